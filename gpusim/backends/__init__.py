@@ -1,0 +1,44 @@
+"""The back ends, which run routines and know nothing of any algorithm. Private."""
+
+import functools
+import os
+
+from .cpu import open_cpu
+from .cuda import open_cuda
+from .numpy import NumpyBackend
+from .protocol import Backend, BackendUnavailable
+
+_OPENERS = {"cuda": open_cuda, "cpu": open_cpu, "numpy": NumpyBackend}
+# In order of preference.
+NAMES = tuple(_OPENERS)
+
+
+@functools.cache
+def probe(name: str) -> Backend | str:
+    """The back end, or the reason why it is unavailable."""
+    try:
+        return _OPENERS[name]()
+    except BackendUnavailable as error:
+        return str(error)
+
+
+def select(name: str | None) -> Backend:
+    """A back end asked for by name is used or refused, never swapped for another."""
+    source = "backend"
+    if name is None:
+        name, source = os.environ.get("GPUSIM_BACKEND", "").strip() or "auto", "GPUSIM_BACKEND"
+    if name == "auto":
+        return next(found for found in map(probe, NAMES) if not isinstance(found, str))
+    if name not in NAMES:
+        raise ValueError(f"{source} must be 'auto', 'cuda', 'cpu' or 'numpy', not {name!r}")
+    found = probe(name)
+    if isinstance(found, str):
+        raise BackendUnavailable(
+            f"{source}={name!r} is unavailable: {found}. Use 'auto' to take the best one that works."
+        )
+    return found
+
+
+def reference() -> Backend:
+    """The back end that compiles nothing, for evaluating a graph at a few points."""
+    return NumpyBackend()

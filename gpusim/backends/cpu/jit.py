@@ -1,0 +1,107 @@
+"""From LLVM IR to machine code in this process, through llvmlite."""
+
+import ctypes
+import ctypes.util
+import os
+import sys
+import threading
+from typing import NamedTuple
+
+import llvmlite
+import llvmlite.binding as llvm
+
+from ...trace.ops import C_FUNCTIONS
+from .maths import c_symbol
+
+_RUN = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 4)
+# Lanes in a vector, by the processor's widest registers: two registers of doubles, so that there is
+# always a second chain of dependent instructions to work on.
+_WIDTHS = {"+avx512f": 16, "+avx2": 8}
+_DEFAULT_WIDTH = 4
+
+_lock = threading.Lock()
+
+
+class Target(NamedTuple):
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def width(self) -> int:
+        features = self.features.split(",")
+        return next((w for name, w in _WIDTHS.items() if name in features), _DEFAULT_WIDTH)
+
+    @property
+    def identity(self) -> str:
+        return f"{self} llvmlite {llvmlite.__version__} LLVM {llvm.llvm_version_info}"
+
+    def machine(self) -> llvm.TargetMachine:
+        target = llvm.Target.from_triple(self.triple)
+        # The JIT's default code model reaches each constant through a 64-bit address.
+        small = self.triple.startswith("x86_64") and "linux" in self.triple
+        models = {"codemodel": "small", "reloc": "pic"} if small else {}
+        return target.create_target_machine(self.cpu, self.features, opt=2, jit=True, **models)
+
+
+def host_target() -> Target:
+    """This processor, less the features whose names start with one in GPUSIM_CPU_DISABLE."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    disabled = tuple(os.environ.get("GPUSIM_CPU_DISABLE", "").replace(",", " ").split())
+    try:
+        found = llvm.get_host_cpu_features()
+    except RuntimeError:
+        found = {}
+    # Removals go last, where they also remove the features that build on them.
+    flags = sorted(
+        f"{'+' if on and not n.startswith(disabled) else '-'}{n}" for n, on in found.items()
+    )
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), ",".join(flags))
+
+
+def optimized(source: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
+    module = llvm.parse_assembly(source, llvm.create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    # Lowering has already vectorised, unrolled and hoisted; the full pipeline only takes longer.
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_aggressive_dce_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(2)))
+    return module
+
+
+def compile_object(source: str, target: Target) -> bytes:
+    with _lock:
+        machine = target.machine()
+        return machine.emit_object(optimized(source, machine))
+
+
+def link_c_library() -> None:
+    """Tell the loader where the C library's maths is, which the interpreter may not export."""
+    library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+    if not hasattr(library, "cbrt"):
+        library = ctypes.CDLL(ctypes.util.find_library("m"))
+    for name in C_FUNCTIONS.values():
+        if hasattr(library, name):
+            llvm.add_symbol(
+                c_symbol(name), ctypes.cast(getattr(library, name), ctypes.c_void_p).value
+            )
+
+
+class MachineCode:
+    """A loaded kernel, with the entry points that `render.render` describes."""
+
+    def __init__(self, binary: bytes, target: Target) -> None:
+        with _lock:
+            empty = llvm.parse_assembly("", llvm.create_context())
+            self._engine = llvm.create_mcjit_compiler(empty, target.machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(binary))
+            self._engine.finalize_object()
+            address = self._engine.get_function_address
+            # ctypes releases the GIL for the length of a call.
+            self.run = _RUN(address("run"))
+            self.scratch_bytes: int = ctypes.CFUNCTYPE(ctypes.c_int64)(address("scratch_bytes"))()

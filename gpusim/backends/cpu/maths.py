@@ -1,0 +1,230 @@
+"""Elementary functions on whole vectors, since a call into the C library takes one lane at a time.
+
+Each reduces its argument to a short interval and evaluates a polynomial there: Cody and Waite
+(1980), "Software Manual for the Elementary Functions". No lane's result depends on another lane.
+"""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from ...trace.graph import FLOAT32, FLOAT64, INT32
+from . import polynomials
+from .ir import Operand, fma, intrinsic, same_width, select
+
+_LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
+_HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
+# Up to here, the multiple of pi/2 to subtract has few enough bits for exact products.
+_LARGEST_QUICK_ANGLE = 1e5
+_ANGLE_MULTIPLE_BITS = 17
+
+
+def c_symbol(name: str) -> str:
+    """A name of our own for a function of the C library, as numba shares LLVM's symbols."""
+    return f"gpusim_{name}"
+
+
+def per_lane(name: str, *operands: Operand, only: Operand | None = None) -> Operand:
+    """A function of the C library, called for each lane. With `only`, it may skip other lanes."""
+    x = operands[0]
+    if x.dtype == FLOAT32:
+        # Some C libraries lack the float versions, and others round them poorly.
+        wide = (operand.astype(FLOAT64) for operand in operands)
+        return per_lane(name, *wide, only=only).astype(FLOAT32)
+    function, operands = x.function, tuple(same_width(*operands))
+    width = operands[0].width
+    slots = [function.allocate("double", width) for _ in operands]
+    for operand, slot in zip(operands, slots, strict=True):
+        function.store(operand, slot)
+    needed = function.number(True, np.dtype(bool)) if only is None else only.any()
+    with function.when(needed), function.count(function.number(width, INT32)) as lane:
+        places = [function.offset(slot, "double", lane) for slot in slots]
+        values = [function.load(place, FLOAT64).name for place in places]
+        result = function.call(c_symbol(name), "double", values, ["double"] * len(values))
+        function.store(Operand(function, result, FLOAT64, 1), places[0])
+    return function.load(slots[0], FLOAT64, width)
+
+
+def _fraction_bits(x: Operand) -> int:
+    return np.finfo(x.dtype).nmant
+
+
+def _bias(x: Operand) -> int:
+    return np.finfo(x.dtype).maxexp - 1
+
+
+def _pieces(constant: Fraction, bits: int, count: int) -> list[float]:
+    """Floats that add up to a constant; all but the last have only this many bits."""
+    pieces = []
+    for _ in range(count - 1):
+        scale = Fraction(2) ** (bits - math.frexp(constant)[1])
+        pieces.append(float(round(constant * scale) / scale))
+        constant -= Fraction(pieces[-1])
+    return [*pieces, float(constant)]
+
+
+def _ln2_pieces(x: Operand) -> list[float]:
+    return _pieces(_LN2, _fraction_bits(x) - np.finfo(x.dtype).nexp, 2)
+
+
+def _series(
+    term: Callable[[int], Fraction], x: Operand, low: float, high: float, ulps: float
+) -> Operand:
+    tolerance = ulps * float(np.finfo(x.dtype).eps)
+    return polynomials.evaluate(polynomials.economized(term, low, high, tolerance), x)
+
+
+def _nearest_integer(x: Operand, factor: float) -> tuple[Operand, Operand]:
+    """x * factor, rounded: as a float, and as an integer of which only the low bits are right."""
+    big = 1.5 * 2.0 ** _fraction_bits(x)
+    shifted = fma(x, factor, big)
+    return shifted - big, shifted.bits
+
+
+def _power_of_two(low_bits: Operand, like: Operand) -> Operand:
+    return ((low_bits + _bias(like)) << _fraction_bits(like)).view(like.dtype)
+
+
+def _clamp(x: Operand, limit: float) -> Operand:
+    """Lets NaN through."""
+    return select(x > limit, limit, select(x < -limit, -limit, x))
+
+
+def _expm1_near_zero(r: Operand) -> Operand:
+    return fma(_series(polynomials.exp_term, r, -0.35, 0.35, 0.5), r * r, r)
+
+
+def _scale(x: Operand, exponent: Operand) -> Operand:
+    """x * 2**exponent in two steps, so that it overflows and underflows as one rounding would."""
+    half, half_bits = _nearest_integer(exponent, 0.5)
+    _, rest_bits = _nearest_integer(exponent - half, 1.0)
+    return x * _power_of_two(half_bits, x) * _power_of_two(rest_bits, x)
+
+
+def _exp_parts(x: Operand) -> tuple[Operand, Operand]:
+    """k and m such that exp(x) = 2**k (1 + m)."""
+    x = _clamp(x, 0.75 * _bias(x) + 15)
+    k, _ = _nearest_integer(x, 1 / math.log(2))
+    high, low = _ln2_pieces(x)
+    return k, _expm1_near_zero(fma(k, -low, fma(k, -high, x)))
+
+
+def exp(x: Operand) -> Operand:
+    k, m = _exp_parts(x)
+    return _scale(m + 1.0, k)
+
+
+def exp2(x: Operand) -> Operand:
+    x = _clamp(x, 1.25 * _bias(x))
+    k, _ = _nearest_integer(x, 1.0)
+    return _scale(_expm1_near_zero((x - k) * math.log(2)) + 1.0, k)
+
+
+def expm1(x: Operand) -> Operand:
+    # Past this the 1 is lost in rounding; holding k there keeps 2**k in range.
+    lost = _fraction_bits(x) + 2.0
+    k, m = _exp_parts(select(x < -lost, -lost, x))
+    held = _clamp(k, 2 * lost)
+    power = _power_of_two(_nearest_integer(held, 1.0)[1], x)
+    return intrinsic("copysign", _scale(fma(power, m, power - 1.0), k - held), x)
+
+
+def tanh(x: Operand) -> Operand:
+    grown = expm1(_clamp(2.0 * abs(x), 50.0))
+    return intrinsic("copysign", grown / (grown + 2.0), x)
+
+
+def _log_parts(x: Operand) -> tuple[Operand, Operand]:
+    """k and log(m) such that x = 2**k m, with m near 1, for a positive normal number x."""
+    fraction_bits = _fraction_bits(x)
+    root_half = x.like(math.sqrt(0.5)).bits
+    moved = x.bits + (x.like(1.0).bits - root_half)
+    big = x.like(2.0**fraction_bits)
+    k = ((moved >> fraction_bits) | big.bits).view(x.dtype) - (big + _bias(x))
+    f = ((moved & ((1 << fraction_bits) - 1)) + root_half).view(x.dtype) - 1.0
+    # log(1 + f) = 2 atanh(s), and 2 s = f - s f.
+    s = f / (f + 2.0)
+    square = s * s
+    tail = fma(_series(polynomials.atanh_term, square, 0, 0.03, 8), square, -f)
+    return k, fma(s, tail, f)
+
+
+def _logarithm(x: Operand, combine: Callable[[Operand, Operand], Operand]) -> Operand:
+    subnormal = x < float(np.finfo(x.dtype).smallest_normal)
+    k, rest = _log_parts(select(subnormal, x * 2.0**64, x))
+    result = combine(select(subnormal, k - 64.0, k), rest)
+    special = select(x.equals(0.0), -math.inf, select(x < 0.0, math.nan, x))
+    return select((x > 0.0) & (x < math.inf), result, special)
+
+
+def _natural(k: Operand, rest: Operand) -> Operand:
+    high, low = _ln2_pieces(k)
+    return fma(k, high, fma(k, low, rest))
+
+
+def log(x: Operand) -> Operand:
+    return _logarithm(x, _natural)
+
+
+def log2(x: Operand) -> Operand:
+    return _logarithm(x, lambda k, rest: fma(rest, 1 / math.log(2), k))
+
+
+def log1p(x: Operand) -> Operand:
+    rounded = x + 1.0
+    # The first term of the series mends what the addition rounded away.
+    mend = select((rounded > 0.0) & (rounded < 2.0**60), (x - (rounded - 1.0)) / rounded, 0.0)
+    return intrinsic("copysign", log(rounded) + mend, x)
+
+
+def _turned_sincos(r: Operand, quarter_turns: Operand) -> tuple[Operand, Operand]:
+    """The sine and cosine of r + quarter_turns pi/2, for |r| <= pi/4."""
+    square = r * r
+    sine = fma(_series(polynomials.sin_term, square, 0, 0.62, 0.25), square * r, r)
+    cosine = fma(_series(polynomials.cos_term, square, 0, 0.62, 0.25), square, 1.0)
+    swapped = (quarter_turns & 1).differs(0)
+    top = 8 * r.dtype.itemsize - 1
+
+    def signed(value: Operand, turns: Operand) -> Operand:
+        return (value.bits ^ ((turns << (top - 1)) & (1 << top))).view(r.dtype)
+
+    return (
+        signed(select(swapped, cosine, sine), quarter_turns),
+        signed(select(swapped, sine, cosine), quarter_turns + 1),
+    )
+
+
+def sincospi(x: Operand) -> tuple[Operand, Operand]:
+    turns, low_bits = _nearest_integer(x, 2.0)
+    return _turned_sincos(fma(turns, -0.5, x) * math.pi, low_bits)
+
+
+def _circular(name: str, x: Operand, choose: Callable[[Operand, Operand], Operand]) -> Operand:
+    if x.dtype == FLOAT32:
+        return _circular(name, x.astype(FLOAT64), choose).astype(FLOAT32)
+    turns, low_bits = _nearest_integer(x, 2 / math.pi)
+    r = x
+    for piece in _pieces(_HALF_PI, 53 - _ANGLE_MULTIPLE_BITS, 3):
+        r = fma(turns, -piece, r)
+    quick = choose(*_turned_sincos(r, low_bits))
+    if name != "cos":
+        quick = select(x.equals(0.0), x, quick)
+    far = abs(x) > _LARGEST_QUICK_ANGLE
+    return select(far, per_lane(name, x, only=far), quick)
+
+
+VECTOR_FUNCTIONS: dict[str, Callable[..., Operand | tuple[Operand, ...]]] = {
+    "exp": exp,
+    "exp2": exp2,
+    "expm1": expm1,
+    "tanh": tanh,
+    "log": log,
+    "log2": log2,
+    "log1p": log1p,
+    "sin": lambda x: _circular("sin", x, lambda sine, _: sine),
+    "cos": lambda x: _circular("cos", x, lambda _, cosine: cosine),
+    "tan": lambda x: _circular("tan", x, lambda sine, cosine: sine / cosine),
+    "sincospi": sincospi,
+}

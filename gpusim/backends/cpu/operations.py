@@ -1,0 +1,100 @@
+"""Each scalar operation of a lowered routine, as LLVM IR."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ...trace import ops
+from ...trace.graph import UINT32
+from .. import philox
+from . import maths
+from .ir import BINARY_OPERATIONS, UINT64, Function, Operand, fma, intrinsic, select
+
+Result = Operand | tuple[Operand, ...]
+
+_INTRINSICS = ("sqrt", "fabs", "copysign", "floor", "ceil", "trunc", "rint")
+
+
+def _extreme(pick_first: Callable[[Operand, Operand], Operand], a: Operand, b: Operand) -> Operand:
+    chosen = select(pick_first(a, b), a, b)
+    return select(a.differs(a), a, chosen) if a.dtype.kind == "f" else chosen
+
+
+def _shift(op: str, a: Operand, by: Operand) -> Operand:
+    """NumPy shifts everything out where LLVM's result would be undefined."""
+    bits = 8 * a.dtype.itemsize
+    beyond = a >> (bits - 1) if op == "right_shift" and a.dtype.kind == "i" else 0
+    return select(by.bits < bits, a.binary(op, by), beyond)
+
+
+def _philox(*inputs: Operand) -> tuple[Operand, ...]:
+    # Words stay in 64-bit lanes, with stale upper halves, since narrowing each round costs shuffles.
+    c0, c1, c2, c3, *key = (word.astype(UINT64) for word in inputs)
+    for round_ in range(philox.ROUNDS):
+        product0 = (c0 & 0xFFFFFFFF) * philox.MULTIPLIERS[0]
+        product2 = (c2 & 0xFFFFFFFF) * philox.MULTIPLIERS[1]
+        k0, k1 = (word + round_ * step for word, step in zip(key, philox.KEY_STEPS, strict=True))
+        c0, c1, c2, c3 = (
+            (product2 >> 32) ^ (c1 ^ k0),
+            product2,
+            (product0 >> 32) ^ (c3 ^ k1),
+            product0,
+        )
+    return tuple(word.astype(UINT32) for word in (c0, c1, c2, c3))
+
+
+_SIMPLE: dict[str, Callable[..., Result]] = {
+    "negative": Operand.__neg__,
+    "invert": Operand.__invert__,
+    "minimum": functools.partial(_extreme, Operand.__lt__),
+    "maximum": functools.partial(_extreme, Operand.__gt__),
+    "left_shift": functools.partial(_shift, "left_shift"),
+    "right_shift": functools.partial(_shift, "right_shift"),
+    "where": select,
+    "fma": fma,
+    **{name: functools.partial(intrinsic, name) for name in _INTRINSICS},
+}
+
+
+def is_long(op: str) -> bool:
+    """Whether an operation takes dozens of instructions."""
+    return op in ops.MULTIPLE_RESULTS or (op in ops.C_FUNCTIONS and op not in _INTRINSICS)
+
+
+def emit(op: str, operands: list[Operand], dtype: np.dtype, width: int) -> Result:
+    if op == "cast":
+        return operands[0].astype(dtype)
+    if op == "bitcast":
+        return operands[0].view(dtype)
+    if op in _SIMPLE:
+        return _SIMPLE[op](*operands)
+    if op in BINARY_OPERATIONS:
+        return operands[0].binary(op, operands[1])
+    if op == "philox":
+        return _philox(*operands)
+    if op in maths.VECTOR_FUNCTIONS:
+        return maths.VECTOR_FUNCTIONS[op](*(operand.widen(width) for operand in operands))
+    return maths.per_lane(ops.C_FUNCTIONS[op], *operands)
+
+
+def emit_call(op: str, operands: list[Operand], dtype: np.dtype, width: int) -> Result:
+    """Like `emit`, through one shared copy of the code, which keeps a long kernel quick to compile."""
+    caller, count = operands[0].function, ops.MULTIPLE_RESULTS.get(op, 1)
+    operands = [operand.widen(width) for operand in operands]
+    name, vector = f"{op}.{dtype}", operands[0].type
+    returns = "{" + ", ".join([vector] * count) + "}"
+    if name not in caller.module.functions:
+        names = [f"%x{position}" for position in range(len(operands))]
+        listed = ", ".join(f"{vector} {each}" for each in names)
+        callee = Function(caller.module, name, f"internal {returns} @{name}({listed}) noinline")
+        results = emit(op, [Operand(callee, each, dtype, width) for each in names], dtype, width)
+        packed = "poison"
+        for position, result in enumerate(results if isinstance(results, tuple) else [results]):
+            packed = callee.assign(f"insertvalue {returns} {packed}, {result}, {position}")
+        callee.do(f"ret {returns} {packed}")
+    packed = caller.call(name, returns, [o.name for o in operands], [vector] * len(operands))
+    parts = [
+        caller.value(f"extractvalue {returns} {packed}, {i}", dtype, width) for i in range(count)
+    ]
+    return tuple(parts) if count > 1 else parts[0]

@@ -1,0 +1,72 @@
+"""Polynomials for the vector maths, derived from Taylor series in exact arithmetic."""
+
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+from .ir import Operand, fma
+
+_TAYLOR_TERMS = 18
+
+
+@functools.cache
+def economized(
+    term: Callable[[int], Fraction], low: float, high: float, tolerance: float
+) -> tuple[float, ...]:
+    """Coefficients of a short polynomial that is within `tolerance` of a series on an interval.
+
+    The highest power is traded, again and again, for the lower ones of the Chebyshev polynomial of
+    its degree: Lanczos (1956), "Applied Analysis", chapter 7.
+    """
+    coefficients = [term(power) for power in range(_TAYLOR_TERMS)]
+    start, stop = Fraction(low).limit_denominator(1000), Fraction(high).limit_denominator(1000)
+    chebyshev = [[Fraction(1)], [-(start + stop) / (stop - start), 2 / (stop - start)]]
+    shift, scale = chebyshev[1]
+    while len(chebyshev) < len(coefficients):
+        before, last = chebyshev[-2:]
+        rows = zip([*last, 0], [0, *last], [*before, 0, 0], strict=True)
+        chebyshev.append(
+            [2 * shift * same + 2 * scale * raised - old for same, raised, old in rows]
+        )
+    error = Fraction(0)
+    for polynomial in reversed(chebyshev):
+        weight = coefficients[-1] / polynomial[-1]
+        error += abs(weight)
+        if error > tolerance:
+            break
+        coefficients = [c - weight * p for c, p in zip(coefficients, polynomial, strict=True)][:-1]
+    return tuple(map(float, coefficients))
+
+
+def evaluate(coefficients: tuple[float, ...], x: Operand) -> Operand:
+    """Horner's rule on the even and odd powers apart, which halves the chain of dependent steps."""
+    square = x * x
+
+    def horner(part: tuple[float, ...]) -> Operand:
+        total = x.like(part[-1])
+        for coefficient in reversed(part[:-1]):
+            total = fma(total, square, coefficient)
+        return total
+
+    return fma(horner(coefficients[1::2]), x, horner(coefficients[::2]))
+
+
+def exp_term(k: int) -> Fraction:
+    """(exp(r) - 1 - r) / r**2, in powers of r."""
+    return Fraction(1, math.factorial(k + 2))
+
+
+def atanh_term(k: int) -> Fraction:
+    """(2 atanh(s) - 2 s) / s**3, in powers of s**2."""
+    return Fraction(2, 2 * k + 3)
+
+
+def sin_term(k: int) -> Fraction:
+    """(sin(r) - r) / r**3, in powers of r**2."""
+    return Fraction((-1) ** (k + 1), math.factorial(2 * k + 3))
+
+
+def cos_term(k: int) -> Fraction:
+    """(cos(r) - 1) / r**2, in powers of r**2."""
+    return Fraction((-1) ** (k + 1), math.factorial(2 * k + 2))

@@ -1,0 +1,203 @@
+"""A lowered routine as LLVM IR, in which each scalar is a vector of neighbouring lanes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...trace.graph import BOOL, INT64, Node
+from ...trace.lowering.lower import lower
+from ...trace.lowering.scalar import Buffer, Scope, Value, Write
+from ...trace.routine import Routine
+from ..arguments import layout
+from . import operations
+from .ir import Function, Module, Operand, intrinsic, type_name, type_suffix
+
+ALIGNMENT = 64
+_MOST_INLINED = 48
+_BYTE = np.dtype(np.uint8)
+
+
+def render(routine: Routine, width: int) -> str:
+    """A module with two functions.
+
+    `scratch_bytes()` is the memory that each thread must bring. `run(lanes, share, arguments,
+    arrays, scratch, next_lane)` takes `share` lanes at a time from the counter `next_lane`, until
+    none are left, so any number of threads may call it together.
+    """
+    module = Module()
+    scratch_bytes = _Renderer(module, routine, width).render()
+    Function(module, "scratch_bytes", "i64 @scratch_bytes()").do(f"ret i64 {scratch_bytes}")
+    signature = "i64 %lanes, i64 %share, ptr %arguments, ptr %arrays, ptr %scratch, ptr %next_lane"
+    run = Function(module, "run", f"void @run({signature})")
+    lanes, share = (Operand(run, name, INT64, 1) for name in ("%lanes", "%share"))
+    with run.loop() as done:
+        start = run.value("atomicrmw add ptr %next_lane, i64 %share monotonic", INT64)
+        run.leave_unless(start < lanes, done)
+        with run.count(intrinsic("smin", share, lanes - start), width) as offset:
+            passed = [(start + offset).name, "%lanes", "%arguments", "%arrays", "%scratch"]
+            run.call("run_vector", "void", passed, ["i64", "i64", "ptr", "ptr", "ptr"])
+    run.do("ret void")
+    return module.text()
+
+
+def _in_memory(dtype: np.dtype) -> np.dtype:
+    return _BYTE if dtype == BOOL else dtype
+
+
+def _values_in(scope: Scope) -> Iterator[Value]:
+    for statement in scope.statements:
+        if isinstance(statement, Scope):
+            yield from _values_in(statement)
+        elif isinstance(statement, Value):
+            yield statement
+
+
+class _Renderer:
+    def __init__(self, module: Module, routine: Routine, width: int) -> None:
+        self._routine, self._width = routine, width
+        self._lowered = lower(routine)
+        pointers = ", ".join(f"ptr noalias %{name}" for name in ("arguments", "arrays", "scratch"))
+        signature = f"internal void @run_vector(i64 %first, i64 %lanes, {pointers}) noinline"
+        self._function = Function(module, "run_vector", signature)
+        self._offsets, _ = layout(routine.arguments)
+        self._operands: dict[Value, Any] = {}
+        self._buffers: dict[Buffer, str] = {}
+        self._arrays: dict[str, tuple[str, Operand, Operand]] = {}
+        long = sum(operations.is_long(value.op) for value in _values_in(self._lowered.body))
+        self._inline = long <= _MOST_INLINED
+        self._first = Operand(self._function, "%first", INT64, 1)
+        self._lane = self._first + self._function.lane_numbers(INT64, width)
+        self._live = self._lane < Operand(self._function, "%lanes", INT64, 1)
+
+    def render(self) -> int:
+        scratch_bytes = self._place_buffers()
+        self._open_arrays()
+        self._render_statements(self._lowered.body)
+        self._function.do("ret void")
+        return scratch_bytes
+
+    def _place_buffers(self) -> int:
+        """Buffers that cannot become registers go in scratch memory: a thread's stack is small."""
+        end = 0
+        for buffer in self._lowered.buffers:
+            if buffer.has_variable_position:
+                self._buffers[buffer] = self._function.offset("%scratch", "i8", end)
+                size = buffer.size * buffer.dtype.itemsize * self._width
+                end += -(-size // ALIGNMENT) * ALIGNMENT
+            else:
+                vector = type_name(_in_memory(buffer.dtype), self._width)
+                self._buffers[buffer] = self._function.allocate(vector, buffer.size)
+        return end
+
+    def _open_arrays(self) -> None:
+        function = self._function
+        for position, (name, dtype) in enumerate(self._routine.arrays.items()):
+            words = [function.offset("%arrays", "i64", 3 * position + word) for word in range(3)]
+            base = function.assign(f"load ptr, ptr {words[0]}")
+            pitch, columns = (function.load(word, INT64) for word in words[1:])
+            start = function.offset(base, type_name(_in_memory(dtype)), self._first)
+            self._arrays[name] = (start, pitch, self._live & (self._lane < columns))
+
+    def _render_statements(self, scope: Scope) -> None:
+        for statement in scope.statements:
+            if isinstance(statement, Scope):
+                self._render_loop(statement)
+            elif isinstance(statement, Write):
+                self._write(statement)
+            elif not statement.is_fixed_argument:
+                self._operands[statement] = self._compute(statement)
+
+    def _render_loop(self, loop: Scope) -> None:
+        function = self._function
+        assert loop.counter is not None
+        if loop.trips is not None:
+            with function.count(self._operand(loop.trips).first_lane()) as counter:
+                self._operands[loop.counter] = counter
+                self._render_statements(loop)
+        else:
+            assert loop.active is not None
+            with function.loop() as done:
+                active = function.load(self._buffers[loop.active], _BYTE, self._width)
+                function.leave_unless(active.differs(0).any(), done)
+                self._render_statements(loop)
+
+    def _operand(self, value: Value) -> Any:
+        if value.op == "literal":
+            return self._function.number(value.attr, value.dtype)
+        return self._read(value) if value.is_fixed_argument else self._operands[value]
+
+    def _compute(self, value: Value) -> operations.Result:
+        if value.op in ("lane", "live"):
+            return self._lane if value.op == "lane" else self._live
+        if value.op == "read":
+            return self._read(value)
+        operands = [self._operand(source) for source in value.inputs]
+        if value.op == "pick":
+            return operands[0][value.attr]
+        is_called = operations.is_long(value.op) and not self._inline
+        emit = operations.emit_call if is_called else operations.emit
+        result = emit(value.op, operands, value.dtype, self._width)
+        if value.varying:
+            return result
+        return (
+            tuple(r.first_lane() for r in result)
+            if isinstance(result, tuple)
+            else result.first_lane()
+        )
+
+    def _read(self, value: Value) -> Operand:
+        function, memory, width = self._function, value.attr, self._width
+        at, dtype = self._operand(value.inputs[0]), _in_memory(value.dtype)
+        if isinstance(memory, str):
+            pointer, mask = self._row_of_array(memory, at, dtype)
+            loaded = self._masked("load", "ptr", pointer, mask, dtype)
+        elif isinstance(memory, Node):
+            base = function.offset("%arguments", "i8", self._offsets[memory])
+            loaded = (
+                self._gather(base, at, dtype)
+                if at.width > 1
+                else function.load(function.offset(base, type_name(dtype), at), dtype)
+            )
+        elif at.width > 1:
+            places = at.astype(INT64) * width + function.lane_numbers(INT64, width)
+            loaded = self._gather(self._buffers[memory], places, dtype)
+        else:
+            loaded = function.load(self._row_of_buffer(memory, at), dtype, width)
+        return loaded.differs(0) if value.dtype == BOOL else loaded
+
+    def _write(self, write: Write) -> None:
+        at, dtype = self._operand(write.position), _in_memory(write.value.dtype)
+        value = self._operand(write.value).astype(dtype).widen(self._width)
+        if isinstance(write.memory, Buffer):
+            self._function.store(value, self._row_of_buffer(write.memory, at))
+            return
+        pointer, mask = self._row_of_array(write.memory, at, dtype)
+        name = f"llvm.masked.store.{type_suffix(dtype, self._width)}.p0"
+        passed = [value.name, pointer, "1", mask.name]
+        self._function.call(name, "void", passed, [value.type, "ptr", "i32", mask.type])
+
+    def _row_of_buffer(self, buffer: Buffer, at: Operand) -> str:
+        vector = type_name(_in_memory(buffer.dtype), self._width)
+        return self._function.offset(self._buffers[buffer], vector, at)
+
+    def _row_of_array(self, name: str, at: Operand, dtype: np.dtype) -> tuple[str, Operand]:
+        start, pitch, mask = self._arrays[name]
+        return self._function.offset(start, type_name(dtype), at.astype(INT64) * pitch), mask
+
+    def _gather(self, base: str, places: Operand, dtype: np.dtype) -> Operand:
+        pointers = self._function.offset(base, type_name(dtype), places)
+        everywhere = self._function.number(True, BOOL, self._width)
+        return self._masked("gather", f"<{self._width} x ptr>", pointers, everywhere, dtype)
+
+    def _masked(
+        self, kind: str, address: str, source: str, mask: Operand, dtype: np.dtype
+    ) -> Operand:
+        vector, space = (
+            type_name(dtype, self._width),
+            "p0" if kind == "load" else f"v{self._width}p0",
+        )
+        name = f"llvm.masked.{kind}.{type_suffix(dtype, self._width)}.{space}"
+        passed = [source, "1", mask.name, "zeroinitializer"]
+        result = self._function.call(name, vector, passed, [address, "i32", mask.type, vector])
+        return Operand(self._function, result, dtype, self._width)

@@ -1,0 +1,124 @@
+"""Loading and launching kernels through CuPy. Every call into CuPy is in this file."""
+
+import hashlib
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...trace.routine import Routine, Store, lane
+from ..arguments import ArgumentBlock, describe_arrays
+from ..cache import KernelCache
+from ..protocol import LaneArray
+from . import nvrtc
+from .render import BLOCK_THREADS, ENTRY_POINT, hand_written, render, split_arguments
+
+_BUSY_THREADS_PER_PROCESSOR = 1024
+
+
+class CudaBackend:
+    """Runs on the device that was current when it was opened.
+
+    It only allocates, slices and copies whole arrays, so CuPy never has to compile anything.
+    """
+
+    name = "cuda"
+
+    def __init__(self, cupy: Any) -> None:
+        self._cupy = cupy
+        self._device_number = cupy.cuda.runtime.getDevice()
+        properties = cupy.cuda.runtime.getDeviceProperties(self._device_number)
+        self._architecture = nvrtc.architecture_for(10 * properties["major"] + properties["minor"])
+        compiler = f"{self._architecture}, NVRTC {nvrtc.version()}"
+        self.description = f"{properties['name'].decode(errors='replace')}, {compiler}"
+        self.fewest_lanes = properties["multiProcessorCount"] * BLOCK_THREADS
+        self.busy_lanes = properties["multiProcessorCount"] * _BUSY_THREADS_PER_PROCESSOR
+        target = "\n".join((compiler, *hand_written()))
+        self._cache = KernelCache(self.name, target, ".cu", render, self._compile, self._load)
+        self._try_a_launch()
+
+    def _try_a_launch(self) -> None:
+        """A driver that is too old for the compiler shows only when a kernel is loaded."""
+        numbers = self.empty(1, 2, np.dtype(np.int64))
+        routine = Routine("probe", [Store("numbers", 0, (lane() + 1).node)])
+        self.compile(routine).launch(2, {"numbers": numbers}, {})
+        if self.download(numbers).tolist() != [[1, 2]]:
+            raise RuntimeError("a trial kernel gave the wrong result")
+
+    def _device(self) -> Any:
+        return self._cupy.cuda.Device(self._device_number)
+
+    def _compile(self, source: str) -> bytes:
+        compiled = nvrtc.compile_source(source, self._architecture)
+        return compiled.cubin or compiled.ptx
+
+    def _load(self, binary: bytes) -> Any:
+        with tempfile.TemporaryDirectory() as folder, self._device():
+            # CuPy remembers modules by their path, so a file is named by its content.
+            suffix = "cubin" if self._architecture.startswith("sm_") else "ptx"
+            path = Path(folder) / f"{hashlib.sha256(binary).hexdigest()}.{suffix}"
+            path.write_bytes(binary)
+            # This reads the file, which is not needed again on the same device.
+            return self._cupy.RawModule(path=str(path)).get_function(ENTRY_POINT)
+
+    def compile(self, routine: Routine) -> "CudaKernel":
+        return CudaKernel(self, routine, self._cache.get(routine))
+
+    def empty(self, rows: int, lanes: int, dtype: np.dtype) -> LaneArray:
+        with self._device():
+            return self._cupy.empty((rows, lanes), dtype)
+
+    def upload(self, host: np.ndarray) -> LaneArray:
+        array = self.stage(host)
+        self.overwrite(array, host)
+        return array
+
+    def overwrite(self, array: LaneArray, host: np.ndarray) -> None:
+        with self._device():
+            array.set(np.ascontiguousarray(host))
+            self._cupy.cuda.get_current_stream().synchronize()
+
+    def download(self, array: LaneArray) -> np.ndarray:
+        # Without `out`, a machine with unified memory gives a view and not a copy.
+        with self._device():
+            return array.get(out=np.empty(array.shape, array.dtype))
+
+    def stage(self, host: np.ndarray) -> LaneArray:
+        return self.empty(host.shape[0], host.shape[1], host.dtype)
+
+    def deliver(self, staged: LaneArray, host: np.ndarray) -> None:
+        host[...] = self.download(staged)
+
+    def run(self, function: Any, lanes: int, arguments: tuple) -> None:
+        with self._device():
+            function((-(-lanes // BLOCK_THREADS),), (BLOCK_THREADS,), arguments)
+            self._cupy.cuda.get_current_stream().synchronize()
+
+
+class CudaKernel:
+    def __init__(self, backend: CudaBackend, routine: Routine, function: Any) -> None:
+        self._backend, self._function = backend, function
+        self._names = list(routine.arrays)
+        self._small, self._bulk = map(ArgumentBlock, split_arguments(routine))
+        self._bulk_on_device = backend.upload(self._bulk.words[None])
+
+    def launch(
+        self, lanes: int, arrays: Mapping[str, LaneArray], parameters: Mapping[str, Any]
+    ) -> None:
+        # CuPy would run a grid of no blocks as one block.
+        if lanes == 0:
+            return
+        self._small.update(parameters)
+        if changed := self._bulk.update(parameters):
+            words = slice(changed.start // 8, -(-changed.stop // 8))
+            self._backend.overwrite(self._bulk_on_device[:, words], self._bulk.words[None, words])
+        described = describe_arrays(self._names, arrays, lambda array: array.data.ptr)
+        by_value = (_as_struct(described), _as_struct(self._small.words))
+        self._backend.run(self._function, lanes, (np.int64(lanes), *by_value, self._bulk_on_device))
+
+
+def _as_struct(words: np.ndarray) -> np.ndarray:
+    """CuPy passes a host array of one element by value, whatever that element's size."""
+    return words.reshape(-1).view([("words", words.dtype, (words.size,))])

@@ -1,0 +1,185 @@
+"""A lowered routine as self-contained CUDA C++, set between the hand-written sources."""
+
+import functools
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ...trace import ops
+from ...trace.graph import BOOL, FLOAT32, Node
+from ...trace.lowering.lower import lower
+from ...trace.lowering.scalar import Buffer, Scope, Value, Write
+from ...trace.routine import Routine
+from ..arguments import layout
+
+ENTRY_POINT = "run_lanes"
+BLOCK_THREADS = 128
+# A launch's parameters may take 4 kB in all.
+_MOST_SMALL_BYTES = 3072
+# A thread's local memory may take 512 kB, some of which the compiler needs.
+_MOST_LOCAL_BYTES = 480 * 1024
+
+_OPERATORS = {
+    "add": "+", "subtract": "-", "multiply": "*", "divide": "/", "quotient": "/",
+    "bitwise_and": "&", "bitwise_or": "|", "bitwise_xor": "^",
+    "less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=",
+    "equal": "==", "not_equal": "!=",
+}  # fmt: skip
+_BITCASTS = {
+    ("f64", "i64"): "__double_as_longlong", ("i64", "f64"): "__longlong_as_double",
+    ("f32", "i32"): "__float_as_int", ("i32", "f32"): "__int_as_float",
+    ("f32", "u32"): "__float_as_uint", ("u32", "f32"): "__uint_as_float",
+    ("u32", "i32"): "(i32)", ("i32", "u32"): "(u32)",
+}  # fmt: skip
+
+
+@functools.cache
+def hand_written() -> tuple[str, str]:
+    """The sources that go before and after the generated one."""
+    package = Path(__file__).resolve().parents[2]
+    # A wheel has the folder inside the package, and a checkout has it alongside.
+    folder = package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
+    scalars, philox, lanes = (
+        (folder / name).read_text(encoding="utf-8")
+        for name in ("scalars.cuh", "philox.cuh", "lanes.cu")
+    )
+    return f"{scalars}\n{philox}", lanes
+
+
+def split_arguments(routine: Routine) -> tuple[list[Node], list[Node]]:
+    """The arguments that are passed by value, and those that lie in device memory."""
+    ordered = sorted(routine.arguments, key=lambda node: (node.size, node.op != "parameter"))
+    ends = np.cumsum([node.size * node.dtype.itemsize for node in ordered])
+    count = int(np.searchsorted(ends, _MOST_SMALL_BYTES, side="right"))
+    return ordered[:count], ordered[count:]
+
+
+def render(routine: Routine) -> str:
+    before, after = hand_written()
+    return "\n".join([before, *_Renderer(routine).render(), after])
+
+
+def _type(dtype: np.dtype) -> str:
+    return "bool" if dtype == BOOL else f"{dtype.kind}{8 * dtype.itemsize}"
+
+
+def _literal(number: np.generic) -> str:
+    name, value = _type(number.dtype), number.item()
+    if not isinstance(value, float):
+        return f"({name}){int(value) % 2**64}ull" if value < 0 else f"({name}){int(value)}"
+    if math.isfinite(value):
+        return f"({value!r}{'f' if number.dtype == FLOAT32 else ''})"
+    bits = number.view(f"i{number.dtype.itemsize}")
+    return f"{_BITCASTS[_type(bits.dtype), name]}({_literal(bits)})"
+
+
+class _Renderer:
+    def __init__(self, routine: Routine) -> None:
+        self._routine = routine
+        self._lines = [f"#define GPUSIM_BLOCK_THREADS {BLOCK_THREADS}", ""]
+        self._fields: dict[Node, str] = {}
+
+    def render(self) -> list[str]:
+        body, buffers = lower(self._routine)
+        local_bytes = sum(b.size * b.dtype.itemsize for b in buffers if b.has_variable_position)
+        if local_bytes > _MOST_LOCAL_BYTES:
+            raise ValueError(
+                f"the model needs {local_bytes // 1024:,} kB of memory in each lane, and a CUDA "
+                f"thread can have {_MOST_LOCAL_BYTES // 1024} kB; use backend='cpu'"
+            )
+        small, bulk = split_arguments(self._routine)
+        self._declare_arguments("Small", "small.", small)
+        self._declare_arguments("Bulk", "bulk->", bulk)
+        arrays = self._routine.arrays.items()
+        self._lines += [
+            "struct Arrays {",
+            *(f"    gpusim::LaneArray<{_type(dtype)}> {name};" for name, dtype in arrays),
+            "};\n",
+            "GPUSIM_INLINE void run_lane(",
+            "    const i64 lane, const Arrays& arrays, const Small& small, const Bulk* __restrict__ bulk",
+            ") {",
+            *(f"    {_type(b.dtype)} b{b.number}[{max(b.size, 1)}];" for b in buffers),
+        ]
+        self._render_statements(body)
+        return [*self._lines, "}\n"]
+
+    def _declare_arguments(self, struct: str, access: str, arguments: list[Node]) -> None:
+        offsets, size = layout(arguments)
+        self._lines.append(f"struct alignas(8) {struct} {{")
+        for position, node in enumerate(offsets):
+            self._fields[node] = f"{access}a{position}"
+            what = node.attr if node.op == "parameter" else "constant"
+            field = f"{_type(node.dtype)} a{position}[{node.size}];"
+            self._lines.append(f"    {field}  // {what}, shape {node.shape}")
+        self._lines += ["};", f'static_assert(sizeof({struct}) == {size}, "as packed");\n']
+
+    def _render_statements(self, scope: Scope) -> None:
+        indent = "    " * (scope.depth + 1)
+        for statement in scope.statements:
+            if isinstance(statement, Scope):
+                self._lines.append(f"{indent}{self._loop_head(statement)} {{")
+                self._render_statements(statement)
+                self._lines.append(f"{indent}}}")
+            elif isinstance(statement, Write):
+                self._lines.append(f"{indent}{self._write(statement)};")
+            elif not statement.is_fixed_argument:
+                kind = "auto" if statement.op in ops.MULTIPLE_RESULTS else _type(statement.dtype)
+                expression = self._expression(statement)
+                self._lines.append(f"{indent}const {kind} v{statement.number} = {expression};")
+
+    def _loop_head(self, loop: Scope) -> str:
+        if loop.active is not None:
+            return f"while (b{loop.active.number}[0])"
+        assert loop.counter is not None
+        assert loop.trips is not None
+        counter = self._name(loop.counter)
+        return f"for (i32 {counter} = 0; {counter} < {self._name(loop.trips)}; ++{counter})"
+
+    def _write(self, write: Write) -> str:
+        at, value = self._name(write.position), self._name(write.value)
+        if isinstance(write.memory, Buffer):
+            return f"b{write.memory.number}[{at}] = {value}"
+        return f"arrays.{write.memory}.write({at}, lane, {value})"
+
+    def _name(self, value: Value) -> str:
+        if value.op == "literal":
+            return _literal(value.attr)
+        return self._expression(value) if value.is_fixed_argument else f"v{value.number}"
+
+    def _expression(self, value: Value) -> str:
+        op, kind, names = value.op, _type(value.dtype), [self._name(v) for v in value.inputs]
+        if op == "read":
+            return self._read(value, names[0])
+        if value.dtype.kind == "i" and op in ("add", "subtract", "multiply", "negative"):
+            # Signed overflow is undefined in C++, and wraps in NumPy.
+            unsigned = [f"(u{kind[1:]}){name}" for name in names]
+            joined = (
+                f"0u - {unsigned[0]}" if op == "negative" else f" {_OPERATORS[op]} ".join(unsigned)
+            )
+            return f"({kind})({joined})"
+        if op in _OPERATORS:
+            return f" {_OPERATORS[op]} ".join(names)
+        if op in ops.C_FUNCTIONS or op == "fma":
+            function = ops.C_FUNCTIONS.get(op, op) + ("f" if value.dtype == FLOAT32 else "")
+            return f"{function}({', '.join(names)})"
+        if op == "bitcast":
+            return f"{_BITCASTS[_type(value.inputs[0].dtype), kind]}({names[0]})"
+        form = {
+            "lane": "lane",
+            "live": "true",
+            "cast": f"({kind}){{0}}",
+            "negative": "-{0}",
+            "invert": "!{0}" if value.dtype == BOOL else "~{0}",
+            "where": "{0} ? {1} : {2}",
+            "pick": f"{{0}}.at[{value.attr}]",
+        }.get(op)
+        return form.format(*names) if form else f"gpusim::{op}({', '.join(names)})"
+
+    def _read(self, value: Value, at: str) -> str:
+        if isinstance(value.attr, str):
+            return f"arrays.{value.attr}.read({at}, lane)"
+        memory = (
+            self._fields[value.attr] if isinstance(value.attr, Node) else f"b{value.attr.number}"
+        )
+        return f"{memory}[{at}]"

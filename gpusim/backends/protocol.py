@@ -1,0 +1,69 @@
+"""What a back end provides."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..trace.routine import Routine
+
+# A back end's own two-dimensional array, with a column for each lane. Slicing it gives a view.
+LaneArray = Any
+
+
+class BackendUnavailable(ValueError):
+    """A back end cannot run on this machine. The message says why."""
+
+
+class Kernel(Protocol):
+    def launch(
+        self, lanes: int, arrays: Mapping[str, LaneArray], parameters: Mapping[str, Any]
+    ) -> None:
+        """Run the routine in this many lanes, and return once it has finished.
+
+        What a lane computes does not depend on the other lanes in its launch.
+        """
+
+
+class Backend(Protocol):
+    name: str
+    # The hardware and compiler, in one line.
+    description: str
+    # With fewer lanes than this in a launch, some of the hardware stands idle.
+    busy_lanes: int
+    # A launch of fewer lanes than this takes just as long.
+    fewest_lanes: int
+
+    def compile(self, routine: Routine) -> Kernel: ...
+
+    def empty(self, rows: int, lanes: int, dtype: np.dtype) -> LaneArray: ...
+
+    def upload(self, host: np.ndarray) -> LaneArray: ...
+
+    def download(self, array: LaneArray) -> np.ndarray:
+        """A copy of a whole array, not of a view."""
+
+    def stage(self, host: np.ndarray) -> LaneArray:
+        """Where kernels should write what is bound for this host array."""
+
+    def deliver(self, staged: LaneArray, host: np.ndarray) -> None:
+        """Complete what `stage` began."""
+
+
+class HostMemory:
+    """The memory half of the protocol, for back ends whose arrays are NumPy's."""
+
+    def empty(self, rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
+        return np.zeros((rows, lanes), dtype)
+
+    def upload(self, host: np.ndarray) -> np.ndarray:
+        return host.copy()
+
+    def download(self, array: np.ndarray) -> np.ndarray:
+        return array.copy()
+
+    def stage(self, host: np.ndarray) -> np.ndarray:
+        return host
+
+    def deliver(self, staged: np.ndarray, host: np.ndarray) -> None:
+        """Kernels have written to the host array itself."""

@@ -1,0 +1,1 @@
+"""Judging whether chains have converged. Private: `Run` holds the results."""

@@ -1,0 +1,111 @@
+"""Estimates and convergence checks from the moments of each chain's consecutive segments.
+
+They need no stored draws, so they cover every chain in memory that does not grow with its length.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+# An error bar rests on at least this many nearly independent means.
+_FEWEST_BATCHES = 16
+_DRIFT_FALSE_ALARMS = 1e-3
+# A chain is stranded if this many of the others' spreads lie between it and them.
+_STRANDED_GAP = 5
+_FEWEST_DRAWS_TO_STRAND = 8
+
+
+def segment_lengths(chains: int, draws: int) -> list[int]:
+    """Two halves for each chain, and more pieces when there are few chains."""
+    pieces = min(draws, 2 * -(-_FEWEST_BATCHES // chains))
+    return np.diff([draws * piece // pieces for piece in range(pieces + 1)]).tolist()
+
+
+class Segments(NamedTuple):
+    """`means` and `squares` (squared distances from the mean) have axes (segment, quantity, chain)."""
+
+    lengths: np.ndarray
+    means: np.ndarray
+    squares: np.ndarray
+
+    def regrouped(self, groups: int) -> "Segments":
+        """Neighbouring segments joined, so that there are at most this many."""
+        parts = np.array_split(np.arange(len(self.lengths)), min(groups, len(self.lengths)))
+        lengths, means, squares = [], [], []
+        for part in parts:
+            sizes, first = self.lengths[part, None, None], self.means[part[0]]
+            mean = first + (sizes * (self.means[part] - first)).sum(axis=0) / sizes.sum()
+            lengths.append(sizes.sum())
+            means.append(mean)
+            squares.append(
+                (self.squares[part] + sizes * (self.means[part] - mean) ** 2).sum(axis=0)
+            )
+        return Segments(np.array(lengths), np.array(means), np.array(squares))
+
+    @property
+    def chains(self) -> int:
+        return self.means.shape[-1]
+
+    @property
+    def draws(self) -> int:
+        return int(self.lengths.sum())
+
+    def mean_and_variance(self) -> tuple[np.ndarray, np.ndarray]:
+        _, (means,), (squares,) = self.regrouped(1)
+        # Taken about one chain, so that equal chains give exactly zero.
+        distances = means - means[:, :1]
+        total = squares.sum(axis=-1) + self.draws * self.chains * distances.var(axis=-1)
+        return means[:, 0] + distances.mean(axis=-1), total / (self.draws * self.chains - 1)
+
+    def standard_error(self) -> tuple[np.ndarray, int]:
+        """The error of the mean, with its degrees of freedom.
+
+        It comes from the spread of whole chains, which are independent whatever their
+        autocorrelation. Few chains are cut into batches: Geyer (1992), "Practical Markov chain
+        Monte Carlo".
+        """
+        batches = self.regrouped(-(-_FEWEST_BATCHES // self.chains))
+        count = len(batches.lengths) * self.chains
+        distances = batches.means - self.mean_and_variance()[0][:, None]
+        spread = (batches.lengths[:, None, None] * distances**2).sum(axis=(0, 2))
+        return np.sqrt(spread / (count - 1) / (self.draws * self.chains)), count - 1
+
+    def split_rhat(self) -> np.ndarray:
+        """Gelman and others (2013), "Bayesian Data Analysis", third edition, section 11.4."""
+        if self.draws < 4:
+            return np.full(self.means.shape[1], np.nan)
+        lengths, means, squares = self.regrouped(2)
+        within = squares.sum(axis=(0, 2)) / ((self.draws - 2) * self.chains)
+        between = (means - means[:1, :, :1]).var(axis=(0, 2), ddof=1)
+        return np.sqrt(1 - 1 / lengths.mean() + between / within)
+
+    def drifting(self) -> np.ndarray:
+        """Which quantities differ between the halves of the chains by more than chance allows.
+
+        Many chains make an error bar so small that a bias which R-hat cannot see exceeds it.
+        """
+        quantities = self.means.shape[1]
+        if self.chains < 2 or len(self.lengths) < 2:
+            return np.zeros(quantities, bool)
+        first, second = self.regrouped(2).means
+        error = (second - first).std(axis=-1, ddof=1) / np.sqrt(self.chains)
+        critical = -special.stdtrit(self.chains - 1, _DRIFT_FALSE_ALARMS / (2 * quantities))
+        return np.abs((second - first).mean(axis=-1)) > critical * error
+
+    def stranded(self) -> np.ndarray:
+        """The chains, fewer than half, that stayed far from the rest in some quantity."""
+        if self.draws < _FEWEST_DRAWS_TO_STRAND or self.chains < 3:
+            return np.empty(0, int)
+        _, (means,), (squares,) = self.regrouped(1)
+        found = np.zeros(self.chains, bool)
+        for centres, spreads in zip(means, np.sqrt(squares / self.draws), strict=True):
+            distances = centres - np.median(centres)
+            gap = _STRANDED_GAP * np.hypot(np.median(spreads), 1.5 * np.median(np.abs(distances)))
+            for side in (distances, -distances):
+                outward = np.sort(side[side >= 0])
+                beyond_gaps = outward[1:][np.diff(outward) > gap]
+                if beyond_gaps.size and gap > 0:
+                    # A chain that made a long excursion and came back has a wide spread of its own.
+                    found |= (side >= beyond_gaps[0]) & (side > 3 * spreads)
+        return np.flatnonzero(found)

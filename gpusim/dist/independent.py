@@ -1,0 +1,49 @@
+"""A list of independent distributions, as one distribution of a vector."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from ..engine.streams import Stream
+from ..trace.tracer import Array
+from .base import Distribution, Univariate
+
+
+class Independent(Distribution):
+    """The members' draws, flattened and joined in order.
+
+    Members of one family are drawn as one array, so a list of 1,000 normals is a loop.
+    """
+
+    def __init__(self, members: list[Distribution]) -> None:
+        self._members = members
+        ends = np.cumsum([math.prod(member.shape) for member in members])
+        self.shape = (int(ends[-1]),)
+        families: dict[Any, list[int]] = defaultdict(list)
+        for number, member in enumerate(members):
+            families[type(member) if isinstance(member, Univariate) else number].append(number)
+        places = np.split(np.arange(ends[-1]), ends[:-1])
+        self._groups = [
+            (
+                members[family] if isinstance(family, int) else family._stack([members[i] for i in numbers]),
+                np.concatenate([places[i] for i in numbers]),
+            )
+            for family, numbers in families.items()
+        ]
+
+    def _draw(self, stream: Stream) -> Array:
+        joined = np.concatenate([group._draw(stream).ravel() for group, _ in self._groups])
+        return _take(joined, np.argsort(np.concatenate([places for _, places in self._groups])))
+
+    def _logpdf(self, x: Array) -> Array:
+        parts = [g._joint_logpdf(_take(x, places).reshape(g.shape)) for g, places in self._groups]
+        return sum(parts[1:], parts[0])
+
+    def __repr__(self) -> str:
+        return repr(self._members)
+
+
+def _take(x: Array, places: np.ndarray) -> Array:
+    return x[places[0] : places[-1] + 1] if (np.diff(places) == 1).all() else x[places]

@@ -1,0 +1,1 @@
+"""What all methods share: random streams, the run loop, statistics and results. Private."""

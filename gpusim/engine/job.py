@@ -1,0 +1,111 @@
+"""One call's common options, its progress bar, its warnings and its answer to Ctrl-C."""
+
+import secrets
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from .. import backends
+from ..trace.graph import FLOAT32, FLOAT64
+from . import checks
+
+_SECONDS_BEFORE_BAR = 1.0
+
+
+class MonteCarloWarning(UserWarning):
+    """A result may not be what it seems. The same text is in the result's `warnings`."""
+
+
+class Job:
+    def __init__(self, seed: Any, backend: str | None, dtype: Any, progress: bool | None) -> None:
+        self.seed = _checked_seed(seed)
+        self.dtype = _checked_dtype(dtype)
+        self._progress = checks.flag("progress", progress)
+        self.backend = backends.select(backend)
+        self.interrupted = False
+        self._bar: tqdm | None = None
+
+    def on_host(self) -> "Job":
+        """A job with the same random numbers that compiles nothing, for looking at a few draws."""
+        return Job(self.seed, backends.reference().name, self.dtype, progress=False)
+
+    @contextmanager
+    def running(self, total: int, unit: str) -> Iterator[None]:
+        """In here Ctrl-C only sets `interrupted`, so that work stops between launches.
+
+        A second Ctrl-C raises KeyboardInterrupt as usual.
+        """
+        is_ours = (
+            threading.current_thread() is threading.main_thread()
+            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+        on_terminal = sys.stderr is not None and sys.stderr.isatty()
+        if on_terminal if self._progress is None else self._progress:
+            self._bar = tqdm(
+                total=total,
+                unit=f" {unit}",
+                unit_scale=True,
+                delay=_SECONDS_BEFORE_BAR,
+                leave=False,
+            )
+        try:
+            if is_ours:
+                signal.signal(signal.SIGINT, self._on_interrupt)
+            yield
+        finally:
+            if is_ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+            if self._bar is not None:
+                self._bar.close()
+                self._bar = None
+
+    def _on_interrupt(self, number: int, frame: FrameType | None) -> None:
+        if self.interrupted:
+            raise KeyboardInterrupt
+        self.interrupted = True
+
+    def advance(self, work: int) -> None:
+        if self._bar is not None:
+            self._bar.update(min(work, self._bar.total - self._bar.n))
+
+    def expect(self, total: int) -> None:
+        """Revise how much work there will be in all."""
+        if self._bar is not None:
+            self._bar.total = total
+
+
+def emit_warnings(messages: tuple[str, ...]) -> None:
+    """Raise each as a warning that points at the user's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpusim":
+        level, frame = level + 1, frame.f_back
+    for message in messages:
+        warnings.warn(message, MonteCarloWarning, stacklevel=level)
+
+
+def _checked_seed(seed: Any) -> int:
+    if seed is None:
+        # Few enough bits to pass unharmed through JSON, TOML and a float.
+        return secrets.randbits(53)
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer):
+        raise TypeError(f"seed must be an integer or None, not {seed!r}")
+    if seed < 0:
+        raise ValueError(f"seed must not be negative, and is {seed}")
+    return int(seed)
+
+
+def _checked_dtype(dtype: Any) -> np.dtype:
+    try:
+        if np.dtype(dtype) in (FLOAT32, FLOAT64):
+            return np.dtype(dtype)
+    except TypeError:
+        pass
+    raise ValueError(f"dtype must be float64 or float32, not {dtype!r}")

@@ -1,0 +1,145 @@
+"""Random numbers, addressed by (seed, purpose, lane, step, slot) and with no stored state.
+
+Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) takes its key from the seed and purpose. Its
+counter holds 48 bits of lane, 48 of step and 32 of slot; a slot gives four words.
+"""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..trace import build, loops
+from ..trace.graph import FLOAT64, INT32, UINT32, Shape
+from ..trace.tracer import Array, Tracer, as_node
+from ..trace.tree import Tree
+
+MAX_LANES = MAX_STEPS = 2**48
+
+
+class Purpose(enum.IntEnum):
+    """Stages that must never share numbers."""
+
+    FINAL = 0
+    WARMUP = 1
+
+
+def key_for(seed: int, purpose: Purpose) -> np.ndarray:
+    return np.random.SeedSequence(seed, spawn_key=(int(purpose),)).generate_state(2, np.uint32)
+
+
+def philox(counter: list[Any], key: Any) -> list[Array]:
+    inputs = [as_node(word, UINT32) for word in (*counter, key[0], key[1])]
+    return [Tracer(word) for word in build.multiple_results("philox", *inputs)]
+
+
+class Stream:
+    """The random numbers of one lane at one step. Each draw takes fresh words."""
+
+    def __init__(
+        self, key: Array, lane: Array, step: Array, dtype: np.dtype, slot: Array = 0
+    ) -> None:
+        self.dtype = dtype
+        self._key, self._lane, self._step, self._slot = key, lane, step, slot
+        self._spare: Array = np.empty(0, UINT32)
+        self._loop = loops.open_loop()
+
+    @classmethod
+    def of_sample(cls, key: Array, index: Array, dtype: np.dtype) -> "Stream":
+        """Independent samples spread their 64-bit index over the lane and the step."""
+        return cls(key, index & 0xFFFFFFFF, index >> 32, dtype)
+
+    def words(self, count: int) -> Array:
+        if loops.open_loop() is not self._loop:
+            raise RuntimeError("in a loop a stream would repeat itself; use the stream's own loops")
+        if count > len(self._spare):
+            slots = -(-(count - len(self._spare)) // 4)
+            fresh = self._blocks(slots)
+            self._spare = np.concatenate([self._spare, *fresh] if len(self._spare) else fresh)
+            self._slot = self._slot + slots
+        words, self._spare = self._spare[:count], self._spare[count:]
+        return words
+
+    def _blocks(self, count: int) -> list[Array]:
+        slots = Tracer(build.literal(np.arange(count), UINT32)) + self._slot
+        upper_bits = (self._lane >> 32) | (self._step >> 32 << 16)
+        # The slot is not multiplied in the first round, so all slots share that round's products.
+        return philox([self._lane, slots, self._step, upper_bits], self._key)
+
+    @property
+    def _words_per_uniform(self) -> int:
+        return 2 if self.dtype == FLOAT64 else 1
+
+    def uniform(self, shape: Shape = ()) -> Array:
+        """Strictly between 0 and 1."""
+        words = self.words(self._words_per_uniform * math.prod(shape))
+        return uniform_from(words.reshape(self._words_per_uniform, *shape), self.dtype)
+
+    def exponential(self, shape: Shape = ()) -> Array:
+        return -np.log(self.uniform(shape))
+
+    def normal(self, shape: Shape = ()) -> Array:
+        size = math.prod(shape)
+        pairs = -(-size // 2)
+        words = self.words((self._words_per_uniform + 1) * pairs).reshape(-1, pairs)
+        return np.concatenate(normal_pair_from(words, self.dtype))[:size].reshape(shape)
+
+    def counted_loop(
+        self, trips: Array, body: Callable[["Stream", Array, Tree], Tree], initial: Tree
+    ) -> Tree:
+        """`loops.counted_loop`, with a stream for the body that gives new numbers on each trip."""
+        return self._loop_with_slot(
+            lambda step, start: loops.counted_loop(trips, lambda i, carry: step(carry, i), start),
+            body,
+            initial,
+        )
+
+    def masked_loop(
+        self,
+        condition: Callable[[Tree], Array],
+        body: Callable[["Stream", Tree], Tree],
+        initial: Tree,
+    ) -> Tree:
+        """`loops.masked_loop`, with a stream for the body that gives new numbers on each trip."""
+        return self._loop_with_slot(
+            lambda step, start: loops.masked_loop(lambda carry: condition(carry[1]), step, start),
+            body,
+            initial,
+        )
+
+    def _loop_with_slot(
+        self, loop: Callable[..., Tree], body: Callable[..., Tree], initial: Tree
+    ) -> Tree:
+        def step(carry: tuple[Array, Tree], *trip: Array) -> tuple[Array, Tree]:
+            inner = Stream(self._key, self._lane, self._step, self.dtype, carry[0])
+            result = body(inner, *trip, carry[1])
+            return inner._slot, result
+
+        self._slot, result = loop(step, (Tracer(as_node(self._slot, UINT32)), initial))
+        return result
+
+
+def uniform_from(words: Array, dtype: np.dtype) -> Array:
+    """The midpoint of the cell that the words pick, most significant first.
+
+    Every bit is used, so small values are finely resolved: to 2**-65 from two words.
+    """
+    cell = words[-1].astype(dtype) + 0.5
+    if len(words) == 2:
+        cell = words[0].astype(dtype) + cell * 2.0**-32
+    return np.minimum(1 - float(np.finfo(dtype).epsneg), cell * 2.0**-32)
+
+
+def normal_pair_from(words: Array, dtype: np.dtype) -> list[Array]:
+    """Box and Muller (1958), "A note on the generation of random normal deviates".
+
+    The last word gives the angle, and the others the radius.
+    """
+    radius = np.sqrt(-2 * np.log(uniform_from(words[:-1], dtype)))
+    # Only bits that the type holds exactly, so no angle rounds onto an axis and gives a zero.
+    bits = 32 if dtype == FLOAT64 else 24
+    cell = (words[-1].view(INT32) >> (32 - bits)).astype(dtype) + 0.5
+    angle = cell * 2.0 ** (1 - bits)
+    return [radius * Tracer(node) for node in build.multiple_results("sincospi", angle.node)]

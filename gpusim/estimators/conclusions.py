@@ -1,0 +1,80 @@
+"""From a sample's moments to a mean, a standard error, and the reasons to doubt them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..engine.estimate import Interval, StudentInterval
+from ..engine.moments import Moments
+
+# Rounding in a model's constants and in its draws does not average away.
+_ROUNDING_IN_EPS = 4
+# One sample should give no more than this share of the variance.
+_LARGEST_SHARE = 0.1
+_FEWEST_TO_JUDGE_SHARE = 2000
+
+
+class Conclusion(NamedTuple):
+    value: Any
+    stderr: Any
+    interval: Interval
+    doubts: list[str]
+    # Whether the standard error is sound enough for a run to stop on.
+    is_settled: bool = True
+
+
+def mean_of(moments: Moments, count: int, dtype: np.dtype) -> Conclusion:
+    """In the units of the moments. Where all samples were zero, the error is infinite."""
+    mean, squares = moments.mean, moments.squares
+    rounding = _ROUNDING_IN_EPS * float(np.finfo(dtype).eps) * np.abs(mean)
+    variance = squares / max(count - 1, 1)
+    sampling = np.sqrt(variance / count)
+    never_varied = np.sqrt(variance) <= rounding
+    # As if one more sample had differed from the rest by their own size.
+    unseen = np.where(mean == 0, math.inf, np.abs(mean) / count)
+    stderr = np.maximum(np.where(never_varied, unseen, sampling), rounding)
+    doubts = []
+    if never_varied.any():
+        doubts.append(
+            f"all {count:,} samples gave the same value{_which(never_varied)}, so the error is only "
+            f"a bound: it allows for an event as rare as {1 / count:.1g} that was never drawn"
+        )
+    elif np.any(rounding > sampling):
+        doubts.append(f"rounding in {dtype}, and not sampling, limits the error")
+    dominated = (
+        is_dominated(np.maximum(moments.largest - np.abs(mean), 0), squares, count) & ~never_varied
+    )
+    if dominated.any():
+        doubts.append(dominance_warning(dominated))
+    return Conclusion(mean, stderr, StudentInterval(count - 1), doubts, not dominated.any())
+
+
+def is_dominated(largest: Any, squares: Any, count: int) -> np.ndarray:
+    return np.asarray((count >= _FEWEST_TO_JUDGE_SHARE) & (largest**2 > _LARGEST_SHARE * squares))
+
+
+def dominance_warning(dominated: np.ndarray) -> str:
+    return (
+        f"a handful of samples decide the variance{_which(dominated)}, so the standard error cannot "
+        "be trusted: the event is too rare for this n, the tails are heavy, or the proposal is poor"
+    )
+
+
+def _which(flags: np.ndarray) -> str:
+    return f" in component {np.argwhere(flags)[0].tolist()}" if flags.ndim else ""
+
+
+def in_plain_units(conclusion: Conclusion, exponent: Any, log_factor: float = 0.0) -> Conclusion:
+    """Multiply by `2**exponent * exp(log_factor)`."""
+    whole, fraction = divmod(log_factor / math.log(2), 1)
+    power = np.clip(exponent + whole, -4000, 4000).astype(np.int32)
+    with np.errstate(over="ignore", under="ignore"):
+        value, stderr = (np.ldexp(x * 2**fraction, power) for x in conclusion[:2])
+    lost = (np.abs(conclusion.value) > 0) & ((stderr == 0) | np.isinf(value))
+    if not lost.any():
+        return conclusion._replace(value=value, stderr=stderr)
+    decades = np.ravel((exponent + whole) * math.log10(2))[np.ravel(lost)][0]
+    doubt = f"the value is about 1e{decades:.0f}, which is beyond the range of float64"
+    stderr = np.maximum(stderr, np.finfo(float).smallest_subnormal)
+    return conclusion._replace(value=value, stderr=stderr, doubts=[*conclusion.doubts, doubt])

@@ -1,0 +1,69 @@
+"""The steps that all averaging estimators share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..dist.base import Distribution
+from ..engine.averaging import average
+from ..engine.job import Job
+from ..engine.mapping import draw_samples
+from ..engine.model import describe_point
+from ..engine.summary import Observation, Summary
+from ..trace.tracer import Array
+from .conclusions import Conclusion
+from .stopping import Stopping
+
+_TYPICAL_POINTS = 64
+
+
+def typical_points(job: Job, source: Distribution) -> np.ndarray:
+    """The run's own first draws, at which to check a model before compiling it."""
+    return draw_samples(job.on_host(), source._draw, range(_TYPICAL_POINTS))
+
+
+def run_estimator(
+    job: Job,
+    source: Distribution,
+    stopping: Stopping,
+    observe: Callable[[Array], Observation],
+    conclude: Callable[[Summary], Conclusion],
+    explain_failure: Callable[[np.ndarray], str | None],
+) -> tuple[Conclusion, Summary]:
+    """Average what `observe` makes of each draw. An invalid observation is an error."""
+
+    def shortfall(summary: Summary) -> float:
+        found = conclude(summary)
+        ratio = stopping.shortfall(found.value, found.stderr)
+        return ratio if found.is_settled else max(ratio, 2.0)
+
+    summary = average(
+        job,
+        lambda stream: observe(source._draw(stream)),
+        stopping.budget,
+        shortfall if stopping.has_tolerance else None,
+    )
+    if (index := int(summary.invalid_index)) >= 0:
+        point = draw_samples(job.on_host(), source._draw, range(index, index + 1))[0]
+        raise ValueError(
+            f"{explain_failure(point) or 'the model was not finite'} at {describe_point(point)} "
+            f"(draw {index} of seed {job.seed}). Dropping such draws would bias the estimate, so "
+            "give the model a value there, with np.where for instance."
+        )
+    found, count = conclude(summary), int(summary.count)
+    complaints = stopping.complaints(found.value, found.stderr, count, job.interrupted)
+    return found._replace(doubts=complaints + found.doubts), summary
+
+
+def estimate_fields(job: Job, conclusion: Conclusion, count: int) -> dict[str, Any]:
+    return {
+        "value": conclusion.value,
+        "stderr": conclusion.stderr,
+        "n": count,
+        "warnings": tuple(conclusion.doubts),
+        "seed": job.seed,
+        "backend": job.backend.name,
+        "interrupted": job.interrupted,
+        "_interval": conclusion.interval,
+    }

@@ -1,0 +1,238 @@
+"""Importance sampling, plain and self-normalised."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..dist.convert import as_distribution
+from ..engine import checks
+from ..engine.estimate import Estimate, StudentInterval
+from ..engine.job import Job, emit_warnings
+from ..engine.mapping import evaluate_on_host
+from ..engine.moments import Moments, Term, exp_term
+from ..engine.summary import Observation, Summary
+from ..trace.tracer import Array
+from .conclusions import Conclusion, dominance_warning, in_plain_units, is_dominated, mean_of
+from .estimation import estimate_fields, run_estimator, typical_points
+from .integrand import Integrand
+from .stopping import Stopping
+from .weights import Weights
+
+_FEWEST_EFFECTIVE_SAMPLES = 100
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ImportanceEstimate(Estimate):
+    """An `Estimate` with what the weights showed.
+
+    Attributes:
+        ess: Kish's effective sample size, sum(w)**2 / sum(w**2). It judges the proposal as a stand-in
+            for the whole target, so it is rightly small when the proposal aims at a tail.
+        normalizing_constant: The integral of the target's density over the proposal's support.
+        log_normalizing_constant: Its logarithm, which serves beyond the range of a float.
+    """
+
+    ess: float
+    normalizing_constant: Estimate
+    log_normalizing_constant: Estimate
+
+
+def importance_sample(
+    f: Callable[..., Any],
+    target: Any,
+    proposal: Any,
+    *,
+    n: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    self_normalize: bool | None = None,
+    args: Sequence[Any] = (),
+    seed: int | None = None,
+    backend: str | None = None,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> ImportanceEstimate:
+    """Estimate the mean of `f(x, *args)` under `target`, from weighted draws of `proposal`.
+
+    Kahn and Marshall (1953), "Methods of reducing sample size in Monte Carlo computations". The
+    self-normalised form and its error: Geweke (1989), Econometrica 57.
+
+    Args:
+        f: A NumPy function of one draw. It returns a number, a boolean or an array.
+        target: A distribution, a list of independent ones, or a log-density `target(x)`.
+        proposal: A distribution or a list. It must reach wherever `f` times the target's density is
+            not zero; to self-normalise, wherever the target's density is not zero.
+        n, rtol, atol: As for `expectation`.
+        self_normalize: Divide by the sum of the weights and not by `n`, so that the target needs no
+            normalising constant. By default, only when `target` is a log-density.
+        args: Further arguments for `f`, such as data.
+        seed, backend, dtype, progress: See `help(gpusim)`.
+    """
+    job, stopping = Job(seed, backend, dtype, progress), Stopping(n, rtol, atol)
+    self_normalize = checks.flag("self_normalize", self_normalize)
+    source = as_distribution("proposal", proposal)
+    points = typical_points(job, source)
+    weights = Weights(target, source, points)
+    if self_normalize is None:
+        self_normalize = not weights.is_normalized
+    integrand = Integrand(f, args, points, may_shift=self_normalize)
+    form = (_SelfNormalized if self_normalize else _Plain)(integrand, weights, points)
+    found, summary = run_estimator(
+        job,
+        source,
+        stopping,
+        form.observe,
+        form.conclude,
+        lambda point: weights.explain_failure(point) or integrand.explain_failure(point),
+    )
+    count, moments = int(summary.count), summary.moments["w"]
+    if moments.mean == 0:
+        raise ValueError(
+            f"all {count:,} draws from proposal have zero density under target; "
+            "move the proposal to where the target is"
+        )
+    found = found._replace(doubts=found.doubts + weights.doubts + integrand.doubts)
+    constant = mean_of(moments, count, job.dtype)
+    log_constant = constant._replace(
+        value=np.log(constant.value) + moments.exponent * math.log(2) + weights.offset,
+        stderr=constant.stderr / constant.value,
+    )
+    constant = in_plain_units(constant, moments.exponent, weights.offset)
+    estimate = ImportanceEstimate(
+        **estimate_fields(job, found, count),
+        ess=_effective_size(moments, count),
+        normalizing_constant=Estimate(**estimate_fields(job, constant, count)),
+        log_normalizing_constant=Estimate(**estimate_fields(job, log_constant, count)),
+    )
+    emit_warnings(estimate.warnings)
+    return estimate
+
+
+def _sum_of_squares(moments: Moments, count: int) -> Any:
+    return moments.squares + count * moments.mean**2
+
+
+def _effective_size(weights: Moments, count: int) -> float:
+    return (
+        float((count * weights.mean) ** 2 / _sum_of_squares(weights, count))
+        if weights.mean
+        else 0.0
+    )
+
+
+class _Plain:
+    """The mean of f w."""
+
+    def __init__(self, integrand: Integrand, weights: Weights, points: np.ndarray) -> None:
+        self._integrand, self._weights, self._dtype = integrand, weights, points.dtype
+
+    def _weigh(self, x: Array) -> tuple[Array, Term, Array]:
+        log_weight = self._weights.log_weight(x)
+        value, is_invalid = self._integrand.evaluate(x)
+        # Where the target has no mass, f need not be defined.
+        counts = log_weight > -math.inf
+        is_invalid = (is_invalid & counts) | ~(log_weight < math.inf)
+        return np.where(counts, value, 0.0), exp_term(log_weight), is_invalid
+
+    def observe(self, x: Array) -> Observation:
+        value, weight, is_invalid = self._weigh(x)
+        return Observation(
+            {"w": weight, "fw": Term(value * weight.value, weight.exponent)}, is_invalid
+        )
+
+    def conclude(self, summary: Summary) -> Conclusion:
+        moments, count = summary.moments["fw"], int(summary.count)
+        found = mean_of(moments, count, self._dtype)
+        found = in_plain_units(found, moments.exponent, self._weights.offset)
+        if not self._integrand.is_indicator:
+            return found
+        if self._weights.is_normalized:
+            found = found._replace(
+                stderr=np.minimum(found.stderr, self._unseen_mass(summary, moments))
+            )
+        return found._replace(interval=StudentInterval(count - 1, lowest=0.0))
+
+    def _unseen_mass(self, summary: Summary, hits: Moments) -> Any:
+        """An event that no draw hit has at most the target's mass that the draws do not account for."""
+        weights, count = summary.moments["w"], int(summary.count)
+        seen = in_plain_units(
+            mean_of(weights, count, self._dtype), weights.exponent, self._weights.offset
+        )
+        bound = np.clip(max(1 - seen.value, 0) + 2 * seen.stderr, 2 / count, 1)
+        return np.where(hits.largest == 0, bound, math.inf)
+
+
+class _SelfNormalized(_Plain):
+    """The ratio of the means of f w and of w, with its error by the delta method.
+
+    That error needs the sum of w**2 (f - ratio)**2 before the ratio is known. It is expanded about a
+    pivot near the ratio, so that the expansion does not cancel.
+    """
+
+    def __init__(self, integrand: Integrand, weights: Weights, points: np.ndarray) -> None:
+        super().__init__(integrand, weights, points)
+        log_weights = np.nan_to_num(evaluate_on_host(weights.log_weight, points), nan=-math.inf)
+        heaviest = points[[np.argmax(log_weights)]]
+        pivot = evaluate_on_host(lambda x: self._weigh(x)[0], heaviest)[0]
+        # An event's own scale is the best pivot for it, however rare it is.
+        self._pivot = np.where(np.isfinite(pivot) & (not integrand.is_indicator), pivot, 0)
+
+    def observe(self, x: Array) -> Observation:
+        value, weight, is_invalid = self._weigh(x)
+        weighted = (value - self._pivot) * weight.value
+        terms = {
+            "w": weight,
+            "dw": Term(weighted, weight.exponent),
+            "dww": Term(weighted * weight.value, 2 * weight.exponent),
+        }
+        return Observation(terms, is_invalid)
+
+    def conclude(self, summary: Summary) -> Conclusion:
+        count, (w, dw, dww) = int(summary.count), (summary.moments[k] for k in ("w", "dw", "dww"))
+        origin = self._pivot.astype(float) + self._integrand.offset
+        if w.mean == 0:
+            return Conclusion(origin, np.full_like(origin, math.inf), StudentInterval(1), [], False)
+        # In units of 2**(dw.exponent - w.exponent).
+        distance = dw.mean / w.mean
+        cross = count * dww.mean * np.exp2(np.minimum(dww.exponent - dw.exponent - w.exponent, 64))
+        raw = _sum_of_squares(dw, count)
+        squares = raw - 2 * distance * cross + distance**2 * _sum_of_squares(w, count)
+        squares = np.maximum(squares, 4 * float(np.finfo(self._dtype).eps) * raw)
+        ess = _effective_size(w, count)
+        found = Conclusion(
+            distance, np.sqrt(squares) / (count * w.mean), StudentInterval(ess - 1), []
+        )
+        found = in_plain_units(found, dw.exponent - w.exponent)
+        value, stderr, doubts = origin + found.value, found.stderr, found.doubts
+        if not self._integrand.is_constant:
+            # With no residual at all, what was never drawn is all that could differ.
+            never_varied = (dw.largest == 0) | (
+                squares <= 4 * float(np.finfo(self._dtype).eps) * raw
+            )
+            if never_varied.any():
+                bound = np.maximum(np.abs(value), 1) / ess
+                stderr = np.where(never_varied, np.maximum(stderr, bound), stderr)
+                doubts.append(
+                    f"f hardly varied over all {count:,} samples, so the error is only a bound"
+                )
+        largest = np.maximum(dw.largest - np.abs(distance) * w.largest, 0)
+        dominated = is_dominated(largest, squares, count) | is_dominated(
+            w.largest - w.mean, _sum_of_squares(w, count), count
+        )
+        if ess < min(_FEWEST_EFFECTIVE_SAMPLES, count / 2):
+            doubts.append(
+                f"the weights are so uneven that {count:,} samples count as {ess:.1f}, and the "
+                "standard error cannot be trusted; use a proposal that is closer to the target"
+            )
+        elif dominated.any():
+            doubts.append(dominance_warning(dominated))
+        return Conclusion(
+            value,
+            stderr,
+            found.interval,
+            doubts,
+            ess >= _FEWEST_EFFECTIVE_SAMPLES and not dominated.any(),
+        )

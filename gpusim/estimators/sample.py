@@ -1,0 +1,39 @@
+"""Plain draws from a distribution."""
+
+from typing import Any
+
+import numpy as np
+
+from ..dist.convert import as_distribution
+from ..engine import checks
+from ..engine.job import Job, emit_warnings
+from ..engine.mapping import draw_samples
+
+
+def sample(
+    dist: Any,
+    n: int,
+    *,
+    seed: int | None = None,
+    backend: str | None = None,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> np.ndarray:
+    """Draw `n` independent samples, as an array of shape `(n, ...)`.
+
+    For one seed, a larger `n` only adds rows, and they are the draws that `expectation` averages.
+
+    Args:
+        dist: A distribution, or a list of independent ones.
+        n: The number of draws.
+        seed, backend, dtype, progress: See `help(gpusim)`.
+    """
+    job = Job(seed, backend, dtype, progress)
+    distribution, n = as_distribution("dist", dist), checks.count("n", n, least=0)
+    with job.running(n, "samples"):
+        samples = draw_samples(job, distribution._draw, range(n))
+    if len(samples) < n:
+        emit_warnings(
+            (f"interrupted: only the first {len(samples):,} of {n:,} draws are returned",)
+        )
+    return samples

@@ -1,0 +1,1 @@
+"""Markov chain samplers, one to a file. Private: use the names in `gpusim`."""

@@ -1,0 +1,77 @@
+"""What the chains' moments say, and the reasons to doubt it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..diagnostics.segments import Segments
+
+# R-hat squared is about 1 + 2 / (effective draws in a chain), so this asks for ten in each chain.
+_LARGEST_RHAT = 1.1
+_FEWEST_EFFECTIVE_DRAWS = 100
+_FEWEST_SPACINGS = 256
+_MOST_NAMED = 20
+
+
+class Verdict(NamedTuple):
+    """Each array has an entry for each coordinate."""
+
+    mean: np.ndarray
+    stderr: np.ndarray
+    std: np.ndarray
+    ess: np.ndarray
+    rhat: np.ndarray
+    degrees_of_freedom: int
+    stranded: tuple[int, ...]
+    doubts: list[str]
+
+
+def listing(items: Sequence) -> str:
+    rest = f" and {len(items) - _MOST_NAMED:,} more" if len(items) > _MOST_NAMED else ""
+    return ", ".join(map(str, items[:_MOST_NAMED])) + rest
+
+
+def judge(segments: Segments | None, names: tuple[str, ...], dtype: np.dtype) -> Verdict:
+    """The segments hold the named coordinates, and then the log-density."""
+    if segments is None:
+        unknown = np.full(len(names), np.nan)
+        return Verdict(unknown, unknown, unknown, unknown, unknown, 1, (), [])
+    with np.errstate(all="ignore"):
+        mean, variance = segments.mean_and_variance()
+        stderr, degrees_of_freedom = segments.standard_error()
+        is_constant = variance == 0
+        stderr = np.where(is_constant, np.nan, stderr)
+        ess, rhat, std = variance / stderr**2, segments.split_rhat(), np.sqrt(variance)
+        drifting, stranded = segments.drifting(), segments.stranded()
+    is_coarse = (std < _FEWEST_SPACINGS * np.finfo(dtype).eps * np.abs(mean)) & ~is_constant
+    doubts = []
+
+    def doubt(flags: np.ndarray, message: str) -> None:
+        if named := [name for name, flag in zip((*names, "logp"), flags, strict=False) if flag]:
+            doubts.append(message.format(listing(named)))
+
+    if stranded.size:
+        doubts.append(
+            f"{stranded.size:,} of {segments.chains:,} chains are stranded far from the rest: "
+            f"{listing(stranded.tolist())}. They are included in every figure; they may be stuck, or "
+            "in another mode whose weight the chains cannot tell"
+        )
+    if segments.draws < 4:
+        doubts.append("convergence cannot be checked with fewer than 4 draws in each chain")
+    doubt(is_constant[:-1], "no chain moved in {}, so the error, ESS and R-hat are NaN")
+    doubt(is_coarse[:-1], f"{dtype} cannot resolve the spread of {{}}; shift it nearer to zero")
+    doubt(
+        drifting,
+        "the chains were still drifting in {}, so the means are biased; raise warmup",
+    )
+    doubt(
+        rhat[:-1] > _LARGEST_RHAT,
+        f"the chains have not mixed in {{}}: R-hat is above {_LARGEST_RHAT}; raise draws, thin or warmup",
+    )
+    doubt(
+        ess[:-1] < _FEWEST_EFFECTIVE_DRAWS,
+        f"there are fewer than {_FEWEST_EFFECTIVE_DRAWS} effective draws of {{}}; raise draws or chains",
+    )
+    figures = (mean[:-1], stderr[:-1], std[:-1], ess[:-1], rhat[:-1])
+    return Verdict(*figures, degrees_of_freedom, tuple(stranded.tolist()), doubts)

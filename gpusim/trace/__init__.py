@@ -1,0 +1,7 @@
+"""From NumPy code to a graph, and from a graph to one lane's loops. Private.
+
+This layer knows nothing of Monte Carlo.
+"""
+
+# Importing these fills the tracer's tables of NumPy functions.
+from . import indexing, reductions, shaping, ufuncs  # noqa: F401

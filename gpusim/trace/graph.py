@@ -1,0 +1,136 @@
+"""The array graph: one node type, with static shapes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Shape = tuple[int, ...]
+
+BOOL = np.dtype(np.bool_)
+INT32 = np.dtype(np.int32)
+INT64 = np.dtype(np.int64)
+UINT32 = np.dtype(np.uint32)
+FLOAT32 = np.dtype(np.float32)
+FLOAT64 = np.dtype(np.float64)
+
+# Kernels index a lane's arrays, and count a loop's trips, in 32 bits.
+MAX_ELEMENTS = 2**31 - 1
+
+
+class TraceError(TypeError):
+    """A function does something that cannot be recorded in a graph."""
+
+
+class Node:
+    """One operation on one lane's arrays. `ops.py` lists the operations.
+
+    Loops have no nested graphs. A loop's body is the set of nodes whose `region` is that loop's
+    counter, so whatever does not depend on the loop is outside it by construction.
+    """
+
+    __slots__ = ("attr", "dtype", "inputs", "op", "region", "shape", "size", "value")
+
+    def __init__(
+        self,
+        op: str,
+        inputs: tuple[Node, ...],
+        shape: Shape,
+        dtype: np.dtype,
+        attr: Any = None,
+        value: Any = None,
+    ) -> None:
+        self.op = op
+        self.inputs = inputs
+        self.shape = shape
+        self.dtype = dtype
+        self.attr = attr
+        self.value = value
+        self.size = math.prod(shape)
+        if self.size > MAX_ELEMENTS:
+            raise ValueError(f"an array of shape {shape} is too large: the limit is 2**31 - 1")
+        self.region: Node | None = self._find_region()
+
+    def _find_region(self) -> Node | None:
+        if self.op == "counter":
+            return self
+        if self.op == "loop":
+            return enclosing_region(self.inputs[0])
+        regions = {source.region for source in self.inputs}
+        return max(regions, key=_depth, default=None)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def is_literal(self) -> bool:
+        """Whether this is a constant whose value is part of the graph's structure."""
+        return self.op == "constant" and self.attr == "literal"
+
+
+def enclosing_region(counter: Node) -> Node | None:
+    """The counter of the loop around this counter's loop, if there is one."""
+    return counter.inputs[0] if counter.inputs else None
+
+
+def _depth(region: Node | None) -> int:
+    return 0 if region is None else 1 + _depth(enclosing_region(region))
+
+
+class Record(NamedTuple):
+    """On each trip of a loop, writes `value` to the `entry`-th group of rows of a lane array."""
+
+    array: str
+    entry: Node
+    value: Node
+
+
+class Loop(NamedTuple):
+    """The inputs of a `loop` node, by role.
+
+    A masked loop has no `trips`: its first carry says which lanes go on.
+    """
+
+    counter: Node
+    trips: Node | None
+    carries: tuple[Node, ...]
+    initial: tuple[Node, ...]
+    updated: tuple[Node, ...]
+    record: Record | None
+
+    def as_node(self) -> Node:
+        trips = () if self.trips is None else (self.trips,)
+        array, *recorded = self.record or (None,)
+        inputs = (self.counter, *self.carries, *self.initial, *self.updated, *trips, *recorded)
+        return Node("loop", inputs, (), BOOL, (len(self.carries), bool(trips), array))
+
+    @classmethod
+    def of(cls, node: Node) -> Loop:
+        count, is_counted, array = node.attr
+        counter, *rest = node.inputs
+        carries, initial, updated = (tuple(rest[i * count : (i + 1) * count]) for i in range(3))
+        record = None if array is None else Record(array, *rest[-2:])
+        return cls(
+            counter, rest[3 * count] if is_counted else None, carries, initial, updated, record
+        )
+
+
+def topological_order(roots: Iterable[Node]) -> list[Node]:
+    """Every node that the roots depend on, each after its inputs."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    # An explicit stack, since a Python loop in a model makes chains deeper than Python's own.
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, inputs_done = stack.pop()
+        if inputs_done:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((source, False) for source in reversed(node.inputs))
+    return order

@@ -1,0 +1,76 @@
+"""Which element of its input each element of a node comes from."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+from ..graph import Node, Shape
+from .scalar import Builder, Position, Scope
+
+Index = tuple[Position, ...]
+
+
+def flatten(builder: Builder, index: Index, shape: Shape) -> Position:
+    flat: Position = 0
+    for position, extent in zip(index, shape, strict=True):
+        flat = builder.add(builder.times(flat, extent), position)
+    return flat
+
+
+def before_broadcast(index: Index, shape: Shape) -> Index:
+    trailing = index[len(index) - len(shape) :]
+    return tuple(0 if extent == 1 else at for at, extent in zip(trailing, shape, strict=True))
+
+
+def before_view(builder: Builder, node: Node, index: Index) -> Index:
+    source = node.inputs[0]
+    if node.op == "broadcast":
+        return before_broadcast(index, source.shape)
+    if node.op == "transpose":
+        return tuple(index[node.attr.index(axis)] for axis in range(node.ndim))
+    if node.op == "slice":
+        return tuple(
+            builder.add(builder.times(at, kept.step), kept.start)
+            for at, kept in zip(index, node.attr, strict=True)
+        )
+    return _before_reshape(builder, index, node.shape, source.shape)
+
+
+def _before_reshape(builder: Builder, index: Index, shape: Shape, source: Shape) -> Index:
+    """Axes are matched in the smallest groups of equal size, so most reshapes need no division."""
+    remaining = [(at, extent) for at, extent in zip(index, shape, strict=True) if extent != 1]
+    result: list[Position] = []
+    flat: Position = 0
+    size = 1
+    for extent in source:
+        while size % extent:
+            at, merged = remaining.pop(0)
+            flat, size = builder.add(builder.times(flat, merged), at), size * merged
+        size //= extent
+        leading, flat = (0, flat) if extent == 1 else builder.divmod(flat, size)
+        result.append(leading)
+    return tuple(result)
+
+
+def each_index(
+    builder: Builder, shape: Shape, scope: Scope, unrolled: int
+) -> Iterator[tuple[Index, Scope]]:
+    """Visit every element, in loops over the longest axes until at most `unrolled` are left.
+
+    The longest axis is outermost, so that work on one row of data is shared by its columns.
+    """
+    choices: list[range | list[Position]] = [range(extent) for extent in shape]
+    loops = []
+    remaining = math.prod(shape)
+    for axis in sorted(range(len(shape)), key=lambda axis: -shape[axis]):
+        if remaining <= unrolled:
+            break
+        scope = builder.open_loop(scope, shape[axis])
+        assert scope.counter is not None
+        choices[axis] = [scope.counter]
+        loops.append(scope)
+        remaining //= shape[axis]
+    for index in itertools.product(*choices):
+        yield index, scope
+    for loop in reversed(loops):
+        builder.close_loop(loop)

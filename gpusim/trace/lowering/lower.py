@@ -1,0 +1,304 @@
+"""Lowering a routine: filling the arrays that the plan stores, and running the graph's loops."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .. import ops
+from ..graph import BOOL, FLOAT32, Loop, Node, Shape
+from ..routine import Routine
+from . import elements
+from .elements import Element
+from .indices import Index, each_index, flatten
+from .plan import UNROLLED, Plan, is_computed, is_looped_reduction, reduced_shape
+from .scalar import Buffer, Builder, Position, Scope, Value, innermost
+
+# A plain float32 sum of more terms than this loses digits that NumPy's pairwise sum keeps.
+_LONGEST_PLAIN_FLOAT32_SUM = 128
+
+
+class Lowered(NamedTuple):
+    body: Scope
+    buffers: list[Buffer]
+
+
+def lower(routine: Routine) -> Lowered:
+    return _Lowering(routine).run()
+
+
+class _Totals(NamedTuple):
+    """The running results of a reduction, and what rounding has dropped from them."""
+
+    values: Buffer
+    errors: Buffer | None
+
+
+class _Lowering:
+    def __init__(self, routine: Routine) -> None:
+        self._routine = routine
+        self._plan = Plan(routine)
+        self._builder = Builder()
+        self._scopes: dict[Node | None, Scope] = {None: self._builder.root}
+        self._masks: dict[Node | None, Value] = {}
+        self._buffers: dict[Node, Buffer] = {}
+        self._loop_results: dict[Node, list[Buffer]] = {}
+        self._values: dict[Element, Value] = {}
+        self._regions: dict[Node | None, list[Node]] = defaultdict(list)
+        for node in routine.nodes:
+            if node.op == "loop" or node in self._plan.stored:
+                self._regions[node.region].append(node)
+
+    def run(self) -> Lowered:
+        self._masks[None] = self._builder.apply("live", dtype=BOOL)
+        self._lower_region(None)
+        for store in self._routine.stores:
+            self._copy(store.node, store.array, self._builder.root, store.first_row)
+        return Lowered(self._builder.root, self._builder.buffers)
+
+    def _lower_region(self, region: Node | None) -> None:
+        for node in self._regions[region]:
+            if node.op == "loop":
+                self._results_of_loop(node)
+            else:
+                self._buffer_of(node)
+
+    def _each(self, shape: Shape, scope: Scope) -> Iterator[tuple[Index, Scope]]:
+        return each_index(self._builder, shape, scope, UNROLLED)
+
+    def _copy(self, node: Node, memory: Buffer | str, scope: Scope, start: Position = 0) -> None:
+        builder = self._builder
+        for index, inner in self._each(node.shape, scope):
+            position = builder.add(start, flatten(builder, index, node.shape))
+            builder.write(memory, position, self._element(node, index), inner)
+
+    # Elements
+
+    def _element(self, node: Node, index: Index) -> Value:
+        # An explicit stack, since chains of operations can be deeper than Python's own.
+        stack: list[tuple[Element, list[Element] | None]] = [((node, index), None)]
+        while stack:
+            element, needed = stack.pop()
+            if needed is not None:
+                values = [self._values[source] for source in needed]
+                self._values[element] = self._combine(*element, values)
+            elif element not in self._values:
+                if (value := self._look_up(*element)) is not None:
+                    self._values[element] = value
+                else:
+                    needed = self._sources(*element)
+                    stack.append((element, needed))
+                    stack.extend((source, None) for source in reversed(needed))
+        return self._values[node, index]
+
+    def _compute(self, node: Node, index: Index) -> Value:
+        """An element of a node that is being stored, and so cannot be looked up yet."""
+        return self._combine(node, index, [self._element(*s) for s in self._sources(node, index)])
+
+    def _sources(self, node: Node, index: Index) -> list[Element]:
+        if is_looped_reduction(node):
+            return []
+        if node.op == "take":
+            table, rows = node.inputs
+            row = self._builder.clip(self._element(rows, index[: rows.ndim]), table.shape[0])
+            return [(table, (row, *index[rows.ndim :]))]
+        return elements.sources(self._builder, node, index)
+
+    def _combine(self, node: Node, index: Index, values: list[Value]) -> Value:
+        if is_looped_reduction(node):
+            return self._reduce_one(node, index)
+        return elements.combine(self._builder, node, index, values)
+
+    def _look_up(self, node: Node, index: Index) -> Value | None:
+        """The element, if it is read from somewhere and not computed on the spot."""
+        builder, scope = self._builder, self._scopes[node.region]
+        if node.op == "lane":
+            return builder.apply("lane", dtype=node.dtype)
+        if node.op == "counter":
+            return scope.counter
+        if node.is_literal and (node.size == 1 or all(isinstance(at, int) for at in index)):
+            number = node.value.item() if node.size == 1 else node.value[index]
+            return builder.literal(number, node.dtype)
+        if node.op in ("constant", "parameter"):
+            return builder.read(node, flatten(builder, index, node.shape), node.dtype, scope)
+        if node.op == "load":
+            row = builder.add(node.attr[1], flatten(builder, index, node.shape))
+            return builder.read(node.attr[0], row, node.dtype, scope)
+        if node.op == "pick" and node.inputs[0].op == "loop":
+            buffer = self._results_of_loop(node.inputs[0])[node.attr]
+        elif node in self._buffers or node in self._plan.stored or self._is_repeated(node, index):
+            buffer = self._buffer_of(node)
+        else:
+            return None
+        return builder.read(buffer, flatten(builder, index, node.shape), node.dtype, scope)
+
+    def _is_repeated(self, node: Node, index: Index) -> bool:
+        """Whether the loops around this element would compute the whole node twice or more."""
+        repeats = innermost(self._builder.root, *index).repeats
+        return repeats >= max(2 * node.size, 2) and is_computed(node)
+
+    # Stored arrays
+
+    def _buffer_of(self, node: Node) -> Buffer:
+        if node in self._buffers:
+            return self._buffers[node]
+        builder, scope = self._builder, self._scopes[node.region]
+        if node in self._plan.shared_pass:
+            self._reduce_together(self._plan.shared_pass[node], scope)
+            return self._buffers[node]
+        buffer = builder.buffer(node.size, node.dtype)
+        if node.op == "concatenate":
+            self._fill_pieces(node, buffer, scope)
+        elif node.op == "accumulate":
+            self._fill_running_totals(node, buffer, scope)
+        else:
+            unrolled = 1 if is_looped_reduction(node) else UNROLLED
+            for index, inner in each_index(builder, node.shape, scope, unrolled):
+                value = self._compute(node, index)
+                builder.write(buffer, flatten(builder, index, node.shape), value, inner)
+        self._buffers[node] = buffer
+        return buffer
+
+    def _fill_pieces(self, node: Node, buffer: Buffer, scope: Scope) -> None:
+        """Pieces of one shape share a loop, and so share the work that they have in common."""
+        builder, axis, start = self._builder, node.attr, 0
+        by_shape = defaultdict(list)
+        for piece in node.inputs:
+            by_shape[piece.shape].append((start, piece))
+            start += piece.shape[axis]
+        for shape, pieces in by_shape.items():
+            unrolled = UNROLLED if node.size <= UNROLLED else 2
+            for index, inner in each_index(builder, shape, scope, unrolled):
+                for start, piece in pieces:
+                    target = (*index[:axis], builder.add(index[axis], start), *index[axis + 1 :])
+                    value = self._element(piece, index)
+                    builder.write(buffer, flatten(builder, target, node.shape), value, inner)
+
+    def _fill_running_totals(self, node: Node, buffer: Buffer, scope: Scope) -> None:
+        builder, (op, axis) = self._builder, node.attr
+        total = builder.buffer(1, node.dtype)
+        for others, outer in self._each(node.shape[:axis] + node.shape[axis + 1 :], scope):
+            builder.write(
+                total, 0, builder.literal(ops.identity(op, node.dtype), node.dtype), outer
+            )
+            for along, inner in self._each(node.shape[axis : axis + 1], outer):
+                index = others[:axis] + along + others[axis:]
+                term = self._element(node.inputs[0], index)
+                value = builder.apply(op, builder.read_now(total, 0, inner), term)
+                builder.write(total, 0, value, inner)
+                builder.write(buffer, flatten(builder, index, node.shape), value, inner)
+
+    # Reductions
+
+    def _reduce_one(self, node: Node, index: Index) -> Value:
+        scope = innermost(self._scopes[node.region], *index)
+        totals = self._start_totals(node, 1, scope)
+        for summed, inner in self._each(reduced_shape(node), scope):
+            self._add_term(node, index, summed, totals, 0, inner)
+        return self._builder.read_now(self._finish_totals(totals, scope), 0, scope)
+
+    def _reduce_together(self, group: list[Node], scope: Scope) -> None:
+        """One pass over the long axis feeds every element of every reduction in the group."""
+        builder = self._builder
+        totals = {node: self._start_totals(node, node.size, scope) for node in group}
+        longest = max(reduced_shape(group[0]))
+        for along, outer in each_index(builder, (longest,), scope, 1):
+            for node in group:
+                shape = reduced_shape(node)
+                axis = shape.index(longest)
+                rest = node.shape + shape[:axis] + shape[axis + 1 :]
+                for both, inner in self._each(rest, outer):
+                    index, others = both[: node.ndim], both[node.ndim :]
+                    summed = others[:axis] + along + others[axis:]
+                    position = flatten(builder, index, node.shape)
+                    self._add_term(node, index, summed, totals[node], position, inner)
+        self._buffers |= {node: self._finish_totals(totals[node], scope) for node in group}
+
+    def _start_totals(self, node: Node, size: int, scope: Scope) -> _Totals:
+        builder, op = self._builder, elements.reducing_op(node)
+        is_long = math.prod(reduced_shape(node)) > _LONGEST_PLAIN_FLOAT32_SUM
+        compensated = op == "add" and node.dtype == FLOAT32 and is_long
+        values = builder.buffer(size, node.dtype)
+        totals = _Totals(values, builder.buffer(size, node.dtype) if compensated else None)
+        start = builder.literal(ops.identity(op, node.dtype), node.dtype)
+        for (position,), inner in self._each((size,), scope):
+            for buffer in filter(None, totals):
+                builder.write(buffer, position, start, inner)
+        return totals
+
+    def _add_term(
+        self, node: Node, index: Index, summed: Index, totals: _Totals, at: Position, scope: Scope
+    ) -> None:
+        builder = self._builder
+        factors = [self._element(*f) for f in elements.term_of_reduction(node, index, summed)]
+        old = builder.read_now(totals.values, at, scope)
+        if totals.errors is None:
+            new = elements.include_term(builder, node, old, factors)
+        else:
+            term = elements.product(builder, factors)
+            new = builder.apply("add", old, term)
+            dropped = builder.apply("add", builder.apply("subtract", old, new), term)
+            error = builder.apply("add", builder.read_now(totals.errors, at, scope), dropped)
+            builder.write(totals.errors, at, error, scope)
+        builder.write(totals.values, at, new, scope)
+
+    def _finish_totals(self, totals: _Totals, scope: Scope) -> Buffer:
+        builder = self._builder
+        if totals.errors is not None:
+            for (at,), inner in self._each((totals.values.size,), scope):
+                plain = builder.read_now(totals.values, at, inner)
+                mended = builder.apply("add", plain, builder.read_now(totals.errors, at, inner))
+                # An infinite total has a NaN for its error.
+                usable = builder.apply("equal", mended, mended, dtype=BOOL)
+                builder.write(
+                    totals.values, at, builder.apply("where", usable, mended, plain), inner
+                )
+        return totals.values
+
+    # The graph's loops
+
+    def _results_of_loop(self, node: Node) -> list[Buffer]:
+        if node in self._loop_results:
+            return self._loop_results[node]
+        builder, loop, outer = self._builder, Loop.of(node), self._scopes[node.region]
+        buffers = [builder.buffer(carry.size, carry.dtype) for carry in loop.carries]
+        for start, buffer in zip(loop.initial, buffers, strict=True):
+            self._copy(start, buffer, outer)
+        mask = self._masks[node.region]
+        if loop.trips is None:
+            # A lane that is not running must not keep its neighbours in the loop.
+            active = builder.apply("bitwise_and", builder.read_now(buffers[0], 0, outer), mask)
+            builder.write(buffers[0], 0, active, outer)
+            body = builder.open_loop(outer, buffers[0])
+            mask = builder.read(buffers[0], 0, BOOL, body)
+        else:
+            body = builder.open_loop(outer, self._element(loop.trips, ()))
+        self._scopes[loop.counter], self._masks[loop.counter] = body, mask
+        self._buffers.update(zip(loop.carries, buffers, strict=True))
+        self._lower_region(loop.counter)
+        if record := loop.record:
+            first_row = builder.times(self._element(record.entry, ()), record.value.size)
+            self._copy(record.value, record.array, body, first_row)
+        self._update_carries(loop, body, mask if loop.trips is None else None)
+        builder.close_loop(body)
+        self._loop_results[node] = buffers
+        return buffers
+
+    def _update_carries(self, loop: Loop, body: Scope, mask: Value | None) -> None:
+        """Every new value is computed before any old one is overwritten."""
+        builder, staged = self._builder, {}
+        for carry, updated in zip(loop.carries, loop.updated, strict=True):
+            if updated is carry:
+                continue
+            if updated in self._plan.stored:
+                staged[carry] = self._buffer_of(updated)
+            else:
+                staged[carry] = builder.buffer(carry.size, carry.dtype)
+                self._copy(updated, staged[carry], body)
+        for carry, source in staged.items():
+            for (at,), inner in self._each((carry.size,), body):
+                value = builder.read_now(source, at, inner)
+                if mask is not None:
+                    old = builder.read_now(self._buffers[carry], at, inner)
+                    value = builder.apply("where", mask, value, old)
+                builder.write(self._buffers[carry], at, value, inner)

@@ -1,0 +1,136 @@
+"""Letting a function's own NumPy calls see traced values where NumPy offers no hook.
+
+`np.array([a, b])`, `np.max([a, b])`, `data.dot(x)` and `data[i]` never ask their arguments how to
+proceed. So the function is run with a view of its globals in which NumPy, and the arrays that it
+captured, are thin wrappers that do. Nothing is patched: other code and other threads see no change.
+"""
+
+import builtins
+import dis
+import functools
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .tracer import FUNCTIONS, Tracer, apply_ufunc, as_operand, as_tracer, holds_tracer
+
+_LIBRARIES = sys.stdlib_module_names | {"gpusim", "numba", "numpy", "pandas", "scipy"}
+_NUMPY_FUNCTION = (type(np.sum), types.BuiltinFunctionType, np.ufunc)
+
+
+class _Data(np.ndarray):
+    """A plain array whose methods accept traced values."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return as_tracer(self)[key] if holds_tracer(key) else super().__getitem__(key)
+
+    def dot(self, b: Any, out: Any = None) -> Any:
+        return FUNCTIONS[np.dot](self, b) if holds_tracer(b) else super().dot(b, out)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if array.ndim == 0 else super().__array_wrap__(array, context, False)
+
+
+class _NumpyFunction:
+    def __init__(self, function: Any, method: str = "__call__") -> None:
+        self._function, self._method = function, method
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("reduce", "accumulate", "outer"):
+            return _NumpyFunction(self._function, name)
+        return getattr(self._function, name)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        if not holds_tracer((args, tuple(options.values()))):
+            return adapt(getattr(self._function, self._method)(*args, **options))
+        if isinstance(self._function, np.ufunc):
+            return apply_ufunc(self._function, self._method, *args, **options)
+        if self._function in FUNCTIONS:
+            return FUNCTIONS[self._function](*args, **options)
+        return self._function(*(as_operand(a) if holds_tracer(a) else a for a in args), **options)
+
+
+class _Module:
+    def __init__(self, module: types.ModuleType) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        return adapt(getattr(self._module, name))
+
+
+class _Globals(dict):
+    """Looks each name up in the real globals at the moment that it is used."""
+
+    def __init__(self, real: dict[str, Any]) -> None:
+        super().__init__({key: value for key, value in real.items() if key.startswith("__")})
+        self._real = real
+
+    def __missing__(self, name: str) -> Any:
+        return adapt(self._real[name]) if name in self._real else vars(builtins)[name]
+
+
+def adapt(value: Any) -> Any:
+    """The value, or a wrapper that acts alike and also accepts traced values."""
+    if type(value) is np.ndarray and value.ndim and value.dtype != object:
+        return value.view(_Data)
+    if isinstance(value, types.ModuleType):
+        return _Module(value) if value in (np, np.linalg) else value
+    if isinstance(value, np.ufunc) or (isinstance(value, _NUMPY_FUNCTION) and value in FUNCTIONS):
+        return _NumpyFunction(value)
+    if isinstance(value, types.FunctionType) and _is_adaptable(value):
+        return _AdaptedFunction(value)
+    if isinstance(value, types.MethodType) and _is_adaptable(value.__func__):
+        return types.MethodType(_AdaptedFunction(value.__func__), value.__self__)
+    if type(value) is functools.partial:
+        options = {key: adapt(option) for key, option in value.keywords.items()}
+        return functools.partial(adapt(value.func), *map(adapt, value.args), **options)
+    return value
+
+
+class _AdaptedFunction:
+    """Adapts a function's surroundings only when it is called, since functions may be recursive."""
+
+    def __init__(self, function: Any) -> None:
+        self.__wrapped__ = function
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__wrapped__, name)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        original = self.__wrapped__
+        function: Callable[..., Any] = types.FunctionType(
+            original.__code__,
+            _Globals(original.__globals__),
+            original.__name__,
+            tuple(map(adapt, original.__defaults__ or ())),
+            tuple(map(_adapt_cell, original.__closure__ or ())),
+        )
+        function.__kwdefaults__ = original.__kwdefaults__
+        return function(*args, **options)
+
+
+def _adapt_cell(cell: types.CellType) -> types.CellType:
+    try:
+        contents = cell.cell_contents
+    except ValueError:
+        return cell
+    adapted = contents if isinstance(contents, Tracer) else adapt(contents)
+    return cell if adapted is contents else types.CellType(adapted)
+
+
+def _is_adaptable(function: Any) -> bool:
+    if not isinstance(function, types.FunctionType) or isinstance(function.__globals__, _Globals):
+        return False
+    package = str(function.__globals__.get("__name__")).partition(".")[0]
+    return package not in _LIBRARIES and not _writes_globals(function.__code__)
+
+
+@functools.lru_cache(maxsize=256)
+def _writes_globals(code: types.CodeType) -> bool:
+    """Such a function keeps its real globals, or its writes would be lost."""
+    nested = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
+    writes = (op.opname in ("STORE_GLOBAL", "DELETE_GLOBAL") for op in dis.get_instructions(code))
+    return any(writes) or any(map(_writes_globals, nested))

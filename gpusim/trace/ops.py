@@ -1,0 +1,62 @@
+"""The table of operations that every back end renders.
+
+Sources
+    constant    `value`; a kernel argument unless `attr` is "literal"
+    parameter   a kernel argument named `attr`, given at each launch
+    lane        the lane's position in its launch
+    load        rows of a lane array; `attr` is (name, first row)
+Element-wise, with NumPy's broadcasting
+    those in `ELEMENTWISE`, and cast, bitcast
+Several results, each read by a `pick` whose `attr` is its position
+    philox      Philox4x32-10 of four counter words and two key words
+    sincospi    sin(pi x) and cos(pi x), for |x| <= 1
+    loop        see `graph.Loop`; its body reads `counter` and `carry` nodes
+Views, which move no data
+    reshape, broadcast, transpose (`attr`: axes), slice (`attr`: a range for each axis),
+    take (rows of the first input, at indices clipped to its length)
+Others
+    concatenate (`attr`: axis), reduce (`attr`: operation, axes),
+    accumulate (`attr`: operation, axis), matmul (two matrices)
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+ARITHMETIC = ("add", "subtract", "multiply", "negative", "minimum", "maximum")
+COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+BITWISE = ("bitwise_and", "bitwise_or", "bitwise_xor", "invert", "left_shift", "right_shift")
+
+# Functions of floats, by their name in NumPy and in C.
+C_FUNCTIONS = {
+    **{name: name for name in ("sqrt", "cbrt", "hypot", "copysign", "fabs", "fmod")},
+    **{name: name for name in ("floor", "ceil", "trunc", "rint")},
+    **{name: name for name in ("exp", "exp2", "expm1", "log", "log2", "log10", "log1p")},
+    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    "arctan2": "atan2",
+    "power": "pow",
+}
+
+# What each operation means is what this NumPy function does.
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in (*ARITHMETIC, *COMPARISONS, *BITWISE, *C_FUNCTIONS)},
+    "divide": np.divide,
+    "where": np.where,
+    # Only for a dividend that is not negative and a divisor that is positive.
+    "quotient": np.floor_divide,
+}
+
+CONVERSIONS = ("cast", "bitcast")
+MULTIPLE_RESULTS = {"philox": 4, "sincospi": 2}
+VIEWS = ("reshape", "broadcast", "transpose", "slice", "take")
+
+
+def identity(op: str, dtype: np.dtype) -> np.generic:
+    """The value that a reduction by `op` starts from."""
+    if op in ("minimum", "maximum"):
+        if dtype.kind == "f":
+            return dtype.type(np.inf if op == "minimum" else -np.inf)
+        return dtype.type(np.iinfo(dtype).max if op == "minimum" else np.iinfo(dtype).min)
+    return np.asarray({"multiply": 1, "bitwise_and": -1}.get(op, 0)).astype(dtype)[()]

@@ -1,0 +1,82 @@
+"""A routine: everything that one lane does in one launch. This is what back ends compile."""
+
+import hashlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .graph import INT64, Loop, Node, Shape, topological_order
+from .tracer import Array, Tracer
+
+
+class Store(NamedTuple):
+    """Writes a node's elements to consecutive rows of a lane array."""
+
+    array: str
+    first_row: int
+    node: Node
+
+
+def lane() -> Array:
+    """The lane's position in its launch."""
+    return Tracer(Node("lane", (), (), INT64))
+
+
+def parameter(name: str, shape: Shape, dtype: np.dtype) -> Array:
+    """A value that all lanes share, given anew at each launch."""
+    return Tracer(Node("parameter", (), shape, dtype, name))
+
+
+def load(array: str, first_row: int, shape: Shape, dtype: np.dtype) -> Array:
+    """The lane's own column of some rows of a lane array."""
+    return Tracer(Node("load", (), shape, dtype, (array, first_row)))
+
+
+class Routine:
+    """A graph that reads some lane arrays and writes others.
+
+    A lane array has a row for each element and a column for each lane, so neighbouring lanes touch
+    neighbouring memory. Lanes beyond an output's last column write nothing to it. No array is both
+    read and written, so a launch that is abandoned or repeated does no harm.
+    """
+
+    def __init__(self, name: str, stores: Sequence[Store]) -> None:
+        self.name = name
+        self.stores = tuple(stores)
+        self.nodes = topological_order(store.node for store in stores)
+        self.arguments = [node for node in self.nodes if _is_argument(node)]
+        self.inputs = {node.attr[0]: node.dtype for node in self.nodes if node.op == "load"}
+        self.outputs = {store.array: store.node.dtype for store in stores}
+        for node in self.nodes:
+            if node.op == "loop" and (record := Loop.of(node).record):
+                self.outputs[record.array] = record.value.dtype
+        if self.inputs.keys() & self.outputs.keys():
+            raise ValueError("a routine cannot write a lane array that it reads")
+        self.arrays = self.inputs | self.outputs
+
+    @cached_property
+    def listing(self) -> str:
+        """The graph's structure as text. Values that are kernel arguments are left out."""
+        number = {node: position for position, node in enumerate(self.nodes)}
+        lines = []
+        for node in self.nodes:
+            inputs = " ".join([f"%{number[source]}" for source in node.inputs])
+            detail = node.value.tolist() if node.is_literal else node.attr
+            suffix = "" if detail is None else f" {{{detail}}}"
+            kind = f"{node.dtype.kind}{8 * node.dtype.itemsize}{list(node.shape)}"
+            lines.append(f"%{number[node]}: {kind} = {node.op} {inputs}{suffix}")
+        lines += [f"{s.array}[{s.first_row}:] = %{number[s.node]}" for s in self.stores]
+        return "\n".join(lines) + "\n"
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self.listing.encode()).hexdigest()
+
+
+def _is_argument(node: Node) -> bool:
+    # A literal array is passed as well, for the loops that index it by a variable.
+    return node.op == "parameter" or (
+        node.op == "constant" and not (node.is_literal and node.size == 1)
+    )

@@ -1,0 +1,22 @@
+// The entry point of every kernel: a thread for each lane. The generated source that comes before
+// it defines `Small`, `Bulk`, `Arrays` and `run_lane`.
+//
+// Threads never talk to each other. Statistics are reduced by further launches, each of which merges
+// columns in a fixed order, so a result cannot depend on how threads are scheduled.
+
+// Lets a loop index the by-value arguments where they lie, instead of in a copy for each thread.
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ >= 700
+#define GPUSIM_IN_PLACE __grid_constant__
+#else
+#define GPUSIM_IN_PLACE
+#endif
+
+extern "C" __global__ void __launch_bounds__(GPUSIM_BLOCK_THREADS) run_lanes(
+    const i64 lanes,
+    const Arrays arrays,
+    const GPUSIM_IN_PLACE Small small,  // in constant memory, which instructions read directly
+    const Bulk* __restrict__ bulk       // arguments too large for that
+) {
+    const i64 lane = (i64)blockIdx.x * blockDim.x + threadIdx.x;
+    if (lane < lanes) run_lane(lane, arrays, small, bulk);
+}
