@@ -9,6 +9,7 @@ from ..trace.routine import Routine
 
 # A back end's own two-dimensional array, with a column for each lane. Slicing it gives a view.
 LaneArray = Any
+_LINE_PAIR = 128
 
 
 class BackendUnavailable(ValueError):
@@ -41,7 +42,7 @@ class Backend(Protocol):
     def upload(self, host: np.ndarray) -> LaneArray: ...
 
     def download(self, array: LaneArray) -> np.ndarray:
-        """A copy of a whole array, not of a view."""
+        """A copy of an array, or of some whole rows of one."""
 
     def stage(self, host: np.ndarray) -> LaneArray:
         """Where kernels should write what is bound for this host array."""
@@ -50,14 +51,27 @@ class Backend(Protocol):
         """Complete what `stage` began."""
 
 
+def host_array(rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
+    """A lane array that vectors load quickly, at the cost of a gap after each long row."""
+    pitch = lanes * dtype.itemsize
+    if pitch >= 16 * _LINE_PAIR:
+        # Rows a power of two apart would all compete for one set of the cache.
+        pitch = (-(-pitch // _LINE_PAIR) | 1) * _LINE_PAIR
+    memory = np.zeros(rows * pitch + _LINE_PAIR, np.uint8)
+    start = -memory.ctypes.data % _LINE_PAIR
+    return np.ndarray((rows, lanes), dtype, memory.data, start, (pitch, dtype.itemsize))
+
+
 class HostMemory:
     """The memory half of the protocol, for back ends whose arrays are NumPy's."""
 
     def empty(self, rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
-        return np.zeros((rows, lanes), dtype)
+        return host_array(rows, lanes, dtype)
 
     def upload(self, host: np.ndarray) -> np.ndarray:
-        return host.copy()
+        array = host_array(host.shape[0], host.shape[1], host.dtype)
+        array[...] = host
+        return array
 
     def download(self, array: np.ndarray) -> np.ndarray:
         return array.copy()

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..engine import checks
 from ..engine.streams import Stream
+from ..trace.function import TracedFunction
 from ..trace.graph import Shape
 from ..trace.tracer import Array, as_tracer, holds_tracer
 
@@ -35,6 +36,11 @@ class Distribution(abc.ABC):
     def _joint_logpdf(self, x: Array) -> Array:
         """The log-density of one whole draw."""
         return np.sum(self._logpdf(x))
+
+    def _draw_with_logpdf(self, stream: Stream) -> tuple[Array, Array]:
+        """The same draw as `_draw` gives, with its joint log-density."""
+        x = self._draw(stream)
+        return x, TracedFunction.of(self._joint_logpdf, self.shape)(x)
 
     def __repr__(self) -> str:
         shown = (f"{name}={_show(getattr(self, name))}" for name in self._parameter_names)

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,14 @@ class Independent(Distribution):
         ]
 
     def _draw(self, stream: Stream) -> Array:
-        joined = np.concatenate([group._draw(stream).ravel() for group, _ in self._groups])
+        return self._in_order([group._draw(stream) for group, _ in self._groups])
+
+    def _draw_with_logpdf(self, stream: Stream) -> tuple[Array, Array]:
+        draws, parts = zip(*(g._draw_with_logpdf(stream) for g, _ in self._groups), strict=True)
+        return self._in_order(draws), sum(parts[1:], parts[0])
+
+    def _in_order(self, draws: Sequence[Array]) -> Array:
+        joined = np.concatenate([draw.ravel() for draw in draws])
         return _take(joined, np.argsort(np.concatenate([places for _, places in self._groups])))
 
     def _logpdf(self, x: Array) -> Array:

@@ -3,7 +3,7 @@ from typing import Any
 import numpy as np
 
 from ..engine import checks
-from ..engine.linear_algebra import one_thread
+from ..engine.linear_algebra import one_thread, triangular_product
 from ..engine.streams import Stream
 from ..trace.tracer import Array, holds_tracer
 from .base import Distribution
@@ -34,15 +34,23 @@ class MultivariateNormal(Distribution):
             with one_thread():
                 self._factor = np.linalg.cholesky(self.cov)
                 self._whitening = np.tril(np.linalg.inv(self._factor))
+            self._log_peak = -np.sum(np.log(np.diag(self._factor)) + LOG_ROOT_TWO_PI)
         except np.linalg.LinAlgError:
             lowest = np.linalg.eigvalsh(self.cov)[0]
             raise ValueError(f"cov must be positive definite, and has the eigenvalue {lowest:.3g}") from None
 
     def _draw(self, stream: Stream) -> Array:
+        return self._draw_with_logpdf(stream)[0]
+
+    def _draw_with_logpdf(self, stream: Stream) -> tuple[Array, Array]:
         if self._components is not None:
-            return self._components._draw(stream)
+            return self._components._draw_with_logpdf(stream)
         self._check_resolved(self.mean, np.diag(self._factor), stream.dtype)
-        return self.mean + self._factor @ stream.normal(self.shape)
+        noise = stream.normal(self.shape)
+        return self.mean + triangular_product(self._factor, noise), self._log_peak - 0.5 * (noise @ noise)
+
+    def _joint_logpdf(self, x: Array) -> Array:
+        return self._logpdf(x) if self._components is None else self._components._joint_logpdf(x)
 
     def _logpdf(self, x: Array) -> Array:
         if x.shape[-1:] != self.shape:

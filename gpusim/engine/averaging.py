@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..trace import routine
-from ..trace.graph import INT64, UINT32
+from ..trace.graph import INT64
 from ..trace.tree import map_leaves
 from .job import Job
 from .stepper import Stepper, Tick
-from .streams import Purpose, Stream, key_for
+from .streams import Purpose, Stream, key_for, key_parameter
 from .summary import BLOCK_LANES, BlockReducer, BlockTree, LaneTally, Observation, Summary
 
 # Blocks grow, tier by tier: short runs need many lanes, and long ones few merges.
@@ -96,9 +96,7 @@ class _Waves:
     def __init__(self, job: Job, observe: Callable[[Stream], Observation], budget: int) -> None:
         self._job, self._budget = job, budget
         self._key = key_for(job.seed, Purpose.FINAL)
-        example = Stream.of_sample(
-            routine.parameter("key", (2,), UINT32), routine.lane(), job.dtype
-        )
+        example = Stream.of_sample(key_parameter(), routine.lane(), job.dtype)
         empty = LaneTally.empty(observe(example))
 
         def step(tally: LaneTally, tick: Tick, given: dict) -> tuple[LaneTally, None]:

@@ -1,9 +1,13 @@
-"""Linear algebra on the host that gives the same bits on any number of cores."""
+"""Linear algebra that samplers and distributions share."""
 
 import functools
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from ..trace.lowering.plan import UNROLLED
+from ..trace.tracer import Array
 
 
 @functools.cache
@@ -14,3 +18,10 @@ def _controller() -> ThreadpoolController:
 def one_thread() -> Any:
     """A context in which BLAS uses one thread, and so always sums in the same order."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+def triangular_product(lower: Array, vector: Array) -> Array:
+    """`lower @ vector`. In straight-line code, the zeros above the diagonal are skipped."""
+    if len(vector) > UNROLLED:
+        return lower @ vector
+    return np.stack([lower[row, : row + 1] @ vector[: row + 1] for row in range(len(vector))])

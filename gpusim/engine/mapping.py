@@ -6,13 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import backends
+from ..backends.protocol import Backend
 from ..trace import routine
-from ..trace.graph import INT64, UINT32
+from ..trace.graph import INT64
 from ..trace.tracer import Array, as_node
 from . import checks
 from .job import Job
 from .pacing import Pacer
-from .streams import Purpose, Stream, key_for
+from .streams import Purpose, Stream, key_for, key_parameter
 
 # The back end writes a row for each element; this much is turned to a row for each draw at a time.
 _CHUNK_BYTES = 2**22
@@ -25,7 +26,7 @@ def draw_samples(job: Job, draw: Callable[[Stream], Array], indices: range) -> n
     """
     backend, pacer = job.backend, Pacer(job)
     index = routine.lane() + routine.parameter("first_index", (), INT64)
-    node = as_node(draw(Stream.of_sample(routine.parameter("key", (2,), UINT32), index, job.dtype)))
+    node = as_node(draw(Stream.of_sample(key_parameter(), index, job.dtype)))
     row_bytes = node.size * node.dtype.itemsize
     cure = "ask for fewer, or let expectation() average them without storing any"
     checks.fits_in_memory(f"n={len(indices):,} draws", len(indices) * row_bytes, cure)
@@ -45,14 +46,21 @@ def draw_samples(job: Job, draw: Callable[[Stream], Array], indices: range) -> n
     return samples[:done].reshape(done, *node.shape)
 
 
-def evaluate_on_host(function: Callable[[Array], Array], points: np.ndarray) -> np.ndarray:
-    """A traced function's value at each of a few points, without compiling anything."""
+def evaluate(
+    backend: Backend, function: Callable[[Array], Array], points: np.ndarray
+) -> np.ndarray:
+    """A traced function's value at each of a few points, in one launch."""
     shape = points.shape[1:]
     node = as_node(function(routine.load("points", 0, shape, points.dtype)))
-    kernel = backends.reference().compile(
-        routine.Routine("check", [routine.Store("values", 0, node)])
-    )
-    values = np.empty((node.size, len(points)), node.dtype)
-    columns = np.ascontiguousarray(points.reshape(len(points), math.prod(shape)).T)
-    kernel.launch(len(points), {"points": columns, "values": values}, {})
-    return values.T.reshape(len(points), *node.shape)
+    kernel = backend.compile(routine.Routine("evaluate", [routine.Store("values", 0, node)]))
+    arrays = {
+        "points": backend.upload(points.reshape(len(points), math.prod(shape)).T),
+        "values": backend.empty(node.size, len(points), node.dtype),
+    }
+    kernel.launch(len(points), arrays, {})
+    return backend.download(arrays["values"]).T.reshape(len(points), *node.shape)
+
+
+def evaluate_on_host(function: Callable[[Array], Array], points: np.ndarray) -> np.ndarray:
+    """Like `evaluate`, without compiling anything."""
+    return evaluate(backends.reference(), function, points)

@@ -11,16 +11,57 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..trace.graph import FLOAT64, Shape
-from ..trace.tracer import Array
+from ..trace import build
+from ..trace.graph import FLOAT64
+from ..trace.tracer import Array, Tracer
+from ..trace.ufuncs import fma
 from .sums import ShiftedSums
 
 
-class Term(NamedTuple):
-    """The number `value * 2**exponent`. The exponent is a whole number, held in a float."""
+class Weight(NamedTuple):
+    """The number `mantissa * 2**exponent`, which may lie far outside the range of a float.
 
-    value: Array
-    exponent: Array = 0.0
+    The mantissa is near 1, or else 0. The exponent is a whole number, held in a float.
+    """
+
+    mantissa: Array
+    exponent: Array
+
+    @classmethod
+    def from_log(cls, logarithm: Array) -> "Weight":
+        floor = _lowest_exponent(logarithm.dtype) / 4
+        counts = logarithm > floor
+        held = np.where(counts, logarithm, floor)
+        # Adding and removing a number with no bits to spare for a fraction rounds.
+        big = 1.5 * 2.0 ** np.finfo(logarithm.dtype).nmant
+        exponent = fma(held, 1 / math.log(2), big) - big
+        # The first piece of ln 2 has so few bits that its product is exact.
+        rest = fma(exponent, 0.693359375 - math.log(2), fma(exponent, -0.693359375, held))
+        mantissa = Tracer(build.elementwise("exp_near_zero", rest.node))
+        return cls(np.where(counts, mantissa, 0.0), exponent)
+
+    def squared(self) -> "Weight":
+        return Weight(self.mantissa * self.mantissa, 2 * self.exponent)
+
+
+class Term(NamedTuple):
+    """The product of a value and a weight, either of which may be absent."""
+
+    value: Array | None
+    weight: Weight | None = None
+
+    def normalized(self) -> Weight:
+        """The exponent does not wait for the weight's mantissa, which takes longest to compute."""
+        if self.value is None:
+            assert self.weight is not None
+            return self.weight
+        exponent = _exponent_of(self.value)
+        mantissa = self.value * _power_of_two(-exponent)
+        if self.weight is not None:
+            mantissa, exponent = mantissa * self.weight.mantissa, exponent + self.weight.exponent
+        return Weight(
+            mantissa, np.where(self.value == 0, _lowest_exponent(exponent.dtype), exponent)
+        )
 
 
 def _lowest_exponent(dtype: np.dtype) -> float:
@@ -49,16 +90,6 @@ def _exponent_of(x: Array) -> Array:
     return np.minimum(bias - 1, exponent)
 
 
-def exp_term(logarithm: Array) -> Term:
-    """exp(logarithm), which may lie far outside the range of a float."""
-    floor = _lowest_exponent(logarithm.dtype) / 4
-    held = np.maximum(floor, logarithm)
-    exponent = np.rint(held * (1 / math.log(2)))
-    # The first piece of ln 2 has so few bits that its product is exact.
-    rest = (held - exponent * 0.693359375) - exponent * (math.log(2) - 0.693359375)
-    return Term(np.where(logarithm > floor, np.exp(rest), 0.0), exponent)
-
-
 class Tally(NamedTuple):
     """One lane's running sums, in the run's own precision and in units of `2**exponent`."""
 
@@ -67,15 +98,16 @@ class Tally(NamedTuple):
     sums: ShiftedSums
 
     @classmethod
-    def empty(cls, shape: Shape, dtype: np.dtype) -> "Tally":
+    def empty(cls, like: Term) -> "Tally":
+        example = like.normalized().mantissa
+        shape, dtype = example.shape, example.dtype
         zeros = np.zeros(shape, dtype)
         return cls(np.full(shape, _lowest_exponent(dtype), dtype), zeros, ShiftedSums.about(zeros))
 
     def plus(self, term: Term, is_first: Array) -> "Tally":
-        own = _exponent_of(term.value)
-        size = np.where(term.value == 0, _lowest_exponent(own.dtype), own + term.exponent)
+        mantissa, size = term.normalized()
         exponent = np.where(size > self.exponent, size, self.exponent)
-        value = term.value * _power_of_two(-own) * _power_of_two(size - exponent)
+        value = mantissa * _power_of_two(size - exponent)
         rescale = _power_of_two(self.exponent - exponent)
         sums = self.sums.times(rescale)
         sums = sums._replace(shift=np.where(is_first, value, sums.shift))

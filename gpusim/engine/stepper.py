@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends.protocol import host_array
 from ..trace import build, routine
 from ..trace.graph import BOOL, INT32, INT64, Record
 from ..trace.loops import recording_loop
@@ -28,6 +29,11 @@ class Tick(NamedTuple):
 
 # From (state, tick, parameters) to the next state and what to record, or None.
 Step = Callable[[Tree, Tick, dict[str, Array]], tuple[Tree, Array | None]]
+
+
+def empty_records(entries: int, size: int, lanes: int, dtype: np.dtype) -> np.ndarray:
+    """An array for `Stepper.advance` to fill."""
+    return host_array(entries * size, lanes, dtype).reshape(entries, size, lanes)
 
 
 class Stepper:

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..trace import build, loops
-from ..trace.graph import FLOAT64, INT32, UINT32, Shape
+from ..backends.philox import ROUNDS, round_keys
+from ..trace import build, loops, routine
+from ..trace.graph import FLOAT64, UINT32, Shape
 from ..trace.tracer import Array, Tracer, as_node
 from ..trace.tree import Tree
+from ..trace.ufuncs import fma
 
 MAX_LANES = MAX_STEPS = 2**48
 
@@ -27,11 +29,16 @@ class Purpose(enum.IntEnum):
 
 
 def key_for(seed: int, purpose: Purpose) -> np.ndarray:
-    return np.random.SeedSequence(seed, spawn_key=(int(purpose),)).generate_state(2, np.uint32)
+    sequence = np.random.SeedSequence(seed, spawn_key=(int(purpose),))
+    return round_keys(sequence.generate_state(2, np.uint32))
+
+
+def key_parameter() -> Array:
+    return routine.parameter("key", (2 * ROUNDS,), UINT32)
 
 
 def philox(counter: list[Any], key: Any) -> list[Array]:
-    inputs = [as_node(word, UINT32) for word in (*counter, key[0], key[1])]
+    inputs = [as_node(word, UINT32) for word in (*counter, *key)]
     return [Tracer(word) for word in build.multiple_results("philox", *inputs)]
 
 
@@ -72,13 +79,13 @@ class Stream:
     def _words_per_uniform(self) -> int:
         return 2 if self.dtype == FLOAT64 else 1
 
-    def uniform(self, shape: Shape = ()) -> Array:
-        """Strictly between 0 and 1."""
-        words = self.words(self._words_per_uniform * math.prod(shape))
-        return uniform_from(words.reshape(self._words_per_uniform, *shape), self.dtype)
+    def uniform(self, shape: Shape = (), *, coarse: bool = False) -> Array:
+        """Strictly between 0 and 1. A `coarse` one has 32 bits in float64 too."""
+        each = 1 if coarse else self._words_per_uniform
+        return uniform_from(self.words(each * math.prod(shape)).reshape(each, *shape), self.dtype)
 
-    def exponential(self, shape: Shape = ()) -> Array:
-        return -np.log(self.uniform(shape))
+    def exponential(self, shape: Shape = (), *, coarse: bool = False) -> Array:
+        return -_log_of_uniform(self.uniform(shape, coarse=coarse))
 
     def normal(self, shape: Shape = ()) -> Array:
         size = math.prod(shape)
@@ -121,25 +128,38 @@ class Stream:
         return result
 
 
-def uniform_from(words: Array, dtype: np.dtype) -> Array:
-    """The midpoint of the cell that the words pick, most significant first.
+def _midpoint(words: Array, dtype: np.dtype) -> Array:
+    """The midpoint of the cell of [0, 1] that the words pick, most significant first.
 
-    Every bit is used, so small values are finely resolved: to 2**-65 from two words.
+    Every bit is used, so small values are finely resolved: to 2**-65 from two words. The largest
+    ones round to 1.
     """
-    cell = words[-1].astype(dtype) + 0.5
-    if len(words) == 2:
-        cell = words[0].astype(dtype) + cell * 2.0**-32
-    return np.minimum(1 - float(np.finfo(dtype).epsneg), cell * 2.0**-32)
+    value: Array = 2.0 ** (-32 * len(words) - 1)
+    for place in reversed(range(len(words))):
+        value = fma(words[place].astype(dtype), 2.0 ** (-32 * (place + 1)), value)
+    return value
+
+
+def uniform_from(words: Array, dtype: np.dtype) -> Array:
+    value, below_one = _midpoint(words, dtype), 1 - float(np.finfo(dtype).epsneg)
+    return np.minimum(below_one, value)
+
+
+def _log_of_uniform(uniform: Array) -> Array:
+    return Tracer(build.elementwise("log_regular", uniform.node))
 
 
 def normal_pair_from(words: Array, dtype: np.dtype) -> list[Array]:
     """Box and Muller (1958), "A note on the generation of random normal deviates".
 
-    The last word gives the angle, and the others the radius.
+    The last word gives a sign and an angle within half a turn, and the others give the radius.
     """
-    radius = np.sqrt(-2 * np.log(uniform_from(words[:-1], dtype)))
-    # Only bits that the type holds exactly, so no angle rounds onto an axis and gives a zero.
+    # A radius of zero, from a uniform that rounds to 1, is too rare to matter only in float64.
+    uniform = (_midpoint if dtype == FLOAT64 else uniform_from)(words[:-1], dtype)
+    radius = np.sqrt(-2 * _log_of_uniform(uniform))
+    # Only bits that the type holds exactly, so no angle rounds onto an axis and makes a draw zero.
     bits = 32 if dtype == FLOAT64 else 24
-    cell = (words[-1].view(INT32) >> (32 - bits)).astype(dtype) + 0.5
-    angle = cell * 2.0 ** (1 - bits)
-    return [radius * Tracer(node) for node in build.multiple_results("sincospi", angle.node)]
+    cell = fma((words[-1] >> (32 - bits)).astype(dtype), 2.0 ** (1 - bits), 2.0**-bits - 1)
+    sine_and_cosine = build.multiple_results("sincospi", (abs(cell) - 0.5).node)
+    signed = np.copysign(radius, cell)
+    return [signed * Tracer(node) for node in sine_and_cosine]

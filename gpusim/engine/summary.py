@@ -7,12 +7,13 @@ import numpy as np
 from ..trace import routine
 from ..trace.graph import FLOAT64, INT32, INT64
 from ..trace.tracer import Array
-from ..trace.tree import map_leaves
+from ..trace.tree import leaves, map_leaves
 from .job import Job
 from .moments import Moments, Tally, Term
 from .tables import Layout, Table
 
 BLOCK_LANES = 256
+_BACKLOG_BYTES = 2**17
 
 
 class Observation(NamedTuple):
@@ -46,7 +47,7 @@ class LaneTally(NamedTuple):
 
     @classmethod
     def empty(cls, like: Observation) -> "LaneTally":
-        tallies = {k: Tally.empty(t.value.shape, t.value.dtype) for k, t in like.terms.items()}
+        tallies = {k: Tally.empty(t) for k, t in like.terms.items()}
         return cls(np.zeros((), INT32), np.full((), -1, INT64), tallies)
 
     def plus(self, observation: Observation, index: Array) -> "LaneTally":
@@ -97,20 +98,27 @@ class BlockReducer:
 class BlockTree:
     """Merges consecutive blocks as one binary tree, however they are batched on arrival.
 
-    It holds at most one summary for each level of the tree.
+    It holds at most one summary for each level of the tree, besides a bounded backlog.
     """
 
     def __init__(self) -> None:
         self.blocks = 0
         self._waiting: dict[int, Summary] = {}
+        self._backlog: list[Summary] = []
 
     def extend(self, batch: Summary) -> None:
         self.blocks += len(batch.count)
+        self._backlog.append(batch)
+        if sum(leaf.nbytes for leaf in leaves(batch)) * len(self._backlog) > _BACKLOG_BYTES:
+            self._merge_backlog()
+
+    def _merge_backlog(self) -> None:
+        """Each level costs a round of NumPy calls, so many batches are better merged at once."""
+        batch, self._backlog = _joined(*self._backlog), []
         level = 0
         while len(batch.count):
             if level in self._waiting:
-                earlier = self._waiting.pop(level)
-                batch = map_leaves(lambda *both: np.concatenate(both, axis=-1), earlier, batch)
+                batch = _joined(self._waiting.pop(level), batch)
             paired = len(batch.count) // 2 * 2
             if paired < len(batch.count):
                 self._waiting[level] = _columns(batch, slice(paired, None))
@@ -120,10 +128,16 @@ class BlockTree:
             level += 1
 
     def total(self) -> Summary:
+        if self._backlog:
+            self._merge_backlog()
         total, *earlier = (self._waiting[level] for level in sorted(self._waiting))
         for summary in earlier:
             total = summary.merged(total)
         return _columns(total, 0)
+
+
+def _joined(*batches: Summary) -> Summary:
+    return map_leaves(lambda *parts: np.concatenate(parts, axis=-1), *batches)
 
 
 def _columns(summary: Summary, key: slice | int) -> Summary:

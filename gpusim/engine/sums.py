@@ -6,6 +6,7 @@ import numpy as np
 
 from ..trace.graph import FLOAT32, FLOAT64, Shape
 from ..trace.tracer import Array
+from ..trace.ufuncs import fma
 
 
 class Sum(NamedTuple):
@@ -26,6 +27,11 @@ class Sum(NamedTuple):
         term = term - self.surplus
         rounded = self.rounded + term
         return Sum(rounded, (rounded - self.rounded) - term)
+
+    def plus_square(self, root: Array) -> "Sum":
+        if self.surplus is None:
+            return Sum(fma(root, root, self.rounded), None)
+        return self.plus(root * root)
 
     def times(self, factor: Array) -> "Sum":
         return Sum(self.rounded * factor, None if self.surplus is None else self.surplus * factor)
@@ -50,9 +56,7 @@ class ShiftedSums(NamedTuple):
 
     def plus(self, value: Array) -> "ShiftedSums":
         distance = value - self.shift
-        return ShiftedSums(
-            self.shift, self.first.plus(distance), self.second.plus(distance * distance)
-        )
+        return ShiftedSums(self.shift, self.first.plus(distance), self.second.plus_square(distance))
 
     def times(self, factor: Array) -> "ShiftedSums":
         squared = factor * factor

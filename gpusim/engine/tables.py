@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,10 @@ class _Field:
         return slice(self.first_row, self.first_row + math.prod(self.shape))
 
 
+def _name(role: str, dtype: np.dtype) -> str:
+    return f"{role}_{dtype.kind}{8 * dtype.itemsize}"
+
+
 class Layout:
     """Where each leaf lies. `example` is one lane's value, of which only shapes and types count."""
 
@@ -44,12 +49,12 @@ class Layout:
 
     def load(self, role: str) -> Tree:
         return map_leaves(
-            lambda f: routine.load(f"{role}_{f.dtype}", f.first_row, f.shape, f.dtype), self.fields
+            lambda f: routine.load(_name(role, f.dtype), f.first_row, f.shape, f.dtype), self.fields
         )
 
     def stores(self, role: str, values: Tree) -> list[routine.Store]:
         return [
-            routine.Store(f"{role}_{field.dtype}", field.first_row, as_node(value, field.dtype))
+            routine.Store(_name(role, field.dtype), field.first_row, as_node(value, field.dtype))
             for field, value in zip(leaves(self.fields), leaves(values), strict=True)
         ]
 
@@ -76,11 +81,13 @@ class Table:
 
     def bind(self, role: str, first_lane: int = 0) -> dict[str, LaneArray]:
         """The arrays for a launch that starts at this lane."""
-        return {f"{role}_{dtype}": array[:, first_lane:] for dtype, array in self.arrays.items()}
+        return {_name(role, dtype): array[:, first_lane:] for dtype, array in self.arrays.items()}
 
-    def download(self) -> Tree:
-        """The leaves, with the lanes as their last axis."""
-        hosts = {dtype: self.backend.download(array) for dtype, array in self.arrays.items()}
-        return map_leaves(
-            lambda f: hosts[f.dtype][f.rows].reshape(*f.shape, self.lanes), self.layout.fields
-        )
+    def download(self, part: Callable[[Tree], Tree] = lambda whole: whole) -> Tree:
+        """The leaves, or a part of them, with the lanes as their last axis."""
+
+        def fetch(field: _Field) -> np.ndarray:
+            rows = self.backend.download(self.arrays[field.dtype][field.rows])
+            return rows.reshape(*field.shape, self.lanes)
+
+        return map_leaves(fetch, part(self.layout.fields))

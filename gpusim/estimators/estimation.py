@@ -10,8 +10,8 @@ from ..engine.averaging import average
 from ..engine.job import Job
 from ..engine.mapping import draw_samples
 from ..engine.model import describe_point
+from ..engine.streams import Stream
 from ..engine.summary import Observation, Summary
-from ..trace.tracer import Array
 from .conclusions import Conclusion
 from .stopping import Stopping
 
@@ -27,11 +27,11 @@ def run_estimator(
     job: Job,
     source: Distribution,
     stopping: Stopping,
-    observe: Callable[[Array], Observation],
+    observe: Callable[[Stream], Observation],
     conclude: Callable[[Summary], Conclusion],
     explain_failure: Callable[[np.ndarray], str | None],
 ) -> tuple[Conclusion, Summary]:
-    """Average what `observe` makes of each draw. An invalid observation is an error."""
+    """Average what `observe` makes of each stream, from which it first draws `source`. An invalid observation is an error."""
 
     def shortfall(summary: Summary) -> float:
         found = conclude(summary)
@@ -40,7 +40,7 @@ def run_estimator(
 
     summary = average(
         job,
-        lambda stream: observe(source._draw(stream)),
+        observe,
         stopping.budget,
         shortfall if stopping.has_tolerance else None,
     )

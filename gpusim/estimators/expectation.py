@@ -10,8 +10,8 @@ from ..engine import checks
 from ..engine.estimate import BinomialInterval, Estimate
 from ..engine.job import Job, emit_warnings
 from ..engine.moments import Term
+from ..engine.streams import Stream
 from ..engine.summary import Observation, Summary
-from ..trace.tracer import Array
 from .conclusions import Conclusion, in_plain_units, mean_of
 from .estimation import estimate_fields, run_estimator, typical_points
 from .integrand import Integrand
@@ -52,8 +52,8 @@ def expectation(
     source = as_distribution("inputs", inputs)
     integrand = Integrand(f, args, typical_points(job, source), may_shift=True)
 
-    def observe(x: Array) -> Observation:
-        value, is_invalid = integrand.evaluate(x)
+    def observe(stream: Stream) -> Observation:
+        value, is_invalid = integrand.evaluate(source._draw(stream))
         return Observation({"f": Term(value)}, is_invalid)
 
     def conclude(summary: Summary) -> Conclusion:

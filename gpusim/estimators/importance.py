@@ -12,7 +12,8 @@ from ..engine import checks
 from ..engine.estimate import Estimate, StudentInterval
 from ..engine.job import Job, emit_warnings
 from ..engine.mapping import evaluate_on_host
-from ..engine.moments import Moments, Term, exp_term
+from ..engine.moments import Moments, Term, Weight
+from ..engine.streams import Stream
 from ..engine.summary import Observation, Summary
 from ..trace.tracer import Array
 from .conclusions import Conclusion, dominance_warning, in_plain_units, is_dominated, mean_of
@@ -129,19 +130,17 @@ class _Plain:
     def __init__(self, integrand: Integrand, weights: Weights, points: np.ndarray) -> None:
         self._integrand, self._weights, self._dtype = integrand, weights, points.dtype
 
-    def _weigh(self, x: Array) -> tuple[Array, Term, Array]:
-        log_weight = self._weights.log_weight(x)
+    def _weigh(self, stream: Stream) -> tuple[Array, Weight, Array]:
+        x, log_weight = self._weights.draw(stream)
         value, is_invalid = self._integrand.evaluate(x)
         # Where the target has no mass, f need not be defined.
         counts = log_weight > -math.inf
         is_invalid = (is_invalid & counts) | ~(log_weight < math.inf)
-        return np.where(counts, value, 0.0), exp_term(log_weight), is_invalid
+        return np.where(counts, value, 0.0), Weight.from_log(log_weight), is_invalid
 
-    def observe(self, x: Array) -> Observation:
-        value, weight, is_invalid = self._weigh(x)
-        return Observation(
-            {"w": weight, "fw": Term(value * weight.value, weight.exponent)}, is_invalid
-        )
+    def observe(self, stream: Stream) -> Observation:
+        value, weight, is_invalid = self._weigh(stream)
+        return Observation({"w": Term(None, weight), "fw": Term(value, weight)}, is_invalid)
 
     def conclude(self, summary: Summary) -> Conclusion:
         moments, count = summary.moments["fw"], int(summary.count)
@@ -174,19 +173,18 @@ class _SelfNormalized(_Plain):
 
     def __init__(self, integrand: Integrand, weights: Weights, points: np.ndarray) -> None:
         super().__init__(integrand, weights, points)
-        log_weights = np.nan_to_num(evaluate_on_host(weights.log_weight, points), nan=-math.inf)
-        heaviest = points[[np.argmax(log_weights)]]
-        pivot = evaluate_on_host(lambda x: self._weigh(x)[0], heaviest)[0]
+        pivot = evaluate_on_host(integrand.function, weights.heaviest(points)[None])[0]
+        pivot = pivot.astype(self._dtype)
         # An event's own scale is the best pivot for it, however rare it is.
         self._pivot = np.where(np.isfinite(pivot) & (not integrand.is_indicator), pivot, 0)
 
-    def observe(self, x: Array) -> Observation:
-        value, weight, is_invalid = self._weigh(x)
-        weighted = (value - self._pivot) * weight.value
+    def observe(self, stream: Stream) -> Observation:
+        value, weight, is_invalid = self._weigh(stream)
+        distance = value - self._pivot
         terms = {
-            "w": weight,
-            "dw": Term(weighted, weight.exponent),
-            "dww": Term(weighted * weight.value, 2 * weight.exponent),
+            "w": Term(None, weight),
+            "dw": Term(distance, weight),
+            "dww": Term(distance, weight.squared()),
         }
         return Observation(terms, is_invalid)
 

@@ -9,12 +9,13 @@ from ..dist.convert import as_distribution, describes_distribution
 from ..engine.log_density import LogDensity
 from ..engine.mapping import evaluate_on_host
 from ..engine.model import trace_model
+from ..engine.streams import Stream
 from ..trace.function import TracedFunction
 from ..trace.tracer import Array
 
 
 class Weights:
-    """The log of a weight is what `log_weight` gives plus `offset`."""
+    """The log of a weight is what `draw` gives plus `offset`."""
 
     def __init__(self, target: Any, proposal: Distribution, points: np.ndarray) -> None:
         self.is_normalized = describes_distribution(target)
@@ -29,13 +30,20 @@ class Weights:
         else:
             traced = trace_model("target", target, (), points)
         self._target = LogDensity("target", traced, points)
-        self._proposal = TracedFunction.of(proposal._joint_logpdf, proposal.shape)
+        self._proposal = proposal
         self.offset = self._target.offset
         self.doubts = self._target.rounding_doubts(points)
 
-    def log_weight(self, x: Array) -> Array:
-        return self._target(x) - self._proposal(x)
+    def draw(self, stream: Stream) -> tuple[Array, Array]:
+        """A draw from the proposal, and the log of its weight."""
+        x, log_proposal = self._proposal._draw_with_logpdf(stream)
+        return x, self._target(x) - log_proposal
+
+    def heaviest(self, points: np.ndarray) -> np.ndarray:
+        log_proposal = TracedFunction.of(self._proposal._joint_logpdf, self._proposal.shape)
+        log_weights = evaluate_on_host(lambda x: self._target(x) - log_proposal(x), points)
+        return points[np.argmax(np.nan_to_num(log_weights, nan=-np.inf))]
 
     def explain_failure(self, point: np.ndarray) -> str | None:
-        log_weight = evaluate_on_host(self.log_weight, point[None])[0]
-        return None if log_weight < np.inf else f"the log of target's density is {log_weight}"
+        log_density = evaluate_on_host(self._target, point[None])[0]
+        return None if log_density < np.inf else f"the log of target's density is {log_density}"

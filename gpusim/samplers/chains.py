@@ -14,10 +14,13 @@ from ..engine.sums import ShiftedSums
 from ..trace.graph import INT64
 from ..trace.tracer import Array
 from ..trace.tree import map_leaves
+from . import stragglers
 from .transition import Point, Sampler, is_usable
 
 _SHORTEST_ROUND = 5
-_MOST_ROUNDS = 100
+# Each round shows the tuner one position of each chain, so few chains need more rounds.
+_ROUNDS = range(100, 1000)
+_POSITIONS_WANTED = 4000
 
 
 class _Walker(NamedTuple):
@@ -44,6 +47,7 @@ class Outcome(NamedTuple):
     steps: int
     unusable: int
     unusable_position: np.ndarray
+    restarted: tuple[int, ...]
 
 
 def log_densities(
@@ -65,6 +69,7 @@ class Chains:
     def __init__(self, job: Job, sampler: Sampler, starts: Point) -> None:
         self._job, self._sampler = job, sampler
         self._count = len(starts.log_density)
+        self._restarted: set[int] = set()
         zeros = np.zeros(self._count, INT64)
         walker = _Walker(starts, zeros, zeros, starts.position)
         state = _State(walker, Point(*map(ShiftedSums.about, starts)))
@@ -103,7 +108,7 @@ class Chains:
         with self._job.running(self._count * (warmup + thin * len(records)), "steps"):
             warmed = self._warm_up(warmup)
             segments, accepted, steps = self._sample(thin, records)
-        walker = self._stepper.state.download().walker
+        walker = self._stepper.state.download(lambda state: state.walker)
         example = walker.unusable_position[:, np.argmax(walker.unusable > 0)]
         rate = accepted / (steps * self._count) if steps else math.nan
         return Outcome(
@@ -113,21 +118,38 @@ class Chains:
             warmed + steps,
             int(walker.unusable.sum()),
             example,
+            tuple(sorted(self._restarted)),
         )
 
     def _warm_up(self, warmup: int) -> int:
-        rounds = min(_MOST_ROUNDS, -(-warmup // _SHORTEST_ROUND))
+        rounds = min(max(_POSITIONS_WANTED // self._count, _ROUNDS.start), _ROUNDS.stop)
+        rounds = min(rounds, -(-warmup // _SHORTEST_ROUND))
+        checks = {round(fraction * rounds) for fraction in stragglers.CHECKS}
+        recently_accepted = np.zeros(self._count)
         for number in range(rounds):
+            if number in checks and number:
+                self._restart_stragglers(recently_accepted)
             steps = range(warmup * number // rounds, warmup * (number + 1) // rounds)
             done = self._stepper.advance(steps, self._parameters(Purpose.WARMUP))
             if done < len(steps):
                 return steps.start + done
-            walker = self._stepper.state.download().walker
-            positions = walker.point.position.astype(float)
-            self._sampler.adapt(
-                positions, int(walker.accepted.sum()), len(steps), steps.stop / warmup
+            positions, accepted = self._stepper.state.download(
+                lambda state: (state.walker.point.position, state.walker.accepted)
             )
+            self._sampler.adapt(
+                positions.astype(float), int(accepted.sum()), len(steps), steps.stop / warmup
+            )
+            recently_accepted = recently_accepted * 0.9 + accepted
         return warmup
+
+    def _restart_stragglers(self, accepted: np.ndarray) -> None:
+        state = self._stepper.state.download()
+        point = state.walker.point
+        donors = stragglers.donors(point.log_density, accepted, len(point.position))
+        if moved := np.flatnonzero(donors != np.arange(self._count)).tolist():
+            self._restarted.update(moved)
+            walker = state.walker._replace(point=Point(*(leaf[..., donors] for leaf in point)))
+            self._stepper.start(self._count, state._replace(walker=walker))
 
     def _sample(self, thin: int, records: np.ndarray) -> tuple[Segments | None, int, int]:
         parameters, accepted = self._parameters(Purpose.FINAL), 0

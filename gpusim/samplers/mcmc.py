@@ -10,7 +10,7 @@ from ..engine.estimate import Estimate, StudentInterval, plain
 from ..engine.job import Job, emit_warnings
 from ..engine.log_density import LogDensity
 from ..engine.model import describe_point, trace_model
-from ..engine.stepper import MOST_STEPS_PER_LAUNCH
+from ..engine.stepper import MOST_STEPS_PER_LAUNCH, empty_records
 from ..engine.streams import MAX_LANES, MAX_STEPS
 from ..trace.graph import Shape
 from ..trace.tracer import Array
@@ -84,6 +84,8 @@ def mcmc(
     done = 0 if outcome.segments is None else outcome.segments.draws
     evaluations = chains * outcome.steps + len(points)
     doubts = _mishaps(job, outcome, shape, done, evaluations) + verdict.doubts
+    if outcome.segments is not None and not verdict.doubts:
+        doubts += sampler.doubts(np.hstack(outcome.segments.means[:, :-1]))
     common: dict[str, Any] = {
         "warnings": tuple(doubts + model.rounding_doubts(last[:_TYPICAL_POINTS])),
         "seed": job.seed,
@@ -104,6 +106,7 @@ def mcmc(
         rhat=plain(verdict.rhat.reshape(shape)),
         acceptance_rate=outcome.acceptance_rate,
         stranded=verdict.stranded,
+        restarted=outcome.restarted,
         last=last,
         tuning=sampler.describe_tuning(),
         method="random_walk",
@@ -139,7 +142,7 @@ def _room_for_draws(chains: int, keep: Any, draws: int, size: int, dtype: np.dty
         kept * draws * size * dtype.itemsize,
         "store fewer chains with keep (keep=0 stores none), or take fewer draws with a larger thin",
     )
-    return np.empty((draws, size, kept), dtype)
+    return empty_records(draws, size, kept, dtype)
 
 
 def _checked_starts(

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from ..engine.linear_algebra import one_thread
+from ..engine.linear_algebra import one_thread, triangular_product
 from ..engine.streams import Stream
 from ..trace.tracer import Array
+from ..trace.ufuncs import fma
 from .transition import Point, Transition, accept_or_reject
 
 # Past this, a full matrix costs more in each step than a random walk could gain from it.
@@ -19,6 +20,8 @@ _SHAPE_UNTIL = 0.85
 _STRAGGLER_DISTANCE = 5
 # More chains than this would tell the shape little better, and slow each round.
 _ENOUGH_CHAINS = 1024
+# The mean of many draws should be much nearer to the centre than one draw, and never this far.
+_FURTHEST_MEAN = 2
 # Keeps the proposal finite, in float32 too, for a target that is flat or cannot be left.
 _LARGEST_STEP = 1e30
 
@@ -48,8 +51,10 @@ class RandomWalk:
 
     def step(self, point: Point, stream: Stream, tuning: dict[str, Array]) -> Transition:
         noise = stream.normal(point.position.shape)
-        jump = tuning["factor"] @ noise if self._is_dense else tuning["factor"] * noise
-        position = point.position + jump
+        if self._is_dense:
+            position = point.position + triangular_product(tuning["factor"], noise)
+        else:
+            position = fma(tuning["factor"], noise, point.position)
         return accept_or_reject(point, Point(position, self._log_density(position)), stream)
 
     def adapt(self, positions: np.ndarray, accepted: int, steps: int, progress: float) -> None:
@@ -68,6 +73,22 @@ class RandomWalk:
         change = self._scale_change(accepted, proposals) ** trust
         if 1 / _LARGEST_STEP < change * np.abs(self._factor).max() < _LARGEST_STEP:
             self._factor = self._factor * change
+
+    def doubts(self, segment_means: np.ndarray) -> list[str]:
+        """A direction in which the proposal is far too short can be hidden in every coordinate.
+
+        In the proposal's own coordinates it shows, as a drift over many steps' length.
+        """
+        with one_thread(), np.errstate(all="ignore"):
+            white = self._whiten(segment_means - np.median(segment_means, axis=1, keepdims=True))
+            typical = np.median(np.linalg.norm(white, axis=0))
+        # A tuned step is 2.38 standard deviations long in all, and a draw is sqrt(size) from the mean.
+        if typical <= _FURTHEST_MEAN * self._size / 2.38:
+            return []
+        return [
+            "the proposal's steps are far too short for the ground that the chains cover, so they "
+            "may not have seen all of it; raise warmup, or use more chains"
+        ]
 
     def _scale_change(self, accepted: int, proposals: int) -> float:
         """On a normal target the acceptance rate is 2 Phi(-c scale), for some constant c."""
@@ -94,9 +115,9 @@ class RandomWalk:
         news = kept.shape[1] * min(1.0, moves / self._size)
         weight = news / (news + (4 * self._size if self._is_dense else 20))
         mean = kept.mean(axis=1, keepdims=True)
-        self._centre = (
-            mean if self._centre is None else self._centre + weight * (mean - self._centre)
-        )
+        # The centre forgets faster than the shape, or a distant start would pass for a long axis.
+        pull = max(weight, moves / (moves + 2 * self._size))
+        self._centre = mean if self._centre is None else self._centre + pull * (mean - self._centre)
         white = self._whiten(kept - self._centre)
         total = np.sum(white * white) / self._size
         if not 0 < total < math.inf:

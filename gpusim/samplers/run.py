@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.estimate import Estimate, with_error
+from .verdict import listing
 
 _MOST_ROWS = 40
 
@@ -29,6 +30,8 @@ class Run:
         rhat: Split R-hat for each coordinate; near 1 if the chains agree.
         acceptance_rate: The share of proposals that were accepted after warm-up.
         stranded: The numbers of any chains that stayed far from the rest.
+        restarted: The numbers of any chains that warm-up found at a far lower density than the
+            rest, and moved to them.
         last: Where each chain ended, with axes (chain, ...).
         tuning: What warm-up settled on, by name.
         method: The sampler's name.
@@ -46,6 +49,7 @@ class Run:
     rhat: Any
     acceptance_rate: float
     stranded: tuple[int, ...]
+    restarted: tuple[int, ...]
     last: Any
     tuning: dict[str, np.ndarray]
     method: str
@@ -69,6 +73,11 @@ class Run:
         lines = [self._headline()] + ["  ".join(map(str.rjust, row, widths)) for row in rows]
         if len(self._names) > _MOST_ROWS:
             lines.append(f"and {len(self._names) - _MOST_ROWS:,} more coordinates")
+        if self.restarted:
+            lines.append(
+                f"Warm-up moved {len(self.restarted):,} chains that were stranded at a far lower "
+                f"density than the rest: {listing(self.restarted)}."
+            )
         lines += [f"Warning: {warning}" for warning in self.warnings] or [
             "No check found a problem."
         ]

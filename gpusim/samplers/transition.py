@@ -35,6 +35,9 @@ class Sampler(Protocol):
         `positions` has a column for each chain, and `accepted` counts over all of them.
         """
 
+    def doubts(self, segment_means: np.ndarray) -> list[str]:
+        """Faults that only this sampler can see, given a column for each segment of each chain."""
+
     def describe_tuning(self) -> dict[str, np.ndarray]: ...
 
 
@@ -45,7 +48,8 @@ def is_usable(log_density: Array) -> Array:
 
 def accept_or_reject(current: Point, proposal: Point, stream: Stream) -> Transition:
     """Metropolis, Rosenbluth, Rosenbluth, Teller and Teller (1953), for a symmetric proposal."""
-    is_likely_enough = current.log_density - proposal.log_density < stream.exponential()
+    # With 32 random bits, each probability of acceptance is right to within 1.2e-10.
+    is_likely_enough = current.log_density - proposal.log_density < stream.exponential(coarse=True)
     accepted = is_likely_enough & is_usable(proposal.log_density)
     point = Point(
         *(np.where(accepted, new, old) for new, old in zip(proposal, current, strict=True))

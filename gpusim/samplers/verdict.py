@@ -66,11 +66,11 @@ def judge(segments: Segments | None, names: tuple[str, ...], dtype: np.dtype) ->
         "the chains were still drifting in {}, so the means are biased; raise warmup",
     )
     doubt(
-        rhat[:-1] > _LARGEST_RHAT,
+        rhat > _LARGEST_RHAT,
         f"the chains have not mixed in {{}}: R-hat is above {_LARGEST_RHAT}; raise draws, thin or warmup",
     )
     doubt(
-        ess[:-1] < _FEWEST_EFFECTIVE_DRAWS,
+        ess < _FEWEST_EFFECTIVE_DRAWS,
         f"there are fewer than {_FEWEST_EFFECTIVE_DRAWS} effective draws of {{}}; raise draws or chains",
     )
     figures = (mean[:-1], stderr[:-1], std[:-1], ess[:-1], rhat[:-1])

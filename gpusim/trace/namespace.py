@@ -18,6 +18,9 @@ import numpy as np
 from .tracer import FUNCTIONS, Tracer, apply_ufunc, as_operand, as_tracer, holds_tracer
 
 _LIBRARIES = sys.stdlib_module_names | {"gpusim", "numba", "numpy", "pandas", "scipy"}
+# Lists and dicts of functions or arrays are looked into, but not long ones, which hold data.
+_LONGEST_ADAPTED = 64
+_DEEPEST_ADAPTED = 2
 _NUMPY_FUNCTION = (type(np.sum), types.BuiltinFunctionType, np.ufunc)
 
 
@@ -72,7 +75,7 @@ class _Globals(dict):
         return adapt(self._real[name]) if name in self._real else vars(builtins)[name]
 
 
-def adapt(value: Any) -> Any:
+def adapt(value: Any, depth: int = _DEEPEST_ADAPTED) -> Any:
     """The value, or a wrapper that acts alike and also accepts traced values."""
     if type(value) is np.ndarray and value.ndim and value.dtype != object:
         return value.view(_Data)
@@ -87,7 +90,22 @@ def adapt(value: Any) -> Any:
     if type(value) is functools.partial:
         options = {key: adapt(option) for key, option in value.keywords.items()}
         return functools.partial(adapt(value.func), *map(adapt, value.args), **options)
+    if type(value) in (list, tuple, dict) and len(value) <= _LONGEST_ADAPTED and depth:
+        return _adapt_members(value, depth - 1)
     return value
+
+
+def _adapt_members(container: Any, depth: int) -> Any:
+    """Copied only if it has to be, so that a function can still add to its own lists."""
+    members = list(container.values() if isinstance(container, dict) else container)
+    adapted = [adapt(member, depth) for member in members]
+    if all(new is old for new, old in zip(adapted, members, strict=True)):
+        return container
+    return (
+        dict(zip(container, adapted, strict=True))
+        if isinstance(container, dict)
+        else type(container)(adapted)
+    )
 
 
 class _AdaptedFunction:

@@ -8,8 +8,8 @@ Sources
 Element-wise, with NumPy's broadcasting
     those in `ELEMENTWISE`, and cast, bitcast
 Several results, each read by a `pick` whose `attr` is its position
-    philox      Philox4x32-10 of four counter words and two key words
-    sincospi    sin(pi x) and cos(pi x), for |x| <= 1
+    philox      Philox4x32 of four counter words, then two key words for each round
+    sincospi    sin(pi x) and cos(pi x), for |x| <= 1/2
     loop        see `graph.Loop`; its body reads `counter` and `carry` nodes
 Views, which move no data
     reshape, broadcast, transpose (`attr`: axes), slice (`attr`: a range for each axis),
@@ -44,6 +44,12 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in (*ARITHMETIC, *COMPARISONS, *BITWISE, *C_FUNCTIONS)},
     "divide": np.divide,
     "where": np.where,
+    # With one rounding or two.
+    "fma": lambda a, b, c: a * b + c,
+    # Only for numbers that are positive, finite and not subnormal.
+    "log_regular": np.log,
+    # Only for |x| <= 0.35.
+    "exp_near_zero": np.exp,
     # Only for a dividend that is not negative and a divisor that is positive.
     "quotient": np.floor_divide,
 }

@@ -19,8 +19,7 @@ UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
 _METHODS = frozenset(
-    "all any argmax argmin clip cumprod cumsum diagonal dot max mean min prod ravel repeat round "
-    "squeeze std sum swapaxes take trace var".split()
+    ["all", "any", "argmax", "argmin", "clip", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min", "prod", "ravel", "repeat", "round", "squeeze", "std", "sum", "swapaxes", "take", "trace", "var"]
 )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import build, ops
 from .graph import BOOL, INT64, TraceError
-from .tracer import UFUNCS, Array, Tracer, as_node, as_operand, implements, promote
+from .tracer import UFUNCS, Array, Tracer, as_node, as_operand, holds_tracer, implements, promote
 
 _ON_BOOLEANS = {
     "add": "bitwise_or",
@@ -41,6 +41,13 @@ def _primitive(op: str, *values: Any) -> Tracer:
 
 for _op in (*ops.ARITHMETIC, *ops.COMPARISONS, *ops.BITWISE, *ops.C_FUNCTIONS, "divide"):
     UFUNCS[_op] = functools.partial(_primitive, _op)
+
+
+def fma(a: Any, b: Any, c: Any) -> Array:
+    """a * b + c in one instruction, for formulae that do not mind how it is rounded."""
+    if not holds_tracer((a, b, c)):
+        return a * b + c
+    return Tracer(build.elementwise("fma", *promote(a, b, c, to_float=True)))
 
 
 @implements(np.where)

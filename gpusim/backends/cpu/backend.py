@@ -1,6 +1,7 @@
 """Launching compiled kernels on a pool of threads."""
 
 import functools
+import math
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -17,6 +18,8 @@ from .render import ALIGNMENT, render
 
 # Each thread takes its lanes in several shares, so that a slow core does not hold up the others.
 _SHARES_PER_THREAD = 32
+# Fewer operations than this take less time than waking another thread.
+_LEAST_SHARED_WORK = 2**20
 
 
 def thread_count() -> int:
@@ -74,6 +77,8 @@ class CpuKernel:
         self._names = list(routine.arrays)
         self._arguments = ArgumentBlock(routine.arguments)
         self._threads = thread_count()
+        has_loop = any(node.op == "loop" for node in routine.nodes)
+        self._work_per_lane = math.inf if has_loop else sum(node.size for node in routine.nodes)
         self._scratch = np.empty(self._threads * code.scratch_bytes + ALIGNMENT, np.uint8)
 
     def launch(
@@ -82,7 +87,8 @@ class CpuKernel:
         self._arguments.update(parameters)
         described = describe_arrays(self._names, arrays, lambda array: array.ctypes.data)
         vectors = -(-lanes // self._width)
-        threads = min(self._threads, vectors)
+        is_brief = self._work_per_lane * lanes < _LEAST_SHARED_WORK
+        threads = 1 if is_brief else min(self._threads, vectors)
         share = self._width * max(1, vectors // (self._threads * _SHARES_PER_THREAD))
         next_lane = np.zeros(1, np.int64)
 

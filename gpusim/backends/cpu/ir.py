@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...trace.graph import BOOL, FLOAT32, INT64
+from ...trace.graph import BOOL, FLOAT32, FLOAT64, INT64, UINT32
 
 UINT64 = np.dtype(np.uint64)
 
@@ -35,6 +35,10 @@ _INSTRUCTIONS = {
 }
 BINARY_OPERATIONS = frozenset(_INSTRUCTIONS)
 
+# Without these, LLVM splits 512-bit vectors in two on Intel processors, and spills them across
+# cache lines.
+_ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "stackrealign" alignstack=64'
+
 
 def type_name(dtype: np.dtype, width: int = 1) -> str:
     if dtype.kind == "f":
@@ -57,21 +61,20 @@ class Module:
 
     def text(self) -> str:
         parts = [*self.declarations.values(), *(f.text() for f in self.functions.values())]
-        # Without this, LLVM splits 512-bit vectors in two on Intel processors.
-        return "\n".join([*parts, 'attributes #0 = { nounwind "min-legal-vector-width"="512" }\n'])
+        return "\n".join([*parts, f"attributes #0 = {{ {_ATTRIBUTES} }}\n"])
 
 
 class Function:
     def __init__(self, module: Module, name: str, signature: str) -> None:
         self.module = module
         self._signature = signature
-        self._allocations: list[str] = []
+        self._entry: list[str] = []
         self._lines: list[str] = []
         self._numbers = itertools.count()
         module.functions[name] = self
 
     def text(self) -> str:
-        body = "\n".join(self._allocations + self._lines)
+        body = "\n".join(self._entry + self._lines)
         return f"define {self._signature} #0 {{\nentry:\n{body}\n}}\n"
 
     def do(self, instruction: str) -> None:
@@ -87,7 +90,7 @@ class Function:
 
     def allocate(self, type_: str, count: int = 1) -> str:
         name = f"%t{next(self._numbers)}"
-        self._allocations.append(f"  {name} = alloca [{count} x {type_}]")
+        self._entry.append(f"  {name} = alloca [{count} x {type_}]")
         return name
 
     def number(self, number: Any, dtype: np.dtype, width: int = 1) -> Operand:
@@ -242,6 +245,10 @@ class Operand:
             # Out of range the result is arbitrary, as NumPy's is, but it must not be poison.
             whole = self._result(f"fptosi {self} to {type_name(INT64, self.width)}", INT64)
             return whole._result(f"freeze {whole}").astype(dtype)
+        if (self.dtype, dtype) == (UINT32, FLOAT64):
+            # Random words arrive in 64-bit lanes, and a conversion instruction would narrow them first.
+            big = self.function.number(2.0**52, FLOAT64)
+            return (self.astype(UINT64) | big.bits).view(FLOAT64) - big
         if self.dtype.kind == "f":
             instruction = "fpext" if widens else "fptrunc"
         elif dtype.kind == "f":

@@ -15,7 +15,6 @@ from . import polynomials
 from .ir import Operand, fma, intrinsic, same_width, select
 
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
-_HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
 # Up to here, the multiple of pi/2 to subtract has few enough bits for exact products.
 _LARGEST_QUICK_ANGLE = 1e5
 _ANGLE_MULTIPLE_BITS = 17
@@ -168,6 +167,11 @@ def log(x: Operand) -> Operand:
     return _logarithm(x, _natural)
 
 
+def log_regular(x: Operand) -> Operand:
+    k, rest = _log_parts(x)
+    return fma(k, math.log(2), rest)
+
+
 def log2(x: Operand) -> Operand:
     return _logarithm(x, lambda k, rest: fma(rest, 1 / math.log(2), k))
 
@@ -197,8 +201,11 @@ def _turned_sincos(r: Operand, quarter_turns: Operand) -> tuple[Operand, Operand
 
 
 def sincospi(x: Operand) -> tuple[Operand, Operand]:
-    turns, low_bits = _nearest_integer(x, 2.0)
-    return _turned_sincos(fma(turns, -0.5, x) * math.pi, low_bits)
+    square = x * x
+    sine = _series(polynomials.sinpi_term, square, 0, 0.25, 2) * x
+    # With its zeros factored out, the cosine keeps its relative accuracy next to them.
+    cosine = _series(polynomials.cospi_term, square, 0, 0.25, 2) * fma(-x, x, 0.25)
+    return sine, cosine
 
 
 def _circular(name: str, x: Operand, choose: Callable[[Operand, Operand], Operand]) -> Operand:
@@ -206,7 +213,7 @@ def _circular(name: str, x: Operand, choose: Callable[[Operand, Operand], Operan
         return _circular(name, x.astype(FLOAT64), choose).astype(FLOAT32)
     turns, low_bits = _nearest_integer(x, 2 / math.pi)
     r = x
-    for piece in _pieces(_HALF_PI, 53 - _ANGLE_MULTIPLE_BITS, 3):
+    for piece in _pieces(polynomials.PI / 2, 53 - _ANGLE_MULTIPLE_BITS, 3):
         r = fma(turns, -piece, r)
     quick = choose(*_turned_sincos(r, low_bits))
     if name != "cos":
@@ -217,10 +224,12 @@ def _circular(name: str, x: Operand, choose: Callable[[Operand, Operand], Operan
 
 VECTOR_FUNCTIONS: dict[str, Callable[..., Operand | tuple[Operand, ...]]] = {
     "exp": exp,
+    "exp_near_zero": lambda x: _expm1_near_zero(x) + 1.0,
     "exp2": exp2,
     "expm1": expm1,
     "tanh": tanh,
     "log": log,
+    "log_regular": log_regular,
     "log2": log2,
     "log1p": log1p,
     "sin": lambda x: _circular("sin", x, lambda sine, _: sine),

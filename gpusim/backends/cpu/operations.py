@@ -9,7 +9,7 @@ from ...trace import ops
 from ...trace.graph import UINT32
 from .. import philox
 from . import maths
-from .ir import BINARY_OPERATIONS, UINT64, Function, Operand, fma, intrinsic, select
+from .ir import BINARY_OPERATIONS, UINT64, Function, Operand, fma, intrinsic, select, type_name
 
 Result = Operand | tuple[Operand, ...]
 
@@ -28,13 +28,21 @@ def _shift(op: str, a: Operand, by: Operand) -> Operand:
     return select(by.bits < bits, a.binary(op, by), beyond)
 
 
-def _philox(*inputs: Operand) -> tuple[Operand, ...]:
+def _in_both_halves(word: Operand, width: int) -> Operand:
+    """A load can spread a shared word like this by itself, but not fill with zeros."""
+    if word.width > 1:
+        return word.astype(UINT64)
+    spread = word.widen(2 * width)
+    return word.function.value(f"bitcast {spread} to {type_name(UINT64, width)}", UINT64, width)
+
+
+def _philox(inputs: list[Operand], width: int) -> tuple[Operand, ...]:
     # Words stay in 64-bit lanes, with stale upper halves, since narrowing each round costs shuffles.
-    c0, c1, c2, c3, *key = (word.astype(UINT64) for word in inputs)
-    for round_ in range(philox.ROUNDS):
+    c0, c1, c2, c3 = (word.astype(UINT64) for word in inputs[:4])
+    keys = [_in_both_halves(word, width) for word in inputs[4:]]
+    for k0, k1 in zip(keys[::2], keys[1::2], strict=True):
         product0 = (c0 & 0xFFFFFFFF) * philox.MULTIPLIERS[0]
         product2 = (c2 & 0xFFFFFFFF) * philox.MULTIPLIERS[1]
-        k0, k1 = (word + round_ * step for word, step in zip(key, philox.KEY_STEPS, strict=True))
         c0, c1, c2, c3 = (
             (product2 >> 32) ^ (c1 ^ k0),
             product2,
@@ -59,7 +67,8 @@ _SIMPLE: dict[str, Callable[..., Result]] = {
 
 def is_long(op: str) -> bool:
     """Whether an operation takes dozens of instructions."""
-    return op in ops.MULTIPLE_RESULTS or (op in ops.C_FUNCTIONS and op not in _INTRINSICS)
+    is_function = op in ops.C_FUNCTIONS or op in maths.VECTOR_FUNCTIONS
+    return op == "philox" or (is_function and op not in _INTRINSICS)
 
 
 def emit(op: str, operands: list[Operand], dtype: np.dtype, width: int) -> Result:
@@ -72,7 +81,7 @@ def emit(op: str, operands: list[Operand], dtype: np.dtype, width: int) -> Resul
     if op in BINARY_OPERATIONS:
         return operands[0].binary(op, operands[1])
     if op == "philox":
-        return _philox(*operands)
+        return _philox(operands, width)
     if op in maths.VECTOR_FUNCTIONS:
         return maths.VECTOR_FUNCTIONS[op](*(operand.widen(width) for operand in operands))
     return maths.per_lane(ops.C_FUNCTIONS[op], *operands)

@@ -7,7 +7,10 @@ from fractions import Fraction
 
 from .ir import Operand, fma
 
+PI = Fraction("3.14159265358979323846264338327950288419716939937510582")
 _TAYLOR_TERMS = 18
+# Terms are rounded to this grid, far below any tolerance, to keep the fractions short.
+_GRID = 2**128
 
 
 @functools.cache
@@ -19,7 +22,7 @@ def economized(
     The highest power is traded, again and again, for the lower ones of the Chebyshev polynomial of
     its degree: Lanczos (1956), "Applied Analysis", chapter 7.
     """
-    coefficients = [term(power) for power in range(_TAYLOR_TERMS)]
+    coefficients = [Fraction(round(term(power) * _GRID), _GRID) for power in range(_TAYLOR_TERMS)]
     start, stop = Fraction(low).limit_denominator(1000), Fraction(high).limit_denominator(1000)
     chebyshev = [[Fraction(1)], [-(start + stop) / (stop - start), 2 / (stop - start)]]
     shift, scale = chebyshev[1]
@@ -40,16 +43,10 @@ def economized(
 
 
 def evaluate(coefficients: tuple[float, ...], x: Operand) -> Operand:
-    """Horner's rule on the even and odd powers apart, which halves the chain of dependent steps."""
-    square = x * x
-
-    def horner(part: tuple[float, ...]) -> Operand:
-        total = x.like(part[-1])
-        for coefficient in reversed(part[:-1]):
-            total = fma(total, square, coefficient)
-        return total
-
-    return fma(horner(coefficients[1::2]), x, horner(coefficients[::2]))
+    total = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = fma(total, x, coefficient)
+    return total
 
 
 def exp_term(k: int) -> Fraction:
@@ -70,3 +67,14 @@ def sin_term(k: int) -> Fraction:
 def cos_term(k: int) -> Fraction:
     """(cos(r) - 1) / r**2, in powers of r**2."""
     return Fraction((-1) ** (k + 1), math.factorial(2 * k + 2))
+
+
+def sinpi_term(k: int) -> Fraction:
+    """sin(pi x) / x, in powers of x**2."""
+    return (-1) ** k * PI ** (2 * k + 1) / math.factorial(2 * k + 1)
+
+
+def cospi_term(k: int) -> Fraction:
+    """cos(pi x) / (1/4 - x**2), in powers of x**2."""
+    before = cospi_term(k - 1) if k else 0
+    return 4 * (before + (-1) ** k * PI ** (2 * k) / math.factorial(2 * k))

@@ -150,8 +150,12 @@ class _Renderer:
         function, memory, width = self._function, value.attr, self._width
         at, dtype = self._operand(value.inputs[0]), _in_memory(value.dtype)
         if isinstance(memory, str):
-            pointer, mask = self._row_of_array(memory, at, dtype)
-            loaded = self._masked("load", "ptr", pointer, mask, dtype)
+            start, pitch, mask = self._arrays[memory]
+            if at.width > 1:
+                places = at.astype(INT64) * pitch + function.lane_numbers(INT64, width)
+                loaded = self._gather(start, places, dtype, mask)
+            else:
+                loaded = self._masked("load", "ptr", *self._row_of_array(memory, at, dtype), dtype)
         elif isinstance(memory, Node):
             base = function.offset("%arguments", "i8", self._offsets[memory])
             loaded = (
@@ -185,10 +189,12 @@ class _Renderer:
         start, pitch, mask = self._arrays[name]
         return self._function.offset(start, type_name(dtype), at.astype(INT64) * pitch), mask
 
-    def _gather(self, base: str, places: Operand, dtype: np.dtype) -> Operand:
+    def _gather(
+        self, base: str, places: Operand, dtype: np.dtype, mask: Operand | None = None
+    ) -> Operand:
         pointers = self._function.offset(base, type_name(dtype), places)
-        everywhere = self._function.number(True, BOOL, self._width)
-        return self._masked("gather", f"<{self._width} x ptr>", pointers, everywhere, dtype)
+        mask = mask or self._function.number(True, BOOL, self._width)
+        return self._masked("gather", f"<{self._width} x ptr>", pointers, mask, dtype)
 
     def _masked(
         self, kind: str, address: str, source: str, mask: Operand, dtype: np.dtype

@@ -26,6 +26,7 @@ _OPERATORS = {
     "less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=",
     "equal": "==", "not_equal": "!=",
 }  # fmt: skip
+_FUNCTIONS = {**ops.C_FUNCTIONS, "fma": "fma", "log_regular": "log", "exp_near_zero": "exp"}
 _BITCASTS = {
     ("f64", "i64"): "__double_as_longlong", ("i64", "f64"): "__longlong_as_double",
     ("f32", "i32"): "__float_as_int", ("i32", "f32"): "__int_as_float",
@@ -160,8 +161,8 @@ class _Renderer:
             return f"({kind})({joined})"
         if op in _OPERATORS:
             return f" {_OPERATORS[op]} ".join(names)
-        if op in ops.C_FUNCTIONS or op == "fma":
-            function = ops.C_FUNCTIONS.get(op, op) + ("f" if value.dtype == FLOAT32 else "")
+        if op in _FUNCTIONS:
+            function = _FUNCTIONS[op] + ("f" if value.dtype == FLOAT32 else "")
             return f"{function}({', '.join(names)})"
         if op == "bitcast":
             return f"{_BITCASTS[_type(value.inputs[0].dtype), kind]}({names[0]})"

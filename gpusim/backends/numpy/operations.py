@@ -22,12 +22,11 @@ def operation(node: Node) -> Callable[..., Any]:
 
 
 def _philox(node: Node, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-    c0, c1, c2, c3, *key = inputs
-    for _ in range(philox.ROUNDS):
+    c0, c1, c2, c3, *keys = inputs
+    for k0, k1 in zip(keys[::2], keys[1::2], strict=True):
         high0, low0 = _wide_product(c0, philox.MULTIPLIERS[0])
         high2, low2 = _wide_product(c2, philox.MULTIPLIERS[1])
-        c0, c1, c2, c3 = high2 ^ c1 ^ key[0], low2, high0 ^ c3 ^ key[1], low0
-        key = [word + np.uint32(step) for word, step in zip(key, philox.KEY_STEPS, strict=True)]
+        c0, c1, c2, c3 = high2 ^ (c1 ^ k0), low2, high0 ^ (c3 ^ k1), low0
     return c0, c1, c2, c3
 
 

@@ -33,7 +33,7 @@ class Value:
     """One scalar. Besides the graph's element-wise operations, `op` may be:
 
     literal (`attr`: the number), counter, lane, live (whether the lane exists), read (`attr`: the
-    memory; one input, the position), pick (`attr`: which result), and fma.
+    memory; one input, the position), and pick (`attr`: which result).
     """
 
     number: int

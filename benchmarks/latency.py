@@ -1,0 +1,67 @@
+"""How long a first call, a cached call and the answer to Ctrl-C take, each in a new process."""
+
+import os
+import signal
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+
+from harness import describe_machine
+
+ROUNDS = 5
+PRELUDE = """
+import signal, time, warnings, numpy as np, gpusim as gs
+warnings.simplefilter("ignore")
+signal.signal(signal.SIGINT, signal.default_int_handler)
+standard, shifted = gs.dist.Normal(np.zeros(10)), gs.dist.Normal(np.full(10, 1.58))
+data = np.linspace(-1, 1, 100_000)
+"""
+# Little work, so that the time is that of starting.
+SHORT_CALLS = {
+    "importance_sample": "gs.importance_sample(lambda x: x.sum() > 15.8, standard, shifted, n=10_000)",
+    "mcmc": "gs.mcmc(lambda x: -0.5 * x @ x, np.zeros(10), chains=4096, draws=10, warmup=10)",
+}
+ENDLESS_CALLS = {
+    "expectation": "gs.expectation(np.sum, standard, n=1e15, backend=BACKEND)",
+    "mcmc, thin=1e6": "gs.mcmc(lambda x: -0.5 * x @ x, np.zeros(10), thin=1e6, backend=BACKEND)",
+    "mcmc, 100,000 rows": "gs.mcmc(lambda x: -np.log1p((data - x) ** 2).sum(), 0.0, backend=BACKEND)",
+}
+
+
+def seconds_to_return(call, cache):
+    code = f"{PRELUDE}\nbegan = time.perf_counter()\n{call}\nprint(time.perf_counter() - began)"
+    environment = os.environ | {"GPUSIM_CACHE": cache, "GPUSIM_BACKEND": "cpu"}
+    return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
+
+
+def seconds_to_answer(call, backend):
+    code = f"{PRELUDE}\nBACKEND = {backend!r}\nprint(flush=True)\nprint({call}.interrupted, flush=True)"
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        time.sleep(2.5)
+        began = time.perf_counter()
+        process.send_signal(signal.SIGINT)
+        if process.stdout.readline().strip() != b"True":
+            raise SystemExit(f"{call} did not return its work")
+        return time.perf_counter() - began
+
+
+def main():
+    print(describe_machine())
+    for name, call in SHORT_CALLS.items():
+        pairs = []
+        for _ in range(ROUNDS):
+            with tempfile.TemporaryDirectory() as cache:
+                pairs.append([seconds_to_return(call, cache) for _ in range(2)])
+        first, cached = map(statistics.median, zip(*pairs, strict=True))
+        print(f"{name}: first call {first:.2f} s, cached {cached:.3f} s (medians)")
+    for backend in ("cpu", "numpy"):
+        for name, call in ENDLESS_CALLS.items():
+            slowest = max(seconds_to_answer(call, backend) for _ in range(3))
+            print(f"Ctrl-C in {name} on {backend}: {slowest:.2f} s (slowest of 3)")
+
+
+if __name__ == "__main__":
+    main()

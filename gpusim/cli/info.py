@@ -1,0 +1,20 @@
+"""`gpusim info`: what can run on this machine."""
+
+import platform
+
+from .. import backends
+from ..backends import cache
+from ..version import __version__
+
+
+def info() -> int:
+    print(f"gpusim {__version__}, Python {platform.python_version()}, {platform.machine()}")
+    for name in backends.NAMES:
+        found = backends.probe(name)
+        state = (
+            f"unavailable: {found}" if isinstance(found, str) else f"available: {found.description}"
+        )
+        print(f"{name:<7} {state}")
+    print(f"default {backends.select(None).name}")
+    print(f"cache   {cache.directory()}")
+    return 0

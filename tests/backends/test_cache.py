@@ -1,0 +1,96 @@
+import os
+import subprocess
+
+import numpy as np
+import pytest
+
+import gpusim as gs
+from gpusim.backends import cache
+
+from ..support import assert_within_error, python_command, run_python
+
+JOB = """
+import numpy as np, gpusim as gs
+from gpusim.backends.cache import compilations
+found = gs.expectation(np.cos, gs.dist.Normal(), n=10_000, seed=1, backend="cpu")
+print(found.value.hex(), compilations["cpu"])
+"""
+
+
+def run_job(folder, **environment):
+    value, compilations = run_python(JOB, GPUSIM_CACHE=str(folder), **environment).stdout.split()
+    return value, int(compilations)
+
+
+def test_a_second_process_compiles_nothing(tmp_path):
+    value, compilations = run_job(tmp_path)
+    assert compilations > 0
+    assert run_job(tmp_path) == (value, 0)
+
+
+def test_damaged_entries_are_compiled_again_and_replaced(tmp_path):
+    value, _ = run_job(tmp_path)
+    cut, flipped, swapped = sorted(tmp_path.iterdir())
+    whole = cut.read_bytes()
+    cut.write_bytes(whole[: len(whole) // 2])
+    flipped.write_bytes(flipped.read_bytes()[:-1] + b"?")
+    swapped.write_bytes(whole)
+    assert run_job(tmp_path) == (value, 3)
+    assert run_job(tmp_path) == (value, 0)
+
+
+def test_concurrent_processes_share_one_folder(tmp_path):
+    environment = os.environ | {"GPUSIM_CACHE": str(tmp_path / "new")}
+    jobs = [
+        subprocess.Popen(python_command(JOB), env=environment, stdout=subprocess.PIPE)
+        for _ in range(6)
+    ]
+    values = {job.communicate()[0].split()[0].decode() for job in jobs}
+    assert [job.returncode for job in jobs] == [0] * 6
+    assert run_job(tmp_path / "new") == (*values, 0)
+    assert not list(tmp_path.glob("*/*.part"))
+
+
+def test_another_kind_of_processor_does_not_take_these_entries(tmp_path):
+    run_job(tmp_path)
+    assert run_job(tmp_path, GPUSIM_CPU_DISABLE="crc,aes")[1] > 0
+
+
+def test_a_cache_that_cannot_be_written_only_warns(tmp_path):
+    (tmp_path / "file").touch()
+    done = run_python(JOB, GPUSIM_CACHE=str(tmp_path / "file" / "cache"))
+    assert done.stderr.count("set GPUSIM_CACHE") == 1
+
+
+def test_new_data_gives_the_new_answer_with_no_new_compile(backend):
+    data, shift = np.arange(30.0), 0.0
+
+    def run(scale):
+        def f(x, weight):
+            return weight * np.mean(data * x) + shift
+
+        return gs.expectation(
+            f, gs.dist.Normal(1, scale), args=(scale,), n=4000, seed=1, backend=backend
+        )
+
+    assert_within_error(run(1.0), 14.5, at_most=0.3)
+    before = cache.compilations.copy()
+    data[:], shift = 2.0, 100.0
+    assert_within_error(run(3.0), 106, at_most=0.3)
+    assert cache.compilations == before
+
+
+@pytest.mark.parametrize(
+    ("name", "suffix", "marker"), [("cpu", "ll", "define"), ("cuda", "cu", "__global__")]
+)
+def test_kernels_can_be_dumped_even_when_cached(
+    name, suffix, marker, tmp_path, monkeypatch, request
+):
+    if name == "cuda":
+        request.getfixturevalue("cuda_on_host")
+    gs.sample(gs.dist.Normal(), 1, backend=name)
+    monkeypatch.setenv("GPUSIM_DUMP", str(tmp_path / "kernels"))
+    gs.sample(gs.dist.Normal(), 1, backend=name)
+    (source,) = tmp_path.glob(f"kernels/sample-*.{suffix}")
+    assert marker in source.read_text()
+    assert "philox" in source.with_suffix(".graph").read_text()

@@ -1,0 +1,58 @@
+"""The `cpu` back end on processors other than this one."""
+
+import platform
+
+import numpy as np
+import pytest
+
+import gpusim as gs
+from gpusim import backends
+from gpusim.backends.cpu import jit
+from gpusim.backends.cpu.backend import CpuBackend
+from gpusim.backends.cpu.render import render
+from gpusim.cli import main
+
+from . import test_maths
+
+
+@pytest.fixture(params=["avx512", "avx,fma,sse4"], ids=["without AVX-512", "SSE2 without FMA"])
+def older_cpu(request, monkeypatch):
+    if platform.machine() not in ("x86_64", "AMD64"):
+        pytest.skip("these are features of x86-64")
+    monkeypatch.setenv("GPUSIM_CPU_DISABLE", request.param)
+    older, real_probe = CpuBackend(), backends.probe
+    assert older.target.width < 16
+    monkeypatch.setattr(
+        backends, "probe", lambda name: older if name == "cpu" else real_probe(name)
+    )
+
+
+@pytest.mark.usefixtures("older_cpu")
+def test_maths_on_older_processors(dtype):
+    test_maths.test_functions_of_one_number("cpu", dtype)
+
+
+@pytest.mark.usefixtures("older_cpu")
+def test_selftest_on_older_processors(capsys):
+
+    assert main(["selftest", "--backend", "cpu"]) == 0, capsys.readouterr().out
+
+
+def test_kernels_compile_to_arm_vectors(monkeypatch):
+    jit.llvm.initialize_all_targets()
+    jit.llvm.initialize_all_asmprinters()
+    try:
+        arm = jit.Target("aarch64-unknown-linux-gnu", "neoverse-n1", "")
+        machine = arm.machine()
+    except RuntimeError:
+        pytest.skip("this build of llvmlite cannot target ARM")
+    routines, compile_ = [], CpuBackend.compile
+    monkeypatch.setattr(
+        CpuBackend, "compile", lambda self, r: routines.append(r) or compile_(self, r)
+    )
+    gs.expectation(
+        lambda x: np.sin(x[np.argmax(x)]), gs.dist.Normal(np.zeros(3)), n=99, backend="cpu"
+    )
+    assembly = machine.emit_assembly(jit.optimized(render(routines[0], arm.width), machine))
+    assert "fmla" in assembly
+    assert "umull" in assembly

@@ -1,0 +1,105 @@
+"""What can be checked about the `cuda` back end besides its results."""
+
+import re
+import sys
+import types
+
+import numpy as np
+import pytest
+
+import gpusim as gs
+from gpusim.backends import cuda
+from gpusim.backends.cuda import nvrtc
+from gpusim.backends.protocol import BackendUnavailable
+
+from .. import host_cuda
+from ..host_cuda.cupy import StandInCupy, parameter_sizes
+from ..support import assert_within_error
+
+pytestmark = pytest.mark.usefixtures("cuda_on_host")
+
+
+@pytest.fixture
+def headline_sources(dtype, tmp_path, monkeypatch):
+    monkeypatch.setenv("GPUSIM_DUMP", str(tmp_path))
+    options = {"seed": 1, "backend": "cuda", "dtype": dtype}
+    target, proposal = gs.dist.Normal(np.zeros(10)), gs.dist.Normal(np.full(10, 0.1))
+    gs.importance_sample(lambda x: x.sum() > 1.5, target, proposal, n=1000, **options)
+    with pytest.warns(gs.MonteCarloWarning):
+        gs.mcmc(lambda x: -0.5 * np.sum(x**2), np.zeros(10), chains=9, draws=9, warmup=0, **options)
+    return [next(tmp_path.glob(f"{name}-*.cu")).read_text() for name in ("average", "chains")]
+
+
+def test_headline_kernels_stay_in_registers_and_in_their_precision(headline_sources, dtype):
+    for source in headline_sources:
+        for architecture in host_cuda.ARCHITECTURES:
+            ptx, _, log = host_cuda.compiled(source, architecture)
+            assert re.search(
+                r"\b0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads", log
+            ), log
+            assert (b".f64" in ptx) == (dtype == "float64")
+            assert b".ftz" not in re.sub(rb"\.approx\.ftz|fma\.r[mz]\.ftz", b"", ptx)
+
+
+def test_the_stand_in_refuses_arguments_that_do_not_match(cuda_on_host):
+    _, ptx = next(iter(cuda_on_host.cupy.sources.values()))
+    assert parameter_sizes(ptx, "run_lanes") == [8, 24, 8, 8]
+    function = next(iter(cuda_on_host._cache._loaded.values()))
+    with pytest.raises(AssertionError):
+        function((1,), (128,), (np.int32(1),))
+
+
+def test_data_beyond_the_parameter_limit_goes_to_device_memory():
+    data = np.linspace(0, 1, 5000)
+    found = gs.expectation(
+        lambda x: np.mean((x - data) ** 2), gs.dist.Normal(), n=2000, seed=1, backend="cuda"
+    )
+    assert_within_error(found, 1 + np.mean(data**2), at_most=0.1)
+
+
+def test_tuning_beyond_the_parameter_limit_is_updated_on_the_device():
+    scales = np.geomspace(0.5, 2, 24)
+
+    def run(backend):
+        with pytest.warns(gs.MonteCarloWarning):
+            return gs.mcmc(
+                lambda x: -0.5 * np.sum((x / scales) ** 2),
+                np.zeros(24), chains=50, draws=20, warmup=40, seed=1, backend=backend,
+            )  # fmt: skip
+
+    np.testing.assert_allclose(run("cuda").draws, run("numpy").draws, atol=1e-8)
+
+
+def test_a_lane_too_large_for_a_thread_is_refused():
+    data = np.ones(100_000)
+    with pytest.raises(ValueError, match="backend='cpu'"):
+        gs.expectation(lambda x: np.cumsum(x * data).max(), gs.dist.Normal(), backend="cuda")
+
+
+def test_a_device_newer_than_the_compiler_gets_ptx():
+    newer = host_cuda.HostCudaBackend(StandInCupy(major=99, minor=0))
+    assert "compute_" in newer.description
+
+
+def test_a_device_older_than_the_compiler_is_told_which_extra_to_use():
+    with pytest.raises(RuntimeError, match="cuda12"):
+        nvrtc.architecture_for(30)
+
+
+def test_a_compile_error_comes_with_its_log():
+    with pytest.raises(RuntimeError, match="undeclared_name"):
+        nvrtc.compile_source("__global__ void f() { undeclared_name(); }", "sm_80")
+
+
+def test_a_device_that_fails_to_open_gives_the_reason(monkeypatch):
+
+    def no_device():
+        raise RuntimeError("cudaErrorNoDevice")
+
+    broken = types.ModuleType("cupy")
+    broken.__spec__ = types.SimpleNamespace(name="cupy")
+    broken.cuda = types.SimpleNamespace(runtime=types.SimpleNamespace(getDevice=no_device))
+    monkeypatch.setitem(sys.modules, "cupy", broken)
+    monkeypatch.setattr(cuda, "_has_driver", lambda: True)
+    with pytest.raises(BackendUnavailable, match="cudaErrorNoDevice"):
+        cuda.open_cuda()

@@ -1,0 +1,62 @@
+import functools
+import os
+
+import hypothesis
+import pytest
+
+from gpusim import backends
+
+from . import host_cuda
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def clean_environment(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("GPUSIM_BACKEND", "GPUSIM_THREADS", "GPUSIM_DUMP"):
+            patch.delenv(name, raising=False)
+        patch.setenv("GPUSIM_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@functools.cache
+def _shared_host_cuda():
+    return host_cuda.HostCudaBackend()
+
+
+@pytest.fixture
+def cuda_on_host(monkeypatch, tmp_path_factory):
+    """Makes backend="cuda" mean CUDA source run on the host."""
+    if reason := host_cuda.obstacle():
+        # CI must never pass without these checks.
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    # A cache of its own, so that the stand-in sees the source of every binary.
+    monkeypatch.setenv("GPUSIM_CACHE", str(tmp_path_factory.getbasetemp() / "host-cuda-cache"))
+    real_probe, stand_in = backends.probe, _shared_host_cuda()
+    monkeypatch.setattr(
+        backends, "probe", lambda name: stand_in if name == "cuda" else real_probe(name)
+    )
+    return stand_in
+
+
+@pytest.fixture(
+    params=[
+        "numpy",
+        "cpu",
+        "cuda-on-host",
+        *(["cuda"] if not isinstance(backends.probe("cuda"), str) else []),
+    ]
+)
+def backend(request):
+    """The name of each back end in turn, with a real GPU among them wherever there is one."""
+    if request.param == "cuda-on-host":
+        request.getfixturevalue("cuda_on_host")
+        return "cuda"
+    return request.param
+
+
+@pytest.fixture(params=["float64", "float32"])
+def dtype(request):
+    return request.param

@@ -1,0 +1,54 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+import scipy.stats as st
+
+import gpusim as gs
+from gpusim.engine.estimate import with_error
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (1.23456789, 0.0123, "1.235 +/- 0.012"),
+        (3.39767312e-6, 4.4e-9, "3.3977e-06 +/- 4.4e-09"),
+        (100000000.49945, 0.00029, "100000000.49945 +/- 0.00029"),
+        (123456.0, 2345.0, "1.235e+05 +/- 2.3e+03"),
+        (-0.00001, 0.0996, "0.00 +/- 0.10"),
+        (0.0, 1e-6, "0 +/- 1.0e-06"),
+        (2.5, 0.0, "2.5 +/- 0"),
+        (0.0, math.inf, "0 +/- inf"),
+        (math.nan, math.nan, "nan +/- nan"),
+    ],
+)
+def test_only_supported_digits_are_printed(value, error, text):
+    assert with_error(value, error) == text
+
+
+def test_interval_is_students():
+    draws = gs.sample(gs.dist.Normal(), 12, seed=1)
+    found = gs.expectation(lambda x: x, gs.dist.Normal(), n=12, seed=1)
+    np.testing.assert_allclose(found.ci(0.9), st.ttest_1samp(draws, 0).confidence_interval(0.9))
+    with pytest.raises(ValueError, match="level"):
+        found.ci(95)
+
+
+def test_interval_of_a_probability_is_exact():
+    found = gs.expectation(lambda x: x > 2.5, gs.dist.Normal(), n=1000, seed=1)
+    np.testing.assert_allclose(
+        found.ci(), st.binomtest(round(found.value * 1000), 1000).proportion_ci()
+    )
+
+
+def test_array_estimates_print_and_pickle():
+    found = gs.expectation(lambda x: x, gs.dist.Normal([0, 100]), n=10_000, seed=1)
+    assert str(found).count("+/-") == 2
+    assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
+
+
+def test_warnings_point_at_the_callers_line():
+    with pytest.warns(gs.MonteCarloWarning) as caught:
+        found = gs.expectation(lambda x: x > 99, gs.dist.Normal(), n=100, seed=1)
+    assert [(str(w.message), w.filename) for w in caught] == [(found.warnings[0], __file__)]

@@ -1,0 +1,144 @@
+"""The part of CuPy that gpusim calls, as strict as the real one or stricter."""
+
+import contextlib
+import ctypes
+import hashlib
+import itertools
+import mmap
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+_MOST_PARAMETER_BYTES = 4096
+_COMPILE = [
+    *("g++", "-std=c++17", "-O1", "-shared", "-fPIC", "-ffp-contract=off", "-w"),
+    *("-fsanitize=undefined,bounds-strict", "-fno-sanitize-recover=all"),
+    *("-include", str(Path(__file__).with_name("shim.h"))),
+]
+_LAUNCHER = """
+extern "C" void launch(unsigned blocks, unsigned threads, bool reverse, void** arguments) {
+    shim_launch(%s, blocks, threads, reverse, arguments);
+}
+"""
+
+
+def _guarded_memory(size):
+    """Bytes full of junk, such that touching the page before or the byte after them is fatal."""
+    page = mmap.PAGESIZE
+    inner = -(-size // page) * page
+    memory = np.frombuffer(mmap.mmap(-1, inner + 2 * page), np.uint8)
+    memory[:] = 0xFF
+    for start in (0, page + inner):
+        guard = ctypes.c_void_p(memory.ctypes.data + start)
+        assert ctypes.CDLL(None).mprotect(guard, ctypes.c_size_t(page), 0) == 0
+    return memory[page + inner - size : page + inner]
+
+
+class DeviceArray:
+    """Has no arithmetic and no conversion to NumPy, as neither may be used on device memory."""
+
+    def __init__(self, values):
+        self._values = values
+        self.shape, self.strides = values.shape, values.strides
+        self.dtype, self.itemsize = values.dtype, values.itemsize
+        self.data = SimpleNamespace(ptr=values.ctypes.data)
+
+    def __getitem__(self, key):
+        assert all(isinstance(part, slice) for part in np.index_exp[key])
+        return DeviceArray(self._values[key])
+
+    def _check_copy(self, host):
+        # For a strided array CuPy refuses, or has to compile a kernel of its own.
+        assert self._values.flags.c_contiguous
+        assert host.flags.c_contiguous
+        assert (host.shape, host.dtype) == (self.shape, self.dtype)
+
+    def get(self, *, out):
+        self._check_copy(out)
+        out[...] = self._values
+        return out
+
+    def set(self, host):
+        self._check_copy(host)
+        self._values[...] = host
+
+
+def parameter_sizes(ptx, name):
+    declared = re.search(rf"\.entry {name}\((.*?)\)", ptx, re.DOTALL)[1]
+    pattern = r"\.param .*?\.[bsuf](\d+) [^\[,]*(?:\[(\d+)\])?"
+    return [int(bits) // 8 * int(count or 1) for bits, count in re.findall(pattern, declared)]
+
+
+def _packed(argument):
+    if isinstance(argument, DeviceArray):
+        return np.array(argument.data.ptr, np.uint64)
+    # CuPy would take a Python number too, but as a type of its own choosing.
+    assert isinstance(argument, np.generic | np.ndarray)
+    assert argument.size == 1
+    return np.array(argument)
+
+
+class Kernel:
+    _launches = itertools.count()
+
+    def __init__(self, source, ptx, name):
+        self._sizes = parameter_sizes(ptx, name)
+        self._most_threads = int(re.search(r"\.maxntid (\d+)", ptx)[1])
+        with tempfile.TemporaryDirectory() as folder:
+            library = str(Path(folder) / "kernel.so")
+            command = [*_COMPILE, "-x", "c++", "-", "-o", library]
+            subprocess.run(command, input=(source + _LAUNCHER % name).encode(), check=True)
+            self._launch = ctypes.CDLL(library).launch
+
+    def __call__(self, grid, block, arguments):
+        assert (type(grid), type(block), type(arguments)) == (tuple, tuple, tuple)
+        (blocks,), (threads,) = grid, block
+        assert 1 <= blocks < 2**31
+        assert 1 <= threads <= self._most_threads
+        packed = [_packed(argument) for argument in arguments]
+        assert [each.nbytes for each in packed] == self._sizes
+        assert sum(self._sizes) <= _MOST_PARAMETER_BYTES
+        pointers = (ctypes.c_void_p * len(packed))(*(each.ctypes.data for each in packed))
+        self._launch(blocks, threads, ctypes.c_bool(next(self._launches) % 2), pointers)
+
+
+class StandInCupy:
+    def __init__(self, major=7, minor=5):
+        # The source and PTX of each binary, by its digest.
+        self.sources = {}
+        self._in_device = 0
+        properties = {"name": b"host", "major": major, "minor": minor, "multiProcessorCount": 2}
+        self.cuda = SimpleNamespace(
+            Device=self._device,
+            runtime=SimpleNamespace(
+                getDevice=lambda: 0, getDeviceProperties=[properties].__getitem__
+            ),
+            get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+        )
+
+    @contextlib.contextmanager
+    def _device(self, number):
+        assert number == 0
+        self._in_device += 1
+        yield
+        self._in_device -= 1
+
+    def empty(self, shape, dtype):
+        assert self._in_device
+        memory = _guarded_memory(int(np.prod(shape)) * dtype.itemsize)
+        if dtype == np.bool_:
+            memory[:] = 1
+        return DeviceArray(memory.view(dtype).reshape(shape))
+
+    def RawModule(self, *, path):
+        def get_function(name):
+            assert self._in_device
+            digest = hashlib.sha256(Path(path).read_bytes()).hexdigest()
+            return Kernel(*self.sources[digest], name)
+
+        assert isinstance(path, str)
+        return SimpleNamespace(get_function=get_function)

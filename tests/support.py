@@ -1,0 +1,49 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from gpusim import backends
+from gpusim.engine.mapping import evaluate
+from gpusim.trace.function import TracedFunction
+
+ROOT = Path(__file__).parents[1]
+# A right answer lies further out than this once in 16,000 times.
+STANDARD_ERRORS = 4
+
+
+def assert_within_error(estimate, exact, *, at_most=np.inf):
+    """`at_most` bounds the standard error, so that a huge one cannot pass."""
+    assert np.all(np.abs(estimate.value - exact) <= STANDARD_ERRORS * estimate.stderr), (
+        estimate,
+        exact,
+    )
+    assert np.all(estimate.stderr <= at_most), estimate
+
+
+def run_traced(backend, function, points, args=()):
+    traced = TracedFunction.of(function, points.shape[1:], args)
+    return evaluate(backends.select(backend), traced, points)
+
+
+def run_plain(function, points, args=()):
+    with np.errstate(all="ignore"):
+        return np.array([function(point.copy(), *args) for point in points])
+
+
+def python_command(code):
+    return [sys.executable, "-c", f"import sys; sys.path.insert(0, {str(ROOT)!r})\n{code}"]
+
+
+def run_python(code, **environment):
+    done = subprocess.run(
+        python_command(code),
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done
