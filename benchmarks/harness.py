@@ -27,7 +27,8 @@ def describe_machine() -> str:
     fields = dict(map(str.strip, line.split(":", 1)) for line in lines if ":" in line)
     name = fields.get("model name", platform.processor())
     model = f"family {fields.get('cpu family')}, model {fields.get('model')}"
-    return f"{name} ({model}), {os.cpu_count()} cores; cpu back end: {backends.select('cpu').description}"
+    target = backends.select("cpu").description
+    return f"{name} ({model}), {os.cpu_count()} cores; cpu back end: {target}"
 
 
 def race(contenders: list[Contender], exact: float, rounds: int) -> dict[str, float]:

@@ -20,13 +20,13 @@ data = np.linspace(-1, 1, 100_000)
 """
 # Little work, so that the time is that of starting.
 SHORT_CALLS = {
-    "importance_sample": "gs.importance_sample(lambda x: x.sum() > 15.8, standard, shifted, n=10_000)",
+    "importance_sample": "gs.importance_sample(lambda x: x.sum() > 16, standard, shifted, n=1e4)",
     "mcmc": "gs.mcmc(lambda x: -0.5 * x @ x, np.zeros(10), chains=4096, draws=10, warmup=10)",
 }
 ENDLESS_CALLS = {
-    "expectation": "gs.expectation(np.sum, standard, n=1e15, backend=BACKEND)",
-    "mcmc, thin=1e6": "gs.mcmc(lambda x: -0.5 * x @ x, np.zeros(10), thin=1e6, backend=BACKEND)",
-    "mcmc, 100,000 rows": "gs.mcmc(lambda x: -np.log1p((data - x) ** 2).sum(), 0.0, backend=BACKEND)",
+    "expectation": "gs.expectation(np.sum, standard, n=1e15)",
+    "mcmc, thin=1e6": "gs.mcmc(lambda x: -0.5 * x @ x, np.zeros(10), thin=1e6)",
+    "mcmc, 100,000 rows": "gs.mcmc(lambda x: -np.log1p((data - x) ** 2).sum(), 0.0)",
 }
 
 
@@ -37,8 +37,11 @@ def seconds_to_return(call, cache):
 
 
 def seconds_to_answer(call, backend):
-    code = f"{PRELUDE}\nBACKEND = {backend!r}\nprint(flush=True)\nprint({call}.interrupted, flush=True)"
-    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as process:
+    code = f"{PRELUDE}\nprint(flush=True)\nprint({call}.interrupted, flush=True)"
+    environment = os.environ | {"GPUSIM_BACKEND": backend}
+    with subprocess.Popen(
+        [sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE
+    ) as process:
         process.stdout.readline()
         time.sleep(2.5)
         began = time.perf_counter()

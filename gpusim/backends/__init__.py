@@ -34,7 +34,8 @@ def select(name: str | None) -> Backend:
     found = probe(name)
     if isinstance(found, str):
         raise BackendUnavailable(
-            f"{source}={name!r} is unavailable: {found}. Use 'auto' to take the best one that works."
+            f"{source}={name!r} is unavailable: {found}. Use 'auto' to take the best one that "
+            "works."
         )
     return found
 

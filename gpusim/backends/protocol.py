@@ -28,12 +28,18 @@ class Kernel(Protocol):
 
 class Backend(Protocol):
     name: str
-    # The hardware and compiler, in one line.
-    description: str
-    # With fewer lanes than this in a launch, some of the hardware stands idle.
-    busy_lanes: int
-    # A launch of fewer lanes than this takes just as long.
-    fewest_lanes: int
+
+    @property
+    def description(self) -> str:
+        """The hardware and compiler, in one line."""
+
+    @property
+    def busy_lanes(self) -> int:
+        """With fewer lanes than this in a launch, some of the hardware stands idle."""
+
+    @property
+    def fewest_lanes(self) -> int:
+        """A launch of fewer lanes than this takes just as long."""
 
     def compile(self, routine: Routine) -> Kernel: ...
 

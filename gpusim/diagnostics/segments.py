@@ -23,7 +23,7 @@ def segment_lengths(chains: int, draws: int) -> list[int]:
 
 
 class Segments(NamedTuple):
-    """`means` and `squares` (squared distances from the mean) have axes (segment, quantity, chain)."""
+    """`means` and `squares` (about the mean) have axes (segment, quantity, chain)."""
 
     lengths: np.ndarray
     means: np.ndarray

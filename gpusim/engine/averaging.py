@@ -1,7 +1,8 @@
 """Averaging over independent samples, until a count or a tolerance is reached.
 
 Samples fall into blocks by their index alone, and tolerances are checked only where blocks end. So
-a `BlockTree` and the next check are the whole state of a run, and any block can be computed anywhere.
+a `BlockTree` and the next check are the whole state of a run, and any block can be computed
+anywhere.
 """
 
 import math
@@ -82,7 +83,8 @@ def average(
                     break
                 needed = int(min(total.count * ratio * ratio, budget))
                 job.expect(needed)
-                # An early estimate of the need is rough, so the run at most quadruples between checks.
+                # An early estimate of the need is rough, so the run at most quadruples between
+                # checks.
                 aim = min(max(needed, 1.02 * total.count), 4 * total.count)
                 check = min(blocks_for(math.ceil(aim)), last)
         if not tree.blocks:
@@ -128,7 +130,9 @@ class _Waves:
         return {"key": self._key} | {name: np.array(size, INT64) for name, size in sizes.items()}
 
     def run(self, first_block: int, stop_block: int) -> Summary | None:
-        """Summaries of one or more blocks from `first_block` on. Ctrl-C cuts them short, or to None."""
+        """Summaries of one or more blocks from `first_block` on. Ctrl-C cuts them short, or to
+        None.
+        """
         block = block_at(first_block)
         timely = max(self._fewest_blocks, self._stepper.pacer.work // (block.steps * BLOCK_LANES))
         blocks = int(min(timely, self._most_blocks, block.alike, stop_block - first_block))

@@ -10,9 +10,13 @@ import numpy as np
 from ..trace.tracer import as_tracer, holds_tracer
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def count(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
     """A whole number, which may be written as a float such as 1e9."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if not _is_number(value):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if not math.isfinite(value) or value != math.floor(value) or not least <= value <= most:
         bound = f"at most {most:,}" if most < value else f"at least {least:,}"
@@ -21,7 +25,7 @@ def count(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
 
 
 def positive(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if not _is_number(value):
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {value!r}")
@@ -62,7 +66,8 @@ def fits_in_memory(what: str, size: int, cure: str) -> None:
     limit = _memory_limit()
     if size > limit:
         raise ValueError(
-            f"{what} would need {size / 1e9:,.1f} GB, and this machine has {limit / 1e9:,.1f} GB; {cure}"
+            f"{what} would need {size / 1e9:,.1f} GB, and this machine has {limit / 1e9:,.1f} GB; "
+            f"{cure}"
         )
 
 

@@ -31,7 +31,7 @@ class Job:
         self._progress = checks.flag("progress", progress)
         self.backend = backends.select(backend)
         self.interrupted = False
-        self._bar: tqdm | None = None
+        self._bar: Any = None
 
     def on_host(self) -> "Job":
         """A job with the same random numbers that compiles nothing, for looking at a few draws."""

@@ -59,14 +59,15 @@ def _compare(name: str, points: np.ndarray, expected: np.ndarray, actual: np.nda
         raise TraceError(
             f"{name} returns shape {expected.shape[1:]}, but {actual.shape[1:]} when traced"
         )
-    # Sums in another order differ by rounding, which is relative to the terms and not to the result.
+    # Sums in another order differ by rounding, which is relative to the terms and not to the
+    # result.
     size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
     slack = 1e-6 * size + 1e-11 * (1 + np.abs(points).max())
     for point, wanted, got in zip(points, expected, actual, strict=True):
         if not np.allclose(got, wanted, rtol=1e-6, atol=slack, equal_nan=True):
             raise TraceError(
-                f"{name} returns {wanted} at {describe_point(point)}, but {got} when traced. It may "
-                "draw its own random numbers, test the type of its argument, or change a plain "
+                f"{name} returns {wanted} at {describe_point(point)}, but {got} when traced. It "
+                "may draw its own random numbers, test the type of its argument, or change a plain "
                 "array in place; make it a pure NumPy function of its argument."
             )
 
@@ -80,7 +81,8 @@ def describe_point(point: np.ndarray) -> str:
 def without_offset(function: TracedFunction, points: np.ndarray) -> tuple[TracedFunction, Any]:
     """`rest` and `offset` such that `function(x) = rest(x) + offset`.
 
-    In float32, 1e8 + x has lost x. So a large added constant is left for the host to add in float64.
+    In float32, 1e8 + x has lost x. So a large added constant is left for the host to add in
+    float64.
     """
     if points.dtype != FLOAT32:
         return function, 0.0
@@ -96,7 +98,7 @@ def without_offset(function: TracedFunction, points: np.ndarray) -> tuple[Traced
 
 
 def float32_error(function: TracedFunction, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The typical error from computing in float32, and the spread of the values, at these points."""
+    """The typical error of float32 at these points, and the spread of the values."""
     narrow, wide = (
         evaluate_on_host(function, p).astype(float) for p in (points, points.astype(float))
     )

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..trace import build
-from ..trace.graph import FLOAT64
+from ..trace.graph import BOOL, FLOAT64
 from ..trace.tracer import Array, Tracer
 from ..trace.ufuncs import fma
 from .sums import ShiftedSums
@@ -45,7 +45,10 @@ class Weight(NamedTuple):
 
 
 class Term(NamedTuple):
-    """The product of a value and a weight, either of which may be absent."""
+    """The product of a value and a weight, either of which may be absent.
+
+    With a weight, the value may be a boolean.
+    """
 
     value: Array | None
     weight: Weight | None = None
@@ -55,6 +58,14 @@ class Term(NamedTuple):
         if self.value is None:
             assert self.weight is not None
             return self.weight
+        if self.value.dtype == BOOL and self.weight is not None:
+            lowest = _lowest_exponent(self.weight.exponent.dtype)
+            return Weight(
+                *(
+                    np.where(self.value, *pair)
+                    for pair in zip(self.weight, (0.0, lowest), strict=True)
+                )
+            )
         exponent = _exponent_of(self.value)
         mantissa = self.value * _power_of_two(-exponent)
         if self.weight is not None:

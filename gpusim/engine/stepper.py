@@ -106,8 +106,8 @@ class Stepper:
     ) -> int:
         """Take these steps in the first `lanes` lanes, and return how many all of them took.
 
-        That is fewer than asked only after Ctrl-C. `records` gets every `thin`-th step's record, and
-        has axes (entry, element, lane). It may have fewer lanes than are running.
+        That is fewer than asked only after Ctrl-C. `records` gets every `thin`-th step's record,
+        and has axes (entry, element, lane). It may have fewer lanes than are running.
         """
         lanes = self.state.lanes if lanes is None else lanes
         most = MOST_STEPS_PER_LAUNCH

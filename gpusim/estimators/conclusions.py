@@ -37,8 +37,8 @@ def mean_of(moments: Moments, count: int, dtype: np.dtype) -> Conclusion:
     doubts = []
     if never_varied.any():
         doubts.append(
-            f"all {count:,} samples gave the same value{_which(never_varied)}, so the error is only "
-            f"a bound: it allows for an event as rare as {1 / count:.1g} that was never drawn"
+            f"all {count:,} samples gave the same value{_which(never_varied)}, so the error is "
+            f"only a bound: it allows for an event as rare as {1 / count:.1g} that was never drawn"
         )
     elif np.any(rounding > sampling):
         doubts.append(f"rounding in {dtype}, and not sampling, limits the error")
@@ -56,8 +56,9 @@ def is_dominated(largest: Any, squares: Any, count: int) -> np.ndarray:
 
 def dominance_warning(dominated: np.ndarray) -> str:
     return (
-        f"a handful of samples decide the variance{_which(dominated)}, so the standard error cannot "
-        "be trusted: the event is too rare for this n, the tails are heavy, or the proposal is poor"
+        f"a handful of samples decide the variance{_which(dominated)}, so the standard error "
+        "cannot be trusted: the event is too rare for this n, the tails are heavy, or the "
+        "proposal is poor"
     )
 
 

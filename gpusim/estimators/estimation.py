@@ -31,7 +31,7 @@ def run_estimator(
     conclude: Callable[[Summary], Conclusion],
     explain_failure: Callable[[np.ndarray], str | None],
 ) -> tuple[Conclusion, Summary]:
-    """Average what `observe` makes of each stream, from which it first draws `source`. An invalid observation is an error."""
+    """Average what `observe` makes of each stream, from which it must first draw `source`."""
 
     def shortfall(summary: Summary) -> float:
         found = conclude(summary)

@@ -54,7 +54,7 @@ def expectation(
 
     def observe(stream: Stream) -> Observation:
         value, is_invalid = integrand.evaluate(source._draw(stream))
-        return Observation({"f": Term(value)}, is_invalid)
+        return Observation({"f": Term(value.astype(job.dtype))}, is_invalid)
 
     def conclude(summary: Summary) -> Conclusion:
         moments, count = summary.moments["f"], int(summary.count)

@@ -30,8 +30,8 @@ class ImportanceEstimate(Estimate):
     """An `Estimate` with what the weights showed.
 
     Attributes:
-        ess: Kish's effective sample size, sum(w)**2 / sum(w**2). It judges the proposal as a stand-in
-            for the whole target, so it is rightly small when the proposal aims at a tail.
+        ess: Kish's effective sample size, sum(w)**2 / sum(w**2). It judges the proposal as a
+            stand-in for the whole target, so it is rightly small when the proposal aims at a tail.
         normalizing_constant: The integral of the target's density over the proposal's support.
         log_normalizing_constant: Its logarithm, which serves beyond the range of a float.
     """
@@ -136,7 +136,7 @@ class _Plain:
         # Where the target has no mass, f need not be defined.
         counts = log_weight > -math.inf
         is_invalid = (is_invalid & counts) | ~(log_weight < math.inf)
-        return np.where(counts, value, 0.0), Weight.from_log(log_weight), is_invalid
+        return np.where(counts, value, False), Weight.from_log(log_weight), is_invalid
 
     def observe(self, stream: Stream) -> Observation:
         value, weight, is_invalid = self._weigh(stream)
@@ -155,7 +155,9 @@ class _Plain:
         return found._replace(interval=StudentInterval(count - 1, lowest=0.0))
 
     def _unseen_mass(self, summary: Summary, hits: Moments) -> Any:
-        """An event that no draw hit has at most the target's mass that the draws do not account for."""
+        """An event that no draw hit has at most the target's mass that the draws do not account
+        for.
+        """
         weights, count = summary.moments["w"], int(summary.count)
         seen = in_plain_units(
             mean_of(weights, count, self._dtype), weights.exponent, self._weights.offset
@@ -167,8 +169,8 @@ class _Plain:
 class _SelfNormalized(_Plain):
     """The ratio of the means of f w and of w, with its error by the delta method.
 
-    That error needs the sum of w**2 (f - ratio)**2 before the ratio is known. It is expanded about a
-    pivot near the ratio, so that the expansion does not cancel.
+    That error needs the sum of w**2 (f - ratio)**2 before the ratio is known. It is expanded about
+    a pivot near the ratio, so that the expansion does not cancel.
     """
 
     def __init__(self, integrand: Integrand, weights: Weights, points: np.ndarray) -> None:
@@ -180,7 +182,7 @@ class _SelfNormalized(_Plain):
 
     def observe(self, stream: Stream) -> Observation:
         value, weight, is_invalid = self._weigh(stream)
-        distance = value - self._pivot
+        distance = value.astype(self._dtype) - self._pivot
         terms = {
             "w": Term(None, weight),
             "dw": Term(distance, weight),

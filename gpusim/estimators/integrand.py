@@ -21,26 +21,26 @@ class Integrand:
         traced = trace_model("f", f, args, points)
         self.is_indicator = traced.result.dtype == BOOL
         self.is_constant = traced.point not in traced.nodes
+        self.offset: Any
         self.function, self.offset = without_offset(traced, points) if may_shift else (traced, 0.0)
         self.doubts = []
         if points.dtype == FLOAT32 and not self.is_constant:
             error, spread = float32_error(self.function, points)
             if np.any(error > 0.01 * spread):
                 self.doubts.append(
-                    f"in float32, rounding changes f by about {np.max(error):.1g}, which the standard "
-                    "error leaves out; use dtype=float64"
+                    f"in float32, rounding changes f by about {np.max(error):.1g}, which the "
+                    "standard error leaves out; use dtype=float64"
                 )
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        """The value in the precision of `x`, and whether it is unusable."""
+        """The value, a boolean or in the precision of `x`, and whether it is unusable."""
         result = self.function(x)
+        if self.is_indicator:
+            # NaN > 3 is False, which would count a broken evaluation as "no failure".
+            return result, np.any(undecided(result.node))
         value, event = result.astype(x.dtype), event_behind(result.node)
         is_invalid = ~np.all(np.isfinite(value))
-        if event is None:
-            return value, is_invalid
-        # NaN > 3 is False, which would count a broken evaluation as "no failure".
-        is_undecided = np.any(undecided(event))
-        return value, is_undecided if self.is_indicator else is_invalid | is_undecided
+        return value, is_invalid if event is None else is_invalid | np.any(undecided(event))
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         """What is wrong with `f` at this point, if anything."""

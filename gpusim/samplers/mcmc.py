@@ -85,7 +85,7 @@ def mcmc(
     evaluations = chains * outcome.steps + len(points)
     doubts = _mishaps(job, outcome, shape, done, evaluations) + verdict.doubts
     if outcome.segments is not None and not verdict.doubts:
-        doubts += sampler.doubts(np.hstack(outcome.segments.means[:, :-1]))
+        doubts += sampler.doubts(np.hstack(list(outcome.segments.means[:, :-1])))
     common: dict[str, Any] = {
         "warnings": tuple(doubts + model.rounding_doubts(last[:_TYPICAL_POINTS])),
         "seed": job.seed,
@@ -169,8 +169,8 @@ def _mishaps(job: Job, outcome: Outcome, shape: Shape, done: int, evaluations: i
         found.append(f"interrupted {when}; `last` holds each chain's position")
     if outcome.unusable:
         found.append(
-            f"logp was NaN or +inf at {outcome.unusable:,} of {evaluations:,} proposals, which were "
-            f"rejected; one is {describe_point(outcome.unusable_position.reshape(shape))}. "
+            f"logp was NaN or +inf at {outcome.unusable:,} of {evaluations:,} proposals, which "
+            f"were rejected; one is {describe_point(outcome.unusable_position.reshape(shape))}. "
             "Return -inf where the density is zero."
         )
     return found

@@ -82,7 +82,8 @@ class RandomWalk:
         with one_thread(), np.errstate(all="ignore"):
             white = self._whiten(segment_means - np.median(segment_means, axis=1, keepdims=True))
             typical = np.median(np.linalg.norm(white, axis=0))
-        # A tuned step is 2.38 standard deviations long in all, and a draw is sqrt(size) from the mean.
+        # A tuned step is 2.38 standard deviations long in all, and a draw is sqrt(size) from the
+        # mean.
         if typical <= _FURTHEST_MEAN * self._size / 2.38:
             return []
         return [

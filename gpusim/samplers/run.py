@@ -85,8 +85,8 @@ class Run:
 
     def _headline(self) -> str:
         return (
-            f"{self.method}: {self.chains:,} chains of {self.draws.shape[1]:,} draws on {self.backend}, "
-            f"seed {self.seed}, acceptance rate {self.acceptance_rate:.2f}"
+            f"{self.method}: {self.chains:,} chains of {self.draws.shape[1]:,} draws on "
+            f"{self.backend}, seed {self.seed}, acceptance rate {self.acceptance_rate:.2f}"
         )
 
     def __repr__(self) -> str:

@@ -6,14 +6,15 @@ import numpy as np
 # and early enough for a restarted chain to forget the one that it was copied from.
 CHECKS = (0.4, 0.55, 0.7)
 
-# A mode this much lower holds no mass that matters, even if it is 100 times wider in every direction.
+# A mode this much lower holds no mass that matters, even if it is 100 times wider in every
+# direction.
 _DEFICIT = 20
 _DEFICIT_PER_DIMENSION = 5
 _DEFICIT_IN_SPREADS = 10
 
 
 def donors(log_densities: np.ndarray, accepted: np.ndarray, dimensions: int) -> np.ndarray:
-    """For each chain, the chain whose position it should take: its own, unless it is a straggler."""
+    """For each chain, the chain whose position it should take: its own, unless it straggles."""
     median, upper = np.quantile(log_densities, [0.5, 0.75])
     deficit = max(
         _DEFICIT + _DEFICIT_PER_DIMENSION * dimensions, _DEFICIT_IN_SPREADS * (upper - median)

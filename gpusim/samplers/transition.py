@@ -23,8 +23,9 @@ class Transition(NamedTuple):
 
 
 class Sampler(Protocol):
-    # Values that `step` reads and `adapt` changes. They are kernel arguments.
-    tuning: dict[str, np.ndarray]
+    @property
+    def tuning(self) -> dict[str, np.ndarray]:
+        """Values that `step` reads and `adapt` changes. They are kernel arguments."""
 
     def step(self, point: Point, stream: Stream, tuning: dict[str, Array]) -> Transition:
         """One step of one chain. It is traced, and so runs on every back end."""

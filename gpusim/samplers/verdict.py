@@ -54,8 +54,8 @@ def judge(segments: Segments | None, names: tuple[str, ...], dtype: np.dtype) ->
     if stranded.size:
         doubts.append(
             f"{stranded.size:,} of {segments.chains:,} chains are stranded far from the rest: "
-            f"{listing(stranded.tolist())}. They are included in every figure; they may be stuck, or "
-            "in another mode whose weight the chains cannot tell"
+            f"{listing(stranded.tolist())}. They are included in every figure; they may be stuck, "
+            "or in another mode whose weight the chains cannot tell"
         )
     if segments.draws < 4:
         doubts.append("convergence cannot be checked with fewer than 4 draws in each chain")
@@ -67,11 +67,13 @@ def judge(segments: Segments | None, names: tuple[str, ...], dtype: np.dtype) ->
     )
     doubt(
         rhat > _LARGEST_RHAT,
-        f"the chains have not mixed in {{}}: R-hat is above {_LARGEST_RHAT}; raise draws, thin or warmup",
+        f"the chains have not mixed in {{}}: R-hat is above {_LARGEST_RHAT}; raise draws, thin or "
+        "warmup",
     )
     doubt(
         ess < _FEWEST_EFFECTIVE_DRAWS,
-        f"there are fewer than {_FEWEST_EFFECTIVE_DRAWS} effective draws of {{}}; raise draws or chains",
+        f"there are fewer than {_FEWEST_EFFECTIVE_DRAWS} effective draws of {{}}; raise draws or "
+        "chains",
     )
     figures = (mean[:-1], stderr[:-1], std[:-1], ess[:-1], rhat[:-1])
     return Verdict(*figures, degrees_of_freedom, tuple(stranded.tolist()), doubts)

@@ -9,6 +9,7 @@ from numpy.lib.array_utils import normalize_axis_index
 from . import build
 from .graph import BOOL, INT64, Node, TraceError
 from .tracer import Array, Tracer, as_node, as_operand, as_tracer, holds_tracer, implements
+from .ufuncs import where
 
 # Up to this length a plain index array is compiled in, which keeps a small array in registers.
 _LONGEST_LITERAL_INDEX = 16
@@ -83,8 +84,8 @@ def _gather(node: Node, indices: list[Any]) -> Node:
     row: Array = 0
     in_range: Array = None
     for index, extent in zip(indices, node.shape, strict=False):
-        if isinstance(index, Tracer):
-            index = index.astype(INT64)
+        if holds_tracer(index):
+            index = as_tracer(index.astype(INT64))
             valid = (index >= -extent) & (index < extent)
             in_range = valid if in_range is None else in_range & valid
         else:
@@ -101,7 +102,7 @@ def _gather(node: Node, indices: list[Any]) -> Node:
             "convert the array to float, or use np.take with mode='clip' or mode='wrap'"
         )
     in_range = in_range.reshape(in_range.shape + (1,) * len(rest))
-    return np.where(in_range, Tracer(build.take(table, row.node)), np.nan).node
+    return where(in_range, Tracer(build.take(table, row.node)), np.nan).node
 
 
 def _selector(key: Any) -> tuple[Callable[[Node], Node], bool]:
@@ -137,7 +138,7 @@ def _set_item(array: Array, key: Any, value: Any) -> None:
     new = as_node(value, array.dtype)
     if _is_traced_mask(key) and new.size == 1:
         mask = key.reshape(key.shape + (1,) * (array.ndim - key.ndim))
-        array.overwrite(np.where(mask, Tracer(new).item(), array).node)
+        array.overwrite(where(mask, Tracer(new).item(), array).node)
     elif holds_tracer(key):
         raise TraceError("assignment at a traced index is not supported; use np.where")
     else:

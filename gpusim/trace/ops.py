@@ -59,7 +59,7 @@ MULTIPLE_RESULTS = {"philox": 4, "sincospi": 2}
 VIEWS = ("reshape", "broadcast", "transpose", "slice", "take")
 
 
-def identity(op: str, dtype: np.dtype) -> np.generic:
+def identity(op: str, dtype: np.dtype) -> Any:
     """The value that a reduction by `op` starts from."""
     if op in ("minimum", "maximum"):
         if dtype.kind == "f":

@@ -57,9 +57,13 @@ def _accumulate(name: str, a: Any, axis: int | None = 0, dtype: Any = None) -> T
     return Tracer(build.accumulate(op, node, normalize_axis_index(axis, node.ndim)))
 
 
+def _promoted(*values: Any) -> list[Array]:
+    return [Tracer(node) for node in promote(*values)]
+
+
 @implements("ufunc.outer")
 def _outer(name: str, a: Any, b: Any) -> Tracer:
-    left, right = map(Tracer, promote(a, b))
+    left, right = _promoted(a, b)
     return UFUNCS[name](left.reshape(left.shape + (1,) * right.ndim), right)
 
 
@@ -149,7 +153,7 @@ UFUNCS["matmul"] = _matmul
 
 @implements(np.dot)
 def _dot(a: Any, b: Any) -> Array:
-    left, right = map(Tracer, promote(a, b))
+    left, right = _promoted(a, b)
     if not left.ndim or not right.ndim:
         return np.multiply(left, right)
     if right.ndim <= 2:

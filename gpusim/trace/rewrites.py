@@ -83,7 +83,7 @@ def _undecided(node: Node, parts: list[Array]) -> Array:
         return np.isnan(a) | np.isnan(b)
     if all(part is None for part in parts) or node.op not in (*_LOGIC, "where"):
         return None
-    unknown = [
+    unknown: list[Array] = [
         np.zeros_like(value, BOOL) if part is None else part
         for part, value in zip(parts, values, strict=True)
     ]

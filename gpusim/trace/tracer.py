@@ -19,7 +19,31 @@ UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
 _METHODS = frozenset(
-    ["all", "any", "argmax", "argmin", "clip", "cumprod", "cumsum", "diagonal", "dot", "max", "mean", "min", "prod", "ravel", "repeat", "round", "squeeze", "std", "sum", "swapaxes", "take", "trace", "var"]
+    [
+        "all",
+        "any",
+        "argmax",
+        "argmin",
+        "clip",
+        "cumprod",
+        "cumsum",
+        "diagonal",
+        "dot",
+        "max",
+        "mean",
+        "min",
+        "prod",
+        "ravel",
+        "repeat",
+        "round",
+        "squeeze",
+        "std",
+        "sum",
+        "swapaxes",
+        "take",
+        "trace",
+        "var",
+    ]
 )
 
 
@@ -109,7 +133,7 @@ class Tracer:
     def tolist(self) -> Any:
         return [row.tolist() for row in self] if self.ndim else self
 
-    def astype(self, dtype: Any, copy: bool = True) -> Tracer:
+    def astype(self, dtype: Any, copy: bool = True) -> Array:
         return Tracer(build.cast(self.node, supported_dtype(dtype)))
 
     def view(self, dtype: Any) -> Tracer:
@@ -284,7 +308,7 @@ def as_node(value: Any, dtype: np.dtype | None = None) -> Node:
     return capture.capture_constant(operand, dtype)
 
 
-def as_tracer(value: Any) -> Tracer:
+def as_tracer(value: Any) -> Array:
     return value if isinstance(value, Tracer) else Tracer(as_node(value))
 
 

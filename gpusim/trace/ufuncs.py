@@ -24,7 +24,7 @@ def operation_for(op: str, dtype: np.dtype) -> str:
     return _ON_BOOLEANS.get(op, op) if dtype == BOOL else op
 
 
-def _primitive(op: str, *values: Any) -> Tracer:
+def _primitive(op: str, *values: Any) -> Array:
     takes_floats = op == "divide" or (op in ops.C_FUNCTIONS and op not in _ROUNDING)
     nodes = promote(*values, to_float=takes_floats)
     dtype = nodes[0].dtype
@@ -51,7 +51,7 @@ def fma(a: Any, b: Any, c: Any) -> Array:
 
 
 @implements(np.where)
-def where(condition: Any, if_true: Any = None, if_false: Any = None) -> Tracer:
+def where(condition: Any, if_true: Any = None, if_false: Any = None) -> Array:
     if if_true is None or if_false is None:
         raise TraceError("np.where needs three arguments: a result's size cannot depend on values")
     return Tracer(build.elementwise("where", as_node(condition, BOOL), *promote(if_true, if_false)))
@@ -67,7 +67,7 @@ def _composite(name: str, function: Callable[..., Any], *, to_float: bool = Fals
     UFUNCS[name] = apply
 
 
-def _number(value: float, like: Tracer) -> Tracer:
+def _number(value: float, like: Tracer) -> Array:
     """A number that belongs to a formula, and so is no argument of the kernel."""
     return Tracer(build.literal(value, like.dtype))
 
@@ -76,13 +76,13 @@ def _is_float(x: Tracer) -> bool:
     return x.dtype.kind == "f"
 
 
-def _absolute(x: Array) -> Tracer:
+def _absolute(x: Array) -> Array:
     if _is_float(x):
         return np.fabs(x)
     return np.maximum(x, -x) if x.dtype.kind == "i" else x
 
 
-def _sign(x: Array) -> Tracer:
+def _sign(x: Array) -> Array:
     zero, one = _number(0, x), _number(1, x)
     return where(x > zero, one, where(x < zero, -one, _absolute(x)))
 
@@ -90,18 +90,18 @@ def _sign(x: Array) -> Tracer:
 def _truncated_divmod(a: Array, b: Array) -> tuple[Array, Array]:
     """C's quotient and remainder of integers, with NumPy's zeros for a divisor of zero."""
     zero = _number(0, a)
-    size = Tracer(
+    size: Array = Tracer(
         build.elementwise("quotient", abs(a).node, np.maximum(abs(b), _number(1, a)).node)
     )
     quotient: Array = where(b == zero, zero, where((a < zero) ^ (b < zero), -size, size))
     return quotient, where(b == zero, zero, a - quotient * b)
 
 
-def _fmod(a: Array, b: Array) -> Tracer:
+def _fmod(a: Array, b: Array) -> Array:
     return _primitive("fmod", a, b) if _is_float(a) else _truncated_divmod(a, b)[1]
 
 
-def _divmod(a: Array, b: Array) -> tuple[Tracer, Tracer]:
+def _divmod(a: Array, b: Array) -> tuple[Array, Array]:
     if a.dtype == BOOL:
         a, b = a.astype(INT64), b.astype(INT64)
     zero = _number(0, a)
@@ -124,7 +124,7 @@ def _integer_power(base: Array, exponent: int) -> Array:
     return root * root * base if exponent % 2 else root * root
 
 
-def _power(base: Any, exponent: Any) -> Tracer:
+def _power(base: Any, exponent: Any) -> Array:
     exponent = as_operand(exponent)
     x, y = (Tracer(node) for node in promote(base, exponent))
     if x.dtype == BOOL:
@@ -143,7 +143,7 @@ def _power(base: Any, exponent: Any) -> Tracer:
     return result if _is_float(x) else np.rint(result).astype(x.dtype)
 
 
-def _logaddexp(a: Array, b: Array) -> Tracer:
+def _logaddexp(a: Array, b: Array) -> Array:
     gap = where(a == b, _number(0, a), -abs(a - b))
     return np.maximum(a, b) + np.log1p(np.exp(gap))
 
@@ -171,7 +171,7 @@ _composite("remainder", lambda a, b: _divmod(a, b)[1])
 _composite("fmin", lambda a, b: where((a < b) | (b != b), a, b))
 _composite("fmax", lambda a, b: where((a > b) | (b != b), a, b))
 _composite("reciprocal", lambda x: (_number(1, x) / x).astype(x.dtype))
-for _name, _function in {
+_OF_FLOATS: dict[str, Callable[..., Array]] = {
     "float_power": lambda a, b: _primitive("power", a, b),
     "logaddexp": _logaddexp,
     "isnan": lambda x: x != x,
@@ -183,7 +183,8 @@ for _name, _function in {
     "radians": lambda x: x * _number(math.pi / 180, x),
     "rad2deg": lambda x: x * _number(180 / math.pi, x),
     "degrees": lambda x: x * _number(180 / math.pi, x),
-}.items():
+}
+for _name, _function in _OF_FLOATS.items():
     _composite(_name, _function, to_float=True)
 
 
@@ -198,7 +199,7 @@ UFUNCS["clip"] = _clip
 
 
 @implements(np.round, np.around)
-def _round(a: Array, decimals: int = 0) -> Tracer:
+def _round(a: Array, decimals: int = 0) -> Array:
     scale = 10.0 ** abs(decimals)
     if decimals < 0:
         return (np.rint(a / scale) * scale).astype(a.dtype)
@@ -216,7 +217,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 
 
 @implements(np.nan_to_num)
-def _nan_to_num(x: Array, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Tracer:
+def _nan_to_num(x: Array, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Array:
     if not _is_float(x):
         return x.copy()
     largest = np.finfo(x.dtype).max

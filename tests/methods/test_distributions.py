@@ -112,5 +112,5 @@ def test_bad_distributions(make, error, message):
 
 
 def test_a_sample_too_large_for_memory_is_refused():
-    with pytest.raises(ValueError, match="8,000,000.0 GB"):
+    with pytest.raises(ValueError, match=r"8,000,000\.0 GB"):
         gs.sample(Normal(), 1e15)

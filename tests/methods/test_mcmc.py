@@ -251,7 +251,7 @@ def test_a_point_may_be_a_matrix():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"chains": 62_500, "draws": 10**8}, ValueError, r"100,000.0 GB.*keep.*thin"),
+        ({"chains": 62_500, "draws": 10**8}, ValueError, r"100,000\.0 GB.*keep.*thin"),
         ({"chains": 2**40, "keep": 0}, ValueError, "fewer chains"),
         ({"draws": 2**49, "keep": 0}, ValueError, "draws must be a whole number, at most"),
         ({"draws": 0}, ValueError, "draws must"),

@@ -17,7 +17,7 @@ from . import jit
 from .render import ALIGNMENT, render
 
 # Each thread takes its lanes in several shares, so that a slow core does not hold up the others.
-_SHARES_PER_THREAD = 32
+_SHARES_PER_THREAD = 128
 # Fewer operations than this take less time than waking another thread.
 _LEAST_SHARED_WORK = 2**20
 

@@ -246,7 +246,8 @@ class Operand:
             whole = self._result(f"fptosi {self} to {type_name(INT64, self.width)}", INT64)
             return whole._result(f"freeze {whole}").astype(dtype)
         if (self.dtype, dtype) == (UINT32, FLOAT64):
-            # Random words arrive in 64-bit lanes, and a conversion instruction would narrow them first.
+            # Random words arrive in 64-bit lanes, and a conversion instruction would narrow them
+            # first.
             big = self.function.number(2.0**52, FLOAT64)
             return (self.astype(UINT64) | big.bits).view(FLOAT64) - big
         if self.dtype.kind == "f":

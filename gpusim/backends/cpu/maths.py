@@ -92,7 +92,7 @@ def _clamp(x: Operand, limit: float) -> Operand:
 
 
 def _expm1_near_zero(r: Operand) -> Operand:
-    return fma(_series(polynomials.exp_term, r, -0.35, 0.35, 0.5), r * r, r)
+    return fma(_series(polynomials.exp_term, r, -0.35, 0.35, 1), r * r, r)
 
 
 def _scale(x: Operand, exponent: Operand) -> Operand:

@@ -37,7 +37,8 @@ def _in_both_halves(word: Operand, width: int) -> Operand:
 
 
 def _philox(inputs: list[Operand], width: int) -> tuple[Operand, ...]:
-    # Words stay in 64-bit lanes, with stale upper halves, since narrowing each round costs shuffles.
+    # Words stay in 64-bit lanes, with stale upper halves, since narrowing each round costs
+    # shuffles.
     c0, c1, c2, c3 = (word.astype(UINT64) for word in inputs[:4])
     keys = [_in_both_halves(word, width) for word in inputs[4:]]
     for k0, k1 in zip(keys[::2], keys[1::2], strict=True):
@@ -88,7 +89,7 @@ def emit(op: str, operands: list[Operand], dtype: np.dtype, width: int) -> Resul
 
 
 def emit_call(op: str, operands: list[Operand], dtype: np.dtype, width: int) -> Result:
-    """Like `emit`, through one shared copy of the code, which keeps a long kernel quick to compile."""
+    """Like `emit`, through one shared copy of the code, so a long kernel compiles quickly."""
     caller, count = operands[0].function, ops.MULTIPLE_RESULTS.get(op, 1)
     operands = [operand.widen(width) for operand in operands]
     name, vector = f"{op}.{dtype}", operands[0].type

@@ -25,10 +25,10 @@ def economized(
     coefficients = [Fraction(round(term(power) * _GRID), _GRID) for power in range(_TAYLOR_TERMS)]
     start, stop = Fraction(low).limit_denominator(1000), Fraction(high).limit_denominator(1000)
     chebyshev = [[Fraction(1)], [-(start + stop) / (stop - start), 2 / (stop - start)]]
-    shift, scale = chebyshev[1]
+    (shift, scale), zero = chebyshev[1], Fraction(0)
     while len(chebyshev) < len(coefficients):
         before, last = chebyshev[-2:]
-        rows = zip([*last, 0], [0, *last], [*before, 0, 0], strict=True)
+        rows = zip([*last, zero], [zero, *last], [*before, zero, zero], strict=True)
         chebyshev.append(
             [2 * shift * same + 2 * scale * raised - old for same, raised, old in rows]
         )

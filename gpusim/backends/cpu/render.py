@@ -11,7 +11,7 @@ from ...trace.lowering.scalar import Buffer, Scope, Value, Write
 from ...trace.routine import Routine
 from ..arguments import layout
 from . import operations
-from .ir import Function, Module, Operand, intrinsic, type_name, type_suffix
+from .ir import Function, Module, Operand, intrinsic, select, type_name, type_suffix
 
 ALIGNMENT = 64
 _MOST_INLINED = 48
@@ -92,11 +92,16 @@ class _Renderer:
 
     def _open_arrays(self) -> None:
         function = self._function
+        nowhere = function.allocate("double", self._width)
         for position, (name, dtype) in enumerate(self._routine.arrays.items()):
             words = [function.offset("%arrays", "i64", 3 * position + word) for word in range(3)]
             base = function.assign(f"load ptr, ptr {words[0]}")
             pitch, columns = (function.load(word, INT64) for word in words[1:])
             start = function.offset(base, type_name(_in_memory(dtype)), self._first)
+            # A store that is masked off entirely is still slow if its page is not in memory.
+            is_reached = self._first < columns
+            start = function.assign(f"select {is_reached}, ptr {start}, ptr {nowhere}")
+            pitch = select(is_reached, pitch, 0)
             self._arrays[name] = (start, pitch, self._live & (self._lane < columns))
 
     def _render_statements(self, scope: Scope) -> None:

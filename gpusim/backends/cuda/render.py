@@ -98,7 +98,8 @@ class _Renderer:
             *(f"    gpusim::LaneArray<{_type(dtype)}> {name};" for name, dtype in arrays),
             "};\n",
             "GPUSIM_INLINE void run_lane(",
-            "    const i64 lane, const Arrays& arrays, const Small& small, const Bulk* __restrict__ bulk",
+            "    const i64 lane, const Arrays& arrays,",
+            "    const Small& small, const Bulk* __restrict__ bulk",
             ") {",
             *(f"    {_type(b.dtype)} b{b.number}[{max(b.size, 1)}];" for b in buffers),
         ]

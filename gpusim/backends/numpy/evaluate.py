@@ -21,7 +21,8 @@ class Evaluator:
         self.routine = routine
         self.given = [node for node in routine.nodes if node.op in _GIVEN]
         computed = [node for node in routine.nodes if node.op not in (*_GIVEN, "counter", "carry")]
-        # An array is dropped after its last use, so that NumPy reuses memory that is still in cache.
+        # An array is dropped after its last use, so that NumPy reuses memory that is still in
+        # cache.
         last_user = {source: node for node in computed for source in node.inputs}
         kept = {store.node for store in routine.stores}
         kept |= {s for node in computed for s in node.inputs if s.region is not node.region}

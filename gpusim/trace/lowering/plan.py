@@ -67,7 +67,7 @@ class Plan:
         return {node: group for group in groups.values() for node in group}
 
     def _choose_stored(self, routine: Routine) -> set[Node]:
-        """Follow each node's uses back from the results, counting the loops that would compute it."""
+        """Follow uses back from the results, counting the loops that would compute each node."""
         stored = set()
         uses: dict[Node, set] = defaultdict(set)
         for store in routine.stores:
