@@ -11,6 +11,7 @@ The names in `gpusim.__all__` and `gpusim.dist.__all__` are public. All else is 
 """
 
 from . import dist
+from .engine.differentiation import grad, with_gradient
 from .engine.estimate import Estimate
 from .engine.job import MonteCarloWarning
 from .estimators.expectation import expectation
@@ -18,6 +19,8 @@ from .estimators.importance import ImportanceEstimate, importance_sample
 from .estimators.sample import sample
 from .samplers.mcmc import mcmc
 from .samplers.run import Run
+from .trace.scan import scan
+from .trace.special import logsumexp
 from .version import __version__
 
 __all__ = [
@@ -28,7 +31,11 @@ __all__ = [
     "__version__",
     "dist",
     "expectation",
+    "grad",
     "importance_sample",
+    "logsumexp",
     "mcmc",
     "sample",
+    "scan",
+    "with_gradient",
 ]

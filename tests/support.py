@@ -47,3 +47,13 @@ def run_python(code, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done
+
+
+def finite_differences(function, point, step=1e-5):
+    """The gradient by central differences of fourth order."""
+    moves = step * np.eye(point.size).reshape(-1, *point.shape)
+    near, far = (
+        run_plain(function, point + k * moves) - run_plain(function, point - k * moves)
+        for k in (1, 2)
+    )
+    return ((8 * near - far) / (12 * step)).reshape(point.shape)

@@ -53,7 +53,7 @@ class KernelCache(Generic[Loaded]):
         target: str,
         suffix: str,
         render: Callable[[Routine], str],
-        compile_: Callable[[str], bytes],
+        compile_: Callable[[str, Routine], bytes],
         load: Callable[[bytes], Loaded],
     ) -> None:
         self._backend, self._target, self._suffix = backend, target, suffix
@@ -76,7 +76,7 @@ class KernelCache(Generic[Loaded]):
         path = directory() / f"{hashlib.sha256(key.encode()).hexdigest()}.{self._backend}"
         binary = _read_entry(path)
         if binary is None:
-            binary = self._compile(self._render(routine))
+            binary = self._compile(self._render(routine), routine)
             compilations[self._backend] += 1
             _write_entry(path, binary)
         return binary

@@ -5,7 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..trace.external import External
 from ..trace.routine import Routine
+from .linking import Linked
 
 # A back end's own two-dimensional array, with a column for each lane. Slicing it gives a view.
 LaneArray = Any
@@ -42,6 +44,9 @@ class Backend(Protocol):
         """A launch of fewer lanes than this takes just as long."""
 
     def compile(self, routine: Routine) -> Kernel: ...
+
+    def link(self, external: External) -> Linked:
+        """Compile a function for kernels to call, or raise CannotLink."""
 
     def empty(self, rows: int, lanes: int, dtype: np.dtype) -> LaneArray: ...
 

@@ -20,6 +20,8 @@ class Distribution(abc.ABC):
 
     # The shape of one draw.
     shape: Shape
+    is_discrete = False
+    _discrete_parts = False
     _parameter_names: ClassVar[tuple[str, ...]] = ()
 
     def logpdf(self, x: Any) -> Array:

@@ -112,7 +112,7 @@ class _Waves:
         self._stepper = Stepper(
             "average", job, empty, self._parameters(0, 1), step, lambda _: empty
         )
-        self._fewest_blocks = -(-job.backend.busy_lanes // BLOCK_LANES)
+        self._fewest_blocks = -(-job.busy_lanes // BLOCK_LANES)
         affordable = _MOST_WAVE_BYTES // (self._stepper.layout.bytes_per_lane * BLOCK_LANES)
         useful = max(_FEWEST_WAVE_BLOCKS, 4 * self._fewest_blocks)
         self._most_blocks = max(1, min(useful, affordable, blocks_for(budget)))

@@ -37,26 +37,38 @@ class BinomialInterval:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Estimate:
+class Result:
+    """What every result records of its run.
+
+    Attributes:
+        warnings: Reasons to doubt it, in plain words.
+        seed: The seed that reproduces it.
+        backend: The name of the back end that ran it.
+        route: How the user's functions ran: "traced", "numba" or "python", whichever is slowest.
+        interrupted: Whether Ctrl-C stopped the run early.
+    """
+
+    warnings: tuple[str, ...]
+    seed: int
+    backend: str
+    route: str
+    interrupted: bool
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Estimate(Result):
     """A value and its standard error: floats, or arrays of one shape.
 
     Attributes:
         value: The estimate.
         stderr: Its standard error.
         n: The model evaluations that it took, with any warm-up.
-        warnings: Reasons to doubt it, in plain words.
-        seed: The seed that reproduces it.
-        backend: The name of the back end that ran it.
-        interrupted: Whether Ctrl-C stopped the run early.
+        warnings, seed, backend, route, interrupted: The record of the run.
     """
 
     value: Any
     stderr: Any
     n: int
-    warnings: tuple[str, ...]
-    seed: int
-    backend: str
-    interrupted: bool
     _interval: Interval = field(compare=False)
 
     def __post_init__(self) -> None:
@@ -82,7 +94,7 @@ class Estimate:
 
     def __repr__(self) -> str:
         doubts = f", warnings={len(self.warnings)}" if self.warnings else ""
-        details = f"n={self.n:,}, seed={self.seed}, backend={self.backend!r}{doubts}"
+        details = f"n={self.n:,}, seed={self.seed}, backend={self.backend!r}, route={self.route!r}{doubts}"
         return f"{type(self).__name__}({self}, {details})"
 
 

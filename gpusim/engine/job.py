@@ -18,6 +18,8 @@ from ..trace.graph import FLOAT32, FLOAT64
 from . import checks
 
 _SECONDS_BEFORE_BAR = 1.0
+# How a function can be run, from the quickest way to the slowest.
+ROUTES = ("traced", "numba", "python")
 
 
 class MonteCarloWarning(UserWarning):
@@ -31,7 +33,41 @@ class Job:
         self._progress = checks.flag("progress", progress)
         self.backend = backends.select(backend)
         self.interrupted = False
+        # The slowest that any of the job's functions took.
+        self.route = ROUTES[0]
+        self._warnings: list[str] = []
         self._bar: Any = None
+
+    def took_route(self, route: str) -> None:
+        self.route = max(self.route, route, key=ROUTES.index)
+
+    @property
+    def fewest_lanes(self) -> int:
+        """Python takes its points one by one, whatever the back end could take at once."""
+        return 1 if self.route == "python" else self.backend.fewest_lanes
+
+    @property
+    def busy_lanes(self) -> int:
+        return 1 if self.route == "python" else self.backend.busy_lanes
+
+    def warn(self, *messages: str) -> None:
+        """Raise each as a warning that points at the user's own line, and keep it for the result."""
+        level, frame = 1, sys._getframe()
+        while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpusim":
+            level, frame = level + 1, frame.f_back
+        for message in messages:
+            self._warnings.append(message)
+            warnings.warn(message, MonteCarloWarning, stacklevel=level)
+
+    def record(self) -> dict[str, Any]:
+        """The fields that all results share."""
+        return {
+            "warnings": tuple(self._warnings),
+            "seed": self.seed,
+            "backend": self.backend.name,
+            "route": self.route,
+            "interrupted": self.interrupted,
+        }
 
     def on_host(self) -> "Job":
         """A job with the same random numbers that compiles nothing, for looking at a few draws."""
@@ -80,15 +116,6 @@ class Job:
         """Revise how much work there will be in all."""
         if self._bar is not None:
             self._bar.total = total
-
-
-def emit_warnings(messages: tuple[str, ...]) -> None:
-    """Raise each as a warning that points at the user's own line."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpusim":
-        level, frame = level + 1, frame.f_back
-    for message in messages:
-        warnings.warn(message, MonteCarloWarning, stacklevel=level)
 
 
 def _checked_seed(seed: Any) -> int:

@@ -5,10 +5,12 @@ import numpy as np
 from ..trace.function import TracedFunction
 from ..trace.graph import FLOAT32
 from ..trace.tracer import Array
-from .model import float32_error, without_offset
+from .precision import in_both_precisions, rounding_warning, without_offset
 
 # An error this large in a log-density is as large a relative error in the density.
 _TOLERABLE_ROUNDING = 0.01
+# Points this far below the highest hold too little mass for their rounding to matter.
+_NEGLIGIBLE_DROP = 15
 
 
 class LogDensity:
@@ -30,10 +32,10 @@ class LogDensity:
     def rounding_doubts(self, points: np.ndarray) -> list[str]:
         if points.dtype != FLOAT32:
             return []
-        error = float(np.max(float32_error(self._function, points)[0]))
-        if error <= _TOLERABLE_ROUNDING:
-            return []
-        return [
-            f"in float32, rounding changes {self._name} by about {error:.1g}, which the standard "
-            "error leaves out; use dtype=float64"
-        ]
+        values, errors = in_both_precisions(self._function, points)
+        errors = errors[values > np.nanmax(values, initial=-np.inf) - _NEGLIGIBLE_DROP]
+        return (
+            [rounding_warning(self._name)]
+            if errors.size and errors.mean() > _TOLERABLE_ROUNDING
+            else []
+        )

@@ -13,6 +13,7 @@ from ..trace.tracer import Array, as_node
 from . import checks
 from .job import Job
 from .pacing import Pacer
+from .staging import compile_routine
 from .streams import Purpose, Stream, key_for, key_parameter
 
 # The back end writes a row for each element; this much is turned to a row for each draw at a time.
@@ -30,10 +31,10 @@ def draw_samples(job: Job, draw: Callable[[Stream], Array], indices: range) -> n
     row_bytes = node.size * node.dtype.itemsize
     cure = "ask for fewer, or let expectation() average them without storing any"
     checks.fits_in_memory(f"n={len(indices):,} draws", len(indices) * row_bytes, cure)
-    kernel = backend.compile(routine.Routine("sample", [routine.Store("draws", 0, node)]))
+    kernel = compile_routine(backend, routine.Routine("sample", [routine.Store("draws", 0, node)]))
     samples = np.empty((len(indices), node.size), node.dtype)
     key, done = key_for(job.seed, Purpose.FINAL), 0
-    chunk = max(backend.busy_lanes, _CHUNK_BYTES // row_bytes)
+    chunk = max(job.busy_lanes, _CHUNK_BYTES // row_bytes)
     while done < len(indices) and not job.interrupted:
         for part in pacer.lane_ranges(min(chunk, len(indices) - done)):
             host = np.empty((node.size, len(part)), node.dtype)

@@ -1,75 +1,22 @@
-"""A user's function, traced and checked against the function itself."""
+"""A user's function, by the quickest of three routes that gives the function's own answers."""
 
-import traceback
+import random
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..backends.linking import CannotLink
+from ..trace.external import External, call_on_rows, describe_obstacle
 from ..trace.function import TracedFunction
-from ..trace.graph import FLOAT32, TraceError
-from ..trace.rewrites import split_offset
-from .mapping import evaluate_on_host
+from ..trace.graph import INT64, Node, TraceError
+from ..trace.namespace import adapt
+from ..trace.tracer import Array
+from .job import Job
+from .mapping import evaluate, evaluate_on_host
 
-_CHECKED_POINTS = 3
-_LIBRARY_FOLDERS = (Path(__file__).parents[1], Path(np.__file__).parent)
-
-
-def trace_model(
-    name: str, function: Callable[..., Any], args: Sequence[Any], points: np.ndarray
-) -> TracedFunction:
-    """Trace `function(x, *args)`. `points` are typical values of x, one to a row."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function of one point, not {function!r}")
-    if not isinstance(args, tuple | list):
-        raise TypeError("args must be a tuple; for one argument write args=(data,)")
-    points = points[:_CHECKED_POINTS].astype(float)
-    # Called first on plain arrays, so that a bug surfaces as itself, with the user's traceback.
-    with np.errstate(all="ignore"):
-        expected = [np.array(function(point.copy(), *args)) for point in points]
-    if expected[0].dtype.kind not in "biuf" or expected[0].size == 0:
-        raise TypeError(
-            f"{name} must return a real number or an array of them, not {expected[0].tolist()!r}"
-        )
-    try:
-        traced, again = (TracedFunction.of(function, points.shape[1:], args) for _ in range(2))
-    except Exception as error:
-        raise TraceError(f"{name} cannot be compiled: {error}{_user_line(error)}") from error
-    if not traced.same_as(again):
-        raise ValueError(
-            f"{name} gives different results each time it is called: it draws its own random "
-            "numbers, or keeps state. Make every random quantity one of its inputs."
-        )
-    _compare(
-        name, points, np.array(expected, float), evaluate_on_host(traced, points).astype(float)
-    )
-    return traced
-
-
-def _user_line(error: Exception) -> str:
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if not any(Path(frame.filename).is_relative_to(folder) for folder in _LIBRARY_FOLDERS):
-            return f"\n  at {frame.filename}, line {frame.lineno}: {frame.line}"
-    return ""
-
-
-def _compare(name: str, points: np.ndarray, expected: np.ndarray, actual: np.ndarray) -> None:
-    if actual.shape != expected.shape:
-        raise TraceError(
-            f"{name} returns shape {expected.shape[1:]}, but {actual.shape[1:]} when traced"
-        )
-    # Sums in another order differ by rounding, which is relative to the terms and not to the
-    # result.
-    size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-    slack = 1e-6 * size + 1e-11 * (1 + np.abs(points).max())
-    for point, wanted, got in zip(points, expected, actual, strict=True):
-        if not np.allclose(got, wanted, rtol=1e-6, atol=slack, equal_nan=True):
-            raise TraceError(
-                f"{name} returns {wanted} at {describe_point(point)}, but {got} when traced. It "
-                "may draw its own random numbers, test the type of its argument, or change a plain "
-                "array in place; make it a pure NumPy function of its argument."
-            )
+_CHECKED_POINTS = 8
 
 
 def describe_point(point: np.ndarray) -> str:
@@ -78,33 +25,154 @@ def describe_point(point: np.ndarray) -> str:
     )
 
 
-def without_offset(function: TracedFunction, points: np.ndarray) -> tuple[TracedFunction, Any]:
-    """`rest` and `offset` such that `function(x) = rest(x) + offset`.
+class Model:
+    """`graph` computes `function(x, *args)`. `points` are typical values of x, one to a row.
 
-    In float32, 1e8 + x has lost x. So a large added constant is left for the host to add in
-    float64.
+    The job is told the route, and warned once if it is the slow one.
     """
-    if points.dtype != FLOAT32:
-        return function, 0.0
-    rest, offset = split_offset(function)
-    if not offset.any():
-        return function, 0.0
-    values = evaluate_on_host(rest, points.astype(float))
-    usable = np.isfinite(values)
-    offsets = np.broadcast_to(offset, values.shape)[usable]
-    if np.abs(values[usable]).sum() < np.abs(values[usable] + offsets).sum():
-        return rest, offset
-    return function, 0.0
+
+    def __init__(
+        self,
+        job: Job,
+        name: str,
+        function: Callable[..., Any],
+        points: np.ndarray,
+        args: Sequence[Any] = (),
+        *,
+        vectorized: bool = False,
+        takes_integers: bool = False,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be a function of one point, not {function!r}")
+        if not isinstance(args, tuple | list):
+            raise TypeError("args must be a tuple; for one argument write args=(data,)")
+        self.name, self._job = name, job
+        self._points = points[:_CHECKED_POINTS].astype(float)
+        self._whole = External(function, args, points.shape[1:], (), "", vectorized, takes_integers)
+        # Called first on plain arrays, so that a bug surfaces as itself, with the user's traceback.
+        self._expected = self._call_repeatably()
+        try:
+            self.graph = self._traced()
+        except TraceError as obstacle:
+            self.graph = self._linked(self._called_whole(str(obstacle)))
+
+    def call(self, points: np.ndarray) -> np.ndarray:
+        """The user's own function at each of these points."""
+        whole = self._whole
+        points = points.astype(int if whole.takes_integers else float)
+        return call_on_rows(whole.function, whole.args, points, whole.vectorized)
+
+    def _call_repeatably(self) -> np.ndarray:
+        before = _shared_generator_states()
+        first, second = self.call(self._points), self.call(self._points)
+        if before != _shared_generator_states() or not np.array_equal(
+            first, second, equal_nan=True
+        ):
+            raise self._not_repeatable()
+        return first
+
+    def _not_repeatable(self) -> ValueError:
+        return ValueError(
+            f"{self.name} draws its own random numbers, or gives different results for the same "
+            "point. Make every random quantity one of its inputs."
+        )
+
+    def _traced(self) -> TracedFunction:
+        whole = self._whole
+
+        def of_one_point(x: Array, *args: Any) -> Array:
+            x = x.astype(INT64) if whole.takes_integers else x
+            function = adapt(whole.function)
+            return function(x[None], *args)[0] if whole.vectorized else function(x, *args)
+
+        try:
+            graph, again = (
+                TracedFunction.of(of_one_point, whole.point_shape, whole.args) for _ in range(2)
+            )
+        except Exception as error:
+            raise TraceError(describe_obstacle(error)) from error
+        if not graph.same_as(again):
+            raise self._not_repeatable()
+        if difference := self._difference(evaluate_on_host(graph, self._points)):
+            raise TraceError(f"{difference} when traced")
+        return self._linked(graph)
+
+    def _called_whole(self, obstacle: str) -> TracedFunction:
+        external = replace(self._whole, result_shape=self._expected.shape[1:], obstacle=obstacle)
+
+        def called(x: Array) -> Array:
+            value = external.apply(x)
+            if self._expected.dtype != bool:
+                return value
+            # Anything but a boolean then shows, as an event that rests on a NaN.
+            return np.where((value == 0) | (value == 1), value, np.nan) > 0.5
+
+        return TracedFunction.of(called, external.point_shape)
+
+    def _linked(self, graph: TracedFunction) -> TracedFunction:
+        """The graph with its calls compiled where that works, and left to Python where not."""
+        calls = [node for node in graph.nodes if node.op == "call"]
+        if not calls:
+            return graph
+        try:
+            linked = graph.replacing({call: self._link(call) for call in calls})
+            found = evaluate(self._job.backend, linked, self._points)
+            if difference := self._difference(found):
+                raise CannotLink(f"{difference} when compiled")
+        except CannotLink as failure:
+            if any(call.region is not None for call in calls):
+                raise TraceError(f"inside gs.scan, {calls[0].attr.obstacle}") from failure
+            self._job.took_route("python")
+            self._job.warn(
+                f"{self.name} runs as plain Python, which is far slower than a kernel. It cannot be "
+                f"traced: {calls[0].attr.obstacle}\nNor can numba compile it: {failure}"
+            )
+            return graph
+        self._job.took_route("numba")
+        return linked
+
+    def _link(self, call: Node) -> Callable[[tuple[Node, ...]], Node]:
+        external: External = call.attr
+        if external.function is self._whole.function:
+            self._check_args_are_only_read()
+        linked = self._job.backend.link(external)
+        return lambda inputs: Node(
+            "linked_call", (*inputs, *linked.arguments), call.shape, call.dtype, linked
+        )
+
+    def _check_args_are_only_read(self) -> None:
+        """All lanes share one copy of them."""
+        whole = self._whole
+        frozen = [
+            np.broadcast_to(a, a.shape) if isinstance(a, np.ndarray) else a for a in whole.args
+        ]
+        try:
+            replace(whole, args=frozen, result_shape=self._expected.shape[1:])(
+                self._points, np.ones(len(self._points), bool)
+            )
+        except Exception as error:
+            raise CannotLink("it writes to its args") from error
+
+    def _difference(self, actual: np.ndarray) -> str | None:
+        """How these values differ from the function's own, if they do."""
+        expected = self._expected.astype(float)
+        if actual.size != expected.size or (
+            actual.shape != expected.shape and expected[0].size > 1
+        ):
+            return f"it returns shape {expected.shape[1:]}, but {actual.shape[1:]}"
+        # Sums in another order differ by rounding, which goes with the terms and not the result.
+        sizes = np.abs(expected[np.isfinite(expected)])
+        slack = 1e-6 * (np.median(sizes) if sizes.size else 0) + 1e-11 * (
+            1 + np.abs(self._points).max()
+        )
+        for point, wanted, got in zip(self._points, expected, actual.astype(float), strict=True):
+            # A function may turn an exception into -inf where the graph has a NaN: both are refused.
+            got = np.where(np.isnan(got) & (wanted == -np.inf), wanted, got)
+            if not np.allclose(got, wanted, rtol=1e-6, atol=slack, equal_nan=True):
+                return f"it returns {wanted} at {describe_point(point)}, but {got}"
+        return None
 
 
-def float32_error(function: TracedFunction, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The typical error of float32 at these points, and the spread of the values."""
-    narrow, wide = (
-        evaluate_on_host(function, p).astype(float) for p in (points, points.astype(float))
-    )
-    usable = np.isfinite(wide).reshape(len(points), -1).all(axis=1)
-    if not usable.any():
-        return np.zeros(()), np.zeros(())
-    with np.errstate(all="ignore"):
-        errors = np.nan_to_num(np.abs(narrow - wide)[usable], nan=np.inf)
-        return np.median(errors, axis=0), wide[usable].std(axis=0)
+def _shared_generator_states() -> tuple:
+    _, key, *position = np.random.get_state(legacy=True)
+    return random.getstate(), np.asarray(key).tobytes(), position

@@ -14,7 +14,7 @@ _MOST_GROWTH = 8
 class Pacer:
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._fewest = job.backend.fewest_lanes
+        self._fewest = job.fewest_lanes
         # The steps, summed over lanes, that the next launch should take.
         self.work = self._fewest
 

@@ -8,11 +8,12 @@ import numpy as np
 from ..backends.protocol import host_array
 from ..trace import build, routine
 from ..trace.graph import BOOL, INT32, INT64, Record
-from ..trace.loops import recording_loop
-from ..trace.tracer import Array, Tracer
+from ..trace.loops import stacking_loop
+from ..trace.tracer import Array, Tracer, as_tracer
 from ..trace.tree import Tree, map_leaves
 from .job import Job
 from .pacing import Pacer
+from .staging import calls_python, compile_routine
 from .tables import Layout
 
 # A device holds one launch's records before they go to the host.
@@ -56,11 +57,24 @@ class Stepper:
         self._job = job
         self.layout = Layout(example)
         self.pacer = Pacer(job)
-        self._kernel = job.backend.compile(self._trace(name, parameters, step, restart))
+        traced = self._trace(name, parameters, step, restart, is_looped=True)
+        self._most_steps = MOST_STEPS_PER_LAUNCH
+        if calls_python(traced):
+            traced, self._most_steps = (
+                self._trace(name, parameters, step, restart, is_looped=False),
+                1,
+            )
+        self._kernel = compile_routine(job.backend, traced)
         self._nowhere = job.backend.empty(1, 1, job.dtype)[:, :0]
 
     def _trace(
-        self, name: str, examples: Mapping[str, Any], step: Step, restart: Callable[[Tree], Tree]
+        self,
+        name: str,
+        examples: Mapping[str, Any],
+        step: Step,
+        restart: Callable[[Tree], Tree],
+        *,
+        is_looped: bool,
     ) -> routine.Routine:
         parameters = {key: routine.parameter(key, v.shape, v.dtype) for key, v in examples.items()}
         lane = routine.lane() + routine.parameter("first_lane", (), INT64)
@@ -82,8 +96,13 @@ class Stepper:
 
         loaded = self.layout.load("state")
         start = map_leaves(begin, loaded, restart(loaded))
-        final = recording_loop(routine.parameter("steps", (), INT32), body, start)
-        return routine.Routine(name, self.layout.stores("next", final))
+        stores = []
+        if is_looped:
+            final, _ = stacking_loop(routine.parameter("steps", (), INT32), body, start)
+        else:
+            final, record = body(as_tracer(0), start)
+            stores = [] if record is None else [routine.Store(record.array, 0, record.value)]
+        return routine.Routine(name, self.layout.stores("next", final) + stores)
 
     def start(self, lanes: int, values: Tree = None) -> None:
         """Make room for the lanes. Without `values`, `restart` must supply the whole state."""
@@ -110,7 +129,7 @@ class Stepper:
         and has axes (entry, element, lane). It may have fewer lanes than are running.
         """
         lanes = self.state.lanes if lanes is None else lanes
-        most = MOST_STEPS_PER_LAUNCH
+        most = self._most_steps
         if records is not None and records.size:
             most = min(most, thin * max(1, _MOST_RECORDED_BYTES // records[0].nbytes))
         done = 0

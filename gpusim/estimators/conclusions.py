@@ -10,9 +10,9 @@ from ..engine.moments import Moments
 
 # Rounding in a model's constants and in its draws does not average away.
 _ROUNDING_IN_EPS = 4
-# One sample should give no more than this share of the variance.
-_LARGEST_SHARE = 0.1
-_FEWEST_TO_JUDGE_SHARE = 2000
+# One sample may always give the lower of these shares of the variance, and never the higher.
+_TOLERATED_SHARES = (0.15, 0.8)
+_FEWEST_TO_JUDGE_SHARE = 50
 
 
 class Conclusion(NamedTuple):
@@ -24,7 +24,9 @@ class Conclusion(NamedTuple):
     is_settled: bool = True
 
 
-def mean_of(moments: Moments, count: int, dtype: np.dtype) -> Conclusion:
+def mean_of(
+    moments: Moments, count: int, dtype: np.dtype, *, is_weighted: bool = False
+) -> Conclusion:
     """In the units of the moments. Where all samples were zero, the error is infinite."""
     mean, squares = moments.mean, moments.squares
     rounding = _ROUNDING_IN_EPS * float(np.finfo(dtype).eps) * np.abs(mean)
@@ -43,15 +45,22 @@ def mean_of(moments: Moments, count: int, dtype: np.dtype) -> Conclusion:
     elif np.any(rounding > sampling):
         doubts.append(f"rounding in {dtype}, and not sampling, limits the error")
     dominated = (
-        is_dominated(np.maximum(moments.largest - np.abs(mean), 0), squares, count) & ~never_varied
+        is_dominated(np.maximum(moments.largest - np.abs(mean), 0), squares, count, is_weighted)
+        & ~never_varied
     )
     if dominated.any():
         doubts.append(dominance_warning(dominated))
     return Conclusion(mean, stderr, StudentInterval(count - 1), doubts, not dominated.any())
 
 
-def is_dominated(largest: Any, squares: Any, count: int) -> np.ndarray:
-    return np.asarray((count >= _FEWEST_TO_JUDGE_SHARE) & (largest**2 > _LARGEST_SHARE * squares))
+def is_dominated(largest: Any, squares: Any, count: int, is_weighted: bool = True) -> np.ndarray:
+    """Whether the largest deviation exceeds what light tails would give once in a hundred runs.
+
+    Weights get the tails of an exponential, and other values those of a squared normal.
+    """
+    natural = (1 if is_weighted else 2) * math.log(100 * count * np.size(squares)) ** 2 / count
+    share = np.clip(natural, *_TOLERATED_SHARES)
+    return np.asarray((count >= _FEWEST_TO_JUDGE_SHARE) & (largest**2 > share * squares))
 
 
 def dominance_warning(dominated: np.ndarray) -> str:

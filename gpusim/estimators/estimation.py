@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..dist.base import Distribution
+from ..engine import checks
 from ..engine.averaging import average
 from ..engine.job import Job
 from ..engine.mapping import draw_samples
-from ..engine.model import describe_point
+from ..engine.model import Model, describe_point
 from ..engine.streams import Stream
 from ..engine.summary import Observation, Summary
 from .conclusions import Conclusion
@@ -21,6 +22,21 @@ _TYPICAL_POINTS = 64
 def typical_points(job: Job, source: Distribution) -> np.ndarray:
     """The run's own first draws, at which to check a model before compiling it."""
     return draw_samples(job.on_host(), source._draw, range(_TYPICAL_POINTS))
+
+
+def model_of_draws(
+    job: Job,
+    name: str,
+    function: Any,
+    source: Distribution,
+    points: np.ndarray,
+    args: Any,
+    vectorized: Any,
+) -> Model:
+    vectorized = bool(checks.flag("vectorized", vectorized))
+    return Model(
+        job, name, function, points, args, vectorized=vectorized, takes_integers=source.is_discrete
+    )
 
 
 def run_estimator(
@@ -61,9 +77,6 @@ def estimate_fields(job: Job, conclusion: Conclusion, count: int) -> dict[str, A
         "value": conclusion.value,
         "stderr": conclusion.stderr,
         "n": count,
-        "warnings": tuple(conclusion.doubts),
-        "seed": job.seed,
-        "backend": job.backend.name,
-        "interrupted": job.interrupted,
         "_interval": conclusion.interval,
+        **job.record(),
     }

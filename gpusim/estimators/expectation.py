@@ -8,12 +8,12 @@ import numpy as np
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.estimate import BinomialInterval, Estimate
-from ..engine.job import Job, emit_warnings
+from ..engine.job import Job
 from ..engine.moments import Term
 from ..engine.streams import Stream
 from ..engine.summary import Observation, Summary
 from .conclusions import Conclusion, in_plain_units, mean_of
-from .estimation import estimate_fields, run_estimator, typical_points
+from .estimation import estimate_fields, model_of_draws, run_estimator, typical_points
 from .integrand import Integrand
 from .stopping import Stopping
 
@@ -27,6 +27,7 @@ def expectation(
     atol: float | None = None,
     method: str = "plain",
     args: Sequence[Any] = (),
+    vectorized: bool = False,
     seed: int | None = None,
     backend: str | None = None,
     dtype: Any = "float64",
@@ -45,12 +46,16 @@ def expectation(
         atol: Stop once the standard error is at most `atol`.
         method: "plain".
         args: Further arguments for `f`, such as data.
+        vectorized: Whether `f` takes many draws at once, along a first axis.
         seed, backend, dtype, progress: See `help(gpusim)`.
     """
     job, stopping = Job(seed, backend, dtype, progress), Stopping(n, rtol, atol)
     checks.choice("method", method, ("plain",))
     source = as_distribution("inputs", inputs)
-    integrand = Integrand(f, args, typical_points(job, source), may_shift=True)
+    points = typical_points(job, source)
+    integrand = Integrand(
+        model_of_draws(job, "f", f, source, points, args, vectorized), points, may_shift=True
+    )
 
     def observe(stream: Stream) -> Observation:
         value, is_invalid = integrand.evaluate(source._draw(stream))
@@ -65,13 +70,13 @@ def expectation(
         # Zeros give no scale for what was never drawn, so that of an indicator is assumed.
         stderr = np.where(moments.largest == 0, 1 / count, found.stderr)
         interval = BinomialInterval(count) if integrand.is_indicator else found.interval
+        is_settled = found.is_settled and (integrand.is_indicator or np.all(moments.largest > 0))
         return Conclusion(
-            value, stderr, interval, found.doubts + integrand.doubts, found.is_settled
+            value, stderr, interval, found.doubts + integrand.doubts, bool(is_settled)
         )
 
     found, summary = run_estimator(
         job, source, stopping, observe, conclude, integrand.explain_failure
     )
-    estimate = Estimate(**estimate_fields(job, found, int(summary.count)))
-    emit_warnings(estimate.warnings)
-    return estimate
+    job.warn(*found.doubts)
+    return Estimate(**estimate_fields(job, found, int(summary.count)))

@@ -10,14 +10,14 @@ import numpy as np
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.estimate import Estimate, StudentInterval
-from ..engine.job import Job, emit_warnings
+from ..engine.job import Job
 from ..engine.mapping import evaluate_on_host
 from ..engine.moments import Moments, Term, Weight
 from ..engine.streams import Stream
 from ..engine.summary import Observation, Summary
 from ..trace.tracer import Array
 from .conclusions import Conclusion, dominance_warning, in_plain_units, is_dominated, mean_of
-from .estimation import estimate_fields, run_estimator, typical_points
+from .estimation import estimate_fields, model_of_draws, run_estimator, typical_points
 from .integrand import Integrand
 from .stopping import Stopping
 from .weights import Weights
@@ -51,6 +51,7 @@ def importance_sample(
     atol: float | None = None,
     self_normalize: bool | None = None,
     args: Sequence[Any] = (),
+    vectorized: bool = False,
     seed: int | None = None,
     backend: str | None = None,
     dtype: Any = "float64",
@@ -70,16 +71,21 @@ def importance_sample(
         self_normalize: Divide by the sum of the weights and not by `n`, so that the target needs no
             normalising constant. By default, only when `target` is a log-density.
         args: Further arguments for `f`, such as data.
+        vectorized: Whether `f` and a log-density take many draws at once, along a first axis.
         seed, backend, dtype, progress: See `help(gpusim)`.
     """
     job, stopping = Job(seed, backend, dtype, progress), Stopping(n, rtol, atol)
     self_normalize = checks.flag("self_normalize", self_normalize)
     source = as_distribution("proposal", proposal)
     points = typical_points(job, source)
-    weights = Weights(target, source, points)
+    weights = Weights(job, target, source, points, vectorized)
     if self_normalize is None:
         self_normalize = not weights.is_normalized
-    integrand = Integrand(f, args, points, may_shift=self_normalize)
+    integrand = Integrand(
+        model_of_draws(job, "f", f, source, points, args, vectorized),
+        points,
+        may_shift=self_normalize,
+    )
     form = (_SelfNormalized if self_normalize else _Plain)(integrand, weights, points)
     found, summary = run_estimator(
         job,
@@ -95,21 +101,24 @@ def importance_sample(
             f"all {count:,} draws from proposal have zero density under target; "
             "move the proposal to where the target is"
         )
-    found = found._replace(doubts=found.doubts + weights.doubts + integrand.doubts)
+    job.warn(*found.doubts, *weights.doubts, *integrand.doubts)
     constant = mean_of(moments, count, job.dtype)
     log_constant = constant._replace(
         value=np.log(constant.value) + moments.exponent * math.log(2) + weights.offset,
         stderr=constant.stderr / constant.value,
     )
     constant = in_plain_units(constant, moments.exponent, weights.offset)
-    estimate = ImportanceEstimate(
+    return ImportanceEstimate(
         **estimate_fields(job, found, count),
         ess=_effective_size(moments, count),
-        normalizing_constant=Estimate(**estimate_fields(job, constant, count)),
-        log_normalizing_constant=Estimate(**estimate_fields(job, log_constant, count)),
+        normalizing_constant=_aside(job, constant, count),
+        log_normalizing_constant=_aside(job, log_constant, count),
     )
-    emit_warnings(estimate.warnings)
-    return estimate
+
+
+def _aside(job: Job, found: Conclusion, count: int) -> Estimate:
+    """A by-product, whose own warnings are not raised."""
+    return Estimate(**estimate_fields(job, found, count) | {"warnings": tuple(found.doubts)})
 
 
 def _sum_of_squares(moments: Moments, count: int) -> Any:
@@ -144,7 +153,7 @@ class _Plain:
 
     def conclude(self, summary: Summary) -> Conclusion:
         moments, count = summary.moments["fw"], int(summary.count)
-        found = mean_of(moments, count, self._dtype)
+        found = mean_of(moments, count, self._dtype, is_weighted=True)
         found = in_plain_units(found, moments.exponent, self._weights.offset)
         if not self._integrand.is_indicator:
             return found

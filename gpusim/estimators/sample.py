@@ -6,7 +6,7 @@ import numpy as np
 
 from ..dist.convert import as_distribution
 from ..engine import checks
-from ..engine.job import Job, emit_warnings
+from ..engine.job import Job
 from ..engine.mapping import draw_samples
 
 
@@ -33,7 +33,5 @@ def sample(
     with job.running(n, "samples"):
         samples = draw_samples(job, distribution._draw, range(n))
     if len(samples) < n:
-        emit_warnings(
-            (f"interrupted: only the first {len(samples):,} of {n:,} draws are returned",)
-        )
+        job.warn(f"interrupted: only the first {len(samples):,} of {n:,} draws are returned")
     return samples

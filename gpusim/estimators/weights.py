@@ -6,18 +6,21 @@ import numpy as np
 
 from ..dist.base import Distribution
 from ..dist.convert import as_distribution, describes_distribution
+from ..engine.job import Job
 from ..engine.log_density import LogDensity
 from ..engine.mapping import evaluate_on_host
-from ..engine.model import trace_model
 from ..engine.streams import Stream
 from ..trace.function import TracedFunction
 from ..trace.tracer import Array
+from .estimation import model_of_draws
 
 
 class Weights:
     """The log of a weight is what `draw` gives plus `offset`."""
 
-    def __init__(self, target: Any, proposal: Distribution, points: np.ndarray) -> None:
+    def __init__(
+        self, job: Job, target: Any, proposal: Distribution, points: np.ndarray, vectorized: bool
+    ) -> None:
         self.is_normalized = describes_distribution(target)
         if self.is_normalized:
             distribution = as_distribution("target", target)
@@ -26,9 +29,13 @@ class Weights:
                     f"target draws have shape {distribution.shape} and proposal draws have shape "
                     f"{proposal.shape}; they must be the same"
                 )
+            if distribution._discrete_parts != proposal._discrete_parts:
+                raise ValueError("target and proposal must be discrete in the same components")
+            self._model = None
             traced = TracedFunction.of(distribution._joint_logpdf, proposal.shape)
         else:
-            traced = trace_model("target", target, (), points)
+            self._model = model_of_draws(job, "target", target, proposal, points, (), vectorized)
+            traced = self._model.graph
         self._target = LogDensity("target", traced, points)
         self._proposal = proposal
         self.offset = self._target.offset
@@ -45,5 +52,8 @@ class Weights:
         return points[np.argmax(np.nan_to_num(log_weights, nan=-np.inf))]
 
     def explain_failure(self, point: np.ndarray) -> str | None:
+        """If the target raises an exception at this point, so does this."""
+        if self._model is not None:
+            self._model.call(point[None])
         log_density = evaluate_on_host(self._target, point[None])[0]
         return None if log_density < np.inf else f"the log of target's density is {log_density}"

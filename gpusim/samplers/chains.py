@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from . import stragglers
 from .transition import Point, Sampler, is_usable
 
 _SHORTEST_ROUND = 5
+_REPLAYED_FAILURES = 4
 # Each round shows the tuner one position of each chain, so few chains need more rounds.
 _ROUNDS = range(100, 1000)
 _POSITIONS_WANTED = 4000
@@ -45,8 +46,9 @@ class Outcome(NamedTuple):
     acceptance_rate: float
     # In each chain, with warm-up.
     steps: int
+    # How many proposals had an unusable density, and one of them if the user should know.
     unusable: int
-    unusable_position: np.ndarray
+    unusable_position: np.ndarray | None
     restarted: tuple[int, ...]
 
 
@@ -66,8 +68,17 @@ def log_densities(
 
 
 class Chains:
-    def __init__(self, job: Job, sampler: Sampler, starts: Point) -> None:
-        self._job, self._sampler = job, sampler
+    def __init__(
+        self,
+        job: Job,
+        sampler: Sampler,
+        starts: Point,
+        own_log_density: Callable[[np.ndarray], float],
+    ) -> None:
+        """`own_log_density` calls the user's function itself, and so raises what that raises."""
+        self._job, self._sampler, self._own_log_density = job, sampler, own_log_density
+        self._unusable = 0
+        self._unusable_position: np.ndarray | None = None
         self._count = len(starts.log_density)
         self._restarted: set[int] = set()
         zeros = np.zeros(self._count, INT64)
@@ -109,17 +120,28 @@ class Chains:
             warmed = self._warm_up(warmup)
             segments, accepted, steps = self._sample(thin, records)
         walker = self._stepper.state.download(lambda state: state.walker)
-        example = walker.unusable_position[:, np.argmax(walker.unusable > 0)]
         rate = accepted / (steps * self._count) if steps else math.nan
         return Outcome(
             segments,
             walker.point.position,
             rate,
             warmed + steps,
-            int(walker.unusable.sum()),
-            example,
+            self._unusable,
+            self._unusable_position,
             tuple(sorted(self._restarted)),
         )
+
+    def _advance(self, steps: range, purpose: Purpose, **options: Any) -> int:
+        """A kernel can only note a failure, so the function is called there to see what it was."""
+        done = self._stepper.advance(steps, self._parameters(purpose), **options)
+        counts = self._stepper.state.download(lambda state: state.walker.unusable)
+        if counts.sum() > self._unusable:
+            self._unusable = int(counts.sum())
+            positions = self._stepper.state.download(lambda state: state.walker.unusable_position)
+            for position in positions[:, counts > 0][:, :_REPLAYED_FAILURES].T:
+                if self._own_log_density(position) != -math.inf:
+                    self._unusable_position = position
+        return done
 
     def _warm_up(self, warmup: int) -> int:
         rounds = min(max(_POSITIONS_WANTED // self._count, _ROUNDS.start), _ROUNDS.stop)
@@ -130,7 +152,7 @@ class Chains:
             if number in checks and number:
                 self._restart_stragglers(recently_accepted)
             steps = range(warmup * number // rounds, warmup * (number + 1) // rounds)
-            done = self._stepper.advance(steps, self._parameters(Purpose.WARMUP))
+            done = self._advance(steps, Purpose.WARMUP)
             if done < len(steps):
                 return steps.start + done
             positions, accepted = self._stepper.state.download(
@@ -152,14 +174,11 @@ class Chains:
             self._stepper.start(self._count, state._replace(walker=walker))
 
     def _sample(self, thin: int, records: np.ndarray) -> tuple[Segments | None, int, int]:
-        parameters, accepted = self._parameters(Purpose.FINAL), 0
-        found, start, steps = [], 0, 0
+        found, start, steps, accepted = [], 0, 0, 0
         for length in segment_lengths(self._count, len(records)):
             stop = start + length
             wanted = range(start * thin, stop * thin)
-            taken = self._stepper.advance(
-                wanted, parameters, records=records[start:stop], thin=thin
-            )
+            taken = self._advance(wanted, Purpose.FINAL, records=records[start:stop], thin=thin)
             if done := taken // thin:
                 state = self._stepper.state.download()
                 accepted, steps = accepted + int(state.walker.accepted.sum()), steps + taken

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..engine import checks
 from ..engine.estimate import Estimate, StudentInterval, plain
-from ..engine.job import Job, emit_warnings
+from ..engine.job import Job
 from ..engine.log_density import LogDensity
-from ..engine.model import describe_point, trace_model
+from ..engine.model import Model, describe_point
 from ..engine.stepper import MOST_STEPS_PER_LAUNCH, empty_records
 from ..engine.streams import MAX_LANES, MAX_STEPS
 from ..trace.graph import Shape
@@ -36,6 +36,7 @@ def mcmc(
     thin: int = 1,
     method: str = "auto",
     args: Sequence[Any] = (),
+    vectorized: bool = False,
     keep: int | None = None,
     seed: int | None = None,
     backend: str | None = None,
@@ -56,6 +57,7 @@ def mcmc(
         thin: The steps from one draw to the next.
         method: "random_walk", or "auto" to let gpusim choose.
         args: Further arguments for `logp`, such as data.
+        vectorized: Whether `logp` takes many points at once, along a first axis.
         keep: The number of chains whose draws are stored: by default all, and 0 for none.
         seed, backend, dtype, progress: See `help(gpusim)`.
     """
@@ -68,15 +70,21 @@ def mcmc(
     shape, size = points.shape[1:], points[0].size
     records = _room_for_draws(chains, keep, draws, size, job.dtype)
 
-    typical = points[:_TYPICAL_POINTS]
-    model = LogDensity("logp", trace_model("logp", logp, args, typical), typical)
+    typical = _near(points)
+    model = Model(
+        job, "logp", logp, typical, args, vectorized=bool(checks.flag("vectorized", vectorized))
+    )
+    density = LogDensity("logp", model.graph, typical)
 
     def log_density(position: Array) -> Array:
-        return model(position.reshape(shape))
+        return density(position.reshape(shape))
+
+    def own_log_density(position: np.ndarray) -> float:
+        return model.call(position.reshape(1, *shape)).item()
 
     sampler = RandomWalk(log_density, size, job.dtype)
-    starts = _checked_starts(job, log_density, points, chains)
-    outcome = Chains(job, sampler, starts).run(warmup, thin, records)
+    starts = _checked_starts(job, log_density, points, chains, own_log_density)
+    outcome = Chains(job, sampler, starts, own_log_density).run(warmup, thin, records)
 
     last = outcome.positions.T.reshape(chains, *shape)
     names = tuple("x" + (str(list(index)) if index else "") for index in np.ndindex(shape))
@@ -86,13 +94,9 @@ def mcmc(
     doubts = _mishaps(job, outcome, shape, done, evaluations) + verdict.doubts
     if outcome.segments is not None and not verdict.doubts:
         doubts += sampler.doubts(np.hstack(list(outcome.segments.means[:, :-1])))
-    common: dict[str, Any] = {
-        "warnings": tuple(doubts + model.rounding_doubts(last[:_TYPICAL_POINTS])),
-        "seed": job.seed,
-        "backend": job.backend.name,
-        "interrupted": job.interrupted,
-    }
-    run = Run(
+    job.warn(*doubts, *density.rounding_doubts(_reaching_out(last)))
+    common = job.record()
+    return Run(
         draws=np.moveaxis(records[:done], -1, 0).reshape(records.shape[-1], done, *shape),
         mean=Estimate(
             value=verdict.mean.reshape(shape),
@@ -114,8 +118,6 @@ def mcmc(
         _names=names,
         **common,
     )
-    emit_warnings(run.warnings)
-    return run
 
 
 def _starting_points(init: Any, chains: Any, dtype: np.dtype) -> tuple[np.ndarray, int]:
@@ -132,6 +134,22 @@ def _starting_points(init: Any, chains: Any, dtype: np.dtype) -> tuple[np.ndarra
     return points.astype(dtype), chains or len(points)
 
 
+def _near(points: np.ndarray) -> np.ndarray:
+    """Some starts, and points around them, since a start such as zero hides most mistakes."""
+    starts = points[np.arange(4) % len(points)]
+    sizes = np.array([1e-3, 0.03, 0.3, 1.0]).reshape(-1, *[1] * (points.ndim - 1))
+    moved = starts + sizes * np.random.default_rng(0).standard_normal(starts.shape)
+    return np.concatenate([points[:4], moved]).astype(points.dtype)
+
+
+def _reaching_out(positions: np.ndarray) -> np.ndarray:
+    """Some chains' positions, and points just past the outermost, where an overflow may be a wall."""
+    flat = positions.reshape(len(positions), -1)[:, :_TYPICAL_POINTS]
+    outermost = positions[np.concatenate([flat.argmin(axis=0), flat.argmax(axis=0)])]
+    beyond = outermost + 0.1 * (outermost - np.median(positions, axis=0))
+    return np.concatenate([positions[:_TYPICAL_POINTS], beyond])
+
+
 def _room_for_draws(chains: int, keep: Any, draws: int, size: int, dtype: np.dtype) -> np.ndarray:
     kept = chains if keep is None else checks.count("keep", keep, least=0, most=chains)
     checks.fits_in_memory(
@@ -146,15 +164,21 @@ def _room_for_draws(chains: int, keep: Any, draws: int, size: int, dtype: np.dty
 
 
 def _checked_starts(
-    job: Job, log_density: Callable[[Array], Array], points: np.ndarray, chains: int
+    job: Job,
+    log_density: Callable[[Array], Array],
+    points: np.ndarray,
+    chains: int,
+    own_log_density: Callable[[np.ndarray], float],
 ) -> Point:
     positions = points.reshape(len(points), -1).T
     values = log_densities(job, log_density, positions)
     bad = np.flatnonzero(~np.isfinite(values))
     if bad.size:
+        own = own_log_density(points[bad[0]])
+        own = values[bad[0]] if np.isfinite(own) else own
         which = "every chain" if len(points) == 1 else f"chains {listing(bad.tolist())}"
         raise ValueError(
-            f"logp is not finite at init for {which}: it is {values[bad[0]]} at "
+            f"logp is not finite at init for {which}: it is {own} at "
             f"{describe_point(points[bad[0]])}. Start each chain where the density is positive."
         )
     return Point(
@@ -167,7 +191,7 @@ def _mishaps(job: Job, outcome: Outcome, shape: Shape, done: int, evaluations: i
     if job.interrupted:
         when = f"after {done:,} draws" if done else "in warm-up, so there are no draws"
         found.append(f"interrupted {when}; `last` holds each chain's position")
-    if outcome.unusable:
+    if outcome.unusable_position is not None:
         found.append(
             f"logp was NaN or +inf at {outcome.unusable:,} of {evaluations:,} proposals, which "
             f"were rejected; one is {describe_point(outcome.unusable_position.reshape(shape))}. "

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.estimate import Estimate, with_error
+from ..engine.estimate import Estimate, Result, with_error
 from .verdict import listing
 
 _MOST_ROWS = 40
@@ -19,7 +19,7 @@ class _Text(str):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Run:
+class Run(Result):
     """Draws from Markov chains. Every statistic covers all the chains, stored or not.
 
     Attributes:
@@ -36,10 +36,7 @@ class Run:
         tuning: What warm-up settled on, by name.
         method: The sampler's name.
         chains: The number of chains.
-        warnings: Reasons to doubt the result, in plain words.
-        seed: The seed that reproduces it.
-        backend: The name of the back end that ran it.
-        interrupted: Whether Ctrl-C stopped the run early.
+        warnings, seed, backend, route, interrupted: The record of the run.
     """
 
     draws: Any
@@ -54,10 +51,6 @@ class Run:
     tuning: dict[str, np.ndarray]
     method: str
     chains: int
-    warnings: tuple[str, ...]
-    seed: int
-    backend: str
-    interrupted: bool
     _names: tuple[str, ...] = field(compare=False)
 
     def summary(self) -> str:
@@ -86,7 +79,7 @@ class Run:
     def _headline(self) -> str:
         return (
             f"{self.method}: {self.chains:,} chains of {self.draws.shape[1]:,} draws on "
-            f"{self.backend}, seed {self.seed}, acceptance rate {self.acceptance_rate:.2f}"
+            f"{self.backend} ({self.route}), seed {self.seed}, acceptance rate {self.acceptance_rate:.2f}"
         )
 
     def __repr__(self) -> str:

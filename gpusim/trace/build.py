@@ -71,6 +71,11 @@ def broadcast(node: Node, shape: Any) -> Node:
     return Node("broadcast", (node,), shape, node.dtype)
 
 
+def mark(node: Node) -> Node:
+    """The same value as a node of its own, for a gradient to stop at."""
+    return Node("broadcast", (node,), node.shape, node.dtype)
+
+
 def transpose(node: Node, axes: Sequence[int]) -> Node:
     if list(axes) == list(range(node.ndim)):
         return node
@@ -81,6 +86,13 @@ def transpose(node: Node, axes: Sequence[int]) -> Node:
 def slice_(node: Node, ranges: Sequence[range]) -> Node:
     if all(kept == range(extent) for kept, extent in zip(ranges, node.shape, strict=True)):
         return node
+    if node.op == "slice":
+        pairs = zip(node.attr, ranges, strict=True)
+        composed = [
+            range(a.start + a.step * b.start, a.start + a.step * b.stop, a.step * b.step)
+            for a, b in pairs
+        ]
+        return slice_(node.inputs[0], composed)
     return Node("slice", (node,), tuple(map(len, ranges)), node.dtype, tuple(ranges))
 
 

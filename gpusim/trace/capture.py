@@ -1,9 +1,12 @@
 """Turning the plain numbers and arrays that meet a traced value into constants."""
 
+import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -13,30 +16,39 @@ from .graph import Node, TraceError
 
 MAX_OPERATIONS = 100_000
 _SMALLEST_SHARED_ARRAY = 17
+_OUR_PACKAGES = ("gpusim", "numpy")
 
 
 @dataclass
-class _Capture:
+class Capture:
+    """The state of one model's trace, over all the runs that its branches take."""
+
+    # Whether np.zeros and its kin give traced arrays, which can be assigned traced values.
+    traces_new_arrays: bool = False
     operations: int = 0
-    # Each array is held, so that its address cannot pass to another during the trace.
-    arrays: dict[tuple, tuple[np.ndarray, Node]] = field(default_factory=dict)
+    visits: Counter = field(default_factory=Counter)
+    # Each value is held, so that its address cannot pass to another during the trace.
+    constants: dict[tuple, tuple[Any, Node]] = field(default_factory=dict)
 
 
-_current: ContextVar[_Capture | None] = ContextVar("capture", default=None)
+_current: ContextVar[Capture | None] = ContextVar("capture", default=None)
 
 
 @contextmanager
-def capturing_model() -> Iterator[None]:
-    """Treat Python numbers as data, so that a model with new numbers needs no new compile."""
-    token = _current.set(_Capture())
+def capturing(capture: Capture | None) -> Iterator[None]:
+    """In a model, Python numbers are data, so that new ones need no new compile.
+
+    With None they are literals, as befits the numbers in a formula.
+    """
+    token = _current.set(capture)
     try:
         yield
     finally:
         _current.reset(token)
 
 
-def in_model() -> bool:
-    return _current.get() is not None
+def current() -> Capture | None:
+    return _current.get()
 
 
 def count_operation() -> None:
@@ -46,7 +58,7 @@ def count_operation() -> None:
         if capture.operations > MAX_OPERATIONS:
             raise TraceError(
                 f"the function takes more than {MAX_OPERATIONS:,} operations; "
-                "replace its Python loops over data with array operations"
+                "replace its Python loops over data with array operations or gs.scan"
             )
 
 
@@ -57,17 +69,42 @@ def check_numeric(array: np.ndarray) -> None:
         raise TraceError(f"only real numbers are supported, not values of type {array.dtype}")
 
 
+def is_ours(frame: FrameType) -> bool:
+    """Whether this frame runs gpusim's or NumPy's code, and not a user's."""
+    return str(frame.f_globals.get("__name__")).partition(".")[0] in _OUR_PACKAGES
+
+
+def _call_site() -> tuple:
+    frame = sys._getframe(2)
+    while frame.f_back is not None and is_ours(frame):
+        frame = frame.f_back
+    return frame.f_code, frame.f_lasti
+
+
 def capture_constant(value: Any, dtype: np.dtype) -> Node:
-    capture = _current.get()
-    if not isinstance(value, np.ndarray):
-        return build.constant(value, dtype, literal=capture is None)
-    if capture is None or value.size < _SMALLEST_SHARED_ARRAY:
-        return build.constant(value, dtype, literal=False)
-    key = (value.ctypes.data, value.shape, value.strides, value.dtype, dtype)
-    if key in capture.arrays:
-        node = capture.arrays[key][1]
-        if np.array_equal(node.value, value, equal_nan=True):
-            return node
+    """Runs of a model share a constant if it arises at the same place and is equal.
+
+    Equality alone would tie the graph's structure to coincidences in the data.
+    """
+    capture, is_array = _current.get(), isinstance(value, np.ndarray)
+    if capture is None:
+        return build.constant(value, dtype, literal=not is_array)
+    if is_array and value.size >= _SMALLEST_SHARED_ARRAY:
+        keys = [(value.ctypes.data, value.shape, value.strides, value.dtype, dtype)]
+    else:
+        keys = []
+    site = (_call_site(), dtype)
+    capture.visits[site] += 1
+    keys.append((site, capture.visits[site]))
+    for key in keys:
+        if key in capture.constants and _is_same(capture.constants[key][1].value, value):
+            return capture.constants[key][1]
     node = build.constant(value, dtype, literal=False)
-    capture.arrays[key] = (value, node)
+    capture.constants.update(dict.fromkeys(keys, (value, node)))
     return node
+
+
+def _is_same(held: np.ndarray, value: Any) -> bool:
+    with np.errstate(over="ignore"):
+        array = np.asarray(value, held.dtype)
+    return array.shape == held.shape and array.tobytes() == held.tobytes()

@@ -2,17 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import traceback
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from . import build
-from .capture import capturing_model
-from .graph import FLOAT32, FLOAT64, Node, Shape, TraceError, topological_order
+from . import build, capture
+from .branches import over_all_paths
+from .graph import (
+    FLOAT32,
+    FLOAT64,
+    NeedsTracedArrays,
+    Node,
+    Shape,
+    TraceError,
+    topological_order,
+    watching_refusals,
+)
 from .loops import new_counter, open_loop
 from .namespace import adapt
 from .tracer import Array, Tracer, as_node
+
+_CALLS = ("call", "linked_call")
+
+
+def trace_call(function: Callable[..., Any], x: Node, args: Sequence = ()) -> Node:
+    """The graph of a user's `function(x, *args)`, over all of its branches."""
+
+    def once() -> Array:
+        result = adapt(function)(Tracer(x), *map(adapt, args))
+        if result is None:
+            raise TraceError("it returns None on some path; it must return a number or an array")
+        return Tracer(as_node(result))
+
+    with watching_refusals() as refusals:
+        result = over_all_paths(once).node
+    for refusal in refusals:
+        # Its handler ran for a reason that would not arise on plain arrays.
+        if not all(capture.is_ours(frame) for frame, _ in traceback.walk_tb(refusal.__traceback__)):
+            raise refusal
+    if not _is_at_or_outside(result.region, open_loop()):
+        raise TraceError("a value leaves gs.scan other than as its result; return it from the step")
+    return result
+
+
+def _is_at_or_outside(region: Node | None, counter: Node | None) -> bool:
+    return region is None or (counter is not None and region in topological_order([counter]))
 
 
 class TracedFunction:
@@ -28,11 +64,13 @@ class TracedFunction:
     @classmethod
     def of(cls, function: Callable[..., Any], shape: Shape, args: Sequence = ()) -> TracedFunction:
         point = Node("parameter", (), shape, FLOAT64, "point")
-        with capturing_model():
-            result = adapt(function)(Tracer(point), *map(adapt, args))
-            if result is None:
-                raise TraceError("the function returned None; it must return a number or an array")
-            return cls(point, as_node(result))
+        try:
+            with capture.capturing(capture.Capture()):
+                return cls(point, trace_call(function, point, args))
+        except NeedsTracedArrays:
+            # Not the first choice, since an array that stays plain can be used in more ways.
+            with capture.capturing(capture.Capture(traces_new_arrays=True)):
+                return cls(point, trace_call(function, point, args))
 
     def __call__(self, x: Array) -> Array:
         """Apply the function to a traced value, computing in that value's precision."""
@@ -53,7 +91,20 @@ class TracedFunction:
             return new_counter(open_loop())
         if node.op == "cast":
             return build.cast(inputs[0], dtype)
+        if node.op in _CALLS:
+            return build.cast(
+                node.with_inputs((build.cast(inputs[0], FLOAT64), *inputs[1:])), dtype
+            )
         return Node(node.op, inputs, node.shape, dtype, node.attr)
+
+    def replacing(
+        self, makers: Mapping[Node, Callable[[tuple[Node, ...]], Node]]
+    ) -> TracedFunction:
+        """A copy in which each of these nodes is made anew from its inputs."""
+        copies: dict[Node, Node] = {}
+        for node in self.nodes:
+            copies[node] = makers.get(node, node.with_inputs)(tuple(copies[s] for s in node.inputs))
+        return TracedFunction(self.point, copies[self.result])
 
     def same_as(self, other: TracedFunction) -> bool:
         """Whether both graphs hold the same operations and the same numbers."""

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +24,36 @@ FLOAT64 = np.dtype(np.float64)
 MAX_ELEMENTS = 2**31 - 1
 
 
+serials = itertools.count()
+_refusals: ContextVar[list[TraceError] | None] = ContextVar("refusals", default=None)
+
+
 class TraceError(TypeError):
     """A function does something that cannot be recorded in a graph."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        if (refusals := _refusals.get()) is not None:
+            refusals.append(self)
+
+
+class NeedsTracedArrays(TraceError):
+    def __init__(self) -> None:
+        super().__init__(
+            "it writes a traced value into a plain array; make that array inside the function, "
+            "with np.zeros or np.zeros_like"
+        )
+
+
+@contextmanager
+def watching_refusals() -> Iterator[list[TraceError]]:
+    """Collect each TraceError, including those that a user's `except` swallows."""
+    refusals: list[TraceError] = []
+    token = _refusals.set(refusals)
+    try:
+        yield refusals
+    finally:
+        _refusals.reset(token)
 
 
 class Node:
@@ -32,7 +63,7 @@ class Node:
     counter, so whatever does not depend on the loop is outside it by construction.
     """
 
-    __slots__ = ("attr", "dtype", "inputs", "op", "region", "shape", "size", "value")
+    __slots__ = ("attr", "dtype", "inputs", "op", "region", "serial", "shape", "size", "value")
 
     def __init__(
         self,
@@ -43,6 +74,8 @@ class Node:
         attr: Any = None,
         value: Any = None,
     ) -> None:
+        # Later nodes have higher ones.
+        self.serial = next(serials)
         self.op = op
         self.inputs = inputs
         self.shape = shape
@@ -61,6 +94,11 @@ class Node:
             return enclosing_region(self.inputs[0])
         regions = {source.region for source in self.inputs}
         return max(regions, key=_depth, default=None)
+
+    def with_inputs(self, inputs: tuple[Node, ...]) -> Node:
+        if inputs == self.inputs:
+            return self
+        return Node(self.op, inputs, self.shape, self.dtype, self.attr)
 
     @property
     def ndim(self) -> int:
@@ -92,7 +130,8 @@ class Record(NamedTuple):
 class Loop(NamedTuple):
     """The inputs of a `loop` node, by role.
 
-    A masked loop has no `trips`: its first carry says which lanes go on.
+    A masked loop has no `trips`: its first carry says which lanes go on. The results are the last
+    carries, and then each of `stacked` from all trips along a new first axis.
     """
 
     counter: Node
@@ -100,27 +139,42 @@ class Loop(NamedTuple):
     carries: tuple[Node, ...]
     initial: tuple[Node, ...]
     updated: tuple[Node, ...]
+    stacked: tuple[Node, ...]
     record: Record | None
 
     def as_node(self) -> Node:
         trips = () if self.trips is None else (self.trips,)
         array, *recorded = self.record or (None,)
-        inputs = (self.counter, *self.carries, *self.initial, *self.updated, *trips, *recorded)
-        return Node("loop", inputs, (), BOOL, (len(self.carries), bool(trips), array))
+        parts = (*self.carries, *self.initial, *self.updated, *self.stacked, *trips, *recorded)
+        attr = (len(self.carries), len(self.stacked), bool(trips), array)
+        return Node("loop", (self.counter, *parts), (), BOOL, attr)
 
     @classmethod
     def of(cls, node: Node) -> Loop:
-        count, is_counted, array = node.attr
+        count, stacks, is_counted, array = node.attr
         counter, *rest = node.inputs
         carries, initial, updated = (tuple(rest[i * count : (i + 1) * count]) for i in range(3))
+        stacked = tuple(rest[3 * count : 3 * count + stacks])
+        trips = rest[3 * count + stacks] if is_counted else None
         record = None if array is None else Record(array, *rest[-2:])
-        return cls(
-            counter, rest[3 * count] if is_counted else None, carries, initial, updated, record
-        )
+        return cls(counter, trips, carries, initial, updated, stacked, record)
+
+    @property
+    def fixed_trips(self) -> int | None:
+        return int(self.trips.value) if self.trips is not None and self.trips.is_literal else None
+
+    def results(self, node: Node | None = None) -> list[Node]:
+        """Nodes for the results, taken from this loop's node if it has one already."""
+        node = node or self.as_node()
+        kinds = [(carry.shape, carry.dtype) for carry in self.carries]
+        for each in self.stacked:
+            assert self.fixed_trips is not None
+            kinds.append(((self.fixed_trips, *each.shape), each.dtype))
+        return [Node("pick", (node,), *kind, position) for position, kind in enumerate(kinds)]
 
 
-def topological_order(roots: Iterable[Node]) -> list[Node]:
-    """Every node that the roots depend on, each after its inputs."""
+def topological_order(roots: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
+    """Every node that the roots depend on, each after its inputs, but none behind `stop`."""
     order: list[Node] = []
     seen: set[Node] = set()
     # An explicit stack, since a Python loop in a model makes chains deeper than Python's own.
@@ -132,5 +186,6 @@ def topological_order(roots: Iterable[Node]) -> list[Node]:
         elif node not in seen:
             seen.add(node)
             stack.append((node, True))
-            stack.extend((source, False) for source in reversed(node.inputs))
+            if node not in stop:
+                stack.extend((source, False) for source in reversed(node.inputs))
     return order

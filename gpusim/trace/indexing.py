@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from . import build
+from . import build, capture
 from .graph import BOOL, INT64, Node, TraceError
 from .tracer import Array, Tracer, as_node, as_operand, as_tracer, holds_tracer, implements
 from .ufuncs import where
@@ -48,6 +48,9 @@ def _select_basic(node: Node, key: tuple) -> Node:
     for item, extent in zip(items, node.shape, strict=True):
         kept = range(extent)[item]
         ranges.append(kept if isinstance(kept, range) else range(kept, kept + 1))
+    if ranges and len(ranges[0]) == 1 and capture.current() is not None:
+        (node,) = _pieces_in(node, range(ranges[0][0], ranges[0][0] + 1))
+        ranges[0] = range(1)
     return build.reshape(build.slice_(node, ranges), shape)
 
 
@@ -141,8 +144,37 @@ def _set_item(array: Array, key: Any, value: Any) -> None:
         array.overwrite(where(mask, Tracer(new).item(), array).node)
     elif holds_tracer(key):
         raise TraceError("assignment at a traced index is not supported; use np.where")
+    elif (rows := _consecutive_rows(key, array)) and new.ndim <= array.ndim - _is_integer(key):
+        # Kept as a list of pieces, so that filling an array in a Python loop takes linear work.
+        middle = build.broadcast(new, (len(rows), *array.shape[1:]))
+        before, after = range(rows.start), range(rows.stop, len(array))
+        pieces = [*_pieces_in(array.node, before), middle, *_pieces_in(array.node, after)]
+        array.overwrite(build.concatenate(pieces, 0))
     else:
         _scatter(array, _positions(array.shape)[key], new)
+
+
+def _consecutive_rows(key: Any, array: Tracer) -> range | None:
+    if not array.ndim or not (_is_integer(key) or isinstance(key, slice)):
+        return None
+    build.stand_in(array.shape)[key]
+    rows = range(len(array))[key]
+    rows = rows if isinstance(rows, range) else range(rows, rows + 1)
+    return rows if rows.step == 1 else None
+
+
+def _pieces_in(node: Node, rows: range) -> list[Node]:
+    """These consecutive rows, taken straight from the pieces that the node was joined from."""
+    found, start = [], 0
+    for piece in node.inputs if node.op == "concatenate" and node.attr == 0 else (node,):
+        extent = piece.shape[0]
+        if within := range(max(rows.start - start, 0), min(rows.stop - start, extent)):
+            is_whole = len(within) == extent
+            found.append(
+                piece if is_whole else build.slice_(piece, [within, *map(range, piece.shape[1:])])
+            )
+        start += extent
+    return found
 
 
 @implements("write through")

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 
+import numpy as np
+
 from . import build
 from .graph import BOOL, INT32, INT64, Loop, Node, Record
-from .tracer import Array, Tracer, as_node
+from .tracer import Array, Tracer, as_node, common_dtype
 from .tree import Tree, leaves, map_leaves, with_leaves
 
 _open_loop: ContextVar[Node | None] = ContextVar("open_loop", default=None)
@@ -22,7 +24,7 @@ def new_counter(enclosing: Node | None) -> Node:
 
 def counted_loop(trips: Array, body: Callable[[Array, Tree], Tree], initial: Tree) -> Tree:
     """Apply `carry = body(i, carry)` for each `i` below `trips`, which all lanes must share."""
-    return recording_loop(trips, lambda i, carry: (body(i, carry), None), initial)
+    return stacking_loop(trips, lambda i, carry: (body(i, carry), None), initial)[0]
 
 
 def masked_loop(
@@ -38,42 +40,56 @@ def masked_loop(
     active = Tracer(as_node(condition(initial), BOOL))
     if active.ndim:
         raise ValueError(f"a loop's condition must be a scalar, not of shape {active.shape}")
-    return recording_loop(None, step, (active, initial))[1]
+    return stacking_loop(None, step, (active, initial))[0][1]
 
 
-def recording_loop(
-    trips: Array | None, body: Callable[[Array, Tree], tuple[Tree, Record | None]], initial: Tree
-) -> Tree:
-    """A loop whose body also says what to write to a lane array on each trip."""
+def stacking_loop(
+    trips: Array | None, body: Callable[[Array, Tree], tuple[Tree, Tree | Record]], initial: Tree
+) -> tuple[Tree, Tree]:
+    """A loop whose body gives the next carry and an output, which is either of these:
+
+    - a `Record`, to write to a lane array on each trip;
+    - arrays, to stack along a new first axis and return. `trips` must then be a literal.
+    """
     counter = new_counter(open_loop())
-    starts = tuple(as_node(leaf) for leaf in leaves(initial))
-    carries = tuple(
-        Node("carry", (counter,), start.shape, start.dtype, position)
-        for position, start in enumerate(starts)
-    )
-    carried = with_leaves(initial, map(Tracer, carries))
+    starts = [as_node(leaf) for leaf in leaves(initial)]
     token = _open_loop.set(counter)
     try:
-        result, record = body(Tracer(build.cast(counter, INT64)), carried)
+        while True:
+            carries = [Node("carry", (counter,), s.shape, s.dtype, i) for i, s in enumerate(starts)]
+            result, output = body(
+                Tracer(build.cast(counter, INT64)), with_leaves(initial, map(Tracer, carries))
+            )
+            updated = [
+                as_node(leaf) for leaf in leaves(map_leaves(lambda _, new: new, initial, result))
+            ]
+            # A carry that starts as 0 may well become a float or an array, as it could in Python.
+            widened = [_widened(start, new) for start, new in zip(starts, updated, strict=True)]
+            if widened == starts:
+                break
+            starts = widened
     finally:
         _open_loop.reset(token)
+    record, output = (output, None) if isinstance(output, Record) else (None, output)
     loop = Loop(
         counter,
         None if trips is None else as_node(trips, INT32),
-        carries,
-        starts,
-        tuple(leaves(map_leaves(_like_carry, with_leaves(initial, carries), result))),
+        tuple(carries),
+        tuple(starts),
+        tuple(build.cast(new, start.dtype) for start, new in zip(starts, updated, strict=True)),
+        tuple(as_node(leaf) for leaf in leaves(output)),
         record,
-    ).as_node()
-    picks = (Node("pick", (loop,), carry.shape, carry.dtype, carry.attr) for carry in carries)
-    return with_leaves(initial, map(Tracer, picks))
+    )
+    results = list(map(Tracer, loop.results()))
+    return with_leaves(initial, results), with_leaves(output, results[len(starts) :])
 
 
-def _like_carry(carry: Node, value: Array) -> Node:
-    node = as_node(value)
-    if node.shape != carry.shape or node.dtype.kind != carry.dtype.kind:
+def _widened(start: Node, new: Node) -> Node:
+    if start.shape not in (new.shape, ()):
         raise TypeError(
-            f"a loop's body turns {carry.dtype}{list(carry.shape)} into "
-            f"{node.dtype}{list(node.shape)}; what a loop carries must keep its shape and type"
+            f"a loop's body turns shape {start.shape} into {new.shape}; "
+            "what a loop carries must keep its shape"
         )
-    return build.cast(node, carry.dtype)
+    is_held = np.can_cast(new.dtype, start.dtype, "same_kind")
+    dtype = start.dtype if is_held else common_dtype([Tracer(start), Tracer(new)])
+    return build.broadcast(build.cast(start, dtype), new.shape)

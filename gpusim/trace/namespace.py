@@ -15,17 +15,35 @@ from typing import Any
 
 import numpy as np
 
-from .tracer import FUNCTIONS, Tracer, apply_ufunc, as_operand, as_tracer, holds_tracer
+from . import capture
+from .builtins import TRACED_BUILTINS
+from .graph import NeedsTracedArrays, TraceError
+from .tracer import (
+    FUNCTIONS,
+    Tracer,
+    apply_function,
+    apply_ufunc,
+    as_operand,
+    as_tracer,
+    holds_tracer,
+)
 
-_LIBRARIES = sys.stdlib_module_names | {"gpusim", "numba", "numpy", "pandas", "scipy"}
+LIBRARIES = sys.stdlib_module_names | {"gpusim", "numba", "numpy", "pandas", "scipy"}
 # Lists and dicts of functions or arrays are looked into, but not long ones, which hold data.
 _LONGEST_ADAPTED = 64
 _DEEPEST_ADAPTED = 2
-_NUMPY_FUNCTION = (type(np.sum), types.BuiltinFunctionType, np.ufunc)
+_NUMPY_FUNCTION = (type(np.sum), types.BuiltinFunctionType, types.FunctionType)
+_WRAPPED_MODULES = ("numpy", "numpy.linalg", "scipy", "scipy.special")
+_MAKERS = (np.zeros, np.ones, np.empty, np.full, np.eye, np.zeros_like, np.ones_like, np.empty_like)
 
 
 class _Data(np.ndarray):
     """A plain array whose methods accept traced values."""
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if holds_tracer(value) or holds_tracer(key):
+            raise NeedsTracedArrays
+        super().__setitem__(key, value)
 
     def __getitem__(self, key: Any) -> Any:
         return as_tracer(self)[key] if holds_tracer(key) else super().__getitem__(key)
@@ -48,11 +66,17 @@ class _NumpyFunction:
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         if not holds_tracer((args, tuple(options.values()))):
-            return adapt(getattr(self._function, self._method)(*args, **options))
+            result = getattr(self._function, self._method)(*args, **options)
+            state = capture.current()
+            if state and state.traces_new_arrays and self._function in _MAKERS:
+                # What np.empty leaves in an array would differ from one trace to the next.
+                is_empty = self._function in (np.empty, np.empty_like)
+                return as_tracer(np.zeros_like(result) if is_empty else result)
+            return adapt(result)
         if isinstance(self._function, np.ufunc):
             return apply_ufunc(self._function, self._method, *args, **options)
         if self._function in FUNCTIONS:
-            return FUNCTIONS[self._function](*args, **options)
+            return apply_function(self._function, args, options)
         return self._function(*(as_operand(a) if holds_tracer(a) else a for a in args), **options)
 
 
@@ -61,7 +85,37 @@ class _Module:
         self._module = module
 
     def __getattr__(self, name: str) -> Any:
-        return adapt(getattr(self._module, name))
+        value = getattr(self._module, name)
+        # Any of NumPy's functions may return an array that a traced value will then index.
+        is_numpys = self._module is np and isinstance(value, _NUMPY_FUNCTION)
+        return _NumpyFunction(value) if is_numpys else adapt(value)
+
+
+class _Instance:
+    """An object whose methods and arrays are adapted, as `self` for those methods."""
+
+    def __init__(self, real: Any) -> None:
+        object.__setattr__(self, "_gpusim_real", real)
+
+    def __getattribute__(self, name: str) -> Any:
+        return adapt(getattr(object.__getattribute__(self, "_gpusim_real"), name))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if holds_tracer(value):
+            raise TraceError(
+                "it stores a traced value on its object; keep that in a local variable"
+            )
+        setattr(object.__getattribute__(self, "_gpusim_real"), name, value)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return adapt(object.__getattribute__(self, "_gpusim_real").__call__)(*args, **options)
+
+
+def _import(*args: Any, **options: Any) -> Any:
+    return adapt(builtins.__import__(*args, **options))
+
+
+_BUILTINS = vars(builtins) | TRACED_BUILTINS | {"__import__": _import}
 
 
 class _Globals(dict):
@@ -69,10 +123,11 @@ class _Globals(dict):
 
     def __init__(self, real: dict[str, Any]) -> None:
         super().__init__({key: value for key, value in real.items() if key.startswith("__")})
+        self["__builtins__"] = _BUILTINS
         self._real = real
 
     def __missing__(self, name: str) -> Any:
-        return adapt(self._real[name]) if name in self._real else vars(builtins)[name]
+        return adapt(self._real[name]) if name in self._real else _BUILTINS[name]
 
 
 def adapt(value: Any, depth: int = _DEEPEST_ADAPTED) -> Any:
@@ -80,13 +135,17 @@ def adapt(value: Any, depth: int = _DEEPEST_ADAPTED) -> Any:
     if type(value) is np.ndarray and value.ndim and value.dtype != object:
         return value.view(_Data)
     if isinstance(value, types.ModuleType):
-        return _Module(value) if value in (np, np.linalg) else value
-    if isinstance(value, np.ufunc) or (isinstance(value, _NUMPY_FUNCTION) and value in FUNCTIONS):
+        return _Module(value) if value.__name__ in _WRAPPED_MODULES else value
+    if isinstance(value, np.ufunc) or (
+        isinstance(value, _NUMPY_FUNCTION) and (value in FUNCTIONS or value in _MAKERS)
+    ):
         return _NumpyFunction(value)
     if isinstance(value, types.FunctionType) and _is_adaptable(value):
         return _AdaptedFunction(value)
     if isinstance(value, types.MethodType) and _is_adaptable(value.__func__):
-        return types.MethodType(_AdaptedFunction(value.__func__), value.__self__)
+        return types.MethodType(_AdaptedFunction(value.__func__), _Instance(value.__self__))
+    if callable(value) and _is_adaptable(type(value).__call__):
+        return _Instance(value)
     if type(value) is functools.partial:
         options = {key: adapt(option) for key, option in value.keywords.items()}
         return functools.partial(adapt(value.func), *map(adapt, value.args), **options)
@@ -139,11 +198,21 @@ def _adapt_cell(cell: types.CellType) -> types.CellType:
     return cell if adapted is contents else types.CellType(adapted)
 
 
+def package_of(scope: dict[str, Any]) -> str:
+    return str(scope.get("__name__")).partition(".")[0]
+
+
+def is_users(function: Any) -> bool:
+    return (
+        isinstance(function, types.FunctionType)
+        and package_of(function.__globals__) not in LIBRARIES
+    )
+
+
 def _is_adaptable(function: Any) -> bool:
-    if not isinstance(function, types.FunctionType) or isinstance(function.__globals__, _Globals):
+    if not is_users(function) or isinstance(function.__globals__, _Globals):
         return False
-    package = str(function.__globals__.get("__name__")).partition(".")[0]
-    return package not in _LIBRARIES and not _writes_globals(function.__code__)
+    return not _writes_globals(function.__code__)
 
 
 @functools.lru_cache(maxsize=256)

@@ -16,13 +16,19 @@ Views, which move no data
     take (rows of the first input, at indices clipped to its length)
 Others
     concatenate (`attr`: axis), reduce (`attr`: operation, axes),
-    accumulate (`attr`: operation, axis), matmul (two matrices)
+    accumulate (`attr`: operation, axis), matmul (two matrices),
+    scatter_add (zeros, with each row of the first input added at the second's index, clipped)
+    call        `attr`, an `External`, at the first input in the lanes where the second is true
+    linked_call the same in compiled code; `attr` is a `Linked`, whose arguments are the other inputs
+    with_derivative
+                the first input, whose derivative by the second is `attr` of that; no back end sees it
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 ARITHMETIC = ("add", "subtract", "multiply", "negative", "minimum", "maximum")
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
@@ -39,9 +45,13 @@ C_FUNCTIONS = {
     "power": "pow",
 }
 
+# Those of SciPy, by their name there and in CUDA.
+SPECIAL_FUNCTIONS = {"erf": "erf", "erfcx": "erfcx", "gammaln": "lgamma", "ndtri": "normcdfinv"}
+
 # What each operation means is what this NumPy function does.
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in (*ARITHMETIC, *COMPARISONS, *BITWISE, *C_FUNCTIONS)},
+    **{name: getattr(special, name) for name in SPECIAL_FUNCTIONS},
     "divide": np.divide,
     "where": np.where,
     # With one rounding or two.
@@ -54,7 +64,6 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "quotient": np.floor_divide,
 }
 
-CONVERSIONS = ("cast", "bitcast")
 MULTIPLE_RESULTS = {"philox": 4, "sincospi": 2}
 VIEWS = ("reshape", "broadcast", "transpose", "slice", "take")
 

@@ -43,7 +43,9 @@ def _reduce(
     name: str, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bool = False
 ) -> Tracer:
     op, node = _prepare(name, a, dtype)
-    axes = range(node.ndim) if axis is None else normalize_axis_tuple(axis, node.ndim)
+    # NumPy lets a scalar pass for a vector here.
+    is_whole = axis is None or (not node.ndim and axis in (0, -1))
+    axes = range(node.ndim) if is_whole else normalize_axis_tuple(axis, node.ndim)
     reduced = build.reduce(op, node, axes)
     kept = tuple(1 if each in axes else extent for each, extent in enumerate(node.shape))
     return Tracer(build.reshape(reduced, kept) if keepdims else reduced)
@@ -52,7 +54,7 @@ def _reduce(
 @implements("ufunc.accumulate")
 def _accumulate(name: str, a: Any, axis: int | None = 0, dtype: Any = None) -> Tracer:
     op, node = _prepare(name, a, dtype)
-    if axis is None:
+    if axis is None or not node.ndim:
         node, axis = build.reshape(node, -1), 0
     return Tracer(build.accumulate(op, node, normalize_axis_index(axis, node.ndim)))
 
@@ -68,7 +70,7 @@ def _outer(name: str, a: Any, b: Any) -> Tracer:
 
 
 def _over_all_axes(method: Callable[..., Tracer], name: str) -> Callable[..., Tracer]:
-    return lambda a, axis=None, **options: method(name, a, axis, **options)
+    return lambda a, axis=None, *rest, **options: method(name, a, axis, *rest, **options)
 
 
 for _functions, _name in (
@@ -96,9 +98,9 @@ def _count(array: Tracer, axis: Any) -> int:
 
 
 @implements(np.mean)
-def _mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Array:
+def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Array:
     array = as_tracer(a)
-    return array.sum(axis, keepdims=keepdims) / _count(array, axis)
+    return array.sum(axis, dtype, keepdims=keepdims) / _count(array, axis)
 
 
 @implements(np.var)

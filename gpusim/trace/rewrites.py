@@ -1,16 +1,17 @@
 """Graphs derived from a traced function's own."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from . import build, ops
+from . import build, capture, ops
 from .function import TracedFunction
 from .graph import BOOL, Node, topological_order
 from .tracer import Array, Tracer
+from .ufuncs import where
 
 _DEEPEST_OFFSET = 12
-_LOGIC = ("bitwise_and", "bitwise_or", "bitwise_xor", "invert", "reduce", "concatenate", *ops.VIEWS)
 
 
 def split_offset(function: TracedFunction) -> tuple[TracedFunction, np.ndarray]:
@@ -50,27 +51,20 @@ def _is_finite_constant(node: Node) -> bool:
     return node.op == "constant" and not node.is_literal and bool(np.isfinite(node.value).all())
 
 
-def event_behind(node: Node) -> Node | None:
-    """The booleans that this node merely turns into numbers, if that is all that it does."""
-    if node.dtype == BOOL:
-        return node
-    varying = [source for source in node.inputs if source.op != "constant"]
-    if node.op in ("cast", "multiply", "divide", "reshape") and len(varying) == 1:
-        return event_behind(varying[0])
-    return node.inputs[0] if node.op == "where" and varying == [node.inputs[0]] else None
+def undecided(result: Node) -> Array:
+    """Where a result rests on comparing a NaN, by Kleene's three-valued logic.
 
-
-def undecided(event: Node) -> Array:
-    """Where an event's truth rests on comparing a NaN, by Kleene's three-valued logic.
-
-    So `(x > 0) & (np.log(x) > 1)` is decided for every x, and `np.log(x) > 1` is not.
+    So `(x > 0) & (np.log(x) > 1)` is decided for every x, and `np.log(x) > 1` is not. Choosing
+    between computed values by such a comparison is taken as a deliberate way to handle the NaN.
     """
     unknown: dict[Node, Array] = {}
-    for node in topological_order([event]):
-        if node.dtype == BOOL:
-            parts = [unknown.get(source) for source in node.inputs]
-            unknown[node] = _undecided(node, parts)
-    return np.zeros_like(Tracer(event)) if unknown[event] is None else unknown[event]
+    with capture.capturing(None):
+        for node in topological_order([result]):
+            if node.region is result.region and node.op not in ("loop", "pick"):
+                found = _undecided(node, [unknown.get(source) for source in node.inputs])
+                if found is not None:
+                    unknown[node] = np.broadcast_to(found, node.shape)
+    return unknown.get(result, np.False_)
 
 
 def _undecided(node: Node, parts: list[Array]) -> Array:
@@ -78,26 +72,40 @@ def _undecided(node: Node, parts: list[Array]) -> Array:
     if node.op in ops.COMPARISONS and node.inputs[0].dtype.kind == "f":
         a, b = values
         # A test for NaN or for infinity is a deliberate one.
-        if a.node is b.node or (b.node.is_literal and np.isinf(b.node.value).all()):
-            return None
-        return np.isnan(a) | np.isnan(b)
-    if all(part is None for part in parts) or node.op not in (*_LOGIC, "where"):
+        if a.node is not b.node and not (b.node.is_literal and np.isinf(b.node.value).all()):
+            parts = [_either(parts[0], np.isnan(a)), _either(parts[1], np.isnan(b))]
+    if (
+        node.op == "where"
+        and node.dtype != BOOL
+        and any(s.op != "constant" for s in node.inputs[1:])
+    ):
+        parts[0] = None
+    if all(part is None for part in parts):
         return None
     unknown: list[Array] = [
         np.zeros_like(value, BOOL) if part is None else part
         for part, value in zip(parts, values, strict=True)
     ]
     op, axes = node.attr if node.op == "reduce" else (node.op, None)
-    if op in ("bitwise_and", "bitwise_or"):
-        settles = [
-            ~u & (v if op == "bitwise_or" else ~v) for u, v in zip(unknown, values, strict=True)
-        ]
+    if op in ("bitwise_and", "bitwise_or") and node.dtype == BOOL:
+        pairs = zip(unknown, values, strict=True)
+        settles = [~u & (v if op == "bitwise_or" else ~v) for u, v in pairs]
         if axes is not None:
             return unknown[0].any(axes) & ~settles[0].any(axes)
         return (unknown[0] | unknown[1]) & ~(settles[0] | settles[1])
+    if axes is not None:
+        return unknown[0].any(axes)
     if op == "where":
-        return unknown[0] | np.where(values[0], unknown[1], unknown[2])
-    if op in ("invert", "bitwise_xor"):
-        return unknown[0] | unknown[-1]
-    moved = (u.node if v.dtype == BOOL else v.node for u, v in zip(unknown, values, strict=True))
-    return Tracer(Node(node.op, tuple(moved), node.shape, BOOL, node.attr))
+        return unknown[0] | where(values[0], unknown[1], unknown[2])
+    if op in (*ops.ELEMENTWISE, "cast"):
+        return functools.reduce(_either, parts)
+    if op == "take":
+        taken: Array = Tracer(build.take(unknown[0].node, node.inputs[1]))
+        return taken | unknown[1].reshape(unknown[1].shape + (1,) * (node.ndim - unknown[1].ndim))
+    if op in (*ops.VIEWS, "concatenate"):
+        return Tracer(Node(op, tuple(u.node for u in unknown), node.shape, BOOL, node.attr))
+    return functools.reduce(_either, [part.any() for part in parts if part is not None])
+
+
+def _either(a: Array, b: Array) -> Array:
+    return b if a is None else a if b is None else a | b

@@ -51,7 +51,7 @@ def _filled_like(value: int) -> Callable[..., Tracer]:
 
 @implements(np.reshape)
 def _reshape(a: Any, shape: Any) -> Tracer:
-    return as_tracer(a).derive_view(lambda node: build.reshape(node, shape))
+    return as_tracer(a).derive_view(lambda node: build.reshape(node, shape), may_be_copy=True)
 
 
 def _reshapes_like(function: Callable[..., np.ndarray]) -> Callable[..., Tracer]:

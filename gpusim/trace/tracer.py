@@ -9,7 +9,18 @@ from typing import Any, NoReturn
 import numpy as np
 
 from . import build, capture
-from .graph import BOOL, FLOAT32, FLOAT64, INT32, INT64, UINT32, Node, Shape, TraceError
+from .graph import (
+    BOOL,
+    FLOAT32,
+    FLOAT64,
+    INT32,
+    INT64,
+    UINT32,
+    NeedsTracedArrays,
+    Node,
+    Shape,
+    TraceError,
+)
 
 # A tracer or a NumPy array: code written against NumPy runs on either.
 Array = Any
@@ -63,24 +74,31 @@ class Tracer:
     As in NumPy, a view follows later changes to its base, and writing to it changes the base.
     """
 
-    __slots__ = ("_base", "_base_node", "_node", "_select")
+    __slots__ = ("_base", "_base_node", "_may_be_copy", "_node", "_select")
+    _base_node: Node
+    _may_be_copy: bool
+    _select: Callable[[Node], Node]
+    # Makes a pandas column leave an operation with a tracer to the tracer.
+    __pandas_priority__ = 5000
 
     def __init__(self, node: Node) -> None:
         capture.count_operation()
         self._node = node
         self._base: Tracer | None = None
 
-    def derive_view(self, select: Callable[[Node], Node]) -> Tracer:
+    def derive_view(self, select: Callable[[Node], Node], *, may_be_copy: bool = False) -> Tracer:
+        """`may_be_copy` is for where NumPy's choice depends on how the base lies in memory."""
         view = Tracer(select(self.node))
         if view.ndim and self.ndim:
             view._base, view._base_node, view._select = self, self.node, select
+            view._may_be_copy = may_be_copy and (self.ndim > 1 or self._base is not None)
         return view
 
     @property
     def node(self) -> Node:
         if self._base is not None and self._base.node is not self._base_node:
-            self._base_node: Node = self._base.node
-            self._select: Callable[[Node], Node]
+            self._check_is_view()
+            self._base_node = self._base.node
             self._node = self._select(self._base_node)
         return self._node
 
@@ -88,7 +106,15 @@ class Tracer:
         if self._base is None:
             self._node = node
         else:
+            self._check_is_view()
             FUNCTIONS["write through"](self._base, self._select, node)
+
+    def _check_is_view(self) -> None:
+        if self._may_be_copy:
+            raise TraceError(
+                "it changes an array in place after reshaping it, and NumPy may or may not have "
+                "copied it; call copy() on the reshaped array"
+            )
 
     @property
     def shape(self) -> Shape:
@@ -134,16 +160,20 @@ class Tracer:
         return [row.tolist() for row in self] if self.ndim else self
 
     def astype(self, dtype: Any, copy: bool = True) -> Array:
-        return Tracer(build.cast(self.node, supported_dtype(dtype)))
+        if not copy and dtype == self.dtype:
+            return self
+        return Tracer(build.cast(self.node, supported_dtype(_not_wrapping(np.dtype(dtype)))))
 
     def view(self, dtype: Any) -> Tracer:
-        if capture.in_model():
+        if capture.current() is not None:
             raise TraceError("a model cannot view a number's bits as another type")
         return Tracer(build.bitcast(self.node, supported_dtype(dtype)))
 
     def __getattr__(self, name: str) -> Any:
         if name in _METHODS:
-            return functools.partial(FUNCTIONS[getattr(np, name)], self)
+            return lambda *args, **options: apply_function(
+                getattr(np, name), (self, *args), options
+            )
         # On an array of objects, NumPy computes np.exp by calling each object's exp().
         if name in UFUNCS and not self.ndim:
             return functools.partial(UFUNCS[name], self)
@@ -163,16 +193,13 @@ class Tracer:
     def __iter__(self) -> Iterator[Tracer]:
         return (self[row] for row in range(len(self)))
 
-    def __bool__(self) -> NoReturn:
-        raise TraceError(
-            "Python cannot branch on a traced value; use np.where in place of if, "
-            "& and | in place of and and or, and np.minimum and np.maximum in place of min and max"
-        )
+    def __bool__(self) -> bool:
+        return FUNCTIONS["truth"](self)
 
     def __float__(self) -> NoReturn:
         raise TraceError(
-            "a traced value is not one Python number; use NumPy's functions in place of math's, "
-            "and astype in place of float() and int()"
+            "a traced value is not one Python number; use the functions of NumPy and scipy.special "
+            "in place of math's, and astype in place of int()"
         )
 
     __int__ = __index__ = __float__
@@ -190,9 +217,7 @@ class Tracer:
         return apply_ufunc(ufunc, method, *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, args: tuple, options: dict) -> Any:
-        if function not in FUNCTIONS:
-            raise TraceError(f"{function.__module__}.{function.__name__} is not supported")
-        return FUNCTIONS[function](*args, **options)
+        return apply_function(function, args, options)
 
 
 def apply_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -210,10 +235,21 @@ def apply_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> A
     target = out[0] if isinstance(out, tuple) else out
     if isinstance(target, Tracer):
         return _store_result(target, result)
-    # `plain += traced` comes this way too, and rebinds the name to what is returned.
-    if target is not None and target is not inputs[0]:
-        raise TraceError(f"{name} cannot write a traced value into a plain array with out=")
+    if target is not None:
+        raise NeedsTracedArrays
     return result
+
+
+def apply_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
+    name = f"{function.__module__}.{function.__name__}"
+    if function not in FUNCTIONS:
+        raise TraceError(f"{name} is not supported")
+    try:
+        return FUNCTIONS[function](*args, **options)
+    except TypeError as error:
+        if isinstance(error, TraceError) or "argument" not in str(error):
+            raise
+        raise TraceError(f"{name} is not supported with these arguments") from error
 
 
 def _store_result(target: Tracer, result: Tracer) -> Tracer:
@@ -270,6 +306,15 @@ def supported_dtype(dtype: Any) -> np.dtype:
     return FLOAT64 if dtype.kind == "f" else INT64
 
 
+def _not_wrapping(dtype: np.dtype) -> np.dtype:
+    """Kernels hold small integers in 64 bits, where they would not overflow as NumPy's do."""
+    if dtype.kind in "iu" and supported_dtype(dtype) != dtype:
+        raise TraceError(
+            f"arithmetic in {dtype} is not supported; convert the data with astype(int)"
+        )
+    return dtype
+
+
 def holds_tracer(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(map(holds_tracer, value))
@@ -287,6 +332,9 @@ def as_operand(value: Any) -> Any:
             return FUNCTIONS[np.stack](list(value.flat)).reshape(value.shape)
         return FUNCTIONS[np.stack](value)
     array = np.asanyarray(value)
+    if array.dtype == object and array.ndim:
+        # Such as a pandas column of tracers, or of a nullable type.
+        return as_operand(array if holds_tracer(array) else np.array(array.tolist(), float))
     capture.check_numeric(array)
     return np.asarray(array)
 
@@ -312,10 +360,12 @@ def as_tracer(value: Any) -> Array:
     return value if isinstance(value, Tracer) else Tracer(as_node(value))
 
 
-def promote(*values: Any, to_float: bool = False) -> list[Node]:
+def promote(*values: Any, to_float: bool = False, to_compare: bool = False) -> list[Node]:
     """The values as nodes of one type."""
     operands = [as_operand(value) for value in values]
     dtype = common_dtype(operands)
     if to_float and dtype.kind != "f":
         dtype = FLOAT64
+    elif dtype.kind != "f" and not to_compare:
+        _not_wrapping(np.result_type(*(getattr(operand, "dtype", operand) for operand in operands)))
     return [as_node(operand, dtype) for operand in operands]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from . import build, ops
-from .graph import BOOL, INT64, TraceError
+from . import build, capture, ops
+from .graph import BOOL, INT64, Node, TraceError
 from .tracer import UFUNCS, Array, Tracer, as_node, as_operand, holds_tracer, implements, promote
 
 _ON_BOOLEANS = {
@@ -18,6 +18,7 @@ _ON_BOOLEANS = {
     "minimum": "bitwise_and",
 }
 _ROUNDING = ("floor", "ceil", "trunc")
+_FUNCTIONS = (*ops.C_FUNCTIONS, *ops.SPECIAL_FUNCTIONS)
 
 
 def operation_for(op: str, dtype: np.dtype) -> str:
@@ -25,8 +26,8 @@ def operation_for(op: str, dtype: np.dtype) -> str:
 
 
 def _primitive(op: str, *values: Any) -> Array:
-    takes_floats = op == "divide" or (op in ops.C_FUNCTIONS and op not in _ROUNDING)
-    nodes = promote(*values, to_float=takes_floats)
+    takes_floats = op == "divide" or (op in _FUNCTIONS and op not in _ROUNDING)
+    nodes = promote(*values, to_float=takes_floats, to_compare=op in ops.COMPARISONS)
     dtype = nodes[0].dtype
     if op in _ROUNDING and dtype.kind != "f":
         return Tracer(nodes[0])
@@ -39,7 +40,7 @@ def _primitive(op: str, *values: Any) -> Array:
     return Tracer(build.elementwise(operation_for(op, nodes[0].dtype), *nodes))
 
 
-for _op in (*ops.ARITHMETIC, *ops.COMPARISONS, *ops.BITWISE, *ops.C_FUNCTIONS, "divide"):
+for _op in (*ops.ARITHMETIC, *ops.COMPARISONS, *ops.BITWISE, *_FUNCTIONS, "divide"):
     UFUNCS[_op] = functools.partial(_primitive, _op)
 
 
@@ -57,19 +58,22 @@ def where(condition: Any, if_true: Any = None, if_false: Any = None) -> Array:
     return Tracer(build.elementwise("where", as_node(condition, BOOL), *promote(if_true, if_false)))
 
 
-def _composite(name: str, function: Callable[..., Any], *, to_float: bool = False) -> None:
+def composite(name: str, function: Callable[..., Any], *, to_float: bool = False) -> None:
     """Register a ufunc that is written in terms of others, on operands of one type."""
 
     def apply(*values: Any) -> Any:
         nodes = promote(*values, to_float=to_float)
-        return function(*map(Tracer, nodes))
+        with capture.capturing(None):
+            return function(*map(Tracer, nodes))
 
     UFUNCS[name] = apply
 
 
-def _number(value: float, like: Tracer) -> Array:
-    """A number that belongs to a formula, and so is no argument of the kernel."""
-    return Tracer(build.literal(value, like.dtype))
+def with_derivative(value: Array, x: Array, derivative: Callable[[Array], Array] | None) -> Array:
+    """`value`, whose derivative by `x` is `derivative(x)`, or 0, however it was computed."""
+    return Tracer(
+        Node("with_derivative", (value.node, x.node), value.shape, value.dtype, derivative)
+    )
 
 
 def _is_float(x: Tracer) -> bool:
@@ -83,18 +87,14 @@ def _absolute(x: Array) -> Array:
 
 
 def _sign(x: Array) -> Array:
-    zero, one = _number(0, x), _number(1, x)
-    return where(x > zero, one, where(x < zero, -one, _absolute(x)))
+    return where(x > 0, 1, where(x < 0, -1, _absolute(x)))
 
 
 def _truncated_divmod(a: Array, b: Array) -> tuple[Array, Array]:
     """C's quotient and remainder of integers, with NumPy's zeros for a divisor of zero."""
-    zero = _number(0, a)
-    size: Array = Tracer(
-        build.elementwise("quotient", abs(a).node, np.maximum(abs(b), _number(1, a)).node)
-    )
-    quotient: Array = where(b == zero, zero, where((a < zero) ^ (b < zero), -size, size))
-    return quotient, where(b == zero, zero, a - quotient * b)
+    size: Array = Tracer(build.elementwise("quotient", abs(a).node, np.maximum(abs(b), 1).node))
+    quotient: Array = where(b == 0, 0, where((a < 0) ^ (b < 0), -size, size))
+    return quotient, where(b == 0, 0, a - quotient * b)
 
 
 def _fmod(a: Array, b: Array) -> Array:
@@ -104,13 +104,12 @@ def _fmod(a: Array, b: Array) -> Array:
 def _divmod(a: Array, b: Array) -> tuple[Array, Array]:
     if a.dtype == BOOL:
         a, b = a.astype(INT64), b.astype(INT64)
-    zero = _number(0, a)
     if _is_float(a):
         rest = _fmod(a, b)
-        quotient = where(b == zero, a / b, np.rint((a - rest) / b))
+        quotient = where(b == 0, a / b, np.rint((a - rest) / b))
     else:
         quotient, rest = _truncated_divmod(a, b)
-    wraps = (rest != zero) & ((rest < zero) ^ (b < zero)) & (b != zero)
+    wraps = (rest != 0) & ((rest < 0) ^ (b < 0)) & (b != 0)
     floored, remainder = quotient - wraps.astype(a.dtype), where(wraps, rest + b, rest)
     if _is_float(a):
         return np.copysign(floored, a / b), np.copysign(remainder, b)
@@ -144,8 +143,9 @@ def _power(base: Any, exponent: Any) -> Array:
 
 
 def _logaddexp(a: Array, b: Array) -> Array:
-    gap = where(a == b, _number(0, a), -abs(a - b))
-    return np.maximum(a, b) + np.log1p(np.exp(gap))
+    # Written with one choice throughout, so that the gradient is right where the two are equal.
+    high, low = where(a < b, b, a), where(a < b, a, b)
+    return high + np.log1p(np.exp(where(np.isinf(low), -np.inf, low - high)))
 
 
 def _logical(op: str) -> Callable[..., Tracer]:
@@ -159,33 +159,33 @@ UFUNCS.update(
     logical_xor=_logical("bitwise_xor"),
     logical_not=_logical("invert"),
 )
-_composite("absolute", _absolute)
-_composite("sign", _sign)
-_composite("positive", lambda x: x)
-_composite("conjugate", lambda x: x)
-_composite("square", lambda x: x * x)
-_composite("fmod", _fmod)
-_composite("divmod", _divmod)
-_composite("floor_divide", lambda a, b: _divmod(a, b)[0])
-_composite("remainder", lambda a, b: _divmod(a, b)[1])
-_composite("fmin", lambda a, b: where((a < b) | (b != b), a, b))
-_composite("fmax", lambda a, b: where((a > b) | (b != b), a, b))
-_composite("reciprocal", lambda x: (_number(1, x) / x).astype(x.dtype))
+composite("absolute", _absolute)
+composite("sign", _sign)
+composite("positive", lambda x: x)
+composite("conjugate", lambda x: x)
+composite("square", lambda x: x * x)
+composite("fmod", _fmod)
+composite("divmod", _divmod)
+composite("floor_divide", lambda a, b: _divmod(a, b)[0])
+composite("remainder", lambda a, b: _divmod(a, b)[1])
+composite("fmin", lambda a, b: where((a < b) | (b != b), a, b))
+composite("fmax", lambda a, b: where((a > b) | (b != b), a, b))
+composite("reciprocal", lambda x: (1 / x).astype(x.dtype))
 _OF_FLOATS: dict[str, Callable[..., Array]] = {
     "float_power": lambda a, b: _primitive("power", a, b),
     "logaddexp": _logaddexp,
     "isnan": lambda x: x != x,
-    "isinf": lambda x: abs(x) == _number(math.inf, x),
-    "isfinite": lambda x: abs(x) < _number(math.inf, x),
-    "signbit": lambda x: np.copysign(_number(1, x), x) < _number(0, x),
+    "isinf": lambda x: abs(x) == math.inf,
+    "isfinite": lambda x: abs(x) < math.inf,
+    "signbit": lambda x: np.copysign(1, x) < 0,
     "heaviside": lambda x, at_zero: where(x == 0, at_zero, np.maximum(_sign(x), 0)),
-    "deg2rad": lambda x: x * _number(math.pi / 180, x),
-    "radians": lambda x: x * _number(math.pi / 180, x),
-    "rad2deg": lambda x: x * _number(180 / math.pi, x),
-    "degrees": lambda x: x * _number(180 / math.pi, x),
+    "deg2rad": lambda x: x * (math.pi / 180),
+    "radians": lambda x: x * (math.pi / 180),
+    "rad2deg": lambda x: x * (180 / math.pi),
+    "degrees": lambda x: x * (180 / math.pi),
 }
 for _name, _function in _OF_FLOATS.items():
-    _composite(_name, _function, to_float=True)
+    composite(_name, _function, to_float=True)
 
 
 @implements(np.clip)

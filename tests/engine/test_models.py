@@ -1,68 +1,328 @@
-"""What happens when a user's function cannot be traced, or would be traced wrongly."""
+"""The three routes by which a user's function can run."""
 
 import math
+import random
+import warnings
 
+import numba
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.stats as st
+from scipy import integrate, special
 
 import gpusim as gs
+from gpusim.backends import cache
+
+from ..support import assert_within_error
+
+INPUTS = gs.dist.Normal(np.zeros(2))
+TABLE = np.array([0.5, 1.5, 2.5])
+LISTED = [0.25, -1.0, 3.0]
+COLUMN = pd.Series([1.0, 2.0, 4.0], index=[7, 8, 9])
 
 
-def run(f, **options):
-    return gs.expectation(f, gs.dist.Normal(np.zeros(2)), n=100, seed=1, backend="numpy", **options)
+def run(f, backend="cpu", n=300, **options):
+    """The estimate, having checked it against calling `f` on the very same draws."""
+    options = {"seed": 1, "backend": backend} | options
+    with warnings.catch_warnings(action="ignore", category=gs.MonteCarloWarning):
+        found = gs.expectation(f, INPUTS, n=n, **options)
+    draws = gs.sample(
+        INPUTS, n, seed=1, backend="numpy", dtype=options.get("dtype", "float64")
+    ).astype(float)
+    args = options.get("args", ())
+    values = f(draws, *args) if options.get("vectorized") else [f(x, *args) for x in draws]
+    np.testing.assert_allclose(
+        found.value, np.mean(values, axis=0), rtol=1e-4 if "dtype" in options else 1e-9
+    )
+    assert sum("plain Python" in warning for warning in found.warnings) == (found.route == "python")
+    return found
 
 
-def test_a_bug_surfaces_as_itself():
-    def buggy(x):
-        return {}["missing"]
-
-    with pytest.raises(KeyError, match="missing") as caught:
-        run(buggy)
-    assert caught.traceback[-1].name == "buggy"
+def log_prior(theta):
+    slope, scale = theta
+    if not -2 < slope < 2 or scale <= -1:
+        return -np.inf
+    return -0.5 * slope**2
 
 
-def test_an_untraceable_line_is_named_with_its_cure():
-    def branching(x):
-        return x[0] if x[1] > 0 else 0.0
-
-    with pytest.raises(TypeError, match=r"(?s)np\.where.*line \d+: return x\[0\] if"):
-        run(branching)
-    with pytest.raises(TypeError, match="NumPy's functions"):
-        run(lambda x: math.exp(x[0]))
+def emcee_style(theta, observed):
+    lp = log_prior(theta)
+    if not np.isfinite(lp):
+        return -100.0
+    return lp + float(np.sum(-((observed - theta[0]) ** 2) / (1 + abs(theta[1]))))
 
 
-@pytest.mark.parametrize("f", [
-    lambda x: x[0] + np.random.default_rng().normal(),
-    lambda x: x[0] + np.random.default_rng().normal(size=50).mean() > 9,
-])  # fmt: skip
+def filled(x):
+    out = np.empty(3)
+    for i in range(3):
+        out[i] = x[0] * i if x[1] > 0 else x[1]
+    return out
+
+
+def updated_by_helper(x):
+    def subtract_wall(total):
+        total -= np.maximum(x - 1, 0)
+
+    total = np.zeros(2)
+    subtract_wall(total)
+    return total.sum()
+
+
+def imports_locally(x):
+    import numpy
+
+    return numpy.array([x[0], 1.0], dtype=float).sum()
+
+
+class Callable:
+    table = TABLE
+
+    def helper(self, x):
+        return np.exp(np.array([x[0], 1.0])).sum() + self.table[np.argmax(x)]
+
+    def __call__(self, x):
+        return self.helper(x) + np.arange(5.0)[np.argmin(x)]
+
+
+TRACED = {
+    "branches": lambda x: emcee_style(x, TABLE),
+    "and, or": lambda x: (x[0] > 0 and x[1]) or -1.0,
+    "built-ins": lambda x: (
+        max(min(x), -1) + abs(sum(x)) + sum(max(x[0], c) for c in np.linspace(0, 1, 90))
+    ),
+    "assignment": filled,
+    "in place": updated_by_helper,
+    "lists": lambda x: np.sum(LISTED - x[0]) + np.dot(LISTED[:2], x),
+    "pandas": lambda x: (
+        np.sum((COLUMN - x[0]) ** 2) + np.mean(x[1] * COLUMN) + np.maximum(COLUMN, x[0]).sum()
+    ),
+    "object": Callable(),
+    "import": imports_locally,
+    "special": lambda x: special.logsumexp(x) + special.gammaln(x[0]) + special.ndtr(x[1]),
+}
+
+
+@pytest.mark.parametrize("name", TRACED)
+def test_traced(backend, name):
+    assert run(TRACED[name], backend).route == "traced"
+
+
+def halvings(x, data, rate):
+    size, count = abs(x[0]) * 100, 0
+    while size > 1:
+        size, count = size * rate, count + 1
+    return count + math.sin(x[1]) * data[1]
+
+
+def scaled(value):
+    return math.exp(value) * TABLE[2]
+
+
+@numba.njit
+def jitted(x):
+    return np.exp(x[0]) - x[1]
+
+
+BY_NUMBA = {
+    "math": lambda x: scaled(x[0]) + math.erf(x[1]) + LISTED[0],
+    "njit": jitted,
+    "event": lambda x: math.hypot(x[0], x[1]) > 1,
+    "pair": lambda x: (math.cos(x[0]), jitted(x)),
+}
+
+
+@pytest.mark.parametrize("name", BY_NUMBA)
+def test_compiled_by_numba(backend, name):
+    assert run(BY_NUMBA[name], backend).route == ("python" if backend == "numpy" else "numba")
+
+
+def test_a_while_loop_with_args(backend, dtype):
+    found = run(halvings, backend, args=(TABLE, 0.5), dtype=dtype)
+    assert found.route == ("python" if backend == "numpy" else "numba")
+
+
+def test_numba_functions_are_inlined_on_every_architecture(cuda_on_host):
+    run(lambda x: math.tanh(x[0]), "cuda")
+    assert len(cuda_on_host.linked_cubins) >= 4
+    assert not any(b".text.model_" in cubin for cubin in cuda_on_host.linked_cubins[-4:])
+
+
+def test_numba_sees_new_data_and_compiles_no_new_kernel():
+    captured = np.ones(3)
+
+    def f(x, data):
+        return math.exp(x[0]) * captured[1] + data[2]
+
+    run(f, args=(TABLE,))
+    before = cache.compilations.copy()
+    captured[1] = 5
+    assert run(f, args=(2 * TABLE,)).route == "numba"
+    assert cache.compilations == before
+
+
+def decay(x):
+    return integrate.solve_ivp(lambda t, y: -abs(x[0]) * y, (0, 0.1), [x[1]]).y[0, -1]
+
+
+def scratching(x, scratch):
+    scratch[0] = math.exp(x[0])
+    return scratch[0]
+
+
+def swallowing(x):
+    try:
+        return x[0] if x[1] < 2 else math.exp(x[0])
+    except Exception:
+        return 0.0
+
+
+def reshaped_in_place(x):
+    square = np.outer(x, [1.0, 2.0])
+    flat = square.T.ravel()
+    flat[flat > 2] = 0
+    return square.sum()
+
+
+def test_plain_python(backend):
+    assert run(decay, backend).route == "python"
+
+
+@pytest.mark.parametrize(
+    ("f", "args"),
+    [
+        (scratching, (np.zeros(1),)),
+        (swallowing, ()),
+        (reshaped_in_place, ()),
+        (lambda x: x[0] + isinstance(x, np.ndarray), ()),
+        (lambda x: np.sum(np.array([200, 100], np.uint8) * (1 + (x > 2)).astype(np.uint8)), ()),
+        (lambda x: (COLUMN * x[0]).std(), ()),
+        (lambda x: sum(1.0 for level in np.linspace(-2, 2, 20) if x[0] > level), ()),
+    ],
+    ids=["writes args", "except", "view or copy", "type test", "uint8", "ddof", "too many paths"],
+)
+def test_what_would_trace_wrongly_takes_another_route(f, args):
+    assert run(f, args=args).route != "traced"
+
+
+def test_the_one_warning_names_the_line_and_the_cure():
+    def logp(x):
+        return st.norm.logpdf(x, 1, 2)
+
+    with pytest.warns(
+        gs.MonteCarloWarning, match=r"(?s)gs\.dist.*line \d+: return st\.norm"
+    ) as caught:
+        run = gs.mcmc(logp, 0.0, chains=256, draws=200, warmup=100, vectorized=True, seed=1)
+    assert (len(caught), run.route, run.warnings) == (1, "python", (str(caught[0].message),))
+    assert_within_error(run.mean, 1, at_most=0.03)
+
+
+def test_vectorized_functions_are_traced_or_get_batches(backend):
+    assert run(lambda x: np.sum(x**2, axis=1), backend, vectorized=True).route == "traced"
+    sizes = []
+
+    def batched(x):
+        sizes.append(len(x))
+        return st.norm.cdf(x[:, 0])
+
+    assert run(batched, backend, n=20_000, vectorized=True).route == "python"
+    assert len(sizes) < 100
+
+
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
+def test_chains_are_the_same_by_every_route(backend):
+    routes = [
+        lambda x: 2 * x - np.exp(x),
+        lambda x: 2 * x - math.exp(x),
+        lambda x: st.loggamma._logpdf(float(str(x)), 2),
+    ]
+    runs = [
+        gs.mcmc(f, 0.0, chains=20, draws=15, warmup=20, thin=2, seed=1, backend=backend)
+        for f in routes
+    ]
+    assert [run.route for run in runs] == [
+        "traced",
+        "python" if backend == "numpy" else "numba",
+        "python",
+    ]
+    for other in runs[1:]:
+        np.testing.assert_allclose(other.draws, runs[0].draws, atol=1e-9)
+
+
+def rarely_raising(x):
+    if x[0] > 3.5:
+        raise KeyError("too far")
+    return x[0]
+
+
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
+@pytest.mark.parametrize(
+    ("f", "error"),
+    [
+        (lambda x: {}["missing"], KeyError),
+        (rarely_raising, KeyError),
+        (lambda x: math.sqrt(3.5 - x[0]), ValueError),
+        (lambda x: TABLE[int(abs(x[0]))], IndexError),
+        (lambda x: x[0] if x[0] < 3.5 else undefined_name, NameError),  # noqa: F821
+    ],
+    ids=["at once", "traced", "numba", "numba index", "python"],
+)
+def test_a_bug_surfaces_as_itself(f, error):
+    for call in (
+        lambda: gs.expectation(f, INPUTS, seed=1, backend="cpu"),
+        lambda: gs.mcmc(lambda x: f(x) - x @ x / 2, np.zeros(2), seed=1, backend="cpu"),
+    ):
+        with pytest.raises(error) as caught:
+            call()
+        assert caught.traceback[-1].path == caught.traceback[0].path
+
+
+def test_an_exception_that_logp_handles_itself_is_no_cause_for_warning():
+    def logp(x):
+        try:
+            return 4 * np.log(np.linalg.cholesky(np.array([[x]]))[0, 0]) - x
+        except np.linalg.LinAlgError:
+            return -np.inf
+
+    found = gs.mcmc(logp, 0.01, seed=1)
+    assert found.route == "traced"
+    assert_within_error(found.mean, 3, at_most=0.005)
+
+
+@numba.njit
+def jitted_noise(x):
+    return x[0] + np.random.normal()
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: x[0] + np.random.default_rng().normal(),
+        lambda x: x[0] + np.random.default_rng().normal(size=50).mean() > 9,
+        lambda x: math.exp(x[0]) + np.random.normal() > 999,
+        lambda x: random.random() < 1e-9,
+        lambda x: st.norm.rvs(x[0]),
+        jitted_noise,
+    ],
+)
 def test_a_model_that_draws_its_own_numbers_is_refused(f):
     with pytest.raises(ValueError, match="its own random numbers"):
         run(f)
 
 
-def test_a_trace_that_differs_from_the_function_is_refused():
-    def aliased(x):
-        total = np.zeros(2)
-        alias = total
-        total += x
-        return alias.sum()
-
-    for f in (aliased, lambda x: x[0] + isinstance(x, np.ndarray)):
-        with pytest.raises(TypeError, match="when traced"):
-            run(f)
-
-
 @pytest.mark.parametrize(
-    ("f", "options", "message"),
+    ("f", "options", "error", "message"),
     [
-        (3, {}, "f must be a function"),
-        (lambda x: None, {}, "must return a real number"),
-        (lambda x: "a", {}, "must return a real number"),
-        (lambda x, data: x, {"args": np.ones(3)}, r"args=\(data,\)"),
+        (3, {}, TypeError, "f must be a function"),
+        (lambda x: None, {}, TypeError, "must return a real number"),
+        (lambda x: "a", {}, TypeError, "must return a real number"),
+        (lambda x, data: x, {"args": np.ones(3)}, TypeError, r"args=\(data,\)"),
+        (lambda x: x[x > 0], {}, ValueError, "several shapes"),
+        (lambda x: x.sum(), {"vectorized": True}, ValueError, "a row for each point"),
     ],
 )
-def test_bad_models(f, options, message):
-    with pytest.raises(TypeError, match=message):
+def test_bad_models(f, options, error, message):
+    with pytest.raises(error, match=message):
         run(f, **options)
 
 

@@ -6,16 +6,24 @@ Every kernel that passes through is
 2. launched only if the packed arguments match its PTX's parameter list, and
 3. run from the same source, compiled by g++, with threads in forward and reverse order by turns.
 
+A function that numba.cuda compiles is linked for each architecture too. On the host, its place is
+taken by the same function as numba compiles it for the processor.
+
 This shows nothing about loading a module on a device, or about a GPU's rounding or speed.
 """
 
 import functools
 import hashlib
 import importlib.util
+import re
 import shutil
+from types import SimpleNamespace
+from unittest import mock
 
-from gpusim.backends.cuda import nvrtc
+from gpusim.backends.cpu import linking as cpu_linking
+from gpusim.backends.cuda import linking, nvrtc
 from gpusim.backends.cuda.backend import CudaBackend
+from gpusim.backends.cuda.render import device_functions
 
 from .cupy import StandInCupy
 
@@ -32,20 +40,51 @@ def obstacle():
 
 
 @functools.cache
-def compiled(source, architecture):
-    return nvrtc.compile_source(source, architecture, "--ptxas-options=-v")
+def compiled(source, architecture, *options):
+    return nvrtc.compile_source(source, architecture, "--ptxas-options=-v", *options)
+
+
+def compile_entry(entry, architecture):
+    # The one question that numba.cuda asks of the driver.
+    device = SimpleNamespace(compute_capability=divmod(int(architecture[3:]), 10))
+    with mock.patch("numba.cuda.dispatcher.get_current_device", lambda: device):
+        return linking.compile_entry(entry, architecture)
 
 
 class HostCudaBackend(CudaBackend):
     def __init__(self, cupy=None):
         self.cupy = cupy or StandInCupy()
+        # For each symbol: the function for each architecture, and for the host.
+        self._functions = {}
+        self.linked_cubins = []
         super().__init__(self.cupy)
 
-    def _compile(self, source):
-        binary = super()._compile(source)
+    def _compile_entry(self, entry):
+        found = {architecture: compile_entry(entry, architecture) for architecture in ARCHITECTURES}
+        function = found[self._architecture]
+        self._functions[function.symbol] = (found, cpu_linking.compile_entry(entry))
+        return function
+
+    def _compile(self, source, routine):
+        binary = super()._compile(source, routine)
+        functions = [self._functions[function.symbol] for function in device_functions(routine)]
         for architecture in ARCHITECTURES:
-            if architecture != self._architecture:
+            if functions:
+                kernel = nvrtc.compile_to_link(source, architecture)
+                cubin = linking.link(
+                    kernel, [found[architecture] for found, _ in functions], architecture
+                )
+                self.linked_cubins.append(cubin)
+            elif architecture != self._architecture:
                 assert compiled(source, architecture).cubin
-        ptx = compiled(source, ARCHITECTURES[0]).ptx.decode()
+        options = ["--relocatable-device-code=true"] if functions else []
+        ptx = compiled(source, ARCHITECTURES[0], *options).ptx.decode()
+        for found, on_host in functions:
+            source = _calling_host(source, found[self._architecture].symbol, on_host.address)
         self.cupy.sources[hashlib.sha256(binary).hexdigest()] = (source, ptx)
         return binary
+
+
+def _calling_host(source, symbol, address):
+    pattern = rf'extern "C" __device__ int {symbol}\((.*)\);'
+    return re.sub(pattern, rf"static void (*{symbol})(\1) = (void (*)(\1)){address}ull;", source)

@@ -36,6 +36,29 @@ static void sincospif(float x, float* sine, float* cosine) {
     *cosine = (float)cos(M_PI * x);
 }
 
+static double erfcx(double x) {
+    const long double wide = x;
+    if (x < 100) return (double)(expl(wide * wide) * erfcl(wide));
+    const long double t = 0.5L / (wide * wide);
+    return (double)((1 - t * (1 - 3 * t * (1 - 5 * t * (1 - 7 * t)))) / (wide * sqrtl(M_PIl)));
+}
+
+static double normcdfinv(double p) {
+    if (!(p > 0 && p < 1)) return p == 0 ? -INFINITY : p == 1 ? INFINITY : NAN;
+    const long double tail = p < 0.5 ? p : 1 - p;
+    long double x = sqrtl(-2 * logl(2 * tail));
+    for (int step = 0; step < 12; ++step) {
+        const long double density = expl(-x * x / 2) / sqrtl(2 * M_PIl);
+        const long double beyond = erfcl(x / sqrtl(2)) / 2;
+        const long double excess = tail > 0.25 ? (0.5L - tail) - erfl(x / sqrtl(2)) / 2 : beyond * logl(beyond / tail);
+        x += excess / density;
+    }
+    return (double)(p < 0.5 ? -x : x);
+}
+
+static float erfcxf(float x) { return (float)erfcx(x); }
+static float normcdfinvf(float p) { return (float)normcdfinv(p); }
+
 // As the driver does, takes a pointer to each argument's bytes.
 template <typename A, typename B, typename C, typename D>
 static void shim_launch(void (*kernel)(A, B, C, D), unsigned blocks, unsigned threads, bool reverse,

@@ -121,6 +121,7 @@ CASES = {
         lambda x: [np.cumsum(MATRIX * x, axis=0), np.cumsum(MATRIX * x, axis=-1)],
         lambda x: np.concatenate([np.cumsum(x @ WIDE), np.diff(x), np.diff(x, 2)]),
         lambda x: [np.add.reduce(x), x[:0].sum(), x[:0].prod(), np.log(x).max(), np.log(x).min()],
+        lambda x: [np.sum(x[0], axis=-1), np.mean(x > 0, dtype=float), np.sum(x, 0, float)],
         lambda x: [np.outer(x, x), np.subtract.outer(x, MATRIX[0])],
     ],
     "products": [
@@ -130,6 +131,8 @@ CASES = {
         lambda x: (MATRIX * x).reshape(3, 2, 6) @ WIDE[:, :2],
         lambda x: (MATRIX * x).reshape(3, 4, 3) @ MATRIX.reshape(3, 3, 4),
         lambda x: [x[:3] @ MATRIX.reshape(3, 3, 4), np.dot(x[:3], MATRIX.reshape(3, 3, 4))],
+        lambda x: np.linalg.solve(MATRIX + np.diag(x) / 9, x) * np.linalg.slogdet(MATRIX * x)[1],
+        lambda x: np.linalg.cholesky(np.outer(x, x) + np.eye(6)),
         lambda x: np.tanh(np.tanh(x @ WIDE) @ SQUARE) @ SQUARE,
     ],
     "data": [
@@ -251,10 +254,11 @@ def test_long_float32_sum_does_not_stall(backend):
     [
         (lambda x: x[x > 0].sum(), TraceError, "np.where"),
         (lambda x: np.fft.fft(x), TraceError, "fft is not supported"),
+        (lambda x: np.sum(x, initial=1), TraceError, "numpy.sum is not supported with"),
         (lambda x: x * 1j, TraceError, "real numbers"),
         (lambda x: x * np.ma.masked_less(ROWS[:6], 0), TraceError, "masked arrays"),
         (lambda x: GROUPS[np.argmax(x)], TraceError, "out of range"),
-        (lambda x: np.add(x, 1, out=np.zeros(6)), TraceError, "plain array"),
+        (lambda x: np.add(x, 1, out=MATRIX[0]), TraceError, "plain array"),
         (lambda x: x[6], IndexError, "out of bounds"),
         (lambda x: x[[0, 6]], IndexError, "out of bounds"),
         (lambda x: x + np.ones(5), ValueError, "broadcast"),

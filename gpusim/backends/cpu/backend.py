@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from ...trace.external import External
 from ...trace.routine import Routine
 from ..arguments import ArgumentBlock, describe_arrays
 from ..cache import KernelCache
+from ..linking import Entry, Linked, remembered
 from ..protocol import BackendUnavailable, HostMemory
 from . import jit
+from .linking import compile_entry
 from .render import ALIGNMENT, render
 
 # Each thread takes its lanes in several shares, so that a slow core does not hold up the others.
@@ -48,12 +51,13 @@ class CpuBackend(HostMemory):
             jit.llvm.check_jit_execution()
         except (OSError, RuntimeError) as error:
             raise BackendUnavailable(f"LLVM cannot run code here ({error})") from error
+        self._linked: dict[str, Any] = {}
         self._cache = KernelCache(
             self.name,
             target.identity,
             ".ll",
             lambda routine: render(routine, target.width),
-            lambda source: jit.compile_object(source, target),
+            lambda source, _: jit.compile_object(source, target),
             lambda binary: jit.MachineCode(binary, target),
         )
 
@@ -70,14 +74,20 @@ class CpuBackend(HostMemory):
     def compile(self, routine: Routine) -> "CpuKernel":
         return CpuKernel(routine, self._cache.get(routine), self.target.width)
 
+    def link(self, external: External) -> Linked:
+        entry = Entry(external)
+        function = remembered(self._linked, entry, compile_entry)
+        return Linked(external, "by address", function, entry.arguments(function.address))
+
 
 class CpuKernel:
     def __init__(self, routine: Routine, code: jit.MachineCode, width: int) -> None:
-        self._code, self._width = code, width
+        # The routine holds any linked functions, which must outlive this kernel.
+        self._routine, self._code, self._width = routine, code, width
         self._names = list(routine.arrays)
         self._arguments = ArgumentBlock(routine.arguments)
         self._threads = thread_count()
-        has_loop = any(node.op == "loop" for node in routine.nodes)
+        has_loop = any(node.op in ("loop", "linked_call") for node in routine.nodes)
         self._work_per_lane = math.inf if has_loop else sum(node.size for node in routine.nodes)
         self._scratch = np.empty(self._threads * code.scratch_bytes + ALIGNMENT, np.uint8)
 

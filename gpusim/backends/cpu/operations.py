@@ -8,11 +8,12 @@ import numpy as np
 from ...trace import ops
 from ...trace.graph import UINT32
 from .. import philox
-from . import maths
+from . import maths, special
 from .ir import BINARY_OPERATIONS, UINT64, Function, Operand, fma, intrinsic, select, type_name
 
 Result = Operand | tuple[Operand, ...]
 
+_VECTOR_FUNCTIONS = maths.VECTOR_FUNCTIONS | special.VECTOR_FUNCTIONS
 _INTRINSICS = ("sqrt", "fabs", "copysign", "floor", "ceil", "trunc", "rint")
 
 
@@ -68,7 +69,7 @@ _SIMPLE: dict[str, Callable[..., Result]] = {
 
 def is_long(op: str) -> bool:
     """Whether an operation takes dozens of instructions."""
-    is_function = op in ops.C_FUNCTIONS or op in maths.VECTOR_FUNCTIONS
+    is_function = op in ops.C_FUNCTIONS or op in _VECTOR_FUNCTIONS
     return op == "philox" or (is_function and op not in _INTRINSICS)
 
 
@@ -83,8 +84,8 @@ def emit(op: str, operands: list[Operand], dtype: np.dtype, width: int) -> Resul
         return operands[0].binary(op, operands[1])
     if op == "philox":
         return _philox(operands, width)
-    if op in maths.VECTOR_FUNCTIONS:
-        return maths.VECTOR_FUNCTIONS[op](*(operand.widen(width) for operand in operands))
+    if op in _VECTOR_FUNCTIONS:
+        return _VECTOR_FUNCTIONS[op](*(operand.widen(width) for operand in operands))
     return maths.per_lane(ops.C_FUNCTIONS[op], *operands)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...trace.graph import BOOL, INT64, Node
 from ...trace.lowering.lower import lower
-from ...trace.lowering.scalar import Buffer, Scope, Value, Write
+from ...trace.lowering.scalar import Buffer, Call, Scope, Value, Write
 from ...trace.routine import Routine
 from ..arguments import layout
 from . import operations
@@ -62,6 +62,7 @@ class _Renderer:
         self._function = Function(module, "run_vector", signature)
         self._offsets, _ = layout(routine.arguments)
         self._operands: dict[Value, Any] = {}
+        self._scratch_bytes = 0
         self._buffers: dict[Buffer, str] = {}
         self._arrays: dict[str, tuple[str, Operand, Operand]] = {}
         long = sum(operations.is_long(value.op) for value in _values_in(self._lowered.body))
@@ -71,24 +72,27 @@ class _Renderer:
         self._live = self._lane < Operand(self._function, "%lanes", INT64, 1)
 
     def render(self) -> int:
-        scratch_bytes = self._place_buffers()
+        self._place_buffers()
         self._open_arrays()
         self._render_statements(self._lowered.body)
         self._function.do("ret void")
-        return scratch_bytes
+        return self._scratch_bytes
 
-    def _place_buffers(self) -> int:
+    def _reserve(self, size: int) -> str:
+        start = self._scratch_bytes
+        self._scratch_bytes += -(-size // ALIGNMENT) * ALIGNMENT
+        return self._function.offset("%scratch", "i8", start)
+
+    def _place_buffers(self) -> None:
         """Buffers that cannot become registers go in scratch memory: a thread's stack is small."""
-        end = 0
         for buffer in self._lowered.buffers:
             if buffer.has_variable_position:
-                self._buffers[buffer] = self._function.offset("%scratch", "i8", end)
-                size = buffer.size * buffer.dtype.itemsize * self._width
-                end += -(-size // ALIGNMENT) * ALIGNMENT
+                self._buffers[buffer] = self._reserve(
+                    buffer.size * buffer.dtype.itemsize * self._width
+                )
             else:
                 vector = type_name(_in_memory(buffer.dtype), self._width)
                 self._buffers[buffer] = self._function.allocate(vector, buffer.size)
-        return end
 
     def _open_arrays(self) -> None:
         function = self._function
@@ -108,6 +112,8 @@ class _Renderer:
         for statement in scope.statements:
             if isinstance(statement, Scope):
                 self._render_loop(statement)
+            elif isinstance(statement, Call):
+                self._call(statement)
             elif isinstance(statement, Write):
                 self._write(statement)
             elif not statement.is_fixed_argument:
@@ -169,8 +175,7 @@ class _Renderer:
                 else function.load(function.offset(base, type_name(dtype), at), dtype)
             )
         elif at.width > 1:
-            places = at.astype(INT64) * width + function.lane_numbers(INT64, width)
-            loaded = self._gather(self._buffers[memory], places, dtype)
+            loaded = self._gather(self._buffers[memory], self._places(at), dtype)
         else:
             loaded = function.load(self._row_of_buffer(memory, at), dtype, width)
         return loaded.differs(0) if value.dtype == BOOL else loaded
@@ -178,6 +183,15 @@ class _Renderer:
     def _write(self, write: Write) -> None:
         at, dtype = self._operand(write.position), _in_memory(write.value.dtype)
         value = self._operand(write.value).astype(dtype).widen(self._width)
+        if isinstance(write.memory, Buffer) and at.width > 1:
+            pointers = self._function.offset(
+                self._buffers[write.memory], type_name(dtype), self._places(at)
+            )
+            everywhere = self._function.number(True, BOOL, self._width)
+            name = f"llvm.masked.scatter.{type_suffix(dtype, self._width)}.v{self._width}p0"
+            types = [value.type, f"<{self._width} x ptr>", "i32", everywhere.type]
+            self._function.call(name, "void", [value.name, pointers, "1", everywhere.name], types)
+            return
         if isinstance(write.memory, Buffer):
             self._function.store(value, self._row_of_buffer(write.memory, at))
             return
@@ -185,6 +199,38 @@ class _Renderer:
         name = f"llvm.masked.store.{type_suffix(dtype, self._width)}.p0"
         passed = [value.name, pointer, "1", mask.name]
         self._function.call(name, "void", passed, [value.type, "ptr", "i32", mask.type])
+
+    def _call(self, call: Call) -> None:
+        """Lane by lane, through memory in which that lane's elements lie side by side."""
+        function, width = self._function, self._width
+        point, result = (self._reserve(8 * buffer.size) for buffer in (call.point, call.result))
+        address, *others = (
+            function.offset("%arguments", "i8", self._offsets[n]) for n in call.node.inputs[2:]
+        )
+        flags = function.allocate("i8", width)
+        function.store(self._operand(call.is_needed).astype(_BYTE).widen(width), flags)
+        with (
+            function.count(function.number(width, INT64)) as lane,
+            function.when(function.load(function.offset(flags, "i8", lane), _BYTE).differs(0)),
+        ):
+            self._copy_lane(call.point, lane, point, outward=True)
+            # A function that fails leaves this as it is.
+            self._copy_lane(call.result, lane, result, outward=True)
+            listed = ", ".join(f"ptr {pointer}" for pointer in (point, result, *others))
+            function.do(f"call void {function.assign(f'load ptr, ptr {address}')}({listed})")
+            self._copy_lane(call.result, lane, result, outward=False)
+
+    def _copy_lane(self, buffer: Buffer, lane: Operand, packed: str, *, outward: bool) -> None:
+        function = self._function
+        with function.count(function.number(buffer.size, INT64)) as element:
+            spread = function.offset(self._buffers[buffer], "double", element * self._width + lane)
+            close = function.offset(packed, "double", element)
+            source, target = (spread, close) if outward else (close, spread)
+            function.store(function.load(source, buffer.dtype), target)
+
+    def _places(self, at: Operand) -> Operand:
+        """Each lane's own position in a buffer, counted in elements."""
+        return at.astype(INT64) * self._width + self._function.lane_numbers(INT64, self._width)
 
     def _row_of_buffer(self, buffer: Buffer, at: Operand) -> str:
         vector = type_name(_in_memory(buffer.dtype), self._width)

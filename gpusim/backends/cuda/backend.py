@@ -8,12 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from ...trace.external import External
 from ...trace.routine import Routine, Store, lane
 from ..arguments import ArgumentBlock, describe_arrays
 from ..cache import KernelCache
+from ..linking import CannotLink, Entry, Linked, failing_as_cannot_link, remembered
 from ..protocol import LaneArray
-from . import nvrtc
-from .render import BLOCK_THREADS, ENTRY_POINT, hand_written, render, split_arguments
+from . import linking, nvrtc
+from .render import (
+    BLOCK_THREADS,
+    ENTRY_POINT,
+    device_functions,
+    hand_written,
+    render,
+    split_arguments,
+)
 
 _BUSY_THREADS_PER_PROCESSOR = 1024
 
@@ -36,6 +45,7 @@ class CudaBackend:
         self.fewest_lanes = properties["multiProcessorCount"] * BLOCK_THREADS
         self.busy_lanes = properties["multiProcessorCount"] * _BUSY_THREADS_PER_PROCESSOR
         target = "\n".join((compiler, *hand_written()))
+        self._linked: dict[str, Any] = {}
         self._cache = KernelCache(self.name, target, ".cu", render, self._compile, self._load)
         self._try_a_launch()
 
@@ -50,7 +60,25 @@ class CudaBackend:
     def _device(self) -> Any:
         return self._cupy.cuda.Device(self._device_number)
 
-    def _compile(self, source: str) -> bytes:
+    def link(self, external: External) -> Linked:
+        if not self._architecture.startswith("sm_"):
+            raise CannotLink("the device is newer than the compiler")
+        entry = Entry(external)
+        with self._device():
+            function = remembered(self._linked, entry, self._compile_entry)
+        return Linked(
+            external, hashlib.sha256(function.ltoir).hexdigest(), function, entry.arguments(0)
+        )
+
+    def _compile_entry(self, entry: Entry) -> linking.DeviceFunction:
+        return linking.compile_entry(entry, self._architecture)
+
+    def _compile(self, source: str, routine: Routine) -> bytes:
+        if functions := device_functions(routine):
+            with failing_as_cannot_link():
+                return linking.link(
+                    nvrtc.compile_to_link(source, self._architecture), functions, self._architecture
+                )
         compiled = nvrtc.compile_source(source, self._architecture)
         return compiled.cubin or compiled.ptx
 

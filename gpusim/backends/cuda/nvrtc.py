@@ -1,5 +1,7 @@
 """Compiling CUDA C++ with NVRTC, which needs neither a driver nor a toolkit."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 # CuPy's own compile calls would flush subnormals to zero. Without --fmad=false, two copies of an
@@ -47,7 +49,8 @@ def _output(program: Any, kind: str) -> bytes:
     return buffer
 
 
-def compile_source(source: str, architecture: str, *more_options: str) -> Compiled:
+@contextmanager
+def _compiled(source: str, architecture: str, *more_options: str) -> Iterator[Any]:
     options = [o.encode() for o in (f"--gpu-architecture={architecture}", *OPTIONS, *more_options)]
     program = _call("nvrtcCreateProgram", source.encode(), b"gpusim.cu", 0, [], [])
     try:
@@ -55,9 +58,20 @@ def compile_source(source: str, architecture: str, *more_options: str) -> Compil
             _call("nvrtcCompileProgram", program, len(options), options)
         except RuntimeError as error:
             raise RuntimeError(f"{error}:\n{_log(program)}") from None
-        return Compiled(_output(program, "PTX"), _output(program, "CUBIN"), _log(program))
+        yield program
     finally:
         _call("nvrtcDestroyProgram", program)
+
+
+def compile_source(source: str, architecture: str, *more_options: str) -> Compiled:
+    with _compiled(source, architecture, *more_options) as program:
+        return Compiled(_output(program, "PTX"), _output(program, "CUBIN"), _log(program))
+
+
+def compile_to_link(source: str, architecture: str) -> bytes:
+    """LTO-IR, for a kernel that calls functions which are compiled apart."""
+    with _compiled(source, architecture, "-dlto", "--relocatable-device-code=true") as program:
+        return _output(program, "LTOIR")
 
 
 def _log(program: Any) -> str:

@@ -9,9 +9,10 @@ import numpy as np
 from ...trace import ops
 from ...trace.graph import BOOL, FLOAT32, Node
 from ...trace.lowering.lower import lower
-from ...trace.lowering.scalar import Buffer, Scope, Value, Write
+from ...trace.lowering.scalar import Buffer, Call, Scope, Value, Write
 from ...trace.routine import Routine
 from ..arguments import layout
+from .linking import DeviceFunction
 
 ENTRY_POINT = "run_lanes"
 BLOCK_THREADS = 128
@@ -26,7 +27,13 @@ _OPERATORS = {
     "less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=",
     "equal": "==", "not_equal": "!=",
 }  # fmt: skip
-_FUNCTIONS = {**ops.C_FUNCTIONS, "fma": "fma", "log_regular": "log", "exp_near_zero": "exp"}
+_FUNCTIONS = {
+    **ops.C_FUNCTIONS,
+    **ops.SPECIAL_FUNCTIONS,
+    "fma": "fma",
+    "log_regular": "log",
+    "exp_near_zero": "exp",
+}
 _BITCASTS = {
     ("f64", "i64"): "__double_as_longlong", ("i64", "f64"): "__longlong_as_double",
     ("f32", "i32"): "__float_as_int", ("i32", "f32"): "__int_as_float",
@@ -54,6 +61,11 @@ def split_arguments(routine: Routine) -> tuple[list[Node], list[Node]]:
     ends = np.cumsum([node.size * node.dtype.itemsize for node in ordered])
     count = int(np.searchsorted(ends, _MOST_SMALL_BYTES, side="right"))
     return ordered[:count], ordered[count:]
+
+
+def device_functions(routine: Routine) -> list[DeviceFunction]:
+    calls = (node.attr.code for node in routine.nodes if node.op == "linked_call")
+    return list({function.symbol: function for function in calls}.values())
 
 
 def render(routine: Routine) -> str:
@@ -92,6 +104,9 @@ class _Renderer:
         small, bulk = split_arguments(self._routine)
         self._declare_arguments("Small", "small.", small)
         self._declare_arguments("Bulk", "bulk->", bulk)
+        for symbol, dtypes, _ in device_functions(self._routine):
+            pointers = ", ".join(f"{_type(dtype)}*" for dtype in dtypes)
+            self._lines.append(f'extern "C" __device__ int {symbol}({pointers});\n')
         arrays = self._routine.arrays.items()
         self._lines += [
             "struct Arrays {",
@@ -123,6 +138,8 @@ class _Renderer:
                 self._lines.append(f"{indent}{self._loop_head(statement)} {{")
                 self._render_statements(statement)
                 self._lines.append(f"{indent}}}")
+            elif isinstance(statement, Call):
+                self._lines.append(f"{indent}{self._call(statement)};")
             elif isinstance(statement, Write):
                 self._lines.append(f"{indent}{self._write(statement)};")
             elif not statement.is_fixed_argument:
@@ -137,6 +154,13 @@ class _Renderer:
         assert loop.trips is not None
         counter = self._name(loop.counter)
         return f"for (i32 {counter} = 0; {counter} < {self._name(loop.trips)}; ++{counter})"
+
+    def _call(self, call: Call) -> str:
+        symbol, dtypes, _ = call.node.attr.code
+        data = zip(dtypes[2:], call.node.inputs[3:], strict=True)
+        passed = [f"b{call.point.number}", f"b{call.result.number}"]
+        passed += [f"({_type(dtype)}*){self._fields[node]}" for dtype, node in data]
+        return f"if ({self._name(call.is_needed)}) {symbol}({', '.join(passed)})"
 
     def _write(self, write: Write) -> str:
         at, value = self._name(write.position), self._name(write.value)

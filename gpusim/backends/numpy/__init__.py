@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ...trace.external import External
 from ...trace.routine import Routine
 from ..cache import dump
+from ..linking import CannotLink, Linked
 from ..protocol import HostMemory
 from .evaluate import Evaluator
 
@@ -24,6 +26,9 @@ class NumpyBackend(HostMemory):
     def compile(self, routine: Routine) -> "NumpyKernel":
         dump(routine)
         return NumpyKernel(routine)
+
+    def link(self, external: External) -> Linked:
+        raise CannotLink("the numpy back end compiles nothing")
 
 
 class NumpyKernel:

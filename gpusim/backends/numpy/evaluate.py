@@ -89,14 +89,17 @@ class _Batch:
     def _run_loop(self, loop: Loop, running: np.ndarray) -> list[np.ndarray]:
         values, trip = self._values, 0
         carried = [values[node] for node in loop.initial]
+        stacks: list[list[np.ndarray]] = [[] for _ in loop.stacked]
         while True:
             if loop.trips is None:
                 running = running & carried[0]
             if not (running.any() if loop.trips is None else trip < values[loop.trips][0]):
-                return carried
+                return carried + [np.stack(np.broadcast_arrays(*rows)) for rows in stacks]
             values[loop.counter] = np.array([trip], INT32)
             values.update(zip(loop.carries, carried, strict=True))
             self._run_region(loop.counter, running)
+            for each, rows in zip(loop.stacked, stacks, strict=True):
+                rows.append(values[each])
             if record := loop.record:
                 self._write(record.array, values[record.entry][0] * record.value.size, record.value)
             updated = [values[node] for node in loop.updated]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...trace import ops
+from ...trace.external import External
 from ...trace.graph import FLOAT32, FLOAT64, Node
 from .. import philox
 
@@ -67,6 +68,23 @@ def _concatenate(node: Node, *pieces: np.ndarray) -> np.ndarray:
     return np.concatenate(full, node.attr)
 
 
+def _scatter_add(node: Node, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    lanes = max(values.shape[-1], rows.shape[-1])
+    total = np.zeros((*node.shape, lanes), _summing_dtype(node))
+    values = np.broadcast_to(values, (*values.shape[:-1], lanes))
+    rows = np.broadcast_to(rows.clip(0, len(total) - 1), (len(rows), lanes))
+    np.add.at(np.moveaxis(total, -1, 1), (rows, np.arange(lanes)), np.moveaxis(values, -1, 1))
+    return total.astype(node.dtype, copy=False)
+
+
+def _call(
+    external: External, point: np.ndarray, is_needed: np.ndarray, *_: np.ndarray
+) -> np.ndarray:
+    lanes = max(point.shape[-1], is_needed.shape[-1])
+    points = np.broadcast_to(np.moveaxis(point, -1, 0), (lanes, *point.shape[:-1]))
+    return np.moveaxis(external(points, np.broadcast_to(is_needed, lanes)), 0, -1)
+
+
 def _lanes_innermost(x: np.ndarray) -> np.ndarray:
     """In this layout NumPy adds each lane's terms in order, however many lanes there are."""
     return x if x.shape[-1] == 1 or x.strides[-1] == x.itemsize else np.ascontiguousarray(x)
@@ -103,4 +121,7 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "reduce": _reduce,
     "accumulate": lambda node, x: getattr(np, node.attr[0]).accumulate(x, node.attr[1], node.dtype),
     "matmul": _matmul,
+    "scatter_add": _scatter_add,
+    "call": lambda node, *inputs: _call(node.attr, *inputs),
+    "linked_call": lambda node, *inputs: _call(node.attr.external, *inputs),
 }

@@ -12,7 +12,7 @@ from . import elements
 from .elements import Element
 from .indices import Index, each_index, flatten
 from .plan import UNROLLED, Plan, is_computed, is_looped_reduction, reduced_shape
-from .scalar import Buffer, Builder, Position, Scope, Value, innermost
+from .scalar import Buffer, Builder, Call, Position, Scope, Value, innermost
 
 # A plain float32 sum of more terms than this loses digits that NumPy's pairwise sum keeps.
 _LONGEST_PLAIN_FLOAT32_SUM = 128
@@ -149,6 +149,10 @@ class _Lowering:
         buffer = builder.buffer(node.size, node.dtype)
         if node.op == "concatenate":
             self._fill_pieces(node, buffer, scope)
+        elif node.op == "scatter_add":
+            self._fill_scattered(node, buffer, scope)
+        elif node.op == "linked_call":
+            self._fill_by_calling(node, buffer, scope)
         elif node.op == "accumulate":
             self._fill_running_totals(node, buffer, scope)
         else:
@@ -173,6 +177,33 @@ class _Lowering:
                     target = (*index[:axis], builder.add(index[axis], start), *index[axis + 1 :])
                     value = self._element(piece, index)
                     builder.write(buffer, flatten(builder, target, node.shape), value, inner)
+
+    def _fill_with(self, number: float, buffer: Buffer, scope: Scope) -> None:
+        for (position,), inner in self._each((buffer.size,), scope):
+            self._builder.write(
+                buffer, position, self._builder.literal(number, buffer.dtype), inner
+            )
+
+    def _fill_scattered(self, node: Node, buffer: Buffer, scope: Scope) -> None:
+        builder, (values, rows) = self._builder, node.inputs
+        self._fill_with(0, buffer, scope)
+        for index, inner in self._each(values.shape, scope):
+            row = builder.clip(self._element(rows, index[:1]), node.shape[0])
+            at, term = flatten(builder, (row, *index[1:]), node.shape), self._element(values, index)
+            builder.write(
+                buffer, at, builder.apply("add", builder.read_now(buffer, at, inner), term), inner
+            )
+
+    def _fill_by_calling(self, node: Node, buffer: Buffer, scope: Scope) -> None:
+        builder, (point, is_reached, *_) = self._builder, node.inputs
+        given = builder.buffer(point.size, point.dtype)
+        given.has_variable_position = buffer.has_variable_position = True
+        self._copy(point, given, scope)
+        self._fill_with(math.nan, buffer, scope)
+        is_needed = builder.apply(
+            "bitwise_and", self._element(is_reached, ()), self._masks[node.region]
+        )
+        scope.statements.append(Call(node, given, buffer, is_needed))
 
     def _fill_running_totals(self, node: Node, buffer: Buffer, scope: Scope) -> None:
         builder, (op, axis) = self._builder, node.attr
@@ -220,10 +251,8 @@ class _Lowering:
         compensated = op == "add" and node.dtype == FLOAT32 and is_long
         values = builder.buffer(size, node.dtype)
         totals = _Totals(values, builder.buffer(size, node.dtype) if compensated else None)
-        start = builder.literal(ops.identity(op, node.dtype), node.dtype)
-        for (position,), inner in self._each((size,), scope):
-            for buffer in filter(None, totals):
-                builder.write(buffer, position, start, inner)
+        for buffer in filter(None, totals):
+            self._fill_with(ops.identity(op, node.dtype), buffer, scope)
         return totals
 
     def _add_term(
@@ -276,13 +305,19 @@ class _Lowering:
         self._scopes[loop.counter], self._masks[loop.counter] = body, mask
         self._buffers.update(zip(loop.carries, buffers, strict=True))
         self._lower_region(loop.counter)
+        stacks = [
+            builder.buffer(result.size, result.dtype)
+            for result in loop.results(node)[len(buffers) :]
+        ]
+        for each, stack in zip(loop.stacked, stacks, strict=True):
+            self._copy(each, stack, body, builder.times(self._element(loop.counter, ()), each.size))
         if record := loop.record:
             first_row = builder.times(self._element(record.entry, ()), record.value.size)
             self._copy(record.value, record.array, body, first_row)
         self._update_carries(loop, body, mask if loop.trips is None else None)
         builder.close_loop(body)
-        self._loop_results[node] = buffers
-        return buffers
+        self._loop_results[node] = buffers + stacks
+        return buffers + stacks
 
     def _update_carries(self, loop: Loop, body: Scope, mask: Value | None) -> None:
         """Every new value is computed before any old one is overwritten."""

@@ -14,6 +14,7 @@ _ALWAYS_AFFORDABLE = 128
 _MOST_RECOMPUTATIONS = 16
 _MOST_SELECTED_PIECES = 4
 
+_ALWAYS_STORED = ("accumulate", "scatter_add", "linked_call")
 _NEVER_STORED = ("constant", "parameter", "lane", "load", "counter", "carry", "loop")
 
 
@@ -49,7 +50,7 @@ class Plan:
     def _must_store(self, node: Node) -> bool:
         if node.op == "concatenate":
             return node.size <= self._affordable or len(node.inputs) > _MOST_SELECTED_PIECES
-        return node.op == "accumulate" or (
+        return node.op in _ALWAYS_STORED or (
             is_looped_reduction(node) and node.size <= self._affordable
         )
 

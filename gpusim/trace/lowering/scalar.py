@@ -25,7 +25,7 @@ class Scope:
     # How many times the body runs for one evaluation of the graph's nodes.
     repeats: int = 1
     depth: int = 0
-    statements: list[Value | Write | Scope] = field(default_factory=list)
+    statements: list[Value | Write | Call | Scope] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -71,6 +71,16 @@ class Write:
     memory: Buffer | str
     position: Value
     value: Value
+
+
+@dataclass(eq=False)
+class Call:
+    """A `linked_call` node, made in each lane where `is_needed` holds."""
+
+    node: Node
+    point: Buffer
+    result: Buffer
+    is_needed: Value
 
 
 class Builder:

@@ -1,0 +1,132 @@
+"""Special functions on whole vectors, from polynomials that are fitted to SciPy's values."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
+
+from ...trace.graph import FLOAT64
+from . import maths, polynomials
+from .ir import Operand, fma, intrinsic, select
+
+# Many more points than terms, so that SciPy's rounding averages out.
+_FITTED_POINTS = 400
+
+
+@functools.cache
+def _fit(
+    function: Callable[[np.ndarray], np.ndarray], low: float, high: float, terms: int
+) -> tuple[float, ...]:
+    nodes = chebyshev.chebpts1(_FITTED_POINTS)
+    values = function(low + (high - low) * (nodes + 1) / 2)
+    # Sums of products, not least squares, whose bits would depend on the BLAS and its threads.
+    series, basis = np.zeros(terms), chebyshev.chebvander(nodes, terms - 1).T
+    for _ in range(2):
+        rest = values - chebyshev.chebval(nodes, series)
+        series += (basis * rest).sum(axis=1) / (basis * basis).sum(axis=1)
+    return tuple(chebyshev.cheb2poly(series).tolist())
+
+
+def _fitted(
+    function: Callable[..., np.ndarray], x: Operand, low: float, high: float, terms: int
+) -> Operand:
+    """`terms` suffice for float64, and half as many for float32."""
+    count = terms if x.dtype == FLOAT64 else terms // 2 + 1
+    scaled = fma(x, 2 / (high - low), -(high + low) / (high - low))
+    return polynomials.evaluate(_fit(function, low, high, count), scaled)
+
+
+def _erfcx_shape(t: np.ndarray) -> np.ndarray:
+    return special.erfcx(4 / t - 4) * (4 / t - 3.5)
+
+
+def _positive_erfcx(x: Operand) -> Operand:
+    """In a variable that makes the half-line finite: Shepherd and Laframboise (1981)."""
+    return _fitted(_erfcx_shape, 4.0 / (x + 4.0), 0, 1, 26) / (x + 0.5)
+
+
+def erfcx(x: Operand) -> Operand:
+    positive = _positive_erfcx(abs(x))
+    return select(x < 0.0, 2.0 * maths.exp(x * x) - positive, positive)
+
+
+def _erf_shape(square: np.ndarray) -> np.ndarray:
+    return special.erf(np.sqrt(square)) / np.sqrt(square)
+
+
+def erf(x: Operand) -> Operand:
+    far = intrinsic("copysign", 1.0 - _positive_erfcx(abs(x)) * maths.exp(-(x * x)), x)
+    return select(abs(x) < 1.0, x * _fitted(_erf_shape, x * x, 0, 1, 12), far)
+
+
+def _central_quantile_shape(w: np.ndarray) -> np.ndarray:
+    centred = np.sqrt(-np.expm1(-w))
+    tail = np.exp(-w) / (2 + 2 * centred)
+    return (
+        np.where(centred < 0.5, math.sqrt(2) * special.erfinv(centred), -special.ndtri(tail))
+        / centred
+    )
+
+
+def _tail_quantile_shape(log_w: np.ndarray) -> np.ndarray:
+    w = np.exp(log_w)
+    centred = np.sqrt(-np.expm1(-w))
+    return -special.ndtri_exp(-w - np.log(2 + 2 * centred)) / (centred * np.sqrt(w))
+
+
+def ndtri(p: Operand) -> Operand:
+    """In the variable of Giles (2011), "Approximating the erfinv function"."""
+    w = -maths.log(4.0 * p * (1.0 - p))
+    central = _fitted(_central_quantile_shape, w, 0, 6, 26)
+    tail = intrinsic("sqrt", w) * _fitted(_tail_quantile_shape, maths.log(w), 1.79, 6.62, 38)
+    return (2.0 * p - 1.0) * select(w < 6.0, central, select(w < math.inf, tail, w))
+
+
+def _gammaln_shape(u: np.ndarray) -> np.ndarray:
+    """log Gamma(2 + u) / u, from its series, since 2 + u would round."""
+    orders = np.arange(2, 40)[:, None]
+    return (
+        1 - np.euler_gamma + ((-u) ** (orders - 1) * -special.zeta(orders, 2) / orders).sum(axis=0)
+    )
+
+
+def _stirling_shape(inverse_square: np.ndarray) -> np.ndarray:
+    bernoulli = special.bernoulli(24)
+    return sum(
+        bernoulli[k] / (k * (k - 1)) * inverse_square ** (k // 2 - 1) for k in range(2, 25, 2)
+    )
+
+
+def gammaln(x: Operand) -> Operand:
+    z = abs(x)
+    # Below 8, the recurrence leads to 2 + u, next to one of the function's zeros.
+    u = z - intrinsic("rint", z)
+    whole, product = z - u, select(z - u < 0.5, z * (z + 1.0), select(z - u < 1.5, z, 1.0))
+    for k in range(2, 8):
+        product = select(whole > float(k), product * (u + float(k)), product)
+    is_small = z < 8.0
+    logarithm = maths.log(select(is_small, product, z))
+    small = fma(
+        u, _fitted(_gammaln_shape, u, -0.5, 0.5, 20), select(whole < 1.5, -logarithm, logarithm)
+    )
+    inverse = 1.0 / z
+    series = fma(
+        inverse,
+        _fitted(_stirling_shape, inverse * inverse, 0, 1 / 64, 7),
+        0.5 * math.log(2 * math.pi) - 0.5,
+    )
+    positive = select(is_small, small, fma(z - 0.5, logarithm - 1.0, series))
+    sine, _ = maths.sincospi(u)
+    reflected = math.log(math.pi) - maths.log(abs(sine)) - maths.log(z) - positive
+    return select(z.equals(math.inf), x, select(x < 0.0, reflected, positive))
+
+
+VECTOR_FUNCTIONS: dict[str, Callable[..., Operand]] = {
+    "erf": erf,
+    "erfcx": erfcx,
+    "gammaln": gammaln,
+    "ndtri": ndtri,
+}

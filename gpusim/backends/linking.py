@@ -1,0 +1,189 @@
+"""Preparing a function that could not be traced for numba to compile, for either target."""
+
+import hashlib
+import types
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..trace import build
+from ..trace.external import External
+from ..trace.graph import BOOL, FLOAT64, INT64, Node
+from ..trace.namespace import is_users
+
+_MOST_REMEMBERED = 64
+
+
+class CannotLink(Exception):
+    """The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Linked:
+    """A compiled `entry(point, result, *arguments)`, all pointers. A failure leaves `result` alone."""
+
+    external: External
+    # The same for two functions only if one compiled kernel serves both.
+    key: str
+    # What the back end needs in order to call it.
+    code: Any
+    # The address of the code, if it is called through one, and then the data.
+    arguments: tuple[Node, ...]
+
+    def __repr__(self) -> str:
+        return self.key
+
+
+class Entry:
+    """A user's function and data, as numba needs them."""
+
+    def __init__(self, external: External) -> None:
+        if external.vectorized:
+            raise CannotLink("it takes a batch of points")
+        self.external = external
+        self.data = [_as_numeric(value) for value in external.args]
+        if any(value is None for value in self.data):
+            raise CannotLink("one of its args is not a number or an array of numbers")
+        self.pointer_types = [FLOAT64, FLOAT64, *(value.dtype for value in self.data)]
+        digest = hashlib.sha256(self._source().encode() + str(self.pointer_types).encode())
+        # numba compiles in what a function captures, so that is part of its identity.
+        self._rebuilt(external.function, lambda function: function, digest.update, (), {})
+        self.identity = digest.hexdigest()
+
+    def arguments(self, address: int) -> tuple[Node, ...]:
+        """As whole words, so that a float32 run leaves them as they are."""
+        padded = (value.tobytes() + bytes(8 - value.nbytes % 8) for value in self.data)
+        words = [address, *(np.frombuffer(raw, INT64) for raw in padded)]
+        return tuple(build.constant(each, INT64, literal=False) for each in words)
+
+    def function(
+        self, jit: Callable[..., Any], carray: Any, modules: dict | None = None
+    ) -> Callable[..., int]:
+        """The entry point, for the caller to compile. `modules` replaces those that the user's code uses."""
+        scope = {"np": np, "carray": carray}
+        scope["model"] = self._rebuilt(
+            self.external.function, jit, lambda _: None, (), modules or {}
+        )
+        exec(self._source(), scope)
+        return scope["entry"]
+
+    def _source(self) -> str:
+        def value(pointer: str, shape: tuple) -> str:
+            return f"carray({pointer}, {shape})" if shape else f"{pointer}[0]"
+
+        external, names = self.external, [f"data{i}" for i in range(len(self.data))]
+        point = value("point", external.point_shape)
+        if external.takes_integers:
+            point = f"{point}.astype(np.int64)" if external.point_shape else f"int({point})"
+        passed = [
+            point,
+            *(value(name, each.shape) for name, each in zip(names, self.data, strict=True)),
+        ]
+        lines = [
+            f"def entry({', '.join(['point', 'result', *names])}):",
+            f"found = model({', '.join(passed)})",
+        ]
+        place, element = "0", "found"
+        for axis, extent in enumerate(external.result_shape):
+            lines.append("    " * axis + f"for i{axis} in range({extent}):")
+            place, element = f"({place}) * {extent} + i{axis}", f"{element}[i{axis}]"
+        lines += ["    " * len(external.result_shape) + f"result[{place}] = {element}", "return 0"]
+        return "\n    ".join(lines)
+
+    def _rebuilt(
+        self,
+        function: Any,
+        jit: Callable[..., Any],
+        note: Callable[[bytes], None],
+        callers: tuple,
+        modules: dict,
+    ) -> Any:
+        """The function, compiled along with the plain functions that it calls."""
+        function = getattr(function, "py_func", function)
+        if not is_users(function) or function in callers:
+            raise CannotLink("it is not a plain function, or it calls itself")
+        names = _names_in(function.__code__, note)
+
+        def prepared(value: Any) -> Any:
+            if hasattr(value, "py_func") or is_users(value):
+                return self._rebuilt(value, jit, note, (*callers, function), modules)
+            if isinstance(value, types.ModuleType):
+                for attribute in (vars(value).get(name) for name in names):
+                    note(_describe(attribute))
+                return modules.get(value, value)
+            note(_describe(value))
+            array = None if isinstance(value, tuple) or np.isscalar(value) else _as_numeric(value)
+            return value if array is None else array
+
+        scope = {"__name__": "gpusim_model", "__builtins__": function.__builtins__}
+        scope |= {
+            name: prepared(function.__globals__[name])
+            for name in names
+            if name in function.__globals__
+        }
+        cells = tuple(
+            types.CellType(prepared(cell.cell_contents)) for cell in function.__closure__ or ()
+        )
+        defaults = tuple(map(prepared, function.__defaults__ or ()))
+        return jit(types.FunctionType(function.__code__, scope, function.__name__, defaults, cells))
+
+
+def _names_in(code: types.CodeType, note: Callable[[bytes], None]) -> list[str]:
+    nested = [each for each in code.co_consts if isinstance(each, types.CodeType)]
+    note(
+        code.co_code
+        + repr([code.co_names, *(c for c in code.co_consts if c not in nested)]).encode()
+    )
+    return sorted({*code.co_names, *(name for each in nested for name in _names_in(each, note))})
+
+
+def _describe(value: Any) -> bytes:
+    if isinstance(value, tuple):
+        return b"(" + b",".join(map(_describe, value)) + b")"
+    array = _as_numeric(value)
+    return (
+        repr(value).encode()
+        if array is None
+        else f"{array.dtype}{array.shape}".encode() + array.tobytes()
+    )
+
+
+def _as_numeric(value: Any) -> Any:
+    """A copy in one of three types, or None."""
+    if not (
+        isinstance(value, int | float | list | tuple) or hasattr(value, "__array__")
+    ) or isinstance(value, type):
+        return None
+    try:
+        array = np.asanyarray(value)
+    except (ValueError, TypeError):
+        return None
+    dtype = {"f": FLOAT64, "i": INT64, "u": INT64, "b": BOOL}.get(array.dtype.kind)
+    return (
+        None if dtype is None or type(array) is not np.ndarray else array.astype(dtype, order="C")
+    )
+
+
+def remembered(known: dict[str, Any], entry: Entry, compile_: Callable[[Entry], Any]) -> Any:
+    if entry.identity not in known:
+        with failing_as_cannot_link():
+            known[entry.identity] = compile_(entry)
+        if len(known) > _MOST_REMEMBERED:
+            del known[next(iter(known))]
+    return known[entry.identity]
+
+
+@contextmanager
+def failing_as_cannot_link() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except Exception as error:  # numba reports what it cannot compile in many ways.
+        lines = [
+            line for line in str(error).splitlines() if line.strip() and "Failed in" not in line
+        ]
+        raise CannotLink(lines[0].strip() if lines else type(error).__name__) from error

@@ -1,0 +1,126 @@
+"""Gradients of users' functions."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..trace import build, capture
+from ..trace.external import External, describe_obstacle
+from ..trace.function import TracedFunction, trace_call
+from ..trace.gradient import value_and_gradient
+from ..trace.graph import NeedsTracedArrays, Shape, TraceError
+from ..trace.tracer import Array, Tracer, holds_tracer, promote
+from ..trace.ufuncs import with_derivative
+from . import checks
+from .mapping import evaluate_on_host
+
+
+def grad(f: Callable[..., Any], *, with_value: bool = False) -> Callable[..., Any]:
+    """The gradient of `f(x, *args)` by `x`, as a function of the same arguments.
+
+    It works on plain arrays and inside models, by reverse-mode differentiation (Linnainmaa, 1976).
+    A NaN or an infinity in a branch that is not taken never reaches it.
+
+    Args:
+        f: A function that returns one number. It must be traceable, or come from `with_gradient`.
+        with_value: Whether to return the pair `(value, gradient)`, which share their work.
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function, not {f!r}")
+
+    def gradient(x: Any, *args: Any) -> Any:
+        is_traced = capture.current() is not None or holds_tracer((x, args))
+        value, slope = (_traced if is_traced else _plain)(f, x, args)
+        return (value, slope) if with_value else slope
+
+    return gradient
+
+
+def _traced(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Array, Array]:
+    point = build.mark(promote(x, to_float=True)[0])
+    result = trace_call(f, point, args)
+    if result.size != 1:
+        raise ValueError(
+            f"f must return one number to have a gradient, and returns shape {result.shape}"
+        )
+    return value_and_gradient(build.cast(build.reshape(result, ()), point.dtype), point)
+
+
+def _plain(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Any, Any]:
+    point = checks.finite_array("x", x)
+    with np.errstate(all="ignore"):
+        expected = f(point.copy()[()], *args)
+    if np.size(expected) != 1:
+        raise ValueError(
+            f"f must return one number to have a gradient, and returns shape {np.shape(expected)}"
+        )
+    try:
+        graph = TracedFunction.of(
+            lambda x, *args: np.append(*_traced(f, x, args)), point.shape, args
+        )
+        found = evaluate_on_host(graph, point[None])[0]
+    except Exception as error:
+        if not isinstance(error, TraceError) and isinstance(f, _WithGradient):
+            raise
+        raise TypeError(
+            f"f has no gradient, since it cannot be traced: {describe_obstacle(error)}\n"
+            "Rewrite that, or supply the gradient with gs.with_gradient."
+        ) from error
+    if not np.allclose(
+        found[0], expected, rtol=1e-6, atol=1e-11 * (1 + np.abs(point).max()), equal_nan=True
+    ):
+        raise TypeError(
+            f"f returns {expected}, but {found[0]} when traced; it must be a pure function"
+        )
+    return float(found[0]), found[1:].reshape(point.shape)[()]
+
+
+def with_gradient(f: Callable[..., Any], gradient: Callable[..., Any]) -> Callable[..., Any]:
+    """`f` with a gradient of your own, which is how a function that cannot be traced gets one.
+
+    The result can be a model, or be called inside one. The rest of that model is still traced, and
+    `f` and `gradient` each take the quickest route that they can.
+
+    Args:
+        f: A function of `(x, *args)` that returns one number.
+        gradient: A function of the same arguments that returns the gradient, in the shape of `x`.
+    """
+    if not (callable(f) and callable(gradient)):
+        raise TypeError("f and gradient must both be functions")
+    return _WithGradient(f, gradient)
+
+
+class _WithGradient:
+    def __init__(self, function: Callable[..., Any], gradient: Callable[..., Any]) -> None:
+        self._function, self._gradient = function, gradient
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        if holds_tracer(args):
+            raise TraceError(
+                "only the first argument of a function from with_gradient may be traced"
+            )
+        if not holds_tracer(x):
+            return self._function(x, *args)
+        point = Tracer(promote(x, to_float=True)[0])
+        args = tuple(np.asarray(a) if isinstance(a, np.ndarray) else a for a in args)
+        derivative = functools.partial(
+            _by_best_route, self._gradient, args, point.shape, capture.current()
+        )
+        return with_derivative(
+            _by_best_route(self._function, args, (), capture.current(), point), point, derivative
+        )
+
+
+def _by_best_route(
+    function: Callable[..., Any], args: tuple, shape: Shape, state: capture.Capture | None, x: Array
+) -> Array:
+    try:
+        with capture.capturing(state):
+            result: Array = Tracer(trace_call(function, x.node, args))
+    except Exception as error:
+        if isinstance(error, NeedsTracedArrays) and state and not state.traces_new_arrays:
+            raise
+        result = External(function, args, x.shape, shape, describe_obstacle(error)).apply(x)
+    return result.reshape(shape).astype(x.dtype)

@@ -1,0 +1,75 @@
+"""Keeping float32 honest: what can be saved from its rounding, and what must be reported."""
+
+from typing import Any
+
+import numpy as np
+
+from ..trace import ops
+from ..trace.function import TracedFunction
+from ..trace.graph import FLOAT32
+from ..trace.rewrites import split_offset
+from ..trace.tracer import Tracer
+from .mapping import evaluate_on_host
+
+_TOLERABLE_SHARE_OF_SPREAD = 0.01
+_DECIDING = (*ops.COMPARISONS, "minimum", "maximum")
+_MOST_DECISIONS = 32
+
+
+def without_offset(function: TracedFunction, points: np.ndarray) -> tuple[TracedFunction, Any]:
+    """`rest` and `offset` such that `function(x) = rest(x) + offset`.
+
+    In float32, 1e8 + x has lost x. So a large added constant is left for the host to add.
+    """
+    if points.dtype != FLOAT32:
+        return function, 0.0
+    rest, offset = split_offset(function)
+    if not offset.any():
+        return function, 0.0
+    values = evaluate_on_host(rest, points.astype(float))
+    usable = np.isfinite(values)
+    offsets = np.broadcast_to(offset, values.shape)[usable]
+    if np.abs(values[usable]).sum() < np.abs(values[usable] + offsets).sum():
+        return rest, offset
+    return function, 0.0
+
+
+def in_both_precisions(
+    function: TracedFunction, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values in float64, and their errors in float32, with a row for each point."""
+    narrow, wide = (
+        evaluate_on_host(function, p).reshape(len(p), -1) for p in (points, points.astype(float))
+    )
+    with np.errstate(all="ignore"):
+        errors = np.nan_to_num(np.abs(narrow.astype(float) - wide), nan=np.inf, posinf=np.inf)
+    return wide.astype(float), np.where(np.isfinite(wide), errors, 0)
+
+
+def is_coarse(function: TracedFunction, points: np.ndarray) -> bool:
+    """Whether float32 blurs the function's value, or a difference by which it decides something.
+
+    An event's own value shows nothing at typical points, which are far from its boundary.
+    """
+    if points.dtype != FLOAT32:
+        return False
+    decisions = [
+        n
+        for n in function.nodes
+        if n.op in _DECIDING and n.region is None and n.inputs[0].dtype.kind == "f"
+    ]
+    watched = [Tracer(function.result).astype(float)]
+    watched += [np.subtract(*map(Tracer, node.inputs)) for node in decisions[-_MOST_DECISIONS:]]
+    joined = np.concatenate([each.ravel()[:_MOST_DECISIONS] for each in watched])
+    values, errors = in_both_precisions(TracedFunction(function.point, joined.node), points)  # type: ignore[attr-defined]
+    spread = np.ma.masked_invalid(values).std(axis=0).filled(0)
+    return bool(
+        np.any((np.median(errors, axis=0) > _TOLERABLE_SHARE_OF_SPREAD * spread) & (spread > 0))
+    )
+
+
+def rounding_warning(name: str) -> str:
+    return (
+        f"in float32, rounding or overflow changes {name} by more than the standard error allows for; "
+        "use dtype=float64"
+    )

@@ -1,0 +1,98 @@
+"""Calls from a graph to functions that could not be traced."""
+
+import linecache
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import build
+from .branches import is_reached
+from .graph import FLOAT64, Node, Shape, TraceError
+from .namespace import LIBRARIES, package_of
+from .tracer import Array, Tracer
+
+
+@dataclass(frozen=True, eq=False)
+class External:
+    """`function(x, *args)`, which takes and gives float64 whatever the run's precision."""
+
+    function: Callable[..., Any]
+    args: Sequence[Any]
+    point_shape: Shape
+    result_shape: Shape
+    # Why it was not traced.
+    obstacle: str
+    # Whether it takes many points at once, along a first axis.
+    vectorized: bool = False
+    takes_integers: bool = False
+
+    def __call__(self, points: np.ndarray, is_needed: np.ndarray) -> np.ndarray:
+        """Its value at each needed row of `points`, and NaN at the others."""
+        values = np.full((len(points), *self.result_shape), np.nan)
+        wanted = points[is_needed].astype(int if self.takes_integers else float)
+        if len(wanted):
+            found = call_on_rows(self.function, self.args, wanted, self.vectorized)
+            if found.size != values[is_needed].size:
+                raise ValueError(
+                    f"the function returned shape {self.result_shape}, and then {found.shape[1:]}"
+                )
+            values[is_needed] = found.reshape(len(wanted), *self.result_shape)
+        return values
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__qualname__", type(self.function).__name__)
+
+    def apply(self, x: Array) -> Array:
+        inputs = (build.cast(x.node, FLOAT64), is_reached())
+        return Tracer(Node("call", inputs, self.result_shape, FLOAT64, self))
+
+
+def describe_obstacle(error: BaseException) -> str:
+    """What stopped a trace, with the user's line at which it did."""
+    cause = error.__cause__ if isinstance(error.__cause__, TraceError) else error
+    frames = list(traceback.walk_tb(error.__traceback__))
+    what = str(cause)
+    libraries = [package_of(frame.f_globals) for frame, _ in frames]
+    if "numba" in libraries:
+        what = "it calls a function that numba has compiled"
+    elif foreign := [f for f, _ in frames if package_of(f.f_globals) in ("scipy", "pandas")]:
+        module = foreign[0].f_globals["__name__"].partition("._")[0]
+        cure = "gs.dist" if module == "scipy.stats" else "NumPy and scipy.special"
+        what = f"it passes a traced value to {module}; for speed, write that with {cure}"
+    for frame, line in reversed(frames):
+        if package_of(frame.f_globals) not in LIBRARIES:
+            name = frame.f_code.co_filename
+            return f"{what}\n  at {name}, line {line}: {linecache.getline(name, line).strip()}"
+    return what
+
+
+def call_on_rows(
+    function: Callable[..., Any], args: Sequence[Any], points: np.ndarray, vectorized: bool
+) -> np.ndarray:
+    """What a function returns on plain arrays, with a row for each point."""
+    with np.errstate(all="ignore"):
+        if vectorized:
+            values = np.asarray(function(points.copy(), *args))
+            if values.shape[:1] != (len(points),):
+                raise ValueError(
+                    f"with vectorized=True the function must return a row for each point; given shape "
+                    f"{points.shape}, it returned shape {values.shape}"
+                )
+        else:
+            # Copied at once, since a function may reuse the array that it returns.
+            rows = [np.array(function(point.copy(), *args)) for point in points]
+            shape = max((row.shape for row in rows), key=len)
+            if any(row.shape != shape and row.size * np.prod(shape) != 1 for row in rows):
+                raise ValueError(
+                    f"the function returned several shapes: {sorted({r.shape for r in rows})}"
+                )
+            values = np.array([row.reshape(shape) for row in rows])
+    if values.dtype.kind not in "biuf" or values.size == 0:
+        shown = next((v for v in values.flat if not isinstance(v, int | float)), values[0])
+        raise TypeError(
+            f"the function must return a real number or an array of them, not {shown!r}"
+        )
+    return values

@@ -1,0 +1,107 @@
+"""Factorising and solving small matrices, unrolled row by row so that each lane has its own.
+
+Golub and Van Loan (2013), "Matrix Computations", sections 3.4 and 4.2.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .graph import TraceError
+from .tracer import Array, Tracer, implements, promote
+
+LARGEST_MATRIX = 32
+
+
+class _LogDeterminant(NamedTuple):
+    sign: Array
+    logabsdet: Array
+
+
+def _square(a: Any, *others: Any) -> list[Array]:
+    matrix, *rest = (Tracer(node) for node in promote(a, *others, to_float=True))
+    if matrix.ndim != 2 or len(set(matrix.shape)) != 1 or len(matrix) > LARGEST_MATRIX:
+        raise TraceError(
+            f"linalg takes one square matrix of up to {LARGEST_MATRIX} rows, not shape {matrix.shape}"
+        )
+    return [matrix, *rest]
+
+
+@implements(np.linalg.cholesky)
+def _cholesky(a: Any, *, upper: bool = False) -> Array:
+    """NaN where NumPy would raise, for a matrix that is not positive definite."""
+    (matrix,) = _square(a)
+    matrix = matrix.T if upper else matrix
+    columns: list[Array] = []
+    for j in range(len(matrix)):
+        column = matrix[j:, j]
+        for k, earlier in enumerate(columns):
+            column = column - earlier[j - k :] * earlier[j - k]
+        columns.append(column * (1 / np.sqrt(column[0])))
+    zeros = np.zeros_like(columns[0])
+    return np.stack(
+        [np.concatenate([zeros[:j], c]) for j, c in enumerate(columns)], axis=int(not upper)
+    )
+
+
+def _eliminate(augmented: Array) -> tuple[list[Array], Array]:
+    """The rows of the upper triangle, each from its diagonal on, and the sign of the row swaps."""
+    rows, done, sign = list(augmented), [], np.ones_like(augmented[0, 0])
+    while rows:
+        pivot, *rows = rows
+        for i, row in enumerate(rows):
+            swap = abs(row[0]) > abs(pivot[0])
+            pivot, rows[i] = np.where(swap, row, pivot), np.where(swap, pivot, row)
+            sign = np.where(swap, -sign, sign)
+        # A column of zeros needs no elimination, and makes the determinant zero.
+        reciprocal = 1 / np.where(pivot[0] == 0, 1, pivot[0])
+        rows = [row[1:] - (row[0] * reciprocal) * pivot[1:] for row in rows]
+        done.append(pivot)
+    return done, sign
+
+
+@implements(np.linalg.solve)
+def _solve(a: Any, b: Any) -> Array:
+    matrix, sides = _square(a, b)
+    if sides.ndim not in (1, 2) or len(sides) != len(matrix):
+        raise TraceError(f"cannot solve a matrix of shape {matrix.shape} for shape {sides.shape}")
+    rows, _ = _eliminate(np.concatenate([matrix, sides.reshape(len(sides), -1)], axis=1))
+    solved: list[Array] = []
+    for row in reversed(rows):
+        rest = row[len(solved) + 1 :]
+        for k, known in enumerate(solved):
+            rest = rest - row[k + 1] * known
+        solved.insert(0, rest / row[0])
+    return np.stack(solved).reshape(sides.shape)
+
+
+def solve_lower(lower: Array, sides: Array) -> Array:
+    """Forward substitution, along the last axis of `sides`."""
+    solved = []
+    for j in range(len(lower)):
+        solved.append(sides[..., 0] / lower[j, j])
+        sides = sides[..., 1:] - solved[-1][..., None] * lower[j + 1 :, j]
+    return np.stack(solved, axis=-1)
+
+
+@implements(np.linalg.inv)
+def _inverse(a: Any) -> Array:
+    (matrix,) = _square(a)
+    return _solve(matrix, np.eye(len(matrix)))
+
+
+def _pivots(a: Any) -> tuple[Array, Array]:
+    rows, sign = _eliminate(*_square(a))
+    return np.stack([row[0] for row in rows]), sign
+
+
+@implements(np.linalg.det)
+def _determinant(a: Any) -> Array:
+    pivots, sign = _pivots(a)
+    return sign * pivots.prod()
+
+
+@implements(np.linalg.slogdet)
+def _log_determinant(a: Any) -> _LogDeterminant:
+    pivots, sign = _pivots(a)
+    return _LogDeterminant(sign * np.sign(pivots).prod(), np.log(abs(pivots)).sum())
