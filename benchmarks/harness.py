@@ -31,7 +31,9 @@ def describe_machine() -> str:
     return f"{name} ({model}), {os.cpu_count()} cores; cpu back end: {target}"
 
 
-def race(contenders: list[Contender], exact: float, rounds: int) -> dict[str, float]:
+def race(
+    contenders: list[Contender], exact: float, rounds: int, tolerance: float = 0.1
+) -> dict[str, float]:
     """Each contender's median rate, in millions a second. A wrong answer stops the race."""
     rates: dict[str, list[float]] = {contender.name: [] for contender in contenders}
     for round_ in range(rounds + 1):
@@ -39,7 +41,7 @@ def race(contenders: list[Contender], exact: float, rounds: int) -> dict[str, fl
             began = time.perf_counter()
             answer = contender.run()
             seconds = time.perf_counter() - began
-            if not abs(answer / exact - 1) < 0.1:
+            if not abs(answer / exact - 1) < tolerance:
                 raise SystemExit(f"{contender.name} gave {answer}, and the answer is {exact}")
             # The first round compiles.
             if round_:

@@ -1,4 +1,4 @@
-"""BlackJAX in float64, compiled whole, with a host device for each core."""
+"""JAX and BlackJAX in float64, compiled whole, with a host device for each core."""
 
 import functools
 
@@ -38,3 +38,22 @@ def random_walk(chains, steps, scale):
     keys = jax.random.split(jax.random.key(1), THREADS)
     _, squares = _compiled_walk(chains // THREADS, steps, scale)(keys)
     return float(squares.mean()) / steps
+
+
+def logistic(design, outcomes, betas, *, sharded):
+    """A call that gives all values and gradients. JAX may use the cores in two ways."""
+
+    def log_likelihood(beta, design, outcomes):
+        z = design @ beta
+        return jnp.sum(outcomes * z - jnp.logaddexp(0, z))
+
+    batched = jax.vmap(jax.value_and_grad(log_likelihood), (0, None, None))
+    if sharded:
+        compiled, betas = (
+            jax.pmap(batched, in_axes=(0, None, None)),
+            betas.reshape(THREADS, -1, betas.shape[1]),
+        )
+    else:
+        compiled = jax.jit(batched)
+    arguments = jax.device_put((betas, design, outcomes))
+    return lambda: jax.block_until_ready(compiled(*arguments))

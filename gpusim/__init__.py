@@ -7,10 +7,11 @@ Every call takes these options:
     dtype     "float64" or "float32".
     progress  Whether to show a bar on long work. With none, only on a terminal.
 
-The names in `gpusim.__all__` and `gpusim.dist.__all__` are public. All else is private.
+The names in the `__all__` of `gpusim`, `gpusim.dist` and `gpusim.sampling` are public.
+All else is private.
 """
 
-from . import dist
+from . import dist, sampling
 from .engine.differentiation import grad, with_gradient
 from .engine.estimate import Estimate
 from .engine.job import MonteCarloWarning
@@ -36,6 +37,7 @@ __all__ = [
     "logsumexp",
     "mcmc",
     "sample",
+    "sampling",
     "scan",
     "with_gradient",
 ]

@@ -1,6 +1,7 @@
 """Preparing a function that could not be traced for numba to compile, for either target."""
 
 import hashlib
+import math
 import types
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from ..trace.graph import BOOL, FLOAT64, INT64, Node
 from ..trace.namespace import is_users
 
 _MOST_REMEMBERED = 64
+_LONGEST_TUPLE = 128
 
 
 class CannotLink(Exception):
@@ -24,7 +26,9 @@ class CannotLink(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Linked:
-    """A compiled `entry(point, result, *arguments)`, all pointers. A failure leaves `result` alone."""
+    """A compiled `entry(point, result, *arguments)`, all pointers. A failure leaves `result`
+    alone.
+    """
 
     external: External
     # The same for two functions only if one compiled kernel serves both.
@@ -63,7 +67,9 @@ class Entry:
     def function(
         self, jit: Callable[..., Any], carray: Any, modules: dict | None = None
     ) -> Callable[..., int]:
-        """The entry point, for the caller to compile. `modules` replaces those that the user's code uses."""
+        """The entry point, for the caller to compile. `modules` replaces those that the
+        user's code uses.
+        """
         scope = {"np": np, "carray": carray}
         scope["model"] = self._rebuilt(
             self.external.function, jit, lambda _: None, (), modules or {}
@@ -87,11 +93,13 @@ class Entry:
             f"def entry({', '.join(['point', 'result', *names])}):",
             f"found = model({', '.join(passed)})",
         ]
-        place, element = "0", "found"
-        for axis, extent in enumerate(external.result_shape):
-            lines.append("    " * axis + f"for i{axis} in range({extent}):")
-            place, element = f"({place}) * {extent} + i{axis}", f"{element}[i{axis}]"
-        lines += ["    " * len(external.result_shape) + f"result[{place}] = {element}", "return 0"]
+        if (size := math.prod(external.result_shape)) <= _LONGEST_TUPLE:
+            # numba.cuda cannot index a tuple by a variable here.
+            for place, index in enumerate(np.ndindex(external.result_shape)):
+                lines.append(f"result[{place}] = found{''.join(f'[{i}]' for i in index)}")
+        else:
+            lines += [f"for place in range({size}):", "    result[place] = found.flat[place]"]
+        lines.append("return 0")
         return "\n    ".join(lines)
 
     def _rebuilt(

@@ -1,11 +1,11 @@
 """What every distribution provides."""
 
 import abc
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ..engine import checks
 from ..engine.streams import Stream
 from ..trace.function import TracedFunction
 from ..trace.graph import Shape
@@ -16,76 +16,108 @@ _FEWEST_SPACINGS = 256
 
 
 class Distribution(abc.ABC):
-    """The base of gpusim's own distributions, for `isinstance`. It is not meant to be extended."""
+    """The base of gpusim's own distributions, for `isinstance`. It is not meant to be extended.
 
-    # The shape of one draw.
+    Attributes:
+        shape: The shape of one draw.
+        is_discrete: Whether its draws are integers.
+    """
+
     shape: Shape
     is_discrete = False
-    _discrete_parts = False
     _parameter_names: ClassVar[tuple[str, ...]] = ()
+    # Whether traced parameters are valid. Plain ones are checked at once.
+    _is_valid: Array = None
 
     def logpdf(self, x: Any) -> Array:
-        """The log of the density, for plain arrays or inside a model."""
+        """The log of the density, or of the probability if discrete. It works inside models too."""
         with np.errstate(all="ignore"):
-            return self._logpdf(as_tracer(x) if holds_tracer(x) else np.asarray(x, float))[()]
+            return self._where_valid(self._logpdf(as_floats(x)))[()]
 
     @abc.abstractmethod
     def _logpdf(self, x: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _draw(self, stream: Stream) -> Array: ...
+    def _draw(self, stream: Stream) -> Array:
+        """One draw, in the stream's type of float even if it is a whole number."""
 
     def _joint_logpdf(self, x: Array) -> Array:
         """The log-density of one whole draw."""
-        return np.sum(self._logpdf(x))
+        return np.sum(self.logpdf(x))
 
     def _draw_with_logpdf(self, stream: Stream) -> tuple[Array, Array]:
         """The same draw as `_draw` gives, with its joint log-density."""
         x = self._draw(stream)
         return x, TracedFunction.of(self._joint_logpdf, self.shape)(x)
 
+    @property
+    def _discrete_parts(self) -> np.ndarray:
+        """For each element of a draw, whether it is discrete."""
+        return np.full(self.shape, self.is_discrete)
+
     def __repr__(self) -> str:
         shown = (f"{name}={_show(getattr(self, name))}" for name in self._parameter_names)
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    def _require(self, condition: Array, message: str) -> None:
+        """Bad traced parameters cannot raise, and give draws and densities of NaN."""
+        if holds_tracer(condition):
+            self._is_valid = (
+                condition.all() if self._is_valid is None else self._is_valid & condition.all()
+            )
+        elif not np.all(condition):
+            raise ValueError(message)
+
+    def _require_positive(self, *names: str) -> None:
+        for name in names:
+            value = getattr(self, name)
+            self._require(value > 0, f"{name} must be positive, not {_show(value)}")
+
+    def _where_valid(self, value: Array) -> Array:
+        return value if self._is_valid is None else np.where(self._is_valid, value, np.nan)
+
     def _check_resolved(self, location: Any, spread: Any, dtype: np.dtype) -> None:
+        if holds_tracer((location, spread)):
+            return
         info = np.finfo(dtype)
         spacing = np.maximum(np.abs(location) * float(info.eps), float(info.smallest_normal))
         too_narrow = (spread > 0) & (spread < _FEWEST_SPACINGS * spacing)
-        if np.any(too_narrow | (np.abs(location) + spread > float(info.max) / _FEWEST_SPACINGS)):
+        largest = 1 / float(info.eps) if self.is_discrete else float(info.max) / _FEWEST_SPACINGS
+        if np.any((too_narrow & (not self.is_discrete)) | (np.abs(location) + spread > largest)):
             cure = "shift or rescale it" + ("" if dtype == np.float64 else ", or use dtype=float64")
             raise ValueError(f"{dtype} cannot resolve the draws of {self!r}; {cure}")
 
+    def _until_accepted(
+        self, stream: Stream, shape: Shape, attempt: Callable[[Stream], tuple[Array, Array]]
+    ) -> Array:
+        """Rejection sampling of each element. `attempt` gives candidates, and which to reject.
 
-class Univariate(Distribution):
-    """A distribution of one number. Arrays of parameters give that many independent components."""
+        A NaN must not count as a rejection, or a kernel would never end.
+        """
 
-    def _set_parameters(self, **given: Any) -> None:
-        values = {name: checks.finite_array(name, value) for name, value in given.items()}
-        try:
-            self.shape = np.broadcast_shapes(*(value.shape for value in values.values()))
-        except ValueError:
-            shapes = " and ".join(f"{name} {value.shape}" for name, value in values.items())
-            raise ValueError(f"the shapes of {shapes} do not broadcast together") from None
-        vars(self).update(values)
+        def again(inner: Stream, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            candidates, is_rejected = attempt(inner)
+            is_open = state[1] & is_rejected
+            return np.where(
+                state[1], candidates, state[0]
+            ), is_open if self._is_valid is None else is_open & self._is_valid
 
-    @classmethod
-    def _stack(cls, members: list[Self]) -> Self:
-        """One distribution whose components are those of all the members, in order."""
-        flat = {
-            name: np.concatenate([np.broadcast_to(getattr(m, name), m.shape).ravel() for m in members])
-            for name in cls._parameter_names
-        }
-        return cls(**flat)
+        start = (*in_precision(stream, np.zeros(shape)), np.ones(shape, bool))
+        return stream.masked_loop(lambda state: state[1].any(), again, start)[0]
 
 
-def require(condition: Array, message: str) -> None:
-    """Traced parameters cannot be checked: a bad one gives a density of NaN."""
-    if not holds_tracer(condition) and not np.all(condition):
-        raise ValueError(message)
+def as_floats(x: Any) -> Array:
+    if not holds_tracer(x):
+        return np.asarray(x, float)
+    return as_tracer(x) if as_tracer(x).dtype.kind == "f" else as_tracer(x).astype(float)
+
+
+def in_precision(stream: Stream, *values: Any) -> list[Array]:
+    """Parameters as traced values of the stream's type, so that nothing built on them is wider."""
+    return [as_tracer(np.asarray(v) if np.isscalar(v) else v).astype(stream.dtype) for v in values]
 
 
 def _show(value: Array) -> str:
-    if holds_tracer(value):
+    if not isinstance(value, np.ndarray | np.generic):
         return repr(value)
     return " ".join(np.array2string(np.asarray(value), separator=", ", threshold=12).split())

@@ -3,28 +3,71 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .base import Distribution
-from .exponential import Exponential
+from .categories import Dirichlet, Multinomial
+from .counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
+from .exponential import Exponential, Gumbel, Pareto, Rayleigh, Weibull
+from .gamma import Beta, Gamma, InverseGamma
 from .independent import Independent
 from .multivariate_normal import MultivariateNormal
-from .normal import Normal
+from .normal import LogNormal, Normal
+from .symmetric import Cauchy, Laplace, Logistic, StudentT
+from .tabulated import parameters_of, tabulated
+from .truncated_normal import TruncatedNormal
 from .uniform import Uniform
+from .univariate import Univariate
+
+
+def _uniform(loc: Any = 0.0, scale: Any = 1.0) -> Uniform:
+    return Uniform(loc, Normal(loc, scale)._placed(1.0))
+
+
+def _truncated_normal(a: Any, b: Any, loc: Any = 0.0, scale: Any = 1.0) -> TruncatedNormal:
+    low, high = (Normal(loc, scale)._placed(np.asarray(end, float)) for end in (a, b))
+    return TruncatedNormal(loc, scale, low=low, high=high)
+
 
 # By the name of SciPy's class, with SciPy's own parameters. Importing scipy.stats takes a second.
 _FROM_SCIPY: dict[str, Callable[..., Distribution]] = {
-    "norm_gen": Normal,
-    "uniform_gen": lambda loc=0.0, scale=1.0: Uniform(loc, _plus(loc, scale)),
-    "expon_gen": lambda loc=0.0, scale=1.0: Exponential(loc=loc, scale=scale),
+    "norm": Normal,
+    "uniform": _uniform,
+    "lognorm": lambda s, **placing: LogNormal(sigma=s, **placing),
+    "truncnorm": _truncated_normal,
+    "expon": Exponential,
+    "laplace": Laplace,
+    "logistic": Logistic,
+    "gamma": Gamma,
+    "erlang": Gamma,
+    "invgamma": InverseGamma,
+    "chi2": lambda df, loc=0.0, scale=1.0: Gamma(
+        np.divide(df, 2), loc=loc, scale=np.multiply(scale, 2)
+    ),
+    "beta": Beta,
+    "t": StudentT,
+    "cauchy": Cauchy,
+    "weibull_min": Weibull,
+    "rayleigh": Rayleigh,
+    "gumbel_r": Gumbel,
+    "pareto": Pareto,
+}
+_COUNTS_FROM_SCIPY: dict[str, Callable[..., Distribution]] = {
+    "bernoulli": Bernoulli,
+    "binom": Binomial,
+    "geom": Geometric,
+    "nbinom": NegativeBinomial,
+    "poisson": Poisson,
+}
+_VECTORS_FROM_SCIPY: dict[str, Callable[[Any], Distribution]] = {
+    "multivariate_normal_frozen": lambda frozen: MultivariateNormal(frozen.mean, frozen.cov),
+    "dirichlet_frozen": lambda frozen: Dirichlet(frozen.alpha),
+    "multinomial_frozen": lambda frozen: Multinomial(int(frozen.n), frozen.p),
 }
 
 
-def _plus(loc: Any, scale: Any) -> Any:
-    checked = Normal(loc, scale)
-    return checked.loc + checked.scale
-
-
 def _is_from_scipy(value: Any) -> bool:
-    return type(value).__module__.startswith("scipy.stats")
+    return any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
 
 
 def describes_distribution(value: Any) -> bool:
@@ -50,13 +93,25 @@ def as_distribution(name: str, value: Any) -> Distribution:
     )
 
 
+def as_scalar_distribution(name: str, value: Any) -> Univariate:
+    found = as_distribution(name, value)
+    if not isinstance(found, Univariate) or found.shape:
+        raise ValueError(f"{name} must be a distribution of one number, not of shape {found.shape}")
+    return found
+
+
 def _from_scipy(name: str, frozen: Any) -> Distribution:
-    if type(frozen).__name__ == "multivariate_normal_frozen":
-        return MultivariateNormal(frozen.mean, frozen.cov)
-    family = type(getattr(frozen, "dist", frozen)).__name__
-    if family not in _FROM_SCIPY:
+    if (kind := type(frozen).__name__) in _VECTORS_FROM_SCIPY:
+        return _VECTORS_FROM_SCIPY[kind](frozen)
+    if not hasattr(getattr(frozen, "dist", None), "shapes"):
         raise TypeError(
-            f"{name} is SciPy's {family.removesuffix('_gen')}, which is not supported; "
-            "those that are: norm, uniform, expon and multivariate_normal"
+            f"{name} is SciPy's {kind}, which is not supported; use a frozen one-dimensional "
+            "distribution such as norm(0, 1), or multivariate_normal, dirichlet or multinomial"
         )
-    return _FROM_SCIPY[family](*frozen.args, **frozen.kwds)
+    family, given = type(frozen.dist), parameters_of(frozen)
+    known = family.__name__.removesuffix("_gen") if family.__module__.startswith("scipy") else ""
+    if known in _FROM_SCIPY:
+        return _FROM_SCIPY[known](**given)
+    if known in _COUNTS_FROM_SCIPY and not np.any(given.pop("loc", 0)):
+        return _COUNTS_FROM_SCIPY[known](**given)
+    return tabulated(frozen)

@@ -1,33 +1,132 @@
-from typing import Any
+"""The exponential distribution, and those that are monotone functions of it."""
+
+import abc
+import math
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
-from ..engine import checks
 from ..engine.streams import Stream
 from ..trace.tracer import Array
-from .base import Univariate, require
+from .univariate import LocationScale, Univariate
 
 
-class Exponential(Univariate):
-    """The exponential distribution above `loc`. Name its `scale` (the mean excess) or its `rate`."""
+class _OfExponential(Univariate):
+    _ends = (0.0, math.inf)
+    _is_increasing: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _of_exponential(self, exponential: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _as_exponential(self, z: Array) -> Array: ...
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        exponential = self._as_exponential(z)
+        return np.exp(-exponential) if upper == self._is_increasing else -np.expm1(-exponential)
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        return self._of_exponential(
+            -np.where(is_upper == self._is_increasing, np.log(p), np.log1p(-p))
+        )
+
+
+class Exponential(_OfExponential):
+    """The exponential distribution above `loc`. Name its `scale` (the mean excess) or its
+    `rate`.
+    """
 
     _parameter_names = ("scale", "loc")
-    scale: Array
-    loc: Array
 
     def __init__(self, *, scale: Any = None, rate: Any = None, loc: Any = 0.0) -> None:
-        if rate is not None:
-            if scale is not None:
-                raise TypeError("give scale or rate, not both: one is the other's reciprocal")
-            checked = checks.finite_array("rate", rate)
-            require(checked > 0, f"rate must be positive, not {rate!r}")
-            scale = 1 / checked
-        self._set_parameters(scale=1.0 if scale is None else scale, loc=loc)
-        require(self.scale > 0, f"scale must be positive, not {scale!r}")
+        self._set_parameters(scale=self._scale_from(scale, rate), loc=loc)
 
-    def _draw(self, stream: Stream) -> Array:
-        self._check_resolved(self.loc, self.scale, stream.dtype)
-        return self.loc + self.scale * stream.exponential(self.shape)
+    def _variate(self, stream: Stream) -> Array:
+        return stream.exponential(self.shape)
 
-    def _logpdf(self, x: Array) -> Array:
-        return np.where(x < self.loc, -np.inf, (self.loc - x) * (1 / self.scale) - np.log(self.scale))
+    def _log_density(self, z: Array) -> Array:
+        return -z
+
+    def _of_exponential(self, exponential: Array) -> Array:
+        return exponential
+
+    def _as_exponential(self, z: Array) -> Array:
+        return z
+
+
+class Weibull(_OfExponential):
+    """SciPy's `weibull_min`, with shape `c`: P(X > x) = exp(-((x - loc) / scale)**c)."""
+
+    _parameter_names: ClassVar[tuple[str, ...]] = ("c", "scale", "loc")
+    c: Array
+
+    def __init__(self, c: Any, *, scale: Any = 1.0, loc: Any = 0.0) -> None:
+        self._set_parameters(c=c, scale=scale, loc=loc)
+        self._require_positive("c")
+        self._bulk = (1.0, 1 / self.c)
+
+    def _log_density(self, z: Array) -> Array:
+        return np.log(self.c) + special.xlogy(self.c - 1, z) - self._as_exponential(z)
+
+    def _of_exponential(self, exponential: Array) -> Array:
+        return np.exp(np.log(exponential) / self.c)
+
+    def _as_exponential(self, z: Array) -> Array:
+        return np.exp(self.c * np.log(z))
+
+
+class Rayleigh(_OfExponential):
+    """`loc` plus the length of a pair of normals whose standard deviation is `scale`."""
+
+    _parameter_names = ("scale", "loc")
+
+    def __init__(self, *, scale: Any = 1.0, loc: Any = 0.0) -> None:
+        self._set_parameters(scale=scale, loc=loc)
+
+    def _log_density(self, z: Array) -> Array:
+        return np.log(z) - 0.5 * z * z
+
+    def _of_exponential(self, exponential: Array) -> Array:
+        return np.sqrt(2 * exponential)
+
+    def _as_exponential(self, z: Array) -> Array:
+        return 0.5 * z * z
+
+
+class Pareto(_OfExponential):
+    """Pareto's distribution from `loc + scale` up: P(X > x) = ((x - loc) / scale)**-b."""
+
+    _parameter_names = ("b", "scale", "loc")
+    _ends = (1.0, math.inf)
+    b: Array
+
+    def __init__(self, b: Any, *, scale: Any = 1.0, loc: Any = 0.0) -> None:
+        self._set_parameters(b=b, scale=scale, loc=loc)
+        self._require_positive("b")
+        self._bulk = (1.0, 1 / self.b)
+
+    def _log_density(self, z: Array) -> Array:
+        return np.log(self.b) - (self.b + 1) * np.log(z)
+
+    def _of_exponential(self, exponential: Array) -> Array:
+        return np.exp(exponential / self.b)
+
+    def _as_exponential(self, z: Array) -> Array:
+        return self.b * np.log(z)
+
+
+class Gumbel(LocationScale, _OfExponential):
+    """Gumbel's distribution of maxima, SciPy's `gumbel_r`."""
+
+    _ends = (-math.inf, math.inf)
+    _is_increasing = False
+
+    def _log_density(self, z: Array) -> Array:
+        return -z - np.exp(-z)
+
+    def _of_exponential(self, exponential: Array) -> Array:
+        return -np.log(exponential)
+
+    def _as_exponential(self, z: Array) -> Array:
+        return np.exp(-z)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..engine.streams import Stream
 from ..trace.tracer import Array
-from .base import Distribution, Univariate
+from .base import Distribution
 
 
 class Independent(Distribution):
@@ -22,17 +22,24 @@ class Independent(Distribution):
         self._members = members
         ends = np.cumsum([math.prod(member.shape) for member in members])
         self.shape = (int(ends[-1]),)
+        self.is_discrete = all(member.is_discrete for member in members)
         families: dict[Any, list[int]] = defaultdict(list)
         for number, member in enumerate(members):
-            families[type(member) if isinstance(member, Univariate) else number].append(number)
+            families[getattr(member, "_family", None) or number].append(number)
         places = np.split(np.arange(ends[-1]), ends[:-1])
         self._groups = [
             (
-                members[family] if isinstance(family, int) else family._stack([members[i] for i in numbers]),
+                members[numbers[0]]
+                if len(numbers) == 1
+                else family._stack([members[i] for i in numbers]),
                 np.concatenate([places[i] for i in numbers]),
             )
             for family, numbers in families.items()
         ]
+
+    @property
+    def _discrete_parts(self) -> np.ndarray:
+        return np.concatenate([member._discrete_parts.ravel() for member in self._members])
 
     def _draw(self, stream: Stream) -> Array:
         return self._in_order([group._draw(stream) for group, _ in self._groups])
@@ -46,6 +53,11 @@ class Independent(Distribution):
         return _take(joined, np.argsort(np.concatenate([places for _, places in self._groups])))
 
     def _logpdf(self, x: Array) -> Array:
+        leading = x.shape[:-1]
+        parts = [g.logpdf(x[..., places].reshape(leading + g.shape)) for g, places in self._groups]
+        return sum(part.reshape(*leading, -1).sum(axis=-1) for part in parts)
+
+    def _joint_logpdf(self, x: Array) -> Array:
         parts = [g._joint_logpdf(_take(x, places).reshape(g.shape)) for g, places in self._groups]
         return sum(parts[1:], parts[0])
 

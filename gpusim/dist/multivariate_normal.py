@@ -5,39 +5,127 @@ import numpy as np
 from ..engine import checks
 from ..engine.linear_algebra import one_thread, triangular_product
 from ..engine.streams import Stream
+from ..trace.linalg import solve_lower
+from ..trace.special import LOG_ROOT_TWO_PI
 from ..trace.tracer import Array, holds_tracer
 from .base import Distribution
-from .normal import LOG_ROOT_TWO_PI, Normal
+from .categories import check_last_axis, checked_vector
+from .normal import Normal
+
+# An eigenvalue of the correlation matrix below this counts as zero.
+_SINGULAR = 1e-12
+# How far a point may lie from a singular distribution's subspace, relative to its own size. It is
+# wide enough for draws that were rounded to float32.
+_OFF_SUBSPACE = 1e-5
 
 
 class MultivariateNormal(Distribution):
-    """The normal distribution of a vector.
+    """The normal distribution of a vector, from its covariance or from its precision.
 
-    `cov` is a positive definite matrix, or the variances of independent components.
+    Either may be a matrix, or the diagonal of one. `cov` may be singular; the density is then that
+    on the subspace, as in SciPy.
     """
 
     _parameter_names = ("mean", "cov")
 
-    def __init__(self, mean: Any, cov: Any = 1.0) -> None:
-        self.mean = np.atleast_1d(checks.finite_array("mean", mean))
-        if self.mean.ndim != 1:
-            raise ValueError(f"mean must be a vector, and has shape {self.mean.shape}")
+    def __init__(self, mean: Any, cov: Any = None, *, precision: Any = None) -> None:
+        if cov is not None and precision is not None:
+            raise TypeError("give cov or precision, not both: one is the other's inverse")
+        self.mean = checked_vector("mean", np.atleast_1d(checks.finite_array("mean", mean)))
         self.shape = self.mean.shape
-        self.cov = _checked_covariance(cov, len(self.mean))
-        spreads = np.sqrt(np.diag(self.cov))
-        # Independent components take d products a draw, and not d * d.
-        self._components = None
-        if np.count_nonzero(self.cov) == len(self.cov):
+        self._components = self._null_space = self._whitening = None
+        with one_thread():
+            if precision is not None:
+                self._from_precision(_checked_matrix("precision", precision, len(self.mean)))
+            else:
+                self._from_covariance(
+                    _checked_matrix("cov", 1.0 if cov is None else cov, len(self.mean))
+                )
+
+    def _set_factor(self, lower: Array) -> None:
+        self._factor, self._is_triangular = lower, True
+        self._log_peak = -np.sum(np.log(np.diag(lower)) + LOG_ROOT_TWO_PI)
+
+    def _from_precision(self, precision: Array) -> None:
+        try:
+            # Factored from the last row up, so that its inverse is the covariance's own factor.
+            self._whitening = np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1].T
+        except np.linalg.LinAlgError:
+            raise ValueError("precision must be positive definite") from None
+        self._set_factor(np.tril(np.linalg.inv(self._whitening)))
+        self._log_peak = np.sum(np.log(np.diag(self._whitening)) - LOG_ROOT_TWO_PI)
+        self.cov = self._factor @ self._factor.T
+
+    def _from_covariance(self, cov: Array) -> None:
+        self.cov = cov
+        if holds_tracer(cov):
+            self._set_factor(np.linalg.cholesky(cov))
+            return
+        spreads = np.sqrt(np.diag(cov))
+        if np.count_nonzero(cov) == np.count_nonzero(spreads) == len(cov):
+            # Independent components take d products a draw, and not d * d.
             self._components = Normal(self.mean, spreads)
             return
+        units = np.where(spreads > 0, spreads, 1)
+        sizes, axes = np.linalg.eigh(cov / np.outer(units, units))
+        if sizes[0] < -100 * _SINGULAR * len(cov):
+            raise ValueError(
+                "cov must be positive semi-definite, and has the eigenvalue "
+                f"{np.linalg.eigvalsh(cov)[0]:.3g}"
+            )
+        kept = sizes > _SINGULAR * len(cov)
+        if kept.all():
+            self._set_factor(np.linalg.cholesky(cov))
+            self._whitening = np.tril(np.linalg.inv(self._factor))
+            return
+        self._factor, self._is_triangular = (
+            spreads[:, None] * axes[:, kept] * np.sqrt(sizes[kept]),
+            False,
+        )
+        self._whitening = (axes[:, kept] / np.sqrt(sizes[kept])).T / units
+        self._null_space, self._spreads = axes[:, ~kept].T / units, spreads
+        self._log_peak = (
+            -0.5 * np.linalg.slogdet(self._factor.T @ self._factor)[1]
+            - kept.sum() * LOG_ROOT_TWO_PI
+        )
+
+    def conditional(self, indices: Any, values: Any) -> "MultivariateNormal":
+        """The distribution of the other components, in order, given that those at `indices`
+        are `values`.
+        """
+        everyone = np.arange(len(self.mean))
         try:
-            with one_thread():
-                self._factor = np.linalg.cholesky(self.cov)
-                self._whitening = np.tril(np.linalg.inv(self._factor))
-            self._log_peak = -np.sum(np.log(np.diag(self._factor)) + LOG_ROOT_TWO_PI)
-        except np.linalg.LinAlgError:
-            lowest = np.linalg.eigvalsh(self.cov)[0]
-            raise ValueError(f"cov must be positive definite, and has the eigenvalue {lowest:.3g}") from None
+            given = everyone[np.atleast_1d(indices)]
+        except IndexError:
+            raise ValueError(
+                f"indices must be whole numbers below {len(everyone)}, not {indices!r}"
+            ) from None
+        others, values = (
+            np.setdiff1d(everyone, given),
+            np.atleast_1d(checks.finite_array("values", values)),
+        )
+        if values.shape != given.shape or not 0 < len(others) == len(everyone) - len(given):
+            raise ValueError(
+                "indices must be distinct and leave a component out, with a value for each"
+            )
+        known, cross = self.cov[np.ix_(given, given)], self.cov[np.ix_(others, given)]
+        if self._null_space is None:
+            gain = np.linalg.solve(known, cross.T).T
+            cov = self.cov[np.ix_(others, others)] - gain @ cross.T
+        else:
+            if (
+                not holds_tracer((values, self.mean))
+                and MultivariateNormal(self.mean[given], known).logpdf(values) == -np.inf
+            ):
+                raise ValueError("values are impossible under this singular covariance")
+            # From the factor, since a difference of covariances could round to below zero.
+            gain = self._factor[others] @ np.linalg.pinv(self._factor[given], rcond=_SINGULAR**0.5)
+            rest = self._factor[others] - gain @ self._factor[given]
+            rest[np.abs(rest) < _SINGULAR * self._spreads[others, None]] = 0
+            cov = rest @ rest.T
+        return MultivariateNormal(
+            self.mean[others] + gain @ (values - self.mean[given]), (cov + cov.T) / 2
+        )
 
     def _draw(self, stream: Stream) -> Array:
         return self._draw_with_logpdf(stream)[0]
@@ -45,33 +133,43 @@ class MultivariateNormal(Distribution):
     def _draw_with_logpdf(self, stream: Stream) -> tuple[Array, Array]:
         if self._components is not None:
             return self._components._draw_with_logpdf(stream)
-        self._check_resolved(self.mean, np.diag(self._factor), stream.dtype)
-        noise = stream.normal(self.shape)
-        return self.mean + triangular_product(self._factor, noise), self._log_peak - 0.5 * (noise @ noise)
+        noise = stream.normal(self.shape)[: self._factor.shape[1]]
+        self._check_resolved(
+            self.mean, np.diag(self._factor) if self._is_triangular else self._spreads, stream.dtype
+        )
+        step = (
+            triangular_product(self._factor, noise) if self._is_triangular else self._factor @ noise
+        )
+        return self.mean + step, self._log_peak - 0.5 * (noise @ noise)
 
     def _joint_logpdf(self, x: Array) -> Array:
         return self._logpdf(x) if self._components is None else self._components._joint_logpdf(x)
 
     def _logpdf(self, x: Array) -> Array:
-        if x.shape[-1:] != self.shape:
-            raise ValueError(f"x must have {len(self.mean)} components last, and has shape {x.shape}")
+        check_last_axis(x, self.shape)
         if self._components is not None:
             return self._components._logpdf(x).sum(axis=-1)
-        z = (x - self.mean) @ self._whitening.T
-        return -0.5 * np.sum(z * z, axis=-1) - np.sum(np.log(np.diag(self._factor)) + LOG_ROOT_TWO_PI)
+        step = x - self.mean
+        z = solve_lower(self._factor, step) if self._whitening is None else step @ self._whitening.T
+        value = self._log_peak - 0.5 * np.sum(z * z, axis=-1)
+        if self._null_space is None:
+            return value
+        slack = _OFF_SUBSPACE * ((abs(x) + self._spreads) @ np.abs(self._null_space.T))
+        return np.where((abs(step @ self._null_space.T) > slack).any(axis=-1), -np.inf, value)
 
 
-def _checked_covariance(cov: Any, size: int) -> np.ndarray:
-    if holds_tracer(cov):
-        raise TypeError("cov must be a plain array, not one that depends on the model's argument")
-    matrix = checks.finite_array("cov", cov)
+def _checked_matrix(name: str, value: Any, size: int) -> Array:
+    matrix = checks.finite_array(name, value)
     if matrix.shape in ((), (size,)):
-        matrix = np.diag(np.broadcast_to(matrix, size))
+        matrix = np.diag(np.broadcast_to(matrix, (size,)))
     if matrix.shape != (size, size):
-        raise ValueError(f"cov must have shape {(size, size)} to match mean, not {matrix.shape}")
-    variances = np.diag(matrix)
-    if (variances <= 0).any():
-        raise ValueError(f"cov must be positive definite, and has the variance {variances.min():g}")
-    if (np.abs(matrix - matrix.T) > 1e-8 * np.outer(variances**0.5, variances**0.5)).any():
-        raise ValueError("cov must be symmetric")
+        raise ValueError(f"{name} must have shape {(size, size)} to match mean, not {matrix.shape}")
+    if not holds_tracer(matrix):
+        diagonal = np.diag(matrix)
+        if (diagonal < 0).any():
+            raise ValueError(
+                f"{name} must be positive semi-definite, and has {diagonal.min():g} on its diagonal"
+            )
+        if (np.abs(matrix - matrix.T) > 1e-8 * np.outer(diagonal**0.5, diagonal**0.5)).any():
+            raise ValueError(f"{name} must be symmetric")
     return (matrix + matrix.T) / 2

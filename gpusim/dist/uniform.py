@@ -4,28 +4,33 @@ import numpy as np
 
 from ..engine.streams import Stream
 from ..trace.tracer import Array
-from .base import Univariate, require
+from .univariate import Univariate
 
 
 class Uniform(Univariate):
-    """The uniform distribution from `low` to `high`. Draws lie strictly between the two."""
+    """The uniform distribution from `low` to `high`."""
 
     _parameter_names = ("low", "high")
+    _is_scaled = False
     low: Array
     high: Array
 
     def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
         self._set_parameters(low=low, high=high)
-        require(self.low < self.high, f"low must be below high, and they are {low!r} and {high!r}")
+        self._require(
+            self.low < self.high, f"low must be below high, and they are {low!r} and {high!r}"
+        )
+        self._width = self.high - self.low
+        self._ends, self._bulk = (self.low, self.high), (self.low, self._width)
 
-    def _draw(self, stream: Stream) -> Array:
-        width = self.high - self.low
-        self._check_resolved(self.low, width, stream.dtype)
-        low, high = self.low.astype(stream.dtype), self.high.astype(stream.dtype)
-        x = self.low + width * stream.uniform(self.shape)
-        # Rounding could land on an end, where models such as log(x - low) are not finite.
-        return np.clip(x, np.nextafter(low, high), np.nextafter(high, low))
+    def _variate(self, stream: Stream) -> Array:
+        return self.low + self._width * stream.uniform(self.shape)
 
-    def _logpdf(self, x: Array) -> Array:
-        inside = np.where(np.isnan(x), np.nan, -np.log(self.high - self.low))
-        return np.where((x < self.low) | (x > self.high), -np.inf, inside)
+    def _log_density(self, z: Array) -> Array:
+        return -np.log(self._width)
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        return (self.high - z if upper else z - self.low) / self._width
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        return np.where(is_upper, self.high - p * self._width, self.low + p * self._width)

@@ -45,9 +45,17 @@ def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
 
 
 def finite_array(name: str, value: Any) -> Any:
+    array = real_array(name, value)
+    if not holds_tracer(array) and np.isinf(array).any():
+        raise ValueError(f"{name} must be finite, and holds {array[np.isinf(array)].flat[0]}")
+    return array
+
+
+def real_array(name: str, value: Any) -> Any:
     """A float64 copy. A traced value has no numbers to check yet, and passes."""
     if holds_tracer(value):
-        return as_tracer(value).astype(float)
+        traced = as_tracer(value)
+        return traced.copy() if traced.dtype.kind == "f" else traced.astype(float)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -56,8 +64,8 @@ def finite_array(name: str, value: Any) -> Any:
         raise TypeError(f"{name} must be a real number or an array of them, not {value!r}")
     if array.size == 0:
         raise ValueError(f"{name} is empty")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, and holds {array[~np.isfinite(array)].flat[0]}")
+    if np.isnan(array).any():
+        raise ValueError(f"{name} must be finite, and holds nan")
     return array.astype(float)
 
 

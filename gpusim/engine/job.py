@@ -36,6 +36,7 @@ class Job:
         # The slowest that any of the job's functions took.
         self.route = ROUTES[0]
         self._warnings: list[str] = []
+        self._is_silent = False
         self._bar: Any = None
 
     def took_route(self, route: str) -> None:
@@ -51,11 +52,13 @@ class Job:
         return 1 if self.route == "python" else self.backend.busy_lanes
 
     def warn(self, *messages: str) -> None:
-        """Raise each as a warning that points at the user's own line, and keep it for the result."""
+        """Raise each as a warning that points at the user's own line, and keep it for the
+        result.
+        """
         level, frame = 1, sys._getframe()
         while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpusim":
             level, frame = level + 1, frame.f_back
-        for message in messages:
+        for message in () if self._is_silent else messages:
             self._warnings.append(message)
             warnings.warn(message, MonteCarloWarning, stacklevel=level)
 
@@ -71,7 +74,10 @@ class Job:
 
     def on_host(self) -> "Job":
         """A job with the same random numbers that compiles nothing, for looking at a few draws."""
-        return Job(self.seed, backends.reference().name, self.dtype, progress=False)
+        aside = Job(self.seed, backends.reference().name, self.dtype, progress=False)
+        # This job will warn of any call into Python, so the other must not.
+        aside._is_silent = True
+        return aside
 
     @contextmanager
     def running(self, total: int, unit: str) -> Iterator[None]:

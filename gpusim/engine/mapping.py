@@ -20,20 +20,22 @@ from .streams import Purpose, Stream, key_for, key_parameter
 _CHUNK_BYTES = 2**22
 
 
-def draw_samples(job: Job, draw: Callable[[Stream], Array], indices: range) -> np.ndarray:
+def draw_samples(
+    job: Job, draw: Callable[[Stream], Array], indices: range, purpose: Purpose = Purpose.FINAL
+) -> np.ndarray:
     """The samples with these indices, which are the very ones that the estimators average.
 
     After Ctrl-C, those that were finished.
     """
-    backend, pacer = job.backend, Pacer(job)
+    backend = job.backend
     index = routine.lane() + routine.parameter("first_index", (), INT64)
     node = as_node(draw(Stream.of_sample(key_parameter(), index, job.dtype)))
     row_bytes = node.size * node.dtype.itemsize
     cure = "ask for fewer, or let expectation() average them without storing any"
     checks.fits_in_memory(f"n={len(indices):,} draws", len(indices) * row_bytes, cure)
-    kernel = compile_routine(backend, routine.Routine("sample", [routine.Store("draws", 0, node)]))
+    kernel = compile_routine(job, routine.Routine("sample", [routine.Store("draws", 0, node)]))
     samples = np.empty((len(indices), node.size), node.dtype)
-    key, done = key_for(job.seed, Purpose.FINAL), 0
+    key, pacer, done = key_for(job.seed, purpose), Pacer(job), 0
     chunk = max(job.busy_lanes, _CHUNK_BYTES // row_bytes)
     while done < len(indices) and not job.interrupted:
         for part in pacer.lane_ranges(min(chunk, len(indices) - done)):

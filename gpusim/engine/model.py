@@ -124,8 +124,8 @@ class Model:
                 raise TraceError(f"inside gs.scan, {calls[0].attr.obstacle}") from failure
             self._job.took_route("python")
             self._job.warn(
-                f"{self.name} runs as plain Python, which is far slower than a kernel. It cannot be "
-                f"traced: {calls[0].attr.obstacle}\nNor can numba compile it: {failure}"
+                f"{self.name} runs as plain Python, which is far slower than a kernel. It cannot "
+                f"be traced: {calls[0].attr.obstacle}\nNor can numba compile it: {failure}"
             )
             return graph
         self._job.took_route("numba")
@@ -166,7 +166,8 @@ class Model:
             1 + np.abs(self._points).max()
         )
         for point, wanted, got in zip(self._points, expected, actual.astype(float), strict=True):
-            # A function may turn an exception into -inf where the graph has a NaN: both are refused.
+            # A function may turn an exception into -inf where the graph has a NaN: both are
+            # refused.
             got = np.where(np.isnan(got) & (wanted == -np.inf), wanted, got)
             if not np.allclose(got, wanted, rtol=1e-6, atol=slack, equal_nan=True):
                 return f"it returns {wanted} at {describe_point(point)}, but {got}"

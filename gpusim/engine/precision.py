@@ -70,6 +70,6 @@ def is_coarse(function: TracedFunction, points: np.ndarray) -> bool:
 
 def rounding_warning(name: str) -> str:
     return (
-        f"in float32, rounding or overflow changes {name} by more than the standard error allows for; "
-        "use dtype=float64"
+        f"in float32, rounding or overflow changes {name} by more than the standard error allows "
+        "for; use dtype=float64"
     )

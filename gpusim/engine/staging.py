@@ -8,14 +8,22 @@ import numpy as np
 from ..backends.protocol import Backend, Kernel, LaneArray
 from ..trace.graph import BOOL, FLOAT64, Node
 from ..trace.routine import Routine, Store, load
+from .job import Job
 
 
 def calls_python(routine: Routine) -> bool:
     return any(node.op == "call" for node in routine.nodes)
 
 
-def compile_routine(backend: Backend, routine: Routine) -> Kernel:
-    return _StagedKernel(backend, routine) if calls_python(routine) else backend.compile(routine)
+def compile_routine(job: Job, routine: Routine) -> Kernel:
+    if not calls_python(routine):
+        return job.backend.compile(routine)
+    # A model has told the job already; a distribution's function has not.
+    if job.route != "python":
+        job.took_route("python")
+        obstacle = next(node.attr.obstacle for node in routine.nodes if node.op == "call")
+        job.warn(f"draws go through plain Python, which is far slower than a kernel: {obstacle}")
+    return _StagedKernel(job.backend, routine)
 
 
 class _StagedKernel:

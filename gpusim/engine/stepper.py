@@ -56,7 +56,6 @@ class Stepper:
         """`example` and `parameters` give shapes and types. `restart` begins each `advance`."""
         self._job = job
         self.layout = Layout(example)
-        self.pacer = Pacer(job)
         traced = self._trace(name, parameters, step, restart, is_looped=True)
         self._most_steps = MOST_STEPS_PER_LAUNCH
         if calls_python(traced):
@@ -64,7 +63,8 @@ class Stepper:
                 self._trace(name, parameters, step, restart, is_looped=False),
                 1,
             )
-        self._kernel = compile_routine(job.backend, traced)
+        self._kernel = compile_routine(job, traced)
+        self.pacer = Pacer(job)
         self._nowhere = job.backend.empty(1, 1, job.dtype)[:, :0]
 
     def _trace(

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backends.philox import ROUNDS, round_keys
 from ..trace import build, loops, routine
-from ..trace.graph import FLOAT64, UINT32, Shape
+from ..trace.graph import FLOAT64, INT32, UINT32, Shape
 from ..trace.tracer import Array, Tracer, as_node
 from ..trace.tree import Tree
 from ..trace.ufuncs import fma
@@ -26,6 +26,8 @@ class Purpose(enum.IntEnum):
 
     FINAL = 0
     WARMUP = 1
+    PILOT = 2
+    RESAMPLING = 3
 
 
 def key_for(seed: int, purpose: Purpose) -> np.ndarray:
@@ -93,15 +95,19 @@ class Stream:
         words = self.words((self._words_per_uniform + 1) * pairs).reshape(-1, pairs)
         return np.concatenate(normal_pair_from(words, self.dtype))[:size].reshape(shape)
 
-    def counted_loop(
-        self, trips: Array, body: Callable[["Stream", Array, Tree], Tree], initial: Tree
-    ) -> Tree:
-        """`loops.counted_loop`, with a stream for the body that gives new numbers on each trip."""
-        return self._loop_with_slot(
-            lambda step, start: loops.counted_loop(trips, lambda i, carry: step(carry, i), start),
-            body,
-            initial,
-        )
+    def stacking_loop(
+        self, trips: int, body: Callable[["Stream", Array, Tree], tuple[Tree, Tree]], initial: Tree
+    ) -> tuple[Tree, Tree]:
+        """`loops.stacking_loop`, with a stream for the body that gives new numbers on each trip."""
+
+        def step(trip: Array, carry: tuple[Array, Tree]) -> tuple[Tree, Tree]:
+            inner = self._from_slot(carry[0])
+            result, output = body(inner, trip, carry[1])
+            return (inner._slot, result), output
+
+        count = Tracer(build.literal(trips, INT32))
+        (self._slot, result), outputs = loops.stacking_loop(count, step, self._with_slot(initial))
+        return result, outputs
 
     def masked_loop(
         self,
@@ -110,22 +116,22 @@ class Stream:
         initial: Tree,
     ) -> Tree:
         """`loops.masked_loop`, with a stream for the body that gives new numbers on each trip."""
-        return self._loop_with_slot(
-            lambda step, start: loops.masked_loop(lambda carry: condition(carry[1]), step, start),
-            body,
-            initial,
-        )
 
-    def _loop_with_slot(
-        self, loop: Callable[..., Tree], body: Callable[..., Tree], initial: Tree
-    ) -> Tree:
-        def step(carry: tuple[Array, Tree], *trip: Array) -> tuple[Array, Tree]:
-            inner = Stream(self._key, self._lane, self._step, self.dtype, carry[0])
-            result = body(inner, *trip, carry[1])
+        def step(carry: tuple[Array, Tree]) -> Tree:
+            inner = self._from_slot(carry[0])
+            result = body(inner, carry[1])
             return inner._slot, result
 
-        self._slot, result = loop(step, (Tracer(as_node(self._slot, UINT32)), initial))
+        self._slot, result = loops.masked_loop(
+            lambda carry: condition(carry[1]), step, self._with_slot(initial)
+        )
         return result
+
+    def _with_slot(self, carry: Tree) -> tuple[Array, Tree]:
+        return Tracer(as_node(self._slot, UINT32)), carry
+
+    def _from_slot(self, slot: Array) -> "Stream":
+        return Stream(self._key, self._lane, self._step, self.dtype, slot)
 
 
 def _midpoint(words: Array, dtype: np.dtype) -> Array:

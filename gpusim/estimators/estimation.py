@@ -21,7 +21,12 @@ _TYPICAL_POINTS = 64
 
 def typical_points(job: Job, source: Distribution) -> np.ndarray:
     """The run's own first draws, at which to check a model before compiling it."""
-    return draw_samples(job.on_host(), source._draw, range(_TYPICAL_POINTS))
+    points = draw_samples(job.on_host(), source._draw, range(_TYPICAL_POINTS))
+    if np.isnan(points).any():
+        raise ValueError(
+            f"{source!r} gives draws of nan; a parameter that it computes is not valid"
+        )
+    return points
 
 
 def model_of_draws(
@@ -62,14 +67,18 @@ def run_estimator(
     )
     if (index := int(summary.invalid_index)) >= 0:
         point = draw_samples(job.on_host(), source._draw, range(index, index + 1))[0]
-        raise ValueError(
-            f"{explain_failure(point) or 'the model was not finite'} at {describe_point(point)} "
-            f"(draw {index} of seed {job.seed}). Dropping such draws would bias the estimate, so "
-            "give the model a value there, with np.where for instance."
-        )
+        raise failure_at(job, index, point, explain_failure(point))
     found, count = conclude(summary), int(summary.count)
     complaints = stopping.complaints(found.value, found.stderr, count, job.interrupted)
     return found._replace(doubts=complaints + found.doubts), summary
+
+
+def failure_at(job: Job, index: int, point: np.ndarray, reason: str | None) -> ValueError:
+    return ValueError(
+        f"{reason or 'the model was not finite'} at {describe_point(point)} (draw {index} of seed "
+        f"{job.seed}). Dropping such draws would bias the result, so give the model a value there, "
+        "with np.where for instance."
+    )
 
 
 def estimate_fields(job: Job, conclusion: Conclusion, count: int) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from .conclusions import Conclusion, dominance_warning, in_plain_units, is_domin
 from .estimation import estimate_fields, model_of_draws, run_estimator, typical_points
 from .integrand import Integrand
 from .stopping import Stopping
-from .weights import Weights
+from .weights import Target, Weights, no_mass, normalizing_constants
 
 _FEWEST_EFFECTIVE_SAMPLES = 100
 
@@ -78,9 +78,9 @@ def importance_sample(
     self_normalize = checks.flag("self_normalize", self_normalize)
     source = as_distribution("proposal", proposal)
     points = typical_points(job, source)
-    weights = Weights(job, target, source, points, vectorized)
+    weights = Weights(Target(job, target, source, points, vectorized), source)
     if self_normalize is None:
-        self_normalize = not weights.is_normalized
+        self_normalize = not weights.target.is_normalized
     integrand = Integrand(
         model_of_draws(job, "f", f, source, points, args, vectorized),
         points,
@@ -93,32 +93,17 @@ def importance_sample(
         stopping,
         form.observe,
         form.conclude,
-        lambda point: weights.explain_failure(point) or integrand.explain_failure(point),
+        lambda point: weights.target.explain_failure(point) or integrand.explain_failure(point),
     )
     count, moments = int(summary.count), summary.moments["w"]
     if moments.mean == 0:
-        raise ValueError(
-            f"all {count:,} draws from proposal have zero density under target; "
-            "move the proposal to where the target is"
-        )
-    job.warn(*found.doubts, *weights.doubts, *integrand.doubts)
-    constant = mean_of(moments, count, job.dtype)
-    log_constant = constant._replace(
-        value=np.log(constant.value) + moments.exponent * math.log(2) + weights.offset,
-        stderr=constant.stderr / constant.value,
-    )
-    constant = in_plain_units(constant, moments.exponent, weights.offset)
+        raise no_mass(count)
+    job.warn(*found.doubts, *weights.target.doubts, *integrand.doubts)
     return ImportanceEstimate(
         **estimate_fields(job, found, count),
         ess=_effective_size(moments, count),
-        normalizing_constant=_aside(job, constant, count),
-        log_normalizing_constant=_aside(job, log_constant, count),
+        **normalizing_constants(job, moments, count, weights.offset),
     )
-
-
-def _aside(job: Job, found: Conclusion, count: int) -> Estimate:
-    """A by-product, whose own warnings are not raised."""
-    return Estimate(**estimate_fields(job, found, count) | {"warnings": tuple(found.doubts)})
 
 
 def _sum_of_squares(moments: Moments, count: int) -> Any:
@@ -157,7 +142,7 @@ class _Plain:
         found = in_plain_units(found, moments.exponent, self._weights.offset)
         if not self._integrand.is_indicator:
             return found
-        if self._weights.is_normalized:
+        if self._weights.target.is_normalized:
             found = found._replace(
                 stderr=np.minimum(found.stderr, self._unseen_mass(summary, moments))
             )

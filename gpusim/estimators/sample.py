@@ -19,7 +19,8 @@ def sample(
     dtype: Any = "float64",
     progress: bool | None = None,
 ) -> np.ndarray:
-    """Draw `n` independent samples, as an array of shape `(n, ...)`.
+    """Draw `n` independent samples, as an array of shape `(n, ...)`, of integers if they are
+    discrete.
 
     For one seed, a larger `n` only adds rows, and they are the draws that `expectation` averages.
 
@@ -34,4 +35,8 @@ def sample(
         samples = draw_samples(job, distribution._draw, range(n))
     if len(samples) < n:
         job.warn(f"interrupted: only the first {len(samples):,} of {n:,} draws are returned")
-    return samples
+    if not distribution.is_discrete:
+        return samples
+    if not (np.abs(samples) < 2.0**63).all():
+        raise ValueError(f"{distribution!r} gave a draw that is NaN or too large for an integer")
+    return samples.astype(np.int64)

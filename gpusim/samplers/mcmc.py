@@ -143,7 +143,9 @@ def _near(points: np.ndarray) -> np.ndarray:
 
 
 def _reaching_out(positions: np.ndarray) -> np.ndarray:
-    """Some chains' positions, and points just past the outermost, where an overflow may be a wall."""
+    """Some chains' positions, and points just past the outermost, where an overflow may be a
+    wall.
+    """
     flat = positions.reshape(len(positions), -1)[:, :_TYPICAL_POINTS]
     outermost = positions[np.concatenate([flat.argmin(axis=0), flat.argmax(axis=0)])]
     beyond = outermost + 0.1 * (outermost - np.median(positions, axis=0))

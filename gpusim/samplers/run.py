@@ -79,7 +79,8 @@ class Run(Result):
     def _headline(self) -> str:
         return (
             f"{self.method}: {self.chains:,} chains of {self.draws.shape[1]:,} draws on "
-            f"{self.backend} ({self.route}), seed {self.seed}, acceptance rate {self.acceptance_rate:.2f}"
+            f"{self.backend} ({self.route}), seed {self.seed}, acceptance rate "
+            f"{self.acceptance_rate:.2f}"
         )
 
     def __repr__(self) -> str:

@@ -4,4 +4,4 @@ This layer knows nothing of Monte Carlo.
 """
 
 # Importing these fills the tracer's tables of NumPy functions.
-from . import branches, indexing, linalg, reductions, shaping, special, ufuncs  # noqa: F401
+from . import branches, indexing, linalg, reductions, searching, shaping, special, ufuncs  # noqa: F401

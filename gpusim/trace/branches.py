@@ -1,4 +1,6 @@
-"""Python's `if` on traced values: the function is run once for each outcome, and the runs merged."""
+"""Python's `if` on traced values: the function is run once for each outcome, and the runs
+merged.
+"""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -153,8 +155,9 @@ def _merge(paths: list[_Path], depth: int) -> Tree:
 def _share_repeats(roots: list[Node], start: int) -> list[Node]:
     """Each run built its own copy of the work that runs have in common. This keeps one.
 
-    Nodes from before the serial number `start` are left alone, since others hold them. Nodes in a loop's body are numbered as if all loops at one depth had one counter, so that equal
-    loops can be told, but they are never shared with another loop.
+    Nodes from before the serial number `start` are left alone, since others hold them. Nodes in a
+    loop's body are numbered as if all loops at one depth had one counter, so that equal loops can
+    be told, but they are never shared with another loop.
     """
     numbers: dict[Node, int] = {}
     known: dict[Any, int] = {}

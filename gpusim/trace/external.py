@@ -78,8 +78,8 @@ def call_on_rows(
             values = np.asarray(function(points.copy(), *args))
             if values.shape[:1] != (len(points),):
                 raise ValueError(
-                    f"with vectorized=True the function must return a row for each point; given shape "
-                    f"{points.shape}, it returned shape {values.shape}"
+                    "with vectorized=True the function must return a row for each point; given "
+                    f"shape {points.shape}, it returned shape {values.shape}"
                 )
         else:
             # Copied at once, since a function may reuse the array that it returns.

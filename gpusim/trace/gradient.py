@@ -1,7 +1,7 @@
 """Reverse-mode differentiation of a graph: Griewank and Walther (2008), "Evaluating Derivatives".
 
-A cotangent of zero stays zero whatever it is multiplied by, wherever a branch may have made it zero.
-So a NaN or an infinity in a branch that is not taken never reaches the gradient.
+A cotangent of zero stays zero whatever it is multiplied by, wherever a branch may have made it
+zero. So a NaN or an infinity in a branch that is not taken never reaches the gradient.
 """
 
 from collections import defaultdict

@@ -22,7 +22,8 @@ def _square(a: Any, *others: Any) -> list[Array]:
     matrix, *rest = (Tracer(node) for node in promote(a, *others, to_float=True))
     if matrix.ndim != 2 or len(set(matrix.shape)) != 1 or len(matrix) > LARGEST_MATRIX:
         raise TraceError(
-            f"linalg takes one square matrix of up to {LARGEST_MATRIX} rows, not shape {matrix.shape}"
+            f"linalg takes one square matrix of up to {LARGEST_MATRIX} rows, not shape "
+            f"{matrix.shape}"
         )
     return [matrix, *rest]
 

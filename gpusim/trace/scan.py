@@ -24,8 +24,9 @@ def scan(
 ) -> tuple[Any, Any]:
     """Run `carry, y = step(carry, x)` for each row `x` of `xs`; return the last carry and all `y`.
 
-    In a model this compiles as quickly for 100,000 steps as for 10, where a Python loop is unrolled.
-    On plain arrays it is that Python loop. A lane stores the `y`, so a sum is better carried.
+    In a model this compiles as quickly for 100,000 steps as for 10, where a Python loop is
+    unrolled. On plain arrays it is that Python loop. A lane stores the `y`, so a sum is better
+    carried.
 
     Args:
         step: Returns the next carry, which keeps its shapes, and an output or None.

@@ -13,6 +13,7 @@ from gpusim.backends.cuda import nvrtc
 from gpusim.backends.protocol import BackendUnavailable
 
 from .. import host_cuda
+from ..distributions.test_univariate import ORDINARY
 from ..host_cuda.cupy import StandInCupy, parameter_sizes
 from ..support import assert_within_error
 
@@ -39,6 +40,14 @@ def test_headline_kernels_stay_in_registers_and_in_their_precision(headline_sour
             ), log
             assert (b".f64" in ptx) == (dtype == "float64")
             assert b".ftz" not in re.sub(rb"\.approx\.ftz|fma\.r[mz]\.ftz", b"", ptx)
+
+
+def test_no_distribution_brings_double_arithmetic_into_float32(tmp_path, monkeypatch):
+    monkeypatch.setenv("GPUSIM_DUMP", str(tmp_path))
+    gs.sample([ours for ours, _ in ORDINARY], 1, seed=1, backend="numpy", dtype="float32")
+    graph = next(tmp_path.glob("sample-*.graph")).read_text()
+    assert "f32" in graph
+    assert "f64" not in graph
 
 
 def test_the_stand_in_refuses_arguments_that_do_not_match(cuda_on_host):

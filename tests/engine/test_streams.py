@@ -112,7 +112,9 @@ def test_no_word_is_used_twice_in_or_around_loops(backend):
             return np.concatenate([history[3:], inner.words(3)])
 
         before, empty = stream.words(5), np.zeros(12, np.uint32)
-        counted = stream.counted_loop(4, lambda inner, _, history: push(inner, history), empty)
+        counted = stream.stacking_loop(
+            4, lambda inner, _, history: (push(inner, history), None), empty
+        )[0]
         masked = stream.masked_loop(lambda history: history[0] == 0, push, empty)
         return np.concatenate([before, counted, masked, stream.words(9)])
 

@@ -160,7 +160,7 @@ def by_scipy(x, scale):
     return st.norm.logpdf(x, scale=scale).sum()
 
 
-@pytest.mark.filterwarnings("ignore:f runs as plain Python")
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 @pytest.mark.parametrize(
     ("f", "gradient", "route"),
     [

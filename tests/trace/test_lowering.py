@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import gpusim as gs
 from gpusim.trace import routine
 from gpusim.trace.function import TracedFunction
 from gpusim.trace.graph import FLOAT64
@@ -44,7 +45,36 @@ def standardized(beta, design, y):
     return np.max((residuals - residuals.mean()) / residuals.std())
 
 
-@pytest.mark.parametrize("model", [logistic, logistic_with_gradient, mixture, standardized])
+def by_reverse_mode(beta, design, y):
+    return np.append(*gs.grad(logistic, with_value=True)(beta, design, y))
+
+
+def branching(beta, design, y):
+    penalty = 0.0 if beta[0] > 0 else 1.0
+    if beta[1] > 0 or beta[2] > 0:
+        penalty += 1
+    return logistic(beta, design, y) - penalty if beta[3] > 0 else -np.inf
+
+
+def recurrence(beta, design, y):
+    def step(carry, row):
+        return (np.tanh(carry[0] + row[0] @ beta), carry[1] + carry[0] * row[1]), carry[0]
+
+    return gs.scan(step, (0.0, 0.0), (design, y))[0][1]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        by_reverse_mode,
+        branching,
+        recurrence,
+        logistic,
+        logistic_with_gradient,
+        mixture,
+        standardized,
+    ],
+)
 @pytest.mark.parametrize("size", [5, 25])
 def test_code_and_memory_are_the_same_for_100_times_the_rows(model, size):
     def cost(rows):
@@ -55,8 +85,9 @@ def test_code_and_memory_are_the_same_for_100_times_the_rows(model, size):
     assert cost(1000)[1] < 200
 
 
-def test_reductions_over_the_same_rows_share_their_work():
-    body, _ = lowered(logistic_with_gradient, 25, np.ones((1000, 25)), np.ones(1000))
+@pytest.mark.parametrize("model", [logistic_with_gradient, by_reverse_mode, branching])
+def test_reductions_and_branches_over_the_same_rows_share_their_work(model):
+    body, _ = lowered(model, 25, np.ones((1000, 25)), np.ones(1000))
     assert [depth for op, depth in operations(body) if op == "exp"] == [1]
 
 

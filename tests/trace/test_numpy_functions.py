@@ -160,6 +160,8 @@ CASES = {
         lambda x: [x[np.argmax(x)], ROWS[np.argmin(x) - 3], MATRIX[np.argmax(x), np.argmin(x)]],
         lambda x: [MATRIX[np.argmax(x)], (MATRIX * x)[:, np.argmin(x)], (x @ WIDE)[whole(x) % 40]],
         lambda x: [np.take(GROUPS, whole(x), mode="wrap"), np.take(x, whole(x), mode="clip")],
+        lambda x: [np.searchsorted(np.sort(ROWS), x), np.searchsorted([0, 1], x, side="right")],
+        lambda x: [np.interp(x, np.sort(ROWS), TALL[:, 0]), np.interp(x, [0, 1], x[:2], right=5)],
         unpacking,
     ],
     "joining": [

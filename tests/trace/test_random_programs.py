@@ -1,8 +1,13 @@
-"""Random chains of array operations, against calling them on plain arrays."""
+"""Random chains of array operations, against calling them on plain arrays and finite
+differences.
+"""
 
 import numpy as np
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from scipy import special
+
+import gpusim as gs
 
 from ..support import run_plain, run_traced
 
@@ -32,11 +37,24 @@ def _pick(rng, a, _):
     return np.take(a, rng.integers(-a.shape[axis], a.shape[axis], rng.choice([2, 19])), axis)
 
 
+def _branch(rng, a, b):
+    shift = rng.normal()
+    return np.cos(a) if b.ravel()[0] > shift / 4 and a.sum() < 9 else a + shift
+
+
+def _recur(rng, a, b):
+    last, history = gs.scan(lambda c, row: (np.tanh(c + row) * b.mean(), c * row), 0 * a[0], a)
+    return history + last
+
+
 # Each takes a generator and two earlier arrays. None amplifies rounding much.
 OPERATIONS = [
     _stride,
     _refold,
     _pick,
+    _branch,
+    _recur,
+    lambda rng, a, b: special.ndtr(a) + special.expit(a) - gs.logsumexp(b) / 9,
     lambda rng, a, b: a.T,
     lambda rng, a, b: np.sin(a) + a * _data(rng, a.shape[-1]),
     lambda rng, a, b: np.tanh(a) * np.tanh(b.ravel()[0]),
@@ -56,7 +74,7 @@ programs = st.lists(
     st.tuples(st.integers(0, len(OPERATIONS) - 1), st.integers(0, 2), st.integers(0, 9)),
     min_size=4,
     max_size=12,
-)
+).filter(lambda program: sum(OPERATIONS[step[0]] is _branch for step in program) <= 3)
 
 
 def as_function(program, seed):
@@ -85,5 +103,24 @@ def test_random_programs(backend):
         np.testing.assert_allclose(
             run_traced(backend, function, points), run_plain(function, points), rtol=1e-8, atol=1e-8
         )
+
+    check()
+
+
+def test_gradients_of_random_programs(backend):
+    @settings(
+        max_examples={"numpy": 100, "cpu": 30, "cuda": 4}[backend],
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(programs, st.sampled_from([1, 4, 18, 140]), st.integers(0, 1000))
+    def check(program, size, seed):
+        function, rng = as_function(program, seed), np.random.default_rng(seed)
+        points, direction = rng.normal(size=(3, size)), rng.normal(size=size)
+        slopes = run_traced(backend, gs.grad(lambda x: function(x).sum()), points)
+        up, down = (
+            run_plain(function, points + step * direction).sum(axis=1) for step in (1e-7, -1e-7)
+        )
+        # Rounding in the difference, and the few kinks that so short a step may cross.
+        np.testing.assert_allclose(slopes @ direction, (up - down) / 2e-7, rtol=1e-4, atol=1e-4)
 
     check()

@@ -45,7 +45,7 @@ def _erfcx_shape(t: np.ndarray) -> np.ndarray:
 
 def _positive_erfcx(x: Operand) -> Operand:
     """In a variable that makes the half-line finite: Shepherd and Laframboise (1981)."""
-    return _fitted(_erfcx_shape, 4.0 / (x + 4.0), 0, 1, 26) / (x + 0.5)
+    return _fitted(_erfcx_shape, 4.0 / (x + 4.0), 0, 1, 24) / (x + 0.5)
 
 
 def erfcx(x: Operand) -> Operand:
@@ -71,18 +71,21 @@ def _central_quantile_shape(w: np.ndarray) -> np.ndarray:
     )
 
 
-def _tail_quantile_shape(log_w: np.ndarray) -> np.ndarray:
-    w = np.exp(log_w)
-    centred = np.sqrt(-np.expm1(-w))
-    return -special.ndtri_exp(-w - np.log(2 + 2 * centred)) / (centred * np.sqrt(w))
+def _tail_quantile_shape(log_depth: np.ndarray) -> np.ndarray:
+    return -special.ndtri_exp(-np.exp(log_depth)) * np.exp(-log_depth / 2)
 
 
 def ndtri(p: Operand) -> Operand:
-    """In the variable of Giles (2011), "Approximating the erfinv function"."""
-    w = -maths.log(4.0 * p * (1.0 - p))
-    central = _fitted(_central_quantile_shape, w, 0, 6, 26)
-    tail = intrinsic("sqrt", w) * _fitted(_tail_quantile_shape, maths.log(w), 1.79, 6.62, 38)
-    return (2.0 * p - 1.0) * select(w < 6.0, central, select(w < math.inf, tail, w))
+    """The middle is in the variable of Giles (2011), "Approximating the erfinv function"."""
+    nearer = select(p < 0.5, p, 1.0 - p)
+    w, depth = -maths.log(4.0 * p * (1.0 - p)), -maths.log(nearer)
+    central = (2.0 * p - 1.0) * _fitted(_central_quantile_shape, w, 0, 6, 24)
+    tail = intrinsic("sqrt", depth) * _fitted(
+        _tail_quantile_shape, maths.log(depth), 1.99, 6.62, 22
+    )
+    return select(
+        w < 6.0, central, intrinsic("copysign", select(depth < math.inf, tail, depth), p - 0.5)
+    )
 
 
 def _gammaln_shape(u: np.ndarray) -> np.ndarray:

@@ -8,29 +8,6 @@ from gpusim.dist import Exponential, MultivariateNormal, Normal, Uniform
 from ..support import run_traced
 
 SIGNIFICANCE = 1e-4
-COVARIANCE = np.array([[4.0, -1.9, 0.2], [-1.9, 1.0, 0.0], [0.2, 0.0, 9.0]])
-PAIRS = [
-    (Normal(2, 3), st.norm(2, 3)),
-    (Uniform(-8, -1), st.uniform(-8, 7)),
-    (Exponential(rate=4, loc=1), st.expon(1, 0.25)),
-]
-
-
-@pytest.mark.parametrize(("ours", "theirs"), PAIRS, ids=["normal", "uniform", "exponential"])
-def test_draws_fit_scipy(backend, dtype, ours, theirs):
-    draws = gs.sample(ours, 200_000, seed=1, backend=backend, dtype=dtype)
-    assert (draws.shape, draws.dtype) == ((200_000,), dtype)
-    assert st.kstest(draws, theirs.cdf).pvalue > SIGNIFICANCE
-    np.testing.assert_array_equal(
-        gs.sample(theirs, 1000, seed=1, backend=backend, dtype=dtype), draws[:1000]
-    )
-
-
-@pytest.mark.parametrize(("ours", "theirs"), PAIRS, ids=["normal", "uniform", "exponential"])
-def test_logpdf_is_scipys_plain_and_traced(ours, theirs):
-    x = np.array([-np.inf, -9, -8, -3, -1, 0.99, 1, 1.5, 1e3, np.inf, np.nan])
-    np.testing.assert_allclose(ours.logpdf(x), theirs.logpdf(x))
-    np.testing.assert_allclose(run_traced("numpy", ours.logpdf, x), theirs.logpdf(x))
 
 
 def test_parameters_may_be_traced():
@@ -46,18 +23,6 @@ def test_normal_tails_have_their_mass(dtype):
     )
     low, high = found.ci(1 - SIGNIFICANCE)
     assert ((low < st.norm.sf(levels)) & (st.norm.sf(levels) < high)).all()
-
-
-@pytest.mark.parametrize("cov", [COVARIANCE, np.diag([1.0, 2.0, 3.0])], ids=["dense", "diagonal"])
-def test_multivariate_normal(backend, cov):
-    theirs = st.multivariate_normal([1, -2, 3], cov)
-    draws = gs.sample(theirs, 100_000, seed=1, backend=backend)
-    white = np.linalg.solve(np.linalg.cholesky(cov), (draws - theirs.mean).T)
-    for projection in (*white, white.sum(axis=0) / np.sqrt(3)):
-        assert st.kstest(projection, "norm").pvalue > SIGNIFICANCE
-    np.testing.assert_allclose(
-        MultivariateNormal(theirs.mean, cov).logpdf(draws[:5]), theirs.logpdf(draws[:5])
-    )
 
 
 def test_a_list_keeps_its_order(backend):
@@ -100,7 +65,22 @@ def test_shapes_of_samples():
         (lambda: st.norm, TypeError, "call it with its parameters"),
         (lambda: Normal, TypeError, "call it with its parameters"),
         (lambda: st.uniform(0, -1), ValueError, "scale must be positive"),
-        (lambda: st.gamma(2), TypeError, "gamma, which is not supported"),
+        (lambda: gs.dist.Gamma(0), ValueError, "a must be positive"),
+        (lambda: gs.dist.Gamma(2, 3), TypeError, "positional"),
+        (lambda: gs.dist.LogNormal(mu=0, scale=1), TypeError, "not both"),
+        (lambda: gs.dist.TruncatedNormal(low=1, high=0), ValueError, "low must be below high"),
+        (lambda: gs.dist.Binomial(2.5, 0.5), ValueError, "n must be a whole number"),
+        (lambda: gs.dist.Binomial(2, 1.5), ValueError, "p must be at least 0 and at most 1"),
+        (lambda: gs.dist.Geometric(0), ValueError, "p must be above 0"),
+        (lambda: gs.dist.Poisson(-1), ValueError, "mu must not be negative"),
+        (lambda: gs.dist.Poisson(1e9), ValueError, "float32 cannot resolve"),
+        (lambda: gs.dist.Categorical([1, 2]), ValueError, "p must sum to 1"),
+        (lambda: gs.dist.Dirichlet([1, -1]), ValueError, "alpha must be positive"),
+        (
+            lambda: MultivariateNormal([0, 0], precision=np.ones((2, 2))),
+            ValueError,
+            "positive definite",
+        ),
         (lambda: [Normal(), 3], TypeError, r"dist\[1\]"),
         (list, ValueError, "empty list"),
         (lambda: Normal(1e8, 1), ValueError, "float32 cannot resolve"),

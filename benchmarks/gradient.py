@@ -1,0 +1,99 @@
+"""The value and gradient of a logistic regression for 1,024 chains, beside JAX.
+
+Both are compiled beforehand, and both are called once for each evaluation of all the chains.
+"""
+
+import os
+import statistics
+import tempfile
+import time
+
+import numpy as np
+from scipy import special
+
+import gpusim as gs
+import jax_peers
+from gpusim import backends
+from gpusim.backends.cpu.backend import CpuBackend
+from gpusim.trace import routine
+from gpusim.trace.function import TracedFunction
+from gpusim.trace.lowering.lower import lower
+from harness import Contender, describe_machine, race, report
+
+ROWS, COLUMNS, CHAINS, CALLS = 1000, 25, 1024, 100
+
+
+def problem(rows):
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(rows, COLUMNS)), (rng.random(rows) < 0.5).astype(float)
+
+
+def log_likelihood(beta, design, outcomes):
+    z = design @ beta
+    return np.sum(outcomes * z - np.logaddexp(0, z))
+
+
+def traced(data):
+    both = gs.grad(log_likelihood, with_value=True)
+    graph = TracedFunction.of(lambda *arguments: np.append(*both(*arguments)), (COLUMNS,), data)
+    result = graph(routine.load("betas", 0, (COLUMNS,), np.dtype(float)))
+    return routine.Routine("logistic", [routine.Store("results", 0, result.node)])
+
+
+def with_gpusim(data, betas):
+    backend = backends.select("cpu")
+    kernel = backend.compile(traced(data))
+    arrays = {
+        "betas": backend.upload(betas.T),
+        "results": backend.empty(COLUMNS + 1, CHAINS, betas.dtype),
+    }
+
+    def call():
+        kernel.launch(CHAINS, arrays, {})
+        return arrays["results"][0], arrays["results"][1:]
+
+    return call
+
+
+def with_numpy(design, outcomes, betas):
+    z = betas @ design.T
+    return z @ outcomes - np.logaddexp(0, z).sum(axis=1), (outcomes - special.expit(z)) @ design
+
+
+def checksum(values, gradients):
+    return float(np.sum(values) + np.abs(gradients).sum())
+
+
+def contender(name, call, calls=CALLS):
+    return Contender(name, CHAINS * calls, lambda: checksum(*[call() for _ in range(calls)][-1]))
+
+
+def seconds_to_compile(data):
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["GPUSIM_CACHE"] = cache
+        backend, began = CpuBackend(), time.perf_counter()
+        backend.compile(traced(data))
+        return time.perf_counter() - began
+
+
+def main():
+    print(describe_machine())
+    data, betas = problem(ROWS), np.random.default_rng(1).normal(size=(CHAINS, COLUMNS)) / 5
+    contenders = [
+        contender("cpu", with_gpusim(data, betas)),
+        contender("JAX, jit", jax_peers.logistic(*data, betas, sharded=False)),
+        contender("JAX, pmap", jax_peers.logistic(*data, betas, sharded=True)),
+        contender("NumPy by hand", lambda: with_numpy(*data, betas), CALLS // 5),
+    ]
+    rates = race(contenders, checksum(*with_numpy(*data, betas)), rounds=9, tolerance=1e-9)
+    title = f"Logistic value and gradient, {ROWS:,} x {COLUMNS} (million a second)"
+    report(title, rates, ("cpu", max("JAX, jit", "JAX, pmap", key=rates.get)))
+    print()
+    for rows in (ROWS, 100 * ROWS):
+        seconds = statistics.median(seconds_to_compile(problem(rows)) for _ in range(5))
+        size = sum(b.size * b.dtype.itemsize for b in lower(traced(problem(rows))).buffers)
+        print(f"{rows:,} rows: traced and compiled in {seconds:.3f} s; {size} bytes a lane")
+
+
+if __name__ == "__main__":
+    main()

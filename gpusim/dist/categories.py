@@ -1,0 +1,141 @@
+"""Distributions over a fixed set of categories, and over their probabilities."""
+
+from typing import Any
+
+import numpy as np
+
+from ..engine import checks
+from ..engine.streams import Stream
+from ..trace.searching import rows_at
+from ..trace.tracer import Array, as_tracer, holds_tracer
+from .base import Distribution, in_precision
+from .counts import Count, binomial_variate
+from .gamma import log_gamma_variate
+from .saddle_point import log_gamma_density, log_poisson
+
+# Probabilities that were printed and read back may miss 1 by this much.
+_SUM_TOLERANCE = 1e-6
+
+
+def checked_vector(name: str, value: Any) -> Array:
+    vector = checks.finite_array(name, value)
+    if vector.ndim != 1:
+        raise ValueError(f"{name} must be a vector, and has shape {vector.shape}")
+    return vector
+
+
+def checked_probabilities(owner: Distribution, name: str, value: Any) -> Array:
+    p = checked_vector(name, value)
+    owner._require(p >= 0, f"{name} must not be negative")
+    owner._require(
+        abs(p.sum() - 1) < _SUM_TOLERANCE, f"{name} must sum to 1, and sums to {p.sum()}"
+    )
+    return p / p.sum()
+
+
+def check_last_axis(x: Array, shape: tuple[int, ...]) -> None:
+    if x.shape[-1:] != shape:
+        raise ValueError(f"x must have {shape[0]} components last, and has shape {x.shape}")
+
+
+class Categorical(Count):
+    """The number `k`, from 0 up, with probability `p[k]`."""
+
+    _parameter_names = ("p",)
+    _has_traced_tail = True
+    _family = None
+    shape = ()
+
+    def __init__(self, p: Any) -> None:
+        self.p = checked_probabilities(self, "p", p)
+        self._ends = (0.0, len(self.p) - 1.0)
+
+    def _variate(self, stream: Stream) -> Array:
+        u = stream.uniform()
+        if holds_tracer(self.p):
+            running = np.cumsum(*in_precision(stream, self.p))
+            return np.searchsorted(running[:-1], u * running[-1], "right").astype(u.dtype)
+        # The rarest go first, where uniforms are finest.
+        order = np.argsort(self.p, kind="stable")
+        return rows_at(order, np.searchsorted(np.cumsum(self.p[order])[:-1], u, "right"), u.dtype)
+
+    def _at(self, table: Array, z: Array) -> Array:
+        return rows_at(table, np.clip(np.nan_to_num(z), *self._ends).astype(int), z.dtype)
+
+    def _log_density(self, z: Array) -> Array:
+        return self._at(np.log(self.p), z)
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        return self._at(
+            np.append(np.cumsum(self.p[::-1])[::-1][1:], 0) if upper else np.cumsum(self.p), z
+        )
+
+
+class Multinomial(Distribution):
+    """How many of `n` trials fall in each category, drawn as one binomial after another."""
+
+    is_discrete = True
+    _parameter_names = ("n", "p")
+
+    def __init__(self, n: Any, p: Any) -> None:
+        self.n = (
+            as_tracer(n).astype(float)
+            if holds_tracer(n)
+            else np.array(checks.count("n", n, least=0), float)
+        )
+        self.p = checked_probabilities(self, "p", p)
+        self.shape = self.p.shape
+
+    def _draw(self, stream: Stream) -> Array:
+        self._check_resolved(self.n, 0.0, stream.dtype)
+        from_here = np.cumsum(self.p[::-1])[::-1]
+        # Where nothing is left to share out, any share serves.
+        total = np.where(from_here > 0, from_here, 1)
+        n, shares, rests = in_precision(
+            stream, self.n, self.p / total, np.append(from_here[1:], 0) / total
+        )
+
+        def step(inner: Stream, category: Array, left: Array) -> tuple[Array, Array]:
+            share, rest = (rows_at(table, category, stream.dtype) for table in (shares, rests))
+            count = binomial_variate(self, inner, left, share, rest)
+            return left - count, count
+
+        return self._where_valid(stream.stacking_loop(len(self.p), step, n)[1])
+
+    def _logpdf(self, x: Array) -> Array:
+        check_last_axis(x, self.shape)
+        value = log_poisson(x, self.n * self.p).sum(axis=-1) - log_poisson(self.n, self.n)
+        is_impossible = ((x < 0) | (x > np.floor(x))).any(axis=-1) | (
+            abs(x.sum(axis=-1) - self.n) > 0
+        )
+        return np.where(is_impossible, -np.inf, value)
+
+    def logpmf(self, k: Any) -> Array:
+        """SciPy's name for `logpdf`."""
+        return self.logpdf(k)
+
+
+class Dirichlet(Distribution):
+    """Dirichlet's distribution of probabilities that sum to 1, along the last axis."""
+
+    _parameter_names = ("alpha",)
+
+    def __init__(self, alpha: Any) -> None:
+        self.alpha = checked_vector("alpha", alpha)
+        self._require_positive("alpha")
+        self.shape = self.alpha.shape
+
+    def _draw(self, stream: Stream) -> Array:
+        logs = log_gamma_variate(self, stream, self.alpha)
+        sizes = np.exp(logs - logs.max())
+        return self._where_valid(
+            np.maximum(sizes / sizes.sum(), float(np.finfo(stream.dtype).smallest_normal))
+        )
+
+    def _logpdf(self, x: Array) -> Array:
+        check_last_axis(x, self.shape)
+        total = self.alpha.sum()
+        constant = (len(self.alpha) - 1) * np.log(total) - log_gamma_density(total, total)
+        value = log_gamma_density(total * x, self.alpha).sum(axis=-1) + constant
+        is_outside = (x < 0).any(axis=-1) | (abs(x.sum(axis=-1) - 1) > 10 * _SUM_TOLERANCE)
+        return np.where(is_outside, -np.inf, value)

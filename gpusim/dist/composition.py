@@ -1,0 +1,63 @@
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..engine.streams import Stream
+from ..trace.graph import FLOAT64, INT64
+from ..trace.namespace import adapt
+from ..trace.routine import parameter
+from ..trace.tracer import Array
+from .base import Distribution
+from .convert import as_distribution
+
+
+class Composition(Distribution):
+    """Draw `a` from `first`, and then `b` from the distribution `given(a)`.
+
+    A draw is the vector of `a` and then `b`, flattened, and `logpdf` is their joint density.
+    `given` is a NumPy function, without branches, that returns one of gpusim's own distributions.
+    """
+
+    _parameter_names = ("first", "given")
+
+    def __init__(self, first: Any, given: Callable[[Any], Distribution]) -> None:
+        self.first, self.given = as_distribution("first", first), given
+        with np.errstate(all="ignore"):
+            # A traced stand-in, since no one plain value is sure to be valid.
+            example = self._second(parameter("example", self.first.shape, FLOAT64))
+        self._parts = (self.first, example)
+        self.shape = (sum(math.prod(part.shape) for part in self._parts),)
+        self.is_discrete = all(part.is_discrete for part in self._parts)
+
+    def _second(self, a: Array) -> Distribution:
+        second = adapt(self.given)(a.astype(INT64) if self.first.is_discrete else a)
+        if not isinstance(second, Distribution):
+            raise TypeError(f"given must return a gpusim.dist distribution, not {second!r}")
+        return second
+
+    @property
+    def _discrete_parts(self) -> np.ndarray:
+        return np.concatenate([part._discrete_parts.ravel() for part in self._parts])
+
+    def _draw(self, stream: Stream) -> Array:
+        a = self.first._draw(stream)
+        return np.concatenate([a.ravel(), self._second(a)._draw(stream).ravel()]).astype(
+            stream.dtype
+        )
+
+    def _logpdf(self, x: Array) -> Array:
+        if x.shape[:-1]:
+            return np.stack([self._logpdf(row) for row in x])
+        size = math.prod(self.first.shape)
+        a = x[:size].reshape(self.first.shape)
+        of_first = np.sum(self.first.logpdf(a))
+        if isinstance(of_first, float) and not of_first > -np.inf:
+            return of_first
+        second = self._second(a)
+        return np.where(
+            of_first > -np.inf,
+            of_first + np.sum(second.logpdf(x[size:].reshape(second.shape))),
+            of_first,
+        )

@@ -1,0 +1,156 @@
+"""The gamma distribution, and those that are built from it."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from ..engine import checks
+from ..engine.streams import Stream
+from ..trace.graph import TraceError
+from ..trace.special import log1p_minus_x
+from ..trace.tracer import Array, holds_tracer
+from .base import Distribution, in_precision
+from .saddle_point import log_binomial, log_gamma_density
+from .univariate import Univariate
+
+_LAGUERRE_POINTS, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(40)
+
+
+def _gamma_factors(owner: Distribution, stream: Stream, a: Array) -> tuple[Array, Array]:
+    """A gamma draw as `first * exp(second)`, since for a small shape it may underflow.
+
+    Marsaglia and Tsang (2000), "A simple method for generating gamma variables". At least 95% of
+    attempts succeed.
+    """
+    (a,) = in_precision(stream, a)
+    d = np.where(a < 1, a + 1, a) - 1 / 3
+    c = 1 / np.sqrt(9 * d)
+
+    def attempt(inner: Stream) -> tuple[Array, Array]:
+        z = inner.normal(owner.shape)
+        t = c * z
+        log_ratio = 0.5 * z * z + d * (3 * log1p_minus_x(t) - t * t * (3 + t))
+        return d * (1 + t) ** 3, (t <= -1) | (
+            -log_ratio > inner.exponential(owner.shape, coarse=True)
+        )
+
+    first = owner._until_accepted(stream, owner.shape, attempt)
+    return first, np.where(a < 1, -stream.exponential(owner.shape) / a, 0)
+
+
+def gamma_variate(owner: Distribution, stream: Stream, a: Array) -> Array:
+    first, second = _gamma_factors(owner, stream, a)
+    return first * np.exp(second)
+
+
+def log_gamma_variate(owner: Distribution, stream: Stream, a: Array) -> Array:
+    first, second = _gamma_factors(owner, stream, a)
+    return np.log(first) + second
+
+
+def gamma_tail(a: Array, z: Array, upper: bool) -> Array:
+    """SciPy's, but for far tails of a large shape, where its series stop before they converge."""
+    if holds_tracer((a, z)):
+        raise TraceError("the gamma distribution's tails need plain parameters")
+    a, z = np.broadcast_arrays(a, z)
+    value = np.array((special.gammaincc if upper else special.gammainc)(a, z))
+    is_far = (a > 1e4) & (np.abs(z - a) > 4 * np.sqrt(a)) & (np.abs(z - a) < a / 2)
+    a, z = a[is_far, None], z[is_far, None]
+    # The density falls off almost exponentially from z, so Gauss-Laguerre fits.
+    slope = (z - (a - 1)) / z
+    curvature = np.exp((a - 1) * log1p_minus_x(_LAGUERRE_POINTS / (slope * z)))
+    beyond = np.exp(
+        log_gamma_density(z, a)
+        + np.log((curvature * _LAGUERRE_WEIGHTS).sum(axis=1, keepdims=True) / np.abs(slope))
+    )
+    value[is_far] = np.where((slope > 0) == upper, beyond, 1 - beyond)[:, 0]
+    return value
+
+
+class Gamma(Univariate):
+    """The gamma distribution with shape `a`, above `loc`. Name its `scale` or its `rate`."""
+
+    _parameter_names: ClassVar[tuple[str, ...]] = ("a", "scale", "loc")
+    _has_traced_tail = _has_traced_quantile = False
+    _ends = (0.0, math.inf)
+    a: Array
+
+    def __init__(self, a: Any, *, scale: Any = None, rate: Any = None, loc: Any = 0.0) -> None:
+        self._set_parameters(a=a, scale=self._scale_from(scale, rate), loc=loc)
+        self._require_positive("a")
+        self._bulk = (self.a, np.sqrt(self.a))
+
+    def _variate(self, stream: Stream) -> Array:
+        return gamma_variate(self, stream, self.a)
+
+    def _log_density(self, z: Array) -> Array:
+        return log_gamma_density(z, self.a)
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        return gamma_tail(self.a, z, upper)
+
+
+class ChiSquared(Gamma):
+    """The chi-squared distribution with `df` degrees of freedom."""
+
+    _parameter_names = ("df",)
+
+    def __init__(self, df: Any) -> None:
+        self.df = checks.finite_array("df", df)
+        self._require_positive("df")
+        super().__init__(self.df / 2, scale=2.0)
+
+
+class InverseGamma(Univariate):
+    """`loc + scale / Gamma(a)`."""
+
+    _parameter_names = ("a", "scale", "loc")
+    _has_traced_tail = _has_traced_quantile = False
+    _ends = (0.0, math.inf)
+    a: Array
+
+    def __init__(self, a: Any, *, scale: Any = 1.0, loc: Any = 0.0) -> None:
+        self._set_parameters(a=a, scale=scale, loc=loc)
+        self._require_positive("a")
+        self._bulk = (1 / self.a, self.a**-1.5)
+
+    def _variate(self, stream: Stream) -> Array:
+        return 1 / gamma_variate(self, stream, self.a)
+
+    def _log_density(self, z: Array) -> Array:
+        return np.where(np.isinf(1 / z), -np.inf, log_gamma_density(1 / z, self.a) - 2 * np.log(z))
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        return gamma_tail(self.a, 1 / z, not upper)
+
+
+class Beta(Univariate):
+    """The beta distribution, from `loc` to `loc + scale`."""
+
+    _parameter_names = ("a", "b", "loc", "scale")
+    _has_traced_tail = _has_traced_quantile = False
+    _ends = (0.0, 1.0)
+    a: Array
+    b: Array
+
+    def __init__(self, a: Any, b: Any, *, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self._set_parameters(a=a, b=b, loc=loc, scale=scale)
+        self._require_positive("a", "b")
+        total = self.a + self.b
+        self._bulk = (self.a / total, np.sqrt(self.a * self.b / (total + 1)) / total)
+
+    def _variate(self, stream: Stream) -> Array:
+        return special.expit(
+            log_gamma_variate(self, stream, self.a) - log_gamma_variate(self, stream, self.b)
+        )
+
+    def _log_density(self, z: Array) -> Array:
+        a, b = self.a, self.b
+        inside = log_binomial(a, b, z) + np.log(a * b / (a + b)) - np.log(z) - np.log1p(-z)
+        at_end = special.xlogy(a - 1, z) + special.xlog1py(b - 1, -z) - special.betaln(a, b)
+        return np.where((z == 0) | (z == 1), at_end, inside)
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        return (special.betaincc if upper else special.betainc)(self.a, self.b, z)

@@ -1,0 +1,75 @@
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..engine.streams import Stream
+from ..trace.special import logsumexp
+from ..trace.tracer import Array
+from .categories import Categorical, checked_probabilities
+from .convert import as_distribution
+from .univariate import Univariate
+
+
+class Mixture(Univariate):
+    """A draw from one of `components`, chosen with probabilities `weights` (by default equal).
+
+    The components share one shape. `cdf` and its kin are for mixtures of single numbers.
+    """
+
+    _parameter_names = ("components", "weights")
+    _is_scaled = _has_traced_quantile = False
+    _family = None
+
+    def __init__(self, components: Any, weights: Any = None) -> None:
+        if not isinstance(components, list | tuple) or not components:
+            raise TypeError("components must be a list of distributions, with at least one")
+        self.components: list[Any] = [
+            as_distribution(f"components[{i}]", c) for i, c in enumerate(components)
+        ]
+        count = len(components)
+        self.weights = checked_probabilities(
+            self, "weights", np.full(count, 1 / count) if weights is None else weights
+        )
+        shapes = {component.shape for component in self.components}
+        if len(shapes) > 1 or len(self.weights) != count:
+            raise ValueError(
+                "components must have one shape and a weight each; there are shapes "
+                f"{sorted(shapes)} and {len(self.weights)} weights"
+            )
+        (self.shape,) = shapes
+        self.is_discrete = all(component.is_discrete for component in self.components)
+        self._is_scalar = not self.shape and all(isinstance(c, Univariate) for c in self.components)
+        if self._is_scalar:
+            lows, highs = zip(*(map(c._placed, c._ends) for c in self.components), strict=True)
+            self._ends = (reduce(np.minimum, lows), reduce(np.maximum, highs))
+
+    def _draw(self, stream: Stream) -> Array:
+        """Lanes run in step, so each draws from every component and keeps one."""
+        chosen = Categorical(self.weights)._draw(stream)
+        draw = self.components[0]._draw(stream)
+        for number, component in enumerate(self.components[1:], 1):
+            draw = np.where(chosen == number, component._draw(stream), draw)
+        return self._where_valid(draw)
+
+    @property
+    def _discrete_parts(self) -> np.ndarray:
+        first, *others = (component._discrete_parts for component in self.components)
+        if any((parts != first).any() for parts in others):
+            raise ValueError("a mixture of discrete and continuous components has no density")
+        return first
+
+    def _logpdf(self, x: Array) -> Array:
+        leading = x.shape[: x.ndim - self._discrete_parts.ndim]
+        terms = [c.logpdf(x).reshape(*leading, -1).sum(axis=-1) for c in self.components]
+        return logsumexp(np.stack(terms, axis=-1) + np.log(self.weights), axis=-1)
+
+    def _log_density(self, z: Array) -> Array:
+        return self._logpdf(z)
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        if not self._is_scalar:
+            raise TypeError("only a mixture of single numbers has a cdf and quantiles")
+        return sum(
+            w * c._probability(z, upper) for w, c in zip(self.weights, self.components, strict=True)
+        )

@@ -1,0 +1,241 @@
+"""Cutting a density into pieces on which it, its integral and that integral's inverse are
+polynomials.
+
+Tail probabilities are summed inwards from each end, so that they keep their relative accuracy.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
+
+LogDensity = Callable[[np.ndarray], np.ndarray]
+
+SMALLEST_TAIL = 1e-100
+_TOLERANCE = 1e-10
+# An error of this many floats in x is put down to rounding.
+_GRAINS = 16
+# Noise in the density beyond here limits how far the table holds, and not how well.
+_FAR_TAIL = 1e-9
+# Pieces are refined to the first of these and go on to the second, so that what is crude or missing
+# is nothing beside the smallest tail.
+_REFINED_TAIL = SMALLEST_TAIL * 1e-12
+_LOG_NEGLIGIBLE = math.log(SMALLEST_TAIL * 1e-20)
+# A polynomial passes through every other node, and is tested at those between.
+_NODES = chebyshev.chebpts2(19)
+_LARGEST_LOG_RANGE = 4
+# In floats: a narrower piece would not have distinct nodes.
+_NARROWEST = 2**11
+_MOST_PIECES = 2**15
+# After this many splits that helped neither half, what is left is noise in the density.
+_MOST_FUTILE_SPLITS = 3
+
+
+def scores_of(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    return np.where(below < above, special.ndtri(below), -special.ndtri(above))
+
+
+class Fits(NamedTuple):
+    """Coefficients have a row for each piece, with the highest power first."""
+
+    edges: np.ndarray
+    score_edges: np.ndarray
+    values: np.ndarray
+    scores: np.ndarray
+    log_densities: np.ndarray
+    # The largest relative error in any tail probability down to `smallest_tail`.
+    error: float
+    smallest_tail: float
+
+
+class _Fit(NamedTuple):
+    """Each has a row for each piece."""
+
+    coefficients: list[np.ndarray]
+    errors: np.ndarray
+    scores: np.ndarray
+    tails: np.ndarray
+    # The piece's mass as a share of the tail beyond it.
+    shares: np.ndarray
+
+
+def _within(x: np.ndarray) -> np.ndarray:
+    return 2 * ((x - x[:, :1]) / (x[:, -1:] - x[:, :1])) - 1
+
+
+def _interpolate(
+    x: np.ndarray, y: np.ndarray, is_usable: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients for y in each row, and the misfit at each node. Unusable rows get a line."""
+    degree = len(_NODES) // 2
+    is_usable = is_usable & (np.diff(x) > 0).all(axis=1)
+    powers = np.where(is_usable[:, None], _within(x), _NODES)[..., None] ** np.arange(
+        degree, -1, -1
+    )
+    rise = np.where(is_usable[:, None], y - y[:, :1], (y[:, -1:] - y[:, :1]) * (_NODES + 1) / 2)
+    coefficients = np.linalg.solve(powers[:, ::2], rise[:, ::2, None])
+    misfit = np.where(is_usable[:, None], np.abs((powers @ coefficients)[..., 0] - rise), np.inf)
+    coefficients[:, -1, 0] += y[:, 0]
+    return coefficients[..., 0], np.nan_to_num(misfit, nan=np.inf, posinf=np.inf)
+
+
+class Pieces:
+    def __init__(
+        self, log_density: LogDensity, ends: tuple[float, ...], landmarks: np.ndarray
+    ) -> None:
+        """`landmarks` are points that the mass lies around."""
+        self._log_density = log_density
+        marks = np.unique(landmarks[(landmarks > ends[0]) & (landmarks < ends[1])])
+        marks = marks[
+            ~_is_near(marks, ends[0], 4) & ~_is_near(marks, ends[1], 4) & (np.abs(marks) < 1e290)
+        ]
+        marks = marks[np.append(True, ~_is_near(marks[1:], marks[:-1]))[: len(marks)]]
+        if len(marks) < 2:
+            raise ValueError("the distribution is too narrow to be tabulated in float64")
+        (lower, below), (upper, above) = (
+            self._outwards(marks[0], marks[1], ends[0]),
+            self._outwards(marks[-1], marks[-2], ends[1]),
+        )
+        self._beyond = (below, above)
+        edges = np.concatenate([lower[::-1], marks, upper])
+        self._parts = self._evaluated(edges[:-1], edges[1:])
+
+    def _at(self, x: np.ndarray) -> np.ndarray:
+        values = np.asarray(self._log_density(x.ravel()), float).reshape(x.shape)
+        return np.where(values < np.inf, values, -np.inf)
+
+    def _outwards(self, start: float, neighbour: float, end: float) -> tuple[np.ndarray, float]:
+        """Edges that double their distance from the bulk or halve it to the end, and the mass
+        beyond.
+        """
+        origin, ratio = (neighbour, 2.0) if math.isinf(end) else (end, 0.5)
+        edges, logs = [start], [float(self._at(np.array(start))) + math.log(abs(start - origin))]
+        while logs[-1] > _LOG_NEGLIGIBLE:
+            edge = origin + (edges[-1] - origin) * ratio
+            if not 1e-300 < abs(edge - origin) < 1e300 or (ratio < 1 and _is_near(edge, end, 2)):
+                break
+            edges.append(edge)
+            logs.append(float(self._at(np.array(edge))) + math.log(abs(edge - origin)))
+        # What is left is taken to follow a power law, as it does at a singular end.
+        before = origin + (edges[-1] - origin) / ratio
+        fall = float(self._at(np.array(before))) + math.log(abs(before - origin)) - logs[-1]
+        power = fall / abs(math.log((before - origin) / (edges[-1] - origin)))
+        if not power > 0 and logs[-1] > _LOG_NEGLIGIBLE:
+            raise ValueError(f"the density cannot be tabulated: it does not fall off towards {end}")
+        return np.array(edges[1:]), math.exp(logs[-1]) / power if power > 0 else 0.0
+
+    def _evaluated(self, starts: np.ndarray, stops: np.ndarray) -> dict[str, np.ndarray]:
+        halves = (stops - starts)[:, None] / 2
+        x = starts[:, None] + halves * (_NODES + 1)
+        x[:, -1] = stops
+        logs = self._at(x)
+        top = np.maximum(logs.max(axis=1, keepdims=True), -1e300)
+        heights = np.exp(logs - top)
+        is_even = np.ptp(logs, axis=1) < _LARGEST_LOG_RANGE
+        # At the nodes as they were rounded, which matters next to a singular end.
+        at, degree = _within(x), len(_NODES) - 1
+        series = np.linalg.solve(chebyshev.chebvander(at, degree), heights[..., None])
+        areas = (chebyshev.chebvander(at, degree + 1) @ chebyshev.chebint(series, axis=1))[..., 0]
+        trapezia = np.cumsum(
+            np.diff(at, prepend=-1) * (heights + np.roll(heights, 1, axis=1)) / 2, axis=1
+        )
+        is_smooth = is_even & (np.diff(areas) > 0).all(axis=1)
+        masses = np.where(is_smooth[:, None], areas - areas[:, :1], trapezia) * np.exp(
+            top + np.log(halves)
+        )
+        unknown = np.full(len(x), np.inf)
+        return {
+            "x": x,
+            "logs": logs,
+            "masses": masses,
+            "is_smooth": is_smooth,
+            "error": unknown,
+            "futile": np.zeros(len(x)),
+        }
+
+    @property
+    def total(self) -> float:
+        return float(self._parts["masses"][:, -1].sum() + sum(self._beyond))
+
+    def _tails(self) -> tuple[np.ndarray, np.ndarray]:
+        masses = self._parts["masses"]
+        whole = masses[:, -1]
+        before = np.cumsum(np.append(self._beyond[0], whole[:-1]))[:, None]
+        after = np.cumsum(np.append(self._beyond[1], whole[:0:-1]))[::-1, None]
+        return (before + masses) / self.total, (after + (whole[:, None] - masses)) / self.total
+
+    def _fit(self, chosen: np.ndarray) -> _Fit:
+        below, above = (tail[chosen] for tail in self._tails())
+        x, logs, masses = (self._parts[key][chosen] for key in ("x", "logs", "masses"))
+        tails, scores = np.minimum(below, above), np.clip(scores_of(below, above), -38, 38)
+        # How much a tail changes from one float to the next, which no table can resolve.
+        grain = np.exp(np.log(np.spacing(np.abs(x))) + logs) / tails
+
+        def fitted(is_usable: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+            values, x_misfit = _interpolate(scores, x, is_usable)
+            forward, score_misfit = _interpolate(x, scores, is_usable)
+            log_fit, log_misfit = _interpolate(x, logs, is_usable)
+            log_fit[~is_usable] = 0
+            log_fit[~is_usable, -1] = np.log(masses[:, -1] / np.ptp(x, axis=1))[~is_usable]
+            in_x = np.exp(np.log(x_misfit) + logs) / tails
+            misfits = np.max([in_x, score_misfit * (1 + np.abs(scores)), log_misfit / 10], axis=0)
+            worst = np.maximum(misfits - _GRAINS * grain, 0).max(axis=1)
+            return [values, forward, log_fit], np.nan_to_num(worst, nan=np.inf, posinf=np.inf)
+
+        # A straight line is never out by more than the piece's whole mass.
+        shares = np.where(masses[:, -1] > 0, masses[:, -1] / tails.min(axis=1), 0)
+        errors = fitted(self._parts["is_smooth"][chosen])[1]
+        coefficients = fitted(errors < np.maximum(shares, 1e-6))[0]
+        errors = np.where(tails.max(axis=1) < _REFINED_TAIL, 0, np.minimum(errors, shares))
+        return _Fit(coefficients, errors, scores, tails.max(axis=1), shares)
+
+    def refined(self) -> Fits:
+        """Split pieces until each is accurate, or until splitting stops helping."""
+        self._parts["error"] = self._fit(np.arange(len(self._parts["x"]))).errors
+        while len(self._parts["x"]) < _MOST_PIECES:
+            x, errors, futile = (self._parts[key] for key in ("x", "error", "futile"))
+            is_split = (errors > _TOLERANCE) & (futile < _MOST_FUTILE_SPLITS)
+            is_split &= ~_is_near(x[:, 0], x[:, -1], 2)
+            if not is_split.any():
+                break
+            self._split(is_split)
+        x, fit = self._parts["x"], self._fit(np.arange(len(self._parts["x"])))
+        errors = np.where(_is_near(x[:, 0], x[:, -1], 2), 0, fit.errors)
+        is_noise = (errors > 10 * _TOLERANCE) & (fit.tails < _FAR_TAIL)
+        smallest_tail = float(fit.tails[is_noise].max(initial=SMALLEST_TAIL))
+        (kept,) = np.nonzero((fit.scores[:, -1] > -38) & (fit.scores[:, 0] < 38))
+        values, scores, log_densities = (each[kept] for each in fit.coefficients)
+        return Fits(
+            np.append(x[kept, 0], x[kept[-1], -1]),
+            np.maximum.accumulate(np.append(fit.scores[kept, 0], fit.scores[kept[-1], -1])),
+            values,
+            scores,
+            log_densities,
+            float(errors[fit.tails > smallest_tail].max(initial=_TOLERANCE)),
+            smallest_tail,
+        )
+
+    def _split(self, is_split: np.ndarray) -> None:
+        old = {key: value[is_split] for key, value in self._parts.items()}
+        cuts = old["x"][:, [0, len(_NODES) // 2, -1]]
+        halves = self._evaluated(cuts[:, :2].ravel(), cuts[:, 1:].ravel())
+        is_new = np.repeat(is_split, 1 + is_split)
+        for key, value in self._parts.items():
+            self._parts[key] = np.repeat(value, 1 + is_split, axis=0)
+            self._parts[key][is_new] = halves[key]
+        fit = self._fit(np.flatnonzero(is_new))
+        is_futile = fit.errors.reshape(-1, 2).min(axis=1) > np.maximum(old["error"] / 4, _TOLERANCE)
+        is_futile &= (old["error"] < 1e-4) | (fit.tails.reshape(-1, 2).max(axis=1) < _FAR_TAIL) & (
+            fit.shares.reshape(-1, 2).max(axis=1) < 0.3
+        )
+        self._parts["error"][is_new] = fit.errors
+        self._parts["futile"][is_new] = np.repeat(old["futile"] + is_futile, 2)
+
+
+def _is_near(a: np.ndarray | float, b: np.ndarray | float, factor: float = 1) -> np.ndarray:
+    return np.abs(a - b) < factor * _NARROWEST * np.spacing(
+        np.maximum(np.maximum(np.abs(a), np.abs(b)), 1e-290)
+    )

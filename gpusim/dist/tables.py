@@ -1,0 +1,111 @@
+"""Tables between a distribution's values and the standard normal scores of the same quantiles.
+
+Scores keep both tails finely resolved, where probabilities would lose the upper one.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..engine.linear_algebra import one_thread
+from ..trace.searching import rows_at
+from ..trace.tracer import Array
+from .quadrature import SMALLEST_TAIL, LogDensity, Pieces, scores_of
+
+_MOST_COUNTS = 2**22
+_WORST_ERROR = 1e-5
+
+
+def _padded(rows: np.ndarray, filler: Any) -> np.ndarray:
+    """To a power of two, so that tables of about one size share a compiled kernel."""
+    padding = np.full((2 ** len(rows).bit_length() - 1 - len(rows), *rows.shape[1:]), filler)
+    return np.concatenate([rows, padding])
+
+
+class _Piecewise:
+    """Polynomials between edges, held at their last values beyond."""
+
+    def __init__(self, edges: np.ndarray, coefficients: np.ndarray) -> None:
+        halves = np.diff(edges) / 2
+        slopes = np.where(halves > 0, 1 / halves, 0)
+        self._inner_edges = _padded(edges[1:-1], np.inf)
+        rows = np.column_stack([edges[:-1], slopes, coefficients])
+        self._rows = np.concatenate([rows[:1], _padded(rows[1:], rows[-1])])
+
+    def __call__(self, x: Array) -> Array:
+        row = rows_at(self._rows, np.searchsorted(self._inner_edges, x, "right"), x.dtype)
+        within = np.clip((x - row[..., 0]) * row[..., 1] - 1, -1, 1)
+        total = row[..., 2]
+        for column in range(3, self._rows.shape[1]):
+            total = total * within + row[..., column]
+        return total
+
+
+class DensityTable:
+    """A continuous distribution, from its density alone, which is what libraries get right in
+    tails.
+
+    Derflinger, Hormann and Leydold (2010), "Random variate generation by numerical inversion when
+    only the density is known".
+    """
+
+    def __init__(
+        self,
+        name: str,
+        log_density: LogDensity,
+        ends: tuple[Any, Any],
+        landmarks: np.ndarray,
+        *,
+        is_whole: bool = True,
+    ) -> None:
+        """Unless it `is_whole`, the density is only a part of one, and need not integrate to 1."""
+        self._ends = tuple(map(float, ends))
+        with one_thread(), np.errstate(all="ignore"):
+            pieces = Pieces(log_density, self._ends, landmarks)
+            fits = pieces.refined()
+            self.mass, self.smallest_tail = pieces.total, fits.smallest_tail
+            self.error = max(fits.error, abs(self.mass - 1) if is_whole else 0)
+            if not self.error <= _WORST_ERROR:
+                raise ValueError(
+                    f"{name} cannot be tabulated: its density integrates to {self.mass:.9g}, and "
+                    f"the table's probabilities would be off by {self.error:.1g} of themselves"
+                )
+            self._edges = fits.edges
+            self.at_score = _Piecewise(fits.score_edges, fits.values)
+            self.score = _Piecewise(fits.edges, fits.scores)
+            self._log_density = _Piecewise(fits.edges, fits.log_densities)
+
+    def log_density(self, x: Array) -> Array:
+        """Minus infinity where the table has stopped short of an infinite end."""
+        low, high = np.where(np.isinf(self._ends), self._edges[[0, -1]], self._ends)
+        return np.where((x < low) | (x > high), -np.inf, self._log_density(x))
+
+
+class CountTable:
+    """A distribution on increasing values. `scores[i]` is the score of P(X <= values[i])."""
+
+    def __init__(self, values: np.ndarray, scores: np.ndarray) -> None:
+        self._values = np.append(_padded(values[:-1].astype(float), values[-1]), values[-1])
+        self._scores = _padded(scores[:-1], np.inf)
+        self._scores_below = np.concatenate([[-np.inf], self._scores, [np.inf]])
+
+    @classmethod
+    def from_tails(
+        cls, name: str, tail: Callable[..., Array], quantile: Callable[..., Array]
+    ) -> "CountTable":
+        first, last = (
+            float(quantile(np.array(SMALLEST_TAIL), is_upper)) for is_upper in (False, True)
+        )
+        if not last - first < _MOST_COUNTS:
+            raise ValueError(
+                f"{name} cannot be tabulated: it spreads over more than {_MOST_COUNTS:,} values"
+            )
+        values = np.arange(first, last + 1)
+        return cls(values, scores_of(tail(values, False), tail(values, True)))
+
+    def at_score(self, score: Array) -> Array:
+        return rows_at(self._values, np.searchsorted(self._scores, score), score.dtype)
+
+    def score(self, x: Array) -> Array:
+        return rows_at(self._scores_below, np.searchsorted(self._values, x, "right"), x.dtype)

@@ -1,0 +1,194 @@
+"""Any frozen one-dimensional distribution of SciPy's, through a table."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..engine.streams import Stream
+from ..trace.searching import rows_at
+from ..trace.tracer import Array, holds_tracer
+from .quadrature import SMALLEST_TAIL, scores_of
+from .tables import CountTable, DensityTable
+from .univariate import Univariate
+
+_LANDMARKS = np.array([1e-3, 0.02, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.98, 0.999])
+# Beyond this many values from the median, a heavy tail is smooth enough to treat as a density.
+_MOST_LISTED = 2**18
+_WORST_ERROR = 1e-6
+
+
+def parameters_of(frozen: Any) -> dict[str, Any]:
+    """Each argument of a frozen distribution, by name."""
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    return dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+
+
+class Tabulated(Univariate):
+    """A frozen `scipy.stats` distribution with scalar parameters, as a table that a kernel can
+    read.
+
+    Such a distribution is tabulated wherever it is given, so this is needed only to see the error
+    or to use it inside a model. The table is built from SciPy's `logpdf` or `logpmf` alone.
+
+    Attributes:
+        error: The largest relative error that was measured in `cdf` or `sf`, in both tails, beyond
+            what 16 units in the last place of x explain.
+        smallest_tail: The probability down to which that holds: 1e-100, unless SciPy's density
+            turns to noise before. The distribution is cut off soon after 1e-100.
+    """
+
+    _has_traced_quantile = False
+    _family = None
+    shape = ()
+    _table: Any
+
+    def __init__(self, frozen: Any) -> None:
+        if not hasattr(getattr(frozen, "dist", None), "shapes"):
+            raise TypeError(
+                f"frozen must be a frozen one-dimensional scipy.stats distribution, not {frozen!r}"
+            )
+        given = parameters_of(frozen)
+        self._name = f"{frozen.dist.name}({', '.join(f'{k}={v}' for k, v in given.items())})"
+        if np.ndim(frozen.support()[0]) or np.isnan(frozen.support()[0]):
+            raise ValueError(
+                f"{self._name} must have valid scalar parameters; for several components give a "
+                "list"
+            )
+        self._set_parameters(loc=given.pop("loc", 0.0), scale=given.pop("scale", 1.0))
+        self._standard = frozen.dist(**given)
+        low, high = self._standard.support()
+        # SciPy repeats this one's density around the circle.
+        self._ends = (
+            (-math.pi, math.pi) if frozen.dist.name == "vonmises" else (float(low), float(high))
+        )
+        self.is_discrete = hasattr(frozen.dist, "pmf")
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            landmarks = self._standard.ppf(_LANDMARKS)
+            if self.is_discrete:
+                self._table = _Listed(self._name, self._standard, landmarks[5])
+            else:
+                self._table = DensityTable(self._name, self._standard.logpdf, self._ends, landmarks)
+        self.error, self.smallest_tail = self._table.error, self._table.smallest_tail
+        self._bulk = (landmarks[5], landmarks[7] - landmarks[3])
+
+    def __repr__(self) -> str:
+        return f"Tabulated({self._name})"
+
+    def _variate(self, stream: Stream) -> Array:
+        return self._table.at_score(stream.normal())
+
+    def _log_density(self, z: Array) -> Array:
+        if holds_tracer(z):
+            return self._table.log_density(z)
+        return self._standard.logpmf(z) if self.is_discrete else self._standard.logpdf(z)
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        return special.ndtr(self._table.score(z) * (-1 if upper else 1))
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        return self._table.at_score(np.where(is_upper, -special.ndtri(p), special.ndtri(p)))
+
+
+class _Listed:
+    """A discrete distribution, value by value, and then as a density if its upper tail is heavy."""
+
+    def __init__(self, name: str, standard: Any, median: float) -> None:
+        values, self._tail, self._tail_mass = self._values_around(standard, median), None, 0.0
+        if (values != np.floor(values)).any():
+            raise ValueError(
+                f"{name} must take whole numbers; use Categorical to index a table of its values"
+            )
+        logs = np.nan_to_num(standard.logpmf(values), nan=-np.inf, neginf=-np.inf)
+        self._last = values[-1]
+        if self._last - median >= _MOST_LISTED and not hasattr(standard.dist, "xk"):
+            self._add_tail(name, standard)
+        self.smallest_tail = SMALLEST_TAIL if self._tail is None else self._tail.smallest_tail
+        masses = np.exp(logs)
+        total = masses.sum() + self._tail_mass
+        self.error = max(
+            abs(total - 1),
+            len(values) ** 0.5 * 1e-15,
+            0 if self._tail is None else 10 * self._tail.error,
+        )
+        if not self.error <= _WORST_ERROR:
+            raise ValueError(
+                f"{name} cannot be tabulated: {len(values):,} of its values hold a mass of "
+                f"{total:.9g}"
+            )
+        above = np.cumsum(np.append(self._tail_mass, masses[:0:-1]))[::-1]
+        self._last_score = float(-special.ndtri(self._tail_mass / total))
+        self._counts = CountTable(values, scores_of(np.cumsum(masses) / total, above / total))
+        self._values, self._logs = values, logs
+
+    @staticmethod
+    def _values_around(standard: Any, median: float) -> np.ndarray:
+        if hasattr(standard.dist, "xk"):
+            return standard.dist.xk.astype(float)
+        ends = []
+        for direction, end in zip((-1, 1), standard.support(), strict=True):
+            reach = 16
+            while reach < _MOST_LISTED and standard.logpmf(median + direction * reach) > np.log(
+                1e-15 * SMALLEST_TAIL
+            ):
+                reach *= 2
+            ends.append(median + direction * min(reach, abs(end - median)))
+        return np.arange(ends[0], ends[1] + 1.0)
+
+    def _add_tail(self, name: str, standard: Any) -> None:
+        def log_density(x: np.ndarray) -> np.ndarray:
+            whole = np.floor(x)
+            before, after = standard.logpmf(whole), standard.logpmf(whole + 1)
+            return before + (x - whole) * (after - before)
+
+        start = self._last + 0.5
+        landmarks = start + _MOST_LISTED * np.array([0.1, 0.5, 1])
+        if log_density(landmarks[:1])[0] > -np.inf:
+            self._tail = DensityTable(
+                name, log_density, (start, standard.support()[1] + 0.5), landmarks, is_whole=False
+            )
+            self._tail_mass = self._tail.mass
+
+    def at_score(self, score: Array) -> Array:
+        listed = self._counts.at_score(score)
+        if self._tail is None:
+            return listed
+        share = special.ndtr(-score) / self._tail_mass
+        far = np.maximum(
+            np.rint(self._tail.at_score(-special.ndtri(np.minimum(share, 1)))), self._last + 1
+        )
+        return np.where(score > self._last_score, far, listed)
+
+    def score(self, x: Array) -> Array:
+        if self._tail is None:
+            return self._counts.score(x)
+        far = -special.ndtri(self._tail_mass * special.ndtr(-self._tail.score(x + 0.5)))
+        return np.where(x >= self._last, far, self._counts.score(x))
+
+    def log_density(self, x: Array) -> Array:
+        at = np.minimum(np.searchsorted(self._values, x), len(self._values) - 1)
+        value, log = (rows_at(table, at, x.dtype) for table in (self._values, self._logs))
+        elsewhere = -np.inf if self._tail is None else self._tail.log_density(x)
+        return np.where(value == x, log, elsewhere)
+
+
+_known: dict[Any, Tabulated] = {}
+_MOST_KNOWN = 32
+
+
+def tabulated(frozen: Any) -> Tabulated:
+    """A table takes a moment to build, so those of SciPy's own families are remembered."""
+    family = type(frozen.dist)
+    if not family.__module__.startswith("scipy") or not family.__name__.endswith("_gen"):
+        return Tabulated(frozen)
+    key = (
+        family,
+        repr({name: np.asarray(v).tolist() for name, v in parameters_of(frozen).items()}),
+    )
+    if key not in _known:
+        _known[key] = Tabulated(frozen)
+        if len(_known) > _MOST_KNOWN:
+            del _known[next(iter(_known))]
+    return _known[key]

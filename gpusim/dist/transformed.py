@@ -1,0 +1,73 @@
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..engine.differentiation import grad
+from ..engine.streams import Stream
+from ..trace.namespace import adapt
+from ..trace.tracer import Array, holds_tracer
+from .convert import as_scalar_distribution
+from .elementwise import apply_elementwise
+from .univariate import Univariate
+
+_CHECKED_QUANTILES = np.linspace(0.001, 0.999, 101)
+
+
+class Transformed(Univariate):
+    """`forward(X)`, for a continuous `X` from `base` and a strictly monotone `forward`.
+
+    `forward` and its `inverse` are NumPy functions that act on each element of an array. The
+    density's Jacobian is found by differentiating `inverse`.
+    """
+
+    _parameter_names = ("base", "forward", "inverse")
+    _is_scaled = False
+    _family = None
+    shape = ()
+
+    def __init__(
+        self, base: Any, forward: Callable[[Any], Any], inverse: Callable[[Any], Any]
+    ) -> None:
+        self.base, self.forward, self.inverse = (
+            as_scalar_distribution("base", base),
+            forward,
+            inverse,
+        )
+        if self.base.is_discrete:
+            raise ValueError("base must be continuous")
+        with np.errstate(all="ignore"):
+            x = self.base.ppf(_CHECKED_QUANTILES)
+            y = np.asarray(forward(x), float)
+            self._is_increasing = bool(y[0] < y[-1])
+            if not (np.diff(y if self._is_increasing else -y) >= 0).all() or y[0] == y[-1]:
+                raise ValueError("forward must be monotone wherever base has mass")
+            if not np.allclose(inverse(y), x, rtol=1e-6, atol=1e-6 * (x[75] - x[25])):
+                raise ValueError("inverse must undo forward")
+            # At an infinite end, a formula such as x / (1 + x) has only a limit.
+            ends = self.base.ppf([0.0, 1.0])
+            at_ends, near_ends = forward(ends), forward(np.nan_to_num(ends))
+            low, high = np.where(np.isnan(at_ends), near_ends, at_ends)[
+                :: 1 if self._is_increasing else -1
+            ]
+        self._ends, self._bulk = (low, high), (y[50], abs(y[75] - y[25]))
+
+    def _variate(self, stream: Stream) -> Array:
+        return apply_elementwise("forward", self.forward, self.base._draw(stream))
+
+    def _log_density(self, z: Array) -> Array:
+        inside = np.where((z > self._ends[0]) & (z < self._ends[1]), z, self._bulk[0])
+        slopes = grad(lambda y: np.sum(adapt(self.inverse)(y)))(inside)
+        value = self.base.logpdf(self._applied(self.inverse, inside)) + np.log(abs(slopes))
+        return np.where(inside == z, value, -np.inf)
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        return self.base._probability(self._applied(self.inverse, z), upper == self._is_increasing)
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        x = self.base._placed(self.base._any_quantile(p, is_upper == self._is_increasing))
+        return self._applied(self.forward, x)
+
+    @staticmethod
+    def _applied(function: Callable[[Any], Any], x: Array) -> Array:
+        return adapt(function)(x) if holds_tracer(x) else function(x)

@@ -1,0 +1,239 @@
+"""What distributions of one number share: tails, quantiles, location and scale."""
+
+import abc
+import math
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from ..engine import checks
+from ..engine.streams import Stream
+from ..trace.graph import TraceError
+from ..trace.tracer import Array, holds_tracer
+from ..trace.ufuncs import fma
+from .base import Distribution, as_floats
+from .bisection import first_where
+from .tables import CountTable, DensityTable
+
+_LANDMARKS = np.geomspace(1e-12, 0.5, 25)
+
+
+class Univariate(Distribution):
+    """A distribution of one number. Arrays of parameters give that many independent components.
+
+    A subclass describes `z = (x - loc) / scale`, or `x` itself unless it `_is_scaled`.
+    """
+
+    loc: Array
+    scale: Array
+    _is_scaled: ClassVar[bool] = True
+    # Where there is no formula that can be traced, a model uses a table.
+    _has_traced_tail: ClassVar[bool] = True
+    _has_traced_quantile: ClassVar[bool] = True
+    _ends: tuple[Any, Any] = (-math.inf, math.inf)
+    # A typical z, and how far draws lie from it.
+    _bulk: tuple[Any, Any] = (0.0, 1.0)
+
+    @abc.abstractmethod
+    def _log_density(self, z: Array) -> Array:
+        """It need be right only for a finite z between the ends."""
+
+    @abc.abstractmethod
+    def _tail(self, z: Array, upper: bool) -> Array:
+        """P(Z > z) or P(Z <= z), for z between the ends."""
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        """The z with this probability above it, or at or below it. A formula may take p <= 1/2."""
+
+        def is_reached(z: np.ndarray) -> np.ndarray:
+            below, above = (self._tail_anywhere(z, upper) for upper in (False, True))
+            return np.where(is_upper, above <= p, below >= p)
+
+        return first_where(is_reached, np.zeros(np.broadcast_shapes(np.shape(p), self.shape)))
+
+    def _variate(self, stream: Stream) -> Array:
+        """By inversion from the nearer end, so that both tails are finely resolved."""
+        p = 0.5 * stream.uniform(self.shape)
+        return self._any_quantile(p, stream.uniform(self.shape, coarse=True) > 0.5)
+
+    def cdf(self, x: Any) -> Array:
+        """P(X <= x)."""
+        return self._probability(x, upper=False)
+
+    def sf(self, x: Any) -> Array:
+        """P(X > x), which stays accurate where 1 - cdf(x) would be zero."""
+        return self._probability(x, upper=True)
+
+    def ppf(self, q: Any) -> Array:
+        """The smallest x with cdf(x) >= q."""
+        return self._point(q, upper=False)
+
+    def isf(self, q: Any) -> Array:
+        """The smallest x with sf(x) <= q."""
+        return self._point(q, upper=True)
+
+    def _standardized(self, x: Array) -> Array:
+        return (x - self.loc) / self.scale if self._is_scaled else x
+
+    def _placed(self, z: Array) -> Array:
+        return fma(self.scale, z, self.loc) if self._is_scaled else z
+
+    def _logpdf(self, x: Array) -> Array:
+        z, (low, high) = self._standardized(x), self._ends
+        is_outside = (z < low) | (z > high) | np.isinf(z)
+        if self.is_discrete:
+            is_outside = is_outside | (z > np.floor(z))
+        value = np.where(is_outside, -np.inf, np.where(np.isnan(z), z, self._log_density(z)))
+        return value - np.log(self.scale) if self._is_scaled else value
+
+    def _draw(self, stream: Stream) -> Array:
+        centre, spread = self._bulk
+        self._check_resolved(
+            self._placed(centre), spread * (self.scale if self._is_scaled else 1), stream.dtype
+        )
+        return self._where_valid(
+            self._inside(self._placed(self._variate(stream)).astype(stream.dtype))
+        )
+
+    def _inside(self, x: Array) -> Array:
+        """Rounding could land a draw on an end, where models such as log(x) are not finite."""
+        ends = tuple(map(self._placed, self._ends))
+        if self.is_discrete or holds_tracer(ends):
+            return x
+        with np.errstate(over="ignore"):
+            low, high = (np.asarray(end, x.dtype) for end in ends)
+        tiny = np.finfo(x.dtype).smallest_normal
+        return np.clip(
+            x,
+            np.maximum(np.nextafter(low, high), low + tiny),
+            np.minimum(np.nextafter(high, low), high - tiny),
+        )
+
+    def _tail_anywhere(self, z: Array, upper: bool) -> Array:
+        low, high = self._ends
+        z = np.floor(z) if self.is_discrete else z
+        if holds_tracer(z) and not self._has_traced_tail:
+            inside = special.ndtr(self._table.score(z) * (-1 if upper else 1))
+        else:
+            inside = self._tail(np.clip(z, low, high), upper)
+        is_below = (z < low) if self.is_discrete else (z <= low)
+        value = np.where(is_below, float(upper), np.where(z >= high, float(not upper), inside))
+        return np.where(np.isnan(z), z, value)
+
+    def _probability(self, x: Any, upper: bool) -> Array:
+        with np.errstate(all="ignore"):
+            return self._where_valid(self._tail_anywhere(self._standardized(as_floats(x)), upper))[
+                ()
+            ]
+
+    def _any_quantile(self, p: Array, is_upper: Array) -> Array:
+        if holds_tracer(p) and not self._has_traced_quantile:
+            return self._table.at_score(np.where(is_upper, -special.ndtri(p), special.ndtri(p)))
+        return self._quantile(p, is_upper)
+
+    def _point(self, q: Any, upper: bool) -> Array:
+        with np.errstate(all="ignore"):
+            q, (low, high) = as_floats(q), self._ends
+            # 1 - q is exact, but it could land a discrete quantile on the wrong side of a step.
+            is_flipped = (q > 0.5) & (not self.is_discrete)
+            z = self._any_quantile(np.where(is_flipped, 1 - q, q), is_flipped ^ upper)
+            z = np.where(
+                q == float(upper), low - self.is_discrete, np.where(q == float(not upper), high, z)
+            )
+            return self._where_valid(np.where((q >= 0) & (q <= 1), self._placed(z), np.nan))[()]
+
+    def _from_normal(self, score: Array) -> Array:
+        """The value at the same quantile as this standard normal one."""
+        if self._has_traced_quantile:
+            z = self._quantile(special.ndtr(-abs(score)), score > 0)
+        else:
+            z = self._table.at_score(score)
+        return self._inside(self._placed(z).astype(score.dtype))
+
+    def _to_normal(self, x: Array) -> Array:
+        below, above = self.cdf(x), self.sf(x)
+        score = special.ndtri(np.where(below < above, below, above))
+        return np.where(below < above, score, -score)
+
+    @cached_property
+    def _table(self) -> CountTable | DensityTable:
+        if self.shape or holds_tracer([getattr(self, name) for name in self._parameter_names]):
+            raise TraceError(
+                f"inside a model, this function of {type(self).__name__} needs plain scalar "
+                "parameters"
+            )
+        with np.errstate(all="ignore"):
+            if self.is_discrete:
+                return CountTable.from_tails(repr(self), self._tail_anywhere, self._quantile)
+            landmarks = [self._quantile(_LANDMARKS, is_upper) for is_upper in (False, True)]
+            return DensityTable(
+                repr(self), self._log_density, self._ends, np.concatenate(landmarks)
+            )
+
+    def _set_parameters(self, **given: Any) -> None:
+        values = {name: checks.finite_array(name, value) for name, value in given.items()}
+        self.shape = broadcast_shape(values)
+        vars(self).update(values)
+        if "scale" in given:
+            self._require_positive("scale")
+
+    def _scale_from(self, scale: Any, rate: Any) -> Any:
+        if rate is None:
+            return 1.0 if scale is None else scale
+        if scale is not None:
+            raise TypeError("give scale or rate, not both: one is the other's reciprocal")
+        checked = checks.finite_array("rate", rate)
+        self._require(checked > 0, f"rate must be positive, not {rate!r}")
+        return 1 / checked
+
+    @property
+    def _family(self) -> type[Self] | None:
+        """The class that can draw this together with others of its kind, if there is one."""
+        return type(self)
+
+    @classmethod
+    def _stack(cls, members: list[Self]) -> Self:
+        """One distribution whose components are those of all the members, in order."""
+        flat = {
+            name: np.concatenate(
+                [np.broadcast_to(getattr(m, name), m.shape).ravel() for m in members]
+            )
+            for name in cls._parameter_names
+        }
+        return cls(**flat)
+
+
+def broadcast_shape(values: dict[str, Array]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*(value.shape for value in values.values()))
+    except ValueError:
+        shapes = " and ".join(f"{name} {value.shape}" for name, value in values.items())
+        raise ValueError(f"the shapes of {shapes} do not broadcast together") from None
+
+
+class LocationScale(Univariate):
+    """A family with no other parameters."""
+
+    _parameter_names = ("loc", "scale")
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self._set_parameters(loc=loc, scale=scale)
+
+
+class Symmetric(Univariate):
+    """A family that is symmetric about `loc`, and so is described by its lower half."""
+
+    @abc.abstractmethod
+    def _cdf(self, z: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _lower_quantile(self, p: Array) -> Array: ...
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        return self._cdf(-z if upper else z)
+
+    def _quantile(self, p: Array, is_upper: Array) -> Array:
+        z = self._lower_quantile(p)
+        return np.where(is_upper, -z, z)

@@ -1,0 +1,196 @@
+"""Accept-reject sampling."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..dist import Mixture
+from ..dist.convert import as_distribution
+from ..engine import checks
+from ..engine.estimate import Estimate, Result
+from ..engine.job import Job
+from ..engine.model import describe_point
+from ..engine.streams import Purpose
+from ..estimators.estimation import typical_points
+from ..estimators.weights import Target, Weights, no_mass, normalizing_constants
+from .envelope import largest_log_ratio
+from .proposals import moments_of, propose
+
+_PILOT_DRAWS = 2**14
+_LOWEST_RATE = 1e-7
+_MOST_SEARCHES = 3
+_MOST_CHUNK_ELEMENTS = 2**21
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class AcceptedSamples(Result):
+    """Exact independent draws.
+
+    Attributes:
+        draws: An array of shape `(n, ...)`.
+        proposals: How many proposals they took.
+        acceptance_rate: The share of those that were accepted.
+        bound: The constant M for which M times the proposal's density lies above the target.
+        log_bound: Its logarithm, which serves beyond the range of a float.
+        normalizing_constant: The integral of the target over the proposal's support.
+        log_normalizing_constant: Its logarithm.
+        warnings, seed, backend, route, interrupted: The record of the run.
+    """
+
+    draws: np.ndarray
+    proposals: int
+    acceptance_rate: float
+    bound: float
+    log_bound: float
+    normalizing_constant: Estimate
+    log_normalizing_constant: Estimate
+
+    def __repr__(self) -> str:
+        return (
+            f"AcceptedSamples({len(self.draws):,} draws, acceptance rate "
+            f"{self.acceptance_rate:.3g}, bound {self.bound:.6g}, normalizing constant "
+            f"{self.normalizing_constant})"
+        )
+
+
+class Breach(Exception):
+    def __init__(self, log_ratio: float, point: np.ndarray) -> None:
+        self.log_ratio, self.point = log_ratio, point
+
+
+def accept_reject(
+    target: Any,
+    proposal: Any,
+    n: int,
+    *,
+    bound: Any = None,
+    piecewise: bool = False,
+    vectorized: bool = False,
+    seed: int | None = None,
+    backend: str | None = None,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> AcceptedSamples:
+    """Draw exactly from `target`, as far as it lies within the support of `proposal`.
+
+    Von Neumann (1951), "Various techniques used in connection with random digits". Every proposal
+    is checked against the envelope, and a breach is an error.
+
+    Args:
+        target: A log-density `target(x)`, which need not be normalised, or a distribution.
+        proposal: A distribution, continuous or discrete, or a list of independent ones.
+        n: The number of draws.
+        bound: An M for which the target never exceeds M times the proposal's density. By default
+            the smallest is searched for.
+        piecewise: Whether `proposal` is instead a list of pieces, each of which covers the target
+            on its own support with a bound of its own. `bound` is then a list too.
+        vectorized: Whether `target` takes many points at once, along a first axis.
+        seed, backend, dtype, progress: See `help(gpusim)`.
+    """
+    job, n = Job(seed, backend, dtype, progress), checks.count("n", n)
+    if checks.flag("piecewise", piecewise):
+        pieces, bounds = Mixture(proposal).components, bound
+    else:
+        pieces, bounds = [as_distribution("proposal", proposal)], [bound]
+    source = Mixture(pieces) if piecewise else pieces[0]
+    if bound is not None and np.shape(bounds) != (len(pieces),):
+        raise ValueError("bound must be one number, or with piecewise=True one for each piece")
+    density = Target(job, target, source, typical_points(job, source), vectorized)
+    parts = [Weights(density, piece) for piece in pieces]
+    starts = [propose(job, part, range(_PILOT_DRAWS), Purpose.PILOT).points for part in parts]
+    for _ in range(_MOST_SEARCHES):
+        found = [largest_log_ratio(*each) for each in zip(parts, starts, strict=True)]
+        log_bounds = np.array([log_ratio for log_ratio, _ in found])
+        if log_bounds.max() == -math.inf:
+            raise no_mass(_PILOT_DRAWS)
+        if bound is None:
+            log_bounds += rounding_allowance(job, log_bounds.max()) / 2
+        else:
+            log_bounds = np.log([checks.positive("bound", each) for each in bounds])
+            for log_bound, (log_ratio, point) in zip(log_bounds, found, strict=True):
+                if log_ratio > log_bound + rounding_allowance(job, log_bound):
+                    raise _breached(Breach(log_ratio, point), log_bound)
+        log_total, weights = float(special.logsumexp(log_bounds)), parts[0]
+        if piecewise and log_total < math.inf:
+            weights = Weights(density, Mixture(pieces, np.exp(log_bounds - log_total)))
+        _check_rate(job, weights, log_total, found[log_bounds.argmax()][1])
+        try:
+            return accepted(job, weights, log_total, n)
+        except Breach as breach:
+            failure = _breached(breach, log_total)
+            if bound is not None:
+                break
+            # The search missed a peak, and what was drawn under the old envelope is dropped.
+            starts = [np.concatenate([points, breach.point[None]]) for points in starts]
+    raise failure
+
+
+def rounding_allowance(job: Job, log_bound: float) -> float:
+    """How far a log-ratio may pass its bound, as computed in the run's precision."""
+    return 1e-9 + 1e3 * float(np.finfo(job.dtype).eps) + 1e-13 * min(abs(log_bound), 1e12)
+
+
+def _breached(breach: Breach, log_bound: float) -> ValueError:
+    return ValueError(
+        f"the envelope is breached: at {describe_point(breach.point)} the target is "
+        f"{_shown(breach.log_ratio)} times the proposal's density, and the bound is "
+        f"{_shown(log_bound)}. Raise the bound, or use a proposal with heavier tails."
+    )
+
+
+def _shown(logarithm: float) -> str:
+    return f"{math.exp(logarithm):.9g}" if abs(logarithm) < 700 else f"exp({logarithm:.9g})"
+
+
+def _check_rate(job: Job, weights: Weights, log_bound: float, peak: np.ndarray) -> None:
+    log_weights = propose(job, weights, range(_PILOT_DRAWS), Purpose.PILOT).log_weights
+    if np.exp(log_weights - log_bound).mean() < _LOWEST_RATE:
+        raise ValueError(
+            f"with a bound of {_shown(log_bound)}, hardly any proposal would be accepted. The "
+            f"ratio of target to proposal is largest at {describe_point(peak)}, and may be "
+            "unbounded; use a proposal that is closer to the target there."
+        )
+
+
+def accepted(job: Job, weights: Weights, log_bound: float, n: int) -> AcceptedSamples:
+    """The first `n` proposals to be accepted, so a larger `n` only adds rows."""
+    size = math.prod(weights.proposal.shape)
+    checks.fits_in_memory(f"n={n:,} draws", 2 * n * size * job.dtype.itemsize, "ask for fewer")
+    kept, count, used, moments = [], 0, 0, None
+    with job.running(n, "proposals"):
+        while count < n and not job.interrupted:
+            wanted = math.ceil(1.02 * (n - count) * (used + 1) / (count + 1)) + 256
+            job.expect(used + wanted)
+            batch = propose(
+                job, weights, range(used, used + min(wanted, _MOST_CHUNK_ELEMENTS // size + 1))
+            )
+            excess = batch.log_weights - log_bound
+            if not excess.size:
+                break
+            if excess.max() > rounding_allowance(job, log_bound):
+                raise Breach(batch.log_weights.max(), batch.points[excess.argmax()])
+            chosen = np.flatnonzero(-excess < batch.slack)[: n - count]
+            kept.append(batch.points[chosen])
+            count += len(chosen)
+            ratios = np.exp(excess[: chosen[-1] + 1] if count == n else excess)
+            new = moments_of(ratios)
+            moments = new if moments is None else moments.merged(used, new, len(ratios))
+            used += len(ratios)
+    if moments is None:
+        raise KeyboardInterrupt
+    if count < n:
+        job.warn(f"interrupted: only the first {count:,} of {n:,} draws are returned")
+    job.warn(*weights.target.doubts)
+    with np.errstate(over="ignore"):
+        return AcceptedSamples(
+            draws=np.concatenate(kept),
+            proposals=used,
+            acceptance_rate=count / used,
+            bound=float(np.exp(log_bound)),
+            log_bound=log_bound,
+            **normalizing_constants(job, moments, used, log_bound),
+            **job.record(),
+        )

@@ -1,0 +1,104 @@
+"""Sampling-importance-resampling."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..dist.convert import as_distribution
+from ..engine import checks
+from ..engine.estimate import Estimate, Result
+from ..engine.job import Job
+from ..engine.mapping import draw_samples
+from ..engine.streams import Purpose, Stream
+from ..estimators.estimation import typical_points
+from ..estimators.weights import Target, Weights, no_mass, normalizing_constants
+from .proposals import moments_of, propose
+
+_PROPOSALS_PER_DRAW = 50
+_FEWEST_PROPOSALS = 100_000
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ResampledSamples(Result):
+    """Draws that approach the target as the proposals grow.
+
+    Attributes:
+        draws: An array of shape `(n, ...)`, in which a proposal may appear more than once.
+        proposals: How many proposals they were chosen from.
+        ess: How many independent draws from the target those proposals are worth.
+        normalizing_constant: The integral of the target over the proposal's support.
+        log_normalizing_constant: Its logarithm, which serves beyond the range of a float.
+        warnings, seed, backend, route, interrupted: The record of the run.
+    """
+
+    draws: np.ndarray
+    proposals: int
+    ess: float
+    normalizing_constant: Estimate
+    log_normalizing_constant: Estimate
+
+    def __repr__(self) -> str:
+        return f"ResampledSamples({len(self.draws):,} draws from {self.proposals:,} proposals, ess {self.ess:,.0f})"
+
+
+def importance_resample(
+    target: Any,
+    proposal: Any,
+    n: int,
+    *,
+    proposals: int | None = None,
+    vectorized: bool = False,
+    seed: int | None = None,
+    backend: str | None = None,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> ResampledSamples:
+    """Draw approximately from `target`, by choosing among proposals in proportion to their weights.
+
+    Rubin (1987), "The SIR algorithm". It needs no bound on the weights, and stores all proposals.
+
+    Args:
+        target: A log-density `target(x)`, which need not be normalised, or a distribution.
+        proposal: A distribution, or a list of independent ones.
+        n: The number of draws.
+        proposals: How many to choose from: by default 50 times `n`, and at least 100,000.
+        vectorized: Whether `target` takes many points at once, along a first axis.
+        seed, backend, dtype, progress: See `help(gpusim)`.
+    """
+    job, n = Job(seed, backend, dtype, progress), checks.count("n", n)
+    default = max(_PROPOSALS_PER_DRAW * n, _FEWEST_PROPOSALS)
+    count = default if proposals is None else checks.count("proposals", proposals, least=2)
+    source = as_distribution("proposal", proposal)
+    checks.fits_in_memory(
+        f"{count:,} proposals", count * 8 * (int(np.prod(source.shape)) + 6), "lower n or proposals"
+    )
+    weights = Weights(Target(job, target, source, typical_points(job, source), vectorized), source)
+    # In float64 whatever the run's type, since they must tell millions of proposals apart.
+    picker = Job(job.seed, job.backend.name, "float64", progress=False)
+    picks = draw_samples(picker, Stream.uniform, range(n), Purpose.RESAMPLING)
+    with job.running(count, "proposals"):
+        points, log_weights, _ = propose(job, weights, range(count))
+    if len(points) < 2:
+        raise KeyboardInterrupt
+    if len(points) < count:
+        job.warn(
+            f"interrupted: the draws are chosen from only {len(points):,} of {count:,} proposals"
+        )
+    if (top := float(log_weights.max())) == -np.inf:
+        raise no_mass(len(points))
+    ratios = np.exp(log_weights - top)
+    running, ess = np.cumsum(ratios), float(ratios.sum() ** 2 / np.square(ratios).sum())
+    if ess < n:
+        job.warn(
+            f"the {len(points):,} proposals count as only {ess:,.0f} draws from the target, fewer "
+            f"than n={n:,}, so many draws repeat; raise proposals, or use a closer proposal"
+        )
+    job.warn(*weights.target.doubts)
+    return ResampledSamples(
+        draws=points[np.searchsorted(running[:-1], picks * running[-1], "right")],
+        proposals=len(points),
+        ess=ess,
+        **normalizing_constants(job, moments_of(ratios), len(points), top),
+        **job.record(),
+    )

@@ -1,0 +1,238 @@
+"""Distributions that are made from others, from a user's functions, or from SciPy's density."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import scipy.stats as st
+from scipy import special
+
+import gpusim as gs
+from gpusim import dist
+
+from ..support import assert_within_error, run_traced
+from .fit import assert_fits
+
+Q = np.array([1e-6, 0.1, 0.5, 0.8, 0.999])
+
+
+def test_mixture(backend):
+    class Reference(st.rv_continuous):
+        def _cdf(self, x):
+            return 0.2 * st.norm.cdf(x, -5) + 0.8 * st.expon.cdf(x)
+
+    ours = dist.Mixture([st.norm(-5), st.expon()], [0.2, 0.8])
+    assert_fits(gs.sample(ours, 100_000, seed=1, backend=backend), Reference()())
+    np.testing.assert_allclose(Reference().cdf(ours.ppf(Q)), Q)
+    np.testing.assert_allclose(run_traced(backend, ours.ppf, Q), ours.ppf(Q), rtol=1e-8)
+    assert ours.logpdf(1.0) == pytest.approx(np.log(0.2 * st.norm.pdf(6) + 0.8 * np.exp(-1)))
+
+
+def test_a_mixture_with_an_atom_can_be_drawn_but_has_no_density():
+    claims = dist.Mixture([dist.Bernoulli(0), dist.Gamma(2)], [0.9, 0.1])
+    assert_within_error(gs.expectation(lambda x: x, claims, seed=1), 0.2, at_most=0.001)
+    with pytest.raises(ValueError, match="no density"):
+        claims.logpdf(1.0)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (dist.Transformed(st.norm(0, 0.5), np.exp, np.log), st.lognorm(0.5)),
+        (dist.Transformed(st.gamma(3), lambda x: 2 / x, lambda y: 2 / y), st.invgamma(3, scale=2)),
+    ],
+    ids=["increasing", "decreasing"],
+)
+def test_transformed(backend, ours, theirs):
+    assert_fits(gs.sample(ours, 100_000, seed=1, backend=backend), theirs)
+    x = np.append(theirs.ppf(Q), -1)
+    for name, points in (("logpdf", x), ("cdf", x), ("sf", x), ("ppf", Q), ("isf", Q)):
+        expected = getattr(theirs, name)(points)
+        np.testing.assert_allclose(getattr(ours, name)(points), expected, err_msg=name)
+        np.testing.assert_allclose(
+            run_traced("numpy", getattr(ours, name), points), expected, err_msg=name
+        )
+
+
+def triangle_ppf(u):
+    if u < 0.25:
+        return np.sqrt(u * 0.25)
+    return 1 - np.sqrt((1 - u) * 0.75)
+
+
+HISTOGRAM = st.rv_histogram(([1.0, 0.0, 3.0], [0.0, 1.0, 2.0, 4.0]), density=False)()
+INVERSIONS = {
+    "ppf": (dist.Inversion(ppf=triangle_ppf), st.triang(0.25), True),
+    "cdf": (dist.Inversion(cdf=lambda x: 1 - (1 + x**2) ** -3, low=0), st.burr12(2, 3), True),
+    "table": (dist.Inversion(table=([0, 1, 2, 4], [0, 0.25, 0.25, 1])), HISTOGRAM, True),
+    "untraceable ppf": (dist.Inversion(ppf=lambda u: -math.log1p(-u)), st.expon(), False),
+    "untraceable cdf": (
+        dist.Inversion(cdf=lambda x: special.gammainc(2, x), low=0),
+        st.gamma(2),
+        False,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", INVERSIONS)
+def test_inversion(backend, name):
+    ours, theirs, is_traced = INVERSIONS[name]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert_fits(gs.sample(ours, 50_000, seed=1, backend=backend), theirs)
+    assert len(caught) == (not is_traced)
+    np.testing.assert_allclose(ours.ppf(Q), theirs.ppf(Q), rtol=1e-8)
+    np.testing.assert_allclose(ours.cdf(theirs.ppf(Q)), Q, rtol=1e-8)
+
+
+def test_the_density_of_an_inversion():
+    x = np.array([-1, 0.5, 1.5, 3, 5])
+    with np.errstate(divide="ignore"):
+        np.testing.assert_allclose(INVERSIONS["table"][0].logpdf(x), HISTOGRAM.logpdf(x))
+    with pytest.raises(TypeError, match="logpdf="):
+        INVERSIONS["ppf"][0].logpdf(0.5)
+
+
+TABULATED = [
+    st.skewnorm(4, 1, 2),
+    st.genextreme(-0.3),
+    st.triang(0.3),
+    st.arcsine(),
+    st.levy(),
+    st.dweibull(2),
+    st.f(5, 7),
+    st.vonmises(2),
+    HISTOGRAM,
+    st.hypergeom(500, 80, 60),
+    st.skellam(3, 8),
+    st.poisson(3, loc=2),
+    st.yulesimon(0.7),
+]
+
+
+def test_tabulated_draws_fit(backend):
+    draws = gs.sample(TABULATED, 100_000, seed=1, backend=backend)
+    for column, theirs in zip(draws.T, TABULATED, strict=True):
+        assert_fits(column.astype(int) if hasattr(theirs.dist, "pmf") else column, theirs)
+
+
+@pytest.mark.parametrize(
+    "theirs",
+    [
+        st.gumbel_l(),
+        st.invweibull(3),
+        st.lomax(0.7),
+        st.loglaplace(2),
+        st.norm(),
+        st.t(2),
+        st.chi(3),
+        st.gamma(0.5),
+    ],
+    ids=lambda theirs: theirs.dist.name,
+)
+def test_the_stated_error_holds_in_both_tails(theirs):
+    """These are families whose own tails SciPy has in closed form."""
+    ours, q = dist.Tabulated(theirs), np.geomspace(1e-100, 0.5, 3001)
+    assert ours.error < 1e-9
+    assert ours.smallest_tail == 1e-100
+    # The error is measured at the nodes, and between them may be a little larger.
+    close = {"rtol": 2 * ours.error, "atol": 0}
+    for quantile, tail in (("ppf", "cdf"), ("isf", "sf")):
+        x = getattr(ours, quantile)(q)
+        np.testing.assert_allclose(getattr(theirs, tail)(x), q, **close)
+        np.testing.assert_allclose(getattr(ours, tail)(x), getattr(theirs, tail)(x), **close)
+        np.testing.assert_allclose(
+            run_traced("numpy", ours.logpdf, x), theirs.logpdf(x), rtol=0, atol=1e-8
+        )
+
+
+def test_a_heavy_discrete_tail_goes_on_past_the_listed_values():
+    ours, k = (
+        dist.Tabulated(st.zipf(1.8)),
+        np.array([1, 50, 2**18, 2**18 + 1, 2**18 + 2, 1e7, 1e15]),
+    )
+    np.testing.assert_allclose(
+        ours.sf(k), special.zeta(1.8, k + 1) / special.zeta(1.8), rtol=2 * ours.error
+    )
+    np.testing.assert_allclose(
+        run_traced("numpy", ours.logpdf, k), st.zipf(1.8).logpmf(k), atol=1e-8
+    )
+    np.testing.assert_array_equal(ours.isf(ours.sf(k[:-1]) * (1 + 1e-8)), k[:-1])
+
+
+def test_a_density_that_turns_to_noise_says_where():
+    """SciPy computes 1 + cos(x), which cancels near the ends."""
+    ours = dist.Tabulated(st.cosine())
+    assert 1e-30 < ours.smallest_tail < 1e-9
+    assert ours.error < 1e-8
+
+
+def test_a_tabulated_target_far_in_its_tail():
+    target = st.genextreme(-0.3)
+    level = target.isf(1e-20)
+    found = gs.importance_sample(
+        lambda x: x > level, target, dist.Pareto(3, scale=level), rtol=1e-4, seed=1
+    )
+    assert_within_error(found, 1e-20, at_most=1e-24)
+
+
+def test_discrete_draws_reach_the_model_as_integers(backend):
+    prizes = np.array([0.0, 10.0, 1000.0])
+    found = gs.expectation(
+        lambda k: prizes[k], dist.Categorical([0.9, 0.09, 0.01]), n=1e5, seed=1, backend=backend
+    )
+    assert found.route == "traced"
+    assert_within_error(found, 10.9, at_most=0.4)
+
+
+def test_a_discrete_tail_by_importance_sampling():
+    found = gs.importance_sample(lambda k: k >= 90, st.binom(100, 0.5), st.binom(100, 0.9), seed=1)
+    assert_within_error(found, st.binom(100, 0.5).sf(89), at_most=0.003 * found.value)
+    with pytest.raises(ValueError, match="discrete in the same"):
+        gs.importance_sample(lambda k: k, st.norm(), st.poisson(1))
+
+
+class Unnormalized(st.rv_continuous):
+    def _pdf(self, x):
+        return 1.5 * np.exp(-x)
+
+    def _ppf(self, q):
+        return -np.log1p(-q)
+
+
+@pytest.mark.parametrize(
+    ("make", "error", "message"),
+    [
+        (lambda: Unnormalized(a=0)(), ValueError, "integrates to 1.5"),
+        (lambda: st.skewnorm([1, 2]), ValueError, "scalar parameters"),
+        (lambda: st.f(-1, 2), ValueError, "valid scalar parameters"),
+        (lambda: st.wishart(3, np.eye(2)), TypeError, "not supported"),
+        (
+            lambda: dist.Mixture([dist.Normal()] * 2, [0.5, 0.6]),
+            ValueError,
+            "weights must sum to 1",
+        ),
+        (lambda: dist.Mixture([dist.Normal(), dist.Normal([0, 0])]), ValueError, "one shape"),
+        (lambda: dist.Transformed(dist.Normal(), np.square, np.sqrt), ValueError, "monotone"),
+        (lambda: dist.Transformed(dist.Normal(), np.exp, np.sqrt), ValueError, "must undo"),
+        (lambda: dist.Inversion(), TypeError, "exactly one"),
+        (lambda: dist.Inversion(ppf=lambda u: -u), ValueError, "must not fall"),
+        (lambda: dist.Inversion(cdf=lambda x: 0.5 * special.ndtr(x)), ValueError, "must rise"),
+        (lambda: dist.Inversion(table=([0, 1], [0, 0.9])), ValueError, "from 0 to 1"),
+        (
+            lambda: dist.GaussianCopula([[1, 2], [2, 1]], [st.norm()] * 2),
+            ValueError,
+            "correlation must be positive",
+        ),
+        (
+            lambda: dist.GaussianCopula(np.eye(2) * 2, [st.norm()] * 2),
+            ValueError,
+            "ones on its diagonal",
+        ),
+        (lambda: dist.Composition(dist.Normal(), lambda x: x), TypeError, "given must return"),
+    ],
+)
+def test_bad_descriptions(make, error, message):
+    with pytest.raises(error, match=message):
+        gs.sample(make(), 1)
