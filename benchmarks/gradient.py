@@ -3,9 +3,7 @@
 Both are compiled beforehand, and both are called once for each evaluation of all the chains.
 """
 
-import os
 import statistics
-import tempfile
 import time
 
 import numpy as np
@@ -14,7 +12,8 @@ from scipy import special
 import gpusim as gs
 import jax_peers
 from gpusim import backends
-from gpusim.backends.cpu.backend import CpuBackend
+from gpusim.backends.cpu import jit
+from gpusim.backends.cpu.render import render
 from gpusim.trace import routine
 from gpusim.trace.function import TracedFunction
 from gpusim.trace.lowering.lower import lower
@@ -68,12 +67,13 @@ def contender(name, call, calls=CALLS):
     return Contender(name, CHAINS * calls, lambda: checksum(*[call() for _ in range(calls)][-1]))
 
 
-def seconds_to_compile(data):
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["GPUSIM_CACHE"] = cache
-        backend, began = CpuBackend(), time.perf_counter()
-        backend.compile(traced(data))
-        return time.perf_counter() - began
+def seconds_to_trace_and_compile(data):
+    """Tracing copies the data, and so does making the kernel ready; compiling never sees it."""
+    began = time.perf_counter()
+    graph = traced(data)
+    between, target = time.perf_counter(), backends.select("cpu").target
+    jit.compile_object(render(graph, target.width), target)
+    return between - began, time.perf_counter() - between
 
 
 def main():
@@ -90,9 +90,13 @@ def main():
     report(title, rates, ("cpu", max("JAX, jit", "JAX, pmap", key=rates.get)))
     print()
     for rows in (ROWS, 100 * ROWS):
-        seconds = statistics.median(seconds_to_compile(problem(rows)) for _ in range(5))
+        pairs = [seconds_to_trace_and_compile(problem(rows)) for _ in range(9)]
+        tracing, compiling = map(statistics.median, zip(*pairs, strict=True))
         size = sum(b.size * b.dtype.itemsize for b in lower(traced(problem(rows))).buffers)
-        print(f"{rows:,} rows: traced and compiled in {seconds:.3f} s; {size} bytes a lane")
+        print(
+            f"{rows:,} rows: traced in {tracing:.3f} s, compiled in {compiling:.3f} s, {size} "
+            "bytes a lane"
+        )
 
 
 if __name__ == "__main__":

@@ -29,7 +29,18 @@ def test_the_main_job_gives_the_exact_answers():
     assert (abs(mean.value[:2] - line) < 4 * mean.stderr[:2]).all()
 
 
-@pytest.mark.parametrize("call", [gs.sample, gs.expectation, gs.importance_sample, gs.mcmc])
+@pytest.mark.parametrize(
+    "call",
+    [
+        gs.sample,
+        gs.expectation,
+        gs.importance_sample,
+        gs.mcmc,
+        gs.sampling.accept_reject,
+        gs.sampling.adaptive_rejection,
+        gs.sampling.importance_resample,
+    ],
+)
 def test_each_call_takes_the_common_options_and_documents_its_own(call):
     parameters = inspect.signature(call).parameters
     assert list(parameters)[-4:] == ["seed", "backend", "dtype", "progress"]

@@ -45,7 +45,7 @@ def _ratio_of_uniforms(
 
 
 def poisson_variate(owner: Distribution, stream: Stream, mean: Array) -> Array:
-    mean = np.broadcast_to(*in_precision(stream, mean), owner.shape)
+    mean = np.broadcast_to(in_precision(stream, mean)[0], owner.shape)
     return _ratio_of_uniforms(
         owner, stream, lambda k: log_poisson(k, mean), mean, mean, np.floor(mean), math.inf
     )

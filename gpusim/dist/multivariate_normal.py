@@ -27,13 +27,15 @@ class MultivariateNormal(Distribution):
     """
 
     _parameter_names = ("mean", "cov")
+    _components: Normal | None = None
+    _whitening: Array = None
+    _null_space: Array = None
 
     def __init__(self, mean: Any, cov: Any = None, *, precision: Any = None) -> None:
         if cov is not None and precision is not None:
             raise TypeError("give cov or precision, not both: one is the other's inverse")
         self.mean = checked_vector("mean", np.atleast_1d(checks.finite_array("mean", mean)))
         self.shape = self.mean.shape
-        self._components = self._null_space = self._whitening = None
         with one_thread():
             if precision is not None:
                 self._from_precision(_checked_matrix("precision", precision, len(self.mean)))

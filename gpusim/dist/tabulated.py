@@ -96,7 +96,8 @@ class _Listed:
     """A discrete distribution, value by value, and then as a density if its upper tail is heavy."""
 
     def __init__(self, name: str, standard: Any, median: float) -> None:
-        values, self._tail, self._tail_mass = self._values_around(standard, median), None, 0.0
+        self._tail: Any = None
+        values, self._tail_mass = self._values_around(standard, median), 0.0
         if (values != np.floor(values)).any():
             raise ValueError(
                 f"{name} must take whole numbers; use Categorical to index a table of its values"

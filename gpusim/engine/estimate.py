@@ -94,7 +94,8 @@ class Estimate(Result):
 
     def __repr__(self) -> str:
         doubts = f", warnings={len(self.warnings)}" if self.warnings else ""
-        details = f"n={self.n:,}, seed={self.seed}, backend={self.backend!r}, route={self.route!r}{doubts}"
+        where = f"backend={self.backend!r}, route={self.route!r}"
+        details = f"n={self.n:,}, seed={self.seed}, {where}{doubts}"
         return f"{type(self).__name__}({self}, {details})"
 
 

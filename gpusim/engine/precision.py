@@ -8,7 +8,7 @@ from ..trace import ops
 from ..trace.function import TracedFunction
 from ..trace.graph import FLOAT32
 from ..trace.rewrites import split_offset
-from ..trace.tracer import Tracer
+from ..trace.tracer import UFUNCS, Array, Tracer
 from .mapping import evaluate_on_host
 
 _TOLERABLE_SHARE_OF_SPREAD = 0.01
@@ -59,9 +59,9 @@ def is_coarse(function: TracedFunction, points: np.ndarray) -> bool:
         if n.op in _DECIDING and n.region is None and n.inputs[0].dtype.kind == "f"
     ]
     watched = [Tracer(function.result).astype(float)]
-    watched += [np.subtract(*map(Tracer, node.inputs)) for node in decisions[-_MOST_DECISIONS:]]
-    joined = np.concatenate([each.ravel()[:_MOST_DECISIONS] for each in watched])
-    values, errors = in_both_precisions(TracedFunction(function.point, joined.node), points)  # type: ignore[attr-defined]
+    watched += [UFUNCS["subtract"](*map(Tracer, n.inputs)) for n in decisions[-_MOST_DECISIONS:]]
+    joined: Array = np.concatenate([each.ravel()[:_MOST_DECISIONS] for each in watched])
+    values, errors = in_both_precisions(TracedFunction(function.point, joined.node), points)
     spread = np.ma.masked_invalid(values).std(axis=0).filled(0)
     return bool(
         np.any((np.median(errors, axis=0) > _TOLERABLE_SHARE_OF_SPREAD * spread) & (spread > 0))

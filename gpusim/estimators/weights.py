@@ -1,6 +1,7 @@
 """Importance weights: the ratio of a target's density to a proposal's."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -93,7 +94,7 @@ def normalizing_constants(job: Job, weights: Moments, count: int, offset: float)
         "log_normalizing_constant": logarithm,
     }
     return {
-        name: Estimate(**estimate_fields(job, each, count) | {"warnings": tuple(each.doubts)})
+        name: replace(Estimate(**estimate_fields(job, each, count)), warnings=tuple(each.doubts))
         for name, each in found.items()
     }
 

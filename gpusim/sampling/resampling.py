@@ -39,7 +39,8 @@ class ResampledSamples(Result):
     log_normalizing_constant: Estimate
 
     def __repr__(self) -> str:
-        return f"ResampledSamples({len(self.draws):,} draws from {self.proposals:,} proposals, ess {self.ess:,.0f})"
+        sizes = f"{len(self.draws):,} draws from {self.proposals:,} proposals"
+        return f"ResampledSamples({sizes}, ess {self.ess:,.0f})"
 
 
 def importance_resample(

@@ -89,10 +89,9 @@ def capture_constant(value: Any, dtype: np.dtype) -> Node:
     capture, is_array = _current.get(), isinstance(value, np.ndarray)
     if capture is None:
         return build.constant(value, dtype, literal=not is_array)
+    keys: list[tuple] = []
     if is_array and value.size >= _SMALLEST_SHARED_ARRAY:
-        keys = [(value.ctypes.data, value.shape, value.strides, value.dtype, dtype)]
-    else:
-        keys = []
+        keys.append((value.ctypes.data, value.shape, value.strides, value.dtype, dtype))
     site = (_call_site(), dtype)
     capture.visits[site] += 1
     keys.append((site, capture.visits[site]))

@@ -158,6 +158,7 @@ def _through_loop(
         tuple(seeds.get(i, zeros(loop.carries[i])) for i in floats),
         tuple(map(zeros, captured)),
     )
+    of_rows: Tree
     if loop.fixed_trips is None:
         (of_initial, of_captured), of_rows = _back_by_replaying(body, back_one_trip, start), ()
     else:

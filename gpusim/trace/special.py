@@ -132,17 +132,14 @@ def log1p_minus_x(x: Array) -> Array:
     return np.where(abs(x) < 0.25, series, np.log1p(x) - x)
 
 
-for _name, _function in {
-    "erfc": _erfc,
-    "ndtr": _ndtr,
-    "log_ndtr": _log_ndtr,
-    "expit": _expit,
-    "logit": _logit,
-    "psi": _digamma,
-    "gamma": _gamma,
-    "betaln": _betaln,
-}.items():
-    composite(_name, _function, to_float=True)
+composite("erfc", _erfc, to_float=True)
+composite("ndtr", _ndtr, to_float=True)
+composite("log_ndtr", _log_ndtr, to_float=True)
+composite("expit", _expit, to_float=True)
+composite("logit", _logit, to_float=True)
+composite("psi", _digamma, to_float=True)
+composite("gamma", _gamma, to_float=True)
+composite("betaln", _betaln, to_float=True)
 composite("log_expit", lambda x: -np.logaddexp(0, -x), to_float=True)
 composite("xlogy", lambda x, y: _times_log(x, np.log(y), y), to_float=True)
 composite("xlog1py", lambda x, y: _times_log(x, np.log1p(y), y), to_float=True)

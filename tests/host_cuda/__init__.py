@@ -47,7 +47,7 @@ def compiled(source, architecture, *options):
 def compile_entry(entry, architecture):
     # The one question that numba.cuda asks of the driver.
     device = SimpleNamespace(compute_capability=divmod(int(architecture[3:]), 10))
-    with mock.patch("numba.cuda.dispatcher.get_current_device", lambda: device):
+    with mock.patch("numba.cuda.dispatcher.get_current_device", return_value=device):
         return linking.compile_entry(entry, architecture)
 
 

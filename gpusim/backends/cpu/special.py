@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -96,7 +97,7 @@ def _gammaln_shape(u: np.ndarray) -> np.ndarray:
     )
 
 
-def _stirling_shape(inverse_square: np.ndarray) -> np.ndarray:
+def _stirling_shape(inverse_square: np.ndarray) -> Any:
     bernoulli = special.bernoulli(24)
     return sum(
         bernoulli[k] / (k * (k - 1)) * inverse_square ** (k // 2 - 1) for k in range(2, 25, 2)
