@@ -60,6 +60,16 @@ def test_float32_rounding_inside_a_model_is_reported():
     assert any("changes f" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.parametrize(
+    "f",
+    [lambda x: 101325 + x / 100 > 101325.03, lambda x: np.maximum((x + 1e7) - (1e7 + 2), 0)],
+    ids=["event", "payoff"],
+)
+def test_float32_rounding_that_shows_only_near_a_boundary_is_reported(f):
+    with pytest.warns(gs.MonteCarloWarning, match="changes f"):
+        gs.expectation(f, Normal(), seed=1, dtype="float32")
+
+
 def test_values_whose_squares_are_out_of_range(backend, dtype):
     scales = np.array([1e-30, 1e30] if dtype == "float32" else [1e-300, 1e300])
     found = gs.expectation(
@@ -112,6 +122,16 @@ def test_a_tolerance_is_not_met_by_seeing_nothing():
     assert_within_error(found, st.norm.sf(4.5), at_most=0.1 * found.value)
 
 
+def test_atol_is_not_met_by_a_payoff_that_has_only_been_zero():
+    found = gs.expectation(lambda x: 1e9 * np.maximum(x - 4.5, 0), Normal(), atol=100, seed=1)
+    assert_within_error(found, 1e9 * (st.norm.pdf(4.5) - 4.5 * st.norm.sf(4.5)), at_most=100)
+
+
+def test_light_tails_in_many_components_raise_no_alarm():
+    for seed in range(20):
+        assert not gs.expectation(np.square, Normal(np.zeros(100)), n=2000, seed=seed).warnings
+
+
 def test_a_constant_is_exact():
     found = gs.expectation(lambda x: 2.5, Normal(), n=100, seed=1)
     assert (found.value, found.stderr, found.warnings) == (2.5, 0, ())
@@ -148,6 +168,10 @@ def test_a_model_that_fails_on_some_draws_is_an_error(backend, f, message):
         (lambda x: np.any(np.log(x) > 0), False),
         (lambda x: 1.0 * (np.log(x) > 0)[0], False),
         (lambda x: np.where(np.log(x[0]) > 0, 1, 0), False),
+        (lambda x: np.sum(np.log(x) > 0) >= 2, False),
+        (lambda x: 1 - np.mean(np.log(x) > 0), False),
+        (lambda x: [np.log(x[0]) > 0, x[1]], False),
+        (lambda x: 1.0 if np.log(x[0]) > 0 else 0.0, False),
     ],
 )
 def test_an_event_may_guard_its_own_nan(f, is_decided):

@@ -156,6 +156,11 @@ def test_a_perfect_proposal_gives_the_value():
     assert found.value == pytest.approx(np.exp(-30), rel=1e-12, abs=0)
 
 
+def test_collapsed_weights_are_reported_in_a_short_run():
+    with pytest.warns(gs.MonteCarloWarning, match="handful of samples"):
+        gs.importance_sample(lambda x: x[0] ** 2, Normal(np.zeros(50)), Normal(np.zeros(50), 2), n=1000, seed=1)
+
+
 def test_uneven_weights_are_reported():
     with pytest.warns(gs.MonteCarloWarning, match="weights are so uneven"):
         gs.importance_sample(lambda x: x, lambda x: -0.5 * (x - 7) ** 2, Normal(), n=1e4, seed=1)

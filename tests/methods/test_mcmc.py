@@ -240,6 +240,11 @@ def test_float32_reports_a_position_that_it_cannot_resolve():
         gs.mcmc(lambda x: -0.5 * (x - 1e6) ** 2, 1e6, dtype="float32", keep=0, seed=1)
 
 
+def test_float32_reports_an_overflow_that_acts_as_a_wall():
+    with pytest.warns(gs.MonteCarloWarning, match="overflow changes logp"):
+        gs.mcmc(lambda x: x / 80 - np.log(1 + np.exp(x)) / 40, 0.0, dtype="float32", keep=0, seed=1)
+
+
 def test_a_point_may_be_a_matrix():
     mean = np.arange(4.0).reshape(2, 2)
     run = gs.mcmc(lambda x: -0.5 * np.sum((x - mean) ** 2), np.zeros((1, 2, 2)), chains=256, seed=1)

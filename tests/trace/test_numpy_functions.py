@@ -182,6 +182,7 @@ CASES = {
     "python": [
         in_place,
         assignment,
+        lambda x: [(y := x * 1).astype(float, copy=False).__imul__(2), y],
         plain_accumulator,
         lambda x: helper(x[0], x[1]),
         recursive,
