@@ -15,7 +15,7 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def clean_environment(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("GPUSIM_BACKEND", "GPUSIM_THREADS", "GPUSIM_DUMP"):
+        for name in ("GPUSIM_BACKEND", "GPUSIM_THREADS", "GPUSIM_DUMP", "GPUSIM_ROUTE"):
             patch.delenv(name, raising=False)
         patch.setenv("GPUSIM_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield

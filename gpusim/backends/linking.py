@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..trace import build
+from ..trace.columns import is_column, is_in_order
 from ..trace.external import External
 from ..trace.graph import BOOL, FLOAT64, INT64, Node
-from ..trace.namespace import is_users
+from ..trace.inspection import handles_exceptions, is_users, with_nested
+from . import checked_math
 
 _MOST_REMEMBERED = 64
 _LONGEST_TUPLE = 128
@@ -55,7 +57,7 @@ class Entry:
         self.pointer_types = [FLOAT64, FLOAT64, *(value.dtype for value in self.data)]
         digest = hashlib.sha256(self._source().encode() + str(self.pointer_types).encode())
         # numba compiles in what a function captures, so that is part of its identity.
-        self._rebuilt(external.function, lambda function: function, digest.update, (), {})
+        _Rebuilder(lambda function: function, {}, digest.update).rebuilt(external.function)
         self.identity = digest.hexdigest()
 
     def arguments(self, address: int) -> tuple[Node, ...]:
@@ -65,15 +67,22 @@ class Entry:
         return tuple(build.constant(each, INT64, literal=False) for each in words)
 
     def function(
-        self, jit: Callable[..., Any], carray: Any, modules: dict | None = None
+        self,
+        jit: Callable[..., Any],
+        carray: Any,
+        replacements: dict[Any, Any],
+        *,
+        keeps_compiled: bool,
     ) -> Callable[..., int]:
-        """The entry point, for the caller to compile. `modules` replaces those that the
-        user's code uses.
+        """The entry point, for the caller to compile.
+
+        `replacements` stand in for modules and functions that the user's code names. Unless it
+        `keeps_compiled` functions, those that numba has compiled are compiled again by `jit`.
         """
-        scope = {"np": np, "carray": carray}
-        scope["model"] = self._rebuilt(
-            self.external.function, jit, lambda _: None, (), modules or {}
+        rebuilder = _Rebuilder(
+            jit, checked_math.replacements(jit) | replacements, keeps_compiled=keeps_compiled
         )
+        scope = {"np": np, "carray": carray, "model": rebuilder.rebuilt(self.external.function)}
         exec(self._source(), scope)
         return scope["entry"]
 
@@ -102,51 +111,57 @@ class Entry:
         lines.append("return 0")
         return "\n    ".join(lines)
 
-    def _rebuilt(
-        self,
-        function: Any,
-        jit: Callable[..., Any],
-        note: Callable[[bytes], None],
-        callers: tuple,
-        modules: dict,
-    ) -> Any:
-        """The function, compiled along with the plain functions that it calls."""
-        function = getattr(function, "py_func", function)
+
+@dataclass
+class _Rebuilder:
+    """Copies a function, with the plain functions that it calls, and `note`s all that they
+    capture.
+    """
+
+    jit: Callable[..., Any]
+    replacements: dict[Any, Any]
+    note: Callable[[bytes], None] = lambda _: None
+    keeps_compiled: bool = True
+
+    def rebuilt(self, function: Any, callers: tuple = ()) -> Any:
+        if hasattr(function, "py_func"):
+            self.note(f"{id(function)} {function.py_func}".encode())
+            if self.keeps_compiled:
+                return function
+            declared = "" if function._can_compile else str(function.nopython_signatures)
+            if "int" in declared or "float32" in declared:
+                raise CannotLink("its signature converts numbers, which numba.cuda would not")
+            function = function.py_func
         if not is_users(function) or function in callers:
             raise CannotLink("it is not a plain function, or it calls itself")
-        names = _names_in(function.__code__, note)
+        code = function.__code__
+        names = sorted({name for part in with_nested(code) for name in part.co_names})
+        if handles_exceptions(code) or "random" in names:
+            raise CannotLink("it has an except clause, or uses random numbers")
+        for part in with_nested(code):
+            constants = [c for c in part.co_consts if not isinstance(c, types.CodeType)]
+            self.note(part.co_code + repr([part.co_names, constants]).encode())
 
         def prepared(value: Any) -> Any:
             if hasattr(value, "py_func") or is_users(value):
-                return self._rebuilt(value, jit, note, (*callers, function), modules)
-            if isinstance(value, types.ModuleType):
-                for attribute in (vars(value).get(name) for name in names):
-                    note(_describe(attribute))
-                return modules.get(value, value)
-            note(_describe(value))
+                return self.rebuilt(value, (*callers, function))
+            self._note_value(value, names, set())
+            if isinstance(value, types.ModuleType | types.BuiltinFunctionType):
+                return self.replacements.get(value, value)
             array = None if isinstance(value, tuple) or np.isscalar(value) else _as_numeric(value)
             return value if array is None else array
 
         scope = {"__name__": "gpusim_model", "__builtins__": function.__builtins__}
-        scope |= {
-            name: prepared(function.__globals__[name])
-            for name in names
-            if name in function.__globals__
-        }
-        cells = tuple(
-            types.CellType(prepared(cell.cell_contents)) for cell in function.__closure__ or ()
-        )
+        scope |= {n: prepared(function.__globals__[n]) for n in names if n in function.__globals__}
+        cells = tuple(types.CellType(prepared(c.cell_contents)) for c in function.__closure__ or ())
         defaults = tuple(map(prepared, function.__defaults__ or ()))
-        return jit(types.FunctionType(function.__code__, scope, function.__name__, defaults, cells))
+        return self.jit(types.FunctionType(code, scope, function.__name__, defaults, cells))
 
-
-def _names_in(code: types.CodeType, note: Callable[[bytes], None]) -> list[str]:
-    nested = [each for each in code.co_consts if isinstance(each, types.CodeType)]
-    note(
-        code.co_code
-        + repr([code.co_names, *(c for c in code.co_consts if c not in nested)]).encode()
-    )
-    return sorted({*code.co_names, *(name for each in nested for name in _names_in(each, note))})
+    def _note_value(self, value: Any, names: list[str], seen: set[types.ModuleType]) -> None:
+        self.note(_describe(value))
+        if isinstance(value, types.ModuleType) and value not in seen:
+            for name in names:
+                self._note_value(vars(value).get(name), names, seen | {value})
 
 
 def _describe(value: Any) -> bytes:
@@ -165,6 +180,8 @@ def _as_numeric(value: Any) -> Any:
     if not (
         isinstance(value, int | float | list | tuple) or hasattr(value, "__array__")
     ) or isinstance(value, type):
+        return None
+    if is_column(value) and (np.any(value.isna()) or not is_in_order(value)):
         return None
     try:
         array = np.asanyarray(value)

@@ -1,5 +1,6 @@
 """A user's function, by the quickest of three routes that gives the function's own answers."""
 
+import os
 import random
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..backends.linking import CannotLink
-from ..trace.external import External, call_on_rows, describe_obstacle
+from ..trace.external import External, call_on_rows, describe_obstacle, is_repeat, not_repeatable
 from ..trace.function import TracedFunction
 from ..trace.graph import INT64, Node, TraceError
 from ..trace.namespace import adapt
 from ..trace.tracer import Array
-from .job import Job
+from . import checks
+from .job import ROUTES, Job
 from .mapping import evaluate, evaluate_on_host
 
 _CHECKED_POINTS = 8
@@ -47,6 +49,9 @@ class Model:
         if not isinstance(args, tuple | list):
             raise TypeError("args must be a tuple; for one argument write args=(data,)")
         self.name, self._job = name, job
+        self._quickest = checks.choice(
+            "GPUSIM_ROUTE", os.environ.get("GPUSIM_ROUTE") or ROUTES[0], ROUTES
+        )
         self._points = points[:_CHECKED_POINTS].astype(float)
         self._whole = External(function, args, points.shape[1:], (), "", vectorized, takes_integers)
         # Called first on plain arrays, so that a bug surfaces as itself, with the user's traceback.
@@ -65,20 +70,14 @@ class Model:
     def _call_repeatably(self) -> np.ndarray:
         before = _shared_generator_states()
         first, second = self.call(self._points), self.call(self._points)
-        if before != _shared_generator_states() or not np.array_equal(
-            first, second, equal_nan=True
-        ):
-            raise self._not_repeatable()
+        if before != _shared_generator_states() or not is_repeat(first, second):
+            raise not_repeatable(self.name)
         return first
-
-    def _not_repeatable(self) -> ValueError:
-        return ValueError(
-            f"{self.name} draws its own random numbers, or gives different results for the same "
-            "point. Make every random quantity one of its inputs."
-        )
 
     def _traced(self) -> TracedFunction:
         whole = self._whole
+        if self._quickest != "traced":
+            raise TraceError(f"GPUSIM_ROUTE is {self._quickest!r}")
 
         def of_one_point(x: Array, *args: Any) -> Array:
             x = x.astype(INT64) if whole.takes_integers else x
@@ -92,7 +91,7 @@ class Model:
         except Exception as error:
             raise TraceError(describe_obstacle(error)) from error
         if not graph.same_as(again):
-            raise self._not_repeatable()
+            raise not_repeatable(self.name)
         if difference := self._difference(evaluate_on_host(graph, self._points)):
             raise TraceError(f"{difference} when traced")
         return self._linked(graph)
@@ -133,6 +132,8 @@ class Model:
 
     def _link(self, call: Node) -> Callable[[tuple[Node, ...]], Node]:
         external: External = call.attr
+        if self._quickest == "python":
+            raise CannotLink("GPUSIM_ROUTE is 'python'")
         if external.function is self._whole.function:
             self._check_args_are_only_read()
         linked = self._job.backend.link(external)

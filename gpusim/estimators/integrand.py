@@ -38,8 +38,7 @@ class Integrand:
         own = self._model.call(point[None])[0]
         if not np.isfinite(own).all():
             return f"f returned {np.array2string(np.asarray(own), threshold=20)}"
-        if not evaluate_on_host(lambda x: self.evaluate(x)[1], point[None])[0]:
-            return None
-        if np.isfinite(evaluate_on_host(self.function, point[None])).all():
+        is_invalid = evaluate_on_host(lambda x: self.evaluate(x)[1], point[None])[0]
+        if is_invalid and np.isfinite(evaluate_on_host(self.function, point[None])).all():
             return "f compares a NaN, so its answer is neither true nor false,"
-        return f"f is not finite when it is compiled in {point.dtype}"
+        return f"f is finite, but not as compiled in {point.dtype} (GPUSIM_ROUTE=python avoids compiling),"

@@ -4,12 +4,12 @@ merged.
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from dis import opname
 from typing import Any
 
 import numpy as np
 
 from . import build, capture
+from .exceptions import is_deliberate
 from .graph import BOOL, Node, TraceError, serials, topological_order
 from .tracer import FUNCTIONS, Array, Tracer, as_node, promote
 from .tree import Tree, leaves, map_leaves, with_leaves
@@ -70,8 +70,11 @@ def is_reached() -> Node:
     return reached
 
 
-def over_all_paths(function: Callable[[], Tree]) -> Tree:
-    """What the function returns, as tracers. A path that raises on purpose gives NaN.
+def over_all_paths(
+    function: Callable[[], Tree], on_raise: Callable[[], None] = lambda: None
+) -> Tree:
+    """What the function returns, as tracers. A path that raises on purpose gives NaN,
+    after a call to `on_raise`.
 
     It must make its own tracers for its arguments, since a run may change them in place.
     """
@@ -85,6 +88,8 @@ def over_all_paths(function: Callable[[], Tree]) -> Tree:
         given = pending.pop()
         path = _run(function, list(given))
         paths.append(path)
+        if path.raised:
+            on_raise()
         pending += [
             [*path.outcomes[:fork], False] for fork in range(len(given), len(path.outcomes))
         ]
@@ -106,22 +111,12 @@ def _run(function: Callable[[], Tree], outcomes: list[bool]) -> _Path:
     try:
         path.result = map_leaves(lambda leaf: Tracer(as_node(leaf)), function())
     except Exception as error:
-        if not path.conditions or not _was_raised_on_purpose(error):
+        if not path.conditions or not is_deliberate(error):
             raise
         path.raised = True
     finally:
         _path.reset(token)
     return path
-
-
-def _was_raised_on_purpose(error: Exception) -> bool:
-    """Whether it came from a `raise` or an `assert` in the user's own code."""
-    last = error.__traceback__
-    while last is not None and last.tb_next is not None:
-        last = last.tb_next
-    if last is None or capture.is_ours(last.tb_frame) or error.__context__ is not None:
-        return False
-    return opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
 
 
 _RAISED: Any = object()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .tracer import Array, as_tracer, holds_tracer
+from .tracer import Array, Tracer, as_tracer, holds_tracer
 from .ufuncs import where
 
 
@@ -32,23 +32,33 @@ def _sum(iterable: Any, /, start: Any = 0) -> Any:
     return start + as_tracer(iterable).sum(axis=0)
 
 
-class _LikeFloat(type):
-    def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(value, float)
+def _isinstance(value: Any, kinds: Any) -> bool:
+    if type(value) is Tracer:
+        plain = np.zeros((1,) * value.ndim, value.dtype)[()]
+        return isinstance(plain, kinds)
+    return isinstance(value, kinds)
 
 
-class _Float(float, metaclass=_LikeFloat):
-    """`float`, which is also used as a type, and as a dtype."""
+def _converter(kind: type) -> type:
+    """A stand-in for a type of float, which is called, but also tested for and used as a dtype."""
 
-    dtype = np.dtype(float)
+    class Like(type):
+        def __instancecheck__(cls, value: Any) -> bool:
+            return isinstance(value, kind)
 
-    def __new__(cls, value: Any = 0.0) -> Any:
-        return as_tracer(value).item().astype(float) if holds_tracer(value) else float(value)
+        def __call__(cls, value: Any = 0.0) -> Any:
+            if not holds_tracer(value):
+                return kind(value)
+            return (as_tracer(value).item() if kind is float else as_tracer(value)).astype(float)
+
+    return Like(kind.__name__, (), {"dtype": np.dtype(float)})
 
 
+TRACED_FLOAT64 = _converter(np.float64)
 TRACED_BUILTINS: dict[str, Any] = {
     "min": _extreme(min, np.less),
     "max": _extreme(max, np.greater),
     "sum": _sum,
-    "float": _Float,
+    "isinstance": _isinstance,
+    "float": _converter(float),
 }

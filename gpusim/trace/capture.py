@@ -26,6 +26,10 @@ class Capture:
     # Whether np.zeros and its kin give traced arrays, which can be assigned traced values.
     traces_new_arrays: bool = False
     operations: int = 0
+    # Whether some traced value stands for a Python number, whose booleans add up as integers.
+    has_python_numbers: bool = False
+    # A pandas column of each length that has met a traced value.
+    columns: dict[int, Any] = field(default_factory=dict)
     visits: Counter = field(default_factory=Counter)
     # Each value is held, so that its address cannot pass to another during the trace.
     constants: dict[tuple, tuple[Any, Node]] = field(default_factory=dict)
@@ -49,6 +53,11 @@ def capturing(capture: Capture | None) -> Iterator[None]:
 
 def current() -> Capture | None:
     return _current.get()
+
+
+def note_python_numbers() -> None:
+    if (capture := _current.get()) is not None:
+        capture.has_python_numbers = True
 
 
 def count_operation() -> None:

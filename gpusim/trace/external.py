@@ -11,8 +11,22 @@ import numpy as np
 from . import build
 from .branches import is_reached
 from .graph import FLOAT64, Node, Shape, TraceError
-from .namespace import LIBRARIES, package_of
+from .inspection import LIBRARIES, package_of
 from .tracer import Array, Tracer
+
+_SMALLEST_RECHECKED_BATCH = 64
+
+
+def is_repeat(first: np.ndarray, second: np.ndarray) -> bool:
+    """Not to the bit, since threads or a batch's size may change the order of a sum."""
+    return first.shape == second.shape and np.allclose(first, second, 1e-9, 1e-12, equal_nan=True)
+
+
+def not_repeatable(name: str) -> ValueError:
+    return ValueError(
+        f"{name} draws its own random numbers, or gives different results for the same point. "
+        "Make every random quantity one of its inputs."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +53,19 @@ class External:
                 raise ValueError(
                     f"the function returned shape {self.result_shape}, and then {found.shape[1:]}"
                 )
+            self._check_repeatable(wanted, found)
             values[is_needed] = found.reshape(len(wanted), *self.result_shape)
         return values
+
+    def _check_repeatable(self, points: np.ndarray, values: np.ndarray) -> None:
+        """At a batch's extremes, which is where a rare branch that draws its own numbers shows."""
+        if len(points) >= _SMALLEST_RECHECKED_BATCH:
+            sizes = np.nan_to_num(values.reshape(len(points), -1)[:, 0].astype(float))
+            rows = [sizes.argmin(), sizes.argmax()]
+            if not is_repeat(
+                values[rows], call_on_rows(self.function, self.args, points[rows], self.vectorized)
+            ):
+                raise not_repeatable("the function")
 
     def __repr__(self) -> str:
         return getattr(self.function, "__qualname__", type(self.function).__name__)

@@ -19,6 +19,8 @@ from .transposes import TRANSPOSES, positions_of_small_slice, scattered, sum_to
 from .tree import Tree
 
 _CHOOSING = ("where", "minimum", "maximum", "slice", "take", "loop", "accumulate")
+# These have an infinite slope at zero, which a zero in the data then multiplies.
+_STEEP = ("sqrt", "cbrt", "power")
 
 
 def value_and_gradient(result: Node, point: Node) -> tuple[Array, Array]:
@@ -40,7 +42,9 @@ def _dependents(roots: Sequence[Node], sources: Sequence[Node]) -> set[Node]:
 
 
 def _masked_times(cotangent: Array, derivative: Array) -> Array:
-    return np.where(cotangent == 0, 0, cotangent * derivative)
+    """Only a NaN is replaced, so that the product's own derivative is right where it is zero."""
+    product = cotangent * derivative
+    return np.where(np.isnan(product) & ((cotangent == 0) | (derivative == 0)), 0, product)
 
 
 def _pull_back(
@@ -62,7 +66,7 @@ class _Backward:
         self._sums: dict[Node, Array] = {}
         self._small_slices: dict[Node, list[tuple[np.ndarray, Array]]] = defaultdict(list)
         self._of_loops: dict[Node, dict[int, Array]] = defaultdict(dict)
-        # The nodes whose cotangents a branch may have made zero.
+        # The nodes whose cotangents a branch may have made zero, or a steep function infinite.
         self._masked: set[Node] = set()
 
     def add(self, node: Node, cotangent: Array, is_masked: bool) -> None:
@@ -90,7 +94,7 @@ class _Backward:
             self._small_slices[node.inputs[0]].append((positions, cotangent.ravel()))
         else:
             is_extreme = node.op == "reduce" and node.attr[0] in _CHOOSING
-            is_masked = node in self._masked or node.op in _CHOOSING or is_extreme
+            is_masked = node in self._masked or node.op in (*_CHOOSING, *_STEEP) or is_extreme
             for position, source in enumerate(node.inputs):
                 if source in self._active:
                     found = self._of_input(node, cotangent, position)
@@ -98,7 +102,7 @@ class _Backward:
                         self.add(source, found, is_masked)
 
     def _of_input(self, node: Node, cotangent: Array, position: int) -> Array | None:
-        times = _masked_times if node in self._masked else np.multiply
+        times = _masked_times if node in self._masked or node.op in _STEEP else np.multiply
         if node.op in TRANSPOSES:
             return TRANSPOSES[node.op](node, cotangent, position, times)
         inputs = list(map(Tracer, node.inputs))

@@ -6,7 +6,9 @@ Golub and Van Loan (2013), "Matrix Computations", sections 3.4 and 4.2.
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
+from .exceptions import raise_where_numpy_would
 from .graph import TraceError
 from .tracer import Array, Tracer, implements, promote
 
@@ -30,7 +32,6 @@ def _square(a: Any, *others: Any) -> list[Array]:
 
 @implements(np.linalg.cholesky)
 def _cholesky(a: Any, *, upper: bool = False) -> Array:
-    """NaN where NumPy would raise, for a matrix that is not positive definite."""
     (matrix,) = _square(a)
     matrix = matrix.T if upper else matrix
     columns: list[Array] = []
@@ -39,6 +40,7 @@ def _cholesky(a: Any, *, upper: bool = False) -> Array:
         for k, earlier in enumerate(columns):
             column = column - earlier[j - k :] * earlier[j - k]
         columns.append(column * (1 / np.sqrt(column[0])))
+    raise_where_numpy_would(~(columns[-1][0] > 0), "Matrix is not positive definite")
     zeros = np.zeros_like(columns[0])
     return np.stack(
         [np.concatenate([zeros[:j], c]) for j, c in enumerate(columns)], axis=int(not upper)
@@ -67,6 +69,7 @@ def _solve(a: Any, b: Any) -> Array:
     if sides.ndim not in (1, 2) or len(sides) != len(matrix):
         raise TraceError(f"cannot solve a matrix of shape {matrix.shape} for shape {sides.shape}")
     rows, _ = _eliminate(np.concatenate([matrix, sides.reshape(len(sides), -1)], axis=1))
+    raise_where_numpy_would(np.any(np.stack([row[0] for row in rows]) == 0), "Singular matrix")
     solved: list[Array] = []
     for row in reversed(rows):
         rest = row[len(solved) + 1 :]
@@ -83,6 +86,31 @@ def solve_lower(lower: Array, sides: Array) -> Array:
         solved.append(sides[..., 0] / lower[j, j])
         sides = sides[..., 1:] - solved[-1][..., None] * lower[j + 1 :, j]
     return np.stack(solved, axis=-1)
+
+
+@implements(scipy.linalg.cholesky)
+def _scipy_cholesky(a: Any, lower: bool = False, *, check_finite: bool = True) -> Array:
+    return _cholesky(a, upper=not lower)
+
+
+@implements(scipy.linalg.cho_factor)
+def _cho_factor(a: Any, lower: bool = False, *, check_finite: bool = True) -> tuple[Array, bool]:
+    return _cholesky(a, upper=not lower), lower
+
+
+@implements(scipy.linalg.solve_triangular)
+def _solve_triangular(a: Any, b: Any, *, lower: bool = False, check_finite: bool = True) -> Array:
+    matrix, sides = _square(a, b)
+    if lower:
+        return solve_lower(matrix, sides.T).T
+    return solve_lower(matrix[::-1, ::-1], sides[::-1].T).T[::-1]
+
+
+@implements(scipy.linalg.cho_solve)
+def _cho_solve(c_and_lower: tuple[Any, bool], b: Any, *, check_finite: bool = True) -> Array:
+    factor, sides = _square(c_and_lower[0], b)
+    factor = factor if c_and_lower[1] else factor.T
+    return _solve_triangular(factor.T, _solve_triangular(factor, sides, lower=True))
 
 
 @implements(np.linalg.inv)

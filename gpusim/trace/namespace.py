@@ -6,21 +6,20 @@ captured, are thin wrappers that do. Nothing is patched: other code and other th
 """
 
 import builtins
-import dis
+import contextlib
 import functools
-import sys
 import types
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from . import capture
-from .builtins import TRACED_BUILTINS
+from .builtins import TRACED_BUILTINS, TRACED_FLOAT64
+from .exceptions import guarding_handlers
 from .graph import NeedsTracedArrays, TraceError
+from .inspection import LIBRARIES, handles_exceptions, is_users, writes_globals
 from .tracer import (
     FUNCTIONS,
-    Tracer,
     apply_function,
     apply_ufunc,
     as_operand,
@@ -28,13 +27,49 @@ from .tracer import (
     holds_tracer,
 )
 
-LIBRARIES = sys.stdlib_module_names | {"gpusim", "numba", "numpy", "pandas", "scipy"}
 # Lists and dicts of functions or arrays are looked into, but not long ones, which hold data.
 _LONGEST_ADAPTED = 64
 _DEEPEST_ADAPTED = 2
 _NUMPY_FUNCTION = (type(np.sum), types.BuiltinFunctionType, types.FunctionType)
-_WRAPPED_MODULES = ("numpy", "numpy.linalg", "scipy", "scipy.special")
-_MAKERS = (np.zeros, np.ones, np.empty, np.full, np.eye, np.zeros_like, np.ones_like, np.empty_like)
+_WRAPPED_MODULES = ("numpy", "numpy.linalg", "scipy", "scipy.linalg", "scipy.special")
+_HARMLESS_METHODS = {
+    f"__{name}__"
+    for name in [
+        "init",
+        "post_init",
+        "new",
+        "repr",
+        "str",
+        "eq",
+        "hash",
+        "call",
+        "getattribute",
+        "setattr",
+        "delattr",
+        "replace",
+        "reduce",
+        "getstate",
+        "setstate",
+    ]
+}
+_MAKERS: tuple[Any, ...] = (
+    np.zeros,
+    np.ones,
+    np.empty,
+    np.full,
+    np.eye,
+    np.zeros_like,
+    np.ones_like,
+    np.empty_like,
+)
+_MAKERS += (np.identity, np.array, np.copy, np.diag)
+
+
+def _new_array(array: Any) -> Any:
+    """Arrays of integers stay plain, since they are more often indices than results."""
+    state = capture.current()
+    is_traced = state and state.traces_new_arrays and array.dtype.kind == "f"
+    return as_tracer(array) if is_traced else adapt(array)
 
 
 class _Data(np.ndarray):
@@ -47,6 +82,9 @@ class _Data(np.ndarray):
 
     def __getitem__(self, key: Any) -> Any:
         return as_tracer(self)[key] if holds_tracer(key) else super().__getitem__(key)
+
+    def copy(self, order: Any = "C") -> Any:
+        return _new_array(super().copy(order))
 
     def dot(self, b: Any, out: Any = None) -> Any:
         return FUNCTIONS[np.dot](self, b) if holds_tracer(b) else super().dot(b, out)
@@ -67,14 +105,14 @@ class _NumpyFunction:
     def __call__(self, *args: Any, **options: Any) -> Any:
         if not holds_tracer((args, tuple(options.values()))):
             result = getattr(self._function, self._method)(*args, **options)
-            state = capture.current()
-            if state and state.traces_new_arrays and self._function in _MAKERS:
-                # What np.empty leaves in an array would differ from one trace to the next.
-                is_empty = self._function in (np.empty, np.empty_like)
-                return as_tracer(np.zeros_like(result) if is_empty else result)
-            return adapt(result)
+            if self._function in (np.empty, np.empty_like):
+                # What is left in the array would differ from one trace to the next.
+                result = np.zeros_like(result)
+            return _new_array(result) if self._function in _MAKERS else adapt(result)
         if isinstance(self._function, np.ufunc):
             return apply_ufunc(self._function, self._method, *args, **options)
+        if self._function is np.fill_diagonal and not holds_tracer(args[0]):
+            raise NeedsTracedArrays
         if self._function in FUNCTIONS:
             return apply_function(self._function, args, options)
         return self._function(*(as_operand(a) if holds_tracer(a) else a for a in args), **options)
@@ -144,7 +182,9 @@ def adapt(value: Any, depth: int = _DEEPEST_ADAPTED) -> Any:
         return _AdaptedFunction(value)
     if isinstance(value, types.MethodType) and _is_adaptable(value.__func__):
         return types.MethodType(_AdaptedFunction(value.__func__), _Instance(value.__self__))
-    if callable(value) and _is_adaptable(type(value).__call__):
+    if value is np.float64:
+        return TRACED_FLOAT64
+    if _is_plain_record(value) or (callable(value) and _is_adaptable(type(value).__call__)):
         return _Instance(value)
     if type(value) is functools.partial:
         options = {key: adapt(option) for key, option in value.keywords.items()}
@@ -154,17 +194,28 @@ def adapt(value: Any, depth: int = _DEEPEST_ADAPTED) -> Any:
     return value
 
 
+def _refuse_change(*_: Any, **__: Any) -> None:
+    raise TraceError("it changes a list or dict from outside that holds arrays; use a local one")
+
+
+# A change to one of these copies would be lost.
+_COPIES: dict[type, type] = {
+    kind: type(kind.__name__, (kind,), dict.fromkeys(changers.split(), _refuse_change))
+    for kind, changers in {
+        list: "__setitem__ __delitem__ __iadd__ append extend insert pop remove clear sort reverse",
+        dict: "__setitem__ __delitem__ __ior__ setdefault update pop popitem clear",
+    }.items()
+}
+
+
 def _adapt_members(container: Any, depth: int) -> Any:
     """Copied only if it has to be, so that a function can still add to its own lists."""
     members = list(container.values() if isinstance(container, dict) else container)
     adapted = [adapt(member, depth) for member in members]
     if all(new is old for new, old in zip(adapted, members, strict=True)):
         return container
-    return (
-        dict(zip(container, adapted, strict=True))
-        if isinstance(container, dict)
-        else type(container)(adapted)
-    )
+    kind = _COPIES.get(type(container), tuple)
+    return kind(zip(container, adapted, strict=True) if isinstance(container, dict) else adapted)
 
 
 class _AdaptedFunction:
@@ -178,15 +229,22 @@ class _AdaptedFunction:
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         original = self.__wrapped__
-        function: Callable[..., Any] = types.FunctionType(
-            original.__code__,
-            _Globals(original.__globals__),
-            original.__name__,
-            tuple(map(adapt, original.__defaults__ or ())),
-            tuple(map(_adapt_cell, original.__closure__ or ())),
+        code, cells = original.__code__, original.__closure__ or ()
+        if "FloatingPointError" in code.co_names:
+            raise TraceError("a kernel cannot raise FloatingPointError; test the value instead")
+        copies = tuple(map(_adapt_cell, cells))
+        defaults = tuple(map(adapt, original.__defaults__ or ()))
+        function = types.FunctionType(
+            code, _Globals(original.__globals__), original.__name__, defaults, copies
         )
         function.__kwdefaults__ = original.__kwdefaults__
-        return function(*args, **options)
+        pairs = [pair for pair in zip(cells, copies, strict=True) if pair[0] is not pair[1]]
+        before = [(cell, cell.cell_contents) for pair in pairs for cell in pair]
+        with guarding_handlers() if handles_exceptions(code) else contextlib.nullcontext():
+            result = function(*args, **options)
+        if any(cell.cell_contents is not contents for cell, contents in before):
+            raise TraceError("it rebinds an array or a function with nonlocal; return it instead")
+        return result
 
 
 def _adapt_cell(cell: types.CellType) -> types.CellType:
@@ -194,30 +252,33 @@ def _adapt_cell(cell: types.CellType) -> types.CellType:
         contents = cell.cell_contents
     except ValueError:
         return cell
-    adapted = contents if isinstance(contents, Tracer) else adapt(contents)
+    adapted = adapt(contents)
     return cell if adapted is contents else types.CellType(adapted)
-
-
-def package_of(scope: dict[str, Any]) -> str:
-    return str(scope.get("__name__")).partition(".")[0]
-
-
-def is_users(function: Any) -> bool:
-    return (
-        isinstance(function, types.FunctionType)
-        and package_of(function.__globals__) not in LIBRARIES
-    )
 
 
 def _is_adaptable(function: Any) -> bool:
     if not is_users(function) or isinstance(function.__globals__, _Globals):
         return False
-    return not _writes_globals(function.__code__)
+    # Such a function keeps its real globals, or its writes would be lost.
+    return not writes_globals(function.__code__)
 
 
-@functools.lru_cache(maxsize=256)
-def _writes_globals(code: types.CodeType) -> bool:
-    """Such a function keeps its real globals, or its writes would be lost."""
-    nested = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
-    writes = (op.opname in ("STORE_GLOBAL", "DELETE_GLOBAL") for op in dis.get_instructions(code))
-    return any(writes) or any(map(_writes_globals, nested))
+def _is_plain_record(value: Any) -> bool:
+    """Whether this is an object of the user's that is used only through its attributes and
+    calls.
+    """
+    classes = type(value).__mro__[:-1]
+    if isinstance(value, type) or not classes:
+        return False
+    if any(
+        c is not types.SimpleNamespace and c.__module__.partition(".")[0] in LIBRARIES
+        for c in classes
+    ):
+        return False
+    methods = {
+        name
+        for c in classes
+        for name, each in vars(c).items()
+        if name.startswith("__") and callable(each)
+    }
+    return methods <= _HARMLESS_METHODS

@@ -115,6 +115,35 @@ def _std(a: Any, axis: Any = None, **options: Any) -> Array:
     return np.sqrt(_var(a, axis, **options))
 
 
+@implements(np.nansum)
+def _nansum(a: Any, axis: Any = None, **options: Any) -> Array:
+    return np.where(np.isnan(as_tracer(a)), 0, a).sum(axis, **options)
+
+
+@implements(np.average)
+def _average(a: Any, axis: int | None = None, weights: Any = None) -> Array:
+    if weights is None:
+        return _mean(a, axis)
+    terms, shares = _promoted(a, weights)
+    if shares.shape == terms.shape:
+        return (terms * shares).sum(axis) / shares.sum(axis)
+    return np.moveaxis(terms, axis, -1) @ shares / shares.sum()
+
+
+@implements(np.trapezoid)
+def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0) -> Array:
+    heights = as_tracer(y)
+    return ((heights[..., 1:] + heights[..., :-1]) * (dx if x is None else _diff(x))).sum(-1) / 2
+
+
+@implements(np.polyval)
+def _polyval(p: Any, x: Any) -> Array:
+    coefficients, points = _promoted(p, x)
+    return functools.reduce(
+        lambda total, c: total * points + c, coefficients, np.zeros_like(points)
+    )
+
+
 def _position_of_extreme(name: str, a: Any, axis: int | None = None) -> Tracer:
     array: Array = as_tracer(a)
     array = array.ravel() if axis is None else np.moveaxis(array, axis, -1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from . import build, capture
 from .branches import over_all_paths
+from .exceptions import refuse_inside_handler
 from .graph import INT32
 from .loops import open_loop, stacking_loop
 from .namespace import adapt
@@ -67,6 +68,6 @@ def _traced(step: Callable[..., Any], init: Tree, xs: Tree, count: int) -> tuple
             row = map_leaves(lambda table: Tracer(build.take(table, counter)), tables)
             return _pair(step(map_leaves(Tracer.copy, carry), row))
 
-        return over_all_paths(once)
+        return over_all_paths(once, lambda: refuse_inside_handler("an exception in gs.scan"))
 
     return stacking_loop(Tracer(build.literal(count, INT32)), body, init)

@@ -159,6 +159,9 @@ def _rearranges_like(function: Callable[..., np.ndarray]) -> Callable[..., Trace
 FUNCTIONS.update(
     {
         np.shape: lambda a: as_tracer(a).shape,
+        np.isscalar: lambda a: isinstance(a, Tracer) and not a.ndim,
+        np.diag_indices_from: lambda arr: np.diag_indices(len(arr), arr.ndim),
+        np.fill_diagonal: lambda a, val: a.__setitem__(np.diag_indices(min(a.shape), a.ndim), val),
         np.ndim: lambda a: as_tracer(a).ndim,
         np.size: lambda a, axis=None: np.size(build.stand_in(as_tracer(a).shape), axis),
         np.copy: _array,

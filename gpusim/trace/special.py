@@ -117,7 +117,7 @@ def stirling_remainder(x: Array) -> Array:
 
 
 def _betaln(a: Array, b: Array) -> Array:
-    low, high = np.minimum(a, b), np.maximum(a, b)
+    low, high = np.where(a < b, a, b), np.where(a < b, b, a)
     share = low / (a + b)
     remainders = stirling_remainder(a) + stirling_remainder(b) - stirling_remainder(a + b)
     main = (low - 0.5) * np.log(share) + high * np.log1p(-share) - 0.5 * np.log(high)
@@ -158,11 +158,12 @@ def logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -
     if not holds_tracer((a, b)):
         return special.logsumexp(a, axis, b, keepdims)
     a = as_tracer(a).astype(float) if as_tracer(a).dtype.kind != "f" else as_tracer(a)
-    if b is not None:
-        a = np.where(np.equal(b, 0), -np.inf, a)
-    largest = a.max(axis, keepdims=True)
+    largest = (a if b is None else np.where(np.equal(b, 0), -np.inf, a)).max(axis, keepdims=True)
     # The shift cancels exactly, so a gradient need not pass through it.
     shift = with_derivative(np.where(np.isfinite(largest), largest, 0), largest, None)
-    terms = np.exp(a - shift) if b is None else np.exp(a - shift) * b
+    # The cap matters only to a term with no weight. The choice also keeps a term of zero from
+    # sending its own NaN back to the gradient.
+    terms = np.exp(np.minimum(a - shift, np.where(np.isfinite(largest), 80, np.inf)))
+    terms = terms if b is None else np.where(np.isinf(terms) & np.equal(b, 0), 0, terms * b)
     total = np.log(terms.sum(axis, keepdims=True)) + shift
     return total if keepdims else total.squeeze(axis)

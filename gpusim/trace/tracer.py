@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from . import build, capture
+from . import build, capture, columns
 from .graph import (
     BOOL,
     FLOAT32,
@@ -153,11 +153,18 @@ class Tracer:
     def __deepcopy__(self, memo: dict) -> Tracer:
         return self.copy()
 
+    def to_numpy(self) -> Tracer:
+        """For what would be a pandas column on plain arrays."""
+        return self
+
+    values = property(to_numpy)
+
     def item(self) -> Tracer:
+        capture.note_python_numbers()
         return self.reshape(())
 
     def tolist(self) -> Any:
-        return [row.tolist() for row in self] if self.ndim else self
+        return [row.tolist() for row in self] if self.ndim else self.item()
 
     def astype(self, dtype: Any, copy: bool = True) -> Array:
         if not copy and dtype == self.dtype:
@@ -169,17 +176,20 @@ class Tracer:
             raise TraceError("a model cannot view a number's bits as another type")
         return Tracer(build.bitcast(self.node, supported_dtype(dtype)))
 
+    def _call_method(self, name: str, *args: Any, **options: Any) -> Any:
+        columns.check_method(name, self.shape, options)
+        return apply_function(getattr(np, name), (self, *args), options)
+
     def __getattr__(self, name: str) -> Any:
         if name in _METHODS:
-            return lambda *args, **options: apply_function(
-                getattr(np, name), (self, *args), options
-            )
+            return functools.partial(self._call_method, name)
         # On an array of objects, NumPy computes np.exp by calling each object's exp().
         if name in UFUNCS and not self.ndim:
             return functools.partial(UFUNCS[name], self)
         raise AttributeError(f"the array attribute {name!r} is not supported")
 
     def __getitem__(self, key: Any) -> Tracer:
+        columns.check_key(key, self.shape)
         return FUNCTIONS["get item"](self, key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
@@ -191,15 +201,15 @@ class Tracer:
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Tracer]:
-        return (self[row] for row in range(len(self)))
+        return (FUNCTIONS["get item"](self, row) for row in range(len(self)))
 
     def __bool__(self) -> bool:
         return FUNCTIONS["truth"](self)
 
     def __float__(self) -> NoReturn:
         raise TraceError(
-            "a traced value is not one Python number; use the functions of NumPy and scipy.special "
-            "in place of math's, and astype in place of int()"
+            "a traced value is used as a plain number: by math, int() or an array that was made "
+            "elsewhere; use NumPy, scipy.special, astype and np.zeros_like"
         )
 
     __int__ = __index__ = __float__
@@ -331,6 +341,8 @@ def as_operand(value: Any) -> Any:
         if isinstance(value, np.ndarray):
             return FUNCTIONS[np.stack](list(value.flat)).reshape(value.shape)
         return FUNCTIONS[np.stack](value)
+    if columns.is_column(value):
+        columns.note_column(value)
     array = np.asanyarray(value)
     if array.dtype == object and array.ndim:
         # Such as a pandas column of tracers, or of a nullable type.

@@ -33,6 +33,10 @@ def _primitive(op: str, *values: Any) -> Array:
         return Tracer(nodes[0])
     if op in ops.BITWISE and dtype.kind == "f":
         raise TypeError(f"{op} takes booleans or integers; put brackets around each comparison")
+    if dtype == BOOL and op == "add" and not any(node.ndim for node in nodes):
+        state = capture.current()
+        if state is not None and state.has_python_numbers:
+            raise TraceError("Python's booleans add up and NumPy's do not; multiply one by 1")
     if dtype == BOOL and op in ("subtract", "negative"):
         raise TypeError(f"NumPy has no {op} for booleans; use ^ or ~")
     if dtype == BOOL and (op in ops.COMPARISONS or op.endswith("shift")):

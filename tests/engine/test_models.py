@@ -2,6 +2,7 @@
 
 import math
 import random
+import types
 import warnings
 
 import numba
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats as st
-from scipy import integrate, special
+from scipy import integrate, linalg, special
 
 import gpusim as gs
 from gpusim.backends import cache
@@ -85,7 +86,39 @@ class Callable:
         return self.helper(x) + np.arange(5.0)[np.argmin(x)]
 
 
+def gaussian_process(x):
+    kernel = np.exp(-np.abs(np.subtract.outer(TABLE, TABLE)) * x[0] ** 2)
+    kernel[np.diag_indices_from(kernel)] += 0.1
+    other, residuals = np.identity(3), TABLE.copy()
+    np.fill_diagonal(other, x[1])
+    residuals -= x[1]
+    whitened = linalg.solve_triangular(linalg.cholesky(kernel, lower=True), residuals, lower=True)
+    return whitened @ other @ linalg.cho_solve(linalg.cho_factor(kernel), residuals)
+
+
+def positive_definite_only(x):
+    try:
+        np.linalg.cholesky(np.array([[2.5, x[0]], [x[0], 2.5]]))
+    except np.linalg.LinAlgError:
+        return -100.0
+    return x[1]
+
+
+SETTINGS = types.SimpleNamespace(table=TABLE)
+
 TRACED = {
+    "gaussian process": gaussian_process,
+    "except": positive_definite_only,
+    "type tests": lambda x: (
+        isinstance(x, np.ndarray) + np.isscalar(x[0]) * isinstance(x[0], float) * np.float64(x[1])
+    ),
+    "record": lambda x: (
+        SETTINGS.table[np.argmax(x)]
+        + np.polyval(x, 2.0)
+        + np.trapezoid(x[0] * TABLE, TABLE)
+        + np.average(TABLE * x[1], weights=TABLE)
+        + np.nansum(np.log(x))
+    ),
     "branches": lambda x: emcee_style(x, TABLE),
     "and, or": lambda x: (x[0] > 0 and x[1]) or -1.0,
     "built-ins": lambda x: (
@@ -184,6 +217,65 @@ def reshaped_in_place(x):
     return square.sum()
 
 
+def swallowing_scipys_error(x):
+    try:
+        return st.norm.cdf(x[0]) > 0.98
+    except Exception:
+        return False
+
+
+OPTIONS = {"weights": np.ones(2), "factor": 1.0}
+REVERSED = pd.Series([1.0, 2.0, 3.0], index=[2, 1, 0])
+
+
+def changing_a_dict(x):
+    OPTIONS["factor"] = 5.0 if x[0] > 2 else 1.0
+    return OPTIONS["factor"] * x[0]
+
+
+def rebinding():
+    weights = np.ones(2)
+
+    def choose(new):
+        nonlocal weights
+        weights = new
+
+    def f(x):
+        choose(np.full(2, 9.0 if x[0] > 2 else 1.0))
+        return weights @ x
+
+    return f
+
+
+def raising_on_invalid(x):
+    try:
+        with np.errstate(invalid="raise"):
+            return np.sqrt(x[0] + 2)
+    except FloatingPointError:
+        return 0.0
+
+
+@numba.njit("i8(f8[:])")
+def truncating(x):
+    return max(x[0] - 1.5, 0.0)
+
+
+def test_the_environment_can_rule_out_the_quicker_routes(monkeypatch):
+    for route in ("numba", "python"):
+        monkeypatch.setenv("GPUSIM_ROUTE", route)
+        assert run(lambda x: x[0] * x[1]).route == route
+
+
+def test_numba_sees_a_change_inside_a_submodule():
+    package, inner = types.ModuleType("package"), types.ModuleType("inner")
+    package.inner = inner
+    for inner.level in (1.0, 50.0):
+        assert (
+            run(lambda x: math.exp(x[0]) + (package.inner.level if x[0] > 2 else 0)).route
+            == "numba"
+        )
+
+
 def test_plain_python(backend):
     assert run(decay, backend).route == "python"
 
@@ -194,12 +286,21 @@ def test_plain_python(backend):
         (scratching, (np.zeros(1),)),
         (swallowing, ()),
         (reshaped_in_place, ()),
-        (lambda x: x[0] + isinstance(x, np.ndarray), ()),
+        (lambda x: x[0] + (type(x) is np.ndarray), ()),
+        (swallowing_scipys_error, ()),
+        (changing_a_dict, ()),
+        (rebinding(), ()),
+        (raising_on_invalid, ()),
+        (lambda x: (float(x[0]) > 2) + (float(x[0]) > 2.2), ()),
+        (lambda x: (COLUMN * x[0]).std() > 3, ()),
+        (lambda x: ((COLUMN * x[0]) * COLUMN[::-1]).sum() > 40, ()),
+        (lambda x: (pd.Series([1, np.nan]) * x[0]).sum(), ()),
+        (lambda x: math.exp(x[0]) + (REVERSED[0] if x[0] > 2 else 0), ()),
+        (truncating, ()),
         (lambda x: np.sum(np.array([200, 100], np.uint8) * (1 + (x > 2)).astype(np.uint8)), ()),
         (lambda x: (COLUMN * x[0]).std(), ()),
         (lambda x: sum(1.0 for level in np.linspace(-2, 2, 20) if x[0] > level), ()),
     ],
-    ids=["writes args", "except", "view or copy", "type test", "uint8", "ddof", "too many paths"],
 )
 def test_what_would_trace_wrongly_takes_another_route(f, args):
     assert run(f, args=args).route != "traced"
@@ -263,9 +364,11 @@ def rarely_raising(x):
         (rarely_raising, KeyError),
         (lambda x: math.sqrt(3.5 - x[0]), ValueError),
         (lambda x: TABLE[int(abs(x[0]))], IndexError),
+        (lambda x: 1.0 if math.sqrt(3.5 - x[0]) > 1 else 0.0, ValueError),
+        (lambda x: 1.0 if 1 / math.floor(4.5 - x[0]) > 0.3 else 0.0, ZeroDivisionError),
         (lambda x: x[0] if x[0] < 3.5 else undefined_name, NameError),  # noqa: F821
     ],
-    ids=["at once", "traced", "numba", "numba index", "python"],
+    ids=["at once", "traced", "numba", "numba index", "numba math", "numba division", "python"],
 )
 def test_a_bug_surfaces_as_itself(f, error):
     for call in (
@@ -303,6 +406,7 @@ def jitted_noise(x):
         lambda x: random.random() < 1e-9,
         lambda x: st.norm.rvs(x[0]),
         jitted_noise,
+        lambda x: x[0] if x[0] < 2 else math.exp(x[0]) + np.random.normal(),
     ],
 )
 def test_a_model_that_draws_its_own_numbers_is_refused(f):

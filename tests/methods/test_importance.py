@@ -158,7 +158,9 @@ def test_a_perfect_proposal_gives_the_value():
 
 def test_collapsed_weights_are_reported_in_a_short_run():
     with pytest.warns(gs.MonteCarloWarning, match="handful of samples"):
-        gs.importance_sample(lambda x: x[0] ** 2, Normal(np.zeros(50)), Normal(np.zeros(50), 2), n=1000, seed=1)
+        gs.importance_sample(
+            lambda x: x[0] ** 2, Normal(np.zeros(50)), Normal(np.zeros(50), 2), n=1000, seed=1
+        )
 
 
 def test_uneven_weights_are_reported():

@@ -9,9 +9,9 @@ def compile_entry(entry: Entry) -> Any:
     # Imported only now, since it takes longer than most runs.
     import numba
 
-    # An index out of range must fail, and a division by zero must give what NumPy's does.
-    options = {"boundscheck": True, "error_model": "numpy"}
-    checked = numba.njit(**options)(entry.function(numba.njit(**options), numba.carray))
+    # An index out of range must fail, as it does in Python.
+    jit = numba.njit(boundscheck=True)
+    checked = jit(entry.function(jit, numba.carray, {}, keeps_compiled=True))
     names = ", ".join(f"p{position}" for position in range(len(entry.pointer_types)))
     scope = {"checked": checked}
     exec(_GUARDED.format(names), scope)

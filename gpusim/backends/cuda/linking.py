@@ -43,7 +43,7 @@ def compile_entry(entry: Entry, architecture: str) -> DeviceFunction:
 
     def compiled(modules: dict[Any, Any]) -> DeviceFunction:
         ltoir, _ = cuda.compile(
-            entry.function(cuda.jit(device=True), carray, modules),
+            entry.function(cuda.jit(device=True), carray, modules, keeps_compiled=False),
             cuda.types.int32(*pointers),
             device=True,
             cc=divmod(int(architecture.partition("_")[2]), 10),

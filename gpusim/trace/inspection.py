@@ -1,0 +1,43 @@
+"""Questions about a user's code, as opposed to its values."""
+
+import dis
+import functools
+import sys
+import types
+from collections.abc import Iterator
+from typing import Any
+
+LIBRARIES = sys.stdlib_module_names | {"gpusim", "numba", "numpy", "pandas", "scipy"}
+
+
+def package_of(scope: dict[str, Any]) -> str:
+    return str(scope.get("__name__")).partition(".")[0]
+
+
+def is_users(function: Any) -> bool:
+    return (
+        isinstance(function, types.FunctionType)
+        and package_of(function.__globals__) not in LIBRARIES
+    )
+
+
+def with_nested(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from with_nested(constant)
+
+
+@functools.lru_cache(maxsize=512)
+def _instructions(code: types.CodeType) -> tuple[str, ...]:
+    return tuple(each.opname for part in with_nested(code) for each in dis.get_instructions(part))
+
+
+def writes_globals(code: types.CodeType) -> bool:
+    return not {"STORE_GLOBAL", "DELETE_GLOBAL"}.isdisjoint(_instructions(code))
+
+
+def handles_exceptions(code: types.CodeType) -> bool:
+    """Whether it has an `except` or a `finally`. A `with` begins its handler in another way."""
+    instructions = _instructions(code)
+    return instructions.count("PUSH_EXC_INFO") > instructions.count("WITH_EXCEPT_START")
