@@ -15,7 +15,7 @@ from ..trace import build
 from ..trace.columns import is_column, is_in_order
 from ..trace.external import External
 from ..trace.graph import BOOL, FLOAT64, INT64, Node
-from ..trace.inspection import handles_exceptions, is_users, with_nested
+from ..trace.inspection import handles_exceptions, is_users, with_nested, writes_nonlocals
 from . import checked_math
 
 _MOST_REMEMBERED = 64
@@ -136,8 +136,10 @@ class _Rebuilder:
             raise CannotLink("it is not a plain function, or it calls itself")
         code = function.__code__
         names = sorted({name for part in with_nested(code) for name in part.co_names})
-        if handles_exceptions(code) or "random" in names:
-            raise CannotLink("it has an except clause, or uses random numbers")
+        if handles_exceptions(code) or writes_nonlocals(code) or "random" in names:
+            raise CannotLink(
+                "it has an except clause, rebinds a nonlocal name, or uses random numbers"
+            )
         for part in with_nested(code):
             constants = [c for c in part.co_consts if not isinstance(c, types.CodeType)]
             self.note(part.co_code + repr([part.co_names, constants]).encode())

@@ -1,8 +1,9 @@
 """What every distribution provides."""
 
 import abc
+import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,16 @@ from ..trace.tracer import Array, as_tracer, holds_tracer
 
 # A distribution must span this many floats, or rounding shows in its moments.
 _FEWEST_SPACINGS = 256
+
+
+class PileUp(NamedTuple):
+    """Draws that floats cannot tell from an end of the support, and that are put next to it."""
+
+    # Its place in a flattened draw.
+    element: int
+    mass: float
+    drawn: float
+    end: float
 
 
 class Distribution(abc.ABC):
@@ -34,6 +45,12 @@ class Distribution(abc.ABC):
         with np.errstate(all="ignore"):
             return self._where_valid(self._logpdf(as_floats(x)))[()]
 
+    def logpmf(self, k: Any) -> Array:
+        """SciPy's name for the `logpdf` of a discrete distribution."""
+        if not self.is_discrete:
+            raise TypeError(f"{type(self).__name__} is continuous; use logpdf")
+        return self.logpdf(k)
+
     @abc.abstractmethod
     def _logpdf(self, x: Array) -> Array: ...
 
@@ -54,6 +71,14 @@ class Distribution(abc.ABC):
     def _discrete_parts(self) -> np.ndarray:
         """For each element of a draw, whether it is discrete."""
         return np.full(self.shape, self.is_discrete)
+
+    @property
+    def _dimension(self) -> int:
+        """Of the set that the draws fill. Densities on sets of unlike dimension have no ratio."""
+        return math.prod(self.shape)
+
+    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+        return []
 
     def __repr__(self) -> str:
         shown = (f"{name}={_show(getattr(self, name))}" for name in self._parameter_names)

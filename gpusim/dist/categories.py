@@ -8,9 +8,9 @@ from ..engine import checks
 from ..engine.streams import Stream
 from ..trace.searching import rows_at
 from ..trace.tracer import Array, as_tracer, holds_tracer
-from .base import Distribution, in_precision
+from .base import Distribution, PileUp, in_precision
 from .counts import Count, binomial_variate
-from .gamma import log_gamma_variate
+from .gamma import Beta, log_gamma_variate
 from .saddle_point import log_gamma_density, log_poisson
 
 # Probabilities that were printed and read back may miss 1 by this much.
@@ -110,10 +110,6 @@ class Multinomial(Distribution):
         )
         return np.where(is_impossible, -np.inf, value)
 
-    def logpmf(self, k: Any) -> Array:
-        """SciPy's name for `logpdf`."""
-        return self.logpdf(k)
-
 
 class Dirichlet(Distribution):
     """Dirichlet's distribution of probabilities that sum to 1, along the last axis."""
@@ -124,6 +120,16 @@ class Dirichlet(Distribution):
         self.alpha = checked_vector("alpha", alpha)
         self._require_positive("alpha")
         self.shape = self.alpha.shape
+
+    @property
+    def _dimension(self) -> int:
+        return len(self.alpha) - 1
+
+    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+        if len(self.alpha) == 1:
+            return []
+        marginals = Beta(self.alpha, self.alpha.sum() - self.alpha)
+        return [each for each in marginals._pile_ups(dtype) if each.end == 0]
 
     def _draw(self, stream: Stream) -> Array:
         logs = log_gamma_variate(self, stream, self.alpha)

@@ -83,6 +83,9 @@ def as_distribution(name: str, value: Any) -> Distribution:
         if not value:
             raise ValueError(f"{name} is an empty list; it needs at least one distribution")
         return Independent([as_distribution(f"{name}[{i}]", item) for i, item in enumerate(value)])
+    if getattr(value, "numargs", None) == 0 and not type(value).__name__.endswith("_gen"):
+        # Such as rv_histogram(...), which is one distribution and has no parameters to be given.
+        value = value()
     if _is_from_scipy(value) and not callable(value):
         return _from_scipy(name, value)
     if callable(value) and describes_distribution(value):

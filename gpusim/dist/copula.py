@@ -5,7 +5,7 @@ import numpy as np
 from ..engine import checks
 from ..engine.streams import Stream
 from ..trace.tracer import Array
-from .base import Distribution
+from .base import Distribution, PileUp
 from .categories import check_last_axis
 from .convert import as_scalar_distribution
 from .multivariate_normal import MultivariateNormal
@@ -46,12 +46,23 @@ class GaussianCopula(Distribution):
         pairs = zip(self.marginals, self._scores._draw(stream), strict=True)
         return np.stack([marginal._from_normal(score) for marginal, score in pairs])
 
+    @property
+    def _dimension(self) -> int:
+        return self._scores._dimension
+
+    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+        return [
+            each._replace(element=i)
+            for i, m in enumerate(self.marginals)
+            for each in m._pile_ups(dtype)
+        ]
+
     def _logpdf(self, x: Array) -> Array:
         check_last_axis(x, self.shape)
         if any(marginal.is_discrete for marginal in self.marginals):
             raise TypeError("a copula with a discrete marginal has no logpdf")
         scores = np.stack([m._to_normal(x[..., i]) for i, m in enumerate(self.marginals)], axis=-1)
         # A marginal's end has an infinite score, which would turn a density of zero into NaN.
-        scores = np.clip(scores, -40, 40)
+        scores = np.where(np.isinf(scores), np.clip(scores, -40, 40), scores)
         dependence = self._scores.logpdf(scores) - Normal().logpdf(scores).sum(axis=-1)
         return dependence + sum(m.logpdf(x[..., i]) for i, m in enumerate(self.marginals))

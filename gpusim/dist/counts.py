@@ -9,7 +9,8 @@ from scipy import special
 from ..engine.streams import Stream
 from ..trace.tracer import Array
 from .base import Distribution, in_precision
-from .gamma import gamma_tail, gamma_variate
+from .gamma import gamma_variate
+from .incomplete import beta_tail, gamma_tail
 from .saddle_point import log_binomial, log_poisson
 from .univariate import Univariate
 
@@ -68,10 +69,6 @@ class Count(Univariate):
     _has_traced_tail = _has_traced_quantile = False
     _ends = (0.0, math.inf)
 
-    def logpmf(self, k: Any) -> Array:
-        """SciPy's name for `logpdf`."""
-        return self.logpdf(k)
-
     def _require_probability(self, p: Array, *, may_be_zero: bool = True) -> None:
         least = "at least 0" if may_be_zero else "above 0"
         self._require(
@@ -123,7 +120,7 @@ class Binomial(Count):
         return log_binomial(z, self.n - z, self.p)
 
     def _tail(self, z: Array, upper: bool) -> Array:
-        return (special.betainc if upper else special.betaincc)(z + 1, self.n - z, self.p)
+        return beta_tail(z + 1, self.n - z, self.p, not upper)
 
 
 class Bernoulli(Count):
@@ -194,7 +191,5 @@ class NegativeBinomial(Count):
         return log_binomial(self.n, z, self.p) - np.log1p(z / self.n)
 
     def _tail(self, z: Array, upper: bool) -> Array:
-        value = (special.betaincc if upper else special.betainc)(
-            self.n, np.minimum(z + 1, 1e100), self.p
-        )
+        value = beta_tail(self.n, np.minimum(z + 1, 1e100), self.p, upper)
         return np.where(self.p == 1, float(not upper), value)

@@ -8,14 +8,12 @@ from scipy import special
 
 from ..engine import checks
 from ..engine.streams import Stream
-from ..trace.graph import TraceError
 from ..trace.special import log1p_minus_x
-from ..trace.tracer import Array, holds_tracer
+from ..trace.tracer import Array
 from .base import Distribution, in_precision
+from .incomplete import beta_tail, gamma_tail
 from .saddle_point import log_binomial, log_gamma_density
 from .univariate import Univariate
-
-_LAGUERRE_POINTS, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(40)
 
 
 def _gamma_factors(owner: Distribution, stream: Stream, a: Array) -> tuple[Array, Array]:
@@ -48,25 +46,6 @@ def gamma_variate(owner: Distribution, stream: Stream, a: Array) -> Array:
 def log_gamma_variate(owner: Distribution, stream: Stream, a: Array) -> Array:
     first, second = _gamma_factors(owner, stream, a)
     return np.log(first) + second
-
-
-def gamma_tail(a: Array, z: Array, upper: bool) -> Array:
-    """SciPy's, but for far tails of a large shape, where its series stop before they converge."""
-    if holds_tracer((a, z)):
-        raise TraceError("the gamma distribution's tails need plain parameters")
-    a, z = np.broadcast_arrays(a, z)
-    value = np.array((special.gammaincc if upper else special.gammainc)(a, z))
-    is_far = (a > 1e4) & (np.abs(z - a) > 4 * np.sqrt(a)) & (np.abs(z - a) < a / 2)
-    a, z = a[is_far, None], z[is_far, None]
-    # The density falls off almost exponentially from z, so Gauss-Laguerre fits.
-    slope = (z - (a - 1)) / z
-    curvature = np.exp((a - 1) * log1p_minus_x(_LAGUERRE_POINTS / (slope * z)))
-    beyond = np.exp(
-        log_gamma_density(z, a)
-        + np.log((curvature * _LAGUERRE_WEIGHTS).sum(axis=1, keepdims=True) / np.abs(slope))
-    )
-    value[is_far] = np.where((slope > 0) == upper, beyond, 1 - beyond)[:, 0]
-    return value
 
 
 class Gamma(Univariate):
@@ -153,4 +132,4 @@ class Beta(Univariate):
         return np.where((z == 0) | (z == 1), at_end, inside)
 
     def _tail(self, z: Array, upper: bool) -> Array:
-        return (special.betaincc if upper else special.betainc)(self.a, self.b, z)
+        return beta_tail(self.a, self.b, z, upper)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..engine.streams import Stream
 from ..trace.tracer import Array
-from .base import Distribution
+from .base import Distribution, PileUp
 
 
 class Independent(Distribution):
@@ -40,6 +40,17 @@ class Independent(Distribution):
     @property
     def _discrete_parts(self) -> np.ndarray:
         return np.concatenate([member._discrete_parts.ravel() for member in self._members])
+
+    @property
+    def _dimension(self) -> int:
+        return sum(member._dimension for member in self._members)
+
+    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+        return [
+            each._replace(element=places[each.element])
+            for group, places in self._groups
+            for each in group._pile_ups(dtype)
+        ]
 
     def _draw(self, stream: Stream) -> Array:
         return self._in_order([group._draw(stream) for group, _ in self._groups])

@@ -28,7 +28,7 @@ class Inversion(Univariate):
         cdf: The distribution function, which is inverted by bisection, to the last bit.
         table: A pair of increasing arrays: points, and the cdf at each, from 0 to 1. The cdf is
             linear between them.
-        low, high: The range within which `cdf` may be called.
+        low, high: The ends of the support; `cdf` is called only between them.
         logpdf: The log-density, for use as a target or a proposal. A table implies its own.
     """
 
@@ -48,8 +48,10 @@ class Inversion(Univariate):
     ) -> None:
         if sum(given is not None for given in (ppf, cdf, table)) != 1:
             raise TypeError("give exactly one of ppf, cdf and table")
-        if not low < high or (cdf is None and (low, high) != (-math.inf, math.inf)):
-            raise ValueError("low and high go with cdf, and low must be below high")
+        if not low < high:
+            raise ValueError(f"low must be below high, and they are {low!r} and {high!r}")
+        if table is not None and (low, high) != (-math.inf, math.inf):
+            raise ValueError("a table has its own ends; leave out low and high")
         self._given_ppf, self._given_cdf, self._given_logpdf, self._ends = (
             ppf,
             cdf,
@@ -67,7 +69,18 @@ class Inversion(Univariate):
                 else "cdf must rise from 0 at low to 1 at high"
             )
             raise ValueError(what)
+        if ppf is not None:
+            self._ends = (max(low, self._end_of(ppf, 0.0)), min(high, self._end_of(ppf, 1.0)))
         self._bulk = (x[50], x[75] - x[25])
+
+    @staticmethod
+    def _end_of(ppf: Callable[[Any], Any], u: float) -> float:
+        unbounded = math.inf if u else -math.inf
+        try:
+            end = float(on_each(ppf, np.array(u)))
+        except (ArithmeticError, ValueError):
+            return unbounded
+        return unbounded if math.isnan(end) else end
 
     def _use_table(self, table: Any) -> None:
         pair = checks.finite_array("table", table)
@@ -114,9 +127,13 @@ class Inversion(Univariate):
         # Bisection would otherwise try numbers so large that the function's own formula overflows.
         reach = float(np.finfo(u.dtype).max) ** 0.25
         low, high = np.clip(self._ends, -reach, reach).tolist()
-        found = first_where(
-            lambda x: (x > high) | ((x >= low) & (cdf(np.clip(x, low, high)) >= u)), u
-        )
+
+        def is_reached(x: Array) -> Array:
+            value = cdf(np.clip(x, low, high))
+            # A formula such as exp(x) / (1 + exp(x)) gives NaN far out.
+            return (x > high) | ((x >= low) & ((value >= u) | (np.isnan(value) & (x > 0))))
+
+        found = first_where(is_reached, u)
         return np.where(found > high, self._ends[1], np.where(found <= low, self._ends[0], found))
 
     def _variate(self, stream: Stream) -> Array:

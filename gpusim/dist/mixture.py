@@ -6,6 +6,7 @@ import numpy as np
 from ..engine.streams import Stream
 from ..trace.special import logsumexp
 from ..trace.tracer import Array
+from .base import PileUp
 from .categories import Categorical, checked_probabilities
 from .convert import as_distribution
 from .univariate import Univariate
@@ -59,9 +60,22 @@ class Mixture(Univariate):
             raise ValueError("a mixture of discrete and continuous components has no density")
         return first
 
+    @property
+    def _has_atoms(self) -> bool:
+        return any(getattr(component, "_has_atoms", False) for component in self.components)
+
+    @property
+    def _dimension(self) -> int:
+        return min(component._dimension for component in self.components)
+
+    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+        pairs = zip(self.weights, self.components, strict=True)
+        return [each._replace(mass=w * each.mass) for w, c in pairs for each in c._pile_ups(dtype)]
+
     def _logpdf(self, x: Array) -> Array:
-        leading = x.shape[: x.ndim - self._discrete_parts.ndim]
-        terms = [c.logpdf(x).reshape(*leading, -1).sum(axis=-1) for c in self.components]
+        leading = x.ndim - self._discrete_parts.ndim
+        terms = [component.logpdf(x) for component in self.components]
+        terms = [np.sum(term, axis=tuple(range(leading, term.ndim))) for term in terms]
         return logsumexp(np.stack(terms, axis=-1) + np.log(self.weights), axis=-1)
 
     def _log_density(self, z: Array) -> Array:

@@ -14,9 +14,9 @@ from .normal import Normal
 
 # An eigenvalue of the correlation matrix below this counts as zero.
 _SINGULAR = 1e-12
-# How far a point may lie from a singular distribution's subspace, relative to its own size. It is
-# wide enough for draws that were rounded to float32.
-_OFF_SUBSPACE = 1e-5
+# How far a point may lie from a singular distribution's subspace, in standard deviations. Draws
+# that were rounded to float32 need more, by their size, but never more than the second of these.
+_OFF_SUBSPACE = (1e-5, 0.02)
 
 
 class MultivariateNormal(Distribution):
@@ -129,6 +129,10 @@ class MultivariateNormal(Distribution):
             self.mean[others] + gain @ (values - self.mean[given]), (cov + cov.T) / 2
         )
 
+    @property
+    def _dimension(self) -> int:
+        return len(self.mean) - (0 if self._null_space is None else len(self._null_space))
+
     def _draw(self, stream: Stream) -> Array:
         return self._draw_with_logpdf(stream)[0]
 
@@ -156,7 +160,9 @@ class MultivariateNormal(Distribution):
         value = self._log_peak - 0.5 * np.sum(z * z, axis=-1)
         if self._null_space is None:
             return value
-        slack = _OFF_SUBSPACE * ((abs(x) + self._spreads) @ np.abs(self._null_space.T))
+        least, most = (share * self._spreads for share in _OFF_SUBSPACE)
+        rounding = np.where(self._spreads > 0, np.minimum(1e-6 * abs(x), most), 1e-6 * abs(x))
+        slack = (least + rounding) @ np.abs(self._null_space.T)
         return np.where((abs(step @ self._null_space.T) > slack).any(axis=-1), -np.inf, value)
 
 

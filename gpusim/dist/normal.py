@@ -11,6 +11,7 @@ from ..engine.streams import Stream
 from ..trace.special import LOG_ROOT_TWO_PI
 from ..trace.tracer import Array
 from ..trace.ufuncs import fma
+from .base import PileUp
 from .univariate import LocationScale, Symmetric, Univariate
 
 
@@ -51,6 +52,9 @@ class Normal(LocationScale, Symmetric):
         noise = self._variate(stream)
         squares = noise.ravel() @ noise.ravel()
         return self._where_valid(self._placed(noise)), fma(squares, -0.5, self._log_peak())
+
+    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+        return []
 
     def _log_peak(self) -> Array:
         return -np.sum(np.broadcast_to(np.log(self.scale) + LOG_ROOT_TWO_PI, self.shape))

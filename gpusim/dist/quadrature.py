@@ -4,31 +4,24 @@ polynomials.
 Tail probabilities are summed inwards from each end, so that they keep their relative accuracy.
 """
 
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-LogDensity = Callable[[np.ndarray], np.ndarray]
+from .edges import SMALLEST_TAIL, Edges, LogDensity, is_near
 
-SMALLEST_TAIL = 1e-100
 _TOLERANCE = 1e-10
 # An error of this many floats in x is put down to rounding.
 _GRAINS = 16
 # Noise in the density beyond here limits how far the table holds, and not how well.
 _FAR_TAIL = 1e-9
-# Pieces are refined to the first of these and go on to the second, so that what is crude or missing
-# is nothing beside the smallest tail.
+# Pieces are refined to here, so that what is crude is nothing beside the smallest tail.
 _REFINED_TAIL = SMALLEST_TAIL * 1e-12
-_LOG_NEGLIGIBLE = math.log(SMALLEST_TAIL * 1e-20)
 # A polynomial passes through every other node, and is tested at those between.
 _NODES = chebyshev.chebpts2(19)
 _LARGEST_LOG_RANGE = 4
-# In floats: a narrower piece would not have distinct nodes.
-_NARROWEST = 2**11
 _MOST_PIECES = 2**15
 # After this many splits that helped neither half, what is left is noise in the density.
 _MOST_FUTILE_SPLITS = 3
@@ -88,44 +81,13 @@ class Pieces:
     ) -> None:
         """`landmarks` are points that the mass lies around."""
         self._log_density = log_density
-        marks = np.unique(landmarks[(landmarks > ends[0]) & (landmarks < ends[1])])
-        marks = marks[
-            ~_is_near(marks, ends[0], 4) & ~_is_near(marks, ends[1], 4) & (np.abs(marks) < 1e290)
-        ]
-        marks = marks[np.append(True, ~_is_near(marks[1:], marks[:-1]))[: len(marks)]]
-        if len(marks) < 2:
-            raise ValueError("the distribution is too narrow to be tabulated in float64")
-        (lower, below), (upper, above) = (
-            self._outwards(marks[0], marks[1], ends[0]),
-            self._outwards(marks[-1], marks[-2], ends[1]),
-        )
-        self._beyond = (below, above)
-        edges = np.concatenate([lower[::-1], marks, upper])
-        self._parts = self._evaluated(edges[:-1], edges[1:])
+        edges = Edges(self._at, ends, landmarks)
+        self.ends, self._beyond = edges.ends, edges.masses_beyond
+        self._parts = self._evaluated(edges.points[:-1], edges.points[1:])
 
     def _at(self, x: np.ndarray) -> np.ndarray:
         values = np.asarray(self._log_density(x.ravel()), float).reshape(x.shape)
         return np.where(values < np.inf, values, -np.inf)
-
-    def _outwards(self, start: float, neighbour: float, end: float) -> tuple[np.ndarray, float]:
-        """Edges that double their distance from the bulk or halve it to the end, and the mass
-        beyond.
-        """
-        origin, ratio = (neighbour, 2.0) if math.isinf(end) else (end, 0.5)
-        edges, logs = [start], [float(self._at(np.array(start))) + math.log(abs(start - origin))]
-        while logs[-1] > _LOG_NEGLIGIBLE:
-            edge = origin + (edges[-1] - origin) * ratio
-            if not 1e-300 < abs(edge - origin) < 1e300 or (ratio < 1 and _is_near(edge, end, 2)):
-                break
-            edges.append(edge)
-            logs.append(float(self._at(np.array(edge))) + math.log(abs(edge - origin)))
-        # What is left is taken to follow a power law, as it does at a singular end.
-        before = origin + (edges[-1] - origin) / ratio
-        fall = float(self._at(np.array(before))) + math.log(abs(before - origin)) - logs[-1]
-        power = fall / abs(math.log((before - origin) / (edges[-1] - origin)))
-        if not power > 0 and logs[-1] > _LOG_NEGLIGIBLE:
-            raise ValueError(f"the density cannot be tabulated: it does not fall off towards {end}")
-        return np.array(edges[1:]), math.exp(logs[-1]) / power if power > 0 else 0.0
 
     def _evaluated(self, starts: np.ndarray, stops: np.ndarray) -> dict[str, np.ndarray]:
         halves = (stops - starts)[:, None] / 2
@@ -198,15 +160,15 @@ class Pieces:
         while len(self._parts["x"]) < _MOST_PIECES:
             x, errors, futile = (self._parts[key] for key in ("x", "error", "futile"))
             is_split = (errors > _TOLERANCE) & (futile < _MOST_FUTILE_SPLITS)
-            is_split &= ~_is_near(x[:, 0], x[:, -1], 2)
+            is_split &= ~is_near(x[:, 0], x[:, -1], 2)
             if not is_split.any():
                 break
             self._split(is_split)
         x, fit = self._parts["x"], self._fit(np.arange(len(self._parts["x"])))
-        errors = np.where(_is_near(x[:, 0], x[:, -1], 2), 0, fit.errors)
+        errors = np.where(is_near(x[:, 0], x[:, -1], 2), 0, fit.errors)
         is_noise = (errors > 10 * _TOLERANCE) & (fit.tails < _FAR_TAIL)
         smallest_tail = float(fit.tails[is_noise].max(initial=SMALLEST_TAIL))
-        (kept,) = np.nonzero((fit.scores[:, -1] > -38) & (fit.scores[:, 0] < 38))
+        (kept,) = np.nonzero(fit.tails > SMALLEST_TAIL * 1e-3)
         values, scores, log_densities = (each[kept] for each in fit.coefficients)
         return Fits(
             np.append(x[kept, 0], x[kept[-1], -1]),
@@ -233,9 +195,3 @@ class Pieces:
         )
         self._parts["error"][is_new] = fit.errors
         self._parts["futile"][is_new] = np.repeat(old["futile"] + is_futile, 2)
-
-
-def _is_near(a: np.ndarray | float, b: np.ndarray | float, factor: float = 1) -> np.ndarray:
-    return np.abs(a - b) < factor * _NARROWEST * np.spacing(
-        np.maximum(np.maximum(np.abs(a), np.abs(b)), 1e-290)
-    )

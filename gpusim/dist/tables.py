@@ -7,11 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ..engine.linear_algebra import one_thread
 from ..trace.searching import rows_at
 from ..trace.tracer import Array
-from .quadrature import SMALLEST_TAIL, LogDensity, Pieces, scores_of
+from .edges import SMALLEST_TAIL, LogDensity
+from .quadrature import Pieces, scores_of
 
 _MOST_COUNTS = 2**22
 _WORST_ERROR = 1e-5
@@ -60,9 +62,8 @@ class DensityTable:
         is_whole: bool = True,
     ) -> None:
         """Unless it `is_whole`, the density is only a part of one, and need not integrate to 1."""
-        self._ends = tuple(map(float, ends))
         with one_thread(), np.errstate(all="ignore"):
-            pieces = Pieces(log_density, self._ends, landmarks)
+            pieces = Pieces(log_density, tuple(map(float, ends)), landmarks)
             fits = pieces.refined()
             self.mass, self.smallest_tail = pieces.total, fits.smallest_tail
             self.error = max(fits.error, abs(self.mass - 1) if is_whole else 0)
@@ -71,15 +72,18 @@ class DensityTable:
                     f"{name} cannot be tabulated: its density integrates to {self.mass:.9g}, and "
                     f"the table's probabilities would be off by {self.error:.1g} of themselves"
                 )
-            self._edges = fits.edges
+            # The table stops where the tail is negligible, or else where floats give out.
+            is_negligible = np.abs(fits.score_edges[[0, -1]]) > -special.ndtri(SMALLEST_TAIL)
+            self._low, self._high = np.where(is_negligible, fits.edges[[0, -1]], pieces.ends)
             self.at_score = _Piecewise(fits.score_edges, fits.values)
-            self.score = _Piecewise(fits.edges, fits.scores)
+            self._score = _Piecewise(fits.edges, fits.scores)
             self._log_density = _Piecewise(fits.edges, fits.log_densities)
 
+    def score(self, x: Array) -> Array:
+        return np.where(x <= self._low, -np.inf, np.where(x >= self._high, np.inf, self._score(x)))
+
     def log_density(self, x: Array) -> Array:
-        """Minus infinity where the table has stopped short of an infinite end."""
-        low, high = np.where(np.isinf(self._ends), self._edges[[0, -1]], self._ends)
-        return np.where((x < low) | (x > high), -np.inf, self._log_density(x))
+        return np.where((x < self._low) | (x > self._high), -np.inf, self._log_density(x))
 
 
 class CountTable:

@@ -10,13 +10,16 @@ from scipy import special
 from ..engine.streams import Stream
 from ..trace.searching import rows_at
 from ..trace.tracer import Array, holds_tracer
-from .quadrature import SMALLEST_TAIL, scores_of
+from .edges import SMALLEST_TAIL
+from .quadrature import scores_of
 from .tables import CountTable, DensityTable
 from .univariate import Univariate
 
 _LANDMARKS = np.array([1e-3, 0.02, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.98, 0.999])
-# Beyond this many values from the median, a heavy tail is smooth enough to treat as a density.
+# Beyond this many values, a heavy tail is smooth enough to treat as a density.
 _MOST_LISTED = 2**18
+# A light tail is listed to its end, up to here.
+_WIDEST = 2**22
 _WORST_ERROR = 1e-6
 
 
@@ -66,13 +69,16 @@ class Tabulated(Univariate):
         )
         self.is_discrete = hasattr(frozen.dist, "pmf")
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            landmarks = self._standard.ppf(_LANDMARKS)
             if self.is_discrete:
-                self._table = _Listed(self._name, self._standard, landmarks[5])
+                self._require(self.loc == np.floor(self.loc), f"{self._name} must have a whole loc")
+                # SciPy may find a quantile by summing, which in a heavy tail never ends.
+                start = low if self._standard.pmf(low) > 1e-30 else self._standard.median()
+                self._table, self._bulk = _Listed(self._name, self._standard, start), (start, 0)
             else:
+                landmarks = self._standard.ppf(_LANDMARKS)
                 self._table = DensityTable(self._name, self._standard.logpdf, self._ends, landmarks)
+                self._bulk = (landmarks[5], landmarks[7] - landmarks[3])
         self.error, self.smallest_tail = self._table.error, self._table.smallest_tail
-        self._bulk = (landmarks[5], landmarks[7] - landmarks[3])
 
     def __repr__(self) -> str:
         return f"Tabulated({self._name})"
@@ -95,16 +101,16 @@ class Tabulated(Univariate):
 class _Listed:
     """A discrete distribution, value by value, and then as a density if its upper tail is heavy."""
 
-    def __init__(self, name: str, standard: Any, median: float) -> None:
+    def __init__(self, name: str, standard: Any, start: float) -> None:
         self._tail: Any = None
-        values, self._tail_mass = self._values_around(standard, median), 0.0
+        values, self._tail_mass = self._values_around(standard, start), 0.0
         if (values != np.floor(values)).any():
             raise ValueError(
                 f"{name} must take whole numbers; use Categorical to index a table of its values"
             )
         logs = np.nan_to_num(standard.logpmf(values), nan=-np.inf, neginf=-np.inf)
         self._last = values[-1]
-        if self._last - median >= _MOST_LISTED and not hasattr(standard.dist, "xk"):
+        if self._last - start == _MOST_LISTED and not hasattr(standard.dist, "xk"):
             self._add_tail(name, standard)
         self.smallest_tail = SMALLEST_TAIL if self._tail is None else self._tail.smallest_tail
         masses = np.exp(logs)
@@ -125,17 +131,15 @@ class _Listed:
         self._values, self._logs = values, logs
 
     @staticmethod
-    def _values_around(standard: Any, median: float) -> np.ndarray:
+    def _values_around(standard: Any, start: float) -> np.ndarray:
         if hasattr(standard.dist, "xk"):
             return standard.dist.xk.astype(float)
         ends = []
         for direction, end in zip((-1, 1), standard.support(), strict=True):
-            reach = 16
-            while reach < _MOST_LISTED and standard.logpmf(median + direction * reach) > np.log(
-                1e-15 * SMALLEST_TAIL
-            ):
-                reach *= 2
-            ends.append(median + direction * min(reach, abs(end - median)))
+            reaches = 2 ** np.arange(4, _WIDEST.bit_length())
+            is_past = standard.logpmf(start + direction * reaches) < np.log(1e-15 * SMALLEST_TAIL)
+            reach = reaches[is_past.argmax()] if is_past.any() else _MOST_LISTED
+            ends.append(start + direction * min(reach, abs(end - start)))
         return np.arange(ends[0], ends[1] + 1.0)
 
     def _add_tail(self, name: str, standard: Any) -> None:
@@ -146,7 +150,7 @@ class _Listed:
 
         start = self._last + 0.5
         landmarks = start + _MOST_LISTED * np.array([0.1, 0.5, 1])
-        if log_density(landmarks[:1])[0] > -np.inf:
+        if log_density(landmarks[:1])[0] > np.log(1e-15 * SMALLEST_TAIL):
             self._tail = DensityTable(
                 name, log_density, (start, standard.support()[1] + 0.5), landmarks, is_whole=False
             )

@@ -5,6 +5,7 @@ import numpy as np
 
 from ..engine.differentiation import grad
 from ..engine.streams import Stream
+from ..trace.graph import TraceError
 from ..trace.namespace import adapt
 from ..trace.tracer import Array, holds_tracer
 from .convert import as_scalar_distribution
@@ -12,6 +13,8 @@ from .elementwise import apply_elementwise
 from .univariate import Univariate
 
 _CHECKED_QUANTILES = np.linspace(0.001, 0.999, 101)
+_TOWARDS_END = np.append(np.logspace(-3, -300, 100), 0)
+_NEGLIGIBLE = 1e-14
 
 
 class Transformed(Univariate):
@@ -36,6 +39,8 @@ class Transformed(Univariate):
         )
         if self.base.is_discrete:
             raise ValueError("base must be continuous")
+        if holds_tracer(self.base._placed(self.base._bulk[0])) or self.base._is_valid is not None:
+            raise TraceError("the base of Transformed must have plain parameters")
         with np.errstate(all="ignore"):
             x = self.base.ppf(_CHECKED_QUANTILES)
             y = np.asarray(forward(x), float)
@@ -44,13 +49,21 @@ class Transformed(Univariate):
                 raise ValueError("forward must be monotone wherever base has mass")
             if not np.allclose(inverse(y), x, rtol=1e-6, atol=1e-6 * (x[75] - x[25])):
                 raise ValueError("inverse must undo forward")
-            # At an infinite end, a formula such as x / (1 + x) has only a limit.
-            ends = self.base.ppf([0.0, 1.0])
-            at_ends, near_ends = forward(ends), forward(np.nan_to_num(ends))
-            low, high = np.where(np.isnan(at_ends), near_ends, at_ends)[
-                :: 1 if self._is_increasing else -1
+            ends = [
+                self._limit(quantile, rises)
+                for quantile, rises in ((self.base.ppf, False), (self.base.isf, True))
             ]
+            low, high = ends if self._is_increasing else ends[::-1]
         self._ends, self._bulk = (low, high), (y[50], abs(y[75] - y[25]))
+
+    def _limit(self, quantile: Callable[[Any], Any], rises: bool) -> float:
+        """The last value that `forward` gives, on the way to an end, before its formula fails."""
+        y = np.asarray(self.forward(quantile(_TOWARDS_END)), float)
+        is_onward = (y[1:] >= y[:-1]) if rises == self._is_increasing else (y[1:] <= y[:-1])
+        last = len(is_onward) if is_onward.all() else int(is_onward.argmin())
+        if _TOWARDS_END[last] > _NEGLIGIBLE:
+            raise ValueError("forward must be monotone wherever base has mass")
+        return y[last]
 
     def _variate(self, stream: Stream) -> Array:
         return apply_elementwise("forward", self.forward, self.base._draw(stream))

@@ -13,7 +13,7 @@ from ..engine.streams import Stream
 from ..trace.graph import TraceError
 from ..trace.tracer import Array, holds_tracer
 from ..trace.ufuncs import fma
-from .base import Distribution, as_floats
+from .base import Distribution, PileUp, as_floats
 from .bisection import first_where
 from .tables import CountTable, DensityTable
 
@@ -97,19 +97,41 @@ class Univariate(Distribution):
             self._inside(self._placed(self._variate(stream)).astype(stream.dtype))
         )
 
+    def _innermost(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray] | None:
+        """The normal floats next to each end."""
+        ends = tuple(map(self._placed, self._ends))
+        if self._has_atoms or holds_tracer(ends):
+            return None
+        with np.errstate(over="ignore"):
+            low, high = (np.asarray(end, dtype) for end in ends)
+        tiny = np.finfo(dtype).smallest_normal
+        return np.maximum(np.nextafter(low, high), low + tiny), np.minimum(
+            np.nextafter(high, low), high - tiny
+        )
+
     def _inside(self, x: Array) -> Array:
         """Rounding could land a draw on an end, where models such as log(x) are not finite."""
-        ends = tuple(map(self._placed, self._ends))
-        if self.is_discrete or holds_tracer(ends):
-            return x
-        with np.errstate(over="ignore"):
-            low, high = (np.asarray(end, x.dtype) for end in ends)
-        tiny = np.finfo(x.dtype).smallest_normal
-        return np.clip(
-            x,
-            np.maximum(np.nextafter(low, high), low + tiny),
-            np.minimum(np.nextafter(high, low), high - tiny),
-        )
+        innermost = self._innermost(x.dtype)
+        return x if innermost is None else np.clip(x, *innermost)
+
+    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+        found = []
+        for drawn, end, upper in zip(
+            self._innermost(dtype) or (), self._ends, (False, True), strict=False
+        ):
+            columns = np.broadcast_arrays(
+                self._probability(drawn, upper), drawn, self._placed(end), np.empty(self.shape)
+            )
+            masses, *places = (column.ravel() for column in columns[:3])
+            found += [
+                PileUp(int(i), masses[i], *(each[i] for each in places))
+                for i in np.flatnonzero(masses > 0)
+            ]
+        return found
+
+    @property
+    def _has_atoms(self) -> bool:
+        return self.is_discrete
 
     def _tail_anywhere(self, z: Array, upper: bool) -> Array:
         low, high = self._ends
@@ -118,7 +140,7 @@ class Univariate(Distribution):
             inside = special.ndtr(self._table.score(z) * (-1 if upper else 1))
         else:
             inside = self._tail(np.clip(z, low, high), upper)
-        is_below = (z < low) if self.is_discrete else (z <= low)
+        is_below = (z < low) if self._has_atoms else (z <= low)
         value = np.where(is_below, float(upper), np.where(z >= high, float(not upper), inside))
         return np.where(np.isnan(z), z, value)
 
@@ -137,7 +159,7 @@ class Univariate(Distribution):
         with np.errstate(all="ignore"):
             q, (low, high) = as_floats(q), self._ends
             # 1 - q is exact, but it could land a discrete quantile on the wrong side of a step.
-            is_flipped = (q > 0.5) & (not self.is_discrete)
+            is_flipped = (q > 0.5) & (not self._has_atoms)
             z = self._any_quantile(np.where(is_flipped, 1 - q, q), is_flipped ^ upper)
             z = np.where(
                 q == float(upper), low - self.is_discrete, np.where(q == float(not upper), high, z)

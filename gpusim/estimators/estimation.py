@@ -23,10 +23,12 @@ def typical_points(job: Job, source: Distribution) -> np.ndarray:
     """The run's own first draws, at which to check a model before compiling it."""
     points = draw_samples(job.on_host(), source._draw, range(_TYPICAL_POINTS))
     if np.isnan(points).any():
-        raise ValueError(
-            f"{source!r} gives draws of nan; a parameter that it computes is not valid"
-        )
+        raise invalid_draws(source)
     return points
+
+
+def invalid_draws(source: Distribution) -> ValueError:
+    return ValueError(f"{source!r} gives draws of nan; a parameter that it computes is not valid")
 
 
 def model_of_draws(

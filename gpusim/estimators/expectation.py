@@ -15,6 +15,7 @@ from ..engine.summary import Observation, Summary
 from .conclusions import Conclusion, in_plain_units, mean_of
 from .estimation import estimate_fields, model_of_draws, run_estimator, typical_points
 from .integrand import Integrand
+from .pile_ups import pile_up_doubts
 from .stopping import Stopping
 
 
@@ -57,6 +58,8 @@ def expectation(
         model_of_draws(job, "f", f, source, points, args, vectorized), points, may_shift=True
     )
 
+    doubts = integrand.doubts + pile_up_doubts(source, points, integrand.function)
+
     def observe(stream: Stream) -> Observation:
         value, is_invalid = integrand.evaluate(source._draw(stream))
         return Observation({"f": Term(value.astype(job.dtype))}, is_invalid)
@@ -71,9 +74,7 @@ def expectation(
         stderr = np.where(moments.largest == 0, 1 / count, found.stderr)
         interval = BinomialInterval(count) if integrand.is_indicator else found.interval
         is_settled = found.is_settled and (integrand.is_indicator or np.all(moments.largest > 0))
-        return Conclusion(
-            value, stderr, interval, found.doubts + integrand.doubts, bool(is_settled)
-        )
+        return Conclusion(value, stderr, interval, found.doubts + doubts, bool(is_settled))
 
     found, summary = run_estimator(
         job, source, stopping, observe, conclude, integrand.explain_failure

@@ -41,4 +41,4 @@ class Integrand:
         is_invalid = evaluate_on_host(lambda x: self.evaluate(x)[1], point[None])[0]
         if is_invalid and np.isfinite(evaluate_on_host(self.function, point[None])).all():
             return "f compares a NaN, so its answer is neither true nor false,"
-        return f"f is finite, but not as compiled in {point.dtype} (GPUSIM_ROUTE=python avoids compiling),"
+        return f"f is finite, but not in {point.dtype} as compiled (see GPUSIM_ROUTE),"

@@ -8,6 +8,7 @@ from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.job import Job
 from ..engine.mapping import draw_samples
+from .estimation import invalid_draws
 
 
 def sample(
@@ -35,8 +36,10 @@ def sample(
         samples = draw_samples(job, distribution._draw, range(n))
     if len(samples) < n:
         job.warn(f"interrupted: only the first {len(samples):,} of {n:,} draws are returned")
+    if np.isnan(samples).any():
+        raise invalid_draws(distribution)
     if not distribution.is_discrete:
         return samples
     if not (np.abs(samples) < 2.0**63).all():
-        raise ValueError(f"{distribution!r} gave a draw that is NaN or too large for an integer")
+        raise ValueError(f"{distribution!r} gave a draw that is too large for an integer")
     return samples.astype(np.int64)

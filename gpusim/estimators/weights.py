@@ -19,6 +19,7 @@ from ..trace.function import TracedFunction
 from ..trace.tracer import Array
 from .conclusions import in_plain_units, mean_of
 from .estimation import estimate_fields, model_of_draws
+from .pile_ups import pile_up_doubts
 
 
 class Target:
@@ -38,12 +39,16 @@ class Target:
                 )
             if (distribution._discrete_parts != proposal._discrete_parts).any():
                 raise ValueError("target and proposal must be discrete in the same components")
+            if distribution._dimension != proposal._dimension:
+                raise ValueError(
+                    "target and proposal must fill sets of one dimension; one of them is singular"
+                )
             graph = TracedFunction.of(distribution._joint_logpdf, proposal.shape)
         else:
             self._model = model_of_draws(job, "target", target, proposal, points, (), vectorized)
             graph = self._model.graph
         self.log_density = LogDensity("target", graph, points)
-        self.doubts = self.log_density.rounding_doubts(points)
+        self.doubts = self.log_density.rounding_doubts(points) + pile_up_doubts(proposal, points)
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         """If the target raises an exception at this point, so does this."""

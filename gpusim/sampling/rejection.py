@@ -20,7 +20,9 @@ from .envelope import largest_log_ratio
 from .proposals import moments_of, propose
 
 _PILOT_DRAWS = 2**14
+_POOR_RATE = 1e-3
 _LOWEST_RATE = 1e-7
+_MOST_FUTILE_PROPOSALS = 1e10
 _MOST_SEARCHES = 3
 _MOST_CHUNK_ELEMENTS = 2**21
 
@@ -116,7 +118,7 @@ def accept_reject(
         log_total, weights = float(special.logsumexp(log_bounds)), parts[0]
         if piecewise and log_total < math.inf:
             weights = Weights(density, Mixture(pieces, np.exp(log_bounds - log_total)))
-        _check_rate(job, weights, log_total, found[log_bounds.argmax()][1])
+        _check_rate(job, weights, log_total, found[log_bounds.argmax()][1], n)
         try:
             return accepted(job, weights, log_total, n)
         except Breach as breach:
@@ -145,14 +147,18 @@ def _shown(logarithm: float) -> str:
     return f"{math.exp(logarithm):.9g}" if abs(logarithm) < 700 else f"exp({logarithm:.9g})"
 
 
-def _check_rate(job: Job, weights: Weights, log_bound: float, peak: np.ndarray) -> None:
+def _check_rate(job: Job, weights: Weights, log_bound: float, peak: np.ndarray, n: int) -> None:
     log_weights = propose(job, weights, range(_PILOT_DRAWS), Purpose.PILOT).log_weights
-    if np.exp(log_weights - log_bound).mean() < _LOWEST_RATE:
-        raise ValueError(
-            f"with a bound of {_shown(log_bound)}, hardly any proposal would be accepted. The "
-            f"ratio of target to proposal is largest at {describe_point(peak)}, and may be "
-            "unbounded; use a proposal that is closer to the target there."
-        )
+    rate = np.exp(log_weights - log_bound).mean()
+    message = (
+        f"with a bound of {_shown(log_bound)}, only {rate:.1g} of the proposals are accepted. The "
+        f"ratio of target to proposal is largest at {describe_point(peak)}, and may be unbounded; "
+        "use a proposal that is closer to the target there."
+    )
+    if rate < _LOWEST_RATE or (rate < _POOR_RATE and n / rate > _MOST_FUTILE_PROPOSALS):
+        raise ValueError(message)
+    if rate < _POOR_RATE:
+        job.warn(message)
 
 
 def accepted(job: Job, weights: Weights, log_bound: float, n: int) -> AcceptedSamples:

@@ -37,6 +37,11 @@ def writes_globals(code: types.CodeType) -> bool:
     return not {"STORE_GLOBAL", "DELETE_GLOBAL"}.isdisjoint(_instructions(code))
 
 
+def writes_nonlocals(code: types.CodeType) -> bool:
+    stores = (each for each in dis.get_instructions(code) if each.opname == "STORE_DEREF")
+    return any(each.argval in code.co_freevars for each in stores)
+
+
 def handles_exceptions(code: types.CodeType) -> bool:
     """Whether it has an `except` or a `finally`. A `with` begins its handler in another way."""
     instructions = _instructions(code)

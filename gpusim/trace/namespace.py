@@ -267,13 +267,10 @@ def _is_plain_record(value: Any) -> bool:
     """Whether this is an object of the user's that is used only through its attributes and
     calls.
     """
+    if type(value) is types.SimpleNamespace:
+        return True
     classes = type(value).__mro__[:-1]
-    if isinstance(value, type) or not classes:
-        return False
-    if any(
-        c is not types.SimpleNamespace and c.__module__.partition(".")[0] in LIBRARIES
-        for c in classes
-    ):
+    if not classes or any(c.__module__.partition(".")[0] in LIBRARIES for c in classes):
         return False
     methods = {
         name

@@ -121,7 +121,7 @@ def _nansum(a: Any, axis: Any = None, **options: Any) -> Array:
 
 
 @implements(np.average)
-def _average(a: Any, axis: int | None = None, weights: Any = None) -> Array:
+def _average(a: Any, axis: Any = None, weights: Any = None) -> Array:
     if weights is None:
         return _mean(a, axis)
     terms, shares = _promoted(a, weights)

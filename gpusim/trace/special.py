@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from .tracer import Array, as_tracer, holds_tracer, implements
-from .ufuncs import composite, with_derivative
+from .ufuncs import composite, where, with_derivative
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # From here on, these terms of Stirling's series leave an error under 1e-16.
@@ -117,7 +117,7 @@ def stirling_remainder(x: Array) -> Array:
 
 
 def _betaln(a: Array, b: Array) -> Array:
-    low, high = np.where(a < b, a, b), np.where(a < b, b, a)
+    low, high = where(a < b, a, b), where(a < b, b, a)
     share = low / (a + b)
     remainders = stirling_remainder(a) + stirling_remainder(b) - stirling_remainder(a + b)
     main = (low - 0.5) * np.log(share) + high * np.log1p(-share) - 0.5 * np.log(high)

@@ -32,6 +32,7 @@ def test_mixture(backend):
 def test_a_mixture_with_an_atom_can_be_drawn_but_has_no_density():
     claims = dist.Mixture([dist.Bernoulli(0), dist.Gamma(2)], [0.9, 0.1])
     assert_within_error(gs.expectation(lambda x: x, claims, seed=1), 0.2, at_most=0.001)
+    assert (claims.cdf(0.0), claims.ppf(0.1)) == (pytest.approx(0.9), 0)
     with pytest.raises(ValueError, match="no density"):
         claims.logpdf(1.0)
 
@@ -55,6 +56,22 @@ def test_transformed(backend, ours, theirs):
         )
 
 
+@pytest.mark.parametrize(
+    ("base", "forward", "inverse"),
+    [
+        (st.norm(), lambda x: x / np.sqrt(1 + x * x), lambda y: y / np.sqrt(1 - y * y)),
+        (st.norm(), lambda x: np.exp(x) / (1 + np.exp(x)), special.logit),
+        (st.norm(10), lambda x: 1 / x, lambda y: 1 / y),
+        (st.norm(10), np.square, np.sqrt),
+        (st.norm(10), np.log, np.exp),
+    ],
+)
+def test_a_transform_whose_formula_fails_at_infinity(base, forward, inverse):
+    ours = dist.Transformed(base, forward, inverse)
+    assert_fits(inverse(gs.sample(ours, 100_000, seed=1)), base)
+    assert ours.cdf(forward(base.median())) == pytest.approx(0.5)
+
+
 def triangle_ppf(u):
     if u < 0.25:
         return np.sqrt(u * 0.25)
@@ -65,6 +82,11 @@ HISTOGRAM = st.rv_histogram(([1.0, 0.0, 3.0], [0.0, 1.0, 2.0, 4.0]), density=Fal
 INVERSIONS = {
     "ppf": (dist.Inversion(ppf=triangle_ppf), st.triang(0.25), True),
     "cdf": (dist.Inversion(cdf=lambda x: 1 - (1 + x**2) ** -3, low=0), st.burr12(2, 3), True),
+    "overflowing cdf": (
+        dist.Inversion(cdf=lambda x: np.exp(x) / (1 + np.exp(x))),
+        st.logistic(),
+        True,
+    ),
     "table": (dist.Inversion(table=([0, 1, 2, 4], [0, 0.25, 0.25, 1])), HISTOGRAM, True),
     "untraceable ppf": (dist.Inversion(ppf=lambda u: -math.log1p(-u)), st.expon(), False),
     "untraceable cdf": (
@@ -82,7 +104,7 @@ def test_inversion(backend, name):
         warnings.simplefilter("always")
         assert_fits(gs.sample(ours, 50_000, seed=1, backend=backend), theirs)
     assert len(caught) == (not is_traced)
-    np.testing.assert_allclose(ours.ppf(Q), theirs.ppf(Q), rtol=1e-8)
+    np.testing.assert_allclose(ours.ppf(Q), theirs.ppf(Q), rtol=1e-8, atol=1e-15)
     np.testing.assert_allclose(ours.cdf(theirs.ppf(Q)), Q, rtol=1e-8)
 
 
@@ -90,6 +112,7 @@ def test_the_density_of_an_inversion():
     x = np.array([-1, 0.5, 1.5, 3, 5])
     with np.errstate(divide="ignore"):
         np.testing.assert_allclose(INVERSIONS["table"][0].logpdf(x), HISTOGRAM.logpdf(x))
+    assert dist.Inversion(ppf=lambda u: -np.log1p(-u), logpdf=lambda x: -x).logpdf(-3) == -np.inf
     with pytest.raises(TypeError, match="logpdf="):
         INVERSIONS["ppf"][0].logpdf(0.5)
 
@@ -104,6 +127,10 @@ TABULATED = [
     st.f(5, 7),
     st.vonmises(2),
     HISTOGRAM,
+    st.rv_histogram(np.histogram(np.random.default_rng(0).normal(size=1000), 100), density=False)(),
+    st.pearson3(-2.5),
+    st.powerlaw(0.01),
+    st.randint(0, 10**6),
     st.hypergeom(500, 80, 60),
     st.skellam(3, 8),
     st.poisson(3, loc=2),
@@ -145,6 +172,41 @@ def test_the_stated_error_holds_in_both_tails(theirs):
         np.testing.assert_allclose(
             run_traced("numpy", ours.logpdf, x), theirs.logpdf(x), rtol=0, atol=1e-8
         )
+
+
+def test_a_table_is_cut_off_and_does_not_level_off():
+    with pytest.raises(ValueError, match="zero density"):
+        gs.importance_sample(lambda x: x > 25, st.halfnorm(), st.expon(25, 2), n=1000, seed=1)
+    assert run_traced("numpy", dist.Gamma(2).sf, np.array([500.0])) == 0
+
+
+def test_a_singular_end_inside_the_stated_support():
+    ours, theirs = dist.Tabulated(st.pearson3(3)), st.gamma(4 / 9, loc=-2 / 3, scale=1.5)
+    np.testing.assert_allclose(ours.sf(theirs.isf(Q[:-1])), Q[:-1], rtol=1e-6)
+    np.testing.assert_allclose(ours.cdf(theirs.ppf(1e-3)), 1e-3, rtol=1e-6)
+
+
+def test_tables_of_very_heavy_and_very_steep_distributions():
+    assert dist.Tabulated(st.zipf(1.1)).sf(1e6) == pytest.approx(
+        special.zeta(1.1, 1e6 + 1) / special.zeta(1.1)
+    )
+    steep = dist.GaussianCopula([[1.0]], [dist.Gamma(0.01)])
+    assert_fits(gs.sample(steep, 100_000, seed=1)[:, 0], st.gamma(0.01))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: gs.importance_sample(
+            lambda x: x > 0.5, dist.Beta(0.1, 0.1), dist.Beta(0.05, 0.05), n=1e4, seed=1
+        ),
+        lambda: gs.expectation(lambda x: np.log(x[1]), [st.norm(), st.gamma(0.001)], n=1e4, seed=1),
+    ],
+)
+def test_draws_that_pile_up_at_an_end_are_reported_where_that_matters(call):
+    with pytest.warns(gs.MonteCarloWarning, match="lie too near"):
+        call()
+    assert_within_error(gs.expectation(lambda x: x, dist.Gamma(0.01), seed=1), 0.01, at_most=2e-4)
 
 
 def test_a_heavy_discrete_tail_goes_on_past_the_listed_values():
@@ -205,6 +267,7 @@ class Unnormalized(st.rv_continuous):
     ("make", "error", "message"),
     [
         (lambda: Unnormalized(a=0)(), ValueError, "integrates to 1.5"),
+        (lambda: st.poisson(3, loc=0.5), ValueError, "whole loc"),
         (lambda: st.skewnorm([1, 2]), ValueError, "scalar parameters"),
         (lambda: st.f(-1, 2), ValueError, "valid scalar parameters"),
         (lambda: st.wishart(3, np.eye(2)), TypeError, "not supported"),

@@ -34,6 +34,13 @@ def test_multivariate_normal(backend, name):
     )
 
 
+def test_a_singular_normal_keeps_to_its_subspace():
+    line = dist.MultivariateNormal([1e6, 1e6], np.ones((2, 2)))
+    assert line.logpdf([1e6 + 3, 1e6 - 3]) == -np.inf
+    with pytest.raises(ValueError, match="singular"):
+        gs.importance_sample(lambda x: x[0], dist.MultivariateNormal([1e6, 1e6]), line)
+
+
 def test_conditionals():
     found = NORMALS["dense"][0].conditional([2], [4.0])
     joint, marginal = st.multivariate_normal(MEAN, COVARIANCE), st.norm(3, 3)
@@ -170,3 +177,5 @@ def test_a_composition_with_bad_parameters_ends_in_an_error(backend):
     pair = dist.Composition(dist.Normal(), lambda mean: dist.Poisson(mean))
     with pytest.raises(ValueError, match="nan"):
         gs.expectation(lambda x: x[1], pair, n=1000, seed=1, backend=backend)
+    with pytest.raises(ValueError, match="nan"):
+        gs.sample(pair, 1000, seed=1, backend=backend)

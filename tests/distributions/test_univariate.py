@@ -178,6 +178,8 @@ TAILS = [
     (dist.Poisson(2000), lambda k: 1 - lower_gamma(k + 1, mp.mpf(2000))),
     (dist.Poisson(1e7), lambda k: 1 - lower_gamma(k + 1, mp.mpf(10**7))),
     (dist.Binomial(3000, 0.5), lambda k: incomplete_beta(3000 - k, k + 1, 0.5)),
+    (dist.Binomial(1100, 0.5), lambda k: incomplete_beta(1100 - k, k + 1, 0.5)),
+    (dist.Beta(1000, 38), lambda x: incomplete_beta(1000, 38, x)),
     (dist.Geometric(0.25), lambda k: 1 - mp.mpf(0.75) ** k),
     (dist.NegativeBinomial(1200, 0.5), lambda k: incomplete_beta(1200, k + 1, 0.5)),
 ]

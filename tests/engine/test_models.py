@@ -32,7 +32,8 @@ def run(f, backend="cpu", n=300, **options):
         INPUTS, n, seed=1, backend="numpy", dtype=options.get("dtype", "float64")
     ).astype(float)
     args = options.get("args", ())
-    values = f(draws, *args) if options.get("vectorized") else [f(x, *args) for x in draws]
+    with np.errstate(all="ignore"):
+        values = f(draws, *args) if options.get("vectorized") else [f(x, *args) for x in draws]
     np.testing.assert_allclose(
         found.value, np.mean(values, axis=0), rtol=1e-4 if "dtype" in options else 1e-9
     )
@@ -327,7 +328,7 @@ def test_vectorized_functions_are_traced_or_get_batches(backend):
         return st.norm.cdf(x[:, 0])
 
     assert run(batched, backend, n=20_000, vectorized=True).route == "python"
-    assert len(sizes) < 100
+    assert np.mean(sizes) > 100
 
 
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")

@@ -137,6 +137,13 @@ def test_bad_envelopes(target, proposal, options, message):
         accept_reject(target, proposal, 100, seed=1, **options)
 
 
+def test_a_poor_envelope_warns_or_is_refused_by_its_cost():
+    with pytest.warns(gs.MonteCarloWarning, match="may be unbounded"):
+        accept_reject(st.norm(0, 1.05), st.norm(), 10, seed=1)
+    with pytest.raises(ValueError, match="may be unbounded"):
+        accept_reject(st.norm(0, 1.05), st.norm(), 1e7, seed=1)
+
+
 LOG_CONCAVE = {
     "gamma": (lambda x: 2 * np.log(x) - x, {"low": 0}, st.gamma(3), math.log(2)),
     "far and narrow": (
