@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.job import warn
 from .base import Distribution
 from .categories import Dirichlet, Multinomial
 from .counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
@@ -18,6 +19,9 @@ from .tabulated import parameters_of, tabulated
 from .truncated_normal import TruncatedNormal
 from .uniform import Uniform
 from .univariate import Univariate
+
+# A table that does not hold down to here could spoil an ordinary run.
+_TRUSTED_TAIL = 1e-12
 
 
 def _uniform(loc: Any = 0.0, scale: Any = 1.0) -> Uniform:
@@ -117,4 +121,10 @@ def _from_scipy(name: str, frozen: Any) -> Distribution:
         return _FROM_SCIPY[known](**given)
     if known in _COUNTS_FROM_SCIPY and not np.any(given.pop("loc", 0)):
         return _COUNTS_FROM_SCIPY[known](**given)
-    return tabulated(frozen)
+    table = tabulated(frozen)
+    if table.smallest_tail > _TRUSTED_TAIL:
+        warn(
+            f"SciPy's density for {name} turns to noise in a tail, so probabilities under "
+            f"{table.smallest_tail:.1g} are unreliable; pass gs.dist.Tabulated(...) to accept that"
+        )
+    return table

@@ -17,6 +17,8 @@ _TOLERANCE = 1e-10
 _GRAINS = 16
 # Noise in the density beyond here limits how far the table holds, and not how well.
 _FAR_TAIL = 1e-9
+# The same for louder noise, nearer in.
+_LOUD_NOISE, _NEAR_TAIL = 1e-6, 1e-4
 # Pieces are refined to here, so that what is crude is nothing beside the smallest tail.
 _REFINED_TAIL = SMALLEST_TAIL * 1e-12
 # A polynomial passes through every other node, and is tested at those between.
@@ -167,6 +169,7 @@ class Pieces:
         x, fit = self._parts["x"], self._fit(np.arange(len(self._parts["x"])))
         errors = np.where(is_near(x[:, 0], x[:, -1], 2), 0, fit.errors)
         is_noise = (errors > 10 * _TOLERANCE) & (fit.tails < _FAR_TAIL)
+        is_noise |= (errors > _LOUD_NOISE) & (fit.tails < _NEAR_TAIL)
         smallest_tail = float(fit.tails[is_noise].max(initial=SMALLEST_TAIL))
         (kept,) = np.nonzero(fit.tails > SMALLEST_TAIL * 1e-3)
         values, scores, log_densities = (each[kept] for each in fit.coefficients)

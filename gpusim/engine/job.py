@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from .. import backends
 from ..trace.graph import FLOAT32, FLOAT64
+from ..trace.inspection import package_of
 from . import checks
 
 _SECONDS_BEFORE_BAR = 1.0
@@ -24,6 +25,14 @@ ROUTES = ("traced", "numba", "python")
 
 class MonteCarloWarning(UserWarning):
     """A result may not be what it seems. The same text is in the result's `warnings`."""
+
+
+def warn(message: str) -> None:
+    """Raise a warning that points at the user's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and package_of(frame.f_globals) == "gpusim":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, MonteCarloWarning, stacklevel=level)
 
 
 class Job:
@@ -52,15 +61,10 @@ class Job:
         return 1 if self.route == "python" else self.backend.busy_lanes
 
     def warn(self, *messages: str) -> None:
-        """Raise each as a warning that points at the user's own line, and keep it for the
-        result.
-        """
-        level, frame = 1, sys._getframe()
-        while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpusim":
-            level, frame = level + 1, frame.f_back
+        """Raise each as a warning, and keep it for the result."""
         for message in () if self._is_silent else messages:
             self._warnings.append(message)
-            warnings.warn(message, MonteCarloWarning, stacklevel=level)
+            warn(message)
 
     def record(self) -> dict[str, Any]:
         """The fields that all results share."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from . import build
 from .graph import Node, TraceError
+from .inspection import package_of
 
 MAX_OPERATIONS = 100_000
 _SMALLEST_SHARED_ARRAY = 17
@@ -80,7 +81,7 @@ def check_numeric(array: np.ndarray) -> None:
 
 def is_ours(frame: FrameType) -> bool:
     """Whether this frame runs gpusim's or NumPy's code, and not a user's."""
-    return str(frame.f_globals.get("__name__")).partition(".")[0] in _OUR_PACKAGES
+    return package_of(frame.f_globals) in _OUR_PACKAGES
 
 
 def _call_site() -> tuple:

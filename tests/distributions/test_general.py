@@ -230,6 +230,20 @@ def test_a_density_that_turns_to_noise_says_where():
     assert ours.error < 1e-8
 
 
+def test_a_table_that_holds_only_so_far_warns_unless_it_is_asked_for():
+    class Noisy(st.rv_continuous):
+        def _pdf(self, x):
+            return (np.exp(-x) + 1) - 1
+
+        def _ppf(self, q):
+            return -np.log1p(-q)
+
+    with pytest.warns(gs.MonteCarloWarning, match="turns to noise"):
+        draws = gs.sample(Noisy(a=0)(), 10_000, seed=1)
+    assert_fits(draws, st.expon())
+    np.testing.assert_array_equal(gs.sample(dist.Tabulated(Noisy(a=0)()), 10_000, seed=1), draws)
+
+
 def test_a_tabulated_target_far_in_its_tail():
     target = st.genextreme(-0.3)
     level = target.isf(1e-20)
