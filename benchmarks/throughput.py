@@ -73,6 +73,11 @@ def main():
     samplers = [
         sampler("cpu", 200_000_000, partial(weigh, backend="cpu")),
         sampler("numba", 80_000_000, partial(numba_peers.importance, threads=THREADS)),
+        sampler(
+            "numba, PCG64",
+            60_000_000,
+            partial(numba_peers.importance, threads=THREADS, generator=np.random.PCG64),
+        ),
         sampler("cpu, float32", 200_000_000, partial(weigh, backend="cpu", dtype="float32")),
         sampler("numpy", 4_000_000, partial(weigh, backend="numpy")),
         sampler("NumPy by hand", 8_000_000, numpy_peers.importance),
@@ -81,6 +86,7 @@ def main():
         f"Importance sampling, {DIMENSIONS}-d shifted normal (million samples a second)",
         race(samplers, TAIL_PROBABILITY, rounds),
         ("cpu", "numba"),
+        ("cpu", "numba, PCG64"),
         ("NumPy by hand", "numpy"),
     )
 
