@@ -13,6 +13,8 @@ from .graph import TraceError
 from .tracer import Array, Tracer, implements, promote
 
 LARGEST_MATRIX = 32
+# Float32 holds the first one's inverse square, and the second.
+_NUDGE, _HUGE = 2.0**-60, 2.0**126
 
 
 class _LogDeterminant(NamedTuple):
@@ -47,8 +49,11 @@ def _cholesky(a: Any, *, upper: bool = False) -> Array:
     )
 
 
-def _eliminate(augmented: Array) -> tuple[list[Array], Array]:
-    """The rows of the upper triangle, each from its diagonal on, and the sign of the row swaps."""
+def _eliminate(augmented: Array, *, zero_pivot: float = 1) -> tuple[list[Array], Array]:
+    """The rows of the upper triangle, each from its diagonal on, and the sign of the row swaps.
+
+    A column of zeros needs no elimination, and is divided by `zero_pivot`.
+    """
     rows, done, sign = list(augmented), [], np.ones_like(augmented[0, 0])
     while rows:
         pivot, *rows = rows
@@ -56,8 +61,7 @@ def _eliminate(augmented: Array) -> tuple[list[Array], Array]:
             swap = abs(row[0]) > abs(pivot[0])
             pivot, rows[i] = np.where(swap, row, pivot), np.where(swap, pivot, row)
             sign = np.where(swap, -sign, sign)
-        # A column of zeros needs no elimination, and makes the determinant zero.
-        reciprocal = 1 / np.where(pivot[0] == 0, 1, pivot[0])
+        reciprocal = 1 / np.where(pivot[0] == 0, zero_pivot, pivot[0])
         rows = [row[1:] - (row[0] * reciprocal) * pivot[1:] for row in rows]
         done.append(pivot)
     return done, sign
@@ -119,15 +123,18 @@ def _inverse(a: Any) -> Array:
     return _solve(matrix, np.eye(len(matrix)))
 
 
-def _pivots(a: Any) -> tuple[Array, Array]:
-    rows, sign = _eliminate(*_square(a))
+def _pivots(a: Any, zero_pivot: float = 1) -> tuple[Array, Array]:
+    rows, sign = _eliminate(*_square(a), zero_pivot=zero_pivot)
     return np.stack([row[0] for row in rows]), sign
 
 
 @implements(np.linalg.det)
 def _determinant(a: Any) -> Array:
-    pivots, sign = _pivots(a)
-    return sign * pivots.prod()
+    # A zero pivot would hide its column's cofactors from the gradient, so it is made just nonzero.
+    # Adding and subtracting a huge number then rounds the value to zero, and leaves the gradient.
+    pivots, sign = _pivots(a, _NUDGE)
+    nudged = sign * np.where(pivots == 0, pivots + _NUDGE, pivots).prod()
+    return np.where((pivots == 0).any(), (nudged + _HUGE) - _HUGE, nudged)
 
 
 @implements(np.linalg.slogdet)

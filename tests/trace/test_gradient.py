@@ -126,6 +126,29 @@ def test_through_scan(backend, f):
     assert_gradient_is_right(backend, f)
 
 
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
+def test_the_determinant_of_singular_matrices(backend):
+    matrices = np.array(
+        [
+            [[0.0, 1, 2], [0, 3, 4], [0, 5, 7]],
+            [[1, 2, 5], [2, 4, 3], [4, 8, 1]],
+            [[1, 2, 3], [2, 4, 6], [4, 1, 2]],
+            [[1, 2, 4], [2, 4, 8], [4, 8, 16]],
+        ]
+    )
+    assert_gradient_is_right(backend, np.linalg.det, matrices)
+    np.testing.assert_array_equal(run_traced(backend, np.linalg.det, matrices), 0)
+    cofactors = gs.expectation(
+        lambda x: gs.grad(np.linalg.det)(matrices[0] * np.sign(x))[:, 0],
+        gs.dist.Uniform(1, 2),
+        n=100,
+        seed=1,
+        backend=backend,
+        dtype="float32",
+    )
+    np.testing.assert_allclose(cofactors.value, [1, 3, -2], rtol=1e-5)
+
+
 def test_through_a_masked_loop(backend):
     def step(y, x):
         return 0.6 * y + 0.1 * np.sin(x[1] * y)
