@@ -123,9 +123,9 @@ class Distribution(abc.ABC):
         def again(inner: Stream, state: tuple[Array, Array]) -> tuple[Array, Array]:
             candidates, is_rejected = attempt(inner)
             is_open = state[1] & is_rejected
-            return np.where(
-                state[1], candidates, state[0]
-            ), is_open if self._is_valid is None else is_open & self._is_valid
+            if self._is_valid is not None:
+                is_open = is_open & self._is_valid
+            return np.where(state[1], candidates, state[0]), is_open
 
         start = (*in_precision(stream, np.zeros(shape)), np.ones(shape, bool))
         return stream.masked_loop(lambda state: state[1].any(), again, start)[0]

@@ -15,7 +15,7 @@ from .independent import Independent
 from .multivariate_normal import MultivariateNormal
 from .normal import LogNormal, Normal
 from .symmetric import Cauchy, Laplace, Logistic, StudentT
-from .tabulated import parameters_of, tabulated
+from .tabulated import is_frozen_univariate, parameters_of, tabulated
 from .truncated_normal import TruncatedNormal
 from .uniform import Uniform
 from .univariate import Univariate
@@ -110,7 +110,7 @@ def as_scalar_distribution(name: str, value: Any) -> Univariate:
 def _from_scipy(name: str, frozen: Any) -> Distribution:
     if (kind := type(frozen).__name__) in _VECTORS_FROM_SCIPY:
         return _VECTORS_FROM_SCIPY[kind](frozen)
-    if not hasattr(getattr(frozen, "dist", None), "shapes"):
+    if not is_frozen_univariate(frozen):
         raise TypeError(
             f"{name} is SciPy's {kind}, which is not supported; use a frozen one-dimensional "
             "distribution such as norm(0, 1), or multivariate_normal, dirichlet or multinomial"

@@ -12,9 +12,7 @@ from ..trace.searching import rows_at
 from ..trace.tracer import Array, holds_tracer
 from .bisection import first_where
 from .elementwise import apply_elementwise, in_python, on_each
-from .univariate import Univariate
-
-_CHECKED_QUANTILES = np.linspace(0.001, 0.999, 101)
+from .univariate import CHECKED_QUANTILES, Univariate
 
 
 class Inversion(Univariate):
@@ -61,7 +59,7 @@ class Inversion(Univariate):
         if table is not None:
             self._use_table(table)
         with np.errstate(all="ignore"):
-            x = self._at(_CHECKED_QUANTILES)
+            x = self._at(CHECKED_QUANTILES)
         if not (np.isfinite(x).all() and (np.diff(x) >= 0).all() and (x > low).all()):
             what = (
                 "ppf must be finite and must not fall"

@@ -45,7 +45,7 @@ class MultivariateNormal(Distribution):
                 )
 
     def _set_factor(self, lower: Array) -> None:
-        self._factor, self._is_triangular = lower, True
+        self._factor = lower
         self._log_peak = -np.sum(np.log(np.diag(lower)) + LOG_ROOT_TWO_PI)
 
     def _from_precision(self, precision: Array) -> None:
@@ -80,10 +80,7 @@ class MultivariateNormal(Distribution):
             self._set_factor(np.linalg.cholesky(cov))
             self._whitening = np.tril(np.linalg.inv(self._factor))
             return
-        self._factor, self._is_triangular = (
-            spreads[:, None] * axes[:, kept] * np.sqrt(sizes[kept]),
-            False,
-        )
+        self._factor = spreads[:, None] * axes[:, kept] * np.sqrt(sizes[kept])
         self._whitening = (axes[:, kept] / np.sqrt(sizes[kept])).T / units
         self._null_space, self._spreads = axes[:, ~kept].T / units, spreads
         self._log_peak = (
@@ -140,12 +137,11 @@ class MultivariateNormal(Distribution):
         if self._components is not None:
             return self._components._draw_with_logpdf(stream)
         noise = stream.normal(self.shape)[: self._factor.shape[1]]
-        self._check_resolved(
-            self.mean, np.diag(self._factor) if self._is_triangular else self._spreads, stream.dtype
-        )
-        step = (
-            triangular_product(self._factor, noise) if self._is_triangular else self._factor @ noise
-        )
+        if self._null_space is None:
+            spreads, step = np.diag(self._factor), triangular_product(self._factor, noise)
+        else:
+            spreads, step = self._spreads, self._factor @ noise
+        self._check_resolved(self.mean, spreads, stream.dtype)
         return self.mean + step, self._log_peak - 0.5 * (noise @ noise)
 
     def _joint_logpdf(self, x: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from ..trace.tracer import Array
 from .edges import SMALLEST_TAIL, Edges, LogDensity, is_near
 
 _TOLERANCE = 1e-10
@@ -29,8 +30,10 @@ _MOST_PIECES = 2**15
 _MOST_FUTILE_SPLITS = 3
 
 
-def scores_of(below: np.ndarray, above: np.ndarray) -> np.ndarray:
-    return np.where(below < above, special.ndtri(below), -special.ndtri(above))
+def scores_of(below: Array, above: Array) -> Array:
+    """The standard normal score with these tails, from the smaller and so more accurate one."""
+    score = special.ndtri(np.where(below < above, below, above))
+    return np.where(below < above, score, -score)
 
 
 class Fits(NamedTuple):

@@ -23,6 +23,10 @@ _WIDEST = 2**22
 _WORST_ERROR = 1e-6
 
 
+def is_frozen_univariate(value: Any) -> bool:
+    return hasattr(getattr(value, "dist", None), "shapes")
+
+
 def parameters_of(frozen: Any) -> dict[str, Any]:
     """Each argument of a frozen distribution, by name."""
     names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -49,7 +53,7 @@ class Tabulated(Univariate):
     _table: Any
 
     def __init__(self, frozen: Any) -> None:
-        if not hasattr(getattr(frozen, "dist", None), "shapes"):
+        if not is_frozen_univariate(frozen):
             raise TypeError(
                 f"frozen must be a frozen one-dimensional scipy.stats distribution, not {frozen!r}"
             )
@@ -92,10 +96,10 @@ class Tabulated(Univariate):
         return self._standard.logpmf(z) if self.is_discrete else self._standard.logpdf(z)
 
     def _tail(self, z: Array, upper: bool) -> Array:
-        return special.ndtr(self._table.score(z) * (-1 if upper else 1))
+        return self._tail_by_table(z, upper)
 
     def _quantile(self, p: Array, is_upper: Array) -> Array:
-        return self._table.at_score(np.where(is_upper, -special.ndtri(p), special.ndtri(p)))
+        return self._quantile_by_table(p, is_upper)
 
 
 class _Listed:

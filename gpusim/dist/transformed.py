@@ -10,9 +10,8 @@ from ..trace.namespace import adapt
 from ..trace.tracer import Array, holds_tracer
 from .convert import as_scalar_distribution
 from .elementwise import apply_elementwise
-from .univariate import Univariate
+from .univariate import CHECKED_QUANTILES, Univariate
 
-_CHECKED_QUANTILES = np.linspace(0.001, 0.999, 101)
 _TOWARDS_END = np.append(np.logspace(-3, -300, 100), 0)
 _NEGLIGIBLE = 1e-14
 
@@ -42,7 +41,7 @@ class Transformed(Univariate):
         if holds_tracer(self.base._placed(self.base._bulk[0])) or self.base._is_valid is not None:
             raise TraceError("the base of Transformed must have plain parameters")
         with np.errstate(all="ignore"):
-            x = self.base.ppf(_CHECKED_QUANTILES)
+            x = self.base.ppf(CHECKED_QUANTILES)
             y = np.asarray(forward(x), float)
             self._is_increasing = bool(y[0] < y[-1])
             if not (np.diff(y if self._is_increasing else -y) >= 0).all() or y[0] == y[-1]:

@@ -15,9 +15,12 @@ from ..trace.tracer import Array, holds_tracer
 from ..trace.ufuncs import fma
 from .base import Distribution, PileUp, as_floats
 from .bisection import first_where
+from .quadrature import scores_of
 from .tables import CountTable, DensityTable
 
 _LANDMARKS = np.geomspace(1e-12, 0.5, 25)
+# The probabilities at which a function from the user is checked.
+CHECKED_QUANTILES = np.linspace(0.001, 0.999, 101)
 
 
 class Univariate(Distribution):
@@ -137,7 +140,7 @@ class Univariate(Distribution):
         low, high = self._ends
         z = np.floor(z) if self.is_discrete else z
         if holds_tracer(z) and not self._has_traced_tail:
-            inside = special.ndtr(self._table.score(z) * (-1 if upper else 1))
+            inside = self._tail_by_table(z, upper)
         else:
             inside = self._tail(np.clip(z, low, high), upper)
         is_below = (z < low) if self._has_atoms else (z <= low)
@@ -152,7 +155,7 @@ class Univariate(Distribution):
 
     def _any_quantile(self, p: Array, is_upper: Array) -> Array:
         if holds_tracer(p) and not self._has_traced_quantile:
-            return self._table.at_score(np.where(is_upper, -special.ndtri(p), special.ndtri(p)))
+            return self._quantile_by_table(p, is_upper)
         return self._quantile(p, is_upper)
 
     def _point(self, q: Any, upper: bool) -> Array:
@@ -175,9 +178,14 @@ class Univariate(Distribution):
         return self._inside(self._placed(z).astype(score.dtype))
 
     def _to_normal(self, x: Array) -> Array:
-        below, above = self.cdf(x), self.sf(x)
-        score = special.ndtri(np.where(below < above, below, above))
-        return np.where(below < above, score, -score)
+        return scores_of(self.cdf(x), self.sf(x))
+
+    def _tail_by_table(self, z: Array, upper: bool) -> Array:
+        return special.ndtr(self._table.score(z) * (-1 if upper else 1))
+
+    def _quantile_by_table(self, p: Array, is_upper: Array) -> Array:
+        score = special.ndtri(p)
+        return self._table.at_score(np.where(is_upper, -score, score))
 
     @cached_property
     def _table(self) -> CountTable | DensityTable:

@@ -11,7 +11,7 @@ from ..trace.external import External, describe_obstacle
 from ..trace.function import TracedFunction, trace_call
 from ..trace.gradient import value_and_gradient
 from ..trace.graph import NeedsTracedArrays, Shape, TraceError
-from ..trace.tracer import Array, Tracer, holds_tracer, promote
+from ..trace.tracer import Array, Tracer, holds_tracer, promote, promoted
 from ..trace.ufuncs import with_derivative
 from . import checks
 from .mapping import evaluate_on_host
@@ -103,7 +103,7 @@ class _WithGradient:
             )
         if not holds_tracer(x):
             return self._function(x, *args)
-        point = Tracer(promote(x, to_float=True)[0])
+        (point,) = promoted(x, to_float=True)
         args = tuple(np.asarray(a) if isinstance(a, np.ndarray) else a for a in args)
         derivative = functools.partial(
             _by_best_route, self._gradient, args, point.shape, capture.current()

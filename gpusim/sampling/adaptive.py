@@ -72,10 +72,8 @@ def adaptive_rejection(
 def _inside(low: float, high: float) -> float:
     if math.isfinite(low) and math.isfinite(high):
         return (low + high) / 2
-    return (
-        low + max(1, abs(low))
-        if math.isfinite(low)
-        else high - max(1, abs(high))
-        if math.isfinite(high)
-        else 0.0
-    )
+    if math.isfinite(low):
+        return low + max(1, abs(low))
+    if math.isfinite(high):
+        return high - max(1, abs(high))
+    return 0.0

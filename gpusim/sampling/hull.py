@@ -130,14 +130,11 @@ class Hull:
                 if gaps.sum() < _WANTED_GAP:
                     return envelope
                 # Beyond the outermost points, go as far as the envelope takes to fall by e**2.
-                first = max(self._ends[0], x[0] - 4 / abs(slopes[0]))
-                last = min(self._ends[1], x[-1] + 4 / abs(slopes[-1]))
-                first, last = (
-                    end if s <= 0 else near
-                    for end, near, s in zip(
-                        self._ends, (first, last), (slopes[0], -slopes[-1]), strict=True
-                    )
-                )
+                first, last = self._ends
+                if slopes[0] > 0:
+                    first = max(first, x[0] - 4 / slopes[0])
+                if slopes[-1] < 0:
+                    last = min(last, x[-1] - 4 / slopes[-1])
                 around = np.concatenate([[first], x, [last]])[gaps.argmax() :][:2]
                 self._add(float(around.mean()))
         raise ValueError(

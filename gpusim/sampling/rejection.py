@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..dist import Mixture
+from ..dist.base import Distribution
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.estimate import Estimate, Result
@@ -17,7 +18,7 @@ from ..engine.streams import Purpose
 from ..estimators.estimation import typical_points
 from ..estimators.weights import Target, Weights, no_mass, normalizing_constants
 from .envelope import largest_log_ratio
-from .proposals import moments_of, propose
+from .proposals import Proposals, moments_of, propose
 
 _PILOT_DRAWS = 2**14
 _POOR_RATE = 1e-3
@@ -93,16 +94,19 @@ def accept_reject(
         seed, backend, dtype, progress: See `help(gpusim)`.
     """
     job, n = Job(seed, backend, dtype, progress), checks.count("n", n)
+    source: Distribution
     if checks.flag("piecewise", piecewise):
-        pieces, bounds = Mixture(proposal).components, bound
+        source = Mixture(proposal)
+        pieces, bounds = source.components, bound
     else:
-        pieces, bounds = [as_distribution("proposal", proposal)], [bound]
-    source = Mixture(pieces) if piecewise else pieces[0]
+        source = as_distribution("proposal", proposal)
+        pieces, bounds = [source], [bound]
     if bound is not None and np.shape(bounds) != (len(pieces),):
         raise ValueError("bound must be one number, or with piecewise=True one for each piece")
     density = Target(job, target, source, typical_points(job, source), vectorized)
     parts = [Weights(density, piece) for piece in pieces]
-    starts = [propose(job, part, range(_PILOT_DRAWS), Purpose.PILOT).points for part in parts]
+    pilots = [_pilot(job, part) for part in parts]
+    starts = [pilot.points for pilot in pilots]
     for _ in range(_MOST_SEARCHES):
         found = [largest_log_ratio(*each) for each in zip(parts, starts, strict=True)]
         log_bounds = np.array([log_ratio for log_ratio, _ in found])
@@ -115,10 +119,11 @@ def accept_reject(
             for log_bound, (log_ratio, point) in zip(log_bounds, found, strict=True):
                 if log_ratio > log_bound + rounding_allowance(job, log_bound):
                     raise _breached(Breach(log_ratio, point), log_bound)
-        log_total, weights = float(special.logsumexp(log_bounds)), parts[0]
+        log_total, weights, pilot = float(special.logsumexp(log_bounds)), parts[0], pilots[0]
         if piecewise and log_total < math.inf:
             weights = Weights(density, Mixture(pieces, np.exp(log_bounds - log_total)))
-        _check_rate(job, weights, log_total, found[log_bounds.argmax()][1], n)
+            pilot = _pilot(job, weights)
+        _check_rate(job, pilot, log_total, found[log_bounds.argmax()][1], n)
         try:
             return accepted(job, weights, log_total, n)
         except Breach as breach:
@@ -147,9 +152,12 @@ def _shown(logarithm: float) -> str:
     return f"{math.exp(logarithm):.9g}" if abs(logarithm) < 700 else f"exp({logarithm:.9g})"
 
 
-def _check_rate(job: Job, weights: Weights, log_bound: float, peak: np.ndarray, n: int) -> None:
-    log_weights = propose(job, weights, range(_PILOT_DRAWS), Purpose.PILOT).log_weights
-    rate = np.exp(log_weights - log_bound).mean()
+def _pilot(job: Job, weights: Weights) -> Proposals:
+    return propose(job, weights, range(_PILOT_DRAWS), Purpose.PILOT)
+
+
+def _check_rate(job: Job, pilot: Proposals, log_bound: float, peak: np.ndarray, n: int) -> None:
+    rate = np.exp(pilot.log_weights - log_bound).mean()
     message = (
         f"with a bound of {_shown(log_bound)}, only {rate:.1g} of the proposals are accepted. The "
         f"ratio of target to proposal is largest at {describe_point(peak)}, and may be unbounded; "

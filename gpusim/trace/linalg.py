@@ -10,7 +10,7 @@ import scipy.linalg
 
 from .exceptions import raise_where_numpy_would
 from .graph import TraceError
-from .tracer import Array, Tracer, implements, promote
+from .tracer import Array, implements, promoted
 
 LARGEST_MATRIX = 32
 # Float32 holds the first one's inverse square, and the second.
@@ -23,7 +23,7 @@ class _LogDeterminant(NamedTuple):
 
 
 def _square(a: Any, *others: Any) -> list[Array]:
-    matrix, *rest = (Tracer(node) for node in promote(a, *others, to_float=True))
+    matrix, *rest = promoted(a, *others, to_float=True)
     if matrix.ndim != 2 or len(set(matrix.shape)) != 1 or len(matrix) > LARGEST_MATRIX:
         raise TraceError(
             f"linalg takes one square matrix of up to {LARGEST_MATRIX} rows, not shape "

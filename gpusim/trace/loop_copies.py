@@ -81,12 +81,8 @@ def saving_carries(roots: Sequence[Node], among: set[Node]) -> list[Node]:
     loops = {node: Loop.of(node) for node in nodes if node.op == "loop" and node in among}
     for node in nodes:
         copy = node.with_inputs(tuple(copies[source] for source in node.inputs))
-        is_nested = (
-            any(_is_within(node, loop.counter) for loop in loops.values())
-            if node in loops
-            else True
-        )
-        if not is_nested and loops[node].fixed_trips is not None:
+        is_fixed = node in loops and loops[node].fixed_trips is not None
+        if is_fixed and not any(_is_within(node, loop.counter) for loop in loops.values()):
             loop = Loop.of(copy)
             copy = loop._replace(stacked=loop.stacked + loop.carries).as_node()
         copies[node] = copy

@@ -61,8 +61,11 @@ _MAKERS: tuple[Any, ...] = (
     np.zeros_like,
     np.ones_like,
     np.empty_like,
+    np.identity,
+    np.array,
+    np.copy,
+    np.diag,
 )
-_MAKERS += (np.identity, np.array, np.copy, np.diag)
 
 
 def _new_array(array: Any) -> Any:

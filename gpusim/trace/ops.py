@@ -20,7 +20,8 @@ Others
     scatter_add (zeros, with each row of the first input added at the second's index, clipped)
     call        `attr`, an `External`, at the first input in the lanes where the second is true
     linked_call the same in compiled code; `attr` is a `Linked`, whose arguments are the other
-    inputs with_derivative
+                inputs
+    with_derivative
                 the first input, whose derivative by the second is `attr` of that; no back end sees
                 it
 """

@@ -19,6 +19,7 @@ from .tracer import (
     as_tracer,
     implements,
     promote,
+    promoted,
     supported_dtype,
 )
 from .ufuncs import operation_for
@@ -59,13 +60,9 @@ def _accumulate(name: str, a: Any, axis: int | None = 0, dtype: Any = None) -> T
     return Tracer(build.accumulate(op, node, normalize_axis_index(axis, node.ndim)))
 
 
-def _promoted(*values: Any) -> list[Array]:
-    return [Tracer(node) for node in promote(*values)]
-
-
 @implements("ufunc.outer")
 def _outer(name: str, a: Any, b: Any) -> Tracer:
-    left, right = _promoted(a, b)
+    left, right = promoted(a, b)
     return UFUNCS[name](left.reshape(left.shape + (1,) * right.ndim), right)
 
 
@@ -124,7 +121,7 @@ def _nansum(a: Any, axis: Any = None, **options: Any) -> Array:
 def _average(a: Any, axis: Any = None, weights: Any = None) -> Array:
     if weights is None:
         return _mean(a, axis)
-    terms, shares = _promoted(a, weights)
+    terms, shares = promoted(a, weights)
     if shares.shape == terms.shape:
         return (terms * shares).sum(axis) / shares.sum(axis)
     return np.moveaxis(terms, axis, -1) @ shares / shares.sum()
@@ -138,7 +135,7 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0) -> Array:
 
 @implements(np.polyval)
 def _polyval(p: Any, x: Any) -> Array:
-    coefficients, points = _promoted(p, x)
+    coefficients, points = promoted(p, x)
     return functools.reduce(
         lambda total, c: total * points + c, coefficients, np.zeros_like(points)
     )
@@ -184,7 +181,7 @@ UFUNCS["matmul"] = _matmul
 
 @implements(np.dot)
 def _dot(a: Any, b: Any) -> Array:
-    left, right = _promoted(a, b)
+    left, right = promoted(a, b)
     if not left.ndim or not right.ndim:
         return np.multiply(left, right)
     if right.ndim <= 2:

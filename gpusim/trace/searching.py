@@ -7,7 +7,7 @@ import numpy as np
 from . import build
 from .graph import INT32, INT64
 from .lowering.plan import UNROLLED
-from .tracer import Array, Tracer, as_tracer, holds_tracer, implements, promote
+from .tracer import Array, Tracer, as_tracer, holds_tracer, implements, promoted
 
 
 def rows_at(table: Any, index: Array, dtype: np.dtype) -> Array:
@@ -19,7 +19,7 @@ def rows_at(table: Any, index: Array, dtype: np.dtype) -> Array:
 
 @implements(np.searchsorted)
 def _searchsorted(a: Any, v: Any, side: str = "left") -> Array:
-    edges, x = (as_tracer(Tracer(node)) for node in promote(a, v, to_compare=True))
+    edges, x = promoted(a, v, to_compare=True)
 
     def is_past(edge: Array, x: Array) -> Array:
         # Negated, so that a NaN sorts last.
@@ -37,7 +37,7 @@ def _searchsorted(a: Any, v: Any, side: str = "left") -> Array:
 
 @implements(np.interp)
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Array:
-    x, xp, fp = (as_tracer(Tracer(node)) for node in promote(x, xp, fp, to_float=True))
+    x, xp, fp = promoted(x, xp, fp, to_float=True)
     start = np.clip(np.searchsorted(xp, x, "right") - 1, 0, max(len(xp) - 2, 0))
     x0, x1, f0, f1 = (
         rows_at(table, start + step, x.dtype) for table in (xp, fp) for step in (0, 1)

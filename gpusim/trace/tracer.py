@@ -381,3 +381,8 @@ def promote(*values: Any, to_float: bool = False, to_compare: bool = False) -> l
     elif dtype.kind != "f" and not to_compare:
         _not_wrapping(np.result_type(*(getattr(operand, "dtype", operand) for operand in operands)))
     return [as_node(operand, dtype) for operand in operands]
+
+
+def promoted(*values: Any, **options: bool) -> list[Array]:
+    """Like `promote`, as traced values."""
+    return [Tracer(node) for node in promote(*values, **options)]
