@@ -67,6 +67,23 @@ EXTREME = [
     st.nbinom(0.01, 1e-6),
     st.nbinom(1e8, 0.5),
 ]
+SHAPELESS = (
+    st.uniform,
+    st.norm,
+    st.expon,
+    st.laplace,
+    st.logistic,
+    st.cauchy,
+    st.rayleigh,
+    st.gumbel_r,
+)
+EXTREME_SIZES = [
+    *(family(*placing) for family in SHAPELESS for placing in ((0, 1e-20), (0, 1e20), (1e8, 1))),
+    st.chi2(0.02),
+    st.chi2(1e8),
+    st.bernoulli(1e-3),
+    st.bernoulli(0.999),
+]
 
 
 def name_of(value):
@@ -87,10 +104,11 @@ def test_draws_fit_scipy(backend, dtype):
         assert_fits(column.astype(int) if ours.is_discrete else column, theirs)
 
 
-def test_draws_fit_scipy_at_extreme_parameters(backend):
-    draws = gs.sample(EXTREME, {"cpu": 1_000_000}.get(backend, 100_000), seed=1, backend=backend)
+@pytest.mark.parametrize("members", [EXTREME, EXTREME_SIZES], ids=["shapes", "sizes"])
+def test_draws_fit_scipy_at_extreme_parameters(backend, members):
+    draws = gs.sample(members, {"cpu": 1_000_000}.get(backend, 100_000), seed=1, backend=backend)
     assert np.isfinite(draws).all()
-    for column, theirs in zip(draws.T, EXTREME, strict=True):
+    for column, theirs in zip(draws.T, members, strict=True):
         assert_fits(column.astype(int) if hasattr(theirs.dist, "pmf") else column, theirs)
 
 
