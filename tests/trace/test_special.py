@@ -14,6 +14,7 @@ EDGES = [0.0, 1, 2, 0.5, -1, -2, 1e-30, np.inf, -np.inf, np.nan]
 LINE = np.concatenate(
     [EDGES, RNG.uniform(-3, 3, 2000), RNG.uniform(-40, 40, 2000), np.geomspace(1e-300, 1e300, 999)]
 )
+PROBABILITIES = np.concatenate([RNG.random(2000), 1 - np.geomspace(1e-16, 0.5, 300)])
 NAMES = (
     "gammaln",
     "erf",
@@ -43,9 +44,7 @@ def reference(name, x):
 
 def test_functions_of_one_number(backend, dtype):
     with np.errstate(all="ignore"):
-        points = np.concatenate([LINE, RNG.random(2000), 1 - np.geomspace(1e-16, 0.5, 300)]).astype(
-            dtype
-        )
+        points = np.concatenate([LINE, PROBABILITIES]).astype(dtype)
         found = run_traced(backend, lambda x: [getattr(special, name)(x) for name in NAMES], points)
         info, x = np.finfo(dtype), points.astype(float)
         for name, actual in zip(NAMES, found.T, strict=True):
