@@ -7,10 +7,11 @@ import pytest
 
 import gpusim as gs
 from gpusim import backends
-from gpusim.backends.cpu import jit, widths
+from gpusim.backends.cpu import jit, tuning
 from gpusim.backends.cpu.backend import CpuBackend
 from gpusim.backends.cpu.render import render
 from gpusim.cli import main
+from gpusim.engine.mapping import evaluate
 
 from . import test_maths
 
@@ -38,6 +39,16 @@ def test_selftest_on_older_processors(capsys):
     assert main(["selftest", "--backend", "cpu"]) == 0, capsys.readouterr().out
 
 
+def tune_at_once(monkeypatch, gains):
+    """Returns the names of the routines that come to be tuned."""
+    names = []
+    monkeypatch.setattr(tuning, "SECONDS_BEFORE_TUNING", 0)
+    monkeypatch.setattr(tuning, "FEWEST_WIDE_VECTORS", 0)
+    monkeypatch.setattr(tuning, "gains", lambda routine: names.append(routine.name) or gains)
+    monkeypatch.setattr("gpusim.backends.cpu.backend._gains", {})
+    return names
+
+
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 def test_wide_vectors_give_the_same_bits(monkeypatch, dtype):
     def figures():
@@ -46,13 +57,34 @@ def test_wide_vectors_give_the_same_bits(monkeypatch, dtype):
         run = gs.mcmc(lambda x: -np.sum(np.exp(x) - x), [0.0, 0.0], chains=77, draws=99, **options)
         return mean.value, mean.stderr, run.draws.tobytes()
 
-    monkeypatch.setattr(widths, "SECONDS_BEFORE_WIDENING", np.inf)
-    narrow, widened = figures(), []
-    monkeypatch.setattr(widths, "SECONDS_BEFORE_WIDENING", 0)
-    monkeypatch.setattr(widths, "FEWEST_WIDE_VECTORS", 0)
-    monkeypatch.setattr(widths, "gains_from_width", lambda r: not widened.append(r.name))
+    monkeypatch.setattr(tuning, "SECONDS_BEFORE_TUNING", np.inf)
+    narrow = figures()
+    widened = tune_at_once(monkeypatch, tuning.Gains(from_width=True, from_blocks=False))
     assert figures() == narrow
     assert {"average", "chains"} <= set(widened)
+
+
+@pytest.mark.parametrize("rows", [160, 163])
+def test_blocks_of_rows_give_the_same_bits(monkeypatch, dtype, rows):
+    rng = np.random.default_rng(0)
+    design, square = rng.normal(size=(rows, 18)), rng.normal(size=(19, 18))
+    points = rng.normal(size=(21, 18)).astype(dtype)
+
+    def model(x):
+        z, y = design @ x, square @ x
+        pairs = square @ np.stack([x, x * x], axis=1)
+        totals = [np.sum(z[1:] * z[:-1]), np.max(z), np.sum(np.sin(design * x)), y @ y]
+        return np.concatenate([np.tanh(z) @ design, pairs.ravel(), np.stack(totals)])
+
+    cpu, routines, compile_ = backends.select("cpu"), [], CpuBackend.compile
+    monkeypatch.setattr(tuning, "SECONDS_BEFORE_TUNING", np.inf)
+    by_rows = evaluate(cpu, model, points)
+    tune_at_once(monkeypatch, tuning.Gains(from_width=False, from_blocks=True))
+    monkeypatch.setattr(cpu, "compile", lambda r: routines.append(r) or compile_(cpu, r))
+    np.testing.assert_array_equal(evaluate(cpu, model, points), by_rows)
+    assert len(tuning.to_block(routines[0])) >= 3
+    exact = np.array([model(x.astype(float)) for x in points])
+    np.testing.assert_allclose(by_rows, exact, atol=1e4 * np.finfo(dtype).eps)
 
 
 def test_kernels_compile_to_arm_vectors(monkeypatch):

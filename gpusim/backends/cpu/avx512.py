@@ -38,11 +38,12 @@ def _instruction(name: str, like: Operand, *passed: tuple[str, str]) -> Operand:
     return Operand(like.function, found, like.dtype, like.width)
 
 
-def _unmasked(name: str, *operands: Operand, last: Sequence[tuple[str, str]] = ()) -> Operand:
+def _unmasked(name: str, *operands: Operand, mode: int | None = None) -> Operand:
     def emit(*parts: Operand) -> Operand:
         like = parts[0]
+        passed = [(p.type, p.name) for p in parts] + [("i32", str(mode))] * (mode is not None)
         all_lanes = (like.type, "zeroinitializer"), (f"i{like.width}", "-1")
-        return _instruction(name, like, *((p.type, p.name) for p in parts), *all_lanes, *last)
+        return _instruction(f"mask.{name}", like, *passed, *all_lanes, _USUAL_ROUNDING)
 
     return _by_register(operands, emit)
 
@@ -59,7 +60,7 @@ def _looked_up(table: Sequence[float], index: Operand) -> Operand:
 
 
 def _scaled(x: Operand, exponent: Operand) -> Operand:
-    return _unmasked("mask.scalef", x, exponent, last=[_USUAL_ROUNDING])
+    return _unmasked("scalef", x, exponent)
 
 
 def _bits_of(number: float) -> int:
@@ -81,7 +82,7 @@ def log_regular(x: Operand) -> Operand:
     factors = 2 / (ends[:-1] + ends[1:])
     factors[7] = 1.0
     rough = mirror - x.bits
-    power = _unmasked("mask.getexp", rough.view(FLOAT64), last=[_USUAL_ROUNDING])
+    power = _unmasked("getexp", rough.view(FLOAT64))
     cell = rough >> shift
     r = fma(x, _scaled(_looked_up(factors.tolist(), cell), power), -1.0)
     rest = fma(maths.series(polynomials.log1p_term, r, -0.032, 0.032, 16), r * r, r)

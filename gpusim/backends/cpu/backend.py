@@ -1,9 +1,9 @@
 """Compiling kernels, and launching them over all threads."""
 
-import functools
 import math
 import time
-from collections.abc import Callable, Mapping
+import weakref
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..cache import KernelCache
 from ..handwritten import HandWritten
 from ..linking import Entry, Linked, remembered
 from ..protocol import BackendUnavailable, HostMemory
-from . import jit, widths
+from . import jit, tuning
 from .linking import compile_entry
 from .render import ALIGNMENT, render
 from .threads import run_on_threads, thread_count
@@ -24,6 +24,8 @@ from .threads import run_on_threads, thread_count
 _SHARES_PER_THREAD = 128
 # Fewer operations than this take less time than waking another thread.
 _LEAST_SHARED_WORK = 2**20
+
+_gains: weakref.WeakKeyDictionary[jit.MachineCode, tuning.Gains] = weakref.WeakKeyDictionary()
 
 
 class CpuBackend(HostMemory):
@@ -37,20 +39,25 @@ class CpuBackend(HostMemory):
         except (OSError, RuntimeError) as error:
             raise BackendUnavailable(f"LLVM cannot run code here ({error})") from error
         self._linked: dict[str, Any] = {}
-        self._cache, self._wide_cache = (self._cache_for(target.width * n) for n in (1, 2))
+        self._cache = self._cache_for(target.width, "")
+        self._tuned_caches = {
+            target.width: self._cache_for(target.width, ".blocked"),
+            2 * target.width: self._cache_for(2 * target.width, ".wide"),
+        }
 
-    def _cache_for(self, width: int) -> KernelCache[jit.MachineCode]:
+    def _cache_for(self, width: int, variant: str) -> KernelCache[jit.MachineCode]:
         target = self.target
 
         def source(routine: Routine) -> str:
             if isinstance(routine, HandWritten):
                 return routine.source()
-            return render(routine, width, target.has_avx512)
+            blocked = tuning.to_block(routine) if variant else ()
+            return render(routine, width, target.has_avx512, blocked)
 
         return KernelCache(
             self.name,
-            f"{target.identity} width {width}",
-            ".ll" if width == target.width else ".wide.ll",
+            f"{target.identity} width {width}{variant}",
+            f"{variant}.ll",
             source,
             lambda text, _: jit.compile_object(text, target),
             lambda binary: jit.MachineCode(binary, target),
@@ -67,10 +74,7 @@ class CpuBackend(HostMemory):
     busy_lanes = fewest_lanes
 
     def compile(self, routine: Routine) -> "CpuKernel":
-        return CpuKernel(routine, self._cache.get(routine), self.target.width, self._widened)
-
-    def _widened(self, routine: Routine) -> jit.MachineCode | None:
-        return self._wide_cache.get(routine) if widths.gains_from_width(routine) else None
+        return CpuKernel(routine, self._cache.get(routine), self.target.width, self._tuned_caches)
 
     def load(self, code: HandWritten) -> jit.MachineCode:
         return self._cache.get(code)
@@ -82,17 +86,18 @@ class CpuBackend(HostMemory):
 
 
 class CpuKernel:
-    """`widened` gives the same kernel with twice the lanes in a vector, if that is quicker."""
+    """`tuned` has the code for a kernel that has run for a while, by the lanes in its vectors."""
 
     def __init__(
         self,
         routine: Routine,
         code: jit.MachineCode,
         width: int,
-        widened: Callable[[Routine], jit.MachineCode | None],
+        tuned: Mapping[int, KernelCache[jit.MachineCode]],
     ) -> None:
         # The routine holds any linked functions, which must outlive this kernel.
-        self._routine, self._code, self._width, self._widened = routine, code, width, widened
+        self._routine, self._code, self._width, self._tuned = routine, code, width, tuned
+        self._tuned_code: dict[int, jit.MachineCode] = {}
         self._names = list(routine.arrays)
         self._arguments = ArgumentBlock(routine.arguments)
         self._threads = thread_count()
@@ -100,19 +105,20 @@ class CpuKernel:
         self._work_per_lane = math.inf if has_loop else sum(node.size for node in routine.nodes)
         self._scratch = np.empty(0, np.uint8)
 
-    @functools.cached_property
-    def _wide_code(self) -> jit.MachineCode | None:
-        return self._widened(self._routine)
-
     def _code_for(self, lanes: int) -> tuple[jit.MachineCode, int]:
-        wide = 2 * self._width
-        is_worthwhile = (
-            self._code.seconds >= widths.SECONDS_BEFORE_WIDENING
-            and lanes >= widths.FEWEST_WIDE_VECTORS * wide * self._threads
-        )
-        if is_worthwhile and self._wide_code is not None:
-            return self._wide_code, wide
-        return self._code, self._width
+        code, width = self._code, self._width
+        if code.seconds < tuning.SECONDS_BEFORE_TUNING:
+            return code, width
+        if code not in _gains:
+            _gains[code] = tuning.gains(self._routine)
+        fills_wide_vectors = lanes >= tuning.FEWEST_WIDE_VECTORS * 2 * width * self._threads
+        if _gains[code].from_width and fills_wide_vectors:
+            width *= 2
+        elif not _gains[code].from_blocks:
+            return code, width
+        if width not in self._tuned_code:
+            self._tuned_code[width] = self._tuned[width].get(self._routine)
+        return self._tuned_code[width], width
 
     def launch(
         self, lanes: int, arrays: Mapping[str, np.ndarray], parameters: Mapping[str, Any]

@@ -1,13 +1,13 @@
 """A lowered routine as LLVM IR, in which each scalar is a vector of neighbouring lanes."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ...trace.graph import BOOL, INT64, Node
-from ...trace.lowering.lower import lower
+from ...trace.lowering.lower import Lowered, lower
 from ...trace.lowering.scalar import Buffer, Call, Scope, Value, Write
 from ...trace.routine import Routine
 from ..arguments import layout
@@ -15,11 +15,13 @@ from . import masked, operations
 from .ir import Function, Module, Operand, intrinsic, select, type_name
 
 ALIGNMENT = 64
-_MOST_INLINED = 48
+_MOST_INLINED, _LONG_LOOP = 48, 64
 _BYTE = np.dtype(np.uint8)
 
 
-def render(routine: Routine, width: int, has_avx512: bool = False) -> str:
+def render(
+    routine: Routine, width: int, has_avx512: bool = False, blocked: Collection[Node] = ()
+) -> str:
     """A module with two functions.
 
     `scratch_bytes()` is the memory that each thread must bring. `run(lanes, share, arguments,
@@ -27,7 +29,7 @@ def render(routine: Routine, width: int, has_avx512: bool = False) -> str:
     none are left, so any number of threads may call it together.
     """
     module = Module(has_avx512)
-    scratch_bytes = _Renderer(module, routine, width).render()
+    scratch_bytes = _Renderer(module, routine, lower(routine, blocked=blocked), width).render()
     Function(module, "scratch_bytes", "i64 @scratch_bytes()").do(f"ret i64 {scratch_bytes}")
     with taking_shares(module) as (run, start, count), run.count(count, width) as offset:
         passed = [(start + offset).name, "%lanes", "%arguments", "%arrays", "%scratch"]
@@ -52,18 +54,18 @@ def _in_memory(dtype: np.dtype) -> np.dtype:
     return _BYTE if dtype == BOOL else dtype
 
 
-def _values_in(scope: Scope) -> Iterator[Value]:
-    for statement in scope.statements:
-        if isinstance(statement, Scope):
-            yield from _values_in(statement)
-        elif isinstance(statement, Value):
-            yield statement
+def _inlined(body: Scope) -> set[Value]:
+    """The long operations to write out in place: all of a few, or else those in long loops."""
+    scopes = sorted([body, *body.loops()], key=lambda scope: -scope.repeats)
+    long = [value for scope in scopes for value in scope.values if operations.is_long(value.op)]
+    if len(long) <= _MOST_INLINED:
+        return set(long)
+    return {value for value in long[:_MOST_INLINED] if value.scope.repeats >= _LONG_LOOP}
 
 
 class _Renderer:
-    def __init__(self, module: Module, routine: Routine, width: int) -> None:
-        self._routine, self._width = routine, width
-        self._lowered = lower(routine)
+    def __init__(self, module: Module, routine: Routine, lowered: Lowered, width: int) -> None:
+        self._routine, self._lowered, self._width = routine, lowered, width
         pointers = ", ".join(f"ptr noalias %{name}" for name in ("arguments", "arrays", "scratch"))
         signature = f"internal void @run_vector(i64 %first, i64 %lanes, {pointers}) noinline"
         self._function = Function(module, "run_vector", signature)
@@ -72,8 +74,7 @@ class _Renderer:
         self._scratch_bytes = 0
         self._buffers: dict[Buffer, str] = {}
         self._arrays: dict[str, tuple[str, Operand, Operand]] = {}
-        long = sum(operations.is_long(value.op) for value in _values_in(self._lowered.body))
-        self._inline = long <= _MOST_INLINED
+        self._inlined = _inlined(self._lowered.body)
         self._first = Operand(self._function, "%first", INT64, 1)
         self._lane = self._first + self._function.lane_numbers(INT64, width)
         self._live = self._lane < Operand(self._function, "%lanes", INT64, 1)
@@ -153,7 +154,7 @@ class _Renderer:
         operands = [self._operand(source) for source in value.inputs]
         if value.op == "pick":
             return operands[0][value.attr]
-        is_called = operations.is_long(value.op) and not self._inline
+        is_called = operations.is_long(value.op) and value not in self._inlined
         emit = operations.emit_call if is_called else operations.emit
         result = emit(value.op, operands, value.dtype, self._width)
         if value.varying:

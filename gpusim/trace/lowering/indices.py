@@ -4,8 +4,8 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from ..graph import Node, Shape
-from .scalar import Builder, Position, Scope
+from ..graph import UNROLLED, Node, Shape
+from .scalar import Buffer, Builder, Position, Scope
 
 Index = tuple[Position, ...]
 
@@ -76,3 +76,29 @@ def each_index(
         yield index, scope
     for loop in reversed(loops):
         builder.close_loop(loop)
+
+
+def each_block(
+    builder: Builder, extent: int, scope: Scope, rows: int
+) -> Iterator[tuple[list[Position], Scope]]:
+    """Visit an axis in order: `rows` positions in each trip, and then any others one by one."""
+    left_over = extent % rows
+    for start, trips, size in ((0, extent // rows, rows), (extent - left_over, left_over, 1)):
+        if trips:
+            loop = builder.open_loop(scope, trips)
+            loop.repeats *= size
+            assert loop.counter is not None
+            first = builder.times(loop.counter, size)
+            yield [builder.add(first, start + row) for row in range(size)], loop
+            builder.close_loop(loop)
+
+
+def each_position(
+    builder: Builder, buffer: Buffer, scope: Scope
+) -> Iterator[tuple[Position, Scope]]:
+    return ((at, inner) for (at,), inner in each_index(builder, (buffer.size,), scope, UNROLLED))
+
+
+def fill(builder: Builder, number: float, buffer: Buffer, scope: Scope) -> None:
+    for at, inner in each_position(builder, buffer, scope):
+        builder.write(buffer, at, builder.literal(number, buffer.dtype), inner)

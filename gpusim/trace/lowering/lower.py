@@ -2,18 +2,22 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from .. import ops
-from ..graph import BOOL, FLOAT32, LONGEST_PLAIN_FLOAT32_SUM, Loop, Node, Shape
+from ..graph import BOOL, Loop, Node, Shape
 from ..routine import Routine
 from . import elements, spreading
 from .elements import Element
-from .indices import Index, each_index, flatten
+from .indices import Index, each_block, each_index, fill, flatten
 from .network import sort_run
 from .plan import UNROLLED, Plan, is_computed, is_looped_reduction, reduced_shape
 from .scalar import Buffer, Builder, Call, Position, Scope, Value, innermost
+from .totals import Totals
+
+# It divides a batch of float32 terms.
+BLOCK_ROWS = 4
 
 
 class Lowered(NamedTuple):
@@ -21,21 +25,20 @@ class Lowered(NamedTuple):
     buffers: list[Buffer]
 
 
-def lower(routine: Routine, *, is_spread: bool = False) -> Lowered:
-    """If it `is_spread`, a team of threads runs each lane."""
-    return _Lowering(routine, is_spread).run()
+def lower(routine: Routine, *, is_spread: bool = False, blocked: Collection[Node] = ()) -> Lowered:
+    """If it `is_spread`, a team of threads runs each lane.
 
-
-class _Totals(NamedTuple):
-    """The running results of a reduction, and what rounding has dropped from them."""
-
-    values: Buffer
-    errors: Buffer | None
+    The loops `for_rows_of` the nodes in `blocked` take several rows in a trip, and those share each
+    inner loop. Every total still gets the same terms in the same order.
+    """
+    return _Lowering(routine, is_spread, blocked).run()
 
 
 class _Lowering:
-    def __init__(self, routine: Routine, is_spread: bool) -> None:
-        self._routine, self._is_spread = routine, is_spread
+    def __init__(self, routine: Routine, is_spread: bool, blocked: Collection[Node]) -> None:
+        self._routine, self._is_spread, self._blocked = routine, is_spread, blocked
+        # The rows of each block, by its first.
+        self._blocks: dict[Position, list[Position]] = {}
         self._plan = Plan(routine)
         self._builder = Builder()
         self._scopes: dict[Node | None, Scope] = {None: self._builder.root}
@@ -107,7 +110,7 @@ class _Lowering:
 
     def _combine(self, node: Node, index: Index, values: list[Value]) -> Value:
         if is_looped_reduction(node):
-            return self._reduce_one(node, index)
+            return self._values.get((node, index)) or self._reduce_one(node, index)
         return elements.combine(self._builder, node, index, values)
 
     def _look_up(self, node: Node, index: Index) -> Value | None:
@@ -160,9 +163,10 @@ class _Lowering:
             self._fill_running_totals(node, buffer, scope)
         elif node.op in ("sort", "argsort"):
             self._fill_in_order(node, buffer, scope)
+        elif is_looped_reduction(node):
+            self._fill_with_reductions(node, buffer, scope)
         else:
-            unrolled = 1 if is_looped_reduction(node) else UNROLLED
-            for index, inner in each_index(builder, node.shape, scope, unrolled):
+            for index, inner in self._each(node.shape, scope):
                 value = self._compute(node, index)
                 builder.write(buffer, flatten(builder, index, node.shape), value, inner)
         self._buffers[node] = buffer
@@ -183,15 +187,9 @@ class _Lowering:
                     value = self._element(piece, index)
                     builder.write(buffer, flatten(builder, target, node.shape), value, inner)
 
-    def _fill_with(self, number: float, buffer: Buffer, scope: Scope) -> None:
-        for (position,), inner in self._each((buffer.size,), scope):
-            self._builder.write(
-                buffer, position, self._builder.literal(number, buffer.dtype), inner
-            )
-
     def _fill_scattered(self, node: Node, buffer: Buffer, scope: Scope) -> None:
         builder, (values, rows) = self._builder, node.inputs
-        self._fill_with(0, buffer, scope)
+        fill(builder, 0, buffer, scope)
         is_spread = self._spreads([node], scope)
         for index, inner in self._each(values.shape, scope, is_spread):
             row = builder.clip(self._element(rows, index[:1]), node.shape[0])
@@ -200,14 +198,14 @@ class _Lowering:
                 buffer, at, builder.apply("add", builder.read_now(buffer, at, inner), term), inner
             )
         if is_spread:
-            self._pool("add", buffer, scope)
+            spreading.pool(builder, "add", buffer, scope)
 
     def _fill_by_calling(self, node: Node, buffer: Buffer, scope: Scope) -> None:
         builder, (point, is_reached, *_) = self._builder, node.inputs
         given = builder.buffer(point.size, point.dtype)
         given.has_variable_position = buffer.has_variable_position = True
         self._copy(point, given, scope)
-        self._fill_with(math.nan, buffer, scope)
+        fill(builder, math.nan, buffer, scope)
         is_needed = builder.apply(
             "bitwise_and", self._element(is_reached, ()), self._masks[node.region]
         )
@@ -241,80 +239,76 @@ class _Lowering:
 
     # Reductions
 
+    def _each_row(
+        self, node: Node, extent: int, scope: Scope, is_spread: bool = False
+    ) -> Iterator[tuple[list[Position], Scope]]:
+        size = BLOCK_ROWS if node in self._blocked else 1
+        for rows, loop in each_block(self._builder, extent, scope, size):
+            self._blocks[rows[0]], loop.is_spread = rows, is_spread
+            yield rows, loop
+
+    def _fill_with_reductions(self, node: Node, buffer: Buffer, scope: Scope) -> None:
+        builder, longest = self._builder, max(node.shape, default=1)
+        if longest == 1:
+            builder.write(buffer, 0, self._compute(node, (0,) * node.ndim), scope)
+            return
+        axis = node.shape.index(longest)
+        rest = node.shape[:axis] + node.shape[axis + 1 :]
+        for rows, outer in self._each_row(node, longest, scope):
+            outer.for_rows_of = node
+            for others, inner in each_index(builder, rest, outer, 1):
+                for index in _along(axis, rows, others):
+                    value = self._compute(node, index)
+                    builder.write(buffer, flatten(builder, index, node.shape), value, inner)
+
     def _reduce_one(self, node: Node, index: Index) -> Value:
+        """In the first row of a block, the same loop also serves the other rows."""
+        builder, shape, indices = self._builder, reduced_shape(node), [index]
+        for axis, at in enumerate(index):
+            if len(self._blocks.get(at, ())) > 1:
+                indices = _along(axis, self._blocks[at], index[:axis] + index[axis + 1 :])
         scope = innermost(self._scopes[node.region], *index)
-        totals, is_spread = self._start_totals(node, 1, scope), self._spreads([node], scope)
-        for summed, inner in self._each(reduced_shape(node), scope, is_spread):
-            self._add_term(node, index, summed, totals, 0, inner)
-        return self._builder.read_now(self._finish_totals(node, totals, scope, is_spread), 0, scope)
+        totals, is_spread = Totals(builder, node, len(indices), scope), self._spreads([node], scope)
+        for summed, inner in self._each(shape, scope, is_spread):
+            for place, each in enumerate(indices):
+                totals.include(place, [self._term(node, each, summed)], inner)
+            totals.end_row(summed[shape.index(max(shape))], inner)
+        buffer = self._finished(node, totals, scope, is_spread)
+        for place, each in enumerate(indices):
+            self._values[node, each] = builder.read_now(buffer, place, scope)
+        return self._values[node, index]
 
     def _reduce_together(self, group: list[Node], scope: Scope) -> None:
         """One pass over the long axis feeds every element of every reduction in the group."""
-        builder = self._builder
-        totals = {node: self._start_totals(node, node.size, scope) for node in group}
-        longest, is_spread = max(reduced_shape(group[0])), self._spreads(group, scope)
-        for along, outer in each_index(builder, (longest,), scope, 1, is_spread=is_spread):
-            for node in group:
-                shape = reduced_shape(node)
+        builder, shapes = self._builder, {node: reduced_shape(node) for node in group}
+        totals = {node: Totals(builder, node, node.size, scope) for node in group}
+        longest, is_spread = max(shapes[group[0]]), self._spreads(group, scope)
+        # With a second axis, a block would put the terms in another order.
+        has_one_axis = all(math.prod(shape) == longest for shape in shapes.values())
+        for rows, outer in self._each_row(group[0], longest, scope, is_spread):
+            outer.for_rows_of = group[0] if has_one_axis else None
+            for node, shape in shapes.items():
                 axis = shape.index(longest)
-                rest = node.shape + shape[:axis] + shape[axis + 1 :]
-                for both, inner in self._each(rest, outer):
+                for both, inner in self._each(node.shape + shape[:axis] + shape[axis + 1 :], outer):
                     index, others = both[: node.ndim], both[node.ndim :]
-                    summed = others[:axis] + along + others[axis:]
-                    position = flatten(builder, index, node.shape)
-                    self._add_term(node, index, summed, totals[node], position, inner)
+                    terms = [self._term(node, index, each) for each in _along(axis, rows, others)]
+                    totals[node].include(flatten(builder, index, node.shape), terms, inner)
+            for node in group:
+                totals[node].end_row(rows[-1], outer)
         for node in group:
-            self._buffers[node] = self._finish_totals(node, totals[node], scope, is_spread)
+            self._buffers[node] = self._finished(node, totals[node], scope, is_spread)
 
     def _spreads(self, group: list[Node], scope: Scope) -> bool:
         is_free = self._is_spread and not spreading.is_in_spread_loop(scope)
         return is_free and any(map(spreading.is_long, group))
 
-    def _pool(self, op: str, totals: Buffer, scope: Scope) -> None:
-        builder = self._builder
-        for (at,), inner in self._each((totals.size,), scope):
-            own = builder.read_now(totals, at, inner)
-            builder.write(totals, at, spreading.pooled(builder, op, own), inner)
+    def _term(self, node: Node, index: Index, summed: Index) -> list[Value]:
+        return [self._element(*each) for each in elements.term_of_reduction(node, index, summed)]
 
-    def _start_totals(self, node: Node, size: int, scope: Scope) -> _Totals:
-        builder, op = self._builder, elements.reducing_op(node)
-        is_long = math.prod(reduced_shape(node)) > LONGEST_PLAIN_FLOAT32_SUM
-        compensated = op == "add" and node.dtype == FLOAT32 and is_long
-        values = builder.buffer(size, node.dtype)
-        totals = _Totals(values, builder.buffer(size, node.dtype) if compensated else None)
-        for buffer in filter(None, totals):
-            self._fill_with(ops.identity(op, node.dtype), buffer, scope)
-        return totals
-
-    def _add_term(
-        self, node: Node, index: Index, summed: Index, totals: _Totals, at: Position, scope: Scope
-    ) -> None:
-        builder = self._builder
-        factors = [self._element(*f) for f in elements.term_of_reduction(node, index, summed)]
-        old = builder.read_now(totals.values, at, scope)
-        if totals.errors is None:
-            new = elements.include_term(builder, node, old, factors)
-        else:
-            term = elements.product(builder, factors)
-            new = builder.apply("add", old, term)
-            dropped = builder.apply("add", builder.apply("subtract", old, new), term)
-            error = builder.apply("add", builder.read_now(totals.errors, at, scope), dropped)
-            builder.write(totals.errors, at, error, scope)
-        builder.write(totals.values, at, new, scope)
-
-    def _finish_totals(self, node: Node, totals: _Totals, scope: Scope, is_spread: bool) -> Buffer:
-        builder = self._builder
-        if totals.errors is not None:
-            for (at,), inner in self._each((totals.values.size,), scope):
-                plain = builder.read_now(totals.values, at, inner)
-                mended = builder.apply("add", plain, builder.read_now(totals.errors, at, inner))
-                # An infinite total has a NaN for its error.
-                usable = builder.apply("equal", mended, mended, dtype=BOOL)
-                builder.write(
-                    totals.values, at, builder.apply("where", usable, mended, plain), inner
-                )
+    def _finished(self, node: Node, totals: Totals, scope: Scope, is_spread: bool) -> Buffer:
+        totals.finish()
         if is_spread:
-            self._pool(elements.reducing_op(node), totals.values, scope)
+            spreading.pool(self._builder, elements.reducing_op(node), totals.values, scope)
         return totals.values
 
     # The graph's loops
@@ -370,3 +364,7 @@ class _Lowering:
                     old = builder.read_now(self._buffers[carry], at, inner)
                     value = builder.apply("where", mask, value, old)
                 builder.write(self._buffers[carry], at, value, inner)
+
+
+def _along(axis: int, rows: list[Position], others: Index) -> list[Index]:
+    return [(*others[:axis], row, *others[axis:]) for row in rows]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +17,8 @@ class Scope:
     """A routine's top level, or the body of a loop that is itself a statement of `parent`.
 
     A loop runs `trips` times, or else while any lane is true in the buffer `active`. If it
-    `is_spread`, each member of the lane's team takes only its own share of the trips.
+    `is_spread`, each member of the lane's team takes only its own share of the trips. A loop over
+    rows that could be taken several at a time names the node that it is `for_rows_of`.
     """
 
     parent: Scope | None = None
@@ -27,7 +29,19 @@ class Scope:
     repeats: int = 1
     depth: int = 0
     is_spread: bool = False
+    for_rows_of: Node | None = None
     statements: list[Value | Write | Call | Scope] = field(default_factory=list)
+
+    @property
+    def values(self) -> list[Value]:
+        return [each for each in self.statements if isinstance(each, Value)]
+
+    def loops(self) -> Iterator[Scope]:
+        """Those inside it, at any depth."""
+        for statement in self.statements:
+            if isinstance(statement, Scope):
+                yield statement
+                yield from statement.loops()
 
 
 @dataclass(eq=False)

@@ -8,8 +8,9 @@ a loop writes nothing else and holds no other of its kind, so a team never parts
 import math
 
 from ..graph import INT32, MAX_ELEMENTS, Node, Shape
+from .indices import each_position
 from .plan import is_looped_reduction, reduced_shape
-from .scalar import Builder, Scope, Value
+from .scalar import Buffer, Builder, Scope, Value
 
 TEAM = 32
 # With fewer terms than this for each total, pooling would cost about as much as it saved.
@@ -40,7 +41,12 @@ def is_in_spread_loop(scope: Scope) -> bool:
     return scope.is_spread or (scope.parent is not None and is_in_spread_loop(scope.parent))
 
 
-def pooled(builder: Builder, op: str, total: Value) -> Value:
+def pool(builder: Builder, op: str, totals: Buffer, scope: Scope) -> None:
+    for at, inner in each_position(builder, totals, scope):
+        builder.write(totals, at, _pooled(builder, op, builder.read_now(totals, at, inner)), inner)
+
+
+def _pooled(builder: Builder, op: str, total: Value) -> Value:
     """All the members' totals, combined as one binary tree."""
     member = builder.apply("member", dtype=INT32)
     for level in range(TEAM.bit_length() - 1):
