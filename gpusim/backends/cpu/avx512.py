@@ -3,18 +3,24 @@
 They also keep off the divider, which is not pipelined and would bound the normal draws.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from decimal import Context, Decimal
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...trace.graph import FLOAT64
 from . import maths, polynomials
-from .ir import Operand, fma
+from .ir import Operand, fma, intrinsic, select
 
 _REGISTER_BYTES = 64
 # The last argument of an instruction that rounds.
 _USUAL_ROUNDING = ("i32", "4")
+# A mantissa between 1 and 2.
+_NAN_IF_NEGATIVE = 0b1000
 _CELL_BITS = 4
 
 
@@ -48,13 +54,14 @@ def _unmasked(name: str, *operands: Operand, mode: int | None = None) -> Operand
     return _by_register(operands, emit)
 
 
-def _looked_up(table: Sequence[float], index: Operand) -> Operand:
-    """Of 16 doubles, by the index's low four bits."""
-    function = index.function
-    low, high = (function.constants(half, FLOAT64) for half in (table[:8], table[8:]))
+def _looked_up(table: np.ndarray, index: Operand) -> Operand:
+    """Of 16 floats, by the index's low four bits."""
+    registers = np.split(table, table.nbytes // _REGISTER_BYTES)
+    low, *high = (index.function.constants(each, table.dtype) for each in registers)
 
     def emit(part: Operand) -> Operand:
-        return _instruction("vpermi2var", low, *((p.type, p.name) for p in (low, part, high)))
+        second = high[0] if high else low
+        return _instruction("vpermi2var", low, *((p.type, p.name) for p in (low, part, second)))
 
     return _by_register([index], emit)
 
@@ -63,30 +70,82 @@ def _scaled(x: Operand, exponent: Operand) -> Operand:
     return _unmasked("scalef", x, exponent)
 
 
-def _bits_of(number: float) -> int:
-    return int(np.float64(number).view(np.int64))
+class _Cells(NamedTuple):
+    """Subtracting a number's bits from `mirror` gives a rough reciprocal, whose first bits pick a
+    cell. Minus the logarithm of the cell's factor is `coarse + fine`.
+    """
+
+    mirror: int
+    shift: int
+    factors: np.ndarray
+    coarse: np.ndarray
+    fine: np.ndarray
+
+
+@functools.cache
+def _split_log(number: float, dtype: np.dtype) -> tuple[float, float]:
+    """A part with so few bits that sums of its multiples are exact, and a positive remainder."""
+    info, exact = np.finfo(dtype), Fraction(Decimal(number).ln(Context(prec=40)))
+    grid = 2 ** (info.nmant - info.nexp)
+    coarse = Fraction(math.floor(exact * grid), grid)
+    return float(coarse), float(exact - coarse)
+
+
+@functools.cache
+def _cells(dtype: np.dtype) -> _Cells:
+    info, whole = np.finfo(dtype), np.dtype(f"i{dtype.itemsize}")
+    shift, one = info.nmant - _CELL_BITS, int(np.ones((), dtype).view(whole))
+    # 1 is in the middle of the cell numbered 7, whose factor is 1 to keep the relative accuracy.
+    mirror = 2 * one + (15 << (shift - 1))
+    ends = np.array([mirror - one - (cell << shift) for cell in range(17)], whole).view(dtype)
+    factors = 2 / (ends[:-1] + ends[1:])
+    factors[7] = 1.0
+    coarse, fine = -np.array([_split_log(each, dtype) for each in factors.tolist()], dtype).T
+    return _Cells(mirror, shift, factors, coarse, fine)
+
+
+def _near_reciprocal(x: Operand) -> tuple[Operand, Operand, Operand]:
+    """For a positive x far from overflow and underflow: its cell, k, and 2**k times the factor.
+
+    Tang (1990), "Table-driven implementation of the logarithm function".
+    """
+    cells = _cells(x.dtype)
+    rough = cells.mirror - x.bits
+    cell, power = rough >> cells.shift, _unmasked("getexp", rough.view(x.dtype))
+    return cell, power, _scaled(_looked_up(cells.factors, cell), power)
+
+
+def _log1p_series(r: Operand, ulps: float) -> Operand:
+    return maths.series(polynomials.log1p_term, r, -0.032, 0.032, ulps)
 
 
 def log_regular(x: Operand) -> Operand:
-    """Tang (1990), "Table-driven implementation of the logarithm function".
-
-    Subtracting the bits from a constant gives a rough reciprocal, whose exponent and first bits
-    choose c so that c x is near 1. Around x = 1, c is exactly 1, which keeps the relative accuracy.
-    """
     if x.dtype != FLOAT64:
         return maths.log_regular(x)
-    shift, one = 52 - _CELL_BITS, _bits_of(1.0)
-    # 1 is in the middle of the cell numbered 7.
-    mirror = 2 * one + (15 << (shift - 1))
-    ends = np.array([mirror - one - (cell << shift) for cell in range(17)]).view(np.float64)
-    factors = 2 / (ends[:-1] + ends[1:])
-    factors[7] = 1.0
-    rough = mirror - x.bits
-    power = _unmasked("getexp", rough.view(FLOAT64))
-    cell = rough >> shift
-    r = fma(x, _scaled(_looked_up(factors.tolist(), cell), power), -1.0)
-    rest = fma(maths.series(polynomials.log1p_term, r, -0.032, 0.032, 16), r * r, r)
-    return fma(power, -math.log(2), _looked_up((-np.log(factors)).tolist(), cell)) + rest
+    cells, (cell, power, reciprocal) = _cells(x.dtype), _near_reciprocal(x)
+    r = fma(x, reciprocal, -1.0)
+    rest = fma(_log1p_series(r, 16), r * r, r)
+    return fma(power, -math.log(2), _looked_up(cells.coarse + cells.fine, cell)) + rest
+
+
+def log(x: Operand, dropped: Operand | None = None) -> Operand:
+    """Of x, plus what rounding has `dropped` from it.
+
+    Special values need no care: they have an infinite exponent, or NaN for a mantissa.
+    """
+    exponent, mantissa = _unmasked("getexp", x), _unmasked("getmant", x, mode=_NAN_IF_NEGATIVE)
+    cells, (cell, power, reciprocal) = _cells(x.dtype), _near_reciprocal(mantissa)
+    k, r = exponent - power, fma(mantissa, reciprocal, -1.0)
+    if dropped is not None:
+        r = select(abs(dropped) > 0.0, fma(_scaled(dropped, -exponent), reciprocal, r), r)
+    coarse_two, fine_two = _split_log(2.0, x.dtype)
+    fine = fma(_log1p_series(r, 2), r * r, fma(k, fine_two, _looked_up(cells.fine, cell)))
+    return fma(k, coarse_two, _looked_up(cells.coarse, cell)) + (r + fine)
+
+
+def log1p(x: Operand) -> Operand:
+    rounded = x + 1.0
+    return intrinsic("copysign", log(rounded, x - (rounded - 1.0)), x)
 
 
 def exp(x: Operand) -> Operand:
@@ -94,4 +153,15 @@ def exp(x: Operand) -> Operand:
     return _scaled(maths.exp_near_zero(r), k)
 
 
-VECTOR_FUNCTIONS = {"exp": exp, "log_regular": log_regular}
+_FUNCTIONS: dict[str, Callable[[Operand], Operand]] = {
+    "exp": exp,
+    "log": log,
+    "log1p": log1p,
+    "log_regular": log_regular,
+}
+
+
+def quickest(name: str, x: Operand) -> Any:
+    """One of `maths.VECTOR_FUNCTIONS`, or its like from here if the processor allows."""
+    is_here = name in _FUNCTIONS and x.function.module.has_avx512
+    return (_FUNCTIONS if is_here else maths.VECTOR_FUNCTIONS)[name](x)

@@ -13,7 +13,9 @@ from .ir import BINARY_OPERATIONS, UINT64, Function, Operand, fma, intrinsic, se
 
 Result = Operand | tuple[Operand, ...]
 
-_VECTOR_FUNCTIONS = maths.VECTOR_FUNCTIONS | special.VECTOR_FUNCTIONS
+_VECTOR_FUNCTIONS = special.VECTOR_FUNCTIONS | {
+    name: functools.partial(avx512.quickest, name) for name in maths.VECTOR_FUNCTIONS
+}
 _INTRINSICS = ("sqrt", "fabs", "copysign", "floor", "ceil", "trunc", "rint")
 
 
@@ -85,8 +87,7 @@ def emit(op: str, operands: list[Operand], dtype: np.dtype, width: int) -> Resul
     if op == "philox":
         return _philox(operands, width)
     if op in _VECTOR_FUNCTIONS:
-        quicker = avx512.VECTOR_FUNCTIONS if operands[0].function.module.has_avx512 else {}
-        return (_VECTOR_FUNCTIONS | quicker)[op](*(operand.widen(width) for operand in operands))
+        return _VECTOR_FUNCTIONS[op](operands[0].widen(width))
     return maths.per_lane(ops.C_FUNCTIONS[op], *operands)
 
 

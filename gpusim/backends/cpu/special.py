@@ -10,11 +10,13 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from ...trace.graph import FLOAT64
-from . import maths, polynomials
+from . import avx512, maths, polynomials
 from .ir import Operand, fma, intrinsic, select
 
 # Many more points than terms, so that SciPy's rounding averages out.
 _FITTED_POINTS = 400
+
+_exp, _log = (functools.partial(avx512.quickest, name) for name in ("exp", "log"))
 
 
 @functools.cache
@@ -51,7 +53,7 @@ def _positive_erfcx(x: Operand) -> Operand:
 
 def erfcx(x: Operand) -> Operand:
     positive = _positive_erfcx(abs(x))
-    return select(x < 0.0, 2.0 * maths.exp(x * x) - positive, positive)
+    return select(x < 0.0, 2.0 * _exp(x * x) - positive, positive)
 
 
 def _erf_shape(square: np.ndarray) -> np.ndarray:
@@ -59,7 +61,7 @@ def _erf_shape(square: np.ndarray) -> np.ndarray:
 
 
 def erf(x: Operand) -> Operand:
-    far = intrinsic("copysign", 1.0 - _positive_erfcx(abs(x)) * maths.exp(-(x * x)), x)
+    far = intrinsic("copysign", 1.0 - _positive_erfcx(abs(x)) * _exp(-(x * x)), x)
     return select(abs(x) < 1.0, x * _fitted(_erf_shape, x * x, 0, 1, 12), far)
 
 
@@ -79,11 +81,9 @@ def _tail_quantile_shape(log_depth: np.ndarray) -> np.ndarray:
 def ndtri(p: Operand) -> Operand:
     """The middle is in the variable of Giles (2011), "Approximating the erfinv function"."""
     nearer = select(p < 0.5, p, 1.0 - p)
-    w, depth = -maths.log(4.0 * p * (1.0 - p)), -maths.log(nearer)
+    w, depth = -_log(4.0 * p * (1.0 - p)), -_log(nearer)
     central = (2.0 * p - 1.0) * _fitted(_central_quantile_shape, w, 0, 6, 24)
-    tail = intrinsic("sqrt", depth) * _fitted(
-        _tail_quantile_shape, maths.log(depth), 1.99, 6.62, 22
-    )
+    tail = intrinsic("sqrt", depth) * _fitted(_tail_quantile_shape, _log(depth), 1.99, 6.62, 22)
     return select(
         w < 6.0, central, intrinsic("copysign", select(depth < math.inf, tail, depth), p - 0.5)
     )
@@ -112,7 +112,7 @@ def gammaln(x: Operand) -> Operand:
     for k in range(2, 8):
         product = select(whole > float(k), product * (u + float(k)), product)
     is_small = z < 8.0
-    logarithm = maths.log(select(is_small, product, z))
+    logarithm = _log(select(is_small, product, z))
     small = fma(
         u, _fitted(_gammaln_shape, u, -0.5, 0.5, 20), select(whole < 1.5, -logarithm, logarithm)
     )
@@ -124,7 +124,7 @@ def gammaln(x: Operand) -> Operand:
     )
     positive = select(is_small, small, fma(z - 0.5, logarithm - 1.0, series))
     sine, _ = maths.sincospi(u)
-    reflected = math.log(math.pi) - maths.log(abs(sine)) - maths.log(z) - positive
+    reflected = math.log(math.pi) - _log(abs(sine)) - _log(z) - positive
     return select(z.equals(math.inf), x, select(x < 0.0, reflected, positive))
 
 
