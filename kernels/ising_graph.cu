@@ -16,7 +16,7 @@ extern "C" __global__ void __launch_bounds__(GPUSIM_ISING_THREADS, 1) run_lanes(
 #pragma unroll
             for (int k = 0; k < 20; ++k) key[k] = launch.key[k];
             GPUSIM_UPDATE_SITES(
-                task, key, (signed char*)launch.spins + share.start,
+                task, key, (i8*)launch.spins + share.start,
                 (f64*)launch.chances + share.rung, (i64*)launch.tables[1], (i32*)launch.tables[2],
                 (i64*)launch.tables[3], (f64*)launch.tables[4], (i64*)sums);
         });

@@ -1,5 +1,6 @@
 // Types and scalar operations with NumPy's meaning. NVRTC has no standard headers to include.
 
+typedef signed char i8;
 typedef int i32;
 typedef long long i64;
 typedef unsigned int u32;

@@ -223,7 +223,7 @@ def test_the_packed_kernel_compiles_to_arm_vectors():
         machine = arm.machine()
     except RuntimeError:
         pytest.skip("this build of llvmlite cannot target ARM")
-    source = cpu_packed.packed_kernel(6, "metropolis", arm.width).source()
+    source = cpu_packed.packed_kernel(6, "metropolis", arm).source()
     assembly = machine.emit_assembly(jit.optimized(source, machine))
     assert re.search(r"umull2?\s+v", assembly)
     assert re.search(r"cnt\s+v", assembly)

@@ -94,6 +94,11 @@ def render(routine: Routine) -> str:
     return "\n".join([before, *_Renderer(routine).render(), after])
 
 
+def declaration(function: DeviceFunction) -> str:
+    pointers = ", ".join(f"{_type(dtype)}*" for dtype in function.pointer_types)
+    return f'extern "C" __device__ int {function.symbol}({pointers});\n'
+
+
 def _type(dtype: np.dtype) -> str:
     return "bool" if dtype == BOOL else f"{dtype.kind}{8 * dtype.itemsize}"
 
@@ -138,9 +143,7 @@ class _Renderer:
         small, bulk = split_arguments(self._routine)
         self._declare_arguments("Small", "small.", small)
         self._declare_arguments("Bulk", "bulk->", bulk)
-        for symbol, dtypes, _ in device_functions(self._routine):
-            pointers = ", ".join(f"{_type(dtype)}*" for dtype in dtypes)
-            self._lines.append(f'extern "C" __device__ int {symbol}({pointers});\n')
+        self._lines += map(declaration, device_functions(self._routine))
         arrays = self._routine.arrays.items()
         self._lines += [
             "struct Arrays {",

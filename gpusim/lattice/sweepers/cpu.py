@@ -29,7 +29,7 @@ class CpuSweeper(CompiledSweeper):
     def _prepare(self) -> None:
         storage, self._threads = self._storage, thread_count()
         self._code = self._backend.load(
-            packed_kernel(storage.neighbours, self._method, self._tile)
+            packed_kernel(storage.neighbours, self._method, self._backend.target)
             if isinstance(storage, Packing)
             else graph_kernel()
         )

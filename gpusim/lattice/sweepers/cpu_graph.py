@@ -24,7 +24,7 @@ def graph_kernel() -> HandWritten:
 
 
 def _caller() -> str:
-    frame = Frame(1, 0)
+    frame = Frame(1)
     function = frame.function
     low, high = (
         function.load(function.offset(frame.table(0), "i64", frame.colour + end), INT64)

@@ -1,9 +1,10 @@
 """Vector operations that no traced kernel needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Any
 
-from ...backends.cpu.ir import UINT64, Operand, intrinsic, type_name, type_suffix
-from ...backends.philox import MULTIPLIERS
+from ...backends.cpu.ir import UINT64, Operand, intrinsic, same_width, type_name, type_suffix
+from ...backends.philox import MULTIPLIERS, ROUNDS
 from ...trace.graph import INT64, UINT32
 
 
@@ -20,11 +21,26 @@ def count_true(mask: Operand) -> Operand:
     return intrinsic("ctpop", mask.function.value(f"zext i{mask.width} {bits} to i64", INT64))
 
 
+def bitwise(rule: Callable[..., Any], a: Operand, b: Operand, c: Operand) -> Operand:
+    """`rule(a, b, c)`. AVX-512 has one instruction for any such rule, which LLVM often misses."""
+    if not a.function.module.has_avx512:
+        return rule(a, b, c)
+    operands, table = same_width(a, b, c), rule(0xF0, 0xCC, 0xAA) & 0xFF
+    like = operands[0]
+    passed, types = [*(each.name for each in operands), str(table)], [*[like.type] * 3, "i32"]
+    found = a.function.call("llvm.x86.avx512.pternlog.d.512", like.type, passed, types)
+    return Operand(a.function, found, like.dtype, like.width)
+
+
 def _widened(word: Operand) -> Operand:
-    """In 64 bits, with the even lanes first and the odd ones after."""
-    if word.width == 1:
-        return word.astype(UINT64)
-    return word.shuffled([*range(0, word.width, 2), *range(1, word.width, 2)]).astype(UINT64)
+    """In the low halves of 64 bits, with the even lanes first and the odd ones after."""
+    lanes = range(word.width)
+    return _joined(word.shuffled([*lanes, *(lane ^ 1 for lane in lanes)]))
+
+
+def _joined(halves: Operand) -> Operand:
+    width = halves.width // 2
+    return halves.function.value(f"bitcast {halves} to {type_name(UINT64, width)}", UINT64, width)
 
 
 def _halves(wide: Operand) -> Operand:
@@ -40,8 +56,7 @@ def _narrowed(wide: Operand, half: int) -> Operand:
 
 def _high(product: Operand) -> Operand:
     """A shuffle can use a port that the multiplications leave free, and a shift cannot."""
-    swapped = _halves(product).shuffled(half ^ 1 for half in range(2 * product.width))
-    return product.function.value(f"bitcast {swapped} to {product.type}", UINT64, product.width)
+    return _joined(_halves(product).shuffled(half ^ 1 for half in range(2 * product.width)))
 
 
 def _product(word: Operand, which: int) -> Operand:
@@ -49,33 +64,62 @@ def _product(word: Operand, which: int) -> Operand:
 
 
 class Philox:
-    """The blocks of some streams at one step.
+    """The blocks of some streams at one step. `key` points to the round keys.
 
     Half of the first three rounds does not depend on the slot, and is done once, where this is
     made. Words are held in 64 bits, with stale upper halves.
     """
 
-    def __init__(self, stream: Operand, step: Operand, keys: Sequence[Operand]) -> None:
-        k = [key.astype(UINT64) for key in keys]
-        step, width = step.astype(UINT64), stream.width
+    def __init__(self, stream: Operand, step: Operand, key: str) -> None:
+        self._function, self._key, self._width = stream.function, key, stream.width
+        k = [self._word(key, number).astype(UINT64) for number in range(6)]
+        step = step.astype(UINT64)
         first, second = _product(_widened(stream), 0), _product(step, 1)
         third = _product(first >> 32 ^ (step >> 32 << 16 ^ k[1]), 1)
         fourth = _product(third >> 32 ^ (second ^ k[2]), 0)
         self._fixed = (second >> 32 ^ k[0], first ^ k[3], third ^ k[4], fourth >> 32 ^ k[5], fourth)
-        self._keys = [key.widen(width) for key in (*k[6:-2], *keys[-2:])]
+
+    def _word(self, words: str, number: int) -> Operand:
+        return self._function.load(self._function.offset(words, "i32", number), UINT32)
+
+    def _shared(self, words: str, number: int) -> Operand:
+        """A load can put a word in both halves of each lane, with no arithmetic."""
+        return _joined(self._word(words, number).widen(2 * self._width))
+
+    def prepare(self, slots: Operand, place: str) -> None:
+        """Store the second round's product for each slot, which is the same in every stream."""
+        self._function.store(_product(slots.astype(UINT64) ^ self._fixed[0], 0), place)
+
+    def prepared_blocks(self, place: str, count: int) -> list[Operand]:
+        """The words of so many slots in turn, from the products at `place`."""
+        halves = [self._shared(place, number) for number in range(2 * count)]
+        return self._finished(list(zip(halves[::2], halves[1::2], strict=True)))
 
     def block(self, slot: Operand) -> list[Operand]:
-        fixed, (*keys, last0, last1) = self._fixed, self._keys
-        first = _product(_widened(slot) ^ fixed[0], 0)
-        second = _product(first >> 32 ^ fixed[1], 1)
-        c0, c1, c2, c3 = _high(second) ^ fixed[2], second, first ^ fixed[3], fixed[4]
-        for k0, k1 in zip(keys[::2], keys[1::2], strict=True):
-            first, second = _product(c0, 0), _product(c2, 1)
-            c0, c1, c2, c3 = _high(second) ^ (c1 ^ k0), second, _high(first) ^ (c3 ^ k1), first
-        first, second = _product(c0, 0), _product(c2, 1)
+        """With a slot for each stream."""
+        product = _product(_widened(slot) ^ self._fixed[0], 0)
+        return self._finished([(product, product >> 32)])
+
+    def _finished(self, halves: list[tuple[Operand, Operand]]) -> list[Operand]:
+        """The blocks go through each round together, so that one fills another's waits."""
+        fixed = self._fixed
+        seconds = [_product(high ^ fixed[1], 1) for _, high in halves]
+        states = [
+            (_high(second) ^ fixed[2], second, low ^ fixed[3], fixed[4])
+            for (low, _), second in zip(halves, seconds, strict=True)
+        ]
+        for number in range(3, ROUNDS):
+            products = [(_product(c0, 0), c1, _product(c2, 1), c3) for c0, c1, c2, c3 in states]
+            if number < ROUNDS - 1:
+                k0, k1 = (self._shared(self._key, 2 * number + k) for k in range(2))
+                states = [
+                    (_high(second) ^ (c1 ^ k0), second, _high(first) ^ (c3 ^ k1), first)
+                    for first, c1, second, c3 in products
+                ]
+        k0, k1 = (self._word(self._key, 2 * ROUNDS - k) for k in (2, 1))
         return [
-            _narrowed(second, 1) ^ _narrowed(c1, 0) ^ last0,
-            _narrowed(second, 0),
-            _narrowed(first, 1) ^ _narrowed(c3, 0) ^ last1,
-            _narrowed(first, 0),
+            word
+            for first, c1, second, c3 in products
+            for product, before, key in ((second, c1, k0), (first, c3, k1))
+            for word in (_narrowed(product, 1) ^ _narrowed(before, 0) ^ key, _narrowed(product, 0))
         ]

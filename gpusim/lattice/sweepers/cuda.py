@@ -5,7 +5,7 @@ import inspect
 import numpy as np
 
 from ...backends.cuda.backend import as_struct
-from ...backends.cuda.render import kernel_file
+from ...backends.cuda.render import declaration, kernel_file
 from ...backends.handwritten import HandWritten, OwnEntry
 from ...backends.protocol import LaneArray
 from .. import sites
@@ -17,7 +17,6 @@ _WARP, _MOST_THREADS = 32, 512
 _FEW_CELLS = 8
 # The work that one block may do in one launch, which a display's watchdog would otherwise end.
 _MOST_SERIAL_WORK = 2**23
-_C_TYPES = {"i1": "signed char", "i4": "i32", "i8": "i64", "u4": "u32", "f8": "f64"}
 
 
 def packed_kernel(neighbours: int, method: str) -> HandWritten:
@@ -58,11 +57,7 @@ class CudaSweeper(CompiledSweeper):
     def _graph_kernel(self) -> HandWritten:
         entry = OwnEntry(sites.build, sites.POINTER_TYPES, inspect.getsource(sites))
         function = self._backend.device_function(entry)
-        pointers = ", ".join(f"{_C_TYPES[dtype.str[1:]]}*" for dtype in sites.POINTER_TYPES)
-        lines = [
-            f'extern "C" __device__ int {function.symbol}({pointers});',
-            f"#define GPUSIM_UPDATE_SITES {function.symbol}",
-        ]
+        lines = [declaration(function), f"#define GPUSIM_UPDATE_SITES {function.symbol}"]
         source = "\n".join([*lines, kernel_file("ising.cuh"), kernel_file("ising_graph.cu")])
         return HandWritten("ising_graph", source, lambda: source, [function])
 
