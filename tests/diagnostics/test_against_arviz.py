@@ -75,6 +75,14 @@ def test_more_chains_than_draws_go_to_arviz_without_a_warning(arviz):
     assert dict(data["posterior"].sizes) == {"chain": 50, "draw": 6, "x_dim_0": 3}
 
 
+def test_the_axes_keep_their_names_whatever_the_users_settings(arviz):
+    if arviz.__version__.startswith("0."):
+        pytest.skip("ArviZ lets users name the axes from version 1")
+    with arviz.rc_context({"data.sample_dims": ["sample"]}):
+        data = to_arviz({"x": ar1(0.5, 4, 6, 3)}, {})
+    assert dict(data["posterior"].sizes) == {"chain": 4, "draw": 6, "x_dim_0": 3}
+
+
 def test_what_cannot_go_to_arviz_is_refused(monkeypatch):
     with pytest.raises(ValueError, match="larger keep"):
         to_arviz({"x": np.empty((0, 10))}, {})
