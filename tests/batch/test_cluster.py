@@ -6,6 +6,7 @@ import importlib
 import math
 import os
 import signal
+import sys
 import warnings
 
 import distributed
@@ -269,6 +270,13 @@ def test_bad_clients_and_workers(client, monkeypatch):
     monkeypatch.setattr(sharing, "build", lambda: "another")
     with pytest.raises(ValueError, match="another build of gpusim"):
         call(client=client)
+
+
+def test_without_dask_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ImportError, match="`dask` extra") as raised:
+        CASES["expectation"].call(client="gpus")
+    assert isinstance(raised.value, ValueError)
 
 
 def test_each_gpu_gets_a_worker_that_sees_it_alone(cuda_on_host, monkeypatch):

@@ -14,11 +14,17 @@ _LOOPBACK = "127.0.0.1"
 _kept: dict[str, tuple[Any, ExitStack]] = {}
 
 
+class MissingDask(ImportError, ValueError):
+    """An `ImportError` as for the other extras, and a `ValueError` for callers that catch that."""
+
+
 def _distributed() -> Any:
     try:
         import distributed
     except ImportError as error:
-        raise ValueError("client needs Dask; install gpusim's dask extra") from error
+        raise MissingDask(
+            "client needs Dask; install gpusim with its `dask` extra, or `pip install distributed`"
+        ) from error
     return distributed
 
 
