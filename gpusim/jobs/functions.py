@@ -12,7 +12,7 @@ from ..engine.text import listing
 from ..engine.unpacking import Part
 from .data import ArrayFile, Table
 from .sources import names_data, names_python
-from .spelling import folded, suggestion
+from .spelling import folded, places_of, suggestion
 from .values import Values
 
 
@@ -88,7 +88,7 @@ def _data_files(
 def _columns(files: list[Table | ArrayFile], wanted: list[str], label: str) -> dict[str, Any]:
     found: dict[str, np.ndarray] = {}
     for file in files:
-        names = [name for name in wanted if folded(name) in map(folded, file.names)]
+        names = [name for name in wanted if places_of(name, file.names)]
         # Of parameters t and T, only one can be the column of that letter.
         names = [
             n for n in names if n in file.names or list(map(folded, names)).count(folded(n)) == 1

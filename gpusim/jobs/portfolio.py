@@ -11,8 +11,8 @@ from ..engine import checks
 from ..engine.text import listing
 from .data import ArrayFile, Table
 from .sources import names_data, names_python
-from .spelling import check_keys, folded
-from .values import Values, column_names
+from .spelling import check_keys, folded, places_of
+from .values import Values, columns_of
 
 # The headers that are taken for each key that a job leaves out.
 _HEADERS = {
@@ -62,8 +62,7 @@ def _part(values: Values, file: Table | ArrayFile | None, key: str, value: Any) 
         return values.of(f"portfolio.{key}", key, value)
     if file is None:
         raise ValueError(f"portfolio.{key} names a column, so portfolio needs a file")
-    columns = [file.column(name) for name in column_names(f"portfolio.{key}", value)]
-    return columns[0] if isinstance(value, str) else np.column_stack(columns)
+    return columns_of(file, f"portfolio.{key}", value)
 
 
 def _usual_parts(file: Table | ArrayFile, table: Mapping[str, Any]) -> dict[str, Any]:
@@ -72,16 +71,14 @@ def _usual_parts(file: Table | ArrayFile, table: Mapping[str, Any]) -> dict[str,
         chosen |= rivals
     found = {}
     for key in (key for key in _HEADERS if key not in chosen):
-        names = [name for name in file.names if folded(name) in map(folded, _HEADERS[key])]
+        names = [name for name in file.names if places_of(name, _HEADERS[key])]
         numbered = _numbered_loadings(file) if key == "loadings" else []
         if len(names) + bool(numbered) > 1:
             raise ValueError(
                 f"{file.path} has {listing(names + numbered)}; choose with portfolio.{key}"
             )
-        if names:
-            found[key] = file.column(names[0])
-        elif numbered:
-            found[key] = np.column_stack([file.column(name) for name in numbered])
+        if names or numbered:
+            found[key] = columns_of(file, f"portfolio.{key}", numbered or names[0])
     # Leaving out a column that was meant to count would give a wrong answer and no sign of it.
     for key, word in (("lgd", "lgd"), ("lgd", "recovery"), ("loadings", "loading")):
         used = {*map(folded, _HEADERS[key]), *map(folded, _numbered_loadings(file))}

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from ..engine.text import listing
 
@@ -14,6 +14,12 @@ _MOST_CHOICES = 24
 def folded(name: str) -> str:
     """Letter case, and the spaces or marks between words, do not tell names apart."""
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def places_of(name: str, known: Sequence[str]) -> list[int]:
+    """Where it stands letter for letter, or else wherever it stands once folded."""
+    alike = [at for at, each in enumerate(known) if folded(each) == folded(name)]
+    return [at for at in alike if known[at] == name] or alike
 
 
 def suggestion(name: str, known: Collection[str], synonyms: Mapping[str, str] | None = None) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..engine import checks
 from . import objects
+from .data import ArrayFile, Table
 from .document import is_range, spaced
 from .sources import Sources, names_data, names_python
 
@@ -69,8 +70,7 @@ class Values:
         file = self.sources.data(where, given, names, ("column", "columns"))
         if chosen is None:
             return file.whole()
-        columns = [file.column(name) for name in names]
-        return columns[0] if isinstance(chosen, str) else np.column_stack(columns)
+        return columns_of(file, where, chosen)
 
     def _list(self, where: str, key: str, items: list[Any]) -> list[Any]:
         found: list[Any] = []
@@ -123,6 +123,12 @@ def column_names(where: str, chosen: Any) -> list[str]:
     if not names or not all(isinstance(name, str) for name in names):
         raise TypeError(f"{where} must choose columns by their names in the header, not {chosen!r}")
     return names
+
+
+def columns_of(file: Table | ArrayFile, where: str, chosen: Any) -> np.ndarray:
+    """A vector for one name, and a matrix for a list of them."""
+    columns = [file.column(name) for name in column_names(where, chosen)]
+    return columns[0] if isinstance(chosen, str) else np.column_stack(columns)
 
 
 def _is_distribution(value: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...engine import checks
 from ...engine.text import listing
-from ..spelling import folded, suggestion
+from ..spelling import places_of, suggestion
 from .files import check_size
 
 MOST_BYTES = 4 * 10**9
@@ -38,10 +38,9 @@ class ArrayFile:
         self.names = list(self._sizes)
 
     def column(self, name: str) -> np.ndarray:
-        alike = [each for each in self.names if folded(each) == folded(name)]
-        if name not in alike and len(alike) != 1:
+        if len(places := places_of(name, self.names)) != 1:
             raise ValueError(f"{self.path} has no array {name!r}; {suggestion(name, self.names)}")
-        name = name if name in alike else alike[0]
+        name = self.names[places[0]]
         if name not in self._columns:
             self._columns[name] = self._checked(self._read(name), f"{self.path}[{name!r}]")
         return self._columns[name]

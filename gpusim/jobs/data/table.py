@@ -11,7 +11,7 @@ import numpy as np
 
 from ...engine import checks
 from ...engine.text import listing
-from ..spelling import folded, suggestion
+from ..spelling import places_of, suggestion
 from . import numbers
 from .files import check_size, table_text
 from .layout import DELIMITERS, Layout, Row, filled_width, find_layout, is_comment, rows_of
@@ -65,9 +65,7 @@ class Table:
     def column(self, name: str) -> np.ndarray:
         if not self._header:
             raise ValueError(f"{self.path} has no header above its numbers, so no column {name!r}")
-        places = [at for at, each in enumerate(self._header) if folded(each) == folded(name)]
-        if len(places) > 1:
-            places = [at for at in places if self._header[at] == name] or places
+        places = places_of(name, self._header)
         if not places:
             hint = suggestion(name, self.names)
             raise ValueError(f"{self.path} has no column {name!r}; {hint}")
