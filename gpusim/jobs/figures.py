@@ -1,7 +1,7 @@
 """Any result as rows of numbers, which the table, the JSON and the CSV all show."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,15 @@ from ..paths import PathEstimate
 from ..samplers.run import Run
 from ..samplers.space import labels_of
 from ..tails.probability import TailEstimate
-from ..tails.quantiles import QuantileEstimate
 from ..tempering import TemperedRun
+
+_AT_LEVELS = ("quantile", "value_at_risk", "expected_shortfall")
+_MEANINGS_OF_AT = {
+    "tail_probability": "threshold",
+    "ising": "beta",
+    "loss_distribution": "loss",
+    **dict.fromkeys(_AT_LEVELS, "q"),
+}
 
 
 class Figure(NamedTuple):
@@ -34,18 +41,12 @@ class Figure(NamedTuple):
     rhat: float | None = None
 
 
-def meaning_of_at(result: Any) -> str:
-    names = {
-        TailEstimate: "threshold",
-        QuantileEstimate: "q",
-        IsingRun: "beta",
-        LossDistribution: "loss",
-    }
-    return names.get(type(result), "at")
+def meaning_of_at(call: str) -> str:
+    return _MEANINGS_OF_AT.get(call.rpartition(".")[2], "at")
 
 
-def figures_of(result: Any, call: str) -> Iterator[Figure]:
-    """`call` is the name of the call that gave the result."""
+def figures_of(result: Any, call: str, arguments: Collection[str]) -> Iterator[Figure]:
+    """The names of the call and its arguments say what an unfinished, plain `Estimate` is of."""
     if isinstance(result, Run):
         yield from _of_chains(result)
     elif isinstance(result, IsingRun):
@@ -56,7 +57,7 @@ def figures_of(result: Any, call: str) -> Iterator[Figure]:
     elif isinstance(result, TailEstimate):
         yield from _of_tail(result)
     elif isinstance(result, Estimate):
-        yield from _of(_quantity(call), result, getattr(result, "q", result._at))
+        yield from _of(_quantity(call, arguments), result, getattr(result, "q", result._at))
         if (
             isinstance(result, PathEstimate)
             and result.bias is not None
@@ -65,11 +66,11 @@ def figures_of(result: Any, call: str) -> Iterator[Figure]:
             yield from _of("time_step_bias", result.bias)
 
 
-def _quantity(call: str) -> str:
+def _quantity(call: str, arguments: Collection[str]) -> str:
     name = call.rpartition(".")[2]
-    if name in ("quantile", "value_at_risk", "expected_shortfall"):
-        return name
-    return {"integrate": "integral", "tail_probability": "probability"}.get(name, "mean")
+    if name == "tail_probability":
+        return "probability_below" if "below" in arguments else "probability_above"
+    return name if name in _AT_LEVELS else "integral" if name == "integrate" else "mean"
 
 
 def _of(name: str, estimate: Estimate, at: Any = None) -> Iterator[Figure]:

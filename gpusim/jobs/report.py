@@ -5,7 +5,7 @@ import io
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -33,12 +33,12 @@ class Report(NamedTuple):
     backend: str | None
 
     @classmethod
-    def of(cls, case: Case, call: str) -> "Report":
+    def of(cls, case: Case, call: str, arguments: Collection[str]) -> "Report":
         result = case.result
         return cls(
             case._replace(result=None),
-            list(figures_of(result, call)),
-            meaning_of_at(result),
+            list(figures_of(result, call, arguments)),
+            meaning_of_at(call),
             getattr(result, "seed", None),
             getattr(result, "backend", None),
         )
@@ -46,7 +46,10 @@ class Report(NamedTuple):
 
 def stored_report(checkpoint: Path, entry: Entry) -> Report:
     case = stored_case(checkpoint, entry)
-    return Report.of(case, "" if case.result is None else storage.status(checkpoint).call)
+    if case.result is None:
+        return Report.of(case, "", ())
+    status = storage.status(checkpoint)
+    return Report.of(case, status.call, status.arguments)
 
 
 def as_json(reports: Sequence[Report]) -> dict[str, Any]:

@@ -92,11 +92,10 @@ class Runner:
         return stored_report(checkpoint_of(self.plan.folder, entry.number), entry)
 
     def _run_case(self, entry: Entry, client: Any, progress: bool | None) -> Report:
-        result, name = None, ""
+        result = None
         with _collecting_warnings() as raised:
             try:
                 call = self.plan.call(entry)
-                name = call.kind.call.__name__
                 _keep_sample_paths(self.plan.at_home(call), entry)
                 result = call(client=client, progress=progress)
             except (Exception, SystemExit) as error:  # One case's fault must not end the rest.
@@ -106,7 +105,8 @@ class Runner:
             return self._stored_report(entry)
         entry.warnings = [each for each in dict.fromkeys(raised) if each not in result.warnings]
         entry.outdated = False
-        return Report.of(case_with(entry, result), name)
+        given = [name for name, value in call.arguments.items() if value is not None]
+        return Report.of(case_with(entry, result), call.kind.call.__name__, given)
 
     def _save(self) -> None:
         start, folder = time.monotonic(), self.plan.folder

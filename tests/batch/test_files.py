@@ -182,7 +182,7 @@ def test_a_run_can_be_read_and_not_joined_while_it_goes_on(name, path, meter, un
     assert (state.is_running, state.is_finished, so_far.interrupted) == (True, False, True)
     assert "has not finished" in so_far.warnings[0]
     assert_within_error(estimate(so_far), exact, at_most=5 * estimate(wanted).stderr)
-    assert status(path)[1:] == (True, False)
+    assert status(path)[1:3] == (True, False)
 
 
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")

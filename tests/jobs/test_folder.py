@@ -13,6 +13,7 @@ import pytest
 
 import gpusim as gs
 from gpusim.engine.storage import locked
+from gpusim.engine.storage.checkpoint import Checkpoint
 from gpusim.plots.figure import LooseFigure
 
 UNSEEDED = 'kind = "expectation"\nfunction = "model.py:scaled"\ninputs = "norm"\nn = 65536\n'
@@ -251,3 +252,24 @@ def test_a_sweep_over_words_is_drawn_with_its_unconverged_cases_ringed(desk, dra
     assert [label.get_text() for label in panel.get_xticklabels()] == ["plain", "sobol"]
     assert panel.lines[0].get_ydata().tolist() == ran.column("value")
     assert (panel.lines[1].get_label(), panel.lines[1].get_xdata().tolist()) == ("unconverged", [0])
+
+
+@pytest.mark.parametrize("side", ["above", "below"])
+def test_an_unfinished_tail_is_labelled_as_a_finished_one(desk, side, monkeypatch):
+    job = JOB.replace("expectation", "tail") + f'method = "plain"\n{side} = [0, 1]\n'
+    job = job.replace("65536", "1e6") + "rtol = 1e-6"
+    save, left_by_a_crash = Checkpoint.save, desk.folder / "unfinished.npz"
+
+    def keeping_a_copy(checkpoint, update, is_finished=False):
+        if is_finished:
+            shutil.copy(checkpoint.path, left_by_a_crash)
+        save(checkpoint, update, is_finished=is_finished)
+
+    monkeypatch.setattr(Checkpoint, "save", keeping_a_copy)
+    monkeypatch.setenv("GPUSIM_CHECKPOINT_SECONDS", "0")
+    finished = desk.run(job, code=3)
+    so_far = desk.command("summary", left_by_a_crash, "--json")
+    assert type(gs.load(left_by_a_crash)) is gs.Estimate
+    assert so_far.column("quantity") == finished.column("quantity") == [f"probability_{side}"] * 2
+    assert so_far.column("at") == [0, 1]
+    assert "threshold" in desk.command("summary", left_by_a_crash).out

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from ..history import History
 from . import archive
 from .files import is_locked, resolved
+from .identity import WITHIN
 
 UNFINISHED = "this run has not finished, so these are its figures so far"
 
@@ -15,12 +16,16 @@ class Status(NamedTuple):
     call: str
     is_finished: bool
     is_running: bool
+    # The names of the arguments that decide its result, less those left at their defaults.
+    arguments: frozenset[str]
 
 
 def status(path: str | os.PathLike) -> Status:
     is_running = is_locked(resolved(path))
     with archive.reading(resolved(path)) as found:
-        return Status(found.manifest["call"], found.manifest["finished"], is_running)
+        manifest = found.manifest
+        arguments = frozenset(place.partition(WITHIN)[0] for place in manifest["identity"])
+        return Status(manifest["call"], manifest["finished"], is_running, arguments)
 
 
 def load(path: str | os.PathLike) -> Any:
