@@ -1,10 +1,25 @@
 import json
+import pkgutil
+import signal
+import subprocess
+import tomllib
 
 import pytest
 
 from gpusim import backends
 from gpusim.backends.numpy import operations
 from gpusim.cli import main
+
+from .support import ROOT, python_command
+
+INTERRUPTED_START = """
+import pkgutil, signal
+def interrupt(event, arguments):
+    if event == "import" and arguments[0] == "numpy":
+        signal.raise_signal(signal.SIGINT)
+sys.addaudithook(interrupt)
+pkgutil.resolve_name({entry!r})()
+"""
 
 
 def test_info_says_why_a_back_end_is_unavailable(capsys, monkeypatch):
@@ -50,3 +65,19 @@ def test_bench_reports_the_work_that_it_did(capsys, monkeypatch):
     assert main(["bench", "--seconds", "1e-6"]) == 0
     assert "M updates/s" in capsys.readouterr().out
     assert main(["bench", "--backend", "cuda"]) == 2
+
+
+def installed_entry():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    return settings["project"]["scripts"]["gpusim"]
+
+
+def test_ctrl_c_while_the_command_loads_shows_no_traceback():
+    command = python_command(INTERRUPTED_START.format(entry=installed_entry()))
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (-signal.SIGINT, "")
+
+
+def test_once_it_has_loaded_ctrl_c_is_pythons_again(monkeypatch):
+    monkeypatch.setattr("gpusim.cli.main", lambda: signal.getsignal(signal.SIGINT))
+    assert pkgutil.resolve_name(installed_entry())() is signal.default_int_handler
