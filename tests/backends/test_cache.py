@@ -59,10 +59,10 @@ def test_concurrent_processes_share_one_folder(tmp_path):
     environment = os.environ | {"GPUSIM_CACHE": str(tmp_path / "new")}
     jobs = [
         subprocess.Popen(python_command(JOB), env=environment, stdout=subprocess.PIPE)
-        for _ in range(4)
+        for _ in range(6)
     ]
     values = {job.communicate()[0].split()[0].decode() for job in jobs}
-    assert [job.returncode for job in jobs] == [0] * 4
+    assert [job.returncode for job in jobs] == [0] * 6
     assert run_job(tmp_path / "new") == (*values, 0)
     assert not list(tmp_path.glob("*/*.part"))
 

@@ -129,8 +129,9 @@ def test_a_larger_budget_gives_the_bits_of_asking_at_first(
     call, total = CASES[name].call, whole_work(name, meter)
     call(seed=1, checkpoint=path, **first)
     meter.stop_after(np.inf)
-    assert_same_bits(call(checkpoint=path, **then), uninterrupted(name))
+    found = call(checkpoint=path, **then)
     assert meter.work < 0.7 * total
+    assert_same_bits(found, uninterrupted(name))
 
 
 @pytest.mark.parametrize(("name", "draws"), [("mcmc", 300), ("tempering", 500)])
