@@ -3,13 +3,20 @@
 import math
 import numbers
 import os
-import reprlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..trace.tracer import as_tracer, holds_tracer
+
+_LONGEST_SHOWN = 80
+
+
+def _shown(value: Any) -> str:
+    """A whole table, given in the wrong place, would bury the message."""
+    text = repr(value)
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}..."
 
 
 def _is_number(value: Any) -> bool:
@@ -19,46 +26,46 @@ def _is_number(value: Any) -> bool:
 def count(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
     """A whole number, which may be written as a float such as 1e9."""
     if not _is_number(value):
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
+        raise TypeError(f"{name} must be a whole number, not {_shown(value)}")
     if not least <= value <= most or value != math.floor(value):
         bound = f"at most {most:,}" if most < value else f"at least {least:,}"
-        raise ValueError(f"{name} must be a whole number, {bound}, not {value!r}")
+        raise ValueError(f"{name} must be a whole number, {bound}, not {_shown(value)}")
     return math.floor(value)
 
 
 def positive(name: str, value: Any) -> float:
     if not _is_number(value):
-        raise TypeError(f"{name} must be a number, not {value!r}")
+        raise TypeError(f"{name} must be a number, not {_shown(value)}")
     if not 0 < float(value) < math.inf:
-        raise ValueError(f"{name} must be positive and finite, not {value!r}")
+        raise ValueError(f"{name} must be positive and finite, not {_shown(value)}")
     return float(value)
 
 
 def fraction(name: str, value: Any, example: float) -> float:
     """Strictly between 0 and 1."""
     if not _is_number(value):
-        raise TypeError(f"{name} must be a number, not {value!r}")
+        raise TypeError(f"{name} must be a number, not {_shown(value)}")
     if not 0 < value < 1:
-        raise ValueError(f"{name} must lie between 0 and 1, such as {example}, not {value!r}")
+        raise ValueError(f"{name} must lie between 0 and 1, such as {example}, not {_shown(value)}")
     return float(value)
 
 
 def flag(name: str, value: Any) -> bool:
     """None passes for False."""
     if value is not None and not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}")
+        raise TypeError(f"{name} must be True or False, not {_shown(value)}")
     return bool(value)
 
 
 def optional_flag(name: str, value: Any) -> bool | None:
     if value is not None and not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True, False or None, not {value!r}")
+        raise TypeError(f"{name} must be True, False or None, not {_shown(value)}")
     return None if value is None else bool(value)
 
 
 def function(name: str, value: Any, of: str = "one point") -> Callable[..., Any]:
     if not callable(value):
-        raise TypeError(f"{name} must be a function of {of}, not {value!r}")
+        raise TypeError(f"{name} must be a function of {of}, not {_shown(value)}")
     return value
 
 
@@ -70,7 +77,9 @@ def further_arguments(args: Any) -> Sequence[Any]:
 
 def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, options))}, not {_shown(value)}"
+        )
     return value
 
 
@@ -109,7 +118,7 @@ def numeric_array(name: str, value: Any, if_ragged: str = "") -> np.ndarray:
         array = array.astype(float)
     if array.dtype.kind not in "biuf":
         raise TypeError(
-            f"{name} must be a real number or an array of real numbers, not {reprlib.repr(value)}"
+            f"{name} must be a real number or an array of real numbers, not {_shown(value)}"
         )
     return array
 

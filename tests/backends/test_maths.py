@@ -69,6 +69,14 @@ def test_functions_of_two_numbers(backend, dtype, names):
     assert_match(backend, names, np.concatenate([grid, pairs]))
 
 
+def test_powers_that_reach_far_from_one(backend, dtype):
+    """An error in the logarithm is multiplied by the logarithm of the result."""
+    rng = np.random.default_rng(0)
+    bases = np.exp(rng.normal(size=60_000) * np.repeat([1e-4, 0.05, 1, 15], 15_000))
+    exponents = rng.uniform(-1.05, 1.05, len(bases)) * np.log(np.finfo(dtype).max) / np.log(bases)
+    assert_match(backend, ["power"], np.column_stack([bases, exponents]).astype(dtype))
+
+
 def test_a_lane_does_not_depend_on_its_neighbours(backend):
     """One huge angle sends its whole vector down a slower path."""
     angles = np.linspace(0, 100, 64)

@@ -62,3 +62,9 @@ def test_numbers_in_unusual_forms():
         gs.sample(NORMAL, 10**400)
     with pytest.raises(ValueError, match="low must be one number"):
         gs.sampling.adaptive_rejection(lambda x: -x, 10, low=[0, 1])
+
+
+def test_a_huge_wrong_argument_does_not_bury_the_message():
+    with pytest.raises(TypeError, match="logp must be a function") as caught:
+        gs.mcmc(list(range(100_000)), 0.0)
+    assert len(str(caught.value)) < 200

@@ -8,7 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpusim as gs
+from gpusim import backends
 from gpusim.engine import blocks, pacing
+from gpusim.engine.mapping import evaluate
 
 DESIGN = np.random.default_rng(0).normal(size=(40, 3))
 
@@ -83,3 +85,13 @@ def test_blocks_tile_the_samples(samples):
     last, after = (blocks.block_at(blocks.blocks_for(samples) + step) for step in (-1, 0))
     assert last.first_index < samples <= after.first_index
     assert after.first_index - last.first_index == last.steps * blocks.BLOCK_LANES
+
+
+def test_a_long_matrix_product_does_not_depend_on_the_other_lanes():
+    rng = np.random.default_rng(0)
+    weights, points = rng.normal(size=(3, 9000)), rng.normal(size=(37, 9000, 2))
+    few, many = (
+        evaluate(backends.select("numpy"), lambda x: weights @ x, points[:lanes])
+        for lanes in (3, 37)
+    )
+    np.testing.assert_array_equal(few, many[:3])

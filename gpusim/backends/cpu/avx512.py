@@ -22,6 +22,7 @@ _USUAL_ROUNDING = ("i32", "4")
 # A mantissa between 1 and 2.
 _NAN_IF_NEGATIVE = 0b1000
 _CELL_BITS = 4
+_DIGITS = Context(prec=40)
 
 
 def _by_register(operands: Sequence[Operand], emit: Callable[..., Operand]) -> Operand:
@@ -85,7 +86,7 @@ class _Cells(NamedTuple):
 @functools.cache
 def _split_log(number: float, dtype: np.dtype) -> tuple[float, float]:
     """A part with so few bits that sums of its multiples are exact, and a positive remainder."""
-    info, exact = np.finfo(dtype), Fraction(Decimal(number).ln(Context(prec=40)))
+    info, exact = np.finfo(dtype), Fraction(_DIGITS.ln(Decimal(number)))
     grid = 2 ** (info.nmant - info.nexp)
     coarse = Fraction(math.floor(exact * grid), grid)
     return float(coarse), float(exact - coarse)
@@ -128,19 +129,26 @@ def log_regular(x: Operand) -> Operand:
     return fma(power, -math.log(2), _looked_up(cells.coarse + cells.fine, cell)) + rest
 
 
-def log(x: Operand, dropped: Operand | None = None) -> Operand:
-    """Of x, plus what rounding has `dropped` from it.
+def _reduced(x: Operand) -> tuple[Operand, ...]:
+    """x's exponent and mantissa; a factor that takes the mantissa near 1; and in two parts, what
+    the logarithm of their product lacks of x's.
 
     Special values need no care: they have an infinite exponent, or NaN for a mantissa.
     """
     exponent, mantissa = _unmasked("getexp", x), _unmasked("getmant", x, mode=_NAN_IF_NEGATIVE)
     cells, (cell, power, reciprocal) = _cells(x.dtype), _near_reciprocal(mantissa)
-    k, r = exponent - power, fma(mantissa, reciprocal, -1.0)
+    twos, tables = _split_log(2.0, x.dtype), (cells.coarse, cells.fine)
+    k, pairs = exponent - power, zip(twos, tables, strict=True)
+    return exponent, mantissa, reciprocal, *(fma(k, two, _looked_up(t, cell)) for two, t in pairs)
+
+
+def log(x: Operand, dropped: Operand | None = None) -> Operand:
+    """Of x, plus what rounding has `dropped` from it."""
+    exponent, mantissa, reciprocal, coarse, fine = _reduced(x)
+    r = fma(mantissa, reciprocal, -1.0)
     if dropped is not None:
         r = select(abs(dropped) > 0.0, fma(_scaled(dropped, -exponent), reciprocal, r), r)
-    coarse_two, fine_two = _split_log(2.0, x.dtype)
-    fine = fma(_log1p_series(r, 2), r * r, fma(k, fine_two, _looked_up(cells.fine, cell)))
-    return fma(k, coarse_two, _looked_up(cells.coarse, cell)) + (r + fine)
+    return coarse + (r + fma(_log1p_series(r, 2), r * r, fine))
 
 
 def log1p(x: Operand) -> Operand:
@@ -148,20 +156,72 @@ def log1p(x: Operand) -> Operand:
     return intrinsic("copysign", log(rounded, x - (rounded - 1.0)), x)
 
 
-def exp(x: Operand) -> Operand:
-    k, r = maths.exp_parts(x)
-    return _scaled(maths.exp_near_zero(r), k)
+def _sum_and_error(large: Operand, small: Operand) -> tuple[Operand, Operand]:
+    """Dekker (1971), "A floating-point technique for extending the available precision"."""
+    total = large + small
+    return total, (large - total) + small
 
 
-_FUNCTIONS: dict[str, Callable[[Operand], Operand]] = {
+def _product_and_error(a: Operand, b: Operand) -> tuple[Operand, Operand]:
+    product = a * b
+    return product, fma(a, b, -product)
+
+
+def _long_log(x: Operand) -> tuple[Operand, Operand]:
+    """The logarithm, and ten or more of its further bits."""
+    mantissa, reciprocal, coarse, fine = _reduced(x)[1:]
+    near_one, dropped = _product_and_error(mantissa, reciprocal)
+    r = near_one - 1.0
+    second, second_error = _product_and_error(r, -0.5 * r)
+    cubic = maths.series(polynomials.log1p_cubic_term, r, -0.032, 0.032, 0.1)
+    first, first_error = _sum_and_error(coarse, r)
+    total, error = _sum_and_error(first, second)
+    fine = fma(dropped, fma(r, r, 1.0 - r), fine) + (first_error + second_error + error)
+    return _sum_and_error(total, fma(cubic * r, r * r, fine))
+
+
+def power(x: Operand, y: Operand) -> Operand:
+    """The C library takes special values, and whole exponents, whose powers may be exact."""
+    if x.dtype == FLOAT64:
+        logarithm, further = _long_log(x)
+        exponent, error = _product_and_error(y, logarithm)
+        quick = exp(exponent, fma(y, further, error))
+    else:
+        exponent = y.astype(FLOAT64) * log(x.astype(FLOAT64))
+        quick = exp(exponent).astype(x.dtype)
+    is_special = ~(abs(exponent) < 700.0) | y.equals(intrinsic("rint", y))
+    return select(is_special, maths.per_lane("pow", x, y, only=is_special), quick)
+
+
+@functools.cache
+def _roots_of_two(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """2**(j / 16), and what rounding has dropped from it."""
+    exact = [Fraction(_DIGITS.power(2, Decimal(j / 16))) for j in range(16)]
+    rounded = np.array(exact, dtype)
+    dropped = [each - Fraction(part) for each, part in zip(exact, rounded.tolist(), strict=True)]
+    return rounded, np.array(dropped, dtype)
+
+
+def exp(x: Operand, dropped: Operand | None = None) -> Operand:
+    """Tang (1989), "Table-driven implementation of the exponential function"."""
+    k, sixteenths, r = maths.exp_parts(x, 16)
+    r = r if dropped is None else r + dropped
+    root, rest = (_looked_up(table, sixteenths) for table in _roots_of_two(x.dtype))
+    growth = fma(maths.series(polynomials.exp_term, r, -0.022, 0.022, 64), r * r, r)
+    # Scaling takes the floor of k.
+    return _scaled(root + fma(root, growth, rest), k)
+
+
+_FUNCTIONS: dict[str, Callable[..., Operand]] = {
     "exp": exp,
     "log": log,
     "log1p": log1p,
     "log_regular": log_regular,
+    "power": power,
 }
 
 
-def quickest(name: str, x: Operand) -> Any:
+def quickest(name: str, *operands: Operand) -> Any:
     """One of `maths.VECTOR_FUNCTIONS`, or its like from here if the processor allows."""
-    is_here = name in _FUNCTIONS and x.function.module.has_avx512
-    return (_FUNCTIONS if is_here else maths.VECTOR_FUNCTIONS)[name](x)
+    is_here = name in _FUNCTIONS and operands[0].function.module.has_avx512
+    return (_FUNCTIONS if is_here else maths.VECTOR_FUNCTIONS)[name](*operands)

@@ -75,9 +75,11 @@ def series(
     return polynomials.evaluate(polynomials.economized(term, low, high, tolerance), x)
 
 
-def _nearest_integer(x: Operand, factor: float) -> tuple[Operand, Operand]:
-    """x * factor, rounded: as a float, and as an integer of which only the low bits are right."""
-    big = 1.5 * 2.0 ** _fraction_bits(x)
+def _rounded(x: Operand, factor: float, parts: int = 1) -> tuple[Operand, Operand]:
+    """x * factor, rounded to one of so many parts of 1: as a float, and as a count of them of which
+    only the low bits are right.
+    """
+    big = 1.5 * 2.0 ** _fraction_bits(x) / parts
     shifted = fma(x, factor, big)
     return shifted - big, shifted.bits
 
@@ -97,17 +99,17 @@ def _expm1_near_zero(r: Operand) -> Operand:
 
 def _scale(x: Operand, exponent: Operand) -> Operand:
     """x * 2**exponent in two steps, so that it overflows and underflows as one rounding would."""
-    half, half_bits = _nearest_integer(exponent, 0.5)
-    _, rest_bits = _nearest_integer(exponent - half, 1.0)
+    half, half_bits = _rounded(exponent, 0.5)
+    _, rest_bits = _rounded(exponent - half, 1.0)
     return x * _power_of_two(half_bits, x) * _power_of_two(rest_bits, x)
 
 
-def exp_parts(x: Operand) -> tuple[Operand, Operand]:
-    """k and r such that exp(x) = 2**k exp(r), with r near zero."""
+def exp_parts(x: Operand, parts: int = 1) -> tuple[Operand, Operand, Operand]:
+    """k, the low bits of the whole number k * parts, and r near 0, where exp(x) = 2**k exp(r)."""
     x = _clamp(x, 0.75 * _bias(x) + 15)
-    k, _ = _nearest_integer(x, 1 / math.log(2))
+    k, low_bits = _rounded(x, 1 / math.log(2), parts)
     high, low = _ln2_pieces(x)
-    return k, fma(k, -low, fma(k, -high, x))
+    return k, low_bits, fma(k, -low, fma(k, -high, x))
 
 
 def exp_near_zero(r: Operand) -> Operand:
@@ -115,22 +117,22 @@ def exp_near_zero(r: Operand) -> Operand:
 
 
 def exp(x: Operand) -> Operand:
-    k, r = exp_parts(x)
+    k, _, r = exp_parts(x)
     return _scale(exp_near_zero(r), k)
 
 
 def exp2(x: Operand) -> Operand:
     x = _clamp(x, 1.25 * _bias(x))
-    k, _ = _nearest_integer(x, 1.0)
+    k, _ = _rounded(x, 1.0)
     return _scale(exp_near_zero((x - k) * math.log(2)), k)
 
 
 def expm1(x: Operand) -> Operand:
     # Past this the 1 is lost in rounding; holding k there keeps 2**k in range.
     lost = _fraction_bits(x) + 2.0
-    k, r = exp_parts(select(x < -lost, -lost, x))
+    k, _, r = exp_parts(select(x < -lost, -lost, x))
     m, held = _expm1_near_zero(r), _clamp(k, 2 * lost)
-    power = _power_of_two(_nearest_integer(held, 1.0)[1], x)
+    power = _power_of_two(_rounded(held, 1.0)[1], x)
     return intrinsic("copysign", _scale(fma(power, m, power - 1.0), k - held), x)
 
 
@@ -215,7 +217,7 @@ def sincospi(x: Operand) -> tuple[Operand, Operand]:
 def _circular(name: str, x: Operand, choose: Callable[[Operand, Operand], Operand]) -> Operand:
     if x.dtype == FLOAT32:
         return _circular(name, x.astype(FLOAT64), choose).astype(FLOAT32)
-    turns, low_bits = _nearest_integer(x, 2 / math.pi)
+    turns, low_bits = _rounded(x, 2 / math.pi)
     r = x
     for piece in _pieces(polynomials.PI / 2, 53 - _ANGLE_MULTIPLE_BITS, 3):
         r = fma(turns, -piece, r)
@@ -240,4 +242,5 @@ VECTOR_FUNCTIONS: dict[str, Callable[..., Operand | tuple[Operand, ...]]] = {
     "cos": lambda x: _circular("cos", x, lambda _, cosine: cosine),
     "tan": lambda x: _circular("tan", x, lambda sine, cosine: sine / cosine),
     "sincospi": sincospi,
+    "power": lambda x, y: per_lane("pow", x, y),
 }

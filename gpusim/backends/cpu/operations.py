@@ -87,7 +87,7 @@ def emit(op: str, operands: list[Operand], dtype: np.dtype, width: int) -> Resul
     if op == "philox":
         return _philox(operands, width)
     if op in _VECTOR_FUNCTIONS:
-        return _VECTOR_FUNCTIONS[op](operands[0].widen(width))
+        return _VECTOR_FUNCTIONS[op](*(operand.widen(width) for operand in operands))
     return maths.per_lane(ops.C_FUNCTIONS[op], *operands)
 
 

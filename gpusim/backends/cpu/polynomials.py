@@ -64,6 +64,11 @@ def log1p_term(k: int) -> Fraction:
     return Fraction((-1) ** (k + 1), k + 2)
 
 
+def log1p_cubic_term(k: int) -> Fraction:
+    """(log(1 + r) - r + r**2 / 2) / r**3, in powers of r."""
+    return log1p_term(k + 1)
+
+
 def sin_term(k: int) -> Fraction:
     """(sin(r) - r) / r**3, in powers of r**2."""
     return Fraction((-1) ** (k + 1), math.factorial(2 * k + 3))

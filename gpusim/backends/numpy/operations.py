@@ -1,7 +1,7 @@
 """Each operation of the graph, on arrays that have the lanes as their last axis."""
 
 import functools
-import sys
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,41 +9,58 @@ import numpy as np
 
 from ...trace import ops
 from ...trace.external import External
-from ...trace.graph import FLOAT32, FLOAT64, Node
+from ...trace.graph import FLOAT32, FLOAT64, UINT32, Node
 from .. import philox
 
-_HIGH_HALF = 1 if sys.byteorder == "little" else 0
+_WORD, _PRODUCT = np.dtype("<u4"), np.dtype("<u8")
 
 
 def operation(node: Node) -> Callable[..., Any]:
     """The function from the values of a node's inputs to its own."""
-    if node.op in ops.ELEMENTWISE:
-        return ops.ELEMENTWISE[node.op]
-    return functools.partial(_OTHERS[node.op], node)
+    if node.op in _OTHERS:
+        return functools.partial(_OTHERS[node.op], node)
+    # For floats it is the same, and NumPy has vectorised only this one.
+    return np.absolute if node.op == "fabs" else ops.ELEMENTWISE[node.op]
+
+
+def _fma(node: Node, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    product = a * b
+    has_room = product.shape[:-1] == node.shape and product.shape[-1] >= c.shape[-1]
+    return np.add(product, c, product if has_room else None)
 
 
 def _philox(node: Node, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-    c0, c1, c2, c3, *keys = inputs
-    for k0, k1 in zip(keys[::2], keys[1::2], strict=True):
-        high0, low0 = _wide_product(c0, philox.MULTIPLIERS[0])
-        high2, low2 = _wide_product(c2, philox.MULTIPLIERS[1])
-        c0, c1, c2, c3 = high2 ^ (c1 ^ k0), low2, high0 ^ (c3 ^ k1), low0
-    return c0, c1, c2, c3
-
-
-def _wide_product(words: np.ndarray, multiplier: int) -> tuple[np.ndarray, np.ndarray]:
-    product = words.astype(np.uint64, order="C")
-    product *= np.uint64(multiplier)
-    halves = product.view(np.uint32)
-    return halves[..., _HIGH_HALF::2], halves[..., 1 - _HIGH_HALF :: 2]
+    """Each word has room for its product, so every pass is in place and over unbroken memory."""
+    shape = np.broadcast_shapes(*{each.shape for each in inputs})
+    # With one element to spare, a view that starts a word later has the products' upper halves.
+    table = np.zeros((4, math.prod(shape) + 1), _PRODUCT)
+    rows = [(row[:-1].reshape(shape), row.view(_WORD)) for row in table]
+    for (row, _), words in zip(rows, inputs, strict=False):
+        row[...] = words
+    for keys in zip(inputs[4::2], inputs[5::2], strict=True):
+        for (row, _), multiplier in zip(rows[::2], philox.MULTIPLIERS, strict=True):
+            row *= multiplier
+        for (row, words), (_, product), key in zip(rows[1::2], rows[2::-2], keys, strict=True):
+            np.bitwise_xor(words[:-1], product[1:], words[:-1])
+            row ^= key.astype(_PRODUCT)
+            row &= 0xFFFFFFFF
+        rows.append(rows.pop(0))
+    return tuple(row.astype(UINT32) for row, _ in rows)
 
 
 def _sincospi(node: Node, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # One tangent of the half angle is several times quicker than NumPy's sine and cosine.
-    half = np.tan(x.astype(FLOAT64, copy=False) * (np.pi / 2))
-    scale = 1 / (1 + half * half)
-    sine, cosine = 2 * half * scale, (1 - half) * (1 + half) * scale
-    return sine.astype(node.dtype, copy=False), cosine.astype(node.dtype, copy=False)
+    half = np.multiply(x, np.pi / 2, dtype=FLOAT64)
+    np.tan(half, half)
+    cosine, scale = 1 - half, 1 + half
+    cosine *= scale
+    np.multiply(half, half, scale)
+    scale += 1
+    np.reciprocal(scale, scale)
+    cosine *= scale
+    half *= 2
+    half *= scale
+    return half.astype(node.dtype, copy=False), cosine.astype(node.dtype, copy=False)
 
 
 def _slice(node: Node, x: np.ndarray) -> np.ndarray:
@@ -103,12 +120,13 @@ def _reduce(node: Node, x: np.ndarray) -> np.ndarray:
 def _matmul(node: Node, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     # Not BLAS, whose order of summation changes with the number of lanes and threads.
     operands = (_lanes_innermost(x.astype(_summing_dtype(node), copy=False)) for x in (left, right))
-    return np.einsum("ik...,kj...->ij...", *operands, order="C").astype(node.dtype, copy=False)
+    return np.einsum("ik...,kj...->ij...", *operands).astype(node.dtype, copy=False)
 
 
 _OTHERS: dict[str, Callable[..., Any]] = {
     "cast": lambda node, x: x.astype(node.dtype),
     "bitcast": lambda node, x: x.view(node.dtype),
+    "fma": _fma,
     "philox": _philox,
     "sincospi": _sincospi,
     "pick": lambda node, results: results[node.attr],
