@@ -64,10 +64,10 @@ def checksum(values, gradients):
     return float(np.sum(values) + np.abs(gradients).sum())
 
 
-def contender(name, call, calls=CALLS):
+def contender(name, call, calls=CALLS, tolerance=None):
     # `race` counts in millions, and the table in thousands.
     work = 1000 * CHAINS * calls
-    return Contender(name, work, lambda: checksum(*[call() for _ in range(calls)][-1]))
+    return Contender(name, work, lambda: checksum(*[call() for _ in range(calls)][-1]), tolerance)
 
 
 def seconds_to_trace_and_compile(data):
@@ -85,13 +85,13 @@ def main():
         older = with_gpusim(data, betas)
     contenders = [
         contender("`cpu`", with_gpusim(data, betas)),
-        contender("`cpu` in float32", with_gpusim(data, betas.astype(np.float32))),
+        contender("`cpu` in float32", with_gpusim(data, betas.astype(np.float32)), tolerance=1e-6),
         contender("`cpu` without AVX-512", older),
         contender("JAX, `jit`", jax_peers.logistic(*data, betas, sharded=False)),
         contender("JAX, `pmap`", jax_peers.logistic(*data, betas, sharded=True)),
         contender("NumPy by hand", lambda: with_numpy(*data, betas), CALLS // 5),
     ]
-    rates = race(contenders, checksum(*with_numpy(*data, betas)), rounds=7, tolerance=1e-6)
+    rates = race(contenders, checksum(*with_numpy(*data, betas)), rounds=7, tolerance=1e-9)
     best = max("JAX, `jit`", "JAX, `pmap`", key=rates.get)
     report(
         {"Thousand evaluations a second": rates},

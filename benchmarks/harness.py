@@ -24,6 +24,8 @@ class Contender(NamedTuple):
     # How many steps or samples one call of `run` takes.
     work: float
     run: Callable[[], float]
+    # How far off its answer may be, if not as far as the race allows the others.
+    tolerance: float | None = None
 
 
 def describe_machine() -> str:
@@ -65,7 +67,7 @@ def race(
             began = time.perf_counter()
             answer = contender.run()
             seconds = time.perf_counter() - began
-            if not abs(answer / exact - 1) < tolerance:
+            if not abs(answer / exact - 1) < (contender.tolerance or tolerance):
                 raise SystemExit(f"{contender.name} gave {answer}, and the answer is {exact}")
             # The first round compiles.
             if round_:

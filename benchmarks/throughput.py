@@ -22,12 +22,13 @@ _WORDS = 16
 
 
 def walk(steps, **options):
-    options = {"draws": steps, "warmup": 0, "keep": 0, "seed": 1} | options
+    """By default it takes the peers' steps."""
+    fixed = gs.samplers.RandomWalk(SCALE**2, tune=False)
+    options = {"method": fixed, "draws": steps, "warmup": 0, "keep": 0, "seed": 1} | options
     run = gs.mcmc(
         lambda x: -0.5 * np.sum(x**2),
         np.zeros(DIMENSIONS),
         chains=CHAINS,
-        method="random_walk",
         **options,
     )
     return np.mean(run.std**2)
@@ -59,9 +60,12 @@ def main():
         walker("`cpu` in float32", 25_000, partial(walk, backend="cpu", dtype="float32")),
         without_avx512(ours),
         walker(
-            "`cpu`, 1,000 warm-up steps and 1,000 stored draws",
+            "`cpu`, a dense proposal", 25_000, partial(walk, method="random_walk", backend="cpu")
+        ),
+        walker(
+            "`cpu`, a dense proposal, 1,000 warm-up steps and 1,000 stored draws",
             2000,
-            lambda _: walk(1000, warmup=1000, keep=None, backend="cpu"),
+            lambda _: walk(1000, method="random_walk", warmup=1000, keep=None, backend="cpu"),
         ),
         ceiling(_WORDS, MEAN_SQUARE),
         walker("numba", 8000, lambda steps: numba_peers.random_walk(CHAINS, steps, SCALE, THREADS)),

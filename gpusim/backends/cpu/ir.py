@@ -55,8 +55,10 @@ def type_suffix(dtype: np.dtype, width: int) -> str:
 
 
 class Module:
-    def __init__(self, has_avx512: bool = False) -> None:
-        self.has_avx512 = has_avx512
+    """If it `widens_words`, random words go on to 64-bit lanes, and so had best stay in them."""
+
+    def __init__(self, has_avx512: bool = False, widens_words: bool = True) -> None:
+        self.has_avx512, self.widens_words = has_avx512, widens_words
         self.declarations: dict[str, str] = {}
         self.functions: dict[str, Function] = {}
 

@@ -39,14 +39,31 @@ def _in_both_halves(word: Operand, width: int) -> Operand:
     return word.function.value(f"bitcast {spread} to {type_name(UINT64, width)}", UINT64, width)
 
 
+def _half(wide: Operand, upper: bool) -> Operand:
+    """One shuffle of two registers, where shifting and truncating them takes several."""
+    if wide.width == 1:
+        return (wide >> 32 * upper).astype(UINT32)
+    width, words = wide.width, type_name(UINT32, wide.width)
+    parts = (wide.shuffled(range(start, start + width // 2)) for start in (0, width // 2))
+    low, high = (wide.function.value(f"bitcast {p} to {words}", UINT32, width) for p in parts)
+    return low.shuffled(range(upper, 2 * width, 2), high)
+
+
 def _philox(inputs: list[Operand], width: int) -> tuple[Operand, ...]:
     # Words stay in 64-bit lanes, with stale upper halves, since narrowing each round costs
     # shuffles.
     c0, c1, c2, c3 = (word.astype(UINT64) for word in inputs[:4])
-    keys = [_in_both_halves(word, width) for word in inputs[4:]]
-    for k0, k1 in zip(keys[::2], keys[1::2], strict=True):
+    for number, keys in enumerate(zip(inputs[4::2], inputs[5::2], strict=True), 1):
         product0 = (c0 & 0xFFFFFFFF) * philox.MULTIPLIERS[0]
         product2 = (c2 & 0xFFFFFFFF) * philox.MULTIPLIERS[1]
+        if number == philox.ROUNDS and not c0.function.module.widens_words:
+            return (
+                _half(product2, True) ^ (_half(c1, False) ^ keys[0]),
+                _half(product2, False),
+                _half(product0, True) ^ (_half(c3, False) ^ keys[1]),
+                _half(product0, False),
+            )
+        k0, k1 = (_in_both_halves(key, width) for key in keys)
         c0, c1, c2, c3 = (
             (product2 >> 32) ^ (c1 ^ k0),
             product2,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...trace.graph import BOOL, INT64, Node
+from ...trace.graph import BOOL, FLOAT64, INT64, UINT32, Node
 from ...trace.lowering.lower import Lowered, lower
 from ...trace.lowering.scalar import Buffer, Call, Scope, Value, Write
 from ...trace.routine import Routine
@@ -16,6 +16,7 @@ from .ir import Function, Module, Operand, intrinsic, select, type_name
 
 ALIGNMENT = 64
 _MOST_INLINED, _LONG_LOOP = 48, 64
+_WIDENING_CASTS = ((UINT32, FLOAT64), (UINT32, INT64))
 _BYTE = np.dtype(np.uint8)
 
 
@@ -28,7 +29,8 @@ def render(
     arrays, scratch, next_lane)` takes `share` lanes at a time from the counter `next_lane`, until
     none are left, so any number of threads may call it together.
     """
-    module = Module(has_avx512)
+    casts = {(node.inputs[0].dtype, node.dtype) for node in routine.nodes if node.op == "cast"}
+    module = Module(has_avx512, widens_words=not casts.isdisjoint(_WIDENING_CASTS))
     scratch_bytes = _Renderer(module, routine, lower(routine, blocked=blocked), width).render()
     Function(module, "scratch_bytes", "i64 @scratch_bytes()").do(f"ret i64 {scratch_bytes}")
     with taking_shares(module) as (run, start, count), run.count(count, width) as offset:
