@@ -86,8 +86,7 @@ def _read(name: str, value: Any) -> np.ndarray:
 def drawn_rows(stream: Stream, sizes: Sequence[int]) -> list[Array]:
     """For each unit, as many rows as it has, with replacement."""
     if sum(sizes) > _MOST_KEPT_WORDS:
-        words = np.split(stream._blocks(sum(sizes))[0], np.cumsum(sizes)[:-1].tolist())
-        return [_scaled(each, size) for each, size in zip(words, sizes, strict=True)]
+        return [_scaled(stream.words_by_block(size), size) for size in sizes]
     return [_packed_rows(stream, size) for size in sizes]
 
 

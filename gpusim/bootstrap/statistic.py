@@ -16,7 +16,9 @@ from ..trace.tracer import Array, Tracer
 from .samples import Samples
 
 # A route is checked at the data and at a few resamples, but not at more numbers than this.
-_CHECKED_RESAMPLES, _MOST_CHECKED_NUMBERS = 7, 2**21
+_CHECKED_RESAMPLES, _MOST_CHECKED_NUMBERS = 7, 2**17
+# So few stay in the nearest caches anyway, where columns would only add to the arithmetic.
+_MOST_NUMBERS_APART = 2**13
 
 
 class Statistic:
@@ -70,8 +72,8 @@ class Statistic:
     def at_rows(self, samples: Samples, rows: Sequence[Array]) -> Array:
         """Traced, on these rows of each unit."""
         pieces = [
-            build.reshape(build.take(routine.argument(a, self._dtype).node, rows[unit].node), -1)
-            for a, unit in zip(samples.arrays, samples.units, strict=True)
+            build.reshape(build.take(table.node, rows[unit].node), -1)
+            for table, unit in zip(self._tables(samples), samples.units, strict=True)
         ]
         point = build.concatenate(pieces, 0)
         graph = TracedFunction(point, self._model.graph(Tracer(point)).node)
@@ -79,6 +81,18 @@ class Statistic:
             parts = (n for n in graph.nodes if _is_slice_of(n, point))
             graph = graph.replacing({part: self._from_piece(part, pieces) for part in parts})
         return Tracer(graph.result).astype(self._dtype)
+
+    def _tables(self, samples: Samples) -> list[Array]:
+        """Large paired arrays are views of one table, so that a row is one fetch from memory."""
+        is_paired = len(samples.sizes) == 1 < len(samples.arrays)
+        if not is_paired or self._ends[-1] <= _MOST_NUMBERS_APART:
+            return [routine.argument(array, self._dtype) for array in samples.arrays]
+        columns = [array.reshape(len(array), -1) for array in samples.arrays]
+        table = routine.argument(np.hstack(columns, dtype=self._dtype))
+        parts = np.split(
+            table, np.cumsum([each.shape[1] for each in columns[:-1]]).tolist(), axis=1
+        )
+        return [part.reshape(a.shape) for part, a in zip(parts, samples.arrays, strict=True)]
 
     def _from_piece(self, part: Node, pieces: Sequence[Node]) -> Callable[[Any], Node]:
         """Through the joined point, each element would be read from every array and then chosen."""

@@ -69,18 +69,24 @@ class Stream:
         return self._lane | self._step << 32
 
     def words(self, count: int) -> Array:
-        if loops.open_loop() is not self._loop:
-            raise RuntimeError("in a loop a stream would repeat itself; use the stream's own loops")
+        self._check_loop()
         if count > len(self._spare):
-            slots = -(-(count - len(self._spare)) // 4)
-            fresh = self._blocks(slots)
+            fresh = self._blocks(-(-(count - len(self._spare)) // 4))
             self._spare = np.concatenate([self._spare, *fresh] if len(self._spare) else fresh)
-            self._slot = self._slot + slots
         words, self._spare = self._spare[:count], self._spare[count:]
         return words
 
+    def words_by_block(self, count: int) -> Array:
+        """Each block's words in turn, so that a long sum over them need not store any."""
+        self._check_loop()
+        return np.stack(self._blocks(-(-count // 4)), axis=1).ravel()[:count]
+
+    def _check_loop(self) -> None:
+        if loops.open_loop() is not self._loop:
+            raise RuntimeError("in a loop a stream would repeat itself; use the stream's own loops")
+
     def _blocks(self, count: int) -> list[Array]:
-        slots = literal(np.arange(count), UINT32) + self._slot
+        slots, self._slot = literal(np.arange(count), UINT32) + self._slot, self._slot + count
         upper_bits = (self._lane >> 32) | (self._step >> 32 << 16)
         # The slot is not multiplied in the first round, so all slots share that round's products.
         return philox([self._lane, slots, self._step, upper_bits], self._key)

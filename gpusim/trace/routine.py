@@ -13,6 +13,8 @@ from .graph import INT64, Loop, Node, Shape, Store, topological_order
 from .pruning import pruned
 from .tracer import Array, Tracer
 
+_MOST_LISTED = 64
+
 
 def lane() -> Array:
     """The lane's position in its launch."""
@@ -78,7 +80,7 @@ class Routine:
         lines = []
         for node in self.nodes:
             inputs = " ".join([f"%{number[source]}" for source in node.inputs])
-            detail = node.value.tolist() if node.is_literal else node.attr
+            detail = _listed(node.value) if node.is_literal else node.attr
             suffix = "" if detail is None else f" {{{detail}}}"
             kind = f"{node.dtype.kind}{8 * node.dtype.itemsize}{list(node.shape)}"
             lines.append(f"%{number[node]}: {kind} = {node.op} {inputs}{suffix}")
@@ -88,6 +90,12 @@ class Routine:
     @cached_property
     def fingerprint(self) -> str:
         return hashlib.sha256(self.listing.encode()).hexdigest()
+
+
+def _listed(values: np.ndarray) -> Any:
+    """Printing a long array would take longer than all the rest."""
+    is_long = values.size > _MOST_LISTED
+    return hashlib.sha256(values.tobytes()).hexdigest() if is_long else values.tolist()
 
 
 def _is_argument(node: Node) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,24 @@ def test_back_ends_agree(backend):
     )
     np.testing.assert_allclose(found.replicates, expected.replicates, rtol=1e-12)
     np.testing.assert_allclose(found.ci(), expected.ci(), rtol=1e-12)
+
+
+def test_many_rows_are_read_four_to_a_block_from_one_table(backend, dtype, monkeypatch):
+    """Against NumPy on the very rows that were drawn, of which the last block has only three."""
+    monkeypatch.setattr("gpusim.bootstrap.samples._MOST_KEPT_WORDS", 100)
+    monkeypatch.setattr("gpusim.bootstrap.statistic._MOST_NUMBERS_APART", 100)
+    table = np.random.default_rng(0).uniform(1, 2, (203, 3))
+    options = {"resamples": 40, "method": "percentile", "seed": 1}
+
+    def statistic(pairs, z):
+        return pairs[:, 0].std(), pairs[:, 1] @ z, np.sum(pairs * pairs), np.cumsum(z)[100]
+
+    with warnings.catch_warnings(action="ignore", category=gs.MonteCarloWarning):
+        rows = resample(lambda x: x, np.arange(203), backend="numpy", **options).replicates
+        data = (table[:, :2], table[:, 2])
+        found = resample(statistic, data, paired=True, backend=backend, dtype=dtype, **options)
+    expected = [statistic(each[:, :2], each[:, 2]) for each in table[rows.astype(int)]]
+    np.testing.assert_allclose(found.replicates, expected, rtol=100 * np.finfo(dtype).eps)
 
 
 def test_more_resamples_only_add_to_them():
@@ -97,6 +116,10 @@ def test_memory_does_not_grow_with_resamples_times_rows(monkeypatch):
     resample(np.std, np.tile(x, 8), resamples=32, seed=1, backend="cpu")
     assert len(routines) == 2
     assert max(buffer.size for each in routines for buffer in lower(each).buffers) <= 16
+    # Each of the two passes makes a block once, for four rows.
+    loops = [loop for each in routines for loop in lower(each).body.loops()]
+    blocks = [loop.trips.attr for loop in loops for value in loop.values if value.op == "philox"]
+    assert blocks == [10_000] * 2
 
 
 def test_ctrl_c_keeps_the_resamples_so_far(interrupt_at):  # noqa: F811

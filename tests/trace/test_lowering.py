@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import gpusim as gs
-from gpusim.trace import routine
+from gpusim.trace import build, routine
 from gpusim.trace.function import TracedFunction
-from gpusim.trace.graph import FLOAT64
+from gpusim.trace.graph import FLOAT64, INT64, UINT32
 from gpusim.trace.lowering.lower import lower
 from gpusim.trace.lowering.scalar import Scope
 
@@ -107,3 +107,14 @@ def test_a_chain_deeper_than_pythons_stack_lowers():
         sum(op == "multiply" and depth == 1 for op, depth in operations(lowered(model, 500).body))
         == 3000
     )
+
+
+@pytest.mark.parametrize(
+    ("factor", "shift", "is_clipped"),
+    [(50, 32, False), (51, 32, True), (50, 31, True), (-50, 32, True), (2**32, 60, True)],
+)
+def test_a_row_is_clipped_unless_it_cannot_miss_its_table(factor, shift, is_clipped):
+    row = routine.load("words", 0, (), UINT32).astype(INT64) * factor >> shift
+    value = build.take(routine.argument(np.ones(50)).node, row.node)
+    body = lower(routine.Routine("test", [routine.Store("y", 0, value)])).body
+    assert (("minimum", 0) in operations(body)) == is_clipped

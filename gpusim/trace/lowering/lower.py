@@ -16,7 +16,7 @@ from .plan import UNROLLED, Plan, is_computed, is_looped_reduction, reduced_shap
 from .scalar import Buffer, Builder, Call, Position, Scope, Value, innermost
 from .totals import Totals
 
-# It divides a batch of float32 terms.
+# It divides a batch of float32 terms, and is a whole number of Philox blocks.
 BLOCK_ROWS = 4
 
 
@@ -140,6 +140,8 @@ class _Lowering:
 
     def _is_repeated(self, node: Node, index: Index) -> bool:
         """Whether the loops around this element would compute the whole node twice or more."""
+        if node in self._plan.interleaving.draws:
+            return False
         repeats = innermost(self._builder.root, *index).repeats
         return repeats >= max(2 * node.size, 2) and is_computed(node)
 
@@ -242,7 +244,8 @@ class _Lowering:
     def _each_row(
         self, node: Node, extent: int, scope: Scope, is_spread: bool = False
     ) -> Iterator[tuple[list[Position], Scope]]:
-        size = BLOCK_ROWS if node in self._blocked else 1
+        is_over_words = node in self._plan.interleaving.readers and not is_spread
+        size = BLOCK_ROWS if is_over_words or node in self._blocked else 1
         for rows, loop in each_block(self._builder, extent, scope, size):
             self._blocks[rows[0]], loop.is_spread = rows, is_spread
             yield rows, loop

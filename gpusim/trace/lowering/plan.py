@@ -1,11 +1,12 @@
 """Which arrays a lane stores. All others are computed inside the loops that consume them."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 from .. import ops
 from ..graph import UNROLLED, Node, Shape
 from ..routine import Routine
+from .interleaving import Interleaving
 
 _ALWAYS_AFFORDABLE = 128
 # Past this many loops that would each recompute it, even an array as long as the data is stored.
@@ -40,9 +41,9 @@ class Plan:
         # A lane holds its state and its draws anyway, so arrays of that size cost little more.
         # Longer ones are as long as the data, and a lane's memory must not grow with that.
         held = [n.size for n in routine.nodes if n.op in ("carry", "load")]
-        # Draws of one word for each counter are not laid side by side, and are made when needed.
-        picks = Counter(n.inputs[0] for n in routine.nodes if n.op == "pick")
-        drawn = [4 * n.size for n in routine.nodes if n.op == "philox" and picks[n] > 1]
+        self.interleaving = Interleaving(routine.nodes)
+        draws = {n for n in routine.nodes if n.op == "philox"} - self.interleaving.draws
+        drawn = [4 * n.size for n in draws]
         self._affordable = max([_ALWAYS_AFFORDABLE, *held, *drawn])
         self.shared_pass = self._group_reductions(routine)
         self.stored = self._choose_stored(routine)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..graph import INT32, Node
+from ..graph import INT32, UINT32, Node
 
 
 @dataclass(eq=False)
@@ -208,14 +209,43 @@ class Builder:
             return divmod(a, divisor)
         if divisor == 1:
             return a, 0
+        whole, offset = _without_literal(a, "add", 0)
+        trip, factor = _without_literal(whole, "multiply", 1)
+        if factor % divisor == 0:
+            # The rows of a block then share their quotient, and know their remainders.
+            return self.add(
+                self.times(trip, factor // divisor), offset // divisor
+            ), offset % divisor
         quotient = self.apply("quotient", a, self.position(divisor))
         return quotient, self.add(a, self.times(quotient, -divisor))
 
     def clip(self, a: Position, extent: int) -> Position:
         if isinstance(a, Value) and a.op != "literal":
+            if _bound(a) < extent:
+                return a
             above_zero = self.apply("maximum", a, self.position(0))
             return self.apply("minimum", above_zero, self.position(extent - 1))
         return min(max(a if isinstance(a, int) else int(a.attr), 0), extent - 1)
+
+
+def _bound(value: Value) -> float:
+    """An integer lies between zero and this. It is infinite unless a few plain steps show that."""
+    if value.dtype == UINT32:
+        return 2**32 - 1
+    found = math.inf
+    if value.op == "cast" and value.inputs[0].dtype.kind in "iu":
+        found = _bound(value.inputs[0])
+    elif value.op in ("multiply", "right_shift") and value.inputs[1].op == "literal":
+        bound, by = _bound(value.inputs[0]), int(value.inputs[1].attr)
+        if bound < math.inf and by > 0:
+            found = bound * by if value.op == "multiply" else int(bound) >> by
+    return found if found <= np.iinfo(value.dtype).max else math.inf
+
+
+def _without_literal(value: Value, op: str, otherwise: int) -> tuple[Value, int]:
+    if value.op == op and value.inputs[1].op == "literal":
+        return value.inputs[0], int(value.inputs[1].attr)
+    return value, otherwise
 
 
 def innermost(scope: Scope, *positions: Position) -> Scope:
