@@ -27,7 +27,7 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def clean_environment(tmp_path_factory):
+def clean_environment(request, tmp_path_factory):
     # Idle BLAS threads spin, on the cores that other workers need.
     with pytest.MonkeyPatch.context() as patch, threadpoolctl.threadpool_limits(1, "blas"):
         for name in (
@@ -36,9 +36,15 @@ def clean_environment(tmp_path_factory):
             "GPUSIM_DUMP",
             "GPUSIM_ROUTE",
             "GPUSIM_CHECKPOINT_SECONDS",
+            # Each of the many child processes would compile the package's source again.
+            "PYTHONDONTWRITEBYTECODE",
         ):
             patch.delenv(name, raising=False)
-        patch.setenv("GPUSIM_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")
+        # The workers' folders lie in one that is new for each run.
+        folder = tmp_path_factory.getbasetemp()
+        is_worker = hasattr(request.config, "workerinput")
+        patch.setenv("GPUSIM_CACHE", str((folder.parent if is_worker else folder) / "cache"))
         yield
 
 

@@ -2,7 +2,7 @@
 
 Every kernel that passes through is
 
-1. compiled by NVRTC for the first of `ARCHITECTURES`, and kept for `architectures.py`,
+1. compiled by NVRTC, in its quickest mode, and kept for `architectures.py` to compile in full,
 2. launched only if the packed arguments match its PTX's parameter list, and
 3. run from the same source, compiled by g++, with threads in forward and reverse order by turns.
 
@@ -46,6 +46,12 @@ def compiled(source, architecture, *options):
     return compile_source(source, architecture, "--ptxas-options=-v", *options)
 
 
+@functools.cache
+def _compiled_quickly(source, architecture, *options):
+    """The host runs none of this code, so optimising it would only take time."""
+    return compile_source(source, architecture, "--Ofast-compile=max", *options)
+
+
 def compile_entry(entry, architecture):
     # The one question that numba.cuda asks of the driver.
     device = SimpleNamespace(compute_capability=divmod(int(architecture[3:]), 10))
@@ -69,11 +75,12 @@ class HostCudaBackend(CudaBackend):
 
     def _compile(self, source, routine):
         # Remembered, since the PTX below comes from the very same compilation.
-        with mock.patch.object(nvrtc, "compile_source", compiled):
+        with mock.patch.object(nvrtc, "compile_source", _compiled_quickly):
             binary = super()._compile(source, routine)
         functions = [self._functions[function.symbol] for function in device_functions(routine)]
         if functions:
-            for architecture in ARCHITECTURES:
+            self.linked_cubins.append(binary)
+            for architecture in (each for each in ARCHITECTURES if each != self._architecture):
                 kernel = nvrtc.compile_to_link(source, architecture)
                 cubin = linking.link(
                     kernel, [found[architecture] for found, _ in functions], architecture
@@ -83,7 +90,7 @@ class HostCudaBackend(CudaBackend):
             name = f"{routine.name}-{hashlib.sha256(source.encode()).hexdigest()[:16]}.cu"
             Path(folder, name).write_text(source)
         options = ["--relocatable-device-code=true"] if functions else []
-        ptx = compiled(source, ARCHITECTURES[0], *options).ptx.decode()
+        ptx = _compiled_quickly(source, ARCHITECTURES[0], *options).ptx.decode()
         for found, on_host in functions:
             source = _calling_host(source, found[self._architecture].symbol, on_host.address)
         self.cupy.sources[hashlib.sha256(binary).hexdigest()] = (source, ptx)

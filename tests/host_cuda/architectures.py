@@ -1,4 +1,4 @@
-"""Compiles the kernels that a run of the tests kept, for the architectures that it left out.
+"""Compiles the kernels that a run of the tests kept, as gpusim would for each architecture.
 
 GPUSIM_TEST_KERNELS=FOLDER pytest
 PYTHONPATH=benchmarks python -m tests.host_cuda.architectures FOLDER
@@ -27,5 +27,5 @@ if __name__ == "__main__":
     if not paths:
         raise SystemExit(f"{sys.argv[1]} holds no kernels")
     with ProcessPoolExecutor() as pool:
-        list(pool.map(check, itertools.product(paths, ARCHITECTURES[1:])))
-    print(f"{len(paths)} kernels compile for {', '.join(ARCHITECTURES[1:])}")
+        list(pool.map(check, itertools.product(paths, ARCHITECTURES)))
+    print(f"{len(paths)} kernels compile for {', '.join(ARCHITECTURES)}")

@@ -20,15 +20,18 @@ from . import watch
 
 _MOST_PARAMETER_BYTES = 4096
 _COMPILE = [
-    *("g++", "-std=c++17", "-O1", "-fPIC", "-ffp-contract=off", "-w", "-pipe"),
+    *("g++", "-std=c++17", "-fPIC", "-ffp-contract=off", "-w", "-pipe"),
     # A fortified longjmp refuses to change stacks.
     "-U_FORTIFY_SOURCE",
 ]
-_CHECKS = ["-fsanitize=undefined,bounds-strict", "-fno-sanitize-recover=all"]
-_LINK = ["-shared", *(["-fuse-ld=gold"] if shutil.which("ld.gold") else [])]
+# Most kernels take far longer to compile than to run.
+_CHECKS = ["-Og", "-fsanitize=undefined,bounds-strict", "-fno-sanitize-recover=all"]
+# The C library is already in the process, and reading it would slow each link.
+_LINK = ["-shared", "-nostdlib", "-lubsan", "-lm"]
+_LINK += ["-fuse-ld=gold"] if shutil.which("ld.gold") else []
 _LAUNCHER = """
-extern "C" int launch(unsigned blocks, unsigned threads, int reverse, int waits, void** arguments) {
-    return shim_launch(%s, blocks, threads, reverse, waits, arguments);
+extern "C" int launch(unsigned blocks, unsigned threads, int reverse, void** arguments) {
+    return shim_launch<%d>(%s, blocks, threads, reverse, arguments);
 }
 """
 
@@ -119,7 +122,7 @@ def _packed(argument):
 def _library(source, *options):
     with tempfile.TemporaryDirectory() as folder:
         library = str(Path(folder) / "kernel.so")
-        command = [*_COMPILE, *options, *_LINK, "-x", "c++", "-", "-o", library]
+        command = [*_COMPILE, *options, "-x", "c++", "-", *_LINK, "-o", library]
         subprocess.run(command, input=source.encode(), check=True)
         return ctypes.CDLL(library)
 
@@ -128,10 +131,10 @@ class Kernel:
     _launches = itertools.count()
 
     def __init__(self, cupy, source, ptx, name):
-        self._cupy, self._source = cupy, source + _LAUNCHER % name
+        waits = bool(re.search(r"\b(bar|shfl)\.sync", ptx))
+        self._cupy, self._source = cupy, source + _LAUNCHER % (waits, name)
         self._sizes = parameter_sizes(ptx, name)
         self._most_threads = int(re.search(r"\.maxntid (\d+)", ptx)[1])
-        self._waits = bool(re.search(r"\b(bar|shfl)\.sync", ptx))
 
     @functools.cached_property
     def _checked(self):
@@ -154,7 +157,7 @@ class Kernel:
         library = self._checked if cupy.accesses is None else self._watched
 
         def launch():
-            met = library.launch(blocks, threads, next(self._launches) % 2, self._waits, pointers)
+            met = library.launch(blocks, threads, next(self._launches) % 2, pointers)
             assert met, "a barrier or shuffle that only some threads reach is undefined"
 
         assert cupy.in_device

@@ -150,19 +150,22 @@ static void shim_call(void (*kernel)(A...), void** arguments, std::index_sequenc
     kernel(*(A*)arguments[position]...);
 }
 
-template <typename... A>
+template <bool waits, typename... A>
 static bool shim_launch(void (*kernel)(A...), unsigned blocks, unsigned threads, bool reverse,
-                        bool waits, void** arguments) {
+                        void** arguments) {
     static void (*launched)(A...);
     static void** given;
     launched = kernel, given = arguments, blockDim.x = threads;
     shim_thread = [] { shim_call(launched, given, std::index_sequence_for<A...>()); };
     for (unsigned block = 0; block < blocks; ++block) {
         blockIdx.x = reverse ? blocks - 1 - block : block;
-        if (waits && !shim_run_fibers(reverse)) return false;
-        for (unsigned turn = 0; !waits && turn < threads; ++turn) {
-            threadIdx.x = reverse ? threads - 1 - turn : turn;
-            shim_thread();
+        if constexpr (waits) {
+            if (!shim_run_fibers(reverse)) return false;
+        } else {
+            for (unsigned turn = 0; turn < threads; ++turn) {
+                threadIdx.x = reverse ? threads - 1 - turn : turn;
+                shim_thread();
+            }
         }
     }
     return true;

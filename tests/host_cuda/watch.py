@@ -10,7 +10,7 @@ import numpy as np
 # The unit in which a device moves memory.
 SECTOR = 32
 OPTIONS = [
-    *("-fsanitize=kernel-address", "--param=asan-instrumentation-with-call-threshold=0"),
+    *("-O1", "-fsanitize=kernel-address", "--param=asan-instrumentation-with-call-threshold=0"),
     *("--param=asan-stack=0", "--param=asan-globals=0"),
     *("-include", str(Path(__file__).with_name("shim.h"))),
     *("-include", str(Path(__file__).with_name("watch.h"))),
