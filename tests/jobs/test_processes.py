@@ -56,7 +56,7 @@ def wait_for_more_than(samples, desk, process):
     while samples_saved(desk) <= samples:
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
-        time.sleep(0.01)
+        time.sleep(0.05)
 
 
 def test_killed_again_and_again_it_ends_with_the_same_bits(desk, start):

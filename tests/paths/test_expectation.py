@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -40,7 +42,7 @@ def test_black_scholes_and_the_geometric_asian(dtype):
 
 def test_it_averages_the_paths_that_simulate_gives():
     paths = gs.simulate(STOCK, TIMES, 3000, seed=2)
-    for payoff in (arithmetic, np.std, lambda s: np.partition(s, 2)[2]):
+    for payoff in (arithmetic, np.std, lambda s: math.log(s[2]) + s.sum()):
         found = gs.path_expectation(payoff, STOCK, TIMES, n=3000, seed=2)
         assert found.value == pytest.approx(np.mean([payoff(path) for path in paths]), rel=1e-12)
     assert found.route == "numba"
