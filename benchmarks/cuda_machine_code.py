@@ -16,6 +16,7 @@ ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
 DRAWS = r"-0x2daee0ad|0xd2511f53"
 # The exponential of a logistic term in float32, and the division after it in float64.
 EXPONENTIATES = r"MUFU\.(EX2|RCP64H)"
+SPILL, LOCAL_MEMORY = "a spill", "local memory in the hot loop"
 _DOUBLE = r"\b(DADD|DMUL|DFMA|DSETP|DMNMX)\b|\.F64|64H\b"
 _LOCAL = r"\b(LDL|STL)\b"
 
@@ -69,9 +70,9 @@ class MachineCode:
 
     def faults(self, marker, dtype):
         """What no kernel may have whose state fits in registers."""
-        found = ["a spill"] * bool(self.spills)
+        found = [SPILL] * bool(self.spills)
         if self.local_memory and self.hot_loop(marker).local_accesses:
-            found.append("local memory in the hot loop")
+            found.append(LOCAL_MEMORY)
         if dtype == "float32" and ".f64" in self.ptx and self.hot_loop(marker).doubles:
             found.append("double arithmetic in the hot loop")
         return found

@@ -9,7 +9,7 @@ from unittest import mock
 import numpy as np
 
 import gpusim as gs
-from cuda_machine_code import DRAWS, EXPONENTIATES
+from cuda_machine_code import DRAWS, EXPONENTIATES, LOCAL_MEMORY, SPILL
 from gpusim.backends.cuda.render import render
 from gpusim.backends.cuda.warps import arranged
 from gpusim.backends.numpy import NumpyBackend
@@ -28,8 +28,10 @@ class Workload(NamedTuple):
     # What one trip of the hot loop does, and an instruction that marks it.
     trip: str
     marker: str = DRAWS
-    # The tests require these to have no faults.
+    # The tests require these to have no faults, and `cuda_gates.py` checks the rest.
     is_headline: bool = False
+    # The faults that it may have, since its state does not fit in a thread's registers.
+    excused: tuple[str, ...] = ()
 
     def source(self, dtype):
         compile_ = NumpyBackend.compile
@@ -95,7 +97,9 @@ WORKLOADS = {
     "Tail": Workload(_tail, "average", "a sample"),
     "Logistic gradient": Workload(_MANY_CHAINS, "start", "a row", EXPONENTIATES, is_headline=True),
     "Logistic gradient, by warps": Workload(_FEW_CHAINS, "start", "a row", EXPONENTIATES),
-    "Logistic HMC": Workload(_MANY_CHAINS, "chains", "a row", EXPONENTIATES),
-    "Logistic HMC, by warps": Workload(_FEW_CHAINS, "chains", "a row", EXPONENTIATES),
-    "Tempering": Workload(_temper, "tempering", "a replica's step"),
+    "Logistic HMC": Workload(_MANY_CHAINS, "chains", "a row", EXPONENTIATES, excused=(SPILL,)),
+    "Logistic HMC, by warps": Workload(
+        _FEW_CHAINS, "chains", "a row", EXPONENTIATES, excused=(SPILL,)
+    ),
+    "Tempering": Workload(_temper, "tempering", "a replica's step", excused=(SPILL, LOCAL_MEMORY)),
 }
