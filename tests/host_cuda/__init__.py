@@ -12,9 +12,11 @@ taken by the same function as numba compiles it for the processor.
 This shows nothing about loading a module on a device, or about a GPU's rounding or speed.
 """
 
+import atexit
 import functools
 import hashlib
 import importlib.util
+import multiprocessing
 import os
 import re
 import shutil
@@ -47,9 +49,23 @@ def compiled(source, architecture, *options):
 
 
 @functools.cache
+def _process_apart():
+    pool = multiprocessing.get_context("spawn").Pool(1)
+    atexit.register(pool.terminate)
+    return pool
+
+
+def _compile_unoptimised(*arguments):
+    return compile_source(*arguments, "--Ofast-compile=max")
+
+
+@functools.cache
 def _compiled_quickly(source, architecture, *options):
-    """The host runs none of this code, so optimising it would only take time."""
-    return compile_source(source, architecture, "--Ofast-compile=max", *options)
+    """The host runs none of this code, so optimising it would only take time.
+
+    NVRTC stays partly in that mode for the rest of a process, which would falsify `compiled`.
+    """
+    return _process_apart().apply(_compile_unoptimised, (source, architecture, *options))
 
 
 def compile_entry(entry, architecture):
