@@ -69,9 +69,8 @@ def _interpolate(
     """Coefficients for y in each row, and the misfit at each node. Unusable rows get a line."""
     degree = len(_NODES) // 2
     is_usable = is_usable & (np.diff(x) > 0).all(axis=1)
-    powers = np.where(is_usable[:, None], _within(x), _NODES)[..., None] ** np.arange(
-        degree, -1, -1
-    )
+    nodes = np.where(is_usable[:, None], _within(x), _NODES)
+    powers = np.vander(nodes.ravel(), degree + 1).reshape(*nodes.shape, degree + 1)
     rise = np.where(is_usable[:, None], y - y[:, :1], (y[:, -1:] - y[:, :1]) * (_NODES + 1) / 2)
     coefficients = np.linalg.solve(powers[:, ::2], rise[:, ::2, None])
     misfit = np.where(is_usable[:, None], np.abs((powers @ coefficients)[..., 0] - rise), np.inf)
