@@ -53,7 +53,9 @@ def workers_used(monkeypatch):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_same_bits(name, client, uninterrupted, workers_used):
-    assert_same_bits(CASES[name].call(seed=1, client=client), uninterrupted(name))
+    # First, so that the workers find its kernels on disk, and do not all compile them at once.
+    wanted = uninterrupted(name)
+    assert_same_bits(CASES[name].call(seed=1, client=client), wanted)
     assert len(set(workers_used)) == 3
 
 
