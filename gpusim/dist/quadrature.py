@@ -72,7 +72,11 @@ def _interpolate(
     nodes = np.where(is_usable[:, None], _within(x), _NODES)
     powers = np.vander(nodes.ravel(), degree + 1).reshape(*nodes.shape, degree + 1)
     rise = np.where(is_usable[:, None], y - y[:, :1], (y[:, -1:] - y[:, :1]) * (_NODES + 1) / 2)
-    coefficients = np.linalg.solve(powers[:, ::2], rise[:, ::2, None])
+    try:
+        coefficients = np.linalg.solve(powers[:, ::2], rise[:, ::2, None])
+    except np.linalg.LinAlgError:
+        # Nodes that crowd together, as scores do next to an end, can round to a singular matrix.
+        return _interpolate(x, y, is_usable & (np.linalg.slogdet(powers[:, ::2]).sign != 0))
     misfit = np.where(is_usable[:, None], np.abs((powers @ coefficients)[..., 0] - rise), np.inf)
     coefficients[:, -1, 0] += y[:, 0]
     return coefficients[..., 0], np.nan_to_num(misfit, nan=np.inf, posinf=np.inf)

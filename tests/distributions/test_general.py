@@ -162,6 +162,10 @@ def test_tabulated_draws_fit(backend, tabulated):
         st.t(2),
         st.chi(3),
         st.gamma(0.5),
+        # Their first nodes crowd together enough to make a singular matrix.
+        st.maxwell(),
+        st.gamma(2),
+        st.nakagami(1.5),
     ],
     ids=lambda theirs: theirs.dist.name,
 )
