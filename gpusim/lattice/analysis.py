@@ -14,6 +14,7 @@ import numpy as np
 from ..diagnostics.intervals import ENOUGH_MEANS, Error, across_chains, by_lag_window
 from ..diagnostics.quantities import FEWEST_TO_SPLIT
 from ..engine.intervals import skewness_of_mean
+from .model import Model
 from .tally import Blocks, Sums
 
 # Whole replicas are too few to show a skewness, and single blocks may be correlated.
@@ -47,6 +48,8 @@ class Rung(NamedTuple):
     degrees_of_freedom: Observables
     # Of each estimate. Rare droplets make most of an ordered lattice's susceptibility.
     skewness: Observables
+    # What each value owes to signs that are not in the proportion that the field gives them.
+    sign_errors: Observables
     energy: Trace
     modulus: Trace
     magnetization: Trace
@@ -63,7 +66,8 @@ def error_of_mean(values: np.ndarray) -> Error:
     return by_lag_window(values) if np.ptp(values) else Error(0.0, values.size - 1)
 
 
-def analyse(blocks: Blocks, rung: int, beta: float, sites: int) -> Rung:
+def analyse(blocks: Blocks, rung: int, beta: float, model: Model) -> Rung:
+    sites = model.sites
     lengths, (energies, moduli) = blocks.lengths, (first[rung] for first in blocks[2:])
     own = Sums(*blocks.sums[:, rung])
     # About one replica's first values, so that a frozen lattice has a variance of exactly zero.
@@ -76,7 +80,7 @@ def analyse(blocks: Blocks, rung: int, beta: float, sites: int) -> Rung:
     total, count = cells.sum(axis=(1, 2)), counts.sum()
 
     def observe(means: np.ndarray) -> np.ndarray:
-        return np.array(_observables(Sums(*means), energies[0], moduli[0], beta, sites))
+        return np.array(_observables(Sums(*means), energies[0], moduli[0], beta, model))
 
     def influences(groups: int) -> np.ndarray:
         """Of each replica's sweeps, cut into at most so many groups."""
@@ -103,9 +107,12 @@ def analyse(blocks: Blocks, rung: int, beta: float, sites: int) -> Rung:
         )
     ]
     errors = Observables(*(np.sqrt(error.variance) for error in found))
-    # The square of a mean near zero has no error to first order, however uncertain that mean is.
-    second_order = math.sqrt(2) * beta * (sites * found.magnetization.variance)
-    stretch = _stretch_for_signs(Observables(*plain), *(each / sites**2 for each in spreads[1:]))
+    if model.has_field:
+        # The square of a mean near zero has no error to first order, however uncertain that is.
+        second_order = math.sqrt(2) * beta * (sites * found.magnetization.variance)
+        errors = errors._replace(
+            signed_susceptibility=np.hypot(errors.signed_susceptibility, second_order)
+        )
     pieces = influences(-(-_PIECES_FOR_SKEWNESS // replicas)).reshape(len(plain), -1)
     freedoms = np.array([error.degrees_of_freedom for error in found])
     if replicas < ENOUGH_MEANS:
@@ -114,12 +121,10 @@ def analyse(blocks: Blocks, rung: int, beta: float, sites: int) -> Rung:
         freedoms = np.fmin(freedoms, 2 * squares.sum(axis=1) ** 2 / np.sum(squares**2, axis=1))
     return Rung(
         Observables(*plain + biases),
-        errors._replace(
-            magnetization=stretch * errors.magnetization,
-            signed_susceptibility=stretch * np.hypot(errors.signed_susceptibility, second_order),
-        ),
+        errors,
         Observables(*freedoms),
         Observables(*skewness_of_mean(pieces)),
+        _sign_errors(Observables(*plain), Observables(*biases), beta, model),
         energy,
         modulus,
         magnetization,
@@ -127,18 +132,23 @@ def analyse(blocks: Blocks, rung: int, beta: float, sites: int) -> Rung:
     )
 
 
-def _stretch_for_signs(values: Observables, of_modulus: float, of_signed: float) -> float:
-    """How much more the signs should have varied than they did, given the variances of |m| and m.
+def _sign_errors(plain: Observables, biases: Observables, beta: float, model: Model) -> Observables:
+    """How far each value is from its average over turning every lattice over, or not.
 
-    Replicas that keep their signs are tosses of a coin, whose spread is least where their mean is
-    furthest out. So the spread is taken at the proportion that the field gives them, as in Wilson
-    (1927), "Probable inference, the law of succession, and statistical inference".
+    Both have the same expectation in equilibrium. The average gives each state and its opposite
+    their exact Boltzmann weights, so it hardly depends on which of the two the run was in.
     """
-    if of_signed <= max(2 * of_modulus, 0):
-        return 1.0
-    expected = values.abs_magnetization**2 - (values.magnetization - values.imbalance) ** 2
+    of_mean, field = plain.imbalance, float(np.mean(model.field))
+    of_square = plain.magnetization**2 - (plain.magnetization - of_mean) ** 2
+    of_slope = -beta * (model.sites * of_square) if model.has_field else 0.0
+    errors = Observables(*[0.0] * len(plain))._replace(
+        energy=field * of_mean,
+        magnetization=of_mean,
+        specific_heat=beta * (field * (field * of_slope)) + biases.specific_heat,
+        signed_susceptibility=of_slope + biases.signed_susceptibility,
+    )
     # The last digits of the imbalance depend on the back end.
-    return round(math.sqrt(max(expected / of_signed, 1)), 2)
+    return Observables(*(float(f"{abs(each):.3g}") for each in errors))
 
 
 def _shifted(
@@ -160,10 +170,13 @@ def _variances(means: Sums, first_modulus: float) -> tuple[Any, Any, Any]:
 
 
 def _observables(
-    means: Sums, first_energy: float, first_modulus: float, beta: float, sites: int
+    means: Sums, first_energy: float, first_modulus: float, beta: float, model: Model
 ) -> Observables:
     of_energy, of_modulus, of_signed = _variances(means, first_modulus)
-    modulus = first_modulus + means.modulus
+    modulus, sites = first_modulus + means.modulus, model.sites
+    if not model.has_field:
+        # The mean of M is zero by symmetry, whichever signs the run saw.
+        of_signed = of_modulus + modulus**2
     return Observables(
         energy=(first_energy + means.energy) / sites,
         magnetization=means.magnetization / sites,

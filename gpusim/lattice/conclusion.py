@@ -34,10 +34,11 @@ def conclude(
     if sweeps:
         blocks = tally.blocks()
         with np.errstate(all="ignore"):
-            rungs = [analyse(blocks, rung, beta, model.sites) for rung, beta in enumerate(flat)]
+            rungs = [analyse(blocks, rung, beta, model) for rung, beta in enumerate(flat)]
             found = doubts.of_rungs(rungs, flat, sweeps, model.has_energy)
-            is_fair = not model.has_field or starts.is_weighted(start, model)
-            of_signs = doubts.of_signs(rungs, flat, sweeps, is_fair)
+            of_signs = doubts.of_signs(rungs, flat, sweeps, model, starts.is_weighted(start, model))
+            for number in np.flatnonzero(doubts.doubtful_signs(rungs, sweeps)):
+                rungs[number] = _spanning_both_phases(rungs[number])
             if traffic is None:
                 found += doubts.of_valleys(
                     model, flat, replicas.count, starts.is_ordered(start, model)
@@ -61,7 +62,7 @@ def conclude(
     for number, name in enumerate(Observables._fields[:-1]):
         value, stderr, degrees_of_freedom, skewness = figures[:, number].reshape(4, *betas.shape)
         own = record.copy()
-        own["warnings"] += tuple(of_signs if name in _SIGNED else ())
+        own["warnings"] += tuple(of_signs if name == "magnetization" else ())
         fields[f"_{name}" if name in _SIGNED else name] = Estimate(
             value=value,
             stderr=stderr,
@@ -70,6 +71,11 @@ def conclude(
             **own,
         )
     return fields
+
+
+def _spanning_both_phases(rung: Rung) -> Rung:
+    """The spread of signs that were kept says little: it is least where they are furthest out."""
+    return rung._replace(errors=Observables(*np.maximum(rung.errors, rung.sign_errors)))
 
 
 def _figures(rung: Rung, has_energy: bool) -> np.ndarray:

@@ -20,6 +20,8 @@ _FALSE_ALARMS = 2e-4
 _FEWEST_BLOCKS_TO_COMPARE = 8
 # A fully connected spin glass freezes where beta times the pull of a site's neighbours is this.
 _GLASSY = 1.0
+# In standard errors.
+_FAR = 3
 
 
 def of_rungs(rungs: Sequence[Rung], betas: np.ndarray, sweeps: int, has_energy: bool) -> list[str]:
@@ -53,27 +55,38 @@ def of_rungs(rungs: Sequence[Rung], betas: np.ndarray, sweeps: int, has_energy: 
     ]
 
 
-def of_signs(rungs: Sequence[Rung], betas: np.ndarray, sweeps: int, is_fair: bool) -> list[str]:
-    """An ordered lattice seldom turns over, and then keeps the sign that it began with.
+def _kept_signs(rungs: Sequence[Rung], sweeps: int) -> np.ndarray:
+    """Where the lattices seldom turned over, as an ordered one does."""
+    return _imbalanced(rungs) | [_is_short(rung.magnetization, sweeps) for rung in rungs]
 
-    The start `is_fair` if nothing but an imbalance of the signs could be wrong with them.
-    """
-    chance = _FALSE_ALARMS / len(rungs)
 
-    def is_stuck(rung: Rung) -> bool:
-        errors, imbalance = rung.errors, abs(rung.values.imbalance)
-        critical = _critical(rung.degrees_of_freedom.imbalance, chance)
-        # Many replicas may each keep a sign, if the signs are in the right proportion.
-        is_few = len(rung.magnetization.block_means) < ENOUGH_MEANS
-        return imbalance > max(critical * errors.imbalance, 2 * errors.magnetization, 1e-12) or (
-            (is_few or not is_fair) and _is_short(rung.magnetization, sweeps)
-        )
+def doubtful_signs(rungs: Sequence[Rung], sweeps: int) -> np.ndarray:
+    """One short visit to the other phase leaves too few degrees of freedom to prove anything."""
+    is_far = [abs(r.values.imbalance) > _FAR * r.errors.magnetization for r in rungs]
+    return _kept_signs(rungs, sweeps) | is_far
 
+
+def _imbalanced(rungs: Sequence[Rung]) -> np.ndarray:
+    def limit(rung: Rung) -> float:
+        critical = _critical(rung.degrees_of_freedom.imbalance, _FALSE_ALARMS / len(rungs))
+        return max(critical * rung.errors.imbalance, 2 * rung.errors.magnetization, 1e-12)
+
+    return np.array([abs(rung.values.imbalance) > limit(rung) for rung in rungs])
+
+
+def of_signs(
+    rungs: Sequence[Rung], betas: np.ndarray, sweeps: int, model: Model, is_weighted: bool
+) -> list[str]:
+    """The start `is_weighted` if it gave the lattices their signs as the field would."""
+    is_fair = is_weighted or not model.has_field
+    # Many replicas may each keep a sign, if the signs are in the right proportion.
+    is_excused = is_fair and len(rungs[0].magnetization.block_means) >= ENOUGH_MEANS
+    what = "the estimates describe" if model.has_field else "magnetization describes"
     return _naming(
-        betas[[is_stuck(rung) for rung in rungs]],
-        "the lattices seldom or never turned over at beta = {}, so magnetization and "
-        "signed_susceptibility describe the phase that they began in, and not equilibrium; use "
-        "more replicas with start='auto', or exchange with a list of betas",
+        betas[_imbalanced(rungs) if is_excused else _kept_signs(rungs, sweeps)],
+        f"the lattices seldom or never turned over at beta = {{}}, so {what} the phase that they "
+        "began in, and not equilibrium, and errors that depend on the sign are widened to reach "
+        "the other; use more replicas with start='auto', or exchange with a list of betas",
     )
 
 

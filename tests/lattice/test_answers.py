@@ -184,3 +184,14 @@ def test_intervals_allow_for_signs_that_were_tossed_once(method):
     """The spread of the 16 signs alone would cover 92.3% of the time."""
     run = gs.ising((8, 8), [1.0] * 600, sweeps=50, warmup=20, method=method, seed=14)
     assert coverage(run.magnetization, 0) > 0.95
+
+
+@quiet
+@pytest.mark.parametrize(("field", "replicas"), [(0, 1), (0.04, 1), (0.04, 16), (-0.02, 4)])
+def test_errors_reach_the_phase_that_a_run_never_saw(field, replicas, method):
+    options = {"field": field, "replicas": replicas, "start": "cold", "method": method}
+    run = gs.ising((4, 4), 1.0, sweeps=32_000 // replicas, seed=1, **options)
+    assert "turned over" in " ".join(run.magnetization.warnings)
+    matrix = exact.lattice_matrix((4, 4), (True, True))
+    for name, value in exact.enumerated(matrix, field, 1.0)[0].items():
+        assert_within_error(getattr(run, name), value)

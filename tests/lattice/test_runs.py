@@ -134,10 +134,12 @@ def test_a_few_stuck_replicas_among_many_are_noticed():
 def test_with_no_field_only_those_who_read_the_sign_are_warned_of_it():
     run = gs.ising((32, 32), 0.6, start="cold", seed=1)
     assert not run.warnings
-    for name in ("magnetization", "signed_susceptibility"):
-        with pytest.warns(gs.MonteCarloWarning, match="turned over"):
-            assert getattr(run, name).warnings
-    assert_within_error(run.abs_magnetization, (1 - np.sinh(1.2) ** -4) ** 0.125, at_most=1e-3)
+    with pytest.warns(gs.MonteCarloWarning, match="turned over"):
+        assert run.magnetization.warnings
+    modulus = (1 - np.sinh(1.2) ** -4) ** 0.125
+    assert_within_error(run.abs_magnetization, modulus, at_most=1e-3)
+    signed = run.susceptibility.value + 0.6 * 32**2 * modulus**2
+    assert_within_error(run.signed_susceptibility, signed, at_most=0.2)
     assert_within_error(gs.ising((32, 32), 0.6, seed=1).magnetization, 0)
 
 
