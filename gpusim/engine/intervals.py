@@ -9,8 +9,10 @@ from scipy import special
 
 from .codec import stored
 
-# The very runs that need a correction for skewness show only a part of it. With this factor, 95%
-# intervals for the susceptibility of ordered lattices cover 92% to 98% of the time, and not 80%.
+# Edgeworth's correction takes the true skewness, and the very runs that need it show only a part,
+# since they lack the large terms. What part depends on the tail, so no factor is right for all.
+# This is the least whole one that gives 92% for five rare terms of exponential size, and for 32
+# lognormal ones with a sigma of 1.3. It lifts the coverage of 32 normal terms only to 96%.
 _UNSEEN_SKEWNESS = 3
 
 

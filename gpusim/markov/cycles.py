@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.intervals import Interval
+from ..engine.intervals import SkewedInterval
 from .chain import Chain
 from .matrices import read_state
 
@@ -21,9 +21,9 @@ def read_recurrent_state(chain: Chain, given: Any) -> int:
     return state
 
 
-def doubts_beside_exact(value: Any, stderr: Any, interval: Interval, exact: Any) -> list[str]:
+def doubts_beside_exact(value: Any, stderr: Any, interval: SkewedInterval, exact: Any) -> list[str]:
     """No sample shows the rare, long cycles that it lacks. A small chain's equations do."""
-    low, high = interval.bounds(value, stderr, 1 - _FALSE_ALARMS / np.size(value))
+    low, high = interval.student.bounds(value, stderr, 1 - _FALSE_ALARMS / np.size(value))
     rounding = 1e-12 * abs(exact)
     if not (is_off := np.ravel((exact + rounding < low) | (exact - rounding > high))).any():
         return []

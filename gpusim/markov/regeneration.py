@@ -1,13 +1,13 @@
 """Long-run averages, with errors from the independent cycles between visits to a state."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..engine import checks
 from ..engine.estimate import Estimate
-from ..engine.intervals import StudentInterval
 from ..engine.job import Job
 from ..engine.streams import MAX_LANES, MAX_STEPS, Stream
 from ..engine.sums import Sum
@@ -21,7 +21,7 @@ from .cycles import doubts_beside_exact, read_recurrent_state
 from .equations import likely_state
 from .matrices import MOST_DENSE_STATES, among
 from .sampler import RowSampler, ticket
-from .trials import Rules, cut_short_warning, judge_variance, waves
+from .trials import Rules, cut_short_warning, judge_residuals, waves
 
 
 def regenerative_mean(
@@ -72,8 +72,7 @@ def regenerative_mean(
         np.where(sampling > 0, sampling, 1 / ratio.steps), rounding_of(mean, job.dtype)
     )
     value, stderr = values[state] + unit * mean, unit * stderr
-    degrees_of_freedom, doubts = judge_variance(squares, ratio.fourths, ratio.count)
-    interval = StudentInterval(degrees_of_freedom)
+    interval, doubts = judge_residuals(squares, ratio.cubes, ratio.fourths, ratio.count)
     job.warn_if_cut_short(ratio.count, cycles, "cycles")
     if cut:
         stderr = np.full_like(stderr, np.inf)
@@ -87,7 +86,7 @@ def regenerative_mean(
         value=value.reshape(shape),
         stderr=stderr.reshape(shape),
         n=int(ratio.steps),
-        _interval=interval,
+        _interval=replace(interval, skewness=interval.skewness.reshape(shape)),
         **job.record(),
     )
 
@@ -133,7 +132,7 @@ class _Ratio:
 
     def __init__(self) -> None:
         self.count, self.steps, self._squared_steps = 0, 0.0, 0.0
-        self.fourths = self._first = self._sums = np.zeros(())
+        self.cubes = self.fourths = self._first = self._sums = np.zeros(())
 
     def add(self, totals: np.ndarray, lengths: np.ndarray) -> None:
         if not self.count:
@@ -141,6 +140,7 @@ class _Ratio:
         residuals = totals - self._first[:, None] * lengths
         terms = (residuals, residuals * lengths, residuals**2)
         self._sums = self._sums + np.stack([each.sum(axis=1) for each in terms])
+        self.cubes = self.cubes + np.sum(terms[2] * residuals, axis=1)
         self.fourths = self.fourths + np.sum(terms[2] ** 2, axis=1)
         self.count, self.steps = self.count + len(lengths), self.steps + lengths.sum()
         self._squared_steps += np.sum(lengths**2)

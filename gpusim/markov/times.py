@@ -8,7 +8,6 @@ import numpy as np
 
 from ..engine import checks
 from ..engine.estimate import Estimate, share_of_trials
-from ..engine.intervals import StudentInterval
 from ..engine.job import Job
 from ..engine.streams import MAX_LANES, MAX_STEPS, Stream
 from ..trace.graph import INT32
@@ -19,7 +18,7 @@ from .cycles import doubts_beside_exact, read_recurrent_state
 from .matrices import MOST_DENSE_STATES, read_law, read_steps
 from .pairs import mean_meeting_time
 from .sampler import LawSampler, RowSampler, ticket
-from .trials import Rules, cut_short_warning, judge_variance, waves
+from .trials import Rules, cut_short_warning, judge_residuals, waves
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -154,7 +153,8 @@ def _measure(job: Job, name: str, rules: Rules, trials: Any, max_steps: Any) -> 
     squares = np.sum(distances**2)
     # Times that are all alike allow for one more trial of another length.
     stderr = math.sqrt(squares / (count - 1) / count) or max(times[0], 1) / count
-    degrees_of_freedom, doubts = judge_variance(squares, np.sum(distances**4), count)
+    cubes, fourths = np.sum(distances**3), np.sum(distances**4)
+    interval, doubts = judge_residuals(squares, cubes, fourths, count, lowest=0)
     job.warn_if_cut_short(count, trials, "trials")
     if cut:
         job.warn(cut_short_warning(cut, count, "trials", max_steps))
@@ -166,5 +166,5 @@ def _measure(job: Job, name: str, rules: Rules, trials: Any, max_steps: Any) -> 
         "n": int(times.sum()) - cut,
         "times": times,
         "_max_steps": max_steps,
-        "_interval": StudentInterval(degrees_of_freedom, lowest=0),
+        "_interval": interval,
     }

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..engine.intervals import SkewedInterval, StudentInterval
 from ..engine.job import Job
 from ..engine.stepper import Stepper, Tick
 from ..engine.streams import Purpose, Stream, key_for
@@ -89,18 +90,22 @@ def cut_short_warning(cut: int, count: int, what: str, most_moves: int) -> str:
     )
 
 
-def judge_variance(squares: Any, fourths: Any, count: int) -> tuple[float, list[str]]:
-    """The degrees of freedom of a variance, and any doubt, from sums of powers of the residuals.
+def judge_residuals(
+    squares: Any, cubes: Any, fourths: Any, count: int, lowest: float = -np.inf
+) -> tuple[SkewedInterval, list[str]]:
+    """The interval for a mean, and any doubt, from sums of powers of the residuals.
 
-    A few long trials may hold most of it. Satterthwaite (1946), "An approximate distribution of
-    estimates of variance components".
+    A few long trials may hold most of the variance, which then has few degrees of freedom.
+    Satterthwaite (1946), "An approximate distribution of estimates of variance components".
     """
-    varies = np.asarray(fourths) > 0
+    varies = (np.asarray(fourths) > 0) & (np.asarray(squares) > 0)
     telling = np.min(np.square(squares)[varies] / np.asarray(fourths)[varies], initial=count)
-    degrees_of_freedom = min(2 * telling, count - 1)
+    skewness = np.where(varies, cubes, 0) / np.where(varies, squares, 1) ** 1.5
+    student = StudentInterval(min(2 * telling, count - 1), lowest)
+    interval = SkewedInterval(student, skewness.clip(-1, 1))
     if telling >= _FEWEST_TELLING:
-        return degrees_of_freedom, []
-    return degrees_of_freedom, [
+        return interval, []
+    return interval, [
         f"about {telling:.0f} of the {count:,} trials decide the variance, so the standard error "
         "cannot be trusted; take more"
     ]

@@ -63,18 +63,20 @@ def test_warnings_point_at_the_callers_line():
     assert [(str(w.message), w.filename) for w in caught] == [(found.warnings[0], __file__)]
 
 
-def test_a_skewed_interval_mends_the_coverage_of_a_lognormal_mean():
-    terms = np.random.default_rng(0).lognormal(sigma=1.3, size=(4000, 32))
-    value, stderr, student = (
-        terms.mean(axis=1),
-        terms.std(axis=1, ddof=1) / 32**0.5,
-        StudentInterval(31),
-    )
+@pytest.mark.parametrize(
+    ("draw", "mean"),
+    [
+        (lambda rng: rng.lognormal(sigma=1.3, size=(4000, 32)), np.exp(1.3**2 / 2)),
+        (lambda rng: rng.exponential(size=(4000, 500)) * (rng.random((4000, 500)) < 0.01), 0.01),
+    ],
+    ids=["lognormal", "five rare terms"],
+)
+def test_a_skewed_interval_mends_the_coverage_of_a_skewed_mean(draw, mean):
+    terms = draw(np.random.default_rng(0))
+    value, count = terms.mean(axis=1), terms.shape[1]
+    stderr, student = terms.std(axis=1, ddof=1) / count**0.5, StudentInterval(count - 1)
     for sign in (1, -1):
-        skewed, answer = (
-            SkewedInterval(student, skewness_of_mean(sign * terms)),
-            sign * np.exp(1.3**2 / 2),
-        )
+        skewed, answer = SkewedInterval(student, skewness_of_mean(sign * terms)), sign * mean
         before, after = (
             np.mean((low < answer) & (answer < high))
             for low, high in (each.bounds(sign * value, stderr, 0.95) for each in (student, skewed))

@@ -93,6 +93,17 @@ def test_regenerative_intervals_cover():
     assert st.binomtest(covered, 200, 0.8).pvalue > 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
+def test_few_cycles_of_a_queue_still_cover():
+    """Most of the mean comes from rare, long excursions."""
+    matrix = 0.3 * np.eye(12, k=1) + 0.4 * np.eye(12, k=-1)
+    chain, states = markov.Chain(matrix + np.diag(1 - matrix.sum(axis=1))), np.arange(12)
+    exact = np.average(states, weights=0.75**states)
+    runs = (markov.regenerative_mean(chain, states, cycles=200, seed=s) for s in range(200))
+    misses = sum(not low < exact < high for low, high in (run.ci() for run in runs))
+    assert misses <= st.binom.isf(0.01, 200, 0.05)
+
+
 def test_means_of_arrays_with_offsets_and_of_any_size(dtype):
     def f(state):
         return [[1e8 + state, 1e-200 * state], [state == 1, 7]]
