@@ -12,7 +12,7 @@ from ..engine.model import describe_point
 from ..estimators.estimation import typical_points
 from ..estimators.weights import Target, Weights
 from ..trace.external import call_on_rows
-from .hull import Hull, not_log_concave
+from .hull import Hull, PiecewiseExponential, not_log_concave
 from .rejection import AcceptedSamples, Breach, accepted, rounding_allowance
 
 
@@ -60,14 +60,25 @@ def adaptive_rejection(
     weights = Weights(
         Target(job, logp, envelope, typical_points(job, envelope), vectorized), envelope
     )
+    allowance = rounding_allowance(job, envelope.log_total)
+    variance = _variance_of_ratios(weights, envelope) + allowance**2
     try:
-        return accepted(
-            job, weights, envelope.log_total + rounding_allowance(job, envelope.log_total), n
-        )
+        return accepted(job, weights, envelope.log_total + allowance, n, variance)
     except Breach as breach:
         raise not_log_concave(
             f"it rises above its chords at {describe_point(breach.point)}"
         ) from None
+
+
+def _variance_of_ratios(weights: Weights, envelope: PiecewiseExponential) -> float:
+    """Of the density to the envelope. Most of it is in tails that thousands of draws may miss.
+
+    On each piece the ratio falls from one end to the other, so no dip can hide between the points.
+    """
+    points, masses = envelope.quadrature()
+    log_ratios = np.subtract(*weights.log_densities(points)) + (weights.offset - envelope.log_total)
+    ratios = np.nan_to_num(np.exp(np.minimum(log_ratios, 0)))
+    return float(masses @ (ratios - masses @ ratios) ** 2)
 
 
 def _inside(low: float, high: float) -> float:

@@ -17,6 +17,8 @@ from ..trace.tracer import Array
 # The hull is refined until it exceeds the chords beneath the density by this share of its mass.
 _WANTED_GAP = 0.01
 _MOST_POINTS = 2000
+# For quadrature over a piece, whose very ends may be infinite or outside the support.
+_CELLS, _INSET = 8, 1e-6
 
 
 def _log_masses(edges: np.ndarray, at_top: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -36,6 +38,22 @@ class PiecewiseExponential(Distribution):
         self.log_total = float(special.logsumexp(self.log_masses))
         self._edges, self._slopes, self._at_top = edges, slopes, at_top - self.log_total
         self._tops = np.where(slopes > 0, edges[1:], edges[:-1])
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points and weights by Lobatto's rule over the mass of each piece, with its ends."""
+        nodes = np.concatenate([[-1], special.roots_jacobi(_CELLS - 1, 1, 1)[0], [1]])
+        rule = 1 / (_CELLS * (_CELLS + 1) * special.eval_legendre(_CELLS, nodes) ** 2)
+        shares = ((nodes[:, None] + 1) / 2).clip(_INSET, 1 - _INSET)
+        widths, rates = np.diff(self._edges), np.abs(self._slopes)
+        with np.errstate(all="ignore"):
+            falling = -np.log1p(shares * np.expm1(-rates * widths)) / rates
+        distances = np.where(rates * widths < 1e-12, shares * widths, falling)
+        points = self._tops + np.where(self._slopes > 0, -distances, distances)
+        low, high = self._edges[[0, -1]]
+        return (
+            points.clip(np.nextafter(low, high), np.nextafter(high, low)).ravel(),
+            np.outer(rule, np.exp(self.log_masses - self.log_total)).ravel(),
+        )
 
     def _draw(self, stream: Stream) -> Array:
         shares = np.exp(self.log_masses - self.log_total)

@@ -169,8 +169,13 @@ def _check_rate(job: Job, pilot: Proposals, log_bound: float, peak: np.ndarray, 
         job.warn(message)
 
 
-def accepted(job: Job, weights: Weights, log_bound: float, n: int) -> AcceptedSamples:
-    """The first `n` proposals to be accepted, so a larger `n` only adds rows."""
+def accepted(
+    job: Job, weights: Weights, log_bound: float, n: int, variance: float | None = None
+) -> AcceptedSamples:
+    """The first `n` proposals to be accepted, so a larger `n` only adds rows.
+
+    `variance` is that of a proposal's chance of acceptance, if it is known.
+    """
     size = math.prod(weights.proposal.shape)
     checks.fits_in_memory(f"n={n:,} draws", 2 * n * size * job.dtype.itemsize, "ask for fewer")
     kept, count, used, moments = [], 0, 0, None
@@ -197,8 +202,12 @@ def accepted(job: Job, weights: Weights, log_bound: float, n: int) -> AcceptedSa
         raise KeyboardInterrupt
     job.warn_if_cut_short(count, n, "draws")
     job.warn(*weights.target.doubts)
-    # Under a close envelope, most of the variance is in rare ratios near zero: allow for one more.
-    moments = moments._replace(squares=moments.squares + moments.mean**2)
+    if variance is None:
+        # Under a close envelope, the variance may be in rare ratios near zero: allow for one more.
+        squares = moments.squares + moments.mean**2
+    else:
+        squares = np.maximum(moments.squares, max(used - 1, 1) * variance)
+    moments = moments._replace(squares=squares)
     with np.errstate(over="ignore"):
         return AcceptedSamples(
             draws=np.concatenate(kept),

@@ -177,7 +177,8 @@ def test_the_error_of_a_constant_allows_for_the_far_ends_of_a_close_envelope():
     """Of few proposals, hardly any reach them."""
     runs = (adaptive_rejection(lambda x: 3 * x - np.exp(x), 300, seed=s) for s in range(40))
     scores = [(c.value - 2) / c.stderr for c in (run.normalizing_constant for run in runs)]
-    assert np.abs(scores).max() < 2
+    assert np.abs(scores).max() < 4
+    assert 0.001 < st.chi2.cdf(np.sum(np.square(scores)), len(scores)) < 0.999
 
 
 def test_adaptive_rejection_on_every_back_end(backend, dtype):
