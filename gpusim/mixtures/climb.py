@@ -14,16 +14,13 @@ from ..engine.job import Job
 from ..engine.records import Records
 from ..engine.stepper import Stepper, Tick
 from ..engine.sums import Sum
-from ..trace import routine
 from ..trace.graph import FLOAT64, INT32
 from ..trace.loops import counted_loop
-from ..trace.searching import rows_at
 from ..trace.tracer import Array, literal
 from ..trace.tree import leaves, map_leaves
 from .family import Arrays, Family
+from .table import Table
 
-# A lane holds a few numbers for each row of a block, and none for the other rows.
-_BLOCK_ROWS, _ROWS_ROUNDED_TO = 128, 16
 # After each round, the starts that have stopped give up their lanes.
 _ITERATIONS_PER_ROUND = 16
 # A start is dropped if even at this many times its present pace it could not reach the best.
@@ -58,20 +55,9 @@ class Ends(NamedTuple):
 class Climber:
     def __init__(self, job: Job, family: Family, starts: Arrays, dtype: np.dtype) -> None:
         self._job, self._family, self._dtype = job, family, dtype
-        rows = len(family.table)
-        blocks = -(-rows // _BLOCK_ROWS)
-        padding = -rows % (blocks * _ROWS_ROUNDED_TO)
-        table = np.pad(family.table, [(0, padding), (0, 0)], "edge")
-        self._table = routine.argument(table.reshape(blocks, -1, table.shape[1]), dtype)
-        self._counts = routine.argument(
-            np.pad(family.counts, (0, padding)).reshape(blocks, -1), dtype
-        )
+        self._table = Table(family, dtype)
         example = map_leaves(lambda leaf: leaf[..., 0].astype(dtype), starts)
-        traced = routine.arguments(example)
-        self._no_sums = {
-            name: np.zeros(part.shape, dtype)
-            for name, part in self._of_block(traced, family.prepared(traced)[0], 0)[1].items()
-        }
+        self._no_sums = self._table.no_sums(example)
         state = map_leaves(itemgetter((..., 0)), self._fresh(starts))
         self._stepper = Stepper(
             "em", job, state, {"tolerance": np.array(0.0)}, self._step, is_long=True
@@ -84,25 +70,13 @@ class Climber:
         lowest, no = np.full(lanes, -np.inf), np.zeros((2, lanes), bool)
         return State(parameters, lowest, sums, map_leaves(np.copy, parameters), -lowest, *no)
 
-    def _of_block(self, parameters: Arrays, prepared: Arrays, place: Array) -> tuple[Array, Arrays]:
-        """The log-likelihood of a block of rows, and its sums."""
-        block, counts = (rows_at(t, place, self._dtype) for t in (self._table, self._counts))
-        log_weights = np.log(parameters["weights"] / parameters["weights"].sum())
-        logs = log_weights[:, None] + self._family.log_densities(prepared, block)
-        largest = logs.max(axis=0)
-        terms = np.exp(logs - largest)
-        total = terms.sum(axis=0)
-        shares = terms * (counts / total)
-        sums = {"rows": shares.sum(axis=1), **self._family.sums(parameters, block, shares)}
-        return np.sum(counts * (largest + np.log(total))), sums
-
     def _expected(self, parameters: Arrays, prepared: Arrays) -> tuple[Array, Arrays]:
         def add(place: Array, totals: tuple[Sum, dict[str, Sum]]) -> tuple[Sum, dict[str, Sum]]:
-            value, sums = self._of_block(parameters, prepared, place)
+            value, sums = self._table.of_block(parameters, prepared, place)
             return totals[0].plus(value), {name: totals[1][name].plus(sums[name]) for name in sums}
 
         zeros = {name: Sum.zero(part.shape, self._dtype) for name, part in self._no_sums.items()}
-        blocks = literal(len(self._table), INT32)
+        blocks = literal(self._table.blocks, INT32)
         value, sums = counted_loop(blocks, add, (Sum.zero((), self._dtype), zeros))
         return value.in_float64().astype(FLOAT64), {n: part.rounded for n, part in sums.items()}
 

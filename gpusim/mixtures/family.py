@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.streams import Stream
 from ..trace.tracer import Array
 
 # Arrays by name, each with the components first. Parameters have "weights" and "means" at least,
@@ -55,6 +56,18 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def directions(self, parameters: Arrays) -> Iterator[tuple[str, np.ndarray]]:
         """A move for each free parameter but the weights, about as long as it could safely be."""
+
+    @abc.abstractmethod
+    def labelled(self, stream: Stream, chances: Array, counts: Array) -> Array:
+        """A draw of how many of each row's observations each component gave."""
+
+    @abc.abstractmethod
+    def drawn(self, stream: Stream, parameters: Arrays, prepared: Arrays, sums: Arrays) -> Arrays:
+        """A Gibbs step under a weak prior, but for the weights, from the sums of labelled rows."""
+
+    @abc.abstractmethod
+    def moments(self, parameters: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        """The means and the variances, with last axes (component, column), on plain arrays."""
 
     def is_on_edge(self, parameters: Arrays) -> np.ndarray:
         """Which means lie at the end of their range, where the likelihood has no peak."""

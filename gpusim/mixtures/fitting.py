@@ -1,6 +1,7 @@
 """`fit_normal` and `fit_poisson`."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from ..engine import checks
 from ..engine.estimate import Estimate
 from ..engine.intervals import ComponentIntervals, Interval, LogInterval, StudentInterval
 from ..engine.job import Job
+from .family import Arrays
 from .normal import COVARIANCES, NormalFamily
 from .poisson import PoissonFamily
+from .posterior import SpanningInterval
 from .result import MixtureFit, NormalMixtureFit
 from .search import Optimum, best_of_starts
 
@@ -53,35 +56,48 @@ def fit_normal(
     checks.choice("covariance", covariance, COVARIANCES)
     family = NormalFamily(values.reshape(len(values), -1), covariance)
     best = best_of_starts(job, family, components, starts, iterations, tolerance)
-    estimate, freedom = _estimator(job, best), len(values) - 1
-    count, unit = len(best.parameters["weights"]), family.unit
-    shape = (count, *values.shape[1:])
-    means = (family.centre + unit * best.parameters["means"]).reshape(shape)
-    matrices, errors = (
-        np.broadcast_to(each["covariances"], (count, len(unit), len(unit)))
-        for each in (best.parameters, best.errors)
+    count, unit, freedom = len(best.parameters["weights"]), family.unit, len(values) - 1
+    shape, full = (count, *values.shape[1:]), (count, len(unit), len(unit))
+
+    def of_columns(each: np.ndarray) -> np.ndarray:
+        """For every component, in the shape that the data ask for."""
+        return np.broadcast_to(each, each.shape[:-2] + full[:2]).reshape(each.shape[:-2] + shape)
+
+    def of_pairs(each: np.ndarray) -> np.ndarray:
+        first = each.shape[:-3]
+        return np.broadcast_to(each, first + full).reshape(first + shape + shape[1:])
+
+    def variances(each: Arrays) -> np.ndarray:
+        return of_columns(np.diagonal(each["covariances"], axis1=-2, axis2=-1))
+
+    @np.errstate(over="ignore")
+    def matrices(each: Arrays) -> np.ndarray:
+        return of_pairs(each["covariances"] * np.outer(unit, unit))
+
+    estimate, plain, positive = (
+        _estimator(job, best),
+        StudentInterval(freedom),
+        LogInterval(freedom),
     )
-    stds = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
-    of_stds = np.diagonal(errors, axis1=1, axis2=2) / (2 * stds)
-    stds, of_stds = ((unit * each).reshape(shape) for each in (stds, of_stds))
-    with np.errstate(over="ignore"):
-        matrices, errors, is_variance = (
-            np.broadcast_to(each, matrices.shape).reshape(shape + shape[1:])
-            for each in (
-                matrices * np.outer(unit, unit),
-                errors * np.outer(unit, unit),
-                np.eye(len(unit), dtype=int),
-            )
-        )
-    plain, positive = StudentInterval(freedom), LogInterval(freedom)
-    parts = (
-        map(Normal, means, stds) if values.ndim == 1 else map(MultivariateNormal, means, matrices)
+    units, centres = of_columns(unit), of_columns(family.centre)
+    means = estimate(
+        lambda each: centres + units * of_columns(each["means"]),
+        units * of_columns(best.errors["means"]),
+        plain,
     )
+    stds = estimate(
+        lambda each: units * np.sqrt(variances(each)),
+        units * (variances(best.errors) / (2 * np.sqrt(variances(best.parameters)))),
+        positive,
+    )
+    by_place = ComponentIntervals((plain, positive), of_pairs(np.eye(len(unit), dtype=int)))
+    covariances = estimate(matrices, matrices(best.errors), by_place)
+    kind, spreads = (Normal, stds) if values.ndim == 1 else (MultivariateNormal, covariances)
     return NormalMixtureFit(
-        means=estimate(means, (unit * best.errors["means"]).reshape(shape), plain),
-        stds=estimate(stds, of_stds, positive),
-        covariances=estimate(matrices, errors, ComponentIntervals((plain, positive), is_variance)),
-        **_shared_fields(job, best, list(parts), freedom),
+        means=means,
+        stds=stds,
+        covariances=covariances,
+        **_shared_fields(job, best, list(map(kind, means.value, spreads.value)), freedom),
     )
 
 
@@ -118,7 +134,9 @@ def fit_poisson(
     best = best_of_starts(job, PoissonFamily(values), components, starts, iterations, tolerance)
     means, freedom = best.parameters["means"], len(values) - 1
     return MixtureFit(
-        means=_estimator(job, best)(means, best.errors["means"], LogInterval(freedom)),
+        means=_estimator(job, best)(
+            itemgetter("means"), best.errors["means"], LogInterval(freedom)
+        ),
         **_shared_fields(job, best, list(map(Poisson, means)), freedom),
     )
 
@@ -133,22 +151,28 @@ def _read(data: Any, most_axes: int) -> np.ndarray:
     return values
 
 
-def _estimator(job: Job, best: Optimum) -> Callable[[Any, Any, Interval], Estimate]:
-    return lambda value, stderr, interval: Estimate(
-        value=np.array(value),
+def _estimator(
+    job: Job, best: Optimum
+) -> Callable[[Callable[[Arrays], Any], Any, Interval], Estimate]:
+    """Of a function of the parameters, which keeps any axes that they have in front."""
+    return lambda figure, stderr, normal: Estimate(
+        value=np.array(figure(best.parameters)),
         stderr=np.array(stderr),
         n=best.evaluations,
-        _interval=interval,
+        _interval=normal if best.draws is None else SpanningInterval(normal, figure(best.draws)),
         **job.record(),
     )
 
 
 def _shared_fields(job: Job, best: Optimum, components: list, freedom: int) -> dict[str, Any]:
-    weights = best.parameters["weights"] / best.parameters["weights"].sum()
-    of_odds = LogInterval(freedom, of_odds=True)
+    weights = _estimator(job, best)(
+        lambda each: each["weights"] / each["weights"].sum(axis=-1, keepdims=True),
+        best.errors["weights"],
+        LogInterval(freedom, of_odds=True),
+    )
     return {
-        "weights": _estimator(job, best)(weights, best.errors["weights"], of_odds),
-        "distribution": Mixture(components, weights),
+        "weights": weights,
+        "distribution": Mixture(components, weights.value),
         **best.fields,
         **job.record(),
     }

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..dist import Gamma
+from ..engine.streams import Stream
 from ..trace import routine
 from ..trace.graph import INT32
 from ..trace.linalg import LARGEST_MATRIX, solve_lower
@@ -16,6 +18,8 @@ from .family import Arrays, Family, moved_at
 COVARIANCES = ("full", "diagonal", "shared")
 # A spread of fewer roundings than this is on its way to zero.
 _FEWEST_ROUNDINGS = 1000
+# Of the gamma prior on the scale that the components share, in units of a column's range squared.
+_SCALE_SHAPE, _SCALE_RATE = 0.2, 5
 
 
 class NormalFamily(Family):
@@ -106,6 +110,53 @@ class NormalFamily(Family):
             if i == j or (j < i and not self._is_diagonal):
                 product = np.outer(axes[component, i], axes[component, j])
                 yield "covariances", moved_at(covariances, component, (product + product.T) / 2)
+
+    def labelled(self, stream: Stream, chances: Array, counts: Array) -> Array:
+        ends = np.cumsum(chances, axis=0)
+        labels = np.sum(ends < ends[-1] * stream.uniform(counts.shape, coarse=True), axis=0)
+        return (labels == np.arange(len(chances))[:, None]) * counts
+
+    def drawn(self, stream: Stream, parameters: Arrays, prepared: Arrays, sums: Arrays) -> Arrays:
+        """A mean is uniform beforehand, over twice the range of the data."""
+        low, high = self.table.min(axis=0), self.table.max(axis=0)
+        middle, span = map(routine.argument, ((low + high) / 2, high - low))
+        roots = self._drawn_roots(stream, prepared, sums, span)
+        means, rows = parameters["means"], sums["rows"][:, None]
+        noise = (roots @ stream.normal(means.shape)[..., None])[..., 0]
+        anywhere = middle + span * (2 * stream.uniform(means.shape) - 1)
+        new = np.where(rows > 0, means + (sums["gaps"] + np.sqrt(rows) * noise) / rows, anywhere)
+        is_inside = (abs(new - middle) <= span).all(axis=1, keepdims=True)
+        covariances = roots @ roots.swapaxes(1, 2)
+        return {"means": np.where(is_inside, new, means), "covariances": covariances}
+
+    def _drawn_roots(self, stream: Stream, prepared: Arrays, sums: Arrays, span: Array) -> Array:
+        """Square roots of inverse Wishart matrices, by Bartlett's decomposition.
+
+        The prior's scale is itself drawn, as in Richardson and Green (1997), "On Bayesian analysis
+        of mixtures with an unknown number of components".
+        """
+        rows, squares, identity = sums["rows"], sums["squares"], np.eye(self._columns)
+        if self._is_shared:
+            rows, squares = (each.sum(axis=0, keepdims=True) for each in (rows, squares))
+        # The fewest that leave each variance's prior with two, and each correlation's uniform.
+        freedom = 2 if self._is_diagonal else self._columns + 1
+        shapes = np.full(self._columns, _SCALE_SHAPE + len(rows) * freedom / 2)
+        rates = _SCALE_RATE / span**2 + np.square(prepared["whiteners"]).sum(axis=(0, 2)) / 2
+        scatter = squares + identity * (Gamma(shapes)._draw(stream) / rates)
+        lost = np.arange(self._columns) * (not self._is_diagonal)
+        pivots = np.sqrt(2 * Gamma((freedom + rows[:, None] - lost) / 2)._draw(stream))[:, None]
+        if self._is_diagonal or self._columns == 1:
+            return np.sqrt(identity * scatter) / pivots
+        factors = identity * pivots + np.tri(self._columns, k=-1) * stream.normal(scatter.shape)
+
+        def root(trip: Array, _: None) -> tuple[None, Array]:
+            factor, matrix = (rows_at(each, trip, scatter.dtype) for each in (factors, scatter))
+            return None, solve_lower(factor, np.linalg.cholesky(matrix))
+
+        return stacking_loop(literal(len(rows), INT32), root, None)[1]
+
+    def moments(self, parameters: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        return parameters["means"], np.diagonal(parameters["covariances"], axis1=-2, axis2=-1)
 
 
 def _typical_distance(gaps: np.ndarray) -> float:

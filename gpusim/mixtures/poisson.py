@@ -4,7 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..dist.counts import Poisson
+from ..dist import Binomial, Gamma, Poisson
+from ..engine.streams import Stream
+from ..trace import routine
+from ..trace.searching import rows_at
 from ..trace.tracer import Array
 from .family import Arrays, Family, moved_at
 
@@ -45,6 +48,28 @@ class PoissonFamily(Family):
         means = parameters["means"]
         for component, mean in enumerate(means):
             yield "means", moved_at(means, component, min(mean, np.sqrt(mean)))
+
+    def labelled(self, stream: Stream, chances: Array, counts: Array) -> Array:
+        if len(chances) == 1:
+            return counts[None]
+        from_here = np.cumsum(chances[::-1], axis=0)[::-1]
+        shares = np.where(from_here > 0, chances / from_here, 1)
+
+        def take(inner: Stream, component: Array, left: Array) -> tuple[Array, Array]:
+            taken = Binomial(left, rows_at(shares, component, shares.dtype))._draw(inner)
+            return left - taken, taken
+
+        left, taken = stream.stacking_loop(len(chances) - 1, take, counts)
+        return np.concatenate([taken, left[None]])
+
+    def drawn(self, stream: Stream, parameters: Arrays, prepared: Arrays, sums: Arrays) -> Arrays:
+        """The prior is exponential, on the scale of the largest count."""
+        events = np.maximum(sums["gaps"] + sums["rows"] * parameters["means"], 0)
+        rates = sums["rows"] + routine.argument(np.array(1 / (1 + self.table.max())))
+        return {"means": np.maximum(Gamma(1 + events)._draw(stream) / rates, _LEAST_MEAN)}
+
+    def moments(self, parameters: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        return parameters["means"][..., None], parameters["means"][..., None]
 
     def is_on_edge(self, parameters: Arrays) -> np.ndarray:
         return parameters["means"] * parameters["weights"] * self.counts.sum() < _FEWEST_EVENTS

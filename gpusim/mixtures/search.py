@@ -15,18 +15,21 @@ from ..trace.tree import map_leaves
 from .climb import Climber, Ends
 from .family import Arrays, Family
 from .information import Curvature, curvature, directions
+from .posterior import posterior_draws
 from .starts import drawn_starts
 
 _MOST_COMPONENTS = 100
 # In log-likelihood: what float32 can be asked to resolve, what counts as the same optimum, and what
 # would move a parameter by a tenth of its standard error.
 _FLOAT32_TOLERANCE, _SAME_OPTIMUM, _TOLERABLE_SHORTFALL = 1e-3, 1e-3, 0.005
-# With a smaller share of the rows, a component may be a chance cluster.
+# With a smaller share of the rows, a component may be a chance cluster; or half, if none overlap.
 _FEWEST_TRUSTED_ROWS = 10
 # The likelihood is far from normal in a weight that is within this many standard errors of zero.
 # Overlap raises that, by the factor by which it widens the weight's error. Both were set by the
 # coverage of simulated fits.
 _FEWEST_ERRORS_FROM_ZERO, _ERRORS_PER_WIDENING = 6, 3.5
+# With less widening the components lie apart, and a weight is vague only for want of rows.
+_SLIGHT_WIDENING = 1.1
 # An optimum with less log-likelihood than the best by this much lies within its 95% region.
 _CLOSE_RIVAL = 2.0
 # A start's parameters and sums are held in several copies, on the host and in the back end.
@@ -38,6 +41,8 @@ class Optimum(NamedTuple):
 
     parameters: Arrays
     errors: Arrays
+    # From the posterior, along a first axis, if the likelihood is far from normal.
+    draws: Arrays | None
     # The evaluations of the likelihood that it took.
     evaluations: int
     # The fields that the results of all families share.
@@ -80,16 +85,23 @@ def best_of_starts(
         best = int(np.nanargmax(values))
         parameters = _in_order(map_leaves(itemgetter((..., best)), points))
         found = curvature(climbers[FLOAT64], family, parameters)
-    gaps = values[best] - values
-    is_hit = gaps <= max(_SAME_OPTIMUM, 10 * tolerance)
-    hits, rival = int(is_hit.sum()), gaps[ends.state.has_converged & ~is_hit].min(initial=np.inf)
+        gaps = values[best] - values
+        is_hit = gaps <= max(_SAME_OPTIMUM, 10 * tolerance)
+        rival = gaps[ends.state.has_converged & ~is_hit].min(initial=np.inf)
+        doubts, history = list(_fit_doubts(family, parameters, found, rival)), ends.history(best)
+        draws, steps = None, 0
+        is_rough = _is_small(family, parameters) | _is_vague(family, parameters, found)
+        if not job.interrupted and (doubts or is_rough.any()):
+            optima = map_leaves(itemgetter((..., gaps < _CLOSE_RIVAL)), points)
+            draws, steps = posterior_draws(job, family, parameters, optima, len(history))
+    hits = int(is_hit.sum())
     collapsed, rows = int(np.isnan(values).sum()), family.counts.sum()
     has_converged = bool(ends.state.has_converged[best])
     if job.interrupted:
         job.warn("interrupted: this is the best fit so far, which may not be an optimum")
     else:
         job.warn(*_search_doubts(family, has_converged, found.shortfall, hits, collapsed, count))
-        job.warn(*_fit_doubts(family, parameters, found, rival))
+        job.warn(*doubts)
     log_likelihood = float(values[best]) + family.constant
     fields = {
         "log_likelihood": log_likelihood,
@@ -98,10 +110,10 @@ def best_of_starts(
         "hits": hits,
         "collapsed": collapsed,
         "log_likelihoods": values + family.constant,
-        "history": ends.history(best) + family.constant,
+        "history": history + family.constant,
     }
-    evaluations = sum(int(np.isfinite(values).sum()) for _, values in rounds)
-    return Optimum(parameters, found.errors, evaluations, fields)
+    evaluations = steps + sum(int(np.isfinite(values).sum()) for _, values in rounds)
+    return Optimum(parameters, found.errors, draws, evaluations, fields)
 
 
 def _in_order(parameters: Arrays) -> Arrays:
@@ -129,8 +141,8 @@ def _search_doubts(
 def _fit_doubts(
     family: Family, parameters: Arrays, found: Curvature, rival: float
 ) -> Iterator[str]:
-    weights, errors = parameters["weights"], found.errors["weights"]
-    rows = weights * family.counts.sum()
+    rows = parameters["weights"] * family.counts.sum()
+    is_overlapping = found.errors["weights"] > _SLIGHT_WIDENING * _if_labelled(family, parameters)
     if family.is_on_edge(parameters).any():
         yield "a component's mean is zero, at the end of its range, where it has no standard error"
     if np.isnan(found.shortfall):
@@ -138,24 +150,35 @@ def _fit_doubts(
             "the likelihood has no peak at this fit, so there are no standard errors; the data may "
             "need fewer components"
         )
-    elif rows.min() < _FEWEST_TRUSTED_ROWS * max(family.fewest_rows, 1):
+    elif _is_small(family, parameters, 1 if is_overlapping.any() else 0.5).any():
         yield (
             f"component {rows.argmin()} rests on only {rows.min():.3g} rows, so it may be a chance "
-            "cluster, and its errors are too small; compare the bic of fewer components"
+            "cluster, and its standard errors are too small; compare the bic of fewer components"
         )
-    elif np.any(is_vague := _is_vague(weights, errors, rows.sum())):
+    elif np.any(is_vague := _is_vague(family, parameters, found) & is_overlapping):
         yield (
-            f"the data hardly fix the weight of component {is_vague.argmax()}, so the intervals "
-            "may be too short; compare the bic of fewer components"
+            f"the data hardly fix the weight of component {is_vague.argmax()}, so the standard "
+            "errors may be too small; read ci(), and compare the bic of fewer components"
         )
     elif rival < _CLOSE_RIVAL:
         yield (
-            f"another optimum has a log-likelihood only {rival:.2g} lower, and the intervals do "
-            "not allow for it"
+            f"another optimum has a log-likelihood only {rival:.2g} lower, which the standard "
+            "errors do not allow for; read ci()"
         )
 
 
-def _is_vague(weights: np.ndarray, errors: np.ndarray, rows: float) -> np.ndarray:
-    if_labelled = np.sqrt(weights * np.maximum(1 - weights, 0) / rows)
-    is_blurred = weights * if_labelled < _ERRORS_PER_WIDENING * errors**2
+def _is_small(family: Family, parameters: Arrays, share: float = 1) -> np.ndarray:
+    rows = parameters["weights"] * family.counts.sum()
+    return rows < share * _FEWEST_TRUSTED_ROWS * max(family.fewest_rows, 1)
+
+
+def _if_labelled(family: Family, parameters: Arrays) -> np.ndarray:
+    """The errors that the weights would have if each row's component were known."""
+    weights = parameters["weights"]
+    return np.sqrt(weights * np.maximum(1 - weights, 0) / family.counts.sum())
+
+
+def _is_vague(family: Family, parameters: Arrays, found: Curvature) -> np.ndarray:
+    weights, errors = parameters["weights"], found.errors["weights"]
+    is_blurred = weights * _if_labelled(family, parameters) < _ERRORS_PER_WIDENING * errors**2
     return is_blurred | (weights < _FEWEST_ERRORS_FROM_ZERO * errors)
