@@ -10,10 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..engine.intervals import SkewedInterval, StudentInterval, skewness_of_mean
+
 METHODS = ("expanded", "bca", "percentile", "basic")
 NEED_JACKKNIFE = ("expanded", "bca")
 # With fewer rows, every interval gets a warning.
 FEWEST_ROWS = 20
+# A variance that rests on this many rows is known well enough, however many others there are.
+ENOUGH_EFFECTIVE_ROWS = 15
 # Resamples vary less than new samples would, and their spread is itself uncertain. With fewer rows
 # than this, that alone costs a 95% interval over 1% of its coverage, unless it is expanded.
 _FEWEST_ROWS_UNEXPANDED = 40
@@ -36,6 +40,8 @@ class Replicates:
     # Values this close differ only by rounding.
     resolution: float
     acceleration: float
+    # How many rows of equal influence would leave the variance as uncertain.
+    effective_rows: float
     # Of the smallest sample.
     rows: int
 
@@ -70,6 +76,18 @@ class Replicates:
         found = np.where(np.abs(found) >= _HUGE, np.copysign(np.inf, found), found)
         return 2 * self.observed - found[::-1] if method == "basic" else found
 
+    def lengthened(self, ends: np.ndarray, stderr: float, level: float) -> np.ndarray:
+        """Where a few rows hold the variance, new data may hold larger ones than any resample."""
+        if not self.effective_rows < ENOUGH_EFFECTIVE_ROWS:
+            return ends
+        skewness = 6 * self.acceleration
+        # Near an end of its range a statistic is skewed away from it, whatever its rows suggest.
+        if skewness * skewness_of_mean(self.values) <= 0:
+            return ends
+        student = StudentInterval(min(2 * self.effective_rows, self.rows - 1))
+        low, high = SkewedInterval(student, skewness).bounds(self.observed, stderr, level)
+        return np.fmax(ends, [-np.inf, high]) if skewness > 0 else np.fmin(ends, [low, np.inf])
+
     def is_lopsided(self) -> bool:
         """Whether the basic 95% interval lies well to one side of the percentile one."""
         low, high = np.quantile(self.values.clip(-_HUGE, _HUGE), [0.025, 0.975])
@@ -84,7 +102,11 @@ class BootstrapInterval:
     method: str
 
     def bounds(self, value: Any, stderr: Any, level: float) -> tuple[Any, Any]:
-        low, high = np.transpose([each.ends(level, self.method) for each in self.components])
+        ends = [each.ends(level, self.method) for each in self.components]
+        if self.method == "expanded":
+            found = zip(self.components, ends, np.ravel(stderr), strict=True)
+            ends = [each.lengthened(own, error, level) for each, own, error in found]
+        low, high = np.transpose(ends)
         return low.reshape(np.shape(value)), high.reshape(np.shape(value))
 
     def doubts(self, level: float) -> list[str]:

@@ -153,12 +153,14 @@ def _components(
     job: Job, replicates: np.ndarray, value: np.ndarray, influence: Influence, rows: int
 ) -> tuple[Replicates, ...]:
     components = []
-    accelerations = np.nan_to_num(influence.acceleration)
-    for column, observed, acceleration in zip(replicates.T, value.flat, accelerations, strict=True):
+    influences = zip(np.nan_to_num(influence.acceleration), influence.effective_rows, strict=True)
+    for column, observed, (acceleration, effective) in zip(
+        replicates.T, value.flat, influences, strict=True
+    ):
         values = np.sort(column[~np.isnan(column)])
         sizes = np.abs([observed, values[len(values) // 4], values[3 * len(values) // 4]])
         resolution = _TIED_ROUNDINGS * float(np.finfo(job.dtype).eps) * sizes[sizes < np.inf].max()
-        components.append(Replicates(values, observed, resolution, acceleration, rows))
+        components.append(Replicates(values, observed, resolution, acceleration, effective, rows))
     return tuple(components)
 
 

@@ -140,6 +140,27 @@ def test_the_expanded_interval_of_a_symmetric_mean_is_students():
 
 
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_expanded_interval_covers_where_a_few_rows_hold_the_variance(sign):
+    rng, statistic = np.random.default_rng(3), lambda x: sign * x.var()
+    found = [
+        resample(statistic, rng.exponential(size=50), resamples=500, seed=s) for s in range(200)
+    ]
+    expanded, bca = (
+        sum(not low < sign < high for low, high in (each.ci(method=method) for each in found))
+        for method in ("expanded", "bca")
+    )
+    assert expanded <= st.binom.isf(0.01, len(found), 0.05) < bca
+
+
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
+def test_the_interval_of_a_high_correlation_stays_below_one():
+    for seed in range(40):
+        x, noise = np.random.default_rng(seed).normal(size=(2, 20))
+        assert resample(correlation, (x, x + noise / 3), paired=True, seed=seed).ci()[1] < 1
+
+
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 def test_basic_intervals_for_a_median_seldom_miss_without_a_warning():
     rng, options = np.random.default_rng(2), {"resamples": 1000, "method": "basic"}
     found = [resample(np.median, rng.exponential(size=41), seed=s, **options) for s in range(150)]
