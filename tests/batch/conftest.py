@@ -4,6 +4,7 @@ import signal
 import pytest
 
 from gpusim.engine.job import Job
+from gpusim.engine.pacing import Pacer
 
 from .cases import CASES
 
@@ -21,7 +22,7 @@ def uninterrupted():
 @pytest.fixture
 def meter(monkeypatch):
     """Counts a run's work, and calls `meter.action` once when that reaches `meter.limit`."""
-    advance = Job.advance
+    advance, took = Job.advance, Pacer.took
 
     class Meter:
         work, limit = 0, float("inf")
@@ -37,6 +38,12 @@ def meter(monkeypatch):
             found.limit = float("inf")
             found.action()
 
+    def taking(pacer, work, seconds):
+        """On a quick machine, one launch could go far past the limit."""
+        took(pacer, work, seconds)
+        pacer.work = max(1, int(min(pacer.work, found.limit / 8)))
+
     found = Meter()
+    monkeypatch.setattr(Pacer, "took", taking)
     monkeypatch.setattr(Job, "advance", advancing)
     return found
