@@ -62,6 +62,10 @@ def _means(**options: Any) -> dict:
     return {"3 means": read(_line(**options).mean, _MEANS)}
 
 
+def _extended(**options: Any) -> dict:
+    return {"3 means": read(_line(**options).extend(500).mean, _MEANS)}
+
+
 def _is_steep(x: Any) -> Any:
     return x[1] > _SLOPE_LAW.isf(0.1)
 
@@ -123,6 +127,15 @@ for name, options in {
     "auto, 4 chains of 1,000": {"chains": 4, "draws": 1000},
     "Random walk, 1,024 chains of 20": {"method": "random_walk", "chains": 1024, "draws": 20},
     "Random walk, `target_ess=2000`": {"method": "random_walk", "draws": None, "target_ess": 2000},
+    "Random walk, `target_rhat=1.01`": {
+        "method": "random_walk",
+        "draws": None,
+        "target_rhat": 1.01,
+    },
+    "Random walk, `thin=5`": {"method": "random_walk", "thin": 5, "draws": 100},
+    "Random walk, `from_mode`": {"method": samplers.RandomWalk(from_mode=True)},
+    "Random walk, `moves=3`": {"method": samplers.RandomWalk(moves=3)},
+    "HMC, a diagonal mass": {"method": samplers.HMC(mass="diagonal")},
     "MALA": {"method": "mala"},
     "Random walk, 1 chain of 4,000": {"method": "random_walk", "chains": 1, "draws": 4000},
     "Differential evolution": {"method": "differential_evolution"},
@@ -130,6 +143,7 @@ for name, options in {
     "Independence": {"method": samplers.Independence(_WIDE)},
     "Metropolis-Hastings": {"method": samplers.MetropolisHastings(_nearby)},
     "Gibbs": {"method": samplers.Gibbs(_CONDITIONALS)},
+    "Gibbs, in random order": {"method": samplers.Gibbs(_CONDITIONALS, order="random")},
     "Cycle of Gibbs and a move": {
         "method": samplers.Cycle(
             samplers.Gibbs(_CONDITIONALS[:2]), samplers.MetropolisHastings(move=_rescale).on(2)
@@ -140,6 +154,7 @@ for name, options in {
     },
 }.items():
     MCMC.add(name, _means, **options)
+MCMC.add("Random walk, then `extend`", _extended, method="random_walk")
 MCMC.add("auto, a normal density with a jump", _with_a_jump)
 MCMC.add("Component-wise, a gamma rate and its count", _with_a_count, method="component_wise")
 

@@ -69,6 +69,8 @@ for name, sizes, *problem in (
         lambda rng, n: (rng.gamma(2, size=n), rng.gamma(4, size=2 * n)),
         0.5,
     ),
+    ("Mean of a lognormal", (30,), np.mean, lambda rng, n: rng.lognormal(size=n), math.e**0.5),
+    ("Variance of an exponential", (50,), np.var, lambda rng, n: rng.exponential(size=n), 1),
     (
         "Variance of a lognormal",
         (200,),
@@ -120,6 +122,7 @@ def _counts(means: list, seed: int) -> dict:
 
 
 MIXTURES.add("N(0, 1) and N(4, 0.5²), 500 rows", _normals, [0, 4], [1, 0.5], 500)
+MIXTURES.add("N(0, 1) and N(9, 1.5²), 30 rows", _normals, [0, 9], [1, 1.5], 30)
 MIXTURES.add("N(0, 1) and N(3, 1), 60 rows", _normals, [0, 3], [1, 1], 60)
 MIXTURES.add(
     "N(0, 1) and N(3, 1), 300 rows, shared, float32",

@@ -23,6 +23,7 @@ _FLUCTUATIONS = ("specific_heat", "susceptibility", "signed_susceptibility", "bi
 _COUPLINGS, _FIELDS = exact.glass(12, seed=0)
 _MODELS = {
     "torus": (exact.lattice_matrix((4, 4), (True, True)), {"shape": (4, 4)}),
+    "box": (exact.lattice_matrix((2, 2, 4), (True,) * 3), {"shape": (2, 2, 4)}),
     "open": (exact.lattice_matrix((3, 5), (False, False)), {"shape": (3, 5), "boundary": "open"}),
     "glass": (_COUPLINGS, {"shape": 12, "coupling": _COUPLINGS, "field": _FIELDS}),
 }
@@ -84,6 +85,7 @@ ISING.add(
     sweeps=30_000,
 )
 ISING.add("Packed 4 x 4, β = 1, a weak field", _enumerated, "torus", 1.0, 0.04, seeds=400)
+ISING.add("Packed 2 x 2 x 4, β = 0.2, a field", _enumerated, "box", 0.2, 0.1)
 ISING.add("Packed 8 x 8, β = 0.6", _ordered, seeds=400)
 ISING.add("Packed 8 x 8, β = 0.6, 1 replica of 10,000", _ordered, replicas=1, sweeps=10_000)
 ISING.add("General 3 x 5, open, a field", _enumerated, "open", 0.5, 0.1, seeds=400)

@@ -23,8 +23,8 @@ _QUEUE += np.diag(1 - _QUEUE.sum(axis=1))
 _STATIONARY = 0.75**_STATES / np.sum(0.75**_STATES)
 
 
-def _returns(seed: int) -> dict:
-    found = markov.return_times(_QUEUE, 2, trials=5000, seed=seed)
+def _returns(trials: int, seed: int) -> dict:
+    found = markov.return_times(_QUEUE, 2, trials=trials, seed=seed)
     away = _QUEUE * (_STATES != 2)
     return {
         "mean": read(found, 1 / _STATIONARY[2]),
@@ -66,7 +66,8 @@ for cycles in (20_000, 2000, 200):
     FINITE.add(
         f"`regenerative_mean`, {cycles:,} cycles", _regenerated, _QUEUE, _STATES, cycles=cycles
     )
-FINITE.add("`return_times`, 5,000 trials", _returns)
+for trials in (5000, 100):
+    FINITE.add(f"`return_times`, {trials:,} trials", _returns, trials)
 for coupling in ("independent", "common"):
     run = against(_meeting_time(coupling), markov.coupling_times, "mean")
     FINITE.add(f"`coupling_times`, {coupling}", run, _QUEUE, 0, 11, method=coupling, trials=2000)

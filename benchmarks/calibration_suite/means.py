@@ -49,8 +49,8 @@ def _planned(seed: int) -> dict:
     return {"within `atol`": read_interval(found.value, found.stderr, ends, _PRICE, False)}
 
 
-def _sampled(seed: int) -> dict:
-    return {"3 means of draws": read_draws(gs.sample(_CLAIMS, 5000, seed=seed), _CLAIMS_MEANS)}
+def _sampled(law: Any, means: Any, seed: int) -> dict:
+    return {f"{np.size(means)} means of draws": read_draws(gs.sample(law, 5000, seed=seed), means)}
 
 
 _priced = against(_PRICE, gs.expectation, "mean")
@@ -62,6 +62,7 @@ for name, options in {
     "Plain, `rtol=0.01`": {"n": None, "rtol": 0.01},
     "Antithetic": {"method": "antithetic"},
     "Stratified along a direction": {"method": gs.methods.Stratified(direction=_WEIGHTS)},
+    "Stratified": {"method": "stratified"},
     "Neyman": {"method": "neyman"},
     "Latin hypercube": {"method": "latin_hypercube"},
     "Sobol": {"method": "sobol"},
@@ -84,7 +85,24 @@ for name, method in {"An event": "plain", "An event, Sobol": "sobol"}.items():
         name, _counted, lambda z: _average(z) > _STRIKE, _STEPS, n=20_000, method=method
     )
 EXPECTATIONS.add("`samples_needed`", _planned)
-EXPECTATIONS.add("`sample` of the claims", _sampled)
+EXPECTATIONS.add("`sample` of the claims", _sampled, _CLAIMS, _CLAIMS_MEANS)
+EXPECTATIONS.add(
+    "`sample` of the claims in a copula",
+    _sampled,
+    gs.dist.GaussianCopula(0.5 + 0.5 * np.eye(3), _CLAIMS),
+    _CLAIMS_MEANS,
+)
+EXPECTATIONS.add(
+    "`sample` by `Inversion`, `Transformed`, `Mixture`, `Tabulated`",
+    _sampled,
+    [
+        gs.dist.Inversion(cdf=lambda x: x**3, low=0, high=1),
+        gs.dist.Transformed(gs.dist.Gamma(3), np.log, np.exp),
+        gs.dist.Mixture(_CLAIMS[1:], [0.3, 0.7]),
+        gs.dist.Tabulated(st.maxwell()),
+    ],
+    np.array([0.75, special.digamma(3), _CLAIMS_MEANS[1:] @ [0.3, 0.7], math.sqrt(8 / math.pi)]),
+)
 
 
 INTEGRALS = Section(
@@ -141,10 +159,10 @@ def _log_gamma(x: Any) -> Any:
     return 3 * x - np.exp(x)
 
 
-def _constants(found: Any) -> dict:
+def _constants(found: Any, logarithm: float = _LOG_CONSTANT) -> dict:
     both = joined(
-        read(found.normalizing_constant, math.exp(_LOG_CONSTANT)),
-        read(found.log_normalizing_constant, _LOG_CONSTANT),
+        read(found.normalizing_constant, math.exp(logarithm)),
+        read(found.log_normalizing_constant, logarithm),
     )
     return {"constant and its log": both}
 
@@ -160,11 +178,21 @@ def _drawn(call: Any, *args: Any, **options: Any) -> dict:
     return {"mean of draws": draws} | _constants(found)
 
 
+def _in_pieces(seed: int) -> dict:
+    pieces = [gs.dist.Beta(0.5, 1), gs.dist.Exponential(loc=1)]
+    found = gs.sampling.accept_reject(
+        lambda x: -0.5 * np.log(x) - x, pieces, 2000, piecewise=True, seed=seed
+    )
+    draws = read_draws(found.draws, 0.5, bool(found.warnings))
+    return {"mean of draws": draws} | _constants(found, math.lgamma(0.5))
+
+
 _weighted = against(2 * (st.norm.pdf(4) - 4 * st.norm.sf(4)), gs.importance_sample, "mean")
 _excess = (lambda x: np.maximum(x.sum() - 8, 0), *(gs.dist.Normal(np.full(4, m)) for m in (0, 1.8)))
 DENSITIES.add("Excess, float32", _weighted, *_excess, n=20_000, dtype="float32")
 DENSITIES.add("Excess, `rtol=0.02`", _weighted, *_excess, rtol=0.02)
 DENSITIES.add("Self-normalised", _self_normalised, n=20_000)
 DENSITIES.add("`accept_reject`", _drawn, gs.sampling.accept_reject, _PROPOSAL)
+DENSITIES.add("`accept_reject`, a gamma of shape 0.5 in two pieces", _in_pieces)
 DENSITIES.add("`adaptive_rejection`", _drawn, gs.sampling.adaptive_rejection)
 DENSITIES.add("`importance_resample`", _drawn, gs.sampling.importance_resample, _PROPOSAL)

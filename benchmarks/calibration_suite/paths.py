@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.stats as st
 from scipy import integrate
 
 import gpusim as gs
@@ -23,8 +24,22 @@ _STOCK, _MONTHS = gs.processes.GBM(100, 0.05, 0.3), np.arange(1, 13) / 12
 _BROWNIAN, _QUARTERS = gs.processes.Brownian(0, 0.2, 0.8), np.arange(1, 5) / 4
 
 
+_CALL = geometric_asian(100, 0.05, 0.3, [1], 110)
+# It starts at 0.03 and reverts to 0.04 at the rate 1, with a volatility of 0.4, so it reaches zero.
+_CIR_SCALE = 0.04 * (1 - math.exp(-1))
+_CIR_AT_1 = st.ncx2(1, 0.03 * math.exp(-1) / _CIR_SCALE, scale=_CIR_SCALE)
+
+
+def _stock_by(scheme: str) -> Any:
+    return gs.processes.SDE(lambda x, t: 0.05 * x, lambda x, t: 0.3 * x, 100.0, scheme=scheme)
+
+
+def _geometric_mean(s: Any) -> Any:
+    return np.exp(np.log(s).mean())
+
+
 def _asian(s: Any) -> Any:
-    return np.maximum(np.exp(np.log(s).mean()) - 110, 0)
+    return np.maximum(_geometric_mean(s) - 110, 0)
 
 
 def _call(s: Any, strike: float = 110) -> Any:
@@ -52,6 +67,7 @@ def _in_bulk(seed: int) -> dict:
 _priced = against(geometric_asian(100, 0.05, 0.3, _MONTHS, 110), gs.path_expectation, "price")
 for name, options in {
     "Asian, `rtol=0.01`, float32": {"n": None, "rtol": 0.01, "dtype": "float32"},
+    "Asian, the last price as a control": {"controls": [(lambda s: s[-1], 100 * math.exp(0.05))]},
     "Asian, Sobol on the bridge": {"method": "sobol"},
     "Asian, strata on principal components": {"method": "stratified", "construction": "pca"},
 }.items():
@@ -75,6 +91,12 @@ for name, process, payoff, exact in (
         integrate.quad(_passage, 0, 10)[0],
     ),
     (
+        "`with_minimum`",
+        _BROWNIAN.with_minimum(),
+        lambda s: s[-1, 1],
+        -integrate.quad(lambda level: passage_probability(level, -0.2, 0.8, 1), 0, 10)[0],
+    ),
+    (
         "`with_passage_time`",
         _BROWNIAN.with_passage_time(above=1),
         lambda s: s[-1, 1] < 0.6,
@@ -95,6 +117,24 @@ PATHS.add(
     substeps=4,
 )
 PATHS.add(
+    "Call on a `CIR` process, 4 steps",
+    _less_bias,
+    _CIR_AT_1.expect(lambda x: x - 0.05, lb=0.05),
+    lambda s: _call(s, 0.05),
+    gs.processes.CIR(0.03, 1, 0.04, 0.4),
+    [1],
+    substeps=4,
+)
+PATHS.add(
+    "Call, Milstein's scheme, 4 steps",
+    _less_bias,
+    _CALL,
+    _call,
+    _stock_by("milstein"),
+    [1],
+    substeps=4,
+)
+PATHS.add(
     "Brownian maximum on 16 times, `continuous`",
     _less_bias,
     math.sqrt(2 / math.pi),
@@ -103,13 +143,52 @@ PATHS.add(
     np.linspace(0, 1, 17),
     continuous=True,
 )
+for scheme in ("euler", "milstein"):
+    PATHS.add(
+        f"Call, multilevel on {scheme.title()}'s scheme, `atol=0.1`",
+        against(_CALL, gs.path_expectation, "limit"),
+        _call,
+        _stock_by(scheme),
+        [1],
+        method="multilevel",
+        atol=0.1,
+    )
 PATHS.add(
-    "Call, multilevel on Euler's scheme, `atol=0.1`",
-    against(geometric_asian(100, 0.05, 0.3, [1], 110), gs.path_expectation, "limit"),
-    _call,
-    gs.processes.SDE(lambda x, t: 0.05 * x, lambda x, t: 0.3 * x, 100.0),
-    [1],
-    method="multilevel",
-    atol=0.1,
+    "Exchange of two correlated stocks",
+    # Margrabe's formula, for a ratio whose volatility is the root of 0.07.
+    against(100 * (2 * st.norm.cdf(0.07**0.5 / 2) - 1), gs.path_expectation, "price"),
+    lambda s: np.maximum(s[-1, 0] - s[-1, 1], 0),
+    gs.processes.GBM([100, 100], 0, [0.3, 0.2], correlation=[[1, 0.5], [0.5, 1]]),
+    _QUARTERS,
+    n=20_000,
+)
+
+_AVERAGE = st.lognorm(
+    0.3 * np.minimum.outer(_MONTHS, _MONTHS).mean() ** 0.5,
+    scale=100 * math.exp(0.005 * _MONTHS.mean()),
+)
+PATHS.add(
+    "`process.at`, the average above 220, `rtol=0.05`",
+    against(_AVERAGE.sf(220), gs.tail_probability, "probability"),
+    _geometric_mean,
+    _STOCK.at(_MONTHS),
+    above=220,
+    rtol=0.05,
+)
+PATHS.add(
+    "`process.at`, the average at 0.9999",
+    against(_AVERAGE.ppf(0.9999), gs.quantile, "quantile"),
+    _geometric_mean,
+    _STOCK.at(_MONTHS),
+    0.9999,
+    n=50_000,
+)
+PATHS.add(
+    "`process.at`, a Brownian maximum above 3.5, `rtol=0.05`",
+    against(_passage(3.5), gs.tail_probability, "probability"),
+    lambda s: s[-1, 1],
+    _BROWNIAN.with_maximum().at(_QUARTERS),
+    above=3.5,
+    rtol=0.05,
 )
 PATHS.add("`simulate` and a `brownian` bridge", _in_bulk)

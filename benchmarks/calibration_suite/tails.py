@@ -51,6 +51,17 @@ for name, q, options in (
         TAILS.add(f"{what}, {name}", run, np.sum, _EXPONENTIALS, q, **options)
 
 
+TAILS.add(
+    "Quantile, auto, `upper` at 1e-20",
+    against(_SUM.isf(1e-20), gs.quantile, "quantile"),
+    np.sum,
+    _EXPONENTIALS,
+    1e-20,
+    upper=True,
+    rtol=0.002,
+)
+
+
 def _risks(pmf: np.ndarray, q: float) -> tuple[int, float]:
     """The quantile and the shortfall of a law on 0, 1, 2 and so on."""
     level = int(np.argmax(np.cumsum(pmf) >= q))
