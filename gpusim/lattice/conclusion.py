@@ -37,7 +37,7 @@ def conclude(
             rungs = [analyse(blocks, rung, beta, model) for rung, beta in enumerate(flat)]
             found = doubts.of_rungs(rungs, flat, sweeps, model.has_energy)
             of_signs = doubts.of_signs(rungs, flat, sweeps, model, starts.is_weighted(start, model))
-            for number in np.flatnonzero(doubts.doubtful_signs(rungs, sweeps)):
+            for number in np.flatnonzero(doubts.doubtful_signs(rungs, sweeps)).tolist():
                 rungs[number] = _spanning_both_phases(rungs[number])
             if traffic is None:
                 found += doubts.of_valleys(

@@ -20,9 +20,12 @@ import multiprocessing
 import os
 import re
 import shutil
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
+
+import pytest
 
 from cuda_machine_code import ARCHITECTURES
 from gpusim.backends.cpu import linking as cpu_linking
@@ -69,6 +72,8 @@ def _compiled_quickly(source, architecture, *options):
 
 
 def compile_entry(entry, architecture):
+    if sys.version_info >= (3, 15) and importlib.util.find_spec("numba_cuda") is None:
+        pytest.skip("numba-cuda is not built for this Python")
     # The one question that numba.cuda asks of the driver.
     device = SimpleNamespace(compute_capability=divmod(int(architecture[3:]), 10))
     with mock.patch("numba.cuda.dispatcher.get_current_device", return_value=device):

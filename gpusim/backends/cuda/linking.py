@@ -4,6 +4,7 @@ Every call into numba-cuda and cuda.core is in this file.
 """
 
 import contextlib
+import importlib.util
 import math
 import types
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...trace.ops import C_FUNCTIONS
-from ..linking import Entry
+from ..linking import CannotLink, Entry
 
 
 class DeviceFunction(NamedTuple):
@@ -35,6 +36,10 @@ def _numpy_of_scalars() -> types.ModuleType:
 
 
 def compile_entry(entry: Entry, architecture: str) -> DeviceFunction:
+    if importlib.util.find_spec("numba_cuda") is None:
+        raise CannotLink(
+            "numba-cuda is not installed; gpusim's CUDA extras bring it up to Python 3.14"
+        )
     from numba import cuda
     from numba.cuda.np.numpy_support import carray, from_dtype
 
