@@ -8,6 +8,7 @@ import pytest
 import threadpoolctl
 
 from gpusim import backends
+from gpusim.backends.cpu import jit
 
 from . import host_cuda
 
@@ -87,3 +88,16 @@ def backend(request):
 @pytest.fixture(params=["float64", "float32"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture
+def arm():
+    """A processor to compile for, and not to run on."""
+    jit.llvm.initialize_all_targets()
+    jit.llvm.initialize_all_asmprinters()
+    target = jit.Target("aarch64-unknown-linux-gnu", "neoverse-n1", "")
+    try:
+        target.machine()
+    except RuntimeError:
+        pytest.skip("this build of llvmlite cannot target ARM")
+    return target

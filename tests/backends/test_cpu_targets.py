@@ -87,14 +87,8 @@ def test_blocks_of_rows_give_the_same_bits(monkeypatch, dtype, rows):
     np.testing.assert_allclose(by_rows, exact, atol=1e4 * np.finfo(dtype).eps)
 
 
-def test_kernels_compile_to_arm_vectors(monkeypatch):
-    jit.llvm.initialize_all_targets()
-    jit.llvm.initialize_all_asmprinters()
-    try:
-        arm = jit.Target("aarch64-unknown-linux-gnu", "neoverse-n1", "")
-        machine = arm.machine()
-    except RuntimeError:
-        pytest.skip("this build of llvmlite cannot target ARM")
+def test_kernels_compile_to_arm_vectors(arm, monkeypatch):
+    machine = arm.machine()
     routines, compile_ = [], CpuBackend.compile
     monkeypatch.setattr(
         CpuBackend, "compile", lambda self, r: routines.append(r) or compile_(self, r)

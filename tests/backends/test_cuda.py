@@ -1,5 +1,6 @@
 """What can be checked about the `cuda` back end besides its results."""
 
+import math
 import sys
 import types
 
@@ -8,7 +9,7 @@ import pytest
 
 import gpusim as gs
 from gpusim.backends import cuda
-from gpusim.backends.cuda import nvrtc
+from gpusim.backends.cuda import linking, nvrtc
 from gpusim.backends.protocol import BackendUnavailable
 
 from .. import host_cuda
@@ -70,6 +71,21 @@ def test_a_device_newer_than_the_compiler_gets_ptx():
 def test_a_device_older_than_the_compiler_is_told_which_extra_to_use():
     with pytest.raises(RuntimeError, match="cuda12"):
         nvrtc.architecture_for(30)
+
+
+def test_without_numba_cuda_a_model_runs_as_python_and_a_graph_is_refused(
+    cuda_on_host, monkeypatch
+):
+    monkeypatch.setitem(sys.modules, "numba_cuda", None)
+    monkeypatch.setattr(host_cuda, "compile_entry", linking.compile_entry)
+    monkeypatch.setattr(cuda_on_host, "_linked", {})
+    options = {"backend": "cuda", "seed": 1}
+    with pytest.warns(gs.MonteCarloWarning, match="numba-cuda is not installed"):
+        found = gs.expectation(lambda x: math.floor(3 * x), gs.dist.Uniform(), n=2000, **options)
+    assert found.route == "python"
+    assert_within_error(found, 1)
+    with pytest.raises(BackendUnavailable, match="numba-cuda is not installed"):
+        gs.ising((3, 3), 0.2, **options)
 
 
 def test_a_compile_error_comes_with_its_log():

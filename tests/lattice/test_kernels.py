@@ -215,14 +215,8 @@ def test_older_processors_give_the_same_bits(disabled, monkeypatch):
     np.testing.assert_equal([everything(name, backend="cpu") for name in names], expected)
 
 
-def test_the_packed_kernel_compiles_to_arm_vectors():
-    jit.llvm.initialize_all_targets()
-    jit.llvm.initialize_all_asmprinters()
-    try:
-        arm = jit.Target("aarch64-unknown-linux-gnu", "neoverse-n1", "")
-        machine = arm.machine()
-    except RuntimeError:
-        pytest.skip("this build of llvmlite cannot target ARM")
+def test_the_packed_kernel_compiles_to_arm_vectors(arm):
+    machine = arm.machine()
     source = cpu_packed.packed_kernel(6, "metropolis", arm).source()
     assembly = machine.emit_assembly(jit.optimized(source, machine))
     assert re.search(r"umull2?\s+v", assembly)
