@@ -19,6 +19,10 @@ _DEFICIT_IN_SPREADS = 10
 _LEADING_SHARE = 0.1
 _FEWEST_LEADERS = 8
 _MOST_CLIMBERS, _SWEEPS = 256, 12
+# In spreads from the median. From further out in a heavy tail, a chain takes too long to wander in.
+_FAR_OUT = 20
+# A step inwards divides the distance by the first, and must multiply the mass nearby by the second.
+_SHRINKING, _LEAST_GAIN_IN_MASS = 4, 16
 
 
 def pulled_in(
@@ -39,6 +43,8 @@ def pulled_in(
     if (leaders := int(_LEADING_SHARE * chains)) >= _FEWEST_LEADERS:
         floor = max(floor, _floor(np.sort(log_densities)[-leaders:], least))
     is_low = log_densities < floor
+    is_doubtful = ~is_low & (log_densities < np.median(log_densities) - _DEFICIT)
+    positions = _out_of_tails(positions, log_densities, is_doubtful, evaluate, is_free)
     if not is_low.any():
         return positions, []
     spread = _spread(positions[~is_low])
@@ -52,13 +58,40 @@ def pulled_in(
     # So it is carried uphill, and is restarted only if the climb levels off too low.
     is_stuck = is_straggler & (accepted <= np.median(accepted[~is_low]) / 4)
     is_straggler &= ~is_stuck
-    positions = positions.copy()
     if (stuck := np.flatnonzero(is_stuck)[:_MOST_CLIMBERS]).size and is_free.any():
         climb = sweeps(evaluate, positions[stuck], np.where(is_free, spread, 0))
         *_, (_, before), (positions[stuck], heights) = islice(climb, _SWEEPS)
         is_straggler[stuck] = heights + 10 * _SWEEPS * (heights - before) < floor
     positions[is_straggler] = positions[np.resize(np.flatnonzero(~is_low), is_straggler.sum())]
     return positions, np.flatnonzero(is_straggler).tolist()
+
+
+def _out_of_tails(
+    positions: np.ndarray,
+    log_densities: np.ndarray,
+    is_chosen: np.ndarray,
+    evaluate: LogDensities,
+    is_free: np.ndarray,
+) -> np.ndarray:
+    """A copy, with the chosen chains moved inwards along any axis where they lie far out.
+
+    A heavy tail is too flat to count as low, or to lead a chain in. Each step must gain mass, and
+    not just density, so no chain leaves a wide mode or the mouth of a funnel.
+    """
+    positions, heights = positions.copy(), log_densities.astype(float)
+    centre, reach = np.median(positions, axis=0), _FAR_OUT * _spread(positions)
+    is_far = (np.abs(positions - centre) > reach) & is_chosen[:, None] & is_free
+    for axis in np.flatnonzero(is_far.any(axis=0))[:_MOST_CLIMBERS]:
+        going = np.flatnonzero(is_far[:, axis])
+        while going.size:
+            tried = positions[going]
+            tried[:, axis] = centre[axis] + (tried[:, axis] - centre[axis]) / _SHRINKING
+            found = evaluate(tried)
+            needed = heights[going] + np.log(_SHRINKING * _LEAST_GAIN_IN_MASS)
+            is_better = np.isfinite(found) & (found > needed)
+            going = going[is_better]
+            positions[going], heights[going] = tried[is_better], found[is_better]
+    return positions
 
 
 def _floor(log_densities: np.ndarray, least: float) -> float:

@@ -8,6 +8,7 @@ import scipy.stats as st
 from scipy import special
 
 import gpusim as gs
+from gpusim.samplers import stragglers
 
 from ..methods.test_mcmc import HARD_NORMALS, SHIFT, SKEWED_COVARIANCE, SKEWED_MEAN, normal, skewed
 from ..support import assert_within_error
@@ -53,6 +54,30 @@ def test_unlike_scales_and_a_distant_start(law, method):
     options = {"chains": 256, "keep": 0, "method": method, "seed": 1}
     run = gs.mcmc(lambda x: np.sum(shape((x - centres) / scales)), np.zeros(4), **options)
     assert_right(run, centres + scales * law.mean(), scales * law.std())
+
+
+def test_no_chain_is_left_far_out_in_a_heavy_tail():
+    scales = np.array([1e-3, 1e3, 1.0, 30.0])
+    centres = scales * np.array([-50, 700, 300, -40])
+
+    def logp(x):
+        return np.sum(-4 * np.log1p(((x - centres) / scales) ** 2 / 7))
+
+    for seed in range(12):
+        run = gs.mcmc(logp, np.zeros(4), chains=256, keep=0, seed=seed)
+        assert_right(run, centres, scales * st.t(7).std())
+
+
+def test_chains_in_a_wide_mode_are_not_taken_for_a_tail():
+    def log_densities(x):
+        return np.logaddexp(*(st.norm.logpdf(x, scale=scale).sum(axis=1) for scale in (1, 90)))
+
+    points = np.random.default_rng(0).normal(size=(256, 8)) * np.repeat([1, 90], [246, 10])[:, None]
+    moved, restarted = stragglers.pulled_in(
+        points, log_densities(points), np.ones(256), log_densities, np.ones(8, bool)
+    )
+    assert not restarted
+    assert np.linalg.norm(moved[246:], axis=1).min() > 90
 
 
 def test_many_dimensions_get_a_diagonal_mass():
