@@ -21,6 +21,9 @@ ENOUGH_EFFECTIVE_ROWS = 15
 # Resamples vary less than new samples would, and their spread is itself uncertain. With fewer rows
 # than this, that alone costs a 95% interval over 1% of its coverage, unless it is expanded.
 _FEWEST_ROWS_UNEXPANDED = 40
+# The same holds for more rows if the variance rests on fewer than these: a skewed sample of 40 has
+# about so many.
+_FEWEST_EFFECTIVE_UNEXPANDED = 7
 # In standard errors. An interval that is moved this far, either way, covers 93% of the time.
 _MOST_SHIFT = 0.4
 # With fewer replicates than this beyond an end, it moves by a good part of the standard error.
@@ -128,6 +131,13 @@ class BootstrapInterval:
             found.append(
                 f"with only {rows} rows a {self.method!r} interval tends to be too short; use "
                 "method='expanded'"
+            )
+        elif self.method != "expanded" and any(
+            each.effective_rows < _FEWEST_EFFECTIVE_UNEXPANDED for each in self.components
+        ):
+            found.append(
+                f"a few rows hold most of the variance, and a {self.method!r} interval then tends "
+                "to be too short; use method='expanded'"
             )
         if self.method == "basic" and any(each.is_lopsided() for each in self.components):
             found.append(

@@ -91,19 +91,18 @@ def resample(
     replicates = np.concatenate(chunks, dtype=float)
     job.warn_if_cut_short(len(replicates), count, "resamples")
     _explain_nan(job, whole, samples, replicates)
-    effective_rows = influence.effective_rows
     if jackknife is None and not job.interrupted and _is_skewed(replicates):
         # These methods are also for a statistic that fails on fewer rows.
         with suppress(ValueError, KeyboardInterrupt), job.running(groups, "resamples"):
             effective_rows = Jackknife(job, samples, statistic_of).run().effective_rows
-            pilots = groups
+            influence, pilots = influence._replace(effective_rows=effective_rows), groups
         if job.interrupted:
             job.warn("interrupted before the tails were checked")
     components = _components(job, replicates, value, influence, min(samples.sizes))
     interval = BootstrapInterval(components, method)
     job.warn(
         *size_doubts(samples.sizes),
-        *tail_doubts(effective_rows, sum(samples.sizes)),
+        *tail_doubts(influence.effective_rows, sum(samples.sizes)),
         *distribution_doubts(interval.components, len(replicates), value.shape),
         *interval.doubts(0.95),
     )
