@@ -79,6 +79,8 @@ def _out_of_tails(
     not just density, so no chain leaves a wide mode or the mouth of a funnel.
     """
     positions, heights = positions.copy(), log_densities.astype(float)
+    if not is_chosen.any():
+        return positions
     centre, reach = np.median(positions, axis=0), _FAR_OUT * _spread(positions)
     is_far = (np.abs(positions - centre) > reach) & is_chosen[:, None] & is_free
     for axis in np.flatnonzero(is_far.any(axis=0))[:_MOST_CLIMBERS]:
