@@ -32,10 +32,6 @@ def _place(page: Path, name: str) -> re.Match[str]:
     return found
 
 
-def read(page: Path, name: str) -> str:
-    return _place(page, name)[0].strip()
-
-
 def write(page: Path, name: str, text: str) -> None:
     found = _place(page, name)
     before, after = found.string[: found.start()], found.string[found.end() :]

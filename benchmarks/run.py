@@ -1,6 +1,6 @@
 """Runs each benchmark in a process of its own, and writes its tables into docs/benchmarks.md.
 
-It takes over half an hour on two cores, which must be otherwise idle.
+It takes from half an hour to a few hours on two cores, which must be otherwise idle.
 """
 
 import argparse
@@ -26,10 +26,6 @@ def main() -> None:
     if unknown := set(options.names) - set(NAMES):
         parser.error(f"there is no benchmark named {unknown.pop()!r}")
     machine = describe_machine()
-    if pages.read(PAGE, "machine") != machine:
-        for name in NAMES:
-            pages.write(PAGE, name, "Not measured on this machine.")
-        pages.write(PAGE, "machine", machine)
     print(machine)
     failed = []
     for name in options.names or NAMES:
@@ -44,7 +40,7 @@ def main() -> None:
         if done.returncode:
             failed.append(name)
         else:
-            pages.write(PAGE, name, done.stdout)
+            pages.write(PAGE, name, f"{done.stdout.strip()}\n\n{machine}")
     if failed:
         raise SystemExit(f"these failed, and their tables are as they were: {', '.join(failed)}")
 
