@@ -56,12 +56,14 @@ class Jackknife:
             _leaving_out(job, shuffled, unit, statistic_of) for unit in range(len(self._sizes))
         ]
 
-    def run(self) -> Influence:
+    def run(self, components: int) -> Influence:
         pulls = []
         with np.errstate(all="ignore"):
             for drawer, rows in zip(self._drawers, self._sizes, strict=True):
                 groups = group_count(rows)
                 values = drawer.take(range(groups), Purpose.PILOT).reshape(-1, groups).T
+                if values.shape[1] != components:
+                    raise _unavailable(f"it gives {values.shape[1]} numbers, not {components}")
                 # Equal values then give exact zeros.
                 values = values.astype(float) - values[0]
                 pulls.append((values.mean(axis=0) - values) * (1 - group_size(rows) / rows))
@@ -73,6 +75,13 @@ class Jackknife:
             return Influence(acceleration, squares**2 / np.square(scaled**2).sum(axis=0))
 
 
+def _unavailable(outcome: str) -> ValueError:
+    return ValueError(
+        f"a BCa interval needs the statistic on fewer rows, where {outcome}. "
+        "Use method='percentile' or 'basic'."
+    )
+
+
 def _leaving_out(
     job: Job, samples: Samples, unit: int, statistic_of: Callable[[Samples], Statistic]
 ) -> Drawer:
@@ -82,10 +91,7 @@ def _leaving_out(
     try:
         statistic = statistic_of(samples.at([slice(n) for n in kept]))
     except Exception as error:
-        raise ValueError(
-            f"a BCa interval needs the statistic on fewer rows, where it fails: {error}. "
-            "Use method='percentile' or 'basic'."
-        ) from error
+        raise _unavailable(f"it fails: {error}") from error
 
     def draw(stream: Stream, _: dict) -> Array:
         first = np.minimum(stream.sample_index * left_out, size - left_out).astype(INT32)

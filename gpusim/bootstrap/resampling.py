@@ -84,7 +84,7 @@ def resample(
     groups = sum(map(group_count, samples.sizes))
     pilots = groups if jackknife else 0
     with job.running(pilots + count, "resamples"):
-        influence = jackknife.run() if jackknife else Influence.unknown(value.size)
+        influence = jackknife.run(value.size) if jackknife else Influence.unknown(value.size)
         chunks = [c.reshape(value.size, -1).T for c in drawer.chunks(range(count), Purpose.FINAL)]
     if sum(map(len, chunks)) < 2:
         raise KeyboardInterrupt
@@ -94,7 +94,7 @@ def resample(
     if jackknife is None and not job.interrupted and _is_skewed(replicates):
         # These methods are also for a statistic that fails on fewer rows.
         with suppress(ValueError, KeyboardInterrupt), job.running(groups, "resamples"):
-            effective_rows = Jackknife(job, samples, statistic_of).run().effective_rows
+            effective_rows = Jackknife(job, samples, statistic_of).run(value.size).effective_rows
             influence, pilots = influence._replace(effective_rows=effective_rows), groups
         if job.interrupted:
             job.warn("interrupted before the tails were checked")

@@ -62,7 +62,7 @@ def pearson(x, y, axis):
     return st.pearsonr(x, y, axis=axis).statistic
 
 
-@pytest.mark.filterwarnings("ignore:with only .. rows")
+@pytest.mark.filterwarnings("ignore:with only .. rows", "ignore:a few rows hold most")
 @pytest.mark.parametrize(
     ("ours", "theirs", "data", "paired"),
     [

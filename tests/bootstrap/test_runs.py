@@ -153,6 +153,7 @@ RARE = np.arange(61) < 3
         (np.mean, X[:8], {}, "only 8 rows"),
         (np.mean, np.append(X, 100), {}, "rests on about 1 of the 62 rows"),
         (np.mean, np.append(X, 100), {"method": "percentile"}, "rests on about 1 of the 62"),
+        (np.std, X, {"method": "bca"}, "a few rows hold most of the variance, and a 'bca'"),
         (lambda x: np.sum(np.diff(np.sort(x)) > 0), X, {}, "lower on 100%"),
         (lambda x, on: x @ on / on.sum(), (X, RARE), {"paired": True}, "is NaN on 4.. of 10,000"),
         (lambda x, on: x.sum() / on.sum(), (X, RARE), {"paired": True}, "is infinite on 4.. of"),
@@ -168,6 +169,16 @@ def test_doubts_are_raised(statistic, data, options, message):
     assert found.warnings == tuple(str(each.message) for each in caught)
     assert pd.Series(found.warnings).str.contains(message).any(), found.warnings
     assert not np.isnan([*found.ci(), found.stderr, found.bias.value]).any()
+
+
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
+def test_a_statistic_as_long_as_the_data_gets_only_intervals_that_need_no_jackknife():
+    skewed = np.exp(2 * X)
+    options = {"backend": "numpy", **OPTIONS}
+    found = resample(np.cumsum, skewed, method="percentile", **options)
+    assert np.shape(found.ci()) == (2, len(X))
+    with pytest.raises(ValueError, match="fewer rows, where it gives 60 numbers, not 61"):
+        resample(np.cumsum, skewed, **options)
 
 
 def test_a_level_beyond_the_resamples_warns_when_it_is_asked_for():
