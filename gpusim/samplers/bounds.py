@@ -12,6 +12,8 @@ from ..trace.graph import Shape
 from ..trace.searching import gather
 from ..trace.tracer import Array
 
+_FEWEST_IN_A_TAIL = 8
+
 
 def parse_bounds(name: str, given: Any, shape: Shape) -> np.ndarray:
     """A (low, high) row for each element, from one pair for all of them or a pair for each."""
@@ -132,6 +134,25 @@ class Bounds(NamedTuple):
         for place in np.flatnonzero(self.is_transformed):
             counts[place] = sum(np.count_nonzero(values[..., place] == end[place]) for end in ends)
         return counts
+
+    def mass_beyond_ends(self, values: np.ndarray) -> np.ndarray:
+        """For each coordinate, about the share that lies past the last float before a bound.
+
+        It needs no value to be there. A power of the distance to the bound is an exponential tail
+        on the whole line, and one is fitted to the outer quarter of these rows on each side.
+        """
+        mass, outer = np.zeros(len(self.low)), len(values) // 4
+        if outer < _FEWEST_IN_A_TAIL:
+            return mass
+        ends = self._kept_inside(np.array([[-np.inf], [np.inf]], values.dtype))
+        opened, ends = (self.unconstrain(each.astype(float)) for each in (values, ends))
+        with np.errstate(all="ignore"):
+            for end, bound in zip(ends, (self.low, self.high), strict=True):
+                gaps = np.sort(np.abs(opened - end), axis=0)
+                scale = np.mean(gaps[outer] - gaps[:outer], axis=0)
+                beyond = np.nan_to_num(np.exp(-gaps[outer] / scale)) / 4
+                mass += np.where(self.is_transformed & np.isfinite(bound), beyond, 0)
+        return mass
 
     def _kept_inside(self, x: Array) -> Array:
         return np.clip(x, *innermost(self.low, self.high, x.dtype)).astype(x.dtype)

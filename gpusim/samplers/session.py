@@ -18,6 +18,7 @@ from .report import Findings, interruption, report, step_doubts, unusable_notice
 from .run import Run
 
 _PILED_UP, _ENOUGH_TO_SHOW_A_PILE = 1e-4, 2**21
+_MOST_MASS_LOST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,11 @@ class Session:
         last = self.posterior.values(self.history.point).T
         values = stored if stored.size > last.size else last
         shares = (space.bounds.count_at_ends(values) - 1) * space.size / values.size
-        if not (piled := [space.labels[i] for i in np.flatnonzero(shares > _PILED_UP)]):
+        is_piled = shares > _PILED_UP
+        if values is last:
+            # The chains may be too few for any to be in the pile just now.
+            is_piled |= space.bounds.mass_beyond_ends(last) > _MOST_MASS_LOST
+        if not (piled := [space.labels[i] for i in np.flatnonzero(is_piled)]):
             return []
         return [
             f"the density of {listing(piled)} has mass nearer to a bound than {self.job.dtype} can "

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.stats as st
@@ -293,6 +295,19 @@ def test_mass_nearer_to_a_bound_than_floats_go_gets_a_warning(shape, dtype, keep
     with pytest.warns(gs.MonteCarloWarning) as raised:
         gs.mcmc(beta, 0.5, bounds=(0, 1), draws=200, keep=keep, dtype=dtype, seed=1)
     assert any("nearer to a bound" in str(each.message) for each in raised)
+
+
+@pytest.mark.parametrize(("shape", "is_lost"), [(0.05, True), (0.5, False)])
+def test_mass_lost_at_a_bound_is_seen_from_a_few_chains_that_keep_no_draws(shape, is_lost):
+    """Beta(0.05, 0.05) has 8% of its mass past the last double below 1, and few chains there."""
+
+    def beta(x):
+        return (shape - 1) * (np.log(x) + np.log1p(-x))
+
+    for seed in range(5):
+        with warnings.catch_warnings(action="ignore", category=gs.MonteCarloWarning):
+            run = gs.mcmc(beta, 0.5, bounds=(0, 1), chains=32, draws=200, keep=0, seed=seed)
+        assert any("nearer to a bound" in each for each in run.warnings) == is_lost
 
 
 def test_the_default_method_reports_a_proposal_covariance():
