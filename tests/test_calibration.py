@@ -28,12 +28,14 @@ def test_the_page_has_every_case_once_and_no_failure():
     assert not [line for lines in PUBLISHED.values() for line in lines if page.FAILED in line]
 
 
+@pytest.mark.long
 def test_every_case_makes_a_call_that_is_accepted():
     for case in CASES.values():
         with only_checking():
             case.run(case.first_seed)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     [

@@ -35,11 +35,13 @@ def test_info_says_why_a_back_end_is_unavailable(capsys, monkeypatch):
     assert "no driver" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_selftest_passes(backend, capsys):
     assert main(["selftest", "--backend", backend]) == 0, capsys.readouterr().out
     assert "11 checks held, 0 did not" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_selftest_fails_on_a_broken_back_end(capsys, monkeypatch):
     monkeypatch.setitem(operations._OTHERS, "sincospi", lambda node, x: (x, x))
     assert main(["selftest", "--backend", "numpy"]) == 1

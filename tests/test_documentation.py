@@ -18,6 +18,14 @@ PAGES = {
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 }
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+LONG_PAGES = {
+    "annealing.md",
+    "credit.md",
+    "paths.md",
+    "reversible_jump.md",
+    "tails.md",
+    "tempering.md",
+}
 
 
 def blocks(page, language):
@@ -34,7 +42,14 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.long] if page in LONG_PAGES else [])
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_code_in_the_manual_runs_without_warnings(page, capsys):
     exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     assert "+/-" in capsys.readouterr().out

@@ -22,6 +22,7 @@ def test_the_normal_model_has_the_conjugate_answers():
     assert st.kstest(found["predictions"][:, ::10].ravel(), predictive.cdf).pvalue > 1e-4
 
 
+@pytest.mark.long
 def test_the_overview_draws_right_answers(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = runpy.run_path(str(ROOT / "examples" / "overview.py"), run_name="__main__")
@@ -33,6 +34,7 @@ def test_the_overview_draws_right_answers(tmp_path, monkeypatch):
     assert (tmp_path / "overview.png").exists()
 
 
+@pytest.mark.long
 def test_three_samplers_agree_and_gibbs_is_as_slow_as_theory_says():
     found = run_example("three_samplers")
     for run in found["runs"].values():

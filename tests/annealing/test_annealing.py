@@ -26,6 +26,7 @@ def small_run(f=rastrigin, bounds=((-5.12, 5.12),) * 2, **options):
     return minimize(f, bounds, **{"starts": 64, "seed": 1} | options)
 
 
+@pytest.mark.long
 def test_rastrigin_in_ten_dimensions_beside_scipy():
     bounds = [(-5.12, 5.12)] * 10
     found = minimize(rastrigin, bounds, starts=1024, seed=1)
@@ -36,6 +37,7 @@ def test_rastrigin_in_ten_dimensions_beside_scipy():
     assert np.sum(found.values < 0.5) >= found.hits > 512
 
 
+@pytest.mark.long
 def test_a_box_on_every_back_end(backend):
     found = small_run(cooling=0.6, tolerance=1e-5, patience=3, backend=backend)
     assert found.x == pytest.approx(SHIFT[:2], abs=1e-3)
@@ -88,6 +90,7 @@ def shortest_tour():
     return min(tour_length(np.array((0, *rest))) for rest in itertools.permutations(range(1, 8)))
 
 
+@pytest.mark.long
 def test_a_tour_against_enumeration_on_every_back_end(backend, shortest_tour):
     options = {"cooling": 0.6, "patience": 2, "backend": backend}
     found = small_run(tour_length, None, init=np.arange(8), move="reverse", **options)
@@ -95,6 +98,7 @@ def test_a_tour_against_enumeration_on_every_back_end(backend, shortest_tour):
     assert (np.sort(found.states) == np.arange(8)).all()
 
 
+@pytest.mark.long
 def test_swaps_traced_and_in_python(shortest_tour):
     def swap(order, random):
         i, j = random.choice(8, 2, replace=False)

@@ -38,12 +38,14 @@ def test_compiled_code_in_a_cycle_is_freed_before_its_context(monkeypatch):
     assert freed == ["ExecutionEngine", "ContextRef"]
 
 
+@pytest.mark.long
 def test_a_second_process_compiles_nothing(tmp_path):
     value, compilations = run_job(tmp_path)
     assert compilations > 0
     assert run_job(tmp_path) == (value, 0)
 
 
+@pytest.mark.long
 def test_damaged_entries_are_compiled_again_and_replaced(tmp_path):
     value, _ = run_job(tmp_path)
     cut, flipped, swapped = sorted(tmp_path.iterdir())
@@ -55,6 +57,7 @@ def test_damaged_entries_are_compiled_again_and_replaced(tmp_path):
     assert run_job(tmp_path) == (value, 0)
 
 
+@pytest.mark.long
 def test_concurrent_processes_share_one_folder(tmp_path):
     environment = os.environ | {"GPUSIM_CACHE": str(tmp_path / "new")}
     jobs = [
@@ -67,6 +70,7 @@ def test_concurrent_processes_share_one_folder(tmp_path):
     assert not list(tmp_path.glob("*/*.part"))
 
 
+@pytest.mark.long
 def test_another_kind_of_processor_does_not_take_these_entries(tmp_path):
     run_job(tmp_path)
     assert run_job(tmp_path, GPUSIM_CPU_DISABLE="crc,aes")[1] > 0

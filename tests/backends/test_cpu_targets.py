@@ -34,6 +34,7 @@ def test_maths_on_older_processors(dtype):
     test_maths.test_the_logarithm_of_a_uniform("cpu", dtype)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("older_cpu")
 def test_selftest_on_older_processors(capsys):
     assert main(["selftest", "--backend", "cpu"]) == 0, capsys.readouterr().out
@@ -49,6 +50,7 @@ def tune_at_once(monkeypatch, gains):
     return names
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 def test_wide_vectors_give_the_same_bits(monkeypatch, dtype):
     def figures():

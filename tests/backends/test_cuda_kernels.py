@@ -12,6 +12,7 @@ from cuda_workloads import WORKLOADS, Workload
 pytestmark = pytest.mark.usefixtures("cuda_on_host")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [name for name, each in WORKLOADS.items() if each.is_headline])
 def test_headline_kernels_stay_in_registers_and_in_their_precision(name, dtype):
     workload = WORKLOADS[name]

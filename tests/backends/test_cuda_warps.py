@@ -49,6 +49,7 @@ def by_warps(backend, made, points):
     return backend.download(arrays["y"]).T
 
 
+@pytest.mark.long
 def test_value_and_gradient_of_64_chains_on_100_000_rows(cuda_on_host, dtype):
     design, y = (each.astype(dtype).astype(float) for each in table(100_003, 5))
     betas = np.random.default_rng(1).normal(size=(64, 5)).astype(dtype)
@@ -118,6 +119,7 @@ def chains(backend):
     return run.draws, run.last, run.mean.value
 
 
+@pytest.mark.long
 def test_hmc_agrees_with_the_other_back_ends_and_its_bits_ignore_launch_sizes(
     cuda_on_host, events, allow_work, monkeypatch
 ):

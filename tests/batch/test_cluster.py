@@ -51,6 +51,7 @@ def workers_used(monkeypatch):
     return used
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_the_same_bits(name, client, uninterrupted, workers_used):
     # First, so that the workers find its kernels on disk, and do not all compile them at once.
@@ -107,6 +108,7 @@ def test_resamples_and_starts_of_em(call, client, workers_used):
     assert len(set(workers_used)) == 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["expectation", "mcmc", "ising"])
 def test_a_worker_is_killed_in_the_middle(name, client, uninterrupted, monkeypatch):
     client.wait_for_workers(3)
@@ -127,6 +129,7 @@ def test_a_worker_is_killed_in_the_middle(name, client, uninterrupted, monkeypat
     assert victim not in client.nthreads()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["tail", "mcmc", "ising"])
 def test_a_checkpoint_passes_to_a_cluster_and_back(
     name, client, path, meter, uninterrupted, monkeypatch
@@ -151,6 +154,7 @@ def by_numba(x, scale):
     return total
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*plain Python")
 @pytest.mark.parametrize("route", ["numba", "python"])
 def test_models_that_are_not_traced(route, client, monkeypatch):
@@ -161,6 +165,7 @@ def test_models_that_are_not_traced(route, client, monkeypatch):
     assert_same_bits(found, gs.expectation(by_numba, st.uniform(), **options))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*plain Python")
 def test_a_model_from_a_file_that_the_workers_lack(client, tmp_path, monkeypatch):
     source = "import numpy as np\ndef helper(x): return np.sum(x, -1)\ndef f(x): return helper(x)"
@@ -220,6 +225,7 @@ def test_a_cluster_that_fails_leaves_the_work_saved(client, path, meter, uninter
     assert_same_bits(call(checkpoint=path), uninterrupted("expectation"))
 
 
+@pytest.mark.long
 def test_a_long_graph_and_float32_on_numpy(client):
     def long(x):
         for _ in range(3000):
@@ -281,6 +287,7 @@ def test_without_dask_the_extra_is_named(monkeypatch):
     assert isinstance(raised.value, ValueError)
 
 
+@pytest.mark.long
 def test_each_gpu_gets_a_worker_that_sees_it_alone(cuda_on_host, monkeypatch):
     monkeypatch.setattr(type(cuda_on_host), "device_count", 2)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3, 1")
@@ -294,6 +301,7 @@ def test_each_gpu_gets_a_worker_that_sees_it_alone(cuda_on_host, monkeypatch):
         assert all("127.0.0.1" in address for address in seen)
 
 
+@pytest.mark.long
 def test_a_workers_share_runs_on_every_back_end(backend):
     """Workers in this process, so that they have the stand-in for CUDA too."""
     options = {"dashboard_address": "127.0.0.1:0", "host": "127.0.0.1", "protocol": "tcp://"}

@@ -80,6 +80,7 @@ def test_draws_that_could_not_fit_on_the_disk_are_refused_at_once(path, monkeypa
         CASES["mcmc"].call(draws=10**7, checkpoint=path)
 
 
+@pytest.mark.long
 def test_draws_beyond_memory_stream_to_a_file(path, monkeypatch):
     code = f"""
 import tracemalloc, numpy as np, gpusim as gs
@@ -103,6 +104,7 @@ print(run.draws.shape, run.draws.nbytes, tracemalloc.get_traced_memory()[1], sep
         gs.mcmc(lambda x: -x @ x / 2, np.zeros(8), draws=2000)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("damage", ["empty", "half", "end", "flipped", "other"])
 def test_a_damaged_checkpoint_is_refused_and_left_alone(damage, path):
     call = CASES["importance"].call
@@ -163,6 +165,7 @@ def test_paths_that_cannot_be_a_checkpoint(tmp_path, monkeypatch):
         call(tmp_path / "run.npz")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["expectation", "tail", "quantile", "paths", "mcmc", "ring"])
 def test_a_run_can_be_read_and_not_joined_while_it_goes_on(name, path, meter, uninterrupted):
     (call, estimate, exact), seen = CASES[name], []

@@ -42,6 +42,7 @@ def whole_work(name, meter):
     return meter.work
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_ctrl_c_again_and_again(name, path, meter, uninterrupted):
     call, estimate, exact = CASES[name]
@@ -65,12 +66,14 @@ def test_ctrl_c_again_and_again(name, path, meter, uninterrupted):
     assert meter.work == 0
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks, to save importing each time")
 def test_kill_9_at_random_moments(tmp_path):
     done = run_python(f"from tests.batch import killer; killer.main({str(tmp_path)!r}, {KINDS})")
     assert min(json.loads(done.stdout).values()) >= 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["sobol", "integral", "tail", "quantile", "mcmc"])
 def test_another_back_end_finishes_the_run(name, path, meter, uninterrupted):
     call, estimate, exact = CASES[name]
@@ -96,6 +99,7 @@ def test_lattices_pass_between_all_back_ends_with_the_same_spins(backend, path, 
         assert_same_bits(call(checkpoint=path), wanted)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "sampler",
     [
@@ -113,6 +117,7 @@ def test_chains_pass_between_all_back_ends(sampler, backend, path, meter):
     np.testing.assert_allclose(found.draws, wanted.draws, atol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "first", "then"),
     [
@@ -134,6 +139,7 @@ def test_a_larger_budget_gives_the_bits_of_asking_at_first(
     assert_same_bits(found, uninterrupted(name))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "draws"), [("mcmc", 300), ("tempering", 500)])
 def test_more_draws_are_so_many_in_all(name, draws, path, uninterrupted):
     call, estimate, exact = CASES[name]
@@ -145,6 +151,7 @@ def test_more_draws_are_so_many_in_all(name, draws, path, uninterrupted):
     assert_within_error(estimate(found), exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "absurd"),
     [("expectation", {"n": 10**15}), ("mcmc", {"draws": 10**5}), ("tempering", {"draws": 10**5})],
@@ -189,6 +196,7 @@ def test_an_extended_lattice_keeps_the_warm_up_that_it_had(path):
     assert_same_bits(call(checkpoint=path), call(seed=1, warmup=250))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "tighter"),
     [("tail", {"rtol": 0.002}), ("splitting", {"rtol": 0.01}), ("quantile", {"n": 10**6})],
@@ -202,6 +210,7 @@ def test_a_tighter_tolerance_goes_on_from_the_work_done(name, tighter, path, met
     assert meter.work < found.n - 0.5 * (first.n - first._pilots)
 
 
+@pytest.mark.long
 def test_samples_from_a_starved_search_are_not_mixed_into_a_larger_run(path):
     def call(**options):
         return gs.tail_probability(np.max, NORMALS, above=5, rtol=None, seed=1, **options)
@@ -219,6 +228,7 @@ def test_a_design_that_a_larger_budget_cuts_differently_starts_again(path):
     assert_same_bits(call(n=120_000, checkpoint=path), call(n=120_000))
 
 
+@pytest.mark.long
 def test_sigterm_saves_and_then_ends_the_process(path, meter, uninterrupted):
     code = f"""
 import signal

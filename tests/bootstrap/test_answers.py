@@ -118,6 +118,7 @@ def test_rows_are_uniform_and_independent(kept_words, monkeypatch):
     assert st.kstest(pvalues, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 def test_intervals_cover():
     rng, trials = np.random.default_rng(1), 300
@@ -139,6 +140,7 @@ def test_the_expanded_interval_of_a_symmetric_mean_is_students():
         assert found.ci(method="bca")[1] < 0.93 * found.ci()[1]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_expanded_interval_covers_where_a_few_rows_hold_the_variance(sign):
@@ -160,6 +162,7 @@ def test_the_interval_of_a_high_correlation_stays_below_one():
         assert resample(correlation, (x, x + noise / 3), paired=True, seed=seed).ci()[1] < 1
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 def test_basic_intervals_for_a_median_seldom_miss_without_a_warning():
     rng, options = np.random.default_rng(2), {"resamples": 1000, "method": "basic"}

@@ -52,6 +52,7 @@ def test_more_resamples_only_add_to_them():
     np.testing.assert_array_equal(longer[:1000], resample(np.mean, X, **OPTIONS).replicates)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:with only .. rows", "ignore:the variance of the statistic")
 def test_every_route_gives_the_same_answer():
     def in_numba(table, other, power):

@@ -145,6 +145,7 @@ def tabulated():
     return as_distribution("dist", TABULATED)
 
 
+@pytest.mark.long
 def test_tabulated_draws_fit(backend, tabulated):
     draws = gs.sample(tabulated, 100_000, seed=1, backend=backend)
     for column, theirs in zip(draws.T, TABULATED, strict=True):

@@ -16,6 +16,7 @@ def test_parameters_may_be_traced():
     np.testing.assert_allclose(found, [st.norm(1, 2).logpdf(data), [np.nan] * 2])
 
 
+@pytest.mark.long
 def test_normal_tails_have_their_mass(dtype):
     levels = np.array([3.0, 4.0, 5.0])
     found = gs.expectation(

@@ -55,6 +55,7 @@ def test_conditionals():
         NORMALS["dense"][0].conditional([0, 0], [1, 1])
 
 
+@pytest.mark.long
 def test_a_gaussian_process_likelihood_inside_a_model(backend):
     t = np.linspace(0, 3, 11)
 
@@ -87,6 +88,7 @@ def test_a_gaussian_process_likelihood_inside_a_model(backend):
     np.testing.assert_allclose(run_traced(backend, ours, points), run_plain(theirs, points))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n", [12, 10**10])
 def test_multinomial(backend, n):
     p = np.array([0.2, 0, 0.5, 0.299, 0.001, 0])
@@ -162,6 +164,7 @@ def test_a_mixture_of_vectors_as_a_target():
     assert_within_error(found, [1.5, 1.4], at_most=0.008)
 
 
+@pytest.mark.long
 def test_composition(backend):
     pair = dist.Composition(st.beta(2, 3), lambda p: dist.Binomial(10, p))
     draws = gs.sample(pair, 100_000, seed=1, backend=backend)

@@ -97,6 +97,7 @@ each_ordinary = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.long
 def test_draws_fit_scipy(backend, dtype):
     for pairs in in_groups(ORDINARY, 3):
         members = [ours for ours, _ in pairs]
@@ -106,6 +107,7 @@ def test_draws_fit_scipy(backend, dtype):
             assert_fits(column.astype(int) if ours.is_discrete else column, theirs)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "members",
     [*in_groups(EXTREME, 5), EXTREME_SIZES],
@@ -315,6 +317,7 @@ def test_bad_traced_parameters_give_nan():
     assert np.isnan(found).all()
 
 
+@pytest.mark.long
 def test_rare_events_are_drawn_at_their_rate(dtype):
     members = [dist.Bernoulli(1e-7), dist.Categorical([0.5, 1e-7, 0.5 - 1e-7]), dist.Poisson(1)]
     found = gs.expectation(

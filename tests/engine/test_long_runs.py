@@ -18,6 +18,7 @@ from .test_reproducibility import force_launch_sizes
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and terminals")
 
 
+@pytest.mark.long
 @posix_only
 def test_a_billion_samples_take_no_more_memory_than_ten_million():
     code = """

@@ -166,16 +166,19 @@ BY_NUMBA = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", BY_NUMBA)
 def test_compiled_by_numba(backend, name):
     assert run(BY_NUMBA[name], backend).route == ("python" if backend == "numpy" else "numba")
 
 
+@pytest.mark.long
 def test_a_while_loop_with_args(backend, dtype):
     found = run(halvings, backend, args=(TABLE, 0.5), dtype=dtype)
     assert found.route == ("python" if backend == "numpy" else "numba")
 
 
+@pytest.mark.long
 def test_numba_functions_are_inlined_on_every_architecture(cuda_on_host):
     run(lambda x: math.tanh(x[0]), "cuda")
     assert len(cuda_on_host.linked_cubins) >= 4
@@ -331,6 +334,7 @@ def test_vectorized_functions_are_traced_or_get_batches(backend):
     assert np.mean(sizes) > 100
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 def test_chains_are_the_same_by_every_route(backend):
     routes = [
@@ -357,6 +361,7 @@ def rarely_raising(x):
     return x[0]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 @pytest.mark.parametrize(
     ("f", "error"),

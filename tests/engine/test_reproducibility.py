@@ -42,6 +42,7 @@ def force_launch_sizes(monkeypatch, sizes):
     monkeypatch.setattr(pacing.Pacer, "work", property(work, lambda *_: None), raising=False)
 
 
+@pytest.mark.long
 def test_bits_do_not_depend_on_launch_sizes(backend, dtype, monkeypatch):
     expected = results(seed=5, backend=backend, dtype=dtype)
     for sizes in ([10**9], [144, 288, 600, 3000, 50_000]):
@@ -56,6 +57,7 @@ def test_bits_do_not_depend_on_threads(threads, monkeypatch):
     np.testing.assert_equal(results(seed=5, backend="cpu"), expected)
 
 
+@pytest.mark.long
 def test_bits_do_not_depend_on_wave_sizes_in_a_long_run(monkeypatch):
     def run():
         found = gs.expectation(np.exp, gs.dist.Normal(), n=80_000_001, seed=5, backend="cpu")
@@ -67,6 +69,7 @@ def test_bits_do_not_depend_on_wave_sizes_in_a_long_run(monkeypatch):
     assert run() == expected
 
 
+@pytest.mark.long
 def test_back_ends_agree_to_rounding(backend):
     for found, expected in zip(
         results(seed=5, backend=backend), results(seed=5, backend="numpy"), strict=True

@@ -142,6 +142,7 @@ def test_rejection_sampling_in_a_masked_loop(backend):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [3, 10, 41])
 def test_draws_of_one_step_are_independent(dtype, size):
     def draws(lane):

@@ -108,6 +108,7 @@ def test_unconverged_cases_have_their_own_exit_code(desk):
     assert short.column("rhat") == [None]
 
 
+@pytest.mark.long
 def test_a_probability_too_small_for_a_float_is_given_by_its_log(desk):
     job = JOB.replace("expectation", "tail").replace("n = 65536", "above = 40\nrtol = 0.05")
     assert desk.run(job).column("value", "log_probability_above") == [
@@ -164,6 +165,7 @@ def test_a_record_that_cannot_be_read_is_refused(desk, old, new, message):
     assert message in desk.refusal()
 
 
+@pytest.mark.long
 def test_a_disk_that_fills_at_any_write_loses_nothing(desk, monkeypatch):
     job, room = SWEPT.replace("65536", "1000"), [0]
 
@@ -193,6 +195,7 @@ def test_a_disk_that_fills_at_any_write_loses_nothing(desk, monkeypatch):
     assert failed_with_answer
 
 
+@pytest.mark.long
 def test_summary_and_plot_run_none_of_the_job(desk):
     desk.run(
         """

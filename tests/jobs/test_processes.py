@@ -59,6 +59,7 @@ def wait_for_more_than(samples, desk, process):
         time.sleep(0.05)
 
 
+@pytest.mark.long
 def test_killed_again_and_again_it_ends_with_the_same_bits(desk, start):
     budgets, moments = [6e7, 7e7, 8e7], random.Random(1)
     # The last case never ends, so that there is a process to kill however quick the machine is.
@@ -75,6 +76,7 @@ def test_killed_again_and_again_it_ends_with_the_same_bits(desk, start):
     assert desk.run(seeded, "--backend", "cpu", "-o", desk.folder / "fresh").out == resumed.out
 
 
+@pytest.mark.long
 def test_a_signal_leaves_a_readable_folder_and_a_second_run_is_refused(desk, start):
     desk.write("job.toml", JOB.format(n=[1e15, 100]))
     for number, code in ((signal.SIGINT, 130), (signal.SIGTERM, 143)):
@@ -93,6 +95,7 @@ def test_a_signal_leaves_a_readable_folder_and_a_second_run_is_refused(desk, sta
         assert "interrupted" in (desk.results / "results.csv").read_text(encoding="utf-8-sig")
 
 
+@pytest.mark.long
 def test_a_scheduler_gives_the_bits_of_one_process(desk):
     desk.write("near.py", "def twice(x): return 2 * float(str(x))")
     desk.write(

@@ -18,6 +18,7 @@ def assert_matches(run, matrix, field, at_most=0.03):
         assert_within_error(getattr(run, name), value, at_most=at_most * np.maximum(1, abs(value)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("side", exact.SQUARE)
 def test_square_lattices_match_kaufmans_solution(side, method):
     energy, specific_heat = map(np.array, exact.SQUARE[side])
@@ -60,6 +61,7 @@ def test_frustrated_graphs_with_fields_match_enumeration(form, method):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("interval", [True, 3])
 def test_exchange_equilibrates_a_glass_that_is_otherwise_stuck(interval, method):
     matrix, field = exact.glass(14, seed=4, density=1)
@@ -73,6 +75,7 @@ def test_exchange_equilibrates_a_glass_that_is_otherwise_stuck(interval, method)
     assert run.round_trips > 100
 
 
+@pytest.mark.long
 def test_exchange_on_a_packed_lattice_swaps_as_often_as_it_should(method):
     betas, matrix = np.array([0.2, 0.3, 0.45, 0.6]), exact.lattice_matrix((4, 4), [True] * 2)
     options = {"sweeps": 3000, "replicas": 64, "field": 0.05, "method": method, "seed": 5}
@@ -107,6 +110,7 @@ def test_spins_are_fair_and_independent_at_infinite_temperature(shape, method):
     assert stats.chi2(common.sum()).sf(misfit) > 1e-4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [(32, 32), (33, 31)])
 def test_rare_flips_come_at_the_right_rate_at_low_temperature(shape, method):
     run = gs.ising(shape, 1.5, sweeps=4000, method=method, seed=7)
@@ -133,6 +137,7 @@ def test_stripes_that_trap_the_textbook_metropolis_dissolve(method):
     assert_within_error(run.energy, exact.SQUARE[4][0][1], at_most=0.01)
 
 
+@pytest.mark.long
 @quiet
 @pytest.mark.parametrize(("replicas", "sweeps"), [(1, 8000), (4, 2000), (16, 500)])
 def test_intervals_cover(replicas, sweeps, method):
@@ -157,6 +162,7 @@ def test_replicas_that_keep_their_signs_still_give_honest_errors(method):
     ).all()
 
 
+@pytest.mark.long
 @quiet
 def test_ratios_are_not_biased_by_short_runs(method):
     """Plain variances of so few sweeps would be too low by many times the error of this mean."""
@@ -172,6 +178,7 @@ def coverage(estimate, answer):
     return np.mean((low < answer) & (answer < high))
 
 
+@pytest.mark.long
 @quiet
 def test_intervals_allow_for_the_rare_droplets_of_an_ordered_lattice(method):
     """Student's intervals would cover about 83% of the time."""

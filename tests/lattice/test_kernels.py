@@ -147,6 +147,7 @@ def test_the_last_of_32_bits_decides_a_packed_spin(backend, monkeypatch):
         np.testing.assert_array_equal(found > 0, numbers < threshold)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", rules.METHODS)
 def test_general_sweeps_are_those_of_one_spin_at_a_time(backend, method):
     matrix, field = exact.glass(300, seed=2, density=0.02)
@@ -202,6 +203,7 @@ def test_replicas_share_no_numbers_and_more_of_them_change_none(shape):
     assert many.var() * np.prod(shape) == pytest.approx(1, abs=4 * np.sqrt(2 / many.size))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("disabled", ["avx512", "avx,fma,sse4"])
 def test_older_processors_give_the_same_bits(disabled, monkeypatch):
     if platform.machine() not in ("x86_64", "AMD64"):
@@ -223,6 +225,7 @@ def test_the_packed_kernel_compiles_to_arm_vectors(arm):
     assert re.search(r"cnt\s+v", assembly)
 
 
+@pytest.mark.long
 def test_a_second_process_compiles_nothing_and_does_not_import_numba():
     code = """
 import sys, warnings, gpusim as gs
@@ -244,6 +247,7 @@ def test_the_general_kernel_needs_nothing_from_numba_when_it_runs():
     assert all(name.startswith("llvm.") for name in used), used
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("cuda_on_host")
 @pytest.mark.parametrize("neighbours", [4, 6])
 @pytest.mark.parametrize("method", rules.METHODS)

@@ -143,6 +143,7 @@ def test_with_no_field_only_those_who_read_the_sign_are_warned_of_it():
     assert_within_error(gs.ising((32, 32), 0.6, seed=1).magnetization, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("order", [1, -1])
 def test_balanced_betas_even_out_the_swaps(order):
     options = {"exchange": True, "sweeps": 2000, "seed": 1}
@@ -262,6 +263,7 @@ def test_each_call_takes_the_common_options_and_documents_its_own(call):
     assert ", ".join(listed).split(", ") == parameters
 
 
+@pytest.mark.long
 def test_the_example_finds_the_critical_point():
     """With a sixteenth of its work, and so four times its error."""
     example = runpy.run_path(str(ROOT / "examples" / "ising_critical_point.py"))

@@ -15,6 +15,7 @@ from .chains import REDUCIBLE, STATIONARY, THREE, random_matrix, ring, two_rings
 UNEVEN = random_matrix(11, 2, 0.4)
 
 
+@pytest.mark.long
 def test_every_back_end_takes_the_same_paths(backend):
     def found(backend):
         options = {"seed": 1, "backend": backend}
@@ -84,6 +85,7 @@ def test_a_common_uniform_couples_two_states_as_soon_as_can_be():
     assert_within_error(found.tail(np.arange(9)), 0.7 ** np.arange(9), at_most=0.006)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*decide the variance")
 def test_regenerative_intervals_cover():
     values, chain = np.arange(11.0) ** 2, markov.Chain(UNEVEN)
@@ -93,6 +95,7 @@ def test_regenerative_intervals_cover():
     assert st.binomtest(covered, 200, 0.8).pvalue > 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 def test_few_cycles_of_a_queue_still_cover():
     """Most of the mean comes from rare, long excursions."""

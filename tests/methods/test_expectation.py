@@ -32,6 +32,7 @@ def test_value_and_error_are_those_of_the_same_draws(backend, n):
     )
 
 
+@pytest.mark.long
 def test_intervals_cover_at_their_stated_rate():
     def covers(seed):
         low, high = gs.expectation(lambda x: x * x, Normal(), rtol=0.01, seed=seed).ci(0.8)
@@ -40,6 +41,7 @@ def test_intervals_cover_at_their_stated_rate():
     assert st.binomtest(sum(map(covers, range(200))), 200, 0.8).pvalue > 1e-3
 
 
+@pytest.mark.long
 def test_a_large_offset_over_a_billion_draws(dtype):
     found = gs.expectation(lambda x: 1e8 + x, Uniform(), n=1e9, seed=1, backend="cpu", dtype=dtype)
     assert_within_error(found, 1e8 + 0.5)

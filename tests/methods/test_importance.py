@@ -49,6 +49,7 @@ def log_gamma(x):
     return np.where(x > 0, 2 * np.log(x) - x, -np.inf)
 
 
+@pytest.mark.long
 def test_every_figure_equals_its_textbook_formula(backend):
     proposal, options = st.norm(3, 4), {"n": 20_000, "seed": 1, "backend": backend}
     x = gs.sample(proposal, **options)
@@ -116,6 +117,7 @@ def test_mixed_lists_as_target_and_proposal():
     assert_within_error(found, [1, 1, 1], at_most=0.003)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("self_normalize", [False, True])
 def test_intervals_cover_at_their_stated_rate(self_normalize):
     def covers(seed):

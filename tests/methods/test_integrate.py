@@ -43,12 +43,14 @@ CASES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_known_integrals(name):
     f, bounds, exact, rtol = CASES[name]
     assert_within_error(gs.integrate(f, bounds, seed=1), exact, at_most=rtol * exact)
 
 
+@pytest.mark.long
 def test_a_vector_over_mixed_bounds_on_every_back_end(backend, dtype):
     def f(x):
         return np.exp(-x[0] - x[1] ** 2) * np.array([1, 1e-20 * x[0] ** 2, x[1]])
@@ -70,6 +72,7 @@ def test_ten_cauchy_likelihoods_near_350(seed):
     assert_within_error(gs.integrate(likelihood, LINE, seed=seed), exact, at_most=1e-4 * exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("f", [lambda x: x**-0.5, lambda x: x**-0.3 * 1.4], ids=["strong", "mild"])
 def test_errors_are_calibrated_at_a_singularity(f):
     found = [gs.integrate(f, (0, 1), n=10**5, seed=seed) for seed in range(30)]
@@ -92,6 +95,7 @@ def test_a_peak_that_is_never_found_is_no_confident_zero():
     assert found.stderr == math.inf
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("f", "bounds"),
     [(lambda x: 1 / x, (1, None)), (lambda x: 1 / x, (0, 1)), (lambda x: (1 - x) ** -0.9, (0, 1))],
@@ -130,6 +134,7 @@ def test_bad_bounds(bounds, message):
         gs.integrate(bell, bounds)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("bounds", "offset"), [([LINE] * 3, 8), ([LINE] * 2, 30), ([LINE] * 6, 5)])
 def test_a_second_peak_is_found(bounds, offset):
     found = gs.integrate(lambda x: bell(x / 2**0.5) + bell((x - offset) / 2**0.5), bounds, seed=2)
@@ -137,6 +142,7 @@ def test_a_second_peak_is_found(bounds, offset):
     assert_within_error(found, exact, at_most=0.02 * exact)
 
 
+@pytest.mark.long
 def test_a_second_peak_that_a_grid_cannot_share_gets_a_warning():
     with pytest.warns(gs.MonteCarloWarning) as raised:
         gs.integrate(lambda x: bell(x / 2**0.5) + bell((x - 5) / 2**0.5), [(-12, 12)] * 6, seed=2)

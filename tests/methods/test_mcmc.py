@@ -33,6 +33,7 @@ def banded(size, correlation):
     return correlation ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
 
 
+@pytest.mark.long
 def test_a_skewed_shifted_correlated_target(backend, dtype):
     options = {"seed": 1, "backend": backend, "dtype": dtype}
     run = gs.mcmc(skewed, SHIFT, draws=500, warmup=500, method="random_walk", **options)
@@ -84,6 +85,7 @@ def test_thin_keep_and_draws_only_select_from_the_same_chains(backend):
         np.testing.assert_array_equal(part.mean.value, whole.mean.value)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("chains", "draws"), [(1, 8000), (4, 2000), (128, 200)])
 @quietly
 def test_intervals_cover_at_their_stated_rate(chains, draws):
@@ -106,6 +108,7 @@ HARD_NORMALS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", HARD_NORMALS)
 def test_warm_up_finds_the_scale_and_the_covariance(name):
     mean, cov = HARD_NORMALS[name]
@@ -118,6 +121,7 @@ def test_warm_up_finds_the_scale_and_the_covariance(name):
     assert (np.abs(np.log(ratios * len(mean) / 2.38**2)) < np.log(1.5)).all()
 
 
+@pytest.mark.long
 @quietly
 def test_many_dimensions_get_a_scale_each():
     scales = np.geomspace(0.3, 3, 150)
@@ -202,6 +206,7 @@ def test_a_bias_too_small_for_rhat_is_reported():
     assert run.rhat < 1.01
 
 
+@pytest.mark.long
 def test_nan_proposals_are_rejected_counted_and_shown(backend):
     with pytest.warns(
         gs.MonteCarloWarning, match=r"NaN or \+inf at [\d,]+ of .* one is x = -"
@@ -236,6 +241,7 @@ def test_a_constant_chain_has_no_ess_and_no_rhat(chains):
     assert np.isnan([run.ess, run.rhat, run.mean.stderr]).all()
 
 
+@pytest.mark.long
 def test_many_chains_of_one_draw():
     with pytest.warns(gs.MonteCarloWarning, match="fewer than 4 draws"):
         run = gs.mcmc(skewed, SHIFT, chains=4096, draws=1, seed=1)

@@ -42,6 +42,7 @@ def test_a_target_with_many_peaks(backend):
     assert st.kstest(found.draws, lambda x: np.interp(x, grid, cdf / cdf[-1])).pvalue > 1e-4
 
 
+@pytest.mark.long
 def test_the_arcsine_law_from_two_pieces(backend):
     pieces = [dist.Beta(0.5, 1, scale=0.5), dist.Beta(1, 0.5, loc=0.5, scale=0.5)]
     found = accept_reject(
@@ -57,6 +58,7 @@ def test_the_arcsine_law_from_two_pieces(backend):
     assert_fits(found.draws, st.beta(0.5, 0.5))
 
 
+@pytest.mark.long
 def test_a_discrete_target(backend):
     found = accept_reject(
         lambda k: k * np.log(4) - special.gammaln(k + 1),

@@ -74,6 +74,7 @@ def test_poisson_optimum_and_errors(dtype):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("covariance", "free", "places"),
     [
@@ -97,6 +98,7 @@ def test_optimum_and_errors_in_two_dimensions(covariance, free, places):
     assert fit.distribution.logpdf(ROWS).sum() == pytest.approx(fit.log_likelihood)
 
 
+@pytest.mark.long
 def test_the_death_notices_of_hasselblad():
     days = np.repeat(np.arange(10), [162, 267, 271, 185, 111, 61, 27, 8, 3, 1])
     with pytest.warns(gs.MonteCarloWarning, match="hardly fix"):
@@ -154,6 +156,7 @@ def test_location_scale_and_distance_do_not_matter(dtype):
     np.testing.assert_allclose(found, large.reshape(2, 50).mean(axis=1), rtol=1e-12)
 
 
+@pytest.mark.long
 def test_a_collapsing_start_is_given_up():
     data = np.append(VALUES[:450], np.full(15, -3.0))
     with pytest.warns(gs.MonteCarloWarning):

@@ -26,6 +26,7 @@ def assert_mean_of_draws(draws, expected, error_of_expected=0):
     assert np.all(error <= 0.05 * draws.std(axis=0))
 
 
+@pytest.mark.long
 def test_two_poisson_means_against_a_grid():
     means, weights = np.arange(0.05, 30, 0.1), np.arange(0.01, 1, 0.02)[:, None, None]
     masses = st.poisson.pmf(COUNTS[:, None], means)
@@ -36,6 +37,7 @@ def test_two_poisson_means_against_a_grid():
     assert_mean_of_draws(np.sort(fit_poisson(COUNTS, 2, seed=1).means._interval.draws), expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("covariance", "freedom"), [("full", 3), ("shared", 3), ("diagonal", 2)])
 def test_a_covariance_against_weighted_draws_from_scipy(covariance, freedom):
     rng = np.random.default_rng(1)
@@ -62,6 +64,7 @@ def test_weights_of_components_that_lie_apart_are_a_beta():
     assert st.kstest(draws, st.beta(8, 21).cdf).pvalue > 1e-3
 
 
+@pytest.mark.long
 def test_intervals_cover_where_components_overlap():
     fits = [fit_normal(overlapping(seed), 2, starts=16, seed=seed) for seed in range(40)]
     low, high = np.moveaxis([fit.means.ci() for fit in fits], 1, 0)
@@ -70,6 +73,7 @@ def test_intervals_cover_where_components_overlap():
     assert np.median(high - low) < 3
 
 
+@pytest.mark.long
 def test_back_ends_draw_alike(backend, monkeypatch):
     monkeypatch.setattr(posterior, "_STRIDES", 2)
     monkeypatch.setattr(posterior, "_WARMUP_STRIDES", 1)
@@ -81,6 +85,7 @@ def test_back_ends_draw_alike(backend, monkeypatch):
         np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_ctrl_c_among_the_draws_keeps_the_fit(interrupt_at):  # noqa: F811
     whole = fit_poisson(COUNTS, 2, seed=1)
     interrupt_at(whole.means.n - 100 * CHAINS)

@@ -18,6 +18,7 @@ TIMES = np.array([0.3, 1.0, 2.5])
 SIX_SIGMA = 2 * stats.norm.sf(6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("steps", [1, 16])
 def test_the_maximum_of_brownian_motion_passes_six(steps):
     paths = Brownian().with_maximum().at(np.arange(1, steps + 1) / steps)
@@ -39,6 +40,7 @@ def test_a_drift_that_stops_at_the_barrier_finds_the_same_probability():
     assert found.n < 10**6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("side", ["above", "below"])
 def test_each_monitor_gives_the_chance_of_a_crossing_on_a_coarse_grid(side, dtype):
     sign, process = (
@@ -92,6 +94,7 @@ def test_a_knock_out_call_is_exact_in_one_step():
     assert_within_error(found, down_and_out_price(), at_most=0.005)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "process",
     [

@@ -40,6 +40,7 @@ def test_black_scholes_and_the_geometric_asian(dtype):
     assert (asian.n, asian.bias.value, asian.bias.stderr, asian.gain) == (10**6, 0, 0, 1)
 
 
+@pytest.mark.long
 def test_it_averages_the_paths_that_simulate_gives():
     paths = gs.simulate(STOCK, TIMES, 3000, seed=2)
     for payoff in (arithmetic, np.std, lambda s: math.log(s[2]) + s.sum()):
@@ -60,6 +61,7 @@ def test_args_batches_and_a_tolerance():
     assert 0.003 < (found.stderr / found.value).max() <= 0.005
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "least_gain"),
     [
@@ -131,6 +133,7 @@ def test_a_change_of_drift_that_goes_too_far_is_doubted():
         gs.path_expectation(call, STOCK, [1], drift_change=7, n=10**5, seed=1)
 
 
+@pytest.mark.long
 def test_paths_are_inputs_to_the_other_estimators():
     paths = STOCK.at(TIMES)
     spread = 0.3 * np.sqrt(np.minimum.outer(TIMES, TIMES).mean())
@@ -161,6 +164,7 @@ def test_continuous_asian_calls_differ_by_the_stated_bias(spot, rate, volatility
     assert_within_error_of_bias(found, price, at_most=0.2 * abs(found.value - price))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("years", "rate", "dividend", "variance", "price"), HESTON_CALLS)
 def test_heston_calls(years, rate, dividend, variance, price):
     found = gs.path_expectation(
@@ -222,6 +226,7 @@ def assert_meets(found, exact, tolerance):
     assert found.n == sum(level.n for level in found.levels)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("scheme", "decay"), [("euler", 2), ("milstein", 4)])
 def test_multilevel_meets_its_target_with_the_variances_of_its_scheme(scheme, decay):
     process = SDE(lambda x, t: 0.5 * x, lambda x, t: 0.4 * x, 100, scheme=scheme)
@@ -234,6 +239,7 @@ def test_multilevel_meets_its_target_with_the_variances_of_its_scheme(scheme, de
     assert found.gain > 10
 
 
+@pytest.mark.long
 def test_multilevel_finds_the_continuous_asian(dtype):
     found = gs.path_expectation(
         lambda s: np.exp(-0.05) * np.maximum(s.mean() - 2, 0),
@@ -248,6 +254,7 @@ def test_multilevel_finds_the_continuous_asian(dtype):
     assert_meets(found, ASIAN_CALLS[4][-1], 1e-3)
 
 
+@pytest.mark.long
 def test_multilevel_takes_an_array_and_a_change_of_drift():
     process, exact = SDE(lambda x, t: -x, lambda x, t: 1, 0), OrnsteinUhlenbeck(0, 1, 0, 1)
     levels = np.array([2.0, 2.5])

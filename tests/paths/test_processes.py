@@ -29,6 +29,7 @@ def strong_order(process, exact, **noise):
 ORDERS = pytest.mark.parametrize(("scheme", "order"), [("euler", 0.5), ("milstein", 1)])
 
 
+@pytest.mark.long
 @ORDERS
 def test_strong_order_with_scalar_noise(scheme, order):
     process = SDE(lambda x, t: 0.5 * x, lambda x, t: np.sqrt(1 + x * x), 0.3, scheme=scheme)
@@ -37,6 +38,7 @@ def test_strong_order_with_scalar_noise(scheme, order):
     )
 
 
+@pytest.mark.long
 @ORDERS
 def test_strong_order_with_correlated_diagonal_noise_and_a_drift_in_time(scheme, order):
     sigma = np.array([0.8, 0.5])
@@ -51,6 +53,7 @@ def test_strong_order_with_correlated_diagonal_noise_and_a_drift_in_time(scheme,
     assert found == pytest.approx(order, abs=0.08)
 
 
+@pytest.mark.long
 @ORDERS
 def test_strong_order_with_matrix_noise_that_commutes(scheme, order):
     loadings, correlation = np.array([[0.6, 0.3], [-0.2, 0.7]]), np.array([[1, -0.4], [-0.4, 1]])

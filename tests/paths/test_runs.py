@@ -23,6 +23,7 @@ def asian(s):
     return np.maximum(s.mean() - 100, 0)
 
 
+@pytest.mark.long
 def test_back_ends_give_the_same_paths(backend):
     watched = Heston(100, 0, 0.04, 0.5, 0.04, 1, -0.9).with_passage_time(below=95)
     milstein = SDE(lambda x, t: t - x, lambda x, t: 1 / (1 + x * x), [0, 1], scheme="milstein")
@@ -35,6 +36,7 @@ def test_back_ends_give_the_same_paths(backend):
         np.testing.assert_allclose(call(backend=backend), call(backend="numpy"), 1e-9, 1e-12)
 
 
+@pytest.mark.long
 def test_back_ends_give_the_same_mean_and_bias(backend):
     found, expected = (
         gs.path_expectation(asian, EULER, [0.5, 1], substeps=8, n=500, seed=1, backend=name)
@@ -44,6 +46,7 @@ def test_back_ends_give_the_same_mean_and_bias(backend):
     assert found.bias.value == pytest.approx(expected.bias.value, rel=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("cuda_on_host")
 @pytest.mark.parametrize(("dtype", "method"), [("float64", "plain"), ("float32", "antithetic")])
 def test_a_gpu_thread_holds_no_path(dtype, method, tmp_path, monkeypatch):
@@ -92,6 +95,7 @@ def test_no_process_brings_double_arithmetic_into_float32(tmp_path, monkeypatch)
     assert not any("f64" in graph for graph in graphs)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "process",
     [
@@ -131,6 +135,7 @@ def test_new_parameters_and_times_need_no_new_kernel(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("*.graph"))) == 1
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_paths():
     def peak(n):
         tracemalloc.start()
@@ -266,6 +271,7 @@ STEPPED_OVER = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("process", "end", "exact"), STEPPED_OVER)
 def test_what_the_first_steps_pass_over_is_not_taken_for_convergence(process, end, exact):
     def square(s):

@@ -53,6 +53,7 @@ def test_few_chains_are_drawn_whole():
     )
 
 
+@pytest.mark.long
 def test_one_stranded_chain_survives_subsampling(stranded_run):
     assert STUCK not in plots.draws.in_groups(1300, 2**20 // 900)
     for source in (stranded_run, stranded_run.draws):
@@ -150,6 +151,7 @@ def test_pairs_count_each_draw_with_the_axes_the_right_way_round():
     assert expected.sum() == 5000
 
 
+@pytest.mark.long
 def test_pairs_mark_divergences():
     def funnel(x):
         return -(x[0] ** 2) / 18 - 0.5 * x[1] ** 2 * np.exp(-x[0]) - x[0] / 2
@@ -175,6 +177,7 @@ def test_with_no_draws_the_worst_of_many_coordinates_is_shown(unstored_run):
         plots.trace(unstored_run)
 
 
+@pytest.mark.long
 def test_a_file_larger_than_memory_is_subsampled(stranded_run, tmp_path):
     # The file is all holes but for its last draw.
     shape = (2**21, *stranded_run._entries.shape[1:])

@@ -28,6 +28,7 @@ def text(result):
     return "".join(ElementTree.fromstring(as_html(result)).itertext())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", RESULTS)
 def test_warnings_come_first_and_are_escaped(name, request):
     warning = '<script>alert("&")</script>'

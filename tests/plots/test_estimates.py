@@ -23,6 +23,7 @@ def test_the_running_estimate_is_the_mean_of_the_first_draws():
     np.testing.assert_allclose(drawn(right, "estimate").get_ydata(), errors, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_thresholds_that_took_turns_count_their_own_samples():
     estimate = quietly(gs.tail_probability, np.positive, st.norm(), above=[1, 25], rtol=0.05)
     *_, left, right = plots.running_estimate(estimate).axes

@@ -18,6 +18,7 @@ from ..support import run_python
 from .reading import drawn, foot, quietly
 
 
+@pytest.mark.long
 def test_matplotlib_is_imported_late_and_pyplot_never():
     done = run_python(
         """
@@ -50,6 +51,7 @@ def test_pyplot_holds_a_figure_only_once_it_is_shown(monkeypatch):
     pyplot.close(figure)
 
 
+@pytest.mark.long
 def test_awkward_names_and_warnings_are_rendered(stranded_run):
     found = plots.figures(stranded_run)
     assert list(found) == [

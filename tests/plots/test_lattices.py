@@ -43,6 +43,7 @@ def test_a_large_lattice_is_shown_as_block_means(monkeypatch, tmp_path):
         np.testing.assert_array_equal(corner, run.spins[0, :128, :128])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_loaded", [False, True])
 def test_a_huge_lattice_is_never_unpacked_whole(ising_run, is_loaded):
     packing = Packing(read_model((16384, 16384), 1.0, 0.0, None))

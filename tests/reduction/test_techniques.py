@@ -32,6 +32,7 @@ def f(x):
     return np.exp(0.5 * x[0] + x[1]) + x[2]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["neyman", "latin_hypercube", "sobol", "halton", "all"])
 def test_every_kernel_on_every_back_end(name, backend):
     found, plain = (
@@ -43,6 +44,7 @@ def test_every_kernel_on_every_back_end(name, backend):
     assert 16_000 < found.n <= 20_000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", METHODS)
 def test_errors_are_calibrated_and_gains_are_real(name):
     found = [gs.expectation(f, INPUTS, n=8192, seed=seed, **METHODS[name]) for seed in range(30)]
@@ -84,6 +86,7 @@ def test_gains_that_are_known():
     assert abs(math.log(strata.gain / 100)) < 4 / 8
 
 
+@pytest.mark.long
 def test_neymans_rule_spends_its_points_where_f_varies():
     def corner(x):
         return np.where(x[0] > 63 / 64, x[1], 0)

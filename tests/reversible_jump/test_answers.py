@@ -32,6 +32,7 @@ def log_exponential(rates):
     return np.sum(-rates / 2 - math.log(2))
 
 
+@pytest.mark.long
 def test_a_split_and_a_merge_on_every_back_end(backend):
     problem = Problem(rates(log_exponential).models, np.zeros(2), [2, [2, 2]])
     run = small_run(problem.models, chains=128, draws=150, warmup=60, backend=backend)
@@ -49,11 +50,13 @@ def normals(weights=(1, 2, 3)):
     return Problem(models, np.zeros(3), [[], [0.5], [1, -2]])
 
 
+@pytest.mark.long
 def test_automatic_jumps_on_every_back_end(backend):
     run = small_run(normals().models, "auto", chains=128, draws=100, backend=backend)
     assert_exact(run, normals(), at_most=0.006)
 
 
+@pytest.mark.long
 def test_the_order_of_a_polynomial():
     problem = polynomials()
     run = rj.sample(problem.models, draws=500, seed=1)
@@ -68,6 +71,7 @@ def test_the_order_of_a_polynomial():
         assert run.log_bayes_factor(1, 0).stderr == math.inf
 
 
+@pytest.mark.long
 def test_the_order_of_an_autoregression_by_births_and_deaths():
     problem = autoregressions()
     births = rj.BirthAndDeath(lambda p: {"beta": Normal(-0.1, np.sqrt(p["variance"]))})
@@ -91,6 +95,7 @@ def test_births_from_nothing_and_of_several_with_unlike_numbers_of_ways():
     assert_within_error(run.log_bayes_factor("two", "none"), 0, at_most=0.01)
 
 
+@pytest.mark.long
 def test_named_values_that_are_discrete_bounded_or_new():
     def small(p):
         return gs.dist.Poisson(3).logpdf(p["n"]) + gs.dist.Beta(2, 5).logpdf(p["share"])
@@ -173,6 +178,7 @@ def test_float32_with_large_constants():
     assert_exact(run, Problem(models, np.array([0, 1]), [3, [1, 1]]), at_most=0.003)
 
 
+@pytest.mark.long
 def test_functions_that_cannot_be_traced():
     def compiled(rate):
         logs = 2 * math.log(3) + math.lgamma(5) + math.lgamma(12)

@@ -104,6 +104,7 @@ def test_chains_that_never_change_model_have_no_error_bars():
     assert run.probabilities[0].ci() == (0, 1)
 
 
+@pytest.mark.long
 def test_warm_up_goes_on_until_the_chains_forget_their_first_models():
     problem, births = nested(0, 0.003), rj.BirthAndDeath(Normal())
     assert "had not forgotten" in doubts_of(problem.models, births, chains=1024)[1]
@@ -112,6 +113,7 @@ def test_warm_up_goes_on_until_the_chains_forget_their_first_models():
     assert_exact(run, problem, at_most=0.01)
 
 
+@pytest.mark.long
 def test_a_model_whose_chains_have_not_arrived_is_not_given_up():
     def logp(x):
         return Normal().logpdf(x[0]) + Normal(200, 1).logpdf(x[1])
@@ -129,6 +131,7 @@ def test_a_model_that_every_chain_leaves_gets_a_bound():
     assert 1 - 1e-3 < run.probabilities["two"].ci()[0] < run.probabilities["two"].value == 1
 
 
+@pytest.mark.long
 def test_nan_is_refused_and_reported_and_exceptions_surface():
     def unbounded(rates):
         return np.sum(np.log(rates) - rates / 3 - np.log(9)) + np.sum(

@@ -25,6 +25,7 @@ def assert_right(run, mean, std):
     assert run.converged
 
 
+@pytest.mark.long
 def test_a_smooth_density_gets_hmc(backend, dtype):
     options = {"chains": 128, "draws": 200, "warmup": 200, "backend": backend, "dtype": dtype}
     run = gs.mcmc(skewed, SHIFT, seed=1, **options)
@@ -32,6 +33,7 @@ def test_a_smooth_density_gets_hmc(backend, dtype):
     assert_right(run, SKEWED_MEAN, np.sqrt(np.diag(SKEWED_COVARIANCE)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", HARD_NORMALS)
 def test_hmc_finds_the_covariance(name):
     mean, cov = HARD_NORMALS[name]
@@ -41,6 +43,7 @@ def test_hmc_finds_the_covariance(name):
     assert run.mean.n < 4 * 256 * 2000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("law", [st.loggamma(2), st.t(7), st.logistic()], ids=lambda d: d.dist.name)
 @pytest.mark.parametrize("method", ["auto", "slice"])
 def test_unlike_scales_and_a_distant_start(law, method):
@@ -56,6 +59,7 @@ def test_unlike_scales_and_a_distant_start(law, method):
     assert_right(run, centres + scales * law.mean(), scales * law.std())
 
 
+@pytest.mark.long
 def test_no_chain_is_left_far_out_in_a_heavy_tail():
     scales = np.array([1e-3, 1e3, 1.0, 30.0])
     centres = scales * np.array([-50, 700, 300, -40])
@@ -80,6 +84,7 @@ def test_chains_in_a_wide_mode_are_not_taken_for_a_tail():
     assert np.linalg.norm(moved[246:], axis=1).min() > 90
 
 
+@pytest.mark.long
 def test_many_dimensions_get_a_diagonal_mass():
     scales = np.geomspace(1e-3, 1e3, 200)
     run = gs.mcmc(
@@ -129,6 +134,7 @@ def schools_prior(p):
     return -0.5 * (p["mu"] / 5) ** 2 - np.log1p((p["tau"] / 5) ** 2)
 
 
+@pytest.mark.long
 def test_eight_schools_match_quadrature():
     def logp(p):
         misses = (EFFECTS - p["mu"] - p["tau"] * p["z"]) / ERRORS
@@ -145,6 +151,7 @@ def test_eight_schools_match_quadrature():
         assert run.std[name] == pytest.approx(np.sqrt(variance), rel=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("chains", [4, 256])
 def test_the_centred_funnel_gets_a_warning(chains):
     def logp(p):
@@ -171,6 +178,7 @@ def test_chains_in_a_mode_of_no_weight_are_pulled_in(trapped, method):
     assert_right(run, 0, 1)
 
 
+@pytest.mark.long
 def test_a_low_mode_that_is_wide_enough_to_matter_is_not_hidden():
     def logp(x):
         wide = -0.5 * np.sum((x / 1e5 - 20) ** 2) - 4 * np.log(1e5)
@@ -183,6 +191,7 @@ def test_a_low_mode_that_is_wide_enough_to_matter_is_not_hidden():
     assert (run.restarted, run.converged) == ((), False)
 
 
+@pytest.mark.long
 @quietly
 def test_a_gradient_too_large_for_a_thread_is_done_without(cuda_on_host):
     def logp(x):
@@ -210,6 +219,7 @@ def test_an_improper_density_gets_a_warning(logp):
         assert not gs.mcmc(logp, 0.0, chains=64, seed=1).converged
 
 
+@pytest.mark.long
 def test_a_mean_that_does_not_exist_gets_a_warning():
     with pytest.warns(gs.MonteCarloWarning, match="tails may be too heavy"):
         gs.mcmc(lambda x: -np.log1p(x * x), 1.0, bounds=(0, None), keep=0, seed=1)

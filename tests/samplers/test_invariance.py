@@ -94,12 +94,14 @@ def assert_invariant(kernel, warmup=0, dtype="float64"):
     assert min(p_values) > LEAST_P, "left the target"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("warmup", [0, 60], ids=["untuned", "tuned"])
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_leaves_the_target_invariant(name, warmup):
     assert_invariant(KERNELS[name], warmup)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["slice", "hmc", "asymmetric proposal", "mixture"])
 def test_so_it_does_in_float32(name):
     assert_invariant(KERNELS[name], 60, "float32")
@@ -147,6 +149,7 @@ EVERYTHING = kernels.Cycle(
 )
 
 
+@pytest.mark.long
 def test_every_back_end_takes_the_same_steps(backend):
     found, expected = (
         targets.run(method=EVERYTHING, chains=19, warmup=10, draws=6, backend=each)
@@ -157,6 +160,7 @@ def test_every_back_end_takes_the_same_steps(backend):
         np.testing.assert_allclose(draws, expected.draws[name], rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", EVERYTHING], ids=["auto", "everything"])
 def test_bits_depend_on_neither_threads_nor_launch_sizes(method, monkeypatch):
     def draws():

@@ -61,6 +61,7 @@ def test_warm_up_reaches_the_acceptance_rate(method, rate):
     assert run.acceptance_rate == pytest.approx(rate, abs=0.02)
 
 
+@pytest.mark.long
 def test_chees_lengthens_trajectories_to_suit_the_widest_direction():
     """With a diagonal mass, the best mean length is near one standard deviation of that."""
     cov = banded(10, 0.99)
@@ -130,6 +131,7 @@ def test_differential_evolution_weighs_modes_that_the_chains_have_found():
     assert_within_error(run.mean, -7.5, at_most=0.2)
 
 
+@pytest.mark.long
 @quietly
 @pytest.mark.parametrize("method", ["hmc", "mala"])
 def test_a_gradient_of_ones_own_takes_every_route(method, backend):

@@ -19,6 +19,7 @@ def run():
     return targets.run(draws=400)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "slice"])
 def test_an_extended_run_is_the_longer_run(method):
     first, whole = (targets.run(draws=draws, thin=2, method=method) for draws in (200, 500))
@@ -31,6 +32,7 @@ def test_an_extended_run_is_the_longer_run(method):
     assert first.draws["mu"].shape == (256, 200)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("chains", [4, 256])
 def test_a_run_stops_soon_after_its_targets_are_met(chains):
     ess = 500 * chains
@@ -48,6 +50,7 @@ def test_a_target_out_of_reach_is_reported():
         assert not targets.run(target_ess=1e7, draws=250).converged
 
 
+@pytest.mark.long
 def test_many_chains_are_judged_in_memory_that_does_not_grow():
     def peak(**options):
         tracemalloc.start()

@@ -35,6 +35,7 @@ def test_named_values_keep_their_structure():
     assert again.chains == 128
 
 
+@pytest.mark.long
 @quietly
 def test_named_values_take_every_route():
     def by_numba(p):
@@ -58,6 +59,7 @@ def test_named_values_take_every_route():
         np.testing.assert_allclose(other.draws["v"], runs[0].draws["v"], atol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "random_walk"])
 def test_each_kind_of_bound_has_its_jacobian(method, dtype):
     def logp(x):

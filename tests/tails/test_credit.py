@@ -47,6 +47,7 @@ def model(name):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", MODELS)
 def test_tails_quantiles_and_shortfalls(name):
     loans, masses, tails = model(name)
@@ -77,6 +78,7 @@ def test_independent_defaults_are_binomial_at_every_frequency():
     assert_within_error(found.pmf, st.binom.pmf(found.losses, 300, 0.1), at_most=1e-13)
 
 
+@pytest.mark.long
 def test_every_kernel_on_every_back_end(backend, dtype):
     loans, _, tails = model("normal, probit")
     options = {"seed": 1, "backend": backend, "dtype": dtype}
@@ -87,12 +89,14 @@ def test_every_kernel_on_every_back_end(backend, dtype):
     )
 
 
+@pytest.mark.long
 def test_the_portfolio_of_glasserman_and_li():
     found = gs.credit.tail_probability(portfolio(), THRESHOLDS, seed=1)
     assert (abs(found.value - RECOMPUTED) < 4 * np.hypot(found.stderr, RECOMPUTED_ERRORS)).all()
     assert (found.gain >= PAPERS_GAINS).all()
 
 
+@pytest.mark.long
 def test_sectors_that_can_each_cause_the_loss_are_all_found():
     sector = np.arange(120) // 40
     loans = gs.credit.Portfolio.gaussian_copula(np.ones(120), 0.002, 0.7 * np.eye(3)[sector])
@@ -138,6 +142,7 @@ def test_a_shortfall_from_defaults_rarer_than_its_level():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_loadings_of_both_signs(seed):
     loans = gs.credit.Portfolio([1] * 100, -3, [0.6] * 70 + [-1.5] * 30)

@@ -27,11 +27,13 @@ def assert_right(found, exact, rtol=0.01):
     assert_within_error(found, exact, at_most=rtol * found.value)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", STANDARD)
 def test_standard_problems_with_defaults(name):
     assert_right(estimate(STANDARD[name]), STANDARD[name].exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     [
@@ -44,6 +46,7 @@ def test_harder_problems_with_defaults(name):
     assert_right(estimate(harder()[name]), harder()[name].exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [1, 2])
 def test_no_region_is_lost_among_thirty(seed):
     found = gs.tail_probability(np.max, normals(30), above=6, seed=seed, n=3e6)
@@ -98,6 +101,7 @@ def test_auto_turns_to_splitting_when_a_proposal_breaks_its_promise(monkeypatch)
     assert_right(found, TAIL(4), 0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "seeds"), [("auto", 60), ("subset", 40)])
 def test_errors_are_calibrated(method, seeds):
     problem = STANDARD["four branches"]
@@ -110,6 +114,7 @@ def test_errors_are_calibrated(method, seeds):
     assert 1e-4 < st.chi2.sf(scores @ scores, seeds) < 1 - 1e-4
 
 
+@pytest.mark.long
 def test_every_kernel_on_every_back_end(backend, dtype):
     options = {"seed": 1, "backend": backend, "dtype": dtype, "rtol": 0.1}
     inputs = [st.norm(), st.expon()]
@@ -139,6 +144,7 @@ def test_a_curve_by_splitting():
     assert_right(found, TAIL(thresholds), 0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("inputs", "above"), [(st.norm(), 40), (st.expon(), 1000)])
 def test_log_value_serves_below_the_range_of_a_float(inputs, above):
     with pytest.warns(gs.MonteCarloWarning, match="read log_value"):
@@ -164,6 +170,7 @@ def test_events_of_probability_one_and_zero(method):
     assert never.value == never.ci()[0] == 0 < never.stderr < never.ci()[1] < 1e-6
 
 
+@pytest.mark.long
 def test_ties_at_the_threshold_do_not_count():
     coins = [st.bernoulli(0.1)] * 12
     assert_right(gs.tail_probability(total, coins, above=11, seed=1), 1e-12)
@@ -200,6 +207,7 @@ def test_a_nan_that_could_matter_is_an_error_with_a_point(f, method):
         gs.tail_probability(f, normals(2), above=6, method=method, seed=1)
 
 
+@pytest.mark.long
 def test_a_nan_or_an_exception_far_beyond_the_event_is_not():
     found = gs.tail_probability(
         lambda x: x[0] + 0 * np.sqrt(10 + x[1]), normals(2), above=4, seed=1
@@ -260,6 +268,7 @@ def _parallel_in_other_units(x):
     return 5 - x[0], 1000 * (0.6 - np.min(x[1:]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("f", "threshold"),
     [

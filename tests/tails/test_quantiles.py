@@ -20,6 +20,7 @@ def identity(x):
     return x
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("inputs", [st.lognorm(1), st.poisson(30)], ids=["smooth", "ties"])
 def test_plain_runs_give_the_order_statistics_of_sample(inputs, backend):
     levels, options = np.array([0.02, 0.5, 0.9]), {"n": 60_000, "seed": 1, "backend": backend}
@@ -94,6 +95,7 @@ def test_a_shortfall_with_no_variance_gets_a_warning():
         gs.expected_shortfall(identity, st.pareto(1.2), 0.99, seed=1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("call", [gs.quantile, gs.expected_shortfall])
 @pytest.mark.parametrize(("tail", "method"), [(0.05, "plain"), (1e-4, "importance")])
 def test_errors_are_calibrated(call, tail, method):

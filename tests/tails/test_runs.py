@@ -29,6 +29,7 @@ def results(**options):
     return [(each.value, each.stderr, each.n) for each in found]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 def test_bits_do_not_depend_on_launch_sizes_or_threads(monkeypatch):
     expected = results(seed=5, backend="cpu")
@@ -69,6 +70,7 @@ def test_a_search_that_is_interrupted_has_nothing_to_return(interrupt_at):  # no
         gs.tail_probability(lambda x: x, st.norm(), above=12, seed=1)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 def test_float32_kernels_hold_no_double_arithmetic(tmp_path, monkeypatch):
     monkeypatch.setenv("GPUSIM_DUMP", str(tmp_path))

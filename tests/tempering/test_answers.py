@@ -20,6 +20,7 @@ from .models import (
 )
 
 
+@pytest.mark.long
 def test_the_defaults_weigh_two_distant_modes():
     run = gs.parallel_tempering(
         mixture, [st.norm(0, 10)] * 10, expect=lambda x: x.sum() > 0, seed=1
@@ -34,6 +35,7 @@ def test_the_defaults_weigh_two_distant_modes():
     assert f"Log evidence: {run.log_evidence}" in run.summary()
 
 
+@pytest.mark.long
 def test_every_back_end_gives_the_answer(backend, dtype):
     run = small_run(backend=backend, dtype=dtype, chains=32, temperatures=4, warmup=100, draws=200)
     assert run.draws.dtype == dtype
@@ -41,6 +43,7 @@ def test_every_back_end_gives_the_answer(backend, dtype):
     assert_within_error(run.mean, NARROW_MEAN, at_most=0.01)
 
 
+@pytest.mark.long
 @quietly
 @pytest.mark.parametrize(("chains", "draws"), [(1, 4000), (32, 100)])
 def test_the_interval_of_the_evidence_covers(chains, draws):
@@ -65,6 +68,7 @@ def lopsided(p):
     return {"scale": gs.dist.Gamma(6, scale=p["scale"] / 5), "shift": gs.dist.Normal(p["shift"])}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [
@@ -121,6 +125,7 @@ def test_a_bare_density_is_normalised_against_a_reference(dtype):
     assert_within_error(run.mean, 0.3 * -8 + 0.7 * 6, at_most=0.15)
 
 
+@pytest.mark.long
 def test_rungs_are_added_for_a_prior_that_is_a_million_times_too_wide():
     options = {"temperatures": None, "warmup": None, "chains": 32}
     run = small_run(lambda x: log_normal(x, 3.0, 1e-3), [st.norm(0, 1e3)] * 2, **options)
@@ -129,6 +134,7 @@ def test_rungs_are_added_for_a_prior_that_is_a_million_times_too_wide():
     assert_within_error(run.log_evidence, 2 * st.norm(0, 1e3).logpdf(3), at_most=0.15)
 
 
+@pytest.mark.long
 def test_a_likelihood_that_is_zero_on_most_of_the_prior():
     def loglik(x):
         return -np.inf if x[0] < 1 else log_normal(x[1], 2.0, 0.1)
@@ -140,6 +146,7 @@ def test_a_likelihood_that_is_zero_on_most_of_the_prior():
     assert_within_error(run.mean, [st.truncnorm(1, np.inf).mean(), NARROW_MEAN], at_most=0.02)
 
 
+@pytest.mark.long
 def test_a_prior_with_half_of_its_mass_below_the_smallest_float(dtype):
     prior, exact = st.gamma(0.001, scale=1000), special.gammaln(5.001) - 5.001 * np.log(4.001)
     exact += 0.001 * np.log(0.001) - special.gammaln(0.001)
@@ -154,6 +161,7 @@ def test_a_prior_that_piles_up_at_both_ends():
     assert_within_error(run.log_evidence, exact, at_most=0.01)
 
 
+@pytest.mark.long
 def test_discrete_and_continuous_unknowns_together():
     def loglik(p):
         return log_normal(p["x"], abs(p["k"] - 6) - 4, 0.3)
@@ -172,6 +180,7 @@ def test_a_flat_likelihood_has_its_own_value_as_evidence():
     assert_within_error(run.log_evidence, 1.5, at_most=1e-12)
 
 
+@pytest.mark.long
 def test_functions_that_cannot_be_traced():
     options = {"method": "auto", "chains": 32, "temperatures": 4, "warmup": 100, "draws": 200}
     run = small_run(lambda x: math.log(math.erfc(4 - 2 * x) + 1e-300), **options)

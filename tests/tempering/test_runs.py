@@ -87,6 +87,7 @@ def test_too_few_rungs_or_too_short_a_warm_up_get_a_warning():
     assert "rests on too few draws" in doubts
 
 
+@pytest.mark.long
 def test_warm_up_waits_for_a_mode_that_is_slow_to_fill():
     """Hot rungs see little of the narrow mode, so replicas make their trips without finding it."""
 

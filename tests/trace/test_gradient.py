@@ -26,6 +26,7 @@ def assert_gradient_is_right(backend, f, points=POINTS, plain=None):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", CASES)
 def test_everything_that_can_be_traced(backend, family):
     # A few at a time, since the time to compile a kernel grows faster than its length.
@@ -134,6 +135,7 @@ def test_through_scan(backend, f):
     assert_gradient_is_right(backend, f)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 def test_the_determinant_of_singular_matrices(backend):
     matrices = np.array(
@@ -198,6 +200,7 @@ def by_scipy(x, scale):
     return st.norm.logpdf(x, scale=scale).sum()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 @pytest.mark.parametrize(
     ("f", "gradient", "route"),

@@ -3,6 +3,7 @@ differences.
 """
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import special
@@ -89,6 +90,7 @@ def as_function(program, seed):
     return function
 
 
+@pytest.mark.long
 def test_random_programs(backend):
     @settings(
         max_examples={"numpy": 150, "cpu": 60, "cuda": 6}[backend],
@@ -107,6 +109,7 @@ def test_random_programs(backend):
     check()
 
 
+@pytest.mark.long
 def test_gradients_of_random_programs(backend):
     @settings(
         max_examples={"numpy": 100, "cpu": 30, "cuda": 4}[backend],

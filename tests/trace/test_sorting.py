@@ -67,6 +67,7 @@ def test_tables_booleans_and_float32():
     assert_as_numpy("cpu", joined(sorts), awkward(60).astype(np.float32), rtol=0)
 
 
+@pytest.mark.long
 def test_the_network_sorts_every_size():
     sizes = [*range(1, 35), 63, 64, 65, 127, 129, 1000, 1025]
     points = RNG.normal(size=(64, max(sizes)))

@@ -42,6 +42,7 @@ def reference(name, x):
     return values
 
 
+@pytest.mark.long
 def test_functions_of_one_number(backend, dtype):
     with np.errstate(all="ignore"):
         points = np.concatenate([LINE, PROBABILITIES]).astype(dtype)
@@ -102,6 +103,7 @@ def test_logsumexp(backend):
     np.testing.assert_allclose(run_traced(backend, f, points), run_plain(f, points))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [1, 3, 18])
 def test_linear_algebra(backend, size):
     # Four architectures at the largest size would take a minute to compile.
