@@ -45,7 +45,7 @@ def tune_at_once(monkeypatch, gains):
     names = []
     monkeypatch.setattr(tuning, "SECONDS_BEFORE_TUNING", 0)
     monkeypatch.setattr(tuning, "FEWEST_WIDE_VECTORS", 0)
-    monkeypatch.setattr(tuning, "gains", lambda routine: names.append(routine.name) or gains)
+    monkeypatch.setattr(tuning, "gains", lambda routine, _: names.append(routine.name) or gains)
     monkeypatch.setattr("gpusim.backends.cpu.backend._gains", {})
     return names
 
@@ -87,6 +87,26 @@ def test_blocks_of_rows_give_the_same_bits(monkeypatch, dtype, rows):
     assert len(tuning.to_block(routines[0])) >= 3
     exact = np.array([model(x.astype(float)) for x in points])
     np.testing.assert_allclose(by_rows, exact, atol=1e4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
+def test_the_order_of_instructions_changes_no_bit(monkeypatch, dtype):
+    monkeypatch.setenv("GPUSIM_CPU_DISABLE", "avx512")
+    host = jit.host_target()
+    if "+avx2" not in host.features.split(","):
+        pytest.skip("only code for AVX2 is reordered")
+    zen, other = (host._replace(cpu=name) for name in ("znver3", "skylake"))
+    assert zen.scheduled_for != zen.cpu
+
+    def draws(target):
+        monkeypatch.setattr(jit, "host_target", lambda: target)
+        cpu = CpuBackend()
+        monkeypatch.setattr(backends, "probe", lambda _: cpu)
+        options = {"chains": 40, "warmup": 50, "draws": 50, "seed": 1, "dtype": dtype}
+        run = gs.mcmc(lambda x: -np.sum(np.exp(x) - x), [0.0, 0.0], backend="cpu", **options)
+        return run.draws
+
+    np.testing.assert_array_equal(draws(zen), draws(other))
 
 
 def test_kernels_compile_to_arm_vectors(arm, monkeypatch):

@@ -74,7 +74,7 @@ class CpuBackend(HostMemory):
     busy_lanes = fewest_lanes
 
     def compile(self, routine: Routine) -> "CpuKernel":
-        return CpuKernel(routine, self._cache.get(routine), self.target.width, self._tuned_caches)
+        return CpuKernel(routine, self._cache.get(routine), self.target, self._tuned_caches)
 
     def load(self, code: HandWritten) -> jit.MachineCode:
         return self._cache.get(code)
@@ -92,11 +92,11 @@ class CpuKernel:
         self,
         routine: Routine,
         code: jit.MachineCode,
-        width: int,
+        target: jit.Target,
         tuned: Mapping[int, KernelCache[jit.MachineCode]],
     ) -> None:
         # The routine holds any linked functions, which must outlive this kernel.
-        self._routine, self._code, self._width, self._tuned = routine, code, width, tuned
+        self._routine, self._code, self._target, self._tuned = routine, code, target, tuned
         self._tuned_code: dict[int, jit.MachineCode] = {}
         self._names = list(routine.arrays)
         self._arguments = ArgumentBlock(routine.arguments)
@@ -106,11 +106,11 @@ class CpuKernel:
         self._scratch = np.empty(0, np.uint8)
 
     def _code_for(self, lanes: int) -> tuple[jit.MachineCode, int]:
-        code, width = self._code, self._width
+        code, width = self._code, self._target.width
         if code.seconds < tuning.SECONDS_BEFORE_TUNING:
             return code, width
         if code not in _gains:
-            _gains[code] = tuning.gains(self._routine)
+            _gains[code] = tuning.gains(self._routine, self._target.registers)
         fills_wide_vectors = lanes >= tuning.FEWEST_WIDE_VECTORS * 2 * width * self._threads
         if _gains[code].from_width and fills_wide_vectors:
             width *= 2

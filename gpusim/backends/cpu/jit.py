@@ -19,6 +19,8 @@ _RUN = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p]
 # always a second chain of dependent instructions to work on.
 _WIDTHS = {"+avx512f": 16, "+avx2": 8}
 _DEFAULT_WIDTH = 4
+# An Atom runs instructions in order, so for it LLVM interleaves independent chains.
+_IN_ORDER_CPU = "bonnell"
 
 _lock = threading.Lock()
 
@@ -38,6 +40,20 @@ class Target(NamedTuple):
         return "+avx512f" in self.features.split(",")
 
     @property
+    def registers(self) -> int:
+        return 16 if self.triple.startswith("x86_64") and not self.has_avx512 else 32
+
+    @property
+    def scheduled_for(self) -> str:
+        """The processor whose timings order the instructions. The features alone choose them.
+
+        For a Zen with 16 registers, LLVM would lay each chain out whole to save spills, and the
+        processor looks too short a way ahead to overlap them.
+        """
+        is_early_zen = self.cpu.startswith("znver") and self.registers == 16
+        return _IN_ORDER_CPU if is_early_zen and "+avx2" in self.features.split(",") else self.cpu
+
+    @property
     def identity(self) -> str:
         return f"{self} llvmlite {llvmlite.__version__} LLVM {llvm.llvm_version_info}"
 
@@ -46,7 +62,9 @@ class Target(NamedTuple):
         # The JIT's default code model reaches each constant through a 64-bit address.
         small = self.triple.startswith("x86_64") and "linux" in self.triple
         models = {"codemodel": "small", "reloc": "pic"} if small else {}
-        return target.create_target_machine(self.cpu, self.features, opt=2, jit=True, **models)
+        return target.create_target_machine(
+            self.scheduled_for, self.features, opt=2, jit=True, **models
+        )
 
 
 def host_target() -> Target:

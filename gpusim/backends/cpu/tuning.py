@@ -17,7 +17,7 @@ from . import operations
 SECONDS_BEFORE_TUNING = 0.2
 # With fewer wide vectors for each thread, the last would leave too many lanes or threads idle.
 FEWEST_WIDE_VECTORS = 4
-# In operations on doubles, and in bytes for a lane; both from timing a range of models.
+# In operations on doubles, with 32 registers, and in bytes for a lane; from timing many models.
 _LONGEST_BODY, _LONG_OPERATION, _MOST_MEMORY = 440, 20, 2**14
 
 
@@ -26,7 +26,7 @@ class Gains(NamedTuple):
     from_blocks: bool
 
 
-def gains(routine: Routine) -> Gains:
+def gains(routine: Routine, registers: int) -> Gains:
     if any(node.op == "linked_call" for node in routine.nodes):
         return Gains(False, False)
     body, buffers = lower(routine)
@@ -35,7 +35,7 @@ def gains(routine: Routine) -> Gains:
     blocked = _to_block(body)
     # A block of doubles has no registers to spare.
     is_crowded = any(node.dtype == FLOAT64 for node in blocked)
-    is_small = longest <= _LONGEST_BODY and memory <= _MOST_MEMORY
+    is_small = longest <= _LONGEST_BODY * registers / 32 and memory <= _MOST_MEMORY
     return Gains(is_small and not is_crowded, bool(blocked))
 
 
