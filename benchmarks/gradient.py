@@ -75,7 +75,7 @@ def seconds_to_trace_and_compile(data):
     began = time.perf_counter()
     graph = traced(data)
     between, target = time.perf_counter(), backends.select("cpu").target
-    jit.compile_object(render(graph, target.width, target.has_avx512), target)
+    jit.compile_object(render(graph, target.width, target.extension), target)
     return between - began, time.perf_counter() - between
 
 

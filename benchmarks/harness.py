@@ -13,6 +13,7 @@ from unittest import mock
 
 from gpusim import backends
 from gpusim.backends.cpu.backend import CpuBackend
+from gpusim.backends.cpu.ir import Extension
 from gpusim.backends.cpu.threads import thread_count
 from pages import figure, table
 
@@ -34,7 +35,8 @@ def describe_machine() -> str:
     fields = dict(map(str.strip, line.split(":", 1)) for line in lines if ":" in line)
     name = fields.get("model name", platform.processor())
     model = f"family {fields.get('cpu family')}, model {fields.get('model')}"
-    vectors = "AVX-512" if backends.select("cpu").target.has_avx512 else "no AVX-512"
+    is_widest = backends.select("cpu").target.extension == Extension.AVX512
+    vectors = "AVX-512" if is_widest else "no AVX-512"
     return f"Measured on {THREADS} cores of {name} ({model}, {vectors})."
 
 

@@ -118,6 +118,7 @@ def test_kernels_compile_to_arm_vectors(arm, monkeypatch):
     gs.expectation(
         lambda x: np.sin(x[np.argmax(x)]), gs.dist.Normal(np.zeros(3)), n=99, backend="cpu"
     )
-    assembly = machine.emit_assembly(jit.optimized(render(routines[0], arm.width), machine))
+    source = render(routines[0], arm.width, arm.extension)
+    assembly = machine.emit_assembly(jit.optimized(source, machine))
     assert "fmla" in assembly
     assert "umull" in assembly

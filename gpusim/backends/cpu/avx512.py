@@ -14,7 +14,7 @@ import numpy as np
 
 from ...trace.graph import FLOAT64
 from . import maths, polynomials
-from .ir import Operand, fma, intrinsic, select
+from .ir import Extension, Operand, fma, intrinsic, select
 
 _REGISTER_BYTES = 64
 # The last argument of an instruction that rounds.
@@ -223,5 +223,5 @@ _FUNCTIONS: dict[str, Callable[..., Operand]] = {
 
 def quickest(name: str, *operands: Operand) -> Any:
     """One of `maths.VECTOR_FUNCTIONS`, or its like from here if the processor allows."""
-    is_here = name in _FUNCTIONS and operands[0].function.module.has_avx512
+    is_here = name in _FUNCTIONS and operands[0].function.module.extension == Extension.AVX512
     return (_FUNCTIONS if is_here else maths.VECTOR_FUNCTIONS)[name](*operands)

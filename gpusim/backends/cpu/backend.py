@@ -52,7 +52,7 @@ class CpuBackend(HostMemory):
             if isinstance(routine, HandWritten):
                 return routine.source()
             blocked = tuning.to_block(routine) if variant else ()
-            return render(routine, width, target.has_avx512, blocked)
+            return render(routine, width, target.extension, blocked)
 
         return KernelCache(
             self.name,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import itertools
 import struct
 from collections.abc import Iterable, Iterator, Sequence
@@ -54,13 +55,28 @@ def type_suffix(dtype: np.dtype, width: int) -> str:
     return scalar if width == 1 else f"v{width}{scalar}"
 
 
+class Extension(enum.Enum):
+    """The vector instructions that some code is written for, widest first, as LLVM names them."""
+
+    AVX512 = "+avx512f"
+    AVX2 = "+avx2"
+    NONE = None
+
+
 class Module:
     """If it `widens_words`, random words go on to 64-bit lanes, and so had best stay in them."""
 
-    def __init__(self, has_avx512: bool = False, widens_words: bool = True) -> None:
-        self.has_avx512, self.widens_words = has_avx512, widens_words
+    def __init__(self, extension: Extension, widens_words: bool = True) -> None:
+        self.extension, self.widens_words = extension, widens_words
         self.declarations: dict[str, str] = {}
         self.functions: dict[str, Function] = {}
+
+    def in_memory(self, type_: str, contents: str) -> str:
+        """The address of a new constant, which LLVM can neither see into nor merge with another."""
+        name = f"@constant{len(self.declarations)}"
+        kind = "internal externally_initialized constant"
+        self.declarations[name] = f"{name} = {kind} {type_} {contents}, align 32"
+        return name
 
     def text(self) -> str:
         parts = [*self.declarations.values(), *(f.text() for f in self.functions.values())]

@@ -12,13 +12,13 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from ...trace.ops import C_FUNCTIONS
+from .ir import Extension
 from .maths import c_symbol
 
 _RUN = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 4)
 # Lanes in a vector, by the processor's widest registers: two registers of doubles, so that there is
 # always a second chain of dependent instructions to work on.
-_WIDTHS = {"+avx512f": 16, "+avx2": 8}
-_DEFAULT_WIDTH = 4
+_WIDTHS = {Extension.AVX512: 16, Extension.AVX2: 8, Extension.NONE: 4}
 # An Atom runs instructions in order, so for it LLVM interleaves independent chains.
 _IN_ORDER_CPU = "bonnell"
 
@@ -31,17 +31,18 @@ class Target(NamedTuple):
     features: str
 
     @property
-    def width(self) -> int:
+    def extension(self) -> Extension:
         features = self.features.split(",")
-        return next((w for name, w in _WIDTHS.items() if name in features), _DEFAULT_WIDTH)
+        return next((each for each in Extension if each.value in features), Extension.NONE)
 
     @property
-    def has_avx512(self) -> bool:
-        return "+avx512f" in self.features.split(",")
+    def width(self) -> int:
+        return _WIDTHS[self.extension]
 
     @property
     def registers(self) -> int:
-        return 16 if self.triple.startswith("x86_64") and not self.has_avx512 else 32
+        is_older_x86 = self.triple.startswith("x86_64") and self.extension != Extension.AVX512
+        return 16 if is_older_x86 else 32
 
     @property
     def scheduled_for(self) -> str:
@@ -50,8 +51,8 @@ class Target(NamedTuple):
         For a Zen with 16 registers, LLVM would lay each chain out whole to save spills, and the
         processor looks too short a way ahead to overlap them.
         """
-        is_early_zen = self.cpu.startswith("znver") and self.registers == 16
-        return _IN_ORDER_CPU if is_early_zen and "+avx2" in self.features.split(",") else self.cpu
+        is_early_zen = self.cpu.startswith("znver") and self.extension == Extension.AVX2
+        return _IN_ORDER_CPU if is_early_zen else self.cpu
 
     @property
     def identity(self) -> str:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 
-from .ir import Operand, fma
+from .ir import Extension, Operand, fma
 
 PI = Fraction("3.14159265358979323846264338327950288419716939937510582")
 _TAYLOR_TERMS = 18
@@ -43,10 +43,20 @@ def economized(
 
 
 def evaluate(coefficients: tuple[float, ...], x: Operand) -> Operand:
-    total = x.like(coefficients[-1])
+    total = _coefficient(coefficients[-1], x)
     for coefficient in reversed(coefficients[:-1]):
-        total = fma(total, x, coefficient)
+        total = fma(total, x, _coefficient(coefficient, x))
     return total
+
+
+def _coefficient(number: float, x: Operand) -> Operand:
+    """AVX2 reads a whole vector within an fma, but spreads a number by an instruction of its own,
+    into one of its few registers.
+    """
+    function, vector = x.function, x.like(number).widen(x.width)
+    if function.module.extension != Extension.AVX2:
+        return vector
+    return function.load(function.module.in_memory(vector.type, vector.name), x.dtype, x.width)
 
 
 def exp_term(k: int) -> Fraction:

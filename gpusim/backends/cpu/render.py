@@ -12,7 +12,7 @@ from ...trace.lowering.scalar import Buffer, Call, Scope, Value, Write
 from ...trace.routine import Routine
 from ..arguments import layout
 from . import masked, operations
-from .ir import Function, Module, Operand, intrinsic, select, type_name
+from .ir import Extension, Function, Module, Operand, intrinsic, select, type_name
 
 ALIGNMENT = 64
 _MOST_INLINED, _LONG_LOOP = 48, 64
@@ -21,7 +21,7 @@ _BYTE = np.dtype(np.uint8)
 
 
 def render(
-    routine: Routine, width: int, has_avx512: bool = False, blocked: Collection[Node] = ()
+    routine: Routine, width: int, extension: Extension, blocked: Collection[Node] = ()
 ) -> str:
     """A module with two functions.
 
@@ -30,7 +30,7 @@ def render(
     none are left, so any number of threads may call it together.
     """
     casts = {(node.inputs[0].dtype, node.dtype) for node in routine.nodes if node.op == "cast"}
-    module = Module(has_avx512, widens_words=not casts.isdisjoint(_WIDENING_CASTS))
+    module = Module(extension, widens_words=not casts.isdisjoint(_WIDENING_CASTS))
     scratch_bytes = _Renderer(module, routine, lower(routine, blocked=blocked), width).render()
     Function(module, "scratch_bytes", "i64 @scratch_bytes()").do(f"ret i64 {scratch_bytes}")
     with taking_shares(module) as (run, start, count), run.count(count, width) as offset:

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from ...backends.cpu import masked
-from ...backends.cpu.ir import Function, Module, Operand, type_name
+from ...backends.cpu.ir import Extension, Function, Module, Operand, type_name
 from ...backends.cpu.render import taking_shares
 from ...trace.graph import BOOL, INT32, INT64, UINT32
 from .protocol import MOST_TABLES, Lanes, Launch
@@ -21,8 +21,8 @@ class Frame:
     runs all of the launch's phases on them.
     """
 
-    def __init__(self, width: int, has_avx512: bool = False) -> None:
-        self.module, self.width, self._scratch_rows = Module(has_avx512), width, 0
+    def __init__(self, width: int, extension: Extension = Extension.NONE) -> None:
+        self.module, self.width, self._scratch_rows = Module(extension), width, 0
         signature = "@update(i64 %item, i64 %phase, ptr noalias %arguments, ptr noalias %scratch)"
         self.function = Function(self.module, "update", f"internal void {signature} noinline")
         self._write_run()

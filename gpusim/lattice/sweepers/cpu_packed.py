@@ -35,7 +35,7 @@ def _choice(mask: Any, inside: Any, outside: Any) -> Any:
 class _Writer:
     def __init__(self, neighbours: int, is_metropolis: bool, target: Target) -> None:
         self._neighbours, self._is_metropolis = neighbours, is_metropolis
-        self._frame = frame = Frame(target.width, target.has_avx512)
+        self._frame = frame = Frame(target.width, target.extension)
         self._function, self._width = function, width = frame.function, frame.width
         self._thresholds = Thresholds(frame, neighbours, is_metropolis)
         self._stream = frame.reserve(1)

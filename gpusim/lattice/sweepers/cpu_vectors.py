@@ -3,7 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from ...backends.cpu.ir import UINT64, Operand, intrinsic, same_width, type_name, type_suffix
+from ...backends.cpu.ir import (
+    UINT64,
+    Extension,
+    Operand,
+    intrinsic,
+    same_width,
+    type_name,
+    type_suffix,
+)
 from ...backends.philox import MULTIPLIERS, ROUNDS
 from ...trace.graph import INT64, UINT32
 
@@ -23,7 +31,7 @@ def count_true(mask: Operand) -> Operand:
 
 def bitwise(rule: Callable[..., Any], a: Operand, b: Operand, c: Operand) -> Operand:
     """`rule(a, b, c)`. AVX-512 has one instruction for any such rule, which LLVM often misses."""
-    if not a.function.module.has_avx512:
+    if a.function.module.extension != Extension.AVX512:
         return rule(a, b, c)
     operands, table = same_width(a, b, c), rule(0xF0, 0xCC, 0xAA) & 0xFF
     like = operands[0]
