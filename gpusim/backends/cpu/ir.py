@@ -13,7 +13,7 @@ import numpy as np
 
 from ...trace.graph import BOOL, FLOAT32, FLOAT64, INT32, INT64, UINT32
 
-UINT64 = np.dtype(np.uint64)
+BYTE, UINT64 = np.dtype(np.uint8), np.dtype(np.uint64)
 
 # The instruction for floats, for signed integers, and for unsigned integers or booleans.
 _INSTRUCTIONS = {
@@ -258,7 +258,8 @@ class Operand:
         )
 
     def view(self, dtype: np.dtype) -> Operand:
-        return self._result(f"bitcast {self} to {type_name(dtype, self.width)}", dtype)
+        width = self.width * self.dtype.itemsize // dtype.itemsize
+        return self.function.value(f"bitcast {self} to {type_name(dtype, width)}", dtype, width)
 
     @property
     def bits(self) -> Operand:

@@ -9,7 +9,7 @@ from ...trace import ops
 from ...trace.graph import UINT32
 from .. import philox
 from . import avx512, maths, special
-from .ir import BINARY_OPERATIONS, UINT64, Function, Operand, fma, intrinsic, select, type_name
+from .ir import BINARY_OPERATIONS, UINT64, Function, Operand, fma, intrinsic, select
 
 Result = Operand | tuple[Operand, ...]
 
@@ -33,19 +33,16 @@ def _shift(op: str, a: Operand, by: Operand) -> Operand:
 
 def _in_both_halves(word: Operand, width: int) -> Operand:
     """A load can spread a shared word like this by itself, but not fill with zeros."""
-    if word.width > 1:
-        return word.astype(UINT64)
-    spread = word.widen(2 * width)
-    return word.function.value(f"bitcast {spread} to {type_name(UINT64, width)}", UINT64, width)
+    return word.astype(UINT64) if word.width > 1 else word.widen(2 * width).view(UINT64)
 
 
 def _half(wide: Operand, upper: bool) -> Operand:
     """One shuffle of two registers, where shifting and truncating them takes several."""
     if wide.width == 1:
         return (wide >> 32 * upper).astype(UINT32)
-    width, words = wide.width, type_name(UINT32, wide.width)
+    width = wide.width
     parts = (wide.shuffled(range(start, start + width // 2)) for start in (0, width // 2))
-    low, high = (wide.function.value(f"bitcast {p} to {words}", UINT32, width) for p in parts)
+    low, high = (part.view(UINT32) for part in parts)
     return low.shuffled(range(upper, 2 * width, 2), high)
 
 

@@ -12,12 +12,11 @@ from ...trace.lowering.scalar import Buffer, Call, Scope, Value, Write
 from ...trace.routine import Routine
 from ..arguments import layout
 from . import masked, operations
-from .ir import Extension, Function, Module, Operand, intrinsic, select, type_name
+from .ir import BYTE, Extension, Function, Module, Operand, intrinsic, select, type_name
 
 ALIGNMENT = 64
 _MOST_INLINED, _LONG_LOOP = 48, 64
 _WIDENING_CASTS = ((UINT32, FLOAT64), (UINT32, INT64))
-_BYTE = np.dtype(np.uint8)
 
 
 def render(
@@ -53,7 +52,7 @@ def taking_shares(module: Module) -> Iterator[tuple[Function, Operand, Operand]]
 
 
 def _in_memory(dtype: np.dtype) -> np.dtype:
-    return _BYTE if dtype == BOOL else dtype
+    return BYTE if dtype == BOOL else dtype
 
 
 def _inlined(body: Scope) -> set[Value]:
@@ -139,7 +138,7 @@ class _Renderer:
         else:
             assert loop.active is not None
             with function.loop() as done:
-                active = function.load(self._buffers[loop.active], _BYTE, self._width)
+                active = function.load(self._buffers[loop.active], BYTE, self._width)
                 function.leave_unless(active.differs(0).any(), done)
                 self._render_statements(loop)
 
@@ -213,10 +212,10 @@ class _Renderer:
             function.offset("%arguments", "i8", self._offsets[n]) for n in call.node.inputs[2:]
         )
         flags = function.allocate("i8", width)
-        function.store(self._operand(call.is_needed).astype(_BYTE).widen(width), flags)
+        function.store(self._operand(call.is_needed).astype(BYTE).widen(width), flags)
         with (
             function.count(function.number(width, INT64)) as lane,
-            function.when(function.load(function.offset(flags, "i8", lane), _BYTE).differs(0)),
+            function.when(function.load(function.offset(flags, "i8", lane), BYTE).differs(0)),
         ):
             self._copy_lane(call.point, lane, point, outward=True)
             # A function that fails leaves this as it is.

@@ -154,9 +154,9 @@ class _Writer:
     def _enqueue(self, places: Operand, undecided: Operand) -> None:
         function, is_waiting = self._function, undecided.differs(0)
         end = function.load(self._queued, INT64)
-        for queue, value in zip(self._queue, (places, undecided), strict=True):
-            place = function.offset(queue, "i32", end)
-            function.store(vectors.compressed(value, is_waiting), place)
+        waiting = vectors.compressed([places, undecided], is_waiting)
+        for queue, value in zip(self._queue, waiting, strict=True):
+            function.store(value, function.offset(queue, "i32", end))
         function.store(end + vectors.count_true(is_waiting), self._queued)
 
     def _finish_queue(self, start: Operand) -> None:
@@ -201,5 +201,4 @@ class _Writer:
         neighbours = [frame.vector(frame.row(kept, row)) for kept in self._kept]
         agreeing = [valid & ~(up ^ neighbour) for neighbour in neighbours]
         for total, marks in zip(sums, (agreeing, [up, neighbours[0]]), strict=True):
-            ones = (intrinsic("ctpop", each) for each in marks)
-            self._function.store(sum(ones, frame.vector(total)), total)
+            self._function.store(frame.vector(total) + vectors.count_ones(marks), total)

@@ -1,32 +1,61 @@
 """Vector operations that no traced kernel needs."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ...backends.cpu.ir import (
+    BYTE,
     UINT64,
     Extension,
     Operand,
     intrinsic,
     same_width,
-    type_name,
     type_suffix,
 )
 from ...backends.philox import MULTIPLIERS, ROUNDS
 from ...trace.graph import INT64, UINT32
 
 
-def compressed(value: Operand, mask: Operand) -> Operand:
-    """The lanes in the mask, moved to the front. The others hold anything."""
-    name = f"llvm.experimental.vector.compress.{type_suffix(value.dtype, value.width)}"
-    types = [value.type, mask.type, value.type]
-    found = value.function.call(name, value.type, [value.name, mask.name, "undef"], types)
-    return Operand(value.function, found, value.dtype, value.width)
+def compressed(words: list[Operand], mask: Operand) -> list[Operand]:
+    """Each with the lanes in the mask moved to the front. The others hold anything."""
+    function, vector = mask.function, words[0].type
+    if function.module.extension == Extension.AVX2:
+        name, rest = "llvm.x86.avx2.permd", [(_order_to_compress(mask).name, vector)]
+    else:
+        name = f"llvm.experimental.vector.compress.{type_suffix(UINT32, mask.width)}"
+        rest = [(mask.name, mask.type), ("undef", vector)]
+    names, types = zip(*rest, strict=True)
+    found = (function.call(name, vector, [w.name, *names], [vector, *types]) for w in words)
+    return [Operand(function, each, UINT32, mask.width) for each in found]
+
+
+def _order_to_compress(mask: Operand) -> Operand:
+    """From a table, since LLVM would move the lanes one at a time, through memory."""
+    function, width = mask.function, mask.width
+    is_left_out = ~np.arange(2**width)[:, None] >> np.arange(width) & 1
+    orders = function.constants(np.argsort(is_left_out, stable=True).flat, BYTE)
+    table = function.module.in_memory(orders.type, orders.name)
+    order = function.load(function.offset(table, "i8", _as_bits(mask) * width), BYTE, width)
+    return order.astype(UINT32)
+
+
+def _as_bits(mask: Operand) -> Operand:
+    bits = mask.function.assign(f"bitcast {mask} to i{mask.width}")
+    return mask.function.value(f"zext i{mask.width} {bits} to i64", INT64)
 
 
 def count_true(mask: Operand) -> Operand:
-    bits = mask.function.assign(f"bitcast {mask} to i{mask.width}")
-    return intrinsic("ctpop", mask.function.value(f"zext i{mask.width} {bits} to i64", INT64))
+    return intrinsic("ctpop", _as_bits(mask))
+
+
+def count_ones(words: list[Operand]) -> Operand:
+    """In each lane of up to seven words. Most processors count by bytes, which are joined once."""
+    counts = (intrinsic("ctpop", word.view(BYTE)) for word in words)
+    return functools.reduce(operator.add, counts).view(UINT32) * 0x01010101 >> 24
 
 
 def bitwise(rule: Callable[..., Any], a: Operand, b: Operand, c: Operand) -> Operand:
@@ -43,28 +72,18 @@ def bitwise(rule: Callable[..., Any], a: Operand, b: Operand, c: Operand) -> Ope
 def _widened(word: Operand) -> Operand:
     """In the low halves of 64 bits, with the even lanes first and the odd ones after."""
     lanes = range(word.width)
-    return _joined(word.shuffled([*lanes, *(lane ^ 1 for lane in lanes)]))
-
-
-def _joined(halves: Operand) -> Operand:
-    width = halves.width // 2
-    return halves.function.value(f"bitcast {halves} to {type_name(UINT64, width)}", UINT64, width)
-
-
-def _halves(wide: Operand) -> Operand:
-    instruction = f"bitcast {wide} to {type_name(UINT32, 2 * wide.width)}"
-    return wide.function.value(instruction, UINT32, 2 * wide.width)
+    return word.shuffled([*lanes, *(lane ^ 1 for lane in lanes)]).view(UINT64)
 
 
 def _narrowed(wide: Operand, half: int) -> Operand:
     """Interleaving two registers takes a third of the instructions that truncating them does."""
-    words, width = _halves(wide), wide.width
+    words, width = wide.view(UINT32), wide.width
     return words.shuffled(half + lane // 2 * 2 + lane % 2 * width for lane in range(width))
 
 
 def _high(product: Operand) -> Operand:
     """A shuffle can use a port that the multiplications leave free, and a shift cannot."""
-    return _joined(_halves(product).shuffled(half ^ 1 for half in range(2 * product.width)))
+    return product.view(UINT32).shuffled(half ^ 1 for half in range(2 * product.width)).view(UINT64)
 
 
 def _product(word: Operand, which: int) -> Operand:
@@ -92,7 +111,7 @@ class Philox:
 
     def _shared(self, words: str, number: int) -> Operand:
         """A load can put a word in both halves of each lane, with no arithmetic."""
-        return _joined(self._word(words, number).widen(2 * self._width))
+        return self._word(words, number).widen(2 * self._width).view(UINT64)
 
     def prepare(self, slots: Operand, place: str) -> None:
         """Store the second round's product for each slot, which is the same in every stream."""
