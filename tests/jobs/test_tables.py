@@ -41,6 +41,10 @@ SAVED_FORMS = {
     "title": "Loans, as of 2030\nRate,0.05\n\n" + CLEAN,
     "title with a column's name": "pd;;\n" + GERMAN,
     "comments": "# made by a script\n" + CLEAN.replace("Zed", "# checked\nZed"),
+    "a comment with a comma": CLEAN.replace("Zed", "# checked, and sound\nZed"),
+    "rows numbered with hashes": "n,Größe,pd\n# 1,1250000,0.012\n# 2,-35000.5,.007\n# 3,980,.1",
+    "names like totals": CLEAN.replace("Müller", "Total SA").replace("Zed", "All Stars"),
+    "a last row with no name": CLEAN.replace("Zed", ""),
     "a name with a hash": CLEAN.replace("Acme", "#12"),
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "a margin": "".join(f";{line}\n" for line in GERMAN.splitlines()),
@@ -79,6 +83,13 @@ def test_the_wanted_name_settles_the_code_page(read, name, code):
         (CLEAN.replace("Acme,", ""), "line 3: .* has 2 cells, and the header has 3"),
         (GERMAN.replace("0,1", "0.1"), "line 4, .*'0.1' has another decimal mark"),
         (CLEAN + "Total,1215979.5,0.119\n", "line 5: the row 'Total' seems to sum up"),
+        (CLEAN.replace("Müller", "Total,1,0.119\nMüller"), "line 2: the row 'Total' seems"),
+        (CLEAN.replace("Zed", "Retail Total,1,0.019\nZed"), "line 4: the row 'Retail Total'"),
+        ("a,pd\nb,1\nc,2\nSubtotal,3\nd,3\ne,4\nSubtotal,7\n", "line 4: the row 'Subtotal'"),
+        (CLEAN + "Mean,1,0.04\nSD,1,0.05\n", "line 5: the row 'Mean' seems to sum up"),
+        (CLEAN + "All,1,0.119\n", "line 5: the row 'All' seems to sum up"),
+        (CLEAN + ",1,0.119\n", "line 5: the row with a blank seems to sum up"),
+        (CLEAN.replace("Acme", "# Acme"), "line 3: the row '# Acme' may be a comment or data"),
         ('pd,note\n0.1,"5 inch\n0.2,a\n0.3,b\n', "line 2: a quote is opened and not closed"),
         ('a,pd\n"two\nlines",0.1\nb,\n', "line 4, column 'pd': the cell is empty"),
         (CLEAN.replace("name", "pd"), "has 'pd' over columns 1, 3; rename"),
@@ -99,6 +110,18 @@ def test_the_wanted_name_settles_the_code_page(read, name, code):
 def test_a_doubtful_table_is_refused_with_the_place_and_the_cause(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content, "pd")
+
+
+def test_a_grade_that_is_a_total_only_by_chance_is_data(read):
+    text = "grade,n\npoor,1\ngood,3\naverage,2\npoor,1\ngood,2\naverage,9\n"
+    assert read(text, "n") == [[1, 3, 2, 1, 2, 9]]
+
+
+def test_other_columns_are_offered_only_where_they_can_be_chosen(read):
+    with pytest.raises(ValueError, match=r"'Müller' is not a number.* columns = "):
+        read(CLEAN)
+    with pytest.raises(ValueError, match=r"'Müller' is not a number; .* delete the row$"):
+        read(CLEAN, "name")
 
 
 def test_an_option_or_another_column_settles_the_decimal_mark(read):

@@ -12,14 +12,11 @@ import numpy as np
 from ...engine import checks
 from ...engine.text import listing
 from ..spelling import places_of, suggestion
-from . import numbers
+from . import numbers, totals
 from .files import check_size, table_text
 from .layout import DELIMITERS, Layout, Row, filled_width, find_layout, is_comment, rows_of
 
 MOST_BYTES = 100 * 10**6
-_TOTALS = re.compile(
-    r"(grand |sub-?)?totals?\b.*|(sum|summe|gesamt|totale|totaal|suma|mean|average):?", re.I
-)
 _CELLS_AS_EVIDENCE = 1000
 
 
@@ -82,7 +79,7 @@ class Table:
                 f"{self.path}: column {bare[0] + 1} has no name, so it may only label the rows; "
                 "name it, or list the columns that are wanted"
             )
-        columns = [self._numbers(at) for at in places]
+        columns = [self._numbers(at, is_one_of_all=True) for at in places]
         return columns[0] if len(columns) == 1 else np.column_stack(columns)
 
     def line_of(self, row: int) -> int | None:
@@ -118,7 +115,7 @@ class Table:
         has_quotes = any('"' in line for line in lines)
         for row in rows_of(lines, layout.delimiter, layout.first_line):
             cells = row.cells
-            if is_comment(cells[0]) and (layout.delimiter == " " or not any(cells[1:])):
+            if is_comment(cells[0]) and (layout.delimiter == " " or _are_words(cells[1:])):
                 continue
             if has_quotes:
                 self._check_quotes(row)
@@ -131,12 +128,20 @@ class Table:
             raise ValueError(f"{self.path} has a header and no rows")
         if layout.width == 1:
             self._check_no_gap(lines)
-        if total := next((each[-1] for each in columns if _is_total(each)), None):
-            raise ValueError(
-                f"{self.path}, line {self._lines[-1]}: the row {total!r} seems to sum up the "
-                "others; delete it, or rename it if it is data"
-            )
+        self._check_no_comment(columns[0])
+        if label := totals.last_total(columns):
+            raise self._refusal_of_total(label, -1)
         return columns
+
+    def _check_no_comment(self, first_cells: list[str]) -> None:
+        """If every row starts with a hash, that is only how they are numbered."""
+        marked = list(map(is_comment, first_cells))
+        if any(marked) and not all(marked):
+            row = marked.index(True)
+            raise csv.Error(
+                f"line {self._lines[row]}: the row {first_cells[row][:60]!r} may be a comment or "
+                "data; delete the line, or its #"
+            )
 
     def _check_no_gap(self, lines: list[str]) -> None:
         first = self._layout.first_line
@@ -173,25 +178,33 @@ class Table:
             f"{layout.width}; {cure}"
         )
 
-    def _numbers(self, place: int) -> np.ndarray:
+    def _numbers(self, place: int, is_one_of_all: bool = False) -> np.ndarray:
         if place not in self._values:
-            cells, values = self._columns[place], self._parsed(place)
+            cells, values = self._columns[place], self._parsed(place, is_one_of_all)
             if pair := numbers.first_in_another_unit(cells, values):
                 raise self._refusal(
                     place,
                     pair[1],
                     f"is not in the unit of {cells[pair[0]]!r} above it; write them all alike",
                 )
+            if total := totals.first_total(self._suspected_totals, values):
+                raise self._refusal_of_total(*total)
             self._values[place] = values
         return self._values[place]
 
-    def _parsed(self, place: int) -> np.ndarray:
+    @cached_property
+    def _suspected_totals(self) -> list[tuple[str, list[int]]]:
+        return totals.suspected_totals(self._columns)
+
+    def _parsed(self, place: int, is_one_of_all: bool) -> np.ndarray:
         cells, given = self._columns[place], self._dialect.decimal
         readings = {mark: numbers.reading(cells, mark) for mark in given or numbers.MARKS}
         whole = {mark: each for mark, each in readings.items() if isinstance(each, np.ndarray)}
         if not whole:
             row = max(each for each in readings.values() if isinstance(each, int))
             fault = _fault(cells[row], given)
+            if is_one_of_all and not any(map(numbers.is_number, cells[:_CELLS_AS_EVIDENCE])):
+                fault += ". To leave out a column of text, list the others, with columns = [...]"
             if row == 0 and cells[0] and not self._header:
                 fault += f". If this line is above the table, give skip = {self._lines[0]}"
             raise self._refusal(place, row, fault)
@@ -230,17 +243,23 @@ class Table:
             f"{repr(cell[:60]) if cell else 'the cell'} {fault}"
         )
 
+    def _refusal_of_total(self, label: str, row: int) -> ValueError:
+        which, cure = (repr(label), "rename it") if label else ("with a blank", "fill that in")
+        return ValueError(
+            f"{self.path}, line {self._lines[row]}: the row {which} seems to sum up others; "
+            f"delete it, or {cure} if it is data"
+        )
 
-def _is_total(cells: list[str]) -> bool:
-    """Whether the last cell says so, and is not merely a label that other rows have too."""
-    return bool(_TOTALS.fullmatch(cells[-1])) and cells.count(cells[-1]) == 1
+
+def _are_words(cells: list[str]) -> bool:
+    return not any(numbers.is_number(cell) or numbers.is_missing(cell) for cell in cells)
 
 
 def _fault(cell: str, given_mark: str | None) -> str:
     if not cell or numbers.is_missing(cell):
         return f"is {'a missing value' if cell else 'empty'}; fill it in, or delete the row"
     if not numbers.is_number(cell):
-        return "is not a number; correct it, or choose other columns, with columns = [...]"
+        return "is not a number; correct it, or delete the row"
     if given_mark:
         return f'is not a number with decimal = "{given_mark}"; correct one or the other'
     return "has another decimal mark than the cells above it; write them all alike"
