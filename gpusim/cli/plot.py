@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import plots
 from ..jobs.document import for_json, identity
+from ..jobs.figures import KEYS_OF_AT
 from ..jobs.folder import checkpoints_at, sample_paths_of, stored_case
 from ..jobs.report import Report, stored_report
 from ..jobs.sample_paths import load_sample_paths
@@ -54,6 +55,9 @@ def _marks(report: Report) -> Iterator[Mark]:
         key: value if isinstance(value, str) or type(value) in (int, float) else identity(value)
         for key, value in for_json(report.case.parameters).items()
     }
+    # A threshold, level or beta that is itself swept belongs on an axis, not in a panel's name.
+    swept = [parameters[key] for key in KEYS_OF_AT if key in parameters]
     for each in report.figures:
-        name = each.quantity if each.at is None else f"{each.quantity} at {each.at:.12g}"
+        is_bare = each.at is None or each.at in swept
+        name = each.quantity if is_bare else f"{each.quantity} at {each.at:.12g}"
         yield Mark(name, parameters, each.value, each.low, each.high, report.case.status != "done")

@@ -16,6 +16,8 @@ from ..samplers.space import labels_of
 from ..tails.probability import TailEstimate
 from ..tempering import TemperedRun
 
+# The keys of a job that give its figures their `at`.
+KEYS_OF_AT = ("above", "below", "q", "beta")
 _AT_LEVELS = ("quantile", "value_at_risk", "expected_shortfall")
 _MEANINGS_OF_AT = {
     "tail_probability": "threshold",

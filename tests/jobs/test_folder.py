@@ -248,6 +248,15 @@ def test_a_sweep_is_drawn_against_its_numbers(desk, drawn_sweep):
     assert "failed or are unfinished: 2" in panel.figure.texts[-1].get_text()
 
 
+@pytest.mark.parametrize(("kind", "key"), [("tail", "above"), ("quantile", "q")])
+def test_a_swept_threshold_or_level_gives_one_curve(desk, drawn_sweep, kind, key):
+    job = JOB.replace("expectation", kind) + f'method = "plain"\n[sweep]\n{key} = [0.2, 0.4, 0.6]'
+    values = desk.run(job).column("value")
+    panel = drawn_sweep()
+    assert len(panel.figure.axes) == 1
+    assert panel.lines[0].get_xydata().T.tolist() == [[0.2, 0.4, 0.6], values]
+
+
 def test_a_sweep_over_words_is_drawn_with_its_unconverged_cases_ringed(desk, drawn_sweep):
     ran = desk.run(JOB + 'atol = 1e-3\n[sweep]\nmethod = ["plain", "sobol"]', code=3)
     assert ran.statuses == ["unconverged", "done"]
