@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..jobs.folder import checkpoints_at
+from ..jobs import record
+from ..jobs.folder import CSV_NAME, checkpoints_at
 from ..jobs.report import Report, as_json, stored_report
 from . import exits
 from .printing import print_json
@@ -21,7 +22,9 @@ def default_folder(job: Path) -> Path:
 
 
 def results_path(path: Path) -> Path:
-    """A job file stands for the folder that it writes by default."""
+    """A job file stands for the folder that it writes by default, as do its CSV and its record."""
+    if path.name in (record.NAME, CSV_NAME):
+        return path.parent
     if path.suffix.lower() != ".toml":
         return path
     if path.is_file() and not default_folder(path).exists():

@@ -9,6 +9,7 @@ from ..engine.storage import CheckpointError, load
 from ..samplers.run import Run
 from .record import Entry, Record
 
+CSV_NAME = "results.csv"
 # Warnings about speed or notation, which cast no doubt on a figure.
 _HARMLESS = ("far slower than a kernel", "below the range of float64")
 

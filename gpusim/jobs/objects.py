@@ -5,15 +5,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from .. import dist, methods, processes, samplers
+from ..engine.text import listing
 from .spelling import check_keys, folded, suggestion
 
 _ABSTRACT = ("Distribution", "Process", "Kernel")
-_SYNONYMS = {
-    **dict.fromkeys(["mean", "mu"], "loc"),
-    **dict.fromkeys(["sd", "std", "sigma"], "scale"),
-    **dict.fromkeys(["min", "lower"], "low"),
-    **dict.fromkeys(["max", "upper"], "high"),
-}
+_SYNONYMS = {"min": "low", "lower": "low", "max": "high", "upper": "high"}
+# Of any other distribution, to take these for loc and scale would give a wrong answer.
+_MOMENTS = {"mean": "loc", "mu": "loc", "sd": "scale", "std": "scale", "sigma": "scale"}
+_NORMALS = ("normal", "norm")
 _SYNONYMS_FOR_A_PROCESS = {"mu": "drift", "sigma": "volatility", "vol": "volatility", "s0": "x0"}
 
 
@@ -38,8 +37,7 @@ class Family(NamedTuple):
 
     def build(self, where: str, values: Mapping[str, Any]) -> Any:
         where = f"{where} ({self.name})"
-        synonyms = _SYNONYMS_FOR_A_PROCESS if "x0" in self.keys else _SYNONYMS
-        check_keys(where, values, self.keys, synonyms)
+        self._check_keys(where, values)
         if missing := [key for key in self.required if key not in values]:
             raise ValueError(f"{where} needs {' and '.join(missing)}")
         named = {key: value for key, value in values.items() if key != self.spread}
@@ -47,6 +45,16 @@ class Family(NamedTuple):
             return self.make(*(values[self.spread] if self.spread else ()), **named)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{where}: {error}") from None
+
+    def _check_keys(self, where: str, values: Mapping[str, Any]) -> None:
+        moments = [key for key in values if folded(key) in _MOMENTS and key not in self.keys]
+        if moments and "loc" in self.keys and folded(self.name) not in _NORMALS:
+            raise ValueError(
+                f"{where} has an unknown key {moments[0]!r}; it takes {listing(self.keys)}, and "
+                "loc and scale need not be its mean and standard deviation"
+            )
+        synonyms = _SYNONYMS_FOR_A_PROCESS if "x0" in self.keys else _SYNONYMS | _MOMENTS
+        check_keys(where, values, self.keys, synonyms)
 
 
 def _classes(module: Any, base: type = object) -> dict[str, type]:

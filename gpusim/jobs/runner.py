@@ -15,7 +15,7 @@ from . import record
 from .calls import Call
 from .document import Document
 from .failures import described
-from .folder import case_with, checkpoint_of, sample_paths_of
+from .folder import CSV_NAME, case_with, checkpoint_of, sample_paths_of
 from .plan import Plan
 from .record import Entry, Record
 from .report import Report, stored_report, write_csv
@@ -112,7 +112,7 @@ class Runner:
         start, folder = time.monotonic(), self.plan.folder
         try:
             self.plan.record.write(folder)
-            write_whole(folder / "results.csv", partial(write_csv, self.reports))
+            write_whole(folder / CSV_NAME, partial(write_csv, self.reports))
             self.save_error = None
         except OSError as error:
             self.save_error = str(error)

@@ -176,6 +176,8 @@ def test_a_job_may_be_saved_on_windows(desk, encoding):
         (PLAIN + "method = sobol", "put quotes around text"),
         (HEAD + 'inputs = "lognorml"', "did you mean 'LogNormal'?"),
         (HEAD + 'inputs = {dist = "norm", sd = 2}', "unknown key 'sd'; did you mean 'scale'?"),
+        (HEAD + 'inputs = {dist = "gumbel", mean = 2}', "need not be its mean"),
+        (HEAD + 'inputs = {dist = "lognorm", sigma = 2}', "'sigma'; it takes s, loc, scale"),
         (HEAD + 'inputs = {dist = "lognorm"}', "inputs (lognorm) needs s"),
         (HEAD + 'inputs = {dist = "Normal", scale = -1}', "inputs (Normal): scale must be"),
         (HEAD + 'inputs = {name = "norm", loc = 1}', "dist ="),
@@ -259,6 +261,8 @@ def test_a_command_on_the_wrong_file_names_the_right_one(desk):
     assert "a job is a TOML file" in desk.command("run", desk.folder / "model.py").err
     assert "did you mean 'job.toml'?" in desk.command("run", desk.folder / "job").err
     assert "run it first" in desk.command("summary", desk.job).err
+    ran = desk.run()
+    assert desk.command("summary", desk.results / "results.csv", "--json").out == ran.out
 
 
 def test_check_runs_nothing(desk):
