@@ -11,7 +11,7 @@ _MEANS = r"mean|average|avg"
 _PLAINLY_A_TOTAL = re.compile(rf"(grand |sub-?)?totals?\b.*|({_SUMS}|{_MEANS}):?", re.I)
 # These may well be names, as "Total SA" is, so their numbers must bear them out.
 _MAYBE_A_TOTAL = re.compile(rf"\b(?:{_SUMS}|{_MEANS}|all|(?:gesamt)?ergebnis)\b", re.I)
-_A_WORD = re.compile(r"[A-Za-z]{3}")
+_A_LETTER = re.compile(r"[a-df-zA-DF-Z]")
 # For rounding: a share of a sum, and a share of the standard deviation about a mean.
 _SUM_SLACK, _MEAN_SLACK = 1e-3, 0.05
 
@@ -28,7 +28,8 @@ def suspected_totals(columns: Sequence[list[str]]) -> list[tuple[str, list[int]]
     for cells in columns:
         if not cells[-1] and cells.count("") == 1:
             found.append(("", [len(cells) - 1]))
-        if _A_WORD.search("\n".join(cells)):
+        # Columns of numbers, whose only letter is an exponent's, are passed over at once.
+        if _A_LETTER.search("\n".join(cells)):
             rows = defaultdict(list)
             for row in (row for row, cell in enumerate(cells) if _MAYBE_A_TOTAL.search(cell)):
                 rows[cells[row]].append(row)
