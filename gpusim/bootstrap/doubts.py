@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .intervals import ENOUGH_EFFECTIVE_ROWS, FEWEST_ROWS, Replicates
+from .intervals import ENOUGH_EFFECTIVE_ROWS, FEWEST_ROWS, MOST_KURTOSIS, Replicates
 
 _MOST_TIED = 0.25
-# The variance should rest on one row in so many, but always on a few.
-_MOST_KURTOSIS, _FEWEST_EFFECTIVE = 20, 3.5
+# However small the sample, its variance should rest on so many rows.
+_FEWEST_EFFECTIVE = 3.5
 # The share of the replicates that should lie on each side of the observed value, or at it.
 _LEAST_ON_A_SIDE = 0.16
 
@@ -24,7 +24,7 @@ def size_doubts(sizes: Sequence[int]) -> list[str]:
 
 
 def tail_doubts(effective_rows: np.ndarray, rows: int) -> list[str]:
-    needed = np.clip(rows / _MOST_KURTOSIS, _FEWEST_EFFECTIVE, ENOUGH_EFFECTIVE_ROWS)
+    needed = np.clip(rows / MOST_KURTOSIS, _FEWEST_EFFECTIVE, ENOUGH_EFFECTIVE_ROWS)
     if not (effective_rows < needed).any():
         return []
     return [

@@ -18,6 +18,8 @@ NEED_JACKKNIFE = ("expanded", "bca")
 FEWEST_ROWS = 20
 # A variance that rests on this many rows is known well enough, however many others there are.
 ENOUGH_EFFECTIVE_ROWS = 15
+# The tails are heavy if the variance rests on less than one row in so many.
+MOST_KURTOSIS = 20
 # Resamples vary less than new samples would, and their spread is itself uncertain. With fewer rows
 # than this, that alone costs a 95% interval over 1% of its coverage, unless it is expanded.
 _FEWEST_ROWS_UNEXPANDED = 40
@@ -89,7 +91,10 @@ class Replicates:
             return ends
         student = StudentInterval(min(2 * self.effective_rows, self.rows - 1))
         low, high = SkewedInterval(student, skewness).bounds(self.observed, stderr, level)
-        return np.fmax(ends, [-np.inf, high]) if skewness > 0 else np.fmin(ends, [low, np.inf])
+        far = [high if skewness > 0 else low]
+        if self.rows > MOST_KURTOSIS * self.effective_rows:
+            far.append(self.observed + stderr * _far_score(student, skewness, level))
+        return np.array([np.fmin.reduce([ends[0], *far]), np.fmax.reduce([ends[1], *far])])
 
     def is_lopsided(self) -> bool:
         """Whether the basic 95% interval lies well to one side of the percentile one."""
@@ -97,6 +102,16 @@ class Replicates:
         shift = abs((high - self.observed) - (self.observed - low)) - 2 * self.resolution
         error = (high - low) / (2 * special.ndtri(0.975))
         return bool(shift > error * (_MOST_SHIFT + _SHIFT_NOISE / np.sqrt(len(self.values))))
+
+
+def _far_score(student: StudentInterval, skewness: float, level: float) -> float:
+    """Where an interval ends on its long side, in standard errors from the value.
+
+    Edgeworth's correction is linear in the skewness, which falls short if that is large. This
+    inverts the whole cubic of Hall (1992), "On the removal of skewness by transformation".
+    """
+    score = np.copysign(student.bounds(0, 1, level)[1], skewness)
+    return 3 / skewness * (1 - np.cbrt(1 - skewness * (score + skewness / 6)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -155,6 +155,17 @@ def test_the_expanded_interval_covers_where_a_few_rows_hold_the_variance(sign):
     assert expanded <= st.binom.isf(0.01, len(found), 0.05) < bca
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_with_heavy_tails_the_expanded_interval_ends_where_halls_statistic_is_critical(sign):
+    x = sign * np.repeat([0.0, 1, 10], [150, 46, 4])
+    with pytest.warns(match="with tails so heavy"):
+        found = resample(np.mean, x, seed=1)
+    t = (found.value - found.ci()[sign > 0]) / found.stderr
+    skewness, freedom = st.skew(x) / math.sqrt(x.size), 2 * x.size / st.kurtosis(x, fisher=False)
+    transformed = t + skewness * t**2 / 3 + skewness**2 * t**3 / 27 + skewness / 6
+    assert transformed == pytest.approx(-sign * st.t.ppf(0.975, freedom))
+
+
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 def test_the_interval_of_a_high_correlation_stays_below_one():
     for seed in range(40):
