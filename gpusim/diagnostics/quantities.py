@@ -103,6 +103,11 @@ def _stored(draws: Any) -> Any:
         if isinstance(draws, Mapping) and not draws:
             raise ValueError("draws is an empty dict; it needs an array for each name")
         return draws
+    if hasattr(draws, "models"):
+        raise TypeError(
+            "a reversible-jump run pools each model's draws, so they have no axis of chains; read "
+            "its summary(), or judge the time in one model, as in run.models == 0"
+        )
     stored = draws.draws
     parts = list(stored.values()) if isinstance(stored, Mapping) else [stored]
     if not parts or any(part is None or np.size(part) == 0 for part in parts):

@@ -56,6 +56,14 @@ def test_one_chain_and_none_kept():
     assert run.draws["two"].shape == (0, 2)
 
 
+def test_diagnostics_do_not_take_a_models_pooled_draws_for_chains():
+    run = small_run()
+    with pytest.raises(TypeError, match="no axis of chains"):
+        gs.diagnostics.mean_interval(run)
+    share = gs.diagnostics.mean_interval(run.models == 0)
+    assert share.value == pytest.approx(run.probabilities[run.names[0]].value)
+
+
 def test_the_interval_of_a_binomial_share_is_clopper_and_pearsons():
     for hits in (0, 3, 500, 1000):
         share = hits / 1000
