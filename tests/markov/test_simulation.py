@@ -143,12 +143,13 @@ def test_couplings_that_miss_rare_excursions_get_a_warning(method):
 def test_trials_that_are_cut_short_have_no_error_bar():
     with pytest.warns(gs.MonteCarloWarning, match="had not ended after max_steps=5"):
         found = return_times(max_steps=5)
-    assert found.stderr == np.inf
+    assert (found.stderr, found.ci()) == (np.inf, (0, np.inf))
     np.testing.assert_array_equal(found.times, np.minimum(return_times().times, 6))
     with pytest.raises(ValueError, match="raise max_steps"):
         found.tail(6)
     with pytest.warns(gs.MonteCarloWarning, match="cycles had not ended"):
-        assert markov.regenerative_mean(THREE, [0, 1, 2], max_steps=5, seed=1).stderr == np.inf
+        found = markov.regenerative_mean(THREE, [0, 1, 2], max_steps=5, seed=1)
+    assert (found.stderr, found.ci()) == (np.inf, (-np.inf, np.inf))
 
 
 def test_ctrl_c_keeps_whole_steps_and_whole_waves(monkeypatch):
