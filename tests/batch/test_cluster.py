@@ -6,6 +6,7 @@ import importlib
 import math
 import os
 import signal
+import subprocess
 import sys
 import warnings
 
@@ -20,7 +21,7 @@ from gpusim.engine import pacing
 from gpusim.engine.cluster import connected, sharing, tasks
 from gpusim.engine.job import Job
 
-from ..support import assert_within_error
+from ..support import ROOT, assert_within_error
 from .cases import CASES, NORMALS, assert_same_bits, skewed
 
 
@@ -108,11 +109,24 @@ def test_resamples_and_starts_of_em(call, client, workers_used):
     assert len(set(workers_used)) == 3
 
 
+@pytest.fixture
+def fourth_worker(client):
+    """Its address and process. Dask does not always replace one of the cluster's own."""
+    start = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address]
+    options = ["--no-nanny", "--no-dashboard", "--nthreads=1", "--host=127.0.0.1"]
+    with subprocess.Popen([*start, *options], cwd=ROOT, stderr=subprocess.DEVNULL) as process:
+        try:
+            client.wait_for_workers(4, timeout=120)
+            addresses = {pid: address for address, pid in client.run(os.getpid).items()}
+            yield addresses[process.pid], process
+        finally:
+            process.kill()
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["expectation", "mcmc", "ising"])
-def test_a_worker_is_killed_in_the_middle(name, client, uninterrupted, monkeypatch):
-    client.wait_for_workers(3)
-    (victim, process), *_ = client.run(os.getpid).items()
+def test_a_worker_is_killed_in_the_middle(name, client, fourth_worker, uninterrupted, monkeypatch):
+    (victim, process), wanted = fourth_worker, uninterrupted(name)
     submit, sent = sharing.Cluster.submit, []
 
     def killing(cluster, worker, function, *arguments):
@@ -120,12 +134,11 @@ def test_a_worker_is_killed_in_the_middle(name, client, uninterrupted, monkeypat
         if function is tasks.perform and worker == victim:
             sent.append(future.key)
             if len(sent) == 2:
-                os.kill(process, signal.SIGKILL)
+                process.kill()
         return future
 
     monkeypatch.setattr(sharing.Cluster, "submit", killing)
-    assert_same_bits(CASES[name].call(seed=1, client=client), uninterrupted(name))
-    client.wait_for_workers(3)
+    assert_same_bits(CASES[name].call(seed=1, client=client), wanted)
     assert victim not in client.nthreads()
 
 
