@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..trace import routine
+from ..trace.graph import UNROLLED
 from ..trace.searching import rows_at
 from ..trace.tracer import Array
 from .family import Arrays, Family
@@ -18,7 +19,8 @@ class Table:
         self._family, self._dtype = family, dtype
         rows = len(family.table)
         self.blocks = blocks = -(-rows // _BLOCK_ROWS)
-        padding = -rows % (blocks * _ROWS_ROUNDED_TO)
+        # A shorter block would be written out row by row, and be very slow to compile.
+        padding = max(-rows % (blocks * _ROWS_ROUNDED_TO), UNROLLED + 1 - rows)
         table = np.pad(family.table, [(0, padding), (0, 0)], "edge")
         self._table = routine.argument(table.reshape(blocks, -1, table.shape[1]), dtype)
         self._counts = routine.argument(
