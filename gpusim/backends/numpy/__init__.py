@@ -15,6 +15,8 @@ from .evaluate import Evaluator
 # Lanes are evaluated in batches whose arrays stay within the processor's caches.
 _MOST_LANES = 4096
 _MOST_ELEMENTS = 2**21
+# NumPy copies rows that are shorter than its buffer, which only short ones repay.
+_BUFFER_ELEMENTS = 1024
 
 
 class NumpyBackend(HostMemory):
@@ -36,11 +38,14 @@ class NumpyKernel:
         self._evaluator = Evaluator(routine)
         largest = max((node.size for node in routine.nodes if node.op != "constant"), default=1)
         self._batch = min(_MOST_LANES, max(2, _MOST_ELEMENTS // max(largest, 1)))
+        # Once it has freed so large a block, glibc keeps that much from one batch for the next.
+        np.empty(_MOST_ELEMENTS)
 
     def launch(
         self, lanes: int, arrays: Mapping[str, np.ndarray], parameters: Mapping[str, Any]
     ) -> None:
         with np.errstate(all="ignore"):
+            np.setbufsize(_BUFFER_ELEMENTS)
             for first in range(0, lanes, self._batch):
                 self._evaluator.run(
                     range(first, min(first + self._batch, lanes)), arrays, parameters

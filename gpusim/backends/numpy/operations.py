@@ -29,6 +29,15 @@ def _fma(node: Node, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
     return np.add(product, c, product if has_room else None)
 
 
+def _where(
+    node: Node, condition: np.ndarray, if_true: np.ndarray, if_false: np.ndarray
+) -> np.ndarray:
+    """Most conditions guard against what seldom happens."""
+    if if_true.shape == condition.shape and condition.all():
+        return if_true
+    return np.where(condition, if_true, if_false)
+
+
 def _philox(node: Node, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each word has room for its product, so every pass is in place and over unbroken memory."""
     shape = np.broadcast_shapes(*{each.shape for each in inputs})
@@ -127,6 +136,7 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "cast": lambda node, x: x.astype(node.dtype),
     "bitcast": lambda node, x: x.view(node.dtype),
     "fma": _fma,
+    "where": _where,
     "philox": _philox,
     "sincospi": _sincospi,
     "pick": lambda node, results: results[node.attr],
