@@ -19,6 +19,7 @@ from .saddle_point import log_gamma_density, log_poisson
 # Probabilities that were printed and read back may miss 1 by this much.
 SUM_TOLERANCE = 1e-6
 _MOST_SCORED_TRIALS = 2000
+_LOG_NEAR_ZERO = -40
 
 
 def checked_probabilities(owner: Distribution, name: str, value: Any) -> Array:
@@ -148,10 +149,10 @@ class Dirichlet(Distribution):
         return [each for each in marginals._pile_ups(dtype) if each.end == 0]
 
     def _draw(self, stream: Stream) -> Array:
-        logs = log_gamma_variate(self, stream, self.alpha)
-        return self._shares(np.exp(logs - logs.max()))
+        return self._shares(log_gamma_variate(self, stream, self.alpha))
 
-    def _shares(self, sizes: Array) -> Array:
+    def _shares(self, logs: Array) -> Array:
+        sizes = np.exp(logs - logs.max())
         return self._where_valid(
             np.maximum(sizes / sizes.sum(), float(np.finfo(sizes.dtype).smallest_normal))
         )
@@ -161,7 +162,10 @@ class Dirichlet(Distribution):
         return Gamma(self.alpha)
 
     def _from_scores(self, scores: Array) -> Array:
-        return self._shares(self._sizes._from_normal(scores))
+        """With a small `alpha` all the sizes may underflow, but near zero the cdf is a power."""
+        logs = np.log(self._sizes._from_normal(scores))
+        by_power = (special.log_ndtr(scores) + special.gammaln(self.alpha + 1)) / self.alpha
+        return self._shares(np.where(logs < _LOG_NEAR_ZERO, by_power, logs).astype(scores.dtype))
 
     def _unresolved_mass(self, dtype: np.dtype) -> float:
         return self._sizes._unresolved_mass(dtype)

@@ -181,7 +181,7 @@ class Univariate(Distribution):
             raise TraceError(f"{type(self).__name__} has no table for computed parameters")
         rows = np.column_stack([np.broadcast_to(value, self.shape).ravel() for value in values])
         kinds, which = np.unique(rows, axis=0, return_inverse=True)
-        tables = [_table_of(type(self), **dict(zip(names, kind, strict=True))) for kind in kinds]
+        tables = _tables_of(type(self), names, tuple(map(tuple, kinds)))
         if len(tables) == 1:
             return tables[0].at_score(score)
         parts = [table.at_score(score.ravel()[which == i]) for i, table in enumerate(tables)]
@@ -255,8 +255,11 @@ class Univariate(Distribution):
 
 
 @lru_cache(maxsize=64)
-def _table_of(family: Any, **parameters: float) -> CountTable | DensityTable:
-    return family(**parameters)._table
+def _tables_of(
+    family: Any, names: tuple[str, ...], kinds: tuple[tuple[float, ...], ...]
+) -> list[CountTable | DensityTable]:
+    """Remembered as one, or many components would push each other out at every trace."""
+    return [family(**dict(zip(names, kind, strict=True)))._table for kind in kinds]
 
 
 def broadcast_shape(values: dict[str, Array]) -> tuple[int, ...]:

@@ -1,5 +1,7 @@
 """The points that the designs place, and the maps from scores to draws."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.stats as st
@@ -42,6 +44,24 @@ def test_unscrambled_sobol_points_are_scipys():
         lambda i: sobol.reversed_bits(sobol.reversed_point(i, 40)), order ^ order >> 1
     )
     np.testing.assert_array_equal(ours / 2**32, theirs)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda held: None, np.transpose, np.fliplr, np.flipud, lambda held: held & 0xFFFF0000],
+)
+def test_a_scipy_that_holds_its_directions_otherwise_is_refused(change, monkeypatch):
+    real = st.qmc.Sobol(32, scramble=False, bits=32)
+    other = SimpleNamespace(random=real.random)
+    if (held := change(real._sv)) is not None:
+        other._sv = held
+    monkeypatch.setattr(st.qmc, "Sobol", lambda *_, **__: other)
+    with pytest.raises(ValueError, match=r'direction numbers in SciPy.*method="halton"'):
+        sobol._directions(32)
+
+
+def test_every_dimension_has_its_directions():
+    assert sobol._directions(21201).shape == (32, 21201)
 
 
 @pytest.mark.parametrize("first", [0, 8 * 2**32 - 2048, 8 * 2**32])
@@ -130,3 +150,22 @@ def test_draws_from_scores_have_the_law_of_direct_draws(source):
     assert (
         st.ks_2samp(*(x.reshape(20_000, -1) @ blend for x in (ours, direct))).pvalue > SIGNIFICANCE
     )
+
+
+@pytest.mark.parametrize(("alpha", "dtype"), [(0.02, "float32"), (0.001, "float64")])
+def test_a_sparse_dirichlet_keeps_its_law_where_all_its_sizes_underflow(alpha, dtype):
+    scores = np.random.default_rng(1).normal(size=(50_000, 3)).astype(dtype)
+    shares = evaluate_on_host(dist.Dirichlet([alpha] * 3)._from_scores, scores)
+    squares = np.square(shares, dtype=float).sum(axis=1)
+    assert st.ttest_1samp(squares, (alpha + 1) / (3 * alpha + 1)).pvalue > SIGNIFICANCE
+
+
+def test_the_tables_of_many_components_are_built_once():
+    built, table = [], SimpleNamespace(at_score=lambda score: score)
+
+    class Counted(dist.Poisson):
+        _table = property(lambda self: built.append(self.mu) or table)
+
+    for _ in range(2):
+        evaluate_on_host(Counted(np.arange(100))._from_scores, np.zeros((1, 100)))
+    assert len(built) == 100

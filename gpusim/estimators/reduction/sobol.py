@@ -8,6 +8,7 @@ import functools
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ...engine.job import Job
 from ...engine.streams import Stream
@@ -17,7 +18,7 @@ from ...trace.searching import rows_at
 from ...trace.tracer import Array
 from .design import Design, Placed, schedule_of, score_in_cell
 
-_BITS = 32
+_BITS, _CHECKED_BITS = 32, 6
 _MOST_DIMENSIONS = 21201
 
 
@@ -53,15 +54,32 @@ def reversed_point(index: Array, dimension: int) -> Array:
 @functools.lru_cache(maxsize=4)
 def _byte_tables(dimension: int) -> np.ndarray:
     """What each value of each byte of an index adds to a point."""
-    # Imported here, since scipy.stats takes a second. It has no public name for these numbers.
-    from scipy.stats import qmc
-
-    directions = qmc.Sobol(dimension, scramble=False, bits=_BITS)._sv.astype(UINT32)
     tables = np.zeros((_BITS // 8, 256, dimension), UINT32)
-    for bit, direction in enumerate(reversed_bits(directions.T)):
+    for bit, direction in enumerate(reversed_bits(_directions(dimension))):
         place, size = bit // 8, 2 ** (bit % 8)
         tables[place, size : 2 * size] = tables[place, :size] ^ direction
     return tables
+
+
+def _directions(dimension: int) -> np.ndarray:
+    """A row for each bit. SciPy has no public name for them, so its points must bear them out."""
+    # Imported here, since scipy.stats takes a second.
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(dimension, scramble=False, bits=_BITS)
+    found = np.transpose(getattr(engine, "_sv", None))
+    if found.shape == (_BITS, dimension) and found.dtype.kind in "iu":
+        found = found.astype(UINT32)
+        # In the order of Gray's code, point 2**(k + 1) - 1 is direction k itself.
+        first = engine.random(2**_CHECKED_BITS)[(2 << np.arange(_CHECKED_BITS)) - 1] * 2**_BITS
+        # Direction k ends at its own binary digit.
+        last_digits = 2 ** np.arange(_BITS, dtype=UINT32)[::-1, None]
+        if (found[:_CHECKED_BITS] == first).all() and (found & -found == last_digits).all():
+            return found
+    raise ValueError(
+        f"sobol cannot find its direction numbers in SciPy {scipy.__version__}; upgrade gpusim, "
+        'install an earlier SciPy, or use method="halton" where the call takes one'
+    )
 
 
 def reversed_bits(word: Any) -> Any:
