@@ -165,8 +165,17 @@ class Geometric(Count):
         self._bulk = (1 / self.p, 1 / self.p)
 
     def _variate(self, stream: Stream) -> Array:
+        return self._of_exponential(stream.exponential(self.shape))
+
+    def _at_score(self, score: Array) -> Array:
+        return self._of_exponential(-special.log_ndtr(-score))
+
+    def _of_exponential(self, exponential: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return np.floor(stream.exponential(self.shape) * (-1 / np.log1p(-self.p))) + 1
+            return np.floor(exponential * (-1 / np.log1p(-self.p))) + 1
+
+    def _unresolved_mass(self, dtype: np.dtype) -> float:
+        return 0.0
 
     def _log_density(self, z: Array) -> Array:
         return np.log(self.p) + special.xlog1py(z - 1, -self.p)

@@ -19,6 +19,10 @@ _MOST_COUNTS = 2**22
 _WORST_ERROR = 1e-5
 
 
+class NoTable(ValueError):
+    """A distribution cannot be tabulated, though it may have another way to be drawn."""
+
+
 def _padded(rows: np.ndarray, filler: Any) -> np.ndarray:
     """To a power of two, so that tables of about one size share a compiled kernel."""
     padding = np.full((2 ** len(rows).bit_length() - 1 - len(rows), *rows.shape[1:]), filler)
@@ -67,7 +71,7 @@ class DensityTable:
             self.mass, self.smallest_tail = pieces.total, fits.smallest_tail
             self.error = max(fits.error, abs(self.mass - 1) if is_whole else 0)
             if not self.error <= _WORST_ERROR:
-                raise ValueError(
+                raise NoTable(
                     f"{name} cannot be tabulated: its density integrates to {self.mass:.9g}, and "
                     f"the table's probabilities would be off by {self.error:.1g} of themselves"
                 )
@@ -101,7 +105,7 @@ class CountTable:
             float(quantile(np.array(SMALLEST_TAIL), is_upper)) for is_upper in (False, True)
         )
         if not last - first < _MOST_COUNTS:
-            raise ValueError(
+            raise NoTable(
                 f"{name} cannot be tabulated: it spreads over more than {_MOST_COUNTS:,} values"
             )
         values = np.arange(first, last + 1)

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..dist.base import Distribution
+from ..dist.tables import NoTable
 from ..engine import checks
 from ..engine.averaging import Average, Schedule
 from ..engine.job import Job
@@ -46,7 +47,7 @@ def why_no_scores(source: Distribution) -> str | None:
     """Why its draws cannot be made from normal scores, if they cannot."""
     try:
         source._from_scores(parameter("scores", (source._score_count,), FLOAT64))
-    except TraceError as obstacle:
+    except (TraceError, NoTable) as obstacle:
         return f"the inputs have no quantile function that a kernel can run ({obstacle})"
     return None
 

@@ -1,21 +1,23 @@
 """Estimating the probability of each threshold, a band of neighbours at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..engine.history import History
 from ..engine.intervals import BoundInterval
 from ..engine.linear_algebra import one_thread
+from ..engine.streams import Stream
 from ..estimators.stopping import Stopping
 from .aims import Thresholds
 from .climb import Particles, SubsetClimb
 from .cross_entropy import Fit
 from .exceedance import Band, sampled_band
-from .problem import Problem
+from .problem import Outcome, Problem
 from .search import Search, why_no_search
 from .splitting import Splitting, cost_of_splitting
+from .ties import Ties
 
 # Thresholds share a proposal while each keeps this share of the lowest one's probability.
 _BAND_SHARE = 0.1
@@ -33,12 +35,17 @@ _NO_SPLITTING = (
 
 
 class Curve:
-    def __init__(self, problem: Problem, stopping: Stopping, method: str) -> None:
+    def __init__(
+        self, problem: Problem, stopping: Stopping, method: str, levels: np.ndarray
+    ) -> None:
+        """`levels` are the distinct thresholds, in increasing order."""
         self._problem, self._stopping, self._method = problem, stopping, method
+        self._ties = Ties(problem, levels)
 
-    def bands(self, thresholds: np.ndarray) -> list[Band]:
-        """For distinct thresholds in increasing order. Ctrl-C leaves the highest undone."""
+    def bands(self) -> list[Band]:
+        """Ctrl-C leaves the highest thresholds undone."""
         found: list[Band] = []
+        thresholds = self._ties.levels
         possible = thresholds[thresholds < self._problem.ceiling]
         job = self._problem.job
         shown = job.showing(lambda latest: history_of(found, len(thresholds), latest))
@@ -60,7 +67,7 @@ class Curve:
     def _bands(self, waiting: np.ndarray) -> Iterator[Band]:
         problem = self._problem
         if self._method == "plain" or self._must_be_plain():
-            band = sampled_band(problem, problem.plain, waiting, self._stopping, problem.remaining)
+            band = self._plain_band(waiting, problem.remaining)
             if self._method != "plain" and self._stopping.shortfall(band.values, band.stderrs) > 1:
                 band.doubts.append(f"plain draws were used, since {why_no_search(problem)}")
             yield band
@@ -68,7 +75,7 @@ class Curve:
         search = Search(problem, self._stopping, by_subsets=self._method != "cross_entropy")
         if common := self._common_count(search.climb.particles.values, waiting):
             budget = self._share_of_budget(common, len(waiting))
-            yield sampled_band(problem, problem.plain, waiting[:common], self._stopping, budget)
+            yield self._plain_band(waiting[:common], budget)
             waiting = waiting[common:]
         while len(waiting):
             is_spent = problem.remaining < _LEAST_FOR_A_BAND
@@ -78,8 +85,22 @@ class Curve:
                 return
             shares = (particles.values > waiting[:, None]) @ particles.weights
             count = max(1, int(np.count_nonzero(shares >= _BAND_SHARE)))
-            yield self._rare_band(search, particles, waiting[:count], len(waiting))
+            fit = search.proposal(particles, Thresholds(waiting[:count]))
+            band = self._rare_band(search, particles, fit, waiting[:count], len(waiting))
+            draw = search.proposer.sampler(fit.proposal, float(waiting[0]))
+            yield self._with_ties(band, draw, waiting[:count])
             waiting = waiting[count:]
+
+    def _plain_band(self, thresholds: np.ndarray, budget: int) -> Band:
+        draw = self._problem.plain
+        band = sampled_band(self._problem, draw, thresholds, self._stopping, budget)
+        return self._with_ties(band, draw, thresholds)
+
+    def _with_ties(
+        self, band: Band, draw: Callable[[Stream], Outcome], thresholds: np.ndarray
+    ) -> Band:
+        doubts = self._ties.doubts(draw, thresholds, band.evaluations // 4)
+        return band._replace(doubts=band.doubts + doubts)
 
     def _must_be_plain(self) -> bool:
         obstacle = why_no_search(self._problem)
@@ -102,10 +123,9 @@ class Curve:
         return max(self._problem.remaining * count // waiting, 2)
 
     def _rare_band(
-        self, search: Search, particles: Particles, thresholds: np.ndarray, waiting: int
+        self, search: Search, particles: Particles, fit: Fit, thresholds: np.ndarray, waiting: int
     ) -> Band:
         problem, stopping, climb = self._problem, self._stopping, search.climb
-        fit = search.proposal(particles, Thresholds(thresholds))
         budget = self._share_of_budget(len(thresholds), waiting)
 
         def splitting() -> Splitting | None:

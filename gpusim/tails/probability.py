@@ -133,7 +133,7 @@ def estimate_tail(
     levels, places = np.unique(problem.sign * (thresholds - problem.offset), return_inverse=True)
     places = places.reshape(thresholds.shape)
     with job.showing(lambda found: found.at(places).estimate(_at=thresholds, **job.record())):
-        bands = Curve(problem, stopping, method).bands(_rounded_down(levels, job.dtype))
+        bands = Curve(problem, stopping, method, levels).bands()
     owners = np.repeat(np.arange(len(bands)), [len(band.values) for band in bands])
 
     def joined(name: str) -> np.ndarray:
@@ -193,10 +193,3 @@ def estimate_tail(
         _interval=ComponentIntervals(tuple(band.interval for band in bands), owners[places]),
         **job.record(),
     )
-
-
-def _rounded_down(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """A value of this type is above one of these exactly when it is above the level itself."""
-    with np.errstate(over="ignore"):
-        near = levels.astype(dtype)
-    return np.where(near > levels, np.nextafter(near, dtype.type(-np.inf)), near).astype(float)

@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,12 @@ class Problem(abc.ABC):
 
     def __init__(self, job: Job, source: Distribution) -> None:
         self.job, self.source = job, source
-        self.dimension, self.obstacle = source._score_count, why_no_scores(source)
+        self.dimension = source._score_count
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """To a search. Finding out may build tables, which plain draws have no use for."""
+        return why_no_scores(self.source)
 
     def begin(self, budget: int, sign: int = 1) -> None:
         """Start counting evaluations for one estimate."""
@@ -123,18 +129,24 @@ class LimitState(Problem):
         self.offset = float(np.reshape(integrand.offset, ()))
         job.warn(*integrand.doubts, *pile_up_doubts(source, points, integrand.function))
 
+    @property
+    def may_tie(self) -> bool:
+        """Whether some one value may have a probability of its own."""
+        is_capped = any(node.op in ("minimum", "maximum") for node in self.function.nodes)
+        return is_capped or self._integrand.may_jump or self.source._has_jumps
+
     def plain(self, stream: Stream) -> Outcome:
         x = self.source._draw(stream)
-        return Outcome(self._at(x), None, x)
+        return Outcome(self.at_point(x), None, x)
 
     def at_scores(self, scores: Array, stream: Stream, level: Array) -> Outcome:
         x = self.source._from_scores(scores)
-        return Outcome(self._at(x), None, x)
+        return Outcome(self.at_point(x), None, x)
 
     def value(self, scores: Array) -> Array:
-        return self._at(self.source._from_scores(scores))
+        return self.at_point(self.source._from_scores(scores))
 
-    def _at(self, x: Array) -> Array:
+    def at_point(self, x: Array) -> Array:
         return self._guarded(x) if self.sign > 0 else -self._guarded(x)
 
     def explain_failure(self, point: np.ndarray) -> str | None:

@@ -28,7 +28,7 @@ def measured(problem: Problem, request: Request, stopping: Stopping) -> Measure:
     is_lower = request.below < request.above and not request.wants_mean
     tail, fit = request.below if is_lower else request.above, None
     problem.begin(stopping.budget)
-    obstacle = why_no_search(problem)
+    obstacle = None if request.method == "plain" else why_no_search(problem)
     if obstacle and request.method == "importance":
         raise ValueError(f'{obstacle}, so only method="plain" can be used')
     may_aim = not obstacle and request.method != "plain" and (problem.can_turn or not is_lower)

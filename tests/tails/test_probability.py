@@ -231,6 +231,39 @@ def test_float32_keeps_an_offset_and_owns_up_to_a_blur():
         gs.tail_probability(lambda x: x, st.uniform(), above=1 - 1e-6, **options)
 
 
+@pytest.mark.long
+def test_a_tie_at_a_decimal_threshold_does_not_count_in_float32():
+    tenths, options = st.binom(10, 0.2), {"dtype": "float32", "rtol": 0.03, "seed": 1}
+    found = gs.tail_probability(lambda k: k / 10, tenths, above=[0.3, 0.7 - 1e-9, 0.8], **options)
+    assert_right(found, tenths.sf([3, 6, 8]), 0.03)
+    found = gs.tail_probability(lambda k: k / 10, st.binom(10, 0.9), below=0.7, **options)
+    assert_right(found, st.binom(10, 0.9).cdf(6), 0.03)
+
+
+@pytest.mark.parametrize(("p", "method"), [(0.6, "plain"), (0.6, "auto"), (0.1, "auto")])
+def test_a_tie_that_float32_rounds_across_the_threshold_is_reported(p, method):
+    options = {"method": method, "dtype": "float32", "rtol": 0.05, "seed": 1}
+    with pytest.warns(gs.MonteCarloWarning, match=r"other side of the threshold 0\.9;"):
+        gs.tail_probability(lambda k: 0.1 * k, st.binom(12, p), above=0.9, **options)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "above", "method"),
+    [(st.geom(1e-5), 3e6, "importance"), (st.nbinom(2, 2e-5), 3e5, "plain")],
+)
+def test_counts_that_are_too_spread_out_for_a_table(inputs, above, method):
+    found = gs.tail_probability(lambda k: k, inputs, above=above, rtol=0.03, seed=1)
+    assert found.method == method
+    assert_right(found, inputs.sf(above), 0.03)
+
+
+def test_plain_draws_need_no_table(monkeypatch):
+    monkeypatch.setattr(gs.dist.Gamma, "_at_score", None)
+    options = {"method": "plain", "n": 10**5, "seed": 1}
+    assert_within_error(gs.quantile(abs, st.gamma(2), 0.5, **options), st.gamma(2).median())
+    assert_right(gs.tail_probability(abs, st.gamma(2), above=1, **options), 2 / math.e)
+
+
 def test_a_bound_allows_for_where_a_table_ends():
     with pytest.warns(gs.MonteCarloWarning, match="upper bound"):
         found = gs.tail_probability(lambda x: x, st.t(3), above=1e35, seed=1)
