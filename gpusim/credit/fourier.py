@@ -86,12 +86,14 @@ def loss_distribution(
     unseen = 1 / count if portfolio.loadings.any() else 0
     above = tails.mean(axis=0)
     is_end = np.minimum(above + masses.mean(axis=0), 1 - above) < _FEWEST_TO_RESOLVE / count
+    # Where a factor jumps, they may all miss one sliver alike, whatever the loss.
+    may_miss = is_end | portfolio.factors._has_jumps
 
     def estimate(replicates: np.ndarray) -> Estimate:
         spread = replicates.std(axis=0, ddof=1) / math.sqrt(_SCRAMBLINGS)
         return Estimate(
             value=np.clip(replicates.mean(axis=0), 0, 1),
-            stderr=np.maximum(spread, rounding + unseen * is_end),
+            stderr=np.maximum(spread, rounding + unseen * may_miss),
             n=count,
             _interval=StudentInterval(_SCRAMBLINGS - 1, 0.0),
             **job.record(),

@@ -71,6 +71,15 @@ def test_the_whole_distribution(name):
     assert_within_error(found.tail, tails[::2], at_most=2e-4)
 
 
+def test_the_error_allows_for_a_jump_in_a_factor_that_every_scrambling_misses():
+    # Just over 16 of each scrambling's 256 points.
+    bad_year, losses = 0.0626, np.arange(21)
+    loans = gs.credit.Portfolio(np.ones(20), -2, 1.5, factors=st.bernoulli(bad_year))
+    usual, bad = (st.binom.pmf(losses, 20, special.ndtr(index)) for index in (-2, -0.5))
+    found = gs.credit.loss_distribution(loans, seed=1)
+    assert_within_error(found.pmf, usual + bad_year * (bad - usual), at_most=3e-4)
+
+
 def test_independent_defaults_are_binomial_at_every_frequency():
     found = gs.credit.loss_distribution(
         gs.credit.Portfolio.gaussian_copula(np.ones(300), 0.1, 0), n=32
