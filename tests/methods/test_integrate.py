@@ -105,6 +105,11 @@ def test_what_diverges_or_cannot_be_reached_gets_a_warning(f, bounds):
         gs.integrate(f, bounds, seed=1)
 
 
+def test_bounds_that_float32_moves_get_a_warning():
+    with pytest.warns(gs.MonteCarloWarning, match="changes the bounds"):
+        gs.integrate(lambda x: 1.0, (1000.1, 1000.3), n=20_000, dtype="float32", seed=1)
+
+
 def test_an_overflow_where_f_has_died_out_is_reported_and_passed_over():
     with pytest.warns(gs.MonteCarloWarning, match="died out"):
         found = gs.integrate(lambda x: np.exp(x) * bell(x), LINE, seed=1)

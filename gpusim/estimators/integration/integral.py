@@ -14,6 +14,7 @@ from ...engine.estimate import plain
 from ...engine.job import Job
 from ...engine.linear_algebra import one_thread
 from ...engine.model import Model, describe_point
+from ...engine.precision import rounding_warning
 from ...engine.resumable import resumable
 from ...trace.routine import argument, arguments
 from ...trace.tracer import Array
@@ -114,6 +115,11 @@ def integrate(
             f"the integral may diverge: part of it lies beyond {FARTHEST:g}, or nearer to an end "
             f"than {job.dtype} can tell, and was left out; change the variable"
         )
+    # Rounding moves the ends of the box, and so changes its volume.
+    finite = pairs[np.isfinite(pairs).all(axis=1)]
+    share = np.sum(np.abs(finite.astype(job.dtype) - finite) / np.diff(finite))
+    if np.any(share * np.abs(fields["value"]) > fields["stderr"]):
+        job.warn(rounding_warning("the bounds"))
     return IntegralEstimate(**fields | job.record(), ess=plain(ess), pareto_k=pareto_k)
 
 
