@@ -10,7 +10,7 @@ from ..trace.graph import FLOAT64, INT64
 from ..trace.namespace import adapt
 from ..trace.routine import parameter
 from ..trace.tracer import Array
-from .base import Distribution
+from .base import Distribution, PileUp
 from .convert import as_distribution
 
 
@@ -30,6 +30,7 @@ class Composition(Distribution):
             # A traced stand-in, since no one plain value is sure to be valid.
             example = self._second(parameter("example", self.first.shape, FLOAT64))
         self._parts = (self.first, example)
+        self._doubts = tuple(dict.fromkeys(self.first._doubts + example._doubts))
         self.shape = (sum(math.prod(part.shape) for part in self._parts),)
         self.is_discrete = all(part.is_discrete for part in self._parts)
 
@@ -64,6 +65,9 @@ class Composition(Distribution):
 
     def _unresolved_mass(self, dtype: np.dtype) -> float:
         return sum(part._unresolved_mass(dtype) for part in self._parts)
+
+    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+        return self.first._pile_ups(dtype)
 
     def _logpdf(self, x: Array) -> Array:
         if x.shape[:-1]:

@@ -26,7 +26,8 @@ class Inversion(Univariate):
         cdf: The distribution function, which is inverted by bisection, to the last bit.
         table: A pair of increasing arrays: points, and the cdf at each, from 0 to 1. The cdf is
             linear between them.
-        low, high: The ends of the support; `cdf` is called only between them.
+        low, high: The ends of the support, which truncate nothing; `cdf` is called only
+            between them.
         logpdf: The log-density, for use as a target or a proposal. A table implies its own.
     """
 
@@ -40,8 +41,8 @@ class Inversion(Univariate):
         ppf: Callable[[Any], Any] | None = None,
         cdf: Callable[[Any], Any] | None = None,
         table: Any = None,
-        low: float = -math.inf,
-        high: float = math.inf,
+        low: float | None = -math.inf,
+        high: float | None = math.inf,
         logpdf: Callable[[Any], Any] | None = None,
     ) -> None:
         if sum(given is not None for given in (ppf, cdf, table)) != 1:
@@ -49,6 +50,9 @@ class Inversion(Univariate):
         for name, function in {"ppf": ppf, "cdf": cdf, "logpdf": logpdf}.items():
             if function is not None:
                 checks.function(name, function, "one number")
+        low, high = checks.ends(low, high)
+        low = float(checks.number("low", low, may_be_infinite=True))
+        high = float(checks.number("high", high, may_be_infinite=True))
         if not low < high:
             raise ValueError(f"low must be below high, and they are {low!r} and {high!r}")
         if table is not None and (low, high) != (-math.inf, math.inf):
@@ -61,9 +65,12 @@ class Inversion(Univariate):
             self._use_table(table)
         with np.errstate(all="ignore"):
             x = self._at(CHECKED_QUANTILES)
-        if not (np.isfinite(x).all() and (np.diff(x) >= 0).all() and (x > low).all()):
+            is_cut = x[-1] > high
+            if cdf is not None and x[-1] == high < math.inf:
+                is_cut = on_each(cdf, x[-1:])[0] < CHECKED_QUANTILES[-1]
+        if is_cut or not (np.isfinite(x).all() and (np.diff(x) >= 0).all() and (x > low).all()):
             what = (
-                "ppf must be finite and must not fall"
+                "ppf must be finite, must not fall, and must stay between low and high"
                 if cdf is None
                 else "cdf must rise from 0 at low to 1 at high"
             )

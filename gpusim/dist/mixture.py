@@ -41,6 +41,7 @@ class Mixture(Univariate):
                 f"{sorted(shapes)} and {len(self.weights)} weights"
             )
         (self.shape,) = shapes
+        self._doubts = tuple(dict.fromkeys(d for each in self.components for d in each._doubts))
         self.is_discrete = all(component.is_discrete for component in self.components)
         self._is_scalar = not self.shape and all(isinstance(c, Univariate) for c in self.components)
         if self._is_scalar:

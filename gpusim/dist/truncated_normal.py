@@ -53,6 +53,7 @@ class TruncatedNormal(Univariate):
         self, loc: Any = 0.0, scale: Any = 1.0, *, low: Any = -math.inf, high: Any = math.inf
     ) -> None:
         self._set_parameters(loc=loc, scale=scale)
+        low, high = checks.ends(low, high)
         self.low, self.high = (
             checks.real_array(*named) for named in (("low", low), ("high", high))
         )

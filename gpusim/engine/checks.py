@@ -131,6 +131,11 @@ def number(name: str, value: Any, *, may_be_infinite: bool = False) -> np.ndarra
     return found
 
 
+def ends(low: Any, high: Any) -> tuple[Any, Any]:
+    """Of a support. None is an open end, as it is in `bounds`."""
+    return -math.inf if low is None else low, math.inf if high is None else high
+
+
 def vector(name: str, value: Any) -> Any:
     found = finite_array(name, value)
     if found.ndim != 1:

@@ -20,8 +20,8 @@ def adaptive_rejection(
     logp: Callable[[Any], Any],
     n: int,
     *,
-    low: float = -math.inf,
-    high: float = math.inf,
+    low: float | None = -math.inf,
+    high: float | None = math.inf,
     init: float | None = None,
     vectorized: bool = False,
     seed: int | None = None,
@@ -46,6 +46,7 @@ def adaptive_rejection(
     job, n = Job(seed, backend, dtype, progress), checks.count("n", n)
     checks.function("logp", logp, "one number")
     vectorized = checks.flag("vectorized", vectorized)
+    low, high = checks.ends(low, high)
     low = float(checks.number("low", low, may_be_infinite=True))
     high = float(checks.number("high", high, may_be_infinite=True))
     start = _inside(low, high) if init is None else float(checks.number("init", init))

@@ -39,6 +39,9 @@ class PiecewiseExponential(Distribution):
         self._edges, self._slopes, self._at_top = edges, slopes, at_top - self.log_total
         self._tops = np.where(slopes > 0, edges[1:], edges[:-1])
 
+    def __repr__(self) -> str:
+        return "logp"
+
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """Points and weights by Lobatto's rule over the mass of each piece, with its ends."""
         nodes = np.concatenate([[-1], special.roots_jacobi(_CELLS - 1, 1, 1)[0], [1]])
@@ -57,10 +60,11 @@ class PiecewiseExponential(Distribution):
 
     def _draw(self, stream: Stream) -> Array:
         shares = np.exp(self.log_masses - self.log_total)
-        mean = shares @ self._tops
-        self._check_resolved(mean, shares @ np.abs(self._tops - mean), stream.dtype)
+        mean, widths = shares @ self._tops, np.diff(self._edges)
+        with np.errstate(divide="ignore"):
+            lengths = np.minimum(widths / 2, 1 / np.abs(self._slopes))
+        self._check_resolved(mean, shares @ (np.abs(self._tops - mean) + lengths), stream.dtype)
         piece = Categorical(shares / shares.sum())._draw(stream).astype(int)
-        widths = np.diff(self._edges)
         is_flat = np.abs(self._slopes) * widths < 1e-12
         slopes = np.where(is_flat, 1, self._slopes)
         columns = [

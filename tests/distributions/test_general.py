@@ -213,12 +213,21 @@ def test_tables_of_very_heavy_and_very_steep_distributions():
             lambda x: x > 0.5, dist.Beta(0.1, 0.1), dist.Beta(0.05, 0.05), n=1e4, seed=1
         ),
         lambda: gs.expectation(lambda x: np.log(x[1]), [st.norm(), st.gamma(0.001)], n=1e4, seed=1),
+        lambda: gs.expectation(
+            lambda x: np.log(x[0]), dist.Composition(st.gamma(0.001), dist.Normal), n=1e4, seed=1
+        ),
     ],
 )
 def test_draws_that_pile_up_at_an_end_are_reported_where_that_matters(call):
     with pytest.warns(gs.MonteCarloWarning, match="lie too near"):
         call()
     assert_within_error(gs.expectation(lambda x: x, dist.Gamma(0.01), seed=1), 0.01, at_most=2e-4)
+
+
+def test_none_is_an_open_end_and_an_end_may_hold_mass():
+    assert dist.TruncatedNormal(low=None, high=0).ppf(0.5) == pytest.approx(st.norm.ppf(0.25))
+    capped = dist.Inversion(cdf=lambda x: np.where(x < 1, special.ndtr(x), 1), low=None, high=1)
+    assert capped.ppf([0.3, 0.9]) == pytest.approx([st.norm.ppf(0.3), 1])
 
 
 def test_a_heavy_discrete_tail_goes_on_past_the_listed_values():
@@ -308,6 +317,9 @@ class Unnormalized(st.rv_continuous):
         (lambda: dist.Inversion(), TypeError, "exactly one"),
         (lambda: dist.Inversion(ppf=lambda u: -u), ValueError, "must not fall"),
         (lambda: dist.Inversion(cdf=lambda x: 0.5 * special.ndtr(x)), ValueError, "must rise"),
+        (lambda: dist.Inversion(cdf=special.ndtr, high=1), ValueError, "1 at high"),
+        (lambda: dist.Inversion(ppf=special.ndtri, high=1), ValueError, "between low and high"),
+        (lambda: dist.Inversion(ppf=special.ndtri, low="0"), TypeError, "low must be a real"),
         (lambda: dist.Inversion(table=([0, 1], [0, 0.9])), ValueError, "from 0 to 1"),
         (
             lambda: dist.GaussianCopula([[1, 2], [2, 1]], [st.norm()] * 2),

@@ -175,6 +175,11 @@ def test_adaptive_rejection(name):
     assert_fits(found.draws, theirs)
 
 
+def test_an_envelope_whose_pieces_all_fall_from_one_peak():
+    found = adaptive_rejection(lambda x: -100 * abs(x - 300), 10_000, low=None, high=None, seed=1)
+    assert_fits(found.draws, st.laplace(300, 0.01))
+
+
 def test_the_error_of_a_constant_allows_for_the_far_ends_of_a_close_envelope():
     """Of few proposals, hardly any reach them."""
     runs = (adaptive_rejection(lambda x: 3 * x - np.exp(x), 300, seed=s) for s in range(40))

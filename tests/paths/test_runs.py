@@ -294,6 +294,10 @@ def test_other_estimators_own_up_to_approximate_steps():
     process = SDE(lambda x, t: 0, lambda x, t: 0.4 * x, 1.0)
     with pytest.warns(gs.MonteCarloWarning, match="approximate steps"):
         gs.tail_probability(lambda s: s[-1], process.at([1]), above=1.5, seed=1)
+    with pytest.warns(gs.MonteCarloWarning, match="approximate steps"):
+        gs.expectation(
+            np.sum, gs.dist.Mixture([GBM(1, 0, 1).at([1]), process.at([1])]), n=100, seed=1
+        )
     assert not gs.expectation(np.sum, process.at([1], warn_of_bias=False), n=100, seed=1).warnings
 
 
