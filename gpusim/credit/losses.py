@@ -34,6 +34,9 @@ class Loss(Problem):
         self._exposures = argument(portfolio.exposures, job.dtype)
         at_risk = np.where(portfolio.intercepts > -math.inf, portfolio.exposures, 0)
         self.ceiling = float(at_risk.sum())
+        self.may_tie = bool((at_risk % np.spacing(job.dtype.type(self.ceiling))).any())
+        # Three losses of 0.1 add up to more than 0.3.
+        self.slack = self.may_tie * len(portfolio) * float(np.finfo(float).eps)
         smallest = at_risk[at_risk > 0].min(initial=portfolio.exposures.max())
         # A twist aims just past the level, and can put the mean loss anywhere below the largest.
         self._half_step, self._highest_aim, self._usual_twist = (

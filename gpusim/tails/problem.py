@@ -50,6 +50,10 @@ class Problem(abc.ABC):
     ceiling = math.inf
     # The draws in a round of fitting.
     usual_round = 8192
+    # Whether one value may have a probability of its own, and be rounded.
+    may_tie = False
+    # A value that passes a threshold by only this share of it is taken to equal it.
+    slack = 0.0
 
     def __init__(self, job: Job, source: Distribution) -> None:
         self.job, self.source = job, source
@@ -86,6 +90,10 @@ class Problem(abc.ABC):
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         return None
+
+    def in_float64(self, point: np.ndarray) -> float:
+        """The value at this draw of the inputs, or NaN if they alone do not decide it."""
+        return math.nan
 
     def check_rounding(self, scores: np.ndarray) -> None:  # noqa: B027
         """Warn if float32 blurs the values at these points in the tail, which are in columns."""
@@ -126,31 +134,30 @@ class LimitState(Problem):
         result: Array = Tracer(integrand.function.result)
         value: Array = np.where(rests_on_nan(result), np.nan, result.reshape(()).astype(float))
         self._guarded = TracedFunction(integrand.function.point, value.node)
+        is_capped = any(node.op in ("minimum", "maximum") for node in self.function.nodes)
+        self.may_tie = is_capped or integrand.may_jump or source._has_jumps
         self.offset = float(np.reshape(integrand.offset, ()))
         job.warn(*integrand.doubts, *pile_up_doubts(source, points, integrand.function))
 
-    @property
-    def may_tie(self) -> bool:
-        """Whether some one value may have a probability of its own."""
-        is_capped = any(node.op in ("minimum", "maximum") for node in self.function.nodes)
-        return is_capped or self._integrand.may_jump or self.source._has_jumps
-
     def plain(self, stream: Stream) -> Outcome:
         x = self.source._draw(stream)
-        return Outcome(self.at_point(x), None, x)
+        return Outcome(self._at(x), None, x)
 
     def at_scores(self, scores: Array, stream: Stream, level: Array) -> Outcome:
         x = self.source._from_scores(scores)
-        return Outcome(self.at_point(x), None, x)
+        return Outcome(self._at(x), None, x)
 
     def value(self, scores: Array) -> Array:
-        return self.at_point(self.source._from_scores(scores))
+        return self._at(self.source._from_scores(scores))
 
-    def at_point(self, x: Array) -> Array:
+    def _at(self, x: Array) -> Array:
         return self._guarded(x) if self.sign > 0 else -self._guarded(x)
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         return self._integrand.explain_failure(point)
+
+    def in_float64(self, point: np.ndarray) -> float:
+        return float(evaluate_on_host(self._at, point[None].astype(float))[0])
 
     def check_rounding(self, scores: np.ndarray) -> None:
         if self.job.dtype != FLOAT32 or rounding_warning("f") in self.job.record()["warnings"]:

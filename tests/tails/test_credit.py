@@ -118,6 +118,21 @@ def test_sectors_that_can_each_cause_the_loss_are_all_found():
     )
 
 
+def test_a_sum_of_decimal_exposures_that_equals_the_threshold_is_not_above_it():
+    loans = gs.credit.Portfolio.gaussian_copula([0.1] * 10, 0.2, 0)
+    found = gs.credit.tail_probability(loans, 0.3, method="plain", seed=1)
+    assert_within_error(found, st.binom.sf(3, 10, 0.2), at_most=0.002)
+
+
+def test_sums_that_float32_rounds_at_the_threshold_are_reported():
+    loans = gs.credit.Portfolio.gaussian_copula([1234567] * 40, 0.3, 0)
+    options = {"method": "plain", "dtype": "float32", "seed": 1}
+    with pytest.warns(gs.MonteCarloWarning, match="on the wrong side"):
+        gs.credit.tail_probability(loans, 15 * 1234567, **options)
+    found = gs.credit.tail_probability(loans, [0, 15.5 * 1234567], **options)
+    assert_within_error(found, st.binom.sf([0, 15], 40, 0.3), at_most=0.002)
+
+
 def test_sure_and_impossible_defaults():
     loans = gs.credit.Portfolio.gaussian_copula([5, 7, 1, 1], [1, 0, 1e-3, 1e-4], 0)
     with pytest.warns(gs.MonteCarloWarning, match="no value can be above 7"):

@@ -243,7 +243,7 @@ def test_a_tie_at_a_decimal_threshold_does_not_count_in_float32():
 @pytest.mark.parametrize(("p", "method"), [(0.6, "plain"), (0.6, "auto"), (0.1, "auto")])
 def test_a_tie_that_float32_rounds_across_the_threshold_is_reported(p, method):
     options = {"method": method, "dtype": "float32", "rtol": 0.05, "seed": 1}
-    with pytest.warns(gs.MonteCarloWarning, match=r"other side of the threshold 0\.9;"):
+    with pytest.warns(gs.MonteCarloWarning, match=r"threshold 0\.9 that float32"):
         gs.tail_probability(lambda k: 0.1 * k, st.binom(12, p), above=0.9, **options)
 
 
