@@ -33,6 +33,8 @@ class Inversion(Univariate):
 
     _is_scaled = False
     _family = None
+    # As it does wherever the cdf is flat.
+    _has_jumps = True
     shape = ()
 
     def __init__(

@@ -17,6 +17,7 @@ from .quadrature import Pieces, scores_of
 
 _MOST_COUNTS = 2**22
 _WORST_ERROR = 1e-5
+_USUAL_SCORES = 6
 
 
 class NoTable(ValueError):
@@ -40,12 +41,21 @@ class _Piecewise:
         self._rows = np.concatenate([rows[:1], _padded(rows[1:], rows[-1])])
 
     def __call__(self, x: Array) -> Array:
-        row = rows_at(self._rows, np.searchsorted(self._inner_edges, x, "right"), x.dtype)
+        row = rows_at(
+            self._rows_for(x.dtype), np.searchsorted(self._inner_edges, x, "right"), x.dtype
+        )
         within = np.clip((x - row[..., 0]) * row[..., 1] - 1, -1, 1)
         total = row[..., 2]
         for column in range(3, self._rows.shape[1]):
             total = total * within + row[..., column]
         return total
+
+    def _rows_for(self, dtype: np.dtype) -> np.ndarray:
+        """A piece that would overflow is infinite throughout, or its terms would give NaN."""
+        rows = self._rows.copy()
+        overflows = np.abs(rows[:, 2:]).sum(axis=1) > np.finfo(dtype).max
+        rows[overflows, 2:-1], rows[overflows, -1] = 0, np.copysign(np.inf, rows[overflows, -1])
+        return rows
 
 
 class DensityTable:
@@ -78,6 +88,8 @@ class DensityTable:
             # The table stops where the tail is negligible, or else where floats give out.
             is_negligible = np.abs(fits.score_edges[[0, -1]]) > -special.ndtri(SMALLEST_TAIL)
             self._low, self._high = np.where(is_negligible, fits.edges[[0, -1]], pieces.ends)
+            inner = fits.score_edges[np.abs(fits.score_edges) < _USUAL_SCORES]
+            self.has_gaps = bool((np.diff(inner) == 0).any())
             self.at_score = _Piecewise(fits.score_edges, fits.values)
             self._score = _Piecewise(fits.edges, fits.scores)
             self._log_density = _Piecewise(fits.edges, fits.log_densities)

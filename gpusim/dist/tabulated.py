@@ -92,6 +92,10 @@ class Tabulated(Univariate):
     def _at_score(self, score: Array) -> Array:
         return self._table.at_score(score)
 
+    @property
+    def _has_jumps(self) -> bool:
+        return self.is_discrete or self._table.has_gaps
+
     def _unresolved_mass(self, dtype: np.dtype) -> float:
         return self.smallest_tail
 

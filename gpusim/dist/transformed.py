@@ -70,6 +70,10 @@ class Transformed(Univariate):
         x = self.base._from_normal(score if self._is_increasing else -score)
         return apply_elementwise("forward", self.forward, x)
 
+    @property
+    def _has_jumps(self) -> bool:
+        return self.base._has_jumps
+
     def _unresolved_mass(self, dtype: np.dtype) -> float:
         return self.base._unresolved_mass(dtype)
 

@@ -11,6 +11,7 @@ from scipy import special
 import gpusim as gs
 from gpusim import dist
 from gpusim.dist.convert import as_distribution
+from gpusim.engine.mapping import evaluate_on_host
 
 from ..support import assert_within_error, run_traced
 from .fit import assert_fits
@@ -222,6 +223,25 @@ def test_draws_that_pile_up_at_an_end_are_reported_where_that_matters(call):
     with pytest.warns(gs.MonteCarloWarning, match="lie too near"):
         call()
     assert_within_error(gs.expectation(lambda x: x, dist.Gamma(0.01), seed=1), 0.01, at_most=2e-4)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        dist.Inversion(table=([0, 1, 100, 101], [0, 0.250001, 0.250001, 1])),
+        st.rv_histogram(([0.250001, 0, 0.749999], [0, 1, 100, 101]), density=False),
+    ],
+)
+def test_placed_points_allow_for_a_gap_in_the_support(source):
+    found = gs.expectation(lambda x: x, source, method="sobol", n=2**14, seed=1)
+    assert_within_error(found, 100.5 - 100 * 0.250001, at_most=0.01)
+
+
+def test_a_table_that_runs_beyond_float32_gives_no_nan():
+    scores = np.linspace(0, 18, 500, dtype=np.float32)[:, None]
+    found = evaluate_on_host(dist.InverseGamma(0.3)._from_scores, scores)
+    exact = st.invgamma(0.3).isf(special.ndtr(-scores[:, 0].astype(float)))
+    np.testing.assert_allclose(np.minimum(found, 1e37), np.minimum(exact, 1e37), rtol=1e-4)
 
 
 def test_none_is_an_open_end_and_an_end_may_hold_mass():
