@@ -67,7 +67,7 @@ def _directions(dimension: int) -> np.ndarray:
     from scipy.stats import qmc
 
     engine = qmc.Sobol(dimension, scramble=False, bits=_BITS)
-    found = np.transpose(getattr(engine, "_sv", None))
+    found = np.transpose(getattr(engine, "_sv", ()))
     if found.shape == (_BITS, dimension) and found.dtype.kind in "iu":
         found = found.astype(UINT32)
         # In the order of Gray's code, point 2**(k + 1) - 1 is direction k itself.
