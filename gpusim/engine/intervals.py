@@ -60,6 +60,7 @@ class SkewedInterval:
     student: StudentInterval
     skewness: Any
 
+    @np.errstate(invalid="ignore")
     def bounds(self, value: Any, stderr: Any, level: float) -> tuple[Any, Any]:
         t = special.stdtrit(np.maximum(self.student.degrees_of_freedom, 1), (1 + level) / 2)
         shift = _UNSEEN_SKEWNESS * self.skewness * (2 * t * t + 1) / 6 * stderr

@@ -82,12 +82,11 @@ def regenerative_mean(
     if len(chain) <= MOST_DENSE_STATES:
         exact = values[state] + chain._masses @ table
         job.warn(*doubts_beside_exact(value, stderr, interval, exact))
-    interval = replace(interval, skewness=interval.skewness.reshape(shape))
     return Estimate(
         value=value.reshape(shape),
         stderr=stderr.reshape(shape),
         n=int(ratio.steps),
-        _interval=interval.student if cut else interval,
+        _interval=replace(interval, skewness=interval.skewness.reshape(shape)),
         **job.record(),
     )
 

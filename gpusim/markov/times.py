@@ -75,7 +75,7 @@ def return_times(
 
     rules = Rules(np.zeros((), INT32), lambda _: (home, False), move)
     found = _measure(job, "return_times", rules, trials, max_steps)
-    if len(chain) <= MOST_DENSE_STATES and found["stderr"] < math.inf:
+    if len(chain) <= MOST_DENSE_STATES:
         exact = chain.mean_return_times()[state]
         job.warn(*doubts_beside_exact(found["value"], found["stderr"], found["_interval"], exact))
     return Times(**found, **job.record())
@@ -166,5 +166,5 @@ def _measure(job: Job, name: str, rules: Rules, trials: Any, max_steps: Any) -> 
         "n": int(times.sum()) - cut,
         "times": times,
         "_max_steps": max_steps,
-        "_interval": interval.student if cut else interval,
+        "_interval": interval,
     }
