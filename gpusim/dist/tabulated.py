@@ -203,6 +203,8 @@ def tabulated(frozen: Any) -> Tabulated:
         return Tabulated(frozen)
     key = (
         family,
+        # Of levy_stable, which keeps it apart from its parameters.
+        getattr(frozen.dist, "parameterization", None),
         repr({name: np.asarray(v).tolist() for name, v in parameters_of(frozen).items()}),
     )
     if key not in _known:

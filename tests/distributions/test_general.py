@@ -10,6 +10,7 @@ from scipy import special
 
 import gpusim as gs
 from gpusim import dist
+from gpusim.dist import tabulated as tables
 from gpusim.dist.convert import as_distribution
 from gpusim.engine.mapping import evaluate_on_host
 
@@ -357,3 +358,13 @@ class Unnormalized(st.rv_continuous):
 def test_bad_descriptions(make, error, message):
     with pytest.raises(error, match=message):
         gs.sample(make(), 1)
+
+
+def test_a_stable_laws_table_is_not_reused_for_its_other_parameterization(monkeypatch):
+    # Each real table would take most of a minute.
+    monkeypatch.setattr(tables, "Tabulated", lambda frozen: frozen)
+    monkeypatch.setattr(tables, "_known", {})
+    first, second = st.levy_stable(1.5, 0.5), st.levy_stable(1.5, 0.5)
+    second.parameterization = "S0"
+    laws = first, second, st.levy_stable(1.5, 0.5)
+    assert [tables.tabulated(law) for law in laws] == [first, second, first]
