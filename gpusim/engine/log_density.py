@@ -23,7 +23,8 @@ class LogDensity:
         if traced.result.size != 1:
             raise ValueError(
                 f"{name} must return one number for a point of shape {traced.point.shape}, and "
-                f"returns shape {traced.result.shape}; sum its terms with np.sum"
+                f"returns shape {traced.result.shape}; sum its terms with np.sum, and return "
+                "nothing else with it"
             )
         self._name = name
         self._function, offset = without_offset(traced, points)

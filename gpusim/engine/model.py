@@ -65,6 +65,11 @@ class Model:
                     "in args. Unpack the point inside it, as in `a, b = x`, and give data in args."
                 )
             raise
+        except IndexError as error:
+            if "too many indices" in str(error) and not vectorized:
+                shape = points.shape[1:]
+                error.add_note(f"{name} gets one point, of shape {shape}, and no table of them.")
+            raise
         try:
             self.graph = self._traced()
         except TraceError as obstacle:

@@ -18,6 +18,7 @@ def samples_needed(
     Args:
         pilot: The `Estimate` from a shorter run by the same method, or the probability of an event
             that is to be counted in plain draws. Sobol and Halton points need fewer than this says.
+            For a quantile, give a pilot at one level, since its `n` counts for each.
         rtol, atol: The error is to be at most `max(atol, rtol * abs(value))`, in every component.
         level: With a level such as 0.95, the error is the half-width of that interval. Without, it
             is the standard error, as in the estimators' own `rtol` and `atol`.

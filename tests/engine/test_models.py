@@ -460,3 +460,10 @@ def test_tracing_leaves_numpy_and_the_users_data_alone():
 def test_a_first_attempt_at_a_model_is_told_its_cure(f, inputs, cure):
     with pytest.raises(TypeError, match=cure):
         gs.expectation(f, inputs, backend="numpy")
+
+
+def test_a_function_written_for_another_library_is_told_what_differs():
+    with pytest.raises(IndexError, match=r"one point, of shape \(2,\), and no table"):
+        gs.expectation(lambda x: x[:, 0] - x[:, 1], [gs.dist.Normal()] * 2)
+    with pytest.raises(ValueError, match="return nothing else"):
+        gs.mcmc(lambda x: (-x @ x, x[0]), np.zeros(2))
