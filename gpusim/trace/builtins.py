@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from . import capture
 from .tracer import Array, Tracer, as_tracer, holds_tracer
 from .ufuncs import where
 
@@ -21,6 +22,8 @@ def _extreme(
             or any(isinstance(i, list | tuple) or np.size(i) != 1 for i in items)
         ):
             return builtin(items, **options)
+        if any(type(item) in (bool, int, float) for item in items):
+            capture.note_python_numbers()
         return functools.reduce(lambda best, item: where(beats(item, best), item, best), items)
 
     return choose

@@ -20,6 +20,11 @@ def _one(*_: Array) -> Array:
     return 1
 
 
+def _cosine(side: Array, length: Array) -> Array:
+    """Zero at the origin, as for `abs` and `norm`."""
+    return side / np.where(length == 0, 1, length)
+
+
 PARTIALS: dict[str, Partials] = {
     "add": (_one, _one),
     "subtract": (_one, lambda y, a, b: -1),
@@ -36,7 +41,7 @@ PARTIALS: dict[str, Partials] = {
     **dict.fromkeys(("floor", "ceil", "trunc", "rint"), _FLAT),
     "sqrt": (lambda y, x: 0.5 / y,),
     "cbrt": (lambda y, x: 1 / (3 * y * y),),
-    "hypot": (lambda y, a, b: a / y, lambda y, a, b: b / y),
+    "hypot": (lambda y, a, b: _cosine(a, y), lambda y, a, b: _cosine(b, y)),
     "power": (
         lambda y, a, b: np.where(b == 0, 0, b * a ** (b - 1)),
         lambda y, a, b: special.xlogy(y, a),

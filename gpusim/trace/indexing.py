@@ -194,8 +194,8 @@ def _apply_view(node: Node) -> np.ndarray:
     source = _apply_view(node.inputs[0])
     if node.op == "slice":
         return source[np.ix_(*node.attr)]
-    if node.op == "broadcast":
-        raise ValueError("a broadcast array is read-only")
+    if node.op in ("broadcast", "take"):
+        raise ValueError("a broadcast array or a diagonal is read-only")
     return source.transpose(node.attr) if node.op == "transpose" else source.reshape(node.shape)
 
 

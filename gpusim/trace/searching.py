@@ -41,7 +41,13 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Ar
     x0, x1, f0, f1 = (
         rows_at(table, start + step, x.dtype) for table in (xp, fp) for step in (0, 1)
     )
-    inside = np.where(x >= x1, f1, f0 + (x - x0) / (x1 - x0) * (f1 - f0))
+    # In NumPy's order of operations, so that a whole result meets a threshold as it does there.
+    slope = (f1 - f0) / (x1 - x0)
+    inside = slope * (x - x0) + f0
+    # An infinity in either table may leave a NaN from one end, and a value from the other.
+    backwards = np.where((f0 == f1) & (x < x1), f0, slope * (x - x1) + f1)
+    inside = np.where(np.isnan(inside), np.where(x == x0, f0, backwards), inside)
+    inside = np.where(x >= x1, f1, inside)
     inside = np.where(x < xp[0], fp[0] if left is None else left, inside)
     return np.where(x > xp[-1], fp[-1] if right is None else right, inside)
 

@@ -156,6 +156,18 @@ def _rearranges_like(function: Callable[..., np.ndarray]) -> Callable[..., Trace
     return apply
 
 
+@implements(np.diagonal)
+def _diagonal(a: Any, *args: Any, **options: Any) -> Tracer:
+    copied = _rearranges_like(np.diagonal)
+    return as_tracer(a).derive_view(lambda node: copied(Tracer(node), *args, **options).node)
+
+
+@implements(np.diag)
+def _diag(v: Any, k: int = 0) -> Tracer:
+    array = as_tracer(v)
+    return _diagonal(array, k) if array.ndim == 2 else _rearranges_like(np.diag)(array, k)
+
+
 FUNCTIONS.update(
     {
         np.shape: lambda a: as_tracer(a).shape,
@@ -179,8 +191,5 @@ FUNCTIONS.update(
     {f: _reshapes_like(f) for f in (np.squeeze, np.expand_dims, np.atleast_1d, np.atleast_2d)}
 )
 FUNCTIONS.update(
-    {
-        f: _rearranges_like(f)
-        for f in (np.roll, np.tile, np.repeat, np.delete, np.diag, np.diagonal, np.tril, np.triu)
-    }
+    {f: _rearranges_like(f) for f in (np.roll, np.tile, np.repeat, np.delete, np.tril, np.triu)}
 )

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .tracer import Array, as_tracer, holds_tracer, implements
+from .searching import rows_at
+from .tracer import Array, as_tracer, holds_tracer, implements, literal
 from .ufuncs import composite, where, with_derivative
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # From here on, these terms of Stirling's series leave an error under 1e-16.
 _ASYMPTOTIC = 10
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+# Float64 holds no later one exactly.
+_FACTORIALS = [float(math.factorial(n)) for n in range(23)]
 
 
 def _horner(coefficients: Any, x: Array) -> Array:
@@ -106,7 +109,16 @@ def _gamma(x: Array) -> Array:
     negative = np.where(
         x == np.floor(x), np.nan, np.where(np.floor(0.5 * x) == 0.5 * np.floor(x), size, -size)
     )
-    return np.where(x < 0, negative, np.copysign(size, x))
+    value = np.where(x < 0, negative, np.copysign(size, x))
+    # Factorials are exact, as SciPy's are, since a count that is made of them may meet a threshold.
+    is_whole = (x == np.floor(x)) & (x >= 1) & (x <= len(_FACTORIALS))
+    place = np.where(is_whole, x - 1, 0).astype(np.int32)
+    factorial = rows_at(literal(_FACTORIALS, x.dtype), place, x.dtype)
+    return with_derivative(np.where(is_whole, factorial, value), x, _gamma_slope)
+
+
+def _gamma_slope(x: Array) -> Array:
+    return special.gamma(x) * special.psi(x)
 
 
 def stirling_remainder(x: Array) -> Array:

@@ -224,8 +224,10 @@ class Tracer:
     def __format__(self, specification: str) -> str:
         return repr(self)
 
-    def __round__(self, digits: int = 0) -> Tracer:
-        return self.round(digits)
+    def __round__(self, digits: int | None = None) -> Tracer:
+        if digits is None:
+            capture.note_python_numbers()
+        return self.round(digits or 0)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return apply_ufunc(ufunc, method, *inputs, **options)

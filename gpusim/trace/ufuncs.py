@@ -15,6 +15,7 @@ from .tracer import (
     Tracer,
     as_node,
     as_operand,
+    as_tracer,
     holds_tracer,
     implements,
     promote,
@@ -126,7 +127,9 @@ def _divmod(a: Array, b: Array) -> tuple[Array, Array]:
     wraps = (rest != 0) & ((rest < 0) ^ (b < 0)) & (b != 0)
     floored, remainder = quotient - wraps.astype(a.dtype), where(wraps, rest + b, rest)
     if _is_float(a):
-        return np.copysign(floored, a / b), np.copysign(remainder, b)
+        # This only gives a zero its sign, and must not flatten the slope there.
+        signed = with_derivative(np.copysign(remainder, b), remainder, np.ones_like)
+        return np.copysign(floored, a / b), signed
     return floored, remainder
 
 
@@ -205,6 +208,8 @@ for _name, _function in _OF_FLOATS.items():
 @implements(np.clip)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
+    if low is None and high is None:
+        return as_tracer(a).copy()
     raised = a if low is None else UFUNCS["maximum"](a, low)
     return raised if high is None else UFUNCS["minimum"](raised, high)
 

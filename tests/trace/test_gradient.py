@@ -245,3 +245,10 @@ def test_a_function_with_no_gradient_says_what_to_do():
         gs.grad(by_math)(np.ones(2), 1.0)
     with pytest.raises(ValueError, match="one number"):
         gs.grad(np.sin)(np.ones(2))
+
+
+def test_smooth_functions_at_zeros_and_whole_numbers(backend):
+    def f(x):
+        return np.hypot(x[0], x[1]) ** 2 + np.sin(x[2] % (2 * np.pi)) + special.gamma(x[3])
+
+    assert_gradient_is_right(backend, f, np.array([[0, 0, 0, 1], [0, 1, -2 * np.pi, 4]]))

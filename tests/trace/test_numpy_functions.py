@@ -272,3 +272,42 @@ def test_long_float32_sum_does_not_stall(backend):
 def test_what_cannot_be_traced_says_why(function, error, message):
     with pytest.raises(error, match=message):
         run_traced("numpy", function, np.zeros((1, 6)))
+
+
+@pytest.mark.parametrize(
+    ("knots", "values"),
+    [
+        ([0, 49], [0, 49]),
+        ([0, 2, 4, 6, 8, 10], [-np.inf, -np.inf, -1, 0, -2, -np.inf]),
+        ([-np.inf, 2, 4, np.inf], [0, 0, 1, 1]),
+    ],
+)
+def test_interpolation_keeps_whole_numbers_and_infinities(backend, knots, values):
+    x = np.append(np.arange(-1.0, 12), np.nan)
+    found = run_traced(backend, lambda x: np.interp(x, knots, values), x)
+    np.testing.assert_array_equal(found, np.interp(x, knots, values))
+
+
+def test_clipping_with_no_bounds_makes_a_copy():
+    def f(x):
+        clipped = np.clip(x, None, None)
+        clipped += 1
+        return x
+
+    np.testing.assert_array_equal(run_traced("numpy", f, MATRIX), MATRIX)
+
+
+def test_a_diagonal_follows_its_matrix():
+    def f(x):
+        matrix = np.outer(x, x)
+        views = np.diag(matrix), matrix.diagonal()
+        matrix[matrix > 1] = 0
+        return np.stack(views)
+
+    np.testing.assert_array_equal(run_traced("numpy", f, MATRIX), run_plain(f, MATRIX))
+
+
+@pytest.mark.parametrize("capped", [lambda v: min(v, 2), lambda v: round(v)])
+def test_booleans_that_may_be_pythons_are_not_added(capped):
+    with pytest.raises(TraceError, match="booleans add up"):
+        run_traced("numpy", lambda x: (capped(x[0]) >= 2) + (capped(x[1]) >= 2), MATRIX)

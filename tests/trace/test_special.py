@@ -129,3 +129,8 @@ def test_matrices_that_cannot_be_factorised():
     np.testing.assert_array_equal(
         run_traced("numpy", f, np.zeros((1, 2, 2))), [[np.nan, 0, -np.inf]]
     )
+
+
+def test_factorials_are_exact(backend):
+    found = run_traced(backend, lambda n: special.gamma(n + 1), np.arange(23.0))
+    assert found.tolist() == [special.factorial(n, exact=True) for n in range(23)]
