@@ -102,7 +102,11 @@ class Crossing(Monitor):
         self._level = level
 
     def start(self, value: Array, noise: Array) -> Tree:
-        return (self.gauge.height(value) >= self._level).astype(value.dtype)
+        level = self._level
+        if self.gauge.is_logarithmic:
+            # The host and a kernel may round the logarithm of one number differently.
+            level = level - np.finfo(value.dtype).eps * (1 + 2 * abs(level))
+        return (self.gauge.height(value) >= level).astype(value.dtype)
 
     def step(self, held: Tree, bridge: Bridge, noise: Array) -> Tree:
         before, after = self._level - bridge.begin, self._level - bridge.end

@@ -32,21 +32,24 @@ class _Law(NamedTuple):
     # The chance of missing the atom.
     chance: Array
 
-    def drawn(self, z: Array) -> Array:
-        quadratic = (np.sqrt(self.centre) + np.sqrt(self.spread) * z) ** 2
+    def drawn(self, z: Array) -> tuple[Array, Array]:
+        """The next value, and how far it is above the mean, to full precision however near."""
+        root, noise = np.sqrt(self.centre), np.sqrt(self.spread) * z
         exponential = np.maximum(np.log(self.chance) - special.log_ndtr(-z), 0) / self.chance
-        return self.mean * np.where(self.is_quadratic, quadratic, exponential)
+        share = np.where(self.is_quadratic, (root + noise) ** 2, exponential)
+        excess = np.where(self.is_quadratic, noise * (2 * root + noise) - self.spread, share - 1)
+        return self.mean * share, self.mean * excess
 
     def log_mean_of_exp(self, factor: Array) -> Array:
-        """Of `factor` times the next value. It is NaN where that mean is infinite."""
+        """Of `factor` times that excess. It is NaN where that mean is infinite."""
         scaled = factor * self.mean
         doubled = 2 * scaled * self.spread
         exponential = np.where(
             scaled < self.chance, self.chance * scaled / (self.chance - scaled), np.nan
         )
         logarithm = np.log1p(np.where(self.is_quadratic, -doubled, exponential))
-        quadratic = scaled * self.centre / (1 - doubled) - 0.5 * logarithm
-        return np.where(self.is_quadratic, quadratic, logarithm)
+        quadratic = scaled * (doubled - self.spread) / (1 - doubled) - 0.5 * logarithm
+        return np.where(self.is_quadratic, quadratic, logarithm - scaled)
 
 
 class CIR(Process):
@@ -84,7 +87,7 @@ class CIR(Process):
         return _Law(mean, ratio <= _LAST_QUADRATIC, centre, spread, 2 / (1 + ratio))
 
     def _step(self, state: Array, t: Array, row: Tree, noise: Array) -> Array:
-        return self._law(state, row).drawn(noise[0])
+        return self._law(state, row).drawn(noise[0])[0]
 
     def _step_variances(self, old: Array, new: Array, t: Array, row: Tree) -> Array:
         return row[-1] * (old + new)
@@ -139,14 +142,14 @@ class Heston(Process):
     def _step(self, state: Tree, t: Array, row: Tree, noise: Array) -> Tree:
         (price, old), (variance_row, growth, own, lean, uncorrected, _) = state, row
         law = self._variance._law(old, variance_row)
-        new = law.drawn(noise[1])
+        # `lean` grows as 1 / xi, and would magnify the rounding of the variance itself.
+        new, excess = law.drawn(noise[1])
         # Andersen's martingale correction takes the place of every term in the old variance.
-        correction = law.log_mean_of_exp(lean + 0.5 * own) + 0.5 * own * old
+        correction = law.log_mean_of_exp(lean + 0.5 * own) + 0.5 * own * (old + law.mean)
         # It does not exist for a long step with a positive rho and a high variance.
-        correction = np.where(
-            np.isnan(correction), uncorrected[0] + uncorrected[1] * old, correction
-        )
-        change = growth + (lean * new - correction) + np.sqrt(own * (old + new)) * noise[0]
+        plain = uncorrected[0] + uncorrected[1] * old - lean * law.mean
+        correction = np.where(np.isnan(correction), plain, correction)
+        change = growth + (lean * excess - correction) + np.sqrt(own * (old + new)) * noise[0]
         return price * np.exp(change), new
 
     def _value(self, state: Tree) -> Array:

@@ -111,3 +111,11 @@ def test_other_schemes_get_the_correction_too(process):
     )
     assert_within_error_of_bias(found, down_and_out_price(), at_most=0.07)
     assert abs(found.bias.value) < 0.1
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_path_that_starts_on_its_barrier_has_reached_it(dtype):
+    for x0 in (0.7, 1.1):
+        process = GBM(x0, 0.05, 0.3).with_crossing(below=x0).with_passage_time(above=x0)
+        paths = gs.simulate(process, [0, 1], 4, seed=1, dtype=dtype)
+        assert (paths[..., 1:] == [1, 0]).all()

@@ -200,3 +200,11 @@ def zero(x, t):
 def test_bad_input_is_refused_by_name(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(("xi", "dtype"), [(1e-6, "float32"), (1e-16, "float64")])
+def test_heston_with_a_steady_variance_is_black_and_scholes(xi, dtype):
+    process = Heston(100, 0, 0.04, 1.5, 0.04, xi, -0.7)
+    options = {"substeps": 50, "n": 20_000, "bias": False, "seed": 1, "dtype": dtype}
+    found = gs.path_expectation(lambda s: np.maximum(s[-1] - 100, 0), process, [1], **options)
+    assert_within_error(found, 100 * (2 * stats.norm.cdf(0.1) - 1), at_most=0.1)
