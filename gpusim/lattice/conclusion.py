@@ -14,6 +14,7 @@ from .replicas import Replicas
 from .tally import Tally
 
 _SIGNED = ("magnetization", "signed_susceptibility")
+_OF_MODULUS = ("abs_magnetization", "susceptibility", "signed_susceptibility", "binder")
 
 
 def conclude(
@@ -36,6 +37,7 @@ def conclude(
         with np.errstate(all="ignore"):
             rungs = [analyse(blocks, rung, beta, model) for rung, beta in enumerate(flat)]
             found = doubts.of_rungs(rungs, flat, sweeps, model.has_energy)
+            found += doubts.of_moduli(rungs, flat, model)
             of_signs = doubts.of_signs(rungs, flat, sweeps, model, starts.is_weighted(start, model))
             for number in np.flatnonzero(doubts.doubtful_signs(rungs, sweeps)).tolist():
                 rungs[number] = _spanning_both_phases(rungs[number])
@@ -51,7 +53,7 @@ def conclude(
     figures = np.full((4, len(Observables._fields), betas.size), np.nan)
     times = np.full(betas.size, np.nan)
     for number, rung in enumerate(rungs):
-        figures[:, :, number] = _figures(rung, model.has_energy)
+        figures[:, :, number] = _figures(rung, model)
         times[number] = np.fmax(rung.energy.time, rung.modulus.time)
     record = job.record()
     fields = record | {
@@ -78,9 +80,12 @@ def _spanning_both_phases(rung: Rung) -> Rung:
     return rung._replace(errors=Observables(*np.maximum(rung.errors, rung.sign_errors)))
 
 
-def _figures(rung: Rung, has_energy: bool) -> np.ndarray:
-    figures = np.array([rung.values, rung.errors, rung.degrees_of_freedom, rung.skewness])
+def _figures(rung: Rung, model: Model) -> np.ndarray:
+    errors = rung.errors
+    if doubts.has_still_modulus(rung, model):
+        errors = errors._replace(**dict.fromkeys(_OF_MODULUS, np.nan))
+    figures = np.array([rung.values, errors, rung.degrees_of_freedom, rung.skewness])
     # An energy that never varied shows nothing of how far off the estimates are.
-    if has_energy and rung.changes == 0 and not np.ptp(rung.energy.block_means):
+    if model.has_energy and rung.changes == 0 and not np.ptp(rung.energy.block_means):
         figures[1] = np.nan
     return figures

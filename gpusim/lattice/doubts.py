@@ -55,6 +55,20 @@ def of_rungs(rungs: Sequence[Rung], betas: np.ndarray, sweeps: int, has_energy: 
     ]
 
 
+def of_moduli(rungs: Sequence[Rung], betas: np.ndarray, model: Model) -> list[str]:
+    return _naming(
+        betas[[has_still_modulus(rung, model) for rung in rungs]],
+        "|m| never varied at beta = {}, so the errors of abs_magnetization, binder and the "
+        "susceptibilities are NaN; raise sweeps or replicas",
+    )
+
+
+def has_still_modulus(rung: Rung, model: Model) -> bool:
+    """Though the energy varied, as it can among a small frustrated model's lowest states."""
+    is_still = np.isnan(rung.modulus.time) and not np.ptp(rung.modulus.block_means)
+    return bool(is_still and rung.changes and model.sites > 1)
+
+
 def _kept_signs(rungs: Sequence[Rung], sweeps: int) -> np.ndarray:
     """Where the lattices seldom turned over, as an ordered one does."""
     return _imbalanced(rungs) | [_is_short(rung.magnetization, sweeps) for rung in rungs]

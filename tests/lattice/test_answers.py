@@ -202,3 +202,11 @@ def test_errors_reach_the_phase_that_a_run_never_saw(field, replicas, method):
     matrix = exact.lattice_matrix((4, 4), (True, True))
     for name, value in exact.enumerated(matrix, field, 1.0)[0].items():
         assert_within_error(getattr(run, name), value)
+
+
+def test_a_modulus_that_never_varied_has_no_error_bar(method):
+    """The triangle's lowest states differ in energy, and all have |m| = 1/3."""
+    with pytest.warns(gs.MonteCarloWarning, match="never varied"):
+        run = gs.ising(3, 5, coupling=-1, field=[0, 0.01, 0.02], method=method, seed=1)
+    assert np.isnan([run.abs_magnetization.stderr, run.binder.stderr]).all()
+    assert run.energy.stderr > 0
