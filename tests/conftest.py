@@ -90,14 +90,22 @@ def dtype(request):
     return request.param
 
 
-@pytest.fixture
-def arm():
-    """A processor to compile for, and not to run on."""
+def _only_to_compile_for(architecture, cpu, features):
     jit.llvm.initialize_all_targets()
     jit.llvm.initialize_all_asmprinters()
-    target = jit.Target("aarch64-unknown-linux-gnu", "neoverse-n1", "")
+    target = jit.Target(f"{architecture}-unknown-linux-gnu", cpu, features)
     try:
         target.machine()
     except RuntimeError:
-        pytest.skip("this build of llvmlite cannot target ARM")
+        pytest.skip(f"this build of llvmlite cannot target {architecture}")
     return target
+
+
+@pytest.fixture
+def arm():
+    return _only_to_compile_for("aarch64", "neoverse-n1", "")
+
+
+@pytest.fixture
+def avx512():
+    return _only_to_compile_for("x86_64", "skylake-avx512", "+avx512f")

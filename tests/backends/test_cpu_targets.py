@@ -1,6 +1,7 @@
 """The `cpu` back end on processors other than this one."""
 
 import platform
+import re
 
 import numpy as np
 import pytest
@@ -109,8 +110,8 @@ def test_the_order_of_instructions_changes_no_bit(monkeypatch, dtype):
     np.testing.assert_array_equal(draws(zen), draws(other))
 
 
-def test_kernels_compile_to_arm_vectors(arm, monkeypatch):
-    machine = arm.machine()
+def assembly_for(target, monkeypatch):
+    machine = target.machine()
     routines, compile_ = [], CpuBackend.compile
     monkeypatch.setattr(
         CpuBackend, "compile", lambda self, r: routines.append(r) or compile_(self, r)
@@ -118,7 +119,15 @@ def test_kernels_compile_to_arm_vectors(arm, monkeypatch):
     gs.expectation(
         lambda x: np.sin(x[np.argmax(x)]), gs.dist.Normal(np.zeros(3)), n=99, backend="cpu"
     )
-    source = render(routines[0], arm.width, arm.extension)
-    assembly = machine.emit_assembly(jit.optimized(source, machine))
+    source = render(routines[0], target.width, target.extension)
+    return machine.emit_assembly(jit.optimized(source, machine))
+
+
+def test_kernels_compile_to_avx512_vectors(avx512, monkeypatch):
+    assert re.search(r"vscalefpd.*zmm", assembly_for(avx512, monkeypatch))
+
+
+def test_kernels_compile_to_arm_vectors(arm, monkeypatch):
+    assembly = assembly_for(arm, monkeypatch)
     assert "fmla" in assembly
     assert "umull" in assembly

@@ -217,10 +217,20 @@ def test_older_processors_give_the_same_bits(disabled, monkeypatch):
     np.testing.assert_equal([everything(name, backend="cpu") for name in names], expected)
 
 
+def assembly_for(target):
+    machine = target.machine()
+    source = cpu_packed.packed_kernel(6, "metropolis", target).source()
+    return machine.emit_assembly(jit.optimized(source, machine))
+
+
+def test_the_packed_kernel_compiles_to_avx512_vectors(avx512):
+    assembly = assembly_for(avx512)
+    assert re.search(r"vpternlog.*zmm", assembly)
+    assert re.search(r"vpcompressd.*zmm", assembly)
+
+
 def test_the_packed_kernel_compiles_to_arm_vectors(arm):
-    machine = arm.machine()
-    source = cpu_packed.packed_kernel(6, "metropolis", arm).source()
-    assembly = machine.emit_assembly(jit.optimized(source, machine))
+    assembly = assembly_for(arm)
     assert re.search(r"umull2?\s+v", assembly)
     assert re.search(r"cnt\s+v", assembly)
 
