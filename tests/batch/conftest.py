@@ -5,6 +5,7 @@ import pytest
 
 from gpusim.engine.job import Job
 from gpusim.engine.pacing import Pacer
+from gpusim.lattice.replicas import Replicas
 
 from .cases import CASES
 
@@ -22,7 +23,7 @@ def uninterrupted():
 @pytest.fixture
 def meter(monkeypatch):
     """Counts a run's work, and calls `meter.action` once when that reaches `meter.limit`."""
-    advance, took = Job.advance, Pacer.took
+    advance, took, sweep, units = Job.advance, Pacer.took, Replicas.advance, {}
 
     class Meter:
         work, limit = 0, float("inf")
@@ -41,9 +42,15 @@ def meter(monkeypatch):
     def taking(pacer, work, seconds):
         """On a quick machine, one launch could go far past the limit."""
         took(pacer, work, seconds)
-        pacer.work = max(1, int(min(pacer.work, found.limit / 8)))
+        pacer.work = max(1, int(min(pacer.work, found.limit / 8 * units.get(pacer, 1))))
+
+    def sweeping(lattices, *given):
+        """Their pacer counts a sweep by its cost, and their job counts it once."""
+        units[lattices._pacer] = lattices.storage.work
+        return sweep(lattices, *given)
 
     found = Meter()
     monkeypatch.setattr(Pacer, "took", taking)
+    monkeypatch.setattr(Replicas, "advance", sweeping)
     monkeypatch.setattr(Job, "advance", advancing)
     return found

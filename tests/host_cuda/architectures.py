@@ -1,4 +1,4 @@
-"""Compiles the kernels that a run of the tests kept, as gpusim would for each architecture.
+"""Compiles the kernels that a run of the tests kept, as gpusim would, for the other architectures.
 
 GPUSIM_TEST_KERNELS=FOLDER pytest
 PYTHONPATH=benchmarks python -m tests.host_cuda.architectures FOLDER
@@ -12,6 +12,9 @@ from pathlib import Path
 from gpusim.backends.cuda.nvrtc import compile_source
 
 from . import ARCHITECTURES
+
+# The tests have compiled each kernel for the first.
+OTHERS = ARCHITECTURES[1:]
 
 
 def check(task):
@@ -27,5 +30,5 @@ if __name__ == "__main__":
     if not paths:
         raise SystemExit(f"{sys.argv[1]} holds no kernels")
     with ProcessPoolExecutor() as pool:
-        list(pool.map(check, itertools.product(paths, ARCHITECTURES)))
-    print(f"{len(paths)} kernels compile for {', '.join(ARCHITECTURES)}")
+        list(pool.map(check, itertools.product(paths, OTHERS)))
+    print(f"{len(paths)} kernels compile for {', '.join(OTHERS)}")
