@@ -19,7 +19,7 @@ import distributed
 import numpy as np
 
 import gpusim as gs
-from gpusim.engine.cluster.sharing import Shared
+from gpusim.engine.dask_executor import Shared
 from gpusim.engine.storage.checkpoint import Checkpoint
 from harness import THREADS
 from pages import table

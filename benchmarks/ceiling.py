@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from gpusim import backends
-from gpusim.engine.mapping import evaluate
-from gpusim.engine.streams import Purpose, Stream, key_for
-from gpusim.trace.loops import counted_loop
-from gpusim.trace.routine import argument
-from gpusim.trace.tracer import Array
+from gpusim.compiler.frontend.loops import counted_loop
+from gpusim.compiler.frontend.tracer import Array
+from gpusim.compiler.ir.routine import argument
+from gpusim.engine.lane_map import evaluate
+from gpusim.engine.random import Stream, StreamDomain, key_for
 from harness import Contender
 
 CEILING = "Philox alone"
@@ -17,7 +17,7 @@ _LANES, _TRIPS, _WORDS_A_TRIP = 4096, 2**15, 12
 
 
 def _mixed(lane: Array) -> Array:
-    key = argument(key_for(1, Purpose.FINAL))
+    key = argument(key_for(1, StreamDomain.FINAL))
 
     def more(trip: Array, mixed: Array) -> Array:
         for word in Stream(key, lane, trip.astype(np.int64), np.dtype(float)).words(_WORDS_A_TRIP):

@@ -8,8 +8,8 @@ from cuda_machine_code import ARCHITECTURES, DRAWS, MachineCode
 from cuda_workloads import WORKLOADS
 from gpusim.backends.cuda import nvrtc
 from gpusim.backends.cuda.render import render
+from gpusim.lattice.model import METHODS
 from gpusim.lattice.packing import PLANE_SLOTS, PLANES
-from gpusim.lattice.rules import METHODS
 from gpusim.lattice.sweepers.cuda import packed_kernel
 from pages import table
 

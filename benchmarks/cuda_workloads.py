@@ -10,8 +10,7 @@ import numpy as np
 
 import gpusim as gs
 from cuda_machine_code import DRAWS, EXPONENTIATES, LOCAL_MEMORY, SPILL
-from gpusim.backends.cuda.render import render
-from gpusim.backends.cuda.warps import arranged
+from gpusim.backends.cuda.render import arranged, render
 from gpusim.backends.numpy import NumpyBackend
 from tail_problems import STANDARD
 

@@ -14,9 +14,9 @@ import jax_peers
 from gpusim import backends
 from gpusim.backends.cpu import jit
 from gpusim.backends.cpu.render import render
-from gpusim.trace import routine
-from gpusim.trace.function import TracedFunction
-from gpusim.trace.lowering.lower import lower
+from gpusim.compiler.frontend.function import TracedFunction
+from gpusim.compiler.ir import routine
+from gpusim.compiler.lowering.lower import lower
 from harness import Contender, avx512_off, race, report
 from pages import table
 

@@ -34,27 +34,24 @@ from . import (
     samplers,
     sampling,
 )
+from .chains.mcmc import mcmc
+from .chains.run import Run
+from .compiler.frontend.function import scan
+from .compiler.library.special import logsumexp
+from .engine.context import MonteCarloWarning
 from .engine.differentiation import grad, with_gradient
-from .engine.estimate import Estimate
-from .engine.job import MonteCarloWarning
+from .engine.results.estimate import Estimate, NamedEstimate
 from .engine.storage import CheckpointError
-from .estimators.expectation import expectation
+from .estimators.expectation import expectation, sample, samples_needed
 from .estimators.importance import ImportanceEstimate, importance_sample
-from .estimators.integration.integral import IntegralEstimate, integrate
-from .estimators.planning import samples_needed
+from .estimators.integral import IntegralEstimate, integrate
 from .estimators.reduction.reduced import ReducedEstimate
-from .estimators.sample import sample
 from .lattice import IsingGroundState, IsingRun, ising, ising_ground_state
 from .loading import load
 from .paths import PathEstimate, brownian, path_expectation, simulate
-from .samplers.mcmc import mcmc
-from .samplers.named_estimate import NamedEstimate
-from .samplers.run import Run
 from .tails.probability import TailEstimate, tail_probability
 from .tails.quantiles import QuantileEstimate, expected_shortfall, quantile
 from .tempering import TemperedRun, parallel_tempering
-from .trace.scan import scan
-from .trace.special import logsumexp
 from .version import __version__
 
 __all__ = [

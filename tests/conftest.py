@@ -9,8 +9,10 @@ import threadpoolctl
 
 from gpusim import backends
 from gpusim.backends.cpu import jit
+from gpusim.engine import context
 
 from . import host_cuda
+from .support import force_launch_sizes
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -93,7 +95,7 @@ def dtype(request):
 def _only_to_compile_for(architecture, cpu, features):
     jit.llvm.initialize_all_targets()
     jit.llvm.initialize_all_asmprinters()
-    target = jit.Target(f"{architecture}-unknown-linux-gnu", cpu, features)
+    target = jit.CpuTarget(f"{architecture}-unknown-linux-gnu", cpu, features)
     try:
         target.machine()
     except RuntimeError:
@@ -109,3 +111,22 @@ def arm():
 @pytest.fixture
 def avx512():
     return _only_to_compile_for("x86_64", "skylake-avx512", "+avx512f")
+
+
+@pytest.fixture
+def interrupt_at(monkeypatch):
+    """Presses Ctrl-C once this much work has been launched."""
+
+    def arrange(work, presses=1):
+        done = [0]
+
+        def advance(self, more):
+            if done[0] < work <= done[0] + more:
+                for _ in range(presses):
+                    signal.raise_signal(signal.SIGINT)
+            done[0] += more
+
+        monkeypatch.setattr(context.RunContext, "advance", advance)
+        force_launch_sizes(monkeypatch, [1024])
+
+    return arrange

@@ -2,7 +2,7 @@ import contextlib
 import signal
 from unittest import mock
 
-from gpusim.engine.job import Job
+from gpusim.engine.context import RunContext
 
 
 @contextlib.contextmanager
@@ -15,5 +15,5 @@ def interrupted_after(work):
         if sum(done) >= work and not job.interrupted:
             signal.raise_signal(signal.SIGINT)
 
-    with mock.patch.object(Job, "advance", advance):
+    with mock.patch.object(RunContext, "advance", advance):
         yield

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from gpusim import backends
-from gpusim.engine.mapping import evaluate
-from gpusim.trace.function import TracedFunction
+from gpusim.compiler.frontend.function import TracedFunction
+from gpusim.engine import executor
+from gpusim.engine.lane_map import evaluate
 
 ROOT = Path(__file__).parents[1]
 # A right answer lies further out than this once in 16,000 times.
@@ -57,3 +58,13 @@ def finite_differences(function, point, step=1e-5):
         for k in (1, 2)
     )
     return ((8 * near - far) / (12 * step)).reshape(point.shape)
+
+
+def force_launch_sizes(monkeypatch, sizes):
+    def work(_):
+        return int(rng.choice(sizes))
+
+    rng = np.random.default_rng(0)
+    monkeypatch.setattr(
+        executor.LaunchSizer, "work", property(work, lambda *_: None), raising=False
+    )

@@ -10,12 +10,12 @@ from types import ModuleType
 
 import gpusim as gs
 from gpusim.cli import _parser
+from gpusim.diagnostics.drift import Stationarity
 from gpusim.diagnostics.intervals import MeanInterval
 from gpusim.diagnostics.scale_reduction import RhatHistory
-from gpusim.diagnostics.transients import Stationarity
-from gpusim.engine.result import Result
+from gpusim.engine.results.result import Result
 from gpusim.jobs.kinds import KINDS
-from gpusim.lattice.records import Histogram
+from gpusim.lattice.measurements import Histogram
 from gpusim.paths.result import LevelRecord
 
 # Users cannot import these, but do read their attributes.

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim import reversible_jump as rj
+from gpusim import reversible_jump
 from tests.reversible_jump import problems
 
 from .cases import Section, joined, read
@@ -58,7 +58,9 @@ JUMPS = Section(
 
 
 def _jumped(problem: problems.Problem, jumps: Any, **options: Any) -> dict:
-    run = rj.sample(problem.models, jumps, **{"chains": 64, "warmup": 400, "draws": 500} | options)
+    run = reversible_jump.sample(
+        problem.models, jumps, **{"chains": 64, "warmup": 400, "draws": 500} | options
+    )
     names, (second, first) = run.names, np.argsort(problem.probabilities)[-2:]
     shares = map(read, (run.probabilities[name] for name in names), problem.probabilities)
     means = [
@@ -80,7 +82,7 @@ JUMPS.add(
     "Order of an autoregression, births",
     _jumped,
     problems.autoregressions((1, 2)),
-    rj.BirthAndDeath(gs.dist.Normal(0, 0.3)),
+    reversible_jump.BirthAndDeath(gs.dist.Normal(0, 0.3)),
 )
 JUMPS.add(
     "Two rates or one, a split, 4 chains", _jumped, problems.rates(), problems.SPLIT, chains=4

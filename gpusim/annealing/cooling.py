@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engine import checks
-from ..engine.streams import MAX_STEPS
+from ..engine.random import MAX_STEPS
 
 _FIRST_ACCEPTANCE = 0.8
 _USUAL_STAGES = 1000
@@ -17,7 +17,7 @@ _USUAL_TOLERANCE, _ROUNDING_IN_EPS = 1e-8, 16
 _STALLED_SHARE = 0.9
 
 
-class Schedule(NamedTuple):
+class CoolingSchedule(NamedTuple):
     # None until a pilot run has found it.
     first: float | None
     # From a stage's number to its temperature, as a multiple of the first.
@@ -40,11 +40,11 @@ class Schedule(NamedTuple):
         return self.first * float(multiple)
 
 
-def read_schedule(temperature: Any, cooling: Any, stages: Any) -> Schedule:
+def read_schedule(temperature: Any, cooling: Any, stages: Any) -> CoolingSchedule:
     first = None if temperature is None else checks.positive("temperature", temperature)
     stages = None if stages is None else checks.count("stages", stages, most=MAX_STEPS)
     if callable(cooling):
-        return Schedule(first, cooling, stages or _USUAL_STAGES)
+        return CoolingSchedule(first, cooling, stages or _USUAL_STAGES)
     if np.ndim(cooling) == 0:
         if (ratio := checks.positive("cooling", cooling)) >= 1:
             raise ValueError(
@@ -52,7 +52,9 @@ def read_schedule(temperature: Any, cooling: Any, stages: Any) -> Schedule:
                 f"such as 0.9; not {cooling!r}"
             )
         most = stages or math.ceil(math.log(np.finfo(float).tiny, ratio))
-        return Schedule(first, lambda stage: ratio**stage, most, is_open_ended=stages is None)
+        return CoolingSchedule(
+            first, lambda stage: ratio**stage, most, is_open_ended=stages is None
+        )
     listed = checks.finite_array("cooling", cooling)
     if listed.ndim != 1 or (listed < 0).any():
         raise ValueError("as a list, cooling must hold one temperature, 0 or more, for each stage")
@@ -60,7 +62,7 @@ def read_schedule(temperature: Any, cooling: Any, stages: Any) -> Schedule:
         raise ValueError(
             "cooling lists the temperatures themselves; leave out temperature and stages"
         )
-    return Schedule(1.0, listed.__getitem__, len(listed))
+    return CoolingSchedule(1.0, listed.__getitem__, len(listed))
 
 
 def first_temperature(rises: np.ndarray) -> float:

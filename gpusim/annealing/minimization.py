@@ -1,4 +1,7 @@
-"""The entry point for simulated annealing."""
+"""The result of annealing.
+
+The entry point for simulated annealing.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,18 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..engine import checks
-from ..engine.job import Job
-from ..engine.log_density import LogDensity
-from ..engine.mapping import draw_samples
-from ..engine.streams import MAX_LANES, MAX_STEPS, Purpose
-from ..samplers.posterior import model_on
-from .box import BoxMove
+from ..engine.context import RunContext
+from ..engine.lane_map import draw_samples
+from ..engine.precision import LogDensity
+from ..engine.random import MAX_LANES, MAX_STEPS, StreamDomain
+from ..samplers.space import model_on
 from .cooling import Stall, read_schedule
-from .domain import read_domain
-from .moves import Move, Rearrangement, UserMove
+from .moves import BoxMove, Move, Rearrangement, UserMove, read_domain
 from .result import Minimum
-from .search import Search
-from .walkers import Walkers
+from .search import AnnealingChains, AnnealingSearch
 
 _USUAL_STARTS, _STARTS_IN_PYTHON = 2048, 16
 _STEPS_PER_COORDINATE, _FEWEST_STEPS = 10, 32
@@ -79,7 +79,7 @@ def minimize(
         vectorized: Whether `f` takes many states at once, along a first axis.
         client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = Job(seed, backend, dtype, progress, client=client)
+    job = RunContext(seed, backend, dtype, progress, client=client)
     if not (move is None or callable(move) or isinstance(move, str)):
         raise TypeError(
             f"move must be a function of (x, random), 'swap' or 'reverse', not {move!r}"
@@ -93,7 +93,7 @@ def minimize(
     mover: Move
     if move is None:
         mover = box = BoxMove(space.bounds, job.dtype)
-        typical = draw_samples(job.on_host(), box.draw, range(_TYPICAL_POINTS), Purpose.WARMUP)
+        typical = draw_samples(job.on_host(), box.draw, range(_TYPICAL_POINTS), StreamDomain.WARMUP)
     else:
         assert points is not None
         if isinstance(move, str):
@@ -108,15 +108,15 @@ def minimize(
     needed = count * space.size * 8 * _WORKING_COPIES
     checks.fits_in_memory(f"starts={count:,}", needed, "use fewer starts")
     if points is None:
-        points = draw_samples(job.on_host(), box.draw, range(count), Purpose.WARMUP)
-    walkers = Walkers(
+        points = draw_samples(job.on_host(), box.draw, range(count), StreamDomain.WARMUP)
+    walkers = AnnealingChains(
         job,
         lambda x: objective(x.reshape(space.shape)),
         mover,
         None if move is None else space.bounds,
         np.broadcast_to(points.astype(job.dtype), (count, space.size)),
     )
-    search = Search(job, space, model, walkers, stall)
+    search = AnnealingSearch(job, space, model, walkers, stall)
     search.run(schedule, steps)
     return search.result(objective.offset)
 

@@ -1,12 +1,10 @@
-"""The result of annealing."""
-
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..engine.estimate import Estimate
-from ..engine.result import Result
+from ..engine.results.estimate import Estimate
+from ..engine.results.result import Result
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

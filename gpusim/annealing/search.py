@@ -1,17 +1,140 @@
-"""Taking the starts through the stages, and saying what they found."""
+"""Many starts on a back end, each taking Metropolis steps and keeping its best state.
+
+Taking the starts through the stages, and saying what they found.
+"""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.estimate import share_of_trials
-from ..engine.job import Job
-from ..engine.model import Model
-from ..engine.streams import Purpose
-from ..samplers.space import PerChain, Space
-from .cooling import Schedule, Stall, first_temperature
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import INT64
+from ..compiler.ir.tree import Tree, choose, map_leaves
+from ..engine.accumulators import ErrorRecord
+from ..engine.context import RunContext
+from ..engine.lane_map import RowMap
+from ..engine.model import CompiledModel
+from ..engine.random import Stream, StreamDomain, key_for
+from ..engine.results.estimate import share_of_trials
+from ..engine.stepper import StepIndex, Stepper
+from ..samplers.random import Random
+from ..samplers.space import Bounds, PerChain, Space
+from .cooling import CoolingSchedule, Stall, first_temperature
+from .moves import Move, is_fraction, is_inside
 from .result import Minimum
-from .walkers import Walkers
+
+
+class Visit(NamedTuple):
+    x: Array
+    # Infinite where `f` has no usable value.
+    value: Array
+
+
+class AnnealingCounters(NamedTuple):
+    accepted: Array
+    # The last finite rise in `f` that a move proposed, or 0.
+    rise: Array
+    # Values of `f` that were NaN or -inf.
+    unusable: ErrorRecord
+    # Moves that gave NaN, or a fraction for a whole number.
+    broken: ErrorRecord
+
+
+class AnnealingState(NamedTuple):
+    now: Visit
+    best: Visit
+    memory: Tree
+    counts: AnnealingCounters
+
+
+class AnnealingChains:
+    def __init__(
+        self,
+        job: RunContext,
+        objective: Callable[[Array], Array],
+        move: Move,
+        bounds: Bounds | None,
+        starts: np.ndarray,
+    ) -> None:
+        """`starts` are in rows. The move's proposals are checked if there are `bounds`."""
+        self._job, self._objective, self._move, self._bounds = job, objective, move, bounds
+        x, zero, level = starts[0], np.zeros((), INT64), np.zeros((), job.dtype)
+        self._no_counts = AnnealingCounters(zero, level, *[ErrorRecord(zero, np.zeros_like(x))] * 2)
+        example = AnnealingState(
+            Visit(x, level), Visit(x, level), move.first_memory(x), self._no_counts
+        )
+        self._stepper = Stepper(
+            "annealing",
+            job,
+            example,
+            self._parameters(0, StreamDomain.FINAL),
+            self._step,
+            self._restart,
+            lanes=len(starts),
+            is_long=True,
+        )
+        at = RowMap("start", job, lambda row, _: objective(row), len(x), job.dtype, len(starts))
+        values = at(starts)
+        is_usable = values > -math.inf
+        first = Visit(starts.T, np.where(is_usable, values, math.inf))
+        counts = self._no_counts._replace(unusable=ErrorRecord(~is_usable, starts.T))
+        self._stepper.start(
+            len(starts), AnnealingState(first, first, move.first_memory(starts.T), counts)
+        )
+
+    def _parameters(self, temperature: float, purpose: StreamDomain) -> dict[str, np.ndarray]:
+        dtype = self._job.dtype
+        held = np.array(min(temperature, float(np.finfo(dtype).max)), dtype)
+        return {"key": key_for(self._job.seed, purpose), "temperature": held}
+
+    def _restart(self, walker: AnnealingState) -> AnnealingState:
+        memory = self._move.at_new_stage(walker.memory, walker.now.x)
+        return walker._replace(memory=memory, counts=self._no_counts)
+
+    def _step(
+        self, walker: AnnealingState, tick: StepIndex, given: dict
+    ) -> tuple[AnnealingState, None]:
+        (now, best, memory, counts), bounds = walker, self._bounds
+        stream = Stream(given["key"], tick.lane, tick.step, self._job.dtype)
+        x, note = self._move.propose(now.x, memory, Random(stream))
+        is_allowed, broken = np.True_, counts.broken
+        if bounds is not None:
+            is_broken = (np.isnan(x) | is_fraction(bounds, x)).any()
+            is_allowed = ~is_broken & is_inside(bounds, x).all()
+            broken = broken.noting(is_broken, x)
+            x = np.where(is_allowed, x, now.x)
+        value = self._objective(x)
+        is_usable = value > -math.inf
+        tried = Visit(x, np.where(is_usable, value, math.inf))
+        rise = tried.value - now.value
+        is_passed = (rise <= given["temperature"] * stream.exponential(coarse=True)) & (
+            rise < math.inf
+        )
+        # A start that has no finite value yet wanders until it finds one.
+        accepted = is_allowed & (is_passed | (now.value == math.inf))
+        now = choose(accepted, tried, now)
+        counts = AnnealingCounters(
+            counts.accepted + accepted,
+            np.where((rise > 0) & (rise < math.inf), rise, counts.rise),
+            counts.unusable.noting(~is_usable, x),
+            broken,
+        )
+        memory = self._move.learn(memory, note, accepted)
+        return AnnealingState(now, choose(now.value < best.value, now, best), memory, counts), None
+
+    def advance(self, steps: range, temperature: float, purpose: StreamDomain) -> int:
+        """The steps that were taken, which the counts then cover."""
+        return self._stepper.advance(steps, self._parameters(temperature, purpose))
+
+    def read(self, part: Callable[[AnnealingState], Tree]) -> Tree:
+        """With the starts as the last axis, and floats in float64."""
+        found = self._stepper.state.download(part)
+        return map_leaves(
+            lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, found
+        )
+
 
 _PILOT_STEPS, _MOST_PILOT_STEPS = 32, 1024
 _HIT_IN_TOLERANCES, _COLDEST_IN_TOLERANCES = 10, 1e-20
@@ -19,9 +142,14 @@ _HIT_IN_TOLERANCES, _COLDEST_IN_TOLERANCES = 10, 1e-20
 _EXPECTED_STAGES = 256
 
 
-class Search:
+class AnnealingSearch:
     def __init__(
-        self, job: Job, space: Space, model: Model, walkers: Walkers, stall: Stall
+        self,
+        job: RunContext,
+        space: Space,
+        model: CompiledModel,
+        walkers: AnnealingChains,
+        stall: Stall,
     ) -> None:
         self._job, self._space, self._model = job, space, model
         self._walkers, self._stall = walkers, stall
@@ -33,19 +161,21 @@ class Search:
         self._rises, self._has_stalled = np.empty(0), False
         self._note_faults()
 
-    def run(self, schedule: Schedule, steps: int) -> None:
+    def run(self, schedule: CoolingSchedule, steps: int) -> None:
         job, walkers, work = self._job, self._walkers, self._starts * steps
         with job.running(work * min(schedule.stages, _EXPECTED_STAGES), "steps"):
             if schedule.first is None:
                 # It goes on while the starts look for states that are allowed, or off a plateau.
                 for first in range(0, _MOST_PILOT_STEPS, _PILOT_STEPS):
                     if not self._rises.size:
-                        self._advance(range(first, first + _PILOT_STEPS), math.inf, Purpose.PILOT)
+                        self._advance(
+                            range(first, first + _PILOT_STEPS), math.inf, StreamDomain.PILOT
+                        )
                 schedule = schedule._replace(first=first_temperature(self._rises))
             for stage in range(schedule.stages):
                 temperature = schedule.temperature(stage)
                 taken = range(stage * steps, (stage + 1) * steps)
-                if not (done := self._advance(taken, temperature, Purpose.FINAL)):
+                if not (done := self._advance(taken, temperature, StreamDomain.FINAL)):
                     break
                 now, best, accepted = walkers.read(
                     lambda walker: (walker.now.value, walker.best.value, walker.counts.accepted)
@@ -58,7 +188,7 @@ class Search:
                     break
                 job.expect(work * min(schedule.stages, max(_EXPECTED_STAGES, stage * 5 // 4)))
 
-    def _advance(self, steps: range, temperature: float, purpose: Purpose) -> int:
+    def _advance(self, steps: range, temperature: float, purpose: StreamDomain) -> int:
         if done := self._walkers.advance(steps, temperature, purpose):
             self._evaluations += done * self._starts
             self._note_faults()

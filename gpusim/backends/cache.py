@@ -14,7 +14,7 @@ from typing import Generic, TypeVar
 
 import platformdirs
 
-from ..trace.routine import Routine
+from ..compiler.ir.routine import Routine
 from ..version import __version__
 
 Loaded = TypeVar("Loaded")

@@ -1,13 +1,21 @@
-"""What a back end provides."""
+"""What a back end provides.
 
-from collections.abc import Mapping
+Packing a compiled kernel's arguments into the bytes that it reads.
+
+The constants of Philox4x32-10.
+
+Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3", SC11.
+"""
+
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
-from ..trace.external import External
-from ..trace.routine import Routine
-from .linking import Linked
+from ..compiler.frontend.external import External
+from ..compiler.ir.graph import Node
+from ..compiler.ir.routine import Routine
+from .numba_link import Linked
 
 # A back end's own two-dimensional array, with a column for each lane. Slicing it gives a view.
 LaneArray = Any
@@ -18,7 +26,7 @@ class BackendUnavailable(ValueError):
     """A back end cannot run on this machine. The message says why."""
 
 
-class Kernel(Protocol):
+class CompiledKernel(Protocol):
     def launch(
         self, lanes: int, arrays: Mapping[str, LaneArray], parameters: Mapping[str, Any]
     ) -> None:
@@ -43,7 +51,7 @@ class Backend(Protocol):
     def fewest_lanes(self) -> int:
         """A launch of fewer lanes than this takes just as long."""
 
-    def compile(self, routine: Routine) -> Kernel: ...
+    def compile(self, routine: Routine) -> CompiledKernel: ...
 
     def link(self, external: External) -> Linked:
         """Compile a function for kernels to call, or raise CannotLink."""
@@ -92,3 +100,58 @@ class HostMemory:
 
     def deliver(self, staged: np.ndarray, host: np.ndarray) -> None:
         """Kernels have written to the host array itself."""
+
+
+def layout(arguments: Sequence[Node]) -> tuple[dict[Node, int], int]:
+    """Each argument's offset, and the total size, in bytes.
+
+    The widest types go first, so this is also how a C struct with fields in this order lies.
+    """
+    offsets, end = {}, 0
+    for node in sorted(arguments, key=lambda node: -node.dtype.itemsize):
+        if node.size:
+            offsets[node] = end
+            end += node.size * node.dtype.itemsize
+    return offsets, max(8, -(-end // 8) * 8)
+
+
+class ArgumentBlock:
+    """The values of some constants and parameters, side by side."""
+
+    def __init__(self, arguments: Sequence[Node], by_column: Container[Node] = ()) -> None:
+        offsets, size = layout(arguments)
+        self.words = np.zeros(size // 8, np.uint64)
+        self._parameters = []
+        # The words that each parameter lies in.
+        self.parameter_words: list[slice] = []
+        for node, offset in offsets.items():
+            order: Any = "F" if node in by_column else "C"
+            field = np.ndarray(node.shape, node.dtype, self.words.data, offset, order=order)
+            if node.op == "constant":
+                field[...] = node.value
+            else:
+                self._parameters.append((node.attr, field))
+                self.parameter_words.append(slice(offset // 8, -(-(offset + field.nbytes) // 8)))
+
+    def update(self, parameters: Mapping[str, Any]) -> None:
+        for name, field in self._parameters:
+            field[...] = parameters[name]
+
+
+def describe_arrays(
+    names: Sequence[str], arrays: Mapping[str, LaneArray], address: Callable[[LaneArray], int]
+) -> np.ndarray:
+    """Three words for each lane array: its address, elements from row to row, and columns."""
+    given = [arrays[name] for name in names]
+    rows = [(address(a), a.strides[0] // a.itemsize, a.shape[1]) for a in given]
+    return np.array(rows, np.uint64)
+
+
+MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
+ROUNDS = 10
+
+
+def round_keys(key: np.ndarray) -> np.ndarray:
+    """Two words for each round. As kernel arguments they cost a kernel no arithmetic."""
+    return (key + np.outer(np.arange(ROUNDS), _KEY_STEPS)).astype(np.uint32).ravel()

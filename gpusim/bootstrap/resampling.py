@@ -6,19 +6,33 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.ir.graph import FLOAT32
 from ..engine import checks
-from ..engine.intervals import skewness_of_mean
-from ..engine.job import Job
-from ..engine.mapping import Drawer
+from ..engine.context import RunContext
+from ..engine.lane_map import SampleMap
 from ..engine.precision import rounding_warning
-from ..engine.streams import Purpose
-from ..trace.graph import FLOAT32
-from .doubts import distribution_doubts, size_doubts, tail_doubts
-from .intervals import METHODS, NEED_JACKKNIFE, BootstrapInterval, Replicates
-from .jackknife import Influence, Jackknife, group_count
-from .result import BootstrapEstimate, moments
-from .samples import Samples, drawn_rows, read_samples
-from .statistic import Statistic
+from ..engine.random import StreamDomain
+from ..engine.results.intervals import skewness_of_mean
+from .result import (
+    METHODS,
+    NEED_JACKKNIFE,
+    BootstrapEstimate,
+    BootstrapInterval,
+    Replicates,
+    distribution_warnings,
+    moments,
+    size_warnings,
+    tail_warnings,
+)
+from .statistic import (
+    Influence,
+    Jackknife,
+    Samples,
+    Statistic,
+    drawn_rows,
+    group_count,
+    read_samples,
+)
 
 # The replicates, their sorted copy and the arrays that their moments pass through.
 _BYTES_PER_REPLICATE = 64
@@ -61,7 +75,7 @@ def resample(
         vectorized: Whether the statistic takes many resamples at once, along a first axis.
         client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = Job(seed, backend, dtype, progress, client=client)
+    job = RunContext(seed, backend, dtype, progress, client=client)
     if callable(data):
         raise TypeError("the statistic comes first, and then the data")
     samples, count = read_samples(data, paired), checks.count("resamples", resamples, least=2)
@@ -77,7 +91,7 @@ def resample(
     value = _observed(whole, samples)
     size = count * value.size * _BYTES_PER_REPLICATE
     checks.fits_in_memory(f"{count:,} replicates", size, "ask for fewer resamples")
-    drawer = Drawer(
+    drawer = SampleMap(
         job, lambda s, _: whole.at_rows(samples, drawn_rows(s, samples.sizes)), is_long=True
     )
     jackknife = Jackknife(job, samples, statistic_of) if method in NEED_JACKKNIFE else None
@@ -85,7 +99,9 @@ def resample(
     pilots = groups if jackknife else 0
     with job.running(pilots + count, "resamples"):
         influence = jackknife.run(value.size) if jackknife else Influence.unknown(value.size)
-        chunks = [c.reshape(value.size, -1).T for c in drawer.chunks(range(count), Purpose.FINAL)]
+        chunks = [
+            c.reshape(value.size, -1).T for c in drawer.chunks(range(count), StreamDomain.FINAL)
+        ]
     if sum(map(len, chunks)) < 2:
         raise KeyboardInterrupt
     replicates = np.concatenate(chunks, dtype=float)
@@ -101,9 +117,9 @@ def resample(
     components = _components(job, replicates, value, influence, min(samples.sizes))
     interval = BootstrapInterval(components, method)
     job.warn(
-        *size_doubts(samples.sizes),
-        *tail_doubts(influence.effective_rows, sum(samples.sizes)),
-        *distribution_doubts(interval.components, len(replicates), value.shape),
+        *size_warnings(samples.sizes),
+        *tail_warnings(influence.effective_rows, sum(samples.sizes)),
+        *distribution_warnings(interval.components, len(replicates), value.shape),
         *interval.doubts(0.95),
     )
     if np.isnan(influence.acceleration).any():
@@ -133,15 +149,17 @@ def _observed(statistic: Statistic, samples: Samples) -> np.ndarray:
     return value
 
 
-def _explain_nan(job: Job, statistic: Statistic, samples: Samples, replicates: np.ndarray) -> None:
+def _explain_nan(
+    job: RunContext, statistic: Statistic, samples: Samples, replicates: np.ndarray
+) -> None:
     """A kernel leaves NaN where the function raises, so it is called on a few such resamples."""
     is_nan = np.isnan(replicates)
     if not is_nan.any():
         return
-    rows = Drawer(job.on_host(), lambda stream, _: tuple(drawn_rows(stream, samples.sizes)))
+    rows = SampleMap(job.on_host(), lambda stream, _: tuple(drawn_rows(stream, samples.sizes)))
     # An exception spoils every component, so those resamples come first.
     for index in np.argsort(-is_nan.sum(axis=1), stable=True)[: min(is_nan.any(axis=1).sum(), 32)]:
-        drawn = rows.take(range(index, index + 1), Purpose.FINAL)
+        drawn = rows.take(range(index, index + 1), StreamDomain.FINAL)
         statistic.on_host(samples.at([each[:, 0] for each in drawn]))
     if (~is_nan).sum(axis=0).min() < 2:
         cure = "use dtype=float64" if job.dtype == FLOAT32 else "it must allow for repeated rows"
@@ -149,7 +167,7 @@ def _explain_nan(job: Job, statistic: Statistic, samples: Samples, replicates: n
 
 
 def _components(
-    job: Job, replicates: np.ndarray, value: np.ndarray, influence: Influence, rows: int
+    job: RunContext, replicates: np.ndarray, value: np.ndarray, influence: Influence, rows: int
 ) -> tuple[Replicates, ...]:
     components = []
     influences = zip(np.nan_to_num(influence.acceleration), influence.effective_rows, strict=True)

@@ -1,19 +1,120 @@
-"""A statistic of several arrays, as the function of one point that the engine takes."""
+"""The user's data, and which of its rows each lane takes.
 
+A statistic of several arrays, as the function of one point that the engine takes.
+
+The jackknife, for the acceleration of BCa intervals.
+
+Efron (1987), "Better bootstrap confidence intervals", JASA 82. Many rows are left out in random
+groups, after Efron and Narasimhan (2020), "The automatic construction of bootstrap confidence
+intervals", so that the work does not grow with their square.
+"""
+
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.job import Job
-from ..engine.mapping import evaluate_on_host
-from ..engine.model import Model
-from ..engine.unpacking import Part, of_one_vector
-from ..trace import build, routine
-from ..trace.function import TracedFunction
-from ..trace.graph import Node
-from ..trace.tracer import Array, Tracer
-from .samples import Samples
+from ..compiler.frontend.function import TracedFunction
+from ..compiler.frontend.tracer import Array, Tracer, literal
+from ..compiler.ir import build, routine
+from ..compiler.ir.graph import INT32, INT64, UINT32, Node
+from ..engine import checks
+from ..engine.context import RunContext
+from ..engine.lane_map import SampleMap, evaluate_on_host
+from ..engine.model import CompiledModel, VectorPart, of_one_vector
+from ..engine.random import Stream, StreamDomain, derived_seed
+
+# A row is chosen by 32 bits, which beyond this would favour some rows by more than 1 in 64.
+_MOST_ROWS = 2**26
+# A word is split among several choices only while each outcome keeps this many of its values.
+_VALUES_PER_OUTCOME = 2**12
+# Beyond this a lane does not keep its words, and makes them again for each pass over the rows.
+_MOST_KEPT_WORDS = 2**14
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`arrays` are the statistic's arguments. Those with the same `unit` share their rows."""
+
+    arrays: tuple[np.ndarray, ...]
+    units: tuple[int, ...]
+
+    @property
+    def sizes(self) -> list[int]:
+        """The rows in each unit."""
+        return list(dict(zip(self.units, map(len, self.arrays), strict=True)).values())
+
+    def at(self, rows: Sequence[Any]) -> "Samples":
+        """These rows of each unit."""
+        pairs = zip(self.arrays, self.units, strict=True)
+        return Samples(tuple(array[rows[unit]] for array, unit in pairs), self.units)
+
+    def point(self) -> np.ndarray:
+        """All the numbers in one vector, which is what the engine gives a function."""
+        return np.concatenate([array.ravel() for array in self.arrays], dtype=float)
+
+
+def read_samples(data: Any, paired: Any) -> Samples:
+    paired = checks.optional_flag("paired", paired)
+    if isinstance(data, list) and any(hasattr(item, "shape") and item.shape for item in data):
+        raise TypeError(
+            "data is a list of arrays, which could mean two things; give a tuple for several "
+            "samples, or np.array(data) for one with a row for each observation"
+        )
+    if isinstance(data, tuple) and any(hasattr(item, "__len__") for item in data):
+        arrays = tuple(_read(f"data[{place}]", item) for place, item in enumerate(data))
+    else:
+        arrays = (_read("data", data),)
+    lengths = [len(array) for array in arrays]
+    is_even = len(set(lengths)) == 1
+    if paired and not is_even:
+        raise ValueError(f"paired samples must have one length, and have {lengths}")
+    if paired and isinstance(data, tuple):
+        labels = [item.index for item in data if hasattr(item, "iloc")]
+        if not all(each.equals(labels[0]) for each in labels):
+            raise ValueError(
+                "the paired samples have different indexes; align them, or pair them by position "
+                "with to_numpy()"
+            )
+    if paired is None and is_even and len(arrays) > 1:
+        raise ValueError(
+            "the samples have one length, so say whether their rows belong together: paired=True, "
+            "as for a correlation, or paired=False, as for independent groups"
+        )
+    return Samples(arrays, (0,) * len(arrays) if paired else tuple(range(len(arrays))))
+
+
+def _read(name: str, value: Any) -> np.ndarray:
+    array = checks.numeric_array(name, value, "; give several samples as a tuple")
+    if not array.ndim or not array.size or not 2 <= len(array) <= _MOST_ROWS:
+        raise ValueError(
+            f"{name} must have from 2 to {_MOST_ROWS:,} observations along its first axis, and "
+            f"has shape {array.shape}"
+        )
+    is_whole = array.dtype.kind in "iu" and max(-int(array.min()), int(array.max())) <= 2**53
+    return array.astype(bool if array.dtype == bool else np.int64 if is_whole else float)
+
+
+def drawn_rows(stream: Stream, sizes: Sequence[int]) -> list[Array]:
+    """For each unit, as many rows as it has, with replacement."""
+    if sum(sizes) > _MOST_KEPT_WORDS:
+        return [_scaled(stream.words_by_block(size), size) for size in sizes]
+    return [_packed_rows(stream, size) for size in sizes]
+
+
+def _packed_rows(stream: Stream, size: int) -> Array:
+    """Read as a fraction, a word gives a row with each of its first few digits in base `size`."""
+    digits = max(1, int(math.log2(2**32 / _VALUES_PER_OUTCOME) / math.log2(size)))
+    words = stream.words(4 * -(-size // (4 * digits)))
+    shifts = literal(size ** np.arange(digits)[:, None], UINT32)
+    return _scaled((words * shifts).ravel()[:size], size)
+
+
+def _scaled(words: Array, size: int) -> Array:
+    return (words.astype(INT64) * size >> 32).astype(INT32)
+
 
 # A route is checked at the data and at a few resamples, but not at more numbers than this.
 _CHECKED_RESAMPLES, _MOST_CHECKED_NUMBERS = 7, 2**17
@@ -26,7 +127,7 @@ class Statistic:
 
     def __init__(
         self,
-        job: Job,
+        job: RunContext,
         function: Callable[..., Any],
         example: Samples,
         args: Sequence[Any],
@@ -43,10 +144,10 @@ class Statistic:
         count = np.clip(_MOST_CHECKED_NUMBERS // self._ends[-1], 1, _CHECKED_RESAMPLES)
         checked = (example.at([rng.integers(n, size=n) for n in sizes]) for _ in range(count))
         self._points = np.array([each.point() for each in (example, *checked)])
-        parts = [Part(array.shape, array.dtype.kind) for array in example.arrays]
+        parts = [VectorPart(array.shape, array.dtype.kind) for array in example.arrays]
         of_point = of_one_vector(function, parts, args, vectorized)
         try:
-            self._model = Model(
+            self._model = CompiledModel(
                 job, "statistic", of_point, self._points, args, vectorized=vectorized
             )
         except TypeError as error:
@@ -110,3 +211,85 @@ def _is_slice_of(node: Node, point: Node) -> bool:
     source = node.inputs[0]
     is_batch = source.op == "reshape" and source.shape == (1, point.size)
     return (source.inputs[0] if is_batch else source) is point
+
+
+_MOST_GROUPS = 2048
+
+
+class Influence(NamedTuple):
+    """For each component of the statistic. Both are NaN where it is not finite without a row."""
+
+    acceleration: np.ndarray
+    # How many rows, or groups, of equal influence would leave the variance as uncertain.
+    effective_rows: np.ndarray
+
+    @classmethod
+    def unknown(cls, components: int) -> "Influence":
+        return cls(np.zeros(components), np.full(components, np.inf))
+
+
+def group_size(rows: int) -> int:
+    return -(-rows // _MOST_GROUPS)
+
+
+def group_count(rows: int) -> int:
+    return -(-rows // group_size(rows))
+
+
+class Jackknife:
+    def __init__(
+        self, job: RunContext, samples: Samples, statistic_of: Callable[[Samples], Statistic]
+    ) -> None:
+        self._sizes = samples.sizes
+        rng = np.random.default_rng(derived_seed(job.seed, 0))
+        shuffled = samples.at(
+            [rng.permutation(n) if group_size(n) > 1 else slice(None) for n in self._sizes]
+        )
+        self._drawers = [
+            _leaving_out(job, shuffled, unit, statistic_of) for unit in range(len(self._sizes))
+        ]
+
+    def run(self, components: int) -> Influence:
+        pulls = []
+        with np.errstate(all="ignore"):
+            for drawer, rows in zip(self._drawers, self._sizes, strict=True):
+                groups = group_count(rows)
+                values = drawer.take(range(groups), StreamDomain.PILOT).reshape(-1, groups).T
+                if values.shape[1] != components:
+                    raise _unavailable(f"it gives {values.shape[1]} numbers, not {components}")
+                # Equal values then give exact zeros.
+                values = values.astype(float) - values[0]
+                pulls.append((values.mean(axis=0) - values) * (1 - group_size(rows) / rows))
+            joined = np.concatenate(pulls)
+            largest = np.abs(joined).max(axis=0)
+            scaled = joined / np.where(largest == 0, 1, largest)
+            squares = np.maximum(np.sum(scaled**2, axis=0), 1)
+            acceleration = np.sum(scaled**2 * scaled, axis=0) / (6 * squares**1.5)
+            return Influence(acceleration, squares**2 / np.square(scaled**2).sum(axis=0))
+
+
+def _unavailable(outcome: str) -> ValueError:
+    return ValueError(
+        f"a BCa interval needs the statistic on fewer rows, where {outcome}. "
+        "Use method='percentile' or 'basic'."
+    )
+
+
+def _leaving_out(
+    job: RunContext, samples: Samples, unit: int, statistic_of: Callable[[Samples], Statistic]
+) -> SampleMap:
+    size = samples.sizes[unit]
+    left_out = group_size(size)
+    kept = [n - left_out * (each == unit) for each, n in enumerate(samples.sizes)]
+    try:
+        statistic = statistic_of(samples.at([slice(n) for n in kept]))
+    except Exception as error:
+        raise _unavailable(f"it fails: {error}") from error
+
+    def draw(stream: Stream, _: dict) -> Array:
+        first = np.minimum(stream.sample_index * left_out, size - left_out).astype(INT32)
+        rows = [routine.argument(np.arange(n), INT32) for n in kept]
+        rows[unit] = np.where(rows[unit] < first, rows[unit], rows[unit] + left_out)
+        return statistic.at_rows(samples, rows)
+
+    return SampleMap(job, draw)

@@ -11,13 +11,11 @@ from pathlib import Path
 from .. import backends
 from ..jobs.kinds import KINDS
 from ..version import __version__
-from . import exits
 from .bench import bench
-from .info import info
-from .plot import plot
+from .output import BAD_INPUT, FAILED, INTERRUPTED, TERMINATED
+from .results import plot, summary
 from .run import Terminated, run
-from .selftest import selftest
-from .summary import summary
+from .selftest import info, selftest
 
 _RUN_NOTES = f"""\
 A job runs the Python file that it names. Running it again resumes it.
@@ -44,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Returns one of the codes in `exits`."""
     parser = _parser()
     if not (sys.argv[1:] if argv is None else argv):
-        parser.exit(exits.BAD_INPUT, parser.format_help())
+        parser.exit(BAD_INPUT, parser.format_help())
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         # A name that the terminal cannot show must not cost the table.
@@ -54,14 +52,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         # The reader, such as `head`, has had enough. Python would complain again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return exits.FAILED
+        return FAILED
     except (ValueError, TypeError, OSError, ImportError) as error:
         print(f"gpusim: {error}", file=sys.stderr)
-        return exits.BAD_INPUT
+        return BAD_INPUT
     except KeyboardInterrupt:
-        return exits.INTERRUPTED
+        return INTERRUPTED
     except Terminated:
-        return exits.TERMINATED
+        return TERMINATED
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -10,18 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import backends
+from ..chains.mcmc import mcmc
 from ..dist import Normal
 from ..engine import checks
-from ..engine.job import MonteCarloWarning
-from ..engine.text import aligned
+from ..engine.context import MonteCarloWarning
+from ..engine.results.formatting import aligned
 from ..estimators.expectation import expectation
 from ..lattice import ising
 from ..paths import path_expectation
-from ..processes import GBM
+from ..paths.gaussian import GBM
 from ..samplers import RandomWalk
-from ..samplers.mcmc import mcmc
-from . import exits
-from .printing import print_json
+from .output import SUCCESS, print_json
 
 _DIMENSIONS = 10
 _PATH_STEPS = 256
@@ -101,7 +100,7 @@ def bench(only: str | None, dtype: str, seconds: float, as_json: bool) -> int:
         print_json({"dtype": dtype, "backends": report})
     else:
         print(f"Each rate is of one whole call in {dtype}, with its set-up, once it is compiled.")
-    return exits.SUCCESS
+    return SUCCESS
 
 
 def _measured(workload: _Workload, run: Callable[[int], int], seconds: float) -> dict[str, Any]:

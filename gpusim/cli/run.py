@@ -8,14 +8,14 @@ from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from types import FrameType
 
-from ..engine.cluster import connected
-from ..engine.text import with_error
+from ..engine.dask_executor import connected
+from ..engine.results.formatting import with_error
+from ..jobs.folder import CaseEntry
 from ..jobs.plan import label
-from ..jobs.record import Entry
-from ..jobs.report import Report
+from ..jobs.report import CaseReport
 from ..jobs.runner import Runner
-from . import exits
-from .summary import default_folder, print_reports
+from .output import FAILED, INTERRUPTED, SUCCESS, TERMINATED, UNCONVERGED
+from .results import default_folder, print_reports
 
 
 class Terminated(BaseException):
@@ -40,17 +40,17 @@ def run(
     ):
         if only_check:
             print(f"{job} is valid; cases: {len(runner.plan.record.cases):,}")
-            return exits.SUCCESS
+            return SUCCESS
         try:
             with connected(client) as cluster:
                 runner.run(cluster, progress, _tell if progress is not False else lambda *_: None)
         except KeyboardInterrupt:
-            code = exits.INTERRUPTED
+            code = INTERRUPTED
             if sys.stderr.isatty():
                 # The terminal's own "^C" would push the table's header out of line.
                 _say("")
         except Terminated:
-            code = exits.TERMINATED
+            code = TERMINATED
     if runner.reports:
         print_reports(runner.reports, as_json)
     if runner.save_error:
@@ -61,15 +61,15 @@ def run(
     _say(f"Results are in {folder}")
     statuses = {report.case.status for report in runner.reports}
     if "failed" in statuses or runner.save_error:
-        return exits.FAILED
-    return exits.UNCONVERGED if "unconverged" in statuses else exits.SUCCESS
+        return FAILED
+    return UNCONVERGED if "unconverged" in statuses else SUCCESS
 
 
 def _say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def _tell(entry: Entry, report: Report | None) -> None:
+def _tell(entry: CaseEntry, report: CaseReport | None) -> None:
     if not entry.parameters:
         return
     if report is None:

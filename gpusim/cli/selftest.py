@@ -1,6 +1,10 @@
-"""`gpusim selftest`: each back end against the NumPy one, and against exact values."""
+"""`gpusim selftest`: each back end against the NumPy one, and against exact values.
+
+`gpusim info`: what can run on this machine.
+"""
 
 import math
+import platform
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -9,14 +13,16 @@ import numpy as np
 from scipy import special
 
 from .. import backends
-from ..backends.philox import round_keys
+from ..backends.cache import directory
+from ..backends.protocol import round_keys
+from ..chains.mcmc import mcmc
 from ..dist import Exponential, Normal
-from ..engine.mapping import evaluate
-from ..engine.streams import philox
+from ..engine.lane_map import evaluate
+from ..engine.random import philox
+from ..estimators.expectation import sample
 from ..estimators.importance import importance_sample
-from ..estimators.sample import sample
-from ..samplers.mcmc import mcmc
-from . import exits
+from ..version import __version__
+from .output import FAILED, SUCCESS
 
 # A check returns whether it passed, and what it saw.
 Outcome = tuple[bool, str]
@@ -48,7 +54,7 @@ def selftest(only: str | None) -> int:
             print(f"  {'ok  ' if is_right else 'FAIL'} {title}: {seen}", flush=True)
             passed, failed = passed + is_right, failed + (not is_right)
     print(f"{passed} checks held, {failed} did not")
-    return exits.FAILED if failed else exits.SUCCESS
+    return FAILED if failed else SUCCESS
 
 
 def _checks(backend: str) -> Iterator[tuple[str, Callable[[], Outcome]]]:
@@ -140,3 +146,15 @@ def _random_walk(backend: str, dtype: str) -> Outcome:
     is_stored = np.allclose(run.draws.mean(axis=(0, 1), dtype=float), run.mean.value, rtol=1e-5)
     is_right = is_near.all() and is_stored and run.mean.stderr.max() < 0.05
     return bool(is_right), f"means {run.mean} (exact {exact.round(4)})"
+
+
+def info() -> int:
+    print(f"gpusim {__version__}, Python {platform.python_version()}, {platform.machine()}")
+    for name, found in backends.survey(None):
+        state = (
+            f"unavailable: {found}" if isinstance(found, str) else f"available: {found.description}"
+        )
+        print(f"{name:<7} {state}")
+    print(f"default {backends.select(None).name}")
+    print(f"cache   {directory()}")
+    return SUCCESS

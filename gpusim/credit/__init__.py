@@ -1,9 +1,8 @@
 """Credit portfolios: the loss from obligors that default together through latent factors."""
 
-from .fourier import loss_distribution
+from .fourier import LossDistribution, loss_distribution
 from .measures import expected_shortfall, tail_probability, value_at_risk
 from .portfolio import Portfolio
-from .result import LossDistribution
 
 __all__ = [
     "LossDistribution",

@@ -1,4 +1,6 @@
-"""The whole distribution of a loss that takes whole values.
+"""The result of `loss_distribution`.
+
+The whole distribution of a loss that takes whole values.
 
 Given the factors, defaults are independent, so the loss's characteristic function is a product. It
 is averaged over the factors and inverted by one FFT: Merino and Nyfeler (2002), "Calculating
@@ -7,31 +9,73 @@ portfolio loss", Risk 15.
 
 import math
 import os
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..compiler.frontend.loops import counted_loop
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import INT32
+from ..compiler.ir.routine import argument
+from ..compiler.library.indexing import rows_at
+from ..compiler.library.ufuncs import fma
 from ..engine import checks
+from ..engine.accumulators import Term
 from ..engine.averaging import Average
-from ..engine.estimate import Estimate
-from ..engine.intervals import StudentInterval
-from ..engine.job import Job
+from ..engine.block_tree import Observation
+from ..engine.context import RunContext
+from ..engine.lane_map import evaluate_on_host
 from ..engine.linear_algebra import one_thread
-from ..engine.mapping import evaluate_on_host
-from ..engine.moments import Term
+from ..engine.random import Stream
+from ..engine.results.estimate import Estimate
+from ..engine.results.formatting import MOST_ROWS_IN_HTML, Report, ReportRows, with_error
+from ..engine.results.intervals import StudentInterval
+from ..engine.results.result import Result
 from ..engine.resumable import resumable
-from ..engine.streams import Stream
-from ..engine.summary import Observation
-from ..estimators.estimation import why_no_scores
-from ..estimators.reduction.sobol import SobolDesign
-from ..trace.graph import INT32
-from ..trace.loops import counted_loop
-from ..trace.routine import argument
-from ..trace.searching import rows_at
-from ..trace.tracer import Array
-from ..trace.ufuncs import fma
+from ..estimators.driver import why_no_scores
+from ..estimators.reduction.quasi_random import SobolDesign
 from .portfolio import Portfolio, checked_portfolio
-from .result import LossDistribution
+
+_SHOWN_TAILS = (0.5, 0.1, 0.05, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class LossDistribution(Result):
+    """The probability of each loss that a portfolio can have.
+
+    Attributes:
+        losses: The multiples of the exposures' greatest common divisor, from 0 to their total.
+        pmf: An `Estimate` of P(loss == losses).
+        tail: An `Estimate` of P(loss > losses).
+        warnings, seed, backend, route, interrupted: The record of the run.
+    """
+
+    losses: np.ndarray
+    pmf: Estimate
+    tail: Estimate
+
+    def _facts(self) -> str:
+        mean = self.losses @ self.pmf.value
+        return f"{len(self.losses):,} losses up to {self.losses[-1]:,}, mean {mean:.4g}"
+
+    def _page(self) -> Report:
+        losses, tail = self.losses, self.tail
+        places, remarks = np.arange(len(losses)), []
+        if len(losses) > MOST_ROWS_IN_HTML:
+            # Where the tail is within its error of zero, the loss that passes a share is noise.
+            firsts = [int(np.argmax(tail.value <= share)) for share in _SHOWN_TAILS]
+            places = np.unique([0, *(at for at in firsts if tail.value[at] > tail.stderr[at])])
+            remarks.append(f"{len(places)} of the losses, at round probabilities of a larger one.")
+
+        def row(number: int) -> list[str]:
+            at = places[number]
+            figures = (with_error(each.value[at], each.stderr[at]) for each in (self.pmf, tail))
+            return [f"{losses[at]:,}", *figures]
+
+        header = ["loss", "P(this loss)", "P(a larger loss)"]
+        return Report(self._facts(), ReportRows(header, len(places), row), remarks)
+
 
 _SCRAMBLINGS = 32
 _FREQUENCIES_AT_ONCE = 128
@@ -64,7 +108,7 @@ def loss_distribution(
         n: The number of scenarios for the factors; a power of two is best.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = Job(seed, backend, dtype, progress, checkpoint, client)
+    job = RunContext(seed, backend, dtype, progress, checkpoint, client)
     portfolio = checked_portfolio(portfolio)
     units, step = _in_whole_units(portfolio.exposures)
     if reason := why_no_scores(portfolio.factors):
@@ -132,7 +176,7 @@ def _principal_rotation(portfolio: Portfolio) -> np.ndarray:
 
 
 def _averaged(
-    job: Job,
+    job: RunContext,
     portfolio: Portfolio,
     design: SobolDesign,
     rotation: np.ndarray,

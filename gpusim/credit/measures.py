@@ -4,13 +4,12 @@ import os
 from typing import Any
 
 from ..engine import checks
-from ..engine.job import Job
+from ..engine.context import RunContext
 from ..engine.resumable import resumable
-from ..estimators.stopping import Stopping
+from ..estimators.driver import Stopping
 from ..tails.probability import TailEstimate, estimate_tail
 from ..tails.quantiles import QuantileEstimate, estimate_risk
-from .losses import Loss
-from .portfolio import Portfolio, checked_portfolio
+from .portfolio import Loss, Portfolio, checked_portfolio
 
 _METHODS = ("importance", "plain")
 _USUAL_COUNT = 10**5
@@ -45,7 +44,7 @@ def tail_probability(
         method: "importance" or "plain".
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = Job(seed, backend, dtype, progress, checkpoint, client)
+    job = RunContext(seed, backend, dtype, progress, checkpoint, client)
     stopping = Stopping(n, rtol, None, _USUAL_COUNT)
     chosen = "plain" if checks.choice("method", method, _METHODS) == "plain" else "cross_entropy"
     thresholds = checks.finite_array("above", above)
@@ -79,7 +78,7 @@ def value_at_risk(
         method: "importance", as in `tail_probability`, or "plain". Levels under 0.5 are plain.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = Job(seed, backend, dtype, progress, checkpoint, client)
+    job = RunContext(seed, backend, dtype, progress, checkpoint, client)
     stopping = Stopping(n, rtol, atol, _USUAL_COUNT)
     checks.choice("method", method, _METHODS)
     loss = Loss(job, checked_portfolio(portfolio))
@@ -109,7 +108,7 @@ def expected_shortfall(
         portfolio, q, upper, n, rtol, atol, method: As for `value_at_risk`.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = Job(seed, backend, dtype, progress, checkpoint, client)
+    job = RunContext(seed, backend, dtype, progress, checkpoint, client)
     stopping = Stopping(n, rtol, atol, _USUAL_COUNT)
     checks.choice("method", method, _METHODS)
     loss = Loss(job, checked_portfolio(portfolio))

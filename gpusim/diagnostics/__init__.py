@@ -5,11 +5,10 @@ vector is one chain. Each quantity is judged apart: the answer has the shape of 
 dict gives a dict.
 """
 
-from .correlation import autocorrelation, integrated_time
-from .effective_size import ess, mcse
+from .drift import burn_in, stationarity
+from .effective_size import autocorrelation, ess, integrated_time, mcse
 from .intervals import mean_interval
 from .scale_reduction import nested_rhat, rhat, rhat_history
-from .transients import burn_in, stationarity
 
 __all__ = [
     "autocorrelation",

@@ -1,17 +1,118 @@
-"""Effective sample sizes and Monte Carlo standard errors.
+"""Autocorrelation, pooled over chains, and its integrated time.
+
+Effective sample sizes and Monte Carlo standard errors.
 
 The sums are cut off just as Stan and ArviZ cut them, so that the figures can be compared.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..engine import checks
-from .correlation import lagged_products, positive_pairs
-from .quantities import each_quantity, is_still
-from .ranks import halves, normal_scores
+from .quantities import Doubtful, each_quantity, halves, is_still, normal_scores
+
+_WINDOW_IN_TIMES = 5
+# With fewer effective draws than this, an integrated time is mostly noise, and too small.
+FEWEST_TIMES = 50
+# Chains are transformed this many draws at a time, which stay in the cache.
+_DRAWS_AT_ONCE = 2**15
+
+
+class LagWindow(NamedTuple):
+    last_lag: int
+    time: float
+    # Whether the correlation had died out by half of the chains' length.
+    is_closed: bool
+
+
+def autocorrelation(draws: Any, *, max_lag: int | None = None) -> Any:
+    """The correlation between draws 0, 1, ... `max_lag` apart, with axes (lag, ...).
+
+    It is taken about the mean of all the chains, over all the pairs at each lag. So short chains do
+    not bias it towards zero, and it does not fall to zero if the chains disagree.
+
+    Args:
+        draws: A Run, an array with axes (chain, draw, ...), or a dict of such arrays.
+        max_lag: The last lag; by default, half of the chains' length.
+    """
+
+    def measure(values: np.ndarray) -> np.ndarray:
+        length = values.shape[1]
+        last = length // 2 if max_lag is None else checks.count("max_lag", max_lag, 0, length - 1)
+        return correlations(lagged_products(values - values.mean()))[: last + 1]
+
+    return each_quantity(draws, measure, fewest_draws=2)
+
+
+def integrated_time(draws: Any) -> Any:
+    """How many draws are worth one independent draw: 1 + 2 (the sum of the autocorrelations).
+
+    The sum stops at a lag that is five times the answer: Madras and Sokal (1988), "The pivot
+    algorithm". Some authors give half of this number.
+
+    Args:
+        draws: A Run, an array with axes (chain, draw, ...), or a dict of such arrays.
+    """
+
+    def measure(values: np.ndarray) -> float | Doubtful:
+        window = self_consistent_window(lagged_products(values - values.mean()))
+        if not window.time > 0:
+            return Doubtful(math.nan, "the integrated time of {} is lost in noise; take more draws")
+        if window.is_closed and values.size >= FEWEST_TIMES * window.time:
+            return window.time
+        return Doubtful(
+            window.time,
+            "the chains are too short for the autocorrelation of {}, or disagree, so its "
+            "integrated time is likely to be longer than this; take more draws",
+        )
+
+    return each_quantity(draws, measure)
+
+
+def lagged_products(distances: np.ndarray) -> np.ndarray:
+    """At each lag, the sum of products of draws that far apart, over the number of all draws."""
+    # Not at the top, since it would slow `import gpusim`.
+    from scipy import fft
+
+    chains, length = distances.shape
+    padded = fft.next_fast_len(2 * length, real=True)
+    power, together = np.zeros(padded // 2 + 1), max(1, _DRAWS_AT_ONCE // length)
+    for first in range(0, chains, together):
+        spectra = fft.rfft(distances[first : first + together], padded)
+        power += (spectra.real**2 + spectra.imag**2).sum(axis=0)
+    return fft.irfft(power, padded)[:length] / distances.size
+
+
+def correlations(products: np.ndarray) -> np.ndarray:
+    return products / products[0] * len(products) / np.arange(len(products), 0, -1)
+
+
+def positive_pairs(rho: np.ndarray) -> np.ndarray:
+    """The sums at lags 0 and 1, 2 and 3, and so on, for as long as they are positive.
+
+    For a reversible chain only noise ends them: Geyer (1992), "Practical Markov chain Monte Carlo".
+    """
+    pairs = rho[: len(rho) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    return pairs[: np.argmin(np.append(pairs > 0, False))]
+
+
+def self_consistent_window(products: np.ndarray) -> LagWindow:
+    rho = correlations(products)[: len(products) // 2 + 1]
+    # The last lag has half weight, which cancels what is left of an alternating correlation.
+    times = 2 * np.cumsum(rho) - 1 - rho
+    # Correlations of both signs have a small sum and a long reach, which the negative ones show.
+    reach = np.maximum(times, 1 + 8 * np.cumsum(np.minimum(rho, 0) ** 2))
+    lags = np.arange(len(rho))
+    is_long_enough = lags >= _WINDOW_IN_TIMES * reach
+    # A weak, slow part would pass that test long before it had been summed.
+    is_past_signal = lags >= min(2 * len(positive_pairs(rho)), lags[-1])
+    fitting = np.flatnonzero(is_long_enough & is_past_signal)
+    if fitting.size:
+        return LagWindow(int(fitting[0]), float(times[fitting[0]]), True)
+    return LagWindow(int(lags[-1]), float(times.max()), False)
+
 
 _TAILS = (0.05, 0.95)
 

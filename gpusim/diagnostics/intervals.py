@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engine import checks
-from ..engine.intervals import StudentInterval
-from .correlation import FEWEST_TIMES, lagged_products, self_consistent_window
+from ..engine.results.intervals import StudentInterval
+from .effective_size import FEWEST_TIMES, lagged_products, self_consistent_window
 from .quantities import FEWEST_TO_SPLIT, Doubtful, each_quantity, plain
 
 # An error from this many independent means is itself known well enough.
@@ -23,7 +23,7 @@ class MeanInterval(NamedTuple):
     high: Any
 
 
-class Error(NamedTuple):
+class VarianceOfMean(NamedTuple):
     """The variance of the mean of all the draws."""
 
     variance: float
@@ -74,20 +74,20 @@ def mean_interval(
     )
 
 
-def across_chains(values: np.ndarray) -> Error:
+def across_chains(values: np.ndarray) -> VarianceOfMean:
     if len(values) < 2:
         raise ValueError('method="chains" needs two chains or more; use "lag_window" for one')
-    return Error(values.mean(axis=1).var(ddof=1) / len(values), len(values) - 1)
+    return VarianceOfMean(values.mean(axis=1).var(ddof=1) / len(values), len(values) - 1)
 
 
-def _by_batches(values: np.ndarray, batches: int) -> Error:
+def _by_batches(values: np.ndarray, batches: int) -> VarianceOfMean:
     count = batches * len(values)
     if count < 2:
         raise ValueError("one chain needs at least two draws, and batches of at least 2")
     edges = values.shape[1] * np.arange(batches + 1) // batches
     distances, lengths = values - values.mean(), np.diff(edges)
     spread = np.sum(np.add.reduceat(distances, edges[:-1], axis=1) ** 2 / lengths)
-    error = Error(spread / (count - 1) / values.size, count - 1)
+    error = VarianceOfMean(spread / (count - 1) / values.size, count - 1)
     if batches == 1:
         return error
     if lengths.min() >= _SHORTEST_BATCH_IN_TIMES * (
@@ -100,7 +100,7 @@ def _by_batches(values: np.ndarray, batches: int) -> Error:
     )
 
 
-def by_lag_window(values: np.ndarray) -> Error:
+def by_lag_window(values: np.ndarray) -> VarianceOfMean:
     chains, length = values.shape
     products = lagged_products(values - values.mean())
     window = self_consistent_window(products)
@@ -112,7 +112,7 @@ def by_lag_window(values: np.ndarray) -> Error:
     # Of the means that the window could hold apart, one is spent on the centre.
     means = values.size / (weights @ (1 - np.arange(len(weights)) / length))
     variance = weights @ products[: len(weights)] / values.size * means / (means - 1)
-    error = Error(variance if variance > 0 else math.nan, max(means - 1, 1))
+    error = VarianceOfMean(variance if variance > 0 else math.nan, max(means - 1, 1))
     if variance > 0 and window.is_closed and values.size >= FEWEST_TIMES * window.time:
         return error
     return error._replace(

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engine import checks
-from .quantities import FEWEST_TO_SPLIT, each_quantity, is_still
-from .ranks import folded, halves, normal_scores
+from .quantities import FEWEST_TO_SPLIT, each_quantity, folded, halves, is_still, normal_scores
 
 
 class RhatHistory(NamedTuple):

@@ -2,20 +2,15 @@
 
 from .base import Distribution
 from .categories import Categorical, Dirichlet, Multinomial
-from .composition import Composition
-from .copula import GaussianCopula
+from .compound import Composition, GaussianCopula, Mixture
 from .counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
-from .exponential import Exponential, Gumbel, Pareto, Rayleigh, Weibull
+from .exponential import Exponential, Gumbel, Pareto, Rayleigh, Uniform, Weibull
 from .gamma import Beta, ChiSquared, Gamma, InverseGamma
-from .inversion import Inversion
-from .mixture import Mixture
 from .multivariate_normal import MultivariateNormal
-from .normal import LogNormal, Normal
+from .normal import LogNormal, Normal, TruncatedNormal
 from .symmetric import Cauchy, Laplace, Logistic, StudentT
 from .tabulated import Tabulated
-from .transformed import Transformed
-from .truncated_normal import TruncatedNormal
-from .uniform import Uniform
+from .transformed import Inversion, Transformed
 
 __all__ = [
     "Bernoulli",

@@ -7,18 +7,18 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..engine.described import Described
-from ..engine.model import Model
-from ..engine.streams import Stream
-from ..trace.function import TracedFunction
-from ..trace.graph import Shape, TraceError
-from ..trace.tracer import Array, as_tracer, holds_tracer
+from ..compiler.frontend.function import TracedFunction
+from ..compiler.frontend.tracer import Array, as_tracer, holds_tracer
+from ..compiler.ir.graph import Shape, TraceError
+from ..engine.arguments import RecordsArguments
+from ..engine.model import CompiledModel
+from ..engine.random import Stream
 
 # A distribution must span this many floats, or rounding shows in its moments.
 _FEWEST_SPACINGS = 256
 
 
-class PileUp(NamedTuple):
+class MassAtBound(NamedTuple):
     """Draws that floats cannot tell from an end of the support, and that are put next to it."""
 
     # Its place in a flattened draw.
@@ -28,7 +28,7 @@ class PileUp(NamedTuple):
     end: float
 
 
-class Distribution(Described, abc.ABC):
+class Distribution(RecordsArguments, abc.ABC):
     """The base of gpusim's own distributions, for `isinstance`. It is not meant to be extended.
 
     Attributes:
@@ -82,7 +82,7 @@ class Distribution(Described, abc.ABC):
         """Raise if one of these plain draws, which are in rows, went wrong in the making."""
         return
 
-    def _guarded(self, model: Model) -> Model:
+    def _guarded(self, model: CompiledModel) -> CompiledModel:
         """The model, failing also at each draw that `_check_draws` would refuse."""
         return model
 
@@ -114,7 +114,7 @@ class Distribution(Described, abc.ABC):
         """Of the set that the draws fill. Densities on sets of unlike dimension have no ratio."""
         return math.prod(self.shape)
 
-    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
         return []
 
     def __repr__(self) -> str:

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..compiler.frontend.tracer import Array, as_tracer, holds_tracer
+from ..compiler.ir.graph import TraceError
+from ..compiler.library.indexing import rows_at
 from ..engine import checks
-from ..engine.streams import Stream
-from ..trace.graph import TraceError
-from ..trace.searching import rows_at
-from ..trace.tracer import Array, as_tracer, holds_tracer
-from .base import Distribution, PileUp, in_precision
+from ..engine.random import Stream
+from .base import Distribution, MassAtBound, in_precision
 from .counts import Count, binomial_variate
 from .gamma import Beta, Gamma, log_gamma_variate
-from .saddle_point import log_gamma_density, log_poisson
+from .special_functions import log_gamma_density, log_poisson
 
 # Probabilities that were printed and read back may miss 1 by this much.
 SUM_TOLERANCE = 1e-6
@@ -142,7 +142,7 @@ class Dirichlet(Distribution):
     def _dimension(self) -> int:
         return len(self.alpha) - 1
 
-    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
         if len(self.alpha) == 1:
             return []
         marginals = Beta(self.alpha, self.alpha.sum() - self.alpha)

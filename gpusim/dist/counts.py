@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..engine.streams import Stream
-from ..trace.tracer import Array
+from ..compiler.frontend.tracer import Array
+from ..engine.random import Stream
 from .base import Distribution, in_precision
 from .gamma import gamma_variate
-from .incomplete import beta_tail, gamma_tail
-from .saddle_point import log_binomial, log_poisson
+from .special_functions import beta_tail, gamma_tail, log_binomial, log_poisson
 from .univariate import Univariate
 
 

@@ -6,13 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.library.special import log1p_minus_x
 from ..engine import checks
-from ..engine.streams import Stream
-from ..trace.special import log1p_minus_x
-from ..trace.tracer import Array
+from ..engine.random import Stream
 from .base import Distribution, in_precision
-from .incomplete import beta_tail, gamma_tail
-from .saddle_point import log_binomial, log_gamma_density
+from .special_functions import beta_tail, gamma_tail, log_binomial, log_gamma_density
 from .univariate import Univariate
 
 

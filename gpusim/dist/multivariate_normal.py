@@ -2,12 +2,12 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array, holds_tracer
+from ..compiler.library.linalg import solve_lower
+from ..compiler.library.special import LOG_ROOT_TWO_PI
 from ..engine import checks
 from ..engine.linear_algebra import one_thread, triangular_product
-from ..engine.streams import Stream
-from ..trace.linalg import solve_lower
-from ..trace.special import LOG_ROOT_TWO_PI
-from ..trace.tracer import Array, holds_tracer
+from ..engine.random import Stream
 from .base import Distribution
 from .categories import check_last_axis
 from .normal import Normal

@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.library.special import LOG_ROOT_TWO_PI
+from ..compiler.library.ufuncs import fma
 from ..engine import checks
-from ..engine.streams import Stream
-from ..trace.special import LOG_ROOT_TWO_PI
-from ..trace.tracer import Array
-from ..trace.ufuncs import fma
-from .base import PileUp
-from .univariate import LocationScale, Symmetric, Univariate
+from ..engine.random import Stream
+from .base import MassAtBound, in_precision
+from .univariate import LocationScale, Symmetric, Univariate, broadcast_shape
 
 
 class Normal(LocationScale, Symmetric):
@@ -53,7 +53,7 @@ class Normal(LocationScale, Symmetric):
         squares = noise.ravel() @ noise.ravel()
         return self._where_valid(self._placed(noise)), fma(squares, -0.5, self._log_peak())
 
-    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
         return []
 
     def _log_peak(self) -> Array:
@@ -127,3 +127,117 @@ class LogNormal(Univariate):
 
     def _unresolved_mass(self, dtype: np.dtype) -> float:
         return 0.0
+
+
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
+# An interval around the mean that is wider than this is best hit with plain normal draws.
+_WIDE = math.sqrt(2 * math.pi)
+
+
+def _log_mass(start: Array, width: Array) -> Array:
+    """log P(start < Z < start + width) + near**2 / 2, for the interval's point nearest to zero.
+
+    Leaving that square out keeps differences of these exact far into a tail.
+    """
+    stop = start + width
+    near = np.maximum(np.maximum(start, -stop), 0)
+    # Over a short way, a difference of tails would cancel.
+    steps = [0.5 * (1 + point) * width for point in _GAUSS_POINTS]
+    from_near = np.where((start < 0) & (stop > 0), start, near)
+    heights = (
+        np.exp(-0.5 * ((from_near - near) + step) * (from_near + near + step)) for step in steps
+    )
+    short = 0.5 * width * sum(w * h for w, h in zip(_GAUSS_WEIGHTS.tolist(), heights, strict=True))
+    root_half = math.sqrt(0.5)
+    beyond = np.exp(-width * (near + 0.5 * width)) * special.erfcx((near + width) * root_half)
+    one_side = 0.5 * (special.erfcx(near * root_half) - np.where(np.isinf(width), 0, beyond))
+    across = 0.5 * (special.erf(stop * root_half) - special.erf(start * root_half))
+    long = np.log(np.where((start < 0) & (stop > 0), across, one_side))
+    return np.where(width * (near + 1) < 1, np.log(short) - LOG_ROOT_TWO_PI, long)
+
+
+class TruncatedNormal(Univariate):
+    """`Normal(loc, scale)`, given that it lies between `low` and `high`.
+
+    The bounds are values of x, unlike SciPy's `a` and `b`. Draws follow Robert (1995), "Simulation
+    of truncated normal variables", and at least 49% are accepted wherever the interval lies.
+    """
+
+    _parameter_names = ("loc", "scale", "low", "high")
+    _is_scaled = False
+    _has_traced_quantile = False
+
+    def __init__(
+        self, loc: Any = 0.0, scale: Any = 1.0, *, low: Any = -math.inf, high: Any = math.inf
+    ) -> None:
+        self._set_parameters(loc=loc, scale=scale)
+        low, high = checks.ends(low, high)
+        self.low, self.high = (
+            checks.real_array(*named) for named in (("low", low), ("high", high))
+        )
+        self.shape = broadcast_shape({name: getattr(self, name) for name in self._parameter_names})
+        self._require(
+            self.low < self.high, f"low must be below high, and they are {low!r} and {high!r}"
+        )
+        self._ends = (self.low, self.high)
+        self._mode = np.clip(self.loc, self.low, self.high)
+        self._mode_score = (self._mode - self.loc) / self.scale
+        self._bulk = (
+            self._mode,
+            np.minimum(self.high - self.low, self.scale / (1 + abs(self._mode_score))),
+        )
+
+    def _log_fall(self, x: Array) -> Array:
+        """The log-density at x, less that at the mode."""
+        step = (x - self._mode) / self.scale
+        return -step * (0.5 * step + self._mode_score)
+
+    def _log_mass(self, low: Array, high: Array) -> Array:
+        # Measured from a finite end, if it has one.
+        start = np.where(np.isinf(low), self.loc - high, low - self.loc) / self.scale
+        mass = np.where(np.isinf(start), 0, _log_mass(start, (high - low) / self.scale))
+        return mass + self._log_fall(np.clip(self.loc, low, high))
+
+    def _log_density(self, z: Array) -> Array:
+        return self._log_fall(z) - (
+            self._log_mass(self.low, self.high) + np.log(self.scale) + LOG_ROOT_TWO_PI
+        )
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        part = self._log_mass(z, self.high) if upper else self._log_mass(self.low, z)
+        # So far out that a square overflows, there is no mass.
+        part = np.where(
+            self._log_fall(z) == -np.inf, np.where((z > self._mode) == upper, -np.inf, np.inf), part
+        )
+        return np.minimum(np.exp(part - self._log_mass(self.low, self.high)), 1)
+
+    def _variate(self, stream: Stream) -> Array:
+        """Steps from the mode, in standard deviations, away from `loc`."""
+        outward = np.where(self._mode_score < 0, -self.scale, self.scale)
+        ends = ((self.low - self._mode) / outward, (self.high - self._mode) / outward)
+        first, last, near = in_precision(
+            stream, np.minimum(*ends), np.maximum(*ends), abs(self._mode_score)
+        )
+        is_across = (first < 0) & (last > 0)
+        # The exponential's rate exceeds `near` by this, which is where it fits best.
+        best = np.minimum(2 / (near + np.hypot(near, 2)), last - first)
+        rate = near + best
+        reach = np.expm1(-rate * (last - first))
+
+        def attempt(inner: Stream) -> tuple[Array, Array]:
+            u = inner.uniform(self.shape)
+            normal = inner.normal(self.shape)
+            slack = inner.exponential(self.shape)
+            size = -np.where(reach == -1, np.log(u), np.log1p(u * reach)) / rate
+            is_wide = is_across & (last - first > _WIDE)
+            step = np.where(
+                is_wide,
+                normal,
+                np.where(is_across, first + u * (last - first), np.where(last > 0, size, -size)),
+            )
+            misfit = np.where(is_across, step, size - best)
+            return step, np.where(
+                is_wide, (step < first) | (step > last), 0.5 * misfit * misfit > slack
+            )
+
+        return self._mode + outward * self._until_accepted(stream, self.shape, attempt)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..engine.streams import Stream
-from ..trace.tracer import Array
+from ..compiler.frontend.tracer import Array
+from ..engine.random import Stream
 from .gamma import log_gamma_variate
 from .univariate import LocationScale, Symmetric, Univariate
 

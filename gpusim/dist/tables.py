@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.library.indexing import rows_at
 from ..engine.linear_algebra import one_thread
-from ..trace.searching import rows_at
-from ..trace.tracer import Array
-from .edges import SMALLEST_TAIL, LogDensity
-from .quadrature import Pieces, scores_of
+from .quadrature import SMALLEST_TAIL, LogDensity, Pieces, scores_of
 
 _MOST_COUNTS = 2**22
 _WORST_ERROR = 1e-5

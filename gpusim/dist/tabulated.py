@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..engine.streams import Stream
-from ..trace.searching import rows_at
-from ..trace.tracer import Array, holds_tracer
-from .edges import SMALLEST_TAIL
-from .quadrature import scores_of
+from ..compiler.frontend.tracer import Array, holds_tracer
+from ..compiler.library.indexing import rows_at
+from ..engine.random import Stream
+from .quadrature import SMALLEST_TAIL, scores_of
 from .tables import CountTable, DensityTable
 from .univariate import Univariate
 

@@ -8,16 +8,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
+from ..compiler.frontend.tracer import Array, holds_tracer
+from ..compiler.ir.graph import TraceError
+from ..compiler.library.ufuncs import fma
 from ..engine import checks
 from ..engine.precision import innermost
-from ..engine.streams import Stream
-from ..trace.graph import TraceError
-from ..trace.tracer import Array, holds_tracer
-from ..trace.ufuncs import fma
-from .base import Distribution, PileUp, as_floats
-from .bisection import first_where
-from .edges import SMALLEST_TAIL
-from .quadrature import scores_of
+from ..engine.random import Stream
+from .base import Distribution, MassAtBound, as_floats
+from .quadrature import SMALLEST_TAIL, first_where, scores_of
 from .tables import CountTable, DensityTable
 
 _LANDMARKS = np.geomspace(1e-12, 0.5, 25)
@@ -113,7 +111,7 @@ class Univariate(Distribution):
         ends = self._innermost(x.dtype)
         return x if ends is None else np.clip(x, *ends)
 
-    def _pile_ups(self, dtype: np.dtype) -> list[PileUp]:
+    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
         found = []
         for drawn, end, upper in zip(
             self._innermost(dtype) or (), self._ends, (False, True), strict=False
@@ -123,7 +121,7 @@ class Univariate(Distribution):
             )
             masses, *places = (column.ravel() for column in columns[:3])
             found += [
-                PileUp(int(i), masses[i], *(each[i] for each in places))
+                MassAtBound(int(i), masses[i], *(each[i] for each in places))
                 for i in np.flatnonzero(masses > 0)
             ]
         return found

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..trace import build, capture
-from ..trace.external import External, describe_obstacle
-from ..trace.function import TracedFunction, trace_call
-from ..trace.gradient import value_and_gradient
-from ..trace.graph import NeedsTracedArrays, Shape, TraceError
-from ..trace.tracer import Array, Tracer, holds_tracer, promote, promoted
-from ..trace.ufuncs import with_derivative
+from ..compiler.autodiff import value_and_gradient
+from ..compiler.frontend import capture
+from ..compiler.frontend.external import External, why_tracing_failed
+from ..compiler.frontend.function import TracedFunction, trace_call
+from ..compiler.frontend.tracer import Array, Tracer, holds_tracer, promote, promoted
+from ..compiler.ir import build
+from ..compiler.ir.graph import NeedsTracedArrays, Shape, TraceError
+from ..compiler.library.ufuncs import with_derivative
 from . import checks
-from .described import Described
-from .mapping import evaluate_on_host
+from .arguments import RecordsArguments
+from .lane_map import evaluate_on_host
 
 
 def grad(f: Callable[..., Any], *, with_value: bool = False) -> Callable[..., Any]:
@@ -39,7 +40,7 @@ def grad(f: Callable[..., Any], *, with_value: bool = False) -> Callable[..., An
 
 
 def _traced(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Array, Array]:
-    point = build.mark(promote(x, to_float=True)[0])
+    point = build.identity(promote(x, to_float=True)[0])
     result = trace_call(f, point, args)
     if result.size != 1:
         raise ValueError(
@@ -65,7 +66,7 @@ def _plain(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Any, Any]:
         if not isinstance(error, TraceError) and isinstance(f, _WithGradient):
             raise
         raise TypeError(
-            f"f has no gradient, since it cannot be traced: {describe_obstacle(error)}\n"
+            f"f has no gradient, since it cannot be traced: {why_tracing_failed(error)}\n"
             "Rewrite that, or supply the gradient with gs.with_gradient."
         ) from error
     if not np.allclose(
@@ -90,7 +91,7 @@ def with_gradient(f: Callable[..., Any], gradient: Callable[..., Any]) -> Callab
     return _WithGradient(checks.function("f", f), checks.function("gradient", gradient))
 
 
-class _WithGradient(Described):
+class _WithGradient(RecordsArguments):
     def __init__(self, function: Callable[..., Any], gradient: Callable[..., Any]) -> None:
         self._function, self._gradient = function, gradient
 
@@ -120,5 +121,5 @@ def _by_best_route(
     except Exception as error:
         if isinstance(error, NeedsTracedArrays) and state and not state.traces_new_arrays:
             raise
-        result = External(function, args, x.shape, shape, describe_obstacle(error)).apply(x)
+        result = External(function, args, x.shape, shape, why_tracing_failed(error)).apply(x)
     return result.reshape(shape).astype(x.dtype)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..trace.graph import UNROLLED
-from ..trace.tracer import Array
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import UNROLLED
 
 
 @functools.cache

@@ -1,26 +1,39 @@
-"""A user's function, by the quickest of three routes that gives the function's own answers."""
+"""A user's function, by the quickest of three routes that gives the function's own answers.
+
+Making a function of several arrays into one of a flat vector, which is what a model takes.
+
+It is written out as source, since only a plain function can take all three routes: numba compiles
+neither a loop over unlike arrays, nor a call with both a dict of them and `*args`.
+"""
 
 import inspect
+import math
 import os
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.linking import CannotLink
-from ..trace import ops
-from ..trace.dependence import constant_parts
-from ..trace.external import External, call_on_rows, describe_obstacle, is_repeat, not_repeatable
-from ..trace.function import TracedFunction
-from ..trace.graph import FLOAT64, INT64, Node, TraceError
-from ..trace.namespace import adapt
-from ..trace.tracer import Array, Tracer
+from ..backends.numba_link import CannotLink
+from ..compiler.frontend.external import (
+    External,
+    call_on_rows,
+    is_repeat,
+    not_repeatable,
+    why_tracing_failed,
+)
+from ..compiler.frontend.function import TracedFunction
+from ..compiler.frontend.namespace import adapt
+from ..compiler.frontend.tracer import Array, Tracer
+from ..compiler.ir import ops
+from ..compiler.ir.graph import FLOAT64, INT64, Node, Shape, TraceError
+from ..compiler.queries import constant_parts
 from . import checks
-from .job import ROUTES, Job
-from .mapping import evaluate, evaluate_on_host
+from .context import ROUTES, RunContext
+from .lane_map import evaluate, evaluate_on_host
 
 _CHECKED_POINTS = 8
 
@@ -31,7 +44,7 @@ def describe_point(point: np.ndarray) -> str:
     )
 
 
-class Model:
+class CompiledModel:
     """`graph` computes `function(x, *args)`. `points` are typical values of x, one to a row.
 
     The job is told the route, and warned once if it is the slow one.
@@ -39,7 +52,7 @@ class Model:
 
     def __init__(
         self,
-        job: Job,
+        job: RunContext,
         name: str,
         function: Callable[..., Any],
         points: np.ndarray,
@@ -117,7 +130,7 @@ class Model:
                 TracedFunction.of(of_one_point, whole.point_shape, whole.args) for _ in range(2)
             )
         except Exception as error:
-            raise TraceError(describe_obstacle(error)) from error
+            raise TraceError(why_tracing_failed(error)) from error
         if not graph.same_as(again):
             raise not_repeatable(self.name)
         if difference := self._difference(evaluate_on_host(graph, self._points)):
@@ -237,3 +250,40 @@ def _can_take(function: Callable[..., Any], count: int) -> bool:
 def _shared_generator_states() -> tuple:
     _, key, *position = np.random.get_state(legacy=True)
     return random.getstate(), np.asarray(key).tobytes(), position
+
+
+_CONVERSIONS = {"f": "", "i": ".astype(np.int64)", "b": " != 0"}
+
+
+class VectorPart(NamedTuple):
+    shape: Shape
+    # Of the type that the function gets: "f", "i" or "b".
+    kind: str = "f"
+
+
+def of_one_vector(
+    function: Callable[..., Any],
+    parts: Sequence[VectorPart] | Mapping[str, VectorPart],
+    args: Any,
+    vectorized: bool = False,
+) -> Callable[..., Any]:
+    """The parts lie one after another. Each is an argument, unless they have names: then one dict.
+
+    The result takes as many further arguments as `args` holds.
+    """
+    rows, start, texts = ":, " if vectorized else "", 0, []
+    for shape, kind in parts.values() if isinstance(parts, Mapping) else parts:
+        stop = start + math.prod(shape)
+        text = f"x[{rows}{start}:{stop}]" if shape else f"x[{rows}{start}]"
+        if len(shape) > 1:
+            text += f".reshape({(-1,) * vectorized + shape})"
+        start = stop
+        texts.append(text + _CONVERSIONS[kind])
+    passed = ", ".join(texts)
+    if isinstance(parts, Mapping):
+        passed = "{" + ", ".join(map("{!r}: {}".format, parts, texts)) + "}"
+    rest = "".join(f", argument{number}" for number in range(len(checks.further_arguments(args))))
+    # Under a name of gpusim's own, tracing would take it for a library's function.
+    scope = {"__name__": "gpusim_unpacking", "np": np, "function": function}
+    source = f"lambda x{rest}: function({passed}{rest})"
+    return eval(compile(source, "<the call of the function>", "eval"), scope)

@@ -1,4 +1,7 @@
-"""Giving a public call its `checkpoint` option."""
+"""Giving a public call its `checkpoint` option.
+
+Reading the result in a checkpoint.
+"""
 
 import contextlib
 import dataclasses
@@ -9,13 +12,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-from . import job
-from .described import unusual_arguments
-from .signals import holding_termination
-from .stages import is_only_checking
-from .storage import CheckpointError, locked
+from .arguments import unusual_arguments
+from .context import warn
+from .monitor import holding_termination, is_only_checking
 from .storage.checkpoint import BUDGETS, GOALS, AlreadyFinished, Checkpoint
-from .storage.files import resolved
+from .storage.files import CheckpointError, locked, resolved
 
 Options = ParamSpec("Options")
 Found = TypeVar("Found")
@@ -25,7 +26,7 @@ _APART = ("seed", "dtype", "backend", "progress", "checkpoint", "client", *BUDGE
 
 
 def resumable(name: str) -> Callable[[Callable[Options, Found]], Callable[Options, Found]]:
-    """The call gets an open `Checkpoint` in place of the path, to give to its `Job`."""
+    """The call gets an open `Checkpoint` in place of the path, to give to its `RunContext`."""
 
     def decorate(call: Callable[Options, Found]) -> Callable[Options, Found]:
         signature = inspect.signature(call)
@@ -62,7 +63,7 @@ def _saved(checkpoint: Checkpoint, call: Callable[[], Any]) -> Any:
     except AlreadyFinished as finished:
         for message in checkpoint.result.warnings:
             if message not in finished.args:
-                job.warn(message)
+                warn(message)
         return checkpoint.result
     except (KeyboardInterrupt, Warning):
         # Finished stages are worth keeping, also if a filter has made a warning an error.

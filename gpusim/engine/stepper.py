@@ -5,26 +5,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..trace import routine
-from ..trace.graph import BOOL, INT32, INT64, Record
-from ..trace.loops import stacking_loop
-from ..trace.tracer import Array, as_tracer, quotient
-from ..trace.tree import Tree, map_leaves
-from .cluster import Shared
-from .cluster.sharing import TASK_SECONDS
-from .codec import shaped_like
-from .job import Job
-from .pacing import Pacer
-from .records import Records
-from .staging import calls_python, compile_routine
-from .tables import Layout, Table
+from ..compiler.frontend.loops import stacking_loop
+from ..compiler.frontend.tracer import Array, as_tracer, quotient
+from ..compiler.ir import routine
+from ..compiler.ir.graph import BOOL, INT32, INT64, LoopRecord
+from ..compiler.ir.tree import Tree, map_leaves
+from .context import RunContext
+from .dask_executor import TASK_SECONDS, Shared
+from .executor import LaunchSizer
+from .host_calls import calls_python, compile_routine
+from .layout import DrawBuffer, LaneLayout, LaneTable
+from .storage.codec import shaped_like
 
 MOST_STEPS_PER_LAUNCH = 2**30
 # A warp, and a whole number of vectors.
 _SHARD_UNIT = 32
 
 
-class Tick(NamedTuple):
+class StepIndex(NamedTuple):
     lane: Array
     step: Array
     # Whether this step's record is one that thinning keeps.
@@ -32,10 +30,10 @@ class Tick(NamedTuple):
 
 
 # From (state, tick, parameters) to the next state and what to record, or None.
-Step = Callable[[Tree, Tick, dict[str, Array]], tuple[Tree, Array | None]]
+Step = Callable[[Tree, StepIndex, dict[str, Array]], tuple[Tree, Array | None]]
 
 
-class _Part(NamedTuple):
+class _StepSpan(NamedTuple):
     """Of an `advance`: its steps as far as this part goes, of which some are done."""
 
     steps: range
@@ -54,7 +52,7 @@ class Stepper:
     def __init__(
         self,
         name: str,
-        job: Job,
+        job: RunContext,
         example: Tree,
         parameters: Mapping[str, Any],
         step: Step,
@@ -65,10 +63,10 @@ class Stepper:
     ) -> None:
         """`example` and `parameters` give shapes and types. `restart` begins each `advance`.
 
-        `lanes` is as for `Routine`, and `is_long` as for `Job.shared`.
+        `lanes` is as for `Routine`, and `is_long` as for `RunContext.shared`.
         """
         self._job, self._lanes = job, lanes
-        self.layout = Layout(example)
+        self.layout = LaneLayout(example)
         traced = self._trace(name, parameters, step, restart, is_looped=True)
         self._most_steps = MOST_STEPS_PER_LAUNCH
         if calls_python(traced):
@@ -77,12 +75,12 @@ class Stepper:
         self._kernel = compile_routine(job, traced)
         self._prepare()
         self._shared = job.shared(self, is_long=is_long)
-        self._task_pacer = Pacer(job, TASK_SECONDS)
+        self._task_pacer = LaunchSizer(job, TASK_SECONDS)
         # The most steps, summed over lanes, that are quicker to take here than to send.
         self._work_to_keep = 0.0
 
     def _prepare(self) -> None:
-        self.pacer, self._first_lane = Pacer(self._job), 0
+        self.pacer, self._first_lane = LaunchSizer(self._job), 0
         self._nowhere = self._job.backend.empty(1, 1, self._job.dtype)[:, :0]
         # The steps that the present `advance` has taken.
         self.taken = 0
@@ -111,13 +109,13 @@ class Stepper:
 
         phase, thin = (routine.parameter(key, (), INT32) for key in ("phase", "thin"))
 
-        def body(trip: Array, state: Tree) -> tuple[Tree, Record | None]:
+        def body(trip: Array, state: Tree) -> tuple[Tree, LoopRecord | None]:
             # Each step writes over its group's entry, so the last of the group is what remains.
             since = phase + trip.astype(INT32)
             entry = quotient(since, thin)
-            tick = Tick(lane, first_step + trip, since - entry * thin == thin - 1)
+            tick = StepIndex(lane, first_step + trip, since - entry * thin == thin - 1)
             state, value = step(state, tick, parameters)
-            return state, None if value is None else Record("records", entry.node, value.node)
+            return state, None if value is None else LoopRecord("records", entry.node, value.node)
 
         def begin(old: Array, new: Array) -> Array:
             return old if new is old else np.where(restarting, np.full_like(old, new), old)
@@ -156,7 +154,7 @@ class Stepper:
         parameters: Mapping[str, Any],
         *,
         lanes: int | None = None,
-        records: Records | None = None,
+        records: DrawBuffer | None = None,
         thin: int = 1,
     ) -> int:
         """Take these steps in the first `lanes` lanes, and return how many all of them took.
@@ -164,14 +162,14 @@ class Stepper:
         That is fewer than asked only after Ctrl-C. `records` gets every `thin`-th step's record.
         """
         lanes = self.state.lanes if lanes is None else lanes
-        records = records or Records(0, 0, self._job.dtype)
+        records = records or DrawBuffer(0, 0, self._job.dtype)
         while (done := self.taken) < len(steps):
             is_here = self._shared is None or (len(steps) - done) * lanes <= self._work_to_keep
             most = min(self._most_steps if is_here else len(steps), thin * records.most_at_once)
             timely = (self.pacer if is_here else self._task_pacer).work // lanes
             count = min(len(steps) - done, max(1, timely), most)
             room = records.room(-(-(done + count) // thin) - done // thin)
-            part = _Part(steps[: done + count], done, parameters, thin)
+            part = _StepSpan(steps[: done + count], done, parameters, thin)
             if not (self._sweep if is_here else self._share)(lanes, part, room):
                 break
             records.keep((done + count) // thin - done // thin)
@@ -179,7 +177,7 @@ class Stepper:
         self.taken = 0
         return done
 
-    def _sweep(self, lanes: int, part: _Part, room: np.ndarray) -> bool:
+    def _sweep(self, lanes: int, part: _StepSpan, room: np.ndarray) -> bool:
         """The new state replaces the old only once every lane has it."""
         backend, reached, steps = self._job.backend, 0, len(part.steps) - part.done
         timing = {
@@ -205,7 +203,7 @@ class Stepper:
         self.state, self._spare = self._spare, self.state
         return True
 
-    def _share(self, lanes: int, part: _Part, room: np.ndarray) -> bool:
+    def _share(self, lanes: int, part: _StepSpan, room: np.ndarray) -> bool:
         """Like `_sweep`. The state stays here, so a worker that is lost takes none with it."""
         shared: Shared | None = self._shared
         assert shared is not None
@@ -223,19 +221,19 @@ class Stepper:
             room[: len(entries), :, at] = entries[: len(room)]
             for dtype, array in arrays.items():
                 hosts[dtype][:, at] = array
-        self.state = Table.from_host(self.layout, self._job.backend, hosts)
+        self.state = LaneTable.from_host(self.layout, self._job.backend, hosts)
         self._job.advance(work)
         self._work_to_keep = work * shared.seconds_to_keep / (shared.seconds * len(calls))
         return True
 
     def advance_shard(
-        self, first_lane: int, hosts: dict, part: _Part, room: tuple[int, int, int]
+        self, first_lane: int, hosts: dict, part: _StepSpan, room: tuple[int, int, int]
     ) -> tuple[dict, np.ndarray]:
         """On a worker: the new state of these lanes, and their finished entries."""
-        self.state = Table.from_host(self.layout, self._job.backend, hosts)
+        self.state = LaneTable.from_host(self.layout, self._job.backend, hosts)
         self._spare = self.layout.empty(self._job.backend, self.state.lanes)
         self._first_lane, self.taken = first_lane, part.done
-        records = Records(*room[1:], self._job.dtype)
+        records = DrawBuffer(*room[1:], self._job.dtype)
         records.reserve(room[0])
         self.advance(part.steps, part.parameters, records=records, thin=part.thin)
         return self.state.on_host(), records.whole()

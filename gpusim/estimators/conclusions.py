@@ -1,14 +1,21 @@
-"""From a sample's moments to a mean, a standard error, and the reasons to doubt them."""
+"""From a sample's moments to a mean, a standard error, and the reasons to doubt them.
+
+Telling from the largest samples whether their variance is finite.
+
+Vehtari, Simpson, Gelman, Yao and Gabry (2024), "Pareto smoothed importance sampling", JMLR 25. Only
+its diagnostic is used: smoothing the weights would bias the estimate.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.history import History
-from ..engine.intervals import Interval, StudentInterval
-from ..engine.moments import Moments
+from ..engine.accumulators import Moments
+from ..engine.block_tree import Summary, TopSamples
+from ..engine.results.estimate import ConvergenceTrace
+from ..engine.results.intervals import Interval, StudentInterval
 
 # Rounding in a model's constants and in its draws does not average away.
 _ROUNDING_IN_EPS = 4
@@ -17,7 +24,7 @@ _TOLERATED_SHARES = (0.15, 0.8)
 _FEWEST_TO_JUDGE_SHARE = 50
 
 
-class Conclusion(NamedTuple):
+class MeanEstimate(NamedTuple):
     value: Any
     stderr: Any
     interval: Interval
@@ -25,7 +32,7 @@ class Conclusion(NamedTuple):
     # Whether the standard error is sound enough for a run to stop on.
     is_settled: bool = True
     # Worked out only if it is called.
-    history: Callable[[], History | None] = lambda: None
+    history: Callable[[], ConvergenceTrace | None] = lambda: None
 
 
 def sum_of_squares(moments: Moments, count: int) -> Any:
@@ -44,7 +51,7 @@ def mean_of(
     *,
     is_weighted: bool = False,
     is_exact: Any = np.False_,
-) -> Conclusion:
+) -> MeanEstimate:
     """In the units of the moments. Where all samples were zero, the error is infinite.
 
     Components that are known not to vary are marked by `is_exact`.
@@ -70,7 +77,7 @@ def mean_of(
     ) & ~(never_varied | is_exact)
     if dominated.any():
         doubts.append(dominance_warning(dominated))
-    return Conclusion(mean, stderr, StudentInterval(count - 1), doubts, not dominated.any())
+    return MeanEstimate(mean, stderr, StudentInterval(count - 1), doubts, not dominated.any())
 
 
 def rounding_of(size: Any, dtype: np.dtype) -> Any:
@@ -103,7 +110,7 @@ def which(flags: np.ndarray) -> str:
     return f" in component {np.argwhere(flags)[0].tolist()}" if flags.ndim else ""
 
 
-def in_plain_units(conclusion: Conclusion, exponent: Any, log_factor: Any = 0.0) -> Conclusion:
+def in_plain_units(conclusion: MeanEstimate, exponent: Any, log_factor: Any = 0.0) -> MeanEstimate:
     """Multiply by `2**exponent * exp(log_factor)`."""
     whole, fraction = divmod(log_factor / math.log(2), 1)
     power = np.clip(exponent + whole, -4000, 4000).astype(np.int32)
@@ -116,3 +123,86 @@ def in_plain_units(conclusion: Conclusion, exponent: Any, log_factor: Any = 0.0)
     doubt = f"the value is about 1e{decades:.0f}, which is beyond the range of float64"
     stderr = np.maximum(stderr, np.finfo(float).smallest_subnormal)
     return conclusion._replace(value=value, stderr=stderr, doubts=[*conclusion.doubts, doubt])
+
+
+_FEWEST_IN_TAIL = 20
+FINITE_BELOW = 0.5
+# An infinite variance leaves more than this share of the sum of squares to the largest sample. A
+# bounded weight may look heavy over a range, but then many samples lie near its bound.
+_TELLING_SHARE = 0.01
+
+
+class ParetoTail(NamedTuple):
+    # NaN if too few of the largest samples differ.
+    pareto_k: float
+    looks_infinite: bool
+
+    @property
+    def doubts(self) -> list[str]:
+        if not self.looks_infinite:
+            return []
+        return [
+            f"the variance looks infinite (Pareto k = {self.pareto_k:.2f}, above {FINITE_BELOW}), "
+            "so the standard error cannot be trusted; the draws need heavier tails"
+        ]
+
+
+def tail_of(log_sizes: np.ndarray) -> ParetoTail:
+    """From the logs of all the samples' absolute values."""
+    squares = np.exp(2 * (log_sizes - log_sizes.max())).sum()
+    return _fit_pareto_tail(log_sizes, _tail_length(len(log_sizes), len(log_sizes)), 1 / squares)
+
+
+def heaviest_tail(
+    peaks: TopSamples, summary: Summary, names: Sequence[str], crowding: int = 1
+) -> ParetoTail:
+    """Of each term, the component that leans most on its largest sample is examined.
+
+    The largest samples may all lie in one lane of every `crowding`, as those of a design do.
+    """
+    length, tails = _tail_length(peaks.samples, peaks.lanes // crowding), []
+    for name in names:
+        moments = summary.moments[name]
+        squares = np.maximum(sum_of_squares(moments, int(summary.count)), 1e-300)
+        shares = np.ravel(moments.largest**2 / squares)
+        tails.append(
+            _fit_pareto_tail(peaks.log_sizes(name, int(shares.argmax())), length, shares.max())
+        )
+    return max(tails, key=lambda tail: (tail.looks_infinite, np.nan_to_num(tail.pareto_k, nan=-9)))
+
+
+def _tail_length(samples: int, candidates: int) -> int:
+    return int(min(3 * math.sqrt(samples), candidates / 5))
+
+
+def _fit_pareto_tail(log_sizes: np.ndarray, length: int, largest_share: float) -> ParetoTail:
+    # Zeros, which an event's misses are, say nothing of the tail.
+    present = np.sort(log_sizes[log_sizes > -np.inf])[-length - 1 :]
+    if len(present) <= length:
+        present = present[len(present) // 2 :]
+    sizes = np.exp(present - present[-1]) if len(present) else present
+    excesses = sizes[1:] - sizes[:1]
+    if len(np.unique(excesses)) < _FEWEST_IN_TAIL:
+        return ParetoTail(math.nan, False)
+    k = pareto_shape(excesses[excesses > 0])
+    # A doubt is raised only once k is clear of the limit by its own standard error.
+    is_heavy = k > FINITE_BELOW + (1 + FINITE_BELOW) / math.sqrt(len(excesses))
+    # Sizes that crowd just above the cut-off inflate k, and Hill's (1975) estimate shows them up.
+    is_spread = np.mean(present[1:] - present[0]) > FINITE_BELOW / 2
+    return ParetoTail(k, bool(is_heavy and is_spread and largest_share > _TELLING_SHARE))
+
+
+def pareto_shape(excesses: np.ndarray) -> float:
+    """The shape of a generalised Pareto distribution, from positive draws in increasing order.
+
+    Zhang and Stephens (2009), Technometrics 51: the mean of its rate over a grid, weighted by the
+    profile likelihood.
+    """
+    count, points = len(excesses), 20 + math.isqrt(len(excesses))
+    quartile = max(excesses[(count + 2) // 4 - 1], 1e-290 * excesses[-1])
+    spread = np.sqrt(points / (np.arange(points) + 0.5)) - 1
+    rates = spread / (3 * quartile) - 1 / excesses[-1]
+    shapes = np.log1p(rates[:, None] * excesses).mean(axis=1)
+    log_likelihoods = count * (np.log(rates / shapes) - shapes)
+    rate = np.average(rates, weights=np.exp(log_likelihoods - log_likelihoods.max()))
+    return float(np.log1p(rate * excesses).mean())

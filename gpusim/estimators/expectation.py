@@ -1,26 +1,47 @@
-"""The mean of a function of random inputs."""
+"""The mean of a function of random inputs.
 
+Plain Monte Carlo: Metropolis and Ulam (1949), "The Monte Carlo method".
+
+Plain draws from a distribution.
+
+How many samples a precision takes.
+"""
+
+import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
+from ..compiler.frontend.tracer import Array
 from ..dist.base import Distribution
 from ..dist.convert import as_distribution
-from ..engine.estimate import Estimate
-from ..engine.job import Job
-from ..engine.model import Model
+from ..engine import checks
+from ..engine.accumulators import Term
+from ..engine.block_tree import Observation, Summary, pooled
+from ..engine.context import RunContext
+from ..engine.lane_map import draw_samples
+from ..engine.model import CompiledModel
+from ..engine.random import Stream
+from ..engine.results.estimate import Estimate
+from ..engine.results.intervals import BinomialInterval
 from ..engine.resumable import resumable
-from .estimation import estimate_fields, model_of_draws, run_estimator, typical_points
+from .conclusions import MeanEstimate, in_plain_units, mean_of
+from .driver import (
+    Stopping,
+    estimate_fields,
+    invalid_draws,
+    mass_at_bound_warnings,
+    model_of_draws,
+    run_estimator,
+    typical_points,
+)
 from .integrand import Integrand
-from .pile_ups import pile_up_doubts
-from .plain import PlainMean
-from .reduction.controls import Controls
-from .reduction.options import Plan
+from .reduction.options import ReductionPlan
 from .reduction.reduced import ReducedEstimate, ReducedMean
-from .reduction.samples import Sampler
-from .stopping import Stopping
+from .reduction.samples import Controls, Sampler
 
 
 @resumable("expectation")
@@ -61,12 +82,15 @@ def expectation(
         vectorized: Whether those functions take many draws at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, plan = Job(seed, backend, dtype, progress, checkpoint, client), Plan.of(method, controls)
+    job, plan = (
+        RunContext(seed, backend, dtype, progress, checkpoint, client),
+        ReductionPlan.of(method, controls),
+    )
     stopping = Stopping(n, rtol, atol, plan.usual_count)
     source = as_distribution("inputs", inputs)
     points = typical_points(job, source)
 
-    def model_of(name: str, function: Any) -> Model:
+    def model_of(name: str, function: Any) -> CompiledModel:
         return model_of_draws(job, name, function, source, points, args, vectorized)
 
     mean = Mean(job, source, points, model_of)
@@ -78,16 +102,18 @@ def expectation(
 class Mean(NamedTuple):
     """Averages functions of a source's draws, and gives the fields of a result."""
 
-    job: Job
+    job: RunContext
     source: Distribution
     # Typical draws.
     points: np.ndarray
     # From a user's function and its name.
-    model_of: Callable[[str, Any], Model]
+    model_of: Callable[[str, Any], CompiledModel]
 
     def integrand(self, name: str, function: Any) -> Integrand:
         found = Integrand(self.model_of(name, function), self.points, may_shift=True)
-        self.job.warn(*found.doubts, *pile_up_doubts(self.source, self.points, found.function))
+        self.job.warn(
+            *found.doubts, *mass_at_bound_warnings(self.source, self.points, found.function)
+        )
         return found
 
     def plain(self, f: Integrand, stopping: Stopping) -> dict[str, Any]:
@@ -98,7 +124,7 @@ class Mean(NamedTuple):
         job.warn(*found.doubts)
         return estimate_fields(job, found, count)
 
-    def reduced(self, f: Integrand, stopping: Stopping, plan: Plan) -> dict[str, Any]:
+    def reduced(self, f: Integrand, stopping: Stopping, plan: ReductionPlan) -> dict[str, Any]:
         functions = [
             self.integrand(f"controls[{i}]", c.function) for i, c in enumerate(plan.controls)
         ]
@@ -110,3 +136,113 @@ class Mean(NamedTuple):
             plan.is_antithetic,
         )
         return ReducedMean(self.job, sampler, plan.design, stopping, self.points).run()[0]
+
+
+class PlainMean:
+    def __init__(self, source: Distribution, integrand: Integrand, dtype: np.dtype) -> None:
+        self._source, self._integrand, self._dtype = source, integrand, dtype
+
+    def observe(self, stream: Stream) -> Observation:
+        value, is_invalid = self._integrand.evaluate(self._source._draw(stream))
+        return Observation({"f": Term(value.astype(self._dtype))}, is_invalid)
+
+    def failed_point(self, stream: Stream) -> Array:
+        return self._source._draw(stream)
+
+    def explain_failure(self, point: np.ndarray) -> str | None:
+        return self._integrand.explain_failure(point)
+
+    def conclude(self, replicates: Summary) -> MeanEstimate:
+        summary, integrand = pooled(replicates), self._integrand
+        moments, count = summary.moments["f"], int(summary.count)
+        found = in_plain_units(
+            mean_of(moments, count, self._dtype, is_exact=integrand.constant_parts),
+            moments.exponent,
+        )
+        value = found.value + integrand.offset
+        if integrand.is_constant:
+            return MeanEstimate(value, np.zeros_like(value), found.interval, [])
+        is_blind = (moments.largest == 0) & ~integrand.constant_parts
+        stderr = np.where(is_blind, integrand.usual_size / count, found.stderr)
+        interval = BinomialInterval(count) if integrand.is_indicator else found.interval
+        is_settled = found.is_settled and (integrand.is_indicator or not is_blind.any())
+        return MeanEstimate(value, stderr, interval, found.doubts, bool(is_settled))
+
+
+def sample(
+    dist: Any,
+    n: int,
+    *,
+    client: Any = None,
+    seed: int | None = None,
+    backend: str | None = None,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> np.ndarray:
+    """Draw `n` independent samples, as an array of shape `(n, ...)`, of integers if discrete.
+
+    For one seed, a larger `n` only adds rows, and they are the draws that `expectation` averages.
+
+    Args:
+        dist: A distribution, or a list of independent ones.
+        n: The number of draws.
+        client, seed, backend, dtype, progress: See `help(gpusim)`.
+    """
+    job = RunContext(seed, backend, dtype, progress, client=client)
+    distribution, n = as_distribution("dist", dist), checks.count("n", n, least=0)
+    with job.running(n, "samples"):
+        samples = draw_samples(job, distribution._draw, range(n))
+    job.warn_if_cut_short(len(samples), n, "draws")
+    distribution._check_draws(samples)
+    if np.isnan(samples).any():
+        raise invalid_draws(distribution)
+    if not distribution.is_discrete:
+        return samples
+    if not (np.abs(samples) < 2.0**63).all():
+        raise ValueError(f"{distribution!r} gave a draw that is too large for an integer")
+    return samples.astype(np.int64)
+
+
+def samples_needed(
+    pilot: Any, *, rtol: float | None = None, atol: float | None = None, level: float | None = None
+) -> int:
+    """The `n` at which the error falls to a tolerance, by the central limit theorem.
+
+    Args:
+        pilot: The `Estimate` from a shorter run by the same method, or the probability of an event
+            that is to be counted in plain draws. Sobol and Halton points need fewer than this says.
+            For a quantile, give a pilot at one level, since its `n` counts for each.
+        rtol, atol: The error is to be at most `max(atol, rtol * abs(value))`, in every component.
+        level: With a level such as 0.95, the error is the half-width of that interval. Without, it
+            is the standard error, as in the estimators' own `rtol` and `atol`.
+    """
+    if rtol is None and atol is None:
+        raise ValueError("give rtol, atol or both")
+    relative, absolute = (
+        0.0 if given is None else checks.positive(name, given)
+        for name, given in (("rtol", rtol), ("atol", atol))
+    )
+    level = None if level is None else checks.fraction("level", level, 0.95)
+    if isinstance(pilot, Estimate):
+        value = pilot.value
+        error = pilot.stderr
+        fixed = pilot._pilots
+        count = pilot.n - pilot._pilots
+    else:
+        value = checks.finite_array("pilot", pilot)
+        if not np.all((value > 0) & (value < 1)):
+            raise ValueError(
+                f"pilot must be an Estimate, or a probability inside (0, 1), not {pilot!r}"
+            )
+        error, fixed, count = np.sqrt(value * (1 - value)), 0, 1
+    widths = 1 if level is None else special.ndtri((1 + level) / 2)
+    with np.errstate(all="ignore"):
+        ratios = widths * np.divide(error, np.maximum(absolute, relative * np.abs(value)))
+        needed = count * float(np.max(np.where(error == 0, 0, ratios)) ** 2)
+    if not (math.isfinite(needed) and count):
+        raise ValueError(
+            "the pilot gives no scale to plan by, since its value is zero or its error is only a "
+            "bound; run a longer pilot, or give atol"
+        )
+    # Rounding must not lift a whole number to the next.
+    return fixed + max(math.ceil(needed * (1 - 1e-12)), 2)

@@ -8,33 +8,30 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array
 from ..dist.convert import as_distribution
 from ..engine import checks
-from ..engine.estimate import Estimate
-from ..engine.intervals import StudentInterval
-from ..engine.job import Job
-from ..engine.mapping import evaluate_on_host
-from ..engine.moments import Moments, Term, Weight
-from ..engine.peaks import Peaks
+from ..engine.accumulators import Moments, Term, Weight
+from ..engine.block_tree import Observation, Summary, TopSamples, pooled
+from ..engine.context import RunContext
+from ..engine.lane_map import evaluate_on_host
+from ..engine.random import Stream
+from ..engine.results.estimate import Estimate
+from ..engine.results.intervals import StudentInterval
 from ..engine.resumable import resumable
-from ..engine.streams import Stream
-from ..engine.summary import Observation, Summary, pooled
-from ..trace.tracer import Array
 from .conclusions import (
-    Conclusion,
+    MeanEstimate,
     dominance_warning,
     effective_size,
+    heaviest_tail,
     in_plain_units,
     is_dominated,
     mean_of,
     sum_of_squares,
 )
-from .estimation import estimate_fields, model_of_draws, run_estimator, typical_points
-from .heavy_tails import heaviest_tail
+from .driver import Stopping, estimate_fields, model_of_draws, run_estimator, typical_points
 from .integrand import Integrand
-from .stopping import Stopping
-from .support import support_doubts
-from .weights import Target, Weights, no_mass, normalizing_constants
+from .weights import ImportanceTarget, Weights, no_mass, normalizing_constants, support_warnings
 
 _FEWEST_EFFECTIVE_SAMPLES = 100
 
@@ -96,11 +93,14 @@ def importance_sample(
         vectorized: Whether `f` and a log-density take many draws at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, stopping = Job(seed, backend, dtype, progress, checkpoint, client), Stopping(n, rtol, atol)
+    job, stopping = (
+        RunContext(seed, backend, dtype, progress, checkpoint, client),
+        Stopping(n, rtol, atol),
+    )
     self_normalize = checks.optional_flag("self_normalize", self_normalize)
     source = as_distribution("proposal", proposal)
     points = typical_points(job, source)
-    weights = Weights(Target(job, target, source, points, vectorized), source)
+    weights = Weights(ImportanceTarget(job, target, source, points, vectorized), source)
     if self_normalize is None:
         self_normalize = not weights.target.is_normalized
     integrand = Integrand(
@@ -110,7 +110,7 @@ def importance_sample(
     )
     job.check_offset("target", weights.offset)
     form = (_SelfNormalized if self_normalize else _Plain)(job, integrand, weights, points)
-    peaks = Peaks(*form.watched)
+    peaks = TopSamples(*form.watched)
     found, summary = run_estimator(job, stopping, form, peaks=peaks)
     count, moments = int(summary.count), summary.moments["w"]
     if moments.mean == 0:
@@ -122,7 +122,7 @@ def importance_sample(
         *stopping.complaints(found.value, found.stderr, count, job.interrupted),
         *found.doubts,
         *tail.doubts,
-        *support_doubts(job, weights, counted, summary.moments[size]),
+        *support_warnings(job, weights, counted, summary.moments[size]),
         *weights.target.doubts,
         *integrand.doubts,
     )
@@ -142,7 +142,7 @@ class _Plain:
     watched: tuple[str, ...] = ("fw",)
 
     def __init__(
-        self, job: Job, integrand: Integrand, weights: Weights, points: np.ndarray
+        self, job: RunContext, integrand: Integrand, weights: Weights, points: np.ndarray
     ) -> None:
         self._integrand, self._weights, self._dtype = integrand, weights, points.dtype
 
@@ -164,7 +164,7 @@ class _Plain:
     def explain_failure(self, point: np.ndarray) -> str | None:
         return self._weights.target.explain_failure(point) or self._integrand.explain_failure(point)
 
-    def conclude(self, replicates: Summary) -> Conclusion:
+    def conclude(self, replicates: Summary) -> MeanEstimate:
         summary = pooled(replicates)
         moments, count = summary.moments["fw"], int(summary.count)
         found = mean_of(moments, count, self._dtype, is_weighted=True)
@@ -197,7 +197,7 @@ class _SelfNormalized(_Plain):
     watched = ("w", "dw")
 
     def __init__(
-        self, job: Job, integrand: Integrand, weights: Weights, points: np.ndarray
+        self, job: RunContext, integrand: Integrand, weights: Weights, points: np.ndarray
     ) -> None:
         super().__init__(job, integrand, weights, points)
         pivot = evaluate_on_host(integrand.function, weights.heaviest(points)[None])[0]
@@ -216,12 +216,14 @@ class _SelfNormalized(_Plain):
         }
         return Observation(terms, is_invalid)
 
-    def conclude(self, replicates: Summary) -> Conclusion:
+    def conclude(self, replicates: Summary) -> MeanEstimate:
         summary = pooled(replicates)
         count, (w, dw, dww) = int(summary.count), (summary.moments[k] for k in ("w", "dw", "dww"))
         origin = self._pivot.astype(float) + self._integrand.offset
         if w.mean == 0:
-            return Conclusion(origin, np.full_like(origin, math.inf), StudentInterval(1), [], False)
+            return MeanEstimate(
+                origin, np.full_like(origin, math.inf), StudentInterval(1), [], False
+            )
         # In units of 2**(dw.exponent - w.exponent).
         distance = dw.mean / w.mean
         cross = count * dww.mean * np.exp2(np.minimum(dww.exponent - dw.exponent - w.exponent, 64))
@@ -229,7 +231,7 @@ class _SelfNormalized(_Plain):
         squares = raw - 2 * distance * cross + distance**2 * sum_of_squares(w, count)
         squares = np.maximum(squares, 4 * float(np.finfo(self._dtype).eps) * raw)
         ess = float(effective_size(w, count))
-        found = Conclusion(
+        found = MeanEstimate(
             distance, np.sqrt(squares) / (count * w.mean), StudentInterval(ess - 1), []
         )
         found = in_plain_units(found, dw.exponent - w.exponent)
@@ -256,7 +258,7 @@ class _SelfNormalized(_Plain):
             )
         elif dominated.any():
             doubts.append(dominance_warning(dominated))
-        return Conclusion(
+        return MeanEstimate(
             value,
             stderr,
             found.interval,

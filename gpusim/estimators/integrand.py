@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.mapping import evaluate_on_host
-from ..engine.model import Model, describe_point
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir import ops
+from ..compiler.ir.graph import BOOL, Node
+from ..compiler.queries import undecided
+from ..engine.lane_map import evaluate_on_host
+from ..engine.model import CompiledModel, describe_point
 from ..engine.precision import is_coarse, rounding_warning, without_offset
-from ..trace import ops
-from ..trace.graph import BOOL, Node
-from ..trace.rewrites import undecided
-from ..trace.tracer import Array
 
 _JUMPING = (
     *ops.COMPARISONS,
@@ -44,7 +44,7 @@ class Integrand:
     usual_size = 1.0
 
     def __init__(
-        self, model: Model, points: np.ndarray, *, may_shift: bool, forgives: bool = False
+        self, model: CompiledModel, points: np.ndarray, *, may_shift: bool, forgives: bool = False
     ) -> None:
         """A search goes where the function may not be meant to work, and `forgives` exceptions."""
         self._model, graph = model, model.graph.forgiving() if forgives else model.graph

@@ -1,32 +1,45 @@
-"""Importance weights: the ratio of a target's density to a proposal's."""
+"""Importance weights: the ratio of a target's density to a proposal's.
+
+Finding mass that a proposal can never reach, which no draw from it could show.
+
+Weights that are held as logarithms, on the host.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
+from ..compiler.frontend.function import TracedFunction
+from ..compiler.frontend.tracer import Array
 from ..dist.base import Distribution
 from ..dist.convert import as_distribution, describes_distribution
-from ..engine.estimate import Estimate
-from ..engine.job import Job
-from ..engine.log_density import LogDensity
-from ..engine.mapping import evaluate_on_host
-from ..engine.moments import Moments
-from ..engine.streams import Stream
-from ..trace.function import TracedFunction
-from ..trace.tracer import Array
+from ..engine.accumulators import Moments
+from ..engine.context import RunContext
+from ..engine.lane_map import draw_samples, evaluate_on_host
+from ..engine.model import describe_point
+from ..engine.precision import LogDensity
+from ..engine.random import Stream, StreamDomain
+from ..engine.results.estimate import Estimate
 from .conclusions import in_plain_units, mean_of
-from .estimation import estimate_fields, model_of_draws
-from .pile_ups import pile_up_doubts
+from .driver import estimate_fields, mass_at_bound_warnings, model_of_draws
+from .integrand import Integrand
 
 
-class Target:
+class ImportanceTarget:
     """A distribution or a user's log-density, for draws like those of `proposal` at `points`."""
 
     def __init__(
-        self, job: Job, target: Any, proposal: Distribution, points: np.ndarray, vectorized: bool
+        self,
+        job: RunContext,
+        target: Any,
+        proposal: Distribution,
+        points: np.ndarray,
+        vectorized: bool,
     ) -> None:
         self.is_normalized = describes_distribution(target)
         self._model = self.distribution = None
@@ -49,7 +62,9 @@ class Target:
             graph = self._model.graph
         self.forgiving_log_density = lambda x: graph.forgiving()(x).reshape(())
         self.log_density = LogDensity("target", graph, points)
-        self.doubts = self.log_density.rounding_doubts(points) + pile_up_doubts(proposal, points)
+        self.doubts = self.log_density.rounding_doubts(points) + mass_at_bound_warnings(
+            proposal, points
+        )
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         """If the target raises an exception at this point, so does this."""
@@ -62,7 +77,7 @@ class Target:
 class Weights:
     """The log of a weight is what `draw` gives plus `offset`."""
 
-    def __init__(self, target: Target, proposal: Distribution) -> None:
+    def __init__(self, target: ImportanceTarget, proposal: Distribution) -> None:
         self.target, self.proposal = target, proposal
         self.offset = target.log_density.offset
 
@@ -86,7 +101,9 @@ class Weights:
         return points[np.argmax(np.nan_to_num(log_weights, nan=-np.inf))]
 
 
-def normalizing_constants(job: Job, weights: Moments, count: int, offset: float) -> dict[str, Any]:
+def normalizing_constants(
+    job: RunContext, weights: Moments, count: int, offset: float
+) -> dict[str, Any]:
     """The mean weight and its logarithm, as a result's fields. Their warnings are only kept."""
     mean = mean_of(weights, count, job.dtype, is_weighted=True)
     logarithm = mean._replace(
@@ -108,3 +125,110 @@ def no_mass(count: int) -> ValueError:
         f"all {count:,} draws from proposal have zero density under target; "
         "move the proposal to where the target is"
     )
+
+
+_PROBES_EACH = 256
+_STRETCHES = (1.25, 2.0, 5.0, 30.0, 300.0)
+_TARGET_STRETCHES = (1.0, 3.0, 9.0)
+# Less than this share of the answer could not change it.
+_NEGLIGIBLE = 8 * np.finfo(float).eps
+
+
+def support_warnings(
+    job: RunContext,
+    weights: Weights,
+    integrand: Integrand | None,
+    found: Moments,
+    log_unit: float | None = None,
+) -> list[str]:
+    """Probe the target, times `integrand` if there is one, where the proposal's density is zero.
+
+    `found` are the moments of the run's own terms, in units of `exp(log_unit)`: by default, the
+    weights' offset.
+    """
+    with np.errstate(all="ignore"):
+        probes, log_shares = _unreachable_probes(job, weights)
+        if not len(probes):
+            return []
+        log_target = evaluate_on_host(weights.target.forgiving_log_density, probes)
+        has_mass = log_target > -np.inf
+        probes, terms = probes[has_mass], (log_target + log_shares)[has_mass, None]
+        if integrand is not None and len(probes):
+            values = evaluate_on_host(integrand.function.forgiving(), probes).astype(float)
+            terms = terms + np.log(np.abs(values)).reshape(len(probes), -1)
+        if not len(probes):
+            return []
+        scale = np.maximum(np.abs(found.mean), found.largest * _NEGLIGIBLE)
+        seen = np.log(scale) + found.exponent * math.log(2)
+        seen += weights.offset if log_unit is None else log_unit
+        terms = np.nan_to_num(terms - np.ravel(seen), nan=-np.inf, posinf=700, neginf=-np.inf)
+        share = float(np.exp(special.logsumexp(terms, axis=0).max()))
+    if not share > _NEGLIGIBLE:
+        return []
+    size = f"roughly {share:.0g} times" if share < 1e3 else "far more than"
+    return [
+        f"the proposal misses part of the target's support, such as "
+        f"{describe_point(probes[terms.max(axis=1).argmax()])}; what is left out is {size} what "
+        "was counted, and the standard error does not allow for it"
+    ]
+
+
+def _unreachable_probes(job: RunContext, weights: Weights) -> tuple[np.ndarray, ...]:
+    """Points that the proposal cannot draw, and the log of the volume that each stands for.
+
+    They are draws of the proposal, and of the target if it has any, stretched about their centre.
+    """
+    proposal, target = weights.proposal, weights.target
+    sources: list[tuple[Distribution, Callable, tuple[float, ...]]] = [
+        (proposal, weights.log_proposal, _STRETCHES)
+    ]
+    if target.distribution is not None:
+        sources.append((target.distribution, target.forgiving_log_density, _TARGET_STRETCHES))
+    probes, parts = [], []
+    for source, log_density, factors in sources:
+        own = draw_samples(
+            job.on_host(), source._draw, range(_PROBES_EACH), StreamDomain.PILOT
+        ).astype(float)
+        # Inside the set that the draws fill, as a median may not be, and not lost in a heavy tail.
+        sizes = np.abs(own - np.median(own, axis=0)).reshape(len(own), -1).max(axis=1)
+        centre = own[sizes <= np.median(sizes)].mean(axis=0)
+        probes += [_stretched(own, centre, factor, proposal) for factor in factors]
+        parts += [(log_density, centre, factor) for factor in factors]
+    found = np.concatenate(probes)
+    found = found[evaluate_on_host(weights.log_proposal, found) == -np.inf]
+    if not len(found):
+        return found, found
+    densities = [
+        evaluate_on_host(log_density, _stretched(found, centre, 1 / factor, proposal))
+        - proposal._dimension * math.log(factor)
+        for log_density, centre, factor in parts
+    ]
+    log_total = special.logsumexp(densities, axis=0)
+    is_sound = np.isfinite(log_total)
+    return found[is_sound], -log_total[is_sound] - math.log(_PROBES_EACH)
+
+
+def _stretched(x: np.ndarray, centre: np.ndarray, factor: float, like: Distribution) -> np.ndarray:
+    moved = centre + factor * (x - centre)
+    return np.where(like._discrete_parts, np.rint(moved), moved)
+
+
+def log_mean(logs: np.ndarray, count: int) -> float:
+    """Of `count` numbers, of which these are the logs of those that are not zero."""
+    top = logs.max(initial=-math.inf)
+    return float(top + np.log(np.exp(logs - top).sum() / count)) if top > -math.inf else -math.inf
+
+
+def tempered(log_weights: np.ndarray, wanted: float) -> tuple[np.ndarray, float]:
+    """Weights that sum to 1, and the power that flattened them to count as `wanted` draws.
+
+    Koblents and Miguez (2015), Statistics and Computing 25. A fit to them moves part of the way to
+    its target, where a fit to a few heavy draws would collapse on them.
+    """
+    logs, power = log_weights - log_weights.max(), 1.0
+    while True:
+        weights = np.exp(power * logs)
+        weights /= weights.sum()
+        if weights @ weights * wanted <= 1 or power < 1e-12:
+            return weights, power
+        power *= 0.7

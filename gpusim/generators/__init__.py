@@ -3,15 +3,10 @@
 Nothing here changes the numbers that gpusim's own methods draw.
 """
 
-from .combined import Combined
-from .congruential import LinearCongruential, QuadraticCongruential
+from .congruential import LinearCongruential, QuadraticCongruential, SpectralTest
 from .empirical import RandomnessTest, kolmogorov_smirnov, monkey, serial
-from .engine_streams import EngineStreams
-from .generator import Generator
-from .lagged import LaggedFibonacci, MultiplyWithCarry
-from .mersenne_twister import MersenneTwister
-from .shift_register import ShiftRegister
-from .spectral import SpectralTest
+from .families import Combined, LaggedFibonacci, MersenneTwister, MultiplyWithCarry, ShiftRegister
+from .generator import EngineStreams, Generator
 
 __all__ = [
     "Combined",

@@ -1,4 +1,7 @@
-"""What all generators share: streams from given or random starts, read in pieces."""
+"""What all generators share: streams from given or random starts, read in pieces.
+
+The random words that gpusim's own methods draw, laid out for the tests.
+"""
 
 import abc
 from collections.abc import Callable, Iterator
@@ -6,14 +9,16 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir import routine
+from ..compiler.ir.graph import FLOAT64, INT64, UINT32
+from ..compiler.library.indexing import rows_at
 from ..engine import checks
-from ..engine.job import Job
-from ..engine.records import Records
-from ..engine.stepper import Stepper, Tick
-from ..engine.substreams import derived_seed
-from ..trace.graph import INT64
-from ..trace.tracer import Array
-from .modular import WORD, whole
+from ..engine.context import RunContext
+from ..engine.layout import DrawBuffer
+from ..engine.random import Stream, StreamDomain, derived_seed, key_for
+from ..engine.stepper import StepIndex, Stepper
+from .arithmetic import WORD, whole
 
 _VALUES_PER_PIECE = 2**20
 _BELOW_ONE = 1 - 2.0**-53
@@ -48,7 +53,7 @@ class Generator(abc.ABC):
         return np.array([rng.integers(limit, dtype=np.uint64) for limit in self._limits], np.uint64)
 
     @abc.abstractmethod
-    def _open(self, job: Job, starts: np.ndarray) -> Reader:
+    def _open(self, job: RunContext, starts: np.ndarray) -> Reader:
         """`starts` is of uint64, with a column for each stream."""
 
     def _drawn_starts(self, seed: int, streams: int) -> np.ndarray:
@@ -76,7 +81,7 @@ class Generator(abc.ABC):
             streams: How many to run side by side, as the rows of the result.
             seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
         """
-        job, n = Job(seed, backend, dtype, progress), checks.count("n", n, least=0)
+        job, n = RunContext(seed, backend, dtype, progress), checks.count("n", n, least=0)
         count = 1 if streams is None else checks.count("streams", streams)
         checks.fits_in_memory(f"{count * n:,} values", 16 * count * n, "ask for fewer")
         if start is None:
@@ -142,12 +147,15 @@ class Recurrence(Generator):
     def _step(self, state: Array) -> tuple[Array, Array]:
         """From a vector of int64 to the next one, and to the values on the way."""
 
-    def _open(self, job: Job, starts: np.ndarray) -> Reader:
+    def _open(self, job: RunContext, starts: np.ndarray) -> Reader:
         return stepped(job, starts, lambda state, _: self._step(state), self._block)
 
 
 def stepped(
-    job: Job, starts: np.ndarray, step: Callable[[Array, Tick], tuple[Array, Array]], block: int
+    job: RunContext,
+    starts: np.ndarray,
+    step: Callable[[Array, StepIndex], tuple[Array, Array]],
+    block: int,
 ) -> Reader:
     states, streams = starts.view(INT64), starts.shape[1]
     stepper = Stepper("generator", job, states[:, 0], {}, lambda state, tick, _: step(state, tick))
@@ -157,7 +165,7 @@ def stepped(
     def take(count: int) -> np.ndarray:
         nonlocal spare, taken
         steps = range(taken, taken + max(-(-(count - len(spare)) // block), 0))
-        records = Records(block, streams, INT64)
+        records = DrawBuffer(block, streams, INT64)
         records.reserve(len(steps))
         done = stepper.advance(steps, {}, records=records)
         values = np.concatenate([spare, records.whole().reshape(-1, streams)])
@@ -167,7 +175,9 @@ def stepped(
     return Reader(take, 1 / block)
 
 
-def pieces(job: Job, reader: Reader, n: int, streams: int, unit: int = 1) -> Iterator[np.ndarray]:
+def pieces(
+    job: RunContext, reader: Reader, n: int, streams: int, unit: int = 1
+) -> Iterator[np.ndarray]:
     """The first `n` values, a whole number of units at a time. Ctrl-C cuts them short."""
     size = unit * max(1, _VALUES_PER_PIECE // (unit * streams))
     for done in range(0, n, size):
@@ -191,3 +201,55 @@ def _flattened(start: Any) -> list[Any]:
     if isinstance(start, list | tuple | range):
         return [number for part in start for number in _flattened(part)]
     return [start]
+
+
+# Two slots of a step.
+_BLOCK = 8
+_NEIGHBOURING_SEEDS = 1024
+
+
+class EngineStreams(Generator):
+    """gpusim's own Philox4x32-10, in an order that puts neighbouring addresses side by side.
+
+    With `across="steps"` a stream runs along one lane, taking eight words from each step. With
+    "lanes" it takes the first word of one step from lanes 0, 1, 2 and so on. With "seeds" it takes
+    that word of one lane under each of 1,024 consecutive seeds, and then moves on a step.
+
+    A start is a pair: the seed, and the number of the lane, or for "lanes" of the step. Streams
+    that run together share their seed. From a `seed`, they have that very seed, and are numbered
+    from 0.
+    """
+
+    modulus = 2**32
+    _parameter_names = ("across",)
+
+    def __init__(self, across: str = "steps") -> None:
+        self.across = checks.choice("across", across, ("steps", "lanes", "seeds"))
+
+    @property
+    def _limits(self) -> list[int]:
+        return [2**64, 2**48]
+
+    def _drawn_starts(self, seed: int, streams: int) -> np.ndarray:
+        if seed >= 2**64:
+            raise ValueError(f"EngineStreams takes a seed below 2**64, not {seed}")
+        return np.array([[seed] * streams, range(streams)], np.uint64)
+
+    def _open(self, job: RunContext, starts: np.ndarray) -> Reader:
+        if (starts[0] != starts[0, 0]).any():
+            raise ValueError("the starts of EngineStreams must share one seed")
+        seed, count = int(starts[0, 0]), _NEIGHBOURING_SEEDS if self.across == "seeds" else 1
+        keys = routine.argument(
+            np.array([key_for(seed + n, StreamDomain.FINAL) for n in range(count)])
+        )
+
+        block = _BLOCK if self.across == "steps" else 1
+
+        def step(state: Array, tick: StepIndex) -> tuple[Array, Array]:
+            key = rows_at(keys, tick.step % count, UINT32)
+            lane, moment = state[0], tick.step // count
+            if self.across == "lanes":
+                lane, moment = moment, lane
+            return state, Stream(key, lane, moment, FLOAT64).words(block).astype(INT64)
+
+        return stepped(job, starts[1:], step, block)

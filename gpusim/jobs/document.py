@@ -1,4 +1,7 @@
-"""A job file, and the cases of its sweep."""
+"""Matching the names that people type.
+
+A job file, and the cases of its sweep.
+"""
 
 import copy
 import itertools

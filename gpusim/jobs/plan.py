@@ -1,4 +1,7 @@
-"""Checking a whole job, against any earlier results, before any of its work."""
+"""The call that one case's settings stand for.
+
+Checking a whole job, against any earlier results, before any of its work.
+"""
 
 import secrets
 import warnings
@@ -8,38 +11,78 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import backends
-from ..engine.cluster import Cluster
-from ..engine.job import MonteCarloWarning, usable_backend
-from ..engine.stages import only_checking
+from ..engine.context import MonteCarloWarning, usable_backend
+from ..engine.dask_executor import Cluster
+from ..engine.model import of_one_vector
+from ..engine.monitor import only_checking
+from ..engine.results.formatting import listing
 from ..engine.storage import CheckpointError
-from ..engine.text import listing
-from .calls import Call
+from .arguments import Values, described, function_of, named_inputs, with_args
 from .document import Document, for_json, identity, with_parameters
-from .failures import described
-from .folder import checkpoint_of
+from .folder import CaseEntry, FolderRecord, checkpoint_of, versions
 from .kinds import Kind
-from .record import Entry, Record, versions
+from .portfolio import portfolio_of
 from .sources import Sources
+
+_READ_APART = ("kind", "measure", "function", "args", "data", "inputs", "portfolio", "seed")
+
+
+class CaseCall(NamedTuple):
+    kind: Kind
+    arguments: dict[str, Any]
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], sources: Sources) -> "CaseCall":
+        """Without the seed, which a results folder may supply."""
+        kind, values = Kind.of(settings), Values(sources)
+        kind.check_keys(settings)
+        arguments: dict[str, Any] = {}
+        parts = None
+        if "inputs" in settings:
+            inputs = values.of("inputs", "inputs", settings["inputs"])
+            if isinstance(inputs, dict):
+                inputs, parts = named_inputs(inputs)
+            arguments["inputs"] = inputs
+        if "portfolio" in settings:
+            arguments["portfolio"] = portfolio_of(values, settings["portfolio"])
+        if name := kind.function_parameter:
+            arguments[name] = None
+            if settings["function"] != "none":
+                function = function_of(values, settings["function"])
+                arguments[name], arguments["args"] = with_args(values, function, settings)
+        if parts is not None:
+            args, is_vectorized = arguments.get("args", ()), settings.get("vectorized") is True
+            values = Values(sources, lambda each: of_one_vector(each, parts, args, is_vectorized))
+            if name and arguments[name] is not None:
+                arguments[name] = values.wrap(arguments[name])
+        for key, value in settings.items():
+            if key not in _READ_APART:
+                arguments[key] = values.of(key, key, value)
+        return cls(kind, arguments)
+
+    def __call__(self, **options: Any) -> Any:
+        return self.kind.call(**self.arguments | options)
+
 
 # Few enough for a spreadsheet's 15 digits.
 _SEED_BITS = 48
 
 
-def label(entry: Entry) -> str:
+def label(entry: CaseEntry) -> str:
     values = ", ".join(f"{key} = {identity(value)}" for key, value in entry.parameters.items())
     return f"case {entry.number}" + (f" ({values})" if values else "")
 
 
 @dataclass(frozen=True)
-class Plan:
+class JobPlan:
     document: Document
     sources: Sources
     folder: Path
     # As it will be written, once `this_run` has joined its runs.
-    record: Record
+    record: FolderRecord
     # From the command line, which overrides the job.
     backend: str | None
     is_for_cluster: bool
@@ -50,14 +93,14 @@ class Plan:
         document: Document,
         sources: Sources,
         folder: Path,
-        earlier: Record | None,
+        earlier: FolderRecord | None,
         backend: str | None,
         is_for_cluster: bool,
-    ) -> "Plan":
+    ) -> "JobPlan":
         grid = document.grid()
         settings = [with_parameters(document.settings, parameters) for parameters in grid]
         kind = Kind.of(settings[0]).name
-        earlier = earlier or Record(kind, secrets.randbits(_SEED_BITS))
+        earlier = earlier or FolderRecord(kind, secrets.randbits(_SEED_BITS))
         matches = earlier.matches(zip(grid, settings, strict=True))
         seed = _seed(document.settings, earlier.seed)
         record = _continued(earlier, kind, seed, folder, grid, matches)
@@ -67,26 +110,28 @@ class Plan:
                 plan._check(entry, own, earlier, match)
         return plan
 
-    def settings(self, entry: Entry) -> dict[str, Any]:
+    def settings(self, entry: CaseEntry) -> dict[str, Any]:
         return with_parameters(self.document.settings, entry.parameters)
 
-    def call(self, entry: Entry) -> Call:
+    def call(self, entry: CaseEntry) -> CaseCall:
         settings = self.settings(entry)
-        call = Call.of(settings, self.sources)
+        call = CaseCall.of(settings, self.sources)
         call.arguments["seed"] = _seed(settings, self.record.seed)
         call.arguments["checkpoint"] = checkpoint_of(self.folder, entry.number)
         if self.backend is not None:
             call.arguments["backend"] = self.backend
         return call
 
-    def at_home(self, call: Call) -> Call:
+    def at_home(self, call: CaseCall) -> CaseCall:
         """For this machine, which need not have the back end that a cluster's workers have."""
         name = backends.requested(call.arguments.get("backend"))
         if self.is_for_cluster and name in backends.NAMES:
             return call._replace(arguments=call.arguments | {"backend": usable_backend(name)})
         return call
 
-    def _check(self, entry: Entry, settings: Mapping, earlier: Record, match: Entry | None) -> None:
+    def _check(
+        self, entry: CaseEntry, settings: Mapping, earlier: FolderRecord, match: CaseEntry | None
+    ) -> None:
         with warnings.catch_warnings():
             # The run itself raises them again.
             warnings.simplefilter("ignore", MonteCarloWarning)
@@ -132,13 +177,13 @@ def _seed(settings: Mapping[str, Any], recorded: int) -> Any:
 
 
 def _continued(
-    earlier: Record,
+    earlier: FolderRecord,
     kind: str,
     seed: int,
     folder: Path,
     grid: list[dict],
-    matches: list[Entry | None],
-) -> Record:
+    matches: list[CaseEntry | None],
+) -> FolderRecord:
     if kind != earlier.kind:
         raise CheckpointError(
             f"{folder} holds a job of kind {earlier.kind!r}, and this one is {kind!r}; give "
@@ -148,18 +193,18 @@ def _continued(
     numbers = count(max((entry.number for entry in stored), default=0) + 1)
     run = len(earlier.runs)
     cases = [
-        Entry(next(numbers), parameters, run)
+        CaseEntry(next(numbers), parameters, run)
         if match is None
         else replace(match, parameters=parameters, run=run, error=None)
         for parameters, match in zip(grid, matches, strict=True)
     ]
     kept = {entry.number for entry in cases}
     rest = [entry for entry in stored if entry.number not in kept]
-    return Record(kind, seed, list(earlier.runs), cases, rest)
+    return FolderRecord(kind, seed, list(earlier.runs), cases, rest)
 
 
 @contextmanager
-def _naming(entry: Entry, settings: Mapping[str, Any]) -> Iterator[None]:
+def _naming(entry: CaseEntry, settings: Mapping[str, Any]) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:  # The job's own Python may raise anything.

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..credit import Portfolio
 from ..engine import checks
-from ..engine.text import listing
-from .data import ArrayFile, Table
+from ..engine.results.formatting import listing
+from .arguments import Values, columns_of
+from .data import ArrayFile
+from .data.table import DataTable
 from .sources import names_data, names_python
 from .spelling import check_keys, folded, places_of
-from .values import Values, columns_of
 
 # The headers that are taken for each key that a job leaves out.
 _HEADERS = {
@@ -57,7 +58,7 @@ def _chosen_columns(value: Any) -> list[str]:
     return [v for v in items if isinstance(v, str) and not (names_data(v) or names_python(v))]
 
 
-def _part(values: Values, file: Table | ArrayFile | None, key: str, value: Any) -> Any:
+def _part(values: Values, file: DataTable | ArrayFile | None, key: str, value: Any) -> Any:
     if not _chosen_columns(value):
         return values.of(f"portfolio.{key}", key, value)
     if file is None:
@@ -65,7 +66,7 @@ def _part(values: Values, file: Table | ArrayFile | None, key: str, value: Any) 
     return columns_of(file, f"portfolio.{key}", value)
 
 
-def _usual_parts(file: Table | ArrayFile, table: Mapping[str, Any]) -> dict[str, Any]:
+def _usual_parts(file: DataTable | ArrayFile, table: Mapping[str, Any]) -> dict[str, Any]:
     chosen = set(table)
     if chosen & (rivals := {"default_probabilities", "intercepts"}):
         chosen |= rivals
@@ -92,13 +93,13 @@ def _usual_parts(file: Table | ArrayFile, table: Mapping[str, Any]) -> dict[str,
     return found
 
 
-def _numbered_loadings(file: Table | ArrayFile) -> list[str]:
+def _numbered_loadings(file: DataTable | ArrayFile) -> list[str]:
     matches = [(_NUMBERED_LOADING.fullmatch(folded(name)), name) for name in file.names]
     return [name for _, name in sorted((int(match[1]), name) for match, name in matches if match)]
 
 
 def _check_complete(
-    parts: Mapping[str, Any], options: Mapping[str, Any], file: Table | ArrayFile | None
+    parts: Mapping[str, Any], options: Mapping[str, Any], file: DataTable | ArrayFile | None
 ) -> None:
     is_general = "intercepts" in parts
     if is_general and "default_probabilities" in parts:
@@ -136,9 +137,9 @@ def _built(parts: Mapping[str, Any], options: Mapping[str, Any]) -> Portfolio:
     return Portfolio.gaussian_copula(losses, parts["default_probabilities"], parts["loadings"])
 
 
-def _located(message: str, file: Table | ArrayFile | None) -> str:
+def _located(message: str, file: DataTable | ArrayFile | None) -> str:
     """With the line of the obligor in place of its index."""
     index = re.search(r"\[(\d+)\]", message)
-    if index and isinstance(file, Table) and (line := file.line_of(int(index[1]))):
+    if index and isinstance(file, DataTable) and (line := file.line_of(int(index[1]))):
         return f"{file.path}, line {line}: {message.replace(index[0], '', 1)}"
     return f"portfolio: {message}"

@@ -8,18 +8,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..engine.job import MonteCarloWarning
+from ..engine.context import MonteCarloWarning
 from ..engine.storage import CheckpointError, locked, write_whole
 from ..engine.storage.files import is_locked
-from . import record
-from .calls import Call
+from .arguments import described
 from .document import Document
-from .failures import described
-from .folder import CSV_NAME, case_with, checkpoint_of, sample_paths_of
-from .plan import Plan
-from .record import Entry, Record
-from .report import Report, stored_report, write_csv
-from .sample_paths import store_sample_paths
+from .folder import (
+    CSV_NAME,
+    NAME,
+    CaseEntry,
+    FolderRecord,
+    case_with,
+    checkpoint_of,
+    sample_paths_of,
+    store_sample_paths,
+)
+from .plan import CaseCall, JobPlan
+from .report import CaseReport, stored_report, write_csv
 from .sources import Sources
 
 # Rewriting the record and the CSV after each of thousands of cases would outlast the cases.
@@ -29,9 +34,9 @@ _MOST_SHARE_OF_TIME = 0.02
 class Runner:
     """`reports` tells of every case at any moment, so it serves after an interruption too."""
 
-    def __init__(self, plan: Plan, holding: ExitStack, is_new: bool) -> None:
+    def __init__(self, plan: JobPlan, holding: ExitStack, is_new: bool) -> None:
         self.plan, self._holding, self._is_new = plan, holding, is_new
-        self.reports: list[Report] = []
+        self.reports: list[CaseReport] = []
         # Why the record or the CSV could not be brought up to date, if so.
         self.save_error: str | None = None
         self._next_save = 0.0
@@ -45,17 +50,20 @@ class Runner:
         document = Document.read(job)
         with ExitStack() as holding:
             earlier = None
-            if (folder / record.NAME).exists():
+            if (folder / NAME).exists():
                 holding.enter_context(_held(folder))
-                earlier = Record.read(folder)
+                earlier = FolderRecord.read(folder)
             else:
                 _check_is_free(folder)
             sources = holding.enter_context(Sources.beside(job))
-            plan = Plan.checked(document, sources, folder, earlier, backend, is_for_cluster)
+            plan = JobPlan.checked(document, sources, folder, earlier, backend, is_for_cluster)
             yield cls(plan, holding, is_new=earlier is None)
 
     def run(
-        self, client: Any, progress: bool | None, tell: Callable[[Entry, Report | None], None]
+        self,
+        client: Any,
+        progress: bool | None,
+        tell: Callable[[CaseEntry, CaseReport | None], None],
     ) -> None:
         """`tell` hears of each case as it starts, and again with its report."""
         with _collecting_warnings():
@@ -81,17 +89,17 @@ class Runner:
         folder = self.plan.folder
         if self._is_new:
             self._holding.enter_context(_held(folder))
-            if (folder / record.NAME).exists():
+            if (folder / NAME).exists():
                 raise _in_use(folder)
         self.plan.record.write(folder)
         write_whole(folder / "job.toml", lambda file: file.write(self.plan.document.raw))
         checkpoint_of(folder, 1).parent.mkdir(exist_ok=True)
         self.reports = [self._stored_report(entry) for entry in self.plan.record.cases]
 
-    def _stored_report(self, entry: Entry) -> Report:
+    def _stored_report(self, entry: CaseEntry) -> CaseReport:
         return stored_report(checkpoint_of(self.plan.folder, entry.number), entry)
 
-    def _run_case(self, entry: Entry, client: Any, progress: bool | None) -> Report:
+    def _run_case(self, entry: CaseEntry, client: Any, progress: bool | None) -> CaseReport:
         result = None
         with _collecting_warnings() as raised:
             try:
@@ -106,7 +114,7 @@ class Runner:
         entry.warnings = [each for each in dict.fromkeys(raised) if each not in result.warnings]
         entry.outdated = False
         given = [name for name, value in call.arguments.items() if value is not None]
-        return Report.of(case_with(entry, result), call.kind.call.__name__, given)
+        return CaseReport.of(case_with(entry, result), call.kind.call.__name__, given)
 
     def _save(self) -> None:
         start, folder = time.monotonic(), self.plan.folder
@@ -119,7 +127,7 @@ class Runner:
         self._next_save = start + (time.monotonic() - start) / _MOST_SHARE_OF_TIME
 
 
-def _keep_sample_paths(call: Call, entry: Entry) -> None:
+def _keep_sample_paths(call: CaseCall, entry: CaseEntry) -> None:
     if call.kind.name != "paths":
         return
     path = sample_paths_of(call.arguments["checkpoint"])
@@ -148,9 +156,9 @@ def _collecting_warnings() -> Iterator[list[str]]:
 def _held(folder: Path) -> Iterator[None]:
     with ExitStack() as holding:
         try:
-            holding.enter_context(locked(folder / record.NAME))
+            holding.enter_context(locked(folder / NAME))
         except CheckpointError as error:
-            raise _in_use(folder) if is_locked(folder / record.NAME) else error from None
+            raise _in_use(folder) if is_locked(folder / NAME) else error from None
         yield
 
 
@@ -165,9 +173,9 @@ def _check_is_free(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file; give --output a folder")
     # A run that was killed as it began leaves only a lock and a part of the record.
-    others = [p.name for p in folder.glob("*") if not p.name.startswith((".", record.NAME))]
+    others = [p.name for p in folder.glob("*") if not p.name.startswith((".", NAME))]
     if others:
         raise ValueError(
-            f"{folder} holds other files, such as {others[0]}, and no {record.NAME}; give --output "
+            f"{folder} holds other files, such as {others[0]}, and no {NAME}; give --output "
             "a new or empty folder"
         )

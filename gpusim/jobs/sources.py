@@ -12,8 +12,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from .data import ArrayFile, Dialect, Table
+from .data import ArrayFile, Dialect
 from .data.files import check_size
+from .data.table import DataTable
 from .spelling import check_keys, suggestion
 
 DIALECT_KEYS = tuple(each.name for each in fields(Dialect))
@@ -41,7 +42,7 @@ class Sources:
         # The SHA-256 of each file that has been read, by its path from the folder.
         self.digests: dict[str, str] = {}
         self._modules: dict[Path, types.ModuleType] = {}
-        self._data: dict[tuple, Table | ArrayFile] = {}
+        self._data: dict[tuple, DataTable | ArrayFile] = {}
         self._search_path: list[str] = []
         self._earlier_modules = set(sys.modules)
 
@@ -87,7 +88,7 @@ class Sources:
 
     def data(
         self, where: str, given: Any, expected: Collection[str], own_keys: Collection[str] = ()
-    ) -> Table | ArrayFile:
+    ) -> DataTable | ArrayFile:
         """`given` is a file's name, or a table with its `file`, its dialect and `own_keys`."""
         table: Any = {"file": given} if isinstance(given, str) else given
         if not isinstance(table, Mapping) or not isinstance(table.get("file"), str):
@@ -98,7 +99,7 @@ class Sources:
         dialect = Dialect(**{key: table[key] for key in DIALECT_KEYS if key in table})
         key = path, dialect, frozenset(expected if is_text else ())
         if key not in self._data:
-            self._data[key] = Table(path, dialect, expected) if is_text else ArrayFile(path)
+            self._data[key] = DataTable(path, dialect, expected) if is_text else ArrayFile(path)
             self._note(path)
         return self._data[key]
 

@@ -1,11 +1,9 @@
-"""Matching the names that people type."""
-
 import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from ..engine.text import listing
+from ..engine.results.formatting import listing
 
 # Enough for all the keys of any kind of job.
 _MOST_CHOICES = 24

@@ -1,7 +1,6 @@
 """Ising models. Private, but for the names that `gpusim` takes from here."""
 
-from .annealing import IsingGroundState, ising_ground_state
-from .ising import ising
-from .result import IsingRun
+from .ground_state import IsingGroundState, ising_ground_state
+from .ising import IsingRun, ising
 
 __all__ = ["IsingGroundState", "IsingRun", "ising", "ising_ground_state"]

@@ -9,20 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.protocol import LaneArray
-from ..engine.job import Job
-from ..engine.streams import Stream, key_parameter
+from ..compiler.frontend.tracer import as_node
+from ..compiler.ir import routine
+from ..compiler.ir.graph import FLOAT64, INT32, INT64
+from ..engine.context import RunContext
+from ..engine.random import Stream, key_parameter
 from ..tempering import ladder
-from ..trace import routine
-from ..trace.graph import FLOAT64, INT32, INT64
-from ..trace.tracer import as_node
+from .model import Units
 from .sweepers.protocol import Storage, Sweeper
-from .totals import Units
 
 # The spins' own random numbers come from the slots below this one.
 _FIRST_SLOT = np.uint32(2**31)
 
 
-class Traffic(NamedTuple):
+class SwapCounts(NamedTuple):
     """In the order in which the betas were given."""
 
     swap_rates: np.ndarray
@@ -33,7 +33,7 @@ class Traffic(NamedTuple):
 class Exchange:
     def __init__(
         self,
-        job: Job,
+        job: RunContext,
         sweeper: Sweeper,
         storage: Storage,
         betas: np.ndarray,
@@ -48,7 +48,7 @@ class Exchange:
         self._parameters["first"] = numbers.start
         self._kernel = job.backend.compile(self._routine(storage.totals))
         # Each lattice's rung, and then each rung's heading.
-        places = np.append(np.arange(self._size), np.full(self._size, ladder.STALE))
+        places = np.append(np.arange(self._size), np.full(self._size, ladder.NOT_YET_AT_PRIOR))
         places = places.astype(INT32)[:, None].repeat(replicas, axis=1)
         self._places, self._next_places = sweeper.upload(places), sweeper.upload(places)
         self._next_counts = sweeper.empty(self._size, replicas, INT64)
@@ -67,7 +67,7 @@ class Exchange:
         # Swaps undo themselves, so where each rung's lattice came from is also where it went.
         numbers = np.zeros_like(rungs) + np.arange(size, dtype=INT32)[order]
         moves, headings = ladder.exchanged((numbers, headings), swaps)
-        headings, has_returned = ladder.turned(headings)
+        headings, has_returned = ladder.updated_directions(headings)
         places = np.concatenate([np.take(moves[order], rungs, mode="clip"), headings])
         counts = routine.load("counts", 0, (size,), INT64)
         counts = counts + np.concatenate([swaps, has_returned.reshape(1)])
@@ -109,11 +109,11 @@ class Exchange:
         self._counts, self._next_counts = self._next_counts, self._counts
         self._offers[number % 2 :: 2] += self._replicas
 
-    def traffic(self) -> Traffic:
+    def traffic(self) -> SwapCounts:
         counts = self._backend.download(self._counts).sum(axis=1)
         headings = self._backend.download(self._places)[self._size :]
         with np.errstate(invalid="ignore"):
             rates = counts[:-1] / self._offers
-        return Traffic(
-            rates[self._order], int(counts[-1]), float(np.mean(headings == ladder.STALE))
+        return SwapCounts(
+            rates[self._order], int(counts[-1]), float(np.mean(headings == ladder.NOT_YET_AT_PRIOR))
         )

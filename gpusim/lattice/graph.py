@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..engine import checks
-from . import sites
-from .model import Model
-from .totals import Units
+from .model import IsingModel, Units
+from .sites import decay_table, rates
 
 _MOST_SITES = 2**31 - 1
 # All the weights together take this many bits.
@@ -28,7 +27,7 @@ class Graph:
     dtype = np.dtype(np.int8)
     totals, strips, edge = 3, 1, 0
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: IsingModel) -> None:
         self.shape = model.shape
         self.cells = checks.count(
             "the number of sites, unless shape is a periodic lattice with even sides,",
@@ -57,14 +56,14 @@ class Graph:
             rows,
             matrix.indices.astype(np.int32),
             np.rint(matrix.data / unit).astype(np.int64),
-            sites.decay_table(),
+            decay_table(),
         )
         self.units = Units(self.cells, 0, unit, unit)
         # Roughly the cycles of one core that a sweep of one lattice takes.
         self.work = 32 * self.cells + 2 * matrix.nnz
 
     def chances(self, betas: np.ndarray, method: str) -> np.ndarray:
-        return sites.rates(betas, self.units.bond)
+        return rates(betas, self.units.bond)
 
     def ordered(self, ups: np.ndarray) -> np.ndarray:
         """Lanes in which each colour is all up or all down. `ups` has axes (lattice, colour)."""
@@ -79,7 +78,7 @@ class Graph:
         return spins.reshape(-1, *self.shape)
 
 
-def _lattice_matrix(model: Model) -> Any:
+def _lattice_matrix(model: IsingModel) -> Any:
     from scipy import sparse
 
     checks.fits_in_memory(
@@ -96,7 +95,7 @@ def _lattice_matrix(model: Model) -> Any:
     return (matrix + matrix.T).tocsr()
 
 
-def _lattice_colours(model: Model) -> np.ndarray:
+def _lattice_colours(model: IsingModel) -> np.ndarray:
     """A checkerboard, with a third colour if a ring is odd."""
     total = np.zeros((), np.int8)
     for side, is_odd in zip(model.shape, model.odd_rings, strict=True):

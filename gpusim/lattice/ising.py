@@ -1,22 +1,30 @@
-"""`ising`: thermal averages of an Ising model."""
+"""`ising`: thermal averages of an Ising model.
+
+The result of `ising`.
+"""
+
+from __future__ import annotations
 
 import os
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..engine import checks
-from ..engine.estimate import plain
-from ..engine.job import Job
+from ..engine.context import RunContext, warn
+from ..engine.random import MAX_STEPS
+from ..engine.results.estimate import Estimate, plain
+from ..engine.results.formatting import Report, ReportRows, with_error
+from ..engine.results.result import TabulatedResult
 from ..engine.resumable import resumable
-from ..engine.streams import MAX_STEPS
-from . import starts
-from .conclusion import conclude
-from .model import read_betas, read_model
-from .records import USUAL_BINS
-from .result import IsingRun
-from .rules import METHODS
-from .sweeping import Plan, Sweeping
+from ..tempering import ladder
+from .convergence import conclude, rungs_needed
+from .driver import IsingOptions, IsingSimulation
+from .measurements import USUAL_BINS, Histogram
+from .model import METHODS, read_betas, read_model
+from .replicas import Snapshot, place_spins, read_start
 
 _SHORTEST_WARMUP = 100
 
@@ -74,7 +82,7 @@ def ising(
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`. Spins and sums are
             exact or float64, so `dtype` is only the type of the series.
     """
-    job = Job(seed, backend, dtype, progress, checkpoint, client)
+    job = RunContext(seed, backend, dtype, progress, checkpoint, client)
     model, betas = read_model(shape, coupling, field, boundary), read_betas(beta)
     sweeps = checks.count("sweeps", sweeps, most=MAX_STEPS)
     warmup = max(_SHORTEST_WARMUP, sweeps // 4) if warmup is None else warmup
@@ -82,20 +90,20 @@ def ising(
     warmup = job.agreed("warmup", checks.count("warmup", warmup, least=0, most=MAX_STEPS))
     count, flat = checks.count("replicas", replicas), betas.ravel()
     checks.choice("method", method, METHODS)
-    start = starts.read_start(start, model, betas, count)
+    start = read_start(start, model, betas, count)
     if swap_interval := _switch("exchange", exchange, 1):
         _check_ladder(flat)
     interval, bins = _switch("series", series, 1), _switch("histogram", histogram, USUAL_BINS)
     if interval > sweeps:
         raise ValueError(f"series must be at most sweeps, which is {sweeps:,}, not {interval:,}")
-    run = Sweeping(
-        job, Plan(model, method, betas, count, swap_interval, interval, bins), range(count)
+    run = IsingSimulation(
+        job, IsingOptions(model, method, betas, count, swap_interval, interval, bins), range(count)
     )
     run.begin_records(sweeps)
     lattices, tally = run.lattices, run.tally
-    starts.place(lattices, start, model, flat, job.seed)
+    place_spins(lattices, start, model, flat, job.seed)
 
-    def so_far(job: Job) -> IsingRun:
+    def so_far(job: RunContext) -> IsingRun:
         return IsingRun(
             **conclude(job, model, betas, lattices, tally, run.warmed, start),
             beta=plain(betas),
@@ -138,3 +146,121 @@ def _check_ladder(betas: np.ndarray) -> None:
             "exchange needs beta to be a list of two or more that only rises or only falls, and it "
             f"is {np.array2string(betas, threshold=20)}"
         )
+
+
+AVERAGES = ("energy", "abs_magnetization", "specific_heat", "susceptibility", "binder")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class IsingRun(TabulatedResult):
+    """Thermal averages of an Ising model. Each is an `Estimate` with the shape of `beta`.
+
+    N is the number of spins, H the energy, and m the mean spin.
+
+    Attributes:
+        beta: The inverse temperatures, as they were given.
+        energy: <H> / N.
+        magnetization: <m>.
+        abs_magnetization: <|m|>.
+        specific_heat: beta^2 Var(H) / N.
+        susceptibility: beta N Var(|m|), which peaks at the transition of a finite lattice.
+        signed_susceptibility: beta N Var(m), which is the slope of <m> against a uniform field.
+        binder: 1 - <m^4> / (3 <m^2>^2).
+        autocorrelation_time: The sweeps that are worth one independent sample of H or of |m|,
+            whichever is more.
+        spins: The last spins, as int8 with axes (replica, beta, ...). They are unpacked when first
+            read. If `beta` is one number there is no axis for it, here or below.
+        series: If asked for, a dict of "energy" and "magnetization" per spin, with axes (replica,
+            sweep, beta).
+        histogram: If asked for, the `counts` of m with axes (beta, bin), and the bins' `edges`.
+        swap_rates: With exchange, the share of swaps accepted between each beta and the next.
+        round_trips: With exchange, how often a lattice came back to the lowest beta from the
+            highest, after warm-up.
+        sweeps: The sweeps of each lattice that were measured.
+        replicas: The number of lattices at each beta.
+        warnings, seed, backend, route, interrupted: The record of the run.
+    """
+
+    beta: Any
+    energy: Estimate
+    abs_magnetization: Estimate
+    specific_heat: Estimate
+    susceptibility: Estimate
+    binder: Estimate
+    autocorrelation_time: Any
+    series: dict[str, np.ndarray] | None
+    histogram: Histogram | None
+    swap_rates: np.ndarray | None
+    round_trips: int | None
+    sweeps: int
+    replicas: int
+    _magnetization: Estimate
+    _signed_susceptibility: Estimate
+    _snapshot: Snapshot
+
+    @property
+    def magnetization(self) -> Estimate:
+        return self._with_its_warnings(self._magnetization)
+
+    @property
+    def signed_susceptibility(self) -> Estimate:
+        return self._with_its_warnings(self._signed_susceptibility)
+
+    def _with_its_warnings(self, estimate: Estimate) -> Estimate:
+        """With no field the sign matters to nothing else, so only those who ask for it are told."""
+        for message in estimate.warnings[len(self.warnings) :]:
+            warn(message)
+        return estimate
+
+    @cached_property
+    def spins(self) -> np.ndarray:
+        lattices = self._snapshot.lattices.T.reshape(self.replicas, *np.shape(self.beta))
+        checks.fits_in_memory(
+            "spins, at a byte each,",
+            lattices.size * int(np.prod(self._snapshot.storage.shape)),
+            "use fewer replicas or betas",
+        )
+        return self._snapshot.spins(lattices)
+
+    def balanced_beta(self, count: int | None = None) -> np.ndarray:
+        """Betas between the same ends for another run, spaced for equal rates of swapping.
+
+        Args:
+            count: How many. By default, enough for about half of the swaps to be accepted.
+        """
+        if self.swap_rates is None or np.isnan(self.swap_rates).any():
+            raise ValueError("balanced_beta needs swap rates; run with exchange=True")
+        count = rungs_needed(self.swap_rates) if count is None else checks.count("count", count, 2)
+        order = slice(None, None, 1 if self.beta[0] < self.beta[-1] else -1)
+        return ladder.respaced(self.beta[order], 1 - self.swap_rates[order], count).betas[order]
+
+    def _facts(self) -> str:
+        return (
+            f"shape={self._snapshot.storage.shape}, betas={np.size(self.beta)}, "
+            f"replicas={self.replicas:,}, sweeps={self.sweeps:,}"
+        )
+
+    def _page(self) -> Report:
+        betas, times = np.ravel(self.beta), np.ravel(self.autocorrelation_time)
+        estimates = [getattr(self, name) for name in AVERAGES]
+
+        def row(at: int) -> list[str]:
+            figures = (with_error(np.ravel(e.value)[at], np.ravel(e.stderr)[at]) for e in estimates)
+            return [f"{betas[at]:.6g}", *figures, f"{times[at]:.3g}"]
+
+        remarks = []
+        if (rates := self.swap_rates) is not None:
+            remarks.append(
+                f"Swap rates {rates.min():.2f} to {rates.max():.2f}, "
+                f"{self.round_trips:,} round trips."
+            )
+        peak = int(np.nan_to_num(np.ravel(self.susceptibility.value)).argmax())
+        return Report(
+            f"{self.replicas:,} lattices of shape {self._snapshot.storage.shape} at each beta, for "
+            f"{self.sweeps:,} sweeps",
+            ReportRows(["beta", *AVERAGES, "time"], len(betas), row, [peak]),
+            remarks,
+        )
+
+    def _brief(self) -> str:
+        return f"energy {self.energy._brief()}" if self.sweeps else "warming up"

@@ -11,9 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .model import Model
-from .rules import up_thresholds
-from .totals import Units
+from .model import IsingModel, Units, up_thresholds
 
 _BITS = 32
 # A spin's random number has its top byte in a word's eight bit planes, which are two Philox blocks.
@@ -47,7 +45,7 @@ def _strips(side: int, words_per_row: int) -> int:
     return side // max(tall, default=heights[0])
 
 
-def packing_for(model: Model) -> "Packing | None":
+def packing_for(model: IsingModel) -> "Packing | None":
     pairs = zip(model.shape, model.is_periodic, strict=True)
     is_even_torus = all(side == 1 or (wraps and side % 2 == 0) for side, wraps in pairs)
     if not (model.is_uniform and is_even_torus and model.dimensions in (2, 3)):
@@ -62,7 +60,7 @@ class Packing:
     dtype = np.dtype(np.uint32)
     colours = totals = 2
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: IsingModel) -> None:
         self.shape, self._coupling, self._field = model.shape, model.coupling, model.field
         first, *middle, last = (side for side in model.shape if side > 1)
         self.neighbours = 2 * model.dimensions

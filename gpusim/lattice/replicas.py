@@ -1,21 +1,26 @@
-"""Every lattice of a run, and the loop that sweeps them."""
+"""Every lattice of a run, and the loop that sweeps them.
+
+The spins that a run begins with.
+"""
 
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..backends.protocol import LaneArray
 from ..engine import checks
-from ..engine.codec import stored
-from ..engine.job import Job
-from ..engine.pacing import Pacer
-from ..engine.streams import Purpose, key_for
+from ..engine.context import RunContext
+from ..engine.executor import LaunchSizer
+from ..engine.random import StreamDomain, key_for
+from ..engine.storage.codec import stored
 from .exchange import Exchange
 from .graph import Graph
-from .model import Model
+from .model import IsingModel
 from .packing import packing_for
+from .sites import philox
 from .sweepers import open_sweeper
 from .sweepers.protocol import Storage
 
@@ -79,7 +84,13 @@ class Replicas:
     """
 
     def __init__(
-        self, job: Job, model: Model, method: str, rungs: int, count: int, first: int = 0
+        self,
+        job: RunContext,
+        model: IsingModel,
+        method: str,
+        rungs: int,
+        count: int,
+        first: int = 0,
     ) -> None:
         """`first` is the number of the first replica, if these are a shard of a run."""
         self.numbers = range(first, first + count)
@@ -99,7 +110,7 @@ class Replicas:
         fitting = max(_LEAST_ROOM, _MOST_MEASUREMENTS // self.lattices)
         self.most_sweeps = min(_MOST_SWEEPS, 4 ** ((fitting.bit_length() - 1) // 2))
         self.totals = self.sweeper.empty(self.most_sweeps * storage.totals, self.lattices, np.int64)
-        self._pacer = Pacer(job)
+        self._pacer = LaunchSizer(job)
 
     def _unswapped(self) -> np.ndarray:
         return np.arange(self.rungs).repeat(self.count).reshape(self.rungs, self.count)
@@ -107,11 +118,11 @@ class Replicas:
     def randomize(self) -> None:
         """One sweep at beta = 0 gives each spin a fair toss, by either rule."""
         self.sweeper.set_betas(np.zeros(self.rungs))
-        key = key_for(self._job.seed, Purpose.PILOT)
+        key = key_for(self._job.seed, StreamDomain.PILOT)
         self.sweeper.sweep(key, range(1), self._own_rungs, self.totals)
 
     def advance(
-        self, steps: range, purpose: Purpose, watch: Callable[[range], None] | None = None
+        self, steps: range, purpose: StreamDomain, watch: Callable[[range], None] | None = None
     ) -> int:
         """Take these sweeps, and return how many were taken, which is fewer only after Ctrl-C.
 
@@ -174,3 +185,71 @@ class Replicas:
 def _cut_at_multiples(steps: range, interval: int) -> Iterator[range]:
     for start in range(steps.start - steps.start % interval, steps.stop, interval):
         yield range(max(start, steps.start), min(start + interval, steps.stop))
+
+
+_WORDS = ("auto", "hot", "cold")
+
+
+def read_start(start: Any, model: IsingModel, betas: np.ndarray, replicas: int) -> str | np.ndarray:
+    """A word, or spins with axes (replica, rung, ...)."""
+    if isinstance(start, str):
+        return checks.choice("start", start, _WORDS)
+    spins = checks.numeric_array("start", start)
+    if spins.dtype.kind not in "iuf":
+        raise TypeError(f"start must be one of {_WORDS} or an array of -1 and 1, not {start!r}")
+    if not (np.abs(spins) == 1).all():
+        raise ValueError(
+            f"start must hold only -1 and 1, and holds {spins[np.abs(spins) != 1].flat[0]}"
+        )
+    whole = (replicas, *betas.shape, *model.shape)
+    pairs = zip(spins.shape[::-1], whole[::-1], strict=False)
+    if (
+        spins.shape[-len(model.shape) :] != model.shape
+        or spins.ndim > len(whole)
+        or any(size not in (1, wanted) for size, wanted in pairs)
+    ):
+        raise ValueError(
+            f"start must have shape {model.shape}, or {whole} for each replica's own spins, and "
+            f"has shape {spins.shape}"
+        )
+    spins = np.broadcast_to(spins.astype(np.int8, copy=False), whole)
+    return spins if betas.ndim else spins[:, None]
+
+
+def is_weighted(start: str | np.ndarray, model: IsingModel) -> bool:
+    """Whether lattices start in the two ordered states, by their Boltzmann weights."""
+    return isinstance(start, str) and start == "auto" and model.orders_simply
+
+
+def is_ordered(start: str | np.ndarray, model: IsingModel) -> bool:
+    is_cold = isinstance(start, str) and start == "cold"
+    return is_weighted(start, model) or (is_cold and model.orders_simply and model.coupling > 0)
+
+
+def place_spins(
+    replicas: Replicas, start: str | np.ndarray, model: IsingModel, betas: np.ndarray, seed: int
+) -> None:
+    storage = replicas.storage
+    if not isinstance(start, str):
+        replicas.sweeper.place(np.concatenate([storage.pack(s) for s in start.swapaxes(0, 1)]))
+        return
+    ups = np.ones((replicas.lattices, storage.colours), bool)
+    # Order melts quickly if it should, while a hot lattice may take an age to lose its domains.
+    if is_weighted(start, model):
+        ups[:] = _signs(model, betas, replicas.count, seed)[:, None]
+        if model.coupling < 0:
+            ups[:, 1] ^= True
+    replicas.sweeper.place(storage.ordered(ups))
+    if not is_weighted(start, model) and start != "cold":
+        replicas.randomize()
+
+
+def _signs(model: IsingModel, betas: np.ndarray, replicas: int, seed: int) -> np.ndarray:
+    """Whether each lattice starts with its first site up, by the two states' Boltzmann weights."""
+    surplus = model.sites if model.coupling > 0 else model.sites % 2
+    with np.errstate(over="ignore"):
+        chances = special.expit(betas * (2 * model.field * surplus))
+    streams = np.arange(replicas * len(betas), dtype=np.uint64).reshape(replicas, -1)
+    zero = np.uint64(0)
+    words = philox(streams, zero, zero, zero, key_for(seed, StreamDomain.PILOT))[0]
+    return ((words + 0.5) / 2**32 < chances).T.ravel()

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.philox import MULTIPLIERS, ROUNDS
+from ..backends.protocol import MULTIPLIERS, ROUNDS
 
 FRACTION_BITS, DECAY_BYTES = 35, 5
 ONE = 2**FRACTION_BITS

@@ -3,8 +3,7 @@
 `Chain` gives exact answers, by linear algebra on the host. The functions simulate.
 """
 
-from .chain import Chain
-from .metropolis import metropolis_hastings
+from .chain import Chain, metropolis_hastings
 from .regeneration import regenerative_mean
 from .simulation import simulate
 from .times import Times, coupling_times, return_times

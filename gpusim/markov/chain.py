@@ -1,18 +1,31 @@
-"""A transition matrix, and what can be worked out from it exactly."""
+"""A transition matrix, and what can be worked out from it exactly.
+
+The transition matrix of a Metropolis-Hastings sampler.
+"""
 
 from collections.abc import Iterator, Set
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from ..engine import checks
-from ..engine.estimate import plain
-from ..engine.job import warn
-from . import equations, matrices, spectrum
-from .matrices import among, read_law, read_matrix, read_state, read_steps
-from .structure import Structure
+from ..engine.context import warn
+from ..engine.results.estimate import plain
+from .equations import balanced_law, hitting_times, second_eigenvalue, stationary_law
+from .matrices import (
+    Matrix,
+    Structure,
+    among,
+    power,
+    read_law,
+    read_matrix,
+    read_state,
+    read_steps,
+    reverse_entries,
+    rows_of,
+)
 
 # In the time that a dense product takes for each entry, a sparse one does this share of one.
 _SPARSE_PACE = 0.02
@@ -42,7 +55,7 @@ class Chain:
             shape = f"irreducible, period {self.period}"
         return f"Chain({len(self):,} states, {'sparse, ' * self._is_sparse}{shape})"
 
-    def _as_given(self, matrix: matrices.Matrix) -> Any:
+    def _as_given(self, matrix: Matrix) -> Any:
         return matrix.copy() if self._is_sparse else matrix.toarray()
 
     @property
@@ -53,7 +66,7 @@ class Chain:
     def power(self, steps: int) -> "Chain":
         """The chain that takes this many steps at a time."""
         steps = checks.count("steps", steps, least=0)
-        return Chain(self._as_given(matrices.power(self._matrix, steps)))
+        return Chain(self._as_given(power(self._matrix, steps)))
 
     def law(self, steps: Any, start: Any) -> np.ndarray:
         """The probability of each state after some steps.
@@ -74,7 +87,7 @@ class Chain:
             more = int(counts.flat[place]) - done
             squaring = _SPARSE_PACE * len(self) ** 3 * more.bit_length() + 100 * _OVERHEAD
             if more * (moves.nnz + _OVERHEAD) > squaring:
-                law = law @ matrices.power(self._matrix, more)
+                law = law @ power(self._matrix, more)
             else:
                 for _ in range(more):
                     law = moves @ law
@@ -130,7 +143,7 @@ class Chain:
         masses = self.is_recurrent.astype(float)
         for states in self.closed_classes:
             if len(states) > 1:
-                masses[states] = equations.stationary_law(among(self._matrix, states))
+                masses[states] = stationary_law(among(self._matrix, states))
         return masses
 
     def stationary(self) -> np.ndarray:
@@ -151,7 +164,7 @@ class Chain:
     def is_reversible(self) -> bool:
         """Whether every stationary law meets detailed balance, to a part in a billion."""
         return all(
-            len(states) == 1 or equations.balanced_law(among(self._matrix, states)) is not None
+            len(states) == 1 or balanced_law(among(self._matrix, states)) is not None
             for states in self.closed_classes
         )
 
@@ -175,14 +188,14 @@ class Chain:
         states = [read_state("target", each, len(self)) for each in given.tolist()]
         if not states:
             raise ValueError("target is empty; give a state, or a list of them")
-        return equations.hitting_times(self._matrix, np.isin(np.arange(len(self)), states))
+        return hitting_times(self._matrix, np.isin(np.arange(len(self)), states))
 
     def second_eigenvalue(self) -> complex:
         """The eigenvalue of largest modulus once a single 1 is left out. It is a float if real.
 
         In the long run the distance from the stationary law falls by its modulus at each step.
         """
-        return spectrum.second_eigenvalue(self._matrix, self._structure)
+        return second_eigenvalue(self._matrix, self._structure)
 
     def distance(self, steps: Any, start: Any) -> Any:
         """The total variation distance from `law(steps, start)` to the stationary law."""
@@ -204,7 +217,7 @@ class Chain:
             lag: The steps in each attempt to meet.
         """
         counts, lag = read_steps(steps), checks.count("lag", lag)
-        overlap = min(matrices.power(self._matrix, lag).min(axis=0).sum(), 1.0)
+        overlap = min(power(self._matrix, lag).min(axis=0).sum(), 1.0)
         if not overlap:
             cause = f"no state can be reached from all the others in {lag:,} steps; raise lag"
             if self._structure.is_closed.sum() > 1 or self.period > 1:
@@ -215,3 +228,67 @@ class Chain:
 
 def as_chain(given: Any) -> Chain:
     return given if isinstance(given, Chain) else Chain(given)
+
+
+def metropolis_hastings(weights: Any, proposal: Any, *, log: bool = False) -> Chain:
+    """The reversible chain whose stationary law is in proportion to the weights.
+
+    Hastings (1970), "Monte Carlo sampling methods using Markov chains and their applications".
+
+    Args:
+        weights: One for each state. From a state of weight zero, every proposal is accepted.
+        proposal: A `Chain` or a transition matrix. The result is sparse if this is.
+        log: Whether `weights` holds their logarithms.
+    """
+    proposal = proposal.matrix if isinstance(proposal, Chain) else proposal
+    offers = read_matrix("proposal", proposal)
+    logs = _read_logs(weights, offers.shape[0], checks.flag("log", log))
+    rows, columns = rows_of(offers), offers.indices
+    with np.errstate(divide="ignore", invalid="ignore"):
+        odds = (logs[columns] - logs[rows]) + (
+            np.log(reverse_entries(offers)) - np.log(offers.data)
+        )
+    log_chances = np.where(logs[rows] == -np.inf, 0, np.minimum(odds, 0))
+    # Summed, since 1 less the rest would give a rounding where the chain never stays.
+    refused = np.bincount(rows, offers.data * -np.expm1(log_chances), len(logs))
+    offers.data *= np.exp(log_chances)
+    matrix = offers + sparse.diags_array(refused)
+    chain = Chain(matrix if sparse.issparse(proposal) else matrix.toarray())
+    is_lost = (offers.data < np.finfo(float).tiny) & (log_chances > -np.inf)
+    if is_lost.any() and not _has_law(chain, special.softmax(logs)):
+        at = is_lost.argmax()
+        warn(
+            f"the move from state {rows[at]} to {columns[at]} is accepted with a chance of "
+            f"exp({log_chances[at]:.6g}), which float64 cannot hold, so the stationary law "
+            "is not that of the weights; propose moves that pass over such states"
+        )
+    elif len(closed := chain.closed_classes) > 1:
+        warn(
+            f"the chain is reducible: states {closed[0][0]} and {closed[1][0]} never lead to each "
+            "other, so its long-run law depends on its start and is not that of the weights. A "
+            "move is taken only if the proposal can also make its reverse"
+        )
+    return chain
+
+
+def _has_law(chain: Chain, law: np.ndarray) -> bool:
+    return len(chain.closed_classes) == 1 and np.allclose(chain.stationary(), law, 1e-6, 1e-280)
+
+
+def _read_logs(weights: Any, size: int, are_logs: bool) -> np.ndarray:
+    given = checks.real_array("weights", weights)
+    if given.shape != (size,):
+        raise ValueError(
+            f"weights must have an entry for each of the proposal's {size:,} states, and has shape "
+            f"{given.shape}"
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = given if are_logs else np.log(given)
+    if (bad := np.flatnonzero(~(logs < np.inf))).size:
+        raise ValueError(
+            f"weights[{bad[0]}] is {given[bad[0]]}; a weight must be finite and not negative, and "
+            "logarithms need log=True"
+        )
+    if logs.max() == -np.inf:
+        raise ValueError("the weights are all zero; at least one must be positive")
+    return logs

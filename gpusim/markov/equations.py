@@ -2,17 +2,26 @@
 
 Q is the transition matrix among some of the states. A rare move is lost in 1 - Q[i, i], so the
 diagonal is never read: it is the sum of the chances of leaving.
+
+The eigenvalue that sets a chain's rate of convergence.
+
+Levin and Peres (2017), "Markov Chains and Mixing Times", chapter 12.
+
+Two copies of a chain as one chain, whose state (a, b) has the number `a * size + b`.
 """
+
+import cmath
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse, special
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import ArpackError, eigs, eigsh, splu
 
-from ..engine.job import warn
+from ..engine.context import warn
 from ..engine.linear_algebra import one_thread
-from .matrices import MOST_DENSE_STATES, Matrix, among, reverse_entries, rows_of
-from .structure import reached
+from .matrices import MOST_DENSE_STATES, Matrix, Structure, among, reached, reverse_entries, rows_of
 
 # Of the logarithm of the ratio between the flows each way along a link.
 _BALANCE_TOLERANCE = 1e-9
@@ -149,3 +158,104 @@ def _solve_sparse(
     if error > _TOLERABLE_ERROR:
         warn(f"{cause} digits: the relative error is about {error:.0e}; {cure}")
     return factors.solve(sides, trans="T" if transposed else "N")
+
+
+# Arnoldi's method may pass over one of a close cluster, so it is asked for several.
+_WANTED, _BASIS, _MOST_RESTARTS = 6, 40, 100
+_JUST_OUTSIDE, _ROUGH = 1 + 1e-9, 0.05
+
+
+def second_eigenvalue(matrix: Matrix, structure: Structure) -> complex:
+    """A reducible matrix has the eigenvalues of its classes, which are better conditioned apart."""
+    periods = structure.periods[structure.is_closed]
+    if len(periods) > 1:
+        return 1.0
+    if periods[0] > 1:
+        return -1.0 if periods[0] == 2 else cmath.rect(1, 2 * np.pi / periods[0])
+    diagonal, found, again, are_all = matrix.diagonal(), [0j], [0j], True
+    for states, is_closed in zip(structure.members(), structure.is_closed, strict=True):
+        if len(states) == 1:
+            looks = [(diagonal[states], True)]
+        elif balanced_law(block := among(matrix, states)) is not None:
+            # A symmetric matrix that is similar to it, whose eigenvalues rounding cannot move.
+            block.data = np.sqrt(block.data) * np.sqrt(reverse_entries(block))
+            looks = [_outermost(block, is_symmetric=True)]
+        else:
+            # The transpose has the same eigenvalues, and is rounded differently.
+            looks = [_outermost(each, is_symmetric=False) for each in (block, block.T.tocsr())]
+        found.append(_largest(looks[0][0], is_closed))
+        again.append(_largest(looks[-1][0], is_closed))
+        are_all &= looks[0][1]
+    value, other = (max(values, key=abs) for values in (found, again))
+    if not are_all:
+        warn(
+            "too many eigenvalues are of nearly one size, so only those near 1 and -1 were "
+            "compared; a complex one may be larger"
+        )
+    elif abs(abs(value) - abs(other)) > _TOLERABLE_ERROR:
+        warn(
+            f"rounding moves this eigenvalue: its modulus is {abs(value):.6g} from the matrix and "
+            f"{abs(other):.6g} from its transpose, and both may be far too large; use distance to "
+            "see how the chain converges"
+        )
+    value = value / max(1, abs(value))
+    return complex(value.real, abs(value.imag)) if value.imag else float(value.real)
+
+
+def _largest(values: np.ndarray, is_closed: bool) -> complex:
+    """A closed class's 1 is left out."""
+    values = np.delete(values, abs(values - 1).argmin()) if is_closed else values
+    return max(values, key=abs, default=0j)
+
+
+def _outermost(block: Matrix, is_symmetric: bool) -> tuple[np.ndarray, bool]:
+    """Some eigenvalues, and whether the two of largest modulus are sure to be among them."""
+    if block.shape[0] <= MOST_DENSE_STATES:
+        return (linalg.eigvalsh if is_symmetric else linalg.eigvals)(block.toarray()), True
+    solve = eigsh if is_symmetric else eigs
+    start = np.random.default_rng(0).random(block.shape[0])
+    options = {"v0": start, "ncv": _BASIS, "maxiter": _MOST_RESTARTS, "return_eigenvectors": False}
+    try:
+        return solve(block, _WANTED, **options), True
+    except ArpackError:
+        return _near_the_ends(block, partial(solve, block.tocsc(), 2, **options)), is_symmetric
+
+
+def _near_the_ends(block: Matrix, near: Callable[..., np.ndarray]) -> np.ndarray:
+    """Inverting about a point pulls the eigenvalues near it apart."""
+    try:
+        high = near(sigma=_JUST_OUTSIDE)
+        gap = 1 - abs(high).min()
+        # Gershgorin's discs, or else a rough look, may show that none is as near to -1.
+        if 2 * block.diagonal().min() > gap:
+            return high
+        if abs(near(sigma=-_JUST_OUTSIDE, tol=_ROUGH) + 1).min() > 2 * gap:
+            return high
+        low = near(sigma=-_JUST_OUTSIDE)
+    except ArpackError:
+        raise ValueError(
+            "the eigenvalues of this chain lie too close together to be found; use distance or "
+            "coupling_times to see how it converges"
+        ) from None
+    return np.concatenate([high, low[low.real < 0]])
+
+
+# Two running sums that should be equal may overlap by this much.
+_ROUNDING = 1e-15
+
+
+def mean_meeting_time(matrix: Matrix, is_common: bool, a: np.ndarray, b: np.ndarray) -> float:
+    """From independent starts with the laws `a` and `b`."""
+    pairs = _by_one_uniform(matrix) if is_common else sparse.kron(matrix, matrix, format="csr")
+    times, start = hitting_times(pairs, np.eye(len(a), dtype=bool).ravel()), np.kron(a, b)
+    return float(start[start > 0] @ times[start > 0])
+
+
+def _by_one_uniform(matrix: Matrix) -> Matrix:
+    """A pair of moves has the chance by which their shares of the unit interval overlap."""
+    chances = matrix.toarray()
+    ends, ones = chances.cumsum(axis=1), np.ones_like(chances)
+    starts = ends - chances
+    high = np.minimum(np.kron(ends, ones), np.kron(ones, ends))
+    overlaps = high - np.maximum(np.kron(starts, ones), np.kron(ones, starts))
+    return sparse.csr_array(np.where(overlaps > _ROUNDING, overlaps, 0))

@@ -6,22 +6,29 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import INT32
+from ..compiler.ir.routine import argument
+from ..compiler.library.indexing import rows_at
 from ..engine import checks
-from ..engine.estimate import Estimate
-from ..engine.job import Job
-from ..engine.streams import MAX_LANES, MAX_STEPS, Stream
-from ..engine.sums import Sum
+from ..engine.accumulators import Sum
+from ..engine.context import RunContext
+from ..engine.random import MAX_LANES, MAX_STEPS, Stream
+from ..engine.results.estimate import Estimate
 from ..estimators.conclusions import rounding_of
-from ..trace.graph import INT32
-from ..trace.routine import argument
-from ..trace.searching import rows_at
-from ..trace.tracer import Array
 from .chain import Chain, as_chain
-from .cycles import doubts_beside_exact, read_recurrent_state
 from .equations import likely_state
 from .matrices import MOST_DENSE_STATES, among
-from .sampler import RowSampler, ticket
-from .trials import Rules, cut_short_warning, judge_residuals, waves
+from .simulation import (
+    RowSampler,
+    Rules,
+    cut_short_warning,
+    judge_residuals,
+    read_recurrent_state,
+    run_trials,
+    ticket,
+    warnings_beside_exact,
+)
 
 
 def regenerative_mean(
@@ -50,7 +57,7 @@ def regenerative_mean(
         max_steps: The most steps in one.
         seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, chain = Job(seed, backend, dtype, progress), as_chain(chain)
+    job, chain = RunContext(seed, backend, dtype, progress), as_chain(chain)
     cycles = checks.count("cycles", cycles, least=2, most=MAX_LANES)
     max_steps = checks.count("max_steps", max_steps, most=MAX_STEPS)
     values, state = _read_values(f, len(chain)), _read_home(job, chain, state)
@@ -62,7 +69,7 @@ def regenerative_mean(
     rules = _cycle(chain, state, (table / np.where(unit > 0, unit, 1)).astype(job.dtype))
     ratio, cut = _Ratio(), 0
     with job.running(cycles, "rounds"):
-        for wave in waves(job, "cycles", rules, cycles, max_steps):
+        for wave in run_trials(job, "cycles", rules, cycles, max_steps):
             ratio.add(wave.state[1].in_float64(), wave.moves.astype(float))
             cut += int(np.sum(~wave.is_done))
     mean, squares = ratio.mean_and_squares()
@@ -81,7 +88,7 @@ def regenerative_mean(
         job.warn(*doubts)
     if len(chain) <= MOST_DENSE_STATES:
         exact = values[state] + chain._masses @ table
-        job.warn(*doubts_beside_exact(value, stderr, interval, exact))
+        job.warn(*warnings_beside_exact(value, stderr, interval, exact))
     return Estimate(
         value=value.reshape(shape),
         stderr=stderr.reshape(shape),
@@ -101,7 +108,7 @@ def _read_values(f: Any, size: int) -> np.ndarray:
     return values
 
 
-def _read_home(job: Job, chain: Chain, given: Any) -> int:
+def _read_home(job: RunContext, chain: Chain, given: Any) -> int:
     if given is None:
         chain._require_one_closed_class("its long-run mean depends on its start; give state")
         states = np.flatnonzero(chain.is_recurrent)

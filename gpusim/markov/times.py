@@ -6,19 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import INT32
+from ..compiler.ir.routine import argument
 from ..engine import checks
-from ..engine.estimate import Estimate, share_of_trials
-from ..engine.job import Job
-from ..engine.streams import MAX_LANES, MAX_STEPS, Stream
-from ..trace.graph import INT32
-from ..trace.routine import argument
-from ..trace.tracer import Array
+from ..engine.context import RunContext
+from ..engine.random import MAX_LANES, MAX_STEPS, Stream
+from ..engine.results.estimate import Estimate, share_of_trials
 from .chain import as_chain
-from .cycles import doubts_beside_exact, read_recurrent_state
+from .equations import mean_meeting_time
 from .matrices import MOST_DENSE_STATES, read_law, read_steps
-from .pairs import mean_meeting_time
-from .sampler import LawSampler, RowSampler, ticket
-from .trials import Rules, cut_short_warning, judge_residuals, waves
+from .simulation import (
+    LawSampler,
+    RowSampler,
+    Rules,
+    cut_short_warning,
+    judge_residuals,
+    read_recurrent_state,
+    run_trials,
+    ticket,
+    warnings_beside_exact,
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -65,7 +73,7 @@ def return_times(
         max_steps: The most steps in one.
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
     """
-    job, chain = Job(seed, backend, dtype, progress), as_chain(chain)
+    job, chain = RunContext(seed, backend, dtype, progress), as_chain(chain)
     state = read_recurrent_state(chain, state)
     home, moves = argument(np.int32(state)), RowSampler(chain._matrix)
 
@@ -77,7 +85,7 @@ def return_times(
     found = _measure(job, "return_times", rules, trials, max_steps)
     if len(chain) <= MOST_DENSE_STATES:
         exact = chain.mean_return_times()[state]
-        job.warn(*doubts_beside_exact(found["value"], found["stderr"], found["_interval"], exact))
+        job.warn(*warnings_beside_exact(found["value"], found["stderr"], found["_interval"], exact))
     return Times(**found, **job.record())
 
 
@@ -109,7 +117,7 @@ def coupling_times(
         max_steps: The most steps of one.
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
     """
-    job, chain = Job(seed, backend, dtype, progress), as_chain(chain)
+    job, chain = RunContext(seed, backend, dtype, progress), as_chain(chain)
     is_common = checks.choice("method", method, ("independent", "common")) == "common"
     chain._require_one_closed_class("two copies may never meet")
     if chain.period > 1:
@@ -135,18 +143,20 @@ def coupling_times(
     found = _measure(job, "coupling_times", rules, trials, max_steps)
     if len(chain) ** 2 <= MOST_DENSE_STATES and found["stderr"] < math.inf:
         exact = mean_meeting_time(chain._matrix, is_common, first, second)
-        job.warn(*doubts_beside_exact(found["value"], found["stderr"], found["_interval"], exact))
+        job.warn(*warnings_beside_exact(found["value"], found["stderr"], found["_interval"], exact))
     return Times(**found, **job.record())
 
 
-def _measure(job: Job, name: str, rules: Rules, trials: Any, max_steps: Any) -> dict[str, Any]:
+def _measure(
+    job: RunContext, name: str, rules: Rules, trials: Any, max_steps: Any
+) -> dict[str, Any]:
     """The fields of `Times`, but for the job's record."""
     trials = checks.count("trials", trials, least=2, most=MAX_LANES)
     max_steps = checks.count("max_steps", max_steps, most=MAX_STEPS)
     checks.fits_in_memory(f"{trials:,} trials", 24 * trials, "ask for fewer")
     with job.running(trials, "rounds"):
         times = np.concatenate(
-            [t.moves + ~t.is_done for t in waves(job, name, rules, trials, max_steps)]
+            [t.moves + ~t.is_done for t in run_trials(job, name, rules, trials, max_steps)]
         )
     count, cut = len(times), int(np.sum(times > max_steps))
     distances = times - times.mean()

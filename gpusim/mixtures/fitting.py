@@ -1,22 +1,110 @@
-"""`fit_normal` and `fit_poisson`."""
+"""A fitted mixture.
+
+`fit_normal` and `fit_poisson`.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from ..dist import Mixture, MultivariateNormal, Normal, Poisson
 from ..engine import checks
-from ..engine.estimate import Estimate
-from ..engine.intervals import ComponentIntervals, Interval, LogInterval, StudentInterval
-from ..engine.job import Job
-from .family import Arrays
-from .normal import COVARIANCES, NormalFamily
-from .poisson import PoissonFamily
+from ..engine.context import RunContext
+from ..engine.results.estimate import Estimate
+from ..engine.results.formatting import Report, ReportRows, with_error
+from ..engine.results.intervals import ComponentIntervals, Interval, LogInterval, StudentInterval
+from ..engine.results.result import TabulatedResult
+from .families import COVARIANCES, Arrays, NormalFamily, PoissonFamily
 from .posterior import SpanningInterval
-from .result import MixtureFit, NormalMixtureFit
 from .search import Optimum, best_of_starts
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MixtureFit(TabulatedResult):
+    """The highest optimum that any start reached. Nothing proves that there is none higher.
+
+    Components come first in each array, in order of their means, or of the first coordinates of
+    those. Errors say how far the fit would move with new data from such a mixture.
+
+    Attributes:
+        weights: An `Estimate` of each component's probability.
+        means: An `Estimate` of each component's mean.
+        distribution: The fitted `gs.dist.Mixture`.
+        log_likelihood: That of the data under it.
+        bic: Schwarz's criterion, which is lower for a better number of components.
+        converged: Whether the best start met the tolerance.
+        hits: How many starts reached this optimum.
+        collapsed: How many starts were given up because a component collapsed.
+        log_likelihoods: Where each start ended, with NaN for those that collapsed.
+        history: The log-likelihood of the best start at each of its iterations.
+        warnings, seed, backend, route, interrupted: The record of the run.
+    """
+
+    weights: Estimate
+    means: Estimate
+    distribution: Mixture
+    log_likelihood: float
+    bic: float
+    converged: bool
+    hits: int
+    collapsed: int
+    log_likelihoods: np.ndarray
+    history: np.ndarray
+
+    _shown: ClassVar[tuple[str, ...]] = ("means",)
+
+    def responsibilities(self, data: Any) -> np.ndarray:
+        """The probability that each observation came from each component, along a last axis."""
+        mixture, values = self.distribution, checks.finite_array("data", data)
+        logs = [component.logpdf(values) for component in mixture.components]
+        joint = np.stack(logs, axis=-1) + np.log(self.weights.value)
+        if not np.isfinite(joint.max(axis=-1)).all():
+            raise ValueError("data holds a value that none of the components can give")
+        return special.softmax(joint, axis=-1)
+
+    def _facts(self) -> str:
+        return (
+            f"components={len(self.weights.value)}, log_likelihood={self.log_likelihood:.4f}, "
+            f"hits={self.hits:,} of {len(self.log_likelihoods):,}"
+        )
+
+    def _page(self) -> Report:
+        """A row for each coordinate of each component."""
+        places = list(np.ndindex(self.means.value.shape))
+
+        def row(at: int) -> list[str]:
+            component, *coordinate = place = places[at]
+            weight = with_error(self.weights.value[component], self.weights.stderr[component])
+            estimates = (getattr(self, name) for name in self._shown)
+            figures = (with_error(each.value[place], each.stderr[place]) for each in estimates)
+            return [f"{component}{coordinate or ''}", "" if any(coordinate) else weight, *figures]
+
+        return Report(
+            f"log-likelihood {self.log_likelihood:.4f}, bic {self.bic:.2f}, reached by "
+            f"{self.hits:,} of {len(self.log_likelihoods):,} starts",
+            ReportRows(["component", "weights", *self._shown], len(places), row),
+        )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class NormalMixtureFit(MixtureFit):
+    """A `MixtureFit` of normal components.
+
+    Attributes:
+        stds: An `Estimate` of the standard deviations, in the shape of `means`.
+        covariances: An `Estimate` of each component's matrix, or of its variance if the data are
+            single numbers.
+    """
+
+    stds: Estimate
+    covariances: Estimate
+
+    _shown = ("means", "stds")
+
 
 # The logarithms of their probabilities would round by more than the gains that EM looks for.
 _LARGEST_COUNT = 10**12
@@ -52,7 +140,10 @@ def fit_normal(
         client, seed, backend, dtype, progress: See `help(gpusim)`. In float32, float64 finishes the
             climb.
     """
-    job, values = Job(seed, backend, dtype, progress, client=client), _read(data, most_axes=2)
+    job, values = (
+        RunContext(seed, backend, dtype, progress, client=client),
+        _read(data, most_axes=2),
+    )
     checks.choice("covariance", covariance, COVARIANCES)
     family = NormalFamily(values.reshape(len(values), -1), covariance)
     best = best_of_starts(job, family, components, starts, iterations, tolerance)
@@ -125,7 +216,10 @@ def fit_poisson(
         client, seed, backend, dtype, progress: See `help(gpusim)`. In float32, float64 finishes the
             climb.
     """
-    job, values = Job(seed, backend, dtype, progress, client=client), _read(data, most_axes=1)
+    job, values = (
+        RunContext(seed, backend, dtype, progress, client=client),
+        _read(data, most_axes=1),
+    )
     if (is_bad := (values < 0) | (values > _LARGEST_COUNT) | (values != np.floor(values))).any():
         raise ValueError(
             f"data must be whole numbers from 0 to {_LARGEST_COUNT:.0e}, and "
@@ -152,7 +246,7 @@ def _read(data: Any, most_axes: int) -> np.ndarray:
 
 
 def _estimator(
-    job: Job, best: Optimum
+    job: RunContext, best: Optimum
 ) -> Callable[[Callable[[Arrays], Any], Any, Interval], Estimate]:
     """Of a function of the parameters, which keeps any axes that they have in front."""
     return lambda figure, stderr, normal: Estimate(
@@ -164,7 +258,9 @@ def _estimator(
     )
 
 
-def _shared_fields(job: Job, best: Optimum, components: list, freedom: int) -> dict[str, Any]:
+def _shared_fields(
+    job: RunContext, best: Optimum, components: list, freedom: int
+) -> dict[str, Any]:
     weights = _estimator(job, best)(
         lambda each: each["weights"] / each["weights"].sum(axis=-1, keepdims=True),
         best.errors["weights"],

@@ -10,17 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import FLOAT64
+from ..compiler.ir.tree import choose, map_leaves
 from ..dist import Gamma
-from ..engine.intervals import Interval
-from ..engine.job import Job
-from ..engine.stepper import Stepper, Tick
-from ..engine.streams import Purpose, Stream, key_for
-from ..samplers.kernel import choose
-from ..trace.graph import FLOAT64
-from ..trace.tracer import Array
-from ..trace.tree import map_leaves
-from .family import Arrays, Family
-from .table import Table
+from ..engine.context import RunContext
+from ..engine.random import Stream, StreamDomain, key_for
+from ..engine.results.intervals import Interval
+from ..engine.stepper import StepIndex, Stepper
+from .em import DataBlocks
+from .families import Arrays, ComponentFamily
 
 _CHAINS = 64
 # A chain takes so many strides, and gives a draw after each but the first ones.
@@ -28,7 +27,7 @@ _STRIDES, _WARMUP_STRIDES = 48, 16
 _SHORTEST_STRIDE, _LONGEST_STRIDE = 10, 32
 
 
-class _State(NamedTuple):
+class _PosteriorState(NamedTuple):
     parameters: Arrays
     # The next ones, unless a component of theirs has collapsed.
     proposed: Arrays
@@ -48,17 +47,19 @@ class SpanningInterval:
 
 
 def posterior_draws(
-    job: Job, family: Family, fit: Arrays, optima: Arrays, iterations: int
+    job: RunContext, family: ComponentFamily, fit: Arrays, optima: Arrays, iterations: int
 ) -> tuple[Arrays | None, int]:
     """Along a first axis, with the components matched to those of `fit`; or None after Ctrl-C.
 
     The steps of all the chains come with them. These start from `optima`, which lie along a last
     axis. They forget their past as slowly as EM does, so their length follows its `iterations`.
     """
-    table = Table(family, FLOAT64)
+    table = DataBlocks(family, FLOAT64)
     no_sums = table.no_sums(fit)
 
-    def step(old: _State, tick: Tick, given: dict[str, Array]) -> tuple[_State, None]:
+    def step(
+        old: _PosteriorState, tick: StepIndex, given: dict[str, Array]
+    ) -> tuple[_PosteriorState, None]:
         stream, parameters = Stream(given["key"], tick.lane, tick.step, FLOAT64), old.proposed
         prepared, is_proper = family.prepared(parameters)
 
@@ -70,14 +71,16 @@ def posterior_draws(
         weights = Gamma(1 + sums["rows"])._draw(stream)
         drawn = {"weights": weights / weights.sum()}
         drawn |= family.drawn(stream, parameters, prepared, sums)
-        back = _State(old.parameters, old.parameters)
-        return choose(is_proper, _State(parameters, drawn), back), None
+        back = _PosteriorState(old.parameters, old.parameters)
+        return choose(is_proper, _PosteriorState(parameters, drawn), back), None
 
-    given = {"key": key_for(job.seed, Purpose.FINAL)}
-    stepper = Stepper("mixture_posterior", job, _State(fit, fit), given, step, is_long=True)
+    given = {"key": key_for(job.seed, StreamDomain.FINAL)}
+    stepper = Stepper(
+        "mixture_posterior", job, _PosteriorState(fit, fit), given, step, is_long=True
+    )
     chosen = np.arange(_CHAINS) % optima["weights"].shape[-1]
     starts = map_leaves(lambda leaf: leaf[..., chosen].astype(float), optima)
-    stepper.start(_CHAINS, _State(starts, starts))
+    stepper.start(_CHAINS, _PosteriorState(starts, starts))
     stride = min(max(2 * iterations // _STRIDES, _SHORTEST_STRIDE), _LONGEST_STRIDE)
     kept = []
     for number in range(_STRIDES):
@@ -89,7 +92,7 @@ def posterior_draws(
     return _matched(family, draws, fit), _CHAINS * _STRIDES * stride
 
 
-def _matched(family: Family, draws: Arrays, fit: Arrays) -> Arrays:
+def _matched(family: ComponentFamily, draws: Arrays, fit: Arrays) -> Arrays:
     """Chains may swap their labels. Each draw takes those with the least Bhattacharyya distance."""
     # Not at the top, since it would slow `import gpusim`.
     from scipy.optimize import linear_sum_assignment

@@ -1,4 +1,10 @@
-"""The best optimum that any start reaches, and the reasons to doubt it."""
+"""Standard errors from the observed information.
+
+The sums of an E-step give the exact gradient of the log-likelihood (Fisher's identity), and its
+differences give the curvature: Jamshidian and Jennrich (2000), "Standard errors for EM estimation".
+
+The best optimum that any start reaches, and the reasons to doubt it.
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,17 +12,84 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
+from ..compiler.ir.graph import FLOAT64
+from ..compiler.ir.tree import map_leaves
 from ..engine import checks
-from ..engine.job import Job
-from ..engine.streams import MAX_STEPS
-from ..trace.graph import FLOAT64
-from ..trace.tree import map_leaves
-from .climb import Climber, Ends
-from .family import Arrays, Family
-from .information import Curvature, curvature, directions
+from ..engine.context import RunContext
+from ..engine.random import MAX_STEPS
+from .em import EmResults, EmRunner, drawn_starts
+from .families import Arrays, ComponentFamily
 from .posterior import posterior_draws
-from .starts import drawn_starts
+
+_STEP = 1e-5
+
+
+class Curvature(NamedTuple):
+    # The standard error of each parameter. All are NaN unless the likelihood has a peak here.
+    errors: Arrays
+    # How much more log-likelihood a step of Newton's method would gain.
+    shortfall: float
+
+    @classmethod
+    def unknown(cls, parameters: Arrays) -> "Curvature":
+        return cls(map_leaves(lambda leaf: np.full_like(leaf, np.nan), parameters), np.nan)
+
+
+def directions(family: ComponentFamily, parameters: Arrays) -> Iterator[tuple[str, np.ndarray]]:
+    """Each weight is traded against the largest."""
+    weights = parameters["weights"]
+    for unit, weight in zip(np.eye(len(weights)), weights, strict=True):
+        if not unit[weights.argmax()]:
+            yield "weights", weight * (unit - (np.arange(len(weights)) == weights.argmax()))
+    yield from family.directions(parameters)
+
+
+def curvature(climber: EmRunner, family: ComponentFamily, parameters: Arrays) -> Curvature:
+    is_on_edge = family.is_on_edge(parameters)
+    moves = [
+        _flat({name: np.zeros_like(leaf) for name, leaf in parameters.items()} | {moved: move})
+        for moved, move in directions(family, parameters)
+        if moved != "means" or not move[is_on_edge].any()
+    ]
+    if not moves:
+        return Curvature.unknown(parameters)._replace(shortfall=0.0)
+    basis = np.transpose(moves)
+    points = _shaped(_flat(parameters)[:, None] + _STEP * np.hstack([basis, -basis]), parameters)
+    if (sums := climber.sums_at(points)) is None:
+        return Curvature.unknown(parameters)
+    scores = [
+        _score(family, *map_leaves(itemgetter((..., lane)), (points, sums)))
+        for lane in range(2 * len(moves))
+    ]
+    ahead, behind = np.split(np.array(scores) @ basis, 2)
+    information = (behind - ahead) / (2 * _STEP)
+    try:
+        factor = scipy.linalg.cholesky((information + information.T) / 2, lower=True)
+    except ValueError:
+        return Curvature.unknown(parameters)
+    roots = scipy.linalg.solve_triangular(factor, basis.T, lower=True)
+    errors = _shaped(np.linalg.norm(roots, axis=0), parameters)
+    errors["means"][is_on_edge] = np.nan
+    slope = scipy.linalg.solve_triangular(factor, (ahead + behind).mean(axis=0) / 2, lower=True)
+    return Curvature(errors, float(slope @ slope / 2))
+
+
+def _score(family: ComponentFamily, parameters: Arrays, sums: Arrays) -> np.ndarray:
+    slopes = {"weights": sums["rows"] / parameters["weights"], **family.score(parameters, sums)}
+    return _flat({name: slopes[name] for name in parameters})
+
+
+def _flat(arrays: Arrays) -> np.ndarray:
+    return np.concatenate([leaf.ravel() for leaf in arrays.values()])
+
+
+def _shaped(flat: np.ndarray, like: Arrays) -> Arrays:
+    parts = np.split(flat, np.cumsum([leaf.size for leaf in like.values()])[:-1])
+    pairs = zip(like.items(), parts, strict=True)
+    return {name: part.reshape(leaf.shape + flat.shape[1:]) for (name, leaf), part in pairs}
+
 
 _MOST_COMPONENTS = 100
 # In log-likelihood: what float32 can be asked to resolve, what counts as the same optimum, and what
@@ -50,7 +123,12 @@ class Optimum(NamedTuple):
 
 
 def best_of_starts(
-    job: Job, family: Family, components: Any, starts: Any, iterations: Any, tolerance: Any
+    job: RunContext,
+    family: ComponentFamily,
+    components: Any,
+    starts: Any,
+    iterations: Any,
+    tolerance: Any,
 ) -> Optimum:
     components = checks.count("components", components, most=_MOST_COMPONENTS)
     count = checks.count("starts", starts)
@@ -65,7 +143,7 @@ def best_of_starts(
     checks.fits_in_memory(f"{count:,} starts", size, "use fewer")
     points = drawn_starts(job, family, components, count)
     # float32 cannot see the last gains, so float64 finishes what it began.
-    climbers = {t: Climber(job, family, points, t) for t in dict.fromkeys([job.dtype, FLOAT64])}
+    climbers = {t: EmRunner(job, family, points, t) for t in dict.fromkeys([job.dtype, FLOAT64])}
     rounds = []
     with job.running(0, "iterations"):
         for dtype, climber in climbers.items():
@@ -73,7 +151,7 @@ def best_of_starts(
             stage = climber.climb(points, iterations, least)
             if any(len(values) for _, values in stage.rounds):
                 rounds += stage.rounds
-                ends, points = Ends(stage.state, rounds), stage.state.parameters
+                ends, points = EmResults(stage.state, rounds), stage.state.parameters
         if not rounds:
             raise KeyboardInterrupt
         values = np.where(ends.state.has_collapsed, np.nan, ends.state.log_likelihood)
@@ -123,7 +201,12 @@ def _in_order(parameters: Arrays) -> Arrays:
 
 
 def _search_doubts(
-    family: Family, has_converged: bool, shortfall: float, hits: int, collapsed: int, starts: int
+    family: ComponentFamily,
+    has_converged: bool,
+    shortfall: float,
+    hits: int,
+    collapsed: int,
+    starts: int,
 ) -> Iterator[str]:
     if not has_converged:
         yield "the best start was still climbing when it stopped; raise iterations"
@@ -139,7 +222,7 @@ def _search_doubts(
 
 
 def _fit_doubts(
-    family: Family, parameters: Arrays, found: Curvature, rival: float
+    family: ComponentFamily, parameters: Arrays, found: Curvature, rival: float
 ) -> Iterator[str]:
     rows = parameters["weights"] * family.counts.sum()
     is_overlapping = found.errors["weights"] > _SLIGHT_WIDENING * _if_labelled(family, parameters)
@@ -167,18 +250,18 @@ def _fit_doubts(
         )
 
 
-def _is_small(family: Family, parameters: Arrays, share: float = 1) -> np.ndarray:
+def _is_small(family: ComponentFamily, parameters: Arrays, share: float = 1) -> np.ndarray:
     rows = parameters["weights"] * family.counts.sum()
     return rows < share * _FEWEST_TRUSTED_ROWS * max(family.fewest_rows, 1)
 
 
-def _if_labelled(family: Family, parameters: Arrays) -> np.ndarray:
+def _if_labelled(family: ComponentFamily, parameters: Arrays) -> np.ndarray:
     """The errors that the weights would have if each row's component were known."""
     weights = parameters["weights"]
     return np.sqrt(weights * np.maximum(1 - weights, 0) / family.counts.sum())
 
 
-def _is_vague(family: Family, parameters: Arrays, found: Curvature) -> np.ndarray:
+def _is_vague(family: ComponentFamily, parameters: Arrays, found: Curvature) -> np.ndarray:
     weights, errors = parameters["weights"], found.errors["weights"]
     is_blurred = weights * _if_labelled(family, parameters) < _ERRORS_PER_WIDENING * errors**2
     return is_blurred | (weights < _FEWEST_ERRORS_FROM_ZERO * errors)

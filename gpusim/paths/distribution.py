@@ -1,4 +1,10 @@
-"""A process on a grid, as the distribution of one whole path. Every estimator takes it as that."""
+"""A process on a grid, as the distribution of one whole path. Every estimator takes it as that.
+
+Which feature of a Brownian path each normal score decides.
+
+A construction is a rotation of the scores into the standardised increments, so it changes no law.
+It matters where the first scores are placed better than the rest, as Sobol's are.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -6,20 +12,18 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ..compiler.frontend.function import TracedFunction
+from ..compiler.frontend.tracer import Array, Tracer
+from ..compiler.ir import build
+from ..compiler.ir.graph import BOOL, FLOAT64, INT32
+from ..compiler.ir.routine import parameter
+from ..compiler.queries import constant_parts
 from ..dist.base import Distribution
 from ..engine import checks
-from ..engine.model import Model
-from ..engine.streams import Stream
-from ..trace.dependence import constant_parts
-from ..trace.function import TracedFunction
-from ..trace.graph import BOOL, FLOAT64
-from ..trace.routine import parameter
-from ..trace.tracer import Array
-from .constructions import CONSTRUCTIONS, rotation
-from .couplings import Mirrored
-from .dynamics import Dynamics
-from .grid import Grid
-from .walk import Walk
+from ..engine.linear_algebra import one_thread
+from ..engine.model import CompiledModel
+from ..engine.random import Stream
+from .time_stepping import Dynamics, Mirrored, TimeGrid, TimeLoop
 
 
 class Paths(Distribution):
@@ -27,7 +31,7 @@ class Paths(Distribution):
 
     _can_be_joined = False
 
-    def __init__(self, dynamics: Dynamics, grid: Grid, construction: Any = "auto") -> None:
+    def __init__(self, dynamics: Dynamics, grid: TimeGrid, construction: Any = "auto") -> None:
         self._dynamics, self._grid = dynamics, grid
         self._construction = checks.choice("construction", construction, CONSTRUCTIONS)
         self._draws_as_it_goes = construction in ("auto", "increments")
@@ -43,13 +47,13 @@ class Paths(Distribution):
 
     def _draw(self, stream: Stream) -> Array:
         if self._draws_as_it_goes:
-            return Walk(self._dynamics, self._grid).drawn(stream)
+            return TimeLoop(self._dynamics, self._grid).drawn(stream)
         return self._from_scores(stream.normal((self._score_count,)))
 
     def _mirrored_draws(self, stream: Stream) -> tuple[Array, Array]:
         if not self._draws_as_it_goes:
             return super()._mirrored_draws(stream)
-        both = Walk(Mirrored(self._dynamics), self._grid).drawn(stream)
+        both = TimeLoop(Mirrored(self._dynamics), self._grid).drawn(stream)
         return both[:, 0], both[:, 1]
 
     @property
@@ -65,7 +69,7 @@ class Paths(Distribution):
         count = self._score_count - self._dynamics._start_count
         noise = self._rotation(scores[:count].reshape(self._grid.steps, -1))
         start = scores[count:] if self._dynamics._start_count else None
-        return Walk(self._dynamics, self._grid).driven(start, noise)
+        return TimeLoop(self._dynamics, self._grid).driven(start, noise)
 
     @property
     def _has_jumps(self) -> bool:
@@ -95,17 +99,17 @@ class Paths(Distribution):
             "diffusion wherever a step may land, as np.sqrt(np.maximum(x, 0)) does."
         )
 
-    def _guarded(self, model: Model) -> Model:
+    def _guarded(self, model: CompiledModel) -> CompiledModel:
         return PathModel(self, lambda x, f: f(x), model)
 
 
-class PathModel(Model):
+class PathModel(CompiledModel):
     """A formula in a user's models, which fails if the path blew up, whatever they say.
 
     The formula gets a draw, and a function for each model. All are traced, or all are plain.
     """
 
-    def __init__(self, paths: Paths, formula: Callable[..., Array], *models: Model) -> None:
+    def __init__(self, paths: Paths, formula: Callable[..., Array], *models: CompiledModel) -> None:
         self.name, self._paths, self._formula, self._models = models[0].name, paths, formula, models
         self.job = models[0].job
         x = parameter("point", paths.shape, FLOAT64)
@@ -126,5 +130,64 @@ class PathModel(Model):
             return np.array([self._formula(x, *functions) for x in points])
 
 
-def _on_one(model: Model, path: np.ndarray) -> np.ndarray:
+def _on_one(model: CompiledModel, path: np.ndarray) -> np.ndarray:
     return model.call(path[None])[0]
+
+
+CONSTRUCTIONS = ("auto", "increments", "bridge", "pca")
+_MOST_COMPONENTS = 4096
+
+
+def rotation(construction: str, dt: np.ndarray) -> Callable[[Array], Array]:
+    """From scores to noise, each with a row for each of these steps."""
+    if construction == "increments":
+        return lambda scores: scores
+    return _principal_components(dt) if construction == "pca" else _bridge(dt)
+
+
+def _bridge(dt: np.ndarray) -> Callable[[Array], Array]:
+    """Levy's construction: the end first, and then the midpoints, level by level.
+
+    Caflisch, Morokoff and Owen (1997), J. Computational Finance 1. Here it splits increments, so
+    that no difference of nearby values loses digits.
+    """
+    cuts, levels = np.array([0, len(dt)]), []
+    while len(cuts) <= len(dt):
+        is_split = np.diff(cuts) > 1
+        finer = np.union1d(cuts, (cuts[:-1] + cuts[1:]) // 2)
+        parents = np.searchsorted(cuts, finer[:-1], "right") - 1
+        lengths = np.add.reduceat(dt, finer[:-1])
+        shares = lengths / np.bincount(parents, lengths)[parents]
+        signs = np.where(finer[:-1] == cuts[parents], 1, -1)
+        fresh = len(cuts) - 2 + np.cumsum(is_split)[parents]
+        levels.append((parents, np.sqrt(shares), fresh, signs * np.sqrt(1 - shares)))
+        cuts = finer
+
+    def rotate(scores: Array) -> Array:
+        noise = scores[:1]
+        for parents, inherited, fresh, own in levels:
+            noise = _rows(noise, parents) * inherited[:, None] + _rows(scores, fresh) * own[:, None]
+        return noise
+
+    return rotate
+
+
+def _rows(table: Array, index: np.ndarray) -> Array:
+    return Tracer(build.take(table.node, build.constant(index, INT32, literal=False)))
+
+
+def _principal_components(dt: np.ndarray) -> Callable[[Array], Array]:
+    """Acworth, Broadie and Glasserman (1998), in "Monte Carlo and Quasi-Monte Carlo Methods 1996".
+
+    If the path is `L @ noise`, its principal components are the right singular vectors of `L`.
+    """
+    if len(dt) > _MOST_COMPONENTS:
+        raise ValueError(
+            f'construction="pca" takes at most {_MOST_COMPONENTS:,} steps, since its work grows '
+            f'with their square, and there are {len(dt):,}; use "bridge"'
+        )
+    later = np.arange(len(dt), 0, -1)
+    with one_thread():
+        axes = np.linalg.eigh(np.minimum.outer(later, later) * np.sqrt(np.outer(dt, dt)))[1]
+    axes = (axes * np.copysign(1, axes[0]))[:, ::-1]
+    return lambda scores: axes @ scores

@@ -7,19 +7,17 @@ from typing import Any
 import numpy as np
 
 from ..engine import checks
-from ..engine.estimate import Estimate
-from ..engine.job import Job
+from ..engine.context import RunContext
+from ..engine.results.estimate import Estimate
 from ..engine.resumable import resumable
-from ..estimators.reduction.options import Plan
-from ..estimators.stopping import Stopping
-from .bias import measured_bias, no_bias
-from .grid import Grid
-from .levels import Level
+from ..estimators.driver import Stopping
+from ..estimators.reduction.options import ReductionPlan
+from .levels import Level, measured_bias, no_bias
 from .multilevel import Multilevel
-from .problem import PathProblem
+from .problem import UNRESOLVED, PathProblem
 from .process import Process, checked_process
-from .resolution import UNRESOLVED
 from .result import PathEstimate
+from .time_stepping import TimeGrid
 
 _MULTILEVEL = "multilevel"
 # A pair of paths for each of the two halvings costs nine plain paths. So a bias that nobody asked
@@ -80,9 +78,12 @@ def path_expectation(
         vectorized: Whether those functions take many paths at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, grid = Job(seed, backend, dtype, progress, checkpoint, client), Grid.of(times, substeps)
+    job, grid = (
+        RunContext(seed, backend, dtype, progress, checkpoint, client),
+        TimeGrid.of(times, substeps),
+    )
     bias, plan = checks.optional_flag("bias", bias), _plan(method, controls, bias)
-    stopping = Stopping(n, rtol, atol, (plan or Plan.of("plain")).usual_count)
+    stopping = Stopping(n, rtol, atol, (plan or ReductionPlan.of("plain")).usual_count)
     if checks.flag("continuous", continuous) and grid.substeps > 1:
         raise ValueError("with continuous=True, give more times in place of substeps")
     problem = PathProblem(
@@ -101,17 +102,17 @@ def path_expectation(
     return _at_one_level(problem, payoff, plan, stopping, bias)
 
 
-def _plan(method: Any, controls: Any, bias: Any) -> Plan | None:
+def _plan(method: Any, controls: Any, bias: Any) -> ReductionPlan | None:
     """None for a multilevel run."""
     names = list(method) if isinstance(method, list | tuple) else [method]
     if not any(isinstance(name, str) and name == _MULTILEVEL for name in names):
         try:
-            return Plan.of(method, controls)
+            return ReductionPlan.of(method, controls)
         except ValueError as error:
             raise ValueError(
                 str(error).replace("'plain'", f"'plain', {_MULTILEVEL!r}", 1)
             ) from None
-    if len(names) > 1 or not Plan.of("plain", controls).is_plain:
+    if len(names) > 1 or not ReductionPlan.of("plain", controls).is_plain:
         raise ValueError('method="multilevel" cannot be combined with another, or with controls')
     if bias is not None and not bias:
         raise ValueError('method="multilevel" must estimate the bias; leave out bias=False')
@@ -119,7 +120,11 @@ def _plan(method: Any, controls: Any, bias: Any) -> Plan | None:
 
 
 def _at_one_level(
-    problem: PathProblem, payoff: Any, plan: Plan, stopping: Stopping, wants_bias: bool | None
+    problem: PathProblem,
+    payoff: Any,
+    plan: ReductionPlan,
+    stopping: Stopping,
+    wants_bias: bool | None,
 ) -> PathEstimate:
     job, mean = problem.job, problem.mean
     integrand = mean.integrand("payoff", payoff)

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.tree import Tree
 from ..engine import checks
-from ..engine.described import Described
-from ..trace.tracer import Array
-from ..trace.tree import Tree
+from ..engine.arguments import RecordsArguments
 
 
 class Bridge(NamedTuple):
@@ -54,7 +54,7 @@ class Gauge(NamedTuple):
         return np.asarray(self.height(level))
 
 
-class Monitor(Described, abc.ABC):
+class Monitor(RecordsArguments, abc.ABC):
     name: str
     # The normal draws that it takes at each step, and once for a path.
     noise_count = start_count = 0

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..compiler.frontend.tracer import Array, Tracer, as_node
+from ..compiler.ir import build
+from ..compiler.ir.tree import Tree
+from ..compiler.library.ufuncs import fma
 from ..engine.linear_algebra import triangular_product
-from ..trace import build
-from ..trace.tracer import Array, Tracer, as_node
-from ..trace.tree import Tree
-from ..trace.ufuncs import fma
-from .parameters import components, correlation_factor, lower_factor, require_positive
-from .process import Process
+from .process import Process, components, correlation_factor, lower_factor, require_positive
 
 # Where the operation `exp_near_zero` holds.
 _NEAR_ZERO = 0.35

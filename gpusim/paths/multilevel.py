@@ -1,4 +1,9 @@
-"""Giles (2008), "Multilevel Monte Carlo path simulation", Operations Research 56."""
+"""Giles (2008), "Multilevel Monte Carlo path simulation", Operations Research 56.
+
+A mean at one step size, to which samples can be added.
+"""
+
+from __future__ import annotations
 
 import functools
 import math
@@ -6,18 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.estimate import plain
-from ..engine.history import History
-from ..engine.intervals import StudentInterval
-from ..estimators.conclusions import Conclusion
-from ..estimators.estimation import estimate_fields
-from ..estimators.stopping import Stopping
-from .bias import STALLED, IntervalForLimit, bias_estimate, no_bias, remainder
-from .grid import MOST_STEPS
-from .levels import Level
-from .problem import PathProblem
-from .resolution import UNRESOLVED
+from ..engine.results.estimate import ConvergenceTrace, plain
+from ..engine.results.intervals import StudentInterval
+from ..estimators.conclusions import MeanEstimate
+from ..estimators.driver import Stopping, estimate_fields
+from .levels import STALLED, IntervalForLimit, Level, bias_estimate, no_bias, remainder
+from .problem import UNRESOLVED, PathProblem
 from .result import LevelRecord, PathEstimate
+from .time_stepping import MOST_STEPS
 
 # Of the tolerance: these two make up the whole root-mean-square error.
 _BIAS_SHARE, _SAMPLING_SHARE = 0.5, math.sqrt(0.75)
@@ -81,8 +82,8 @@ class Multilevel:
     def _row(self) -> tuple[int, Any, Any]:
         return sum(level.count for level in self._levels), self._value, self._stderr
 
-    def _history(self) -> History | None:
-        return History.of(self._rows) if self._rows else None
+    def _history(self) -> ConvergenceTrace | None:
+        return ConvergenceTrace.of(self._rows) if self._rows else None
 
     def _sample_more(self) -> bool:
         """Each level's count goes as its deviation over the root of its cost."""
@@ -146,7 +147,7 @@ class Multilevel:
         student = StudentInterval(min(lv.count for lv in levels) - 1)
         # The run chose its own last level, and left a bias there of up to half its tolerance.
         interval = student if bias is None else IntervalForLimit(student, bias.value, bias.stderr)
-        found = Conclusion(value, stderr, interval, [])
+        found = MeanEstimate(value, stderr, interval, [])
         found = levels[0].found if len(levels) == 1 else found
         return PathEstimate(
             **estimate_fields(job, found._replace(history=self._history), count),

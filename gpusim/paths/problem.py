@@ -1,24 +1,31 @@
-"""A payoff on a process, at the steps that were asked for and at each halving of them."""
+"""A payoff on a process, at the steps that were asked for and at each halving of them.
+
+Telling when float32 would round a path's steps away.
+
+Importance sampling of paths, by a change of drift.
+
+Girsanov (1960), Theory of Probability and its Applications 5. The ratio used is that of the steps'
+normal draws, so it is exact for every scheme and adds no bias.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array, as_tracer
+from ..compiler.ir.graph import FLOAT32, FLOAT64
+from ..compiler.ir.tree import Tree
 from ..engine import checks
-from ..engine.job import Job
-from ..engine.mapping import draw_samples
-from ..engine.model import Model
+from ..engine.context import RunContext
+from ..engine.lane_map import draw_samples, evaluate_on_host
+from ..engine.model import CompiledModel
 from ..estimators.expectation import Mean
 from ..estimators.integrand import Integrand
-from ..trace.tracer import Array
-from .couplings import Halved
 from .distribution import PathModel, Paths
-from .drift_change import Drifted
-from .grid import MOST_STEPS, Grid
 from .process import Process
-from .resolution import halvings_to_stability, resolves
-from .rounding import rounding_doubts
+from .sde import StateFunction
+from .time_stepping import MOST_STEPS, Dynamics, Halved, TimeGrid
 
 _TYPICAL_POINTS, _CHECKED_POINTS = 64, 8
 # Beyond this, compiling a kernel for the first few paths is quicker than NumPy's loop over time.
@@ -30,9 +37,9 @@ class PathProblem:
 
     def __init__(
         self,
-        job: Job,
+        job: RunContext,
         process: Process,
-        grid: Grid,
+        grid: TimeGrid,
         *,
         construction: str,
         drift_change: Any,
@@ -52,11 +59,11 @@ class PathProblem:
         self.is_weighted = drift_change is not None
         self._dynamics = Drifted(job, process, grid, drift_change) if self.is_weighted else process
         source = Paths(self._dynamics, grid, construction)
-        job.warn(*rounding_doubts(job, process, grid))
+        job.warn(*step_rounding_warnings(job, process, grid))
         drawing = job.on_host() if grid.steps <= _MOST_STEPS_ON_HOST else job
         self._points = draw_samples(drawing, source._draw, range(_TYPICAL_POINTS))
         source._check_draws(self._points)
-        self._models: dict[tuple[str, int], Model] = {}
+        self._models: dict[tuple[str, int], CompiledModel] = {}
         self.mean = Mean(
             job,
             source,
@@ -64,7 +71,7 @@ class PathProblem:
             lambda name, f: PathModel(source, self._counted, self._model(name, f, self._points)),
         )
 
-    def grid_at(self, level: int) -> Grid:
+    def grid_at(self, level: int) -> TimeGrid:
         finer = self._grid.with_more_times if self._is_continuous else self._grid.with_more_steps
         return finer(2**level)
 
@@ -78,10 +85,10 @@ class PathProblem:
         value = f(self._path_in(draw))
         return value * np.exp(draw[-1, -1]) if self.is_weighted else value
 
-    def _model(self, name: str, f: Any, draws: np.ndarray) -> Model:
+    def _model(self, name: str, f: Any, draws: np.ndarray) -> CompiledModel:
         if (key := (name, draws.shape[1])) not in self._models:
             paths = np.array([self._path_in(draw) for draw in draws[:_CHECKED_POINTS]])
-            self._models[key] = Model(
+            self._models[key] = CompiledModel(
                 self.job, name, f, paths, self._args, vectorized=self._vectorized
             )
         return self._models[key]
@@ -113,3 +120,114 @@ class PathProblem:
         source = Paths(Halved(self._dynamics), grid)
         points = np.stack([coarse_points] * 3, axis=2)
         return source, Integrand(PathModel(source, gain, fine, coarse), points, may_shift=False)
+
+
+_TRIAL_PATHS, _TRIAL_STEPS = 64, 32
+# In spacings of floats. A little noise makes rounding average out, and a steady step needs more.
+_LEAST_NOISE, _LEAST_STEADY_STEP = 4, 256
+
+
+def step_rounding_warnings(job: RunContext, dynamics: Dynamics, grid: TimeGrid) -> list[str]:
+    """From the first few steps of a typical size, taken in float64."""
+    if job.dtype != FLOAT32:
+        return []
+    times = np.median(grid.step_sizes) * np.arange(min(_TRIAL_STEPS, grid.steps) + 1)
+    trial = Paths(dynamics, TimeGrid(times), "increments")
+    scores = np.random.default_rng(0).standard_normal((_TRIAL_PATHS, trial._score_count))
+    paths = evaluate_on_host(lambda z: trial._watched(trial._from_scores(z)), scores)
+    with np.errstate(all="ignore"):
+        steps = np.diff(paths, axis=1) / (np.finfo(FLOAT32).eps * np.abs(paths).mean(axis=0)[1:])
+        noise, size = steps.std(axis=0).max(axis=0), np.abs(steps).mean(axis=0).max(axis=0)
+    if not np.any((noise < _LEAST_NOISE) & (size > 0) & (size < _LEAST_STEADY_STEP)):
+        return []
+    return [
+        "the steps of a path are too small beside its value for float32, whose rounding biases "
+        "them; use dtype=float64, or measure the process from its start"
+    ]
+
+
+class Drifted(Dynamics):
+    """Its value is the process's own, flattened, and then the log of the likelihood ratio."""
+
+    def __init__(self, job: RunContext, inner: Process, grid: TimeGrid, change: Any) -> None:
+        self._inner, self.shape = inner, (inner._size + 1,)
+        self._noise_count, self._start_count = inner._noise_count, inner._start_count
+        self._has_jumps = inner._has_jumps
+        self._unmixing = None if inner._mixing is None else np.linalg.pinv(inner._mixing)
+        if callable(change):
+            self._change: Any = StateFunction(job, "drift_change", change, self._x0(), grid)
+            shape = self._change.graph.result.shape
+        else:
+            rates = checks.finite_array("drift_change", change)
+            self._change, shape = lambda x, t: as_tracer(rates).astype(x.dtype), rates.shape
+        if shape not in ((), (inner._motion_count,)):
+            raise ValueError(
+                f"drift_change must give one number, or one for each of the {inner._motion_count} "
+                f"Brownian motions, and gives shape {shape}; to vary it with time, pass a function "
+                "of (x, t)"
+            )
+
+    def _x0(self) -> np.ndarray:
+        inner = self._inner
+        noise = np.zeros((1, max(inner._start_count, 1)))
+        return evaluate_on_host(lambda z: inner._value(inner._start(z, FLOAT64)), noise)[0]
+
+    def _coefficients(self, dt: np.ndarray) -> Tree:
+        return self._inner._coefficients(dt), np.sqrt(dt)
+
+    def _start(self, noise: Array, dtype: np.dtype) -> Tree:
+        return self._inner._start(noise, dtype), as_tracer(0.0).astype(dtype)
+
+    def _step(self, state: Tree, t: Array, row: Tree, noise: Array) -> Tree:
+        inner, (old, log_ratio), (inner_row, root) = self._inner, state, row
+        count = inner._motion_count
+        rates = np.broadcast_to(self._change(inner._value(old), t), (count,))
+        shift = root * (rates if self._unmixing is None else self._unmixing @ rates)
+        moved = np.concatenate([noise[:count] + shift, noise[count:]])
+        log_ratio = log_ratio - (shift * (noise[:count] + 0.5 * shift)).sum()
+        return inner._step(old, t, inner_row, moved), log_ratio
+
+    def _value(self, state: Tree) -> Array:
+        return np.append(self._inner._value(state[0]), state[1])
+
+    @property
+    def _must_be_finite(self) -> np.ndarray:
+        return np.append(self._inner._must_be_finite, True)
+
+
+UNRESOLVED = (
+    "even halved, the steps are too long for how fast the process reverts or its coefficients "
+    "change, so the bias may be far larger than stated; take smaller steps"
+)
+_FEWEST_PROBES, _MOST_PROBES, _PROBES_PER_STEP = 2**12, 2**17, 8
+# What is left at the finest steps may be this many times what the last halvings changed.
+_PREDICTABLE = 4
+_NEGLIGIBLE_SHARE = 1e-3
+
+
+def halvings_to_stability(process: Process, grid: TimeGrid) -> int:
+    """How often the steps must be halved for none to outlast the process's memory."""
+    return int(np.ceil(np.log2(max(process._reversion * grid.step_sizes.max(), 1))))
+
+
+def resolves(process: Process, grid: TimeGrid) -> bool:
+    """`grid` is the finest of at least three, each with half the steps of the next."""
+    each = max(_PROBES_PER_STEP, -(-_FEWEST_PROBES // grid.steps))
+    if halvings_to_stability(process, grid):
+        return False
+    if each * grid.steps > _MOST_PROBES:
+        return True
+    sizes = np.repeat(grid.step_sizes, grid.substeps)
+    starts = np.cumsum(sizes) - sizes
+    within = (starts[:, None] + sizes[:, None] * (np.arange(each) + 0.5) / each).ravel()
+    rates = process._rates_at(np.concatenate([starts, within]))
+    held = rates[: len(starts)]
+    true = rates[len(starts) :].reshape(len(starts), each, -1).mean(axis=1)
+
+    def reach(difference: np.ndarray) -> np.ndarray:
+        return np.abs(np.cumsum(difference * sizes[:, None], axis=0)).max(axis=0, initial=0)
+
+    coarse, coarser = (np.repeat(held[::step], step, axis=0) for step in (2, 4))
+    seen = np.maximum(reach(held - coarse), reach(coarse - coarser) / 2)
+    allowed = np.maximum(_PREDICTABLE * seen, _NEGLIGIBLE_SHARE * reach(np.abs(true)))
+    return not np.any(reach(true - held) > allowed)

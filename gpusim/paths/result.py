@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.codec import stored
-from ..engine.estimate import Estimate
+from ..engine.results.estimate import Estimate
+from ..engine.storage.codec import stored
 from ..estimators.reduction.reduced import ReducedEstimate
 
 

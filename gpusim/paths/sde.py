@@ -1,4 +1,13 @@
-"""A user's own stochastic differential equation."""
+"""A user's function of a state and a time.
+
+The terms of Milstein's scheme, from the gradient of the diffusion's graph.
+
+Without Levy areas the scheme needs noise that commutes: Kloeden and Platen (1992), "Numerical
+Solution of Stochastic Differential Equations", section 10.3. That is checked near the first state.
+Were it to fail only elsewhere, the scheme would fall to Euler's order and still converge.
+
+A user's own stochastic differential equation.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -6,16 +15,115 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.autodiff import value_and_gradient
+from ..compiler.frontend.function import TracedFunction
+from ..compiler.frontend.tracer import Array, Tracer, as_node
+from ..compiler.ir.graph import FLOAT64, TraceError
+from ..compiler.ir.tree import Tree
 from ..engine import checks
-from ..engine.job import Job
+from ..engine.context import RunContext
+from ..engine.lane_map import evaluate_on_host
 from ..engine.linear_algebra import triangular_product
-from ..trace.tracer import Array, Tracer, as_node
-from ..trace.tree import Tree
-from .grid import Grid
-from .milstein import diagonal_terms, matrix_terms
-from .parameters import correlation_factor
-from .process import Process
-from .state_functions import StateFunction
+from ..engine.model import CompiledModel, VectorPart, of_one_vector
+from .process import Process, correlation_factor
+from .time_stepping import TimeGrid
+
+_CHECKED_TIMES = 4
+
+
+class StateFunction:
+    """`function(x, t, *args)`, as a model of one vector that holds `x` and then `t`."""
+
+    def __init__(
+        self,
+        job: RunContext,
+        name: str,
+        function: Callable[..., Any],
+        x0: np.ndarray,
+        grid: TimeGrid,
+        args: Sequence[Any] = (),
+    ) -> None:
+        # Only the first state is known to lie where the function is defined.
+        times = grid.edges[np.linspace(0, grid.intervals - 1, _CHECKED_TIMES).astype(int)]
+        self.points = np.array([np.append(x0, t) for t in times])
+        joined = of_one_vector(function, [VectorPart(x0.shape), VectorPart(())], args)
+        self.graph = CompiledModel(job, name, joined, self.points, args).graph
+
+    def on_host(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """At rows of states, and times, which broadcast. It is NaN where the function raises."""
+        count = max(len(x), len(t))
+        points = np.column_stack(
+            [np.broadcast_to(x, (count, x.shape[1])), np.broadcast_to(t, count)]
+        )
+        return evaluate_on_host(self.graph.forgiving(), points).astype(float).reshape(count, -1)
+
+    def __call__(self, x: Array, t: Array) -> Array:
+        return self.graph(np.append(x, t)).astype(x.dtype)
+
+
+# Each entry of a diffusion matrix takes a gradient of its own.
+_MOST_ENTRIES = 256
+_CHECKS_AT_EACH_TIME = 8
+
+
+def diagonal_terms(diffusion: StateFunction) -> TracedFunction:
+    """Each component's diffusion times its derivative."""
+    size = diffusion.points.shape[1] - 1
+    halved_squares = 0.5 * np.broadcast_to(_loading(diffusion), (size,)) ** 2
+    terms = _gradient(diffusion, halved_squares.sum())
+    # Weights come through a gradient unmixed only if each entry rests on its own component.
+    weights = np.sqrt(np.arange(1.0, size + 1))
+    _require_equal(diffusion, _gradient(diffusion, halved_squares @ weights), terms * weights)
+    return TracedFunction(diffusion.graph.point, terms.node)
+
+
+def matrix_terms(diffusion: StateFunction) -> TracedFunction:
+    """At `[i, j, k]`, the derivative of the entry `[i, j]` along the column `k`."""
+    loading = _loading(diffusion).reshape(diffusion.points.shape[1] - 1, -1)
+    if loading.size > _MOST_ENTRIES:
+        raise ValueError(
+            f'scheme="milstein" takes a diffusion matrix of at most {_MOST_ENTRIES} entries, and '
+            f'this has {loading.size:,}; use scheme="euler"'
+        )
+    slopes = np.stack([_gradient(diffusion, entry) for entry in loading.ravel()])
+    # A slope may be infinite where the noise vanishes, as that of a square root is.
+    products = np.where(loading == 0, 0, slopes[:, :, None] * loading)
+    terms = products.sum(axis=1).reshape(*loading.shape, -1)
+    _require_equal(diffusion, terms, terms.swapaxes(1, 2))
+    return TracedFunction(diffusion.graph.point, terms.node)
+
+
+def _loading(diffusion: StateFunction) -> Array:
+    return Tracer(diffusion.graph.result).astype(FLOAT64)
+
+
+def _gradient(diffusion: StateFunction, scalar: Array) -> Array:
+    """By the state, and not the time."""
+    try:
+        return value_and_gradient(scalar.node, diffusion.graph.point)[1][:-1]
+    except TraceError as error:
+        raise TypeError(
+            'scheme="milstein" needs the derivative of diffusion, which cannot be traced; write it '
+            'with NumPy, or use scheme="euler"'
+        ) from error
+
+
+def _require_equal(diffusion: StateFunction, left: Array, right: Array) -> None:
+    points = np.repeat(diffusion.points, _CHECKS_AT_EACH_TIME, axis=0)
+    states = points[:, :-1]
+    moves = np.random.default_rng(0).standard_normal(states.shape)
+    states += 0.3 * moves * np.where(states == 0, 1, states)
+    stacked: Array = np.stack([left.ravel(), right.ravel()])
+    both = TracedFunction(diffusion.graph.point, stacked.node)
+    found = np.ma.masked_invalid(evaluate_on_host(both, points))
+    gaps, sizes = abs(found[:, 0] - found[:, 1]).max(axis=1), abs(found).max(axis=(1, 2))
+    if (gaps > 1e-9 * sizes).filled(False).any():
+        raise ValueError(
+            'scheme="milstein" is not valid for this diffusion, whose noise does not commute: one '
+            "Brownian motion moves what scales another. It would need Levy areas; use "
+            'scheme="euler"'
+        )
+
 
 _SCHEMES = ("euler", "milstein")
 
@@ -75,7 +183,7 @@ class SDE(Process):
             error.add_note(f"{name} was called as {name}(x0, 0.0, *args)")
             raise
 
-    def _compiled(self, job: Job, grid: Grid) -> Process:
+    def _compiled(self, job: RunContext, grid: TimeGrid) -> Process:
         ready = copy.copy(self)
         ready._drift, ready._diffusion = (
             StateFunction(job, name, getattr(self, name), self.x0, grid, self._args)

@@ -1,19 +1,32 @@
-"""The calls that return paths."""
+"""The calls that return paths.
 
+Handing paths over: whole or in chunks, on the host or on the device.
+
+Brownian paths through given points, which makes bridges and refines coarse paths.
+
+A free path is drawn, and its misses at the pins are interpolated and taken away. What a Brownian
+path does between two times, less that straight line, is independent of its values at them.
+"""
+
+import math
+import zlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array, as_tracer
+from ..compiler.ir.graph import Shape
+from ..compiler.library.indexing import rows_at
 from ..engine import checks
-from ..engine.job import Job
-from ..engine.substreams import derived_seed
-from .bulk import Delivery
+from ..engine.context import RunContext
+from ..engine.lane_map import SampleMap, has_device_memory
+from ..engine.random import Stream, StreamDomain, derived_seed
 from .distribution import Paths
 from .gaussian import Brownian
-from .grid import Grid
-from .pins import Pins
+from .problem import step_rounding_warnings
 from .process import Process, checked_process
-from .rounding import rounding_doubts
+from .time_stepping import TimeGrid, checked_times
 
 
 def simulate(
@@ -46,11 +59,14 @@ def simulate(
         on_device: Leave the paths on the GPU, as a CuPy array.
         client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, grid = Job(seed, backend, dtype, progress, client=client), Grid.of(times, substeps)
+    job, grid = (
+        RunContext(seed, backend, dtype, progress, client=client),
+        TimeGrid.of(times, substeps),
+    )
     shape = (len(grid.times), *checked_process(process).shape)
     delivery = Delivery(job, paths, shape, chunk, on_device)
     process = process._compiled(job, grid)
-    job.warn(*rounding_doubts(job, process, grid))
+    job.warn(*step_rounding_warnings(job, process, grid))
     return delivery.of(Paths(process, grid, construction))
 
 
@@ -89,7 +105,7 @@ def brownian(
         on_device: Leave the paths on the GPU, as a CuPy array.
         client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, grid = Job(seed, backend, dtype, progress, client=client), Grid.of(times)
+    job, grid = RunContext(seed, backend, dtype, progress, client=client), TimeGrid.of(times)
     shape = () if dimensions is None else checks.count("dimensions", dimensions, most=2**20)
     process = Brownian(np.zeros(shape), correlation=correlation)
     delivery = Delivery(job, paths, (len(grid.times), *process.shape), chunk, on_device)
@@ -107,3 +123,130 @@ def brownian(
     pins = Pins(grid, through, process.shape, delivery.count)
     job.seed = derived_seed(job.seed, *pins.labels)
     return delivery.of(Paths(process, pins.grid, construction), pins.applied)
+
+
+_CURES = "take them in pieces with chunk=, or let path_expectation() average them and store none"
+
+
+class Delivery:
+    """It refuses what cannot be delivered before any work is done."""
+
+    def __init__(
+        self, job: RunContext, count: Any, shape: Shape, chunk: Any, on_device: Any
+    ) -> None:
+        self._job, self.count, self._shape = job, checks.count("paths", count, least=0), shape
+        self._chunk = None if chunk is None else checks.count("chunk", chunk)
+        self._on_device = checks.flag("on_device", on_device)
+        if self._on_device and job.cluster is not None:
+            raise ValueError("on_device=True leaves paths on this process's GPU; leave out client")
+        if self._on_device and not has_device_memory(job):
+            raise ValueError(
+                f"on_device=True needs a GPU, and the back end is {job.backend.name!r}, whose "
+                "arrays are NumPy's; leave it out"
+            )
+        held = min(self.count, self._chunk or self.count)
+        self._what = f"{held:,} paths of shape {shape}"
+        if not self._on_device:
+            cure = _CURES if chunk is None else "make chunk smaller"
+            checks.fits_in_memory(self._what, held * math.prod(shape) * job.dtype.itemsize, cure)
+
+    def of(self, source: Paths, finish: Callable[[Array, Stream], Array] | None = None) -> Any:
+        """An array or an iterator of them. `finish` turns the source's path into the one wanted."""
+
+        def draw(stream: Stream, _: dict) -> tuple[Array, Array]:
+            path = source._draw(stream)
+            return path if finish is None else finish(path, stream), source._sound_times(path)
+
+        self._source, self._drawer = source, SampleMap(self._job, draw, is_long=True)
+        return self._piece(range(self.count)) if self._chunk is None else self._pieces(self._chunk)
+
+    def _pieces(self, size: int) -> Iterator[Any]:
+        for start in range(0, self.count, size):
+            if (piece := self._piece(range(start, min(start + size, self.count)))).shape[0]:
+                yield piece
+            if self._job.interrupted:
+                return
+
+    def _piece(self, indices: range) -> Any:
+        with self._job.running(len(indices), "paths"):
+            paths = self._left_on_device(indices) if self._on_device else self._on_host(indices)
+        if self._job.interrupted:
+            self._job.warn_if_cut_short(indices.start + paths.shape[0], self.count, "paths")
+        return paths
+
+    def _on_host(self, indices: range) -> np.ndarray:
+        paths, done = np.empty((len(indices), *self._shape), self._job.dtype), 0
+        for values, sound_times in self._drawer.chunks(indices, StreamDomain.FINAL):
+            self._check(indices.start + done, sound_times)
+            paths[done : done + len(sound_times)] = np.moveaxis(values, -1, 0)
+            done += len(sound_times)
+        return paths[:done]
+
+    def _left_on_device(self, indices: range) -> Any:
+        """A view of the lanes' own array, in which neighbouring paths lie side by side."""
+        try:
+            table, done = self._drawer.in_table(indices, StreamDomain.FINAL)
+        except MemoryError as error:
+            raise ValueError(f"the device has no room for {self._what}; {_CURES}") from error
+        self._check(indices.start, table.download(lambda fields: fields[1])[:done])
+        lanes_last = table.arrays[self._job.dtype].reshape(*self._shape, table.lanes)
+        return lanes_last.transpose(len(self._shape), *range(len(self._shape)))[:done]
+
+    def _check(self, first: int, sound_times: np.ndarray) -> None:
+        if len(broken := np.flatnonzero(sound_times < self._source.shape[0])):
+            which = f"path {first + broken[0]} of seed {self._job.seed}"
+            raise self._source._blow_up(which, sound_times[broken[0]], self._job.dtype)
+
+
+# Times this near, for their size, are one time that two grids have rounded differently.
+_SAME_TIME = 1e-13
+
+
+class Pins:
+    def __init__(self, grid: TimeGrid, through: Any, shape: Shape, count: int) -> None:
+        """There are `count` paths, whose values have this shape."""
+        if not isinstance(through, tuple | list) or len(through) != 2:
+            raise TypeError("through must be a pair: some times, and the values at those times")
+        pinned = _snapped(checked_times("the times in through", through[0]), grid.times)
+        values = checks.finite_array("the values in through", through[1])
+        if values.shape not in (shared := (len(pinned), *shape), (count, *shared)):
+            raise ValueError(
+                f"the values in through must have shape {shared}, or {(count, *shared)} to give "
+                f"each path its own, not {values.shape}; check paths and dimensions"
+            )
+        values = values.reshape(-1, *shared)
+        if pinned[0] == 0 and values[:, 0].any():
+            raise ValueError("the values in through must be 0 at time 0, where a path starts")
+        if pinned[0] > 0:
+            pinned, values = np.append(0.0, pinned), np.insert(values, 0, 0.0, axis=1)
+        self._times, self._pinned, self._values = grid.times, pinned, values
+        self.grid = TimeGrid.of(np.union1d(grid.times, pinned))
+
+    @property
+    def labels(self) -> tuple[int, ...]:
+        """For a seed: one that made the coarse paths must give new numbers to refine them."""
+        return zlib.crc32(self._times.tobytes()), zlib.crc32(self._pinned.tobytes())
+
+    def applied(self, free: Array, stream: Stream) -> Array:
+        """From a path on `self.grid`, the pinned one at the times that were asked for."""
+        times, pinned = self._times, self._pinned
+        if len(self._values) > 1:
+            values = rows_at(self._values, stream.sample_index, stream.dtype)
+        else:
+            values = as_tracer(self._values[0]).astype(stream.dtype)
+        left = np.searchsorted(pinned, times, "right") - 1
+        right = np.minimum(left + 1, len(pinned) - 1)
+        gaps = np.where(right > left, pinned[right] - pinned[left], np.inf)
+        shares = ((times - pinned[left]) / gaps).reshape(-1, *[1] * (free.ndim - 1))
+        here, before, after = (
+            free[np.searchsorted(self.grid.times, each)]
+            for each in (times, pinned[left], pinned[right])
+        )
+        # At a pin the bracket is exactly zero, so the given value comes through to the bit.
+        miss = (values[right] - values[left]) - (after - before)
+        return values[left] + ((here - before) + shares * miss)
+
+
+def _snapped(pinned: np.ndarray, times: np.ndarray) -> np.ndarray:
+    nearest = times[np.searchsorted((times[1:] + times[:-1]) / 2, pinned)]
+    return np.where(np.abs(nearest - pinned) <= _SAME_TIME * pinned, nearest, pinned)

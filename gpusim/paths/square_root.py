@@ -11,17 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..compiler.frontend.tracer import Array, Tracer, as_node
+from ..compiler.ir.tree import Tree
 from ..engine import checks
-from ..trace.tracer import Array, Tracer, as_node
-from ..trace.tree import Tree
-from .parameters import require_positive
-from .process import Process
+from .process import Process, require_positive
 
 # Of a step's variance over its squared mean. The quadratic form needs at most 2, the other 1.
 _LAST_QUADRATIC = 1.5
 
 
-class _Law(NamedTuple):
+class _QuadraticExponential(NamedTuple):
     """Of the next value: a squared normal, or an exponential with an atom at zero."""
 
     mean: Array
@@ -78,13 +77,15 @@ class CIR(Process):
     def _start(self, noise: Array, dtype: np.dtype) -> Array:
         return Tracer(as_node(self.x0, dtype))
 
-    def _law(self, x: Array, row: Tree) -> _Law:
+    def _law(self, x: Array, row: Tree) -> _QuadraticExponential:
         pull, slope, floor, _ = row
         mean = x + pull * (self.theta - x)
         ratio = (slope * x + floor) / mean / mean
         centre = np.sqrt(np.maximum(1 - 0.5 * ratio, 0))
         spread = 0.5 * ratio / (1 + centre)
-        return _Law(mean, ratio <= _LAST_QUADRATIC, centre, spread, 2 / (1 + ratio))
+        return _QuadraticExponential(
+            mean, ratio <= _LAST_QUADRATIC, centre, spread, 2 / (1 + ratio)
+        )
 
     def _step(self, state: Array, t: Array, row: Tree, noise: Array) -> Array:
         return self._law(state, row).drawn(noise[0])[0]

@@ -9,16 +9,11 @@ R-hat. Whatever a plot leaves out, it says so at its foot, where it also repeats
 """
 
 from .agreement import chain_means, convergence, rhat
-from .densities import marginals, pairs
+from .densities import fan, histogram, marginals, pairs
+from .estimates import exceedance, running_estimate, weights
 from .everything import figures
-from .histograms import histogram
-from .ladders import phase_curves, swap_rates
-from .largest import weights
+from .lattices import lattice, phase_curves, swap_rates
 from .mixing import autocorrelation, ranks, trace
-from .paths import fan
-from .running import running_estimate
-from .spins import lattice
-from .tails import exceedance
 
 __all__ = [
     "autocorrelation",

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from .. import diagnostics
+from ..chains.convergence import LARGEST_RHAT
+from ..chains.run import Run
 from ..diagnostics.quantities import FEWEST_TO_SPLIT
-from ..engine.job import MonteCarloWarning
-from ..samplers.run import Run
-from ..samplers.verdict import LARGEST_RHAT
-from .draws import Draws
-from .selection import chosen, evenly
+from ..engine.context import MonteCarloWarning
+from .draws import Draws, moments_of, naming
 from .sheet import (
     ALARM,
     GUIDE,
@@ -19,12 +18,13 @@ from .sheet import (
     MAIN,
     NothingToPlot,
     Sheet,
+    chosen,
+    evenly,
     literal,
     remark,
     require,
     whole_ticks,
 )
-from .suspects import moments_of, naming
 
 _MOST_DOTS, _MOST_TICKS = 8192, 24
 # No chain of a continuous coordinate stands still for this long by chance.

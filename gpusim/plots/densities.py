@@ -1,12 +1,34 @@
-"""Where the draws lie: one coordinate at a time, and two."""
+"""Where the draws lie: one coordinate at a time, and two.
+
+The distributions that some results hold in place of draws.
+
+The spread of paths over time.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from .draws import Draws, Part, gathered
-from .selection import evenly
-from .sheet import ALARM, GUIDE, LINES, MAIN, NothingToPlot, Sheet, remark, whole_ticks
+from ..credit import LossDistribution
+from ..engine import checks
+from ..lattice import IsingGroundState, IsingRun
+from ..samplers.space import labels_of
+from .draws import Draws, DrawSubset, gathered, in_groups
+from .sheet import (
+    ALARM,
+    GUIDE,
+    LINES,
+    MAIN,
+    NothingToPlot,
+    Sheet,
+    chosen,
+    colours_for,
+    draw_bands,
+    evenly,
+    remark,
+    require,
+    whole_ticks,
+)
 
 _MOST_BINS, _MOST_PAIR_BINS = 80, 48
 # In interquartile ranges. A histogram of a wider span would be one bar.
@@ -123,7 +145,7 @@ def pairs(draws: Any, *, select: Any = None) -> Any:
     return sheet.finished(draws)
 
 
-def _divergences(source: Draws, part: Part, notes: list[str]) -> np.ndarray:
+def _divergences(source: Draws, part: DrawSubset, notes: list[str]) -> np.ndarray:
     """Their places among the flattened draws."""
     run = source.run
     if run is None or not run.divergences or "diverging" not in run._recorded:
@@ -133,3 +155,130 @@ def _divergences(source: Draws, part: Part, notes: list[str]) -> np.ndarray:
     found = found[evenly(len(found), _MOST_DIVERGENCES)]
     notes.append(f"Dots mark {len(found):,} of the {run.divergences:,} divergences.")
     return found
+
+
+_MOST_BETAS, _MOST_BARS, _MOST_LEVELS = 8, 400, 60
+_LEFT_OUT = 1e-4
+
+
+def histogram(result: IsingRun | IsingGroundState | LossDistribution, *, ax: Any = None) -> Any:
+    """The magnetisation at a few betas, the energies that annealing reached, or a portfolio's loss.
+
+    Args:
+        result: An IsingRun with a histogram, an IsingGroundState or a LossDistribution.
+        ax: Axes to draw on.
+    """
+    require("result", result, (IsingRun, IsingGroundState, LossDistribution))
+    if isinstance(result, IsingRun):
+        sheet = _magnetization(result, ax)
+    elif isinstance(result, IsingGroundState):
+        sheet = _energies(result, ax)
+    else:
+        sheet = _losses(result, ax)
+    sheet.legend()
+    return sheet.finished(result)
+
+
+def _magnetization(run: IsingRun, ax: Any) -> Sheet:
+    if run.histogram is None or not run.histogram.counts.any():
+        raise NothingToPlot("this run has counted no histogram; run ising with histogram=True")
+    sheet, betas, edges = Sheet("Magnetisation", ax=ax), np.ravel(run.beta), run.histogram.edges
+    (panel,) = sheet.panels
+    rungs = np.argsort(betas)[evenly(len(betas), _MOST_BETAS)]
+    for rung, colour in zip(rungs, colours_for(len(rungs)), strict=True):
+        counts = run.histogram.counts.reshape(len(betas), -1)[rung]
+        density = counts / counts.sum() / np.diff(edges)
+        panel.stairs(density, edges, color=colour, linewidth=1.3, label=f"β = {betas[rung]:.6g}")
+    panel.set(xlabel="mean spin", ylabel="density")
+    if len(rungs) < len(betas):
+        sheet.notes.append(f"{len(rungs)} of {len(betas):,} betas.")
+    return sheet
+
+
+def _energies(state: IsingGroundState, ax: Any) -> Sheet:
+    sheet = Sheet("Where each replica ended", ax=ax)
+    (panel,) = sheet.panels
+    levels, counts = np.unique(state.energies, return_counts=True)
+    if len(levels) <= _MOST_LEVELS:
+        panel.vlines(levels, 0, counts, color=MAIN, linewidth=4)
+    else:
+        panel.stairs(
+            *np.histogram(state.energies.astype(float), _MOST_LEVELS), fill=True, color=MAIN
+        )
+    panel.set(xlabel="energy per spin", ylabel="replicas", ylim=(0, None))
+    whole_ticks(panel.yaxis)
+    remark(panel, f"{state.hits:,} of {len(state.energies):,} at the lowest", GUIDE)
+    return sheet
+
+
+def _losses(result: LossDistribution, ax: Any) -> Sheet:
+    if not np.isfinite(result.pmf.value).all():
+        raise NothingToPlot("this run stopped before it had a distribution")
+    sheet, losses = Sheet("Distribution of the loss", ax=ax), result.losses
+    (panel,) = sheet.panels
+    count = int(np.argmax(result.tail.value < _LEFT_OUT)) + 1
+    width = -(-count // _MOST_BARS)
+    starts = np.arange(0, count, width)
+    count = min(len(losses), starts[-1] + width)
+    masses = np.add.reduceat(result.pmf.value[:count], starts)
+    if count <= _MOST_LEVELS:
+        panel.vlines(losses[:count], 0, masses, color=MAIN, linewidth=4)
+    else:
+        panel.stairs(masses, (np.append(starts, count) - 0.5) * losses[1], fill=True, color=MAIN)
+    whole_ticks(panel.xaxis)
+    panel.set(xlabel="loss", ylabel="probability", ylim=(0, None))
+    if width > 1:
+        sheet.notes.append(f"Each bar sums {width:,} losses.")
+    if count < len(losses):
+        sheet.notes.append(
+            f"Larger losses have an estimated probability under {_LEFT_OUT:g} in all."
+        )
+    return sheet
+
+
+_MOST_TIMES, _MOST_VALUES, _PATHS_SHOWN = 512, 2**22, 5
+
+
+def fan(paths: Any, times: Any, *, select: Any = None, ax: Any = None) -> Any:
+    """The median of paths at each time, bands that hold 50% and 90% of them, and a few as lines.
+
+    Args:
+        paths: An array with axes (path, time, ...), as `simulate` and `brownian` give.
+        times: The time of each column.
+        select: See `help(gpusim.plots)`. Each component has a panel.
+        ax: Axes to draw on, for one component.
+    """
+    times, array = checks.finite_array("times", times), checks.numeric_array("paths", paths)
+    if times.ndim != 1 or (np.diff(times) <= 0).any():
+        raise ValueError("times must be a list of increasing numbers")
+    if array.shape[1:2] != times.shape or not array.size:
+        raise ValueError(
+            f"paths must have axes (path, time, ...), with a column for each of the {len(times):,} "
+            f"times and at least one path; its shape is {array.shape}"
+        )
+    notes: list[str] = []
+    labels = labels_of("x", array.shape[2:])
+    places = chosen(labels, select, notes)
+    columns = evenly(len(times), _MOST_TIMES)
+    rows = in_groups(len(array), _MOST_VALUES // len(columns))
+    sheet = Sheet(f"{len(array):,} path{'s' * (len(array) > 1)}", len(places), ax=ax)
+    for panel, place in zip(sheet.panels, places, strict=True):
+        component: Any = np.unravel_index(place, array.shape[2:])
+        values = gathered(array[:, :, *component], rows, columns)
+        if not np.isfinite(values).all():
+            row, column = np.argwhere(~np.isfinite(values))[0]
+            raise ValueError(
+                f"paths must be finite, and path {rows[row]} is {values[row, column]} at time "
+                f"{times[columns[column]]:g}"
+            )
+        draw_bands(panel, times[columns], values, "paths", has_range=False)
+        for path in values[:_PATHS_SHOWN]:
+            panel.plot(times[columns], path, color=GUIDE, linewidth=0.6, label="single paths")
+        panel.set(xlabel="time", ylabel=labels[place])
+        panel.margins(x=0)
+    sheet.legend()
+    sheet.notes += notes
+    sizes = {"paths": (len(rows), len(array)), "times": (len(columns), len(times))}
+    if cut := [f"{some:,} of {all_:,} {of}" for of, (some, all_) in sizes.items() if some < all_]:
+        sheet.notes.append(f"Subsampled to {' and '.join(cut)}.")
+    return sheet.finished()

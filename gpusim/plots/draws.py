@@ -1,4 +1,7 @@
-"""Reading a bounded part of draws that may be a file larger than memory."""
+"""Reading a bounded part of draws that may be a file larger than memory.
+
+Finding the chains that a plot of thousands must show one by one.
+"""
 
 import mmap
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..diagnostics.quantities import checked_draws
+from ..chains.run import Run
+from ..diagnostics.batch_moments import BatchMoments
+from ..diagnostics.quantities import checked_draws, stuck_chains
 from ..lattice import IsingRun
-from ..samplers.run import Run
 from ..samplers.space import labels_of
-from .selection import MOST_PANELS, USUAL_PANELS, chosen, evenly
-from .sheet import NothingToPlot, literal
+from .sheet import MOST_PANELS, USUAL_PANELS, NothingToPlot, chosen, evenly, literal
 
 # Of each coordinate. A run with the default sizes is read whole.
 MOST_VALUES, MOST_CHAINS = 2**20, 1024
@@ -22,7 +25,7 @@ _GROUPS = 16
 _DRAWS_FROM_FILE, _SPAN_BYTES = 2048, 2**26
 
 
-class Part(NamedTuple):
+class DrawSubset(NamedTuple):
     """The numbers of some chains and of some of their draws."""
 
     chains: np.ndarray
@@ -65,7 +68,7 @@ class Draws:
 
     def part(
         self, most_draws: int = MOST_VALUES, *, also: Sequence[int] = (), is_unbroken: bool = False
-    ) -> Part:
+    ) -> DrawSubset:
         """Evenly spaced draws up to the last, or the very last ones, of some chains and `also`."""
         most_chains = max(MOST_CHAINS, MOST_VALUES // self.length)
         stored = np.array([each for each in also if each < self.chains], int)
@@ -76,9 +79,9 @@ class Draws:
             if near < self.length:
                 room = min(room, max(_DRAWS_FROM_FILE, near if is_unbroken else 0))
         step = 1 if is_unbroken else -(-self.length // room)
-        return Part(chains, np.array(range(self.length - 1, -1, -step)[:room][::-1]))
+        return DrawSubset(chains, np.array(range(self.length - 1, -1, -step)[:room][::-1]))
 
-    def sentence(self, part: Part) -> list[str]:
+    def sentence(self, part: DrawSubset) -> list[str]:
         """What was read, unless it was everything."""
         found = []
         if len(part.chains) < self.chains:
@@ -88,7 +91,7 @@ class Draws:
             found.append(f"the last {kept} draws" if step == 1 else f"{kept} draws, {step:,} apart")
         return [f"Subsampled to {' and '.join(found)}."] if found else []
 
-    def read(self, part: Part) -> Iterator[np.ndarray]:
+    def read(self, part: DrawSubset) -> Iterator[np.ndarray]:
         """Each coordinate in turn, with axes (chain, draw)."""
         for label, column in zip(self._labels, self._columns, strict=True):
             values = gathered(column, *part)
@@ -167,3 +170,44 @@ def _columns_of(source: Any) -> tuple[Sequence[str], Sequence[np.ndarray]]:
         [label for name, array in arrays.items() for label in labels_of(name, array.shape[2:])],
         [array[:, :, *at] for array in arrays.values() for at in np.ndindex(array.shape[2:])],
     )
+
+
+MOST_SUSPECTS = 3
+
+
+def moments_of(run: Run, place: int) -> BatchMoments | None:
+    """Of one coordinate in every chain, stored or not, as one segment."""
+    if run._segments is None:
+        return None
+    return run._segments.of_quantities(slice(place, place + 1)).regrouped(1)
+
+
+def extremes(draws: Draws) -> list[int]:
+    """The stored chains with the most unusual means and spreads, which a subsample must keep."""
+    figures = []
+    if draws.run is not None:
+        for place in draws.places:
+            if (moments := moments_of(draws.run, place)) is not None:
+                figures += [each.ravel()[: draws.chains] for each in moments[1:]]
+    elif MOST_CHAINS < draws.chains <= MOST_VALUES:
+        few = evenly(draws.length, max(2, MOST_VALUES // draws.chains))
+        for values in draws.read(DrawSubset(np.arange(draws.chains), few)):
+            figures += [values.mean(axis=1), np.ptp(values, axis=1)]
+    return [int(chain) for figure in figures for chain in (figure.argmin(), figure.argmax())]
+
+
+def outlier_chains(values: np.ndarray) -> np.ndarray:
+    """The rows that lie far from the rest, or that stand still while the rest move."""
+    # Scaled, so that squares do not overflow.
+    values = values / (np.abs(values).max() or 1)
+    means, length = values.mean(axis=1), values.shape[1]
+    squares = values.var(axis=1) * length
+    stranded = BatchMoments(np.array([length]), means[None, None], squares[None, None]).stranded()
+    found = np.union1d(stranded, stuck_chains(values)).astype(int)
+    return found[np.argsort(-np.abs(means[found] - np.median(means)), kind="stable")]
+
+
+def naming(chains: np.ndarray) -> str:
+    named = ", ".join(map(str, chains[:MOST_SUSPECTS]))
+    rest = len(chains) - MOST_SUSPECTS
+    return f"chain{'s' * (len(chains) > 1)} {named}" + (f" and {rest:,} more" if rest > 0 else "")

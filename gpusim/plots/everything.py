@@ -5,24 +5,20 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from ..chains.run import Run
 from ..credit import LossDistribution
-from ..engine.estimate import Estimate
-from ..engine.result import Result
+from ..engine.results.estimate import Estimate
+from ..engine.results.result import Result
 from ..lattice import IsingGroundState, IsingRun
-from ..samplers.run import Run
 from ..tails.probability import TailEstimate
 from ..tails.quantiles import QuantileEstimate
 from ..tempering import TemperedRun
 from .agreement import chain_means, convergence, rhat
-from .densities import marginals, pairs
-from .histograms import histogram
-from .ladders import phase_curves, swap_rates
-from .largest import weights
+from .densities import histogram, marginals, pairs
+from .estimates import exceedance, running_estimate, weights
+from .lattices import lattice, phase_curves, swap_rates
 from .mixing import autocorrelation, ranks, trace
-from .running import running_estimate
 from .sheet import NothingToPlot, figure_type
-from .spins import lattice
-from .tails import exceedance
 
 _PLOTS: dict[type, tuple[Callable[[Any], Any], ...]] = {
     Estimate: (running_estimate, weights),

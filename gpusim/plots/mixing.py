@@ -4,14 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnostics.correlation import correlations, lagged_products, self_consistent_window
+from ..diagnostics.effective_size import correlations, lagged_products, self_consistent_window
 from ..diagnostics.quantities import FEWEST_TO_SPLIT, is_still
 from ..engine import checks
 from .densities import density_of
-from .draws import Draws, Part
-from .selection import evenly
-from .sheet import ALARM, GUIDE, LINES, MAIN, Sheet, draw_bands, remark, whole_ticks
-from .suspects import MOST_SUSPECTS, extremes, naming, suspects
+from .draws import MOST_SUSPECTS, Draws, DrawSubset, extremes, naming, outlier_chains
+from .sheet import ALARM, GUIDE, LINES, MAIN, Sheet, draw_bands, evenly, remark, whole_ticks
 
 _TRACE_POINTS = 2000
 _RANK_BINS, _FEWEST_IN_BIN, _BINS_TO_JUDGE = 20, 5, 10
@@ -58,8 +56,8 @@ def trace(draws: Any, *, select: Any = None) -> Any:
     return sheet.finished(draws)
 
 
-def _draw_trace(panel: Any, part: Part, values: np.ndarray) -> None:
-    odd = suspects(values)
+def _draw_trace(panel: Any, part: DrawSubset, values: np.ndarray) -> None:
+    odd = outlier_chains(values)
     style = {"linewidth": 0.6, "marker": "." if len(part.draws) == 1 else ""}
     if len(values) <= len(LINES):
         for chain, row, colour in zip(part.chains, values, LINES, strict=False):
@@ -165,7 +163,7 @@ def autocorrelation(draws: Any, *, select: Any = None, max_lag: int | None = Non
     return sheet.finished(draws)
 
 
-def _is_long_enough(source: Draws, part: Part, max_lag: int | None) -> bool:
+def _is_long_enough(source: Draws, part: DrawSubset, max_lag: int | None) -> bool:
     if max_lag is not None:
         return max_lag < len(part.draws)
     return all(

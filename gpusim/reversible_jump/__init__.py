@@ -1,7 +1,6 @@
 """Markov chains that move between models of different dimension, and so weigh the models."""
 
-from .jumps import BirthAndDeath, Jump
-from .model import Model
+from .models import BirthAndDeath, Jump, Model
 from .result import JumpRun
 from .sampling import sample
 

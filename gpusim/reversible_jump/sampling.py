@@ -2,19 +2,17 @@
 
 from typing import Any
 
+from ..chains.options import STORE_LESS, checked_chains, checked_thin, checked_warmup
 from ..engine import checks
-from ..engine.job import Job
-from ..engine.streams import MAX_STEPS
+from ..engine.context import RunContext
+from ..engine.random import MAX_STEPS
 from ..samplers.kernel import Kernel
-from ..samplers.methods import check_method
-from ..samplers.options import STORE_LESS, checked_chains, checked_thin, checked_warmup
-from .chains import Chains
-from .conclusion import conclude
-from .fitted import Fitted
-from .listed import Listed
-from .model import read_models
-from .result import JumpRun
-from .warmup import USUAL_STEPS, warm_up
+from ..samplers.selection import check_method
+from .models import read_models
+from .program import USUAL_STEPS, JumpChains, warm_up
+from .proposals import AutomaticJumps
+from .result import JumpRun, conclude
+from .user_jumps import UserJumps
 
 # Each model is tuned on at least this many chains, however few go on to give draws.
 _SMALLEST_BLOCK, _SMALLEST_BLOCK_IN_PYTHON = 128, 16
@@ -57,7 +55,7 @@ def sample(
         keep: The number of chains whose draws are stored: by default all, and 0 for none.
         client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = Job(seed, backend, dtype, progress, client=client)
+    job = RunContext(seed, backend, dtype, progress, client=client)
     check_method(method)
     chains, keep = checked_chains(chains, keep)
     thin = checked_thin(thin)
@@ -73,13 +71,13 @@ def sample(
         STORE_LESS,
     )
     is_auto = isinstance(jumps, str) and checks.choice("jumps", jumps, ("auto",))
-    proposer = Fitted(candidates, width) if is_auto else Listed(job, jumps, candidates)
+    proposer = AutomaticJumps(candidates, width) if is_auto else UserJumps(job, jumps, candidates)
     smallest = _SMALLEST_BLOCK_IN_PYTHON if job.route == "python" else _SMALLEST_BLOCK
     block = max(smallest, -(-chains // len(sizes)))
     working = block * len(sizes) * (sum(sizes) + len(sizes)) * 8 * _WORKING_COPIES
     checks.fits_in_memory(f"chains={chains:,}", working, "use fewer chains")
 
-    running, later = Chains(job, candidates, proposer, width, block), chains * draws * thin
+    running, later = JumpChains(job, candidates, proposer, width, block), chains * draws * thin
     planned = USUAL_STEPS if warmup is None else warmup
     with job.running(block * len(sizes) * planned + later, "steps"):
         warmed = warm_up(job, running, warmup, chains, later)

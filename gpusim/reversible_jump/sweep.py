@@ -6,58 +6,66 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.stepper import Tick
-from ..engine.streams import Stream
-from ..engine.sums import ShiftedSums
-from ..samplers import tally
+from ..chains.posterior import Posterior
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import INT32, INT64
+from ..compiler.ir.routine import argument
+from ..compiler.ir.tree import choose
+from ..compiler.library.indexing import rows_at
+from ..engine.accumulators import ErrorRecord, ShiftedSums
+from ..engine.random import Stream
+from ..engine.stepper import StepIndex
 from ..samplers.composition import step_if
-from ..samplers.faults import Fault
-from ..samplers.kernel import Point, Transition, Tuning, bare, choose, is_usable
-from ..samplers.posterior import Posterior
-from ..samplers.randomness import Random
-from ..trace.graph import INT32, INT64
-from ..trace.routine import argument
-from ..trace.searching import rows_at
-from ..trace.tracer import Array
-from .model import Candidate
-from .offers import Place, Proposer, padded, when
+from ..samplers.kernel import Point, Transition, Tuning, bare, is_usable
+from ..samplers.random import Random
+from ..samplers.statistics import (
+    TUNING_PREFIX,
+    KernelStatistics,
+    abstract_statistics,
+    add_statistics,
+    empty_statistics,
+    tuning_arguments,
+    without_prefix,
+)
+from .models import TracedModel
+from .proposals import JumpProposer, JumpState, padded, when
 
 # Between two models in equal favour, a chain that always jumped would have a period.
 _CHANCE_OF_RESTING = 0.05
 
 
-class Counts(NamedTuple):
+class JumpCounters(NamedTuple):
     # For each model: its kernel's statistics, the steps that began in it, and the jumps out of it.
-    tallies: tuple[tally.Tally, ...]
+    tallies: tuple[KernelStatistics, ...]
     steps: Array
     exits: Array
     offers: Array
     # Log-densities of NaN or +inf; ways that gave NaN; jumps refused only for having no way back.
     # Each is placed by the number of its model or way, and a position.
-    unusable: Fault
-    nan_jumps: Fault
-    one_way_jumps: Fault
+    unusable: ErrorRecord
+    nan_jumps: ErrorRecord
+    one_way_jumps: ErrorRecord
 
 
-class State(NamedTuple):
-    place: Place
-    counts: Counts
+class JumpLaneState(NamedTuple):
+    place: JumpState
+    counts: JumpCounters
     # Of an indicator for each model, and then of each model's values less their centres, which
     # count as zero while the chain is in another.
     sums: ShiftedSums
 
 
 def tuning_prefix(model: int) -> str:
-    return f"{tally.TUNING}{model}."
+    return f"{TUNING_PREFIX}{model}."
 
 
-class Sweep:
+class JumpStep:
     """Its parameters are "key", "may_jump", "centres", the tunings and the proposer's "table."s."""
 
     def __init__(
         self,
-        candidates: list[Candidate],
-        proposer: Proposer,
+        candidates: list[TracedModel],
+        proposer: JumpProposer,
         tunings: list[Tuning],
         width: int,
         dtype: np.dtype,
@@ -68,34 +76,38 @@ class Sweep:
         self._gains = argument((constants - constants[:, None]).ravel(), dtype)
         tallies = tuple(map(self._empty_tally, candidates, tunings))
         zeros, vector = np.zeros(len(candidates), INT64), np.zeros(width, dtype)
-        no_fault = Fault(np.zeros((), INT64), (np.zeros((), INT32), vector))
+        no_fault = ErrorRecord(np.zeros((), INT64), (np.zeros((), INT32), vector))
         summed = len(candidates) + sum(each.space.size for each in candidates)
-        self.blank = State(
-            Place(np.zeros((), INT32), vector, vector, np.zeros((), dtype)),
-            Counts(tallies, zeros, zeros, np.zeros((), INT64), *[no_fault] * 3),
+        self.blank = JumpLaneState(
+            JumpState(np.zeros((), INT32), vector, vector, np.zeros((), dtype)),
+            JumpCounters(tallies, zeros, zeros, np.zeros((), INT64), *[no_fault] * 3),
             ShiftedSums.about(np.zeros(summed, dtype)),
         )
 
-    def _empty_tally(self, candidate: Candidate, tuning: Tuning) -> tally.Tally:
+    def _empty_tally(self, candidate: TracedModel, tuning: Tuning) -> KernelStatistics:
         if candidate.kernel is None or candidate.posterior is None:
             return {}
-        given = tally.arguments(tuning, self._dtype)
-        figures = tally.rehearse(candidate.kernel, candidate.posterior.target, given, self._dtype)
-        return tally.empty_tally(figures, self._dtype)
+        given = tuning_arguments(tuning, self._dtype)
+        figures = abstract_statistics(
+            candidate.kernel, candidate.posterior.target, given, self._dtype
+        )
+        return empty_statistics(figures, self._dtype)
 
-    def restart(self, state: State) -> State:
+    def restart(self, state: JumpLaneState) -> JumpLaneState:
         return self.blank._replace(place=state.place)
 
-    def step(self, state: State, tick: Tick, given: dict[str, Array]) -> tuple[State, Array]:
+    def step(
+        self, state: JumpLaneState, tick: StepIndex, given: dict[str, Array]
+    ) -> tuple[JumpLaneState, Array]:
         """The record is the model's number, and then its values."""
         random = Random(Stream(given["key"], tick.lane, tick.step, self._dtype))
         place, counts = self._explore(state.place, state.counts, random, given)
         is_in = place.model == np.arange(len(self._candidates))
         is_trying = given["may_jump"] & (random._stream.uniform(coarse=True) > _CHANCE_OF_RESTING)
-        attempt = partial(self._jump, place, counts, tally.under("table.", given))
+        attempt = partial(self._jump, place, counts, without_prefix("table.", given))
         after, *faults = when(is_trying, random, attempt, (place, *counts[3:]))
         exits = counts.exits + (is_in & (after.model != place.model))
-        counts = Counts(counts.tallies, counts.steps + is_in, exits, *faults)
+        counts = JumpCounters(counts.tallies, counts.steps + is_in, exits, *faults)
         is_counted = tick.is_kept & (after.model == np.arange(len(self._candidates)))
         distances = [
             np.where(is_counted[model], after.values - given["centres"][model], 0)[
@@ -105,11 +117,11 @@ class Sweep:
         ]
         sums = state.sums.plus(np.concatenate([is_counted.astype(self._dtype), *distances]))
         record = np.concatenate([after.model.astype(self._dtype).reshape(1), after.values])
-        return State(after, counts, sums), record
+        return JumpLaneState(after, counts, sums), record
 
     def _explore(
-        self, place: Place, counts: Counts, random: Random, given: dict[str, Array]
-    ) -> tuple[Place, Counts]:
+        self, place: JumpState, counts: JumpCounters, random: Random, given: dict[str, Array]
+    ) -> tuple[JumpState, JumpCounters]:
         tallies, unusable = list(counts.tallies), counts.unusable
         for model, each in enumerate(self._candidates):
             if each.kernel is None or each.posterior is None:
@@ -117,25 +129,25 @@ class Sweep:
             size, is_here = each.space.size, place.model == model
             extra = None if each.space.bounds.is_open else place.values[:size]
             point = Point(place.position[:size], place.log_density, None, extra)
-            target, tuning = each.posterior.target, tally.under(tuning_prefix(model), given)
+            target, tuning = each.posterior.target, without_prefix(tuning_prefix(model), given)
             point, tried, figures = step_if(
                 is_here, each.kernel, (point, bare(point)), target, random, tuning
             )
             place = choose(is_here, _placed(place.model, point, place), place)
             found = Transition(point, figures.pop("accepted"), None, figures)
-            tallies[model] = tally.add_to(tallies[model], found)
+            tallies[model] = add_statistics(tallies[model], found)
             failed = padded(tried.position, place.position)
             unusable = unusable.noting(~is_usable(tried.log_density), (place.model, failed))
         return place, counts._replace(tallies=tuple(tallies), unusable=unusable)
 
-    def _jump(self, place: Place, counts: Counts, tables: dict, random: Random) -> tuple:
+    def _jump(self, place: JumpState, counts: JumpCounters, tables: dict, random: Random) -> tuple:
         """The chain's place after it, and the last four of its counts."""
         offer = self._proposer.propose(place, random, tables)
         is_offered = offer.log_ratio > -math.inf
         new = place._replace(log_density=np.full_like(place.log_density, -math.inf))
         for model, each in enumerate(self._candidates):
 
-            def land(_: Random, each: Candidate = each) -> Place:
+            def land(_: Random, each: TracedModel = each) -> JumpState:
                 return _placed(offer.model, each.at(offer.position[: each.space.size]), place)
 
             new = when(is_offered & (offer.model == model), random, land, new)
@@ -152,6 +164,6 @@ class Sweep:
         )
 
 
-def _placed(model: Array, point: Point, old: Place) -> Place:
+def _placed(model: Array, point: Point, old: JumpState) -> JumpState:
     values = padded(Posterior.values(point), old.values)
-    return Place(model, padded(point.position, old.position), values, point.log_density)
+    return JumpState(model, padded(point.position, old.position), values, point.log_density)

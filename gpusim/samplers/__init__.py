@@ -1,16 +1,15 @@
 """Kernels for `gs.mcmc(..., method=...)`, and the protocol for writing another."""
 
+from ..compiler.ir.tree import choose
 from .component_wise import ComponentWise
 from .composition import Cycle, Mixture
 from .differential_evolution import DifferentialEvolution
-from .gibbs import Gibbs
-from .hastings import Independence, MetropolisHastings
-from .hmc import HMC
-from .kernel import Kernel, Point, Round, Setup, Target, Transition, accept_or_reject, choose
-from .mala import MALA
+from .hamiltonian import HMC, MALA
+from .kernel import Kernel, Point, Round, Setup, Target, Transition, accept_or_reject
+from .random import Random
 from .random_walk import RandomWalk
-from .randomness import Random
 from .slice import Slice
+from .user_proposals import Gibbs, Independence, MetropolisHastings
 
 __all__ = [
     "HMC",

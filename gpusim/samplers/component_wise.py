@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array
 from ..engine import checks
-from ..trace.tracer import Array
-from . import shape
+from .adaptation import LARGEST_STEP, adaptation_gain, checked_scales, scale_change
 from .kernel import (
     Kernel,
     Point,
@@ -19,7 +19,7 @@ from .kernel import (
     bare,
     first_failure,
 )
-from .randomness import Random
+from .random import Random
 
 _BEST_RATE = 0.44
 # With two values in equal favour, a chain that always moved would have a period.
@@ -44,7 +44,7 @@ class ComponentWise(Kernel):
         self._scale, self._tune = checks.finite_array("scale", scale), checks.flag("tune", tune)
 
     def start(self, setup: Setup) -> Tuning:
-        return {"scale": shape.checked_scales("scale", self._scale, setup._space.size)}
+        return {"scale": checked_scales("scale", self._scale, setup._space.size)}
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
         size, is_discrete = len(point.position), target._space.bounds.is_discrete
@@ -68,9 +68,9 @@ class ComponentWise(Kernel):
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
         if not self._tune:
             return tuning
-        trust, tuning = shape.trust_in(round, tuning)
+        trust, tuning = adaptation_gain(round, tuning)
         rates, proposals = round.statistics["each"].mean(axis=0), round.steps * len(round.positions)
-        scale = tuning["scale"] * shape.scale_change(rates, proposals, _BEST_RATE) ** trust
+        scale = tuning["scale"] * scale_change(rates, proposals, _BEST_RATE) ** trust
         # Some moves of two must remain, in case only every other value is allowed.
-        least = np.where(round._space.bounds.is_discrete, 0.7, 1 / shape.LARGEST_STEP)
-        return tuning | {"scale": np.clip(scale, least, shape.LARGEST_STEP)}
+        least = np.where(round._space.bounds.is_discrete, 0.7, 1 / LARGEST_STEP)
+        return tuning | {"scale": np.clip(scale, least, LARGEST_STEP)}

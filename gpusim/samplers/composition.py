@@ -1,4 +1,7 @@
-"""Kernels made of others: Tierney (1994), "Markov chains for exploring posterior distributions"."""
+"""A kernel on some of the coordinates, with the rest held fixed.
+
+Kernels made of others: Tierney (1994), "Markov chains for exploring posterior distributions".
+"""
 
 import functools
 import operator
@@ -8,24 +11,99 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array, Tracer, as_node, as_tracer
+from ..compiler.ir.graph import INT64
+from ..compiler.library.indexing import gather
 from ..engine import checks
-from ..trace.graph import INT64
-from ..trace.tracer import Array, Tracer, as_node, as_tracer
-from . import tally
 from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning, bare, first_failure
-from .randomness import Random
+from .random import Random
 from .space import Space
+from .statistics import abstract_statistics, is_last_value, step_statistics, without_prefix
+
+
+def _with_part(whole: Array, places: np.ndarray, part: Array) -> Array:
+    if (np.diff(places) == 1).all():
+        return np.concatenate([whole[: places[0]], part, whole[places[-1] + 1 :]])
+    sources = np.arange(len(whole))
+    sources[places] = len(whole) + np.arange(len(places))
+    return np.concatenate([whole, part])[sources]
+
+
+class Block(Kernel):
+    def __init__(self, kernel: Kernel, keys: Any) -> None:
+        self._kernel, self._keys, self.name = kernel, keys, kernel.name
+        self._reads_density = kernel._reads_density
+        self._moves_freely = kernel._moves_freely
+        self._follows_any_target = kernel._follows_any_target
+
+    def __repr__(self) -> str:
+        return f"{self._kernel!r}.on({', '.join(map(repr, self._keys))})"
+
+    def _narrowed(self, setup: Setup) -> Setup:
+        space, places = setup._space.block(self._keys)
+
+        def log_density(parts: np.ndarray) -> np.ndarray:
+            positions = np.repeat(setup.positions[:1], len(parts), axis=0)
+            positions[:, places] = parts
+            return setup.log_density(positions)
+
+        return Setup(setup.positions[:, places], log_density, space)
+
+    def start(self, setup: Setup) -> Tuning:
+        return self._kernel.start(self._narrowed(setup))
+
+    def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
+        space, places = target._space.block(self._keys)
+
+        def whole(part: Array) -> Array:
+            return _with_part(point.position, places, part)
+
+        def widened(inner: Point) -> Point:
+            return inner._replace(position=whole(inner.position), gradient=None)
+
+        conditional = Target(
+            space, lambda part: target._evaluate(whole(part)), lambda p: target._values(whole(p))
+        )
+        start = point._replace(position=gather(point.position, places))
+        found = self._kernel.step(start, conditional, random, tuning)
+        proposal = None if found.proposal is None else widened(found.proposal)
+        return found._replace(point=widened(found.point), proposal=proposal)
+
+    def adapt(self, tuning: Tuning, round: Round) -> Tuning:
+        space, places = round._space.block(self._keys)
+        narrowed = replace(round, positions=round.positions[:, places], _space=space)
+        return self._kernel.adapt(tuning, narrowed)
+
+    def describe(self, tuning: Tuning) -> dict[str, Any]:
+        return self._kernel.describe(tuning)
+
+    def _settled(self, tuning: Tuning) -> Tuning:
+        return self._kernel._settled(tuning)
+
+    def _moves(self, space: Space) -> np.ndarray:
+        moves, (inner, places) = np.zeros(space.size, bool), space.block(self._keys)
+        moves[places] = self._kernel._moves(inner)
+        return moves
+
+    def _first_positions(self, tuning: Tuning, setup: Setup) -> np.ndarray:
+        positions, places = setup.positions.copy(), setup._space.block(self._keys)[1]
+        positions[:, places] = self._kernel._first_positions(tuning, self._narrowed(setup))
+        return positions
+
+    @property
+    def _differentiates(self) -> bool:
+        return self._kernel._differentiates
 
 
 def _part(joined: Mapping[str, Any], number: int) -> dict[str, Any]:
-    return tally.under(f"{number}.", joined)
+    return without_prefix(f"{number}.", joined)
 
 
 def _joined(parts: Any) -> dict[str, Any]:
     return {f"{number}.{k}": v for number, part in enumerate(parts) for k, v in part.items()}
 
 
-class _Composition(Kernel):
+class _CompositeKernel(Kernel):
     """The tuning and statistics of the kernel numbered i have names that begin with "i."."""
 
     def __init__(self, word: str, kernels: tuple[Kernel, ...]) -> None:
@@ -52,7 +130,7 @@ class _Composition(Kernel):
             means = _part(round.statistics, number)
             share = float(means.pop("ran").mean()) if "ran" in means else 1.0
             if share:
-                means = {k: v if tally.is_last_value(k) else v / share for k, v in means.items()}
+                means = {k: v if is_last_value(k) else v / share for k, v in means.items()}
                 steps, acceptance = int(np.rint(share * round.steps)), means.pop("accepted")
                 seen = replace(round, steps=steps, acceptance=acceptance, statistics=means)
                 own = kernel.adapt(own, seen)
@@ -88,7 +166,7 @@ class _Composition(Kernel):
         return Transition(point, accepted / kernels_run, tried, statistics)
 
 
-class Cycle(_Composition):
+class Cycle(_CompositeKernel):
     """Each kernel in turn, as one step. With `on`, that is Metropolis-within-Gibbs.
 
     Args:
@@ -103,11 +181,11 @@ class Cycle(_Composition):
         for kernel, own in self._with_own(tuning):
             found = kernel.step(point, target, random, own)
             point, tried = found.point._replace(gradient=None), first_failure(tried, found.proposal)
-            parts.append(tally.figures(found))
+            parts.append(step_statistics(found))
         return self._outcome(point, tried, parts, len(parts))
 
 
-class Mixture(_Composition):
+class Mixture(_CompositeKernel):
     """One of the kernels at each step, chosen at random.
 
     All chains make the same choice, so a step costs only the kernel that it takes.
@@ -148,12 +226,12 @@ def step_if(
     def body(inner: Random, state: tuple) -> tuple:
         found = kernel.step(state[1], target, inner, tuning)
         tried = first_failure(state[2], found.proposal)
-        return False, found.point._replace(gradient=None), tried, tally.figures(found)
+        return False, found.point._replace(gradient=None), tried, step_statistics(found)
 
-    example = tally.rehearse(kernel, target, tuning, points[0].position.dtype)
+    example = abstract_statistics(kernel, target, tuning, points[0].position.dtype)
     idle = {
         name: Tracer(
-            as_node(np.full(value.shape, np.nan if tally.is_last_value(name) else 0), value.dtype)
+            as_node(np.full(value.shape, np.nan if is_last_value(name) else 0), value.dtype)
         )
         for name, value in example.items()
     }

@@ -5,10 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from . import shape
+from .adaptation import (
+    OPTIMAL_SCALE,
+    adaptation_gain,
+    factor_times,
+    optimal_acceptance_rate,
+    scale_change,
+)
 from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning, accept_or_reject
+from .random import Random
 from .random_walk import RandomWalk
-from .randomness import Random
 
 _LEAST_ARCHIVE = 256
 _ARCHIVE_PER_DIMENSION = 10
@@ -36,14 +42,14 @@ class DifferentialEvolution(Kernel):
         size = setup._space.size
         archive = np.zeros((max(_LEAST_ARCHIVE, _ARCHIVE_PER_DIMENSION * size), size))
         walk = RandomWalk().start(setup)
-        scale = shape.BEST_LENGTH / math.sqrt(2 * size)
+        scale = OPTIMAL_SCALE / math.sqrt(2 * size)
         return walk | {"archive": archive, "scale": scale, "noise": 1.0}
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
         archive = tuning["archive"]
         first, second = np.take(archive, random.integers(len(archive), size=2), 0, mode="clip")
         is_leap = random.random() < _CHANCE_OF_LEAP
-        noise = shape.times(tuning["factor"], random.standard_normal(point.position.shape))
+        noise = factor_times(tuning["factor"], random.standard_normal(point.position.shape))
         move = np.where(is_leap, 1, tuning["scale"]) * (first - second) + tuning["noise"] * noise
         return accept_or_reject(point, target.at(point.position + move), random)
 
@@ -53,9 +59,9 @@ class DifferentialEvolution(Kernel):
         if tuning["noise"] == 1:
             tuning = RandomWalk().adapt(tuning, round)
         else:
-            trust, tuning = shape.trust_in(round, tuning)
-            wanted, rate = shape.best_rate(size), round.acceptance.mean()
-            change = shape.scale_change(rate, round.steps * chains, wanted) ** trust
+            trust, tuning = adaptation_gain(round, tuning)
+            wanted, rate = optimal_acceptance_rate(size), round.acceptance.mean()
+            change = scale_change(rate, round.steps * chains, wanted) ** trust
             tuning = tuning | {"scale": np.clip(tuning["scale"] * change, 1e-6, 10)}
         if round.progress > _WALK_UNTIL / 2:
             tuning = tuning | {"_seen": seen[:room]}

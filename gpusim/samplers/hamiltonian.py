@@ -1,24 +1,81 @@
-"""What MALA and HMC share: the decision, and tuning the step size and the mass."""
+"""Hamiltonian dynamics, with momenta in the coordinates that make the mass matrix the identity.
+
+What MALA and HMC share: the decision, and tuning the step size and the mass.
+
+Hamiltonian Monte Carlo, with trajectories of one length in all lanes.
+
+One leapfrog step, which is a Langevin proposal.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import INT32
 from ..engine import checks
-from ..trace.tracer import Array
-from . import shape
+from ..engine.linear_algebra import one_thread
+from .adaptation import (
+    LARGEST_STEP,
+    SHAPE_UNTIL,
+    adaptation_gain,
+    checked_factor,
+    covariance_of,
+    factor_times,
+    factor_transposed_times,
+    scale_change,
+    with_learned_metric,
+)
 from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning, accept_or_reject
-from .leapfrog import Phase, kinetic
-from .metric import with_learned_metric
-from .randomness import Random
+from .random import Random
+
+# An error in the energy that only an unstable trajectory makes.
+DIVERGENCE = 1000
+
+
+def kinetic(momentum: Array) -> Array:
+    return 0.5 * (momentum @ momentum)
+
+
+class PhasePoint(NamedTuple):
+    point: Point
+    momentum: Array
+    force: Array
+    # Whether the step to here was taken at a speed that only an unstable trajectory reaches.
+    is_wild: Array
+
+    @classmethod
+    def at(cls, point: Point, momentum: Array, factor: Array) -> "PhasePoint":
+        return cls(point, momentum, factor_transposed_times(factor, point.gradient), False)
+
+    @property
+    def energy(self) -> Array:
+        return kinetic(self.momentum) - self.point.log_density
+
+    def is_lost(self, first_energy: Array) -> Array:
+        error = self.energy - first_energy
+        return ~((error < DIVERGENCE) & (error > -math.inf))
+
+    @property
+    def is_at_wall(self) -> Array:
+        """Whether a sound trajectory has left the density's support."""
+        return ~np.isfinite(self.point.log_density) & ~self.is_wild
+
+    def leapfrog(self, target: Target, factor: Array, step: Array) -> "PhasePoint":
+        halfway = self.momentum + (0.5 * step) * self.force
+        point = target.with_gradient(self.point.position + step * factor_times(factor, halfway))
+        force = factor_transposed_times(factor, point.gradient)
+        is_wild = ~(kinetic(halfway) < DIVERGENCE / 10 + 2 * len(halfway))
+        return PhasePoint(point, halfway + (0.5 * step) * force, force, is_wild)
+
 
 _MOST_DENSE_DIMENSIONS = 64
 _METRIC_UNTIL = 0.8
 # Until here, a chain on a slope far steeper than any near the mode takes shorter steps.
 _CAUTION_UNTIL = 0.6
 _STEEP = 10
-_MOST_WALLS = 0.4
+_MOST_BOUNDARY_HITS = 0.4
 # From here on, divergences raise the acceptance rate that is aimed at, but no further than this.
 _VIGILANCE_FROM, _HIGHEST_RATE = 0.3, 0.97
 _RARE = 3e-5
@@ -45,7 +102,7 @@ class GradientKernel(Kernel):
         setup._space.require_continuous(self.name)
         size = setup._space.size
         if not self._learns_mass:
-            factor = shape.checked_factor("mass", self._mass, size, inverted=True)
+            factor = checked_factor("mass", self._mass, size, inverted=True)
         elif self._mass == "dense" or (self._mass == "auto" and 1 < size <= _MOST_DENSE_DIMENSIONS):
             factor = np.eye(size)
         else:
@@ -59,20 +116,20 @@ class GradientKernel(Kernel):
         }
 
     def _follow(
-        self, first: Phase, caution: Array, target: Target, random: Random, tuning: Tuning
-    ) -> tuple[Phase, Array, Array]:
+        self, first: PhasePoint, caution: Array, target: Target, random: Random, tuning: Tuning
+    ) -> tuple[PhasePoint, Array, Array]:
         """The trajectory's end, its leapfrog steps and its duration."""
         raise NotImplementedError
 
     def _gains(
-        self, first: Phase, last: Phase, duration: Array, tuning: Tuning
+        self, first: PhasePoint, last: PhasePoint, duration: Array, tuning: Tuning
     ) -> dict[str, Array]:
         """Statistics of a move that count in proportion to its chance of acceptance."""
         return {}
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
         start = target.with_gradient(point.position) if point.gradient is None else point
-        first = Phase.at(start, random.standard_normal(start.position.shape), tuning["factor"])
+        first = PhasePoint.at(start, random.standard_normal(start.position.shape), tuning["factor"])
         # This depends on the position, so it would not leave the target invariant. After warm-up
         # nothing is steep, and it is exactly 1.
         excess = np.sqrt(2 * kinetic(first.force)) / tuning["steep"]
@@ -121,10 +178,7 @@ class GradientKernel(Kernel):
 
     def _with_wanted_rate(self, tuning: Tuning, round: Round) -> Tuning:
         """Shorter steps reach the narrow places where trajectories diverge, or chains stick."""
-        if (
-            self._acceptance is not None
-            or not _VIGILANCE_FROM < round.progress <= shape.SHAPE_UNTIL
-        ):
+        if self._acceptance is not None or not _VIGILANCE_FROM < round.progress <= SHAPE_UNTIL:
             return tuning
         is_troubled = round.statistics["diverging"].mean() > _RARE
         # Only many steps without a divergence show that they are rare.
@@ -134,32 +188,184 @@ class GradientKernel(Kernel):
 
     def _with_step_size(self, tuning: Tuning, round: Round) -> Tuning:
         means, steps = round.statistics, round.steps * len(round.positions)
-        trust, tuning = shape.trust_in(round, tuning)
+        trust, tuning = adaptation_gain(round, tuning)
         change = 1.0
         if telling := means["telling"].mean():
             rate = min(means["telling_chance"].mean() / telling, 1.0)
             # The error in the energy goes with the square of the step, or a higher power.
-            change = shape.scale_change(rate, telling * steps, tuning["_wanted"]) ** 0.35
+            change = scale_change(rate, telling * steps, tuning["_wanted"]) ** 0.35
         step_size = tuning["step_size"] * self._limited(change, round) ** trust
-        limit = shape.LARGEST_STEP
+        limit = LARGEST_STEP
         return tuning | {"step_size": float(np.clip(step_size, 1 / limit, limit))}
 
     def _limited(self, change: float, round: Round) -> float:
         """Shorter steps are the only way to meet fewer walls."""
-        return min(change, change_for_walls(round))
+        return min(change, _change_for_boundary_hits(round))
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
         factor = tuning["factor"]
-        inverse_mass = shape.covariance_of(factor) if factor.ndim == 2 else factor**2
+        inverse_mass = covariance_of(factor) if factor.ndim == 2 else factor**2
         return {"step_size": tuning["step_size"], "inverse_mass": inverse_mass}
 
 
 def _shrunk(tuning: Tuning) -> np.ndarray:
     """Chains that cannot move tell nothing of the scales, except that they are smaller."""
     factor = tuning["factor"] / 10
-    return factor if np.abs(factor).max() > 1 / shape.LARGEST_STEP else tuning["factor"]
+    return factor if np.abs(factor).max() > 1 / LARGEST_STEP else tuning["factor"]
 
 
-def change_for_walls(round: Round) -> float:
+def _change_for_boundary_hits(round: Round) -> float:
     walls = round.statistics["walls"].mean()
-    return math.inf if walls == 0 else (_MOST_WALLS / walls) ** 0.5
+    return math.inf if walls == 0 else (_MOST_BOUNDARY_HITS / walls) ** 0.5
+
+
+# A trajectory's length lies between these multiples of the mean.
+_SHORTEST, _LONGEST = 0.25, 1.75
+# A longer trajectory must raise the criterion by this power of its length to be worth its cost.
+_WORTHWHILE_GAIN = 0.25
+
+
+class HMC(GradientKernel):
+    """Hamiltonian Monte Carlo: Neal (2011), "MCMC using Hamiltonian dynamics".
+
+    A trajectory's length changes from step to step, and is the same in all chains. Its mean is
+    tuned by the ChEES criterion: Hoffman, Radul and Sountsov (2021), "An adaptive MCMC scheme for
+    setting trajectory lengths in Hamiltonian Monte Carlo".
+
+    Args:
+        step_size: The longest leapfrog step. By default it is tuned.
+        trajectory_length: The mean time for which a trajectory runs. By default it is tuned.
+        mass: "dense" or "diagonal" learns a mass matrix, and "auto" a dense one up to 64
+            coordinates. A number, a vector or a matrix is the mass itself.
+        acceptance: The rate to tune to. By default 0.8, and more if trajectories diverge.
+        max_steps: The most leapfrog steps in a trajectory.
+    """
+
+    name = "hmc"
+    _usual_rate = 0.8
+
+    def __init__(
+        self,
+        step_size: float | None = None,
+        *,
+        trajectory_length: float | None = None,
+        mass: Any = "auto",
+        acceptance: float | None = None,
+        max_steps: int = 256,
+    ) -> None:
+        super().__init__(step_size, mass, acceptance)
+        self._length = trajectory_length
+        if trajectory_length is not None:
+            self._length = checks.positive("trajectory_length", trajectory_length)
+        self._max_steps = checks.count("max_steps", max_steps, most=2**20)
+
+    def start(self, setup: Setup) -> Tuning:
+        tuning = super().start(setup)
+        return tuning | {
+            "length": self._length or 2 * tuning["step_size"],
+            "max_steps": float(self._max_steps),
+            **_frame(tuning["factor"], setup.positions),
+        }
+
+    def _follow(
+        self, first: PhasePoint, caution: Array, target: Target, random: Random, tuning: Tuning
+    ) -> tuple[PhasePoint, Array, Array]:
+        longest = np.minimum(tuning["length"] * _LONGEST, tuning["max_steps"] * tuning["step_size"])
+        least = _SHORTEST / _LONGEST
+        duration = longest * (least + (1 - least) * random._shared_jitter())
+        count = np.clip(np.ceil(duration / tuning["step_size"]), 1, tuning["max_steps"])
+        step, first_energy, count = caution * (duration / count), first.energy, count.astype(INT32)
+
+        def is_going(state: tuple[PhasePoint, Array]) -> Array:
+            return (state[1] < count) & ~state[0].is_lost(first_energy)
+
+        def advance(_: Random, state: tuple[PhasePoint, Array]) -> tuple[PhasePoint, Array]:
+            return state[0].leapfrog(target, tuning["factor"], step), state[1] + 1
+
+        return *random.while_loop(is_going, advance, (first, np.int32(0))), duration
+
+    def _gains(
+        self, first: PhasePoint, last: PhasePoint, duration: Array, tuning: Tuning
+    ) -> dict[str, Array]:
+        """The criterion, and its derivative by the log of the trajectory's length."""
+        if self._length is not None:
+            return {}
+        before, after = (
+            factor_times(tuning["whitening"], phase.point.position - tuning["centre"])
+            for phase in (first, last)
+        )
+        change = kinetic(after) - kinetic(before)
+        return {"chees": change * change, "slope": 2 * duration * change * (after @ last.momentum)}
+
+    def adapt(self, tuning: Tuning, round: Round) -> Tuning:
+        tuning = super().adapt(tuning, round)
+        if self._length is None:
+            # The chains are quicker to learn the scales than to cross them in short steps.
+            most = min(self._max_steps, 4 + (64 * round.progress) ** 2)
+            length = tuning["length"] * _change_of_length(round)
+            length = np.clip(length, 1 / LARGEST_STEP, most * tuning["step_size"] / _LONGEST)
+            tuning = tuning | {"length": float(length)}
+        if self._step_size is None:
+            # A step longer than every trajectory would be tuned without any effect.
+            tuning = tuning | {"step_size": min(tuning["step_size"], _LONGEST * tuning["length"])}
+        return tuning | _frame(tuning["factor"], round.positions, tuning["centre"])
+
+    def _limited(self, change: float, round: Round) -> float:
+        return change
+
+    def describe(self, tuning: Tuning) -> dict[str, Any]:
+        # Every run of "auto" has a proposal_covariance. This is a trajectory's, to first order.
+        spread = covariance_of(tuning["length"] * tuning["factor"])
+        own = {"trajectory_length": tuning["length"], "proposal_covariance": spread}
+        return super().describe(tuning) | own
+
+
+def _frame(factor: np.ndarray, positions: np.ndarray, centre: Any = None) -> Tuning:
+    """The coordinates in which the criterion is measured. Few chains pool rounds for a centre."""
+    median, pull = np.median(positions[:1024], axis=0), len(positions) / (len(positions) + 10)
+    with one_thread():
+        whitening = np.tril(np.linalg.inv(factor)) if factor.ndim == 2 else 1 / factor
+    return {
+        "whitening": whitening,
+        "centre": median if centre is None else centre + pull * (median - centre),
+    }
+
+
+def _change_of_length(round: Round) -> float:
+    chees, slope = (np.nan_to_num(round.statistics[name]) for name in ("chees", "slope"))
+    with np.errstate(all="ignore"):
+        # The criterion is a fourth power, which one distant chain would otherwise rule.
+        weights = np.minimum(1, np.quantile(chees, 0.98, method="lower") / chees)
+        gain = np.nansum(weights * slope) / np.nansum(weights * chees)
+    steps = round.steps * len(chees)
+    pace = (0.3 if round.progress < SHAPE_UNTIL else 0.1) * steps / (steps + 30)
+    change = (
+        math.exp(pace * (np.clip(gain, -2, 2) - _WORTHWHILE_GAIN)) if np.isfinite(gain) else 1.0
+    )
+    return min(change, _change_for_boundary_hits(round))
+
+
+class MALA(GradientKernel):
+    """The Metropolis-adjusted Langevin algorithm: Roberts and Rosenthal (1998), "Optimal scaling
+    of discrete approximations to Langevin diffusions".
+
+    Args:
+        step_size: The standard deviation of the noise, for a unit mass. By default it is tuned.
+        mass: "dense" or "diagonal" learns a mass matrix, and "auto" a dense one up to 64
+            coordinates. A number, a vector or a matrix is the mass itself.
+        acceptance: The rate to tune to. By default 0.574, and more if steps diverge.
+    """
+
+    name = "mala"
+    _usual_rate = 0.574
+
+    def __init__(
+        self, step_size: float | None = None, *, mass: Any = "auto", acceptance: float | None = None
+    ) -> None:
+        super().__init__(step_size, mass, acceptance)
+
+    def _follow(
+        self, first: PhasePoint, caution: Array, target: Target, random: Random, tuning: Tuning
+    ) -> tuple[PhasePoint, Array, Array]:
+        step = tuning["step_size"] * caution
+        return first.leapfrog(target, tuning["factor"], step), 1, step

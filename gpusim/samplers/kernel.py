@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.described import Described
-from ..trace import build
-from ..trace.gradient import value_and_gradient
-from ..trace.tracer import Array, Tracer
-from ..trace.tree import Tree, map_leaves
-from .randomness import Random
+from ..compiler.autodiff import value_and_gradient
+from ..compiler.frontend.tracer import Array, Tracer
+from ..compiler.ir import build
+from ..compiler.ir.tree import Tree, choose
+from ..engine.arguments import RecordsArguments
+from .random import Random
 from .space import Space
 
 Tuning = dict[str, Any]
@@ -73,7 +73,7 @@ class Target:
 
     def with_gradient(self, position: Array) -> Point:
         """The same with its gradient, in which anything that is not finite has become zero."""
-        marked = build.mark(position.node)
+        marked = build.identity(position.node)
         log_density, extra = self._evaluate(Tracer(marked))
         log_density, gradient = value_and_gradient(log_density.node, marked)
         return Point(position, log_density, np.where(np.isfinite(gradient), gradient, 0), extra)
@@ -117,7 +117,7 @@ class Round:
     _space: Space = field(repr=False)
 
 
-class Kernel(Described):
+class Kernel(RecordsArguments):
     """A Markov transition. Subclass it and write `step`, and `start` and `adapt` if it is tuned.
 
     A kernel holds only options. All that it learns is in its tuning, a dict of arrays.
@@ -154,7 +154,7 @@ class Kernel(Described):
 
     def on(self, *coordinates: Any) -> "Kernel":
         """This kernel on some names, or some indices and slices, with the rest held fixed."""
-        from .block import Block
+        from .composition import Block
 
         return Block(self, coordinates)
 
@@ -186,11 +186,6 @@ class Kernel(Described):
 def is_usable(log_density: Array) -> Array:
     """NaN is not, and nor is +inf, which a chain could never leave."""
     return log_density < math.inf
-
-
-def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`np.where` for whole points, or any tuples and dicts of arrays."""
-    return map_leaves(lambda new, old: np.where(condition, new, old), if_true, if_false)
 
 
 def accept_or_reject(
@@ -225,3 +220,6 @@ def first_failure(earlier: Point, later: Point | None) -> Point:
     return (
         earlier if later is None else choose(is_usable(earlier.log_density), bare(later), earlier)
     )
+
+
+LogDensities = Callable[[np.ndarray], np.ndarray]

@@ -1,4 +1,7 @@
-"""Random-walk Metropolis with a normal proposal that is tuned across chains."""
+"""Random-walk Metropolis with a normal proposal that is tuned across chains.
+
+A mode of a density and the curvature there, from its values alone, so that any route serves.
+"""
 
 import math
 from dataclasses import replace
@@ -6,13 +9,26 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.library.ufuncs import fma
 from ..engine import checks
 from ..engine.linear_algebra import one_thread
-from ..trace.tracer import Array
-from ..trace.ufuncs import fma
-from . import shape
+from .adaptation import (
+    LARGEST_STEP,
+    OPTIMAL_SCALE,
+    adaptation_gain,
+    checked_factor,
+    covariance_of,
+    factor_times,
+    optimal_acceptance_rate,
+    scale_change,
+    unit_factor,
+    whiten,
+    with_learned_covariance,
+)
 from .kernel import (
     Kernel,
+    LogDensities,
     Point,
     Round,
     Setup,
@@ -23,8 +39,7 @@ from .kernel import (
     bare,
     first_failure,
 )
-from .mode import find_mode
-from .randomness import Random
+from .random import Random
 from .space import Space
 
 # The mean of many draws should be much nearer to the centre than one draw, and never this far.
@@ -73,15 +88,15 @@ class RandomWalk(Kernel):
     def start(self, setup: Setup) -> Tuning:
         setup._space.require_continuous(self.name)
         size = setup._space.size
-        scale = shape.BEST_LENGTH / math.sqrt(size)
+        scale = OPTIMAL_SCALE / math.sqrt(size)
         if self._from_mode:
             mode, factor = find_mode(setup.log_density, setup.positions[0])
             return {"factor": scale * factor, "_mode": mode}
         if self._covariance is None:
-            return {"factor": scale * shape.unit_factor(size)}
-        factor = shape.checked_factor("covariance", self._covariance, size)
+            return {"factor": scale * unit_factor(size)}
+        factor = checked_factor("covariance", self._covariance, size)
         is_learned = self._tune and factor.ndim == 1
-        return {"factor": factor * shape.unit_factor(size) if is_learned else factor}
+        return {"factor": factor * unit_factor(size) if is_learned else factor}
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
         if self._count == 1:
@@ -103,7 +118,7 @@ class RandomWalk(Kernel):
     def _move(point: Point, target: Target, random: Random, factor: Array) -> Transition:
         noise = random.standard_normal(point.position.shape)
         if factor.ndim == 2:
-            position = point.position + shape.times(factor, noise)
+            position = point.position + factor_times(factor, noise)
         else:
             position = fma(factor, noise, point.position)
         return accept_or_reject(point, target.at(position), random)
@@ -113,16 +128,16 @@ class RandomWalk(Kernel):
             return tuning
         round = replace(round, steps=round.steps * self._count)
         rate, (chains, size) = round.acceptance.mean(), round.positions.shape
-        trust, tuning = shape.trust_in(round, tuning)
-        tuning = shape.with_learned_shape(tuning, round, rate * round.steps)
-        wanted = self._acceptance or shape.best_rate(size)
-        factor = tuning["factor"] * shape.scale_change(rate, round.steps * chains, wanted) ** trust
-        is_finite = 1 / shape.LARGEST_STEP < np.abs(factor).max() < shape.LARGEST_STEP
+        trust, tuning = adaptation_gain(round, tuning)
+        tuning = with_learned_covariance(tuning, round, rate * round.steps)
+        wanted = self._acceptance or optimal_acceptance_rate(size)
+        factor = tuning["factor"] * scale_change(rate, round.steps * chains, wanted) ** trust
+        is_finite = 1 / LARGEST_STEP < np.abs(factor).max() < LARGEST_STEP
         return tuning | {"factor": factor} if is_finite else tuning
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
         mode = {"mode": tuning["_mode"]} if self._from_mode else {}
-        return {"proposal_covariance": shape.covariance_of(tuning["factor"]), **mode}
+        return {"proposal_covariance": covariance_of(tuning["factor"]), **mode}
 
     def _first_positions(self, tuning: Tuning, setup: Setup) -> np.ndarray:
         return np.broadcast_to(tuning.get("_mode", setup.positions), setup.positions.shape)
@@ -133,12 +148,69 @@ class RandomWalk(Kernel):
         In the proposal's own coordinates it shows, as a drift over many steps' length.
         """
         with one_thread(), np.errstate(all="ignore"):
-            white = shape.whiten(tuning["factor"], (means - np.median(means, axis=0)).T)
+            white = whiten(tuning["factor"], (means - np.median(means, axis=0)).T)
             typical = np.median(np.linalg.norm(white, axis=0))
         # A draw is sqrt(size) standard deviations from the mean.
-        if typical <= _FURTHEST_MEAN * space.size / shape.BEST_LENGTH:
+        if typical <= _FURTHEST_MEAN * space.size / OPTIMAL_SCALE:
             return []
         return [
             "the proposal's steps are far too short for the ground that the chains cover, so they "
             "may not have seen all of it; raise warmup, or use more chains"
         ]
+
+
+_MOST_DIMENSIONS = 128
+_MOST_ITERATIONS = 200
+# In standard deviations: of the differences, and of the distance left at the end.
+_DIFFERENCE, _TOLERANCE = 0.02, 1e-3
+_LENGTHS = 2.0 ** np.arange(-40, 21)
+_MOST_STRETCH = 100
+
+
+def find_mode(log_density: LogDensities, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mode, and the Cholesky factor of minus the inverse Hessian, by Newton's method.
+
+    Differences are taken along the axes of the last Hessian, so unlike scales do no harm. Nocedal
+    and Wright (2006), "Numerical Optimization", section 3.4.
+    """
+    if len(start) > _MOST_DIMENSIONS:
+        raise ValueError(f"from_mode=True takes at most {_MOST_DIMENSIONS} coordinates")
+    x, axes = start.astype(float), np.eye(len(start))
+    with one_thread(), np.errstate(all="ignore"):
+        for _ in range(_MOST_ITERATIONS):
+            slope, hessian = _derivatives(log_density, x, axes)
+            if not np.isfinite(hessian).all():
+                axes = axes / 10
+                continue
+            curvatures, turn = np.linalg.eigh(-hessian)
+            change = turn / np.sqrt(np.maximum(np.abs(curvatures), _MOST_STRETCH**-2))
+            axes, slope = axes @ change, slope @ change
+            if np.abs(curvatures - 1).max() < 0.1 and np.linalg.norm(slope) < _TOLERANCE:
+                return x, np.linalg.cholesky(axes @ axes.T)
+            candidates = x + np.append(0, _LENGTHS)[:, None] * (axes @ slope)
+            # Long steps are tried only if they are needed, since a function may raise far out.
+            for reach in (np.sum(_LENGTHS <= 2) + 1, len(candidates)):
+                values = np.nan_to_num(log_density(candidates[:reach]), nan=-np.inf, posinf=-np.inf)
+                if values.argmax() < reach - 1:
+                    break
+            x = candidates[values.argmax()]
+    raise ValueError(
+        "from_mode=True found no mode with a negative definite Hessian; the density may peak at an "
+        "edge or a kink, or be flat. Give bounds or a better init, or leave from_mode out"
+    )
+
+
+def _derivatives(
+    log_density: LogDensities, x: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    size, moves = len(x), _DIFFERENCE * axes.T
+    rows, columns = np.tril_indices(size, -1)
+    offsets = np.concatenate([moves, moves[rows] + moves[columns]])
+    values = log_density(x + np.concatenate([offsets, -offsets, np.zeros((1, size))]))
+    ahead, behind = np.split(values[:-1] - values[-1], 2)
+    bends = (ahead + behind) / _DIFFERENCE**2
+    hessian = np.diag(bends[:size])
+    hessian[rows, columns] = hessian[columns, rows] = (
+        bends[size:] - bends[rows] - bends[columns]
+    ) / 2
+    return (ahead - behind)[:size] / (2 * _DIFFERENCE), hessian

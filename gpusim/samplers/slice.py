@@ -4,10 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import INT32
+from ..compiler.ir.tree import choose
 from ..engine import checks
-from ..trace.graph import INT32
-from ..trace.tracer import Array
-from . import shape
+from .adaptation import (
+    LARGEST_STEP,
+    adaptation_gain,
+    checked_scales,
+    unit_factor,
+    with_learned_covariance,
+)
 from .kernel import (
     Kernel,
     Point,
@@ -17,11 +24,10 @@ from .kernel import (
     Transition,
     Tuning,
     bare,
-    choose,
     first_failure,
     is_usable,
 )
-from .randomness import Random
+from .random import Random
 
 # In widths: the longest that stepping out makes an interval.
 _LONGEST_INTERVAL = 16
@@ -31,7 +37,7 @@ _MOST_EVALUATIONS = 200
 _WIDTH_IN_MOVES = 4
 
 
-class _Search(NamedTuple):
+class _SliceInterval(NamedTuple):
     """An interval around the current point, which lies at 0, in widths."""
 
     left: Array
@@ -66,8 +72,8 @@ class Slice(Kernel):
     def start(self, setup: Setup) -> Tuning:
         setup._space.require_continuous(self.name)
         size = setup._space.size
-        width = shape.checked_scales("width", self._width, size)
-        unit = shape.unit_factor(size) if self._tune else np.ones(size)
+        width = checked_scales("width", self._width, size)
+        unit = unit_factor(size) if self._tune else np.ones(size)
         return {"factor": unit * width, "width": np.ones(size)}
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
@@ -90,14 +96,14 @@ class Slice(Kernel):
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
         if not self._tune:
             return tuning
-        trust, tuning = shape.trust_in(round, tuning)
+        trust, tuning = adaptation_gain(round, tuning)
         change = np.clip(_WIDTH_IN_MOVES * round.statistics["move"].mean(axis=0), 1e-3, None)
         old = tuning["factor"]
-        tuning = shape.with_learned_shape(tuning, round, round.steps * len(old))
+        tuning = with_learned_covariance(tuning, round, round.steps * len(old))
         # The widths were measured in the old directions, and keep their length in the new ones.
         kept = old / tuning["factor"] if old.ndim == 1 else np.diag(old) / np.diag(tuning["factor"])
         width = tuning["width"] * change**trust * kept
-        return tuning | {"width": np.clip(width, 1 / shape.LARGEST_STEP, shape.LARGEST_STEP)}
+        return tuning | {"width": np.clip(width, 1 / LARGEST_STEP, LARGEST_STEP)}
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
         scaled = tuning["factor"] * tuning["width"]
@@ -106,12 +112,12 @@ class Slice(Kernel):
 
 def _sample_along(
     direction: Array, current: Point, tried: Point, target: Target, random: Random
-) -> _Search:
+) -> _SliceInterval:
     """Both ends step out, and the interval shrinks, in one loop: the model is in it only once."""
     level = current.log_density - random.exponential()
     left, left_steps = -random.random(), random.integers(_LONGEST_INTERVAL).astype(INT32)
 
-    def probe(inner: Random, search: _Search) -> _Search:
+    def probe(inner: Random, search: _SliceInterval) -> _SliceInterval:
         is_left = search.left_steps > 0
         is_right = ~is_left & (search.right_steps > 0)
         is_shrinking = ~(is_left | is_right)
@@ -122,7 +128,7 @@ def _sample_along(
         is_found = is_shrinking & is_inside
         left = np.where(is_shrinking & (offset < 0), offset, search.left)
         right = np.where(is_shrinking & (offset >= 0), offset, search.right)
-        return _Search(
+        return _SliceInterval(
             np.where(is_left & is_inside, left - 1, left),
             np.where(is_right & is_inside, right + 1, right),
             np.where(is_left & is_inside, search.left_steps - 1, 0),
@@ -135,7 +141,7 @@ def _sample_along(
         )
 
     right_steps = _LONGEST_INTERVAL - 1 - left_steps
-    start = _Search(left, left + 1, left_steps, right_steps, 0, False, left, current, tried)
+    start = _SliceInterval(left, left + 1, left_steps, right_steps, 0, False, left, current, tried)
     return random.while_loop(
         lambda search: ~search.is_found & (search.evaluations < _MOST_EVALUATIONS), probe, start
     )

@@ -11,15 +11,14 @@ from ..dist import Mixture
 from ..dist.base import Distribution
 from ..dist.convert import as_distribution
 from ..engine import checks
-from ..engine.estimate import Estimate
-from ..engine.job import Job
+from ..engine.context import RunContext
 from ..engine.model import describe_point
-from ..engine.result import Result
-from ..engine.streams import Purpose
-from ..estimators.estimation import typical_points
-from ..estimators.weights import Target, Weights, no_mass, normalizing_constants
-from .envelope import largest_log_ratio
-from .proposals import Proposals, moments_of, propose
+from ..engine.random import StreamDomain
+from ..engine.results.estimate import Estimate
+from ..engine.results.result import Result
+from ..estimators.driver import typical_points
+from ..estimators.weights import ImportanceTarget, Weights, no_mass, normalizing_constants
+from .proposals import Proposals, largest_log_ratio, moments_of, propose
 
 _PILOT_DRAWS = 2**14
 _POOR_RATE = 1e-3
@@ -93,7 +92,7 @@ def accept_reject(
         vectorized: Whether `target` takes many points at once, along a first axis.
         seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, n = Job(seed, backend, dtype, progress), checks.count("n", n)
+    job, n = RunContext(seed, backend, dtype, progress), checks.count("n", n)
     source: Distribution
     if checks.flag("piecewise", piecewise):
         source = Mixture(proposal)
@@ -103,7 +102,7 @@ def accept_reject(
         pieces, bounds = [source], [bound]
     if bound is not None and np.shape(bounds) != (len(pieces),):
         raise ValueError("bound must be one number, or with piecewise=True one for each piece")
-    density = Target(job, target, source, typical_points(job, source), vectorized)
+    density = ImportanceTarget(job, target, source, typical_points(job, source), vectorized)
     parts = [Weights(density, piece) for piece in pieces]
     pilots = [_pilot(job, part) for part in parts]
     starts = [pilot.points for pilot in pilots]
@@ -135,7 +134,7 @@ def accept_reject(
     raise failure
 
 
-def rounding_allowance(job: Job, log_bound: float) -> float:
+def rounding_allowance(job: RunContext, log_bound: float) -> float:
     """How far a log-ratio may pass its bound, as computed in the run's precision."""
     return 1e-9 + 1e3 * float(np.finfo(job.dtype).eps) + 1e-13 * min(abs(log_bound), 1e12)
 
@@ -152,11 +151,13 @@ def _shown(logarithm: float) -> str:
     return f"{math.exp(logarithm):.9g}" if abs(logarithm) < 700 else f"exp({logarithm:.9g})"
 
 
-def _pilot(job: Job, weights: Weights) -> Proposals:
-    return propose(job, weights, range(_PILOT_DRAWS), Purpose.PILOT)
+def _pilot(job: RunContext, weights: Weights) -> Proposals:
+    return propose(job, weights, range(_PILOT_DRAWS), StreamDomain.PILOT)
 
 
-def _check_rate(job: Job, pilot: Proposals, log_bound: float, peak: np.ndarray, n: int) -> None:
+def _check_rate(
+    job: RunContext, pilot: Proposals, log_bound: float, peak: np.ndarray, n: int
+) -> None:
     rate = np.exp(pilot.log_weights - log_bound).mean()
     message = (
         f"with a bound of {_shown(log_bound)}, only {rate:.1g} of the proposals are accepted. The "
@@ -170,7 +171,7 @@ def _check_rate(job: Job, pilot: Proposals, log_bound: float, peak: np.ndarray, 
 
 
 def accepted(
-    job: Job, weights: Weights, log_bound: float, n: int, variance: float | None = None
+    job: RunContext, weights: Weights, log_bound: float, n: int, variance: float | None = None
 ) -> AcceptedSamples:
     """The first `n` proposals to be accepted, so a larger `n` only adds rows.
 

@@ -7,15 +7,20 @@ import numpy as np
 
 from ..dist.convert import as_distribution
 from ..engine import checks
-from ..engine.estimate import Estimate
-from ..engine.job import Job
-from ..engine.mapping import draw_samples
-from ..engine.result import Result
-from ..engine.streams import Purpose, Stream
-from ..estimators.estimation import typical_points
-from ..estimators.heavy_tails import tail_of
-from ..estimators.support import support_doubts
-from ..estimators.weights import Target, Weights, no_mass, normalizing_constants
+from ..engine.context import RunContext
+from ..engine.lane_map import draw_samples
+from ..engine.random import Stream, StreamDomain
+from ..engine.results.estimate import Estimate
+from ..engine.results.result import Result
+from ..estimators.conclusions import tail_of
+from ..estimators.driver import typical_points
+from ..estimators.weights import (
+    ImportanceTarget,
+    Weights,
+    no_mass,
+    normalizing_constants,
+    support_warnings,
+)
 from .proposals import moments_of, propose
 
 _PROPOSALS_PER_DRAW = 50
@@ -71,17 +76,19 @@ def importance_resample(
         vectorized: Whether `target` takes many points at once, along a first axis.
         seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, n = Job(seed, backend, dtype, progress), checks.count("n", n)
+    job, n = RunContext(seed, backend, dtype, progress), checks.count("n", n)
     default = max(_PROPOSALS_PER_DRAW * n, _FEWEST_PROPOSALS)
     count = default if proposals is None else checks.count("proposals", proposals, least=2)
     source = as_distribution("proposal", proposal)
     checks.fits_in_memory(
         f"{count:,} proposals", count * 8 * (int(np.prod(source.shape)) + 6), "lower n or proposals"
     )
-    weights = Weights(Target(job, target, source, typical_points(job, source), vectorized), source)
+    weights = Weights(
+        ImportanceTarget(job, target, source, typical_points(job, source), vectorized), source
+    )
     # In float64 whatever the run's type, since they must tell millions of proposals apart.
-    picker = Job(job.seed, job.backend.name, "float64", progress=False)
-    picks = draw_samples(picker, Stream.uniform, range(n), Purpose.RESAMPLING)
+    picker = RunContext(job.seed, job.backend.name, "float64", progress=False)
+    picks = draw_samples(picker, Stream.uniform, range(n), StreamDomain.RESAMPLING)
     with job.running(count, "proposals"):
         points, log_weights, _ = propose(job, weights, range(count))
     if len(points) < 2:
@@ -97,7 +104,7 @@ def importance_resample(
             f"than n={n:,}, so many draws repeat; raise proposals, or use a closer proposal"
         )
     moments, tail = moments_of(ratios), tail_of(log_weights)
-    missed = support_doubts(job, weights, None, moments, top)
+    missed = support_warnings(job, weights, None, moments, top)
     job.warn(*tail.doubts, *missed, *weights.target.doubts)
     return ResampledSamples(
         draws=points[np.searchsorted(running[:-1], picks * running[-1], "right")],

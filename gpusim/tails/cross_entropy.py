@@ -1,23 +1,101 @@
-"""Fitting a proposal to a tail from its own weighted draws.
+"""What a proposal is fitted for: some thresholds, or the tail of a given probability.
+
+Fitting a proposal to a tail from its own weighted draws.
 
 Rubinstein (1997), "Optimization of computer simulation models with rare events"; with mixtures,
 Kurtz and Song (2013), Structural Safety 42.
 """
 
+import abc
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..estimators.log_weights import log_mean, tempered
-from .aims import Aim
-from .climb import Particles, surviving_share
-from .clusters import clustered
-from .fitting import draws_to_fit
-from .mixture import Mixture, most_components
-from .problem import Problem
-from .proposal import Proposal
-from .proposer import Batch, Proposer
+from ..estimators.weights import log_mean, tempered
+from .limit_state import TailProblem
+from .normal_mixture import NormalMixture, clustered, draws_to_fit, most_components
+from .proposals import Proposal, ProposalSampler, WeightedDraws
+from .subset_simulation import Particles, surviving_share
+
+# A quantile's proposal covers this many times its tail, so that both sides of it are seen.
+QUANTILE_MARGIN = 3
+
+
+class Objective(abc.ABC):
+    # Only values above this matter.
+    level: float
+    # Whether the last round left the level where it should be.
+    is_settled = True
+
+    def revise(self, values: np.ndarray, log_weights: np.ndarray) -> None:  # noqa: B027
+        """Learn from a round of draws."""
+
+    @abc.abstractmethod
+    def log_merits(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+        """How much each of these values above the level is wanted, beyond its probability."""
+
+
+class ThresholdsObjective(Objective):
+    """They are in increasing order, and each is wanted to the same relative error."""
+
+    def __init__(self, thresholds: np.ndarray) -> None:
+        self._thresholds, self.level = thresholds, float(thresholds[0])
+
+    def log_merits(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+        passed = np.searchsorted(self._thresholds, values)
+        weights = np.exp(log_weights - log_weights.max())
+        masses = np.cumsum(np.bincount(passed, weights, len(self._thresholds) + 1)[::-1])[-2::-1]
+        shares = np.maximum(masses / masses[0], 1e-3)
+        return 0.5 * np.log(np.cumsum(shares**-2.0))[passed - 1]
+
+
+class QuantileObjective(Objective):
+    def __init__(self, probability: float, least: float, dtype: np.dtype, wants_mean: bool) -> None:
+        self._log_wanted = math.log(QUANTILE_MARGIN * probability)
+        self._dtype, self._wants_mean = dtype, wants_mean
+        self._put_level_under(least)
+
+    def _put_level_under(self, value: float) -> None:
+        self.level = float(np.nextafter(self._dtype.type(value), self._dtype.type(-np.inf)))
+
+    def revise(self, values: np.ndarray, log_weights: np.ndarray) -> None:
+        order = np.argsort(-np.nan_to_num(values, nan=np.inf), kind="stable")
+        masses = np.logaddexp.accumulate(log_weights[order]) - math.log(len(values))
+        # A step at a time, so that most draws still count and some lie beyond the level.
+        wanted, count = int(np.searchsorted(masses, self._log_wanted)), len(values)
+        value = values[order[min(max(wanted, count // 20), count * 9 // 10)]]
+        self.is_settled = wanted < count and value == values[order[wanted]]
+        if not np.isnan(value):
+            self._put_level_under(value)
+
+    def log_merits(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+        return (
+            _by_excess(values - self.level, log_weights)
+            if self._wants_mean
+            else np.zeros(len(values))
+        )
+
+
+class ExcessObjective(Objective):
+    """The mean of what lies beyond a fixed level."""
+
+    def __init__(self, level: float) -> None:
+        self.level = level
+
+    def log_merits(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+        return _by_excess(values - self.level, log_weights)
+
+
+def _by_excess(excesses: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    excesses = np.nan_to_num(excesses, posinf=0)
+    if not excesses.any():
+        return excesses
+    with np.errstate(divide="ignore"):
+        logs = np.log(excesses)
+    log_usual = log_mean(log_weights + logs, 1) - log_mean(log_weights, 1)
+    return np.logaddexp(0, logs - log_usual)
+
 
 _ELITE = 0.1
 _MOST_IDLE_ROUNDS = 8
@@ -28,7 +106,9 @@ _EVEN_SHARE = 0.02
 _FEWEST_ELITE = 4
 
 
-def _refuse_nan(problem: Problem, batch: Batch, level: float, negligible: float) -> None:
+def _refuse_nan(
+    problem: TailProblem, batch: WeightedDraws, level: float, negligible: float
+) -> None:
     """A NaN is an error unless its weight is under `negligible` times the level's probability."""
     unusable = np.where(np.isnan(batch.values), batch.log_weights, -np.inf)
     log_probability = log_mean(batch.log_weights[~(batch.values <= level)], len(unusable))
@@ -36,31 +116,31 @@ def _refuse_nan(problem: Problem, batch: Batch, level: float, negligible: float)
         raise problem.failure_at_scores(batch.scores[:, unusable.argmax()])
 
 
-class CrossEntropyClimb:
+class MultilevelCrossEntropy:
     """It raises a level, round by round, as far as the best of the last round's draws."""
 
-    def __init__(self, proposer: Proposer, negligible: float) -> None:
+    def __init__(self, proposer: ProposalSampler, negligible: float) -> None:
         self._negligible = negligible
         self._proposer, self._problem = proposer, proposer.problem
         self.level: float | None = None
         self.is_stalled = False
-        self._draw(Mixture.standard(self._problem.dimension))
+        self._draw(NormalMixture.standard(self._problem.dimension))
         scores, values = self._batch[:2]
         self.particles = Particles(scores, values, np.full(len(values), 1 / len(values)), 0.0)
 
     @property
     def chances(self) -> float:
-        """As for `SubsetClimb`."""
+        """As for `SubsetSimulation`."""
         return max(len(self.particles.values) / 8, 1) if self.is_stalled else 1
 
-    def _draw(self, mixture: Mixture, tilt: float = -math.inf) -> None:
+    def _draw(self, mixture: NormalMixture, tilt: float = -math.inf) -> None:
         size = self._proposer.affordable(mixture.draws_to_fit)
         level = -math.inf if self.level is None else self.level
         self._batch = self._proposer.batch(mixture, max(level, tilt), size)
         _refuse_nan(self._problem, self._batch, level, self._negligible)
 
     def reach(self, threshold: float, deepest: float, reserve: int) -> bool:
-        """As for `SubsetClimb`."""
+        """As for `SubsetSimulation`."""
         idle, dtype = 0, self._problem.job.dtype
         while self.level is None or self.level < threshold:
             self.is_stalled = self.is_stalled or idle == _MOST_IDLE_ROUNDS
@@ -101,7 +181,7 @@ class CrossEntropyClimb:
         return has_risen
 
 
-class Fit(NamedTuple):
+class ProposalFit(NamedTuple):
     proposal: Any
     # The rest is what the last round of draws showed.
     log_probability: float
@@ -123,9 +203,13 @@ class Fit(NamedTuple):
         ]
 
 
-def refined(
-    proposer: Proposer, proposal: Proposal, aim: Aim, negligible: float, hopeless: float = math.inf
-) -> Fit:
+def refine_proposal(
+    proposer: ProposalSampler,
+    proposal: Proposal,
+    aim: Objective,
+    negligible: float,
+    hopeless: float = math.inf,
+) -> ProposalFit:
     """Refit a proposal to its own draws until the weights stop improving.
 
     One whose variance is above `hopeless` is given up.
@@ -138,7 +222,7 @@ def refined(
         _refuse_nan(problem, batch, aim.level, negligible)
         hits = np.flatnonzero(~(batch.values <= aim.level))
         if not len(hits):
-            return Fit(proposal, -math.inf, math.inf, size)
+            return ProposalFit(proposal, -math.inf, math.inf, size)
         scores, values, log_weights, sources = (each[..., hits] for each in batch)
         log_probability = log_mean(log_weights, size)
         logs = log_weights + aim.log_merits(values, log_weights)
@@ -152,4 +236,4 @@ def refined(
         if is_done or problem.remaining < 4 * size:
             break
         previous = variance
-    return Fit(proposal, log_probability, variance, size)
+    return ProposalFit(proposal, log_probability, variance, size)

@@ -1,4 +1,9 @@
-"""The final stage of a tail probability, from independent draws that may be weighted."""
+"""The final stage of a tail probability, from independent draws that may be weighted.
+
+Thresholds that the value equals with some probability, so that rounding decides the answer.
+
+Three in ten is not above 0.3, but the float32 that stands for it is.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,27 +11,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.averaging import Schedule
-from ..engine.history import History
-from ..engine.intervals import BinomialInterval, Interval, StudentInterval
-from ..engine.moments import Term, Weight
-from ..engine.peaks import Largest, Peaks
-from ..engine.streams import Stream
-from ..engine.summary import Observation, Summary, pooled
-from ..estimators.conclusions import Conclusion, effective_size, in_plain_units, mean_of
-from ..estimators.estimation import run_estimator
-from ..estimators.heavy_tails import heaviest_tail
-from ..estimators.stopping import Stopping
-from ..trace.routine import argument
-from ..trace.tracer import Array
-from .problem import Outcome, Problem
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import FLOAT32
+from ..compiler.ir.routine import argument
+from ..engine.accumulators import Term, Weight
+from ..engine.averaging import SamplingSchedule
+from ..engine.block_tree import LargestSamples, Observation, Summary, TopSamples, pooled
+from ..engine.lane_map import SampleMap, draw_samples
+from ..engine.random import Stream, StreamDomain
+from ..engine.results.estimate import ConvergenceTrace
+from ..engine.results.intervals import BinomialInterval, Interval, StudentInterval
+from ..estimators.conclusions import (
+    MeanEstimate,
+    effective_size,
+    heaviest_tail,
+    in_plain_units,
+    mean_of,
+)
+from ..estimators.driver import Stopping, run_estimator
+from .limit_state import Outcome, TailProblem
 
 # A run stops only when no draw gives more of the variance than this, or moves the estimate by
 # more than this share of the tolerance.
 _SETTLED_SHARE, _TRIFLING = 0.02, 0.2
 
 
-class Band(NamedTuple):
+class ThresholdGroup(NamedTuple):
     """The probabilities of some neighbouring thresholds, in units of `exp(log_unit)`."""
 
     values: np.ndarray
@@ -40,14 +50,14 @@ class Band(NamedTuple):
     is_settled: bool = True
     ess: np.ndarray | float = math.nan
     pareto_k: float = math.nan
-    history: History | None = None
-    largest: Largest | None = None
+    history: ConvergenceTrace | None = None
+    largest: LargestSamples | None = None
 
 
 class _Exceedance:
     def __init__(
         self,
-        problem: Problem,
+        problem: TailProblem,
         draw: Callable[[Stream], Outcome],
         thresholds: np.ndarray,
         log_negligible: float | None,
@@ -74,7 +84,7 @@ class _Exceedance:
     def failed_point(self, stream: Stream) -> Array:
         return self._draw(stream).point
 
-    def conclude(self, replicates: Summary) -> Conclusion:
+    def conclude(self, replicates: Summary) -> MeanEstimate:
         """In the units of the moments, so that nothing underflows."""
         summary, is_weighted = pooled(replicates), self._log_negligible is not None
         moments, count = summary.moments["hits"], int(summary.count)
@@ -85,24 +95,24 @@ class _Exceedance:
             is_even = moments.largest**2 < _SETTLED_SHARE * moments.squares
             is_settled = bool(np.all(is_even | (jump < _TRIFLING * self._rtol * moments.mean)))
             stderr, interval = np.hypot(found.stderr, 2 * jump), StudentInterval(count - 1, 0.0)
-            return Conclusion(found.value, stderr, interval, found.doubts, is_settled)
+            return MeanEstimate(found.value, stderr, interval, found.doubts, is_settled)
         stderr = np.where(moments.largest == 0, 1 / count, found.stderr)
         return found._replace(stderr=stderr, interval=BinomialInterval(count))
 
 
-def sampled_band(
-    problem: Problem,
+def sample_group(
+    problem: TailProblem,
     draw: Callable[[Stream], Outcome],
     thresholds: np.ndarray,
     stopping: Stopping,
     budget: int,
     log_negligible: float | None = None,
-) -> Band:
+) -> ThresholdGroup:
     """Weighted draws come with the log of the weight under which a NaN is not an error."""
     estimator = _Exceedance(problem, draw, thresholds, log_negligible, stopping.rtol)
     size = len(thresholds)
-    peaks = None if log_negligible is None else Peaks("hits")
-    schedule = Schedule(budget, pilots=0 if peaks is None else problem.pilots)
+    peaks = None if log_negligible is None else TopSamples("hits")
+    schedule = SamplingSchedule(budget, pilots=0 if peaks is None else problem.pilots)
 
     def read(replicates: Summary) -> tuple[np.ndarray, np.ndarray]:
         hits = pooled(replicates).moments["hits"]
@@ -115,11 +125,11 @@ def sampled_band(
     moments, count = summary.moments["hits"], int(summary.count)
     problem.count_final(count)
     log_unit = np.where(moments.largest == 0, 0, moments.exponent * math.log(2))
-    band = Band(
+    band = ThresholdGroup(
         found.value[:size], found.stderr[:size], log_unit[:size], found.interval, "plain", count, []
     )._replace(history=found.history())
     if peaks is None:
-        return band._replace(doubts=_doubts_of_counts(band.values, count))
+        return band._replace(doubts=_count_warnings(band.values, count))
     tail = heaviest_tail(peaks, summary, ["hits"])
     return band._replace(
         method="importance",
@@ -131,8 +141,59 @@ def sampled_band(
     )
 
 
-def _doubts_of_counts(shares: np.ndarray, count: int) -> list[str]:
+def _count_warnings(shares: np.ndarray, count: int) -> list[str]:
     """The binomial interval holds however few the hits, so only their absence is worth a word."""
     if shares.all():
         return []
     return [f"the event never happened in {count:,} samples, so ci() gives only an upper bound"]
+
+
+_NEAR = 16 * float(np.finfo(FLOAT32).eps)
+_MOST_DRAWS = 2**20
+# A value that fewer draws share may be chance, and too small a share of the hits cannot show.
+_FEWEST_ALIKE, _NEGLIGIBLE_SHARE = 3, 1e-3
+
+
+def _rounded(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A value of this type is above one of these when the decimal that it stands for is."""
+    with np.errstate(over="ignore"):
+        near = levels.astype(dtype)
+    is_above = (near != levels) & (near.astype(str).astype(float) > levels)
+    return np.where(is_above, np.nextafter(near, dtype.type(-np.inf)), near).astype(float)
+
+
+class Ties:
+    def __init__(self, problem: TailProblem, levels: np.ndarray) -> None:
+        self._problem, self._exact = problem, levels + problem.slack * np.abs(levels)
+        self.levels = _rounded(self._exact, problem.job.dtype)
+
+    def doubts(self, draw: Callable[[Stream], Outcome], band: np.ndarray, count: int) -> list[str]:
+        """From so many draws, whether float64 may take another side of these rounded levels."""
+        problem, job = self._problem, self._problem.job
+        if job.dtype != FLOAT32 or not problem.may_tie:
+            return []
+        drawer = SampleMap(job, lambda stream, _: draw(stream).value)
+        chunks = drawer.chunks(range(min(count, _MOST_DRAWS)), StreamDomain.FINAL)
+        values, firsts, counts = np.unique(
+            np.concatenate([np.empty(0), *chunks]), return_index=True, return_counts=True
+        )
+        # A margin near zero is rounded as the terms that it is the difference of.
+        sizes = np.abs(values[np.isfinite(values)])
+        usual = np.median(sizes) if sizes.size else 0
+        in_band = np.isin(self.levels, band)
+        for exact, level in zip(self._exact[in_band], self.levels[in_band], strict=True):
+            is_near = abs(values - level) <= _NEAR * max(abs(level), usual)
+            fewest = max(_FEWEST_ALIKE, _NEGLIGIBLE_SHARE * counts[values > level].sum())
+            for place in np.flatnonzero(is_near & (counts >= fewest)):
+                first = range(firsts[place], firsts[place] + 1)
+                point = draw_samples(job.on_host(), lambda stream: draw(stream).point, first)
+                wide = problem.in_float64(point[0])
+                is_unknown = np.isnan(wide) and values[place] != 0
+                if is_unknown or (wide > exact) != (values[place] > level):
+                    threshold = problem.sign * exact + problem.offset
+                    return [
+                        f"a common value is so near the threshold {threshold:.9g} that float32 may "
+                        "put it on the wrong side; move the threshold between two values, or use "
+                        "dtype=float64"
+                    ]
+        return []

@@ -1,28 +1,42 @@
-"""Value at risk and expected shortfall."""
+"""Value at risk and expected shortfall.
+
+Choosing the draws for one quantile or shortfall.
+
+The shortfall when the quantile is a value that many draws share, and few go beyond it.
+
+The quantile is then known exactly, and all the error is in a rare event of its own.
+"""
 
 import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.routine import argument
 from ..dist.convert import as_distribution
 from ..engine import checks
-from ..engine.estimate import Estimate, plain
-from ..engine.history import History
-from ..engine.intervals import ComponentIntervals, StudentInterval
-from ..engine.job import Job
+from ..engine.accumulators import Term, Weight
+from ..engine.averaging import SamplingSchedule
+from ..engine.block_tree import Observation, Summary, pooled
+from ..engine.context import RunContext
 from ..engine.linear_algebra import one_thread
+from ..engine.random import Stream
+from ..engine.results.estimate import ConvergenceTrace, Estimate, plain
+from ..engine.results.intervals import ComponentIntervals, StudentInterval
 from ..engine.resumable import resumable
-from ..estimators.stopping import Stopping
-from .problem import LimitState, Problem
-from .ranking import Measure
-from .risk import Request, measured
+from ..estimators.conclusions import MeanEstimate, effective_size, in_plain_units, mean_of
+from ..estimators.driver import Stopping, run_estimator
+from .cross_entropy import QUANTILE_MARGIN, ExcessObjective, ProposalFit, QuantileObjective
+from .limit_state import LimitState, Outcome, TailProblem
+from .ranking import QuantileSampler, RiskMeasure
+from .search import TailSearch, why_no_search
 
 _METHODS = ("auto", "plain", "importance")
-_NOT_REACHED = Measure(
+_NOT_REACHED = RiskMeasure(
     math.nan,
     math.inf,
     StudentInterval(1),
@@ -93,7 +107,10 @@ def quantile(
         vectorized: Whether `f` takes many draws at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, stopping = Job(seed, backend, dtype, progress, checkpoint, client), Stopping(n, rtol, atol)
+    job, stopping = (
+        RunContext(seed, backend, dtype, progress, checkpoint, client),
+        Stopping(n, rtol, atol),
+    )
     source = as_distribution("inputs", inputs)
     problem = LimitState(job, f, source, args, vectorized, may_search=method != "plain")
     return estimate_risk(problem, q, upper, stopping, method, wants_mean=False)
@@ -128,14 +145,17 @@ def expected_shortfall(
         f, inputs, q, upper, n, rtol, atol, method, args, vectorized: As for `quantile`.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, stopping = Job(seed, backend, dtype, progress, checkpoint, client), Stopping(n, rtol, atol)
+    job, stopping = (
+        RunContext(seed, backend, dtype, progress, checkpoint, client),
+        Stopping(n, rtol, atol),
+    )
     source = as_distribution("inputs", inputs)
     problem = LimitState(job, f, source, args, vectorized, may_search=method != "plain")
     return estimate_risk(problem, q, upper, stopping, method, wants_mean=True)
 
 
 def estimate_risk(
-    problem: Problem, q: Any, upper: Any, stopping: Stopping, method: str, *, wants_mean: bool
+    problem: TailProblem, q: Any, upper: Any, stopping: Stopping, method: str, *, wants_mean: bool
 ) -> QuantileEstimate:
     checks.choice("method", method, _METHODS)
     job, levels = problem.job, checks.finite_array("q", q)
@@ -148,20 +168,20 @@ def estimate_risk(
         (1 - each, each) if checks.flag("upper", upper) else (each, 1 - each)
         for each in levels.flat
     ]
-    found: list[Measure] = []
+    found: list[RiskMeasure] = []
     owners = np.arange(len(pairs)).reshape(levels.shape)
 
-    def history(latest: History | None = None) -> History:
+    def history(latest: ConvergenceTrace | None = None) -> ConvergenceTrace:
         parts = (*(each.history for each in found), latest)
-        return History.in_turn([each for each in parts if each], len(pairs)).at(owners)
+        return ConvergenceTrace.in_turn([each for each in parts if each], len(pairs)).at(owners)
 
     shown = job.showing(lambda latest: history(latest).estimate(_at=levels, **job.record()))
     with job.running(0, "samples"), shown, one_thread():
         for below, above in pairs:
-            request = Request(below, above, wants_mean, method)
+            request = RiskRequest(below, above, wants_mean, method)
             try:
                 with job.labelled(below, above):
-                    found.append(measured(problem, request, stopping))
+                    found.append(estimate_level(problem, request, stopping))
             except KeyboardInterrupt:
                 if not found:
                     raise
@@ -183,3 +203,144 @@ def estimate_risk(
         _interval=ComponentIntervals(tuple(each.interval for each in found), owners),
         **job.record(),
     )
+
+
+_EXTREME = 1e-3
+_LEAST_TO_GO_BEYOND = 2000
+
+
+class RiskRequest(NamedTuple):
+    # The probabilities on each side of the quantile, of which the smaller is exact.
+    below: float
+    above: float
+    wants_mean: bool
+    method: str
+
+
+def estimate_level(problem: TailProblem, request: RiskRequest, stopping: Stopping) -> RiskMeasure:
+    is_lower = request.below < request.above and not request.wants_mean
+    tail, fit = request.below if is_lower else request.above, None
+    problem.begin(stopping.budget)
+    obstacle = None if request.method == "plain" else why_no_search(problem)
+    if obstacle and request.method == "importance":
+        raise ValueError(f'{obstacle}, so only method="plain" can be used')
+    may_aim = not obstacle and request.method != "plain" and (problem.can_turn or not is_lower)
+    if may_aim and tail <= (0.5 if request.method == "importance" else _EXTREME * (1 + 1e-9)):
+        problem.begin(stopping.budget, -1 if is_lower else 1)
+        ranking, fit = _importance_sampler(problem, tail, request.wants_mean, stopping)
+    else:
+        ranking = QuantileSampler(problem, problem.plain, request.above, request.wants_mean)
+    looks_beyond = may_aim and request.wants_mean
+    found = ranking.until(stopping, stops_at_tie=looks_beyond)
+    if fit is not None:
+        found.doubts.extend(_proposal_warnings(problem, tail, fit, found))
+    tie = ranking.tie if looks_beyond and not problem.job.interrupted else None
+    if tie is not None and problem.remaining > _LEAST_TO_GO_BEYOND:
+        found = _beyond(problem, tie, tail, stopping, found)
+    count = problem.evaluations
+    complaints = stopping.complaints(found.value, found.stderr, count, problem.job.interrupted)
+    return found._replace(doubts=complaints + found.doubts, evaluations=count)
+
+
+def _importance_sampler(
+    problem: TailProblem, tail: float, wants_mean: bool, stopping: Stopping
+) -> tuple[QuantileSampler, ProposalFit]:
+    search = TailSearch(problem, stopping, by_subsets=True)
+    search.climb_to(math.inf, math.log(min(QUANTILE_MARGIN * tail, 0.5)))
+    particles = search.climb.particles
+    aim = QuantileObjective(tail, particles.values.min(), problem.job.dtype, wants_mean)
+    fit = search.proposal(particles, aim)
+    draw = search.proposer.sampler(fit.proposal, aim.level)
+    return QuantileSampler(problem, draw, tail, wants_mean, search.negligible), fit
+
+
+def _proposal_warnings(
+    problem: TailProblem, tail: float, fit: ProposalFit, found: RiskMeasure
+) -> list[str]:
+    doubts = [] if found.doubts else fit.doubts(found.samples)
+    if (unresolved := problem.source._unresolved_mass(problem.job.dtype)) > 1e-3 * tail:
+        doubts.append(
+            f"an input is not resolved in {problem.job.dtype} beyond a tail of {unresolved:.1g}, "
+            "so the result may be cut short"
+        )
+    return doubts
+
+
+def _beyond(
+    problem: TailProblem, tie: float, tail: float, stopping: Stopping, first: RiskMeasure
+) -> RiskMeasure:
+    value = tie + problem.offset
+    found = 0.0 if tie >= problem.ceiling else shortfall_beyond(problem, tie, tail, stopping)
+    if not isinstance(found, float):
+        mean, ess, samples = found
+        fields = (float(mean.value), float(mean.stderr), mean.interval, mean.doubts)
+        return RiskMeasure(
+            *fields, True, "importance", ess, math.nan, samples, history=mean.history()
+        )
+    if first.value > value:
+        return first
+    doubt = (
+        f"no value above {value:g} was found, so the error is only a bound: it allows for one that "
+        f"is as large again, with probability {found:.1g}"
+    )
+    return first._replace(
+        stderr=(abs(value) or 1) * found / tail,
+        interval=StudentInterval(math.inf, value),
+        doubts=[doubt] if found else [],
+    )
+
+
+class _MeanExcess:
+    def __init__(
+        self,
+        problem: TailProblem,
+        draw: Callable[[Stream], Outcome],
+        quantile: float,
+        tail: float,
+        log_negligible: float,
+    ) -> None:
+        self._problem, self._draw, self._quantile, self._tail = problem, draw, quantile, tail
+        self._limits = np.array([quantile, log_negligible], problem.job.dtype)
+
+    def observe(self, stream: Stream) -> Observation:
+        (value, log_weight, _), (quantile, negligible) = self._draw(stream), argument(self._limits)
+        is_usable = value < math.inf
+        excess = np.where(is_usable & (value > quantile), value - quantile, 0)
+        term = Term(excess, Weight.from_log(log_weight))
+        return Observation({"excess": term}, ~is_usable & (log_weight > negligible))
+
+    def failed_point(self, stream: Stream) -> Array:
+        return self._draw(stream).point
+
+    def explain_failure(self, point: np.ndarray) -> str | None:
+        return self._problem.explain_failure(point)
+
+    def conclude(self, replicates: Summary) -> MeanEstimate:
+        summary = pooled(replicates)
+        moments, dtype = summary.moments["excess"], self._problem.job.dtype
+        found = mean_of(moments, int(summary.count), dtype, is_weighted=True)
+        found = in_plain_units(found, moments.exponent, -math.log(self._tail))
+        return found._replace(value=found.value + self._quantile + self._problem.offset)
+
+
+def shortfall_beyond(
+    problem: TailProblem, quantile: float, tail: float, stopping: Stopping
+) -> tuple[MeanEstimate, float, int] | float:
+    """The shortfall, its effective samples and its samples.
+
+    If no value above the quantile can be found, a bound on the probability of one instead.
+    """
+    search = TailSearch(problem, stopping, by_subsets=True)
+    if (particles := search.particles_above(quantile)) is None:
+        return math.exp(search.log_bound)
+    fit = search.proposal(particles, ExcessObjective(quantile))
+    draw = search.proposer.sampler(fit.proposal, quantile)
+    rough = max(fit.log_probability, particles.log_probability)
+    estimator = _MeanExcess(problem, draw, quantile, tail, rough + math.log(search.negligible))
+    schedule = SamplingSchedule(max(problem.remaining, 2), pilots=problem.pilots)
+    with problem.job.labelled(quantile):
+        found, summary = run_estimator(problem.job, stopping, estimator, schedule)
+    count = int(summary.count)
+    problem.count_final(count)
+    found = found._replace(doubts=found.doubts or fit.doubts(count))
+    return found, float(effective_size(summary.moments["excess"], count)), count

@@ -1,23 +1,35 @@
-"""Drawing until a quantile or a shortfall is known well enough."""
+"""Drawing until a quantile or a shortfall is known well enough.
 
+Drawing values in pieces, and keeping only those that could matter to a quantile.
+"""
+
+from __future__ import annotations
+
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
 
-from ..engine.history import History
-from ..engine.intervals import Interval, StudentInterval
-from ..engine.mapping import draw_samples
-from ..engine.streams import Stream
-from ..estimators.conclusions import dominance_warning, is_dominated, rounding_of
-from ..estimators.estimation import failure_at
-from ..estimators.heavy_tails import Tail, tail_of
-from ..estimators.stopping import Stopping
-from .problem import Outcome, Problem
-from .sifting import Sieve, Sifted
-from .window import OrderInterval, Window
+from ..engine.context import RunContext
+from ..engine.dask_executor import TASK_SECONDS
+from ..engine.executor import LaunchSizer
+from ..engine.lane_map import SampleMap, draw_samples
+from ..engine.random import Stream, StreamDomain
+from ..engine.results.estimate import ConvergenceTrace
+from ..engine.results.intervals import Interval, StudentInterval
+from ..estimators.conclusions import (
+    ParetoTail,
+    dominance_warning,
+    is_dominated,
+    rounding_of,
+    tail_of,
+)
+from ..estimators.driver import Stopping, failure_at
+from .limit_state import Outcome, TailProblem
+from .order_statistics import OrderInterval, OrderStatisticBuffer
 
 # An error is trusted from this many effective draws in the tail.
 _FEWEST_IN_TAIL = 50
@@ -27,7 +39,7 @@ _WIDE = 4
 _THIN_SHARE = 0.05
 
 
-class Measure(NamedTuple):
+class RiskMeasure(NamedTuple):
     value: float
     stderr: float
     interval: Interval
@@ -39,13 +51,13 @@ class Measure(NamedTuple):
     # Of the final stage, and of all stages.
     samples: int = 0
     evaluations: int = 0
-    history: History | None = None
+    history: ConvergenceTrace | None = None
 
 
-class Ranking:
+class QuantileSampler:
     def __init__(
         self,
-        problem: Problem,
+        problem: TailProblem,
         draw: Callable[[Stream], Outcome],
         tail: float,
         wants_mean: bool,
@@ -54,11 +66,11 @@ class Ranking:
         """Weighted draws come with the share of the tail under which a NaN is not an error."""
         self._problem, self._draw, self._tail = problem, draw, tail
         self._wants_mean = wants_mean
-        self._sieve = Sieve(problem.job, draw, tail, wants_mean, negligible)
+        self._sieve = TailFilter(problem.job, draw, tail, wants_mean, negligible)
         # The count, the value and the error, at about each doubling.
         self._rows: list[tuple[int, float, float]] = []
         self._is_weighted = negligible is not None
-        self._window = Window(1.0 if self._is_weighted else tail)
+        self._window = OrderStatisticBuffer(1.0 if self._is_weighted else tail)
         self._order = OrderInterval(self._window, self._is_weighted, problem.sign, problem.offset)
 
     @property
@@ -68,7 +80,7 @@ class Ranking:
         is_thin = window.above[window.values == window.quantile][0] < _THIN_SHARE * window.expected
         return window.quantile if is_thin and self._error_of_quantile() == 0 else None
 
-    def until(self, stopping: Stopping, stops_at_tie: bool) -> Measure:
+    def until(self, stopping: Stopping, stops_at_tie: bool) -> RiskMeasure:
         problem, window, job = self._problem, self._window, self._problem.job
         budget, pilots = max(problem.remaining, 2), problem.pilots * self._is_weighted
 
@@ -107,11 +119,11 @@ class Ranking:
         found = self._measure()
         return found._replace(history=self._history(found))
 
-    def _history(self, now: Measure) -> History:
+    def _history(self, now: RiskMeasure) -> ConvergenceTrace:
         earlier = [row for row in self._rows if row[0] < now.samples]
-        return History.of([*earlier, (now.samples, now.value, now.stderr)])
+        return ConvergenceTrace.of([*earlier, (now.samples, now.value, now.stderr)])
 
-    def _add(self, piece: Sifted) -> None:
+    def _add(self, piece: FilteredDraws) -> None:
         if (index := piece.failure) is not None:
             job = self._problem.job
             point = draw_samples(
@@ -120,7 +132,7 @@ class Ranking:
             raise failure_at(job, index, point, self._problem.explain_failure(point))
         self._window.add(piece.draws, piece.values, piece.weights)
 
-    def _measure(self) -> Measure:
+    def _measure(self) -> RiskMeasure:
         problem, window = self._problem, self._window
         value = problem.sign * window.quantile + problem.offset
         stderr, interval = self._error_of_quantile(), cast(Interval, self._order)
@@ -141,7 +153,7 @@ class Ranking:
         pareto_k, doubts = self._judged(stderr, logs)
         is_settled = not doubts and window.ess >= _FEWEST_IN_TAIL
         method = "importance" if self._is_weighted else "plain"
-        return Measure(
+        return RiskMeasure(
             value, stderr, interval, doubts, is_settled, method, window.ess, pareto_k, window.count
         )
 
@@ -149,7 +161,7 @@ class Ranking:
         """Pareto's k of whatever is averaged, and the reasons to doubt this error."""
         window = self._window
         is_averaged = (self._wants_mean or self._is_weighted) and (logs > -math.inf).any()
-        tail = tail_of(logs) if is_averaged else Tail(math.nan, False)
+        tail = tail_of(logs) if is_averaged else ParetoTail(math.nan, False)
         counted = min(window.ess, len(logs)) if self._wants_mean else window.ess
         is_scarce = (self._wants_mean or self._is_weighted) and counted < _FEWEST_IN_TAIL
         if window.is_inside and (is_scarce or math.isinf(stderr)):
@@ -174,3 +186,83 @@ class Ranking:
         wide = self._order.bounds(value, None, special.erf(_WIDE / math.sqrt(2)))
         reach = max((abs(end - value) for end in wide if math.isfinite(end)), default=0)
         return max((high - low) / (2 * special.ndtri(0.975)), reach / _WIDE)
+
+
+_FIRST_PIECE, _LARGEST_PIECE = 2**14, 2**20
+_MOST_VALUES_IN_A_TASK = 2**21
+
+
+class FilteredDraws(NamedTuple):
+    draws: int
+    values: np.ndarray
+    weights: np.ndarray
+    # The index of a draw at which the model failed.
+    failure: int | None
+
+
+class TailFilter:
+    def __init__(
+        self,
+        job: RunContext,
+        draw: Callable[[Stream], Outcome],
+        tail: float,
+        wants_mean: bool,
+        negligible: float | None,
+    ) -> None:
+        self._job, self._tail = job, tail
+        self._wants_mean, self._negligible = wants_mean, negligible
+        self._drawer = SampleMap(job, lambda stream, _: draw(stream)[:2], is_long=None)
+        self._shared = None
+        self._shared = job.shared(self)
+
+    def pieces(self, window: OrderStatisticBuffer, budget: int) -> Iterator[FilteredDraws]:
+        """Those that follow the window's draws. Ctrl-C may cut the last one short."""
+        pieces = self._ranges(window.count, budget)
+        if (shared := self._shared) is None:
+            for piece in pieces:
+                if (found := self._sifted(piece, window.low)) is None:
+                    return
+                yield found
+            return
+        pacer, kept = LaunchSizer(self._job, TASK_SECONDS), _LARGEST_PIECE
+
+        def calls() -> Iterator[tuple]:
+            for first in pieces:
+                count = min(pacer.work // len(first), _MOST_VALUES_IN_A_TASK // max(kept, 1))
+                yield [first, *itertools.islice(pieces, max(count - 1, 0))], window.low
+
+        for several in shared.in_order("sift", calls()):
+            pacer.took(draws := sum(each.draws for each in several), shared.seconds)
+            kept = len(several[-1].values)
+            self._job.advance(draws)
+            yield from several
+
+    def _ranges(self, start: int, stop: int) -> Iterator[range]:
+        """They decide the order of the window's sums, so nothing but the route may size them."""
+        largest = _FIRST_PIECE if self._job.route == "python" else _LARGEST_PIECE
+        while start < stop:
+            size = min(max(start // 2, _FIRST_PIECE), largest)
+            yield range(start, min(start + size, stop))
+            start += size
+
+    def sift(self, pieces: list[range], low: float) -> list[FilteredDraws | None]:
+        return [self._sifted(piece, low) for piece in pieces]
+
+    def _sifted(self, piece: range, low: float) -> FilteredDraws | None:
+        parts, done, failure = [], 0, None
+        for values, log_weights in self._drawer.chunks(piece, StreamDomain.FINAL):
+            values, weights = values.astype(float, copy=False), np.ones(len(values))
+            is_bad = ~(values < math.inf) if self._wants_mean else np.isnan(values)
+            if log_weights is not None:
+                weights = np.exp(np.minimum(log_weights - np.float64(math.log(self._tail)), 300))
+                is_excused = is_bad & (weights < self._negligible)
+                values, is_bad = np.where(is_excused, -math.inf, values), is_bad & ~is_excused
+            if failure is None and is_bad.any():
+                failure = piece[done + int(is_bad.argmax())]
+            counts = values >= low
+            parts.append((values[counts], weights[counts]))
+            done += len(values)
+        if not parts:
+            return None
+        values, weights = map(np.concatenate, zip(*parts, strict=True))
+        return FilteredDraws(done, values, weights, failure)

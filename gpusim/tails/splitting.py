@@ -13,16 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.cluster.sharing import TASK_SECONDS
-from ..engine.history import History
-from ..engine.intervals import SkewedInterval, StudentInterval, skewness_of_mean
-from ..engine.pacing import Pacer
-from ..engine.streams import Purpose
-from ..estimators.stopping import Stopping
-from .climb import Rung, SubsetClimb
-from .exceedance import Band
-from .problem import Problem
-from .walkers import FailedAt, Tuning, Walkers, offspring
+from ..engine.dask_executor import TASK_SECONDS
+from ..engine.executor import LaunchSizer
+from ..engine.random import StreamDomain
+from ..engine.results.estimate import ConvergenceTrace
+from ..engine.results.intervals import SkewedInterval, StudentInterval, skewness_of_mean
+from ..estimators.driver import Stopping
+from .exceedance import ThresholdGroup
+from .limit_state import TailProblem
+from .subset_simulation import (
+    FailedAt,
+    IntermediateThreshold,
+    SubsetChains,
+    SubsetSimulation,
+    SubsetTuning,
+    systematic_resample,
+)
 
 _STEPS = 16
 _MOST_CHAINS, _FEWEST_CHAINS = 1024, 8
@@ -41,8 +47,8 @@ def cost_of_splitting(log_probability: float) -> float:
 
 
 class _Replicator(NamedTuple):
-    walkers: Walkers
-    rungs: list[Rung]
+    walkers: SubsetChains
+    rungs: list[IntermediateThreshold]
     steps: list[int]
     chains: int
     thresholds: np.ndarray
@@ -50,23 +56,25 @@ class _Replicator(NamedTuple):
     def replicates(self, count: int, first_step: int) -> tuple[np.ndarray, int]:
         """The log of each one's estimate for each threshold, and the next unused step."""
         walkers, shape, logs = self.walkers, (count, self.chains), np.zeros(count)
-        level, tuning = None, Tuning.even(walkers.dimension, 1)
+        level, tuning = None, SubsetTuning.even(walkers.dimension, 1)
         walkers.steps_taken = first_step
         walkers.start(count * self.chains)
         for rung, steps in zip(self.rungs, self.steps, strict=True):
-            walkers.walk(steps, level, tuning, next_level=rung.level, purpose=Purpose.SPLITTING)
+            walkers.walk(
+                steps, level, tuning, next_level=rung.level, purpose=StreamDomain.SPLITTING
+            )
             passes = walkers.passes.reshape(shape)
             with np.errstate(divide="ignore"):
                 logs += np.log(passes.mean(axis=1) / steps)
             # A replicate that has died out counts as zero, and its chains idle on.
             passes[~passes.any(axis=1)] = 1
-            chosen = offspring(passes, walkers.spares.reshape(shape)[:, :1])
+            chosen = systematic_resample(passes, walkers.spares.reshape(shape)[:, :1])
             scores, values = walkers.passed_points
             walkers.start(count * self.chains, (scores[:, chosen], values[chosen]))
             level, tuning = rung.level, rung.tuning
         if len(self.thresholds) == 1:
             return logs[:, None], walkers.steps_taken
-        walkers.walk(_STEPS, level, tuning, purpose=Purpose.SPLITTING)
+        walkers.walk(_STEPS, level, tuning, purpose=StreamDomain.SPLITTING)
         shares = (walkers.values.reshape(*shape, 1) > self.thresholds).mean(axis=1)
         with np.errstate(divide="ignore"):
             return logs[:, None] + np.log(shares), walkers.steps_taken
@@ -84,7 +92,7 @@ class _Replicator(NamedTuple):
 
 class Splitting:
     def __init__(
-        self, problem: Problem, climb: SubsetClimb, thresholds: np.ndarray, budget: int
+        self, problem: TailProblem, climb: SubsetSimulation, thresholds: np.ndarray, budget: int
     ) -> None:
         """The climb has just reached the first of the thresholds."""
         self._problem, self._walkers, self._thresholds = problem, climb.walkers, thresholds
@@ -101,7 +109,7 @@ class Splitting:
     def is_affordable(self) -> bool:
         return 2 * self._cost <= self._budget
 
-    def run(self, stopping: Stopping) -> Band:
+    def run(self, stopping: Stopping) -> ThresholdGroup:
         problem, job, most = self._problem, self._problem.job, self._budget // self._cost
         self._logs = np.empty((0, len(self._thresholds)))
         self._next_step = self._walkers.steps_taken
@@ -152,7 +160,7 @@ class Splitting:
             except KeyboardInterrupt:
                 job.interrupted = True
             return
-        pacer = Pacer(job, TASK_SECONDS)
+        pacer = LaunchSizer(job, TASK_SECONDS)
         calls = (
             ([first, *itertools.islice(batches, pacer.work // (at_once * self._cost))],)
             for first in batches
@@ -164,14 +172,14 @@ class Splitting:
             if failure is not None:
                 raise problem.failure_at_scores(failure)
 
-    def _history(self) -> History | None:
+    def _history(self) -> ConvergenceTrace | None:
         total = len(self._logs)
         counts = [2**each for each in range(2, (total - 1).bit_length())] + [total] * (total > 1)
         bands = [self._band(self._logs[:count]) for count in counts]
         rows = [(b.evaluations, *np.exp(b.log_unit) * np.array(b[:2])) for b in bands]
-        return History.of(rows) if rows else None
+        return ConvergenceTrace.of(rows) if rows else None
 
-    def _band(self, logs: np.ndarray) -> Band:
+    def _band(self, logs: np.ndarray) -> ThresholdGroup:
         count, unit = len(logs), sum(math.log(rung.share) for rung in self._rungs)
         estimates = np.exp(logs - unit)
         means, variances = estimates.mean(axis=0), estimates.var(axis=0, ddof=1)
@@ -186,7 +194,7 @@ class Splitting:
         ]
         skewness = float(skewness_of_mean(estimates.T).max())
         interval = SkewedInterval(StudentInterval(count - 1, 0.0), skewness)
-        return Band(
+        return ThresholdGroup(
             means,
             stderrs,
             unit,

@@ -13,16 +13,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..trace.graph import INT32
-from ..trace.tracer import Array
-from ..trace.tree import Tree, map_leaves
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import INT32
+from ..compiler.ir.tree import Tree, map_leaves
 
 # A replica is stale until it visits the hottest rung. It then climbs until it visits the coldest.
-STALE, CLIMBING, FALLING = 0, 1, 2
+NOT_YET_AT_PRIOR, GOING_UP, GOING_DOWN = 0, 1, 2
 # Round trips are quickest for their cost when half of the swaps are refused.
 _BEST_REJECTION = 0.5
 # A ladder is doubted if a pair of rungs swaps less often, or more of its replicas are stale.
-LEAST_SWAP_RATE, MOST_STALE = 0.05, 0.02
+LEAST_SWAP_RATE, MOST_NOT_YET_AT_PRIOR = 0.05, 0.02
 # Past these, a rate says little of how far apart two rungs are.
 _LEAST_REJECTION, _MOST_REJECTION = 1e-3, 0.999
 
@@ -52,12 +52,12 @@ def exchanged(replicas: Tree, swaps: Array) -> Tree:
     return map_leaves(exchange, replicas)
 
 
-def turned(headings: Array) -> tuple[Array, Array]:
+def updated_directions(headings: Array) -> tuple[Array, Array]:
     """The headings after a visit to the ends, and whether it completed a round trip."""
     rungs = np.arange(len(headings))
-    turns_back = (rungs == rungs[-1]) & (headings == CLIMBING)
-    new = np.where(rungs == 0, CLIMBING, np.where(turns_back, FALLING, headings))
-    return new.astype(INT32), headings[0] == FALLING
+    turns_back = (rungs == rungs[-1]) & (headings == GOING_UP)
+    new = np.where(rungs == 0, GOING_UP, np.where(turns_back, GOING_DOWN, headings))
+    return new.astype(INT32), headings[0] == GOING_DOWN
 
 
 def separations(rejections: np.ndarray) -> np.ndarray:

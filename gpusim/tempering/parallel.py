@@ -4,23 +4,16 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from ..chains.options import checked_chains, checked_draws, checked_thin, checked_warmup
+from ..chains.posterior import Expect
 from ..engine import checks
-from ..engine.job import Job
+from ..engine.context import RunContext
 from ..engine.resumable import resumable
 from ..samplers.kernel import Kernel
-from ..samplers.methods import Review, check_method, kernel_for
-from ..samplers.options import (
-    checked_chains,
-    checked_draws,
-    checked_thin,
-    checked_warmup,
-)
-from ..samplers.posterior import Expect
-from .conclusion import conclude
-from .path import Path
-from .result import TemperedRun
-from .start import first_ladders, read_temperatures
-from .warmup import USUAL_TUNING, Warmup
+from ..samplers.selection import SmoothnessCheck, check_method, kernel_for
+from .path import AnnealingPath
+from .program import USUAL_TUNING, Warmup, first_ladders, read_temperatures
+from .result import TemperedRun, conclude
 
 
 @resumable("parallel_tempering")
@@ -71,7 +64,7 @@ def parallel_tempering(
         expect: A function of one point, whose mean over every draw becomes `Run.expected`.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = Job(seed, backend, dtype, progress, checkpoint, client)
+    job = RunContext(seed, backend, dtype, progress, checkpoint, client)
     if (prior is None) == (reference is None):
         raise TypeError(
             "give either prior, with a log-likelihood, or reference, with a whole log-density; an "
@@ -88,7 +81,7 @@ def parallel_tempering(
     warmup = None if warmup is None else checked_warmup(warmup)
     ladder = read_temperatures(temperatures, job.dtype)
     planned = USUAL_TUNING if warmup is None else warmup
-    path = Path(
+    path = AnnealingPath(
         job,
         loglik,
         prior if reference is None else reference,
@@ -105,14 +98,14 @@ def parallel_tempering(
     is_cheap, review = job.route != "python", None
     kernel = kernel_for(method, space, planned, path.has_gradient, is_cheap)
     if method == "auto" and kernel._differentiates:
-        review = Review(space, path.slopes_at, is_cheap)
+        review = SmoothnessCheck(space, path.slopes_at, is_cheap)
     ladders = first_ladders(job, path, watched, kernel, ladder, chains)
     warming = Warmup(
         job, path, ladders, review, respaces=isinstance(ladder, int), grows=temperatures is None
     )
     shape = None if watched is None else watched.shape
 
-    def so_far(job: Job) -> TemperedRun:
+    def so_far(job: RunContext) -> TemperedRun:
         return conclude(job, path, ladders, ladders.so_far(thin, keep), warming, shape)
 
     def state() -> tuple[int, dict]:

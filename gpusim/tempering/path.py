@@ -1,29 +1,129 @@
-"""The densities between the prior, at beta = 0, and the posterior, at beta = 1."""
+"""The distribution at the hot end of a ladder, and the space of unknowns that it implies.
+
+A prior's mass that lies nearer to an end of its support than floats can resolve.
+
+The common Gamma(0.001, 0.001) has half of its mass there. Its draws then land on the last float,
+while a local step, which moves on the whole line, sees next to no mass beyond that float. The rungs
+would disagree, and the evidence be wrong. So on the line both are given the tail that they lack:
+that of the power law which the density follows at the end.
+
+The densities between the prior, at beta = 0, and the posterior, at beta = 1.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.job import Job
-from ..engine.log_density import LogDensity
-from ..engine.mapping import draw_samples
-from ..engine.streams import Purpose, Stream
+from ..compiler.frontend.function import TracedFunction
+from ..compiler.frontend.tracer import Array, holds_tracer
+from ..compiler.ir.graph import FLOAT64, TraceError
+from ..dist.base import Distribution
+from ..dist.compound import Composition, GaussianCopula
+from ..dist.convert import Independent, as_distribution, describes_distribution
+from ..dist.univariate import Univariate
+from ..engine.context import RunContext
+from ..engine.lane_map import RowMap, draw_samples
+from ..engine.precision import LogDensity
+from ..engine.random import Stream, StreamDomain
 from ..samplers.kernel import Point, Target
-from ..samplers.posterior import model_on
-from ..samplers.rows import RowMap
-from ..trace.function import TracedFunction
-from ..trace.graph import FLOAT64, TraceError
-from ..trace.tracer import Array
-from .piles import Piles
-from .prior import read_prior
+from ..samplers.space import Bounds, Space, model_on
+
+
+def read_prior(name: str, given: Any) -> tuple[Distribution, Space]:
+    """A dict names the unknowns. Each is bounded as its distribution is."""
+    if isinstance(given, Mapping):
+        if not given or not all(isinstance(key, str) for key in given):
+            raise TypeError(f"{name} must have a string for each key, and at least one: {given!r}")
+        parts = {key: _proper(f"{name}[{key!r}]", each) for key, each in given.items()}
+        whole: Distribution = Independent(list(parts.values()))
+        space = Space.of({key: each.shape for key, each in parts.items()})
+    else:
+        whole = _proper(name, given)
+        space = Space.of(whole.shape)
+    if whole._dimension < space.size:
+        raise ValueError(
+            f"{name} ties its coordinates to a fixed sum, which a local step cannot keep; for a "
+            "Dirichlet, give independent Gamma(alpha) and divide by their sum in your function"
+        )
+    space.bounds.low[:], space.bounds.high[:] = _support(whole)
+    space.bounds.is_discrete[:] = whole._discrete_parts.ravel()
+    return whole, space
+
+
+def _proper(name: str, given: Any) -> Distribution:
+    if not describes_distribution(given):
+        raise TypeError(
+            f"{name} must be a distribution, not a function: the ladder draws from it, and with an "
+            "improper or unnormalised prior there is no evidence. Add the function to the "
+            "log-likelihood, and give that sum with reference= a distribution that covers it."
+        )
+    return as_distribution(name, given)
+
+
+def _support(law: Distribution) -> np.ndarray:
+    """A row of low ends and one of high. Where they are not known, they are left open."""
+    if isinstance(law, Independent):
+        return np.hstack([_support(each) for each in law._members])
+    if isinstance(law, GaussianCopula):
+        return np.hstack([_support(each) for each in law.marginals])
+    if isinstance(law, Composition):
+        return np.hstack([_support(each) for each in law._parts])
+    ends = tuple(map(law._placed, law._ends)) if isinstance(law, Univariate) else None
+    if ends is None or holds_tracer(ends):
+        ends = (-math.inf, math.inf)
+    return np.stack([np.broadcast_to(end, law.shape).ravel() for end in ends])
+
+
+_NEGLIGIBLE_MASS = 1e-7
+# The power is measured between the last float and one that is this many times further in.
+_BASELINE = 16.0
+
+
+class UnderflowTails:
+    """Each array has axes (end, coordinate). Where there is no pile, the edge is never reached."""
+
+    def __init__(
+        self, prior: Distribution, bounds: Bounds, typical: np.ndarray, dtype: np.dtype
+    ) -> None:
+        shape = (2, len(bounds.low))
+        self._last, self._edge = np.full(shape, np.nan, dtype), np.zeros(shape, dtype)
+        self._outward, self._power = np.zeros(shape, dtype), np.ones(shape, dtype)
+        for element, mass, last, end in prior._pile_ups(dtype):
+            if mass <= _NEGLIGIBLE_MASS or not bounds.is_transformed[element] or math.isinf(end):
+                continue
+            points = np.tile(typical.astype(float), (2, 1))
+            points[:, element] = end + (float(last) - end) * np.array([1, _BASELINE])
+            outer, inner = (prior._joint_logpdf(each.reshape(prior.shape)) for each in points)
+            edges, at = bounds.unconstrain(points)[:, element], (int(last < end), element)
+            self._last[at], self._edge[at] = last, edges[0]
+            self._outward[at] = np.sign(edges[0] - edges[1])
+            self._power[at] = 1 + (inner - outer) / math.log(_BASELINE)
+
+    def spread(self, values: Array, position: Array, stream: Stream) -> Array:
+        """The position of a draw, moved into the tail if it landed on a last float."""
+        if self._outward.any():
+            depth = stream.exponential(position.shape)
+            for last, edge, stride in zip(
+                self._last, self._edge, self._outward / self._power, strict=True
+            ):
+                position = np.where(values == last, edge + stride * depth, position)
+        return position
+
+    def lift(self, position: Array) -> Array:
+        """What to add to the log-density, in which the Jacobian alone falls as the first power."""
+        if not self._outward.any():
+            return 0.0
+        depths = np.maximum(self._outward * (position - self._edge), 0)
+        return np.sum((1 - self._power) * depths)
+
 
 _TYPICAL_POINTS = 16
 
 
-class Terms(NamedTuple):
+class LogDensityTerms(NamedTuple):
     """At a position, the log-density of a rung is `base + beta * level`."""
 
     # The log of the prior, with the Jacobian of the bounds.
@@ -32,12 +132,12 @@ class Terms(NamedTuple):
     level: Array
 
 
-class Path:
+class AnnealingPath:
     """With a reference in place of a prior, the likelihood is the density's ratio to it."""
 
     def __init__(
         self,
-        job: Job,
+        job: RunContext,
         function: Callable[..., Any],
         prior: Any,
         args: Sequence[Any],
@@ -51,7 +151,7 @@ class Path:
         self.prior, self.space = read_prior(self.prior_name, prior)
         self._log_prior = TracedFunction.of(self.prior._joint_logpdf, self.prior.shape)
         self.typical = self._on_host(lambda s: self.prior._draw(s).ravel(), range(_TYPICAL_POINTS))
-        self._piles = Piles(self.prior, self.space.bounds, self.typical[0], job.dtype)
+        self._piles = UnderflowTails(self.prior, self.space.bounds, self.typical[0], job.dtype)
         typical = self.typical.reshape(-1, *self.space.shape)
         self._model = model_on(self.space, job, "loglik", function, typical, args, vectorized)
         self.density = LogDensity("loglik", self._model.graph, typical)
@@ -69,9 +169,9 @@ class Path:
         return self._on_host(self.draw, indices)
 
     def _on_host(self, draw: Callable[[Stream], Array], indices: range) -> np.ndarray:
-        return draw_samples(self._job.on_host(), draw, indices, Purpose.PILOT)
+        return draw_samples(self._job.on_host(), draw, indices, StreamDomain.PILOT)
 
-    def terms(self, position: Array) -> Terms:
+    def terms(self, position: Array) -> LogDensityTerms:
         values, log_jacobian = self.space.bounds.constrain(position)
         log_prior = self._log_prior(values.reshape(self.prior.shape)).astype(position.dtype)
         level = self.density(values.reshape(self.space.shape))
@@ -79,12 +179,14 @@ class Path:
         base = log_prior + log_jacobian + self._piles.lift(position)
         # Where the prior has no mass, the user's function need not be defined.
         is_inside = np.isfinite(base)
-        return Terms(np.where(is_inside, base, -math.inf), np.where(is_inside, level, -math.inf))
+        return LogDensityTerms(
+            np.where(is_inside, base, -math.inf), np.where(is_inside, level, -math.inf)
+        )
 
     def target(self, beta: Array) -> Target:
-        """For a positive beta. A point's `extra` is its `Terms`."""
+        """For a positive beta. A point's `extra` is its `LogDensityTerms`."""
 
-        def evaluate(position: Array) -> tuple[Array, Terms]:
+        def evaluate(position: Array) -> tuple[Array, LogDensityTerms]:
             terms = self.terms(position)
             return terms.base + beta * terms.level, terms
 
@@ -96,12 +198,12 @@ class Path:
         )
 
     @cached_property
-    def terms_at(self) -> Callable[[np.ndarray], Terms]:
+    def terms_at(self) -> Callable[[np.ndarray], LogDensityTerms]:
         """For plain positions, one to a row, rounded as the ladders will round them."""
         return self._row_map(self.terms, self._job.dtype)
 
     @cached_property
-    def precise_terms_at(self) -> Callable[[np.ndarray], Terms]:
+    def precise_terms_at(self) -> Callable[[np.ndarray], LogDensityTerms]:
         return self._row_map(self.terms, FLOAT64)
 
     @cached_property

@@ -9,31 +9,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.stepper import Tick
-from ..engine.streams import Stream
-from ..engine.sums import ShiftedSums, Sum
-from ..samplers import tally
-from ..samplers.faults import Fault
+from ..chains.posterior import Expect
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import INT64
+from ..compiler.ir.tree import Tree, map_leaves
+from ..engine.accumulators import ErrorRecord, LogSum, ShiftedSums, Sum
+from ..engine.random import Stream
+from ..engine.stepper import StepIndex
 from ..samplers.kernel import Kernel, Point, Transition, is_usable
-from ..samplers.posterior import Expect
-from ..samplers.randomness import Random
-from ..trace.graph import INT64
-from ..trace.tracer import Array
-from ..trace.tree import Tree, map_leaves
+from ..samplers.random import Random
+from ..samplers.statistics import (
+    TUNING_PREFIX,
+    KernelStatistics,
+    abstract_statistics,
+    add_statistics,
+    empty_statistics,
+    step_statistics,
+    with_draw,
+    without_prefix,
+)
 from . import ladder
-from .path import Path, Terms
-from .stepping_stones import LogSum
+from .path import AnnealingPath, LogDensityTerms
 
 
-class Replicas(NamedTuple):
+class LadderState(NamedTuple):
     position: Array
-    terms: Terms
+    terms: LogDensityTerms
     heading: Array
 
 
-class Counts(NamedTuple):
+class LadderCounters(NamedTuple):
     # For each rung but the prior's.
-    local: tally.Tally
+    local: KernelStatistics
     # For each pair of neighbours, offered a swap or not.
     chances: Sum
     weights: LogSum
@@ -41,20 +48,20 @@ class Counts(NamedTuple):
     possible: Array
     round_trips: Array
     # Of a likelihood of NaN or +inf.
-    failures: Fault
+    failures: ErrorRecord
 
 
-class State(NamedTuple):
-    replicas: Replicas
-    counts: Counts
+class TemperingState(NamedTuple):
+    replicas: LadderState
+    counts: LadderCounters
     # Of the coldest rung's values, of what `expect` gives, and of its log-density.
     sums: tuple[ShiftedSums, ...]
 
 
-class Sweep:
+class LadderSweep:
     def __init__(
         self,
-        path: Path,
+        path: AnnealingPath,
         kernel: Kernel,
         expect: Expect | None,
         rungs: int,
@@ -64,25 +71,27 @@ class Sweep:
         """`tuning` is an example of one rung's arguments."""
         self._path, self._kernel, self._expect, self._dtype = path, kernel, expect, dtype
         pairs, zero = rungs - 1, np.zeros((), INT64)
-        one = tally.empty_tally(tally.rehearse(kernel, path.target(1.0), tuning, dtype), dtype)
-        self.no_counts = Counts(
+        one = empty_statistics(abstract_statistics(kernel, path.target(1.0), tuning, dtype), dtype)
+        self.no_counts = LadderCounters(
             map_leaves(lambda leaf: np.broadcast_to(leaf, (pairs, *leaf.shape)).copy(), one),
             Sum.zero((pairs,), dtype),
             LogSum.empty(pairs, dtype),
             zero,
             zero,
-            Fault(zero, np.zeros(path.space.size, dtype)),
+            ErrorRecord(zero, np.zeros(path.space.size, dtype)),
         )
 
-    def restart(self, state: State) -> State:
+    def restart(self, state: TemperingState) -> TemperingState:
         sums = tuple(map(ShiftedSums.about, self.quantities(state.replicas)))
-        return State(state.replicas, self.no_counts, sums)
+        return TemperingState(state.replicas, self.no_counts, sums)
 
-    def quantities(self, replicas: Replicas) -> list[Array]:
+    def quantities(self, replicas: LadderState) -> list[Array]:
         values, (base, level) = self._path.values(replicas.position[-1]), replicas.terms
         return [values, *([self._expect(values)] if self._expect else []), base[-1] + level[-1]]
 
-    def step(self, state: State, tick: Tick, given: dict[str, Array]) -> tuple[State, Array]:
+    def step(
+        self, state: TemperingState, tick: StepIndex, given: dict[str, Array]
+    ) -> tuple[TemperingState, Array]:
         """The record is the coldest rung's values, and then its log-density."""
         stream, old = Stream(given["key"], tick.lane, tick.step, self._dtype), state.counts
         replicas, moves, failures = self._explore(state.replicas, old.failures, stream, given)
@@ -90,9 +99,9 @@ class Sweep:
         chances = ladder.swap_chances(gaps, levels)
         swaps = ladder.chosen_swaps(chances, stream.uniform(gaps.shape, coarse=True), tick.step)
         replicas = ladder.exchanged(replicas, swaps)
-        heading, has_returned = ladder.turned(replicas.heading)
-        counts = Counts(
-            tally.add_to(old.local, moves),
+        heading, has_returned = ladder.updated_directions(replicas.heading)
+        counts = LadderCounters(
+            add_statistics(old.local, moves),
             old.chances.plus(chances),
             old.weights.plus(gaps * levels[:-1]),
             old.possible + (levels[0] > -math.inf),
@@ -100,25 +109,25 @@ class Sweep:
             failures,
         )
         quantities = self.quantities(replicas)
-        sums = tally.with_draw(state.sums, quantities, tick.is_kept)
+        sums = with_draw(state.sums, quantities, tick.is_kept)
         record = np.concatenate([quantities[0], quantities[-1].reshape(1)])
-        return State(replicas._replace(heading=heading), counts, sums), record
+        return TemperingState(replicas._replace(heading=heading), counts, sums), record
 
     def _explore(
-        self, replicas: Replicas, failures: Fault, stream: Stream, given: dict[str, Array]
-    ) -> tuple[Replicas, Transition, Fault]:
+        self, replicas: LadderState, failures: ErrorRecord, stream: Stream, given: dict[str, Array]
+    ) -> tuple[LadderState, Transition, ErrorRecord]:
         """The hottest rung takes a fresh draw from the prior, and the others the kernel's step."""
         path = self._path
         fresh = path.draw(stream)
         base, level = path.terms(fresh)
-        hottest = (fresh, Terms(base, np.where(is_usable(level), level, -math.inf)))
-        tunings = tally.under(tally.TUNING, given)
+        hottest = (fresh, LogDensityTerms(base, np.where(is_usable(level), level, -math.inf)))
+        tunings = without_prefix(TUNING_PREFIX, given)
 
-        def move(inner: Stream, trip: Array, failures: Fault) -> tuple[Fault, Tree]:
+        def move(inner: Stream, trip: Array, failures: ErrorRecord) -> tuple[ErrorRecord, Tree]:
             beta, position, terms = _row((given["betas"], *replicas[:2]), trip + 1)
             point = Point(position, terms.base + beta * terms.level, None, terms)
             found = self._kernel.step(point, path.target(beta), Random(inner), _row(tunings, trip))
-            if not isinstance(found.point.extra, Terms):
+            if not isinstance(found.point.extra, LogDensityTerms):
                 raise TypeError(
                     f"{type(self._kernel).__name__}.step must return a whole point, either the one "
                     "it was given or one from the target"
@@ -127,7 +136,7 @@ class Sweep:
             moved = (found.point.position, found.point.extra)
             return failures.noting(~is_usable(tried.log_density), tried.position), (
                 moved,
-                tally.figures(found),
+                step_statistics(found),
             )
 
         failures, (others, figures) = stream.stacking_loop(
@@ -135,7 +144,7 @@ class Sweep:
         )
         position, terms = map_leaves(lambda a, b: np.concatenate([a[None], b]), hottest, others)
         moves = Transition(Point(position, None), figures.pop("accepted"), None, figures)
-        return Replicas(position, terms, replicas.heading), moves, failures
+        return LadderState(position, terms, replicas.heading), moves, failures
 
 
 def _row(tree: Tree, index: Array) -> Tree:

@@ -10,9 +10,8 @@ from scipy import optimize
 import gpusim as gs
 from gpusim.annealing import minimize
 
-from ..engine.test_reproducibility import force_launch_sizes
 from ..interrupts import interrupted_after
-from ..support import assert_within_error
+from ..support import assert_within_error, force_launch_sizes
 
 SHIFT = np.linspace(-3, 2, 10)
 

@@ -1,6 +1,6 @@
 import pytest
 
-from gpusim.engine import pacing
+from gpusim.engine import executor
 
 
 @pytest.fixture
@@ -16,6 +16,6 @@ def allow_work(monkeypatch):
 
     def allow(work):
         fixed = property(lambda _: work, lambda *_: None)
-        monkeypatch.setattr(pacing.Pacer, "work", fixed, raising=False)
+        monkeypatch.setattr(executor.LaunchSizer, "work", fixed, raising=False)
 
     return allow

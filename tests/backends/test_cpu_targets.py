@@ -8,11 +8,11 @@ import pytest
 
 import gpusim as gs
 from gpusim import backends
-from gpusim.backends.cpu import jit, tuning
+from gpusim.backends.cpu import backend, jit
 from gpusim.backends.cpu.backend import CpuBackend
 from gpusim.backends.cpu.render import render
 from gpusim.cli import main
-from gpusim.engine.mapping import evaluate
+from gpusim.engine.lane_map import evaluate
 
 from . import test_maths
 
@@ -44,9 +44,11 @@ def test_selftest_on_older_processors(capsys):
 def tune_at_once(monkeypatch, gains):
     """Returns the names of the routines that come to be tuned."""
     names = []
-    monkeypatch.setattr(tuning, "SECONDS_BEFORE_TUNING", 0)
-    monkeypatch.setattr(tuning, "FEWEST_WIDE_VECTORS", 0)
-    monkeypatch.setattr(tuning, "gains", lambda routine, _: names.append(routine.name) or gains)
+    monkeypatch.setattr(backend, "SECONDS_BEFORE_TUNING", 0)
+    monkeypatch.setattr(backend, "FEWEST_WIDE_VECTORS", 0)
+    monkeypatch.setattr(
+        backend, "tuning_options", lambda routine, _: names.append(routine.name) or gains
+    )
     monkeypatch.setattr("gpusim.backends.cpu.backend._gains", {})
     return names
 
@@ -60,9 +62,9 @@ def test_wide_vectors_give_the_same_bits(monkeypatch, dtype):
         run = gs.mcmc(lambda x: -np.sum(np.exp(x) - x), [0.0, 0.0], chains=77, draws=99, **options)
         return mean.value, mean.stderr, run.draws.tobytes()
 
-    monkeypatch.setattr(tuning, "SECONDS_BEFORE_TUNING", np.inf)
+    monkeypatch.setattr(backend, "SECONDS_BEFORE_TUNING", np.inf)
     narrow = figures()
-    widened = tune_at_once(monkeypatch, tuning.Gains(from_width=True, from_blocks=False))
+    widened = tune_at_once(monkeypatch, backend.TuningOptions(from_width=True, from_blocks=False))
     assert figures() == narrow
     assert {"average", "chains"} <= set(widened)
 
@@ -80,12 +82,12 @@ def test_blocks_of_rows_give_the_same_bits(monkeypatch, dtype, rows):
         return np.concatenate([np.tanh(z) @ design, pairs.ravel(), np.stack(totals)])
 
     cpu, routines, compile_ = backends.select("cpu"), [], CpuBackend.compile
-    monkeypatch.setattr(tuning, "SECONDS_BEFORE_TUNING", np.inf)
+    monkeypatch.setattr(backend, "SECONDS_BEFORE_TUNING", np.inf)
     by_rows = evaluate(cpu, model, points)
-    tune_at_once(monkeypatch, tuning.Gains(from_width=False, from_blocks=True))
+    tune_at_once(monkeypatch, backend.TuningOptions(from_width=False, from_blocks=True))
     monkeypatch.setattr(cpu, "compile", lambda r: routines.append(r) or compile_(cpu, r))
     np.testing.assert_array_equal(evaluate(cpu, model, points), by_rows)
-    assert len(tuning.to_block(routines[0])) >= 3
+    assert len(backend.to_block(routines[0])) >= 3
     exact = np.array([model(x.astype(float)) for x in points])
     np.testing.assert_allclose(by_rows, exact, atol=1e4 * np.finfo(dtype).eps)
 

@@ -9,7 +9,7 @@ import pytest
 
 import gpusim as gs
 from gpusim.backends import cuda
-from gpusim.backends.cuda import linking, nvrtc
+from gpusim.backends.cuda import nvrtc
 from gpusim.backends.protocol import BackendUnavailable
 
 from .. import host_cuda
@@ -77,7 +77,7 @@ def test_without_numba_cuda_a_model_runs_as_python_and_a_graph_is_refused(
     cuda_on_host, monkeypatch
 ):
     monkeypatch.setitem(sys.modules, "numba_cuda", None)
-    monkeypatch.setattr(host_cuda, "compile_entry", linking.compile_entry)
+    monkeypatch.setattr(host_cuda, "compile_entry", nvrtc.compile_entry)
     monkeypatch.setattr(cuda_on_host, "_linked", {})
     options = {"backend": "cuda", "seed": 1}
     with pytest.warns(gs.MonteCarloWarning, match="numba-cuda is not installed"):

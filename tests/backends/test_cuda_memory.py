@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import gpusim as gs
-from gpusim.engine import pacing
-from gpusim.trace import routine
-from gpusim.trace.graph import FLOAT32, FLOAT64
+from gpusim.compiler.ir import routine
+from gpusim.compiler.ir.graph import FLOAT32, FLOAT64
+from gpusim.engine import executor
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 
@@ -83,7 +83,7 @@ def test_a_warp_reads_its_rows_of_data_side_by_side(accesses, cuda_on_host):
 
 
 def test_data_left_in_rows_would_be_caught(accesses, cuda_on_host, monkeypatch):
-    monkeypatch.setattr("gpusim.trace.lowering.spreading.is_by_column", lambda _: False)
+    monkeypatch.setattr("gpusim.compiler.lowering.reductions.is_by_column", lambda _: False)
     # Another shape, or the kernel would come from the cache.
     sum_over_rows(cuda_on_host, 999)
     assert not all(access.is_coalesced for access in accesses[0])
@@ -134,6 +134,6 @@ def test_a_few_slow_chains_on_a_wide_device_take_one_step_in_a_launch(
 ):
     """A display's watchdog ends a launch after about two seconds, and here each takes 1.5."""
     monkeypatch.setattr(cuda_on_host, "fewest_lanes", 128 * 128)
-    monkeypatch.setattr(pacing, "time", SimpleNamespace(perf_counter=count(0, 1.5).__next__))
+    monkeypatch.setattr(executor, "time", SimpleNamespace(perf_counter=count(0, 1.5).__next__))
     walk(256, keep=0)
     assert sum(kind == "launch" for kind, _ in events) > 256

@@ -6,14 +6,14 @@ from scipy import special
 
 import gpusim as gs
 from cuda_workloads import Workload
-from gpusim.backends.cuda.warps import Spread, arranged
+from gpusim.backends.cuda.render import WarpLayout, arranged
+from gpusim.compiler.frontend.function import TracedFunction
+from gpusim.compiler.frontend.loops import masked_loop
+from gpusim.compiler.ir import routine
+from gpusim.compiler.ir.graph import FLOAT64
 from gpusim.engine import stepper
-from gpusim.engine.cluster.shipping import packed, unpacked
-from gpusim.engine.job import Job
-from gpusim.trace import routine
-from gpusim.trace.function import TracedFunction
-from gpusim.trace.graph import FLOAT64
-from gpusim.trace.loops import masked_loop
+from gpusim.engine.context import RunContext
+from gpusim.engine.dask_worker import packed, unpacked
 
 from ..host_cuda import compiled
 from ..host_cuda.cupy import Kernel
@@ -39,7 +39,7 @@ def routine_of(function, size, args, lanes, dtype=FLOAT64):
 
 
 def by_warps(backend, made, points):
-    assert isinstance(arranged(made), Spread)
+    assert isinstance(arranged(made), WarpLayout)
     result = made.stores[0].node
     arrays = {
         "x": backend.upload(points.T),
@@ -137,7 +137,7 @@ def test_hmc_agrees_with_the_other_back_ends_and_its_bits_ignore_launch_sizes(
 
 @pytest.mark.parametrize(("lanes", "threads"), [(64, 32), (100_000, 128)])
 def test_a_worker_arranges_its_shard_as_the_whole_run(lanes, threads, events):
-    data, job = routine.argument(table(1001, 1)[0]), Job(1, "cuda", "float64", False)
+    data, job = routine.argument(table(1001, 1)[0]), RunContext(1, "cuda", "float64", False)
 
     def step(x, tick, _):
         return np.mean(np.cos(data * (x + tick.lane))), None
@@ -145,7 +145,7 @@ def test_a_worker_arranges_its_shard_as_the_whole_run(lanes, threads, events):
     whole = stepper.Stepper("test", job, np.zeros(()), {}, step, lanes=lanes)
     whole.start(7, np.zeros(7))
     whole.advance(range(3), {})
-    worker, part = unpacked(packed(whole, job), job), stepper._Part(range(3), 0, {}, 1)
+    worker, part = unpacked(packed(whole, job), job), stepper._StepSpan(range(3), 0, {}, 1)
     shard, _ = worker.advance_shard(4, {FLOAT64: np.zeros((1, 3))}, part, (0, 0, 0))
     assert shard[FLOAT64][0].tolist() == whole.state.download()[4:].tolist()
     assert {size for kind, size in events if kind == "launch"} == {threads}
@@ -171,7 +171,7 @@ def recurrence(beta, design, y):
 def test_the_choice(model, rows, lanes, is_spread):
     plain = routine_of(model, 3, table(rows, 3), lanes)
     chosen = arranged(plain)
-    assert isinstance(chosen, Spread) == is_spread
+    assert isinstance(chosen, WarpLayout) == is_spread
     assert (chosen.fingerprint != plain.fingerprint) == is_spread
 
 

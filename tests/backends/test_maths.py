@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from gpusim import backends
-from gpusim.engine.mapping import evaluate
-from gpusim.trace import build, ops
-from gpusim.trace.tracer import Tracer
+from gpusim.compiler.frontend.tracer import Tracer
+from gpusim.compiler.ir import build, ops
+from gpusim.engine.lane_map import evaluate
 
 MOST_ULPS = 4
 ROUNDED_ONCE = ("add", "subtract", "multiply", "divide", "minimum", "maximum", "fmin", "fmax")

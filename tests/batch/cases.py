@@ -8,7 +8,7 @@ import numpy as np
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim.engine.codec import encode
+from gpusim.engine.storage.codec import encode
 
 
 class Case(NamedTuple):

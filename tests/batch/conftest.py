@@ -3,8 +3,8 @@ import signal
 
 import pytest
 
-from gpusim.engine.job import Job
-from gpusim.engine.pacing import Pacer
+from gpusim.engine.context import RunContext
+from gpusim.engine.executor import LaunchSizer
 from gpusim.lattice.replicas import Replicas
 
 from .cases import CASES
@@ -23,7 +23,7 @@ def uninterrupted():
 @pytest.fixture
 def meter(monkeypatch):
     """Counts a run's work, and calls `meter.action` once when that reaches `meter.limit`."""
-    advance, took, sweep, units = Job.advance, Pacer.took, Replicas.advance, {}
+    advance, took, sweep, units = RunContext.advance, LaunchSizer.took, Replicas.advance, {}
 
     class Meter:
         work, limit = 0, float("inf")
@@ -50,7 +50,7 @@ def meter(monkeypatch):
         return sweep(lattices, *given)
 
     found = Meter()
-    monkeypatch.setattr(Pacer, "took", taking)
+    monkeypatch.setattr(LaunchSizer, "took", taking)
     monkeypatch.setattr(Replicas, "advance", sweeping)
-    monkeypatch.setattr(Job, "advance", advancing)
+    monkeypatch.setattr(RunContext, "advance", advancing)
     return found

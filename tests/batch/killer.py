@@ -55,7 +55,7 @@ def _killed_until_done(name, path, rng):
 
 
 def main(folder, names):
-    from gpusim.engine import pacing
+    from gpusim.engine import executor as pacing
 
     os.environ["GPUSIM_CHECKPOINT_SECONDS"], pacing.LAUNCH_SECONDS = "0", 0.002
     rng, kills = random.Random(1), dict.fromkeys(names, 0)

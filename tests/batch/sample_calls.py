@@ -14,8 +14,8 @@ import numpy as np
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim.engine import pacing
-from gpusim.engine.job import Job
+from gpusim.engine import executor
+from gpusim.engine.context import RunContext
 from gpusim.engine.storage.archive import FORMAT_VERSION
 
 SAMPLES = Path(__file__).with_name("samples")
@@ -157,7 +157,7 @@ def figures(name, result):
 
 
 def _write(folder):
-    advance, found, pacing.LAUNCH_SECONDS = Job.advance, {}, 1e-4
+    advance, found, executor.LAUNCH_SECONDS = RunContext.advance, {}, 1e-4
     for name, (call, _, _, limit) in CALLS.items():
         left = [limit or math.inf]
 
@@ -168,7 +168,7 @@ def _write(folder):
                 left[0] = math.inf
                 signal.raise_signal(signal.SIGINT)
 
-        Job.advance = advancing
+        RunContext.advance = advancing
         with warnings.catch_warnings(action="ignore"):
             result = call(seed=1, checkpoint=folder / f"{name}.npz")
         assert result.interrupted == bool(limit), name

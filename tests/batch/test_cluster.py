@@ -17,9 +17,9 @@ import scipy.stats as st
 
 import gpusim as gs
 from gpusim import backends
-from gpusim.engine import pacing
-from gpusim.engine.cluster import connected, sharing, tasks
-from gpusim.engine.job import Job
+from gpusim.engine import dask_executor, dask_worker, executor
+from gpusim.engine.context import RunContext
+from gpusim.engine.dask_executor import connected
 
 from ..support import ROOT, assert_within_error
 from .cases import CASES, NORMALS, assert_same_bits, skewed
@@ -37,18 +37,18 @@ def client():
 
 @pytest.fixture(autouse=True)
 def sending_even_brief_work(monkeypatch):
-    monkeypatch.setattr(sharing, "ROUND_TRIP_SECONDS", 0)
+    monkeypatch.setattr(dask_executor, "ROUND_TRIP_SECONDS", 0)
 
 
 @pytest.fixture
 def workers_used(monkeypatch):
-    used, submit = [], sharing.Cluster.submit
+    used, submit = [], dask_executor.Cluster.submit
 
     def noting(cluster, worker, function, *arguments):
-        used.extend([worker] * (function is tasks.perform))
+        used.extend([worker] * (function is dask_worker.perform))
         return submit(cluster, worker, function, *arguments)
 
-    monkeypatch.setattr(sharing.Cluster, "submit", noting)
+    monkeypatch.setattr(dask_executor.Cluster, "submit", noting)
     return used
 
 
@@ -64,7 +64,7 @@ def test_the_same_bits(name, client, uninterrupted, workers_used):
 def test_brief_rounds_stay_on_a_client_that_is_like_its_workers(
     client, uninterrupted, workers_used, monkeypatch
 ):
-    monkeypatch.setattr(sharing, "ROUND_TRIP_SECONDS", 100)
+    monkeypatch.setattr(dask_executor, "ROUND_TRIP_SECONDS", 100)
     assert_same_bits(CASES["mcmc"].call(seed=1, client=client), uninterrupted("mcmc"))
     assert 3 <= len(workers_used) < 30
 
@@ -127,17 +127,17 @@ def fourth_worker(client):
 @pytest.mark.parametrize("name", ["expectation", "mcmc", "ising"])
 def test_a_worker_is_killed_in_the_middle(name, client, fourth_worker, uninterrupted, monkeypatch):
     (victim, process), wanted = fourth_worker, uninterrupted(name)
-    submit, sent = sharing.Cluster.submit, []
+    submit, sent = dask_executor.Cluster.submit, []
 
     def killing(cluster, worker, function, *arguments):
         future = submit(cluster, worker, function, *arguments)
-        if function is tasks.perform and worker == victim:
+        if function is dask_worker.perform and worker == victim:
             sent.append(future.key)
             if len(sent) == 2:
                 process.kill()
         return future
 
-    monkeypatch.setattr(sharing.Cluster, "submit", killing)
+    monkeypatch.setattr(dask_executor.Cluster, "submit", killing)
     assert_same_bits(CASES[name].call(seed=1, client=client), wanted)
     assert victim not in client.nthreads()
 
@@ -147,7 +147,7 @@ def test_a_worker_is_killed_in_the_middle(name, client, fourth_worker, uninterru
 def test_a_checkpoint_passes_to_a_cluster_and_back(
     name, client, path, meter, uninterrupted, monkeypatch
 ):
-    monkeypatch.setattr(pacing, "LAUNCH_SECONDS", 0.002)
+    monkeypatch.setattr(executor, "LAUNCH_SECONDS", 0.002)
     call, wanted = CASES[name].call, uninterrupted(name)
     meter.stop_after(np.inf)
     call(seed=1)
@@ -288,7 +288,7 @@ def test_bad_clients_and_workers(client, monkeypatch):
             call(client=client, backend="cuda")
         with pytest.raises(ValueError, match="no GPU can be used"):
             call(client="gpus")
-    monkeypatch.setattr(sharing, "build", lambda: "another")
+    monkeypatch.setattr(dask_executor, "build", lambda: "another")
     with pytest.raises(ValueError, match="another build of gpusim"):
         call(client=client)
 
@@ -331,7 +331,7 @@ def test_a_workers_share_runs_on_every_back_end(backend):
         pytest.MonkeyPatch.context() as patch,
     ):
         # Two shards, which the one thread takes in turn.
-        patch.setattr(sharing.Cluster, "slots", lambda _: [*client.nthreads()] * 2)
+        patch.setattr(dask_executor.Cluster, "slots", lambda _: [*client.nthreads()] * 2)
         for call in calls:
             given = {"seed": 1, "backend": backend}
             assert_same_bits(call(client=client, **given), call(**given))
@@ -345,7 +345,7 @@ def in_this_process(workers):
 
 
 def test_an_adaptive_cluster_with_no_workers_is_woken(monkeypatch):
-    monkeypatch.setattr(sharing, "_SECONDS_FOR_A_WORKER", 10)
+    monkeypatch.setattr(dask_executor, "_SECONDS_FOR_A_WORKER", 10)
     options = {"n": 9000, "seed": 1, "backend": "numpy"}
     with in_this_process(0) as cluster, distributed.Client(cluster, set_as_default=False) as client:
         cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=100)
@@ -355,7 +355,7 @@ def test_an_adaptive_cluster_with_no_workers_is_woken(monkeypatch):
 
 def test_ctrl_c_is_heard_while_a_result_that_was_lost_waits_for_a_worker():
     with in_this_process(1) as cluster, distributed.Client(cluster, set_as_default=False) as client:
-        job = Job(1, "numpy", "float64", False, client=client)
+        job = RunContext(1, "numpy", "float64", False, client=client)
         shared, future = job.shared(None), client.submit(int)
         future.result()
         cluster.sync(cluster.workers[0].close)

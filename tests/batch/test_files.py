@@ -13,7 +13,7 @@ import pytest
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim.engine import checks, pacing, progress
+from gpusim.engine import checks, executor, monitor
 from gpusim.engine.storage import status
 
 from ..support import assert_within_error, run_python
@@ -22,7 +22,7 @@ from .cases import CASES, assert_same_bits, skewed, two_modes
 
 @pytest.fixture(autouse=True)
 def saving_at_every_launch(monkeypatch):
-    monkeypatch.setattr(pacing, "LAUNCH_SECONDS", 0.004)
+    monkeypatch.setattr(executor, "LAUNCH_SECONDS", 0.004)
     monkeypatch.setenv("GPUSIM_CHECKPOINT_SECONDS", "0")
 
 
@@ -237,7 +237,7 @@ def test_numpy_alone_opens_everything(path, uninterrupted, monkeypatch):
     ("name", "shown"), [("tail", " +/- "), ("mcmc", "R-hat 1.0"), ("ring", "energy -0.46")]
 )
 def test_the_bar_shows_the_estimate_so_far(name, shown, capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_SECONDS_BEFORE_BAR", 0)
-    monkeypatch.setattr(progress, "_WAIT_PER_READING", 1)
+    monkeypatch.setattr(monitor, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr(monitor, "_WAIT_PER_READING", 1)
     CASES[name].call(seed=1, progress=True)
     assert shown in capsys.readouterr().err

@@ -15,7 +15,7 @@ import scipy.sparse
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim.engine.stages import only_checking
+from gpusim.engine.monitor import only_checking
 from gpusim.engine.storage.changes import differences
 from gpusim.engine.storage.identity import identity_of
 

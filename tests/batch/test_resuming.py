@@ -14,7 +14,7 @@ import pytest
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim.engine import pacing
+from gpusim.engine import executor
 
 from ..support import assert_within_error, python_command, run_python
 from .cases import CASES, NORMALS, assert_same_bits, skewed, two_modes
@@ -24,8 +24,8 @@ KINDS = ["expectation", "tail", "quantile", "credit", "paths", "mcmc", "temperin
 
 @pytest.fixture(autouse=True)
 def short_launches(monkeypatch):
-    monkeypatch.setattr(pacing, "LAUNCH_SECONDS", 0.002)
-    monkeypatch.setattr(pacing, "_MOST_GROWTH", 2)
+    monkeypatch.setattr(executor, "LAUNCH_SECONDS", 0.002)
+    monkeypatch.setattr(executor, "_MOST_GROWTH", 2)
 
 
 def stopped(call, meter, work, **options):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats as st
 
-from gpusim.bootstrap import resample, samples
+from gpusim.bootstrap import resample, statistic
 
 from ..support import STANDARD_ERRORS, assert_within_error
 
@@ -105,7 +105,7 @@ def test_a_jackknife_in_groups_finds_the_acceleration_of_sorted_data():
 @pytest.mark.parametrize("kept_words", [100, 10])
 def test_rows_are_uniform_and_independent(kept_words, monkeypatch):
     """Rows that come from one word are among these pairs."""
-    monkeypatch.setattr(samples, "_MOST_KEPT_WORDS", kept_words)
+    monkeypatch.setattr(statistic, "_MOST_KEPT_WORDS", kept_words)
     data = (np.arange(20), np.arange(24))
     options = {"resamples": 8000, "method": "percentile", "seed": 1}
     with pytest.warns(match="than on the data"):

@@ -10,9 +10,8 @@ import pytest
 
 import gpusim as gs
 from gpusim.bootstrap import resample
-from gpusim.trace.lowering.lower import lower
+from gpusim.compiler.lowering.lower import lower
 
-from ..engine.test_long_runs import interrupt_at  # noqa: F401
 from .test_answers import OTHER, X, Y, correlation
 
 OPTIONS = {"resamples": 1000, "seed": 1}
@@ -31,7 +30,7 @@ def test_back_ends_agree(backend):
 
 def test_many_rows_are_read_four_to_a_block_from_one_table(backend, dtype, monkeypatch):
     """Against NumPy on the very rows that were drawn, of which the last block has only three."""
-    monkeypatch.setattr("gpusim.bootstrap.samples._MOST_KEPT_WORDS", 100)
+    monkeypatch.setattr("gpusim.bootstrap.statistic._MOST_KEPT_WORDS", 100)
     monkeypatch.setattr("gpusim.bootstrap.statistic._MOST_NUMBERS_APART", 100)
     table = np.random.default_rng(0).uniform(1, 2, (203, 3))
     options = {"resamples": 40, "method": "percentile", "seed": 1}
@@ -123,7 +122,7 @@ def test_memory_does_not_grow_with_resamples_times_rows(monkeypatch):
     assert blocks == [10_000] * 2
 
 
-def test_ctrl_c_keeps_the_resamples_so_far(interrupt_at):  # noqa: F811
+def test_ctrl_c_keeps_the_resamples_so_far(interrupt_at):
     expected = resample(np.mean, X, resamples=3072, seed=1)
     interrupt_at(3000)
     with pytest.warns(gs.MonteCarloWarning, match="interrupted after 3,072"):

@@ -10,9 +10,9 @@ from scipy import special
 
 import gpusim as gs
 from gpusim import dist
-from gpusim.dist import tabulated as tables
+from gpusim.dist import tabulated
 from gpusim.dist.convert import as_distribution
-from gpusim.engine.mapping import evaluate_on_host
+from gpusim.engine.lane_map import evaluate_on_host
 
 from ..support import assert_within_error, run_traced
 from .fit import assert_fits
@@ -142,14 +142,14 @@ TABULATED = [
 
 
 @pytest.fixture(scope="module")
-def tabulated():
+def through_a_table():
     """The tables are built on the host, and are the same for every back end."""
     return as_distribution("dist", TABULATED)
 
 
 @pytest.mark.long
-def test_tabulated_draws_fit(backend, tabulated):
-    draws = gs.sample(tabulated, 100_000, seed=1, backend=backend)
+def test_tabulated_draws_fit(backend, through_a_table):
+    draws = gs.sample(through_a_table, 100_000, seed=1, backend=backend)
     for column, theirs in zip(draws.T, TABULATED, strict=True):
         assert_fits(column.astype(int) if hasattr(theirs.dist, "pmf") else column, theirs)
 
@@ -362,9 +362,9 @@ def test_bad_descriptions(make, error, message):
 
 def test_a_stable_laws_table_is_not_reused_for_its_other_parameterization(monkeypatch):
     # Each real table would take most of a minute.
-    monkeypatch.setattr(tables, "Tabulated", lambda frozen: frozen)
-    monkeypatch.setattr(tables, "_known", {})
+    monkeypatch.setattr(tabulated, "Tabulated", lambda frozen: frozen)
+    monkeypatch.setattr(tabulated, "_known", {})
     first, second = st.levy_stable(1.5, 0.5), st.levy_stable(1.5, 0.5)
     second.parameterization = "S0"
     laws = first, second, st.levy_stable(1.5, 0.5)
-    assert [tables.tabulated(law) for law in laws] == [first, second, first]
+    assert [tabulated.tabulated(law) for law in laws] == [first, second, first]

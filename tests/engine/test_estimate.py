@@ -6,8 +6,8 @@ import pytest
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim.engine.intervals import SkewedInterval, StudentInterval, skewness_of_mean
-from gpusim.engine.text import with_error
+from gpusim.engine.results.formatting import with_error
+from gpusim.engine.results.intervals import SkewedInterval, StudentInterval, skewness_of_mean
 
 
 @pytest.mark.parametrize(

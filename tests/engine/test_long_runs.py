@@ -10,10 +10,9 @@ import numpy as np
 import pytest
 
 import gpusim as gs
-from gpusim.engine import job, pacing
+from gpusim.engine import context, executor
 
 from ..support import assert_within_error, python_command, run_python
-from .test_reproducibility import force_launch_sizes
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and terminals")
 
@@ -29,25 +28,6 @@ for n in (1e7, 1e9):
 """
     short, long = map(int, run_python(code).stdout.split())
     assert long < 1.03 * short
-
-
-@pytest.fixture
-def interrupt_at(monkeypatch):
-    """Presses Ctrl-C once this much work has been launched."""
-
-    def arrange(work, presses=1):
-        done = [0]
-
-        def advance(self, more):
-            if done[0] < work <= done[0] + more:
-                for _ in range(presses):
-                    signal.raise_signal(signal.SIGINT)
-            done[0] += more
-
-        monkeypatch.setattr(job.Job, "advance", advance)
-        force_launch_sizes(monkeypatch, [1024])
-
-    return arrange
 
 
 def test_an_interrupted_estimate_keeps_its_samples(backend, interrupt_at):
@@ -120,8 +100,8 @@ def test_runs_work_outside_the_main_thread():
 @pytest.mark.parametrize("seconds_per_step", [1e-9, 1e-6, 1e-3])
 def test_launches_stay_short_whatever_a_step_costs(seconds_per_step, monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr(pacing.time, "perf_counter", lambda: clock[0])
-    pacer, lengths = pacing.Pacer(job.Job(1, "numpy", "float64", False)), []
+    monkeypatch.setattr(executor.time, "perf_counter", lambda: clock[0])
+    pacer, lengths = executor.LaunchSizer(context.RunContext(1, "numpy", "float64", False)), []
     for part in pacer.lane_ranges(int(5 / seconds_per_step)):
         lengths.append(1e-4 + len(part) * seconds_per_step)
         clock[0] += lengths[-1]
@@ -131,8 +111,8 @@ def test_launches_stay_short_whatever_a_step_costs(seconds_per_step, monkeypatch
 
 def test_launches_grow_past_an_overhead_that_is_itself_long(monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr(pacing.time, "perf_counter", lambda: clock[0])
-    pacer = pacing.Pacer(job.Job(1, "numpy", "float64", False))
+    monkeypatch.setattr(executor.time, "perf_counter", lambda: clock[0])
+    pacer = executor.LaunchSizer(context.RunContext(1, "numpy", "float64", False))
     for part in pacer.lane_ranges(100_000):
         clock[0] += 0.15 + len(part) * 1e-5
     assert clock[0] < 5
@@ -166,7 +146,7 @@ def test_a_terminal_shows_progress_and_a_real_ctrl_c_returns():
 
 @pytest.mark.parametrize(("progress", "shown"), [(None, False), (False, False), (True, True)])
 def test_no_bar_is_shown_off_a_terminal_unless_asked(progress, shown, monkeypatch, capsys):
-    monkeypatch.setattr("gpusim.engine.progress._SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr("gpusim.engine.monitor._SECONDS_BEFORE_BAR", 0)
     gs.expectation(lambda x: x, gs.dist.Normal(), n=1000, progress=progress)
     printed = capsys.readouterr()
     assert (printed.out, bool(printed.err)) == ("", shown)

@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 
 import gpusim as gs
 from gpusim import backends
-from gpusim.engine import blocks, pacing
-from gpusim.engine.mapping import evaluate
+from gpusim.engine import averaging
+from gpusim.engine.lane_map import evaluate
+
+from ..support import force_launch_sizes
 
 DESIGN = np.random.default_rng(0).normal(size=(40, 3))
 
@@ -32,14 +34,6 @@ def results(**options):
         *(run.draws, run.mean.value, run.mean.stderr, run.acceptance_rate, run.last),
         gs.sample(proposal, 1001, **options),
     ]
-
-
-def force_launch_sizes(monkeypatch, sizes):
-    def work(_):
-        return int(rng.choice(sizes))
-
-    rng = np.random.default_rng(0)
-    monkeypatch.setattr(pacing.Pacer, "work", property(work, lambda *_: None), raising=False)
 
 
 @pytest.mark.long
@@ -85,9 +79,9 @@ def test_a_fresh_seed_is_recorded_and_reproduces_the_result():
 
 @given(st.integers(1, 2**62) | st.integers(1, 10**8))
 def test_blocks_tile_the_samples(samples):
-    last, after = (blocks.block_at(blocks.blocks_for(samples) + step) for step in (-1, 0))
+    last, after = (averaging.block_at(averaging.blocks_for(samples) + step) for step in (-1, 0))
     assert last.first_index < samples <= after.first_index
-    assert after.first_index - last.first_index == last.steps * blocks.BLOCK_LANES
+    assert after.first_index - last.first_index == last.steps * averaging.BLOCK_LANES
 
 
 def test_a_long_matrix_product_does_not_depend_on_the_other_lanes():

@@ -5,11 +5,11 @@ import pytest
 import scipy.stats as st
 
 from gpusim import backends
-from gpusim.backends.philox import round_keys
-from gpusim.engine import streams
-from gpusim.engine.mapping import evaluate
-from gpusim.engine.streams import Purpose, Stream, key_for
-from gpusim.trace.loops import counted_loop
+from gpusim.backends.protocol import round_keys
+from gpusim.compiler.frontend.loops import counted_loop
+from gpusim.engine import random
+from gpusim.engine.lane_map import evaluate
+from gpusim.engine.random import Stream, StreamDomain, key_for
 
 # Counter, key and output, from the known answers published with Random123 (D. E. Shaw Research).
 KNOWN_ANSWERS = [
@@ -29,7 +29,7 @@ KNOWN_ANSWERS = [
         "d16cfe09 94fdcceb 5001e420 24126ea1",
     ),
 ]
-KEY = key_for(1, Purpose.FINAL)
+KEY = key_for(1, StreamDomain.FINAL)
 FLOAT64 = np.dtype(float)
 # Each test of fit fails by chance once in this many seeds.
 SIGNIFICANCE = 1e-4
@@ -45,7 +45,7 @@ def test_philox_known_answers(backend, answer):
         np.array([int(w, 16) for w in part.split()], np.uint32) for part in answer
     )
     found = run(
-        backend, lambda c: np.stack(streams.philox(list(c), round_keys(key))), [counter] * 20
+        backend, lambda c: np.stack(random.philox(list(c), round_keys(key))), [counter] * 20
     )
     np.testing.assert_array_equal(found, [expected] * 20)
 
@@ -57,8 +57,8 @@ def test_extreme_words_give_open_uniforms_and_finite_normals(backend, dtype):
     words = np.array(list(itertools.product(corners, repeat=per_uniform + 1)), np.uint32)
 
     def draws(w):
-        coarse, fine = (streams.uniform_from(w[:count], dtype) for count in (1, per_uniform))
-        return np.stack([coarse, fine, *streams.normal_pair_from(w, dtype)])
+        coarse, fine = (random.uniform_from(w[:count], dtype) for count in (1, per_uniform))
+        return np.stack([coarse, fine, *random.normal_pair_from(w, dtype)])
 
     found = run(backend, draws, words)
     assert found.dtype == dtype
@@ -73,7 +73,7 @@ def test_float64_normals_are_finely_resolved_past_eight_sigma():
     low = int(np.exp(-32) * 2.0**64)
     words = np.array([[0, low, 0], [0, low + 1, 0]], np.uint32)
     radii = np.hypot(
-        *run("numpy", lambda w: np.stack(streams.normal_pair_from(w, FLOAT64)), words).T
+        *run("numpy", lambda w: np.stack(random.normal_pair_from(w, FLOAT64)), words).T
     )
     assert radii == pytest.approx(8, abs=1e-5)
     assert 0 < radii[0] - radii[1] < 1e-6
@@ -99,9 +99,9 @@ def test_sample_indices_past_48_bits_do_not_repeat():
 
 def test_seeds_and_purposes_have_their_own_keys():
     seeds = [0, 1, 2, 2**32, 2**64, 2**64 + 1]
-    assert len({key_for(seed, purpose).tobytes() for seed in seeds for purpose in Purpose}) == len(
-        seeds
-    ) * len(Purpose)
+    assert len(
+        {key_for(seed, purpose).tobytes() for seed in seeds for purpose in StreamDomain}
+    ) == len(seeds) * len(StreamDomain)
 
 
 def test_no_word_is_used_twice_in_or_around_loops(backend):

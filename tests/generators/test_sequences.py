@@ -17,8 +17,7 @@ from gpusim.generators import (
     ShiftRegister,
 )
 
-from ..engine.test_long_runs import interrupt_at  # noqa: F401
-from ..engine.test_reproducibility import force_launch_sizes
+from ..support import force_launch_sizes
 
 MINSTD = LinearCongruential(16807, 0, 2**31 - 1)
 LECUYER = (LinearCongruential(40014, 0, 2147483563), LinearCongruential(40692, 0, 2147483399))
@@ -156,7 +155,7 @@ def test_values_do_not_depend_on_pieces_launches_or_streams(monkeypatch):
     np.testing.assert_array_equal(generator.integers(150, streams=3, seed=3), expected[:3, :150])
 
 
-def test_ctrl_c_returns_the_first_values(interrupt_at):  # noqa: F811
+def test_ctrl_c_returns_the_first_values(interrupt_at):
     expected = MINSTD.integers(5000, start=1)
     interrupt_at(2000)
     with pytest.warns(gs.MonteCarloWarning, match="interrupted after 2,048"):

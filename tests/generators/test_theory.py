@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gpusim.generators import LinearCongruential, QuadraticCongruential, ShiftRegister
-from gpusim.generators.primes import factors
+from gpusim.generators.arithmetic import factors
 
 
 def cycle_length(step, x):

@@ -28,8 +28,8 @@ from unittest import mock
 import pytest
 
 from cuda_machine_code import ARCHITECTURES
-from gpusim.backends.cpu import linking as cpu_linking
-from gpusim.backends.cuda import linking, nvrtc
+from gpusim.backends.cpu import backend
+from gpusim.backends.cuda import nvrtc
 from gpusim.backends.cuda.backend import CudaBackend
 from gpusim.backends.cuda.nvrtc import compile_source
 from gpusim.backends.cuda.render import device_functions
@@ -77,7 +77,7 @@ def compile_entry(entry, architecture):
     # The one question that numba.cuda asks of the driver.
     device = SimpleNamespace(compute_capability=divmod(int(architecture[3:]), 10))
     with mock.patch("numba.cuda.dispatcher.get_current_device", return_value=device):
-        return linking.compile_entry(entry, architecture)
+        return nvrtc.compile_entry(entry, architecture)
 
 
 class HostCudaBackend(CudaBackend):
@@ -91,7 +91,7 @@ class HostCudaBackend(CudaBackend):
     def _compile_entry(self, entry):
         found = {architecture: compile_entry(entry, architecture) for architecture in ARCHITECTURES}
         function = found[self._architecture]
-        self._functions[function.symbol] = (found, cpu_linking.compile_entry(entry))
+        self._functions[function.symbol] = (found, backend.compile_entry(entry))
         return function
 
     def _compile(self, source, routine):
@@ -103,7 +103,7 @@ class HostCudaBackend(CudaBackend):
             self.linked_cubins.append(binary)
             for architecture in (each for each in ARCHITECTURES if each != self._architecture):
                 kernel = nvrtc.compile_to_link(source, architecture)
-                cubin = linking.link(
+                cubin = nvrtc.link(
                     kernel, [found[architecture] for found, _ in functions], architecture
                 )
                 self.linked_cubins.append(cubin)

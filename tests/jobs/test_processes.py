@@ -12,7 +12,7 @@ import distributed
 import pytest
 
 from gpusim import backends
-from gpusim.engine.cluster import tasks
+from gpusim.engine import dask_worker
 
 from ..support import ROOT
 
@@ -108,7 +108,10 @@ def test_a_scheduler_gives_the_bits_of_one_process(desk):
         if isinstance(backends.probe("cuda"), str):
             assert "unavailable" in desk.run(None, *shared, "--backend", "cuda", code=2).err
         assert desk.run(None, *shared).out == alone.out
-        assert cluster.scheduler.task_prefixes[tasks.perform.__name__].state_counts["memory"] >= 2
+        assert (
+            cluster.scheduler.task_prefixes[dask_worker.perform.__name__].state_counts["memory"]
+            >= 2
+        )
 
 
 @pytest.mark.skipif(not isinstance(backends.probe("cuda"), str), reason="there is a GPU")

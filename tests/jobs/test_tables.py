@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpusim.jobs.data import ArrayFile, Dialect, Table, arrays, numbers, table
+from gpusim.jobs.data import ArrayFile, Dialect, files, layout, table
+from gpusim.jobs.data.table import DataTable
 
 CLEAN = "name,Größe,pd\nMüller,1250000,0.012\nAcme,-35000.5,0.007\nZed,980,0.1\n"
 SIZES, CHANCES = [1250000, -35000.5, 980], [0.012, 0.007, 0.1]
@@ -18,7 +19,7 @@ def read(tmp_path):
     def read(content, *names, **dialect):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        found = Table(path, Dialect(**dialect), names)
+        found = DataTable(path, Dialect(**dialect), names)
         return [found.column(name).tolist() for name in names] or found.whole().tolist()
 
     return read
@@ -177,15 +178,15 @@ def test_the_options_that_the_messages_name_work(read):
 @given(st.floats(allow_nan=False), st.sampled_from(["", ",", ".17e"]))
 def test_every_float_is_read_back_exactly_in_both_conventions(value, form):
     text = format(value, form)
-    assert numbers.number(text, ".") == value
-    assert numbers.reading([text.translate(str.maketrans(",.", ".,"))], ",")[0] == value
+    assert layout.number(text, ".") == value
+    assert layout.reading([text.translate(str.maketrans(",.", ".,"))], ",")[0] == value
 
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (path := tmp_path / "big.csv").open("wb") as file:
         file.truncate(table.MOST_BYTES + 10**6)
     with pytest.raises(ValueError, match=r"101\.0 MB, and the limit is 100 MB; save .* np\.save"):
-        Table(path, Dialect())
+        DataTable(path, Dialect())
 
 
 def test_numpy_files_keep_their_types(tmp_path):
@@ -225,7 +226,7 @@ def test_a_numpy_file_without_sound_numbers_is_refused(tmp_path, content, messag
 
 
 def test_the_limit_is_on_what_an_archive_unpacks_to(tmp_path, monkeypatch):
-    monkeypatch.setattr(arrays, "MOST_BYTES", 10**6)
+    monkeypatch.setattr(files, "MOST_BYTES", 10**6)
     with zipfile.ZipFile(path := tmp_path / "a.npz", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("x.npy", _saved(np.zeros(10**6)))
     with pytest.raises(ValueError, match="unpacks to 8 MB, and the limit is 1 MB"):

@@ -5,7 +5,6 @@ from scipy import sparse
 import gpusim as gs
 from gpusim.lattice import ising_ground_state
 
-from ..engine.test_long_runs import interrupt_at  # noqa: F401
 from . import exact
 
 
@@ -44,7 +43,7 @@ def test_a_lowest_energy_that_was_reached_once_is_doubted():
         ising_ground_state(400, coupling=matrix, field=field, sweeps=10, replicas=8, seed=1)
 
 
-def test_an_interrupted_search_gives_the_best_so_far(interrupt_at):  # noqa: F811
+def test_an_interrupted_search_gives_the_best_so_far(interrupt_at):
     interrupt_at(256 * 5)
     with pytest.warns(gs.MonteCarloWarning, match="interrupted after 5 sweeps"):
         found = ising_ground_state((6, 6), seed=1)

@@ -8,21 +8,20 @@ import pytest
 
 import gpusim as gs
 from gpusim import backends
-from gpusim.backends import philox as constants
+from gpusim.backends import protocol
 from gpusim.backends.cpu import jit
 from gpusim.backends.cpu.backend import CpuBackend
 from gpusim.backends.cuda.render import render
-from gpusim.engine.job import Job
-from gpusim.engine.streams import Purpose, key_for
-from gpusim.lattice import packing, rules, sites
+from gpusim.engine.context import RunContext
+from gpusim.engine.random import StreamDomain, key_for
+from gpusim.lattice import model, packing, sites
 from gpusim.lattice.graph import Graph
 from gpusim.lattice.model import read_model
 from gpusim.lattice.replicas import Replicas
-from gpusim.lattice.sweepers import cpu, cpu_graph, cpu_packed, cpu_vectors, cuda
+from gpusim.lattice.sweepers import cpu, cpu_frame, cpu_packed, cuda
 
 from .. import host_cuda
-from ..engine.test_reproducibility import force_launch_sizes
-from ..support import run_python
+from ..support import force_launch_sizes, run_python
 from . import exact
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
@@ -67,7 +66,7 @@ def everything(name, **options):
 def test_philox_gives_the_known_answer():
     """From the test vectors of Random123."""
     counter = map(np.uint64, (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344))
-    key = constants.round_keys(np.array([0xA4093822, 0x299F31D0], np.uint32))
+    key = protocol.round_keys(np.array([0xA4093822, 0x299F31D0], np.uint32))
     assert sites.philox(*counter, key) == (0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1)
 
 
@@ -99,22 +98,22 @@ def chance_of_up(spins, local, beta, method):
 
 
 def swept(model, method, beta, spins, steps, backend):
-    lattices = Replicas(Job(1, backend, "float64", False), model, method, 1, 1)
+    lattices = Replicas(RunContext(1, backend, "float64", False), model, method, 1, 1)
     lattices.sweeper.place(lattices.storage.pack(spins[None]))
     lattices.sweeper.set_betas(np.array([beta]))
-    lattices.advance(steps, Purpose.FINAL)
+    lattices.advance(steps, StreamDomain.FINAL)
     found = lattices.storage.units.measure(lattices.downloaded_totals(1).ravel())
     return lattices.snapshot().spins(np.array(0)), found
 
 
-@pytest.mark.parametrize("method", rules.METHODS)
+@pytest.mark.parametrize("method", model.METHODS)
 def test_packed_sweeps_are_those_of_one_spin_at_a_time(backend, method):
     beta, coupling, field, step = 0.3, 0.9, -0.2, 2**32 + 5
     for shape in SHAPES:
         model = read_model(shape, coupling, field, None)
         spins = np.random.default_rng(1).choice(np.int8([-1, 1]), shape)
         ours, measured = swept(model, method, beta, spins, range(step, step + 1), backend)
-        numbers = own_numbers(packing.packing_for(model), step, key_for(1, Purpose.FINAL))
+        numbers = own_numbers(packing.packing_for(model), step, key_for(1, StreamDomain.FINAL))
         axes = np.flatnonzero(np.array(shape) > 1)
         for colour in range(2):
             around = sum(np.roll(spins, way, axis) for axis in axes for way in (-1, 1))
@@ -130,7 +129,7 @@ def test_packed_sweeps_are_those_of_one_spin_at_a_time(backend, method):
 def test_a_word_whose_every_spin_is_undecided_is_finished(monkeypatch):
     """The queue at its fullest: with no random bits, each plane ties with a threshold of one."""
     monkeypatch.setattr(packing, "up_thresholds", lambda *_: np.ones((1, 1, 5), int))
-    monkeypatch.setattr(cpu_vectors, "_narrowed", lambda wide, _: wide.astype(np.dtype("u4")) & 0)
+    monkeypatch.setattr(cpu_frame, "_narrowed", lambda wide, _: wide.astype(np.dtype("u4")) & 0)
     monkeypatch.setattr(cpu, "packed_kernel", cpu_packed.packed_kernel.__wrapped__)
     monkeypatch.setattr("gpusim.lattice.replicas.key_for", lambda *_: np.zeros(20, np.uint32))
     spins = -np.ones((32, 4096), np.int8)
@@ -140,7 +139,7 @@ def test_a_word_whose_every_spin_is_undecided_is_finished(monkeypatch):
 
 def test_the_last_of_32_bits_decides_a_packed_spin(backend, monkeypatch):
     model = read_model((8, 8), 1.0, 0.0, None)
-    numbers = own_numbers(packing.packing_for(model), 0, key_for(1, Purpose.FINAL)).astype(int)
+    numbers = own_numbers(packing.packing_for(model), 0, key_for(1, StreamDomain.FINAL)).astype(int)
     for threshold in (0, numbers[3, 4], numbers[3, 4] + 1, 2**32):
         monkeypatch.setattr(packing, "up_thresholds", lambda *_, t=threshold: np.full((1, 1, 5), t))
         found, _ = swept(model, "gibbs", 1.0, np.ones((8, 8), np.int8), range(1), backend)
@@ -148,12 +147,12 @@ def test_the_last_of_32_bits_decides_a_packed_spin(backend, monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", rules.METHODS)
+@pytest.mark.parametrize("method", model.METHODS)
 def test_general_sweeps_are_those_of_one_spin_at_a_time(backend, method):
     matrix, field = exact.glass(300, seed=2, density=0.02)
     model, spins, step = read_model(300, matrix, field, None), np.ones(300, np.int8), 2**32 + 5
     ours, measured = swept(model, method, 0.7, spins, range(step, step + 1), backend)
-    graph, key = Graph(model), key_for(1, Purpose.FINAL)
+    graph, key = Graph(model), key_for(1, StreamDomain.FINAL)
     for place, site in enumerate(graph.pack(np.arange(300)[None])[0]):
         uniform = sites.philox(*np.uint64([0, place // 4, 5, 1 << 16]), key)[place % 4] / 2**32
         local = matrix[site] @ spins + field[site]
@@ -252,7 +251,7 @@ print(sum(compilations.values()), "numba" in sys.modules)
 
 def test_the_general_kernel_needs_nothing_from_numba_when_it_runs():
     machine = jit.host_target().machine()
-    module = jit.optimized(cpu_graph.graph_kernel().source(), machine)
+    module = jit.optimized(cpu.graph_kernel().source(), machine)
     used = {f.name for f in module.functions if f.is_declaration}
     assert all(name.startswith("llvm.") for name in used), used
 
@@ -260,7 +259,7 @@ def test_the_general_kernel_needs_nothing_from_numba_when_it_runs():
 @pytest.mark.long
 @pytest.mark.usefixtures("cuda_on_host")
 @pytest.mark.parametrize("neighbours", [4, 6])
-@pytest.mark.parametrize("method", rules.METHODS)
+@pytest.mark.parametrize("method", model.METHODS)
 def test_the_packed_cuda_kernels_stay_in_registers_and_in_integers(neighbours, method):
     source = render(cuda.packed_kernel(neighbours, method))
     for architecture in host_cuda.ARCHITECTURES:
@@ -281,7 +280,7 @@ def test_the_general_cuda_kernel_has_numbas_function_inlined(cuda_on_host):
 @pytest.mark.parametrize(("shape", "replicas"), [((32, 32), 64), ((4096, 64), 1)])
 def test_a_warp_touches_neighbouring_words(shape, replicas):
     """A thread's place in its warp is its lane's place in a tile, whose cells are 128 bytes."""
-    job = Job(1, "cuda", "float64", False)
+    job = RunContext(1, "cuda", "float64", False)
     lattices = Replicas(job, read_model(shape, 1.0, 0.0, None), "gibbs", 1, replicas)
     for starts in job.backend.download(lattices.sweeper._lanes)[3:]:
         lines = [len(np.unique(warp * 4 // 128)) for warp in starts.reshape(-1, 32)]

@@ -12,9 +12,8 @@ from scipy import sparse
 
 import gpusim as gs
 from gpusim.lattice import ising_ground_state
-from gpusim.lattice.records import Binning
+from gpusim.lattice.measurements import Binning
 
-from ..engine.test_long_runs import interrupt_at  # noqa: F401
 from ..support import ROOT, assert_within_error, run_python
 from . import exact
 
@@ -157,7 +156,7 @@ def test_balanced_betas_even_out_the_swaps(order):
 
 
 @quiet
-def test_an_interrupted_run_is_the_shorter_run(interrupt_at):  # noqa: F811
+def test_an_interrupted_run_is_the_shorter_run(interrupt_at):
     options = {"warmup": 10, "replicas": 2, "exchange": 3, "seed": 1}
     interrupt_at(4 * (10 + 700))
     part = gs.ising((16, 16), [0.2, 0.21], sweeps=1e12, **options)
@@ -168,7 +167,7 @@ def test_an_interrupted_run_is_the_shorter_run(interrupt_at):  # noqa: F811
     np.testing.assert_array_equal(part.specific_heat.ci(), whole.specific_heat.ci())
 
 
-def test_an_interrupted_warm_up_keeps_the_spins(interrupt_at):  # noqa: F811
+def test_an_interrupted_warm_up_keeps_the_spins(interrupt_at):
     interrupt_at(16 * 20)
     with pytest.warns(gs.MonteCarloWarning, match="before any sweep"):
         run = gs.ising((16, 16), [0.2, 0.3], series=True, histogram=True, exchange=True, seed=1)

@@ -7,9 +7,8 @@ import scipy.stats as st
 import gpusim as gs
 from gpusim import markov
 
-from ..engine.test_reproducibility import force_launch_sizes
 from ..interrupts import interrupted_after
-from ..support import assert_within_error
+from ..support import assert_within_error, force_launch_sizes
 from .chains import REDUCIBLE, STATIONARY, THREE, random_matrix, ring, two_rings
 
 UNEVEN = random_matrix(11, 2, 0.4)

@@ -7,7 +7,7 @@ import pytest
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim.estimators.heavy_tails import pareto_shape
+from gpusim.estimators.conclusions import pareto_shape
 
 
 @pytest.mark.parametrize("shape", [-0.5, 0, 0.4, 1.2])

@@ -8,8 +8,7 @@ from scipy import optimize, special
 import gpusim as gs
 from gpusim.mixtures import fit_normal, fit_poisson
 
-from ..engine.test_long_runs import interrupt_at  # noqa: F401
-from ..engine.test_reproducibility import force_launch_sizes
+from ..support import force_launch_sizes
 
 RNG = np.random.default_rng(0)
 VALUES = np.concatenate([RNG.normal(0, 1, 300), RNG.normal(3, 0.5, 150), RNG.normal(9, 2, 100)])
@@ -201,7 +200,7 @@ def test_doubts_are_raised(call, message):
     assert message in str(fit)
 
 
-def test_ctrl_c_keeps_the_best_so_far(interrupt_at):  # noqa: F811
+def test_ctrl_c_keeps_the_best_so_far(interrupt_at):
     expected = fit_normal(VALUES, 3, seed=1)
     interrupt_at(64 * 16)
     with pytest.warns(gs.MonteCarloWarning, match="interrupted"):

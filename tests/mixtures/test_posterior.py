@@ -7,8 +7,6 @@ from scipy import special
 
 from gpusim.mixtures import fit_normal, fit_poisson, posterior
 
-from ..engine.test_long_runs import interrupt_at  # noqa: F401
-
 pytestmark = pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 CHAINS = 64
 COUNTS = np.array([0, 1, 1, 2, 2, 2, 3, 3, 4, 5, 6, 8, 9, 9, 12])
@@ -86,7 +84,7 @@ def test_back_ends_draw_alike(backend, monkeypatch):
 
 
 @pytest.mark.long
-def test_ctrl_c_among_the_draws_keeps_the_fit(interrupt_at):  # noqa: F811
+def test_ctrl_c_among_the_draws_keeps_the_fit(interrupt_at):
     whole = fit_poisson(COUNTS, 2, seed=1)
     interrupt_at(whole.means.n - 100 * CHAINS)
     part = fit_poisson(COUNTS, 2, seed=1)

@@ -5,7 +5,9 @@ import pytest
 from scipy import stats
 
 import gpusim as gs
-from gpusim.processes import GBM, SDE, Brownian, Heston
+from gpusim.paths.gaussian import GBM, Brownian
+from gpusim.paths.sde import SDE
+from gpusim.paths.square_root import Heston
 
 from ..support import assert_within_error
 from .references import (

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import gpusim as gs
-from gpusim.engine.mapping import evaluate_on_host
+from gpusim.engine.lane_map import evaluate_on_host
 
 from .references import assert_normal_moments
 

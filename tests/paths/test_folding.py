@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import gpusim as gs
-from gpusim.trace import routine
-from gpusim.trace.function import TracedFunction
-from gpusim.trace.graph import FLOAT64, Loop
+from gpusim.compiler.frontend.function import TracedFunction
+from gpusim.compiler.ir import routine
+from gpusim.compiler.ir.graph import FLOAT64, Loop
 
 from ..support import run_plain, run_traced
 

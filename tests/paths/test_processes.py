@@ -7,7 +7,9 @@ import pytest
 from scipy import linalg, stats
 
 import gpusim as gs
-from gpusim.processes import CIR, GBM, SDE, Brownian, Heston, OrnsteinUhlenbeck
+from gpusim.paths.gaussian import GBM, Brownian, OrnsteinUhlenbeck
+from gpusim.paths.sde import SDE
+from gpusim.paths.square_root import CIR, Heston
 
 from ..support import assert_within_error
 from .references import assert_normal_moments

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import gpusim as gs
-from gpusim.engine.job import Job
-from gpusim.processes import GBM, SDE, Brownian, Heston
+from gpusim.engine.context import RunContext
+from gpusim.paths.gaussian import GBM, Brownian
+from gpusim.paths.sde import SDE
+from gpusim.paths.square_root import Heston
 
 from .. import host_cuda
 from ..host_cuda.cupy import DeviceArray
@@ -232,7 +234,7 @@ def test_a_payoff_that_fails_is_blamed_and_not_the_path():
 @pytest.fixture
 def interrupt_after(monkeypatch):
     def arrange(work):
-        advance, done = Job.advance, [0]
+        advance, done = RunContext.advance, [0]
 
         def advancing(job, more):
             advance(job, more)
@@ -240,7 +242,7 @@ def interrupt_after(monkeypatch):
             if done[0] >= work and job._is_running and not job.interrupted:
                 signal.raise_signal(signal.SIGINT)
 
-        monkeypatch.setattr(Job, "advance", advancing)
+        monkeypatch.setattr(RunContext, "advance", advancing)
 
     return arrange
 

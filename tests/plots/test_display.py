@@ -9,7 +9,7 @@ import pytest
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim.engine.pages import as_html
+from gpusim.engine.results.formatting import as_html
 
 from .reading import quietly
 

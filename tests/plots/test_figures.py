@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import gpusim as gs
 from gpusim import plots
-from gpusim.engine.job import Job
+from gpusim.engine.context import RunContext
 
 from ..support import run_python
 from .reading import drawn, foot, quietly
@@ -87,7 +87,7 @@ def test_the_wrong_kind_of_result_is_refused(ground_state):
 
 
 def interrupt_after(monkeypatch, work):
-    advance, left = Job.advance, [work]
+    advance, left = RunContext.advance, [work]
 
     def advancing(job, more):
         advance(job, more)
@@ -95,7 +95,7 @@ def interrupt_after(monkeypatch, work):
         if left[0] <= 0 and not job.interrupted:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(Job, "advance", advancing)
+    monkeypatch.setattr(RunContext, "advance", advancing)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_a_small_lattice_is_shown_spin_by_spin(shape, tmp_path):
 
 def test_a_large_lattice_is_shown_as_block_means(monkeypatch, tmp_path):
     # Pieces whose ends fall inside blocks.
-    monkeypatch.setattr(plots.spins, "_SPINS_AT_ONCE", 45_000)
+    monkeypatch.setattr(plots.lattices, "_SPINS_AT_ONCE", 45_000)
     options = {"sweeps": 1, "warmup": 0, "replicas": 1, "start": "hot"}
     run = quietly(gs.ising, (1030, 1026), 0.3, **options, checkpoint=tmp_path / "run.npz")
     padded = np.pad(run.spins[0].astype(float), ((0, 2), (0, 0)), constant_values=np.nan)

@@ -9,16 +9,16 @@ from scipy import special
 
 from gpusim import dist
 from gpusim.dist.convert import as_distribution
-from gpusim.engine.job import Job
-from gpusim.engine.mapping import draw_samples, evaluate_on_host
-from gpusim.estimators.reduction import sobol
-from gpusim.estimators.reduction.halton import HaltonDesign
-from gpusim.estimators.reduction.strata import LatinHypercubeDesign
+from gpusim.engine.context import RunContext
+from gpusim.engine.lane_map import draw_samples, evaluate_on_host
+from gpusim.estimators.reduction import quasi_random
+from gpusim.estimators.reduction.designs import LatinHypercubeDesign
+from gpusim.estimators.reduction.quasi_random import HaltonDesign
 
 from ..distributions.fit import SIGNIFICANCE
 from ..distributions.test_univariate import ORDINARY, name_of
 
-JOB = Job(1, "numpy", "float64", False)
+JOB = RunContext(1, "numpy", "float64", False)
 
 
 def replicates(design, indices, job=JOB):
@@ -41,7 +41,7 @@ def test_unscrambled_sobol_points_are_scipys():
     order = np.arange(70_000, 70_300, dtype=np.uint32)
     # SciPy takes the points in the order of Gray's code.
     ours = evaluate_on_host(
-        lambda i: sobol.reversed_bits(sobol.reversed_point(i, 40)), order ^ order >> 1
+        lambda i: quasi_random.reversed_bits(quasi_random.reversed_point(i, 40)), order ^ order >> 1
     )
     np.testing.assert_array_equal(ours / 2**32, theirs)
 
@@ -57,16 +57,16 @@ def test_a_scipy_that_holds_its_directions_otherwise_is_refused(change, monkeypa
         other._sv = held
     monkeypatch.setattr(st.qmc, "Sobol", lambda *_, **__: other)
     with pytest.raises(ValueError, match=r'direction numbers in SciPy.*method="halton"'):
-        sobol._directions(32)
+        quasi_random._directions(32)
 
 
 def test_every_dimension_has_its_directions():
-    assert sobol._directions(21201).shape == (32, 21201)
+    assert quasi_random._directions(21201).shape == (32, 21201)
 
 
 @pytest.mark.parametrize("first", [0, 8 * 2**32 - 2048, 8 * 2**32])
 def test_scrambled_sobol_points_are_nets_up_to_the_last_point_and_past_it(first):
-    design = sobol.SobolDesign(JOB, 2, 2**40, 8)
+    design = quasi_random.SobolDesign(JOB, 2, 2**40, 8)
     found = replicates(design, range(first, first + 2048))
     assert all(fills_each_cell_once(each, 2**k, 2 ** (8 - k)) for each in found for k in range(9))
     if first == 8 * 2**32:
@@ -89,13 +89,13 @@ def test_a_latin_hypercube_has_one_point_in_each_slice(budget):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda job: sobol.SobolDesign(job, 3, 2**14, 128),
+        lambda job: quasi_random.SobolDesign(job, 3, 2**14, 128),
         lambda job: HaltonDesign(job, 3, 2**14, 128),
         lambda job: LatinHypercubeDesign(job, 3, 14_000, may_stop=False),
     ],
 )
 def test_each_point_alone_is_uniform(make):
-    jobs = [Job(seed, "numpy", "float64", False) for seed in range(8)]
+    jobs = [RunContext(seed, "numpy", "float64", False) for seed in range(8)]
     points = np.concatenate([replicates(make(job), range(640, 768), job)[:, 0] for job in jobs])
     counts = np.histogramdd(points, 3, [(0, 1)] * 3)[0]
     assert st.chisquare(counts.ravel()).pvalue > SIGNIFICANCE

@@ -8,7 +8,14 @@ import scipy.stats as st
 from scipy import special
 
 import gpusim as gs
-from gpusim.methods import Antithetic, Control, Halton, RaoBlackwell, Sobol, Stratified
+from gpusim.estimators.reduction.options import (
+    Antithetic,
+    Control,
+    Halton,
+    RaoBlackwell,
+    Sobol,
+    Stratified,
+)
 
 from ..support import assert_within_error
 

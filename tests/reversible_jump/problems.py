@@ -7,7 +7,7 @@ import scipy.stats as st
 from scipy import special
 
 import gpusim as gs
-from gpusim import reversible_jump as rj
+from gpusim import reversible_jump
 
 from ..support import assert_within_error
 
@@ -39,7 +39,9 @@ def regression(designs, y):
     for name, design in designs.items():
         size = design.shape[1]
         init = {"beta": np.zeros(size), "variance": 1.0}
-        models[name] = rj.Model(logp, init, bounds={"variance": (0, None)}, args=(design,))
+        models[name] = reversible_jump.Model(
+            logp, init, bounds={"variance": (0, None)}, args=(design,)
+        )
         spread = np.eye(len(y)) + SPREAD**2 * design @ design.T
         marginal = st.multivariate_t(shape=SCALE / SHAPE * spread, df=2 * SHAPE)
         log_evidences.append(marginal.logpdf(y))
@@ -75,8 +77,8 @@ def rates(logp=log_poisson_gamma, weight=1.0):
     """Whether two Poisson counts share a rate."""
     bounds = (0, None)
     models = {
-        "one": rj.Model(logp, 5.0, bounds=bounds, weight=weight),
-        "two": rj.Model(logp, [5.0, 5.0], bounds=bounds),
+        "one": reversible_jump.Model(logp, 5.0, bounds=bounds, weight=weight),
+        "two": reversible_jump.Model(logp, [5.0, 5.0], bounds=bounds),
     }
     total = int(COUNTS.sum())
     shared = st.nbinom(2, 1 / 7).logpmf(total) + st.binom(total, 0.5).logpmf(COUNTS[0])
@@ -92,12 +94,14 @@ def merge(rates):
     return np.sqrt(rates[0] * rates[1]), np.log(rates[1] / rates[0]) / 2
 
 
-SPLIT = rj.Jump("one", "two", split, merge, auxiliary=st.norm(0.2, 0.5))
+SPLIT = reversible_jump.Jump("one", "two", split, merge, auxiliary=st.norm(0.2, 0.5))
 
 
 def small_run(models=None, jumps=SPLIT, **options):
     usual = {"chains": 256, "draws": 300, "warmup": 200, "seed": 1}
-    return rj.sample(rates().models if models is None else models, jumps, **usual | options)
+    return reversible_jump.sample(
+        rates().models if models is None else models, jumps, **usual | options
+    )
 
 
 def assert_exact(run, problem, at_most):

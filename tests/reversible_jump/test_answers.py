@@ -7,9 +7,9 @@ import scipy.stats as st
 from scipy import special
 
 import gpusim as gs
-from gpusim import reversible_jump as rj
-from gpusim.reversible_jump import jacobian
-from gpusim.trace.function import TracedFunction
+from gpusim import reversible_jump
+from gpusim.compiler.frontend.function import TracedFunction
+from gpusim.reversible_jump import directed_jumps
 
 from ..support import assert_within_error, run_plain, run_traced
 from .problems import (
@@ -43,9 +43,11 @@ def normals(weights=(1, 2, 3)):
     """Normalised densities in 0, 1 and 2 dimensions, so that the weights are the answer."""
     skewed = gs.dist.MultivariateNormal([1.0, -2.0], [[1.0, 0.6], [0.6, 0.5]])
     models = {
-        "none": rj.Model(lambda x: 0.0, [], weight=weights[0]),
-        "one": rj.Model(lambda x: Normal(0.5, 2).logpdf(x[0]), [0.0], weight=weights[1]),
-        "two": rj.Model(skewed.logpdf, [0.0, 0.0], weight=weights[2]),
+        "none": reversible_jump.Model(lambda x: 0.0, [], weight=weights[0]),
+        "one": reversible_jump.Model(
+            lambda x: Normal(0.5, 2).logpdf(x[0]), [0.0], weight=weights[1]
+        ),
+        "two": reversible_jump.Model(skewed.logpdf, [0.0, 0.0], weight=weights[2]),
     }
     return Problem(models, np.zeros(3), [[], [0.5], [1, -2]])
 
@@ -59,7 +61,7 @@ def test_automatic_jumps_on_every_back_end(backend):
 @pytest.mark.long
 def test_the_order_of_a_polynomial():
     problem = polynomials()
-    run = rj.sample(problem.models, draws=500, seed=1)
+    run = reversible_jump.sample(problem.models, draws=500, seed=1)
     assert_exact(run, problem, at_most=0.001)
     assert_within_error(run.log_bayes_factor(1, 3), np.subtract(*problem.log_evidences[[1, 3]]))
     # No chain is seen in the constant model, whose probability is 8e-9.
@@ -74,15 +76,17 @@ def test_the_order_of_a_polynomial():
 @pytest.mark.long
 def test_the_order_of_an_autoregression_by_births_and_deaths():
     problem = autoregressions()
-    births = rj.BirthAndDeath(lambda p: {"beta": Normal(-0.1, np.sqrt(p["variance"]))})
-    assert_exact(rj.sample(problem.models, births, draws=500, seed=1), problem, at_most=0.002)
+    births = reversible_jump.BirthAndDeath(lambda p: {"beta": Normal(-0.1, np.sqrt(p["variance"]))})
+    assert_exact(
+        reversible_jump.sample(problem.models, births, draws=500, seed=1), problem, at_most=0.002
+    )
 
 
 def test_births_from_nothing_and_of_several_with_unlike_numbers_of_ways():
     jumps = [
-        rj.BirthAndDeath(Normal(-1, 2)),
-        rj.BirthAndDeath([Normal(1, 2), st.t(3, -2)], models=["none", "two"]),
-        rj.Jump(
+        reversible_jump.BirthAndDeath(Normal(-1, 2)),
+        reversible_jump.BirthAndDeath([Normal(1, 2), st.t(3, -2)], models=["none", "two"]),
+        reversible_jump.Jump(
             "two",
             "one",
             lambda y: (y[1:] + 2, y[0]),
@@ -107,8 +111,10 @@ def test_named_values_that_are_discrete_bounded_or_new():
     bounds = {"n": (0, None), "share": (0, 1)}
     wider = {"n": (0, None), "share": (0, None), "k": (0, 4)}
     models = [
-        rj.Model(small, {"n": 1, "share": 0.5}, bounds=bounds, discrete="n"),
-        rj.Model(large, {"k": 1, "share": 1.0, "n": 1}, bounds=wider, discrete=["n", "k"]),
+        reversible_jump.Model(small, {"n": 1, "share": 0.5}, bounds=bounds, discrete="n"),
+        reversible_jump.Model(
+            large, {"k": 1, "share": 1.0, "n": 1}, bounds=wider, discrete=["n", "k"]
+        ),
     ]
 
     def forward(p, u):
@@ -120,8 +126,8 @@ def test_named_values_that_are_discrete_bounded_or_new():
         return {"n": p["n"], "share": odds / (1 + odds)}, {"k": p["k"]}
 
     jumps = [
-        rj.Jump(0, 1, forward, backward, auxiliary={"k": st.poisson(1)}),
-        rj.BirthAndDeath(st.binom(4, 0.5)),
+        reversible_jump.Jump(0, 1, forward, backward, auxiliary={"k": st.poisson(1)}),
+        reversible_jump.BirthAndDeath(st.binom(4, 0.5)),
     ]
     means = [{"n": 3, "share": 2 / 7}, {"k": 1.2, "share": 3, "n": 2}]
     run = small_run(models, jumps, chains=1024)
@@ -155,26 +161,33 @@ def test_splitting_a_component_of_a_mixture():
         for mask in np.array(list(itertools.product([False, True], repeat=7)))
     )
     models = {
-        1: rj.Model(lambda mean: Normal(0, 3).logpdf(mean) + Normal(mean).logpdf(data).sum(), 0.0),
-        2: rj.Model(two, {"share": 0.5, "means": [0, 1]}, bounds={"share": (0, 1)}),
+        1: reversible_jump.Model(
+            lambda mean: Normal(0, 3).logpdf(mean) + Normal(mean).logpdf(data).sum(), 0.0
+        ),
+        2: reversible_jump.Model(two, {"share": 0.5, "means": [0, 1]}, bounds={"share": (0, 1)}),
     }
-    jump = rj.Jump(1, 2, divide, join, auxiliary=[st.beta(2, 2), st.norm(0, 3)])
+    jump = reversible_jump.Jump(1, 2, divide, join, auxiliary=[st.beta(2, 2), st.norm(0, 3)])
     means = [data.sum() / (7 + 1 / 9), {"share": 0.5}]
     problem = Problem(models, np.log([evidence(data), shared_out]), means)
     assert_exact(small_run(models, jump, chains=1024), problem, at_most=0.002)
 
 
 def test_models_with_no_unknowns_do_not_alternate():
-    models = [rj.Model(lambda x: -5000.0, []), rj.Model(lambda p: -5000.0, {})]
+    models = [
+        reversible_jump.Model(lambda x: -5000.0, []),
+        reversible_jump.Model(lambda p: -5000.0, {}),
+    ]
     assert_within_error(small_run(models, "auto", thin=2).probabilities[0], 0.5, at_most=0.01)
 
 
 def test_float32_with_large_constants():
     models = {
-        "a": rj.Model(lambda x: Normal(3, 2).logpdf(x) + 1e8, 0.0),
-        "b": rj.Model(lambda x: Normal(1, 1).logpdf(x).sum() + (1e8 + 1), [0.0, 0.0]),
+        "a": reversible_jump.Model(lambda x: Normal(3, 2).logpdf(x) + 1e8, 0.0),
+        "b": reversible_jump.Model(lambda x: Normal(1, 1).logpdf(x).sum() + (1e8 + 1), [0.0, 0.0]),
     }
-    run = small_run(models, rj.BirthAndDeath(Normal(1, 2)), dtype="float32", chains=1024)
+    run = small_run(
+        models, reversible_jump.BirthAndDeath(Normal(1, 2)), dtype="float32", chains=1024
+    )
     assert_exact(run, Problem(models, np.array([0, 1]), [3, [1, 1]]), at_most=0.003)
 
 
@@ -188,12 +201,15 @@ def test_functions_that_cannot_be_traced():
         assert (rates > 0).all()
         return st.gamma.logpdf(rates, 2, scale=3).sum(1) + st.poisson.logpmf(COUNTS, rates).sum(1)
 
-    one = rj.Model(compiled, 5.0, bounds=(0, None))
+    one = reversible_jump.Model(compiled, 5.0, bounds=(0, None))
     run = small_run(rates().models | {"one": one})
     assert run.route == "numba"
     assert_exact(run, rates(), at_most=0.004)
-    models = {"one": one, "two": rj.Model(in_python, [5, 5], bounds=(0, None), vectorized=True)}
-    jump = rj.Jump(
+    models = {
+        "one": one,
+        "two": reversible_jump.Model(in_python, [5, 5], bounds=(0, None), vectorized=True),
+    }
+    jump = reversible_jump.Jump(
         "one",
         "two",
         lambda x, u: [x / math.exp(u), x * math.exp(u)],
@@ -218,8 +234,10 @@ def test_a_seldom_visited_model_has_an_interval_that_covers():
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
 @pytest.mark.parametrize(("centre", "dtype"), [(2_450_000.0, "float64"), (2000.0, "float32")])
 def test_maps_that_are_not_inverses_are_seen_far_from_zero(centre, dtype):
-    models = [rj.Model(gs.dist.Normal(centre, scale).logpdf, centre) for scale in (0.3, 0.6)]
-    jump = rj.Jump(0, 1, lambda x: centre + 2 * (x - centre), lambda y: y)
+    models = [
+        reversible_jump.Model(gs.dist.Normal(centre, scale).logpdf, centre) for scale in (0.3, 0.6)
+    ]
+    jump = reversible_jump.Jump(0, 1, lambda x: centre + 2 * (x - centre), lambda y: y)
     run = small_run(models, jump, dtype=dtype)
     assert "not inverses" in " ".join(run.warnings)
     assert not run.converged
@@ -231,7 +249,7 @@ def test_maps_that_are_inverses_only_in_part_are_still_right():
         return mean, np.maximum(u, -0.1)
 
     problem = Problem(rates(log_exponential).models, np.zeros(2), [2, [2, 2]])
-    jump = rj.Jump("one", "two", split, fold, auxiliary=SPLIT.auxiliary)
+    jump = reversible_jump.Jump("one", "two", split, fold, auxiliary=SPLIT.auxiliary)
     with pytest.warns(gs.MonteCarloWarning, match="not inverses .* the jump from .* at x = "):
         run = small_run(problem.models, jump, chains=1024)
     assert not run.converged
@@ -248,7 +266,7 @@ def test_maps_that_are_inverses_only_in_part_are_still_right():
 )
 def test_jacobians_from_the_graph_match_differences(function, size):
     places, points = np.arange(size), np.random.default_rng(0).uniform(0.2, 0.6, (3, size))
-    found = jacobian.log_determinant(TracedFunction.of(function, (size,)), places, places)
+    found = directed_jumps.log_determinant(TracedFunction.of(function, (size,)), places, places)
     for point, value in zip(points, run_traced("numpy", found, points), strict=True):
         moves = 1e-6 * np.eye(size)
         slopes = (run_plain(function, point + moves) - run_plain(function, point - moves)) / 2e-6

@@ -7,11 +7,11 @@ import pytest
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim import reversible_jump as rj
-from gpusim.engine.intervals import ShareInterval
+from gpusim import reversible_jump
+from gpusim.engine.results.intervals import ShareInterval
 
-from ..engine.test_reproducibility import force_launch_sizes
 from ..interrupts import interrupted_after
+from ..support import force_launch_sizes
 from .problems import (
     COUNTS,
     SPLIT,
@@ -102,19 +102,22 @@ def nested(centre, scale=1.0):
     def logp(x):
         return Normal().logpdf(x[0]) + Normal(centre, scale).logpdf(x[1])
 
-    models = {0: rj.Model(lambda x: Normal().logpdf(x), 0.0), 1: rj.Model(logp, [0, 0], weight=3)}
+    models = {
+        0: reversible_jump.Model(lambda x: Normal().logpdf(x), 0.0),
+        1: reversible_jump.Model(logp, [0, 0], weight=3),
+    }
     return Problem(models, np.zeros(2), [0, [0, centre]])
 
 
 def test_chains_that_never_change_model_have_no_error_bars():
-    run, doubts = doubts_of(nested(30).models, rj.BirthAndDeath(Normal()))
+    run, doubts = doubts_of(nested(30).models, reversible_jump.BirthAndDeath(Normal()))
     assert "no chain changed model" in doubts
     assert run.probabilities[0].ci() == (0, 1)
 
 
 @pytest.mark.long
 def test_warm_up_goes_on_until_the_chains_forget_their_first_models():
-    problem, births = nested(0, 0.003), rj.BirthAndDeath(Normal())
+    problem, births = nested(0, 0.003), reversible_jump.BirthAndDeath(Normal())
     assert "had not forgotten" in doubts_of(problem.models, births, chains=1024)[1]
     run = small_run(problem.models, births, warmup=None, draws=5000)
     assert run.warmup > 1000
@@ -126,7 +129,9 @@ def test_a_model_whose_chains_have_not_arrived_is_not_given_up():
     def logp(x):
         return Normal().logpdf(x[0]) + Normal(200, 1).logpdf(x[1])
 
-    slow = rj.Model(logp, [0, 0], weight=3, method=gs.samplers.RandomWalk(0.5, tune=False))
+    slow = reversible_jump.Model(
+        logp, [0, 0], weight=3, method=gs.samplers.RandomWalk(0.5, tune=False)
+    )
     problem = nested(200)._replace(models=nested(0).models | {1: slow})
     for warmup in (0, 3, 1000):
         assert "1 had not settled" in doubts_of(problem.models, "auto", warmup=warmup)[1]
@@ -146,7 +151,9 @@ def test_nan_is_refused_and_reported_and_exceptions_surface():
             COUNTS * np.log(rates) - rates
         )
 
-    models = {name: rj.Model(unbounded, model.init) for name, model in rates().models.items()}
+    models = {
+        name: reversible_jump.Model(unbounded, model.init) for name, model in rates().models.items()
+    }
     with pytest.warns(gs.MonteCarloWarning, match=r"NaN or \+inf .* in model"):
         assert_exact(small_run(models), rates(), at_most=0.004)
     with pytest.warns(gs.MonteCarloWarning, match="not finite in .* from 'one' to 'two' at x = "):
@@ -163,7 +170,7 @@ def test_nan_is_refused_and_reported_and_exceptions_surface():
 
 
 def with_two(*arguments, **options):
-    return rates().models | {"two": rj.Model(*arguments, **options)}
+    return rates().models | {"two": reversible_jump.Model(*arguments, **options)}
 
 
 def untraced(x, u):
@@ -191,17 +198,29 @@ def untraced(x, u):
         ({"jumps": changed(target="three")}, ValueError, "names model 'three'"),
         ({"jumps": changed(target="one")}, ValueError, "different models"),
         (
-            {"jumps": rj.BirthAndDeath(Normal(), models=["two", "one"])},
+            {"jumps": reversible_jump.BirthAndDeath(Normal(), models=["two", "one"])},
             ValueError,
             "holds all the unkn",
         ),
-        ({"jumps": rj.BirthAndDeath([Normal()] * 2)}, ValueError, "draws 2 numbers.* 1 new"),
-        ({"jumps": rj.BirthAndDeath(st.poisson(3))}, ValueError, r"x\[1\] must be discrete"),
+        (
+            {"jumps": reversible_jump.BirthAndDeath([Normal()] * 2)},
+            ValueError,
+            "draws 2 numbers.* 1 new",
+        ),
+        (
+            {"jumps": reversible_jump.BirthAndDeath(st.poisson(3))},
+            ValueError,
+            r"x\[1\] must be discrete",
+        ),
         ({"jumps": []}, TypeError, "jumps must be"),
         ({"jumps": "birth"}, ValueError, "jumps must be"),
-        ({"models": rates().models | {3: rj.Model(np.cos, 0.0)}}, ValueError, "no jumps lead"),
+        (
+            {"models": rates().models | {3: reversible_jump.Model(np.cos, 0.0)}},
+            ValueError,
+            "no jumps lead",
+        ),
         ({"models": {"one": np.cos, "two": np.sin}}, TypeError, r"Model\(logp, init\)"),
-        ({"models": [rj.Model(np.cos, 0.0)]}, ValueError, "two or more"),
+        ({"models": [reversible_jump.Model(np.cos, 0.0)]}, ValueError, "two or more"),
         ({"models": with_two(np.log, -1.0)}, ValueError, "(?s)not finite at init.*model 'two'"),
         ({"models": with_two(np.cos, 0.0, weight=0)}, ValueError, "weight must be positive"),
         ({"models": with_two(lambda x: -np.inf, [])}, ValueError, "one finite number"),

@@ -8,7 +8,7 @@ import scipy.stats as st
 from scipy import special
 
 import gpusim as gs
-from gpusim.samplers import stragglers
+from gpusim.chains import initialization
 
 from ..methods.test_mcmc import HARD_NORMALS, SHIFT, SKEWED_COVARIANCE, SKEWED_MEAN, normal, skewed
 from ..support import assert_within_error
@@ -77,7 +77,7 @@ def test_chains_in_a_wide_mode_are_not_taken_for_a_tail():
         return np.logaddexp(*(st.norm.logpdf(x, scale=scale).sum(axis=1) for scale in (1, 90)))
 
     points = np.random.default_rng(0).normal(size=(256, 8)) * np.repeat([1, 90], [246, 10])[:, None]
-    moved, restarted = stragglers.pulled_in(
+    moved, restarted = initialization.reset_positions(
         points, log_densities(points), np.ones(256), log_densities, np.ones(8, bool)
     )
     assert not restarted

@@ -7,10 +7,10 @@ import pytest
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim import samplers as kernels
-from gpusim.samplers import leapfrog
+from gpusim import samplers
+from gpusim.samplers import hamiltonian
 
-from ..engine.test_reproducibility import force_launch_sizes
+from ..support import force_launch_sizes
 from . import targets
 from .targets import BOUNDS, CONDITIONALS, logp, quietly
 
@@ -39,7 +39,7 @@ def stretch(p, random):
     return p["tau"] / np.exp(abs(u)), u
 
 
-class Barker(kernels.Kernel):
+class Barker(samplers.Kernel):
     """A kernel from the public protocol alone."""
 
     def start(self, setup):
@@ -48,34 +48,34 @@ class Barker(kernels.Kernel):
     def step(self, point, target, random, tuning):
         proposal = target.at(random.normal(point.position, tuning["scale"]))
         accepted = random.random() < 1 / (1 + np.exp(point.log_density - proposal.log_density))
-        return kernels.Transition(kernels.choose(accepted, proposal, point), accepted, proposal)
+        return samplers.Transition(samplers.choose(accepted, proposal, point), accepted, proposal)
 
     def adapt(self, tuning, round):
         return {"scale": 0.8 * round.positions.std(axis=0)}
 
 
-STEP_OF_TAU = kernels.MetropolisHastings(lambda p: gs.dist.Normal(p["tau"], 1.5)).on("tau")
-THE_REST = kernels.Gibbs({name: CONDITIONALS[name] for name in ("mu", "y")})
+STEP_OF_TAU = samplers.MetropolisHastings(lambda p: gs.dist.Normal(p["tau"], 1.5)).on("tau")
+THE_REST = samplers.Gibbs({name: CONDITIONALS[name] for name in ("mu", "y")})
 KERNELS = {
-    "random walk": kernels.RandomWalk(),
-    "several moves": kernels.RandomWalk(0.5, moves=3),
-    "component-wise": kernels.ComponentWise(),
-    "slice": kernels.Slice(),
-    "narrow slice": kernels.Slice(0.1, tune=False),
-    "differential evolution": kernels.DifferentialEvolution(),
-    "mala": kernels.MALA(),
-    "hmc": kernels.HMC(),
-    "diagonal hmc": kernels.HMC(mass="diagonal"),
-    "fixed hmc": kernels.HMC(0.7, trajectory_length=2, mass=MASS),
-    "independence": kernels.Independence([st.expon(0, 2), st.t(3, 1.5), st.t(3, -1.5, 1.5)]),
-    "asymmetric proposal": kernels.MetropolisHastings(drifting),
-    "own move": kernels.Cycle(kernels.MetropolisHastings(move=stretch).on("tau"), THE_REST),
-    "proposal past a bound": kernels.Cycle(STEP_OF_TAU, THE_REST),
-    "gibbs": kernels.Gibbs(CONDITIONALS),
-    "random gibbs": kernels.Gibbs(CONDITIONALS, order="random"),
-    "hmc within slice": kernels.Cycle(kernels.HMC().on("y", "tau"), kernels.Slice().on("mu")),
-    "mixture": kernels.Mixture(
-        kernels.MALA(), kernels.Cycle(kernels.RandomWalk().on("tau"), THE_REST), weights=[2, 1]
+    "random walk": samplers.RandomWalk(),
+    "several moves": samplers.RandomWalk(0.5, moves=3),
+    "component-wise": samplers.ComponentWise(),
+    "slice": samplers.Slice(),
+    "narrow slice": samplers.Slice(0.1, tune=False),
+    "differential evolution": samplers.DifferentialEvolution(),
+    "mala": samplers.MALA(),
+    "hmc": samplers.HMC(),
+    "diagonal hmc": samplers.HMC(mass="diagonal"),
+    "fixed hmc": samplers.HMC(0.7, trajectory_length=2, mass=MASS),
+    "independence": samplers.Independence([st.expon(0, 2), st.t(3, 1.5), st.t(3, -1.5, 1.5)]),
+    "asymmetric proposal": samplers.MetropolisHastings(drifting),
+    "own move": samplers.Cycle(samplers.MetropolisHastings(move=stretch).on("tau"), THE_REST),
+    "proposal past a bound": samplers.Cycle(STEP_OF_TAU, THE_REST),
+    "gibbs": samplers.Gibbs(CONDITIONALS),
+    "random gibbs": samplers.Gibbs(CONDITIONALS, order="random"),
+    "hmc within slice": samplers.Cycle(samplers.HMC().on("y", "tau"), samplers.Slice().on("mu")),
+    "mixture": samplers.Mixture(
+        samplers.MALA(), samplers.Cycle(samplers.RandomWalk().on("tau"), THE_REST), weights=[2, 1]
     ),
     "user's kernel": Barker(),
 }
@@ -107,19 +107,19 @@ def test_so_it_does_in_float32(name):
     assert_invariant(KERNELS[name], 60, "float32")
 
 
-class TooEager(kernels.RandomWalk):
+class TooEager(samplers.RandomWalk):
     def step(self, point, target, random, tuning):
         proposal = target.at(random.normal(point.position, 0.7))
-        return kernels.accept_or_reject(point, proposal, random, 0.1)
+        return samplers.accept_or_reject(point, proposal, random, 0.1)
 
 
 FAULTY = {
     "a tenth too eager": TooEager(),
-    "no correction": kernels.Cycle(
-        kernels.MetropolisHastings(move=lambda p, random: (stretch(p, random)[0], 0)).on("tau"),
+    "no correction": samplers.Cycle(
+        samplers.MetropolisHastings(move=lambda p, random: (stretch(p, random)[0], 0)).on("tau"),
         THE_REST,
     ),
-    "a wrong conditional": kernels.Gibbs(
+    "a wrong conditional": samplers.Gibbs(
         CONDITIONALS | {"y": lambda p: gs.dist.Normal(p["mu"] - 3, 1.05)}
     ),
 }
@@ -136,14 +136,14 @@ def test_the_harness_fails_on_a_leapfrog_with_friction(monkeypatch):
         after = honest(self, *given)
         return after._replace(momentum=0.9 * after.momentum)
 
-    honest = leapfrog.Phase.leapfrog
-    monkeypatch.setattr(leapfrog.Phase, "leapfrog", damped)
+    honest = hamiltonian.PhasePoint.leapfrog
+    monkeypatch.setattr(hamiltonian.PhasePoint, "leapfrog", damped)
     with pytest.raises(AssertionError, match="left the target"):
         assert_invariant(KERNELS["fixed hmc"])
 
 
-EVERYTHING = kernels.Cycle(
-    kernels.Mixture(KERNELS["hmc"], KERNELS["mala"], KERNELS["differential evolution"]),
+EVERYTHING = samplers.Cycle(
+    samplers.Mixture(KERNELS["hmc"], KERNELS["mala"], KERNELS["differential evolution"]),
     *(KERNELS[name] for name in ("slice", "component-wise", "several moves", "own move")),
     KERNELS["asymmetric proposal"],
 )

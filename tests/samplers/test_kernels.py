@@ -8,7 +8,7 @@ import scipy.stats as st
 from scipy import special
 
 import gpusim as gs
-from gpusim import samplers as kernels
+from gpusim import samplers
 from gpusim.samplers.space import Space
 
 from ..methods.test_mcmc import HARD_NORMALS, banded, normal
@@ -27,7 +27,7 @@ def assert_near_covariance(found, exact, factor):
 @pytest.mark.parametrize("name", HARD_NORMALS)
 def test_a_walk_from_the_mode_needs_no_tuning(name):
     mean, cov = HARD_NORMALS[name]
-    method = kernels.RandomWalk(from_mode=True, tune=False)
+    method = samplers.RandomWalk(from_mode=True, tune=False)
     run = gs.mcmc(
         normal(mean, cov), np.zeros(len(mean)), method=method, chains=128, draws=2000, seed=1
     )
@@ -38,7 +38,7 @@ def test_a_walk_from_the_mode_needs_no_tuning(name):
 
 @quietly
 def test_the_mode_of_a_skewed_density_is_where_the_chains_start():
-    method = kernels.RandomWalk(from_mode=True)
+    method = samplers.RandomWalk(from_mode=True)
     run = gs.mcmc(lambda x: 3 * x - np.exp(x), -40.0, method=method, warmup=0, draws=1, seed=1)
     assert np.median(run.last) == pytest.approx(np.log(3), abs=1e-3)
     assert run.tuning["proposal_covariance"] == pytest.approx(2.38**2 / 3, rel=1e-2)
@@ -47,11 +47,11 @@ def test_the_mode_of_a_skewed_density_is_where_the_chains_start():
 @pytest.mark.parametrize(
     ("method", "rate"),
     [
-        (kernels.RandomWalk(acceptance=0.234), 0.234),
-        (kernels.ComponentWise(), 0.44),
-        (kernels.MALA(), 0.574),
-        (kernels.HMC(), 0.8),
-        (kernels.HMC(acceptance=0.95), 0.95),
+        (samplers.RandomWalk(acceptance=0.234), 0.234),
+        (samplers.ComponentWise(), 0.44),
+        (samplers.MALA(), 0.574),
+        (samplers.HMC(), 0.8),
+        (samplers.HMC(acceptance=0.95), 0.95),
     ],
 )
 def test_warm_up_reaches_the_acceptance_rate(method, rate):
@@ -65,7 +65,7 @@ def test_warm_up_reaches_the_acceptance_rate(method, rate):
 def test_chees_lengthens_trajectories_to_suit_the_widest_direction():
     """With a diagonal mass, the best mean length is near one standard deviation of that."""
     cov = banded(10, 0.99)
-    method = kernels.HMC(mass="diagonal")
+    method = samplers.HMC(mass="diagonal")
     run = gs.mcmc(normal(np.ones(10), cov), np.zeros(10), method=method, chains=128, seed=1)
     scales = np.sqrt(run.tuning["inverse_mass"])
     widest = np.sqrt(np.linalg.eigvalsh(cov / np.outer(scales, scales))[-1])
@@ -75,7 +75,7 @@ def test_chees_lengthens_trajectories_to_suit_the_widest_direction():
 
 @quietly
 def test_fixed_options_stay_fixed_and_lanes_stay_in_step():
-    method = kernels.HMC(0.1, trajectory_length=1, mass=[4, 1, 1], max_steps=12)
+    method = samplers.HMC(0.1, trajectory_length=1, mass=[4, 1, 1], max_steps=12)
     run = targets.run(method=method, warmup=50, draws=50)
     np.testing.assert_equal(
         run.tuning,
@@ -93,8 +93,8 @@ def test_fixed_options_stay_fixed_and_lanes_stay_in_step():
 
 @quietly
 def test_a_mixture_keeps_to_its_weights():
-    first, second = (kernels.RandomWalk().on(*names) for names in (["tau"], ["mu", "y"]))
-    run = targets.run(method=kernels.Mixture(first, second, weights=[1, 3]), draws=2001)
+    first, second = (samplers.RandomWalk().on(*names) for names in (["tau"], ["mu", "y"]))
+    run = targets.run(method=samplers.Mixture(first, second, weights=[1, 3]), draws=2001)
     moved = {name: np.diff(draws).any(axis=0) for name, draws in run.draws.items()}
     assert (moved["tau"] != moved["mu"]).all()
     assert st.binomtest(int(moved["tau"].sum()), 2000, 0.25).pvalue > 1e-4
@@ -102,7 +102,7 @@ def test_a_mixture_keeps_to_its_weights():
 
 
 def test_gibbs_needs_no_density():
-    method = kernels.Gibbs(CONDITIONALS)
+    method = samplers.Gibbs(CONDITIONALS)
     run = gs.mcmc(None, targets.START, method=method, warmup=100, chains=256, seed=1)
     for name, mean in MEANS.items():
         assert_within_error(run.mean[name], mean, at_most=0.01)
@@ -111,13 +111,13 @@ def test_gibbs_needs_no_density():
 
 def test_gibbs_on_a_vector_has_the_autocorrelation_of_theory():
     given = [lambda x, other=other: gs.dist.Normal(0.8 * x[other], 0.6) for other in (1, 0)]
-    run = gs.mcmc(None, [3, 3], method=kernels.Gibbs(given), warmup=100, seed=1)
+    run = gs.mcmc(None, [3, 3], method=samplers.Gibbs(given), warmup=100, seed=1)
     products = (run.draws[:, 1:, 0] * run.draws[:, :-1, 0]).mean(axis=1)
     assert abs(products.mean() - 0.64) < 4 * st.sem(products)
 
 
 def test_bounds_truncate_a_conditional():
-    method = kernels.Gibbs([lambda x: st.norm()])
+    method = samplers.Gibbs([lambda x: st.norm()])
     run = gs.mcmc(None, 1.0, method=method, bounds=(0.5, 2), warmup=100, chains=256, seed=1)
     assert_within_error(run.mean, st.truncnorm(0.5, 2).mean(), at_most=0.003)
 
@@ -154,7 +154,7 @@ def test_hmc_by_name_copes_with_a_wall_and_reports_nan():
 
 
 def test_a_conditional_with_invalid_parameters_is_reported():
-    method = kernels.Gibbs([lambda x: gs.dist.Normal(1, x)])
+    method = samplers.Gibbs([lambda x: gs.dist.Normal(1, x)])
     with pytest.warns(gs.MonteCarloWarning) as caught:
         gs.mcmc(None, 1.0, method=method, chains=16, seed=1)
     assert "a conditional gave NaN" in str(caught[0].message)
@@ -165,7 +165,7 @@ def test_random_numbers_follow_their_laws():
         draws = [random.uniform(1, 3), random.normal(1, 2), random.exponential(3)]
         return np.array([*draws, random.draw(st.gamma(2)), random.integers(2, 5)]), np.inf
 
-    method = kernels.MetropolisHastings(move=move)
+    method = samplers.MetropolisHastings(move=move)
     run = gs.mcmc(lambda x: 0.0, np.ones(5), method=method, chains=64, draws=200, warmup=0, seed=1)
     *columns, whole = run.draws.reshape(-1, 5).T
     laws = [st.uniform(1, 2), st.norm(1, 2), st.expon(0, 3), st.gamma(2)]
@@ -175,27 +175,27 @@ def test_random_numbers_follow_their_laws():
 
 
 def hastings(**given):
-    return kernels.MetropolisHastings(**given)
+    return samplers.MetropolisHastings(**given)
 
 
 @pytest.mark.parametrize(
     ("method", "error", "message"),
     [
-        (lambda: kernels.HMC, TypeError, r"call it, as in HMC\(\)"),
-        (lambda: kernels.HMC(0.1, acceptance=0.9), ValueError, "one or the other"),
-        (lambda: kernels.HMC(mass="full"), ValueError, "mass must be one of"),
-        (lambda: kernels.HMC(mass=np.ones((3, 3))), ValueError, "positive definite"),
-        (lambda: kernels.MALA(acceptance=57), ValueError, "between 0 and 1"),
-        (lambda: kernels.RandomWalk(np.eye(2)), ValueError, "covariance must be a number, 3"),
-        (lambda: kernels.RandomWalk(1, from_mode=True), ValueError, "one or the other"),
-        (lambda: kernels.Slice(-1), ValueError, "width must be a positive"),
-        (lambda: kernels.Slice().on("mu", "y"), ValueError, "never moves tau"),
-        (lambda: kernels.Slice().on("nu"), ValueError, "method has 'nu'"),
-        (lambda: kernels.Cycle([kernels.Slice()]), TypeError, "separate arguments"),
-        (lambda: kernels.Mixture(kernels.Slice(), weights=[1, 2]), ValueError, "weights must"),
-        (lambda: kernels.Gibbs({"mu": st.norm()}), TypeError, r"conditionals\['mu'\] must be a f"),
-        (lambda: kernels.Independence(st.norm()), ValueError, r"shape \(\) for 3 coordinates"),
-        (lambda: kernels.Independence([st.poisson(2)] * 3), ValueError, "say that it is discrete"),
+        (lambda: samplers.HMC, TypeError, r"call it, as in HMC\(\)"),
+        (lambda: samplers.HMC(0.1, acceptance=0.9), ValueError, "one or the other"),
+        (lambda: samplers.HMC(mass="full"), ValueError, "mass must be one of"),
+        (lambda: samplers.HMC(mass=np.ones((3, 3))), ValueError, "positive definite"),
+        (lambda: samplers.MALA(acceptance=57), ValueError, "between 0 and 1"),
+        (lambda: samplers.RandomWalk(np.eye(2)), ValueError, "covariance must be a number, 3"),
+        (lambda: samplers.RandomWalk(1, from_mode=True), ValueError, "one or the other"),
+        (lambda: samplers.Slice(-1), ValueError, "width must be a positive"),
+        (lambda: samplers.Slice().on("mu", "y"), ValueError, "never moves tau"),
+        (lambda: samplers.Slice().on("nu"), ValueError, "method has 'nu'"),
+        (lambda: samplers.Cycle([samplers.Slice()]), TypeError, "separate arguments"),
+        (lambda: samplers.Mixture(samplers.Slice(), weights=[1, 2]), ValueError, "weights must"),
+        (lambda: samplers.Gibbs({"mu": st.norm()}), TypeError, r"conditionals\['mu'\] must be a f"),
+        (lambda: samplers.Independence(st.norm()), ValueError, r"shape \(\) for 3 coordinates"),
+        (lambda: samplers.Independence([st.poisson(2)] * 3), ValueError, "say that it is discrete"),
         (hastings, TypeError, "either proposal or move"),
         (lambda: hastings(proposal=lambda p: 1.0), TypeError, "must be a gpusim.dist"),
         (lambda: hastings(proposal=lambda p: p["nu"]), KeyError, "nu"),
@@ -208,7 +208,7 @@ def hastings(**given):
             ValueError,
             "random",
         ),
-        (kernels.Kernel, NotImplementedError, "must define step"),
+        (samplers.Kernel, NotImplementedError, "must define step"),
     ],
 )
 def test_bad_kernels(method, error, message):
@@ -222,15 +222,15 @@ def test_what_a_method_needs_of_logp_is_checked():
     with pytest.raises(TypeError, match="logp may be None only"):
         gs.mcmc(None, 0.0)
     with pytest.raises(ValueError, match="found no mode"):
-        gs.mcmc(special.log_expit, 0.0, method=kernels.RandomWalk(from_mode=True))
+        gs.mcmc(special.log_expit, 0.0, method=samplers.RandomWalk(from_mode=True))
 
 
 def test_a_kernel_that_a_mixture_passes_over_still_ends_its_caution():
     """Cautious steps do not leave the target invariant."""
-    method, space = kernels.Mixture(kernels.HMC(), kernels.Slice()), Space.of((1,))
+    method, space = samplers.Mixture(samplers.HMC(), samplers.Slice()), Space.of((1,))
     positions, zeros = np.zeros((4, 1)), np.zeros(4)
-    tuning = method.start(kernels.Setup(positions, np.sum, space)) | {"0.steep": 10.0}
-    last = kernels.Round(1.0, 5, positions, zeros, {"0.ran": zeros, "1.ran": zeros}, space)
+    tuning = method.start(samplers.Setup(positions, np.sum, space)) | {"0.steep": 10.0}
+    last = samplers.Round(1.0, 5, positions, zeros, {"0.ran": zeros, "1.ran": zeros}, space)
     assert method.adapt(tuning, last)["0.steep"] == np.inf
 
 
@@ -239,6 +239,6 @@ def test_warm_up_keeps_a_stuck_chain_on_the_lattice_of_its_moves():
     def logp(x):
         return np.logaddexp(-0.02 * x * x, -100 - 50 * (x - 1000.3) ** 2)
 
-    method = kernels.MetropolisHastings(move=lambda x, random: (x + 4 * random.integers(2) - 2, 0))
+    method = samplers.MetropolisHastings(move=lambda x, random: (x + 4 * random.integers(2) - 2, 0))
     init = np.append(1000.0, np.zeros(31))[:, None]
     assert (gs.mcmc(logp, init, method=method, draws=10, seed=1).draws % 2 == 0).all()

@@ -128,7 +128,7 @@ def test_a_pickled_run_keeps_all_but_its_model(run):
 
 
 def test_arviz_gets_the_draws_and_the_statistics(run, monkeypatch):
-    monkeypatch.setattr("gpusim.samplers.run.to_arviz", lambda *groups: groups)
+    monkeypatch.setattr("gpusim.chains.run.to_arviz", lambda *groups: groups)
     posterior, stats = run.to_arviz()
     assert posterior is run.draws
     assert set(stats) == {"lp", "acceptance_rate", "diverging", "energy", "n_steps", "step_size"}

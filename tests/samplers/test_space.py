@@ -9,7 +9,7 @@ import pytest
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim import samplers as kernels
+from gpusim import samplers
 
 from ..support import assert_within_error
 from . import targets
@@ -90,7 +90,7 @@ def test_logp_is_never_called_outside_the_bounds():
         return -0.99 * math.log(1 - x)
 
     options = {"chains": 4, "warmup": 100, "draws": 100, "bounds": (0, 1), "seed": 1}
-    for method in ("random_walk", kernels.Independence(st.norm())):
+    for method in ("random_walk", samplers.Independence(st.norm())):
         gs.mcmc(logp, 0.5, method=method, **options)
     assert 0 < min(seen) < 1 - 1e-15 < max(seen) < 1
 
@@ -106,7 +106,7 @@ def test_counts_are_sampled_by_default():
 def test_an_asymmetric_discrete_proposal(discrete):
     weights = np.array([1.0, 5.0, 2.0, 0.5])
     table = np.array([[1, 6, 2, 1], [3, 1, 1, 5], [1, 1, 4, 4], [7, 1, 1, 1]]) / 10
-    method = kernels.MetropolisHastings(lambda k: gs.dist.Categorical(table[k.astype(int)]))
+    method = samplers.MetropolisHastings(lambda k: gs.dist.Categorical(table[k.astype(int)]))
     options = {"method": method, "discrete": discrete, "chains": 8000, "draws": 200, "warmup": 60}
     run = gs.mcmc(lambda k: np.log(weights[k.astype(int)]), 0, seed=1, **options)
     counts = np.bincount(run.last.astype(int))
@@ -124,7 +124,7 @@ def test_a_move_on_permutations_matches_enumeration():
             places == i, order @ (places == j), np.where(places == j, order @ (places == i), order)
         ), 0
 
-    method = kernels.MetropolisHastings(move=swap)
+    method = samplers.MetropolisHastings(move=swap)
     run = gs.mcmc(logp, np.arange(4), method=method, discrete=True, warmup=100, seed=1)
     orders = np.array(list(itertools.permutations(range(4))))
     exact = np.average(orders, axis=0, weights=np.exp(list(map(logp, orders))))

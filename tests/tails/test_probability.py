@@ -10,8 +10,8 @@ import scipy.stats as st
 
 import gpusim as gs
 from benchmarks.tail_problems import STANDARD, harder, normals, total
-from gpusim.tails import curve, search
-from gpusim.tails.mixture import Mixture
+from gpusim.tails import probability, search
+from gpusim.tails.normal_mixture import NormalMixture
 
 from ..support import assert_within_error
 
@@ -85,17 +85,17 @@ def test_plain_counts_the_draws_of_sample():
 
 def test_auto_turns_to_splitting_when_weights_are_poor(monkeypatch):
     def unfitted(self, particles, aim):
-        blind = Mixture.standard(len(particles.scores))
+        blind = NormalMixture.standard(len(particles.scores))
         return search.Fit(blind, particles.log_probability, 1 / TAIL(4), 8192)
 
-    monkeypatch.setattr(search.Search, "proposal", unfitted)
+    monkeypatch.setattr(search.TailSearch, "proposal", unfitted)
     found = gs.tail_probability(total, normals(4), above=8, rtol=0.03, seed=1)
     assert found.method == "subset"
     assert_right(found, TAIL(4), 0.03)
 
 
 def test_auto_turns_to_splitting_when_a_proposal_breaks_its_promise(monkeypatch):
-    monkeypatch.setattr(curve, "_PATIENCE", 0.01)
+    monkeypatch.setattr(probability, "_PATIENCE", 0.01)
     found = gs.tail_probability(total, normals(4), above=8, rtol=0.02, seed=1)
     assert found.method == "subset"
     assert_right(found, TAIL(4), 0.02)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as some
 
 import gpusim as gs
-from gpusim.tails.window import Window
+from gpusim.tails.order_statistics import OrderStatisticBuffer
 
 from ..support import assert_within_error
 
@@ -40,7 +40,7 @@ def test_plain_runs_give_the_order_statistics_of_sample(inputs, backend):
 def test_a_window_loses_nothing_that_matters(seed, share, digits):
     rng = np.random.default_rng(seed)
     values, weights = rng.normal(size=20_000).round(digits), rng.uniform(0.5, 1.5, 20_000)
-    window = Window(share)
+    window = OrderStatisticBuffer(share)
     for part in np.split(np.arange(20_000), [100, 1000, 5000]):
         window.add(len(values[part]), values[part], weights[part])
     order = np.argsort(-values)

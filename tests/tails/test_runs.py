@@ -6,9 +6,7 @@ import scipy.stats as st
 
 import gpusim as gs
 
-from ..engine.test_long_runs import interrupt_at  # noqa: F401
-from ..engine.test_reproducibility import force_launch_sizes
-from ..support import assert_within_error
+from ..support import assert_within_error, force_launch_sizes
 
 NORMALS = [st.norm()] * 3
 PORTFOLIO = gs.credit.Portfolio.gaussian_copula(np.arange(1, 21), 0.02, 0.5)
@@ -46,7 +44,7 @@ def test_bits_do_not_depend_on_launch_sizes_or_threads(monkeypatch):
         (gs.quantile, {"q": 0.9}, st.norm.ppf(0.9)),
     ],
 )
-def test_an_interrupted_run_keeps_its_samples(call, options, exact, interrupt_at):  # noqa: F811
+def test_an_interrupted_run_keeps_its_samples(call, options, exact, interrupt_at):
     interrupt_at(1_500_000)
     with pytest.warns(gs.MonteCarloWarning) as raised:
         found = call(lambda x: x, st.norm(), rtol=1e-6, seed=1, **options)
@@ -56,7 +54,7 @@ def test_an_interrupted_run_keeps_its_samples(call, options, exact, interrupt_at
     assert_within_error(found, exact, at_most=0.05 * exact)
 
 
-def test_an_interrupted_curve_keeps_its_finished_part(interrupt_at):  # noqa: F811
+def test_an_interrupted_curve_keeps_its_finished_part(interrupt_at):
     interrupt_at(600_000)
     with pytest.warns(gs.MonteCarloWarning, match="interrupted"):
         found = gs.tail_probability(lambda x: x, st.norm(), above=[3, 12], seed=1)
@@ -64,7 +62,7 @@ def test_an_interrupted_curve_keeps_its_finished_part(interrupt_at):  # noqa: F8
     assert_within_error(found, st.norm.sf([3, 12]), at_most=0.002)
 
 
-def test_a_search_that_is_interrupted_has_nothing_to_return(interrupt_at):  # noqa: F811
+def test_a_search_that_is_interrupted_has_nothing_to_return(interrupt_at):
     interrupt_at(50_000)
     with pytest.raises(KeyboardInterrupt):
         gs.tail_probability(lambda x: x, st.norm(), above=12, seed=1)

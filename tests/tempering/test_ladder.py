@@ -2,17 +2,18 @@ import numpy as np
 import pytest
 from scipy import special
 
+from gpusim.engine.accumulators import LogSum
 from gpusim.tempering import ladder
-from gpusim.tempering.stepping_stones import LogSum, cross
+from gpusim.tempering.evidence import stepping_stone_estimate
 
 
 def test_a_replica_that_is_never_refused_goes_straight_up_and_down():
     rungs, trips, places = 5, [], []
-    names, headings = np.arange(rungs), np.full(rungs, ladder.STALE)
+    names, headings = np.arange(rungs), np.full(rungs, ladder.NOT_YET_AT_PRIOR)
     for sweep in range(40):
         swaps = ladder.chosen_swaps(np.ones(rungs - 1), np.full(rungs - 1, 0.5), sweep)
         names, headings = ladder.exchanged((names, headings), swaps)
-        headings, has_returned = ladder.turned(headings)
+        headings, has_returned = ladder.updated_directions(headings)
         trips.append(has_returned)
         places.append(names.tolist().index(0))
         assert sorted(names) == list(range(rungs))
@@ -20,7 +21,7 @@ def test_a_replica_that_is_never_refused_goes_straight_up_and_down():
     # No trip counts before one that began at the hot end. Then each replica takes 2 * rungs sweeps.
     assert not any(trips[: 2 * rungs - 1])
     assert sum(trips[20:]) == 10
-    assert ladder.STALE not in headings
+    assert ladder.NOT_YET_AT_PRIOR not in headings
 
 
 def test_swaps_follow_the_ratio_of_the_joint_densities():
@@ -55,6 +56,6 @@ def test_weights_far_below_one_are_summed_in_logs():
 def test_the_error_allows_for_rungs_that_rise_and_fall_together():
     weights = np.random.default_rng(0).gamma(20, size=400)
     log_sums = np.broadcast_to(np.log(10 * weights), (2, 3, 400))
-    stones = cross(np.array([10, 10]), log_sums, np.dtype(float))
+    stones = stepping_stone_estimate(np.array([10, 10]), log_sums, np.dtype(float))
     assert stones.log_evidence == pytest.approx(3 * np.log(weights.mean()))
     assert stones.stderr == pytest.approx(3 * weights.std(ddof=1) / weights.mean() / 20)

@@ -7,11 +7,10 @@ import scipy.stats as st
 
 import gpusim as gs
 from gpusim import samplers
-from gpusim.engine import job
-from gpusim.tempering.ladders import Ladders
+from gpusim.engine import context
+from gpusim.tempering.program import Ladders
 
-from ..engine.test_reproducibility import force_launch_sizes
-from ..support import assert_within_error
+from ..support import assert_within_error, force_launch_sizes
 from .models import log_normal, mixture, narrow, quietly, small_run
 
 
@@ -62,7 +61,7 @@ def test_ctrl_c_keeps_what_was_finished(monkeypatch, sweeps, message):
         if sum(done) >= 64 * sweeps and not self.interrupted:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(job.Job, "advance", advance)
+    monkeypatch.setattr(context.RunContext, "advance", advance)
     force_launch_sizes(monkeypatch, [640])
     with pytest.warns(gs.MonteCarloWarning, match=f"interrupted {message}"):
         part = small_run()

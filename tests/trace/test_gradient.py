@@ -8,9 +8,9 @@ import scipy.stats as st
 from scipy import special
 
 import gpusim as gs
-from gpusim.trace import ops
-from gpusim.trace.derivatives import PARTIALS
-from gpusim.trace.loops import masked_loop
+from gpusim.compiler.derivative_rules import PARTIALS
+from gpusim.compiler.frontend.loops import masked_loop
+from gpusim.compiler.ir import ops
 
 from ..support import assert_within_error, finite_differences, run_traced
 from .test_numpy_functions import CASES, MATRIX, ROWS

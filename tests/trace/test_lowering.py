@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import gpusim as gs
-from gpusim.trace import build, routine
-from gpusim.trace.function import TracedFunction
-from gpusim.trace.graph import FLOAT64, INT64, UINT32
-from gpusim.trace.lowering.lower import lower
-from gpusim.trace.lowering.scalar import Scope
+from gpusim.compiler.frontend.function import TracedFunction
+from gpusim.compiler.ir import build, routine
+from gpusim.compiler.ir.graph import FLOAT64, INT64, UINT32
+from gpusim.compiler.lowering.lower import lower
+from gpusim.compiler.lowering.scalar import Scope
 
 
 def lowered(function, size, *args):

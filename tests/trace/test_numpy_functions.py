@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy import array
 
-from gpusim.trace.graph import TraceError
+from gpusim.compiler.ir.graph import TraceError
 
 from ..support import run_plain, run_traced
 

@@ -7,8 +7,8 @@ import pytest
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim.trace.graph import TraceError
-from gpusim.trace.sorting import MOST_SORTED
+from gpusim.compiler.ir.graph import TraceError
+from gpusim.compiler.library.sorting import MOST_SORTED
 
 from ..support import assert_within_error, finite_differences, run_plain, run_traced
 

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...trace.graph import FLOAT64
-from . import maths, polynomials
+from ...compiler.ir.graph import FLOAT64
+from . import maths
 from .ir import Extension, Operand, fma, intrinsic, select
+from .maths import exp_term, log1p_cubic_term, log1p_term
 
 _REGISTER_BYTES = 64
 # The last argument of an instruction that rounds.
@@ -117,7 +118,7 @@ def _near_reciprocal(x: Operand) -> tuple[Operand, Operand, Operand]:
 
 
 def _log1p_series(r: Operand, ulps: float) -> Operand:
-    return maths.series(polynomials.log1p_term, r, -0.032, 0.032, ulps)
+    return maths.series(log1p_term, r, -0.032, 0.032, ulps)
 
 
 def log_regular(x: Operand) -> Operand:
@@ -173,7 +174,7 @@ def _long_log(x: Operand) -> tuple[Operand, Operand]:
     near_one, dropped = _product_and_error(mantissa, reciprocal)
     r = near_one - 1.0
     second, second_error = _product_and_error(r, -0.5 * r)
-    cubic = maths.series(polynomials.log1p_cubic_term, r, -0.032, 0.032, 0.1)
+    cubic = maths.series(log1p_cubic_term, r, -0.032, 0.032, 0.1)
     first, first_error = _sum_and_error(coarse, r)
     total, error = _sum_and_error(first, second)
     fine = fma(dropped, fma(r, r, 1.0 - r), fine) + (first_error + second_error + error)
@@ -207,7 +208,7 @@ def exp(x: Operand, dropped: Operand | None = None) -> Operand:
     k, sixteenths, r = maths.exp_parts(x, 16)
     r = r if dropped is None else r + dropped
     root, rest = (_looked_up(table, sixteenths) for table in _roots_of_two(x.dtype))
-    growth = fma(maths.series(polynomials.exp_term, r, -0.022, 0.022, 64), r * r, r)
+    growth = fma(maths.series(exp_term, r, -0.022, 0.022, 64), r * r, r)
     # Scaling takes the floor of k.
     return _scaled(root + fma(root, growth, rest), k)
 

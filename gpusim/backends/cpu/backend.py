@@ -1,22 +1,33 @@
-"""Compiling kernels, and launching them over all threads."""
+"""Compiling kernels, and launching them over all threads.
+
+Compiling a user's function with numba, for a kernel to call through its address.
+
+How a kernel that has run for a while is worth compiling again. Its results keep their bits.
+
+A short loop body is one long chain of dependent instructions, and vectors twice as wide fill the
+waits in it. A long body has other work for them, and would only spill more registers. A loop over
+rows with inner loops does better by blocks of rows, which also share their loads and stores.
+"""
+
+from __future__ import annotations
 
 import math
 import time
 import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...trace.external import External
-from ...trace.routine import Routine
-from ..arguments import ArgumentBlock, describe_arrays
+from ...compiler.frontend.external import External
+from ...compiler.ir.graph import FLOAT64, Node
+from ...compiler.ir.routine import Routine
+from ...compiler.lowering.lower import lower
+from ...compiler.lowering.scalar import Scope
 from ..cache import KernelCache
-from ..handwritten import HandWritten
-from ..linking import Entry, Linked, remembered
-from ..protocol import BackendUnavailable, HostMemory
-from . import jit, tuning
-from .linking import compile_entry
+from ..numba_link import HandWritten, Linked, NumbaEntry, remembered
+from ..protocol import ArgumentBlock, BackendUnavailable, HostMemory, describe_arrays
+from . import jit, operations
 from .render import ALIGNMENT, render
 from .threads import run_on_threads, thread_count
 
@@ -25,7 +36,7 @@ _SHARES_PER_THREAD = 128
 # Fewer operations than this take less time than waking another thread.
 _LEAST_SHARED_WORK = 2**20
 
-_gains: weakref.WeakKeyDictionary[jit.MachineCode, tuning.Gains] = weakref.WeakKeyDictionary()
+_gains: weakref.WeakKeyDictionary[jit.MachineCode, TuningOptions] = weakref.WeakKeyDictionary()
 
 
 class CpuBackend(HostMemory):
@@ -51,7 +62,7 @@ class CpuBackend(HostMemory):
         def source(routine: Routine) -> str:
             if isinstance(routine, HandWritten):
                 return routine.source()
-            blocked = tuning.to_block(routine) if variant else ()
+            blocked = to_block(routine) if variant else ()
             return render(routine, width, target.extension, blocked)
 
         return KernelCache(
@@ -73,14 +84,14 @@ class CpuBackend(HostMemory):
 
     busy_lanes = fewest_lanes
 
-    def compile(self, routine: Routine) -> "CpuKernel":
+    def compile(self, routine: Routine) -> CpuKernel:
         return CpuKernel(routine, self._cache.get(routine), self.target, self._tuned_caches)
 
     def load(self, code: HandWritten) -> jit.MachineCode:
         return self._cache.get(code)
 
     def link(self, external: External) -> Linked:
-        entry = Entry(external)
+        entry = NumbaEntry(external)
         function = remembered(self._linked, entry, compile_entry)
         return Linked(external, "by address", function, entry.arguments(function.address))
 
@@ -92,7 +103,7 @@ class CpuKernel:
         self,
         routine: Routine,
         code: jit.MachineCode,
-        target: jit.Target,
+        target: jit.CpuTarget,
         tuned: Mapping[int, KernelCache[jit.MachineCode]],
     ) -> None:
         # The routine holds any linked functions, which must outlive this kernel.
@@ -107,11 +118,11 @@ class CpuKernel:
 
     def _code_for(self, lanes: int) -> tuple[jit.MachineCode, int]:
         code, width = self._code, self._target.width
-        if code.seconds < tuning.SECONDS_BEFORE_TUNING:
+        if code.seconds < SECONDS_BEFORE_TUNING:
             return code, width
         if code not in _gains:
-            _gains[code] = tuning.gains(self._routine, self._target.registers)
-        fills_wide_vectors = lanes >= tuning.FEWEST_WIDE_VECTORS * 2 * width * self._threads
+            _gains[code] = tuning_options(self._routine, self._target.registers)
+        fills_wide_vectors = lanes >= FEWEST_WIDE_VECTORS * 2 * width * self._threads
         if _gains[code].from_width and fills_wide_vectors:
             width *= 2
         elif not _gains[code].from_blocks:
@@ -142,3 +153,74 @@ class CpuKernel:
         began = time.perf_counter()
         run_on_threads(work, threads, self._threads, arrays)
         code.seconds += time.perf_counter() - began
+
+
+def compile_entry(entry: NumbaEntry) -> Any:
+    # Imported only now, since it takes longer than most runs.
+    import numba
+
+    # An index out of range must fail, as it does in Python.
+    jit = numba.njit(boundscheck=True)
+    checked = jit(entry.function(jit, numba.carray, {}, keeps_compiled=True))
+    names = ", ".join(f"p{position}" for position in range(len(entry.pointer_types)))
+    scope = {"checked": checked}
+    exec(_GUARDED.format(names), scope)
+    pointers = [numba.types.CPointer(numba.from_dtype(dtype)) for dtype in entry.pointer_types]
+    return numba.cfunc(numba.void(*pointers))(scope["guarded"])
+
+
+# The engine finds the NaN that is left, and raises the exception by calling the function itself.
+_GUARDED = """
+def guarded({0}):
+    try:
+        checked({0})
+    except Exception:
+        pass
+"""
+
+
+# The second compilation takes about this long, so a kernel first has to run for as much.
+SECONDS_BEFORE_TUNING = 0.2
+# With fewer wide vectors for each thread, the last would leave too many lanes or threads idle.
+FEWEST_WIDE_VECTORS = 4
+# In operations on doubles, with 32 registers, and in bytes for a lane; from timing many models.
+_LONGEST_BODY, _LONG_OPERATION, _MOST_MEMORY = 440, 20, 2**14
+
+
+class TuningOptions(NamedTuple):
+    from_width: bool
+    from_blocks: bool
+
+
+def tuning_options(routine: Routine, registers: int) -> TuningOptions:
+    if any(node.op == "linked_call" for node in routine.nodes):
+        return TuningOptions(False, False)
+    body, buffers = lower(routine)
+    memory = sum(buffer.size * buffer.dtype.itemsize for buffer in buffers)
+    longest = max(map(_length, body.loops()), default=_length(body))
+    blocked = _to_block(body)
+    # A block of doubles has no registers to spare.
+    is_crowded = any(node.dtype == FLOAT64 for node in blocked)
+    is_small = longest <= _LONGEST_BODY * registers / 32 and memory <= _MOST_MEMORY
+    return TuningOptions(is_small and not is_crowded, bool(blocked))
+
+
+def to_block(routine: Routine) -> set[Node]:
+    return _to_block(lower(routine).body)
+
+
+def _to_block(body: Scope) -> set[Node]:
+    def is_worthwhile(loop: Scope) -> bool:
+        inner = list(loop.loops())
+        is_short = sum(map(_length, [loop, *inner])) <= _LONGEST_BODY
+        return is_short and any(each.repeats > loop.repeats for each in inner)
+
+    return {loop.for_rows_of for loop in body.loops() if loop.for_rows_of and is_worthwhile(loop)}
+
+
+def _length(scope: Scope) -> float:
+    return sum(
+        (_LONG_OPERATION if operations.is_long(value.op) else 1) * value.dtype.itemsize / 8
+        for value in scope.values
+        if value.varying and value.op not in ("read", "pick")
+    )

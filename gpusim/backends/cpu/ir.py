@@ -1,4 +1,7 @@
-"""Writing LLVM IR as text, with Python's operators for arithmetic."""
+"""Writing LLVM IR as text, with Python's operators for arithmetic.
+
+Reading and writing only the lanes in a mask: side by side at a pointer, or at one for each.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +10,12 @@ import itertools
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...trace.graph import BOOL, FLOAT32, FLOAT64, INT32, INT64, UINT32
+from ...compiler.ir.graph import BOOL, FLOAT32, FLOAT64, INT32, INT64, UINT32
 
 BYTE, UINT64 = np.dtype(np.uint8), np.dtype(np.uint64)
 
@@ -63,7 +67,7 @@ class Extension(enum.Enum):
     NONE = None
 
 
-class Module:
+class IrModule:
     """If it `widens_words`, random words go on to 64-bit lanes, and so had best stay in them."""
 
     def __init__(self, extension: Extension, widens_words: bool = True) -> None:
@@ -84,7 +88,7 @@ class Module:
 
 
 class Function:
-    def __init__(self, module: Module, name: str, signature: str) -> None:
+    def __init__(self, module: IrModule, name: str, signature: str) -> None:
         self.module = module
         self._signature = signature
         self._entry: list[str] = []
@@ -312,3 +316,27 @@ def intrinsic(name: str, first: Operand, *others: Any) -> Operand:
 def fma(a: Operand, b: Any, c: Any) -> Operand:
     """a * b + c, rounded once where the processor can."""
     return intrinsic("fmuladd", a, b, c)
+
+
+def _intrinsic(verb: str, dtype: np.dtype, width: int) -> tuple[str, str]:
+    """Its name, and the type of its address."""
+    is_spread = verb in ("gather", "scatter")
+    space, address = (f"v{width}p0", f"<{width} x ptr>") if is_spread else ("p0", "ptr")
+    return f"llvm.masked.{verb}.{type_suffix(dtype, width)}.{space}", address
+
+
+def _read(verb: str, source: str, mask: Operand, dtype: np.dtype) -> Operand:
+    (name, address), vector = _intrinsic(verb, dtype, mask.width), type_name(dtype, mask.width)
+    passed = [source, "1", mask.name, "zeroinitializer"]
+    found = mask.function.call(name, vector, passed, [address, "i32", mask.type, vector])
+    return Operand(mask.function, found, dtype, mask.width)
+
+
+def _write(verb: str, value: Operand, target: str, mask: Operand) -> None:
+    name, address = _intrinsic(verb, value.dtype, value.width)
+    passed = [value.name, target, "1", mask.name]
+    value.function.call(name, "void", passed, [value.type, address, "i32", mask.type])
+
+
+load, gather = (partial(_read, verb) for verb in ("load", "gather"))
+store, scatter = (partial(_write, verb) for verb in ("store", "scatter"))

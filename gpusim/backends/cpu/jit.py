@@ -11,7 +11,7 @@ from typing import NamedTuple
 import llvmlite
 import llvmlite.binding as llvm
 
-from ...trace.ops import C_FUNCTIONS
+from ...compiler.ir.ops import C_FUNCTIONS
 from .ir import Extension
 from .maths import c_symbol
 
@@ -25,7 +25,7 @@ _IN_ORDER_CPU = "bonnell"
 _lock = threading.Lock()
 
 
-class Target(NamedTuple):
+class CpuTarget(NamedTuple):
     triple: str
     cpu: str
     features: str
@@ -68,7 +68,7 @@ class Target(NamedTuple):
         )
 
 
-def host_target() -> Target:
+def host_target() -> CpuTarget:
     """This processor, less the features whose names start with one in GPUSIM_CPU_DISABLE."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
@@ -81,7 +81,7 @@ def host_target() -> Target:
     flags = sorted(
         f"{'+' if on and not n.startswith(disabled) else '-'}{n}" for n, on in found.items()
     )
-    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), ",".join(flags))
+    return CpuTarget(llvm.get_process_triple(), llvm.get_host_cpu_name(), ",".join(flags))
 
 
 def parsed(source: str, context: llvm.ContextRef | None = None) -> llvm.ModuleRef:
@@ -107,7 +107,7 @@ def optimized(source: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
     return module
 
 
-def compile_object(source: str, target: Target) -> bytes:
+def compile_object(source: str, target: CpuTarget) -> bytes:
     with _lock:
         machine = target.machine()
         return machine.emit_object(optimized(source, machine))
@@ -131,7 +131,7 @@ class MachineCode:
     # How long it has run in this process.
     seconds = 0.0
 
-    def __init__(self, binary: bytes, target: Target) -> None:
+    def __init__(self, binary: bytes, target: CpuTarget) -> None:
         with _lock:
             empty = parsed("")
             self._engine = llvm.create_mcjit_compiler(empty, target.machine())

@@ -1,18 +1,113 @@
-"""Elementary functions on whole vectors, since a call into the C library takes one lane at a time.
+"""Polynomials for the vector maths, derived from Taylor series in exact arithmetic.
+
+Elementary functions on whole vectors, since a call into the C library takes one lane at a time.
 
 Each reduces its argument to a short interval and evaluates a polynomial there: Cody and Waite
 (1980), "Software Manual for the Elementary Functions". No lane's result depends on another lane.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
 
-from ...trace.graph import FLOAT32, FLOAT64, INT32
-from . import polynomials
-from .ir import Operand, fma, intrinsic, same_width, select
+from ...compiler.ir.graph import FLOAT32, FLOAT64, INT32
+from .ir import Extension, Operand, fma, intrinsic, same_width, select
+
+PI = Fraction("3.14159265358979323846264338327950288419716939937510582")
+_TAYLOR_TERMS = 18
+# Terms are rounded to this grid, far below any tolerance, to keep the fractions short.
+_GRID = 2**128
+
+
+@functools.cache
+def economized(
+    term: Callable[[int], Fraction], low: float, high: float, tolerance: float
+) -> tuple[float, ...]:
+    """Coefficients of a short polynomial that is within `tolerance` of a series on an interval.
+
+    The highest power is traded, again and again, for the lower ones of the Chebyshev polynomial of
+    its degree: Lanczos (1956), "Applied Analysis", chapter 7.
+    """
+    coefficients = [Fraction(round(term(power) * _GRID), _GRID) for power in range(_TAYLOR_TERMS)]
+    start, stop = Fraction(low).limit_denominator(1000), Fraction(high).limit_denominator(1000)
+    chebyshev = [[Fraction(1)], [-(start + stop) / (stop - start), 2 / (stop - start)]]
+    (shift, scale), zero = chebyshev[1], Fraction(0)
+    while len(chebyshev) < len(coefficients):
+        before, last = chebyshev[-2:]
+        rows = zip([*last, zero], [zero, *last], [*before, zero, zero], strict=True)
+        chebyshev.append(
+            [2 * shift * same + 2 * scale * raised - old for same, raised, old in rows]
+        )
+    error = Fraction(0)
+    for polynomial in reversed(chebyshev):
+        weight = coefficients[-1] / polynomial[-1]
+        error += abs(weight)
+        if error > tolerance:
+            break
+        coefficients = [c - weight * p for c, p in zip(coefficients, polynomial, strict=True)][:-1]
+    return tuple(map(float, coefficients))
+
+
+def evaluate(coefficients: tuple[float, ...], x: Operand) -> Operand:
+    total = _coefficient(coefficients[-1], x)
+    for coefficient in reversed(coefficients[:-1]):
+        total = fma(total, x, _coefficient(coefficient, x))
+    return total
+
+
+def _coefficient(number: float, x: Operand) -> Operand:
+    """AVX2 reads a whole vector within an fma, but spreads a number by an instruction of its own,
+    into one of its few registers.
+    """
+    function, vector = x.function, x.like(number).widen(x.width)
+    if function.module.extension != Extension.AVX2:
+        return vector
+    return function.load(function.module.in_memory(vector.type, vector.name), x.dtype, x.width)
+
+
+def exp_term(k: int) -> Fraction:
+    """(exp(r) - 1 - r) / r**2, in powers of r."""
+    return Fraction(1, math.factorial(k + 2))
+
+
+def atanh_term(k: int) -> Fraction:
+    """(2 atanh(s) - 2 s) / s**3, in powers of s**2."""
+    return Fraction(2, 2 * k + 3)
+
+
+def log1p_term(k: int) -> Fraction:
+    """(log(1 + r) - r) / r**2, in powers of r."""
+    return Fraction((-1) ** (k + 1), k + 2)
+
+
+def log1p_cubic_term(k: int) -> Fraction:
+    """(log(1 + r) - r + r**2 / 2) / r**3, in powers of r."""
+    return log1p_term(k + 1)
+
+
+def sin_term(k: int) -> Fraction:
+    """(sin(r) - r) / r**3, in powers of r**2."""
+    return Fraction((-1) ** (k + 1), math.factorial(2 * k + 3))
+
+
+def cos_term(k: int) -> Fraction:
+    """(cos(r) - 1) / r**2, in powers of r**2."""
+    return Fraction((-1) ** (k + 1), math.factorial(2 * k + 2))
+
+
+def sinpi_term(k: int) -> Fraction:
+    """sin(pi x) / x, in powers of x**2."""
+    return (-1) ** k * PI ** (2 * k + 1) / math.factorial(2 * k + 1)
+
+
+def cospi_term(k: int) -> Fraction:
+    """cos(pi x) / (1/4 - x**2), in powers of x**2."""
+    before = cospi_term(k - 1) if k else 0
+    return 4 * (before + (-1) ** k * PI ** (2 * k) / math.factorial(2 * k))
+
 
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
 # Up to here, the multiple of pi/2 to subtract has few enough bits for exact products.
@@ -72,7 +167,7 @@ def series(
     term: Callable[[int], Fraction], x: Operand, low: float, high: float, ulps: float
 ) -> Operand:
     tolerance = ulps * float(np.finfo(x.dtype).eps)
-    return polynomials.evaluate(polynomials.economized(term, low, high, tolerance), x)
+    return evaluate(economized(term, low, high, tolerance), x)
 
 
 def _rounded(x: Operand, factor: float, parts: int = 1) -> tuple[Operand, Operand]:
@@ -94,7 +189,7 @@ def _clamp(x: Operand, limit: float) -> Operand:
 
 
 def _expm1_near_zero(r: Operand) -> Operand:
-    return fma(series(polynomials.exp_term, r, -0.35, 0.35, 1), r * r, r)
+    return fma(series(exp_term, r, -0.35, 0.35, 1), r * r, r)
 
 
 def _scale(x: Operand, exponent: Operand) -> Operand:
@@ -113,7 +208,7 @@ def exp_parts(x: Operand, parts: int = 1) -> tuple[Operand, Operand, Operand]:
 
 
 def exp_near_zero(r: Operand) -> Operand:
-    return fma(fma(series(polynomials.exp_term, r, -0.35, 0.35, 1), r, 1.0), r, 1.0)
+    return fma(fma(series(exp_term, r, -0.35, 0.35, 1), r, 1.0), r, 1.0)
 
 
 def exp(x: Operand) -> Operand:
@@ -152,7 +247,7 @@ def _log_parts(x: Operand) -> tuple[Operand, Operand]:
     # log(1 + f) = 2 atanh(s), and 2 s = f - s f.
     s = f / (f + 2.0)
     square = s * s
-    tail = fma(series(polynomials.atanh_term, square, 0, 0.03, 8), square, -f)
+    tail = fma(series(atanh_term, square, 0, 0.03, 8), square, -f)
     return k, fma(s, tail, f)
 
 
@@ -192,8 +287,8 @@ def log1p(x: Operand) -> Operand:
 def _turned_sincos(r: Operand, quarter_turns: Operand) -> tuple[Operand, Operand]:
     """The sine and cosine of r + quarter_turns pi/2, for |r| <= pi/4."""
     square = r * r
-    sine = fma(series(polynomials.sin_term, square, 0, 0.62, 0.25), square * r, r)
-    cosine = fma(series(polynomials.cos_term, square, 0, 0.62, 0.25), square, 1.0)
+    sine = fma(series(sin_term, square, 0, 0.62, 0.25), square * r, r)
+    cosine = fma(series(cos_term, square, 0, 0.62, 0.25), square, 1.0)
     swapped = (quarter_turns & 1).differs(0)
     top = 8 * r.dtype.itemsize - 1
 
@@ -208,9 +303,9 @@ def _turned_sincos(r: Operand, quarter_turns: Operand) -> tuple[Operand, Operand
 
 def sincospi(x: Operand) -> tuple[Operand, Operand]:
     square = x * x
-    sine = series(polynomials.sinpi_term, square, 0, 0.25, 2) * x
+    sine = series(sinpi_term, square, 0, 0.25, 2) * x
     # With its zeros factored out, the cosine keeps its relative accuracy next to them.
-    cosine = series(polynomials.cospi_term, square, 0, 0.25, 2) * fma(-x, x, 0.25)
+    cosine = series(cospi_term, square, 0, 0.25, 2) * fma(-x, x, 0.25)
     return sine, cosine
 
 
@@ -219,7 +314,7 @@ def _circular(name: str, x: Operand, choose: Callable[[Operand, Operand], Operan
         return _circular(name, x.astype(FLOAT64), choose).astype(FLOAT32)
     turns, low_bits = _rounded(x, 2 / math.pi)
     r = x
-    for piece in _pieces(polynomials.PI / 2, 53 - _ANGLE_MULTIPLE_BITS, 3):
+    for piece in _pieces(PI / 2, 53 - _ANGLE_MULTIPLE_BITS, 3):
         r = fma(turns, -piece, r)
     quick = choose(*_turned_sincos(r, low_bits))
     if name != "cos":

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...trace import ops
-from ...trace.graph import UINT32
-from .. import philox
+from ...compiler.ir import ops
+from ...compiler.ir.graph import UINT32
+from ..protocol import MULTIPLIERS, ROUNDS
 from . import avx512, maths, special
 from .ir import BINARY_OPERATIONS, UINT64, Function, Operand, fma, intrinsic, select
 
@@ -51,9 +51,9 @@ def _philox(inputs: list[Operand], width: int) -> tuple[Operand, ...]:
     # shuffles.
     c0, c1, c2, c3 = (word.astype(UINT64) for word in inputs[:4])
     for number, keys in enumerate(zip(inputs[4::2], inputs[5::2], strict=True), 1):
-        product0 = (c0 & 0xFFFFFFFF) * philox.MULTIPLIERS[0]
-        product2 = (c2 & 0xFFFFFFFF) * philox.MULTIPLIERS[1]
-        if number == philox.ROUNDS and not c0.function.module.widens_words:
+        product0 = (c0 & 0xFFFFFFFF) * MULTIPLIERS[0]
+        product2 = (c2 & 0xFFFFFFFF) * MULTIPLIERS[1]
+        if number == ROUNDS and not c0.function.module.widens_words:
             return (
                 _half(product2, True) ^ (_half(c1, False) ^ keys[0]),
                 _half(product2, False),

@@ -6,13 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from ...trace.graph import BOOL, FLOAT64, INT64, UINT32, Node
-from ...trace.lowering.lower import Lowered, lower
-from ...trace.lowering.scalar import Buffer, Call, Scope, Value, Write
-from ...trace.routine import Routine
-from ..arguments import layout
-from . import masked, operations
-from .ir import BYTE, Extension, Function, Module, Operand, intrinsic, select, type_name
+from ...compiler.ir.graph import BOOL, FLOAT64, INT64, UINT32, Node
+from ...compiler.ir.routine import Routine
+from ...compiler.lowering.lower import Lowered, lower
+from ...compiler.lowering.scalar import Buffer, ScalarCall, Scope, Value, Write
+from ..protocol import layout
+from . import operations
+from .ir import (
+    BYTE,
+    Extension,
+    Function,
+    IrModule,
+    Operand,
+    gather,
+    intrinsic,
+    load,
+    scatter,
+    select,
+    store,
+    type_name,
+)
 
 ALIGNMENT = 64
 _MOST_INLINED, _LONG_LOOP = 48, 64
@@ -29,8 +42,8 @@ def render(
     none are left, so any number of threads may call it together.
     """
     casts = {(node.inputs[0].dtype, node.dtype) for node in routine.nodes if node.op == "cast"}
-    module = Module(extension, widens_words=not casts.isdisjoint(_WIDENING_CASTS))
-    scratch_bytes = _Renderer(module, routine, lower(routine, blocked=blocked), width).render()
+    module = IrModule(extension, widens_words=not casts.isdisjoint(_WIDENING_CASTS))
+    scratch_bytes = _LlvmRenderer(module, routine, lower(routine, blocked=blocked), width).render()
     Function(module, "scratch_bytes", "i64 @scratch_bytes()").do(f"ret i64 {scratch_bytes}")
     with taking_shares(module) as (run, start, count), run.count(count, width) as offset:
         passed = [(start + offset).name, "%lanes", "%arguments", "%arrays", "%scratch"]
@@ -39,7 +52,7 @@ def render(
 
 
 @contextmanager
-def taking_shares(module: Module) -> Iterator[tuple[Function, Operand, Operand]]:
+def taking_shares(module: IrModule) -> Iterator[tuple[Function, Operand, Operand]]:
     """Writes `run` around the caller's code, which gets each share's first lane and its count."""
     signature = "i64 %lanes, i64 %share, ptr %arguments, ptr %arrays, ptr %scratch, ptr %next_lane"
     run = Function(module, "run", f"void @run({signature})")
@@ -64,8 +77,8 @@ def _inlined(body: Scope) -> set[Value]:
     return {value for value in long[:_MOST_INLINED] if value.scope.repeats >= _LONG_LOOP}
 
 
-class _Renderer:
-    def __init__(self, module: Module, routine: Routine, lowered: Lowered, width: int) -> None:
+class _LlvmRenderer:
+    def __init__(self, module: IrModule, routine: Routine, lowered: Lowered, width: int) -> None:
         self._routine, self._lowered, self._width = routine, lowered, width
         pointers = ", ".join(f"ptr noalias %{name}" for name in ("arguments", "arrays", "scratch"))
         signature = f"internal void @run_vector(i64 %first, i64 %lanes, {pointers}) noinline"
@@ -121,7 +134,7 @@ class _Renderer:
         for statement in scope.statements:
             if isinstance(statement, Scope):
                 self._render_loop(statement)
-            elif isinstance(statement, Call):
+            elif isinstance(statement, ScalarCall):
                 self._call(statement)
             elif isinstance(statement, Write):
                 self._write(statement)
@@ -175,7 +188,7 @@ class _Renderer:
                 places = at.astype(INT64) * pitch + function.lane_numbers(INT64, width)
                 loaded = self._gather(start, places, dtype, mask)
             else:
-                loaded = masked.load(*self._row_of_array(memory, at, dtype), dtype)
+                loaded = load(*self._row_of_array(memory, at, dtype), dtype)
         elif isinstance(memory, Node):
             base = function.offset("%arguments", "i8", self._offsets[memory])
             loaded = (
@@ -197,14 +210,14 @@ class _Renderer:
                 self._buffers[write.memory], type_name(dtype), self._places(at)
             )
             everywhere = self._function.number(True, BOOL, self._width)
-            masked.scatter(value, pointers, everywhere)
+            scatter(value, pointers, everywhere)
             return
         if isinstance(write.memory, Buffer):
             self._function.store(value, self._row_of_buffer(write.memory, at))
             return
-        masked.store(value, *self._row_of_array(write.memory, at, dtype))
+        store(value, *self._row_of_array(write.memory, at, dtype))
 
-    def _call(self, call: Call) -> None:
+    def _call(self, call: ScalarCall) -> None:
         """Lane by lane, through memory in which that lane's elements lie side by side."""
         function, width = self._function, self._width
         point, result = (self._reserve(8 * buffer.size) for buffer in (call.point, call.result))
@@ -249,4 +262,4 @@ class _Renderer:
     ) -> Operand:
         pointers = self._function.offset(base, type_name(dtype), places)
         mask = mask or self._function.number(True, BOOL, self._width)
-        return masked.gather(pointers, mask, dtype)
+        return gather(pointers, mask, dtype)

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from ...trace.graph import FLOAT64
-from . import avx512, maths, polynomials
+from ...compiler.ir.graph import FLOAT64
+from . import avx512, maths
 from .ir import Operand, fma, intrinsic, select
+from .maths import evaluate
 
 # Many more points than terms, so that SciPy's rounding averages out.
 _FITTED_POINTS = 400
@@ -39,7 +40,7 @@ def _fitted(
     """`terms` suffice for float64, and half as many for float32."""
     count = terms if x.dtype == FLOAT64 else terms // 2 + 1
     scaled = fma(x, 2 / (high - low), -(high + low) / (high - low))
-    return polynomials.evaluate(_fit(function, low, high, count), scaled)
+    return evaluate(_fit(function, low, high, count), scaled)
 
 
 def _erfcx_shape(t: np.ndarray) -> np.ndarray:

@@ -8,25 +8,33 @@ from typing import Any
 
 import numpy as np
 
-from ...trace.external import External
-from ...trace.lowering.spreading import is_by_column
-from ...trace.routine import Routine, Store, lane
-from ..arguments import ArgumentBlock, describe_arrays
+from ...compiler.frontend.external import External
+from ...compiler.ir.graph import Store
+from ...compiler.ir.routine import Routine, lane
+from ...compiler.lowering.reductions import is_by_column
 from ..cache import KernelCache
-from ..handwritten import HandWritten
-from ..linking import CannotLink, Entry, Linked, failing_as_cannot_link, remembered
-from ..protocol import LaneArray
-from . import linking, nvrtc
+from ..numba_link import (
+    CannotLink,
+    HandWritten,
+    Linked,
+    NumbaEntry,
+    failing_as_cannot_link,
+    remembered,
+)
+from ..protocol import ArgumentBlock, LaneArray, describe_arrays
+from . import nvrtc
+from .nvrtc import DeviceFunction, compile_entry, link
 from .render import (
     BLOCK_THREADS,
     ENTRY_POINT,
+    WarpLayout,
+    arranged,
     block_shape,
     device_functions,
     hand_written,
     render,
     split_arguments,
 )
-from .warps import Spread, arranged
 
 _BUSY_THREADS_PER_PROCESSOR = 1024
 
@@ -68,26 +76,26 @@ class CudaBackend:
     def _device(self) -> Any:
         return self._cupy.cuda.Device(self._device_number)
 
-    def device_function(self, entry: Entry) -> linking.DeviceFunction:
+    def device_function(self, entry: NumbaEntry) -> DeviceFunction:
         if not self._architecture.startswith("sm_"):
             raise CannotLink("the device is newer than the compiler")
         with self._device():
             return remembered(self._linked, entry, self._compile_entry)
 
     def link(self, external: External) -> Linked:
-        entry = Entry(external)
+        entry = NumbaEntry(external)
         function = self.device_function(entry)
         return Linked(
             external, hashlib.sha256(function.ltoir).hexdigest(), function, entry.arguments(0)
         )
 
-    def _compile_entry(self, entry: Entry) -> linking.DeviceFunction:
-        return linking.compile_entry(entry, self._architecture)
+    def _compile_entry(self, entry: NumbaEntry) -> DeviceFunction:
+        return compile_entry(entry, self._architecture)
 
     def _compile(self, source: str, routine: Routine) -> bytes:
         if functions := device_functions(routine):
             with failing_as_cannot_link():
-                return linking.link(
+                return link(
                     nvrtc.compile_to_link(source, self._architecture), functions, self._architecture
                 )
         compiled = nvrtc.compile_source(source, self._architecture)
@@ -153,7 +161,7 @@ class CudaKernel:
         self._names = list(routine.arrays)
         self._block_lanes, self._team = block_shape(routine)
         small, bulk = split_arguments(routine)
-        by_column = set(filter(is_by_column, bulk)) if isinstance(routine, Spread) else ()
+        by_column = set(filter(is_by_column, bulk)) if isinstance(routine, WarpLayout) else ()
         self._small, self._bulk = ArgumentBlock(small), ArgumentBlock(bulk, by_column)
         self._bulk_on_device = backend.upload(self._bulk.words[None])
 

@@ -1,4 +1,10 @@
-"""A lowered routine as self-contained CUDA C++, set between the hand-written sources."""
+"""A lowered routine as self-contained CUDA C++, set between the hand-written sources.
+
+Choosing between a thread and a warp for each lane.
+
+The two add a lane's terms in different orders. So the choice rests on the graph and the lanes of
+the whole run, and never on the device or on the size of a launch or a shard.
+"""
 
 import functools
 import math
@@ -6,16 +12,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ...trace import ops
-from ...trace.graph import BOOL, FLOAT32, Node
-from ...trace.lowering.lower import lower
-from ...trace.lowering.scalar import Buffer, Call, Scope, Value, Write
-from ...trace.lowering.spreading import TEAM, is_long
-from ...trace.routine import Routine
-from ..arguments import layout
-from ..handwritten import HandWritten
-from .linking import DeviceFunction
-from .warps import Spread
+from ...compiler.ir import ops
+from ...compiler.ir.graph import BOOL, FLOAT32, Node
+from ...compiler.ir.routine import Routine
+from ...compiler.lowering.lower import lower
+from ...compiler.lowering.reductions import TEAM, is_long_reduction
+from ...compiler.lowering.scalar import Buffer, ScalarCall, Scope, Value, Write
+from ..numba_link import HandWritten
+from ..protocol import layout
+from .nvrtc import DeviceFunction
 
 ENTRY_POINT = "run_lanes"
 # Left to itself the compiler unrolls far more than this, and takes many seconds over it.
@@ -67,7 +72,7 @@ def split_arguments(routine: Routine) -> tuple[list[Node], list[Node]]:
     """The arguments that are passed by value, and those that lie in device memory."""
     ordered = sorted(routine.arguments, key=lambda node: (node.size, node.op != "parameter"))
     # Constant memory serves a warp one address at a time.
-    is_spread = isinstance(routine, Spread)
+    is_spread = isinstance(routine, WarpLayout)
     small = [node for node in ordered if not is_spread or max(node.shape, default=1) < TEAM]
     ends = np.cumsum([node.size * node.dtype.itemsize for node in small])
     small = small[: np.searchsorted(ends, _MOST_SMALL_BYTES, side="right")]
@@ -77,7 +82,7 @@ def split_arguments(routine: Routine) -> tuple[list[Node], list[Node]]:
 
 def block_shape(routine: Routine) -> tuple[int, int]:
     """The lanes in a block, and the threads for each. Warps get a block each, to lie far apart."""
-    return (1, TEAM) if isinstance(routine, Spread) else (BLOCK_THREADS, 1)
+    return (1, TEAM) if isinstance(routine, WarpLayout) else (BLOCK_THREADS, 1)
 
 
 def device_functions(routine: Routine) -> list[DeviceFunction]:
@@ -91,7 +96,7 @@ def render(routine: Routine) -> str:
     before, after = hand_written()
     if isinstance(routine, HandWritten):
         return f"{before}\n{routine.source()}"
-    return "\n".join([before, *_Renderer(routine).render(), after])
+    return "\n".join([before, *_CudaRenderer(routine).render(), after])
 
 
 def declaration(function: DeviceFunction) -> str:
@@ -122,12 +127,14 @@ def _unrolled(loop: Scope, parent: Scope) -> tuple[int, bool]:
     return body if stays_rolled else copies * body, stays_rolled
 
 
-class _Renderer:
+class _CudaRenderer:
     def __init__(self, routine: Routine) -> None:
         self._routine = routine
-        self._is_spread, (lanes, team) = isinstance(routine, Spread), block_shape(routine)
+        self._is_spread, (lanes, team) = isinstance(routine, WarpLayout), block_shape(routine)
         # Unless told that one block will do, the compiler may spill some totals to fit another.
-        bounds = f"{lanes * team}, 1" if any(map(is_long, routine.nodes)) else lanes * team
+        bounds = (
+            f"{lanes * team}, 1" if any(map(is_long_reduction, routine.nodes)) else lanes * team
+        )
         defined = {"BLOCK_LANES": lanes, "TEAM": team, "BOUNDS": bounds}
         self._lines = [*(f"#define GPUSIM_{name} {value}" for name, value in defined.items()), ""]
         self._fields: dict[Node, str] = {}
@@ -178,7 +185,7 @@ class _Renderer:
                 self._lines.append(f"{indent}{self._loop_head(statement)} {{")
                 self._render_statements(statement)
                 self._lines.append(f"{indent}}}")
-            elif isinstance(statement, Call):
+            elif isinstance(statement, ScalarCall):
                 self._lines.append(f"{indent}{self._call(statement)};")
             elif isinstance(statement, Write):
                 self._lines.append(f"{indent}{self._write(statement)};")
@@ -196,7 +203,7 @@ class _Renderer:
         first, stride = ("member", TEAM) if loop.is_spread else (0, 1)
         return f"for (i32 {counter} = {first}; {counter} < {trips}; {counter} += {stride})"
 
-    def _call(self, call: Call) -> str:
+    def _call(self, call: ScalarCall) -> str:
         symbol, dtypes, _ = call.node.attr.code
         data = zip(dtypes[2:], call.node.inputs[3:], strict=True)
         passed = [f"b{call.point.number}", f"b{call.result.number}"]
@@ -252,3 +259,38 @@ class _Renderer:
             self._fields[value.attr] if isinstance(value.attr, Node) else f"b{value.attr.number}"
         )
         return f"{memory}[{at}]"
+
+
+# About how many warps a large device works on at any instant: four on each of 128 processors.
+_WARPS_AT_ONCE = 512
+# Counting statements leaves out memory traffic, of which a warp for each lane makes more.
+_LEAST_GAIN = 2
+
+
+class WarpLayout(Routine):
+    """The same routine, to be run with a warp for each lane."""
+
+    def __init__(self, routine: Routine) -> None:
+        vars(self).update(vars(routine), listing=f"{routine.listing}a warp for each lane\n")
+        vars(self).pop("fingerprint", None)
+
+
+def arranged(routine: Routine) -> Routine:
+    """The routine itself, or its `WarpLayout` form if that should be much quicker."""
+    lanes, nodes = routine.lanes, routine.nodes
+    if lanes is None or not any(map(is_long_reduction, nodes)):
+        return routine
+    # The work of a function that numba compiles can be neither counted nor shared.
+    if any(node.op == "linked_call" for node in nodes):
+        return routine
+    body = lower(routine, is_spread=True).body
+    by_threads = _statements(body, 1) * max(lanes / TEAM, _WARPS_AT_ONCE)
+    by_warps = _statements(body, TEAM) * max(lanes, _WARPS_AT_ONCE)
+    return WarpLayout(routine) if by_threads >= _LEAST_GAIN * by_warps else routine
+
+
+def _statements(scope: Scope, members: int) -> int:
+    """How many one thread runs. A loop whose length is not yet known counts as one trip."""
+    trips = int(scope.trips.attr) if scope.trips and scope.trips.op == "literal" else 1
+    each = sum(_statements(s, members) if isinstance(s, Scope) else 1 for s in scope.statements)
+    return each * (-(-trips // members) if scope.is_spread else trips)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...trace import ops
-from ...trace.external import External
-from ...trace.graph import FLOAT32, FLOAT64, UINT32, Node
-from .. import philox
+from ...compiler.frontend.external import External
+from ...compiler.ir import ops
+from ...compiler.ir.graph import FLOAT32, FLOAT64, UINT32, Node
+from ..protocol import MULTIPLIERS
 
 _WORD, _PRODUCT = np.dtype("<u4"), np.dtype("<u8")
 
@@ -47,7 +47,7 @@ def _philox(node: Node, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
     for (row, _), words in zip(rows, inputs, strict=False):
         row[...] = words
     for keys in zip(inputs[4::2], inputs[5::2], strict=True):
-        for (row, _), multiplier in zip(rows[::2], philox.MULTIPLIERS, strict=True):
+        for (row, _), multiplier in zip(rows[::2], MULTIPLIERS, strict=True):
             row *= multiplier
         for (row, words), (_, product), key in zip(rows[1::2], rows[2::-2], keys, strict=True):
             np.bitwise_xor(words[:-1], product[1:], words[:-1])

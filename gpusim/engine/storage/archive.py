@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ...version import __version__
-from ..codec import UnknownType, decode, encode
 from . import draws
+from .codec import UnknownType, decode, encode
 from .files import CheckpointError, write_whole
 
 FORMAT_VERSION = 1

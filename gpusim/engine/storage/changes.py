@@ -1,10 +1,17 @@
-"""How a call differs from the one that a checkpoint holds, in words."""
+"""How a call differs from the one that a checkpoint holds, in words.
 
+Telling two installs of gpusim apart, which the version alone would not within one git branch.
+"""
+
+import functools
+import hashlib
 from collections.abc import Collection, Mapping
+from pathlib import Path
 
 import numpy as np
 
-from ...trace.function import TracedFunction
+from ...backends.cuda.render import hand_written
+from ...compiler.frontend.function import TracedFunction
 from .identity import OPTIONAL, WITHIN
 
 # Follows a place in which others come and go.
@@ -68,3 +75,11 @@ def are_close(old: np.ndarray, new: np.ndarray, *, each_alone: bool = False) -> 
     old, new = old.astype(float), new.astype(float)
     scale = 0 if each_alone else np.abs(old[np.isfinite(old)]).max(initial=0)
     return old.shape == new.shape and np.allclose(new, old, 1e-9, 1e-12 * scale, equal_nan=True)
+
+
+@functools.cache
+def build_digest() -> str:
+    digest = hashlib.sha256("".join(hand_written()).encode())
+    for path in sorted(Path(__file__).resolve().parents[1].rglob("*.py")):
+        digest.update(path.read_text(encoding="utf-8").encode())
+    return digest.hexdigest()[:24]

@@ -4,6 +4,7 @@ A call that resumes runs again from its start. Each long stage finds its saved s
 says what the stage computes, and goes on from there. Searches and pilots are simply repeated.
 """
 
+import dataclasses
 import json
 import math
 import os
@@ -12,18 +13,18 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...trace.function import TracedFunction
-from ...trace.tree import Tree
-from ..build import build
-from ..codec import OnDisk, Unstorable
-from ..records import Records
+from ...compiler.frontend.function import TracedFunction
+from ...compiler.ir.tree import Tree
+from ..layout import DrawBuffer
+from ..results.estimate import ConvergenceTrace
 from . import archive, draws
-from .changes import are_close, differences, outline, workspaces
-from .files import CheckpointError
+from .changes import are_close, build_digest, differences, outline, workspaces
+from .codec import OnDisk, Unstorable
+from .files import CheckpointError, is_locked, resolved
 from .identity import WITHIN, identity_of
 
 # A run may be resumed with any of these that it has not passed, and with any goals.
@@ -53,7 +54,7 @@ class Checkpoint:
         self._stages: dict[str, dict[str, Any]] = {}
         self._agreed: dict[str, Tree] = {}
         self._uses: Counter[str] = Counter()
-        self._records: draws.DiskRecords | None = None
+        self._records: draws.DiskDrawBuffer | None = None
         self._stored: dict[str, Any] = {}
         self._header: dict[str, Any] = {}
         self.result: Any = None
@@ -149,7 +150,7 @@ class Checkpoint:
     def check_graph(self, name: str, graph: TracedFunction | None) -> None:
         """That shows what a few points do not, but only to the build that traced it."""
         self._calls_models |= graph is None
-        now = None if graph is None else (build(), *outline(graph))
+        now = None if graph is None else (build_digest(), *outline(graph))
         if not (old := self.agreed(["graph", name], now)) or not now or old[0] != now[0]:
             return
         if old[1] != now[1] or not are_close(old[2], now[2], each_alone=True):
@@ -192,8 +193,8 @@ class Checkpoint:
         if work:
             self._stages[key] = {"pilots": pilots, "work": work, "state": state}
 
-    def records(self, rows: int, lanes: int, dtype: np.dtype, count: int) -> Records:
-        self._records = draws.DiskRecords(self.path, rows, lanes, dtype, count)
+    def records(self, rows: int, lanes: int, dtype: np.dtype, count: int) -> DrawBuffer:
+        self._records = draws.DiskDrawBuffer(self.path, rows, lanes, dtype, count)
         return self._records
 
     @property
@@ -248,3 +249,33 @@ def _chosen_interval() -> float | None:
     except ValueError:
         pass
     raise ValueError(f"GPUSIM_CHECKPOINT_SECONDS must be a number from 0 up, not {setting!r}")
+
+
+UNFINISHED = "this run has not finished, so these are its figures so far"
+
+
+class Status(NamedTuple):
+    call: str
+    is_finished: bool
+    is_running: bool
+    # The names of the arguments that decide its result, less those left at their defaults.
+    arguments: frozenset[str]
+
+
+def status(path: str | os.PathLike) -> Status:
+    is_running = is_locked(resolved(path))
+    with archive.reading(resolved(path)) as found:
+        manifest = found.manifest
+        arguments = frozenset(place.partition(WITHIN)[0] for place in manifest["identity"])
+        return Status(manifest["call"], manifest["finished"], is_running, arguments)
+
+
+def load(path: str | os.PathLike) -> Any:
+    with archive.reading(resolved(path)) as found:
+        result, manifest = found.result(), found.manifest
+        if result is None:
+            record = {"seed": manifest["seed"], "backend": "", "route": ""}
+            result = ConvergenceTrace.nothing().estimate(warnings=(), interrupted=True, **record)
+        if manifest["finished"]:
+            return result
+    return dataclasses.replace(result, interrupted=True, warnings=(UNFINISHED, *result.warnings))

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from .. import checks
-from ..codec import OnDisk
-from ..records import Records, empty_entries
+from ..layout import DrawBuffer, empty_entries
+from .codec import OnDisk
 from .files import CheckpointError, beside, writing
 
 # NumPy leaves room in a header for the first axis to grow, and pads it to this.
@@ -27,7 +27,7 @@ def file_of(checkpoint: Path) -> Path:
 
 
 def reference(entries: np.ndarray) -> OnDisk | np.ndarray:
-    """What a checkpoint stores in place of the entries of its `DiskRecords`."""
+    """What a checkpoint stores in place of the entries of its `DiskDrawBuffer`."""
     if not entries.size:
         return entries
     return OnDisk(list(entries.shape), entries.dtype.str, zlib.crc32(entries[-1].tobytes()))
@@ -67,7 +67,7 @@ def check_room(checkpoint: Path, what: str, size: int, cure: str) -> None:
         )
 
 
-class DiskRecords(Records):
+class DiskDrawBuffer(DrawBuffer):
     """Plain writes, since a full disk would kill a process that wrote through a memory map."""
 
     def __init__(

@@ -3,25 +3,29 @@
 A function counts by its bytecode and by what it captures, which outlast a release, and hold on
 every route. Each thing that has a name is a place of its own, with a digest that leaves out the
 places within it.
+
+What a user's function does, and what it reaches for, read from its bytecode.
 """
 
+import contextlib
+import dis
 import functools
 import gc
 import hashlib
+import importlib.util
 import inspect
 import logging
 import numbers
 import os
 import pickle
 import types
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...trace.inspection import LIBRARIES, is_installed, package_of
-from ..described import Described, given_arguments
-from . import code
+from ...compiler.frontend.inspection import LIBRARIES, is_installed, package_of, with_nested
+from ..arguments import RecordsArguments, given_arguments
 
 # Between the name of a place and that of one within it.
 WITHIN = " > "
@@ -34,7 +38,7 @@ _WITHOUT_MEANING = (np.random.Generator, np.random.RandomState, logging.Logger, 
 
 def identity_of(arguments: Mapping[str, Any]) -> dict[str, str]:
     """By place: a digest, which begins with "#", or else a short number or setting as it is."""
-    walker = _Walker()
+    walker = _Digester()
     for name, value in arguments.items():
         walker.note(name, value)
     walker.finish_modules()
@@ -84,7 +88,7 @@ class _Seen(NamedTuple):
     parts: list[str] | None = None
 
 
-class _Walker:
+class _Digester:
     def __init__(self) -> None:
         self.found: dict[str, str] = {}
         self._order: list[str] = []
@@ -183,9 +187,9 @@ class _Walker:
     def _of_callable(self, place: str, value: Any) -> str | None:
         if isinstance(value, types.FunctionType):
             if package_of(value.__globals__) in LIBRARIES:
-                return self._noted(place, code.closure_of(value), value.__name__)
-            self._names |= code.names_in(value.__code__)
-            return self._noted(place, code.captured_by(value), *code.steps_of(value.__code__))
+                return self._noted(place, closure_of(value), value.__name__)
+            self._names |= names_in(value.__code__)
+            return self._noted(place, captured_by(value), *steps_of(value.__code__))
         if isinstance(value, types.MethodType):
             return self._noted(place, {"method": value.__func__, "self": value.__self__})
         if isinstance(value, functools.partial):
@@ -211,7 +215,7 @@ class _Walker:
     def _of_object(self, place: str, value: Any) -> str:
         kind, held = type(value), getattr(value, "__dict__", {})
         package, is_users = kind.__module__.partition(".")[0], _is_users_class(kind)
-        if isinstance(value, Described) and package == "gpusim":
+        if isinstance(value, RecordsArguments) and package == "gpusim":
             # These may be changed in place, and another release may have more of them.
             public = {k + OPTIONAL: v for k, v in held.items() if k[0] != "_" and _is_numeric(v)}
             return self._noted(place, given_arguments(value) | public, kind.__name__)
@@ -266,3 +270,63 @@ def _of_opaque(value: Any) -> str:
         return _hashed(pickle.dumps(value, protocol=5))
     except Exception:  # Each kind of object has its own way to refuse.
         return _hashed(type(value).__name__)
+
+
+def steps_of(code: types.CodeType) -> Iterator[str]:
+    """With no comments, docstring, line numbers or names of local variables."""
+    yield str(code.co_argcount)
+    for each in dis.get_instructions(code):
+        value = each.arg if "FAST" in each.opname else each.argval
+        if isinstance(value, types.CodeType):
+            value = list(steps_of(value))
+        elif isinstance(value, frozenset):
+            value = sorted(map(repr, value))
+        yield f"{each.opname} {value!r}"
+
+
+def names_in(code: types.CodeType) -> set[str]:
+    """Any of them may be an attribute that it reads, if only through getattr."""
+    parts = list(with_nested(code))
+    texts = (each for part in parts for each in part.co_consts if isinstance(each, str))
+    return {name for part in parts for name in part.co_names} | set(filter(str.isidentifier, texts))
+
+
+def closure_of(function: types.FunctionType) -> dict[str, Any]:
+    found = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):
+            found[name] = cell.cell_contents
+    return found
+
+
+def captured_by(function: types.FunctionType) -> dict[str, Any]:
+    scope, code = function.__globals__, function.__code__
+    given = reversed(code.co_varnames[: code.co_argcount]), reversed(function.__defaults__ or ())
+    found = closure_of(function) | dict(zip(*given, strict=False)) | (function.__kwdefaults__ or {})
+    # The globals of an installed library are its own business.
+    if is_installed(scope):
+        return found
+    for part in with_nested(code):
+        steps = [each for each in dis.get_instructions(part) if each.opname != "EXTENDED_ARG"]
+        for place, step in enumerate(steps):
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in scope:
+                found[step.argval] = scope[step.argval]
+            elif step.opname == "IMPORT_NAME":
+                level, names = (each.argval for each in steps[place - 2 : place])
+                found[f"import {step.argval}"] = _own_module(step.argval, scope, names, level)
+    if not {"environ", "getenv"}.isdisjoint(names := names_in(code)):
+        found |= {
+            f"environ[{name}]": os.environ[name] for name in sorted(names & os.environ.keys())
+        }
+    return found
+
+
+def _own_module(name: str, scope: dict[str, Any], names: Any, level: int) -> Any:
+    """It is imported, as the function would import it, unless it is a library."""
+    # The function may well be ready for its import to fail.
+    with contextlib.suppress(Exception):
+        root = name.partition(".")[0]
+        spec = None if level else importlib.util.find_spec(root)
+        if level or (spec and not is_installed({"__name__": root, "__file__": spec.origin})):
+            return __import__(name, scope, None, names, level)
+    return None

@@ -7,13 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ...engine import checks
-from ...engine.described import Described
-from ..stopping import DEFAULT_SAMPLES
+from ...engine.arguments import RecordsArguments
+from ..driver import DEFAULT_SAMPLES
 
 SCRAMBLINGS = (8, 16, 32, 64, 128)
 
 
-class Technique(Described):
+class Technique(RecordsArguments):
     _name: ClassVar[str]
 
 
@@ -102,7 +102,7 @@ class Halton(_Scrambled):
 
 
 @dataclass(frozen=True, eq=False)
-class Control(Described):
+class Control(RecordsArguments):
     """A function of the same draw as `f`, whose mean is known.
 
     Lavenberg and Welch (1981), Management Science 27.
@@ -134,7 +134,7 @@ _BY_NAME: dict[str, Technique | None] = {
 }
 
 
-class Plan(NamedTuple):
+class ReductionPlan(NamedTuple):
     # The one technique that places the points, if they are not independent.
     design: Technique | None
     is_antithetic: bool
@@ -151,7 +151,7 @@ class Plan(NamedTuple):
         return 2**20 if isinstance(self.design, Sobol) else DEFAULT_SAMPLES
 
     @classmethod
-    def of(cls, method: Any, controls: Any = None) -> "Plan":
+    def of(cls, method: Any, controls: Any = None) -> "ReductionPlan":
         chosen = [
             each if isinstance(each, Technique) else _by_name(each)
             for each in (method if isinstance(method, list | tuple) else [method])

@@ -1,4 +1,7 @@
-"""A mean by several techniques at once."""
+"""The pilot run that sets the controls' coefficients and Neyman's allocation.
+
+A mean by several techniques at once.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,26 +10,89 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.averaging import Schedule
-from ...engine.estimate import Estimate, plain
-from ...engine.intervals import StudentInterval
-from ...engine.job import Job
-from ...engine.peaks import Peaks
-from ...engine.streams import Stream
-from ...engine.summary import BLOCK_LANES, Observation, Summary, pooled
-from ...trace.tracer import Array
-from ..conclusions import Conclusion, in_plain_units, mean_of, rounding_limit_warning, rounding_of
-from ..estimation import estimate_fields, run_estimator, why_no_scores
-from ..heavy_tails import heaviest_tail
-from ..stopping import Stopping
-from .design import Design, Placed
-from .halton import HaltonDesign
+from ...compiler.frontend.tracer import Array
+from ...compiler.ir.graph import INT64
+from ...compiler.ir.routine import argument
+from ...engine.averaging import SamplingSchedule
+from ...engine.block_tree import BLOCK_LANES, Observation, Summary, TopSamples, pooled
+from ...engine.context import RunContext
+from ...engine.lane_map import SampleMap
+from ...engine.random import Stream, StreamDomain
+from ...engine.results.estimate import Estimate, plain
+from ...engine.results.intervals import StudentInterval
+from ..conclusions import (
+    MeanEstimate,
+    heaviest_tail,
+    in_plain_units,
+    mean_of,
+    rounding_limit_warning,
+    rounding_of,
+)
+from ..driver import Stopping, estimate_fields, failure_at, run_estimator, why_no_scores
+from .designs import (
+    Design,
+    LatinHypercubeDesign,
+    Placed,
+    Strata,
+    StratifiedDesign,
+    quotient_and_rest,
+)
 from .options import Halton, LatinHypercube, Sobol, Stratified, Technique
-from .pilot import Pilot
-from .samples import Sample, Sampler
-from .sobol import SobolDesign
-from .stages import Stages, in_units
-from .strata import LatinHypercubeDesign, Strata, StratifiedDesign
+from .quasi_random import HaltonDesign, SobolDesign
+from .samples import ReducedSample, Sampler, TechniqueMoments, in_units
+
+_SHARE_OF_BUDGET = 1 / 16
+_USUAL_SIZE = 2**13
+_DRAWS_PER_UNKNOWN = (8, 64)
+
+
+class PilotRun:
+    """It takes the same number of samples in each stratum, and none if nothing needs it."""
+
+    def __init__(self, sampler: Sampler, strata: Strata | None, budget: int) -> None:
+        self._sampler, self._strata = sampler, strata
+        self._cells = strata.count if strata else 1
+        unknowns = self._cells + (len(sampler.controls.owners) if sampler.controls else 0)
+        fewest, ample = (each * unknowns for each in _DRAWS_PER_UNKNOWN)
+        size = max(min(int(budget * _SHARE_OF_BUDGET), max(_USUAL_SIZE, ample)), fewest)
+        is_needed = sampler.controls or (strata and strata.is_neyman)
+        self.size = size - size % self._cells if is_needed else 0
+
+    def run(self, job: RunContext, typical_points: np.ndarray) -> np.ndarray:
+        """Fit the controls, and return the spread that is then left in each stratum."""
+        sampler, controls = self._sampler, self._sampler.controls
+        values, errors, is_invalid = SampleMap(job, self._draw).take(
+            range(self.size), StreamDomain.PILOT
+        )
+        if is_invalid.any():
+            # Drawn again, since a point may be a long path.
+            failed = range(self.size)[is_invalid.argmax() :][:1]
+            again = SampleMap(job, lambda stream, _: self._sample(stream).point)
+            point = again.take(failed, StreamDomain.PILOT)[..., 0]
+            raise failure_at(job, None, point, sampler.explain_failure(point))
+        residuals = self._centred(values)
+        if controls:
+            typical = values.mean(axis=1, dtype=float) + np.ravel(sampler.averaged.offset)
+            residuals = controls.fit(
+                residuals, self._centred(errors), typical, controls.rounding_at(typical_points)
+            )
+        # Each component has an equal say.
+        scaled = residuals / np.maximum(np.abs(residuals).max(axis=0), 1e-300)
+        variances = scaled.reshape(-1, self._cells, len(values)).var(axis=0)
+        return np.sqrt((variances / np.maximum(variances.sum(axis=0), 1e-300)).sum(axis=1))
+
+    def _sample(self, stream: Stream) -> ReducedSample:
+        stratum = quotient_and_rest(stream.sample_index, argument(self._cells, INT64))[1]
+        return self._sampler.at(stream, self._strata and self._strata.scores_in(stratum, stream))
+
+    def _draw(self, stream: Stream, _: dict) -> tuple:
+        found = self._sample(stream)
+        return found.last.ravel(), found.errors, found.is_invalid
+
+    def _centred(self, rows: np.ndarray) -> np.ndarray:
+        """A row for each sample, less the mean of its stratum."""
+        grouped = rows.T.astype(float).reshape(-1, self._cells, len(rows))
+        return (grouped - grouped.mean(axis=0)).reshape(-1, len(rows))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -45,7 +111,7 @@ class ReducedEstimate(Estimate):
 class ReducedMean:
     def __init__(
         self,
-        job: Job,
+        job: RunContext,
         sampler: Sampler,
         design: Technique | None,
         stopping: Stopping,
@@ -59,7 +125,7 @@ class ReducedMean:
         strata = None
         if isinstance(design, Stratified):
             strata = Strata(design, sampler.source._score_count)
-        pilot = Pilot(sampler, strata, (stopping.budget - spent) // sampler.points_each)
+        pilot = PilotRun(sampler, strata, (stopping.budget - spent) // sampler.points_each)
         self._pilots = spent + pilot.size * sampler.points_each
         if (budget := (stopping.budget - self._pilots) // sampler.points_each) < 2:
             raise ValueError(
@@ -69,8 +135,8 @@ class ReducedMean:
         self._design_name = design._name if design else None
         self._design = self._placing(design, strata, budget)
         self._source_jumps = design is not None and sampler.source._has_jumps
-        self._schedule = self._design.schedule if self._design else Schedule(budget)
-        self._stages = Stages(sampler, points, partial(job.agreed, ("pivot", spent)))
+        self._schedule = self._design.schedule if self._design else SamplingSchedule(budget)
+        self._stages = TechniqueMoments(sampler, points, partial(job.agreed, ("pivot", spent)))
         self._last = sampler.stage_names[-1]
         if pilot.size:
             spreads = pilot.run(job, points)
@@ -90,7 +156,7 @@ class ReducedMean:
 
     def run(self) -> tuple[dict[str, Any], Any, float]:
         """A result's fields, the effective number of samples, and their Pareto k."""
-        job, stages, peaks = self._job, self._stages, Peaks(self._last)
+        job, stages, peaks = self._job, self._stages, TopSamples(self._last)
         # Another budget may cut a design into other sets, which cannot complete the saved ones.
         with job.labelled(stages.units, self._design and self._design.set_size):
             found, summary = run_estimator(job, self._stopping, self, self._schedule, peaks)
@@ -122,7 +188,7 @@ class ReducedMean:
     def _is_reduced(self) -> bool:
         return self._design is not None or self._last != "plain"
 
-    def _sample(self, stream: Stream) -> tuple[Sample, Array | None]:
+    def _sample(self, stream: Stream) -> tuple[ReducedSample, Array | None]:
         placed = self._design.place(stream) if self._design else Placed(None)
         return self._sampler.at(stream, placed.scores), placed.weight
 
@@ -149,7 +215,7 @@ class ReducedMean:
         left = self._stages.deviation(summary, self._last)
         return np.asarray((left <= 16 * rounding) & (own > 16 * rounding))
 
-    def conclude(self, replicates: Summary) -> Conclusion:
+    def conclude(self, replicates: Summary) -> MeanEstimate:
         summary, averaged, dtype = pooled(replicates), self._sampler.averaged, self._job.dtype
         count, moments = int(summary.count), summary.moments[self._last]
         found = mean_of(moments, count, dtype, is_exact=averaged.constant_parts)

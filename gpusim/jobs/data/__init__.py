@@ -1,6 +1,6 @@
 """Numbers from files, as people save them."""
 
-from .arrays import ArrayFile
-from .table import Dialect, Table
+from .files import ArrayFile
+from .table import DataTable, Dialect
 
-__all__ = ["ArrayFile", "Dialect", "Table"]
+__all__ = ["ArrayFile", "DataTable", "Dialect"]

@@ -1,4 +1,6 @@
-"""Where a table's header is, and what parts its cells.
+"""Numbers as spreadsheets write them.
+
+Where a table's header is, and what parts its cells.
 
 `csv.Sniffer` is misled by titles and by decimal commas. So each delimiter is tried on the first
 rows, and the one that shows the wanted names, and then the most numbers beneath them, is taken.
@@ -10,8 +12,90 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..spelling import folded
-from .numbers import is_missing, is_number
+
+MARKS = (".", ",")
+_CURRENCIES = "$€£¥₹"
+_PLAIN_SIGNS = str.maketrans("\u2212\u2013\u2019\xa0\u202f\u2009", "--'   ")
+# The full-width forms of East Asian keyboards.
+_PLAIN_SIGNS |= {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
+_TRUTHS = {"true": 1.0, "false": 0.0}
+_INFINITIES = {f"{sign}{word}" for sign in ("", "+", "-") for word in ("inf", "infinity")}
+_MISSING = re.compile(r"#?n/?a|[+-]?nan|null|none|missing|[-?.]+|#[\w/]+[!?]", re.IGNORECASE)
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    between = f"[{',' if mark == '.' else '.'} ']"
+    # The pairs are those of Indian lakhs and crores.
+    grouped = rf"[1-9]\d{{0,2}}(?:{between}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}"
+    return re.compile(
+        rf"(?P<sign>[+-]?)(?:[{_CURRENCIES}] ?(?P<late_sign>-?))?(?=[{mark}]?\d)"
+        rf"(?P<whole>\d*|{grouped})(?:[{mark}](?P<fraction>\d*))?"
+        rf"(?:[eEdD](?P<exponent>[+-]?\d{{1,4}}))? ?(?:(?P<percent>%)|[{_CURRENCIES}])?"
+    )
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in MARKS}
+
+
+def number(cell: str, mark: str) -> float | None:
+    """The cell's value if `mark` is the decimal mark, or None if it then has none."""
+    text = cell.translate(_PLAIN_SIGNS)
+    # Accountants have two other ways to write a negative number.
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    if not (parts := _PATTERNS[mark].fullmatch(text)):
+        return float(text) if text.lower() in _INFINITIES else _TRUTHS.get(text.lower())
+    sign = "-" if "-" in (parts["sign"], parts["late_sign"]) else ""
+    # Moving the exponent gives 0.7% the very bits of 0.007, as dividing would not.
+    exponent = int(parts["exponent"] or 0) - (2 if parts["percent"] else 0)
+    digits = "".join(filter(str.isdigit, parts["whole"]))
+    return float(f"{sign}{digits}.{parts['fraction'] or 0}e{exponent}")
+
+
+def is_number(cell: str) -> bool:
+    return any(number(cell, mark) is not None for mark in MARKS)
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def reading(cells: Sequence[str], mark: str) -> np.ndarray | int:
+    """The values of all the cells, or else the place of the first that has none."""
+    whole = "\n".join(cells)
+    # Most columns hold nothing but bare numbers, which Python reads ten times as fast.
+    if not re.search(rf"[^0-9eE+\n{mark}-]", whole):
+        try:
+            bare = whole.replace(mark, ".").split("\n")
+            if len(bare) == len(cells):
+                return np.fromiter(map(float, bare), float, len(bare))
+        except ValueError:
+            pass
+    values = np.empty(len(cells))
+    for place, cell in enumerate(cells):
+        if (value := number(cell, mark)) is None:
+            return place
+        values[place] = value
+    return values
+
+
+def unit(cell: str) -> str:
+    return "".join(sign for sign in "%" + _CURRENCIES if sign in cell)
+
+
+def first_in_another_unit(cells: Sequence[str], values: np.ndarray) -> tuple[int, int] | None:
+    """Two places whose cells differ in a per cent or currency sign. Zero needs neither."""
+    if not unit("".join(cells)):
+        return None
+    first, *rest = np.flatnonzero(values).tolist() or [0]
+    usual = unit(cells[first])
+    return next(((first, place) for place in rest if unit(cells[place]) != usual), None)
+
 
 # In a tie the first is taken: decimal commas can pass for delimiters, but not the reverse.
 DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -26,7 +110,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     delimiter: str
     header: list[str] | None
     first_line: int
@@ -57,7 +141,7 @@ def filled_width(cells: Sequence[str]) -> int:
 
 def find_layout(
     lines: Sequence[str], delimiters: Sequence[str], first_line: int, names: Collection[str]
-) -> Layout | None:
+) -> TableLayout | None:
     """None if there is no header with those names, and no number either."""
     wanted, found, failure = set(map(folded, names)), [], None
     for delimiter in delimiters:
@@ -96,7 +180,7 @@ def _as_header(row: Row, delimiter: str) -> list[str]:
     return [first.removeprefix("#").strip() or first, *rest]
 
 
-def _under_names(sample: list[Row], delimiter: str, wanted: set[str]) -> Layout | None:
+def _under_names(sample: list[Row], delimiter: str, wanted: set[str]) -> TableLayout | None:
     headers = [_as_header(row, delimiter) for row in sample]
     matches = [len(wanted.intersection(map(folded, header))) for header in headers]
     if not any(matches):
@@ -108,7 +192,7 @@ def _under_names(sample: list[Row], delimiter: str, wanted: set[str]) -> Layout 
     return _scored(sample[at + 1 :], delimiter, headers[at], sample[at].line + 1, matches[at])
 
 
-def _over_numbers(sample: list[Row], delimiter: str) -> Layout | None:
+def _over_numbers(sample: list[Row], delimiter: str) -> TableLayout | None:
     at = next((at for at, row in enumerate(sample) if _holds_data(row)), None)
     if at is None:
         return None
@@ -143,9 +227,9 @@ def is_comment(first_cell: str) -> bool:
 
 def _scored(
     body: list[Row], delimiter: str, header: list[str] | None, first_line: int, matches: int
-) -> Layout:
+) -> TableLayout:
     cells = header or body[0].cells
     width, padded = filled_width(cells), len(cells)
     fitting = (row for row in body if len(row.cells) >= width and not any(row.cells[padded:]))
     numbers = sum(is_number(cell) for row in fitting for cell in row.cells)
-    return Layout(delimiter, header, first_line, width, padded, (matches, numbers))
+    return TableLayout(delimiter, header, first_line, width, padded, (matches, numbers))

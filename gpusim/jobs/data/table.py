@@ -1,8 +1,12 @@
-"""A table in a text file. What could be read in two ways is refused, with its line and the cure."""
+"""A table in a text file. What could be read in two ways is refused, with its line and the cure.
+
+Rows that sum up others, which would otherwise pass for data.
+"""
 
 import csv
 import re
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,11 +14,23 @@ from pathlib import Path
 import numpy as np
 
 from ...engine import checks
-from ...engine.text import listing
+from ...engine.results.formatting import listing
 from ..spelling import places_of, suggestion
-from . import numbers, totals
 from .files import check_size, table_text
-from .layout import DELIMITERS, Layout, Row, filled_width, find_layout, is_comment, rows_of
+from .layout import (
+    DELIMITERS,
+    MARKS,
+    Row,
+    TableLayout,
+    filled_width,
+    find_layout,
+    first_in_another_unit,
+    is_comment,
+    is_missing,
+    is_number,
+    reading,
+    rows_of,
+)
 
 MOST_BYTES = 100 * 10**6
 _CELLS_AS_EVIDENCE = 1000
@@ -35,11 +51,11 @@ class Dialect:
         if self.delimiter is not None:
             checks.choice("delimiter", self.delimiter, DELIMITERS)
         if self.decimal is not None:
-            checks.choice("decimal", self.decimal, numbers.MARKS)
+            checks.choice("decimal", self.decimal, MARKS)
         object.__setattr__(self, "skip", checks.count("skip", self.skip, least=0))
 
 
-class Table:
+class DataTable:
     """`expected` holds names that the header may have, by which it is told from a title."""
 
     def __init__(self, path: Path, dialect: Dialect, expected: Collection[str] = ()) -> None:
@@ -88,7 +104,7 @@ class Table:
     def _name(self, place: int) -> str:
         return self._header[place] if place < len(self._header) else ""
 
-    def _found_layout(self, lines: list[str], expected: Collection[str]) -> Layout:
+    def _found_layout(self, lines: list[str], expected: Collection[str]) -> TableLayout:
         dialect, first_line = self._dialect, self._dialect.skip + 1
         delimiter = dialect.delimiter
         # Excel's own way to name the delimiter.
@@ -100,7 +116,7 @@ class Table:
         if delimiter or layout.header or layout.width != 2 or layout.delimiter not in ", ":
             return layout
         body = [line.strip() for line in lines[layout.first_line - 1 :] if line.strip()]
-        if not all(map(numbers.is_number, body)):
+        if not all(map(is_number, body)):
             return layout
         if dialect.decimal:
             return layout._replace(delimiter=";", width=1, padded_width=1)
@@ -129,7 +145,7 @@ class Table:
         if layout.width == 1:
             self._check_no_gap(lines)
         self._check_no_comment(columns[0])
-        if label := totals.last_total(columns):
+        if label := last_total(columns):
             raise self._refusal_of_total(label, -1)
         return columns
 
@@ -159,7 +175,7 @@ class Table:
         for cell in row.cells:
             for line in cell.split("\n")[1:]:
                 parts = [part.strip() for part in line.split(delimiter)]
-                if len(parts) >= width and any(map(numbers.is_number, parts)):
+                if len(parts) >= width and any(map(is_number, parts)):
                     raise csv.Error(f"line {row.line}: a quote is opened and not closed; close it")
 
     def _fitted(self, row: Row) -> list[str]:
@@ -181,29 +197,29 @@ class Table:
     def _numbers(self, place: int, is_one_of_all: bool = False) -> np.ndarray:
         if place not in self._values:
             cells, values = self._columns[place], self._parsed(place, is_one_of_all)
-            if pair := numbers.first_in_another_unit(cells, values):
+            if pair := first_in_another_unit(cells, values):
                 raise self._refusal(
                     place,
                     pair[1],
                     f"is not in the unit of {cells[pair[0]]!r} above it; write them all alike",
                 )
-            if total := totals.first_total(self._suspected_totals, values):
+            if total := first_total(self._suspected_totals, values):
                 raise self._refusal_of_total(*total)
             self._values[place] = values
         return self._values[place]
 
     @cached_property
     def _suspected_totals(self) -> list[tuple[str, list[int]]]:
-        return totals.suspected_totals(self._columns)
+        return suspected_totals(self._columns)
 
     def _parsed(self, place: int, is_one_of_all: bool) -> np.ndarray:
         cells, given = self._columns[place], self._dialect.decimal
-        readings = {mark: numbers.reading(cells, mark) for mark in given or numbers.MARKS}
+        readings = {mark: reading(cells, mark) for mark in given or MARKS}
         whole = {mark: each for mark, each in readings.items() if isinstance(each, np.ndarray)}
         if not whole:
             row = max(each for each in readings.values() if isinstance(each, int))
             fault = _fault(cells[row], given)
-            if is_one_of_all and not any(map(numbers.is_number, cells[:_CELLS_AS_EVIDENCE])):
+            if is_one_of_all and not any(map(is_number, cells[:_CELLS_AS_EVIDENCE])):
                 fault += ". To leave out a column of text, list the others, with columns = [...]"
             if row == 0 and cells[0] and not self._header:
                 fault += f". If this line is above the table, give skip = {self._lines[0]}"
@@ -231,7 +247,7 @@ class Table:
         found = set()
         for cells in self._columns:
             sample = [cell for cell in cells[:_CELLS_AS_EVIDENCE] if cell]
-            fits = [m for m in numbers.MARKS if not isinstance(numbers.reading(sample, m), int)]
+            fits = [m for m in MARKS if not isinstance(reading(sample, m), int)]
             if len(fits) == 1:
                 found.add(fits[0])
         return found
@@ -252,14 +268,71 @@ class Table:
 
 
 def _are_words(cells: list[str]) -> bool:
-    return not any(numbers.is_number(cell) or numbers.is_missing(cell) for cell in cells)
+    return not any(is_number(cell) or is_missing(cell) for cell in cells)
 
 
 def _fault(cell: str, given_mark: str | None) -> str:
-    if not cell or numbers.is_missing(cell):
+    if not cell or is_missing(cell):
         return f"is {'a missing value' if cell else 'empty'}; fill it in, or delete the row"
-    if not numbers.is_number(cell):
+    if not is_number(cell):
         return "is not a number; correct it, or delete the row"
     if given_mark:
         return f'is not a number with decimal = "{given_mark}"; correct one or the other'
     return "has another decimal mark than the cells above it; write them all alike"
+
+
+_SUMS = r"(?:sub)?totals?|totale|totaal|sum|summe|suma|gesamt"
+_MEANS = r"mean|average|avg"
+_PLAINLY_A_TOTAL = re.compile(rf"(grand |sub-?)?totals?\b.*|({_SUMS}|{_MEANS}):?", re.I)
+# These may well be names, as "Total SA" is, so their numbers must bear them out.
+_MAYBE_A_TOTAL = re.compile(rf"\b(?:{_SUMS}|{_MEANS}|all|(?:gesamt)?ergebnis)\b", re.I)
+_A_LETTER = re.compile(r"[a-df-zA-DF-Z]")
+# For rounding: a share of a sum, and a share of the standard deviation about a mean.
+_SUM_SLACK, _MEAN_SLACK = 1e-3, 0.05
+
+
+def last_total(columns: Sequence[list[str]]) -> str | None:
+    """The last row's label, if it says so and is not merely one that other rows have too."""
+    said = (cells for cells in columns if _PLAINLY_A_TOTAL.fullmatch(cells[-1]))
+    return next((cells[-1] for cells in said if cells.count(cells[-1]) == 1), None)
+
+
+def suspected_totals(columns: Sequence[list[str]]) -> list[tuple[str, list[int]]]:
+    """Each label that suggests a total, with its rows. So does a last row that alone has none."""
+    found: list[tuple[str, list[int]]] = []
+    for cells in columns:
+        if not cells[-1] and cells.count("") == 1:
+            found.append(("", [len(cells) - 1]))
+        # Columns of numbers, whose only letter is an exponent's, are passed over at once.
+        if _A_LETTER.search("\n".join(cells)):
+            rows = defaultdict(list)
+            for row in (row for row, cell in enumerate(cells) if _MAYBE_A_TOTAL.search(cell)):
+                rows[cells[row]].append(row)
+            found += rows.items()
+    return found
+
+
+def first_total(
+    suspects: Sequence[tuple[str, list[int]]], values: np.ndarray
+) -> tuple[str, int] | None:
+    """A label and its first row, if each of its rows sums up the rows above or below it."""
+    ends = np.unique([-1, len(values), *(row for _, rows in suspects for row in rows)])
+
+    def is_total(label: str, row: int) -> bool:
+        at = int(np.searchsorted(ends, row))
+        blocks = [values[ends[at - 1] + 1 : row], values[row + 1 : ends[at + 1]]]
+        return any(_sums_up(label, values[row], block) for block in blocks)
+
+    with np.errstate(all="ignore"):
+        for label, rows in suspects:
+            if all(is_total(label, row) for row in rows):
+                return label, rows[0]
+    return None
+
+
+def _sums_up(label: str, figure: float, parts: np.ndarray) -> bool:
+    if np.count_nonzero(parts) < 2:
+        return False
+    if re.search(_MEANS, label, re.I):
+        return abs(figure - parts.mean()) < _MEAN_SLACK * parts.std()
+    return abs(figure - parts.sum()) < _SUM_SLACK * abs(figure)

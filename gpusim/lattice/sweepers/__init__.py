@@ -1,6 +1,6 @@
 """Sweeps of Ising lattices on each back end. Nothing else in `lattice` names one."""
 
-from ...backends.linking import CannotLink
+from ...backends.numba_link import CannotLink
 from ...backends.protocol import Backend, BackendUnavailable
 from .protocol import Storage, Sweeper
 

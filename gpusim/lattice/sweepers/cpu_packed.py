@@ -1,29 +1,153 @@
-"""The bit-packed kernel as LLVM vectors, with a word from each lane. See `ising_packed.cu`.
+"""The bit planes of each spin's threshold, for the bit-packed kernel.
+
+The bit-packed kernel as LLVM vectors, with a word from each lane. See `ising_packed.cu`.
 
 Most vectors have a spin or two that the bit planes leave undecided. Words with such spins are
 queued, and finished a full vector at a time after each batch.
 """
 
 import functools
+import itertools
+import operator
+from collections.abc import Callable
 from typing import Any
 
-from ...backends.cpu import masked
-from ...backends.cpu.ir import Operand, intrinsic, select
-from ...backends.cpu.jit import Target
-from ...backends.handwritten import HandWritten
-from ...trace.graph import INT32, INT64, UINT32
+from ...backends.cpu.ir import Operand, intrinsic, scatter, select
+from ...backends.cpu.jit import CpuTarget
+from ...backends.numba_link import HandWritten
+from ...compiler.ir.graph import INT32, INT64, UINT32
 from ..packing import LOW_BITS, PLANE_SLOTS, PLANES, SLOTS_PER_WORD
-from . import cpu_vectors as vectors
-from .cpu_frame import Frame
-from .cpu_thresholds import Thresholds
-from .cpu_vectors import bitwise
+from .cpu_frame import Frame, Philox, bitwise, compressed, count_ones, count_true
+
+# So many terms share a table, which has a row for each subset of them.
+_GROUP = 3
+_MORE_OF_THREE = (
+    lambda a, b, c: a | b | c,
+    lambda a, b, c: a & b | (a | b) & c,
+    lambda a, b, c: a & b & c,
+)
+
+
+class ThresholdPlanes:
+    """A plane of a threshold is the exclusive or of some terms: see `Packing.chances`.
+
+    Each lane may have a beta of its own, and so its own terms. If all have the same, as they mostly
+    do, each word's few subsets of terms are worked out first, and a plane only looks its own up.
+    """
+
+    def __init__(self, frame: Frame, neighbours: int, is_metropolis: bool) -> None:
+        self._frame, self._function = frame, frame.function
+        self._counts, self._is_metropolis = neighbours + 1, is_metropolis
+        self._terms = terms = self._counts * (1 + is_metropolis)
+        # Any short group holds the first term, which is constant, and so takes the least work.
+        self._groups = [range(max(0, k - _GROUP), k) for k in range(self._counts, 0, -_GROUP)]
+        # The rungs come first in scratch memory, where the sweeper can mark them as stale.
+        self._rung, self._rests = frame.reserve(1), frame.reserve(terms)
+        self._planes = frame.reserve(PLANES * terms)
+        self._picks = frame.reserve(-(-PLANES * terms // frame.width))
+        self._tables = [frame.reserve(2 ** len(group)) for group in self._groups]
+        with self._function.when(frame.rung.differs(frame.vector(self._rung)).any()):
+            self._spread()
+        self.is_mixed = frame.rung.differs(frame.rung.first_lane()).any()
+
+    def _spread(self) -> None:
+        """Each bit of each lane's terms becomes a word of ones or zeros, top bit first."""
+        frame, function, terms = self._frame, self._function, self._terms
+        function.store(frame.rung, self._rung)
+        with function.count(function.number(terms, INT64)) as term:
+            places = frame.rung.astype(INT64) * (2 * terms) + term
+            top, rest = (
+                frame.gather(frame.pointer("chances"), places + part * terms, INT32)
+                for part in range(2)
+            )
+            function.store(rest, frame.row(self._rests, term))
+            for plane in range(PLANES):
+                place = frame.row(self._planes, term + plane * terms)
+                function.store(top << (plane + 32 - PLANES) >> 31, place)
+        # The first lane's subsets serve for all, unless the lanes are mixed.
+        with function.count(function.number(PLANES * terms, INT64), self._counts) as first:
+            for group in self._groups:
+                bits = (function.load(frame.row(self._planes, first + k), UINT32) for k in group)
+                subset = _parity([word & 1 << place for place, word in enumerate(bits)])
+                function.store(subset * (4 * frame.width), self._pick(first + group.start))
+
+    def _pick(self, term: Operand | int) -> str:
+        """Where in its table, in bytes, the group that begins with this term has its subset."""
+        return self._function.offset(self._picks, "i32", term)
+
+    def rest(self, term: Operand, lanes: Operand) -> Operand:
+        """What lies below the planes."""
+        return self._frame.gather(self._rests, term * self._frame.width + lanes, UINT32)
+
+    def of_word(
+        self, neighbours: list[Operand], old: Operand, is_mixed: bool
+    ) -> Callable[[int, Operand], Operand]:
+        """A function from a plane's number and random bits to where the thresholds' bits differ."""
+        terms_from = (self._by_lane if is_mixed else self._by_table)(_at_least(neighbours))
+
+        def difference(plane: int, random: Operand) -> Operand:
+            found = _parity([random, *terms_from(plane * self._terms)])
+            if not self._is_metropolis:
+                return found
+            further = _parity(terms_from(plane * self._terms + self._counts))
+            return bitwise(_with_term, found, old, further)
+
+        return difference
+
+    def _by_lane(self, counted: list[Operand]) -> Callable[[int], list[Operand]]:
+        def terms_from(first: int) -> list[Operand]:
+            rows = (self._frame.row(self._planes, first + k) for k in range(self._counts))
+            total, *terms = map(self._frame.vector, rows)
+            for marks, term in zip(counted[1:], terms, strict=True):
+                total = bitwise(_with_term, total, marks, term)
+            return [total]
+
+        return terms_from
+
+    def _by_table(self, counted: list[Operand]) -> Callable[[int], list[Operand]]:
+        frame, function = self._frame, self._function
+        for table, group in zip(self._tables, self._groups, strict=True):
+            subsets = [counted[0] ^ counted[0]]
+            for k in group:
+                subsets += [each ^ counted[k] for each in subsets]
+            for row, subset in enumerate(subsets):
+                function.store(subset, frame.row(table, row))
+
+        def terms_from(first: int) -> list[Operand]:
+            picks = (function.load(self._pick(first + g.start), UINT32) for g in self._groups)
+            pairs = zip(self._tables, picks, strict=True)
+            return [frame.vector(function.offset(t, "i8", p.astype(INT64))) for t, p in pairs]
+
+        return terms_from
+
+
+def _at_least(neighbours: list[Operand]) -> list[Operand]:
+    """The spins with at least 0, 1, ... neighbours up."""
+    more = [bitwise(rule, *neighbours[:3]) for rule in _MORE_OF_THREE]
+    for neighbour in neighbours[3:]:
+        middle = [bitwise(_promoted, neighbour, *pair) for pair in itertools.pairwise(more)]
+        more = [more[0] | neighbour, *middle, more[-1] & neighbour]
+    return [more[0] | -1, *more]
+
+
+def _promoted(is_up: Any, fewer: Any, enough: Any) -> Any:
+    return enough | fewer & is_up
+
+
+def _with_term(total: Any, marks: Any, term: Any) -> Any:
+    return total ^ marks & term
+
+
+def _parity(words: list[Operand]) -> Operand:
+    return functools.reduce(operator.xor, words)
+
 
 # The words whose neighbours are kept at once, which must stay in the first cache.
 _BATCH = 64
 
 
 @functools.cache
-def packed_kernel(neighbours: int, method: str, target: Target) -> HandWritten:
+def packed_kernel(neighbours: int, method: str, target: CpuTarget) -> HandWritten:
     source = _Writer(neighbours, method == "metropolis", target).write()
     return HandWritten("ising_packed", source, lambda: source)
 
@@ -33,11 +157,11 @@ def _choice(mask: Any, inside: Any, outside: Any) -> Any:
 
 
 class _Writer:
-    def __init__(self, neighbours: int, is_metropolis: bool, target: Target) -> None:
+    def __init__(self, neighbours: int, is_metropolis: bool, target: CpuTarget) -> None:
         self._neighbours, self._is_metropolis = neighbours, is_metropolis
         self._frame = frame = Frame(target.width, target.extension)
         self._function, self._width = function, width = frame.function, frame.width
-        self._thresholds = Thresholds(frame, neighbours, is_metropolis)
+        self._thresholds = ThresholdPlanes(frame, neighbours, is_metropolis)
         self._stream = frame.reserve(1)
         self._slot_products = frame.reserve(2 * PLANE_SLOTS * _BATCH // width)
         self._kept = [frame.reserve(_BATCH) for _ in range(neighbours)]
@@ -56,7 +180,7 @@ class _Writer:
             frame.prefetch_totals(2)
         stream = frame.about("stream").astype(UINT32)
         function.store(stream, self._stream)
-        philox = vectors.Philox(stream, frame.step, frame.key())
+        philox = Philox(stream, frame.step, frame.key())
         sums = [self._variable(function.number(0, UINT32, self._width)) for _ in range(2)]
         first, stop = frame.piece(self._words)
         with function.count(stop - first, _BATCH) as offset:
@@ -88,7 +212,7 @@ class _Writer:
     def _products(self, row: Operand) -> str:
         return self._function.offset(self._slot_products, "i64", row * PLANE_SLOTS)
 
-    def _prepare_slots(self, start: Operand, size: Operand, philox: vectors.Philox) -> None:
+    def _prepare_slots(self, start: Operand, size: Operand, philox: Philox) -> None:
         function, places = self._function, [divmod(k, PLANE_SLOTS) for k in range(self._width)]
         slots = function.constants((row * SLOTS_PER_WORD + k for row, k in places), UINT32)
         with function.count(size, self._width // PLANE_SLOTS) as row:
@@ -126,9 +250,7 @@ class _Writer:
         first = intrinsic("fshl", first, first, turn)
         return bitwise(_choice, mask, first, intrinsic("fshl", second, second, other_turn))
 
-    def _compare_planes(
-        self, word: Operand, row: Operand, philox: vectors.Philox, is_mixed: bool
-    ) -> None:
+    def _compare_planes(self, word: Operand, row: Operand, philox: Philox, is_mixed: bool) -> None:
         frame, function = self._frame, self._function
         neighbours, old = self._linked(word), frame.vector(frame.row(self._own, word))
         for kept, neighbour in zip(self._kept, neighbours, strict=True):
@@ -154,10 +276,10 @@ class _Writer:
     def _enqueue(self, places: Operand, undecided: Operand) -> None:
         function, is_waiting = self._function, undecided.differs(0)
         end = function.load(self._queued, INT64)
-        waiting = vectors.compressed([places, undecided], is_waiting)
+        waiting = compressed([places, undecided], is_waiting)
         for queue, value in zip(self._queue, waiting, strict=True):
             function.store(value, function.offset(queue, "i32", end))
-        function.store(end + vectors.count_true(is_waiting), self._queued)
+        function.store(end + count_true(is_waiting), self._queued)
 
     def _finish_queue(self, start: Operand) -> None:
         """Each turn takes a vector from the queue, and decides one spin of each word."""
@@ -190,10 +312,10 @@ class _Writer:
         )
         slot = cells * SLOTS_PER_WORD + PLANE_SLOTS + intrinsic("ctpop", bit - 1)
         stream = frame.gather(self._stream, lanes, UINT32)
-        random = vectors.Philox(stream, frame.step, frame.key()).block(slot.astype(UINT32))[0]
+        random = Philox(stream, frame.step, frame.key()).block(slot.astype(UINT32))[0]
         is_up = random >> (32 - LOW_BITS) < self._thresholds.rest(term, lanes)
         new = select(is_up, old | bit, old & ~bit)
-        masked.scatter(new, function.offset(own, "i32", places), is_live)
+        scatter(new, function.offset(own, "i32", places), is_live)
 
     def _measure(self, word: Operand, row: Operand, sums: list[str]) -> None:
         frame = self._frame
@@ -201,4 +323,4 @@ class _Writer:
         neighbours = [frame.vector(frame.row(kept, row)) for kept in self._kept]
         agreeing = [valid & ~(up ^ neighbour) for neighbour in neighbours]
         for total, marks in zip(sums, (agreeing, [up, neighbours[0]]), strict=True):
-            self._function.store(frame.vector(total) + vectors.count_ones(marks), total)
+            self._function.store(frame.vector(total) + count_ones(marks), total)

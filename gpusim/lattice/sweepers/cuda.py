@@ -6,10 +6,11 @@ import numpy as np
 
 from ...backends.cuda.backend import as_struct
 from ...backends.cuda.render import declaration, kernel_file
-from ...backends.handwritten import HandWritten, OwnEntry
+from ...backends.numba_link import HandWritten, OwnEntry
 from ...backends.protocol import LaneArray
 from .. import sites
 from ..packing import PLANES, Packing
+from ..sites import POINTER_TYPES, SITES_PER_BLOCK, build
 from .protocol import CompiledSweeper, in_pieces
 
 _WARP, _MOST_THREADS = 32, 512
@@ -43,7 +44,7 @@ class CudaSweeper(CompiledSweeper):
             code, pieces = packed_kernel(storage.neighbours, self._method), storage.cells // 2
         else:
             code = self._graph_kernel()
-            pieces = int(np.diff(storage.tables[0]).max()) // sites.SITES_PER_BLOCK + 1
+            pieces = int(np.diff(storage.tables[0]).max()) // SITES_PER_BLOCK + 1
         self._function = self._backend.load(code)
         self._threads = min(_MOST_THREADS, -(-pieces * self._tile // _WARP) * _WARP)
         each = -(-pieces * self._tile // self._threads)
@@ -55,7 +56,7 @@ class CudaSweeper(CompiledSweeper):
         self._most_phases = max(1, _MOST_SERIAL_WORK // max(1, serial_work)) if is_closed else 1
 
     def _graph_kernel(self) -> HandWritten:
-        entry = OwnEntry(sites.build, sites.POINTER_TYPES, inspect.getsource(sites))
+        entry = OwnEntry(build, POINTER_TYPES, inspect.getsource(sites))
         function = self._backend.device_function(entry)
         lines = [declaration(function), f"#define GPUSIM_UPDATE_SITES {function.symbol}"]
         source = "\n".join([*lines, kernel_file("ising.cuh"), kernel_file("ising_graph.cu")])

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import sites
 from ..packing import LOW_BITS, PLANE_SLOTS, PLANES, SLOTS_PER_WORD, Packing
+from ..sites import DECAY_BYTES, LARGEST_X, ONE, SITES_PER_BLOCK, philox
 from .protocol import Lanes, Sweeper
 
 # Cells are updated in batches whose arrays stay within the processor's caches.
@@ -53,7 +53,7 @@ class NumpySweeper(Sweeper):
         terms = chances[:, 0].reshape(self._tile, -1).T[:, None]
 
         slots = SLOTS_PER_WORD * np.array(batch, np.uint64)
-        blocks = [sites.philox(self._streams, slots[:, None] + k, *counter) for k in range(2)]
+        blocks = [philox(self._streams, slots[:, None] + k, *counter) for k in range(2)]
         up, undecided = np.zeros_like(old), np.broadcast_to(valid, old.shape)
         for plane, word in enumerate(itertools.chain(*blocks), 1):
             threshold = np.bitwise_xor.reduce(counted & -(terms >> PLANES - plane & 1))
@@ -64,7 +64,7 @@ class NumpySweeper(Sweeper):
         cell, lane = np.nonzero(undecided)
         entry, bit = np.nonzero(undecided[cell, lane, None] >> np.arange(32) & 1)
         cell, lane, bit = cell[entry], lane[entry], bit.astype(np.uint32)
-        random = sites.philox(self._streams[lane], slots[cell] + PLANE_SLOTS + bit, *counter)[0]
+        random = philox(self._streams[lane], slots[cell] + PLANE_SLOTS + bit, *counter)[0]
         was_up, *ups = (words[cell, lane] >> bit & 1 for words in (old, *neighbours))
         is_up = random >> 32 - LOW_BITS < chances[lane, 1, was_up * is_metropolis, sum(ups)]
         np.bitwise_or.at(up, (cell, lane), is_up << bit)
@@ -104,17 +104,17 @@ class NumpySweeper(Sweeper):
         before, between, after = (running[ends - bonds.start] for ends in (starts, middles, stops))
         local = after - before + fields[:, None]
 
-        x = np.minimum(np.abs(local) * rates, sites.LARGEST_X).astype(np.int64)
+        x = np.minimum(np.abs(local) * rates, LARGEST_X).astype(np.int64)
         falloff = decay[0, x & 255]
-        for byte in range(1, sites.DECAY_BYTES):
+        for byte in range(1, DECAY_BYTES):
             falloff *= decay[byte, x >> 8 * byte & 255]
-        first, skipped = divmod(batch.start, sites.SITES_PER_BLOCK)
-        slots = np.arange(first, -(-batch.stop // sites.SITES_PER_BLOCK), dtype=np.uint64)
-        words = np.stack(sites.philox(self._streams, slots[:, None], *counter), axis=1)
+        first, skipped = divmod(batch.start, SITES_PER_BLOCK)
+        slots = np.arange(first, -(-batch.stop // SITES_PER_BLOCK), dtype=np.uint64)
+        words = np.stack(philox(self._streams, slots[:, None], *counter), axis=1)
         uniform = (words.reshape(-1, self._tile)[skipped : skipped + len(batch)] + 0.5) / 2**32
         old, favoured = spins[batch.start : batch.stop], np.where(local >= 0, 1, -1)
         if self._method == "metropolis":
-            eagerness = np.minimum(1, (1 + x / sites.ONE) / 2)
+            eagerness = np.minimum(1, (1 + x / ONE) / 2)
             old[uniform < eagerness * np.where(old == favoured, falloff, 1)] *= -1
         else:
             old[...] = np.where(uniform < falloff * (1 - uniform), -favoured, favoured)

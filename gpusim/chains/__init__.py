@@ -1,0 +1,1 @@
+"""All Markov chain methods share this package's driver, checks and results. It is private."""

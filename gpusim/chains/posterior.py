@@ -1,0 +1,144 @@
+"""A user's log-density, as the target of chains that move on the whole line."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir import ops
+from ..compiler.ir.graph import FLOAT64, Node, TraceError
+from ..engine.context import RunContext
+from ..engine.lane_map import RowMap
+from ..engine.model import CompiledModel
+from ..engine.precision import LogDensity
+from ..samplers.kernel import Point, Target
+from ..samplers.space import Space, model_on, which_chains
+
+_TYPICAL_POINTS = 16
+# A graph of this many operations, on arrays this small on average, is slow to compile.
+_LONG_GRAPH, _SMALL_ARRAYS = 200, 50
+
+
+class Expect:
+    """The user's `expect`, from flat values to flat values."""
+
+    def __init__(self, space: Space, job: RunContext, function: Any, typical: np.ndarray) -> None:
+        self._graph = model_on(space, job, "expect", function, typical).graph
+        self.shape, self.size = self._graph.result.shape, self._graph.result.size
+
+    def __call__(self, values: Array) -> Array:
+        return self._graph(values.reshape(self._graph.point.shape)).astype(values.dtype).ravel()
+
+
+def near(space: Space, positions: np.ndarray) -> np.ndarray:
+    """The values at some starts and around them, since a start such as zero hides most mistakes."""
+    starts = positions[np.arange(4) % len(positions)]
+    sizes = np.array([[1e-3], [0.03], [0.3], [1.0]])
+    moved = starts + sizes * np.random.default_rng(0).standard_normal(starts.shape)
+    moved = np.where(space.bounds.is_discrete, starts, moved)
+    return space.bounds.constrain(np.concatenate([positions[:4], moved]).astype(positions.dtype))[0]
+
+
+def _is_long_and_thin(nodes: list[Node]) -> bool:
+    is_plain = not any(node.op in ("loop", *ops.CALLS) for node in nodes)
+    is_thin = sum(node.size for node in nodes) < _SMALL_ARRAYS * len(nodes)
+    return is_plain and is_thin and len(nodes) > _LONG_GRAPH
+
+
+class Posterior:
+    """A point's `extra` is the user's values, if they differ from its position."""
+
+    def __init__(
+        self,
+        job: RunContext,
+        space: Space,
+        logp: Callable[..., Any] | None,
+        positions: np.ndarray,
+        args: Sequence[Any],
+        vectorized: bool,
+        chains: int | None = None,
+    ) -> None:
+        self.space, self.has_density, self._chains = space, logp is not None, chains
+        typical = near(space, positions).reshape(-1, *space.shape)
+        if logp is None:
+            self._model = CompiledModel(job, "logp", lambda x: 0.0, typical)
+        else:
+            self._model = model_on(space, job, "logp", logp, typical, args, vectorized)
+        self._density = LogDensity("logp", self._model.graph, typical)
+        # Such a model is compiled once, for the chains, and NumPy evaluates the few other points.
+        self._job = job.on_host() if _is_long_and_thin(self._model.graph.nodes) else job
+        self.offset = self._density.offset
+        self.target = Target(space, self._evaluate)
+        # Those made here, apart from any chain's steps.
+        self.evaluations = 0
+        self._maps: dict[tuple[bool, np.dtype], RowMap] = {}
+
+    def _evaluate(self, position: Array) -> tuple[Array, Array]:
+        values, log_jacobian = self.space.bounds.constrain(position)
+        log_density = self._density(values.reshape(self.space.shape))
+        if self.space.bounds.is_open:
+            return log_density, None
+        return np.where(log_jacobian > -math.inf, log_density + log_jacobian, -math.inf), values
+
+    @staticmethod
+    def values(point: Point) -> Array:
+        """The user's values, as a flat vector."""
+        return point.position if point.extra is None else point.extra
+
+    def _map(self, with_gradient: bool, dtype: np.dtype) -> RowMap:
+        if (with_gradient, dtype) not in self._maps:
+            at = self.target.with_gradient if with_gradient else self.target.at
+            self._maps[with_gradient, dtype] = RowMap(
+                "start", self._job, lambda row, _: at(row), self.space.size, dtype, self._chains
+            )
+        return self._maps[with_gradient, dtype]
+
+    def points(self, positions: np.ndarray, with_gradient: bool = False) -> Point:
+        """At each row, in its precision. The rows are the last axis."""
+        self.evaluations += len(positions)
+        return self._map(with_gradient, positions.dtype)(positions)
+
+    def log_densities(self, positions: np.ndarray) -> np.ndarray:
+        return self.points(np.asarray(positions, FLOAT64)).log_density
+
+    def has_gradient(self) -> bool:
+        """If it has, `points` is now ready to give it."""
+        try:
+            self._density.differentiate_by(self._model.linked_derivative)
+            self._map(True, self._job.dtype)
+        except TraceError:
+            return False
+        return True
+
+    def own_log_density(self, position: np.ndarray) -> float:
+        """Calls the user's function itself, and so raises what that raises."""
+        values = self.space.bounds.constrain(position)[0]
+        return self._model.call(values.reshape(1, *self.space.shape)).item()
+
+    def describe(self, position: np.ndarray) -> str:
+        return self.space.describe(self.space.bounds.constrain(position)[0])
+
+    def checked_starts(self, positions: np.ndarray, with_gradient: bool) -> Point:
+        points = self.points(positions, with_gradient)
+        if (bad := np.flatnonzero(~np.isfinite(points.log_density))).size:
+            own = self.own_log_density(positions[bad[0]])
+            own = points.log_density[bad[0]] if np.isfinite(own) else own
+            raise ValueError(
+                f"logp is not finite at init for {which_chains(bad, len(positions))}: it is {own} "
+                f"at {self.describe(positions[bad[0]])}. Start each chain where the density is "
+                "positive."
+            )
+        return points
+
+    def rounding_doubts(self, positions: np.ndarray) -> list[str]:
+        """At some chains' positions, and just past the outermost, where overflow may be a wall."""
+        if positions.dtype == FLOAT64:
+            return []
+        some = positions[:, :_TYPICAL_POINTS]
+        outermost = positions[np.concatenate([some.argmin(axis=0), some.argmax(axis=0)])]
+        beyond = outermost + 0.1 * (outermost - np.median(positions, axis=0))
+        beyond = np.where(self.space.bounds.is_discrete, outermost, beyond)
+        values = self.space.bounds.constrain(np.concatenate([positions[:_TYPICAL_POINTS], beyond]))
+        return self._density.rounding_doubts(values[0].reshape(-1, *self.space.shape))

@@ -1,0 +1,129 @@
+"""Expectations and predictions from stored draws, which have axes (draw, coordinate, chain)."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..compiler.frontend.namespace import adapt
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import INT64
+from ..compiler.ir.tree import Tree
+from ..diagnostics.batch_moments import BatchMoments, batch_lengths
+from ..dist.convert import as_distribution
+from ..engine import checks
+from ..engine.context import RunContext
+from ..engine.lane_map import RowMap
+from ..engine.random import Stream, StreamDomain, key_for, key_parameter
+from ..engine.results.intervals import StudentInterval
+from ..samplers.random import Random
+from ..samplers.space import Space, labels_of, model_on
+from ..samplers.user_proposals import checked_function, trace_user_code
+from .convergence import check_convergence
+
+_CHUNK_ELEMENTS = 2**21
+
+
+def _rows(records: np.ndarray) -> np.ndarray:
+    return records.transpose(0, 2, 1).reshape(-1, records.shape[1])
+
+
+def _chunks(job: RunContext, records: np.ndarray, width: int, draws: range) -> Iterator[range]:
+    step = max(1, _CHUNK_ELEMENTS // (records.shape[2] * max(width, records.shape[1])))
+    for start in range(0, len(draws), step):
+        yield draws[start : start + step]
+        if job.interrupted:
+            raise KeyboardInterrupt
+        job.advance(len(draws[start : start + step]) * records.shape[2])
+
+
+def average_over_draws(
+    job: RunContext, space: Space, records: np.ndarray, f: Callable[..., Any], args: Sequence[Any]
+) -> tuple[dict[str, Any], list[str]]:
+    """The fields of an `Estimate` but for the job's record, and the reasons to doubt it."""
+    draws, size, chains = records.shape
+    typical = _rows(records[np.linspace(0, draws - 1, 8).astype(int), :, :1])
+    model = model_on(space, job, "f", f, typical, args)
+    shape, width = model.graph.result.shape, model.graph.result.size
+
+    def of_row(row: Array, _: Array) -> Array:
+        return model.graph(row.reshape(space.shape)).astype(float).ravel()
+
+    # In float64 whatever the draws are, since rounding in `f` would go unseen.
+    evaluate = RowMap("posterior_mean", job, of_row, size, np.dtype(float))
+
+    def moments(chunk: range) -> BatchMoments:
+        rows = _rows(records[chunk.start : chunk.stop])
+        values = evaluate(rows)
+        if not job.interrupted and not (is_finite := np.isfinite(values).all(axis=0)).all():
+            bad = rows[is_finite.argmin()]
+            own = model.call(bad.reshape(1, *space.shape))[0]
+            raise ValueError(
+                f"f must be finite at every draw, and is {own} at {space.describe(bad)}"
+            )
+        values = values.reshape(width, len(chunk), chains)
+        means = values[:, 0] + (values - values[:, :1]).mean(axis=1)
+        squares = np.sum((values - means[:, None]) ** 2, axis=1)
+        return BatchMoments(np.array([len(chunk)]), means[None], squares[None])
+
+    found, ends = [], np.cumsum([0, *batch_lengths(chains, draws)]).tolist()
+    with job.running(draws * chains, "draws"):
+        for part in map(range, ends, ends[1:]):
+            chunks = map(moments, _chunks(job, records, width, part))
+            whole = next(chunks)
+            for chunk in chunks:
+                whole = whole.followed_by(chunk).regrouped(1)
+            found.append(whole)
+    segments = BatchMoments(*map(np.concatenate, zip(*found, strict=True)))
+    verdict = check_convergence(segments, tuple(labels_of("f", shape)), np.dtype(float))
+    fields = {
+        "value": verdict.mean.reshape(shape),
+        "stderr": verdict.stderr.reshape(shape),
+        "n": draws * chains,
+        "_interval": StudentInterval(verdict.degrees_of_freedom),
+    }
+    return fields, verdict.doubts
+
+
+def predictions(
+    job: RunContext, space: Space, records: np.ndarray, f: Callable[..., Any], args: Sequence[Any]
+) -> Any:
+    """A draw from the distribution `f(x, *args)` at each stored x, with (chain, draw) in front."""
+    checked_function("f", f)
+    args = checks.further_arguments(args)
+    (draws, size, chains), is_discrete = records.shape, {}
+
+    def draw(x: Any, random: Random) -> Tree:
+        given = adapt(f)(x, *map(adapt, args))
+        named = given if isinstance(given, Mapping) else {None: given}
+        laws = {name: as_distribution("what f gives", each) for name, each in named.items()}
+        is_discrete.update({name: law.is_discrete for name, law in laws.items()})
+        return {name: random.draw(law) for name, law in laws.items()}
+
+    def of_row(row: Array, number: Array) -> Tree:
+        random = Random(Stream.of_sample(key_parameter(), number, job.dtype))
+        return trace_user_code("f", draw, space.unpack(row), random)
+
+    evaluate = RowMap("predict", job, of_row, size, job.dtype)
+    width = sum(evaluate.layout.rows.values())
+    checks.fits_in_memory(
+        f"{draws:,} predictions for each of {chains:,} chains",
+        8 * width * draws * chains,
+        "ask for fewer with draws",
+    )
+    found = {
+        name: np.empty((chains, draws, *field.shape), INT64 if is_discrete[name] else job.dtype)
+        for name, field in evaluate.layout.fields.items()
+    }
+    key = key_for(job.seed, StreamDomain.RESAMPLING)
+    with job.running(draws * chains, "draws"):
+        for chunk in _chunks(job, records, width, range(draws)):
+            rows = _rows(records[chunk.start : chunk.stop])
+            for name, values in evaluate(rows, chunk.start * chains, key=key).items():
+                is_bad = np.isnan(values).reshape(-1, len(rows)).any(axis=0)
+                if is_bad.any() and not job.interrupted:
+                    where = space.describe(rows[is_bad.argmax()])
+                    raise ValueError(f"f gives a distribution with invalid parameters at {where}")
+                values = values.reshape(*values.shape[:-1], len(chunk), chains)
+                found[name][:, chunk.start : chunk.stop] = np.moveaxis(values, (-1, -2), (0, 1))
+    return found.get(None, found)

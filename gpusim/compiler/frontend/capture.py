@@ -1,0 +1,178 @@
+"""Turning the plain numbers and arrays that meet a traced value into constants.
+
+pandas columns are traced as arrays. These checks refuse the cases where that would differ.
+"""
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from types import FrameType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..ir import build
+from ..ir.graph import NeedsTracedArrays, Node, TraceError
+from .inspection import package_of
+
+Traced = TypeVar("Traced")
+MAX_OPERATIONS = 100_000
+_SMALLEST_SHARED_ARRAY = 17
+_OUR_PACKAGES = ("gpusim", "numpy")
+
+
+@dataclass
+class Capture:
+    """The state of one model's trace, over all the runs that its branches take."""
+
+    # Whether np.zeros and its kin give traced arrays, which can be assigned traced values.
+    traces_new_arrays: bool = False
+    operations: int = 0
+    # Whether some traced value stands for a Python number, whose booleans add up as integers.
+    has_python_numbers: bool = False
+    # A pandas column of each length that has met a traced value.
+    columns: dict[int, Any] = field(default_factory=dict)
+    # The result of each sort, by what was sorted and how.
+    sorts: dict[tuple, Node] = field(default_factory=dict)
+    visits: Counter = field(default_factory=Counter)
+    # Each value is held, so that its address cannot pass to another during the trace.
+    constants: dict[tuple, tuple[Any, Node]] = field(default_factory=dict)
+
+
+_current: ContextVar[Capture | None] = ContextVar("capture", default=None)
+
+
+@contextmanager
+def capturing(capture: Capture | None) -> Iterator[None]:
+    """In a model, Python numbers are data, so that new ones need no new compile.
+
+    With None they are literals, as befits the numbers in a formula.
+    """
+    token = _current.set(capture)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def captured(trace: Callable[[], Traced]) -> Traced:
+    """Trace a user's code, and again with the arrays that it makes traced if it writes to them."""
+    try:
+        with capturing(Capture()):
+            return trace()
+    except NeedsTracedArrays:
+        # Not the first choice, since an array that stays plain can be used in more ways.
+        with capturing(Capture(traces_new_arrays=True)):
+            return trace()
+
+
+def current() -> Capture | None:
+    return _current.get()
+
+
+def note_python_numbers() -> None:
+    if (capture := _current.get()) is not None:
+        capture.has_python_numbers = True
+
+
+def count_operation() -> None:
+    capture = _current.get()
+    if capture is not None:
+        capture.operations += 1
+        if capture.operations > MAX_OPERATIONS:
+            raise TraceError(
+                f"the function takes more than {MAX_OPERATIONS:,} operations; "
+                "replace its Python loops over data with array operations or gs.scan"
+            )
+
+
+def check_numeric(array: np.ndarray) -> None:
+    if isinstance(array, np.ma.MaskedArray):
+        raise TraceError("masked arrays are not supported; use their compressed() or filled()")
+    if array.dtype.kind not in "biuf":
+        raise TraceError(f"only real numbers are supported, not values of type {array.dtype}")
+
+
+def is_ours(frame: FrameType) -> bool:
+    """Whether this frame runs gpusim's or NumPy's code, and not a user's."""
+    return package_of(frame.f_globals) in _OUR_PACKAGES
+
+
+def _call_site() -> tuple:
+    frame = sys._getframe(2)
+    while frame.f_back is not None and is_ours(frame):
+        frame = frame.f_back
+    return frame.f_code, frame.f_lasti
+
+
+def capture_constant(value: Any, dtype: np.dtype) -> Node:
+    """Runs of a model share a constant if it arises at the same place and is equal.
+
+    Equality alone would tie the graph's structure to coincidences in the data.
+    """
+    capture, is_array = _current.get(), isinstance(value, np.ndarray)
+    if capture is None:
+        return build.constant(value, dtype, literal=not is_array)
+    keys: list[tuple] = []
+    if is_array and value.size >= _SMALLEST_SHARED_ARRAY:
+        keys.append((value.ctypes.data, value.shape, value.strides, value.dtype, dtype))
+    site = (_call_site(), dtype)
+    capture.visits[site] += 1
+    keys.append((site, capture.visits[site]))
+    for key in keys:
+        if key in capture.constants and _is_same(capture.constants[key][1].value, value):
+            return capture.constants[key][1]
+    node = build.constant(value, dtype, literal=False)
+    capture.constants.update(dict.fromkeys(keys, (value, node)))
+    return node
+
+
+def _is_same(held: np.ndarray, value: Any) -> bool:
+    with np.errstate(over="ignore"):
+        array = np.asarray(value, held.dtype)
+    return array.shape == held.shape and array.tobytes() == held.tobytes()
+
+
+_CURE = "convert the column with to_numpy()"
+
+
+def is_column(value: Any) -> bool:
+    return type(value).__module__.startswith("pandas") and hasattr(value, "index")
+
+
+def is_in_order(column: Any) -> bool:
+    return bool(np.array_equal(column.index, np.arange(len(column))))
+
+
+def note_column(column: Any) -> None:
+    state = current()
+    if np.any(column.isna()):
+        raise TraceError(f"pandas would skip a column's missing values; drop them, or {_CURE}")
+    if state is None:
+        return
+    earlier = state.columns.setdefault(len(column), column)
+    if not earlier.index.equals(column.index):
+        raise TraceError(f"pandas would align columns whose indexes differ; {_CURE}")
+
+
+def _may_be_column(shape: tuple[int, ...]) -> Any:
+    state = current()
+    return None if state is None or not shape else state.columns.get(shape[0])
+
+
+def check_method(name: str, shape: tuple[int, ...], options: dict[str, Any]) -> None:
+    if name in ("std", "var") and "ddof" not in options and _may_be_column(shape) is not None:
+        raise TraceError(f"{name}() takes ddof=1 on a pandas column and 0 on an array; give ddof")
+    if name == "argsort" and _may_be_column(shape) is not None:
+        raise TraceError(f"argsort() keeps a pandas column's index; {_CURE}")
+
+
+def check_key(key: Any, shape: tuple[int, ...]) -> None:
+    column = _may_be_column(shape) if isinstance(key, int | np.integer) else None
+    if column is not None and not is_in_order(column):
+        raise TraceError(
+            f"an integer is a label on a pandas column and a position on an array; {_CURE}"
+        )

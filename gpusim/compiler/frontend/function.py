@@ -1,0 +1,185 @@
+"""A function of one array, traced once and then set into larger graphs.
+
+A recurrence that stays a loop in the kernel.
+"""
+
+from __future__ import annotations
+
+import operator
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..ir import build, ops
+from ..ir.graph import (
+    FLOAT32,
+    FLOAT64,
+    INT32,
+    Node,
+    Shape,
+    TraceError,
+    topological_order,
+    watching_refusals,
+)
+from ..ir.tree import Tree, leaves, map_leaves
+from . import capture
+from .branches import over_all_paths, refuse_inside_handler
+from .loops import new_counter, open_loop, stacking_loop
+from .namespace import adapt
+from .tracer import Array, Tracer, as_node, holds_tracer, literal
+
+
+def trace_call(function: Callable[..., Any], x: Node, args: Sequence = ()) -> Node:
+    """The graph of a user's `function(x, *args)`, over all of its branches."""
+
+    def once() -> Array:
+        result = adapt(function)(Tracer(x), *map(adapt, args))
+        if result is None:
+            raise TraceError("it returns None on some path; it must return a number or an array")
+        return Tracer(as_node(result))
+
+    with watching_refusals() as refusals:
+        result = over_all_paths(once).node
+    for refusal in refusals:
+        # Its handler ran for a reason that would not arise on plain arrays.
+        if not all(capture.is_ours(frame) for frame, _ in traceback.walk_tb(refusal.__traceback__)):
+            raise refusal
+    if not _is_at_or_outside(result.region, open_loop()):
+        raise TraceError("a value leaves gs.scan other than as its result; return it from the step")
+    return result
+
+
+def _is_at_or_outside(region: Node | None, counter: Node | None) -> bool:
+    return region is None or (counter is not None and region in topological_order([counter]))
+
+
+class TracedFunction:
+    """The graph of `result` as a function of `point`, in float64."""
+
+    def __init__(self, point: Node, result: Node) -> None:
+        self.point = point
+        self.result = result
+        self.nodes = topological_order([result])
+        # Shared by all uses, so that a kernel holds the data once.
+        self._narrowed: dict[Node, Node] = {}
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], shape: Shape, args: Sequence = ()) -> TracedFunction:
+        point = Node("parameter", (), shape, FLOAT64, "point")
+        return cls(point, capture.captured(lambda: trace_call(function, point, args)))
+
+    def __call__(self, x: Array) -> Array:
+        """Apply the function to a traced value, computing in that value's precision."""
+        narrow = x.dtype == FLOAT32
+        copies = {self.point: x.node}
+        for node in self.nodes:
+            if node is not self.point:
+                copies[node] = self._copy(node, tuple(copies[s] for s in node.inputs), narrow)
+        return Tracer(copies[self.result])
+
+    def _copy(self, node: Node, inputs: tuple[Node, ...], narrow: bool) -> Node:
+        dtype = FLOAT32 if narrow and node.dtype == FLOAT64 else node.dtype
+        if node.op == "constant":
+            if dtype != node.dtype and node not in self._narrowed:
+                self._narrowed[node] = build.cast(node, dtype)
+            return node if dtype == node.dtype else self._narrowed[node]
+        if node.op == "counter" and not inputs:
+            return new_counter(open_loop())
+        if node.op == "cast":
+            return build.cast(inputs[0], dtype)
+        if node.op in ops.CALLS:
+            return build.cast(
+                node.with_inputs((build.cast(inputs[0], FLOAT64), *inputs[1:])), dtype
+            )
+        return Node(node.op, inputs, node.shape, dtype, node.attr)
+
+    def replacing(
+        self, makers: Mapping[Node, Callable[[tuple[Node, ...]], Node]]
+    ) -> TracedFunction:
+        """A copy in which each of these nodes is made anew from its inputs."""
+        copies: dict[Node, Node] = {}
+        for node in self.nodes:
+            copies[node] = makers.get(node, node.with_inputs)(tuple(copies[s] for s in node.inputs))
+        return TracedFunction(self.point, copies[self.result])
+
+    def forgiving(self) -> TracedFunction:
+        """A copy in which a call into Python gives NaN where it would raise."""
+
+        def forgive(call: Node) -> Callable[[tuple[Node, ...]], Node]:
+            if call.op == "call":
+                attr = replace(call.attr, forgives=True)
+            else:
+                # Compiled code never raises, but the host runs the function that it came from.
+                attr = replace(call.attr, external=replace(call.attr.external, forgives=True))
+            return lambda inputs: Node(call.op, inputs, call.shape, call.dtype, attr)
+
+        calls = [node for node in self.nodes if node.op in ops.CALLS]
+        return self.replacing({call: forgive(call) for call in calls}) if calls else self
+
+    def same_as(self, other: TracedFunction) -> bool:
+        """Whether both graphs hold the same operations and the same numbers."""
+        return len(self.nodes) == len(other.nodes) and all(
+            (a.op, a.shape) == (b.op, b.shape)
+            and (a.value is None or np.array_equal(a.value, b.value, equal_nan=True))
+            for a, b in zip(self.nodes, other.nodes, strict=True)
+        )
+
+
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    init: Any,
+    xs: Any = None,
+    *,
+    length: int | None = None,
+) -> tuple[Any, Any]:
+    """Run `carry, y = step(carry, x)` for each row `x` of `xs`; return the last carry and all `y`.
+
+    In a model this compiles as quickly for 100,000 steps as for 10, where a Python loop is
+    unrolled. On plain arrays it is that Python loop. A lane stores the `y` only if more is done
+    with them than to reduce them or to pick a few.
+
+    Args:
+        step: Returns the next carry, which keeps its shapes, and an output or None.
+        init: The first carry: a number, an array, or a tuple or dict of them.
+        xs: An array, or a tuple or dict of arrays of one length. With None, `x` is None.
+        length: The number of steps, needed only without `xs`.
+    """
+    xs = map_leaves(lambda x: x if holds_tracer(x) else np.asarray(x), xs)
+    lengths = {len(x) for x in leaves(xs)} | (set() if length is None else {operator.index(length)})
+    if len(lengths) != 1 or min(lengths) < 0:
+        raise ValueError(f"xs and length must give one number of steps, and give {sorted(lengths)}")
+    (count,) = lengths
+    if capture.current() is not None or holds_tracer(tuple(leaves((init, xs)))):
+        return _traced(adapt(step), init, xs, count)
+    carry, outputs = map_leaves(lambda leaf: np.array(leaf)[()], init), []
+    for row in range(count):
+        carry, output = _pair(step(carry, map_leaves(operator.itemgetter(row), xs)))
+        outputs.append(map_leaves(np.array, output))
+    return carry, map_leaves(lambda *rows: np.array(rows), *outputs) if outputs else np.empty(0)
+
+
+def _pair(result: Any) -> tuple[Tree, Tree]:
+    if not isinstance(result, tuple) or len(result) != 2:
+        raise TypeError("step must return a pair: the next carry, and an output or None")
+    return result
+
+
+def _traced(step: Callable[..., Any], init: Tree, xs: Tree, count: int) -> tuple[Tree, Tree]:
+    if count == 0:
+        return init, np.empty(0)
+    tables = map_leaves(as_node, xs)
+
+    def body(_: Array, carry: Tree) -> tuple[Tree, Tree]:
+        counter = open_loop()
+        assert counter is not None
+
+        def once() -> tuple[Tree, Tree]:
+            row = map_leaves(lambda table: Tracer(build.take(table, counter)), tables)
+            return _pair(step(map_leaves(Tracer.copy, carry), row))
+
+        return over_all_paths(once, lambda: refuse_inside_handler("an exception in gs.scan"))
+
+    return stacking_loop(literal(count, INT32), body, init)

@@ -1,0 +1,344 @@
+"""Stand-ins for Python's built-in functions, with the same meaning and with no branches.
+
+Letting a function's own NumPy calls see traced values where NumPy offers no hook.
+
+`np.array([a, b])`, `np.max([a, b])`, `data.dot(x)` and `data[i]` never ask their arguments how to
+proceed. So the function is run with a view of its globals in which NumPy, and the arrays that it
+captured, are thin wrappers that do. Nothing is patched: other code and other threads see no change.
+"""
+
+import builtins
+import contextlib
+import functools
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..ir.graph import NeedsTracedArrays, TraceError
+from ..library.ufuncs import where
+from . import capture
+from .branches import guarding_handlers
+from .inspection import LIBRARIES, handles_exceptions, is_users, writes_globals
+from .tracer import (
+    FUNCTIONS,
+    Array,
+    Tracer,
+    apply_function,
+    apply_ufunc,
+    as_operand,
+    as_tracer,
+    holds_tracer,
+)
+
+
+def _extreme(
+    builtin: Callable[..., Any], beats: Callable[[Array, Array], Array]
+) -> Callable[..., Any]:
+    def choose(*args: Any, **options: Any) -> Any:
+        items = list(args[0]) if len(args) == 1 else list(args)
+        if (
+            options
+            or not holds_tracer(items)
+            or any(isinstance(i, list | tuple) or np.size(i) != 1 for i in items)
+        ):
+            return builtin(items, **options)
+        if any(type(item) in (bool, int, float) for item in items):
+            capture.note_python_numbers()
+        return functools.reduce(lambda best, item: where(beats(item, best), item, best), items)
+
+    return choose
+
+
+def _sum(iterable: Any, /, start: Any = 0) -> Any:
+    if isinstance(iterable, list | tuple) or not holds_tracer(iterable):
+        return sum(iterable, start)
+    return start + as_tracer(iterable).sum(axis=0)
+
+
+def _isinstance(value: Any, kinds: Any) -> bool:
+    if type(value) is Tracer:
+        plain = np.zeros((1,) * value.ndim, value.dtype)[()]
+        return isinstance(plain, kinds)
+    return isinstance(value, kinds)
+
+
+def _converter(kind: type) -> type:
+    """A stand-in for a type of float, which is called, but also tested for and used as a dtype."""
+
+    class Like(type):
+        def __instancecheck__(cls, value: Any) -> bool:
+            return isinstance(value, kind)
+
+        def __call__(cls, value: Any = 0.0) -> Any:
+            if not holds_tracer(value):
+                return kind(value)
+            return (as_tracer(value).item() if kind is float else as_tracer(value)).astype(float)
+
+    return Like(kind.__name__, (), {"dtype": np.dtype(float)})
+
+
+TRACED_FLOAT64 = _converter(np.float64)
+TRACED_BUILTINS: dict[str, Any] = {
+    "min": _extreme(min, np.less),
+    "max": _extreme(max, np.greater),
+    "sum": _sum,
+    "isinstance": _isinstance,
+    "float": _converter(float),
+}
+
+
+# Lists and dicts of functions or arrays are looked into, but not long ones, which hold data.
+_LONGEST_ADAPTED = 64
+_DEEPEST_ADAPTED = 2
+_NUMPY_FUNCTION = (type(np.sum), types.BuiltinFunctionType, types.FunctionType)
+_WRAPPED_MODULES = ("numpy", "numpy.linalg", "scipy", "scipy.linalg", "scipy.special")
+_HARMLESS_METHODS = {
+    f"__{name}__"
+    for name in [
+        "init",
+        "post_init",
+        "new",
+        "repr",
+        "str",
+        "eq",
+        "hash",
+        "call",
+        "getattribute",
+        "setattr",
+        "delattr",
+        "replace",
+        "reduce",
+        "getstate",
+        "setstate",
+    ]
+}
+_MAKERS: tuple[Any, ...] = (
+    np.zeros,
+    np.ones,
+    np.empty,
+    np.full,
+    np.eye,
+    np.zeros_like,
+    np.ones_like,
+    np.empty_like,
+    np.identity,
+    np.array,
+    np.copy,
+    np.diag,
+)
+
+
+def _new_array(array: Any) -> Any:
+    """Arrays of integers stay plain, since they are more often indices than results."""
+    state = capture.current()
+    is_traced = state and state.traces_new_arrays and array.dtype.kind == "f"
+    return as_tracer(array) if is_traced else adapt(array)
+
+
+class _Data(np.ndarray):
+    """A plain array whose methods accept traced values."""
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if holds_tracer(value) or holds_tracer(key):
+            raise NeedsTracedArrays
+        super().__setitem__(key, value)
+
+    def __getitem__(self, key: Any) -> Any:
+        return as_tracer(self)[key] if holds_tracer(key) else super().__getitem__(key)
+
+    def copy(self, order: Any = "C") -> Any:
+        return _new_array(super().copy(order))
+
+    def dot(self, b: Any, out: Any = None) -> Any:
+        return FUNCTIONS[np.dot](self, b) if holds_tracer(b) else super().dot(b, out)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if array.ndim == 0 else super().__array_wrap__(array, context, False)
+
+
+class _NumpyFunction:
+    def __init__(self, function: Any, method: str = "__call__") -> None:
+        self._function, self._method = function, method
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("reduce", "accumulate", "outer"):
+            return _NumpyFunction(self._function, name)
+        return getattr(self._function, name)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        if not holds_tracer((args, tuple(options.values()))):
+            result = getattr(self._function, self._method)(*args, **options)
+            if self._function in (np.empty, np.empty_like):
+                # What is left in the array would differ from one trace to the next.
+                result = np.zeros_like(result)
+            return _new_array(result) if self._function in _MAKERS else adapt(result)
+        if isinstance(self._function, np.ufunc):
+            return apply_ufunc(self._function, self._method, *args, **options)
+        if self._function is np.fill_diagonal and not holds_tracer(args[0]):
+            raise NeedsTracedArrays
+        if self._function in FUNCTIONS:
+            return apply_function(self._function, args, options)
+        return self._function(*(as_operand(a) if holds_tracer(a) else a for a in args), **options)
+
+
+class _ModuleView:
+    def __init__(self, module: types.ModuleType) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._module, name)
+        # Any of NumPy's functions may return an array that a traced value will then index.
+        is_numpys = self._module is np and isinstance(value, _NUMPY_FUNCTION)
+        return _NumpyFunction(value) if is_numpys else adapt(value)
+
+
+class _Instance:
+    """An object whose methods and arrays are adapted, as `self` for those methods."""
+
+    def __init__(self, real: Any) -> None:
+        object.__setattr__(self, "_gpusim_real", real)
+
+    def __getattribute__(self, name: str) -> Any:
+        return adapt(getattr(object.__getattribute__(self, "_gpusim_real"), name))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if holds_tracer(value):
+            raise TraceError(
+                "it stores a traced value on its object; keep that in a local variable"
+            )
+        setattr(object.__getattribute__(self, "_gpusim_real"), name, value)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return adapt(object.__getattribute__(self, "_gpusim_real").__call__)(*args, **options)
+
+
+def _import(*args: Any, **options: Any) -> Any:
+    return adapt(builtins.__import__(*args, **options))
+
+
+_BUILTINS = vars(builtins) | TRACED_BUILTINS | {"__import__": _import}
+
+
+class _Globals(dict):
+    """Looks each name up in the real globals at the moment that it is used."""
+
+    def __init__(self, real: dict[str, Any]) -> None:
+        super().__init__({key: value for key, value in real.items() if key.startswith("__")})
+        self["__builtins__"] = _BUILTINS
+        self._real = real
+
+    def __missing__(self, name: str) -> Any:
+        return adapt(self._real[name]) if name in self._real else _BUILTINS[name]
+
+
+def adapt(value: Any, depth: int = _DEEPEST_ADAPTED) -> Any:
+    """The value, or a wrapper that acts alike and also accepts traced values."""
+    if type(value) is np.ndarray and value.ndim and value.dtype != object:
+        return value.view(_Data)
+    if isinstance(value, types.ModuleType):
+        return _ModuleView(value) if value.__name__ in _WRAPPED_MODULES else value
+    if isinstance(value, np.ufunc) or (
+        isinstance(value, _NUMPY_FUNCTION) and (value in FUNCTIONS or value in _MAKERS)
+    ):
+        return _NumpyFunction(value)
+    if isinstance(value, types.FunctionType) and _is_adaptable(value):
+        return _AdaptedFunction(value)
+    if isinstance(value, types.MethodType) and _is_adaptable(value.__func__):
+        return types.MethodType(_AdaptedFunction(value.__func__), _Instance(value.__self__))
+    if value is np.float64:
+        return TRACED_FLOAT64
+    if _is_plain_record(value) or (callable(value) and _is_adaptable(type(value).__call__)):
+        return _Instance(value)
+    if type(value) is functools.partial:
+        options = {key: adapt(option) for key, option in value.keywords.items()}
+        return functools.partial(adapt(value.func), *map(adapt, value.args), **options)
+    if type(value) in (list, tuple, dict) and len(value) <= _LONGEST_ADAPTED and depth:
+        return _adapt_members(value, depth - 1)
+    return value
+
+
+def _refuse_change(*_: Any, **__: Any) -> None:
+    raise TraceError("it changes a list or dict from outside that holds arrays; use a local one")
+
+
+# A change to one of these copies would be lost.
+_COPIES: dict[type, type] = {
+    kind: type(kind.__name__, (kind,), dict.fromkeys(changers.split(), _refuse_change))
+    for kind, changers in {
+        list: "__setitem__ __delitem__ __iadd__ append extend insert pop remove clear sort reverse",
+        dict: "__setitem__ __delitem__ __ior__ setdefault update pop popitem clear",
+    }.items()
+}
+
+
+def _adapt_members(container: Any, depth: int) -> Any:
+    """Copied only if it has to be, so that a function can still add to its own lists."""
+    members = list(container.values() if isinstance(container, dict) else container)
+    adapted = [adapt(member, depth) for member in members]
+    if all(new is old for new, old in zip(adapted, members, strict=True)):
+        return container
+    kind = _COPIES.get(type(container), tuple)
+    return kind(zip(container, adapted, strict=True) if isinstance(container, dict) else adapted)
+
+
+class _AdaptedFunction:
+    """Adapts a function's surroundings only when it is called, since functions may be recursive."""
+
+    def __init__(self, function: Any) -> None:
+        self.__wrapped__ = function
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__wrapped__, name)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        original = self.__wrapped__
+        code, cells = original.__code__, original.__closure__ or ()
+        if "FloatingPointError" in code.co_names:
+            raise TraceError("a kernel cannot raise FloatingPointError; test the value instead")
+        copies = tuple(map(_adapt_cell, cells))
+        defaults = tuple(map(adapt, original.__defaults__ or ()))
+        function = types.FunctionType(
+            code, _Globals(original.__globals__), original.__name__, defaults, copies
+        )
+        function.__kwdefaults__ = original.__kwdefaults__
+        pairs = [pair for pair in zip(cells, copies, strict=True) if pair[0] is not pair[1]]
+        before = [(cell, cell.cell_contents) for pair in pairs for cell in pair]
+        with guarding_handlers() if handles_exceptions(code) else contextlib.nullcontext():
+            result = function(*args, **options)
+        if any(cell.cell_contents is not contents for cell, contents in before):
+            raise TraceError("it rebinds an array or a function with nonlocal; return it instead")
+        return result
+
+
+def _adapt_cell(cell: types.CellType) -> types.CellType:
+    try:
+        contents = cell.cell_contents
+    except ValueError:
+        return cell
+    adapted = adapt(contents)
+    return cell if adapted is contents else types.CellType(adapted)
+
+
+def _is_adaptable(function: Any) -> bool:
+    if not is_users(function) or isinstance(function.__globals__, _Globals):
+        return False
+    # Such a function keeps its real globals, or its writes would be lost.
+    return not writes_globals(function.__code__)
+
+
+def _is_plain_record(value: Any) -> bool:
+    """Whether this is a user's object that serves only through its attributes and calls."""
+    if type(value) is types.SimpleNamespace:
+        return True
+    classes = type(value).__mro__[:-1]
+    if not classes or any(c.__module__.partition(".")[0] in LIBRARIES for c in classes):
+        return False
+    methods = {
+        name
+        for c in classes
+        for name, each in vars(c).items()
+        if name.startswith("__") and callable(each)
+    }
+    return methods <= _HARMLESS_METHODS

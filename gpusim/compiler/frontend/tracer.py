@@ -1,0 +1,406 @@
+"""The stand-in for an array that records what NumPy is asked to do with it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..ir import build
+from ..ir.graph import (
+    BOOL,
+    FLOAT32,
+    FLOAT64,
+    INT32,
+    INT64,
+    UINT32,
+    NeedsTracedArrays,
+    Node,
+    Shape,
+    TraceError,
+)
+from . import capture
+from .capture import check_key, check_method, is_column, note_column
+
+# A tracer or a NumPy array: code written against NumPy runs on either.
+Array = Any
+
+# Filled by the modules that implement each part of NumPy.
+UFUNCS: dict[str, Callable[..., Any]] = {}
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+
+_METHODS = frozenset(
+    [
+        "all",
+        "any",
+        "argmax",
+        "argmin",
+        "argsort",
+        "clip",
+        "cumprod",
+        "cumsum",
+        "diagonal",
+        "dot",
+        "max",
+        "mean",
+        "min",
+        "prod",
+        "ravel",
+        "repeat",
+        "round",
+        "squeeze",
+        "std",
+        "sum",
+        "swapaxes",
+        "take",
+        "trace",
+        "var",
+    ]
+)
+
+
+def implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Register the decorated function as the traced form of these NumPy functions."""
+
+    def register(implementation: Callable[..., Any]) -> Callable[..., Any]:
+        FUNCTIONS.update(dict.fromkeys(functions, implementation))
+        return implementation
+
+    return register
+
+
+class Tracer:
+    """An array whose value is a node.
+
+    As in NumPy, a view follows later changes to its base, and writing to it changes the base.
+    """
+
+    __slots__ = ("_base", "_base_node", "_may_be_copy", "_node", "_select")
+    _base_node: Node
+    _may_be_copy: bool
+    _select: Callable[[Node], Node]
+    # Makes a pandas column leave an operation with a tracer to the tracer.
+    __pandas_priority__ = 5000
+
+    def __init__(self, node: Node) -> None:
+        capture.count_operation()
+        self._node = node
+        self._base: Tracer | None = None
+
+    def derive_view(self, select: Callable[[Node], Node], *, may_be_copy: bool = False) -> Tracer:
+        """`may_be_copy` is for where NumPy's choice depends on how the base lies in memory."""
+        view = Tracer(select(self.node))
+        if view.ndim and self.ndim:
+            view._base, view._base_node, view._select = self, self.node, select
+            view._may_be_copy = may_be_copy and (self.ndim > 1 or self._base is not None)
+        return view
+
+    @property
+    def node(self) -> Node:
+        if self._base is not None and self._base.node is not self._base_node:
+            self._check_is_view()
+            self._base_node = self._base.node
+            self._node = self._select(self._base_node)
+        return self._node
+
+    def overwrite(self, node: Node) -> None:
+        if self._base is None:
+            self._node = node
+        else:
+            self._check_is_view()
+            FUNCTIONS["write through"](self._base, self._select, node)
+
+    def _check_is_view(self) -> None:
+        if self._may_be_copy:
+            raise TraceError(
+                "it changes an array in place after reshaping it, and NumPy may or may not have "
+                "copied it; call copy() on the reshaped array"
+            )
+
+    @property
+    def shape(self) -> Shape:
+        return self._node.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._node.dtype
+
+    @property
+    def ndim(self) -> int:
+        return self._node.ndim
+
+    @property
+    def size(self) -> int:
+        return self._node.size
+
+    @property
+    def T(self) -> Tracer:
+        return self.transpose()
+
+    def transpose(self, *axes: Any) -> Tracer:
+        return FUNCTIONS[np.transpose](self, axes[0] if len(axes) == 1 else axes or None)
+
+    def reshape(self, *shape: Any) -> Tracer:
+        return FUNCTIONS[np.reshape](self, shape[0] if len(shape) == 1 else shape)
+
+    def flatten(self) -> Tracer:
+        return self.reshape(-1).copy()
+
+    def sort(self, *args: Any, **options: Any) -> None:
+        FUNCTIONS["sort in place"](self, *args, **options)
+
+    def copy(self) -> Tracer:
+        return Tracer(self.node)
+
+    __copy__ = copy
+
+    def __deepcopy__(self, memo: dict) -> Tracer:
+        return self.copy()
+
+    def to_numpy(self) -> Tracer:
+        """For what would be a pandas column on plain arrays."""
+        return self
+
+    values = property(to_numpy)
+
+    def item(self) -> Tracer:
+        capture.note_python_numbers()
+        return self.reshape(())
+
+    def tolist(self) -> Any:
+        return [row.tolist() for row in self] if self.ndim else self.item()
+
+    def astype(self, dtype: Any, copy: bool = True) -> Array:
+        if not copy and dtype == self.dtype:
+            return self
+        return Tracer(build.cast(self.node, supported_dtype(_not_wrapping(np.dtype(dtype)))))
+
+    def view(self, dtype: Any) -> Tracer:
+        if capture.current() is not None:
+            raise TraceError("a model cannot view a number's bits as another type")
+        return Tracer(build.bitcast(self.node, supported_dtype(dtype)))
+
+    def _call_method(self, name: str, *args: Any, **options: Any) -> Any:
+        check_method(name, self.shape, options)
+        return apply_function(getattr(np, name), (self, *args), options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _METHODS:
+            return functools.partial(self._call_method, name)
+        # On an array of objects, NumPy computes np.exp by calling each object's exp().
+        if name in UFUNCS and not self.ndim:
+            return functools.partial(UFUNCS[name], self)
+        raise AttributeError(f"the array attribute {name!r} is not supported")
+
+    def __getitem__(self, key: Any) -> Tracer:
+        check_key(key, self.shape)
+        return FUNCTIONS["get item"](self, key)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        FUNCTIONS["set item"](self, key, value)
+
+    def __len__(self) -> int:
+        if not self.ndim:
+            raise TypeError("a scalar has no len()")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Tracer]:
+        return (FUNCTIONS["get item"](self, row) for row in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return FUNCTIONS["truth"](self)
+
+    def __float__(self) -> NoReturn:
+        raise TraceError(
+            "a traced value is used as a plain number: by math, int() or an array that was made "
+            "elsewhere; use NumPy, scipy.special, astype and np.zeros_like"
+        )
+
+    __int__ = __index__ = __float__
+
+    def __repr__(self) -> str:
+        return f"<traced {self.dtype}{list(self.shape)}>"
+
+    def __format__(self, specification: str) -> str:
+        return repr(self)
+
+    def __round__(self, digits: int | None = None) -> Tracer:
+        if digits is None:
+            capture.note_python_numbers()
+        return self.round(digits or 0)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return apply_ufunc(ufunc, method, *inputs, **options)
+
+    def __array_function__(self, function: Any, types: Any, args: tuple, options: dict) -> Any:
+        return apply_function(function, args, options)
+
+
+def apply_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    name = ufunc.__name__
+    if name not in UFUNCS:
+        raise TraceError(f"the function {name} is not supported")
+    if method != "__call__":
+        if f"ufunc.{method}" not in FUNCTIONS:
+            raise TraceError(f"{name}.{method} is not supported")
+        return FUNCTIONS[f"ufunc.{method}"](name, *inputs, **options)
+    out = options.pop("out", None)
+    if options:
+        raise TraceError(f"the option {next(iter(options))}= of {name} is not supported")
+    result = UFUNCS[name](*inputs)
+    target = out[0] if isinstance(out, tuple) else out
+    if isinstance(target, Tracer):
+        return _store_result(target, result)
+    if target is not None:
+        raise NeedsTracedArrays
+    return result
+
+
+def apply_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
+    name = f"{function.__module__}.{function.__name__}"
+    if function not in FUNCTIONS:
+        raise TraceError(f"{name} is not supported")
+    try:
+        return FUNCTIONS[function](*args, **options)
+    except TypeError as error:
+        if isinstance(error, TraceError) or "argument" not in str(error):
+            raise
+        raise TraceError(f"{name} is not supported with these arguments") from error
+
+
+def _store_result(target: Tracer, result: Tracer) -> Tracer:
+    if not np.can_cast(result.dtype, target.dtype, "same_kind"):
+        raise TypeError(f"cannot store a {result.dtype} result in an array of {target.dtype}")
+    target.overwrite(build.broadcast(build.cast(result.node, target.dtype), target.shape))
+    return target
+
+
+def _define_operators() -> None:
+    def forward(name: str) -> Callable[..., Any]:
+        return lambda *operands: UFUNCS[name](*operands)
+
+    def reflected(name: str) -> Callable[..., Any]:
+        return lambda self, other: UFUNCS[name](other, self)
+
+    def in_place(name: str) -> Callable[..., Any]:
+        # NumPy's scalars are immutable, so only arrays change in place.
+        return lambda self, other: (
+            _store_result(self, UFUNCS[name](self, other))
+            if self.ndim
+            else UFUNCS[name](self, other)
+        )
+
+    binary = {
+        "add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide",
+        "floordiv": "floor_divide", "mod": "remainder", "pow": "power", "matmul": "matmul",
+        "and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor",
+        "lshift": "left_shift", "rshift": "right_shift",
+    }  # fmt: skip
+    others = {
+        "lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal", "eq": "equal",
+        "ne": "not_equal", "neg": "negative", "pos": "positive", "abs": "absolute",
+        "invert": "invert", "divmod": "divmod",
+    }  # fmt: skip
+    for symbol, name in (binary | others).items():
+        setattr(Tracer, f"__{symbol}__", forward(name))
+    for symbol, name in binary.items():
+        setattr(Tracer, f"__r{symbol}__", reflected(name))
+        setattr(Tracer, f"__i{symbol}__", in_place(name))
+    # A tracer used as a key would silently miss where an equal number would match.
+    setattr(Tracer, "__hash__", None)  # noqa: B010
+
+
+_define_operators()
+
+
+def supported_dtype(dtype: Any) -> np.dtype:
+    """The type that kernels use for values of this NumPy type."""
+    dtype = np.dtype(dtype)
+    if dtype in (BOOL, INT32, UINT32, FLOAT32):
+        return dtype
+    capture.check_numeric(np.empty(0, dtype))
+    return FLOAT64 if dtype.kind == "f" else INT64
+
+
+def _not_wrapping(dtype: np.dtype) -> np.dtype:
+    """Kernels hold small integers in 64 bits, where they would not overflow as NumPy's do."""
+    if dtype.kind in "iu" and supported_dtype(dtype) != dtype:
+        raise TraceError(
+            f"arithmetic in {dtype} is not supported; convert the data with astype(int)"
+        )
+    return dtype
+
+
+def holds_tracer(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(holds_tracer, value))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return any(map(holds_tracer, value.flat))
+    return isinstance(value, Tracer)
+
+
+def as_operand(value: Any) -> Any:
+    """A tracer, a Python number or a numeric array, whichever the value amounts to."""
+    if type(value) in (Tracer, float, int, bool):
+        return value
+    if holds_tracer(value):
+        if isinstance(value, np.ndarray):
+            return FUNCTIONS[np.stack](list(value.flat)).reshape(value.shape)
+        return FUNCTIONS[np.stack](value)
+    if is_column(value):
+        note_column(value)
+    array = np.asanyarray(value)
+    if array.dtype == object and array.ndim:
+        # Such as a pandas column of tracers, or of a nullable type.
+        return as_operand(array if holds_tracer(array) else np.array(array.tolist(), float))
+    capture.check_numeric(array)
+    return np.asarray(array)
+
+
+def common_dtype(operands: Sequence[Any]) -> np.dtype:
+    """NumPy's promotion, except that a traced float sets the precision of the whole operation."""
+    floats = {o.dtype for o in operands if isinstance(o, Tracer) and o.dtype.kind == "f"}
+    if floats:
+        return FLOAT64 if FLOAT64 in floats else FLOAT32
+    dtype = np.result_type(*(getattr(operand, "dtype", operand) for operand in operands))
+    return FLOAT64 if dtype.kind == "f" else supported_dtype(dtype)
+
+
+def as_node(value: Any, dtype: np.dtype | None = None) -> Node:
+    operand = as_operand(value)
+    dtype = common_dtype([operand]) if dtype is None else dtype
+    if isinstance(operand, Tracer):
+        return build.cast(operand.node, dtype)
+    return capture.capture_constant(operand, dtype)
+
+
+def as_tracer(value: Any) -> Array:
+    return value if isinstance(value, Tracer) else Tracer(as_node(value))
+
+
+def literal(value: Any, dtype: np.dtype) -> Array:
+    """A constant that is written into the kernel, so that the compiler can make use of it."""
+    return Tracer(build.literal(value, dtype))
+
+
+def quotient(dividend: Array, divisor: Array) -> Array:
+    """`//` for integers of one type that are not negative, without NumPy's care for the rest."""
+    return Tracer(build.elementwise("quotient", dividend.node, divisor.node))
+
+
+def promote(*values: Any, to_float: bool = False, to_compare: bool = False) -> list[Node]:
+    """The values as nodes of one type."""
+    operands = [as_operand(value) for value in values]
+    dtype = common_dtype(operands)
+    if to_float and dtype.kind != "f":
+        dtype = FLOAT64
+    elif dtype.kind != "f" and not to_compare:
+        _not_wrapping(np.result_type(*(getattr(operand, "dtype", operand) for operand in operands)))
+    return [as_node(operand, dtype) for operand in operands]
+
+
+def promoted(*values: Any, **options: bool) -> list[Array]:
+    """Like `promote`, as traced values."""
+    return [Tracer(node) for node in promote(*values, **options)]

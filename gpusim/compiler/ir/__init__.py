@@ -1,0 +1,1 @@
+"""The intermediate representation is a graph of array operations with static shapes."""

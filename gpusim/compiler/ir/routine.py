@@ -1,0 +1,133 @@
+"""Removing from a graph what only a gradient, or nothing at all, would use.
+
+A routine: everything that one lane does in one launch. This is what back ends compile.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..frontend.tracer import Array, Tracer
+from ..loop_fusion import fuse_loops
+from . import build
+from .graph import INT64, Loop, Node, Shape, Store, topological_order
+
+
+def pruned(roots: Sequence[Node], order: Sequence[Node]) -> list[Node]:
+    """The roots again, with no `with_derivative` nodes and with no unread stacks in loops.
+
+    `order` holds all of their nodes, each after its inputs.
+    """
+    read: dict[Node, set[int]] = defaultdict(set)
+    for node in order:
+        if node.op == "pick":
+            read[node.inputs[0]].add(node.attr)
+    copies: dict[Node, Node] = {}
+    for node in order:
+        inputs = tuple(copies[source] for source in node.inputs)
+        copy = inputs[0] if node.op == "with_derivative" else node.with_inputs(inputs)
+        if node.op == "loop" and (loop := Loop.of(copy)).stacked:
+            kept = (s for i, s in enumerate(loop.stacked, len(loop.carries)) if i in read[node])
+            copy = loop._replace(stacked=tuple(kept)).as_node()
+        elif node.op == "pick" and node.inputs[0].op == "loop":
+            carries = len(Loop.of(node.inputs[0]).carries)
+            unread = sum(i not in read[node.inputs[0]] for i in range(carries, node.attr))
+            copy = Node("pick", inputs, node.shape, node.dtype, node.attr - unread)
+        copies[node] = copy
+    return [copies[root] for root in roots]
+
+
+_MOST_LISTED = 64
+
+
+def lane() -> Array:
+    """The lane's position in its launch."""
+    return Tracer(Node("lane", (), (), INT64))
+
+
+def parameter(name: str, shape: Shape, dtype: np.dtype) -> Array:
+    """A value that all lanes share, given anew at each launch."""
+    return Tracer(Node("parameter", (), shape, dtype, name))
+
+
+def argument(value: Any, dtype: np.dtype | None = None) -> Array:
+    """A constant that can change without a new compile. It keeps its type, even float32."""
+    return Tracer(
+        build.constant(value, np.dtype(value.dtype if dtype is None else dtype), literal=False)
+    )
+
+
+def arguments(values: Mapping[str, np.ndarray]) -> dict[str, Array]:
+    return {name: argument(value) for name, value in values.items()}
+
+
+def parameters_like(examples: Mapping[str, np.ndarray]) -> dict[str, Array]:
+    return {name: parameter(name, value.shape, value.dtype) for name, value in examples.items()}
+
+
+def load(array: str, first_row: int, shape: Shape, dtype: np.dtype) -> Array:
+    """The lane's own column of some rows of a lane array."""
+    return Tracer(Node("load", (), shape, dtype, (array, first_row)))
+
+
+class Routine:
+    """A graph that reads some lane arrays and writes others.
+
+    A lane array has a row for each element and a column for each lane, so neighbouring lanes touch
+    neighbouring memory. Lanes beyond an output's last column write nothing to it. No array is both
+    read and written, so a launch that is abandoned or repeated does no harm.
+
+    `lanes` is how many the whole run has, if that is fixed. A back end may arrange its work by that
+    number, which is the same in every launch and on every worker.
+    """
+
+    def __init__(self, name: str, stores: Sequence[Store], lanes: int | None = None) -> None:
+        self.name, self.lanes = name, lanes
+        roots = [store.node for store in stores]
+        roots = pruned(roots, topological_order(roots))
+        stores = [store._replace(node=root) for store, root in zip(stores, roots, strict=True)]
+        self.stores, self.nodes = fuse_loops(stores)
+        self.arguments = [node for node in self.nodes if _is_argument(node)]
+        self.inputs = {node.attr[0]: node.dtype for node in self.nodes if node.op == "load"}
+        self.outputs = {store.array: store.node.dtype for store in stores}
+        for node in self.nodes:
+            if node.op == "loop" and (record := Loop.of(node).record):
+                self.outputs[record.array] = record.value.dtype
+        if self.inputs.keys() & self.outputs.keys():
+            raise ValueError("a routine cannot write a lane array that it reads")
+        self.arrays = self.inputs | self.outputs
+
+    @cached_property
+    def listing(self) -> str:
+        """The graph's structure as text. Values that are kernel arguments are left out."""
+        number = {node: position for position, node in enumerate(self.nodes)}
+        lines = []
+        for node in self.nodes:
+            inputs = " ".join([f"%{number[source]}" for source in node.inputs])
+            detail = _listed(node.value) if node.is_literal else node.attr
+            suffix = "" if detail is None else f" {{{detail}}}"
+            kind = f"{node.dtype.kind}{8 * node.dtype.itemsize}{list(node.shape)}"
+            lines.append(f"%{number[node]}: {kind} = {node.op} {inputs}{suffix}")
+        lines += [f"{s.array}[{s.first_row}:] = %{number[s.node]}" for s in self.stores]
+        return "\n".join(lines) + "\n"
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self.listing.encode()).hexdigest()
+
+
+def _listed(values: np.ndarray) -> Any:
+    """Printing a long array would take longer than all the rest."""
+    is_long = values.size > _MOST_LISTED
+    return hashlib.sha256(values.tobytes()).hexdigest() if is_long else values.tolist()
+
+
+def _is_argument(node: Node) -> bool:
+    # A literal array is passed as well, for the loops that index it by a variable.
+    return node.op == "parameter" or (
+        node.op == "constant" and not (node.is_literal and node.size == 1)
+    )

@@ -1,0 +1,38 @@
+"""Nested tuples and dicts of arrays. None stands for a part that is absent."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ..frontend.tracer import Array
+
+Tree = Any
+
+
+def map_leaves(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+    if tree is None:
+        return None
+    if isinstance(tree, dict):
+        return {key: map_leaves(function, tree[key], *(o[key] for o in others)) for key in tree}
+    if isinstance(tree, tuple):
+        parts = [map_leaves(function, *each) for each in zip(tree, *others, strict=True)]
+        return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)
+    return function(tree, *others)
+
+
+def leaves(tree: Tree) -> list[Any]:
+    found: list[Any] = []
+    map_leaves(found.append, tree)
+    return found
+
+
+def with_leaves(tree: Tree, values: Iterable[Any]) -> Tree:
+    """The structure of `tree`, holding `values` in the order of `leaves`."""
+    remaining = iter(values)
+    return map_leaves(lambda _: next(remaining), tree)
+
+
+def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`np.where` for whole points, or any tuples and dicts of arrays."""
+    return map_leaves(lambda new, old: np.where(condition, new, old), if_true, if_false)

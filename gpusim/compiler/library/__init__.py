@@ -1,0 +1,1 @@
+"""These modules define NumPy's and SciPy's functions for traced arrays."""

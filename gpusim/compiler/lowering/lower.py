@@ -1,0 +1,393 @@
+"""Lowering a routine: filling the arrays that the plan stores, and running the graph's loops."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+from ..ir import ops
+from ..ir.graph import BOOL, UNROLLED, Loop, Node, Shape
+from ..ir.routine import Routine
+from .elements import (
+    Element,
+    Index,
+    combine,
+    each_block,
+    each_index,
+    fill,
+    flatten,
+    reducing_op,
+    sources,
+    term_of_reduction,
+)
+from .plan import StoragePlan, is_computed, is_looped_reduction, reduced_shape
+from .reductions import (
+    RunningReduction,
+    all_reduce,
+    is_by_column,
+    is_in_cooperative_loop,
+    is_long_reduction,
+)
+from .scalar import Buffer, Builder, Position, ScalarCall, Scope, Value, innermost
+from .sorting_network import sort_run
+
+# It divides a batch of float32 terms, and is a whole number of Philox blocks.
+BLOCK_ROWS = 4
+
+
+class Lowered(NamedTuple):
+    body: Scope
+    buffers: list[Buffer]
+
+
+def lower(routine: Routine, *, is_spread: bool = False, blocked: Collection[Node] = ()) -> Lowered:
+    """If it `is_spread`, a team of threads runs each lane.
+
+    The loops `for_rows_of` the nodes in `blocked` take several rows in a trip, and those share each
+    inner loop. Every total still gets the same terms in the same order.
+    """
+    return _Lowering(routine, is_spread, blocked).run()
+
+
+class _Lowering:
+    def __init__(self, routine: Routine, is_spread: bool, blocked: Collection[Node]) -> None:
+        self._routine, self._is_spread, self._blocked = routine, is_spread, blocked
+        # The rows of each block, by its first.
+        self._blocks: dict[Position, list[Position]] = {}
+        self._plan = StoragePlan(routine)
+        self._builder = Builder()
+        self._scopes: dict[Node | None, Scope] = {None: self._builder.root}
+        self._masks: dict[Node | None, Value] = {}
+        self._buffers: dict[Node, Buffer] = {}
+        self._loop_results: dict[Node, list[Buffer]] = {}
+        self._values: dict[Element, Value] = {}
+        self._regions: dict[Node | None, list[Node]] = defaultdict(list)
+        for node in routine.nodes:
+            if node.op == "loop" or node in self._plan.stored:
+                self._regions[node.region].append(node)
+
+    def run(self) -> Lowered:
+        self._masks[None] = self._builder.apply("live", dtype=BOOL)
+        self._lower_region(None)
+        for store in self._routine.stores:
+            self._copy(store.node, store.array, self._builder.root, store.first_row)
+        return Lowered(self._builder.root, self._builder.buffers)
+
+    def _lower_region(self, region: Node | None) -> None:
+        for node in self._regions[region]:
+            if node.op == "loop":
+                self._results_of_loop(node)
+            else:
+                self._buffer_of(node)
+
+    def _each(
+        self, shape: Shape, scope: Scope, is_spread: bool = False
+    ) -> Iterator[tuple[Index, Scope]]:
+        return each_index(self._builder, shape, scope, UNROLLED, is_spread=is_spread)
+
+    def _copy(self, node: Node, memory: Buffer | str, scope: Scope, start: Position = 0) -> None:
+        builder = self._builder
+        for index, inner in self._each(node.shape, scope):
+            position = builder.add(start, flatten(builder, index, node.shape))
+            builder.write(memory, position, self._element(node, index), inner)
+
+    # Elements
+
+    def _element(self, node: Node, index: Index) -> Value:
+        # An explicit stack, since chains of operations can be deeper than Python's own.
+        stack: list[tuple[Element, list[Element] | None]] = [((node, index), None)]
+        while stack:
+            element, needed = stack.pop()
+            if needed is not None:
+                values = [self._values[source] for source in needed]
+                self._values[element] = self._combine(*element, values)
+            elif element not in self._values:
+                if (value := self._look_up(*element)) is not None:
+                    self._values[element] = value
+                else:
+                    needed = self._sources(*element)
+                    stack.append((element, needed))
+                    stack.extend((source, None) for source in reversed(needed))
+        return self._values[node, index]
+
+    def _compute(self, node: Node, index: Index) -> Value:
+        """An element of a node that is being stored, and so cannot be looked up yet."""
+        return self._combine(node, index, [self._element(*s) for s in self._sources(node, index)])
+
+    def _sources(self, node: Node, index: Index) -> list[Element]:
+        if is_looped_reduction(node):
+            return []
+        if node.op == "take":
+            table, rows = node.inputs
+            row = self._builder.clip(self._element(rows, index[: rows.ndim]), table.shape[0])
+            return [(table, (row, *index[rows.ndim :]))]
+        return sources(self._builder, node, index)
+
+    def _combine(self, node: Node, index: Index, values: list[Value]) -> Value:
+        if is_looped_reduction(node):
+            return self._values.get((node, index)) or self._reduce_one(node, index)
+        return combine(self._builder, node, index, values)
+
+    def _look_up(self, node: Node, index: Index) -> Value | None:
+        """The element, if it is read from somewhere and not computed on the spot."""
+        builder, scope = self._builder, self._scopes[node.region]
+        if node.op == "lane":
+            return builder.apply("lane", dtype=node.dtype)
+        if node.op == "counter":
+            return scope.counter
+        if node.is_literal and (node.size == 1 or all(isinstance(at, int) for at in index)):
+            number = node.value.item() if node.size == 1 else node.value[index]
+            return builder.literal(number, node.dtype)
+        if node.op in ("constant", "parameter"):
+            order = -1 if self._is_spread and is_by_column(node) else 1
+            position = flatten(builder, index[::order], node.shape[::order])
+            return builder.read(node, position, node.dtype, scope)
+        if node.op == "load":
+            row = builder.add(node.attr[1], flatten(builder, index, node.shape))
+            return builder.read(node.attr[0], row, node.dtype, scope)
+        if node.op == "pick" and node.inputs[0].op == "loop":
+            buffer = self._results_of_loop(node.inputs[0])[node.attr]
+        elif node in self._buffers or node in self._plan.stored or self._is_repeated(node, index):
+            buffer = self._buffer_of(node)
+        else:
+            return None
+        return builder.read(buffer, flatten(builder, index, node.shape), node.dtype, scope)
+
+    def _is_repeated(self, node: Node, index: Index) -> bool:
+        """Whether the loops around this element would compute the whole node twice or more."""
+        if node in self._plan.interleaving.draws:
+            return False
+        repeats = innermost(self._builder.root, *index).repeats
+        return repeats >= max(2 * node.size, 2) and is_computed(node)
+
+    # Stored arrays
+
+    def _buffer_of(self, node: Node) -> Buffer:
+        if node in self._buffers:
+            return self._buffers[node]
+        builder, scope = self._builder, self._scopes[node.region]
+        if node in self._plan.shared_pass:
+            self._reduce_together(self._plan.shared_pass[node], scope)
+            return self._buffers[node]
+        buffer = builder.buffer(node.size, node.dtype)
+        if node.op == "concatenate":
+            self._fill_pieces(node, buffer, scope)
+        elif node.op == "scatter_add":
+            self._fill_scattered(node, buffer, scope)
+        elif node.op == "linked_call":
+            self._fill_by_calling(node, buffer, scope)
+        elif node.op == "accumulate":
+            self._fill_running_totals(node, buffer, scope)
+        elif node.op in ("sort", "argsort"):
+            self._fill_in_order(node, buffer, scope)
+        elif is_looped_reduction(node):
+            self._fill_with_reductions(node, buffer, scope)
+        else:
+            for index, inner in self._each(node.shape, scope):
+                value = self._compute(node, index)
+                builder.write(buffer, flatten(builder, index, node.shape), value, inner)
+        self._buffers[node] = buffer
+        return buffer
+
+    def _fill_pieces(self, node: Node, buffer: Buffer, scope: Scope) -> None:
+        """Pieces of one shape share a loop, and so share the work that they have in common."""
+        builder, axis, start = self._builder, node.attr, 0
+        by_shape = defaultdict(list)
+        for piece in node.inputs:
+            by_shape[piece.shape].append((start, piece))
+            start += piece.shape[axis]
+        for shape, pieces in by_shape.items():
+            unrolled = UNROLLED if node.size <= UNROLLED else 2
+            for index, inner in each_index(builder, shape, scope, unrolled):
+                for start, piece in pieces:
+                    target = (*index[:axis], builder.add(index[axis], start), *index[axis + 1 :])
+                    value = self._element(piece, index)
+                    builder.write(buffer, flatten(builder, target, node.shape), value, inner)
+
+    def _fill_scattered(self, node: Node, buffer: Buffer, scope: Scope) -> None:
+        builder, (values, rows) = self._builder, node.inputs
+        fill(builder, 0, buffer, scope)
+        is_spread = self._spreads([node], scope)
+        for index, inner in self._each(values.shape, scope, is_spread):
+            row = builder.clip(self._element(rows, index[:1]), node.shape[0])
+            at, term = flatten(builder, (row, *index[1:]), node.shape), self._element(values, index)
+            builder.write(
+                buffer, at, builder.apply("add", builder.read_now(buffer, at, inner), term), inner
+            )
+        if is_spread:
+            all_reduce(builder, "add", buffer, scope)
+
+    def _fill_by_calling(self, node: Node, buffer: Buffer, scope: Scope) -> None:
+        builder, (point, is_reached, *_) = self._builder, node.inputs
+        given = builder.buffer(point.size, point.dtype)
+        given.has_variable_position = buffer.has_variable_position = True
+        self._copy(point, given, scope)
+        fill(builder, math.nan, buffer, scope)
+        is_needed = builder.apply(
+            "bitwise_and", self._element(is_reached, ()), self._masks[node.region]
+        )
+        scope.statements.append(ScalarCall(node, given, buffer, is_needed))
+
+    def _fill_running_totals(self, node: Node, buffer: Buffer, scope: Scope) -> None:
+        builder, (op, axis) = self._builder, node.attr
+        total = builder.buffer(1, node.dtype)
+        for others, outer in self._each(node.shape[:axis] + node.shape[axis + 1 :], scope):
+            builder.write(
+                total, 0, builder.literal(ops.identity(op, node.dtype), node.dtype), outer
+            )
+            for along, inner in self._each(node.shape[axis : axis + 1], outer):
+                index = others[:axis] + along + others[axis:]
+                term = self._element(node.inputs[0], index)
+                value = builder.apply(op, builder.read_now(total, 0, inner), term)
+                builder.write(total, 0, value, inner)
+                builder.write(buffer, flatten(builder, index, node.shape), value, inner)
+
+    def _fill_in_order(self, node: Node, buffer: Buffer, scope: Scope) -> None:
+        builder, (source,), extent = self._builder, node.inputs, node.shape[-1]
+        places = buffer if node.op == "argsort" else None
+        keys = buffer if places is None else builder.buffer(node.size, source.dtype)
+        self._copy(source, keys, scope)
+        for row, outer in each_index(builder, node.shape[:-1], scope, max(UNROLLED // extent, 1)):
+            start = flatten(builder, (*row, 0), node.shape)
+            if places is not None:
+                for (at,), inner in self._each((extent,), outer):
+                    builder.write(places, builder.add(start, at), builder.position(at), inner)
+            sort_run(builder, keys, places, start, extent, outer)
+
+    # Reductions
+
+    def _each_row(
+        self, node: Node, extent: int, scope: Scope, is_spread: bool = False
+    ) -> Iterator[tuple[list[Position], Scope]]:
+        is_over_words = node in self._plan.interleaving.readers and not is_spread
+        size = BLOCK_ROWS if is_over_words or node in self._blocked else 1
+        for rows, loop in each_block(self._builder, extent, scope, size):
+            self._blocks[rows[0]], loop.is_spread = rows, is_spread
+            yield rows, loop
+
+    def _fill_with_reductions(self, node: Node, buffer: Buffer, scope: Scope) -> None:
+        builder, longest = self._builder, max(node.shape, default=1)
+        if longest == 1:
+            builder.write(buffer, 0, self._compute(node, (0,) * node.ndim), scope)
+            return
+        axis = node.shape.index(longest)
+        rest = node.shape[:axis] + node.shape[axis + 1 :]
+        for rows, outer in self._each_row(node, longest, scope):
+            outer.for_rows_of = node
+            for others, inner in each_index(builder, rest, outer, 1):
+                for index in _along(axis, rows, others):
+                    value = self._compute(node, index)
+                    builder.write(buffer, flatten(builder, index, node.shape), value, inner)
+
+    def _reduce_one(self, node: Node, index: Index) -> Value:
+        """In the first row of a block, the same loop also serves the other rows."""
+        builder, shape, indices = self._builder, reduced_shape(node), [index]
+        for axis, at in enumerate(index):
+            if len(self._blocks.get(at, ())) > 1:
+                indices = _along(axis, self._blocks[at], index[:axis] + index[axis + 1 :])
+        scope = innermost(self._scopes[node.region], *index)
+        totals, is_spread = (
+            RunningReduction(builder, node, len(indices), scope),
+            self._spreads([node], scope),
+        )
+        for summed, inner in self._each(shape, scope, is_spread):
+            for place, each in enumerate(indices):
+                totals.include(place, [self._term(node, each, summed)], inner)
+            totals.end_row(summed[shape.index(max(shape))], inner)
+        buffer = self._finished(node, totals, scope, is_spread)
+        for place, each in enumerate(indices):
+            self._values[node, each] = builder.read_now(buffer, place, scope)
+        return self._values[node, index]
+
+    def _reduce_together(self, group: list[Node], scope: Scope) -> None:
+        """One pass over the long axis feeds every element of every reduction in the group."""
+        builder, shapes = self._builder, {node: reduced_shape(node) for node in group}
+        totals = {node: RunningReduction(builder, node, node.size, scope) for node in group}
+        longest, is_spread = max(shapes[group[0]]), self._spreads(group, scope)
+        # With a second axis, a block would put the terms in another order.
+        has_one_axis = all(math.prod(shape) == longest for shape in shapes.values())
+        for rows, outer in self._each_row(group[0], longest, scope, is_spread):
+            outer.for_rows_of = group[0] if has_one_axis else None
+            for node, shape in shapes.items():
+                axis = shape.index(longest)
+                for both, inner in self._each(node.shape + shape[:axis] + shape[axis + 1 :], outer):
+                    index, others = both[: node.ndim], both[node.ndim :]
+                    terms = [self._term(node, index, each) for each in _along(axis, rows, others)]
+                    totals[node].include(flatten(builder, index, node.shape), terms, inner)
+            for node in group:
+                totals[node].end_row(rows[-1], outer)
+        for node in group:
+            self._buffers[node] = self._finished(node, totals[node], scope, is_spread)
+
+    def _spreads(self, group: list[Node], scope: Scope) -> bool:
+        is_free = self._is_spread and not is_in_cooperative_loop(scope)
+        return is_free and any(map(is_long_reduction, group))
+
+    def _term(self, node: Node, index: Index, summed: Index) -> list[Value]:
+        return [self._element(*each) for each in term_of_reduction(node, index, summed)]
+
+    def _finished(
+        self, node: Node, totals: RunningReduction, scope: Scope, is_spread: bool
+    ) -> Buffer:
+        totals.finish()
+        if is_spread:
+            all_reduce(self._builder, reducing_op(node), totals.values, scope)
+        return totals.values
+
+    # The graph's loops
+
+    def _results_of_loop(self, node: Node) -> list[Buffer]:
+        if node in self._loop_results:
+            return self._loop_results[node]
+        builder, loop, outer = self._builder, Loop.of(node), self._scopes[node.region]
+        buffers = [builder.buffer(carry.size, carry.dtype) for carry in loop.carries]
+        for start, buffer in zip(loop.initial, buffers, strict=True):
+            self._copy(start, buffer, outer)
+        mask = self._masks[node.region]
+        if loop.trips is None:
+            # A lane that is not running must not keep its neighbours in the loop.
+            active = builder.apply("bitwise_and", builder.read_now(buffers[0], 0, outer), mask)
+            builder.write(buffers[0], 0, active, outer)
+            body = builder.open_loop(outer, buffers[0])
+            mask = builder.read(buffers[0], 0, BOOL, body)
+        else:
+            body = builder.open_loop(outer, self._element(loop.trips, ()))
+        self._scopes[loop.counter], self._masks[loop.counter] = body, mask
+        self._buffers.update(zip(loop.carries, buffers, strict=True))
+        self._lower_region(loop.counter)
+        stacks = [
+            builder.buffer(result.size, result.dtype)
+            for result in loop.results(node)[len(buffers) :]
+        ]
+        for each, stack in zip(loop.stacked, stacks, strict=True):
+            self._copy(each, stack, body, builder.times(self._element(loop.counter, ()), each.size))
+        if record := loop.record:
+            first_row = builder.times(self._element(record.entry, ()), record.value.size)
+            self._copy(record.value, record.array, body, first_row)
+        self._update_carries(loop, body, mask if loop.trips is None else None)
+        builder.close_loop(body)
+        self._loop_results[node] = buffers + stacks
+        return buffers + stacks
+
+    def _update_carries(self, loop: Loop, body: Scope, mask: Value | None) -> None:
+        """Every new value is computed before any old one is overwritten."""
+        builder, staged = self._builder, {}
+        for carry, updated in zip(loop.carries, loop.updated, strict=True):
+            if updated is carry:
+                continue
+            if updated in self._plan.stored:
+                staged[carry] = self._buffer_of(updated)
+            else:
+                staged[carry] = builder.buffer(carry.size, carry.dtype)
+                self._copy(updated, staged[carry], body)
+        for carry, source in staged.items():
+            for (at,), inner in self._each((carry.size,), body):
+                value = builder.read_now(source, at, inner)
+                if mask is not None:
+                    old = builder.read_now(self._buffers[carry], at, inner)
+                    value = builder.apply("where", mask, value, old)
+                builder.write(self._buffers[carry], at, value, inner)
+
+
+def _along(axis: int, rows: list[Position], others: Index) -> list[Index]:
+    return [(*others[:axis], row, *others[axis:]) for row in rows]

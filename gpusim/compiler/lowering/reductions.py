@@ -1,0 +1,138 @@
+"""Spreading one lane's long reductions over a team of threads.
+
+Every member runs the whole lane, and holds the same bits as the others. Only in a spread loop do
+they differ: each takes its own share of the trips, and they pool their totals right after it. Such
+a loop writes nothing else and holds no other of its kind, so a team never parts ways at a pooling.
+
+The running results of a reduction, to which a loop adds its terms.
+"""
+
+import functools
+import math
+
+from ..ir import ops
+from ..ir.graph import BOOL, FLOAT32, INT32, LONGEST_PLAIN_FLOAT32_SUM, MAX_ELEMENTS, Node, Shape
+from .elements import each_position, fill, include_term, product, reducing_op
+from .plan import is_looped_reduction, reduced_shape
+from .scalar import Buffer, Builder, Position, Scope, Value
+
+TEAM = 32
+# With fewer terms than this for each total, pooling would cost about as much as it saved.
+_FEWEST_TERMS = 8 * TEAM
+_FEWEST_ROWS_FOR_A_SCATTERED_TOTAL = 4
+
+
+def is_long_reduction(node: Node) -> bool:
+    """Whether the node is a reduction that a team would do well to share."""
+    if node.op == "scatter_add":
+        rows = node.inputs[0].shape[0]
+        is_dense = rows >= _FEWEST_ROWS_FOR_A_SCATTERED_TOTAL * node.shape[0]
+        return is_dense and _has_enough((rows,)) and _has_enough(node.inputs[0].shape)
+    return is_looped_reduction(node) and _has_enough(reduced_shape(node))
+
+
+def _has_enough(terms: Shape) -> bool:
+    # A member's counter goes up to a team's size past the end.
+    return TEAM <= max(terms) <= MAX_ELEMENTS - TEAM and math.prod(terms) >= _FEWEST_TERMS
+
+
+def is_by_column(argument: Node) -> bool:
+    """Whether it lies in Fortran's order, so that neighbouring members read neighbouring memory."""
+    return argument.ndim > 1 and argument.shape[0] > max(TEAM, *argument.shape[1:])
+
+
+def is_in_cooperative_loop(scope: Scope) -> bool:
+    return scope.is_spread or (scope.parent is not None and is_in_cooperative_loop(scope.parent))
+
+
+def all_reduce(builder: Builder, op: str, totals: Buffer, scope: Scope) -> None:
+    for at, inner in each_position(builder, totals, scope):
+        builder.write(totals, at, _pooled(builder, op, builder.read_now(totals, at, inner)), inner)
+
+
+def _pooled(builder: Builder, op: str, total: Value) -> Value:
+    """All the members' totals, combined as one binary tree."""
+    member = builder.apply("member", dtype=INT32)
+    for level in range(TEAM.bit_length() - 1):
+        partner = builder.apply("bitwise_xor", member, builder.position(1 << level))
+        total = builder.apply(op, total, builder.apply("from_member", partner, total))
+    # Partners take their operands in opposite orders, which shows in a NaN or the sign of a zero.
+    return builder.apply("from_member", builder.position(0), total)
+
+
+# A power of two. NumPy's pairwise sum also adds this many terms in a row.
+_TERMS_IN_A_BATCH = 16
+
+
+class RunningReduction:
+    """A long float32 sum keeps what rounding drops: Neumaier (1974), ZAMM 54.
+
+    That costs several times the addition itself, so a sum along one axis does it once a batch.
+    """
+
+    def __init__(self, builder: Builder, node: Node, size: int, scope: Scope) -> None:
+        self._builder, self._node, self._scope = builder, node, scope
+        op, shape = reducing_op(node), reduced_shape(node)
+        is_long = math.prod(shape) > LONGEST_PLAIN_FLOAT32_SUM
+        is_compensated = op == "add" and node.dtype == FLOAT32 and is_long
+        is_batched = is_compensated and max(shape) == math.prod(shape)
+        self.values = builder.buffer(size, node.dtype)
+        self._errors = builder.buffer(size, node.dtype) if is_compensated else None
+        self._batch = builder.buffer(size, node.dtype) if is_batched else None
+        for buffer in filter(None, (self.values, self._errors, self._batch)):
+            fill(builder, ops.identity(op, node.dtype), buffer, scope)
+
+    def include(self, at: Position, terms: list[list[Value]], scope: Scope) -> None:
+        """Each term is a list of factors."""
+        builder = self._builder
+        if self._errors is not None and self._batch is None:
+            for factors in terms:
+                self._add_with_error(at, product(builder, factors), scope)
+            return
+        buffer = self._batch or self.values
+        include = functools.partial(include_term, builder, self._node)
+        total = functools.reduce(include, terms, builder.read_now(buffer, at, scope))
+        builder.write(buffer, at, total, scope)
+
+    def end_row(self, row: Position, loop: Scope) -> None:
+        """Call this in the loop along the longest axis, once a row's terms are all in."""
+        if self._batch is None:
+            return
+        builder = self._builder
+        last = builder.position((_TERMS_IN_A_BATCH - 1) * (TEAM if loop.is_spread else 1))
+        place = builder.apply("bitwise_and", builder.position(row), last)
+        is_full = builder.apply("equal", place, last, dtype=BOOL)
+        when_full = builder.open_loop(loop, builder.apply("cast", is_full, dtype=INT32))
+        self._empty_batch(when_full)
+        builder.close_loop(when_full)
+
+    def finish(self) -> None:
+        """Call this after the loop, before `values` is read."""
+        builder = self._builder
+        self._empty_batch(self._scope)
+        if self._errors is None:
+            return
+        for at, inner in each_position(builder, self.values, self._scope):
+            plain = builder.read_now(self.values, at, inner)
+            mended = builder.apply("add", plain, builder.read_now(self._errors, at, inner))
+            # An infinite total has a NaN for its error.
+            usable = builder.apply("equal", mended, mended, dtype=BOOL)
+            builder.write(self.values, at, builder.apply("where", usable, mended, plain), inner)
+
+    def _empty_batch(self, scope: Scope) -> None:
+        builder, batch = self._builder, self._batch
+        if batch is None:
+            return
+        for at, inner in each_position(builder, batch, scope):
+            self._add_with_error(at, builder.read_now(batch, at, inner), inner)
+            builder.write(batch, at, builder.literal(0, batch.dtype), inner)
+
+    def _add_with_error(self, at: Position, term: Value, scope: Scope) -> None:
+        builder, errors = self._builder, self._errors
+        assert errors is not None
+        old = builder.read_now(self.values, at, scope)
+        new = builder.apply("add", old, term)
+        dropped = builder.apply("add", builder.apply("subtract", old, new), term)
+        error = builder.apply("add", builder.read_now(errors, at, scope), dropped)
+        builder.write(errors, at, error, scope)
+        builder.write(self.values, at, new, scope)

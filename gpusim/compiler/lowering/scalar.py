@@ -1,0 +1,255 @@
+"""The form of a lowered routine: nested loops of operations on scalars."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..ir.graph import INT32, UINT32, Node
+
+
+@dataclass(eq=False)
+class Scope:
+    """A routine's top level, or the body of a loop that is itself a statement of `parent`.
+
+    A loop runs `trips` times, or else while any lane is true in the buffer `active`. If it
+    `is_spread`, each member of the lane's team takes only its own share of the trips. A loop over
+    rows that could be taken several at a time names the node that it is `for_rows_of`.
+    """
+
+    parent: Scope | None = None
+    trips: Value | None = None
+    active: Buffer | None = None
+    counter: Value | None = None
+    # How many times the body runs for one evaluation of the graph's nodes.
+    repeats: int = 1
+    depth: int = 0
+    is_spread: bool = False
+    for_rows_of: Node | None = None
+    statements: list[Value | Write | ScalarCall | Scope] = field(default_factory=list)
+
+    @property
+    def values(self) -> list[Value]:
+        return [each for each in self.statements if isinstance(each, Value)]
+
+    def loops(self) -> Iterator[Scope]:
+        """Those inside it, at any depth."""
+        for statement in self.statements:
+            if isinstance(statement, Scope):
+                yield statement
+                yield from statement.loops()
+
+
+@dataclass(eq=False)
+class Value:
+    """One scalar. Besides the graph's element-wise operations, `op` may be:
+
+    literal (`attr`: the number), counter, lane, live (whether the lane exists), read (`attr`: the
+    memory; one input, the position), and pick (`attr`: which result). A team also has member (the
+    thread's place in it) and from_member (the second input, as the first input's member has it).
+    """
+
+    number: int
+    op: str
+    inputs: tuple[Value, ...]
+    dtype: np.dtype
+    scope: Scope
+    varying: bool
+    attr: Any = None
+
+    @property
+    def is_fixed_argument(self) -> bool:
+        """Such a value is best read anew by each instruction that uses it, saving a register."""
+        return self.op == "read" and isinstance(self.attr, Node) and self.inputs[0].op == "literal"
+
+
+@dataclass(eq=False)
+class Buffer:
+    """A lane's own memory. With only literal positions, a compiler can keep it in registers."""
+
+    number: int
+    size: int
+    dtype: np.dtype
+    has_variable_position: bool = False
+
+
+# A buffer, a kernel argument, or the name of a lane array.
+Memory = Buffer | Node | str
+# Positions that are known while lowering are plain integers.
+Position = Value | int
+
+
+@dataclass(eq=False)
+class Write:
+    memory: Buffer | str
+    position: Value
+    value: Value
+
+
+@dataclass(eq=False)
+class ScalarCall:
+    """A `linked_call` node, made in each lane where `is_needed` holds."""
+
+    node: Node
+    point: Buffer
+    result: Buffer
+    is_needed: Value
+
+
+class Builder:
+    """Puts each operation once, in the outermost scope where its inputs are known."""
+
+    def __init__(self) -> None:
+        self.root = Scope()
+        self.buffers: list[Buffer] = []
+        self._numbers = itertools.count()
+        self._known: dict[tuple, Value] = {}
+
+    def literal(self, number: Any, dtype: np.dtype) -> Value:
+        scalar = dtype.type(number)
+        key = (dtype, scalar.tobytes())
+        if key not in self._known:
+            self._known[key] = Value(
+                next(self._numbers), "literal", (), dtype, self.root, False, scalar
+            )
+        return self._known[key]
+
+    def position(self, position: Position) -> Value:
+        return position if isinstance(position, Value) else self.literal(position, INT32)
+
+    def apply(
+        self, op: str, *inputs: Value, dtype: np.dtype | None = None, attr: Any = None
+    ) -> Value:
+        if op == "where" and inputs[0].op == "literal":
+            return inputs[1] if inputs[0].attr else inputs[2]
+        dtype = inputs[-1].dtype if dtype is None else dtype
+        varying = op in ("lane", "live") or any(value.varying for value in inputs)
+        return self._place(op, inputs, dtype, self.root, varying, attr)
+
+    def _place(
+        self,
+        op: str,
+        inputs: tuple[Value, ...],
+        dtype: np.dtype,
+        scope: Scope,
+        varying: bool,
+        attr: Any,
+    ) -> Value:
+        scope = innermost(scope, *inputs)
+        key = (op, inputs, dtype, attr, scope)
+        if key not in self._known:
+            self._known[key] = Value(next(self._numbers), op, inputs, dtype, scope, varying, attr)
+            scope.statements.append(self._known[key])
+        return self._known[key]
+
+    def read(self, memory: Memory, position: Position, dtype: np.dtype, since: Scope) -> Value:
+        """Read memory that does not change within the scope `since`, until that scope's end."""
+        at = self._address(memory, position)
+        varying = at.varying or not isinstance(memory, Node)
+        return self._place("read", (at,), dtype, since, varying, memory)
+
+    def read_now(self, buffer: Buffer, position: Position, scope: Scope) -> Value:
+        """Read a buffer that is still being written."""
+        at = self._address(buffer, position)
+        value = Value(next(self._numbers), "read", (at,), buffer.dtype, scope, True, buffer)
+        scope.statements.append(value)
+        return value
+
+    def write(self, memory: Buffer | str, position: Position, value: Value, scope: Scope) -> None:
+        scope.statements.append(Write(memory, self._address(memory, position), value))
+
+    def _address(self, memory: Memory, position: Position) -> Value:
+        if isinstance(memory, Buffer) and isinstance(position, Value):
+            memory.has_variable_position = True
+        return self.position(position)
+
+    def buffer(self, size: int, dtype: np.dtype) -> Buffer:
+        self.buffers.append(Buffer(len(self.buffers), size, dtype))
+        return self.buffers[-1]
+
+    def open_loop(self, parent: Scope, trips: Position | Buffer) -> Scope:
+        """Begin a loop. Until it is closed, what is added to `parent` comes before it."""
+        loop = Scope(parent, depth=parent.depth + 1)
+        if isinstance(trips, Buffer):
+            loop.active = trips
+        else:
+            loop.trips = self.position(trips)
+        if isinstance(trips, int):
+            loop.repeats = parent.repeats * trips
+        loop.counter = Value(next(self._numbers), "counter", (), INT32, loop, False)
+        return loop
+
+    @staticmethod
+    def close_loop(loop: Scope) -> None:
+        assert loop.parent is not None
+        loop.parent.statements.append(loop)
+
+    def add(self, a: Position, b: Position) -> Position:
+        if isinstance(a, int):
+            if isinstance(b, int):
+                return a + b
+            a, b = b, a
+        if isinstance(b, int) and a.op == "add" and a.inputs[1].op == "literal":
+            # Offsets are merged, so that a slice of a slice meets the element that it repeats.
+            a, b = a.inputs[0], b + int(a.inputs[1].attr)
+        return a if b == 0 else self.apply("add", a, self.position(b))
+
+    def times(self, a: Position, factor: int) -> Position:
+        if isinstance(a, int):
+            return a * factor
+        return a if factor == 1 else self.apply("multiply", a, self.position(factor))
+
+    def divmod(self, a: Position, divisor: int) -> tuple[Position, Position]:
+        if isinstance(a, int):
+            return divmod(a, divisor)
+        if divisor == 1:
+            return a, 0
+        whole, offset = _without_literal(a, "add", 0)
+        trip, factor = _without_literal(whole, "multiply", 1)
+        if factor % divisor == 0:
+            # The rows of a block then share their quotient, and know their remainders.
+            return self.add(
+                self.times(trip, factor // divisor), offset // divisor
+            ), offset % divisor
+        quotient = self.apply("quotient", a, self.position(divisor))
+        return quotient, self.add(a, self.times(quotient, -divisor))
+
+    def clip(self, a: Position, extent: int) -> Position:
+        if isinstance(a, Value) and a.op != "literal":
+            if _bound(a) < extent:
+                return a
+            above_zero = self.apply("maximum", a, self.position(0))
+            return self.apply("minimum", above_zero, self.position(extent - 1))
+        return min(max(a if isinstance(a, int) else int(a.attr), 0), extent - 1)
+
+
+def _bound(value: Value) -> float:
+    """An integer lies between zero and this. It is infinite unless a few plain steps show that."""
+    if value.dtype == UINT32:
+        return 2**32 - 1
+    found = math.inf
+    if value.op == "cast" and value.inputs[0].dtype.kind in "iu":
+        found = _bound(value.inputs[0])
+    elif value.op in ("multiply", "right_shift") and value.inputs[1].op == "literal":
+        bound, by = _bound(value.inputs[0]), int(value.inputs[1].attr)
+        if bound < math.inf and by > 0:
+            found = bound * by if value.op == "multiply" else int(bound) >> by
+    return found if found <= np.iinfo(value.dtype).max else math.inf
+
+
+def _without_literal(value: Value, op: str, otherwise: int) -> tuple[Value, int]:
+    if value.op == op and value.inputs[1].op == "literal":
+        return value.inputs[0], int(value.inputs[1].attr)
+    return value, otherwise
+
+
+def innermost(scope: Scope, *positions: Position) -> Scope:
+    for position in positions:
+        if isinstance(position, Value) and position.scope.depth > scope.depth:
+            scope = position.scope
+    return scope

@@ -1,0 +1,258 @@
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..compiler.frontend.namespace import adapt
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import FLOAT64, INT64
+from ..compiler.ir.routine import parameter
+from ..compiler.library.special import logsumexp
+from ..engine import checks
+from ..engine.random import Stream
+from .base import Distribution, MassAtBound
+from .categories import Categorical, check_last_axis, checked_probabilities
+from .convert import as_distribution, as_scalar_distribution
+from .multivariate_normal import MultivariateNormal
+from .normal import Normal
+from .quadrature import SMALLEST_TAIL
+from .univariate import Univariate
+
+
+class Mixture(Univariate):
+    """A draw from one of `components`, chosen with probabilities `weights` (by default equal).
+
+    The components share one shape. `cdf` and its kin are for mixtures of single numbers.
+    """
+
+    _parameter_names = ("components", "weights")
+    _is_scaled = _has_traced_quantile = False
+    _family = None
+    _has_jumps = True
+
+    def __init__(self, components: Any, weights: Any = None) -> None:
+        if not isinstance(components, list | tuple) or not components:
+            raise TypeError("components must be a list of distributions, with at least one")
+        self.components: list[Any] = [
+            as_distribution(f"components[{i}]", c) for i, c in enumerate(components)
+        ]
+        count = len(components)
+        self.weights = checked_probabilities(
+            self, "weights", np.full(count, 1 / count) if weights is None else weights
+        )
+        shapes = {component.shape for component in self.components}
+        if len(shapes) > 1 or len(self.weights) != count:
+            raise ValueError(
+                "components must have one shape and a weight each; there are shapes "
+                f"{sorted(shapes)} and {len(self.weights)} weights"
+            )
+        (self.shape,) = shapes
+        self._doubts = tuple(dict.fromkeys(d for each in self.components for d in each._doubts))
+        self.is_discrete = all(component.is_discrete for component in self.components)
+        self._is_scalar = not self.shape and all(isinstance(c, Univariate) for c in self.components)
+        if self._is_scalar:
+            lows, highs = zip(*(map(c._placed, c._ends) for c in self.components), strict=True)
+            self._ends = (reduce(np.minimum, lows), reduce(np.maximum, highs))
+
+    def _draw(self, stream: Stream) -> Array:
+        """Lanes run in step, so each draws from every component and keeps one."""
+        chosen = Categorical(self.weights)._draw(stream)
+        return self._one_of([component._draw(stream) for component in self.components], chosen)
+
+    def _one_of(self, draws: list[Array], chosen: Array) -> Array:
+        kept = draws[0]
+        for number, draw in enumerate(draws[1:], 1):
+            kept = np.where(chosen == number, draw, kept)
+        return self._where_valid(kept)
+
+    @property
+    def _score_count(self) -> int:
+        return 1 + max(component._score_count for component in self.components)
+
+    def _from_scores(self, scores: Array) -> Array:
+        """The last score chooses the component, and all components share the others."""
+        draws = [each._from_scores(scores[: each._score_count]) for each in self.components]
+        return self._one_of(draws, Categorical(self.weights)._from_normal(scores[-1]))
+
+    def _at_score(self, score: Array) -> Array:
+        return self._table.at_score(score)
+
+    def _unresolved_mass(self, dtype: np.dtype) -> float:
+        return max(SMALLEST_TAIL, *(each._unresolved_mass(dtype) for each in self.components))
+
+    @property
+    def _discrete_parts(self) -> np.ndarray:
+        first, *others = (component._discrete_parts for component in self.components)
+        if any((parts != first).any() for parts in others):
+            raise ValueError("a mixture of discrete and continuous components has no density")
+        return first
+
+    @property
+    def _has_atoms(self) -> bool:
+        return any(getattr(component, "_has_atoms", False) for component in self.components)
+
+    @property
+    def _dimension(self) -> int:
+        return min(component._dimension for component in self.components)
+
+    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
+        pairs = zip(self.weights, self.components, strict=True)
+        return [each._replace(mass=w * each.mass) for w, c in pairs for each in c._pile_ups(dtype)]
+
+    def _logpdf(self, x: Array) -> Array:
+        leading = x.ndim - self._discrete_parts.ndim
+        terms = [component.logpdf(x) for component in self.components]
+        terms = [np.sum(term, axis=tuple(range(leading, term.ndim))) for term in terms]
+        return logsumexp(np.stack(terms, axis=-1) + np.log(self.weights), axis=-1)
+
+    def _log_density(self, z: Array) -> Array:
+        return self._logpdf(z)
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        if not self._is_scalar:
+            raise TypeError("only a mixture of single numbers has a cdf and quantiles")
+        return sum(
+            w * c._probability(z, upper) for w, c in zip(self.weights, self.components, strict=True)
+        )
+
+
+class Composition(Distribution):
+    """Draw `a` from `first`, and then `b` from the distribution `given(a)`.
+
+    A draw is the vector of `a` and then `b`, flattened, and `logpdf` is their joint density.
+    `given` is a NumPy function, without branches, that returns one of gpusim's own distributions.
+    """
+
+    _parameter_names = ("first", "given")
+
+    def __init__(self, first: Any, given: Callable[[Any], Distribution]) -> None:
+        self.first = as_distribution("first", first)
+        self.given = checks.function("given", given, "a draw")
+        with np.errstate(all="ignore"):
+            # A traced stand-in, since no one plain value is sure to be valid.
+            example = self._second(parameter("example", self.first.shape, FLOAT64))
+        self._parts = (self.first, example)
+        self._doubts = tuple(dict.fromkeys(self.first._doubts + example._doubts))
+        self.shape = (sum(math.prod(part.shape) for part in self._parts),)
+        self.is_discrete = all(part.is_discrete for part in self._parts)
+
+    def _second(self, a: Array) -> Distribution:
+        second = adapt(self.given)(a.astype(INT64) if self.first.is_discrete else a)
+        if not isinstance(second, Distribution):
+            raise TypeError(f"given must return a gpusim.dist distribution, not {second!r}")
+        return second
+
+    @property
+    def _discrete_parts(self) -> np.ndarray:
+        return np.concatenate([part._discrete_parts.ravel() for part in self._parts])
+
+    def _draw(self, stream: Stream) -> Array:
+        a = self.first._draw(stream)
+        return np.concatenate([a.ravel(), self._second(a)._draw(stream).ravel()]).astype(
+            stream.dtype
+        )
+
+    @property
+    def _score_count(self) -> int:
+        return sum(part._score_count for part in self._parts)
+
+    def _from_scores(self, scores: Array) -> Array:
+        a = self.first._from_scores(scores[: self.first._score_count])
+        b = self._second(a)._from_scores(scores[self.first._score_count :])
+        return np.concatenate([a.ravel(), b.ravel()]).astype(scores.dtype)
+
+    @property
+    def _has_jumps(self) -> bool:
+        return any(part._has_jumps for part in self._parts)
+
+    def _unresolved_mass(self, dtype: np.dtype) -> float:
+        return sum(part._unresolved_mass(dtype) for part in self._parts)
+
+    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
+        return self.first._pile_ups(dtype)
+
+    def _logpdf(self, x: Array) -> Array:
+        if x.shape[:-1]:
+            return np.stack([self._logpdf(row) for row in x])
+        size = math.prod(self.first.shape)
+        a = x[:size].reshape(self.first.shape)
+        of_first = np.sum(self.first.logpdf(a))
+        if isinstance(of_first, float) and not of_first > -np.inf:
+            return of_first
+        second = self._second(a)
+        return np.where(
+            of_first > -np.inf,
+            of_first + np.sum(second.logpdf(x[size:].reshape(second.shape))),
+            of_first,
+        )
+
+
+class GaussianCopula(Distribution):
+    """A vector with these `marginals`, whose normal scores have this `correlation` matrix.
+
+    Nataf (1962). With a discrete marginal it can be drawn from, but has no `logpdf`.
+    """
+
+    _parameter_names = ("correlation", "marginals")
+
+    def __init__(self, correlation: Any, marginals: Any) -> None:
+        if not isinstance(marginals, list | tuple):
+            raise TypeError("marginals must be a list of distributions")
+        self.marginals = [
+            as_scalar_distribution(f"marginals[{i}]", m) for i, m in enumerate(marginals)
+        ]
+        self.correlation = checks.finite_array("correlation", correlation)
+        self.shape = (len(marginals),)
+        if self.correlation.shape != self.shape * 2:
+            raise ValueError(
+                f"correlation must have shape {self.shape * 2} to match marginals, not "
+                f"{self.correlation.shape}"
+            )
+        self._require(
+            abs(np.diag(self.correlation) - 1) < 1e-8, "correlation must have ones on its diagonal"
+        )
+        try:
+            self._scores = MultivariateNormal(np.zeros(self.shape), self.correlation)
+        except ValueError as error:
+            raise ValueError(str(error).replace("cov", "correlation")) from None
+        self.is_discrete = all(marginal.is_discrete for marginal in self.marginals)
+
+    def _draw(self, stream: Stream) -> Array:
+        return self._through_marginals(self._scores._draw(stream))
+
+    def _from_scores(self, scores: Array) -> Array:
+        return self._through_marginals(self._scores._from_scores(scores))
+
+    def _through_marginals(self, scores: Array) -> Array:
+        pairs = zip(self.marginals, scores, strict=True)
+        return np.stack([marginal._from_normal(score) for marginal, score in pairs])
+
+    @property
+    def _has_jumps(self) -> bool:
+        return any(marginal._has_jumps for marginal in self.marginals)
+
+    def _unresolved_mass(self, dtype: np.dtype) -> float:
+        return sum(marginal._unresolved_mass(dtype) for marginal in self.marginals)
+
+    @property
+    def _dimension(self) -> int:
+        return self._scores._dimension
+
+    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
+        return [
+            each._replace(element=i)
+            for i, m in enumerate(self.marginals)
+            for each in m._pile_ups(dtype)
+        ]
+
+    def _logpdf(self, x: Array) -> Array:
+        check_last_axis(x, self.shape)
+        if any(marginal.is_discrete for marginal in self.marginals):
+            raise TypeError("a copula with a discrete marginal has no logpdf")
+        scores = np.stack([m._to_normal(x[..., i]) for i, m in enumerate(self.marginals)], axis=-1)
+        # A marginal's end has an infinite score, which would turn a density of zero into NaN.
+        scores = np.where(np.isinf(scores), np.clip(scores, -40, 40), scores)
+        dependence = self._scores.logpdf(scores) - Normal().logpdf(scores).sum(axis=-1)
+        return dependence + sum(m.logpdf(x[..., i]) for i, m in enumerate(self.marginals))

@@ -1,0 +1,260 @@
+"""Running sums that neither cancel nor stall, for one lane.
+
+The mean and variance of numbers of any size, in a form that can be merged.
+
+Values are held in units of a power of two that follows the largest seen. So neither a weight of
+exp(-5000) nor the square of 1e-200 underflows, and changing the unit rounds nothing.
+
+These functions run traced on a device, and on the host with the lanes as the last axis.
+
+Noting what goes wrong inside a kernel, which cannot raise, for the host to look into.
+"""
+
+import math
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiler.frontend.tracer import Array, Tracer
+from ..compiler.ir import build
+from ..compiler.ir.graph import BOOL, FLOAT32, FLOAT64, Shape
+from ..compiler.ir.tree import Tree, choose, map_leaves
+from ..compiler.library.ufuncs import fma
+
+
+class Sum(NamedTuple):
+    """In float32, with the compensation of Kahan (1965), "Further remarks on reducing truncation
+    errors": a GPU does that many times faster than one float64 addition.
+    """
+
+    rounded: Array
+    surplus: Array | None
+
+    @classmethod
+    def zero(cls, shape: Shape, dtype: np.dtype) -> "Sum":
+        return cls(np.zeros(shape, dtype), np.zeros(shape, dtype) if dtype == FLOAT32 else None)
+
+    def plus(self, term: Array) -> "Sum":
+        if self.surplus is None:
+            return Sum(self.rounded + term, None)
+        term = term - self.surplus
+        rounded = self.rounded + term
+        return Sum(rounded, (rounded - self.rounded) - term)
+
+    def plus_square(self, root: Array) -> "Sum":
+        if self.surplus is None:
+            return Sum(fma(root, root, self.rounded), None)
+        return self.plus(root * root)
+
+    def times(self, factor: Array) -> "Sum":
+        return Sum(self.rounded * factor, None if self.surplus is None else self.surplus * factor)
+
+    def in_float64(self) -> Array:
+        return self.rounded if self.surplus is None else self.rounded.astype(FLOAT64) - self.surplus
+
+
+class ShiftedSums(NamedTuple):
+    """Sums of the distances from a typical value and of their squares.
+
+    Chan, Golub and LeVeque (1983), "Algorithms for computing the sample variance".
+    """
+
+    shift: Array
+    first: Sum
+    second: Sum
+
+    @classmethod
+    def about(cls, shift: Array) -> "ShiftedSums":
+        return cls(shift, Sum.zero(shift.shape, shift.dtype), Sum.zero(shift.shape, shift.dtype))
+
+    def plus(self, value: Array) -> "ShiftedSums":
+        distance = value - self.shift
+        return ShiftedSums(self.shift, self.first.plus(distance), self.second.plus_square(distance))
+
+    def times(self, factor: Array) -> "ShiftedSums":
+        squared = factor * factor
+        return ShiftedSums(
+            self.shift * factor, self.first.times(factor), self.second.times(squared)
+        )
+
+    def mean_and_squares(self, count: Array) -> tuple[Array, Array]:
+        """The mean, and the sum of squared distances from it, in float64."""
+        first = self.first.in_float64()
+        distance = first / np.maximum(count, 1)
+        return self.shift + distance, np.maximum(self.second.in_float64() - first * distance, 0)
+
+
+class Weight(NamedTuple):
+    """The number `mantissa * 2**exponent`, which may lie far outside the range of a float.
+
+    The mantissa is near 1, or else 0. The exponent is a whole number, held in a float.
+    """
+
+    mantissa: Array
+    exponent: Array
+
+    @classmethod
+    def from_log(cls, logarithm: Array) -> "Weight":
+        floor = _lowest_exponent(logarithm.dtype) / 4
+        counts = logarithm > floor
+        held = np.where(counts, logarithm, floor)
+        # Adding and removing a number with no bits to spare for a fraction rounds.
+        big = 1.5 * 2.0 ** np.finfo(logarithm.dtype).nmant
+        exponent = fma(held, 1 / math.log(2), big) - big
+        # The first piece of ln 2 has so few bits that its product is exact.
+        rest = fma(exponent, 0.693359375 - math.log(2), fma(exponent, -0.693359375, held))
+        mantissa = Tracer(build.elementwise("exp_near_zero", rest.node))
+        return cls(np.where(counts, mantissa, 0.0), exponent)
+
+    def squared(self) -> "Weight":
+        return Weight(self.mantissa * self.mantissa, 2 * self.exponent)
+
+
+class Term(NamedTuple):
+    """The product of a value and a weight, either of which may be absent.
+
+    With a weight, the value may be a boolean.
+    """
+
+    value: Array | None
+    weight: Weight | None = None
+
+    def normalized(self) -> Weight:
+        """The exponent does not wait for the weight's mantissa, which takes longest to compute."""
+        if self.value is None:
+            assert self.weight is not None
+            return self.weight
+        if self.value.dtype == BOOL and self.weight is not None:
+            lowest = _lowest_exponent(self.weight.exponent.dtype)
+            return Weight(
+                *(
+                    np.where(self.value, *pair)
+                    for pair in zip(self.weight, (0.0, lowest), strict=True)
+                )
+            )
+        exponent = _exponent_of(self.value)
+        mantissa = self.value * _power_of_two(-exponent)
+        if self.weight is not None:
+            mantissa, exponent = mantissa * self.weight.mantissa, exponent + self.weight.exponent
+        return Weight(
+            mantissa, np.where(self.value == 0, _lowest_exponent(exponent.dtype), exponent)
+        )
+
+
+def _lowest_exponent(dtype: np.dtype) -> float:
+    """Zero's exponent. It is low enough to leave room for exact arithmetic on exponents."""
+    return -(2.0 ** (np.finfo(dtype).nmant - 2))
+
+
+def _bits(x: Array) -> Array:
+    return x.view(f"i{x.dtype.itemsize}")
+
+
+def _power_of_two(exponent: Array) -> Array:
+    """Zero where the power would be subnormal."""
+    info = np.finfo(exponent.dtype)
+    bias = info.maxexp - 1
+    # Adding 2**nmant moves a whole number into the low bits.
+    biased = np.maximum(-bias, exponent) + (2.0**info.nmant + bias)
+    return (_bits(biased) << info.nmant).view(exponent.dtype)
+
+
+def _exponent_of(x: Array) -> Array:
+    info = np.finfo(x.dtype)
+    bias, big = info.maxexp - 1, 2.0**info.nmant
+    field = (_bits(x) >> info.nmant) & (2 * bias + 1)
+    exponent = (field | (bias + info.nmant) << info.nmant).view(x.dtype) - (big + bias)
+    return np.minimum(bias - 1, exponent)
+
+
+class ScaledSums(NamedTuple):
+    """One lane's running sums, in the run's own precision and in units of `2**exponent`."""
+
+    exponent: Array
+    largest: Array
+    sums: ShiftedSums
+
+    @classmethod
+    def empty(cls, like: Term) -> "ScaledSums":
+        example = like.normalized().mantissa
+        shape, dtype = example.shape, example.dtype
+        zeros = np.zeros(shape, dtype)
+        return cls(np.full(shape, _lowest_exponent(dtype), dtype), zeros, ShiftedSums.about(zeros))
+
+    def plus(self, term: Term, is_first: Array) -> "ScaledSums":
+        mantissa, size = term.normalized()
+        exponent = np.where(size > self.exponent, size, self.exponent)
+        value = mantissa * _power_of_two(size - exponent)
+        rescale = _power_of_two(self.exponent - exponent)
+        sums = self.sums.times(rescale)
+        sums = sums._replace(shift=np.where(is_first, value, sums.shift))
+        largest = self.largest * rescale
+        return ScaledSums(
+            exponent, np.where(abs(value) > largest, abs(value), largest), sums.plus(value)
+        )
+
+    def moments(self, count: Array) -> "Moments":
+        mean, squares = self.sums.mean_and_squares(count)
+        return Moments(self.exponent.astype(FLOAT64), self.largest.astype(FLOAT64), mean, squares)
+
+
+class Moments(NamedTuple):
+    """In float64, and in units of `2**exponent`. `squares` sums squared distances from the mean."""
+
+    exponent: Array
+    largest: Array
+    mean: Array
+    squares: Array
+
+    def in_units_of(self, exponent: Array) -> "Moments":
+        factor = _power_of_two(self.exponent - exponent)
+        return Moments(
+            exponent, self.largest * factor, self.mean * factor, self.squares * factor * factor
+        )
+
+    def merged(self, count: Array, other: "Moments", other_count: Array) -> "Moments":
+        """Chan, Golub and LeVeque (1979), "Updating formulae and a pairwise algorithm"."""
+        exponent = np.maximum(self.exponent, other.exponent)
+        a, b = self.in_units_of(exponent), other.in_units_of(exponent)
+        share, gap = other_count / np.maximum(count + other_count, 1), b.mean - a.mean
+        squares = a.squares + b.squares + gap * gap * (count * share)
+        return Moments(exponent, np.maximum(a.largest, b.largest), a.mean + gap * share, squares)
+
+
+class LogSum(NamedTuple):
+    """A running sum of exponentials, kept as a multiple of its largest term."""
+
+    top: Array
+    multiple: Sum
+
+    @classmethod
+    def empty(cls, size: int, dtype: np.dtype) -> "LogSum":
+        return cls(np.full(size, np.finfo(dtype).min, dtype), Sum.zero((size,), dtype))
+
+    def plus(self, logs: Array) -> "LogSum":
+        is_top, ratio = logs > self.top, np.exp(-abs(logs - self.top))
+        multiple = self.multiple.times(np.where(is_top, ratio, 1)).plus(np.where(is_top, 1, ratio))
+        return LogSum(np.where(is_top, logs, self.top), multiple)
+
+    def log(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return self.top.astype(float) + np.log(self.multiple.in_float64())
+
+
+_MOST_EXAMPLES = 4
+
+
+class ErrorRecord(NamedTuple):
+    """How often something went wrong in a lane, and where it last did."""
+
+    number: Array
+    position: Tree
+
+    def noting(self, is_faulty: Array, position: Tree) -> "ErrorRecord":
+        return ErrorRecord(self.number + is_faulty, choose(is_faulty, position, self.position))
+
+    def examples(self) -> list[Tree]:
+        """Of a downloaded one: a few positions, at which to call the function and see."""
+        lanes = np.flatnonzero(self.number)[:_MOST_EXAMPLES]
+        return [map_leaves(itemgetter((..., lane)), self.position) for lane in lanes]

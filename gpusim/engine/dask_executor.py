@@ -1,0 +1,274 @@
+"""Sharing work among the workers of a Dask cluster. Dask is imported only when one is used.
+
+Handing pieces of work to Dask, and taking their results in order.
+
+How work is cut decides no bit of a result. Dask runs again whatever a lost worker held.
+
+From what a user gave as `client` to a Dask client.
+"""
+
+import atexit
+import itertools
+import logging
+import os
+import threading
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from .. import backends
+from . import dask_worker
+from .dask_worker import Payload, hardware, packed, perform
+from .storage.changes import build_digest
+
+__all__ = ["Cluster", "Shared", "connected"]
+
+
+# About what it takes to send a task and get its result, and a length of task that hides that.
+ROUND_TRIP_SECONDS, TASK_SECONDS = 0.04, 2.0
+_SECONDS_FOR_A_WORKER = 60
+_SECONDS_BETWEEN_LOOKS = 0.1
+_MOST_PAYLOADS = 4
+
+
+class Cluster:
+    def __init__(self, client: Any, backend: str) -> None:
+        self.client = lasting(client)
+        # An adaptive cluster starts a worker only once there is a task for it.
+        nudge = self.client.submit(int, pure=False)
+        try:
+            self.client.wait_for_workers(1, timeout=_SECONDS_FOR_A_WORKER)
+        except TimeoutError:
+            raise ValueError(f"client had no workers for {_SECONDS_FOR_A_WORKER} s") from None
+        finally:
+            nudge.release()
+        self._slots: list[str] = []
+        # The work that the workers hold, oldest first.
+        self._sent: deque[Shared] = deque()
+        asked = [
+            self.submit(worker, hardware, backend, build_digest()) for worker in set(self.slots())
+        ]
+        kinds = set(self.client.gather(asked))
+        if len(names := {name for name, _ in kinds}) > 1:
+            raise ValueError(
+                f"the client's workers would use different back ends, {sorted(names)}; choose one "
+                "with backend"
+            )
+        (self.backend,) = names
+        is_here = not isinstance(backends.probe(self.backend), str)
+        self.is_like_here = is_here and kinds == {hardware(self.backend, build_digest())}
+
+    def slots(self) -> list[str]:
+        """A worker's address for each of its threads, with the workers taking turns."""
+        columns = ([address] * count for address, count in sorted(self.client.nthreads().items()))
+        found = [each for row in itertools.zip_longest(*columns) for each in row if each]
+        # With none left, tasks wait in the scheduler until one comes.
+        self._slots = found or self._slots
+        return self._slots
+
+    def note_sent(self, shared: "Shared") -> None:
+        self._sent.append(shared)
+        self.release(keeping=_MOST_PAYLOADS)
+
+    def release(self, keeping: int = 0) -> None:
+        """Frees the workers' memory. Work that is needed again is sent again."""
+        while len(self._sent) > keeping:
+            self._sent.popleft().release()
+
+    def submit(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The worker is only a hint, without which all tasks would go where their payload is."""
+        with warnings.catch_warnings():
+            # Scattered data would be lost with its worker, where a task's arguments are not.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.client.submit(
+                function, *arguments, pure=False, workers=[worker], allow_other_workers=True
+            )
+
+
+class _Sealed:
+    """Keeps Dask from looking through a task's arguments for tasks of its own."""
+
+    def __init__(self, items: tuple) -> None:
+        self._items = items
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._items)
+
+
+class Shared:
+    """An object of which each worker's thread keeps a copy."""
+
+    def __init__(self, job: Any, work: Any) -> None:
+        self._job, self._turn, self._payload = job, 0, None
+        self._cluster: Cluster = job.cluster
+        self._packed = packed((work, job.probes), job), job.for_worker()
+        with self._saving_on_failure():
+            self._slots = self._cluster.slots()
+        # What the task whose result came last took on its worker.
+        self.seconds = 0.0
+        # Briefer work is better done here, but only if it would round as on a worker.
+        self.seconds_to_keep = ROUND_TRIP_SECONDS * self._cluster.is_like_here
+
+    @property
+    def width(self) -> int:
+        """How many tasks can run at once."""
+        return len(self._slots)
+
+    def release(self) -> None:
+        if self._payload is not None:
+            self._payload.release()
+        self._payload = None
+
+    @contextmanager
+    def _saving_on_failure(self) -> Iterator[None]:
+        """Here the state of the run is whole, since no result is half taken in."""
+        import distributed
+
+        try:
+            yield
+        except Exception as error:
+            self._job.save_now()
+            is_gone = self._cluster.client.status != "running"
+            kinds = (CancelledError, distributed.KilledWorker, distributed.comm.CommClosedError)
+            if not (is_gone or isinstance(error, kinds)):
+                raise
+            cure = "; the same call will resume it" * (self._job.checkpoint is not None)
+            raise ConnectionError(f"the cluster failed during the run{cure}. {error}") from error
+
+    def shards(self, lanes: int, unit: int = 1) -> list[range]:
+        """One for each thread in the cluster as it is now, in whole units where that is even."""
+        with self._saving_on_failure():
+            self._slots, self._turn = self._cluster.slots(), 0
+        unit = unit if lanes >= 8 * unit * self.width else 1
+        ends = [lanes * each // self.width // unit * unit for each in range(self.width)]
+        return [range(*pair) for pair in itertools.pairwise([*ends, lanes]) if pair[0] < pair[1]]
+
+    def in_order(self, method: str, calls: Iterable[tuple]) -> Iterator[Any]:
+        """The method's result for each tuple of arguments. Ctrl-C cuts them short.
+
+        Calls are taken a little ahead of their results, so that no worker waits for its next.
+        """
+        waiting, running = iter(calls), deque[Any]()
+        try:
+            while True:
+                with self._saving_on_failure():
+                    room = max(0, 2 * self.width - len(running))
+                    running.extend(self._submit(method, a) for a in itertools.islice(waiting, room))
+                    if not running or not self._has_finished(running[0]):
+                        return
+                    result, self.seconds = running[0].result()
+                running.popleft().release()
+                yield result
+        finally:
+            for future in running:
+                future.release()
+
+    def _submit(self, method: str, arguments: tuple) -> Any:
+        if self._turn >= self.width:
+            self._slots, self._turn = self._cluster.slots(), 0
+        worker, self._turn = self._slots[self._turn], self._turn + 1
+        if self._payload is None:
+            self._payload = self._cluster.submit(worker, Payload, *self._packed)
+            self._cluster.note_sent(self)
+        return self._cluster.submit(worker, perform, self._payload, method, _Sealed(arguments))
+
+    def _has_finished(self, future: Any) -> bool:
+        finished = threading.Event()
+        future.add_done_callback(lambda _: finished.set())
+        while not self._job.pause():
+            if not future.done():
+                # Dask also calls back for a result that it has lost, and must compute again.
+                finished.wait(_SECONDS_BETWEEN_LOOKS)
+                finished.clear()
+            if future.done():
+                return True
+        return False
+
+
+_LOOPBACK = "127.0.0.1"
+_kept: dict[str, tuple[Any, ExitStack]] = {}
+
+
+class MissingDask(ImportError, ValueError):
+    """An `ImportError` as for the other extras, and a `ValueError` for callers that catch that."""
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError as error:
+        raise MissingDask(
+            "client needs Dask; install gpusim with its `dask` extra, or `pip install distributed`"
+        ) from error
+    return distributed
+
+
+@contextmanager
+def connected(client: Any) -> Iterator[Any]:
+    """A client, or None for None. Whatever is opened here is closed at the end."""
+    if client is None:
+        yield None
+        return
+    distributed = _distributed()
+    with ExitStack() as opened:
+        if isinstance(client, str):
+            target = opened.enter_context(_on_each_gpu()) if client == "gpus" else client
+            try:
+                client = opened.enter_context(distributed.Client(target, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise ValueError(f"client={client!r} is no Dask scheduler: {error}") from error
+        if not isinstance(client, distributed.Client) or client.asynchronous:
+            raise TypeError(
+                'client must be a distributed.Client, the address of a scheduler, or "gpus", not '
+                f"{client!r}"
+            )
+        if client.status == "closed":
+            raise ValueError("client has been closed")
+        yield client
+
+
+def lasting(client: Any) -> Any:
+    """Like `connected`, but what it opens serves later calls too, until the process ends."""
+    if isinstance(client, str) and client in _kept:
+        found, opened = _kept[client]
+        if found.status == "running" and (client != "gpus" or found.nthreads()):
+            return found
+        opened.close()
+    opened = ExitStack()
+    found = opened.enter_context(connected(client))
+    if isinstance(client, str):
+        _kept[client] = found, opened
+        atexit.register(opened.close)
+    return found
+
+
+def _on_each_gpu() -> Any:
+    """A process that sees one device, as dask-cuda sets them up, with no need for dask-cuda."""
+    distributed = _distributed()
+    shared = {
+        "host": _LOOPBACK,
+        "nthreads": 1,
+        "memory_limit": 0,
+        "preload": [dask_worker.__name__],
+    }
+    shared["silence_logs"] = logging.WARNING
+    workers = {
+        f"gpu-{device}": {
+            "cls": distributed.Nanny,
+            "options": shared | {"env": {"CUDA_VISIBLE_DEVICES": device}},
+        }
+        for device in backends.visible_devices()
+    }
+    options = {"host": _LOOPBACK, "port": 0, "dashboard_address": f"{_LOOPBACK}:0"}
+    scheduler = {"cls": distributed.Scheduler, "options": options | {"dashboard": False}}
+    before = dict(os.environ)
+    try:
+        return distributed.SpecCluster(workers, scheduler, silence_logs=logging.WARNING)
+    finally:
+        # Dask sets its workers' variables, such as OMP_NUM_THREADS, in this process too.
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)

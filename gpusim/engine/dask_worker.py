@@ -1,0 +1,155 @@
+"""What runs on a worker. Each task is a pure function, so Dask may run it anywhere, or again.
+
+Pickling work for a worker, which compiles its kernels again for its own hardware.
+
+Pickles pass only between a client and its workers, as all of Dask's tasks do. None is stored.
+"""
+
+import contextlib
+import functools
+import io
+import pickle
+import signal
+import sys
+import threading
+import time
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import backends
+from ..backends.cpu.threads import own_thread_only
+from ..backends.numba_link import Linked
+from ..compiler.frontend.inspection import is_installed, is_users
+from ..compiler.ir.graph import Node
+from ..compiler.ir.routine import Routine
+from .storage.changes import are_close, build_digest
+
+
+def dask_setup(worker: Any) -> None:
+    """For the workers that gpusim starts: a terminal's Ctrl-C reaches them, and is the client's."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def backend_of_worker(wanted: str, client_build: str) -> str:
+    if client_build != build_digest():
+        raise ValueError("a worker has another build of gpusim; install the client's on all")
+    try:
+        return backends.select(wanted).name
+    except ValueError as error:
+        raise ValueError(f"on a worker, {error}") from None
+
+
+def hardware(wanted: str, client_build: str) -> tuple[str, str]:
+    """A back end's name, and a description that alike machines share."""
+    name = backend_of_worker(wanted, client_build)
+    with own_thread_only():
+        return name, backends.select(name).description
+
+
+class Payload:
+    """Holds each thread's copy of the work, so that Dask frees those when it frees this."""
+
+    def __init__(self, packed: bytes, make_job: Callable[[], Any]) -> None:
+        self._packed, self._make_job = packed, make_job
+        self._copies: dict[int, Any] = {}
+
+    def __reduce__(self) -> tuple:
+        return Payload, (self._packed, self._make_job)
+
+    def __sizeof__(self) -> int:
+        return len(self._packed)
+
+    def work(self) -> Any:
+        if (thread := threading.get_ident()) not in self._copies:
+            work, probes = unpacked(self._packed, self._make_job())
+            for name, external, points, expected in probes:
+                if not are_close(expected, external(points, np.ones(len(points), bool))):
+                    raise ValueError(
+                        f"{name} returns other values on a worker; give the workers the same "
+                        "packages and files as the client"
+                    )
+            self._copies[thread] = work
+        return self._copies[thread]
+
+
+def perform(payload: Payload, method: str, arguments: tuple) -> tuple[Any, float]:
+    """What the shared object's method returns, and the seconds that it took."""
+    # Dask gives a task one of the worker's threads, and other tasks the rest.
+    with own_thread_only(), np.errstate(all="ignore"):
+        work, began = payload.work(), time.perf_counter()
+        return getattr(work, method)(*arguments), time.perf_counter() - began
+
+
+# cloudpickle has one list, for all threads, of the modules that it sends whole.
+_registry_lock = threading.Lock()
+
+
+def packed(work: Any, job: Any) -> bytes:
+    """The job is left out, since each worker has its own."""
+    import cloudpickle
+
+    added: list[types.ModuleType] = []
+
+    class Packer(cloudpickle.Pickler):
+        def persistent_id(self, value: Any) -> str | None:
+            return "job" if value is job else None
+
+        def reducer_override(self, value: Any) -> Any:
+            if (module := _loose_module(value)) and module.__name__ not in already:
+                cloudpickle.register_pickle_by_value(module)
+                added.append(module)
+            return _reduced(value) or super().reducer_override(value)
+
+    file = io.BytesIO()
+    with _registry_lock:
+        already = cloudpickle.list_registry_pickle_by_value()
+        try:
+            Packer(file, protocol=5).dump(work)
+        except (pickle.PicklingError, TypeError, AttributeError) as error:
+            raise ValueError(f"the model cannot be sent to the workers: {error}") from error
+        finally:
+            for module in added:
+                with contextlib.suppress(ValueError):
+                    cloudpickle.unregister_pickle_by_value(module)
+    return file.getvalue()
+
+
+def unpacked(payload: bytes, job: Any) -> Any:
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, _: Any) -> Any:
+            return job
+
+    return Unpacker(io.BytesIO(payload)).load()
+
+
+def _loose_module(value: Any) -> types.ModuleType | None:
+    """A user's own module, which a worker may lack, or hold in another state."""
+    if isinstance(value, types.FunctionType | type):
+        value = sys.modules.get(value.__module__)
+    if not isinstance(value, types.ModuleType) or sys.modules.get(value.__name__) is not value:
+        return None
+    is_file = str(getattr(value, "__file__", "")).endswith(".py")
+    return value if is_file and not is_installed(vars(value)) else None
+
+
+def _reduced(value: Any) -> tuple | None:
+    if isinstance(value, Routine):
+        # With the nodes first and in order, pickle never follows a long chain of them.
+        kept = {k: v for k, v in vars(value).items() if k not in ("listing", "fingerprint")}
+        return object.__new__, (Routine,), {"nodes": value.nodes} | kept
+    if hasattr(type(value), "cache_info") and is_users(inner := value.__wrapped__):
+        # pickle would send only its name.
+        return _cached, (inner, value.cache_parameters())
+    if isinstance(value, Linked):
+        return Linked, (value.external, "", None, ())
+    if isinstance(value, Node) and value.op == "with_derivative":
+        # Gradients have all been taken by now.
+        return Node, (value.op, value.inputs, value.shape, value.dtype)
+    return None
+
+
+def _cached(function: Any, options: dict[str, Any]) -> Any:
+    return functools.lru_cache(**options)(function)

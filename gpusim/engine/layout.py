@@ -1,0 +1,151 @@
+"""Nested per-lane values, packed into one lane array for each type.
+
+Where the steps that a run keeps go, one entry after another.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backends.protocol import Backend, LaneArray, host_array
+from ..compiler.frontend.tracer import as_node
+from ..compiler.ir import routine
+from ..compiler.ir.graph import Shape
+from ..compiler.ir.tree import Tree, leaves, map_leaves
+
+
+@dataclass(frozen=True)
+class _Field:
+    first_row: int
+    shape: Shape
+    dtype: np.dtype
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.first_row, self.first_row + math.prod(self.shape))
+
+
+def _name(role: str, dtype: np.dtype) -> str:
+    return f"{role}_{dtype.kind}{8 * dtype.itemsize}"
+
+
+class LaneLayout:
+    """Where each leaf lies. `example` is one lane's value, of which only shapes and types count."""
+
+    def __init__(self, example: Tree) -> None:
+        self.rows: Counter[np.dtype] = Counter()
+        self.fields = map_leaves(self._place, example)
+
+    def _place(self, leaf: np.ndarray) -> _Field:
+        field = _Field(self.rows[leaf.dtype], leaf.shape, leaf.dtype)
+        self.rows[leaf.dtype] = field.rows.stop
+        return field
+
+    @property
+    def bytes_per_lane(self) -> int:
+        return sum(dtype.itemsize * rows for dtype, rows in self.rows.items())
+
+    def load(self, role: str) -> Tree:
+        return map_leaves(
+            lambda f: routine.load(_name(role, f.dtype), f.first_row, f.shape, f.dtype), self.fields
+        )
+
+    def stores(self, role: str, values: Tree) -> list[routine.Store]:
+        return [
+            routine.Store(_name(role, field.dtype), field.first_row, as_node(value, field.dtype))
+            for field, value in zip(leaves(self.fields), leaves(values), strict=True)
+        ]
+
+    def empty(self, backend: Backend, lanes: int) -> LaneTable:
+        arrays = {dtype: backend.empty(rows, lanes, dtype) for dtype, rows in self.rows.items()}
+        return LaneTable(self, backend, arrays, lanes)
+
+    def upload(self, backend: Backend, values: Tree, lanes: int) -> LaneTable:
+        """The leaves have the lanes as their last axis, which may have length one."""
+        hosts = {dtype: np.empty((rows, lanes), dtype) for dtype, rows in self.rows.items()}
+        for field, value in zip(leaves(self.fields), leaves(values), strict=True):
+            hosts[field.dtype][field.rows] = np.reshape(value, (math.prod(field.shape), -1))
+        return LaneTable.from_host(self, backend, hosts)
+
+
+@dataclass(frozen=True)
+class LaneTable:
+    """A value for each lane, in a back end's memory."""
+
+    layout: LaneLayout
+    backend: Backend
+    arrays: dict[np.dtype, LaneArray]
+    lanes: int
+
+    @classmethod
+    def from_host(
+        cls, layout: LaneLayout, backend: Backend, hosts: dict[np.dtype, np.ndarray]
+    ) -> LaneTable:
+        lanes = next(iter(hosts.values())).shape[1]
+        return cls(layout, backend, {dtype: backend.upload(h) for dtype, h in hosts.items()}, lanes)
+
+    def on_host(self) -> dict[np.dtype, np.ndarray]:
+        return {dtype: self.backend.download(array) for dtype, array in self.arrays.items()}
+
+    def bind(self, role: str, first_lane: int = 0) -> dict[str, LaneArray]:
+        """The arrays for a launch that starts at this lane."""
+        return {_name(role, dtype): array[:, first_lane:] for dtype, array in self.arrays.items()}
+
+    def download(self, part: Callable[[Tree], Tree] = lambda whole: whole) -> Tree:
+        """The leaves, or a part of them, with the lanes as their last axis."""
+
+        def fetch(field: _Field) -> np.ndarray:
+            rows = self.backend.download(self.arrays[field.dtype][field.rows])
+            return rows.reshape(*field.shape, self.lanes)
+
+        return map_leaves(fetch, part(self.layout.fields))
+
+
+# A device holds one launch's entries before they go to the host.
+_MOST_BYTES_AT_ONCE = 2**28
+
+
+def empty_entries(entries: int, rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
+    return host_array(entries * rows, lanes, dtype).reshape(entries, rows, lanes)
+
+
+class DrawBuffer:
+    """In memory, with axes (entry, row, lane). It may have fewer lanes than are running."""
+
+    def __init__(
+        self, rows: int, lanes: int, dtype: np.dtype, earlier: np.ndarray | None = None
+    ) -> None:
+        self.rows, self.lanes, self.dtype = rows, lanes, np.dtype(dtype)
+        self._entry_bytes = rows * lanes * self.dtype.itemsize
+        self.most_at_once = max(1, _MOST_BYTES_AT_ONCE // max(self._entry_bytes, 1))
+        self._full = [] if earlier is None else [earlier]
+        self._latest, self._used = empty_entries(0, rows, lanes, self.dtype), 0
+        self.count = sum(map(len, self._full))
+
+    def reserve(self, entries: int) -> None:
+        """Make room for so many more."""
+        if self._used:
+            self._full.append(self._latest[: self._used])
+        self._latest, self._used = empty_entries(entries, self.rows, self.lanes, self.dtype), 0
+
+    def room(self, entries: int) -> np.ndarray:
+        """Where to write the next ones, which count only once they are kept."""
+        return self._latest[self._used : self._used + entries]
+
+    def keep(self, entries: int) -> None:
+        self._used += entries
+        self.count += entries
+
+    def saved(self) -> Any:
+        """For a checkpoint, which gives it back as an array."""
+        return self.whole()
+
+    def whole(self) -> np.ndarray:
+        parts = [part for part in (*self._full, self._latest[: self._used]) if len(part)]
+        return np.concatenate(parts) if len(parts) > 1 else (parts or [self._latest[:0]])[0]

@@ -1,0 +1,226 @@
+"""Random numbers, addressed by (seed, purpose, lane, step, slot) and with no stored state.
+
+Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) takes its key from the seed and purpose. Its
+counter holds 48 bits of lane, 48 of step and 32 of slot; a slot gives four words.
+
+Random numbers that are set apart for the trips of a loop, or for a part of a job.
+"""
+
+import enum
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..backends.protocol import ROUNDS, round_keys
+from ..compiler.frontend import loops
+from ..compiler.frontend.tracer import Array, Tracer, as_node, literal
+from ..compiler.ir import build, routine
+from ..compiler.ir.graph import FLOAT64, INT32, UINT32, Shape
+from ..compiler.ir.tree import Tree
+from ..compiler.library.ufuncs import fma
+from .context import RunContext
+
+MAX_LANES = MAX_STEPS = 2**48
+
+
+class StreamDomain(enum.IntEnum):
+    """Stages that must never share numbers."""
+
+    FINAL = 0
+    WARMUP = 1
+    PILOT = 2
+    RESAMPLING = 3
+    SCRAMBLING = 4
+    SPLITTING = 5
+    ROAMING = 6
+
+
+def key_for(seed: int, purpose: StreamDomain) -> np.ndarray:
+    sequence = np.random.SeedSequence(seed, spawn_key=(int(purpose),))
+    return round_keys(sequence.generate_state(2, np.uint32))
+
+
+def key_parameter() -> Array:
+    return routine.parameter("key", (2 * ROUNDS,), UINT32)
+
+
+def philox(counter: list[Any], key: Any) -> list[Array]:
+    inputs = [as_node(word, UINT32) for word in (*counter, *key)]
+    return [Tracer(word) for word in build.multiple_results("philox", *inputs)]
+
+
+class Stream:
+    """The random numbers of one lane at one step. Each draw takes fresh words."""
+
+    def __init__(
+        self, key: Array, lane: Array, step: Array, dtype: np.dtype, slot: Array = 0
+    ) -> None:
+        self.dtype = dtype
+        self._key, self._lane, self._step, self._slot = key, lane, step, slot
+        self._spare: Array = np.empty(0, UINT32)
+        self._loop = loops.open_loop()
+
+    @classmethod
+    def of_sample(cls, key: Array, index: Array, dtype: np.dtype) -> "Stream":
+        """Independent samples spread their 64-bit index over the lane and the step."""
+        return cls(key, index & 0xFFFFFFFF, index >> 32, dtype)
+
+    @property
+    def sample_index(self) -> Array:
+        """The index that `of_sample` was given."""
+        return self._lane | self._step << 32
+
+    def words(self, count: int) -> Array:
+        self._check_loop()
+        if count > len(self._spare):
+            fresh = self._blocks(-(-(count - len(self._spare)) // 4))
+            self._spare = np.concatenate([self._spare, *fresh] if len(self._spare) else fresh)
+        words, self._spare = self._spare[:count], self._spare[count:]
+        return words
+
+    def words_by_block(self, count: int) -> Array:
+        """Each block's words in turn, so that a long sum over them need not store any."""
+        self._check_loop()
+        return np.stack(self._blocks(-(-count // 4)), axis=1).ravel()[:count]
+
+    def _check_loop(self) -> None:
+        if loops.open_loop() is not self._loop:
+            raise RuntimeError("in a loop a stream would repeat itself; use the stream's own loops")
+
+    def _blocks(self, count: int) -> list[Array]:
+        slots, self._slot = literal(np.arange(count), UINT32) + self._slot, self._slot + count
+        upper_bits = (self._lane >> 32) | (self._step >> 32 << 16)
+        # The slot is not multiplied in the first round, so all slots share that round's products.
+        return philox([self._lane, slots, self._step, upper_bits], self._key)
+
+    @property
+    def _words_per_uniform(self) -> int:
+        return 2 if self.dtype == FLOAT64 else 1
+
+    def uniform(self, shape: Shape = (), *, coarse: bool = False) -> Array:
+        """Strictly between 0 and 1. A `coarse` one has 32 bits in float64 too."""
+        each = 1 if coarse else self._words_per_uniform
+        return uniform_from(self.words(each * math.prod(shape)).reshape(each, *shape), self.dtype)
+
+    def exponential(self, shape: Shape = (), *, coarse: bool = False) -> Array:
+        return -_log_of_uniform(self.uniform(shape, coarse=coarse))
+
+    def normal(self, shape: Shape = ()) -> Array:
+        size = math.prod(shape)
+        pairs = -(-size // 2)
+        words = self.words((self._words_per_uniform + 1) * pairs).reshape(-1, pairs)
+        return np.concatenate(normal_pair_from(words, self.dtype))[:size].reshape(shape)
+
+    def stacking_loop(
+        self, trips: int, body: Callable[["Stream", Array, Tree], tuple[Tree, Tree]], initial: Tree
+    ) -> tuple[Tree, Tree]:
+        """`loops.stacking_loop`, with a stream for the body that gives new numbers on each trip."""
+
+        def step(trip: Array, carry: tuple[Array, Tree]) -> tuple[Tree, Tree]:
+            inner = self._from_slot(carry[0])
+            result, output = body(inner, trip, carry[1])
+            return (inner._slot, result), output
+
+        count = literal(trips, INT32)
+        (self._slot, result), outputs = loops.stacking_loop(count, step, self._with_slot(initial))
+        return result, outputs
+
+    def masked_loop(
+        self,
+        condition: Callable[[Tree], Array],
+        body: Callable[["Stream", Tree], Tree],
+        initial: Tree,
+    ) -> Tree:
+        """`loops.masked_loop`, with a stream for the body that gives new numbers on each trip."""
+
+        def step(carry: tuple[Array, Tree]) -> Tree:
+            inner = self._from_slot(carry[0])
+            result = body(inner, carry[1])
+            return inner._slot, result
+
+        self._slot, result = loops.masked_loop(
+            lambda carry: condition(carry[1]), step, self._with_slot(initial)
+        )
+        return result
+
+    def _with_slot(self, carry: Tree) -> tuple[Array, Tree]:
+        return Tracer(as_node(self._slot, UINT32)), carry
+
+    def _from_slot(self, slot: Array) -> "Stream":
+        return Stream(self._key, self._lane, self._step, self.dtype, slot)
+
+
+def _midpoint(words: Array, dtype: np.dtype) -> Array:
+    """The midpoint of the cell of [0, 1] that the words pick, most significant first.
+
+    Every bit is used, so small values are finely resolved: to 2**-65 from two words. The largest
+    ones round to 1.
+    """
+    value: Array = 2.0 ** (-32 * len(words) - 1)
+    for place in reversed(range(len(words))):
+        value = fma(words[place].astype(dtype), 2.0 ** (-32 * (place + 1)), value)
+    return value
+
+
+def uniform_from(words: Array, dtype: np.dtype) -> Array:
+    value, below_one = _midpoint(words, dtype), 1 - float(np.finfo(dtype).epsneg)
+    return np.minimum(below_one, value)
+
+
+def _log_of_uniform(uniform: Array) -> Array:
+    return Tracer(build.elementwise("log_regular", uniform.node))
+
+
+def normal_pair_from(words: Array, dtype: np.dtype) -> list[Array]:
+    """Box and Muller (1958), "A note on the generation of random normal deviates".
+
+    The last word gives a sign and an angle within half a turn, and the others give the radius.
+    """
+    # A radius of zero, from a uniform that rounds to 1, is too rare to matter only in float64.
+    uniform = (_midpoint if dtype == FLOAT64 else uniform_from)(words[:-1], dtype)
+    radius = np.sqrt(-2 * _log_of_uniform(uniform))
+    # Only bits that the type holds exactly, so no angle rounds onto an axis and makes a draw zero.
+    bits = 32 if dtype == FLOAT64 else 24
+    cell = fma((words[-1] >> (32 - bits)).astype(dtype), 2.0 ** (1 - bits), 2.0**-bits - 1)
+    sine_and_cosine = build.multiple_results("sincospi", (abs(cell) - 0.5).node)
+    signed = np.copysign(radius, cell)
+    return [signed * Tracer(node) for node in sine_and_cosine]
+
+
+# No draw goes further: the radius comes from a uniform of at least 2**-65.
+LARGEST_NORMAL = 9.5
+_SLOTS = 2**32
+
+
+def normal_rows(stream: Stream, rows: int, shape: Shape) -> Callable[[Array], Array]:
+    """A table of normal draws that is never stored: a row is computed from its number.
+
+    It can be read inside any loop. The stream goes on after it.
+    """
+    trial = stream._from_slot(0)
+    trial.normal(shape)
+    first, each = stream._slot, trial._slot
+    if rows * each >= _SLOTS // 2:
+        raise ValueError("one sample would need too many random numbers; take fewer steps")
+    stream._slot = first + rows * each
+    return lambda row: stream._from_slot(row.astype(UINT32) * each + first).normal(shape)
+
+
+def derived_seed(seed: int, *labels: int) -> int:
+    """A seed that shares no numbers with this one, nor with those of other labels."""
+    # A purpose's key has one label, so the first here keeps these apart from all of those.
+    sequence = np.random.SeedSequence(seed, spawn_key=(len(labels), *labels))
+    return int(sequence.generate_state(1, np.uint64)[0])
+
+
+@contextmanager
+def reseeded(job: RunContext, *labels: int) -> Iterator[None]:
+    """In here the job draws the numbers of a derived seed."""
+    seed, job.seed = job.seed, derived_seed(job.seed, *labels)
+    try:
+        yield
+    finally:
+        job.seed = seed

@@ -1,0 +1,1 @@
+"""Every method builds its result from these parts."""

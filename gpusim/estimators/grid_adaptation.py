@@ -1,0 +1,272 @@
+"""Pilot runs that move a grid to where an integrand is.
+
+Looking for peaks of an integrand that a grid does not cover. Points are in columns.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.routine import argument
+from ..engine.context import RunContext
+from ..engine.lane_map import SampleMap
+from ..engine.random import Stream, StreamDomain
+from .driver import failure_at
+from .integrand import Integrand
+from .integration_grid import (
+    FARTHEST,
+    IntegrationGrid,
+    even_axis,
+    finest_step,
+    mapped,
+    searching_axis,
+)
+from .random_search import SearchState, random_search
+from .weights import log_mean, tempered
+
+_ROUND, _MOST_ROUNDS = 2**15, 64
+_PILOT_SHARE, _RESCUE_SHARE = 0.4, 0.7
+_MOST_RESCUES, _ANCHORS_WEIGHT = 2, 0.5
+_MOST_HELD = 2**23
+_SMALLEST_ROUND = 128
+# Under this relative variance and peak, a box is sampled evenly, which keeps a smooth f smooth.
+_EVEN_VARIANCE, _EVEN_PEAK = 3, 15
+_WORTHWHILE_GAIN = 0.7
+_NEARLY_THERE = 0.6
+_FAR_OUT = 1e6
+_DIED_OUT = math.log(1e-20)
+
+
+class GridRound(NamedTuple):
+    """Its points are in columns. A log-size is that of |f| over the density, by component."""
+
+    points: np.ndarray
+    log_sizes: np.ndarray
+    log_volumes: np.ndarray
+
+
+class GridAdaptation:
+    """After `run`, `grid` places the points, and the other attributes say what the pilots saw."""
+
+    def __init__(
+        self, job: RunContext, f: Integrand, bounds: np.ndarray, shape: tuple[int, ...]
+    ) -> None:
+        self._job, self._f, self._bounds, self._shape = job, f, bounds, shape
+        self.evaluations = 0
+        # Near the log of each component's integral, or zero.
+        self.log_scales = np.zeros(math.prod(f.shape))
+        # Outside these bounds f has died out, so that an overflow there is no loss.
+        self.live = np.array([[-math.inf], [math.inf]]).repeat(len(bounds), axis=1)
+        self.overflow: np.ndarray | None = None
+        self.missed_peak: np.ndarray | None = None
+        # The share of the integral that may lie where floats cannot go.
+        self.unresolved = 0.0
+        self._failures: list[np.ndarray] = []
+        self._is_box = bool(np.isfinite(bounds).all())
+        # Formulae such as x / (exp(x) - 1) fail much nearer to an end than this.
+        self._search = self._searching(float(np.finfo(job.dtype).eps) ** 0.375)
+        self.grid = self._search
+        if self._is_box:
+            self.grid = IntegrationGrid([even_axis(*pair).rounded(job.dtype) for pair in bounds])
+
+    def _searching(self, nearest: float) -> IntegrationGrid:
+        share, dtype = min(0.5, 1 / len(self._bounds)), self._job.dtype
+        return IntegrationGrid(
+            [searching_axis(low, high, share, nearest, dtype) for low, high in self._bounds]
+        )
+
+    def _tables(self, grid: IntegrationGrid) -> dict[str, np.ndarray]:
+        return grid.tables(self._job.dtype, may_turn=True)
+
+    def run(self, budget: int) -> None:
+        dimension, allowed = len(self._bounds), int(budget * _PILOT_SHARE)
+        size = min(max(_ROUND, 512 * dimension), max(_MOST_HELD // dimension, 1024), allowed // 8)
+        if size < _SMALLEST_ROUND:
+            return
+        self._drawer = SampleMap(self._job, self._draw, self._tables(self._search))
+        found = self._round(self._search, 2 * size)
+        if not np.isfinite(found.log_sizes).any():
+            self._search = self._searching(1 / FARTHEST)
+            found = self._round(self._search, 2 * size)
+        if np.isfinite(found.log_sizes).any() and not self._is_even_enough(found):
+            found = self._with_other_peaks(found, self._adapt(found, size, allowed), size, budget)
+            self._measure_fringes(found)
+        self._excuse_overflows(found)
+
+    def _draw(self, stream: Stream, tables: dict[str, Array]) -> tuple[Array, ...]:
+        x, log_volume = mapped(tables, stream.normal((len(self._bounds),)))
+        value, is_invalid = self._f.evaluate(x.reshape(self._shape))
+        return x, value.astype(x.dtype).ravel(), log_volume, is_invalid
+
+    def _round(self, grid: IntegrationGrid, size: int) -> GridRound:
+        indices = range(self.evaluations, self.evaluations + size)
+        self.evaluations = indices.stop
+        drawn = self._drawer.take(indices, StreamDomain.WARMUP, self._tables(grid))
+        points, values, log_volumes, is_invalid = drawn
+        self._failures.append(points[:, is_invalid])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_sizes = np.where(
+                is_invalid, -np.inf, np.log(np.abs(values), dtype=float) + log_volumes
+            )
+        self.log_scales = np.nan_to_num([log_mean(row, size) for row in log_sizes], neginf=0)
+        return GridRound(points.astype(float), log_sizes, log_volumes)
+
+    def _merits(self, found: GridRound) -> np.ndarray:
+        """The log of each point's part in the integrals, with all components counting alike."""
+        return np.logaddexp.reduce(found.log_sizes - self.log_scales[:, None], axis=0)
+
+    def _is_even_enough(self, found: GridRound) -> bool:
+        if not self._is_box:
+            return False
+        merits, log_volume = self._merits(found), np.log(np.diff(self._bounds)).sum()
+        square = log_mean(2 * merits - found.log_volumes + log_volume, len(merits))
+        mean, peak = log_mean(merits, len(merits)), np.max(merits - found.log_volumes) + log_volume
+        is_even = square - 2 * mean < math.log(1 + _EVEN_VARIANCE)
+        return is_even and peak - mean < math.log(_EVEN_PEAK)
+
+    def _adapt(
+        self, found: GridRound, size: int, allowed: int, anchors: Sequence[np.ndarray] = ()
+    ) -> GridRound:
+        """`anchors` are sets of points, each of which keeps a share of every fit."""
+        dimension, previous = len(self._bounds), math.inf
+        for _ in range(_MOST_ROUNDS):
+            merits = self._merits(found)
+            live = np.flatnonzero(merits > -np.inf)
+            wanted = min(len(live) / 2, 100 * dimension, len(merits) / 5)
+            weights, power = tempered(merits[live], wanted)
+            held = [
+                np.full(each.shape[1], _ANCHORS_WEIGHT / each.shape[1])
+                for each in anchors
+                if each.size
+            ]
+            points = np.hstack([found.points[:, live], *anchors])
+            weights = np.hstack([weights, *held])
+            self.grid = self._search.fitted(points, weights / weights.sum(), self._job.dtype)
+            excess = log_mean(2 * merits, len(merits)) - 2 * log_mean(merits, len(merits))
+            has_converged = power > _NEARLY_THERE and excess > previous + math.log(_WORTHWHILE_GAIN)
+            # From far off, each round goes only so far however large it is.
+            is_far = power <= _NEARLY_THERE and self.evaluations + 3 * size < allowed
+            if has_converged or self.evaluations + size > allowed:
+                break
+            previous = math.inf if is_far else excess
+            again = self._round(self.grid, size // 4 if is_far else size)
+            if not np.isfinite(again.log_sizes).any():
+                break
+            found = again
+        return found
+
+    def _with_other_peaks(
+        self, first: GridRound, found: GridRound, size: int, budget: int
+    ) -> GridRound:
+        """A grid settles on the peak that it saw best. So walks set out for any others."""
+        starts = first.points[:, self._merits(first) > -np.inf]
+        peaks = OtherPeaks(self._job, self._f, self._shape, self._bounds, self.log_scales)
+        self.evaluations += peaks.seek(starts, found.points, self._merits(found), budget // 10)
+        anchors = [peaks.covered_by(self.grid)]
+        for _ in range(_MOST_RESCUES):
+            missed = peaks.missed_by(self.grid)
+            if not missed.size or self.evaluations + size > budget * _RESCUE_SHARE:
+                break
+            anchors.append(missed)
+            found = self._adapt(found, size, int(budget * _RESCUE_SHARE), anchors)
+        missed = peaks.missed_by(self.grid)
+        self.missed_peak = missed[:, 0].reshape(self._shape) if missed.size else None
+        return found
+
+    def _measure_fringes(self, found: GridRound) -> None:
+        merits, (low, high) = self._merits(found), self._bounds.T[..., None]
+        shares = np.exp(merits - log_mean(merits, 1))
+        with np.errstate(invalid="ignore"):
+            is_near = [
+                np.abs(found.points - end) < finest_step(end, self._job.dtype)
+                for end in (low, high)
+            ]
+        is_far = (np.abs(found.points) > FARTHEST ** (2 / 3)) & np.isinf(high - low)
+        # A power law leaves this much beyond the cut-off.
+        self.unresolved = (
+            shares @ np.any(is_near, axis=(0, 1)) + (shares @ is_far.any(axis=0)) ** 1.5
+        )
+
+    def _excuse_overflows(self, found: GridRound) -> None:
+        """Far along an infinite axis, a formula such as exp(x) * exp(-x**2) gives inf * 0."""
+        alive = found.points[:, self._merits(found) > _DIED_OUT]
+        if alive.size:
+            least, most = alive.min(axis=1), alive.max(axis=1)
+            reach = np.array([least - (most - least), most + (most - least)])
+            self.live = np.where(np.isinf(self._bounds.T), reach, self.live)
+        failures = np.hstack(self._failures)
+        is_beyond = ((self.live[0] > failures.T) | (self.live[1] < failures.T)).any(axis=1)
+        if not is_beyond.all():
+            point = failures[:, is_beyond.argmin()].reshape(self._shape)
+            raise failure_at(self._job, None, point, self._f.explain_failure(point))
+        # An overflow many decades out needs no mention.
+        sizes = np.abs(failures).max(axis=0, initial=0)
+        if failures.size and sizes.min() < _FAR_OUT * np.abs(alive).max():
+            self.overflow = failures[:, sizes.argmin()].reshape(self._shape)
+
+
+_MOST_WALKS = 512
+_FEWEST_STEPS, _STEPS_PER_AXIS, _MOST_STEPS = 96, 16, 512
+# A point whose weight is this many times the typical one is as good as never drawn.
+_UNREACHED = 1000
+_NEGLIGIBLE_SHARE = 1e-5
+
+
+class OtherPeaks:
+    def __init__(
+        self,
+        job: RunContext,
+        f: Integrand,
+        shape: tuple[int, ...],
+        bounds: np.ndarray,
+        log_scales: np.ndarray,
+    ) -> None:
+        """`log_scales` are the logs of what each component is so far thought to integrate to."""
+        self._job, self._f, self._shape = job, f, shape
+        self._bounds, self._log_scales = bounds, log_scales
+        self._ends = SearchState(np.empty((len(bounds), 0)), np.empty(0), np.empty(0))
+        self._log_typical = 0.0
+
+    def _height(self, x: Array, _: Array) -> Array:
+        value, is_invalid = self._f.evaluate(x.reshape(self._shape))
+        low, high, scales = (argument(a, x.dtype) for a in (*self._bounds.T, self._log_scales))
+        height = np.max(np.log(abs(value.astype(x.dtype))).ravel() - scales)
+        return np.where(is_invalid | np.any((x <= low) | (x >= high)), -np.inf, height)
+
+    def seek(self, starts: np.ndarray, points: np.ndarray, merits: np.ndarray, budget: int) -> int:
+        """Walk uphill from some of `starts`, and return the evaluations that it took.
+
+        `points` are draws of the grid, and `merits` the logs of their weights.
+        """
+        dimension = len(starts)
+        steps = min(_FEWEST_STEPS + _STEPS_PER_AXIS * dimension, _MOST_STEPS)
+        if not (walks := min(_MOST_WALKS, starts.shape[1], budget // steps)):
+            return 0
+        weights = np.exp(merits - merits.max())
+        low, high = np.quantile(
+            points, [0.25, 0.75], axis=1, weights=weights, method="inverted_cdf"
+        )
+        scales = np.where(high > low, high - low, 1)
+        ends = random_search(
+            self._job, self._height, lambda _, height, __: height, starts[:, :walks], scales, steps
+        )
+        # A tuned stride is about 2.4 deviations over the root of the dimension.
+        with np.errstate(divide="ignore"):
+            log_widths = np.log(np.outer(scales, ends.stride) * math.sqrt(3 * dimension))
+        holds_mass = ends.height + log_widths.sum(axis=0) > math.log(_NEGLIGIBLE_SHARE)
+        self._ends = SearchState(*(each[..., holds_mass] for each in ends))
+        self._log_typical = log_mean(2 * merits, 1) - log_mean(merits, 1)
+        return walks * steps
+
+    def _is_missed_by(self, grid: IntegrationGrid) -> np.ndarray:
+        log_weights = self._ends.height + grid.log_volumes_at(self._ends.point)
+        return log_weights > self._log_typical + math.log(_UNREACHED)
+
+    def missed_by(self, grid: IntegrationGrid) -> np.ndarray:
+        return self._ends.point[:, self._is_missed_by(grid)]
+
+    def covered_by(self, grid: IntegrationGrid) -> np.ndarray:
+        return self._ends.point[:, ~self._is_missed_by(grid)]

@@ -1,1 +1,0 @@
-"""Integrals over boxes that may be unbounded."""

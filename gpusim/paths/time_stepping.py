@@ -1,0 +1,279 @@
+"""What the time loop needs to know of a process.
+
+The times at which a path is seen, and the steps between them.
+
+The time loop, written once for every process.
+
+It stacks the path. `trace/folding.py` then removes the stack from kernels that only reduce it.
+
+Two paths that share their noise, taken in one loop.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compiler.frontend.loops import counted_loop, stacking_loop
+from ..compiler.frontend.tracer import Array, Tracer, as_node, as_tracer, literal
+from ..compiler.ir.graph import INT32, UNROLLED, Shape
+from ..compiler.ir.tree import Tree, map_leaves
+from ..compiler.library.indexing import rows_at
+from ..engine import checks
+from ..engine.arguments import RecordsArguments
+from ..engine.random import LARGEST_NORMAL, Stream, normal_rows
+
+
+class Dynamics(RecordsArguments, abc.ABC):
+    """A state that each step moves by some independent standard normal draws, its noise."""
+
+    # Of a path's value at one time.
+    shape: Shape
+    _noise_count: int
+    # The normal draws that a path takes once, at its start.
+    _start_count = 0
+    # Whether `_step` is discontinuous in its noise.
+    _has_jumps = False
+
+    @abc.abstractmethod
+    def _coefficients(self, dt: np.ndarray) -> Tree:
+        """What depends only on a step's size, with a row for each size. The host computes it."""
+
+    @abc.abstractmethod
+    def _start(self, noise: Array, dtype: np.dtype) -> Tree: ...
+
+    @abc.abstractmethod
+    def _step(self, state: Tree, t: Array, row: Tree, noise: Array) -> Tree:
+        """From time `t`. A value that is not finite must stay so, as only the last is checked."""
+
+    def _value(self, state: Tree) -> Array:
+        return state
+
+    def _within(self, dt: float, noise: float) -> "Dynamics":
+        """The same dynamics, perhaps by a quicker formula that holds only up to these sizes."""
+        return self
+
+    @property
+    def _size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def _must_be_finite(self) -> np.ndarray:
+        """For each element of a value, flattened."""
+        return np.ones(self._size, bool)
+
+
+# One launch takes a whole path, and must stay short.
+MOST_STEPS = 2**22
+
+
+def checked_times(name: str, value: Any) -> np.ndarray:
+    times = checks.finite_array(name, value)
+    if times.ndim != 1:
+        raise ValueError(
+            f"{name} must be a list of times, such as np.linspace(0, 1, 101) or [1.0], and has "
+            f"shape {times.shape}"
+        )
+    if len(wrong := np.flatnonzero(np.diff(times) <= 0)):
+        at = int(wrong[0])
+        raise ValueError(
+            f"{name} must increase, and entry {at + 1} is {times[at + 1]:g}, after {times[at]:g}; "
+            "np.unique sorts times and drops repeats"
+        )
+    if times[0] < 0:
+        raise ValueError(f"{name} must not be negative, since a path starts at time 0")
+    return times
+
+
+class TimeGrid(NamedTuple):
+    times: np.ndarray
+    # The equal steps from each time to the next.
+    substeps: int = 1
+
+    @classmethod
+    def of(cls, times: Any, substeps: Any = 1) -> "TimeGrid":
+        grid = cls(checked_times("times", times), checks.count("substeps", substeps))
+        if not grid.intervals:
+            raise ValueError("times must go beyond 0, where a path starts")
+        if grid.steps > MOST_STEPS:
+            raise ValueError(
+                f"times and substeps give {grid.steps:,} steps, and a path can have {MOST_STEPS:,}"
+            )
+        return grid
+
+    @property
+    def shows_start(self) -> bool:
+        return bool(self.times[0] == 0)
+
+    @property
+    def intervals(self) -> int:
+        return len(self.times) - self.shows_start
+
+    @property
+    def steps(self) -> int:
+        return self.intervals * self.substeps
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The times, with 0."""
+        return self.times if self.shows_start else np.append(0.0, self.times)
+
+    @property
+    def step_sizes(self) -> np.ndarray:
+        """One for each interval."""
+        return np.diff(self.edges) / self.substeps
+
+    def with_more_steps(self, factor: int) -> "TimeGrid":
+        return self._replace(substeps=self.substeps * factor)
+
+    def with_more_times(self, factor: int) -> "TimeGrid":
+        places = np.arange(not self.shows_start, self.intervals * factor + 1) / factor
+        return self._replace(times=np.interp(places, np.arange(self.intervals + 1), self.edges))
+
+
+# In float64 this many normal draws use up three Philox blocks exactly.
+_NORMALS_WITHOUT_WASTE = 8
+
+
+class TimeLoop:
+    """Steps are taken in groups of straight-line code, each of which draws its noise at once."""
+
+    def __init__(self, dynamics: Dynamics, grid: TimeGrid) -> None:
+        self._dynamics, self._grid = dynamics, grid
+        noises, substeps, count = dynamics._noise_count, grid.substeps, len(grid.times)
+        ideal = _NORMALS_WITHOUT_WASTE // math.gcd(_NORMALS_WITHOUT_WASTE, noises)
+        most = max(1, min(ideal, UNROLLED // max(noises, dynamics._size)))
+        # A group holds several intervals, or else an inner loop takes an interval's groups.
+        self._is_nested = substeps > most
+        self._trips = -(-count // max(1, most // substeps))
+        self._rows = -(-count // self._trips)
+        if self._is_nested:
+            self._group = next(size for size in range(most, 0, -1) if substeps % size == 0)
+        else:
+            self._group = self._rows * substeps
+
+    def drawn(self, stream: Stream) -> Array:
+        """A path whose noise is made as it goes."""
+        dynamics = self._dynamics._within(self._grid.step_sizes.max(), LARGEST_NORMAL)
+        start = stream.normal((dynamics._start_count,)) if dynamics._start_count else None
+        groups = self._trips * self._rows * self._grid.substeps // self._group
+        noise = normal_rows(stream, groups, (self._group, dynamics._noise_count))
+        return self._path(dynamics, start, noise, stream.dtype)
+
+    def driven(self, start: Array, noise: Array) -> Array:
+        """The path for this noise, which has a row for each step."""
+        offsets: Array = literal(np.arange(self._group), INT32)
+
+        def noise_of(group: Array) -> Array:
+            return rows_at(noise, group * self._group + offsets, noise.dtype)
+
+        return self._path(self._dynamics, start, noise_of, noise.dtype)
+
+    def _path(
+        self, dynamics: Dynamics, start: Array, noise_of: Callable[[Array], Array], dtype: np.dtype
+    ) -> Array:
+        grid, dt = self._grid, self._grid.step_sizes
+        tables = map_leaves(
+            lambda table: Tracer(as_node(table, dtype)),
+            (grid.edges[:-1], dt, dynamics._coefficients(dt)),
+        )
+
+        def advance(state: Tree, interval: Array, taken: Array, noise: Array) -> Tree:
+            """A step for each row of the noise, after those already taken in this interval."""
+            begin, size, row = map_leaves(lambda table: rows_at(table, interval, dtype), tables)
+            for number, each in enumerate(noise):
+                state = dynamics._step(state, begin + size * (taken + number), row, each)
+            return state
+
+        def by_groups(state: Tree, interval: Array) -> Tree:
+            groups = as_tracer(np.array(grid.substeps // self._group, INT32))
+
+            def one(group: Array, state: Tree) -> Tree:
+                group = group.astype(INT32)
+                noise = noise_of(interval * groups + group)
+                return advance(state, interval, (group * self._group).astype(dtype), noise)
+
+            return counted_loop(groups * (interval < grid.intervals), one, state)
+
+        def body(trip: Array, state: Tree) -> tuple[Tree, Array]:
+            trip = trip.astype(INT32)
+            values = [dynamics._value(state)]
+            if self._is_nested:
+                state = by_groups(state, trip)
+                values.append(dynamics._value(state))
+            else:
+                for row, noise in enumerate(np.split(noise_of(trip), self._rows)):
+                    state = advance(state, trip * self._rows + row, 0, noise)
+                    values.append(dynamics._value(state))
+            return state, np.stack(values[:-1] if grid.shows_start else values[1:])
+
+        trips = literal(self._trips, INT32)
+        stack = stacking_loop(trips, body, dynamics._start(start, dtype))[1]
+        # The last trip may run past the end, where it repeats the last interval.
+        return stack.reshape(-1, *dynamics.shape)[: len(grid.times)]
+
+
+class _Together(Dynamics):
+    def __init__(self, inner: Dynamics, values: int, steps: int) -> None:
+        self._inner, self.shape = inner, (values, *inner.shape)
+        self._noise_count, self._start_count = steps * inner._noise_count, inner._start_count
+
+    @property
+    def _must_be_finite(self) -> np.ndarray:
+        return np.tile(self._inner._must_be_finite, self.shape[0])
+
+
+class Mirrored(_Together):
+    """A path, and the one whose noise is opposite."""
+
+    def __init__(self, inner: Dynamics) -> None:
+        super().__init__(inner, values=2, steps=1)
+
+    def _within(self, dt: float, noise: float) -> Dynamics:
+        return Mirrored(self._inner._within(dt, noise))
+
+    def _coefficients(self, dt: np.ndarray) -> Tree:
+        return self._inner._coefficients(dt)
+
+    def _start(self, noise: Array, dtype: np.dtype) -> Tree:
+        opposite = None if noise is None else -noise
+        return self._inner._start(noise, dtype), self._inner._start(opposite, dtype)
+
+    def _step(self, state: Tree, t: Array, row: Tree, noise: Array) -> Tree:
+        step = self._inner._step
+        return step(state[0], t, row, noise), step(state[1], t, row, -noise)
+
+    def _value(self, state: Tree) -> Array:
+        return np.stack([self._inner._value(each) for each in state])
+
+
+class Halved(_Together):
+    """A fine path takes two steps for each step of a coarse one, whose noise is the sum of theirs.
+
+    Its value holds the fine path at the middle and at the end of a step, and then the coarse one.
+    """
+
+    def __init__(self, inner: Dynamics) -> None:
+        super().__init__(inner, values=3, steps=2)
+
+    def _coefficients(self, dt: np.ndarray) -> Tree:
+        return dt / 2, self._inner._coefficients(dt / 2), self._inner._coefficients(dt)
+
+    def _start(self, noise: Array, dtype: np.dtype) -> Tree:
+        state = self._inner._start(noise, dtype)
+        return self._inner._value(state), state, state
+
+    def _step(self, state: Tree, t: Array, row: Tree, noise: Array) -> Tree:
+        (_, fine, coarse), (half, fine_row, coarse_row) = state, row
+        inner, (first, second) = self._inner, noise.reshape(2, -1)
+        middle = inner._step(fine, t, fine_row, first)
+        return (
+            inner._value(middle),
+            inner._step(middle, t + half, fine_row, second),
+            inner._step(coarse, t, coarse_row, (first + second) * math.sqrt(0.5)),
+        )
+
+    def _value(self, state: Tree) -> Array:
+        return np.stack([state[0], *map(self._inner._value, state[1:])])

@@ -1,0 +1,267 @@
+"""One side of a jump: a model's unknowns and then the auxiliary draws, as one flat vector.
+
+A jump in one direction, from the values of one model to a proposal in another.
+
+The determinant of a map's Jacobian, over its continuous coordinates.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ..chains.posterior import near
+from ..compiler.autodiff import value_and_gradient
+from ..compiler.frontend.function import TracedFunction
+from ..compiler.frontend.namespace import adapt
+from ..compiler.frontend.tracer import Array, Tracer, as_tracer, holds_tracer, literal
+from ..compiler.ir import build, routine
+from ..compiler.ir.graph import FLOAT64, TraceError
+from ..compiler.library.linalg import LARGEST_MATRIX
+from ..compiler.queries import constant_parts
+from ..dist.base import Distribution
+from ..dist.convert import as_distribution, describes_distribution
+from ..engine.random import Stream, key_parameter
+from ..samplers.random import Random
+from ..samplers.space import Space
+from ..samplers.user_proposals import UserDistribution, trace_user_code
+from .models import TracedModel
+
+
+def as_function(auxiliary: Any) -> Callable[[Any], Any]:
+    return (lambda _: auxiliary) if describes_distribution(auxiliary) else adapt(auxiliary)
+
+
+class AugmentedSpace:
+    """`auxiliary` is a function from the model's values to the distribution of the draws."""
+
+    def __init__(
+        self, candidate: TracedModel, name: str, auxiliary: Callable[[Any], Any] | None
+    ) -> None:
+        self.candidate, self._name, self._auxiliary = candidate, name, auxiliary
+        self.space = candidate.space
+        self.draws = Space.of((0,)) if auxiliary is None else self._space_of_draws(auxiliary)
+        self.is_discrete = np.append(self.space.bounds.is_discrete, self.draws.bounds.is_discrete)
+        self.size = len(self.is_discrete)
+
+    def _space_of_draws(self, auxiliary: Callable[[Any], Any]) -> Space:
+        laws: dict[Any, Distribution] = {}
+
+        def look(x: Any, _: Random) -> tuple:
+            given = auxiliary(x)
+            named = given if isinstance(given, Mapping) else {None: given}
+            laws.update({key: as_distribution(self._name, each) for key, each in named.items()})
+            return ()
+
+        values = self.space.unpack(routine.parameter("x", (self.space.size,), FLOAT64))
+        stream = Stream(key_parameter(), routine.lane(), routine.lane(), FLOAT64)
+        trace_user_code(self._name, look, values, Random(stream))
+        shapes = {key: law.shape for key, law in laws.items()}
+        space = Space.of(shapes.get(None, shapes))
+        if sum(law._dimension for law in laws.values()) < space.size:
+            raise ValueError(
+                f"{self._name} ties its draws to a fixed sum, so they have no density; for a "
+                "Dirichlet, draw from Beta or Gamma and make the shares in the map"
+            )
+        space.bounds.is_discrete[:] = np.hstack(
+            [np.ravel(e._discrete_parts) for e in laws.values()]
+        )
+        return space
+
+    def _with_law(
+        self, values: Array, random: Random, use: Callable[[UserDistribution, Random], Array]
+    ) -> Array:
+        def apply(x: Any, inner: Random) -> Array:
+            assert self._auxiliary is not None
+            return use(UserDistribution(self._name, self._auxiliary(x), self.draws), inner)
+
+        return trace_user_code(self._name, apply, self.space.unpack(values), random)
+
+    def completed(self, values: Array, random: Random) -> Array:
+        """The model's values, with fresh draws."""
+        if self._auxiliary is None:
+            return values
+        return np.concatenate([values, self._with_law(values, random, UserDistribution.draw)])
+
+    def log_density_of_draws(self, flat: Array, random: Random) -> Array:
+        if self._auxiliary is None:
+            return np.zeros((), flat.dtype)
+        values, draws = flat[: self.space.size], flat[self.space.size :]
+        return self._with_law(values, random, lambda law, _: law.logpdf(draws))
+
+    def arguments(self, flat: Array) -> list[Any]:
+        """What a user's map takes."""
+        values, draws = flat[: self.space.size], flat[self.space.size :]
+        return [self.space.unpack(values), *[self.draws.unpack(draws)] * bool(self.draws.size)]
+
+    def flattened(self, name: str, found: Any) -> Array:
+        """From what the user's map of that name returns."""
+        model = f"model {self.candidate.name!r}"
+        if not self.draws.size:
+            return _flat(name, found, self.space, f"the values of {model}")
+        if not isinstance(found, tuple) or len(found) != 2:
+            raise TypeError(
+                f"{name} must return a pair: the values of {model}, and the {self._name}"
+            )
+        values = _flat(name, found[0], self.space, f"the values of {model}")
+        return np.concatenate([values, _flat(name, found[1], self.draws, f"the {self._name}")])
+
+    def describe(self, flat: np.ndarray) -> str:
+        with np.errstate(invalid="ignore"):
+            values, *draws = self.arguments(flat)
+        return " with the draws ".join(map(_text, [values, *draws]))
+
+
+def _text(values: Any) -> str:
+    if isinstance(values, dict):
+        return ", ".join(f"{name} = {_text(value)}" for name, value in values.items())
+    return np.array2string(np.asarray(values), separator=", ", threshold=50)
+
+
+def _flat(name: str, found: Any, space: Space, what: str) -> Array:
+    """Plain or traced."""
+    given = found if isinstance(found, Mapping) else {"x": found}
+    if isinstance(found, Mapping) != space.is_named or set(given) != set(space.shapes):
+        wanted = f"a dict of {list(space.shapes)}" if space.is_named else "a number or an array"
+        raise ValueError(f"{name} must give {wanted} for {what}")
+    parts = [np.empty(0)]
+    for key, at in space.slices.items():
+        try:
+            part = (
+                as_tracer(given[key]) if holds_tracer(given[key]) else np.asarray(given[key], float)
+            )
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name} must give a number or an array for {what}, and gives {given[key]!r}"
+            ) from None
+        if part.size != at.stop - at.start:
+            where = f"{key!r} among {what}" if space.is_named else what
+            raise ValueError(
+                f"the dimensions do not match: {name} gives {part.size} numbers for {where}, in "
+                f"place of {at.stop - at.start}"
+            )
+        parts.append(part.astype(float).ravel())
+    return np.concatenate(parts)
+
+
+# A round trip may miss by these powers of the precision, times each number and the largest. A
+# number is measured from its model's start if that is nearer than zero, as it is for a date.
+_OWN_SLACK, _SHARED_SLACK = 0.4, 0.6
+
+
+class RoundTrip(NamedTuple):
+    origin: Array
+    arrival: Array
+    # The ratio of the densities of the draws, with the Jacobian.
+    log_ratio: Array
+    # Whether the arrival is within bounds, with draws that could have been made.
+    is_possible: Array
+    # Where the opposite map takes the arrival, and whether that is the origin.
+    back: Array
+    returns: Array
+
+    @property
+    def is_nan(self) -> Array:
+        return np.isnan(self.arrival).any() | (self.is_possible & ~(self.log_ratio < math.inf))
+
+
+class DirectedJump(NamedTuple):
+    """The maps take a side's flat vector to the other's."""
+
+    source: AugmentedSpace
+    target: AugmentedSpace
+    forth: Callable[[Array], Array]
+    back: Callable[[Array], Array]
+    # Of `forth`, from the origin and the arrival.
+    log_jacobian: Callable[[Array, Array], Array]
+    # A vector that the target's maps and draws can be given in place of an impossible arrival.
+    refuge: np.ndarray
+
+    def __str__(self) -> str:
+        return f"the jump from {self.source.candidate.name!r} to {self.target.candidate.name!r}"
+
+    def travel(self, values: Array, random: Random) -> RoundTrip:
+        source, target, dtype = self.source, self.target, random._stream.dtype
+        origin = source.completed(values, random)
+        arrival = self.forth(origin)
+        is_possible = np.all(
+            np.isfinite(arrival) & ((arrival == np.rint(arrival)) | ~target.is_discrete)
+        )
+        if target.space.size:
+            is_possible = (
+                is_possible & target.space.bounds.contains(arrival[: target.space.size]).all()
+            )
+        refuge = self.refuge.astype(dtype)
+        log_back = target.log_density_of_draws(np.where(is_possible, arrival, refuge), random)
+        is_possible = is_possible & (log_back != -math.inf)
+        safe = np.where(is_possible, arrival, refuge)
+        log_ratio = log_back - source.log_density_of_draws(origin, random)
+        back, eps = self.back(safe), float(np.finfo(dtype).eps)
+        largest = np.maximum(abs(origin).max(), abs(safe).max())
+        start = np.pad(near(source.space, source.candidate.starts)[0], (0, source.draws.size))
+        own = np.minimum(abs(origin), abs(origin - start.astype(dtype)))
+        slack = eps**_OWN_SLACK * own + eps**_SHARED_SLACK * largest
+        returns = np.all(abs(back - origin) <= slack)
+        log_ratio = log_ratio + self.log_jacobian(origin, safe)
+        return RoundTrip(origin, arrival, log_ratio, is_possible, back, returns)
+
+
+_DIFFERENCES = (1e-4, 1e-7)
+
+
+def log_determinant(graph: TracedFunction, rows: np.ndarray, columns: np.ndarray) -> TracedFunction:
+    """As a function of the map's point. `rows` are places in its result, `columns` in its point."""
+    point = build.identity(graph.point)
+    result: Array = graph(Tracer(point))
+    total: Array = literal(0.0, point.dtype)
+    for block_rows, block_columns in _blocks(graph, rows, columns):
+        if len(block_rows) > LARGEST_MATRIX:
+            raise TraceError(f"it mixes more than {LARGEST_MATRIX} coordinates")
+        slopes = [value_and_gradient(result[row].node, point)[1] for row in block_rows]
+        block = np.stack([np.stack([each[column] for column in block_columns]) for each in slopes])
+        total = total + np.linalg.slogdet(block).logabsdet
+    return TracedFunction(graph.point, total.node)
+
+
+def _blocks(
+    graph: TracedFunction, rows: np.ndarray, columns: np.ndarray
+) -> list[tuple[list[int], list[int]]]:
+    """Most of a jump's coordinates are copied or shifted, and so make blocks of one.
+
+    Duff and Reid (1978), "An implementation of Tarjan's algorithm for the block triangularization
+    of a matrix".
+    """
+    if not rows.size:
+        return []
+    places = np.arange(graph.point.size)
+    depends = np.stack(
+        [~constant_parts(graph.result, graph.point, places != each)[rows] for each in columns],
+        axis=1,
+    )
+    matched = csgraph.maximum_bipartite_matching(sparse.csr_array(depends), "column")
+    if (matched < 0).any():
+        return [(rows.tolist(), columns.tolist())]
+    count, labels = csgraph.connected_components(depends[:, matched], connection="strong")
+    return [
+        (rows[labels == block].tolist(), columns[matched[labels == block]].tolist())
+        for block in range(count)
+    ]
+
+
+def by_differences(
+    function: Callable[[np.ndarray], np.ndarray],
+    point: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+) -> np.ndarray:
+    """The same at a plain point, with a long step and with a short one. `function` maps rows."""
+    found = []
+    for size in _DIFFERENCES:
+        steps = size * np.where(point == 0, 1, abs(point))[columns, None]
+        moves = steps * np.eye(len(point))[columns]
+        slopes = (function(point + moves) - function(point - moves))[:, rows] / (2 * steps)
+        found.append(np.linalg.slogdet(slopes).logabsdet)
+    return np.array(found)

@@ -1,0 +1,327 @@
+"""Jumps that the user has listed.
+
+Births and deaths, which only rearrange a side's vector, and so have a Jacobian of 1.
+
+From a user's `Jump` to its two ways, with checks at a few points before any work.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ..chains.posterior import near
+from ..compiler.frontend.function import TracedFunction
+from ..compiler.frontend.namespace import adapt
+from ..compiler.frontend.tracer import Array, holds_tracer
+from ..compiler.ir import ops
+from ..compiler.ir.graph import INT32, TraceError
+from ..compiler.ir.tree import Tree
+from ..compiler.library.indexing import gather, rows_at
+from ..dist.convert import as_distribution
+from ..engine.context import RunContext
+from ..engine.lane_map import SampleMap, evaluate_on_host
+from ..engine.model import CompiledModel
+from ..engine.random import Stream, StreamDomain
+from ..samplers.random import Random
+from ..samplers.user_proposals import checked_function
+from .directed_jumps import (
+    AugmentedSpace,
+    DirectedJump,
+    RoundTrip,
+    as_function,
+    by_differences,
+    log_determinant,
+)
+from .models import BirthAndDeath, Jump, TracedModel
+from .proposals import JumpProposal, JumpProposer, JumpState, padded, when
+
+
+class UserJumps(JumpProposer):
+    """Takes one of the ways that leave the chain's model, each as likely as the next."""
+
+    def __init__(self, job: RunContext, jumps: Any, candidates: list[TracedModel]) -> None:
+        self.ways = tuple(_read_jumps(job, jumps, candidates))
+        self._sources, self._targets = (
+            np.array([candidates.index(getattr(way, end).candidate) for way in self.ways])
+            for end in ("source", "target")
+        )
+        self._degrees = np.bincount(self._sources, minlength=len(candidates))
+        links = (np.ones(len(self.ways)), (self._sources, self._targets))
+        labels = csgraph.connected_components(sparse.coo_array(links, (len(candidates),) * 2))[1]
+        if labels.any():
+            raise ValueError(
+                f"no jumps lead from model {candidates[0].name!r} to model "
+                f"{candidates[labels.argmax()].name!r}, so the chains could not compare them"
+            )
+
+    def propose(self, place: JumpState, random: Random, tables: dict[str, Array]) -> JumpProposal:
+        turn = random.integers(rows_at(self._degrees, place.model, INT32))
+        offer = JumpProposal(
+            place.model, place.position, np.full_like(place.log_density, -math.inf)
+        )
+        for number, source in enumerate(self._sources.tolist()):
+            own_turn = int(np.sum(self._sources[:number] == source))
+            is_chosen = (place.model == source) & (turn == own_turn)
+            offer = when(is_chosen, random, partial(self._along, number, place), offer)
+        return offer
+
+    def _along(self, number: int, place: JumpState, random: Random) -> JumpProposal:
+        way, source, target = self.ways[number], self._sources[number], self._targets[number]
+        here, there = way.source.space, way.target.space
+        trip = way.travel(place.values[: here.size], random)
+        position = there.bounds.unconstrain(trip.arrival[: there.size])
+        # The maps work on the user's values, so the Jacobians of the bounds must cancel.
+        bounding = here.bounds.constrain(place.position[: here.size])[1]
+        bounding = bounding - there.bounds.constrain(position)[1]
+        choosing = math.log(self._degrees[source] / self._degrees[target])
+        is_allowed = trip.is_possible & ~trip.is_nan
+        log_ratio = np.where(is_allowed, trip.log_ratio + bounding + choosing, -math.inf)
+        position = padded(position.astype(place.position.dtype), place.position)
+        return JumpProposal(
+            np.int32(target), position, log_ratio, np.int32(number), trip.is_nan, ~trip.returns
+        )
+
+
+def _read_jumps(job: RunContext, jumps: Any, candidates: list[TracedModel]) -> list[DirectedJump]:
+    listed = [jumps] if isinstance(jumps, Jump | BirthAndDeath) else jumps
+    is_list = isinstance(listed, list | tuple) and len(listed) > 0
+    if not is_list or not all(isinstance(each, Jump | BirthAndDeath) for each in listed):
+        raise TypeError(
+            f"jumps must be 'auto', a Jump, a BirthAndDeath or a list of them, not {jumps!r}"
+        )
+    by_name, ways = {each.name: each for each in candidates}, []
+    for jump in listed:
+        if isinstance(jump, Jump):
+            names = [jump.source, jump.target]
+        else:
+            names = list(by_name if jump.models is None else jump.models)
+        if unknown := [name for name in names if name not in by_name]:
+            raise ValueError(
+                f"a jump names model {unknown[0]!r}, but the models are {list(by_name)}"
+            )
+        if len(set(names)) < max(2, len(names)):
+            raise ValueError(f"a jump must join different models, and has {names}")
+        for source, target in itertools.pairwise(by_name[name] for name in names):
+            try:
+                if isinstance(jump, Jump):
+                    ways += directed_jumps_of(job, jump, source, target)
+                else:
+                    ways += birth_and_death(job, jump.proposal, source, target)
+            except Exception as error:
+                error.add_note(f"This is in the jump from {source.name!r} to {target.name!r}.")
+                raise
+    return ways
+
+
+def birth_and_death(
+    job: RunContext, proposal: Any, small: TracedModel, large: TracedModel
+) -> list[DirectedJump]:
+    kept, born = _nesting(small, large)
+    function = as_function(proposal)
+
+    def for_all(given: Any, count: int) -> Any:
+        law = as_distribution("proposal", given)
+        return [law] * count if law.shape == () else law
+
+    def auxiliary(x: Any) -> Any:
+        given = function(x)
+        if not isinstance(given, Mapping):
+            return for_all(given, sum(map(len, born.values())))
+        if not large.space.is_named:
+            raise TypeError("proposal is a dict, but the unknowns have no names")
+        if missing := [name for name in born if name not in given]:
+            raise ValueError(f"proposal is a dict, and has no distribution for {missing[0]!r}")
+        return {name: for_all(given[name], len(places)) for name, places in born.items()}
+
+    here, there = (
+        AugmentedSpace(small, "proposal", auxiliary),
+        AugmentedSpace(large, "proposal", None),
+    )
+    # Where each entry of the small side lies in the large.
+    places = np.concatenate([kept, *born.values()])
+    if here.size != there.size:
+        raise ValueError(
+            f"the dimensions do not match: proposal draws {here.draws.size} numbers, and the "
+            f"larger model has {there.size - len(kept)} new ones"
+        )
+    if (is_unlike := here.is_discrete != there.is_discrete[places]).any():
+        raise ValueError(
+            f"{large.space.labels[places[is_unlike.argmax()]]} must be discrete in both models and "
+            "in proposal, or in none of them"
+        )
+    grow, shrink = (lambda x: gather(x, np.argsort(places))), (lambda y: gather(y, places))
+    return [
+        DirectedJump(here, there, grow, shrink, lambda *_: 0.0, typical_vectors(job, there)[0]),
+        DirectedJump(there, here, shrink, grow, lambda *_: 0.0, typical_vectors(job, here)[0]),
+    ]
+
+
+def _nesting(small: TracedModel, large: TracedModel) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Where the larger model has the smaller one's unknowns, and its new ones, by name."""
+    old, new = small.space.shapes if small.space.size else {}, large.space.shapes
+    is_nested = (small.space.is_named == large.space.is_named or not old) and all(
+        name in new and shape[1:] == new[name][1:] and math.prod(shape) <= math.prod(new[name])
+        for name, shape in old.items()
+    )
+    if not is_nested or small.space.size >= large.space.size:
+        shapes = [
+            each.space.shapes if each.space.is_named else each.space.shape
+            for each in (small, large)
+        ]
+        raise ValueError(
+            f"a birth needs a model that holds all the unknowns of the one before it, and more; "
+            f"their shapes are {shapes[0]} and {shapes[1]}"
+        )
+    places = {name: np.arange(at.start, at.stop) for name, at in large.space.slices.items()}
+    counts = {name: math.prod(old.get(name, (0,))) for name in new}
+    kept = np.concatenate([np.empty(0, int), *(places[name][: counts[name]] for name in old)])
+    born = {name: places[name][counts[name] :] for name in new}
+    return kept, {name: each for name, each in born.items() if each.size}
+
+
+_TRIALS, _DIFFERENCED = 32, 8
+_JACOBIAN_TOLERANCE = 0.01
+
+
+def directed_jumps_of(
+    job: RunContext, jump: Jump, source: TracedModel, target: TracedModel
+) -> list[DirectedJump]:
+    given = {"auxiliary": (source, jump.auxiliary), "back_auxiliary": (target, jump.back_auxiliary)}
+    here, there = (
+        AugmentedSpace(candidate, name, None if auxiliary is None else as_function(auxiliary))
+        for name, (candidate, auxiliary) in given.items()
+    )
+    _check_dimensions(here, there)
+    points, arrivals = typical_vectors(job, here), typical_vectors(job, there)
+    forward = _model(job, "forward", jump.forward, here, there.flattened, points)
+    backward = _model(job, "backward", jump.backward, there, here.flattened, arrivals)
+    places = np.flatnonzero(~there.is_discrete), np.flatnonzero(~here.is_discrete)
+    if jump.log_jacobian is None:
+        try:
+            volume = log_determinant(forward.graph, *places)
+        except TraceError as obstacle:
+            calls = (node for node in forward.graph.nodes if node.op in ops.CALLS)
+            reason = "it cannot be traced" if any(calls) else obstacle
+            raise TypeError(
+                f"forward has no Jacobian, since {reason}; rewrite it, or give log_jacobian"
+            ) from None
+    else:
+        volume = _model(job, "log_jacobian", jump.log_jacobian, here, _one_number, points).graph
+    ways = [
+        DirectedJump(
+            here, there, forward.graph, backward.graph, lambda x, _: volume(x), arrivals[0]
+        ),
+        DirectedJump(
+            there, here, backward.graph, forward.graph, lambda _, x: -volume(x), points[0]
+        ),
+    ]
+    for way in ways:
+        _check_inverse(job, way)
+    if jump.log_jacobian is not None and places[0].size:
+        _check_jacobian(forward, volume, here, points[:_DIFFERENCED], places)
+    return ways
+
+
+def _check_dimensions(here: AugmentedSpace, there: AugmentedSpace) -> None:
+    counts = [
+        [int(np.sum(~part.bounds.is_discrete)) for part in (side.space, side.draws)]
+        for side in (here, there)
+    ]
+    if (gap := sum(counts[1]) - sum(counts[0])) != 0:
+        raise ValueError(
+            "the dimensions do not match: the source has {} continuous unknowns and {} draws, but "
+            "the target has {} and {}; ".format(*counts[0], *counts[1])
+            + f"draw {abs(gap)} more in {'auxiliary' if gap > 0 else 'back_auxiliary'}"
+        )
+    if not (here.size and there.size):
+        raise ValueError("a side of this jump has no unknowns and no draws; use jumps='auto'")
+
+
+def _near_starts(
+    job: RunContext, side: AugmentedSpace, use: Callable[[Array, Random], Tree]
+) -> Tree:
+    """What `use` makes of values around the model's start, with the trials as the last axis."""
+    table = near(side.space, side.candidate.starts)
+
+    def draw(stream: Stream, _: dict) -> Tree:
+        return use(rows_at(table, stream.sample_index % len(table), job.dtype), Random(stream))
+
+    with np.errstate(all="ignore"):
+        return SampleMap(job.on_host(), draw).take(range(_TRIALS), StreamDomain.PILOT)
+
+
+def typical_vectors(job: RunContext, side: AugmentedSpace) -> np.ndarray:
+    """In rows."""
+    vectors = _near_starts(job, side, side.completed).T
+    if not np.isfinite(vectors[0]).all():
+        raise ValueError(
+            f"the auxiliary draws are not finite at the init of model {side.candidate.name!r}; "
+            "check the parameters of their distribution"
+        )
+    return vectors[np.isfinite(vectors).all(axis=1)]
+
+
+def _model(
+    job: RunContext,
+    name: str,
+    function: Any,
+    side: AugmentedSpace,
+    flatten: Callable[[str, Any], Array],
+    points: np.ndarray,
+) -> CompiledModel:
+    checked_function(name, function)
+
+    def of_vector(flat: Array) -> Array:
+        own = adapt(function) if holds_tracer(flat) else function
+        return flatten(name, own(*side.arguments(flat)))
+
+    return CompiledModel(job, name, of_vector, points)
+
+
+def _one_number(name: str, found: Any) -> Array:
+    if np.size(found) != 1:
+        raise ValueError(f"{name} must return one number, and returns shape {np.shape(found)}")
+    return np.sum(found) * 1.0
+
+
+def _check_inverse(job: RunContext, way: DirectedJump) -> None:
+    """Maps that fail only in some places are left to the chains, which test every jump."""
+    trips: RoundTrip = _near_starts(job, way.source, way.travel)
+    is_lost = trips.is_possible & ~trips.returns
+    if is_lost.sum() > max(0.75 * trips.is_possible.sum(), _TRIALS / 8):
+        origin, arrival, back = (
+            each[:, is_lost.argmax()] for each in (trips.origin, trips.arrival, trips.back)
+        )
+        raise ValueError(
+            f"forward and backward are not inverses of each other: {way} takes "
+            f"{way.source.describe(origin)} to {way.target.describe(arrival)}, and the way back "
+            f"takes that to {way.source.describe(back)}"
+        )
+
+
+def _check_jacobian(
+    forward: CompiledModel,
+    volume: TracedFunction,
+    side: AugmentedSpace,
+    points: np.ndarray,
+    places: tuple[np.ndarray, np.ndarray],
+) -> None:
+    points = points.astype(float)
+    with np.errstate(all="ignore"):
+        given = evaluate_on_host(volume, points)
+        long, short = np.transpose([by_differences(forward.call, x, *places) for x in points])
+        is_wrong = (abs(long - short) < _JACOBIAN_TOLERANCE / 10) & ~(
+            abs(long - given) < _JACOBIAN_TOLERANCE
+        )
+    if is_wrong.any():
+        at = is_wrong.argmax()
+        raise ValueError(
+            f"log_jacobian gives {given[at]:.6g} at {side.describe(points[at])}, where differences "
+            f"of forward give {long[at]:.6g}"
+        )

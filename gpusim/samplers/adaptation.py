@@ -1,0 +1,214 @@
+"""Learning the shape of a target from where the chains are.
+
+A shape is a factor of a covariance: a lower triangular matrix, or a vector for a diagonal one.
+
+Learning a mass matrix from the chains' positions and the gradients there.
+
+The inverse mass is the geometric mean of the positions' covariance and the inverse of the
+gradients', which minimises the Fisher divergence from a standard normal. For a normal target that
+is exact wherever the chains are, so it need not wait for them to spread out or to arrive.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..compiler.frontend.tracer import Array
+from ..compiler.ir.graph import UNROLLED
+from ..engine import checks
+from ..engine.linear_algebra import one_thread, triangular_product
+from .kernel import Round, Tuning
+
+# Past this, a full matrix costs more in each step than a random walk could gain from it.
+MOST_DENSE_DIMENSIONS = 128
+# The last part of warm-up settles the scale for a shape that no longer moves.
+SHAPE_UNTIL = 0.85
+# A random walk's best step is this many standard deviations long in all.
+OPTIMAL_SCALE = 2.38
+# Keeps a step finite, in float32 too, for a target that is flat or cannot be left.
+LARGEST_STEP = 1e30
+# A chain this many median distances from the others is left out of the covariance.
+_OUTLIER_DISTANCE = 5
+# More chains than this would tell the shape little better, and slow each round.
+_ENOUGH_CHAINS = 1024
+
+
+def unit_factor(size: int) -> np.ndarray:
+    return np.eye(size) if 1 < size <= MOST_DENSE_DIMENSIONS else np.ones(size)
+
+
+def optimal_acceptance_rate(size: int) -> float:
+    """A random walk's best rate of acceptance: 0.44 in one dimension, and towards 0.234 in many."""
+    return 0.234 + 0.206 / size
+
+
+def checked_scales(name: str, given: np.ndarray, size: int) -> np.ndarray:
+    if given.shape not in ((), (size,)) or not (given > 0).all():
+        raise ValueError(f"{name} must be a positive number, or {size} of them")
+    return np.full(size, given)
+
+
+def checked_factor(name: str, matrix: Any, size: int, *, inverted: bool = False) -> np.ndarray:
+    """The factor of a user's matrix, or of its inverse. A number or a vector is a diagonal."""
+    given = checks.finite_array(name, matrix)
+    if given.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"{name} must be a number, {size} numbers or a {size} by {size} matrix, and has shape "
+            f"{given.shape}"
+        )
+    if given.ndim < 2 and (given > 0).all():
+        return np.full(size, given ** (-0.5 if inverted else 0.5))
+    if given.ndim == 2 and np.allclose(given, given.T, 1e-6, 1e-12 * np.abs(given).max()):
+        try:
+            with one_thread():
+                return np.linalg.cholesky(np.linalg.inv(given) if inverted else given)
+        except np.linalg.LinAlgError:
+            pass
+    raise ValueError(f"{name} must be symmetric and positive definite")
+
+
+def factor_times(factor: Array, vector: Array) -> Array:
+    return factor * vector if factor.ndim == 1 else triangular_product(factor, vector)
+
+
+def factor_transposed_times(factor: Array, vector: Array) -> Array:
+    if factor.ndim == 1:
+        return factor * vector
+    if len(vector) > UNROLLED:
+        return vector @ factor
+    return np.stack([factor[row:, row] @ vector[row:] for row in range(len(vector))])
+
+
+def covariance_of(factor: np.ndarray) -> np.ndarray:
+    """Its diagonal alone, if that is all of it and memory could not hold the matrix."""
+    if factor.ndim == 2:
+        return factor @ factor.T
+    return np.diag(factor**2) if checks.has_room(8 * factor.size**2) else factor**2
+
+
+def whiten(factor: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """`distances` has a column for each chain."""
+    return np.linalg.inv(factor) @ distances if factor.ndim == 2 else distances / factor[:, None]
+
+
+def scale_change(rate: Any, proposals: int, wanted: float) -> Any:
+    """On a normal target a random walk accepts at the rate 2 Phi(-c scale), for some constant c."""
+    smoothed = (rate * proposals + wanted) / (proposals + 1)
+    change = np.minimum(special.ndtri(wanted / 2) / special.ndtri(smoothed / 2), 10.0)
+    return np.where((rate == 0) & (proposals > 20), 0.1, change)
+
+
+def adaptation_gain(round: Round, tuning: Tuning) -> tuple[float, Tuning]:
+    """How far to follow this round's advice on a scale, and the tuning with the round counted.
+
+    Late in warm-up that is a running average, so that noise in the last rounds is not frozen in.
+    """
+    proposals = round.steps * len(round.positions)
+    settled = proposals + (tuning.get("_settling", 0) if round.progress > SHAPE_UNTIL else 0)
+    counted = {"_settling": settled} if round.progress > SHAPE_UNTIL else {}
+    return proposals / (settled + 20), tuning | counted
+
+
+def with_learned_covariance(tuning: Tuning, round: Round, moves: float) -> Tuning:
+    """Move "factor" part of the way to the chains' covariance, and keep its size.
+
+    The update is made in the factor's own coordinates, where it is well conditioned however unlike
+    the target's scales are. `moves` counts each chain's random-walk moves, or their worth.
+    """
+    if round.progress > SHAPE_UNTIL:
+        return tuning
+    factor, size = tuning["factor"], len(tuning["factor"])
+    positions = round.positions[: max(_ENOUGH_CHAINS, 32 * size)].T
+    with one_thread(), np.errstate(all="ignore"):
+        lengths = np.linalg.norm(
+            whiten(factor, positions - np.median(positions, 1, keepdims=True)), axis=0
+        )
+        kept = positions[:, lengths <= _OUTLIER_DISTANCE * np.median(lengths)]
+        # A chain forgets where it was after about as many moves as there are dimensions.
+        news = kept.shape[1] * min(1.0, moves / size)
+        weight = news / (news + (4 * size if factor.ndim == 2 else 20))
+        mean = kept.mean(axis=1, keepdims=True)
+        # The centre forgets faster than the shape, or a distant start would pass for a long axis.
+        pull = max(weight, moves / (moves + 2 * size))
+        centre = tuning.get("_centre", mean)
+        centre = centre + pull * (mean - centre)
+        white = whiten(factor, kept - centre)
+        total = np.sum(white * white) / size
+        if 0 < total < math.inf and factor.ndim == 2:
+            shape = (1 - weight) * np.eye(size) + weight / total * (white @ white.T)
+            factor = factor @ np.linalg.cholesky(shape)
+        elif 0 < total < math.inf:
+            factor = factor * np.sqrt(1 - weight + weight / total * np.sum(white * white, 1))
+    return tuning | {"factor": factor, "_centre": centre}
+
+
+_ENOUGH_POINTS = 1024
+# Few chains pool their latest rounds, but only this share of those so far: the rest are stale.
+_SHARE_REMEMBERED = 0.4
+# A point this many median distances from the others, or as much steeper, is left out.
+_OUTLYING = 8
+# Where the gradient hardly varies, a scale is held to this many times the chains' own spread.
+_MOST_SPREADS = 3
+# From here on each round moves the matrix only part of the way, which averages out their noise.
+_AVERAGE_FROM, _AVERAGING_WEIGHT = 0.4, 0.3
+
+
+def with_learned_metric(tuning: Tuning, round: Round) -> Tuning:
+    """Update "factor", the Cholesky factor of the inverse mass."""
+    names, factor = ("position_at_end", "gradient_at_end"), tuning["factor"]
+    room, rounds = max(_ENOUGH_POINTS, 16 * len(factor) * (factor.ndim - 1)), tuning["_rounds"] + 1
+    fresh = np.stack([round.statistics[name][:room] for name in names])
+    count = min(room, fresh.shape[1] * max(1, int(_SHARE_REMEMBERED * rounds)))
+    points = np.concatenate([fresh, tuning.get("_points", fresh[:, :0])], axis=1)[:, :count]
+    weight = _AVERAGING_WEIGHT if round.progress > _AVERAGE_FROM else 1.0
+    with one_thread(), np.errstate(all="ignore"):
+        try:
+            learned = _learned(factor, points[0], points[1], weight)
+        except np.linalg.LinAlgError:
+            learned = factor
+    sizes = np.abs(learned if learned.ndim == 1 else np.diag(learned))
+    is_sound = np.isfinite(learned).all() and sizes.min() > 1 / LARGEST_STEP
+    factor = learned if is_sound and sizes.max() < LARGEST_STEP else factor
+    return tuning | {"factor": factor, "_points": points, "_rounds": rounds}
+
+
+def _learned(
+    factor: np.ndarray, positions: np.ndarray, gradients: np.ndarray, weight: float
+) -> np.ndarray:
+    """Worked in the present factor's coordinates, where all is well conditioned."""
+    x, g = (each - np.median(each, axis=0) for each in (positions, gradients))
+    x, g = (
+        (x @ np.linalg.inv(factor).T, g @ factor) if factor.ndim == 2 else (x / factor, g * factor)
+    )
+    is_kept = _is_typical(x) & _is_typical(g)
+    if (count := int(is_kept.sum())) < 2:
+        return factor
+    x, g = x[is_kept] - x[is_kept].mean(axis=0), g[is_kept] - g[is_kept].mean(axis=0)
+    spread, steepness = np.mean(x * x, axis=0), np.mean(g * g, axis=0)
+    steepness = steepness + 1 / (_MOST_SPREADS**4 * spread)
+    # A coordinate that has not moved may have a step below its floats' spacing.
+    scales = np.where(spread > 0, (spread / steepness) ** 0.25, 10 if spread.any() else 1)
+    weight *= count / (count + 5)
+    if factor.ndim == 1 or not (spread > 0).all():
+        return factor * scales**weight
+    # Few points say little about correlations, so those are drawn towards the present ones.
+    size, x, g = len(factor), x / scales, g * scales
+    diagonal, trust = np.sqrt(spread * steepness), count / (count + size)
+    of_x, of_g = (trust / count * (each.T @ each) for each in (x, g))
+    of_x[np.diag_indices(size)] = of_g[np.diag_indices(size)] = diagonal
+    root, inverse_root = _powers(of_g, 0.5, -0.5)
+    mean = inverse_root @ _powers(root @ of_x @ root, 0.5)[0] @ inverse_root
+    return (factor * scales**weight) @ np.linalg.cholesky(_powers(mean, weight)[0])
+
+
+def _is_typical(rows: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(rows, axis=1)
+    return lengths <= (_OUTLYING * np.median(lengths) or np.inf)
+
+
+def _powers(matrix: np.ndarray, *exponents: float) -> list[np.ndarray]:
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(values, 1e-14 * values[-1])
+    return [(vectors * values**exponent) @ vectors.T for exponent in exponents]

@@ -1,0 +1,131 @@
+"""The random numbers that a kernel's step, or a user's proposal, may draw."""
+
+import copy
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..compiler.frontend import capture
+from ..compiler.frontend.branches import over_all_paths
+from ..compiler.frontend.tracer import Array, Tracer, as_node, as_tracer, holds_tracer
+from ..compiler.ir.graph import INT64, UINT32, Shape
+from ..compiler.ir.tree import Tree
+from ..dist.convert import as_distribution
+from ..engine.random import MAX_LANES, Stream
+
+# 2**32 over the golden ratio.
+_GOLDEN_STRIDE = 2654435769
+
+
+def _shape(size: Any, *parameters: Any) -> Shape:
+    if size is None:
+        return np.broadcast_shapes(*(as_tracer(each).shape for each in parameters))
+    return tuple(np.atleast_1d(size).astype(int).tolist())
+
+
+class Random:
+    """One chain's random numbers at one step. Each call gives fresh ones.
+
+    The methods take their arguments as those of `numpy.random.Generator` do.
+    """
+
+    def __init__(self, stream: Stream, shared_slots: Iterator[int] | None = None) -> None:
+        self._stream = stream
+        self._shared_slots = shared_slots or itertools.count()
+
+    def _variates(self, draw: Callable[..., Array], shape: Shape) -> Array:
+        # The numbers in a generator's formulae are literals, even inside a user's function.
+        with capture.capturing(None):
+            return draw(shape)
+
+    def random(self, size: Any = None) -> Array:
+        """Uniform, strictly between 0 and 1."""
+        return self._variates(self._stream.uniform, _shape(size))
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Array:
+        return low + (high - low) * self.random(_shape(size, low, high))
+
+    def standard_normal(self, size: Any = None) -> Array:
+        return self._variates(self._stream.normal, _shape(size))
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Array:
+        return loc + scale * self.standard_normal(_shape(size, loc, scale))
+
+    def exponential(self, scale: Any = 1.0, size: Any = None) -> Array:
+        return scale * self._variates(self._stream.exponential, _shape(size, scale))
+
+    def integers(self, low: Any, high: Any = None, size: Any = None) -> Array:
+        """From `low` up to `high`, which is left out; or from 0 up to `low`."""
+        low, high = (0, low) if high is None else (low, high)
+        span = high - low
+        if not holds_tracer(span) and not np.all((span > 0) & (span < 2**31)):
+            raise ValueError(f"integers needs 0 < high - low < 2**31, not {low} and {high}")
+
+        def words(shape: Shape) -> Array:
+            return self._stream.words(2 * int(np.prod(shape))).reshape(2, *shape).astype(INT64)
+
+        # Two words, so that no value is favoured by more than a part in 2**33.
+        upper, lower = self._variates(words, _shape(size, low, high))
+        span = as_tracer(span).astype(INT64)
+        return low + ((upper * span + (lower * span >> 32)) >> 32)
+
+    def draw(self, distribution: Any) -> Array:
+        """One draw from a `gs.dist` distribution, whose parameters may be traced."""
+        found = as_distribution("distribution", distribution)
+        return self._variates(lambda _: found._draw(self._stream), ())
+
+    def while_loop(
+        self,
+        condition: Callable[[Tree], Array],
+        body: Callable[["Random", Tree], Tree],
+        state: Tree,
+    ) -> Tree:
+        """Repeat `state = body(random, state)` in each chain for as long as `condition(state)`.
+
+        The state is an array, or tuples and dicts of them, and keeps its shapes. The body must use
+        the `random` that it is given.
+        """
+        return self._stream.masked_loop(
+            condition, lambda inner, carry: body(self._over(inner), carry), state
+        )
+
+    def _repeat(
+        self, trips: int, body: Callable[["Random", Array, Tree], tuple[Tree, Tree]], state: Tree
+    ) -> tuple[Tree, Tree]:
+        return self._stream.stacking_loop(
+            trips, lambda inner, trip, carry: body(self._over(inner), trip, carry), state
+        )
+
+    def _over(self, stream: Stream) -> "Random":
+        return Random(stream, self._shared_slots)
+
+    def _copy(self) -> "Random":
+        """One that will give the same numbers as this."""
+        return self._over(copy.copy(self._stream))
+
+    def _shared_uniform(self) -> Array:
+        """The same in all chains, so that they can take one branch together."""
+        own, last_lane = self._stream, as_tracer(MAX_LANES - 1)
+        return Stream(own._key, last_lane, own._step, own.dtype, next(self._shared_slots)).uniform()
+
+    def _shared_jitter(self) -> Array:
+        """The same in all chains. Consecutive steps spread it evenly over [0, 1]."""
+        turns = (self._stream._step & 0xFFFFFFFF).astype(UINT32) * np.uint32(_GOLDEN_STRIDE)
+        return turns.astype(self._stream.dtype) * 2.0**-32
+
+    def _in_branches(self, function: Callable[["Random"], Tree]) -> Tree:
+        """Trace a function that may use `if`. Each of its paths must see the same numbers."""
+
+        def once() -> Tree:
+            inner = self._copy()
+            result = function(inner)
+            with capture.capturing(None):
+                return result, Tracer(as_node(inner._stream._slot, UINT32))
+
+        result, slot = over_all_paths(once)
+        # A path that raises gives NaN for all its results.
+        self._stream._slot = np.nan_to_num(slot).astype(UINT32)
+        self._stream._spare = np.empty(0, UINT32)
+        return result

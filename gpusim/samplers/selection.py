@@ -1,0 +1,190 @@
+"""From a user's `method` to a kernel, and what "auto" chooses.
+
+Whether a density has kinks or jumps where the chains go.
+
+The graph cannot tell, since `logaddexp` and every distribution branch without either. But over a
+short cell, the trapezoid rule on the gradient misses the change in a smooth function by the cube of
+the cell's length, at a kink by its first power, and at a jump by the jump.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .component_wise import ComponentWise
+from .composition import Cycle
+from .differential_evolution import DifferentialEvolution
+from .hamiltonian import HMC, MALA
+from .kernel import Kernel, Point, Round
+from .random_walk import RandomWalk
+from .slice import Slice
+from .space import Space
+
+_BY_NAME: dict[str, Callable[[], Kernel]] = {
+    kind.name: kind for kind in (RandomWalk, ComponentWise, Slice, DifferentialEvolution, MALA, HMC)
+}
+# A shorter warm-up can neither tune HMC nor tell whether the density is smooth.
+_LEAST_WARMUP_FOR_HMC = 50
+# The shares of warm-up at which to look. At the first, chains may be far from where they will stay.
+_CHECKED_AT = (0.1, 0.35, 0.5)
+_MOVES_CHECKED = 64
+_MOST_BOUNDARY_HITS = 0.02
+_MOVES_PER_DIMENSION, _MOST_MOVES = 0.4, 32
+# In more dimensions, kinks and walls slow HMC less than the lack of a gradient slows the others.
+_MOST_DIMENSIONS_WITHOUT_GRADIENT = 16
+
+
+def check_method(method: Any) -> None:
+    if isinstance(method, type) and issubclass(method, Kernel):
+        raise TypeError(f"method is a class; call it, as in {method.__name__}()")
+    if not isinstance(method, Kernel) and not (
+        isinstance(method, str) and method in ("auto", *_BY_NAME)
+    ):
+        raise ValueError(
+            f"method must be one of {', '.join(map(repr, ('auto', *_BY_NAME)))}, or a kernel from "
+            f"gs.samplers, not {method!r}"
+        )
+
+
+def kernel_for(
+    method: Any, space: Space, warmup: int, has_gradient: Callable[[], bool], is_cheap: bool = False
+) -> Kernel:
+    """The density `is_cheap` if "auto" may evaluate it several times in a step."""
+    check_method(method)
+    if method == "auto":
+        if warmup < _LEAST_WARMUP_FOR_HMC or space.bounds.is_discrete.all():
+            return _without_gradient(space, is_cheap=False)
+        if _can_differentiate(has_gradient):
+            return _beside_discrete(HMC(), space)
+        return _without_gradient(space, is_cheap)
+    kernel = method if isinstance(method, Kernel) else _BY_NAME[method]()
+    if not (moves := kernel._moves(space)).all():
+        raise ValueError(
+            f"method never moves {space.labels[moves.argmin()]}; add a kernel for it, with "
+            "gs.samplers.Cycle"
+        )
+    if kernel._differentiates and not has_gradient():
+        raise TypeError(
+            f"method {kernel.name!r} needs a gradient, and a function that is not traced has none; "
+            "give it one with gs.with_gradient, or use 'auto', 'random_walk' or 'slice'"
+        )
+    return kernel
+
+
+def _can_differentiate(has_gradient: Callable[[], bool]) -> bool:
+    """A back end may refuse a gradient as too large for a lane, where the density itself fits."""
+    try:
+        return has_gradient()
+    except ValueError:
+        return False
+
+
+def _without_gradient(space: Space, is_cheap: bool) -> Kernel:
+    """A random walk slows in proportion to the dimension, so a step makes that many more moves."""
+    size = int(np.sum(~space.bounds.is_discrete))
+    moves = max(1, round(size * _MOVES_PER_DIMENSION)) if is_cheap else 1
+    return _beside_discrete(RandomWalk(moves=min(moves, _MOST_MOVES)), space)
+
+
+def _beside_discrete(kernel: Kernel, space: Space) -> Kernel:
+    is_discrete = space.bounds.is_discrete
+    if is_discrete.all() or not is_discrete.any():
+        return ComponentWise() if is_discrete.all() else kernel
+    keys = np.array(list(space.shapes) if space.is_named else range(space.size))
+    is_whole = np.array(list(map(space.is_whole, space.shapes))) if space.is_named else is_discrete
+    return Cycle(kernel.on(keys[~is_whole].tolist()), ComponentWise().on(keys[is_whole].tolist()))
+
+
+class SmoothnessCheck:
+    """Watches the warm-up of an HMC that "auto" chose, for a density that is not smooth."""
+
+    def __init__(
+        self, space: Space, points_at: Callable[[np.ndarray], Point], is_cheap: bool = False
+    ) -> None:
+        """`points_at` gives the points, with gradients, at rows of float64."""
+        self._space, self._points_at, self._due = space, points_at, list(_CHECKED_AT)
+        self._is_cheap = is_cheap
+        self._last: np.ndarray | None = None
+        self._moves = np.empty((2, 0, space.size))
+        self._walls: list[float] = []
+
+    def replacement(self, round: Round) -> Kernel | None:
+        """A kernel that needs no gradient, if one should take over after this round."""
+        if not self._due:
+            return None
+        now, is_discrete = round.positions[:_MOVES_CHECKED], self._space.bounds.is_discrete
+        if self._last is not None:
+            fresh = np.stack([np.where(is_discrete, now, self._last), now])
+            self._moves = np.concatenate([fresh, self._moves], axis=1)[:, :_MOVES_CHECKED]
+        self._last = now
+        self._walls += [v.mean() for name, v in round.statistics.items() if name.endswith("walls")]
+        if round.progress < self._due[0] or not self._moves.size:
+            return None
+        is_settled = self._due.pop(0) > _CHECKED_AT[0]
+        found = roughness(self._points_at, *self._moves)
+        has_walls = np.mean(self._walls[len(self._walls) * 7 // 8 :]) > _MOST_BOUNDARY_HITS
+        is_small = np.sum(~is_discrete) <= _MOST_DIMENSIONS_WITHOUT_GRADIENT
+        if found.has_jumps or (is_settled and is_small and (found.has_kinks or has_walls)):
+            self._due.clear()
+            return self.fallback()
+        return None
+
+    def fallback(self) -> Kernel:
+        return _without_gradient(self._space, self._is_cheap)
+
+    def saved(self) -> dict[str, Any]:
+        lists = {"due": list(self._due), "walls": np.array(self._walls)}
+        return lists | {"last": self._last, "moves": self._moves}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._due, self._walls = list(saved["due"]), list(saved["walls"])
+        self._last, self._moves = saved["last"], saved["moves"]
+
+
+_CELLS, _LEVELS = 32, 4
+# A change of slope, over a whole move's length, and a change of value that are worth noticing.
+_KINK, _JUMP = 0.05, 0.05
+# What lies this far below both ends of a move holds too little mass to matter.
+_NEGLIGIBLE_DROP = 5
+_ROUNDING = 1e-13
+
+
+class Roughness(NamedTuple):
+    has_kinks: bool
+    has_jumps: bool
+
+
+def roughness(
+    points_at: Callable[[np.ndarray], Point], before: np.ndarray, after: np.ndarray
+) -> Roughness:
+    """Look along these moves, one to a row, and half as far again beyond each end.
+
+    The worst cell of each is cut up again and again, since a smooth bend is sharp only from afar.
+    """
+    moves, rows = after - before, np.arange(len(before))
+    start, length = np.full(len(before), -0.5), 2.0
+    has_kink, has_jump = np.ones((2, len(before)), bool)
+    with np.errstate(all="ignore"):
+        for level in range(_LEVELS):
+            length /= _CELLS
+            along = start[:, None] + length * np.arange(_CELLS + 1)
+            positions = before[:, None] + along[..., None] * moves[:, None]
+            found = points_at(positions.reshape(-1, moves.shape[1]))
+            values = found.log_density.reshape(along.shape)
+            slopes = np.sum(found.gradient.T.reshape(positions.shape) * moves[:, None], axis=-1)
+            if level == 0:
+                ends = values[:, [_CELLS // 4, 3 * _CELLS // 4]]
+            misses = np.abs(np.diff(values) - length * (slopes[:, 1:] + slopes[:, :-1]) / 2)
+            misses -= _ROUNDING * (np.abs(values[:, 1:]) + np.abs(values[:, :-1]))
+            floor = ends.min(axis=1, keepdims=True) - _NEGLIGIBLE_DROP
+            matters = np.isfinite(misses) & (np.maximum(values[:, 1:], values[:, :-1]) > floor)
+            misses = np.where(matters, misses, 0)
+            start = along[rows, misses.argmax(axis=1)]
+            # A chain that is still falling towards the mode sees everything on a larger scale.
+            worst = misses.max(axis=1) / np.maximum(1, np.ptp(ends, axis=1) / 10)
+            has_kink &= worst > _KINK * length
+            has_jump &= worst > _JUMP
+            if not has_kink.any():
+                break
+    return Roughness(bool(has_kink.any()), bool((has_kink & has_jump).any()))

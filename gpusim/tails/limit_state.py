@@ -1,0 +1,170 @@
+"""A random value whose upper tail is wanted, as a function of standard normal scores."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compiler.frontend.function import TracedFunction
+from ..compiler.frontend.tracer import Array, Tracer
+from ..compiler.ir.graph import FLOAT32
+from ..dist.base import Distribution
+from ..engine import checks
+from ..engine.context import RunContext
+from ..engine.lane_map import evaluate_on_host
+from ..engine.precision import rounding_warning
+from ..engine.random import Stream
+from ..estimators.driver import (
+    MOST_SEARCHED_DIMENSIONS,
+    failure_at,
+    mass_at_bound_warnings,
+    model_of_draws,
+    typical_points,
+    why_no_scores,
+)
+from ..estimators.integrand import Integrand, rests_on_nan
+
+_CHECKED_POINTS = 256
+_TOLERABLE_ROUNDING = 0.01
+
+
+class Outcome(NamedTuple):
+    # NaN where the model failed.
+    value: Array
+    # The log of its likelihood ratio, or None if it was drawn from the model's own law.
+    log_weight: Array | None
+    # The draw of the inputs.
+    point: Array
+
+
+class TailProblem(abc.ABC):
+    """What the user calls the value is `sign * value + offset`."""
+
+    offset = 0.0
+    # Whether its lower tail can be treated as an upper one.
+    can_turn = False
+    # No value is above this.
+    ceiling = math.inf
+    # The draws in a round of fitting.
+    usual_round = 8192
+    # Whether one value may have a probability of its own, and be rounded.
+    may_tie = False
+    # A value that passes a threshold by only this share of it is taken to equal it.
+    slack = 0.0
+
+    def __init__(self, job: RunContext, source: Distribution) -> None:
+        self.job, self.source = job, source
+        self.dimension = source._score_count
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """To a search. Finding out may build tables, which plain draws have no use for."""
+        return why_no_scores(self.source)
+
+    def begin(self, budget: int, sign: int = 1) -> None:
+        """Start counting evaluations for one estimate."""
+        self.budget, self.evaluations, self.sign = budget, 0, sign
+        self._finals = 0
+
+    def count_final(self, evaluations: int) -> None:
+        self.evaluations, self._finals = self.evaluations + evaluations, self._finals + evaluations
+
+    @property
+    def pilots(self) -> int:
+        """The evaluations that went on searching."""
+        return self.evaluations - self._finals
+
+    @property
+    def remaining(self) -> int:
+        return self.budget - self.evaluations
+
+    @abc.abstractmethod
+    def plain(self, stream: Stream) -> Outcome: ...
+
+    @abc.abstractmethod
+    def at_scores(self, scores: Array, stream: Stream, level: Array) -> Outcome:
+        """Any randomness beyond the scores may be tilted towards values above `level`."""
+
+    def explain_failure(self, point: np.ndarray) -> str | None:
+        return None
+
+    def in_float64(self, point: np.ndarray) -> float:
+        """The value at this draw of the inputs, or NaN if they alone do not decide it."""
+        return math.nan
+
+    def check_rounding(self, scores: np.ndarray) -> None:  # noqa: B027
+        """Warn if float32 blurs the values at these points in the tail, which are in columns."""
+
+    def failure_at_scores(self, scores: np.ndarray) -> ValueError:
+        point = evaluate_on_host(self.source._from_scores, scores[None].astype(self.job.dtype))[0]
+        return failure_at(self.job, None, point, self.explain_failure(point))
+
+
+class LimitState(TailProblem):
+    """A user's function of the inputs, which the scores determine."""
+
+    can_turn = True
+
+    def __init__(
+        self,
+        job: RunContext,
+        f: Callable[..., Any],
+        source: Distribution,
+        args: Sequence[Any],
+        vectorized: bool,
+        *,
+        may_search: bool = True,
+    ) -> None:
+        if may_search:
+            cure = ' for a search; use method="plain"'
+            checks.dimensions("inputs", source._score_count, MOST_SEARCHED_DIMENSIONS, cure)
+        super().__init__(job, source)
+        points = typical_points(job, source)
+        model = model_of_draws(job, "f", f, source, points, args, vectorized)
+        if model.graph.result.size != 1:
+            raise ValueError(
+                f"f must return one number, and returns shape {model.graph.result.shape}; for "
+                "several ways to fail, take their np.max or np.min"
+            )
+        self._integrand = integrand = Integrand(model, points, may_shift=True, forgives=True)
+        self.function, self.typical_points = integrand.function, points
+        result: Array = Tracer(integrand.function.result)
+        value: Array = np.where(rests_on_nan(result), np.nan, result.reshape(()).astype(float))
+        self._guarded = TracedFunction(integrand.function.point, value.node)
+        is_capped = any(node.op in ("minimum", "maximum") for node in self.function.nodes)
+        self.may_tie = is_capped or integrand.may_jump or source._has_jumps
+        self.offset = float(np.reshape(integrand.offset, ()))
+        job.warn(*integrand.doubts, *mass_at_bound_warnings(source, points, integrand.function))
+
+    def plain(self, stream: Stream) -> Outcome:
+        x = self.source._draw(stream)
+        return Outcome(self._at(x), None, x)
+
+    def at_scores(self, scores: Array, stream: Stream, level: Array) -> Outcome:
+        x = self.source._from_scores(scores)
+        return Outcome(self._at(x), None, x)
+
+    def value(self, scores: Array) -> Array:
+        return self._at(self.source._from_scores(scores))
+
+    def _at(self, x: Array) -> Array:
+        return self._guarded(x) if self.sign > 0 else -self._guarded(x)
+
+    def explain_failure(self, point: np.ndarray) -> str | None:
+        return self._integrand.explain_failure(point)
+
+    def in_float64(self, point: np.ndarray) -> float:
+        return float(evaluate_on_host(self._at, point[None].astype(float))[0])
+
+    def check_rounding(self, scores: np.ndarray) -> None:
+        if self.job.dtype != FLOAT32 or rounding_warning("f") in self.job.record()["warnings"]:
+            return
+        points = scores.T[:: -(-scores.shape[1] // _CHECKED_POINTS)]
+        narrow, wide = (evaluate_on_host(self.value, points.astype(t)) for t in (FLOAT32, float))
+        with np.errstate(invalid="ignore"):
+            errors, spread = np.abs(narrow - wide), np.median(wide) - wide.min()
+        if spread > 0 and np.median(errors) > _TOLERABLE_ROUNDING * spread:
+            self.job.warn(rounding_warning("f"))
