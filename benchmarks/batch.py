@@ -19,7 +19,7 @@ import distributed
 import numpy as np
 
 import gpusim as gs
-from gpusim.engine.dask_executor import Shared
+from gpusim.engine.dask_executor import DaskExecutor
 from gpusim.engine.storage.checkpoint import Checkpoint
 from harness import THREADS
 from pages import table
@@ -59,16 +59,16 @@ def measure(job: Callable[..., Any], client: Any, seconds: float, rounds: int) -
         save(*args, **options)
         saving.append(time.perf_counter() - began)
 
-    in_order, working = Shared.in_order, []
+    in_order, working = DaskExecutor._in_order, []
 
-    def timed_tasks(shared: Shared, *args: Any) -> Iterator[Any]:
-        for result in in_order(shared, *args):
-            working.append(shared.seconds)
+    def timed_tasks(executor: DaskExecutor, *args: Any) -> Iterator[Any]:
+        for result in in_order(executor, *args):
+            working.append(result[1])
             yield result
 
     job(1, client=client)
     times: dict[str, list[float]] = {"plain": [], "checkpoint": [], "dask": []}
-    answers, Checkpoint.save, Shared.in_order = set(), timed_save, timed_tasks
+    answers, Checkpoint.save, DaskExecutor._in_order = set(), timed_save, timed_tasks
     for _ in range(rounds):
         with tempfile.TemporaryDirectory(dir=".") as folder:
             options = ({"checkpoint": Path(folder) / "run.npz"}, {}, {"client": client})
@@ -76,7 +76,7 @@ def measure(job: Callable[..., Any], client: Any, seconds: float, rounds: int) -
                 took, found = timed(partial(job, size, **more))
                 times[name].append(took)
                 answers.add(np.array([found.value, found.stderr]).tobytes())
-    Checkpoint.save, Shared.in_order = save, in_order
+    Checkpoint.save, DaskExecutor._in_order = save, in_order
     if len(answers) > 1:
         raise SystemExit("the answers differ")
     plain, saved, shared = map(statistics.median, times.values())

@@ -19,40 +19,45 @@ All else is private.
 """
 
 from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
-from . import (
-    annealing,
-    bootstrap,
-    credit,
-    diagnostics,
-    dist,
-    generators,
-    methods,
-    mixtures,
-    plots,
-    processes,
-    samplers,
-    sampling,
-)
-from .chains.mcmc import mcmc
-from .chains.run import Run
-from .compiler.frontend.function import scan
-from .compiler.library.special import logsumexp
-from .engine.context import MonteCarloWarning
-from .engine.differentiation import grad, with_gradient
-from .engine.results.estimate import Estimate, NamedEstimate
-from .engine.storage import CheckpointError
-from .estimators.expectation import expectation, sample, samples_needed
-from .estimators.importance import ImportanceEstimate, importance_sample
-from .estimators.integral import IntegralEstimate, integrate
-from .estimators.reduction.reduced import ReducedEstimate
-from .lattice import IsingGroundState, IsingRun, ising, ising_ground_state
-from .loading import load
-from .paths import PathEstimate, brownian, path_expectation, simulate
-from .tails.probability import TailEstimate, tail_probability
-from .tails.quantiles import QuantileEstimate, expected_shortfall, quantile
-from .tempering import TemperedRun, parallel_tempering
+from . import old_pickles as _old_pickles
 from .version import __version__
+
+if TYPE_CHECKING:
+    from . import (
+        annealing,
+        bootstrap,
+        credit,
+        diagnostics,
+        dist,
+        generators,
+        markov,
+        methods,
+        mixtures,
+        plots,
+        processes,
+        reversible_jump,
+        samplers,
+        sampling,
+    )
+    from .chains.mcmc import mcmc
+    from .chains.run import Run
+    from .coded_warnings import MonteCarloWarning
+    from .compiler import logsumexp, scan
+    from .engine.differentiation import grad, with_gradient
+    from .engine.results.estimate import Estimate, NamedEstimate
+    from .engine.storage.files import CheckpointError
+    from .estimators.expectation import expectation, sample, samples_needed
+    from .estimators.importance import ImportanceEstimate, importance_sample
+    from .estimators.integral import IntegralEstimate, integrate
+    from .estimators.reduction.reduced import ReducedEstimate
+    from .lattice import IsingGroundState, IsingRun, ising, ising_ground_state
+    from .loading import load
+    from .paths import PathEstimate, brownian, path_expectation, simulate
+    from .tails.probability import TailEstimate, tail_probability
+    from .tails.quantiles import QuantileEstimate, expected_shortfall, quantile
+    from .tempering import TemperedRun, parallel_tempering
 
 __all__ = [
     "CheckpointError",
@@ -107,8 +112,56 @@ __all__ = [
 ]
 
 
+# A name's module is imported when the name is first used, so a program loads only the methods that
+# it calls. The other public names are modules themselves.
+_MODULES = {
+    "CheckpointError": "engine.storage.files",
+    "Estimate": "engine.results.estimate",
+    "ImportanceEstimate": "estimators.importance",
+    "IntegralEstimate": "estimators.integral",
+    "IsingGroundState": "lattice",
+    "IsingRun": "lattice",
+    "MonteCarloWarning": "coded_warnings",
+    "NamedEstimate": "engine.results.estimate",
+    "PathEstimate": "paths",
+    "QuantileEstimate": "tails.quantiles",
+    "ReducedEstimate": "estimators.reduction.reduced",
+    "Run": "chains.run",
+    "TailEstimate": "tails.probability",
+    "TemperedRun": "tempering",
+    "brownian": "paths",
+    "expectation": "estimators.expectation",
+    "expected_shortfall": "tails.quantiles",
+    "grad": "engine.differentiation",
+    "importance_sample": "estimators.importance",
+    "integrate": "estimators.integral",
+    "ising": "lattice",
+    "ising_ground_state": "lattice",
+    "load": "loading",
+    "logsumexp": "compiler",
+    "mcmc": "chains.mcmc",
+    "parallel_tempering": "tempering",
+    "path_expectation": "paths",
+    "quantile": "tails.quantiles",
+    "sample": "estimators.expectation",
+    "samples_needed": "estimators.expectation",
+    "scan": "compiler",
+    "simulate": "paths",
+    "tail_probability": "tails.probability",
+    "with_gradient": "engine.differentiation",
+}
+
+_old_pickles.register()
+
+
 def __getattr__(name: str) -> object:
-    # These import scipy.sparse, which would slow every start.
-    if name in ("markov", "reversible_jump"):
+    if name in _MODULES:
+        globals()[name] = getattr(_import_module(f".{_MODULES[name]}", __name__), name)
+        return globals()[name]
+    if name in __all__:
         return _import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from .engine import storage
+from .engine.storage.checkpoint import load_checkpoint
 
 
 def load(path: str | os.PathLike) -> Any:
@@ -21,4 +21,4 @@ def load(path: str | os.PathLike) -> Any:
         from .jobs import load_folder
 
         return load_folder(path)
-    return storage.load(path)
+    return load_checkpoint(path)

@@ -2,6 +2,7 @@ import functools
 import gc
 import os
 import signal
+import warnings
 
 import hypothesis
 import pytest
@@ -9,10 +10,11 @@ import threadpoolctl
 
 from gpusim import backends
 from gpusim.backends.cpu import jit
-from gpusim.engine import context
+from gpusim.coded_warnings import MonteCarloWarning
+from gpusim.engine.monitor import Monitor
 
 from . import host_cuda
-from .support import force_launch_sizes
+from .support import codes_of, force_launch_sizes
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -59,7 +61,7 @@ def _shared_host_cuda():
 @pytest.fixture
 def cuda_on_host(monkeypatch, tmp_path_factory):
     """Makes backend="cuda" mean CUDA source run on the host."""
-    if reason := host_cuda.obstacle():
+    if reason := host_cuda.failure_reason():
         # CI must never pass without these checks.
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
     # A cache of its own, so that the stand-in sees the source of every binary.
@@ -126,7 +128,20 @@ def interrupt_at(monkeypatch):
                     signal.raise_signal(signal.SIGINT)
             done[0] += more
 
-        monkeypatch.setattr(context.RunContext, "advance", advance)
+        monkeypatch.setattr(Monitor, "advance", advance)
         force_launch_sizes(monkeypatch, [1024])
 
     return arrange
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Let a test that is marked `may_warn` raise warnings with those codes, and no others."""
+    allowed = {code for mark in item.iter_markers("may_warn") for code in mark.args}
+    if not allowed:
+        return (yield)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MonteCarloWarning)
+        outcome = yield
+    assert set(codes_of(caught)) <= allowed, [str(each.message) for each in caught]
+    return outcome

@@ -2,7 +2,7 @@ import contextlib
 import signal
 from unittest import mock
 
-from gpusim.engine.context import RunContext
+from gpusim.engine.monitor import Monitor
 
 
 @contextlib.contextmanager
@@ -15,5 +15,5 @@ def interrupted_after(work):
         if sum(done) >= work and not job.interrupted:
             signal.raise_signal(signal.SIGINT)
 
-    with mock.patch.object(RunContext, "advance", advance):
+    with mock.patch.object(Monitor, "advance", advance):
         yield

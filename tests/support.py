@@ -1,11 +1,16 @@
+import contextlib
 import os
+import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from gpusim import backends
+from gpusim.coded_warnings import MonteCarloWarning
 from gpusim.compiler.frontend.function import TracedFunction
 from gpusim.engine import executor
 from gpusim.engine.lane_map import evaluate
@@ -22,6 +27,26 @@ def assert_within_error(estimate, exact, *, at_most=np.inf):
         exact,
     )
     assert np.all(estimate.stderr <= at_most), estimate
+
+
+@contextlib.contextmanager
+def warns(*codes, about=""):
+    """Expect a warning with one of these codes, and let any others through.
+
+    `about` is a pattern for a fact that the warning must give, such as a name or a count.
+    """
+    with pytest.warns(MonteCarloWarning) as caught:
+        yield caught
+    expected = [each for each in caught if getattr(each.message, "code", None) in codes]
+    assert any(re.search(about, str(each.message)) for each in expected), codes_of(caught)
+    for each in caught:
+        if each not in expected:
+            warnings.warn(each.message, stacklevel=3)
+
+
+def codes_of(warned):
+    """Return the codes of a result's warnings, or of those that `pytest.warns` caught."""
+    return [getattr(each, "message", each).code for each in warned]
 
 
 def run_traced(backend, function, points, args=()):

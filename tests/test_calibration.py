@@ -8,7 +8,7 @@ import pytest
 from benchmarks.calibration_suite import measuring, page
 from benchmarks.calibration_suite.cases import Case, Section, data_source, read_normal
 from benchmarks.calibration_suite.sections import SECTIONS
-from gpusim.engine.monitor import only_checking
+from gpusim.engine.phases import only_checking
 
 from .support import ROOT
 

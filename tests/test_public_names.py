@@ -1,25 +1,30 @@
 """Programs rely on each line of public_names.txt, so lines may be added and never taken away.
 
-`python -m tests.test_public_names` prints the list as the code now has it.
+`python -m tests.test_public_names` prints the list, with whatever the code has added to it.
 """
 
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 from types import ModuleType
 
+import pytest
+
 import gpusim as gs
+from gpusim.choices import JOB_KINDS
 from gpusim.cli import _parser
+from gpusim.coded_warnings import CodedWarning
 from gpusim.diagnostics.drift import Stationarity
-from gpusim.diagnostics.intervals import MeanInterval
+from gpusim.diagnostics.effective_size import MeanInterval
 from gpusim.diagnostics.scale_reduction import RhatHistory
 from gpusim.engine.results.result import Result
-from gpusim.jobs.kinds import KINDS
 from gpusim.lattice.measurements import Histogram
-from gpusim.paths.result import LevelRecord
+from gpusim.paths.levels import LevelRecord
 
 # Users cannot import these, but do read their attributes.
-RETURNED = (Histogram, LevelRecord, MeanInterval, Result, RhatHistory, Stationarity)
+RETURNED = (CodedWarning, Histogram, LevelRecord, MeanInterval, Result, RhatHistory, Stationarity)
+PROMISED = Path(__file__).with_name("public_names.txt").read_text().splitlines()
 
 
 def exported(module, prefix):
@@ -62,7 +67,7 @@ def command_lines():
         for action in parser._actions:
             for word in action.option_strings or [f"<{action.dest}>"]:
                 yield " ".join(["gpusim", *name.split(), word])
-    yield from (f"job kind {kind}" for kind in KINDS)
+    yield from (f"job kind {kind}" for kind in JOB_KINDS)
 
 
 def public_names():
@@ -77,12 +82,42 @@ def public_names():
     return sorted(lines)
 
 
+def is_kept(promised, present):
+    """Return whether a line still stands, or its signature has only gained optional keywords."""
+
+    def parameters(line):
+        return re.split(r", (?![^(]*\))", line.partition("(")[2].removesuffix(")"))
+
+    name, old = promised.partition("(")[0], parameters(promised)
+    for line in (each for each in present if each.startswith(f"{name}(")):
+        new = parameters(line)
+        first_keyword = new.index("*") + 1 if "*" in new else len(new)
+        added = [each for each in new[first_keyword:] if each not in old and "=" in each]
+        if [each for each in new if each not in added] == old:
+            return True
+    return promised in present
+
+
+@pytest.mark.parametrize(
+    ("now", "expected"),
+    [
+        ("f(x, *, a=(), b=1)", True),
+        ("f(x, *, a=(), c=None, b=1)", True),
+        ("f(x, *, a=(), b=2)", False),
+        ("f(x, *, a=())", False),
+        ("f(x, y=0, *, a=(), b=1)", False),
+        ("f(x, *, a=(), b=1, c)", False),
+    ],
+)
+def test_a_signature_may_only_gain_optional_keywords(now, expected):
+    assert is_kept("f(x, *, a=(), b=1)", {now}) == expected
+
+
 def test_public_names_and_signatures_are_those_that_were_promised():
-    promised = Path(__file__).with_name("public_names.txt").read_text().splitlines()
     found = public_names()
-    assert not set(promised) - set(found), "these are gone or changed"
-    assert not set(found) - set(promised), "these are new, and would be public for good"
+    assert not [each for each in PROMISED if not is_kept(each, found)], "these are gone or changed"
+    assert not set(found) - set(PROMISED), "these are new, and would be public for good"
 
 
 if __name__ == "__main__":
-    print(*public_names(), sep="\n")
+    print(*sorted({*PROMISED, *public_names()}), sep="\n")

@@ -24,3 +24,10 @@ def two_peaks(x, distance, width):
 
 def geometric_asian_call(path, strike, rate):
     return np.exp(-rate) * np.maximum(np.exp(np.mean(np.log(path))) - strike, 0)
+
+
+def polynomial_posterior(coefficients, t, y, noise):
+    """The log of the likelihood times standard normal priors, with the constant of each prior."""
+    residuals = y - np.polyval(coefficients, t)
+    log_prior = -0.5 * np.sum(coefficients**2 + np.log(2 * np.pi))
+    return log_prior - 0.5 * np.sum((residuals / noise) ** 2)

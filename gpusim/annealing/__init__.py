@@ -1,6 +1,6 @@
 """Simulated annealing from many starts, a start to a lane."""
 
 from .minimization import minimize
-from .result import Minimum
+from .search import Minimum
 
 __all__ = ["Minimum", "minimize"]

@@ -11,13 +11,12 @@ import numpy as np
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import draw_samples
-from ..engine.precision import LogDensity
+from ..engine.numerics import LogDensity
 from ..engine.random import MAX_LANES, MAX_STEPS, StreamDomain
 from ..samplers.space import model_on
 from .cooling import Stall, read_schedule
 from .moves import BoxMove, Move, Rearrangement, UserMove, read_domain
-from .result import Minimum
-from .search import AnnealingChains, AnnealingSearch
+from .search import AnnealingChains, AnnealingSearch, Minimum
 
 _USUAL_STARTS, _STARTS_IN_PYTHON = 2048, 16
 _STEPS_PER_COORDINATE, _FEWEST_STEPS = 10, 32
@@ -79,44 +78,46 @@ def minimize(
         vectorized: Whether `f` takes many states at once, along a first axis.
         client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = RunContext(seed, backend, dtype, progress, client=client)
+    context = RunContext(seed, backend, dtype, progress, client=client)
     if not (move is None or callable(move) or isinstance(move, str)):
         raise TypeError(
             f"move must be a function of (x, random), 'swap' or 'reverse', not {move!r}"
         )
-    space, points = read_domain(bounds, init, discrete, move is not None, job.dtype)
+    space, points = read_domain(bounds, init, discrete, move is not None, context.dtype)
     schedule = read_schedule(temperature, cooling, stages)
-    stall = Stall(patience, tolerance, job.dtype)
+    stall = Stall(patience, tolerance, context.dtype)
     steps = max(_FEWEST_STEPS, _STEPS_PER_COORDINATE * space.size) if steps is None else steps
     steps = checks.count("steps", steps, most=MAX_STEPS // schedule.stages)
 
     mover: Move
     if move is None:
-        mover = box = BoxMove(space.bounds, job.dtype)
-        typical = draw_samples(job.on_host(), box.draw, range(_TYPICAL_POINTS), StreamDomain.WARMUP)
+        mover = box = BoxMove(space.bounds, context.dtype)
+        typical = draw_samples(
+            context.on_host(), box.draw, range(_TYPICAL_POINTS), StreamDomain.WARMUP
+        )
     else:
         assert points is not None
         if isinstance(move, str):
             mover = Rearrangement(move, space)
         else:
-            mover = UserMove(job, move, space, points[0])
-        typical = points[:_TYPICAL_POINTS].astype(job.dtype)
-    model = model_on(space, job, "f", f, typical, args, checks.flag("vectorized", vectorized))
+            mover = UserMove(context, move, space, points[0])
+        typical = points[:_TYPICAL_POINTS].astype(context.dtype)
+    model = model_on(space, context, "f", f, typical, args, checks.flag("vectorized", vectorized))
     objective = LogDensity("f", model.graph, typical.reshape(-1, *space.shape))
 
-    count = _read_starts(starts, points, job.route)
+    count = _read_starts(starts, points, context.route)
     needed = count * space.size * 8 * _WORKING_COPIES
     checks.fits_in_memory(f"starts={count:,}", needed, "use fewer starts")
     if points is None:
-        points = draw_samples(job.on_host(), box.draw, range(count), StreamDomain.WARMUP)
-    walkers = AnnealingChains(
-        job,
+        points = draw_samples(context.on_host(), box.draw, range(count), StreamDomain.WARMUP)
+    chains = AnnealingChains(
+        context,
         lambda x: objective(x.reshape(space.shape)),
         mover,
         None if move is None else space.bounds,
-        np.broadcast_to(points.astype(job.dtype), (count, space.size)),
+        np.broadcast_to(points.astype(context.dtype), (count, space.size)),
     )
-    search = AnnealingSearch(job, space, model, walkers, stall)
+    search = AnnealingSearch(context, space, model, chains, stall)
     search.run(schedule, steps)
     return search.result(objective.offset)
 

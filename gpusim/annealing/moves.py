@@ -18,18 +18,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.external import External, why_tracing_failed
-from ..compiler.frontend.namespace import adapt
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir import routine
-from ..compiler.ir.graph import FLOAT64, INT32, INT64, Shape
-from ..compiler.ir.routine import argument
-from ..compiler.ir.tree import Tree
-from ..compiler.library.indexing import rows_at
+from ..coded_warnings import CodedWarning
+from ..compiler import (
+    FLOAT64,
+    INT32,
+    INT64,
+    Array,
+    External,
+    Shape,
+    Tree,
+    adapt,
+    argument,
+    routine,
+    rows_at,
+    why_tracing_failed,
+)
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.random import Stream, key_parameter
-from ..samplers.random import Random
+from ..samplers.random import Random, stream_of
 from ..samplers.space import Bounds, Space, read_init
 from ..samplers.user_proposals import trace_user_code
 
@@ -177,14 +184,14 @@ class UserMove(Move):
     """Traced if it can be. If not, it is called on the host with a generator of NumPy's."""
 
     def __init__(
-        self, job: RunContext, function: Callable[..., Any], space: Space, example: np.ndarray
+        self, context: RunContext, function: Callable[..., Any], space: Space, example: np.ndarray
     ) -> None:
         self._function, self._space, self._external = function, space, None
-        stream = Stream(key_parameter(), routine.lane(), routine.lane(), job.dtype)
+        stream = Stream(key_parameter(), routine.lane(), routine.lane(), context.dtype)
         try:
-            self.propose(routine.parameter("x", example.shape, job.dtype), None, Random(stream))
+            self.propose(routine.parameter("x", example.shape, context.dtype), None, Random(stream))
         except Exception as error:
-            obstacle = why_tracing_failed(error.__cause__ or error)
+            failure_reason = why_tracing_failed(error.__cause__ or error)
         else:
             return
         # A bug in the function now surfaces as itself.
@@ -192,11 +199,14 @@ class UserMove(Move):
             row = np.append(example, [seed] * _SEED_WORDS)
             if not np.array_equal(self._in_python(row), self._in_python(row), equal_nan=True):
                 raise ValueError("move draws its own random numbers; draw from the `random` given")
-        self._external = External(self._in_python, (), row.shape, example.shape, obstacle)
-        job.took_route("python")
-        job.warn(
-            f"move runs as plain Python, which is far slower than a kernel. It cannot be traced: "
-            f"{obstacle}"
+        self._external = External(self._in_python, (), row.shape, example.shape, failure_reason)
+        context.took_route("python")
+        context.warn(
+            CodedWarning(
+                "plain_python",
+                f"move runs as plain Python, which is far slower than a kernel. It cannot be traced: "
+                f"{failure_reason}",
+            )
         )
 
     def _in_python(self, row: np.ndarray) -> np.ndarray:
@@ -211,7 +221,7 @@ class UserMove(Move):
 
     def propose(self, x: Array, memory: Tree, random: Random) -> tuple[Array, Tree]:
         if self._external is not None:
-            seeds = (random._stream.words(_SEED_WORDS) >> _SPARE_BITS).astype(x.dtype)
+            seeds = (stream_of(random).words(_SEED_WORDS) >> _SPARE_BITS).astype(x.dtype)
             return self._external.apply(np.concatenate([x, seeds])).astype(x.dtype), None
 
         def move(values: Any, inner: Random) -> Array:
@@ -263,7 +273,7 @@ class BoxMove(Move):
         return memory._replace(earlier=np.concatenate([x[None], memory.earlier[:-1]]))
 
     def propose(self, x: Array, memory: _Memory, random: Random) -> tuple[Array, Array]:
-        kind, place, scale, length = random._stream.uniform((4,), coarse=True)
+        kind, place, scale, length = stream_of(random).uniform((4,), coarse=True)
         is_along_axis = kind < _SHARE_ALONG_AXES
         # The shortest moves are the likeliest, since most of the others are refused.
         along_axis = (2 * length - 1) * self._width * np.exp((1 - scale * scale) * memory.log_reach)

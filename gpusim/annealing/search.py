@@ -5,25 +5,60 @@ Taking the starts through the stages, and saying what they found.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT64
-from ..compiler.ir.tree import Tree, choose, map_leaves
+from ..coded_warnings import CodedWarning
+from ..compiler import INT64, Array, Tree, choose, map_leaves
 from ..engine.accumulators import ErrorRecord
 from ..engine.context import RunContext
 from ..engine.lane_map import RowMap
 from ..engine.model import CompiledModel
 from ..engine.random import Stream, StreamDomain, key_for
-from ..engine.results.estimate import share_of_trials
+from ..engine.results.estimate import Estimate, share_of_trials
+from ..engine.results.result import Result
 from ..engine.stepper import StepIndex, Stepper
 from ..samplers.random import Random
 from ..samplers.space import Bounds, PerChain, Space
 from .cooling import CoolingSchedule, Stall, first_temperature
 from .moves import Move, is_fraction, is_inside
-from .result import Minimum
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Minimum(Result):
+    """The best state that any start was ever in. Nothing proves that there is none lower.
+
+    Attributes:
+        x: That state, in the form that `f` takes.
+        value: `f` there.
+        hits: How many of the starts came to that value, within ten times the tolerance.
+        hit_rate: The chance that one start comes to it, which tells how many starts to use.
+        states: The best state of each start, with the starts as the first axis.
+        values: The value at each of those.
+        temperatures: The temperature of each stage that was run.
+        acceptance_rates: The share of moves that each stage accepted.
+        history: The least value that had been seen by the end of each stage.
+        stalled: Whether the search stopped because nothing was changing any more.
+        n: The evaluations of `f`.
+        warnings, seed, backend, route, interrupted: The record of the run.
+    """
+
+    x: Any
+    value: float
+    hits: int
+    hit_rate: Estimate
+    states: Any
+    values: np.ndarray
+    temperatures: np.ndarray
+    acceptance_rates: np.ndarray
+    history: np.ndarray
+    stalled: bool
+    n: int
+
+    def _facts(self) -> str:
+        return f"value={self.value:.10g}, hits={self.hits:,} of {len(self.values):,}, n={self.n:,}"
 
 
 class Visit(NamedTuple):
@@ -52,22 +87,22 @@ class AnnealingState(NamedTuple):
 class AnnealingChains:
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         objective: Callable[[Array], Array],
         move: Move,
         bounds: Bounds | None,
         starts: np.ndarray,
     ) -> None:
         """`starts` are in rows. The move's proposals are checked if there are `bounds`."""
-        self._job, self._objective, self._move, self._bounds = job, objective, move, bounds
-        x, zero, level = starts[0], np.zeros((), INT64), np.zeros((), job.dtype)
+        self._context, self._objective, self._move, self._bounds = context, objective, move, bounds
+        x, zero, level = starts[0], np.zeros((), INT64), np.zeros((), context.dtype)
         self._no_counts = AnnealingCounters(zero, level, *[ErrorRecord(zero, np.zeros_like(x))] * 2)
         example = AnnealingState(
             Visit(x, level), Visit(x, level), move.first_memory(x), self._no_counts
         )
         self._stepper = Stepper(
             "annealing",
-            job,
+            context,
             example,
             self._parameters(0, StreamDomain.FINAL),
             self._step,
@@ -75,7 +110,9 @@ class AnnealingChains:
             lanes=len(starts),
             is_long=True,
         )
-        at = RowMap("start", job, lambda row, _: objective(row), len(x), job.dtype, len(starts))
+        at = RowMap(
+            "start", context, lambda row, _: objective(row), len(x), context.dtype, len(starts)
+        )
         values = at(starts)
         is_usable = values > -math.inf
         first = Visit(starts.T, np.where(is_usable, values, math.inf))
@@ -84,26 +121,26 @@ class AnnealingChains:
             len(starts), AnnealingState(first, first, move.first_memory(starts.T), counts)
         )
 
-    def _parameters(self, temperature: float, purpose: StreamDomain) -> dict[str, np.ndarray]:
-        dtype = self._job.dtype
+    def _parameters(self, temperature: float, domain: StreamDomain) -> dict[str, np.ndarray]:
+        dtype = self._context.dtype
         held = np.array(min(temperature, float(np.finfo(dtype).max)), dtype)
-        return {"key": key_for(self._job.seed, purpose), "temperature": held}
+        return {"key": key_for(self._context.seed, domain), "temperature": held}
 
-    def _restart(self, walker: AnnealingState) -> AnnealingState:
-        memory = self._move.at_new_stage(walker.memory, walker.now.x)
-        return walker._replace(memory=memory, counts=self._no_counts)
+    def _restart(self, state: AnnealingState) -> AnnealingState:
+        memory = self._move.at_new_stage(state.memory, state.now.x)
+        return state._replace(memory=memory, counts=self._no_counts)
 
     def _step(
-        self, walker: AnnealingState, tick: StepIndex, given: dict
+        self, state: AnnealingState, step_index: StepIndex, given: dict
     ) -> tuple[AnnealingState, None]:
-        (now, best, memory, counts), bounds = walker, self._bounds
-        stream = Stream(given["key"], tick.lane, tick.step, self._job.dtype)
+        (now, best, memory, counts), bounds = state, self._bounds
+        stream = Stream(given["key"], step_index.lane, step_index.step, self._context.dtype)
         x, note = self._move.propose(now.x, memory, Random(stream))
         is_allowed, broken = np.True_, counts.broken
         if bounds is not None:
             is_broken = (np.isnan(x) | is_fraction(bounds, x)).any()
             is_allowed = ~is_broken & is_inside(bounds, x).all()
-            broken = broken.noting(is_broken, x)
+            broken = broken.add(is_broken, x)
             x = np.where(is_allowed, x, now.x)
         value = self._objective(x)
         is_usable = value > -math.inf
@@ -118,15 +155,15 @@ class AnnealingChains:
         counts = AnnealingCounters(
             counts.accepted + accepted,
             np.where((rise > 0) & (rise < math.inf), rise, counts.rise),
-            counts.unusable.noting(~is_usable, x),
+            counts.unusable.add(~is_usable, x),
             broken,
         )
         memory = self._move.learn(memory, note, accepted)
         return AnnealingState(now, choose(now.value < best.value, now, best), memory, counts), None
 
-    def advance(self, steps: range, temperature: float, purpose: StreamDomain) -> int:
+    def advance(self, steps: range, temperature: float, domain: StreamDomain) -> int:
         """The steps that were taken, which the counts then cover."""
-        return self._stepper.advance(steps, self._parameters(temperature, purpose))
+        return self._stepper.advance(steps, self._parameters(temperature, domain))
 
     def read(self, part: Callable[[AnnealingState], Tree]) -> Tree:
         """With the starts as the last axis, and floats in float64."""
@@ -145,15 +182,15 @@ _EXPECTED_STAGES = 256
 class AnnealingSearch:
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         space: Space,
         model: CompiledModel,
-        walkers: AnnealingChains,
+        chains: AnnealingChains,
         stall: Stall,
     ) -> None:
-        self._job, self._space, self._model = job, space, model
-        self._walkers, self._stall = walkers, stall
-        self._starts = len(walkers.read(lambda walker: walker.now.value))
+        self._context, self._space, self._model = context, space, model
+        self._chains, self._stall = chains, stall
+        self._starts = len(chains.read(lambda state: state.now.value))
         self._evaluations, self._unusable = self._starts, 0
         self._failure: np.ndarray | None = None
         # The temperature, acceptance rate and best value of each stage.
@@ -162,8 +199,8 @@ class AnnealingSearch:
         self._note_faults()
 
     def run(self, schedule: CoolingSchedule, steps: int) -> None:
-        job, walkers, work = self._job, self._walkers, self._starts * steps
-        with job.running(work * min(schedule.stages, _EXPECTED_STAGES), "steps"):
+        context, chains, work = self._context, self._chains, self._starts * steps
+        with context.running(work * min(schedule.stages, _EXPECTED_STAGES), "steps"):
             if schedule.first is None:
                 # It goes on while the starts look for states that are allowed, or off a plateau.
                 for first in range(0, _MOST_PILOT_STEPS, _PILOT_STEPS):
@@ -177,8 +214,8 @@ class AnnealingSearch:
                 taken = range(stage * steps, (stage + 1) * steps)
                 if not (done := self._advance(taken, temperature, StreamDomain.FINAL)):
                     break
-                now, best, accepted = walkers.read(
-                    lambda walker: (walker.now.value, walker.best.value, walker.counts.accepted)
+                now, best, accepted = chains.read(
+                    lambda state: (state.now.value, state.best.value, state.counts.accepted)
                 )
                 self._stages.append((temperature, accepted.mean() / done, best.min()))
                 if done == steps and self._stall.is_reached(now, best.min()):
@@ -186,23 +223,25 @@ class AnnealingSearch:
                 is_cold = temperature < _COLDEST_IN_TOLERANCES * self._stall.tolerance(0)
                 if self._has_stalled or (is_cold and schedule.is_open_ended):
                     break
-                job.expect(work * min(schedule.stages, max(_EXPECTED_STAGES, stage * 5 // 4)))
+                context.monitor.expect(
+                    work * min(schedule.stages, max(_EXPECTED_STAGES, stage * 5 // 4))
+                )
 
-    def _advance(self, steps: range, temperature: float, purpose: StreamDomain) -> int:
-        if done := self._walkers.advance(steps, temperature, purpose):
+    def _advance(self, steps: range, temperature: float, domain: StreamDomain) -> int:
+        if done := self._chains.advance(steps, temperature, domain):
             self._evaluations += done * self._starts
             self._note_faults()
             if not self._rises.size:
-                rises = self._walkers.read(lambda walker: walker.counts.rise)
+                rises = self._chains.read(lambda state: state.counts.rise)
                 self._rises = rises[rises > 0]
                 self._stall.note_scale(self._rises)
         return done
 
     def _note_faults(self) -> None:
-        read = self._walkers.read
+        read = self._chains.read
         unusable, broken = read(lambda w: (w.counts.unusable.number, w.counts.broken.number))
         if broken.any():
-            x = read(lambda walker: walker.counts.broken.position)[:, broken.argmax()]
+            x = read(lambda state: state.counts.broken.position)[:, broken.argmax()]
             if np.isnan(x).any():
                 raise ValueError(f"move gave NaN, in {x}; check its indices and its parameters")
             raise ValueError(
@@ -211,7 +250,7 @@ class AnnealingSearch:
             )
         if unusable.any():
             self._unusable += int(unusable.sum())
-            for x in read(lambda walker: walker.counts.unusable).examples():
+            for x in read(lambda state: state.counts.unusable).examples():
                 if self._own_value(x) != math.inf:
                     self._failure = x
 
@@ -220,18 +259,18 @@ class AnnealingSearch:
 
     def result(self, offset: float) -> Minimum:
         """The kernel's values lack the `offset`."""
-        job, space = self._job, self._space
-        states, values = self._walkers.read(lambda walker: walker.best)
+        context, space = self._context, self._space
+        states, values = self._chains.read(lambda state: state.best)
         x, least = states[:, values.argmin()], values.min()
         if least == math.inf:
-            if job.interrupted:
+            if context.interrupted:
                 raise KeyboardInterrupt
             raise ValueError(
                 f"f was not finite at any of {self._evaluations:,} states, such as "
                 f"{space.describe(x)}, where it is {self._own_value(x)}; give an init where it is"
             )
         hits = int(np.sum(values <= least + _HIT_IN_TOLERANCES * self._stall.tolerance(least)))
-        job.warn(*self._doubts(hits))
+        context.warn(*self._warnings(hits))
         temperatures, rates, history = np.reshape(self._stages, (-1, 3)).T
         each = space.unpack(states.T)
         return Minimum(
@@ -239,7 +278,7 @@ class AnnealingSearch:
             value=self._own_value(x),
             hits=hits,
             hit_rate=share_of_trials(
-                hits / self._starts, self._starts, n=self._evaluations, **job.record()
+                hits / self._starts, self._starts, n=self._evaluations, **context.record()
             ),
             states=PerChain(each) if space.is_named else each,
             values=values + offset,
@@ -248,34 +287,49 @@ class AnnealingSearch:
             history=history + offset,
             stalled=self._has_stalled,
             n=self._evaluations,
-            **job.record(),
+            **context.record(),
         )
 
-    def _doubts(self, hits: int) -> list[str]:
+    def _warnings(self, hits: int) -> list[CodedWarning]:
         found = []
         if self._failure is not None:
             found.append(
-                f"f was NaN or -inf at {self._unusable:,} of {self._evaluations:,} states, which "
-                f"were passed over; one is {self._space.describe(self._failure)}. Return inf at a "
-                "state that is not allowed."
+                CodedWarning(
+                    "invalid_values",
+                    f"f was NaN or -inf at {self._unusable:,} of {self._evaluations:,} states, which "
+                    f"were passed over; one is {self._space.describe(self._failure)}. Return inf at a "
+                    "state that is not allowed.",
+                )
             )
-        if self._job.interrupted:
+        if self._context.interrupted:
             found.append(
-                f"interrupted after {len(self._stages):,} stages, before the end of cooling"
+                CodedWarning(
+                    "interrupted",
+                    f"interrupted after {len(self._stages):,} stages, before the end of cooling",
+                )
             )
         elif not self._rises.size:
             found.append(
-                "no move ever led uphill, so nothing guided the search: f may be flat, or the "
-                "moves may change nothing or always leave the bounds"
+                CodedWarning(
+                    "no_uphill_move",
+                    "no move ever led uphill, so nothing guided the search: f may be flat, or the "
+                    "moves may change nothing or always leave the bounds",
+                )
             )
         elif hits < 2 and not self._has_stalled:
             found.append(
-                f"only one start reached the least value, and the search had not stalled after "
-                f"{len(self._stages):,} stages, so there may well be a lower one; cool further"
+                CodedWarning(
+                    "optimum_reached_once",
+                    f"only one start reached the least value, and the search had not stalled after "
+                    f"{len(self._stages):,} stages, so there may well be a lower one; cool further",
+                )
             )
         elif hits < 2:
             found.append(
-                "only one start reached the least value, so there may well be a lower one; raise "
-                "steps or starts, or cool more slowly"
+                CodedWarning(
+                    "optimum_reached_once",
+                    "only one start reached the least value, so there may well be a lower one; raise "
+                    "steps or starts, or cool more slowly",
+                )
             )
         return found

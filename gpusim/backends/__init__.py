@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+from ..choices import BACKEND_NAMES
 from .cpu import open_cpu
 from .cuda import open_cuda
 from .numpy import NumpyBackend
@@ -12,7 +13,7 @@ from .protocol import Backend, BackendUnavailable
 
 _OPENERS = {"cuda": open_cuda, "cpu": open_cpu, "numpy": NumpyBackend}
 # In order of preference.
-NAMES = tuple(_OPENERS)
+NAMES = BACKEND_NAMES
 
 
 @functools.cache

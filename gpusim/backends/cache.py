@@ -6,7 +6,6 @@ import hashlib
 import os
 import tempfile
 import threading
-import warnings
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import Generic, TypeVar
 
 import platformdirs
 
+from ..coded_warnings import CodedWarning, warn_about_system
 from ..compiler.ir.routine import Routine
 from ..version import __version__
 
@@ -108,10 +108,13 @@ def _write_entry(path: Path, binary: bytes) -> None:
         if temporary is not None:
             with contextlib.suppress(OSError):
                 os.unlink(temporary)
-        warnings.warn(
-            f"compiled kernels cannot be kept in {path.parent} ({error.strerror}), so each process "
-            "will compile its own; set GPUSIM_CACHE to a folder that can be written",
-            stacklevel=1,
+        warn_about_system(
+            CodedWarning(
+                "cache_not_writable",
+                f"compiled kernels cannot be kept in {path.parent} ({error.strerror}), so each process "
+                "will compile its own; set GPUSIM_CACHE to a folder that can be written",
+            ),
+            UserWarning,
         )
 
 

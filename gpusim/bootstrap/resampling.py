@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.ir.graph import FLOAT32
+from ..coded_warnings import CodedWarning
+from ..compiler import FLOAT32
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap
-from ..engine.precision import rounding_warning
+from ..engine.numerics import rounding_warning
 from ..engine.random import StreamDomain
 from ..engine.results.intervals import skewness_of_mean
 from .result import (
@@ -75,7 +76,7 @@ def resample(
         vectorized: Whether the statistic takes many resamples at once, along a first axis.
         client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = RunContext(seed, backend, dtype, progress, client=client)
+    context = RunContext(seed, backend, dtype, progress, client=client)
     if callable(data):
         raise TypeError("the statistic comes first, and then the data")
     samples, count = read_samples(data, paired), checks.count("resamples", resamples, least=2)
@@ -84,51 +85,56 @@ def resample(
 
     def statistic_of(example: Samples) -> Statistic:
         # Once the job has warned that it calls Python, it need not try the other routes again.
-        owner = job.on_host() if job.route == "python" else job
+        owner = context.on_host() if context.route == "python" else context
         return Statistic(owner, statistic, example, args, vectorized)
 
     whole = statistic_of(samples)
     value = _observed(whole, samples)
     size = count * value.size * _BYTES_PER_REPLICATE
     checks.fits_in_memory(f"{count:,} replicates", size, "ask for fewer resamples")
-    drawer = SampleMap(
-        job, lambda s, _: whole.at_rows(samples, drawn_rows(s, samples.sizes)), is_long=True
+    sample_map = SampleMap(
+        context, lambda s, _: whole.at_rows(samples, drawn_rows(s, samples.sizes)), is_long=True
     )
-    jackknife = Jackknife(job, samples, statistic_of) if method in NEED_JACKKNIFE else None
+    jackknife = Jackknife(context, samples, statistic_of) if method in NEED_JACKKNIFE else None
     groups = sum(map(group_count, samples.sizes))
     pilots = groups if jackknife else 0
-    with job.running(pilots + count, "resamples"):
+    with context.running(pilots + count, "resamples"):
         influence = jackknife.run(value.size) if jackknife else Influence.unknown(value.size)
         chunks = [
-            c.reshape(value.size, -1).T for c in drawer.chunks(range(count), StreamDomain.FINAL)
+            c.reshape(value.size, -1).T for c in sample_map.chunks(range(count), StreamDomain.FINAL)
         ]
     if sum(map(len, chunks)) < 2:
         raise KeyboardInterrupt
     replicates = np.concatenate(chunks, dtype=float)
-    job.warn_if_cut_short(len(replicates), count, "resamples")
-    _explain_nan(job, whole, samples, replicates)
-    if jackknife is None and not job.interrupted and _is_skewed(replicates):
+    context.warn_if_cut_short(len(replicates), count, "resamples")
+    _explain_nan(context, whole, samples, replicates)
+    if jackknife is None and not context.interrupted and _is_skewed(replicates):
         # These methods are also for a statistic that fails on fewer rows.
-        with suppress(ValueError, KeyboardInterrupt), job.running(groups, "resamples"):
-            effective_rows = Jackknife(job, samples, statistic_of).run(value.size).effective_rows
+        with suppress(ValueError, KeyboardInterrupt), context.running(groups, "resamples"):
+            effective_rows = (
+                Jackknife(context, samples, statistic_of).run(value.size).effective_rows
+            )
             influence, pilots = influence._replace(effective_rows=effective_rows), groups
-        if job.interrupted:
-            job.warn("interrupted before the tails were checked")
-    components = _components(job, replicates, value, influence, min(samples.sizes))
+        if context.interrupted:
+            context.warn(CodedWarning("interrupted", "interrupted before the tails were checked"))
+    components = _components(context, replicates, value, influence, min(samples.sizes))
     interval = BootstrapInterval(components, method)
-    job.warn(
+    context.warn(
         *size_warnings(samples.sizes),
         *tail_warnings(influence.effective_rows, sum(samples.sizes)),
         *distribution_warnings(interval.components, len(replicates), value.shape),
-        *interval.doubts(0.95),
+        *interval.warnings(0.95),
     )
     if np.isnan(influence.acceleration).any():
-        job.warn(
-            "the statistic is not finite with some row left out, so the BCa interval is corrected "
-            "only for bias, and not for skewness"
+        context.warn(
+            CodedWarning(
+                "jackknife_not_finite",
+                "the statistic is not finite with some row left out, so the BCa interval is corrected "
+                "only for bias, and not for skewness",
+            )
         )
-    if job.dtype == FLOAT32 and _is_blurred(whole, interval.components):
-        job.warn(rounding_warning("the statistic"))
+    if context.dtype == FLOAT32 and _is_blurred(whole, interval.components):
+        context.warn(rounding_warning("the statistic"))
     return BootstrapEstimate(
         value=value,
         n=pilots + len(replicates),
@@ -136,8 +142,8 @@ def resample(
         method=method,
         _interval=interval,
         _pilots=pilots,
-        **moments(replicates, value, job.record()),
-        **job.record(),
+        **moments(replicates, value, context.record()),
+        **context.record(),
     )
 
 
@@ -150,24 +156,26 @@ def _observed(statistic: Statistic, samples: Samples) -> np.ndarray:
 
 
 def _explain_nan(
-    job: RunContext, statistic: Statistic, samples: Samples, replicates: np.ndarray
+    context: RunContext, statistic: Statistic, samples: Samples, replicates: np.ndarray
 ) -> None:
     """A kernel leaves NaN where the function raises, so it is called on a few such resamples."""
     is_nan = np.isnan(replicates)
     if not is_nan.any():
         return
-    rows = SampleMap(job.on_host(), lambda stream, _: tuple(drawn_rows(stream, samples.sizes)))
+    rows = SampleMap(context.on_host(), lambda stream, _: tuple(drawn_rows(stream, samples.sizes)))
     # An exception spoils every component, so those resamples come first.
     for index in np.argsort(-is_nan.sum(axis=1), stable=True)[: min(is_nan.any(axis=1).sum(), 32)]:
         drawn = rows.take(range(index, index + 1), StreamDomain.FINAL)
         statistic.on_host(samples.at([each[:, 0] for each in drawn]))
     if (~is_nan).sum(axis=0).min() < 2:
-        cure = "use dtype=float64" if job.dtype == FLOAT32 else "it must allow for repeated rows"
+        cure = (
+            "use dtype=float64" if context.dtype == FLOAT32 else "it must allow for repeated rows"
+        )
         raise ValueError(f"the statistic is NaN on the resamples, though not on the data; {cure}")
 
 
 def _components(
-    job: RunContext, replicates: np.ndarray, value: np.ndarray, influence: Influence, rows: int
+    context: RunContext, replicates: np.ndarray, value: np.ndarray, influence: Influence, rows: int
 ) -> tuple[Replicates, ...]:
     components = []
     influences = zip(np.nan_to_num(influence.acceleration), influence.effective_rows, strict=True)
@@ -176,7 +184,9 @@ def _components(
     ):
         values = np.sort(column[~np.isnan(column)])
         sizes = np.abs([observed, values[len(values) // 4], values[3 * len(values) // 4]])
-        resolution = _TIED_ROUNDINGS * float(np.finfo(job.dtype).eps) * sizes[sizes < np.inf].max()
+        resolution = (
+            _TIED_ROUNDINGS * float(np.finfo(context.dtype).eps) * sizes[sizes < np.inf].max()
+        )
         components.append(Replicates(values, observed, resolution, acceleration, effective, rows))
     return tuple(components)
 

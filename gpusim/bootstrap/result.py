@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..coded_warnings import CodedWarning, reworded, warn
 from ..engine import checks
-from ..engine.context import warn
 from ..engine.results.estimate import Estimate
 from ..engine.results.intervals import SkewedInterval, StudentInterval, skewness_of_mean
 
@@ -136,7 +136,7 @@ class BootstrapInterval:
         low, high = np.transpose(ends)
         return low.reshape(np.shape(value)), high.reshape(np.shape(value))
 
-    def doubts(self, level: float) -> list[str]:
+    def warnings(self, level: float) -> list[CodedWarning]:
         found = []
         # Only a tiny sample is expanded to its last replicates, and more of them would not help it.
         method = "bca" if self.method == "expanded" else self.method
@@ -147,26 +147,38 @@ class BootstrapInterval:
         )
         if fewest < _FEWEST_BEYOND * (1 - 1e-9):
             found.append(
-                f"too few resamples for a {100 * level:g}% interval: only {int(fewest)} lie beyond "
-                "one of its ends, so it is rough and may be too short; raise resamples"
+                CodedWarning(
+                    "few_resamples",
+                    f"too few resamples for a {100 * level:g}% interval: only {int(fewest)} lie beyond "
+                    "one of its ends, so it is rough and may be too short; raise resamples",
+                )
             )
         rows = self.components[0].rows
         if self.method != "expanded" and FEWEST_ROWS <= rows < _FEWEST_ROWS_UNEXPANDED:
             found.append(
-                f"with only {rows} rows a {self.method!r} interval tends to be too short; use "
-                "method='expanded'"
+                CodedWarning(
+                    "interval_too_short",
+                    f"with only {rows} rows a {self.method!r} interval tends to be too short; use "
+                    "method='expanded'",
+                )
             )
         elif self.method != "expanded" and any(
             each.effective_rows < _FEWEST_EFFECTIVE_UNEXPANDED for each in self.components
         ):
             found.append(
-                f"a few rows hold most of the variance, and a {self.method!r} interval then tends "
-                "to be too short; use method='expanded'"
+                CodedWarning(
+                    "interval_too_short",
+                    f"a few rows hold most of the variance, and a {self.method!r} interval then tends "
+                    "to be too short; use method='expanded'",
+                )
             )
         if self.method == "basic" and any(each.is_lopsided() for each in self.components):
             found.append(
-                "the replicates lie unevenly about the value, as those of a quantile or a skewed "
-                "statistic do, and a 'basic' interval then covers too seldom; use method='expanded'"
+                CodedWarning(
+                    "interval_too_short",
+                    "the replicates lie unevenly about the value, as those of a quantile or a skewed "
+                    "statistic do, and a 'basic' interval then covers too seldom; use method='expanded'",
+                )
             )
         return found
 
@@ -203,9 +215,9 @@ class BootstrapEstimate(Estimate):
             raise ValueError(f"a BCa interval needs the jackknife; resample with method={method!r}")
         interval = replace(self._interval, method=method)
         ends = Estimate.ci(replace(self, _interval=interval), level)
-        for doubt in interval.doubts(level):
-            if doubt not in self.warnings:
-                warn(doubt)
+        for warning in interval.warnings(level):
+            if warning not in self.warnings:
+                warn(warning)
         return ends
 
     def _remarks(self) -> list[str]:
@@ -256,72 +268,97 @@ _FEWEST_EFFECTIVE = 3.5
 _LEAST_ON_A_SIDE = 0.16
 
 
-def size_warnings(sizes: Sequence[int]) -> list[str]:
+def size_warnings(sizes: Sequence[int]) -> list[CodedWarning]:
     if min(sizes) >= FEWEST_ROWS:
         return []
     return [
-        f"a sample has only {min(sizes)} rows, and with fewer than {FEWEST_ROWS} the bootstrap's "
-        "errors and intervals tend to be too small"
+        CodedWarning(
+            "few_rows",
+            f"a sample has only {min(sizes)} rows, and with fewer than {FEWEST_ROWS} the bootstrap's "
+            "errors and intervals tend to be too small",
+        )
     ]
 
 
-def tail_warnings(effective_rows: np.ndarray, rows: int) -> list[str]:
+def tail_warnings(effective_rows: np.ndarray, rows: int) -> list[CodedWarning]:
     needed = np.clip(rows / MOST_KURTOSIS, _FEWEST_EFFECTIVE, ENOUGH_EFFECTIVE_ROWS)
     if not (effective_rows < needed).any():
         return []
     return [
-        f"the variance of the statistic rests on about {np.nanmin(effective_rows):.0f} of the "
-        f"{rows:,} rows; with tails so heavy the error and the intervals tend to be too small"
+        CodedWarning(
+            "few_rows",
+            f"the variance of the statistic rests on about {np.nanmin(effective_rows):.0f} of the "
+            f"{rows:,} rows; with tails so heavy the error and the intervals tend to be too small",
+        )
     ]
 
 
 def distribution_warnings(
     components: Sequence[Replicates], resamples: int, shape: tuple[int, ...]
-) -> list[str]:
+) -> list[CodedWarning]:
     """Each kind of doubt once, at the first component that raises it."""
     found = defaultdict(list)
     for place, component in zip(np.ndindex(shape), components, strict=True):
         name = f"statistic{list(place)}" if len(components) > 1 else "the statistic"
-        for kind, text in _doubts(name, component, resamples):
+        for kind, text in _warnings(name, component, resamples):
             found[kind].append(text)
     return [
-        first + (f" (and likewise for {len(rest)} more of its components)" if rest else "")
+        reworded(first, f"{first} (and likewise for {len(rest)} more of its components)")
+        if rest
+        else first
         for first, *rest in found.values()
     ]
 
 
-def _doubts(name: str, component: Replicates, resamples: int) -> Iterator[tuple[str, str]]:
+def _warnings(
+    name: str, component: Replicates, resamples: int
+) -> Iterator[tuple[str, CodedWarning]]:
     count, (below, above) = len(component.values), component.count_beyond()
     if count < resamples:
         yield (
             "nan",
-            f"{name} is NaN on {resamples - count:,} of {resamples:,} resamples; the errors and "
-            "intervals describe only the others, and may be too small",
+            CodedWarning(
+                "invalid_values",
+                f"{name} is NaN on {resamples - count:,} of {resamples:,} resamples; the errors and "
+                "intervals describe only the others, and may be too small",
+            ),
         )
     if infinite := int(np.isinf(component.values).sum()):
         yield (
             "infinite",
-            f"{name} is infinite on {infinite:,} of {resamples:,} resamples; the intervals allow "
-            "for those, but the bias, standard error and MSE leave them out",
+            CodedWarning(
+                "invalid_values",
+                f"{name} is infinite on {infinite:,} of {resamples:,} resamples; the intervals allow "
+                "for those, but the bias, standard error and MSE leave them out",
+            ),
         )
     tied = component.largest_tie()
     if tied == count:
         yield (
             "constant",
-            f"the bootstrap distribution is degenerate: {name} is the same on every resample, so "
-            "its error of zero says nothing about new data",
+            CodedWarning(
+                "degenerate_bootstrap",
+                f"the bootstrap distribution is degenerate: {name} is the same on every resample, so "
+                "its error of zero says nothing about new data",
+            ),
         )
     elif tied > _MOST_TIED * count + 3 * np.sqrt(count):
         yield (
             "tied",
-            f"the bootstrap distribution is nearly degenerate: {name} has one value on "
-            f"{tied / count:.0%} of the resamples, as an extreme or a quantile of tied data does, "
-            "so its intervals may not cover",
+            CodedWarning(
+                "degenerate_bootstrap",
+                f"the bootstrap distribution is nearly degenerate: {name} has one value on "
+                f"{tied / count:.0%} of the resamples, as an extreme or a quantile of tied data does, "
+                "so its intervals may not cover",
+            ),
         )
     elif max(below, above) > (1 - _LEAST_ON_A_SIDE) * count + np.sqrt(count):
         yield (
             "one-sided",
-            f"{name} is {'lower' if below > above else 'higher'} on {max(below, above) / count:.0%}"
-            " of the resamples than on the data, so it is badly biased or is upset by repeated "
-            "rows, and its intervals may not cover",
+            CodedWarning(
+                "biased_bootstrap",
+                f"{name} is {'lower' if below > above else 'higher'} on {max(below, above) / count:.0%}"
+                " of the resamples than on the data, so it is badly biased or is upset by repeated "
+                "rows, and its intervals may not cover",
+            ),
         )

@@ -16,10 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.tracer import Array, Tracer, literal
-from ..compiler.ir import build, routine
-from ..compiler.ir.graph import INT32, INT64, UINT32, Node
+from ..compiler import INT32, INT64, UINT32, Array, apply_to_rows, literal, routine
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap, evaluate_on_host
@@ -127,7 +124,7 @@ class Statistic:
 
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         function: Callable[..., Any],
         example: Samples,
         args: Sequence[Any],
@@ -138,7 +135,7 @@ class Statistic:
                 f"statistic must be a function, such as np.mean, not a {type(function).__name__}; "
                 "it comes before the data"
             )
-        self._dtype = job.dtype
+        self._dtype = context.dtype
         self._ends = np.cumsum([0, *(array.size for array in example.arrays)]).tolist()
         rng, sizes = np.random.default_rng(0), example.sizes
         count = np.clip(_MOST_CHECKED_NUMBERS // self._ends[-1], 1, _CHECKED_RESAMPLES)
@@ -148,7 +145,7 @@ class Statistic:
         of_point = of_one_vector(function, parts, args, vectorized)
         try:
             self._model = CompiledModel(
-                job, "statistic", of_point, self._points, args, vectorized=vectorized
+                context, "statistic", of_point, self._points, args, vectorized=vectorized
             )
         except TypeError as error:
             if (given := len(example.arrays)) > 1:
@@ -171,17 +168,9 @@ class Statistic:
         return np.median(np.where(np.isfinite(wide), errors, 0), axis=0).ravel()
 
     def at_rows(self, samples: Samples, rows: Sequence[Array]) -> Array:
-        """Traced, on these rows of each unit."""
-        pieces = [
-            build.reshape(build.take(table.node, rows[unit].node), -1)
-            for table, unit in zip(self._tables(samples), samples.units, strict=True)
-        ]
-        point = build.concatenate(pieces, 0)
-        graph = TracedFunction(point, self._model.graph(Tracer(point)).node)
-        if len(pieces) > 1:
-            parts = (n for n in graph.nodes if _is_slice_of(n, point))
-            graph = graph.replacing({part: self._from_piece(part, pieces) for part in parts})
-        return Tracer(graph.result).astype(self._dtype)
+        """Return the traced statistic of these rows of each unit."""
+        own_rows = [rows[unit] for unit in samples.units]
+        return apply_to_rows(self._model.graph, self._tables(samples), own_rows).astype(self._dtype)
 
     def _tables(self, samples: Samples) -> list[Array]:
         """Large paired arrays are views of one table, so that a row is one fetch from memory."""
@@ -194,23 +183,6 @@ class Statistic:
             table, np.cumsum([each.shape[1] for each in columns[:-1]]).tolist(), axis=1
         )
         return [part.reshape(a.shape) for part, a in zip(parts, samples.arrays, strict=True)]
-
-    def _from_piece(self, part: Node, pieces: Sequence[Node]) -> Callable[[Any], Node]:
-        """Through the joined point, each element would be read from every array and then chosen."""
-        kept = part.attr[-1]
-        place = int(np.searchsorted(self._ends, kept[0], "right")) - 1
-        start = self._ends[place]
-        within = range(kept.start - start, kept.stop - start, kept.step)
-        return lambda _: build.reshape(build.slice_(pieces[place], [within]), part.shape)
-
-
-def _is_slice_of(node: Node, point: Node) -> bool:
-    if node.op != "slice" or not node.size:
-        return False
-    # A vectorised function is traced on a batch of one.
-    source = node.inputs[0]
-    is_batch = source.op == "reshape" and source.shape == (1, point.size)
-    return (source.inputs[0] if is_batch else source) is point
 
 
 _MOST_GROUPS = 2048
@@ -238,23 +210,23 @@ def group_count(rows: int) -> int:
 
 class Jackknife:
     def __init__(
-        self, job: RunContext, samples: Samples, statistic_of: Callable[[Samples], Statistic]
+        self, context: RunContext, samples: Samples, statistic_of: Callable[[Samples], Statistic]
     ) -> None:
         self._sizes = samples.sizes
-        rng = np.random.default_rng(derived_seed(job.seed, 0))
+        rng = np.random.default_rng(derived_seed(context.seed, 0))
         shuffled = samples.at(
             [rng.permutation(n) if group_size(n) > 1 else slice(None) for n in self._sizes]
         )
-        self._drawers = [
-            _leaving_out(job, shuffled, unit, statistic_of) for unit in range(len(self._sizes))
+        self._sample_maps = [
+            _leaving_out(context, shuffled, unit, statistic_of) for unit in range(len(self._sizes))
         ]
 
     def run(self, components: int) -> Influence:
         pulls = []
         with np.errstate(all="ignore"):
-            for drawer, rows in zip(self._drawers, self._sizes, strict=True):
+            for sample_map, rows in zip(self._sample_maps, self._sizes, strict=True):
                 groups = group_count(rows)
-                values = drawer.take(range(groups), StreamDomain.PILOT).reshape(-1, groups).T
+                values = sample_map.take(range(groups), StreamDomain.PILOT).reshape(-1, groups).T
                 if values.shape[1] != components:
                     raise _unavailable(f"it gives {values.shape[1]} numbers, not {components}")
                 # Equal values then give exact zeros.
@@ -276,7 +248,7 @@ def _unavailable(outcome: str) -> ValueError:
 
 
 def _leaving_out(
-    job: RunContext, samples: Samples, unit: int, statistic_of: Callable[[Samples], Statistic]
+    context: RunContext, samples: Samples, unit: int, statistic_of: Callable[[Samples], Statistic]
 ) -> SampleMap:
     size = samples.sizes[unit]
     left_out = group_size(size)
@@ -292,4 +264,4 @@ def _leaving_out(
         rows[unit] = np.where(rows[unit] < first, rows[unit], rows[unit] + left_out)
         return statistic.at_rows(samples, rows)
 
-    return SampleMap(job, draw)
+    return SampleMap(context, draw)

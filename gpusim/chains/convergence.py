@@ -1,12 +1,13 @@
 """What the chains' moments say, and the reasons to doubt it."""
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..coded_warnings import CodedWarning, with_subject
 from ..diagnostics.batch_moments import BatchMoments
 from ..engine.results.formatting import Report, listing
-from ..engine.storage.codec import stored
 
 # R-hat squared is about 1 + 2 / (effective draws in a chain), so this asks for ten in each chain.
 LARGEST_RHAT = 1.1
@@ -14,7 +15,6 @@ _FEWEST_EFFECTIVE_DRAWS = 100
 _FEWEST_SPACINGS = 256
 
 
-@stored("verdict")
 class Convergence(NamedTuple):
     """Each array has an entry for each coordinate."""
 
@@ -25,68 +25,136 @@ class Convergence(NamedTuple):
     rhat: np.ndarray
     degrees_of_freedom: int
     stranded: tuple[int, ...]
-    doubts: list[str]
+    warnings: list[CodedWarning]
 
 
 def check_convergence(
-    segments: BatchMoments | None, names: tuple[str, ...], dtype: np.dtype
+    batches: BatchMoments | None, names: tuple[str, ...], dtype: np.dtype
 ) -> Convergence:
     """The segments hold the named quantities, and perhaps then the log-density."""
-    if segments is None:
+    if batches is None:
         unknown = np.full(len(names), np.nan)
         return Convergence(unknown, unknown, unknown, unknown, unknown, 1, (), [])
     with np.errstate(all="ignore"):
-        mean, variance = segments.mean_and_variance()
-        stderr, degrees_of_freedom = segments.standard_error()
+        mean, variance = batches.mean_and_variance()
+        stderr, degrees_of_freedom = batches.standard_error()
         is_constant = variance == 0
         stderr = np.where(is_constant, np.nan, stderr)
-        ess, rhat, std = variance / stderr**2, segments.split_rhat(), np.sqrt(variance)
-        drifting, stranded = segments.drifting(), segments.stranded()
+        ess, rhat, std = variance / stderr**2, batches.split_rhat(), np.sqrt(variance)
+        drifting, stranded = batches.drifting(), batches.stranded()
     is_coarse = (std < _FEWEST_SPACINGS * np.finfo(dtype).eps * np.abs(mean)) & ~is_constant
-    doubts, count = [], len(names)
+    warnings, count = [], len(names)
 
-    def doubt(flags: np.ndarray, message: str) -> None:
+    def warning(flags: np.ndarray, message: CodedWarning) -> None:
         if named := [name for name, flag in zip((*names, "logp"), flags, strict=False) if flag]:
-            doubts.append(message.format(listing(named)))
+            warnings.append(with_subject(message, listing(named)))
 
     if stranded.size:
-        doubts.append(
-            f"{stranded.size:,} of {segments.chains:,} chains are stranded far from the rest: "
-            f"{listing(stranded.tolist())}. They are included in every figure; they may be stuck, "
-            "or in another mode whose weight the chains cannot tell"
+        warnings.append(
+            CodedWarning(
+                "stranded_chains",
+                f"{stranded.size:,} of {batches.chains:,} chains are stranded far from the rest: "
+                f"{listing(stranded.tolist())}. They are included in every figure; they may be stuck, "
+                "or in another mode whose weight the chains cannot tell",
+            )
         )
-    if segments.draws < 4:
-        doubts.append("convergence cannot be checked with fewer than 4 draws in each chain")
-    doubt(is_constant[:count], "no chain moved in {}, so the error, ESS and R-hat are NaN")
-    doubt(is_coarse[:count], f"{dtype} cannot resolve the spread of {{}}; shift it nearer to zero")
-    doubt(
+    if batches.draws < 4:
+        warnings.append(
+            CodedWarning(
+                "few_draws", "convergence cannot be checked with fewer than 4 draws in each chain"
+            )
+        )
+    warning(
+        is_constant[:count],
+        CodedWarning("stuck_chains", "no chain moved in {}, so the error, ESS and R-hat are NaN"),
+    )
+    warning(
+        is_coarse[:count],
+        CodedWarning(
+            "unresolved_spread",
+            f"{dtype} cannot resolve the spread of {{}}; shift it nearer to zero",
+        ),
+    )
+    warning(
         drifting,
-        "the chains were still drifting in {}, so the means are biased; raise warmup",
+        CodedWarning(
+            "drift", "the chains were still drifting in {}, so the means are biased; raise warmup"
+        ),
     )
-    doubt(
+    warning(
         rhat > LARGEST_RHAT,
-        f"the chains have not mixed in {{}}: R-hat is above {LARGEST_RHAT}; raise draws, thin or "
-        "warmup",
+        CodedWarning(
+            "rhat",
+            f"the chains have not mixed in {{}}: R-hat is above {LARGEST_RHAT}; raise draws, thin or "
+            "warmup",
+        ),
     )
-    doubt(
+    warning(
         ess < _FEWEST_EFFECTIVE_DRAWS,
-        f"there are fewer than {_FEWEST_EFFECTIVE_DRAWS} effective draws of {{}}; raise draws or "
-        "chains",
+        CodedWarning(
+            "low_ess",
+            f"there are fewer than {_FEWEST_EFFECTIVE_DRAWS} effective draws of {{}}; raise draws or "
+            "chains",
+        ),
     )
-    if not doubts:
-        doubt(
-            segments.ruled_by_one_chain()[:count],
-            "one chain holds much of the variance of {}, whose tails may be too heavy for a mean "
-            "and its error; use quantiles of the draws",
+    if not warnings:
+        warning(
+            batches.ruled_by_one_chain()[:count],
+            CodedWarning(
+                "heavy_tails",
+                "one chain holds much of the variance of {}, whose tails may be too heavy for a mean "
+                "and its error; use quantiles of the draws",
+            ),
         )
     figures = (mean[:count], stderr[:count], std[:count], ess[:count], rhat[:count])
-    return Convergence(*figures, degrees_of_freedom, tuple(stranded.tolist()), doubts)
+    return Convergence(*figures, degrees_of_freedom, tuple(stranded.tolist()), warnings)
 
 
-def with_verdict(page: Report, run: Any, grounds: str) -> Report:
+def with_verdict(report: Report, run: Any, grounds: str) -> Report:
     """`grounds` are those for relying on a run that has converged."""
     if not run.converged:
         verdict = "the chains have not been shown to converge. Do not rely on these figures."
-        return page._replace(verdict=verdict, is_adverse=True)
+        return report._replace(verdict=verdict, is_adverse=True)
     rest = "Read the warnings above." if run.warnings else "No check found a problem."
-    return page._replace(verdict=f"{grounds}. {rest}")
+    return report._replace(verdict=f"{grounds}. {rest}")
+
+
+# Divergences rarer than this leave out too little of a posterior to show in its figures.
+_TOLERABLE_DIVERGENCES = 7e-5
+
+
+def step_warnings(counts: Counter, steps: int) -> list[CodedWarning]:
+    """From how many of all the chains' steps were "diverging", and how many had "nan_draws"."""
+    found = []
+    if counts["diverging"] > _TOLERABLE_DIVERGENCES * steps:
+        found.append(
+            CodedWarning(
+                "divergences",
+                f"{counts['diverging']:,.0f} of {steps:,} trajectories diverged, so the chains may "
+                "miss a narrow part of the density, such as the neck of a funnel; write the model "
+                "in other coordinates (non-centred, if it is hierarchical)",
+            )
+        )
+    if counts["nan_draws"]:
+        found.append(
+            CodedWarning(
+                "invalid_proposal",
+                f"a proposal or a conditional gave NaN {counts['nan_draws']:,.0f} times, and the "
+                "chain then stayed where it was; check the parameters of its distribution",
+            )
+        )
+    return found
+
+
+def interruption_warning(draws: int, cure: str = "") -> CodedWarning:
+    when = f"after {draws:,} draws" if draws else "in warm-up, so there are no draws"
+    return CodedWarning("interrupted", f"interrupted {when}{cure}")
+
+
+def invalid_density_warning(counts: Counter, where: str) -> CodedWarning:
+    return CodedWarning(
+        "invalid_values",
+        f"logp was NaN or +inf at {counts['unusable']:,} of {counts['evaluations']:,} proposals, "
+        f"which were rejected; one is {where}. Return -inf where the density is zero, or give "
+        "bounds.",
+    )

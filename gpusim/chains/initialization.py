@@ -1,8 +1,7 @@
-"""Climbing a density one coordinate at a time, which needs neither gradients nor scales.
+"""Chains are started where the density is usable, and outliers are reset during warm-up.
 
-Finding chains that a kernel tuned to the rest would take too long to bring in.
-
-What the warm-up of every kind of chain shares: its rounds, and pulling in stragglers.
+Both use coordinate ascent, which needs neither gradients nor scales. An outlier is a chain that a
+kernel tuned to the others would take too long to bring in.
 """
 
 from collections.abc import Iterator
@@ -10,8 +9,8 @@ from itertools import islice
 
 import numpy as np
 
-from ..compiler.ir.tree import choose
-from ..samplers.kernel import Kernel, LogDensities, Point
+from ..compiler import choose, map_leaves
+from ..samplers.kernel import Kernel, LogDensities, Point, Setup, Tuning, started, traits_of
 from .posterior import Posterior
 
 # A climber tries these multiples of its last move along a coordinate.
@@ -22,6 +21,28 @@ _MOST_SWEEPS, _PATIENCE = 100, 10
 _MOST_LINES = 2**14
 
 
+def initial_points(
+    posterior: Posterior, kernel: Kernel, positions: np.ndarray, chains: int, may_ascend: bool
+) -> tuple[Tuning, Point]:
+    """Return the first tuning, and the point of each chain, with the chains as the last axis.
+
+    `positions` has one row for all the chains, or one for each. An ascent tries points at which
+    only a traced function is sure not to raise.
+    """
+    point, traits = posterior.checked_starts(positions, kernel.needs_gradient), traits_of(kernel)
+    if may_ascend and traits.uses_gradient and traits.moves_freely:
+        is_discrete = posterior.space.bounds.is_discrete
+        positions = ascend_from_low_starts(
+            posterior.log_densities, positions, point.log_density, is_discrete
+        )
+        point = posterior.checked_starts(positions, kernel.needs_gradient)
+    everywhere = np.broadcast_to(positions.astype(float), (chains, positions.shape[1]))
+    tuning, moved = started(kernel, Setup(everywhere, posterior.log_densities, posterior.space))
+    if not np.array_equal(moved, everywhere):
+        point = posterior.checked_starts(moved.astype(positions.dtype), kernel.needs_gradient)
+    return tuning, map_leaves(lambda leaf: np.broadcast_to(leaf, (*leaf.shape[:-1], chains)), point)
+
+
 def coordinate_ascent(
     evaluate: LogDensities, starts: np.ndarray, moves: np.ndarray, least_gain: float = 0
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -30,7 +51,7 @@ def coordinate_ascent(
     `moves` has the first move along each coordinate, or 0 to leave it alone.
     """
     x, rows, axes = starts.astype(float), np.arange(len(starts)), np.flatnonzero(moves)
-    heights, moves = evaluate(x), np.tile(moves.astype(float), (len(x), 1))
+    levels, moves = evaluate(x), np.tile(moves.astype(float), (len(x), 1))
     while True:
         for axis in axes:
             tried = np.repeat(x[:, None], len(_TRIALS), axis=1)
@@ -38,24 +59,24 @@ def coordinate_ascent(
             found = evaluate(tried.reshape(-1, x.shape[1])).reshape(len(x), -1)
             found = np.where(np.isfinite(found), found, -np.inf)
             best = found.argmax(axis=1)
-            gains = found[rows, best] - heights
+            gains = found[rows, best] - levels
             # No change at all means that rounding has hidden the move.
-            change = np.where((found == heights[:, None]).all(axis=1), _TRIALS.max(), _TRIALS[0])
+            change = np.where((found == levels[:, None]).all(axis=1), _TRIALS.max(), _TRIALS[0])
             moves[:, axis] *= np.where(gains > 0, np.abs(_TRIALS[best]), change)
             x = np.where((gains > least_gain)[:, None], tried[rows, best], x)
-            heights = np.where(gains > least_gain, found[rows, best], heights)
-        yield x, heights
+            levels = np.where(gains > least_gain, found[rows, best], levels)
+        yield x, levels
 
 
 def ascend_from_low_starts(
-    evaluate: LogDensities, starts: np.ndarray, heights: np.ndarray, is_discrete: np.ndarray
+    evaluate: LogDensities, starts: np.ndarray, levels: np.ndarray, is_discrete: np.ndarray
 ) -> np.ndarray:
     """The starts, after any moves that raise the log-density by thousands.
 
     On a wall such as -exp(50), the curvature that gradients reveal says nothing of the way down.
     """
     cliff, found = _CLIFF_PER_DIMENSION * starts.shape[1], starts.copy()
-    low = np.flatnonzero(heights < -cliff)
+    low = np.flatnonzero(levels < -cliff)
     if not 0 < low.size * starts.shape[1] <= _MOST_LINES:
         return found
     idle = 0
@@ -69,10 +90,6 @@ def ascend_from_low_starts(
     return found
 
 
-# The fractions of warm-up at which to look: late enough for chains to have found their own modes,
-# and early enough for a restarted chain to forget the one that it was copied from.
-CHECKS = (0.3, 0.4, 0.55, 0.7)
-
 # A mode this much lower holds no mass that matters, even if it is 100 times wider in every
 # direction.
 _DEFICIT = 20
@@ -81,7 +98,7 @@ _DEFICIT_IN_SPREADS = 10
 # The chains that the rest are measured against, if the median is itself far below them.
 _LEADING_SHARE = 0.1
 _FEWEST_LEADERS = 8
-_MOST_CLIMBERS, _SWEEPS = 256, 12
+_MOST_ASCENTS, _SWEEPS = 256, 12
 # In spreads from the median. From further out in a heavy tail, a chain takes too long to wander in.
 _FAR_OUT = 20
 # A step inwards divides the distance by the first, and must multiply the mass nearby by the second.
@@ -106,8 +123,8 @@ def reset_positions(
     if (leaders := int(_LEADING_SHARE * chains)) >= _FEWEST_LEADERS:
         floor = max(floor, _floor(np.sort(log_densities)[-leaders:], least))
     is_low = log_densities < floor
-    is_doubtful = ~is_low & (log_densities < np.median(log_densities) - _DEFICIT)
-    positions = _out_of_tails(positions, log_densities, is_doubtful, evaluate, is_free)
+    is_unreliable = ~is_low & (log_densities < np.median(log_densities) - _DEFICIT)
+    positions = _out_of_tails(positions, log_densities, is_unreliable, evaluate, is_free)
     if not is_low.any():
         return positions, []
     spread = _spread(positions[~is_low])
@@ -116,17 +133,17 @@ def reset_positions(
         volume = np.nan_to_num(
             np.log(_spread(positions[is_low]) / spread), posinf=0, neginf=0
         ).sum()
-    is_straggler = log_densities < floor - max(0, volume - (least - _DEFICIT))
+    is_outlier = log_densities < floor - max(0, volume - (least - _DEFICIT))
     # A chain that hardly moves may be on the side of a peak that is too narrow for its steps.
     # So it is carried uphill, and is restarted only if the climb levels off too low.
-    is_stuck = is_straggler & (accepted <= np.median(accepted[~is_low]) / 4)
-    is_straggler &= ~is_stuck
-    if (stuck := np.flatnonzero(is_stuck)[:_MOST_CLIMBERS]).size and is_free.any():
-        climb = coordinate_ascent(evaluate, positions[stuck], np.where(is_free, spread, 0))
-        *_, (_, before), (positions[stuck], heights) = islice(climb, _SWEEPS)
-        is_straggler[stuck] = heights + 10 * _SWEEPS * (heights - before) < floor
-    positions[is_straggler] = positions[np.resize(np.flatnonzero(~is_low), is_straggler.sum())]
-    return positions, np.flatnonzero(is_straggler).tolist()
+    is_stuck = is_outlier & (accepted <= np.median(accepted[~is_low]) / 4)
+    is_outlier &= ~is_stuck
+    if (stuck := np.flatnonzero(is_stuck)[:_MOST_ASCENTS]).size and is_free.any():
+        ascent = coordinate_ascent(evaluate, positions[stuck], np.where(is_free, spread, 0))
+        *_, (_, before), (positions[stuck], levels) = islice(ascent, _SWEEPS)
+        is_outlier[stuck] = levels + 10 * _SWEEPS * (levels - before) < floor
+    positions[is_outlier] = positions[np.resize(np.flatnonzero(~is_low), is_outlier.sum())]
+    return positions, np.flatnonzero(is_outlier).tolist()
 
 
 def _out_of_tails(
@@ -141,21 +158,21 @@ def _out_of_tails(
     A heavy tail is too flat to count as low, or to lead a chain in. Each step must gain mass, and
     not just density, so no chain leaves a wide mode or the mouth of a funnel.
     """
-    positions, heights = positions.copy(), log_densities.astype(float)
+    positions, levels = positions.copy(), log_densities.astype(float)
     if not is_chosen.any():
         return positions
     centre, reach = np.median(positions, axis=0), _FAR_OUT * _spread(positions)
     is_far = (np.abs(positions - centre) > reach) & is_chosen[:, None] & is_free
-    for axis in np.flatnonzero(is_far.any(axis=0))[:_MOST_CLIMBERS]:
+    for axis in np.flatnonzero(is_far.any(axis=0))[:_MOST_ASCENTS]:
         going = np.flatnonzero(is_far[:, axis])
         while going.size:
             tried = positions[going]
             tried[:, axis] = centre[axis] + (tried[:, axis] - centre[axis]) / _SHRINKING
             found = evaluate(tried)
-            needed = heights[going] + np.log(_SHRINKING * _LEAST_GAIN_IN_MASS)
+            needed = levels[going] + np.log(_SHRINKING * _LEAST_GAIN_IN_MASS)
             is_better = np.isfinite(found) & (found > needed)
             going = going[is_better]
-            positions[going], heights[going] = tried[is_better], found[is_better]
+            positions[going], levels[going] = tried[is_better], found[is_better]
     return positions
 
 
@@ -168,32 +185,10 @@ def _spread(positions: np.ndarray) -> np.ndarray:
     return np.median(np.abs(positions - np.median(positions, axis=0)), axis=0)
 
 
-_SHORTEST_ROUND = 5
-# Each round shows the tuner one position of each chain, so few chains need more rounds.
-_ROUNDS = range(100, 1000)
-_POSITIONS_WANTED = 4000
-# Before this share of warm-up, an untuned trajectory may overflow in a model that has no fault.
-_TRAJECTORIES_SETTLE = 0.3
 _MEMORY_OF_ACCEPTANCE = 0.9
 
 
-def warmup_rounds(warmup: int, chains: int) -> list[range]:
-    """The steps of each round."""
-    count = min(max(_POSITIONS_WANTED // chains, _ROUNDS.start), _ROUNDS.stop)
-    count = min(count, -(-warmup // _SHORTEST_ROUND))
-    return [range(warmup * each // count, warmup * (each + 1) // count) for each in range(count)]
-
-
-def failures_count(progress: float, has_trajectories: bool) -> bool:
-    return progress > _TRAJECTORIES_SETTLE or not has_trajectories
-
-
-def is_time_to_pull_in(done: int, rounds: int) -> bool:
-    """After so many of the rounds."""
-    return 0 < done < rounds and done in {round(share * rounds) for share in CHECKS}
-
-
-def recently(accepted: np.ndarray, in_this_round: np.ndarray) -> np.ndarray:
+def recent_acceptances(accepted: np.ndarray, in_this_round: np.ndarray) -> np.ndarray:
     return accepted * _MEMORY_OF_ACCEPTANCE + in_this_round
 
 
@@ -202,7 +197,7 @@ def with_outliers_reset(
 ) -> tuple[Point, list[int]]:
     """The chains' point, which is the same object if none moves, and those that were restarted."""
     before = point.position.T
-    is_free = ~posterior.space.bounds.is_discrete & kernel._moves_freely
+    is_free = ~posterior.space.bounds.is_discrete & traits_of(kernel).moves_freely
     positions, restarted = reset_positions(
         before, point.log_density, accepted, posterior.log_densities, is_free
     )

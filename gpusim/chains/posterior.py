@@ -6,30 +6,38 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir import ops
-from ..compiler.ir.graph import FLOAT64, Node, TraceError
+from ..coded_warnings import CodedWarning
+from ..compiler import FLOAT64, Array, Shape, TraceError, is_slow_to_compile
 from ..engine.context import RunContext
 from ..engine.lane_map import RowMap
 from ..engine.model import CompiledModel
-from ..engine.precision import LogDensity
+from ..engine.numerics import LogDensity
 from ..samplers.kernel import Point, Target
 from ..samplers.space import Space, model_on, which_chains
 
 _TYPICAL_POINTS = 16
-# A graph of this many operations, on arrays this small on average, is slow to compile.
-_LONG_GRAPH, _SMALL_ARRAYS = 200, 50
 
 
 class Expect:
     """The user's `expect`, from flat values to flat values."""
 
-    def __init__(self, space: Space, job: RunContext, function: Any, typical: np.ndarray) -> None:
-        self._graph = model_on(space, job, "expect", function, typical).graph
+    def __init__(
+        self, space: Space, context: RunContext, function: Any, typical: np.ndarray
+    ) -> None:
+        self._graph = model_on(space, context, "expect", function, typical).graph
         self.shape, self.size = self._graph.result.shape, self._graph.result.size
 
     def __call__(self, values: Array) -> Array:
         return self._graph(values.reshape(self._graph.point.shape)).astype(values.dtype).ravel()
+
+
+def observed(values: Array, expect: Expect | None, log_density: Array) -> list[Array]:
+    """Return the quantities whose moments a `Run` is made from."""
+    return [values, *([expect(values)] if expect else []), log_density]
+
+
+def observed_shapes(size: int, expect: Expect | None) -> list[Shape]:
+    return [(size,), *([(expect.size,)] if expect else []), ()]
 
 
 def near(space: Space, positions: np.ndarray) -> np.ndarray:
@@ -41,18 +49,12 @@ def near(space: Space, positions: np.ndarray) -> np.ndarray:
     return space.bounds.constrain(np.concatenate([positions[:4], moved]).astype(positions.dtype))[0]
 
 
-def _is_long_and_thin(nodes: list[Node]) -> bool:
-    is_plain = not any(node.op in ("loop", *ops.CALLS) for node in nodes)
-    is_thin = sum(node.size for node in nodes) < _SMALL_ARRAYS * len(nodes)
-    return is_plain and is_thin and len(nodes) > _LONG_GRAPH
-
-
 class Posterior:
     """A point's `extra` is the user's values, if they differ from its position."""
 
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         space: Space,
         logp: Callable[..., Any] | None,
         positions: np.ndarray,
@@ -63,16 +65,16 @@ class Posterior:
         self.space, self.has_density, self._chains = space, logp is not None, chains
         typical = near(space, positions).reshape(-1, *space.shape)
         if logp is None:
-            self._model = CompiledModel(job, "logp", lambda x: 0.0, typical)
+            self._model = CompiledModel(context, "logp", lambda x: 0.0, typical)
         else:
-            self._model = model_on(space, job, "logp", logp, typical, args, vectorized)
+            self._model = model_on(space, context, "logp", logp, typical, args, vectorized)
         self._density = LogDensity("logp", self._model.graph, typical)
         # Such a model is compiled once, for the chains, and NumPy evaluates the few other points.
-        self._job = job.on_host() if _is_long_and_thin(self._model.graph.nodes) else job
+        self._context = context.on_host() if is_slow_to_compile(self._model.graph) else context
         self.offset = self._density.offset
         self.target = Target(space, self._evaluate)
         # Those made here, apart from any chain's steps.
-        self.evaluations = 0
+        self._evaluations = 0
         self._maps: dict[tuple[bool, np.dtype], RowMap] = {}
 
     def _evaluate(self, position: Array) -> tuple[Array, Array]:
@@ -91,14 +93,19 @@ class Posterior:
         if (with_gradient, dtype) not in self._maps:
             at = self.target.with_gradient if with_gradient else self.target.at
             self._maps[with_gradient, dtype] = RowMap(
-                "start", self._job, lambda row, _: at(row), self.space.size, dtype, self._chains
+                "start", self._context, lambda row, _: at(row), self.space.size, dtype, self._chains
             )
         return self._maps[with_gradient, dtype]
 
     def points(self, positions: np.ndarray, with_gradient: bool = False) -> Point:
         """At each row, in its precision. The rows are the last axis."""
-        self.evaluations += len(positions)
+        self._evaluations += len(positions)
         return self._map(with_gradient, positions.dtype)(positions)
+
+    def take_evaluations(self) -> int:
+        """Return how many points the host has evaluated since this was last called."""
+        count, self._evaluations = self._evaluations, 0
+        return count
 
     def log_densities(self, positions: np.ndarray) -> np.ndarray:
         return self.points(np.asarray(positions, FLOAT64)).log_density
@@ -107,7 +114,7 @@ class Posterior:
         """If it has, `points` is now ready to give it."""
         try:
             self._density.differentiate_by(self._model.linked_derivative)
-            self._map(True, self._job.dtype)
+            self._map(True, self._context.dtype)
         except TraceError:
             return False
         return True
@@ -132,7 +139,7 @@ class Posterior:
             )
         return points
 
-    def rounding_doubts(self, positions: np.ndarray) -> list[str]:
+    def rounding_warnings(self, positions: np.ndarray) -> list[CodedWarning]:
         """At some chains' positions, and just past the outermost, where overflow may be a wall."""
         if positions.dtype == FLOAT64:
             return []
@@ -141,4 +148,4 @@ class Posterior:
         beyond = outermost + 0.1 * (outermost - np.median(positions, axis=0))
         beyond = np.where(self.space.bounds.is_discrete, outermost, beyond)
         values = self.space.bounds.constrain(np.concatenate([positions[:_TYPICAL_POINTS], beyond]))
-        return self._density.rounding_doubts(values[0].reshape(-1, *self.space.shape))
+        return self._density.rounding_warnings(values[0].reshape(-1, *self.space.shape))

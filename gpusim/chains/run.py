@@ -3,36 +3,33 @@
 From what some chains found to a `Run`, with its warnings.
 """
 
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..compiler.ir.graph import Shape
+from ..coded_warnings import CodedWarning
+from ..compiler import Shape
 from ..diagnostics.batch_moments import BatchMoments
 from ..diagnostics.scale_reduction import nested_rhat_of_moments, read_groups
-from ..diagnostics.to_arviz import to_arviz
 from ..engine import checks
 from ..engine.context import RunContext, usable_backend
 from ..engine.results.estimate import Estimate, NamedEstimate
 from ..engine.results.formatting import Report, ReportRows, listing, with_error
 from ..engine.results.intervals import StudentInterval
-from ..engine.results.result import TabulatedResult
-from ..engine.storage.codec import fields_of
-from ..engine.storage.draws import reference
+from ..engine.results.result import ChainResult
 from ..samplers.space import PerChain, Space, labels_of
 from .convergence import Convergence, check_convergence, with_verdict
-from .stored_draws import average_over_draws, predictions
+from .stored_draws import average_over_draws, predictions, to_arviz
 
 _WORST_ROWS = 5
 _STATISTIC_TYPES = {"diverging": bool, "n_steps": int}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Run(TabulatedResult):
+class Run(ChainResult):
     """Draws from Markov chains. Every statistic covers all the chains, stored or not.
 
     With named values, `draws`, `std`, `ess`, `rhat` and `last` are dicts, and `mean[name]` is an
@@ -74,13 +71,11 @@ class Run(TabulatedResult):
     chains: int
     _space: Space
     _labels: tuple[str, ...]
-    _verdict: Convergence
-    _segments: BatchMoments | None
-    # As in `ChainOutput`.
-    _entries: np.ndarray
+    _convergence: Convergence
+    _batches: BatchMoments | None
+    # The rows of `_entries` are the coordinates, and then these statistics.
     _recorded: tuple[str, ...]
     _lp_offset: float
-    _extend: Callable[..., "Run"] | None = field(default=None)
 
     @property
     def _records(self) -> np.ndarray:
@@ -104,37 +99,9 @@ class Run(TabulatedResult):
             self._space.unpack(flat) if checks.has_room(8 * flat.size) else self._space.split(flat)
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A compiled model cannot be pickled, and the draws need not be pickled twice."""
-        return {k: v for k, v in vars(self).items() if k != "draws"} | {"_extend": None}
-
-    def _to_stored(self) -> dict[str, Any]:
-        found = {name: value for name, value in fields_of(self).items() if name != "_extend"}
-        return found | {"_entries": reference(self._entries)}
-
-    @classmethod
-    def _from_stored(cls, *, last: Any, **fields: Any) -> "Run":
-        return cls(last=PerChain(last) if isinstance(last, dict) else last, **fields)
-
-    def extend(
-        self,
-        draws: int | None = None,
-        *,
-        target_ess: float | None = None,
-        target_rhat: float | None = None,
-        progress: bool | None = None,
-    ) -> "Run":
-        """A longer run, with the very draws that asking for more at first would have given.
-
-        Args:
-            draws, target_ess, target_rhat, progress: As for `mcmc`. `draws` counts only new ones.
-        """
-        if self._extend is None:
-            raise ValueError(
-                "only a run that mcmc made in this process can be extended; repeat the call with "
-                "its checkpoint and more draws, or start another from this one's `last`"
-            )
-        return self._extend(draws, target_ess, target_rhat, progress)
+    def __post_init__(self) -> None:
+        if isinstance(self.last, dict):
+            object.__setattr__(self, "last", PerChain(self.last))
 
     def expectation(
         self, f: Callable[..., Any], *, args: Sequence[Any] = (), progress: bool | None = None
@@ -147,10 +114,10 @@ class Run(TabulatedResult):
             progress: See `help(gpusim)`.
         """
         records = self._stored("give the function to mcmc as expect, or keep some chains")
-        job = self._job(self.seed, progress)
-        fields, doubts = average_over_draws(job, self._space, records, f, args)
-        job.warn(*(doubts if self.converged else self.warnings))
-        return Estimate(**fields, **job.record())
+        context = self._context(self.seed, progress)
+        fields, warnings = average_over_draws(context, self._space, records, f, args)
+        context.warn(*(warnings if self.converged else self.warnings))
+        return Estimate(**fields, **context.record())
 
     def predict(
         self,
@@ -175,8 +142,8 @@ class Run(TabulatedResult):
         if draws is not None:
             draws = checks.count("draws", draws, most=len(records))
             records = records[(np.arange(1, draws + 1) * len(records)) // draws - 1]
-        job = self._job(self.seed if seed is None else seed, progress)
-        return predictions(job, self._space, records, f, args)
+        context = self._context(self.seed if seed is None else seed, progress)
+        return predictions(context, self._space, records, f, args)
 
     def nested_rhat(self, superchains: Any) -> Any:
         """Nested R-hat of all the chains, stored or not: Margossian and others (2024), "Nested
@@ -187,9 +154,9 @@ class Run(TabulatedResult):
             superchains: As for `gs.diagnostics.nested_rhat`. The chains of a group should share a
                 start, and the groups' starts should lie far apart.
         """
-        if self._segments is None:
+        if self._batches is None:
             raise ValueError("this run was interrupted before its first draw; start it again")
-        (draws,), (means,), (squares,) = self._segments.regrouped(1)
+        (draws,), (means,), (squares,) = self._batches.regrouped(1)
         ids = read_groups(superchains, self.chains, int(draws))
         pairs = zip(means[: self._space.size], squares / max(draws - 1, 1), strict=False)
         return self._space.figures(np.array([nested_rhat_of_moments(*pair, ids) for pair in pairs]))
@@ -205,7 +172,7 @@ class Run(TabulatedResult):
             notes["step_size"] = np.full(kept, step_size)
         return to_arviz(self.draws if self._space.is_named else {"x": self.draws}, notes)
 
-    def _job(self, seed: int, progress: bool | None) -> RunContext:
+    def _context(self, seed: int, progress: bool | None) -> RunContext:
         """The run may have been made on another machine."""
         return RunContext(seed, usable_backend(self.backend), self._entries.dtype, progress)
 
@@ -221,8 +188,8 @@ class Run(TabulatedResult):
             f"rate {self.acceptance_rate:.2f}{diverged}"
         )
 
-    def _page(self) -> Report:
-        mean, stderr, std, ess, rhat = self._verdict[:5]
+    def _report(self) -> Report:
+        mean, stderr, std, ess, rhat = self._convergence[:5]
 
         def row(at: int) -> list[str]:
             figures = f"{std[at]:.4g}", f"{ess[at]:,.0f}", f"{rhat[at]:.3f}"
@@ -243,16 +210,34 @@ class Run(TabulatedResult):
         ]
 
     def _brief(self) -> str:
-        if self._segments is None:
+        if self._batches is None:
             return "warming up"
-        first = with_error(self._verdict.mean[0], self._verdict.stderr[0])
-        return f"{self._labels[0]} = {first}, R-hat {np.max(self._verdict.rhat):.3f}"
+        first = with_error(self._convergence.mean[0], self._convergence.stderr[0])
+        return f"{self._labels[0]} = {first}, R-hat {np.max(self._convergence.rhat):.3f}"
 
 
 SomeRun = TypeVar("SomeRun", bound=Run)
 
-# Divergences rarer than this leave out too little of a posterior to show in its figures.
-_TOLERABLE_DIVERGENCES = 7e-5
+
+class RunDetails(NamedTuple):
+    """Plots may read these, which users are not offered. All values are flat vectors."""
+
+    space: Space
+    labels: tuple[str, ...]
+    convergence: Convergence
+    batches: BatchMoments | None
+    # The axes are (draw, coordinate, kept chain).
+    values: np.ndarray
+    # Each stored statistic has axes (draw, kept chain).
+    statistics: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, run: Run) -> "RunDetails":
+        rows = run._entries[:, run._space.size :].swapaxes(0, 1)
+        statistics = dict(zip(run._recorded, rows, strict=True))
+        return cls(
+            run._space, run._labels, run._convergence, run._batches, run._records, statistics
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -261,7 +246,7 @@ class ChainOutput:
 
     method: str
     # Of the values, then of any expected quantities, and last of the log-density.
-    segments: BatchMoments | None
+    batches: BatchMoments | None
     # With axes (draw, row, kept chain). The rows are the coordinates, and then `recorded`.
     records: np.ndarray
     # With axes (chain, coordinate).
@@ -275,65 +260,37 @@ class ChainOutput:
     divergences: int = 0
     restarted: tuple[int, ...] = ()
     expected_shape: Shape | None = None
-    # Warnings that leave the figures sound; those that do not; and those to raise if none other is.
-    notices: Sequence[str] = ()
-    doubts: Sequence[str] = ()
-    last_doubts: Sequence[str] = ()
-
-
-def step_warnings(counts: Counter, steps: int) -> list[str]:
-    """From how many of all the chains' steps were "diverging", and how many had "nan_draws"."""
-    found = []
-    if counts["diverging"] > _TOLERABLE_DIVERGENCES * steps:
-        found.append(
-            f"{counts['diverging']:,.0f} of {steps:,} trajectories diverged, so the chains may "
-            "miss a narrow part of the density, such as the neck of a funnel; write the model "
-            "in other coordinates (non-centred, if it is hierarchical)"
-        )
-    if counts["nan_draws"]:
-        found.append(
-            f"a proposal or a conditional gave NaN {counts['nan_draws']:,.0f} times, and the "
-            "chain then stayed where it was; check the parameters of its distribution"
-        )
-    return found
-
-
-def interruption(draws: int) -> str:
-    when = f"after {draws:,} draws" if draws else "in warm-up, so there are no draws"
-    return f"interrupted {when}"
-
-
-def invalid_density_warning(counts: Counter, where: str) -> str:
-    return (
-        f"logp was NaN or +inf at {counts['unusable']:,} of {counts['evaluations']:,} proposals, "
-        f"which were rejected; one is {where}. Return -inf where the density is zero, or give "
-        "bounds."
-    )
+    # The first of these leave the figures sound, and the second count against convergence. So do
+    # the third, which are raised only if there is no other such warning.
+    harmless_warnings: Sequence[CodedWarning] = ()
+    warnings: Sequence[CodedWarning] = ()
+    last_warnings: Sequence[CodedWarning] = ()
 
 
 def build_run(
-    job: RunContext, space: Space, found: ChainOutput, kind: type[SomeRun], **more: Any
+    context: RunContext, space: Space, found: ChainOutput, kind: type[SomeRun], **more: Any
 ) -> SomeRun:
     """Raises the warnings. `more` holds the fields that a subclass of `Run` adds."""
     shape, size = found.expected_shape, space.size
     labels = (*space.labels, *([] if shape is None else labels_of("expect", shape)))
-    verdict = check_convergence(found.segments, labels, job.dtype)
-    doubts = [*found.doubts, *verdict.doubts]
-    if found.segments is not None and not np.isfinite(verdict.mean[size:]).all():
-        doubts.append("expect was not finite at some draws, so it has no mean")
-    doubts = doubts or list(found.last_doubts)
-    job.warn(*found.notices, *doubts)
-    common = job.record()
+    convergence = check_convergence(found.batches, labels, context.dtype)
+    warnings = [*found.warnings, *convergence.warnings]
+    if found.batches is not None and not np.isfinite(convergence.mean[size:]).all():
+        warnings.append(
+            CodedWarning("invalid_values", "expect was not finite at some draws, so it has no mean")
+        )
+    warnings = warnings or list(found.last_warnings)
+    context.warn(*found.harmless_warnings, *warnings)
+    common = context.record()
     shared: dict[str, Any] = {
         "n": found.evaluations,
-        "_interval": StudentInterval(verdict.degrees_of_freedom),
+        "_interval": StudentInterval(convergence.degrees_of_freedom),
     }
-    mean, stderr, std, ess, rhat = (space.figures(each[:size]) for each in verdict[:5])
+    mean, stderr, std, ess, rhat = (space.figures(each[:size]) for each in convergence[:5])
     expected = None
     if shape is not None:
-        value, error = (each[size:].reshape(shape) for each in verdict[:2])
+        value, error = (each[size:].reshape(shape) for each in convergence[:2])
         expected = Estimate(value=value, stderr=error, **shared, **common)
-    last = space.unpack(found.last.copy())
     return kind(
         mean=(NamedEstimate if space.is_named else Estimate)(
             value=mean, stderr=stderr, **shared, **common
@@ -342,19 +299,19 @@ def build_run(
         ess=ess,
         rhat=rhat,
         expected=expected,
-        converged=found.segments is not None and not doubts,
+        converged=found.batches is not None and not warnings,
         acceptance_rate=float(found.acceptance_rate),
         divergences=found.divergences,
-        stranded=verdict.stranded,
+        stranded=convergence.stranded,
         restarted=found.restarted,
-        last=PerChain(last) if space.is_named else last,
+        last=space.unpack(found.last.copy()),
         tuning=found.tuning,
         method=found.method,
         chains=len(found.last),
         _space=space,
         _labels=labels,
-        _verdict=verdict,
-        _segments=found.segments,
+        _convergence=convergence,
+        _batches=found.batches,
         _entries=found.records,
         _recorded=found.recorded,
         _lp_offset=found.lp_offset,

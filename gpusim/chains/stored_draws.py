@@ -1,14 +1,16 @@
-"""Expectations and predictions from stored draws, which have axes (draw, coordinate, chain)."""
+"""Expectations and predictions from stored draws, which have axes (draw, coordinate, chain).
 
+Handing draws to ArviZ, whose two major versions take them in different ways.
+"""
+
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.namespace import adapt
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT64
-from ..compiler.ir.tree import Tree
+from ..coded_warnings import CodedWarning
+from ..compiler import INT64, Array, Tree, adapt
 from ..diagnostics.batch_moments import BatchMoments, batch_lengths
 from ..dist.convert import as_distribution
 from ..engine import checks
@@ -19,6 +21,7 @@ from ..engine.results.intervals import StudentInterval
 from ..samplers.random import Random
 from ..samplers.space import Space, labels_of, model_on
 from ..samplers.user_proposals import checked_function, trace_user_code
+from ..version import __version__
 from .convergence import check_convergence
 
 _CHUNK_ELEMENTS = 2**21
@@ -28,34 +31,38 @@ def _rows(records: np.ndarray) -> np.ndarray:
     return records.transpose(0, 2, 1).reshape(-1, records.shape[1])
 
 
-def _chunks(job: RunContext, records: np.ndarray, width: int, draws: range) -> Iterator[range]:
+def _chunks(context: RunContext, records: np.ndarray, width: int, draws: range) -> Iterator[range]:
     step = max(1, _CHUNK_ELEMENTS // (records.shape[2] * max(width, records.shape[1])))
     for start in range(0, len(draws), step):
         yield draws[start : start + step]
-        if job.interrupted:
+        if context.interrupted:
             raise KeyboardInterrupt
-        job.advance(len(draws[start : start + step]) * records.shape[2])
+        context.monitor.advance(len(draws[start : start + step]) * records.shape[2])
 
 
 def average_over_draws(
-    job: RunContext, space: Space, records: np.ndarray, f: Callable[..., Any], args: Sequence[Any]
-) -> tuple[dict[str, Any], list[str]]:
+    context: RunContext,
+    space: Space,
+    records: np.ndarray,
+    f: Callable[..., Any],
+    args: Sequence[Any],
+) -> tuple[dict[str, Any], list[CodedWarning]]:
     """The fields of an `Estimate` but for the job's record, and the reasons to doubt it."""
     draws, size, chains = records.shape
     typical = _rows(records[np.linspace(0, draws - 1, 8).astype(int), :, :1])
-    model = model_on(space, job, "f", f, typical, args)
+    model = model_on(space, context, "f", f, typical, args)
     shape, width = model.graph.result.shape, model.graph.result.size
 
     def of_row(row: Array, _: Array) -> Array:
         return model.graph(row.reshape(space.shape)).astype(float).ravel()
 
     # In float64 whatever the draws are, since rounding in `f` would go unseen.
-    evaluate = RowMap("posterior_mean", job, of_row, size, np.dtype(float))
+    evaluate = RowMap("posterior_mean", context, of_row, size, np.dtype(float))
 
     def moments(chunk: range) -> BatchMoments:
         rows = _rows(records[chunk.start : chunk.stop])
         values = evaluate(rows)
-        if not job.interrupted and not (is_finite := np.isfinite(values).all(axis=0)).all():
+        if not context.interrupted and not (is_finite := np.isfinite(values).all(axis=0)).all():
             bad = rows[is_finite.argmin()]
             own = model.call(bad.reshape(1, *space.shape))[0]
             raise ValueError(
@@ -67,26 +74,30 @@ def average_over_draws(
         return BatchMoments(np.array([len(chunk)]), means[None], squares[None])
 
     found, ends = [], np.cumsum([0, *batch_lengths(chains, draws)]).tolist()
-    with job.running(draws * chains, "draws"):
+    with context.running(draws * chains, "draws"):
         for part in map(range, ends, ends[1:]):
-            chunks = map(moments, _chunks(job, records, width, part))
+            chunks = map(moments, _chunks(context, records, width, part))
             whole = next(chunks)
             for chunk in chunks:
-                whole = whole.followed_by(chunk).regrouped(1)
+                whole = whole.merge(chunk).regrouped(1)
             found.append(whole)
-    segments = BatchMoments(*map(np.concatenate, zip(*found, strict=True)))
-    verdict = check_convergence(segments, tuple(labels_of("f", shape)), np.dtype(float))
+    batches = BatchMoments.concatenated(found)
+    convergence = check_convergence(batches, tuple(labels_of("f", shape)), np.dtype(float))
     fields = {
-        "value": verdict.mean.reshape(shape),
-        "stderr": verdict.stderr.reshape(shape),
+        "value": convergence.mean.reshape(shape),
+        "stderr": convergence.stderr.reshape(shape),
         "n": draws * chains,
-        "_interval": StudentInterval(verdict.degrees_of_freedom),
+        "_interval": StudentInterval(convergence.degrees_of_freedom),
     }
-    return fields, verdict.doubts
+    return fields, convergence.warnings
 
 
 def predictions(
-    job: RunContext, space: Space, records: np.ndarray, f: Callable[..., Any], args: Sequence[Any]
+    context: RunContext,
+    space: Space,
+    records: np.ndarray,
+    f: Callable[..., Any],
+    args: Sequence[Any],
 ) -> Any:
     """A draw from the distribution `f(x, *args)` at each stored x, with (chain, draw) in front."""
     checked_function("f", f)
@@ -101,10 +112,10 @@ def predictions(
         return {name: random.draw(law) for name, law in laws.items()}
 
     def of_row(row: Array, number: Array) -> Tree:
-        random = Random(Stream.of_sample(key_parameter(), number, job.dtype))
+        random = Random(Stream.of_sample(key_parameter(), number, context.dtype))
         return trace_user_code("f", draw, space.unpack(row), random)
 
-    evaluate = RowMap("predict", job, of_row, size, job.dtype)
+    evaluate = RowMap("predict", context, of_row, size, context.dtype)
     width = sum(evaluate.layout.rows.values())
     checks.fits_in_memory(
         f"{draws:,} predictions for each of {chains:,} chains",
@@ -112,18 +123,54 @@ def predictions(
         "ask for fewer with draws",
     )
     found = {
-        name: np.empty((chains, draws, *field.shape), INT64 if is_discrete[name] else job.dtype)
+        name: np.empty((chains, draws, *field.shape), INT64 if is_discrete[name] else context.dtype)
         for name, field in evaluate.layout.fields.items()
     }
-    key = key_for(job.seed, StreamDomain.RESAMPLING)
-    with job.running(draws * chains, "draws"):
-        for chunk in _chunks(job, records, width, range(draws)):
+    key = key_for(context.seed, StreamDomain.RESAMPLING)
+    with context.running(draws * chains, "draws"):
+        for chunk in _chunks(context, records, width, range(draws)):
             rows = _rows(records[chunk.start : chunk.stop])
             for name, values in evaluate(rows, chunk.start * chains, key=key).items():
                 is_bad = np.isnan(values).reshape(-1, len(rows)).any(axis=0)
-                if is_bad.any() and not job.interrupted:
+                if is_bad.any() and not context.interrupted:
                     where = space.describe(rows[is_bad.argmax()])
                     raise ValueError(f"f gives a distribution with invalid parameters at {where}")
                 values = values.reshape(*values.shape[:-1], len(chunk), chains)
                 found[name][:, chunk.start : chunk.stop] = np.moveaxis(values, (-1, -2), (0, 1))
     return found.get(None, found)
+
+
+_SAMPLE_AXES = ("chain", "draw")
+
+
+def to_arviz(posterior: Mapping[str, np.ndarray], sample_stats: Mapping[str, np.ndarray]) -> Any:
+    """An `InferenceData` under ArviZ 0.x, or a `DataTree` under 1.x.
+
+    Every array has axes (chain, draw, ...).
+    """
+    if not posterior or any(np.size(draws) == 0 for draws in posterior.values()):
+        raise ValueError("there are no stored draws to give to ArviZ; run again with a larger keep")
+    if taken := [name for name in posterior if name in _SAMPLE_AXES]:
+        raise ValueError(f"ArviZ keeps the name {taken[0]!r} for an axis; rename that parameter")
+    try:
+        import arviz
+    except ModuleNotFoundError as error:
+        if error.name != "arviz":
+            raise
+        raise ImportError(
+            "to_arviz needs ArviZ; install gpusim with its `arviz` extra, or `pip install arviz`"
+        ) from None
+    groups: dict[str, Any] = {"posterior": dict(posterior)}
+    if sample_stats:
+        groups["sample_stats"] = dict(sample_stats)
+    with warnings.catch_warnings():
+        # ArviZ takes that for a sign that the axes were swapped.
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension", UserWarning)
+        if arviz.__version__.startswith("0."):
+            data = arviz.from_dict(**groups)
+        else:
+            # It would otherwise name the axes by the user's own settings.
+            data = arviz.from_dict(groups, sample_dims=list(_SAMPLE_AXES))
+    for group in groups:
+        data[group].attrs.update(inference_library="gpusim", inference_library_version=__version__)
+    return data

@@ -3,19 +3,18 @@
 import argparse
 import io
 import os
+import signal
 import sys
 import textwrap
+import threading
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from .. import backends
-from ..jobs.kinds import KINDS
+from ..choices import BACKEND_NAMES, JOB_KINDS
 from ..version import __version__
-from .bench import bench
-from .output import BAD_INPUT, FAILED, INTERRUPTED, TERMINATED
-from .results import plot, summary
-from .run import Terminated, run
-from .selftest import info, selftest
+from .output import BAD_INPUT, FAILED, INTERRUPTED, TERMINATED, Terminated
 
 _RUN_NOTES = f"""\
 A job runs the Python file that it names. Running it again resumes it.
@@ -32,14 +31,14 @@ Its keys are the arguments of a Python call, such as gpusim.tail_probability:
     [sweep]
     inputs.load.loc = [2, 3]
 
-{textwrap.fill("kinds: " + ", ".join(KINDS))}
+{textwrap.fill("kinds: " + ", ".join(JOB_KINDS))}
 
 exit codes: 0 done, 1 a case failed, 2 bad input and nothing was run,
 3 a case is unconverged, 130 stopped by Ctrl-C, 143 stopped by SIGTERM"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns one of the codes in `exits`."""
+    """Run the command, and return one of the exit codes in `output`."""
     parser = _parser()
     if not (sys.argv[1:] if argv is None else argv):
         parser.exit(BAD_INPUT, parser.format_help())
@@ -60,6 +59,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except Terminated:
         return TERMINATED
+
+
+def _loaded(name: str) -> Any:
+    """Import a command's module. They load NumPy and the rest, which `--help` need not wait for."""
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not is_usual or threading.current_thread() is not threading.main_thread():
+        return import_module(f".{name}", __name__)
+    # There is nothing to save yet, so Ctrl-C may end the process, which leaves no traceback.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        return import_module(f".{name}", __name__)
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -87,7 +99,7 @@ def _describe_run(command: argparse.ArgumentParser) -> None:
         "-o", "--output", type=Path, metavar="FOLDER", help="for job.toml, job.results by default"
     )
     command.add_argument(
-        "--backend", choices=("auto", *backends.NAMES), help="in place of the job's"
+        "--backend", choices=("auto", *BACKEND_NAMES), help="in place of the job's"
     )
     workers = command.add_mutually_exclusive_group()
     workers.add_argument("--scheduler", metavar="ADDRESS", help="share the work on a Dask cluster")
@@ -100,7 +112,7 @@ def _describe_run(command: argparse.ArgumentParser) -> None:
     )
     _add_json(command)
     command.set_defaults(
-        action=lambda a: run(
+        action=lambda a: _loaded("run").run(
             a.job,
             a.output,
             a.backend,
@@ -115,7 +127,7 @@ def _describe_run(command: argparse.ArgumentParser) -> None:
 def _describe_summary(command: argparse.ArgumentParser) -> None:
     _add_results(command)
     _add_json(command)
-    command.set_defaults(action=lambda a: summary(a.results, a.json))
+    command.set_defaults(action=lambda a: _loaded("results").summary(a.results, a.json))
 
 
 def _describe_plot(command: argparse.ArgumentParser) -> None:
@@ -123,24 +135,28 @@ def _describe_plot(command: argparse.ArgumentParser) -> None:
     command.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="where the files go")
     command.add_argument("--case", type=int, action="append", help="only this one; may be repeated")
     command.add_argument("--format", choices=("png", "pdf", "svg"), default="png")
-    command.set_defaults(action=lambda a: plot(a.results, a.output, a.case, a.format))
+    command.set_defaults(
+        action=lambda a: _loaded("results").plot(a.results, a.output, a.case, a.format)
+    )
 
 
 def _describe_bench(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--backend", choices=backends.NAMES, help="measure only this one")
+    command.add_argument("--backend", choices=BACKEND_NAMES, help="measure only this one")
     command.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     command.add_argument("--seconds", type=float, default=0.5, help="of each timed call (0.5)")
     _add_json(command)
-    command.set_defaults(action=lambda a: bench(a.backend, a.dtype, a.seconds, a.json))
+    command.set_defaults(
+        action=lambda a: _loaded("bench").bench(a.backend, a.dtype, a.seconds, a.json)
+    )
 
 
 def _describe_info(command: argparse.ArgumentParser) -> None:
-    command.set_defaults(action=lambda a: info())
+    command.set_defaults(action=lambda a: _loaded("selftest").info())
 
 
 def _describe_selftest(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--backend", choices=backends.NAMES, help="check only this one")
-    command.set_defaults(action=lambda a: selftest(a.backend))
+    command.add_argument("--backend", choices=BACKEND_NAMES, help="check only this one")
+    command.set_defaults(action=lambda a: _loaded("selftest").selftest(a.backend))
 
 
 def _add_results(command: argparse.ArgumentParser) -> None:

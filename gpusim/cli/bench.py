@@ -11,9 +11,9 @@ import numpy as np
 
 from .. import backends
 from ..chains.mcmc import mcmc
+from ..coded_warnings import MonteCarloWarning
 from ..dist import Normal
 from ..engine import checks
-from ..engine.context import MonteCarloWarning
 from ..engine.results.formatting import aligned
 from ..estimators.expectation import expectation
 from ..lattice import ising

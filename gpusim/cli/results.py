@@ -107,13 +107,13 @@ def _shown(value: Any) -> str:
     return text if len(text) <= _MOST_CHARACTERS else text[: _MOST_CHARACTERS - 3] + "..."
 
 
-def _doubts(reports: Sequence[CaseReport]) -> list[str]:
+def _warnings(reports: Sequence[CaseReport]) -> list[str]:
     """Each once, since a sweep's cases mostly share them."""
     numbers: dict[tuple[str, str], list[str]] = {}
     for case in (report.case for report in reports):
         errors = [("Error", case.error)] if case.error else []
-        for doubt in [*errors, *(("Warning", warning) for warning in case.warnings)]:
-            numbers.setdefault(doubt, []).append(str(case.number))
+        for remark in [*errors, *(("Warning", warning) for warning in case.warnings)]:
+            numbers.setdefault(remark, []).append(str(case.number))
     if not reports[0].case.parameters:
         return [f"{kind}: {text}" for kind, text in numbers]
     return [
@@ -131,7 +131,7 @@ def _remarks(reports: Sequence[CaseReport]) -> list[str]:
         facts.append(f"seed {seeds.pop()}")
     if backends := sorted({report.backend for report in reports if report.backend}):
         facts.append(f"on {' and '.join(backends)}")
-    return _doubts(reports) + (["; ".join(facts)] if facts else [])
+    return _warnings(reports) + (["; ".join(facts)] if facts else [])
 
 
 def plot(path: Path, output: Path | None, cases: list[int] | None, extension: str) -> int:

@@ -14,12 +14,8 @@ from ..jobs.folder import CaseEntry
 from ..jobs.plan import label
 from ..jobs.report import CaseReport
 from ..jobs.runner import Runner
-from .output import FAILED, INTERRUPTED, SUCCESS, TERMINATED, UNCONVERGED
+from .output import FAILED, INTERRUPTED, SUCCESS, TERMINATED, UNCONVERGED, Terminated
 from .results import default_folder, print_reports
-
-
-class Terminated(BaseException):
-    """SIGTERM, as KeyboardInterrupt is SIGINT."""
 
 
 def run(

@@ -1,5 +1,117 @@
-"""From NumPy code to a graph, and from a graph to one lane's loops. Private."""
+"""The compiler turns NumPy code into a graph, and a graph into one lane's loops. It is private.
+
+It knows nothing of Monte Carlo. Methods import only the names that are listed here, and see traced
+arrays and functions, but never a graph's nodes. Only the engine and the back ends look inside.
+"""
+
+from .autodiff import differentiate, variable
+from .frontend.branches import over_all_paths
+from .frontend.capture import captured, in_formula
+from .frontend.external import External, call_on_rows, why_tracing_failed
+from .frontend.function import TracedFunction, scan
+from .frontend.inspection import is_installed
+from .frontend.loops import counted_loop, masked_loop, stacking_loop
+from .frontend.namespace import adapt
+from .frontend.tracer import (
+    Array,
+    as_tracer,
+    holds_tracer,
+    literal,
+    quotient,
+    supported_dtype,
+    traced_as,
+)
+from .ir import routine
+from .ir.graph import (
+    BOOL,
+    FLOAT32,
+    FLOAT64,
+    INT32,
+    INT64,
+    UINT32,
+    UNROLLED,
+    LoopRecord,
+    Shape,
+    TraceError,
+)
+from .ir.routine import argument, arguments, parameter
+from .ir.tree import Tree, choose, leaves, map_leaves
 
 # Importing these fills the tracer's tables of NumPy functions.
-from .frontend import branches  # noqa: F401
-from .library import indexing, linalg, reductions, shaping, sorting, special, ufuncs  # noqa: F401
+from .library import reductions, shaping, sorting  # noqa: F401
+from .library.indexing import gather, rows_at, take_rows
+from .library.linalg import LARGEST_MATRIX, solve_lower
+from .library.special import LOG_ROOT_TWO_PI, log1p_minus_x, logsumexp, stirling_remainder
+from .library.ufuncs import fma, primitive
+from .queries import (
+    apply_to_rows,
+    branches_of_maximum,
+    constant_parts,
+    is_slow_to_compile,
+    may_be_capped,
+    may_jump,
+    rests_on_nan,
+    watching_constants,
+)
+
+__all__ = [
+    "BOOL",
+    "FLOAT32",
+    "FLOAT64",
+    "INT32",
+    "INT64",
+    "LARGEST_MATRIX",
+    "LOG_ROOT_TWO_PI",
+    "UINT32",
+    "UNROLLED",
+    "Array",
+    "External",
+    "LoopRecord",
+    "Shape",
+    "TraceError",
+    "TracedFunction",
+    "Tree",
+    "adapt",
+    "apply_to_rows",
+    "argument",
+    "arguments",
+    "as_tracer",
+    "branches_of_maximum",
+    "call_on_rows",
+    "captured",
+    "choose",
+    "constant_parts",
+    "counted_loop",
+    "differentiate",
+    "fma",
+    "gather",
+    "holds_tracer",
+    "in_formula",
+    "is_installed",
+    "is_slow_to_compile",
+    "leaves",
+    "literal",
+    "log1p_minus_x",
+    "logsumexp",
+    "map_leaves",
+    "masked_loop",
+    "may_be_capped",
+    "may_jump",
+    "over_all_paths",
+    "parameter",
+    "primitive",
+    "quotient",
+    "rests_on_nan",
+    "routine",
+    "rows_at",
+    "scan",
+    "solve_lower",
+    "stacking_loop",
+    "stirling_remainder",
+    "supported_dtype",
+    "take_rows",
+    "traced_as",
+    "variable",
+    "watching_constants",
+    "why_tracing_failed",
+]

@@ -275,3 +275,13 @@ def saving_carries(roots: Sequence[Node], among: set[Node]) -> list[Node]:
             copy = loop._replace(stacked=loop.stacked + loop.carries).as_node()
         copies[node] = copy
     return [copies[root] for root in roots]
+
+
+def variable(x: Array) -> Array:
+    """Return an equal array to differentiate by, which nothing else depends on yet."""
+    return Tracer(build.identity(x.node))
+
+
+def differentiate(y: Array, x: Array) -> tuple[Array, Array]:
+    """Return the number `y` and its gradient by `x`, from which it was computed."""
+    return value_and_gradient(y.node, x.node)

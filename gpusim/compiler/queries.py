@@ -1,18 +1,20 @@
-"""Graphs derived from a traced function's own.
+"""These functions answer questions about a traced function, or derive another from it.
 
-Which elements of a result cannot change with a function's point.
+They are here so that no method needs to know how a graph is built.
 """
 
 import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .frontend import capture
 from .frontend.function import TracedFunction
-from .frontend.tracer import Array, Tracer
+from .frontend.tracer import Array, Tracer, as_tracer
 from .ir import build, ops
-from .ir.graph import BOOL, Node, topological_order
+from .ir.graph import BOOL, FLOAT64, Node, serials, topological_order
+from .ir.tree import Tree, leaves
 from .library.ufuncs import where
 
 _DEEPEST_OFFSET = 12
@@ -55,7 +57,7 @@ def _is_finite_constant(node: Node) -> bool:
     return node.op == "constant" and not node.is_literal and bool(np.isfinite(node.value).all())
 
 
-def undecided(result: Node) -> Array:
+def _undecided(result: Node) -> Array:
     """Where a result rests on comparing a NaN, by Kleene's three-valued logic.
 
     So `(x > 0) & (np.log(x) > 1)` is decided for every x, and `np.log(x) > 1` is not. Choosing
@@ -65,13 +67,13 @@ def undecided(result: Node) -> Array:
     with capture.capturing(None):
         for node in topological_order([result]):
             if node.region is result.region and node.op not in ("loop", "pick"):
-                found = _undecided(node, [unknown.get(source) for source in node.inputs])
+                found = _undecided_at(node, [unknown.get(source) for source in node.inputs])
                 if found is not None:
                     unknown[node] = np.broadcast_to(found, node.shape)
     return unknown.get(result, np.False_)
 
 
-def _undecided(node: Node, parts: list[Array]) -> Array:
+def _undecided_at(node: Node, parts: list[Array]) -> Array:
     values: list[Array] = [Tracer(source) for source in node.inputs]
     if node.op in ops.COMPARISONS and node.inputs[0].dtype.kind == "f":
         a, b = values
@@ -118,7 +120,7 @@ def _either(a: Array, b: Array) -> Array:
 _ELEMENTWISE = (*ops.ELEMENTWISE, "cast", "broadcast")
 
 
-def constant_parts(result: Node, point: Node, is_fixed: np.ndarray | bool = False) -> np.ndarray:
+def _constant_parts(result: Node, point: Node, is_fixed: np.ndarray | bool = False) -> np.ndarray:
     """By the graph's structure alone, given which elements of the point are themselves fixed."""
     varying = {point: np.broadcast_to(~np.asarray(is_fixed), point.shape)}
     for node in topological_order([result]):
@@ -146,3 +148,161 @@ def _varying(node: Node, parts: list[np.ndarray]) -> np.ndarray | bool:
     if node.op in ("sort", "argsort"):
         return np.asarray(parts[0].any(-1, keepdims=True))
     return True
+
+
+def constant_parts(function: TracedFunction, is_fixed: np.ndarray | bool = False) -> np.ndarray:
+    """Return which elements of the result cannot change, if these elements of the point do not."""
+    return _constant_parts(function.result, function.point, is_fixed)
+
+
+def rests_on_nan(result: Array) -> Array:
+    """NaN > 3 is False, which would count a broken evaluation as "no failure"."""
+    return np.any(_undecided(result.node))
+
+
+_JUMPING = (
+    *ops.COMPARISONS,
+    "floor",
+    "ceil",
+    "trunc",
+    "rint",
+    "fmod",
+    "copysign",
+    "arctan2",
+    "argsort",
+    "call",
+    "linked_call",
+)
+
+
+def may_jump(function: TracedFunction) -> bool:
+    """Return whether the function may be discontinuous. A call hides what it does, so it may."""
+    return any(
+        node.op in _JUMPING or (node.op == "cast" and node.dtype.kind != "f")
+        for node in function.nodes
+    )
+
+
+def may_be_capped(function: TracedFunction) -> bool:
+    """Return whether it takes a minimum or a maximum, which can give many points one value."""
+    return any(node.op in ("minimum", "maximum") for node in function.nodes)
+
+
+# A graph of this many operations, on arrays this small on average, is slow to compile.
+_LONG_GRAPH, _SMALL_ARRAYS = 200, 50
+
+
+def is_slow_to_compile(function: TracedFunction) -> bool:
+    """Return whether the graph is long and its arrays small, so that NumPy is quicker for a few points."""
+    nodes = function.nodes
+    is_plain = not any(node.op in ("loop", *ops.CALLS) for node in nodes)
+    is_thin = sum(node.size for node in nodes) < _SMALL_ARRAYS * len(nodes)
+    return is_plain and is_thin and len(nodes) > _LONG_GRAPH
+
+
+def watching_constants() -> Callable[[Tree], list[bytes]]:
+    """Return a function that lists the constants in some traced values that were made from now on."""
+    start = next(serials)
+
+    def constants(values: Tree) -> list[bytes]:
+        nodes = topological_order(leaf.node for leaf in leaves(values))
+        return [
+            node.value.tobytes() for node in nodes if node.op == "constant" and node.serial > start
+        ]
+
+    return constants
+
+
+def branches_of_maximum(function: TracedFunction, scale: float, shift: float) -> list[Array]:
+    """Return vectors, of which some element is positive wherever `scale * f + shift` is.
+
+    They are functions of `function.input`. If `f` is the largest of several terms, or a union of
+    events, there is an element for each.
+    """
+    return list(_margins(function.result, scale, shift))
+
+
+_DEEPEST = 200
+
+
+_GREATER, _LESS = ("greater", "greater_equal"), ("less", "less_equal")
+
+
+def _margins(node: Node, scale: float, shift: float, depth: int = 0) -> Iterator[Array]:
+    """Arrays, of which some element is positive wherever `scale * node + shift` is."""
+    sources, op = node.inputs, node.attr[0] if node.op == "reduce" else node.op
+    fixed = [
+        float(s.value.flat[0]) if s.op == "constant" and s.size == 1 else None for s in sources
+    ]
+    below: list[tuple[Node, float, float]] = []
+    if node.dtype == BOOL and op in _GREATER + _LESS:
+        gap: Array = Tracer(build.cast(sources[0], FLOAT64))
+        below = [((gap - Tracer(sources[1])).node, scale if op in _GREATER else -scale, 0.0)]
+    elif op in ("reshape", "cast", "with_derivative"):
+        below = [(sources[0], scale, shift)]
+    elif op == "negative" or (op == "invert" and node.dtype == BOOL):
+        below = [(sources[0], -scale, shift + scale * (op == "invert"))]
+    elif op == "concatenate" or op in _widening(node, scale):
+        below = [(source, scale, shift) for source in sources]
+    elif op == "where" and set(sources[0].inputs) == set(sources[1:]):
+        # Python's own min and max.
+        takes_larger = (sources[0].op in _GREATER) == (sources[0].inputs[0] is sources[1])
+        if takes_larger == (scale > 0):
+            below = [(source, scale, shift) for source in sources[1:]]
+    elif len(sources) == 2 and (fixed[0] is None) != (fixed[1] is None):
+        is_first = fixed[0] is None
+        number, source = fixed[is_first] or 0.0, sources[not is_first]
+        if op in ("add", "subtract"):
+            own, other = (1, 1) if op == "add" else (1, -1) if is_first else (-1, 1)
+            below = [(source, own * scale, shift + other * scale * number)]
+        elif number and (op == "multiply" or (op == "divide" and is_first)):
+            below = [(source, scale * number if op == "multiply" else scale / number, shift)]
+    if below and depth < _DEEPEST:
+        for source, *affine in below:
+            yield from _margins(source, affine[0], affine[1], depth + 1)
+    elif node.op != "constant":
+        factor, offset = (as_tracer(np.array(number)) for number in (scale, shift))
+        yield (factor * Tracer(build.cast(node, FLOAT64)) + offset).ravel()
+
+
+def _widening(node: Node, scale: float) -> tuple[str, ...]:
+    """The operations whose result is in the event if any one operand is."""
+    if node.dtype == BOOL:
+        return ("bitwise_or",) if scale > 0 else ("bitwise_and",)
+    return ("maximum",) if scale > 0 else ("minimum",)
+
+
+def apply_to_rows(
+    function: TracedFunction, tables: Sequence[Array], rows: Sequence[Array]
+) -> Array:
+    """Return the function of one vector that holds these rows of each table, one after another."""
+    pieces = [
+        build.reshape(build.take(table.node, own.node), -1)
+        for table, own in zip(tables, rows, strict=True)
+    ]
+    point, ends = (
+        build.concatenate(pieces, 0),
+        np.cumsum([0, *(piece.size for piece in pieces)]).tolist(),
+    )
+
+    def from_piece(part: Node) -> Callable[[Any], Node]:
+        # Through the joined point, each element would be read from every table and then chosen.
+        kept = part.attr[-1]
+        place = int(np.searchsorted(ends, kept[0], "right")) - 1
+        within = range(kept.start - ends[place], kept.stop - ends[place], kept.step)
+        return lambda _: build.reshape(build.slice_(pieces[place], [within]), part.shape)
+
+    applied = TracedFunction(point, function(Tracer(point)).node)
+    if len(pieces) > 1:
+        parts = (node for node in applied.nodes if _is_slice_of(node, point))
+        applied = applied.replacing({part: from_piece(part) for part in parts})
+    return applied.output
+
+
+def _is_slice_of(node: Node, point: Node) -> bool:
+    if node.op != "slice" or not node.size:
+        return False
+    # A vectorised function is traced on a batch of one.
+    source = node.inputs[0]
+    is_batch = source.op == "reshape" and source.shape == (1, point.size)
+    return (source.inputs[0] if is_batch else source) is point

@@ -1,8 +1,7 @@
 """Credit portfolios: the loss from obligors that default together through latent factors."""
 
 from .fourier import LossDistribution, loss_distribution
-from .measures import expected_shortfall, tail_probability, value_at_risk
-from .portfolio import Portfolio
+from .portfolio import Portfolio, expected_shortfall, tail_probability, value_at_risk
 
 __all__ = [
     "LossDistribution",

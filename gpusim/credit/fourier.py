@@ -14,25 +14,21 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.loops import counted_loop
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT32
-from ..compiler.ir.routine import argument
-from ..compiler.library.indexing import rows_at
-from ..compiler.library.ufuncs import fma
+from ..compiler import INT32, Array, argument, counted_loop, fma, rows_at
+from ..dist.base import KernelView
 from ..engine import checks
 from ..engine.accumulators import Term
 from ..engine.averaging import Average
 from ..engine.block_tree import Observation
 from ..engine.context import RunContext
 from ..engine.lane_map import evaluate_on_host
-from ..engine.linear_algebra import one_thread
+from ..engine.numerics import one_thread
+from ..engine.phases import resumable
 from ..engine.random import Stream
 from ..engine.results.estimate import Estimate
 from ..engine.results.formatting import MOST_ROWS_IN_HTML, Report, ReportRows, with_error
 from ..engine.results.intervals import StudentInterval
 from ..engine.results.result import Result
-from ..engine.resumable import resumable
 from ..estimators.driver import why_no_scores
 from ..estimators.reduction.quasi_random import SobolDesign
 from .portfolio import Portfolio, checked_portfolio
@@ -59,7 +55,7 @@ class LossDistribution(Result):
         mean = self.losses @ self.pmf.value
         return f"{len(self.losses):,} losses up to {self.losses[-1]:,}, mean {mean:.4g}"
 
-    def _page(self) -> Report:
+    def _report(self) -> Report:
         losses, tail = self.losses, self.tail
         places, remarks = np.arange(len(losses)), []
         if len(losses) > MOST_ROWS_IN_HTML:
@@ -108,30 +104,32 @@ def loss_distribution(
         n: The number of scenarios for the factors; a power of two is best.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
     portfolio = checked_portfolio(portfolio)
     units, step = _in_whole_units(portfolio.exposures)
     if reason := why_no_scores(portfolio.factors):
         raise ValueError(f"{reason}, which the factors need")
-    design = SobolDesign(job, portfolio.factors._score_count, checks.count("n", n), _SCRAMBLINGS)
+    design = SobolDesign(
+        context, KernelView(portfolio.factors).score_count, checks.count("n", n), _SCRAMBLINGS
+    )
     size, count, parts = int(units.sum()) + 1, design.schedule.budget, []
     rotation = _principal_rotation(portfolio)
     starts = range(0, size // 2 + 1, _FREQUENCIES_AT_ONCE)
-    with job.running(len(starts) * count, "samples"):
+    with context.running(len(starts) * count, "samples"):
         for start in starts:
-            parts.append(_averaged(job, portfolio, design, rotation, units, start))
+            parts.append(_averaged(context, portfolio, design, rotation, units, start))
             # A part of the frequencies is no distribution at all.
-            if job.interrupted:
+            if context.interrupted:
                 raise KeyboardInterrupt
     masses = np.fft.irfft(np.hstack(parts)[:, : size // 2 + 1], size)
     tails = np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1]
     tails = np.pad(tails, ((0, 0), (0, 1)))
-    rounding = math.sqrt(len(portfolio)) * 8 * float(np.finfo(job.dtype).eps)
+    rounding = math.sqrt(len(portfolio)) * 8 * float(np.finfo(context.dtype).eps)
     unseen = 1 / count if portfolio.loadings.any() else 0
     above = tails.mean(axis=0)
     is_end = np.minimum(above + masses.mean(axis=0), 1 - above) < _FEWEST_TO_RESOLVE / count
     # Where a factor jumps, they may all miss one sliver alike, whatever the loss.
-    may_miss = is_end | portfolio.factors._has_jumps
+    may_miss = is_end | KernelView(portfolio.factors).has_jumps
 
     def estimate(replicates: np.ndarray) -> Estimate:
         spread = replicates.std(axis=0, ddof=1) / math.sqrt(_SCRAMBLINGS)
@@ -140,11 +138,14 @@ def loss_distribution(
             stderr=np.maximum(spread, rounding + unseen * may_miss),
             n=count,
             _interval=StudentInterval(_SCRAMBLINGS - 1, 0.0),
-            **job.record(),
+            **context.record(),
         )
 
     return LossDistribution(
-        losses=step * np.arange(size), pmf=estimate(masses), tail=estimate(tails), **job.record()
+        losses=step * np.arange(size),
+        pmf=estimate(masses),
+        tail=estimate(tails),
+        **context.record(),
     )
 
 
@@ -168,15 +169,18 @@ def _principal_rotation(portfolio: Portfolio) -> np.ndarray:
 
     Sobol's first coordinates are the most even. Any rotation leaves the scores' law alone.
     """
-    steps = np.eye(portfolio.factors._score_count)
-    up, down = (evaluate_on_host(portfolio.factors._from_scores, each) for each in (steps, -steps))
+    steps = np.eye(KernelView(portfolio.factors).score_count)
+    up, down = (
+        evaluate_on_host(KernelView(portfolio.factors).from_scores, each)
+        for each in (steps, -steps)
+    )
     with one_thread():
         effects = (up - down).reshape(len(steps), -1) @ portfolio.loadings.T * portfolio.exposures
         return np.linalg.eigh(effects @ effects.T)[1][:, ::-1]
 
 
 def _averaged(
-    job: RunContext,
+    context: RunContext,
     portfolio: Portfolio,
     design: SobolDesign,
     rotation: np.ndarray,
@@ -194,7 +198,7 @@ def _averaged(
     real_steps, imaginary_steps = -2 * np.sin(angles / 2) ** 2, np.sin(angles)
 
     def observe(stream: Stream) -> Observation:
-        factors = portfolio.factors._from_scores(
+        factors = KernelView(portfolio.factors).from_scores(
             argument(rotation, stream.dtype) @ design.place(stream).scores
         )
         chances, dtype = portfolio._probabilities(factors), stream.dtype
@@ -214,8 +218,8 @@ def _averaged(
         parts = counted_loop(argument(len(kinds) // _OBLIGORS_AT_ONCE, INT32), times_next, one)
         return Observation({"parts": Term(np.stack(parts))}, np.any(np.isnan(factors)))
 
-    with job.labelled(start):
-        summary = Average(job, observe, design.schedule).run()
+    with context.phases.labelled(start):
+        summary = Average(context, observe, design.schedule).run()
     if (summary.invalid_index >= 0).any():
         raise ValueError(f"{portfolio.factors!r} gives draws of nan")
     moments = summary.moments["parts"]

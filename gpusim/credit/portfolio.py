@@ -5,25 +5,30 @@ A portfolio's loss, drawn plainly or with its defaults twisted towards a level.
 Glasserman and Li (2005), "Importance sampling for portfolio credit risk", Management Science 51.
 The factors' proposal is fitted by cross-entropy, where the paper shifts them to the mode of a
 bound.
+
+The tail of a portfolio's loss.
 """
 
 import math
+import os
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.loops import masked_loop
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.routine import argument
-from ..compiler.ir.tree import Tree
+from ..compiler import Array, Tree, argument, masked_loop
+from ..dist.base import KernelView
 from ..dist.convert import as_distribution
 from ..dist.normal import Normal
 from ..engine import checks
-from ..engine.arguments import RecordsArguments
 from ..engine.context import RunContext
+from ..engine.phases import resumable
 from ..engine.random import Stream
+from ..engine.storage.identity import RecordsArguments
+from ..estimators.driver import Stopping
 from ..tails.limit_state import Outcome, TailProblem
+from ..tails.probability import TailEstimate, estimate_tail
+from ..tails.quantiles import QuantileEstimate, estimate_risk
 
 # An intercept beyond this is certainty, in either link.
 _CERTAIN = 1e4
@@ -159,24 +164,24 @@ class Loss(TailProblem):
     # A draw costs as much as the portfolio is large.
     usual_round = 2048
 
-    def __init__(self, job: RunContext, portfolio: Portfolio) -> None:
-        super().__init__(job, portfolio.factors)
+    def __init__(self, context: RunContext, portfolio: Portfolio) -> None:
+        super().__init__(context, portfolio.factors)
         self._portfolio = portfolio
-        self._exposures = argument(portfolio.exposures, job.dtype)
+        self._exposures = argument(portfolio.exposures, context.dtype)
         at_risk = np.where(portfolio.intercepts > -math.inf, portfolio.exposures, 0)
         self.ceiling = float(at_risk.sum())
-        self.may_tie = bool((at_risk % np.spacing(job.dtype.type(self.ceiling))).any())
+        self.may_tie = bool((at_risk % np.spacing(context.dtype.type(self.ceiling))).any())
         # Three losses of 0.1 add up to more than 0.3.
         self.slack = self.may_tie * len(portfolio) * float(np.finfo(float).eps)
         smallest = at_risk[at_risk > 0].min(initial=portfolio.exposures.max())
         # A twist aims just past the level, and can put the mean loss anywhere below the largest.
         self._half_step, self._highest_aim, self._usual_twist = (
-            argument(number, job.dtype)
+            argument(number, context.dtype)
             for number in (smallest / 2, self.ceiling - smallest / 2, 1 / portfolio.exposures.max())
         )
 
     def plain(self, stream: Stream) -> Outcome:
-        factors = self.source._draw(stream)
+        factors = KernelView(self.source).draw(stream)
         defaults = stream.uniform((len(self._portfolio),)) < self._portfolio._probabilities(factors)
         return Outcome(self._total(defaults), None, factors)
 
@@ -184,7 +189,7 @@ class Loss(TailProblem):
         return np.where(defaults, self._exposures, 0).sum()
 
     def at_scores(self, scores: Array, stream: Stream, level: Array) -> Outcome:
-        factors = self.source._from_scores(scores)
+        factors = KernelView(self.source).from_scores(scores)
         odds = self._portfolio._log_odds(factors)
         twisted = (
             odds
@@ -227,3 +232,109 @@ class Loss(TailProblem):
         zero = argument(0, odds.dtype)
         start = (zero, zero, zero + np.inf, np.zeros((), np.int32), np.False_)
         return masked_loop(lambda s: ~s[4] & (s[3] < _MOST_NEWTON_STEPS), improve, start)[0]
+
+
+_METHODS = ("importance", "plain")
+_USUAL_COUNT = 10**5
+
+
+@resumable("credit.tail_probability")
+def tail_probability(
+    portfolio: Portfolio,
+    above: Any,
+    *,
+    n: int | None = None,
+    rtol: float | None = 0.01,
+    method: str = "importance",
+    checkpoint: str | os.PathLike | None = None,
+    client: Any = None,
+    seed: int | None = None,
+    backend: str | None = None,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> TailEstimate:
+    """Estimate P(loss > above).
+
+    Importance sampling takes the two steps of Glasserman and Li (2005): it shifts the factors, and
+    then twists the defaults so that the mean loss is the threshold.
+
+    Args:
+        portfolio: A `Portfolio`.
+        above: The threshold, or an array of them.
+        n: The most scenarios to draw, with the pilots' (default 1e9, or 1e5 without `rtol`).
+        rtol: Stop once each standard error is at most this share of its value. With None, spend
+            `n`.
+        method: "importance" or "plain".
+        checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
+    """
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    stopping = Stopping(n, rtol, None, _USUAL_COUNT)
+    chosen = "plain" if checks.choice("method", method, _METHODS) == "plain" else "cross_entropy"
+    thresholds = checks.finite_array("above", above)
+    return estimate_tail(
+        Loss(context, checked_portfolio(portfolio)), thresholds, 1, stopping, chosen
+    )
+
+
+@resumable("credit.value_at_risk")
+def value_at_risk(
+    portfolio: Portfolio,
+    q: Any,
+    *,
+    upper: bool = False,
+    n: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    method: str = "importance",
+    checkpoint: str | os.PathLike | None = None,
+    client: Any = None,
+    seed: int | None = None,
+    backend: str | None = None,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> QuantileEstimate:
+    """Estimate the smallest loss that is not exceeded with probability `q`.
+
+    Glasserman (2005), "Measuring marginal risk contributions in credit portfolios".
+
+    Args:
+        portfolio: A `Portfolio`.
+        q, upper, n, rtol, atol: As for `gpusim.quantile`, but with 1e5 scenarios by default.
+        method: "importance", as in `tail_probability`, or "plain". Levels under 0.5 are plain.
+        checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
+    """
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    stopping = Stopping(n, rtol, atol, _USUAL_COUNT)
+    checks.choice("method", method, _METHODS)
+    loss = Loss(context, checked_portfolio(portfolio))
+    return estimate_risk(loss, q, upper, stopping, method, wants_mean=False)
+
+
+@resumable("credit.expected_shortfall")
+def expected_shortfall(
+    portfolio: Portfolio,
+    q: Any,
+    *,
+    upper: bool = False,
+    n: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    method: str = "importance",
+    checkpoint: str | os.PathLike | None = None,
+    client: Any = None,
+    seed: int | None = None,
+    backend: str | None = None,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> QuantileEstimate:
+    """Estimate the mean of the largest `1 - q` of the losses, as `gpusim.expected_shortfall` does.
+
+    Args:
+        portfolio, q, upper, n, rtol, atol, method: As for `value_at_risk`.
+        checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
+    """
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    stopping = Stopping(n, rtol, atol, _USUAL_COUNT)
+    checks.choice("method", method, _METHODS)
+    loss = Loss(context, checked_portfolio(portfolio))
+    return estimate_risk(loss, q, upper, stopping, method, wants_mean=True)

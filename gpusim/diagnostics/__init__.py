@@ -6,8 +6,7 @@ dict gives a dict.
 """
 
 from .drift import burn_in, stationarity
-from .effective_size import autocorrelation, ess, integrated_time, mcse
-from .intervals import mean_interval
+from .effective_size import autocorrelation, ess, integrated_time, mcse, mean_interval
 from .scale_reduction import nested_rhat, rhat, rhat_history
 
 __all__ = [

@@ -3,16 +3,15 @@
 They need no stored draws, so they cover every chain in memory that does not grow with its length.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..engine.storage.codec import stored
-
 # An error bar rests on at least this many nearly independent means.
 _FEWEST_BATCHES = 16
-_MOST_SEGMENTS = 8
+_MOST_BATCHES = 8
 _DRIFT_FALSE_ALARMS = 1e-3
 # A chain is stranded if this many of the others' spreads lie between it and them.
 _STRANDED_GAP = 5
@@ -34,7 +33,6 @@ def shortened(planned: list[int], chains: int, draws: int, begun: int) -> list[i
     return np.diff(ends[ends >= begun], prepend=0).tolist() or [begun] * (begun > 0)
 
 
-@stored("segments")
 class BatchMoments(NamedTuple):
     """`means` and `squares` (about the mean) have axes (segment, quantity, chain)."""
 
@@ -60,10 +58,14 @@ class BatchMoments(NamedTuple):
             )
         return BatchMoments(np.array(lengths), np.array(means), np.array(squares))
 
-    def followed_by(self, later: "BatchMoments") -> "BatchMoments":
-        """Both in turn. Their number is bounded, however many are added."""
-        joined = BatchMoments(*map(np.concatenate, zip(self, later, strict=True)))
-        return joined.regrouped(max(_MOST_SEGMENTS, 4 * -(-_FEWEST_BATCHES // self.chains)))
+    @classmethod
+    def concatenated(cls, parts: Iterable["BatchMoments"]) -> "BatchMoments":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def merge(self, later: "BatchMoments") -> "BatchMoments":
+        """Return these batches and then the later ones, joined so that their number is bounded."""
+        most = max(_MOST_BATCHES, 4 * -(-_FEWEST_BATCHES // self.chains))
+        return self.concatenated([self, later]).regrouped(most)
 
     def of_quantities(self, which: slice) -> "BatchMoments":
         return BatchMoments(self.lengths, self.means[:, which], self.squares[:, which])

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ..coded_warnings import CodedWarning
 from ..engine import checks
-from .intervals import ENOUGH_MEANS, across_chains, by_lag_window
+from .effective_size import ENOUGH_MEANS, across_chains, by_lag_window
 from .quantities import (
     FEWEST_TO_SPLIT,
-    Doubtful,
+    AnswerWithWarning,
     each_quantity,
     folded,
     is_still,
@@ -58,9 +59,9 @@ def stationarity(draws: Any, *, first: float = 0.1, last: float = 0.5) -> Any:
         tests = [_compared(view[:, :early], view[:, -late:]) for view in _views(values, late)]
         if not tests:
             return [math.nan, math.nan]
-        statistic, pvalue, doubt = min(tests, key=lambda test: np.nan_to_num(test[1], nan=2))
+        statistic, pvalue, warning = min(tests, key=lambda test: np.nan_to_num(test[1], nan=2))
         answer = [statistic, np.minimum(len(tests) * pvalue, 1)]
-        return answer if doubt is None else Doubtful(answer, doubt)
+        return answer if warning is None else AnswerWithWarning(answer, warning)
 
     return each_quantity(
         draws, measure, fewest_draws=2, finish=lambda answers, _: Stationarity(*map(plain, answers))
@@ -79,16 +80,19 @@ def burn_in(draws: Any) -> Any:
         draws: A Run, an array with axes (chain, draw, ...), or a dict of such arrays.
     """
 
-    def measure(values: np.ndarray) -> int | Doubtful:
+    def measure(values: np.ndarray) -> int | AnswerWithWarning:
         late = math.ceil(_LEAST_REMAINDER * values.shape[1])
         rule = _end_of_drift if len(values) >= ENOUGH_MEANS else _most_precise_cut
         cut = max((rule(view, late) for view in _views(values, late)), default=0)
         if cut <= values.shape[1] // 2:
             return cut
-        return Doubtful(
+        return AnswerWithWarning(
             cut,
-            "the chains had not settled in {} by half of their length, so the burn-in may be "
-            "longer than they are; take more draws",
+            CodedWarning(
+                "drift",
+                "the chains had not settled in {} by half of their length, so the burn-in may be "
+                "longer than they are; take more draws",
+            ),
         )
 
     return each_quantity(draws, measure, fewest_draws=_FEWEST_DRAWS_TO_CUT)
@@ -106,7 +110,7 @@ def _views(values: np.ndarray, late: int) -> list[np.ndarray]:
     return [view for view in (location, spread) if not is_still(view)]
 
 
-def _compared(early: np.ndarray, late: np.ndarray) -> tuple[float, float, str | None]:
+def _compared(early: np.ndarray, late: np.ndarray) -> tuple[float, float, CodedWarning | None]:
     differences = early.mean(axis=1, keepdims=True) - late.mean(axis=1, keepdims=True)
     if len(differences) >= ENOUGH_MEANS:
         error = across_chains(differences)
@@ -116,11 +120,14 @@ def _compared(early: np.ndarray, late: np.ndarray) -> tuple[float, float, str | 
         error = by_lag_window(late)
         variance = error.variance * (1 + late.size / early.size)
     statistic = differences.mean() / np.sqrt(variance)
-    doubt = error.doubt and (
-        "there are too few draws for the autocorrelation of {}, so the test cannot be trusted; "
-        "take more"
+    warning = error.warning and (
+        CodedWarning(
+            "autocorrelation_too_long",
+            "there are too few draws for the autocorrelation of {}, so the test cannot be trusted; "
+            "take more",
+        )
     )
-    return statistic, 2 * special.stdtr(error.degrees_of_freedom, -abs(statistic)), doubt
+    return statistic, 2 * special.stdtr(error.degrees_of_freedom, -abs(statistic)), warning
 
 
 def _end_of_drift(view: np.ndarray, late: int) -> int:
@@ -140,3 +147,17 @@ def _most_precise_cut(view: np.ndarray, late: int) -> int:
     squares = np.cumsum(backwards**2) - np.cumsum(backwards) ** 2 / counts
     errors = (squares / counts**2)[::-1]
     return int(np.argmin(errors[:-late]))
+
+
+# A settled population of chains fails the sign test with this chance.
+_SIGN_TEST_FALSE_ALARMS = 1e-4
+
+
+def has_shifted(before: np.ndarray, after: np.ndarray) -> bool:
+    """Return whether any row mostly rose, or mostly fell, over the chains in its columns.
+
+    It is a sign test, since a few very distant chains would rule any mean.
+    """
+    rises, falls = np.sum(after > before, axis=1), np.sum(after < before, axis=1)
+    chances = special.bdtr(np.minimum(rises, falls), rises + falls, 0.5)
+    return bool(2 * chances.min() * len(chances) < _SIGN_TEST_FALSE_ALARMS)

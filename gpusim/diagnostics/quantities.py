@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ..coded_warnings import CodedWarning, warn, with_subject
 from ..engine import checks
-from ..engine.context import warn
 from ..engine.results.formatting import listing
 
 # Each half of a chain needs two draws to have a variance.
@@ -23,11 +23,11 @@ FEWEST_TO_SPLIT = 4
 _MANY_MOVES = 50
 
 
-class Doubtful(NamedTuple):
+class AnswerWithWarning(NamedTuple):
     """An answer with a warning, in which {} stands for the quantities that it concerns."""
 
     answer: Any
-    message: str
+    message: CodedWarning
 
 
 def each_quantity(
@@ -42,7 +42,7 @@ def each_quantity(
     Its answers are stacked with the quantities' axes last, and go through `finish` with the length
     of the chains.
     """
-    doubts: dict[str, list[str]] = defaultdict(list)
+    warnings: dict[CodedWarning, list[str]] = defaultdict(list)
 
     def of_array(name: str, given: Any) -> Any:
         array = checked_draws(name, given, fewest_draws)
@@ -52,7 +52,7 @@ def each_quantity(
             answer, messages = _judged(label, array[:, :, *index], measure)
             answers.append(answer)
             for message in messages:
-                doubts[message].append(label)
+                warnings[message].append(label)
         stacked = np.stack(answers, axis=-1)
         return finish(stacked.reshape(stacked.shape[:-1] + array.shape[2:]), array.shape[1])
 
@@ -61,8 +61,8 @@ def each_quantity(
         found: Any = {key: of_array(f"draws[{key!r}]", part) for key, part in stored.items()}
     else:
         found = of_array("draws", stored)
-    for message, labels in doubts.items():
-        warn(message.format(listing(labels)))
+    for message, labels in warnings.items():
+        warn(with_subject(message, listing(labels)))
     return found
 
 
@@ -72,7 +72,7 @@ def plain(answers: np.ndarray) -> Any:
 
 def _judged(
     label: str, given: np.ndarray, measure: Callable[[np.ndarray], Any]
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, list[CodedWarning]]:
     values = np.ascontiguousarray(given, float)
     if not np.isfinite(values).all():
         chain, draw = np.argwhere(~np.isfinite(values))[0]
@@ -83,14 +83,24 @@ def _judged(
     with np.errstate(all="ignore"):
         answer = measure(values)
     messages = []
-    if isinstance(answer, Doubtful):
+    if isinstance(answer, AnswerWithWarning):
         answer, messages = answer.answer, [answer.message]
     if is_still(values):
-        return np.full(np.shape(answer), np.nan), ["no chain moves in {}, so the answer is NaN"]
+        return np.full(np.shape(answer), np.nan), [
+            CodedWarning("stuck_chains", "no chain moves in {}, so the answer is NaN")
+        ]
     if len(stuck := stuck_chains(values)):
-        messages.append(f"chains {listing(stuck)} never move in {{}}, though the others do")
+        messages.append(
+            CodedWarning(
+                "stuck_chains", f"chains {listing(stuck)} never move in {{}}, though the others do"
+            )
+        )
     elif not messages and np.isnan(answer).any():
-        messages.append("the chains move too little in {}, so the answer holds NaN")
+        messages.append(
+            CodedWarning(
+                "stuck_chains", "the chains move too little in {}, so the answer holds NaN"
+            )
+        )
     return np.asarray(answer), messages
 
 

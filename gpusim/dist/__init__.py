@@ -4,11 +4,21 @@ from .base import Distribution
 from .categories import Categorical, Dirichlet, Multinomial
 from .compound import Composition, GaussianCopula, Mixture
 from .counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
-from .exponential import Exponential, Gumbel, Pareto, Rayleigh, Uniform, Weibull
+from .elementary import (
+    Cauchy,
+    Exponential,
+    Gumbel,
+    Laplace,
+    Logistic,
+    Pareto,
+    Rayleigh,
+    StudentT,
+    Uniform,
+    Weibull,
+)
 from .gamma import Beta, ChiSquared, Gamma, InverseGamma
 from .multivariate_normal import MultivariateNormal
 from .normal import LogNormal, Normal, TruncatedNormal
-from .symmetric import Cauchy, Laplace, Logistic, StudentT
 from .tabulated import Tabulated
 from .transformed import Inversion, Transformed
 

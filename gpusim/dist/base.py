@@ -7,12 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.tracer import Array, as_tracer, holds_tracer
-from ..compiler.ir.graph import Shape, TraceError
-from ..engine.arguments import RecordsArguments
+from ..coded_warnings import CodedWarning
+from ..compiler import Array, Shape, TracedFunction, TraceError, as_tracer, holds_tracer
 from ..engine.model import CompiledModel
 from ..engine.random import Stream
+from ..engine.storage.identity import RecordsArguments
 
 # A distribution must span this many floats, or rounding shows in its moments.
 _FEWEST_SPACINGS = 256
@@ -44,7 +43,7 @@ class Distribution(RecordsArguments, abc.ABC):
     # Whether a list may join its draws to others. `_guarded` could not find them there.
     _can_be_joined = True
     # Reasons to doubt any estimate from its draws.
-    _doubts: tuple[str, ...] = ()
+    _warnings: tuple[CodedWarning, ...] = ()
 
     def logpdf(self, x: Any) -> Array:
         """The log of the density, or of the probability if discrete. It works inside models too."""
@@ -114,7 +113,7 @@ class Distribution(RecordsArguments, abc.ABC):
         """Of the set that the draws fill. Densities on sets of unlike dimension have no ratio."""
         return math.prod(self.shape)
 
-    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
+    def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         return []
 
     def __repr__(self) -> str:
@@ -166,6 +165,77 @@ class Distribution(RecordsArguments, abc.ABC):
 
         start = (*in_precision(stream, np.zeros(shape)), np.ones(shape, bool))
         return stream.masked_loop(lambda state: state[1].any(), again, start)[0]
+
+
+class KernelView:
+    """Methods use a distribution through this view, which lists all that they may rely on.
+
+    These operations are not attributes of the distribution itself, since users are not offered them.
+    """
+
+    def __init__(self, distribution: Distribution) -> None:
+        self._distribution = distribution
+
+    @property
+    def score_count(self) -> int:
+        """Return how many independent standard normal scores make one draw."""
+        return self._distribution._score_count
+
+    @property
+    def dimension(self) -> int:
+        """Return the dimension of the set that the draws fill."""
+        return self._distribution._dimension
+
+    @property
+    def discrete_parts(self) -> np.ndarray:
+        """Return whether each element of a draw is discrete."""
+        return self._distribution._discrete_parts
+
+    @property
+    def has_jumps(self) -> bool:
+        """Return whether `from_scores` is discontinuous."""
+        return self._distribution._has_jumps
+
+    @property
+    def warnings(self) -> tuple[CodedWarning, ...]:
+        """Return the reasons to doubt any estimate from its draws."""
+        return self._distribution._warnings
+
+    def draw(self, stream: Stream) -> Array:
+        """Return one draw, in the stream's type of float even if it is a whole number."""
+        return self._distribution._draw(stream)
+
+    def draw_with_logpdf(self, stream: Stream) -> tuple[Array, Array]:
+        """Return the same draw as `draw` does, with its joint log-density."""
+        return self._distribution._draw_with_logpdf(stream)
+
+    def mirrored_draws(self, stream: Stream) -> tuple[Array, Array]:
+        """Return two draws whose normal scores are opposite."""
+        return self._distribution._mirrored_draws(stream)
+
+    def from_scores(self, scores: Array) -> Array:
+        """Return the draw that these normal scores stand for, or raise `TraceError` if there is none."""
+        return self._distribution._from_scores(scores)
+
+    def joint_logpdf(self, x: Array) -> Array:
+        """Return the log-density of one whole draw."""
+        return self._distribution._joint_logpdf(x)
+
+    def check_draws(self, draws: np.ndarray) -> None:
+        """Raise an error if one of these plain draws, which are in rows, went wrong in the making."""
+        self._distribution._check_draws(draws)
+
+    def guarded(self, model: CompiledModel) -> CompiledModel:
+        """Return the model, made to fail also at each draw that `check_draws` would refuse."""
+        return self._distribution._guarded(model)
+
+    def unresolved_mass(self, dtype: np.dtype) -> float:
+        """Return the probability of the scores that are too far out for `from_scores` to be right."""
+        return self._distribution._unresolved_mass(dtype)
+
+    def masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
+        """Return the draws that floats cannot tell from an end of the support."""
+        return self._distribution._masses_at_bounds(dtype)
 
 
 def as_floats(x: Any) -> Array:

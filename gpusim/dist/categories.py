@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array, as_tracer, holds_tracer
-from ..compiler.ir.graph import TraceError
-from ..compiler.library.indexing import rows_at
+from ..compiler import Array, TraceError, as_tracer, holds_tracer, rows_at
 from ..engine import checks
 from ..engine.random import Stream
 from .base import Distribution, MassAtBound, in_precision
@@ -142,11 +140,11 @@ class Dirichlet(Distribution):
     def _dimension(self) -> int:
         return len(self.alpha) - 1
 
-    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
+    def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         if len(self.alpha) == 1:
             return []
         marginals = Beta(self.alpha, self.alpha.sum() - self.alpha)
-        return [each for each in marginals._pile_ups(dtype) if each.end == 0]
+        return [each for each in marginals._masses_at_bounds(dtype) if each.end == 0]
 
     def _draw(self, stream: Stream) -> Array:
         return self._shares(log_gamma_variate(self, stream, self.alpha))

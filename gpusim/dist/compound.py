@@ -5,16 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.namespace import adapt
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import FLOAT64, INT64
-from ..compiler.ir.routine import parameter
-from ..compiler.library.special import logsumexp
+from ..compiler import FLOAT64, INT64, Array, adapt, holds_tracer, logsumexp, parameter
 from ..engine import checks
 from ..engine.random import Stream
 from .base import Distribution, MassAtBound
 from .categories import Categorical, check_last_axis, checked_probabilities
-from .convert import as_distribution, as_scalar_distribution
+from .convert import Independent, as_distribution, as_scalar_distribution
 from .multivariate_normal import MultivariateNormal
 from .normal import Normal
 from .quadrature import SMALLEST_TAIL
@@ -49,7 +45,7 @@ class Mixture(Univariate):
                 f"{sorted(shapes)} and {len(self.weights)} weights"
             )
         (self.shape,) = shapes
-        self._doubts = tuple(dict.fromkeys(d for each in self.components for d in each._doubts))
+        self._warnings = tuple(dict.fromkeys(d for each in self.components for d in each._warnings))
         self.is_discrete = all(component.is_discrete for component in self.components)
         self._is_scalar = not self.shape and all(isinstance(c, Univariate) for c in self.components)
         if self._is_scalar:
@@ -97,9 +93,13 @@ class Mixture(Univariate):
     def _dimension(self) -> int:
         return min(component._dimension for component in self.components)
 
-    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
+    def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         pairs = zip(self.weights, self.components, strict=True)
-        return [each._replace(mass=w * each.mass) for w, c in pairs for each in c._pile_ups(dtype)]
+        return [
+            each._replace(mass=w * each.mass)
+            for w, c in pairs
+            for each in c._masses_at_bounds(dtype)
+        ]
 
     def _logpdf(self, x: Array) -> Array:
         leading = x.ndim - self._discrete_parts.ndim
@@ -134,7 +134,7 @@ class Composition(Distribution):
             # A traced stand-in, since no one plain value is sure to be valid.
             example = self._second(parameter("example", self.first.shape, FLOAT64))
         self._parts = (self.first, example)
-        self._doubts = tuple(dict.fromkeys(self.first._doubts + example._doubts))
+        self._warnings = tuple(dict.fromkeys(self.first._warnings + example._warnings))
         self.shape = (sum(math.prod(part.shape) for part in self._parts),)
         self.is_discrete = all(part.is_discrete for part in self._parts)
 
@@ -170,8 +170,8 @@ class Composition(Distribution):
     def _unresolved_mass(self, dtype: np.dtype) -> float:
         return sum(part._unresolved_mass(dtype) for part in self._parts)
 
-    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
-        return self.first._pile_ups(dtype)
+    def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
+        return self.first._masses_at_bounds(dtype)
 
     def _logpdf(self, x: Array) -> Array:
         if x.shape[:-1]:
@@ -240,11 +240,11 @@ class GaussianCopula(Distribution):
     def _dimension(self) -> int:
         return self._scores._dimension
 
-    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
+    def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         return [
             each._replace(element=i)
             for i, m in enumerate(self.marginals)
-            for each in m._pile_ups(dtype)
+            for each in m._masses_at_bounds(dtype)
         ]
 
     def _logpdf(self, x: Array) -> Array:
@@ -256,3 +256,17 @@ class GaussianCopula(Distribution):
         scores = np.where(np.isinf(scores), np.clip(scores, -40, 40), scores)
         dependence = self._scores.logpdf(scores) - Normal().logpdf(scores).sum(axis=-1)
         return dependence + sum(m.logpdf(x[..., i]) for i, m in enumerate(self.marginals))
+
+
+def support_of(law: Distribution) -> np.ndarray:
+    """A row of low ends and one of high. Where they are not known, they are left open."""
+    if isinstance(law, Independent):
+        return np.hstack([support_of(each) for each in law._members])
+    if isinstance(law, GaussianCopula):
+        return np.hstack([support_of(each) for each in law.marginals])
+    if isinstance(law, Composition):
+        return np.hstack([support_of(each) for each in law._parts])
+    ends = tuple(map(law._placed, law._ends)) if isinstance(law, Univariate) else None
+    if ends is None or holds_tracer(ends):
+        ends = (-math.inf, math.inf)
+    return np.stack([np.broadcast_to(end, law.shape).ravel() for end in ends])

@@ -10,18 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.library.indexing import gather
-from ..engine.context import warn
+from ..coded_warnings import CodedWarning, warn
+from ..compiler import Array, gather
 from ..engine.random import Stream
 from .base import Distribution, MassAtBound
 from .categories import Dirichlet, Multinomial
 from .counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
-from .exponential import Exponential, Gumbel, Pareto, Rayleigh, Uniform, Weibull
+from .elementary import (
+    Cauchy,
+    Exponential,
+    Gumbel,
+    Laplace,
+    Logistic,
+    Pareto,
+    Rayleigh,
+    StudentT,
+    Uniform,
+    Weibull,
+)
 from .gamma import Beta, Gamma, InverseGamma
 from .multivariate_normal import MultivariateNormal
 from .normal import LogNormal, Normal, TruncatedNormal
-from .symmetric import Cauchy, Laplace, Logistic, StudentT
 from .tabulated import is_frozen_univariate, parameters_of, tabulated
 from .univariate import Univariate
 
@@ -61,11 +70,11 @@ class Independent(Distribution):
     def _dimension(self) -> int:
         return sum(member._dimension for member in self._members)
 
-    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
+    def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         return [
             each._replace(element=places[each.element])
             for group, places in self._groups
-            for each in group._pile_ups(dtype)
+            for each in group._masses_at_bounds(dtype)
         ]
 
     def _draw(self, stream: Stream) -> Array:
@@ -226,7 +235,10 @@ def _from_scipy(name: str, frozen: Any) -> Distribution:
     table = tabulated(frozen)
     if table.smallest_tail > _TRUSTED_TAIL:
         warn(
-            f"SciPy's density for {name} turns to noise in a tail, so probabilities under "
-            f"{table.smallest_tail:.1g} are unreliable; pass gs.dist.Tabulated(...) to accept that"
+            CodedWarning(
+                "unresolved_tail",
+                f"SciPy's density for {name} turns to noise in a tail, so probabilities under "
+                f"{table.smallest_tail:.1g} are unreliable; pass gs.dist.Tabulated(...) to accept that",
+            )
         )
     return table

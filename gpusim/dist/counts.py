@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
+from ..compiler import Array
 from ..engine.random import Stream
 from .base import Distribution, in_precision
 from .gamma import gamma_variate

@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.library.special import log1p_minus_x
+from ..compiler import Array, log1p_minus_x
 from ..engine import checks
 from ..engine.random import Stream
 from .base import Distribution, in_precision

@@ -2,11 +2,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array, holds_tracer
-from ..compiler.library.linalg import solve_lower
-from ..compiler.library.special import LOG_ROOT_TWO_PI
+from ..compiler import LOG_ROOT_TWO_PI, Array, holds_tracer, solve_lower
 from ..engine import checks
-from ..engine.linear_algebra import one_thread, triangular_product
+from ..engine.numerics import one_thread, triangular_product
 from ..engine.random import Stream
 from .base import Distribution
 from .categories import check_last_axis

@@ -6,9 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.library.special import LOG_ROOT_TWO_PI
-from ..compiler.library.ufuncs import fma
+from ..compiler import LOG_ROOT_TWO_PI, Array, fma
 from ..engine import checks
 from ..engine.random import Stream
 from .base import MassAtBound, in_precision
@@ -53,7 +51,7 @@ class Normal(LocationScale, Symmetric):
         squares = noise.ravel() @ noise.ravel()
         return self._where_valid(self._placed(noise)), fma(squares, -0.5, self._log_peak())
 
-    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
+    def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         return []
 
     def _log_peak(self) -> Array:

@@ -15,8 +15,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from ..compiler.frontend.loops import counted_loop
-from ..compiler.frontend.tracer import Array, holds_tracer
+from ..compiler import Array, counted_loop, holds_tracer
 
 
 def first_where(is_reached: Callable[[Array], Array], like: Array) -> Array:

@@ -9,9 +9,14 @@ The incomplete gamma and beta functions: SciPy's, mended in the far tails where 
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array, holds_tracer
-from ..compiler.ir.graph import TraceError
-from ..compiler.library.special import LOG_ROOT_TWO_PI, log1p_minus_x, stirling_remainder
+from ..compiler import (
+    LOG_ROOT_TWO_PI,
+    Array,
+    TraceError,
+    holds_tracer,
+    log1p_minus_x,
+    stirling_remainder,
+)
 
 
 def _deviance(count: Array, mean: Array) -> Array:

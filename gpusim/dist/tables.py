@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.library.indexing import rows_at
-from ..engine.linear_algebra import one_thread
+from ..compiler import Array, rows_at
+from ..engine.numerics import one_thread
 from .quadrature import SMALLEST_TAIL, LogDensity, Pieces, scores_of
 
 _MOST_COUNTS = 2**22

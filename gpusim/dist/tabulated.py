@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array, holds_tracer
-from ..compiler.library.indexing import rows_at
+from ..compiler import Array, holds_tracer, rows_at
 from ..engine.random import Stream
 from .quadrature import SMALLEST_TAIL, scores_of
 from .tables import CountTable, DensityTable

@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.external import External, why_tracing_failed
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.namespace import adapt
-from ..compiler.frontend.tracer import Array, holds_tracer
-from ..compiler.ir.graph import TraceError
-from ..compiler.library.indexing import rows_at
+from ..compiler import (
+    Array,
+    External,
+    TracedFunction,
+    TraceError,
+    adapt,
+    holds_tracer,
+    rows_at,
+    why_tracing_failed,
+)
 from ..engine import checks
 from ..engine.differentiation import grad
 from ..engine.random import Stream
@@ -33,8 +37,8 @@ def in_python(
     name: str, function: Callable[[np.ndarray], np.ndarray], x: Array, error: Exception
 ) -> Array:
     """A call from the kernel to a function of many numbers, since `error` stopped a trace."""
-    obstacle = f"{name} cannot be traced: {why_tracing_failed(error)}"
-    return External(function, (), (), (), obstacle, vectorized=True).apply(x).astype(x.dtype)
+    failure_reason = f"{name} cannot be traced: {why_tracing_failed(error)}"
+    return External(function, (), (), (), failure_reason, vectorized=True).apply(x).astype(x.dtype)
 
 
 def apply_elementwise(name: str, function: Callable[[Any], Any], x: Array) -> Array:

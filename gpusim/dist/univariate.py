@@ -8,11 +8,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array, holds_tracer
-from ..compiler.ir.graph import TraceError
-from ..compiler.library.ufuncs import fma
+from ..compiler import Array, TraceError, fma, holds_tracer
 from ..engine import checks
-from ..engine.precision import innermost
+from ..engine.numerics import innermost
 from ..engine.random import Stream
 from .base import Distribution, MassAtBound, as_floats
 from .quadrature import SMALLEST_TAIL, first_where, scores_of
@@ -111,7 +109,7 @@ class Univariate(Distribution):
         ends = self._innermost(x.dtype)
         return x if ends is None else np.clip(x, *ends)
 
-    def _pile_ups(self, dtype: np.dtype) -> list[MassAtBound]:
+    def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         found = []
         for drawn, end, upper in zip(
             self._innermost(dtype) or (), self._ends, (False, True), strict=False

@@ -1,26 +1,45 @@
-"""Running sums that neither cancel nor stall, for one lane.
+"""Accumulators keep running statistics in a lane, in a form that neither cancels nor underflows.
 
-The mean and variance of numbers of any size, in a form that can be merged.
-
-Values are held in units of a power of two that follows the largest seen. So neither a weight of
-exp(-5000) nor the square of 1e-200 underflows, and changing the unit rounds nothing.
-
-These functions run traced on a device, and on the host with the lanes as the last axis.
-
-Noting what goes wrong inside a kernel, which cannot raise, for the host to look into.
+Each is an immutable named tuple of arrays. `empty` makes one, and `add` returns it with one more
+observation. Those whose lanes are pooled also have `merge`. The same code runs traced on a device,
+and on the host with the lanes as the last axis.
 """
 
 import math
 from operator import itemgetter
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array, Tracer
+from ..compiler import BOOL, FLOAT32, FLOAT64, INT64, Array, Shape, Tree, choose, fma, map_leaves
+from ..compiler.frontend.tracer import Tracer
 from ..compiler.ir import build
-from ..compiler.ir.graph import BOOL, FLOAT32, FLOAT64, Shape
-from ..compiler.ir.tree import Tree, choose, map_leaves
-from ..compiler.library.ufuncs import fma
+
+
+class Accumulator(Protocol):
+    """An accumulator of this form keeps one statistic of the values that it is given."""
+
+    def add(self, value: Array, /) -> Self:
+        """Return the accumulator with this value taken in."""
+
+    def total(self) -> Array:
+        """Return the statistic, in the highest precision that the accumulator holds."""
+
+
+class LastValue(NamedTuple):
+    """This keeps the latest value that is not NaN."""
+
+    value: Array
+
+    @classmethod
+    def empty(cls, shape: Shape, dtype: np.dtype) -> "LastValue":
+        return cls(np.full(shape, np.nan, dtype))
+
+    def add(self, value: Array) -> "LastValue":
+        return LastValue(np.where(np.isnan(value), self.value, value))
+
+    def total(self) -> Array:
+        return self.value
 
 
 class Sum(NamedTuple):
@@ -32,25 +51,25 @@ class Sum(NamedTuple):
     surplus: Array | None
 
     @classmethod
-    def zero(cls, shape: Shape, dtype: np.dtype) -> "Sum":
+    def empty(cls, shape: Shape, dtype: np.dtype) -> "Sum":
         return cls(np.zeros(shape, dtype), np.zeros(shape, dtype) if dtype == FLOAT32 else None)
 
-    def plus(self, term: Array) -> "Sum":
+    def add(self, term: Array) -> "Sum":
         if self.surplus is None:
             return Sum(self.rounded + term, None)
         term = term - self.surplus
         rounded = self.rounded + term
         return Sum(rounded, (rounded - self.rounded) - term)
 
-    def plus_square(self, root: Array) -> "Sum":
+    def add_square(self, root: Array) -> "Sum":
         if self.surplus is None:
             return Sum(fma(root, root, self.rounded), None)
-        return self.plus(root * root)
+        return self.add(root * root)
 
     def times(self, factor: Array) -> "Sum":
         return Sum(self.rounded * factor, None if self.surplus is None else self.surplus * factor)
 
-    def in_float64(self) -> Array:
+    def total(self) -> Array:
         return self.rounded if self.surplus is None else self.rounded.astype(FLOAT64) - self.surplus
 
 
@@ -65,12 +84,12 @@ class ShiftedSums(NamedTuple):
     second: Sum
 
     @classmethod
-    def about(cls, shift: Array) -> "ShiftedSums":
-        return cls(shift, Sum.zero(shift.shape, shift.dtype), Sum.zero(shift.shape, shift.dtype))
+    def empty(cls, shift: Array) -> "ShiftedSums":
+        return cls(shift, Sum.empty(shift.shape, shift.dtype), Sum.empty(shift.shape, shift.dtype))
 
-    def plus(self, value: Array) -> "ShiftedSums":
+    def add(self, value: Array) -> "ShiftedSums":
         distance = value - self.shift
-        return ShiftedSums(self.shift, self.first.plus(distance), self.second.plus_square(distance))
+        return ShiftedSums(self.shift, self.first.add(distance), self.second.add_square(distance))
 
     def times(self, factor: Array) -> "ShiftedSums":
         squared = factor * factor
@@ -80,13 +99,13 @@ class ShiftedSums(NamedTuple):
 
     def mean_and_squares(self, count: Array) -> tuple[Array, Array]:
         """The mean, and the sum of squared distances from it, in float64."""
-        first = self.first.in_float64()
+        first = self.first.total()
         distance = first / np.maximum(count, 1)
-        return self.shift + distance, np.maximum(self.second.in_float64() - first * distance, 0)
+        return self.shift + distance, np.maximum(self.second.total() - first * distance, 0)
 
 
 class Weight(NamedTuple):
-    """The number `mantissa * 2**exponent`, which may lie far outside the range of a float.
+    """This is the number `mantissa * 2**exponent`, which may lie far outside the range of a float.
 
     The mantissa is near 1, or else 0. The exponent is a whole number, held in a float.
     """
@@ -169,7 +188,11 @@ def _exponent_of(x: Array) -> Array:
 
 
 class ScaledSums(NamedTuple):
-    """One lane's running sums, in the run's own precision and in units of `2**exponent`."""
+    """These sums give the mean and variance of numbers of any size, in the run's own precision.
+
+    They are in units of `2**exponent`, which follows the largest value seen. So neither a weight of
+    exp(-5000) nor the square of 1e-200 underflows, and changing the unit rounds nothing.
+    """
 
     exponent: Array
     largest: Array
@@ -180,9 +203,9 @@ class ScaledSums(NamedTuple):
         example = like.normalized().mantissa
         shape, dtype = example.shape, example.dtype
         zeros = np.zeros(shape, dtype)
-        return cls(np.full(shape, _lowest_exponent(dtype), dtype), zeros, ShiftedSums.about(zeros))
+        return cls(np.full(shape, _lowest_exponent(dtype), dtype), zeros, ShiftedSums.empty(zeros))
 
-    def plus(self, term: Term, is_first: Array) -> "ScaledSums":
+    def add(self, term: Term, is_first: Array) -> "ScaledSums":
         mantissa, size = term.normalized()
         exponent = np.where(size > self.exponent, size, self.exponent)
         value = mantissa * _power_of_two(size - exponent)
@@ -191,7 +214,7 @@ class ScaledSums(NamedTuple):
         sums = sums._replace(shift=np.where(is_first, value, sums.shift))
         largest = self.largest * rescale
         return ScaledSums(
-            exponent, np.where(abs(value) > largest, abs(value), largest), sums.plus(value)
+            exponent, np.where(abs(value) > largest, abs(value), largest), sums.add(value)
         )
 
     def moments(self, count: Array) -> "Moments":
@@ -213,7 +236,7 @@ class Moments(NamedTuple):
             exponent, self.largest * factor, self.mean * factor, self.squares * factor * factor
         )
 
-    def merged(self, count: Array, other: "Moments", other_count: Array) -> "Moments":
+    def merge(self, count: Array, other: "Moments", other_count: Array) -> "Moments":
         """Chan, Golub and LeVeque (1979), "Updating formulae and a pairwise algorithm"."""
         exponent = np.maximum(self.exponent, other.exponent)
         a, b = self.in_units_of(exponent), other.in_units_of(exponent)
@@ -230,16 +253,17 @@ class LogSum(NamedTuple):
 
     @classmethod
     def empty(cls, size: int, dtype: np.dtype) -> "LogSum":
-        return cls(np.full(size, np.finfo(dtype).min, dtype), Sum.zero((size,), dtype))
+        return cls(np.full(size, np.finfo(dtype).min, dtype), Sum.empty((size,), dtype))
 
-    def plus(self, logs: Array) -> "LogSum":
+    def add(self, logs: Array) -> "LogSum":
         is_top, ratio = logs > self.top, np.exp(-abs(logs - self.top))
-        multiple = self.multiple.times(np.where(is_top, ratio, 1)).plus(np.where(is_top, 1, ratio))
+        multiple = self.multiple.times(np.where(is_top, ratio, 1)).add(np.where(is_top, 1, ratio))
         return LogSum(np.where(is_top, logs, self.top), multiple)
 
-    def log(self) -> np.ndarray:
+    def total(self) -> np.ndarray:
+        """Return the logarithm of the sum, on the host."""
         with np.errstate(divide="ignore"):
-            return self.top.astype(float) + np.log(self.multiple.in_float64())
+            return self.top.astype(float) + np.log(self.multiple.total())
 
 
 _MOST_EXAMPLES = 4
@@ -251,7 +275,11 @@ class ErrorRecord(NamedTuple):
     number: Array
     position: Tree
 
-    def noting(self, is_faulty: Array, position: Tree) -> "ErrorRecord":
+    @classmethod
+    def empty(cls, like: Tree) -> "ErrorRecord":
+        return cls(np.zeros((), INT64), map_leaves(np.zeros_like, like))
+
+    def add(self, is_faulty: Array, position: Tree) -> "ErrorRecord":
         return ErrorRecord(self.number + is_faulty, choose(is_faulty, position, self.position))
 
     def examples(self) -> list[Tree]:

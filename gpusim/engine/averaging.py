@@ -1,23 +1,17 @@
-"""How samples fall into blocks, by their index alone.
-
-Averaging over independent samples, until a count or a tolerance is reached.
+"""Independent samples are averaged until a count or a tolerance is reached.
 
 Samples fall into blocks by their index alone, and tolerances are checked only where blocks end. So
-a `BlockTree` and the next check are the whole state of a run, and any block can be computed
-anywhere.
-
-Computing blocks of samples, here or on a cluster.
+an `AverageState` is all that a run needs to go on, and any block can be computed anywhere.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.ir import routine
-from ..compiler.ir.graph import INT64
-from ..compiler.ir.tree import map_leaves
+from ..compiler import INT64, map_leaves, routine
 from .block_tree import (
     BLOCK_LANES,
     BlockReducer,
@@ -26,11 +20,8 @@ from .block_tree import (
     Observation,
     Summary,
     TopSamples,
-    joined,
 )
 from .context import RunContext
-from .dask_executor import TASK_SECONDS
-from .executor import LaunchSizer
 from .random import Stream, StreamDomain, key_for, key_parameter
 from .results.estimate import ConvergenceTrace
 from .stepper import StepIndex, Stepper
@@ -56,6 +47,10 @@ def block_at(number: int) -> SampleBlock:
     return SampleBlock(
         before * BLOCK_LANES, steps, TIER_BLOCKS - within if tier < _LAST_TIER else math.inf
     )
+
+
+def _samples_in(blocks: range) -> int:
+    return block_at(blocks.stop).first_index - block_at(blocks.start).first_index
 
 
 def blocks_for(samples: int) -> int:
@@ -94,98 +89,98 @@ class SamplingSchedule(NamedTuple):
         return math.ceil(min(max(needed, 1.02 * count), 4 * count))
 
 
-class Average:
-    """`peaks` is given the largest of the first million samples.
+@dataclass
+class AverageState:
+    # The tolerance is next checked after this many blocks.
+    next_check: int
+    tree: BlockTree = field(default_factory=BlockTree)
+    top_samples: TopSamples = field(default_factory=TopSamples.empty)
 
-    `read` gives the value and its error from a summary, for showing how they move.
+
+class Average:
+    """This averages what `observe` makes of each sample's stream.
+
+    The largest of the first million samples are kept for the terms that are `watched`. `read`
+    gives the value and its error from a summary, to show how they move.
     """
 
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         observe: Callable[[Stream], Observation],
         schedule: SamplingSchedule,
-        peaks: TopSamples | None = None,
+        watched: tuple[str, ...] = (),
         read: Callable[[Summary], tuple[Any, Any]] | None = None,
     ) -> None:
-        self._job, self._schedule, self._peaks, self._read = (
-            job,
-            schedule,
-            peaks or TopSamples(),
-            read,
-        )
-        self._waves = BlockRunner(job, observe, schedule.budget, schedule.replicates)
-        self._tree, self._check = BlockTree(), blocks_for(schedule.first_check())
+        self._context = context
+        self._schedule = schedule
+        self._watched = watched
+        self._read = read
+        self._runner = BlockRunner(context, observe, schedule.budget, schedule.replicates)
+        self.state = AverageState(blocks_for(schedule.first_check()))
         self._is_valid = True
 
     def run(self) -> Summary:
         """Summarise each replicate, along the last axis. Ctrl-C or an invalid sample stops it."""
-        job, schedule, tree = self._job, self._schedule, self._tree
+        context, schedule = self._context, self._schedule
         last = blocks_for(schedule.budget)
         whole = last - (block_at(last).first_index > schedule.budget)
-        label = ("mean", list(self._waves.example.moments), schedule.replicates)
+        label = ("mean", self._runner.term_names, schedule.replicates)
         with (
-            job.running(schedule.budget, "samples"),
-            job.showing(lambda _: self.history()),
+            context.running(schedule.budget, "samples", lambda _: self.history()),
             np.errstate(all="ignore"),
         ):
-            with job.stage(label, self._state, schedule.pilots) as saved:
-                if saved is not None:
-                    tree.restore(saved["tree"], self._waves.example)
-                    self._peaks.take_in(**saved["peaks"])
-                    self._check = saved["check"]
+            with context.phase(label, self._progress, schedule.pilots) as saved:
+                self.state = saved or self.state
                 is_met = self._run_to(whole)
             # A block that the budget cuts short is never saved, so a larger budget can fill it.
             if not is_met:
                 self._add(last)
-            if not tree.blocks:
+            if not self.state.tree.blocks:
                 raise KeyboardInterrupt
-            return tree.total()
+            return self.state.tree.total()
 
-    def _state(self) -> tuple[int, Any]:
-        if not self._tree.blocks or not self._is_valid:
-            return 0, None
-        state = {"tree": self._tree.saved(), "peaks": self._peaks.saved(), "check": self._check}
-        return block_at(self._tree.blocks).first_index, state
+    def _progress(self) -> tuple[int, AverageState]:
+        """Return the samples that are worth saving, and the state."""
+        return block_at(self.state.tree.blocks).first_index * self._is_valid, self.state
 
     def _add(self, stop: int) -> None:
-        if self._is_valid:
-            for batch in self._waves.batches(range(self._tree.blocks, stop), self._peaks):
-                self._tree.extend(batch)
-                if (batch.invalid_index >= 0).any():
-                    self._is_valid = False
-                    break
+        state = self.state
+        blocks = range(state.tree.blocks, stop if self._is_valid else 0)
+        for batch, top_samples in self._runner.summaries(blocks, self._watched):
+            state.tree.extend(batch)
+            state.top_samples = state.top_samples.merge(top_samples)
+            if (batch.invalid_index >= 0).any():
+                self._is_valid = False
+                break
 
     def _run_to(self, stop: int) -> bool:
-        """Whether the tolerance was met on the way."""
-        schedule, tree = self._schedule, self._tree
-        while self._is_valid and not self._job.interrupted:
-            if schedule.shortfall is not None and tree.blocks >= self._check:
-                total = tree.total()
+        """Add blocks up to `stop`, and return whether the tolerance was met on the way."""
+        schedule, state = self._schedule, self.state
+        while self._is_valid and not self._context.interrupted:
+            if schedule.shortfall is not None and state.tree.blocks >= state.next_check:
+                total = state.tree.total()
                 ratio, count = schedule.shortfall(total), int(total.count.sum())
                 if ratio <= 1:
                     return True
                 needed = int(min(count * ratio * ratio, schedule.budget))
-                self._job.expect(needed)
-                self._check = blocks_for(schedule.next_check(count, needed))
-            if tree.blocks >= stop:
+                self._context.monitor.expect(needed)
+                state.next_check = blocks_for(schedule.next_check(count, needed))
+            if state.tree.blocks >= stop:
                 break
-            self._add(stop if schedule.shortfall is None else min(self._check, stop))
+            self._add(stop if schedule.shortfall is None else min(state.next_check, stop))
         return False
 
     def history(self) -> ConvergenceTrace | None:
-        if self._read is None or not self._tree.blocks:
+        if self._read is None or not self.state.tree.blocks:
             return None
         with np.errstate(all="ignore"):
-            stages = self._tree.stages()
-            return ConvergenceTrace.of(
-                [(int(each.count.sum()), *self._read(each)) for each in stages]
-            )
+            totals = self.state.tree.stages()
+            return ConvergenceTrace.of([(int(t.count.sum()), *self._read(t)) for t in totals])
 
 
-_FEWEST_WAVE_BLOCKS = 64
-_MOST_WAVE_BYTES = 2**28
-_MOST_TASK_BYTES = 2**25
+_FEWEST_LAUNCH_BLOCKS = 64
+_MOST_LAUNCH_BYTES = 2**28
 
 
 class BlockRunner:
@@ -193,41 +188,41 @@ class BlockRunner:
 
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         observe: Callable[[Stream], Observation],
         budget: int,
         replicates: int,
     ) -> None:
-        self._job, self._budget, self._replicates = job, budget, replicates
-        self._key = key_for(job.seed, StreamDomain.FINAL)
-        example = Stream.of_sample(key_parameter(), routine.lane(), job.dtype)
+        self._context, self._budget, self._replicates = context, budget, replicates
+        self._key = key_for(context.seed, StreamDomain.FINAL)
+        example = Stream.of_sample(key_parameter(), routine.lane(), context.dtype)
         empty = LaneSummary.empty(observe(example))
 
-        def step(tally: LaneSummary, tick: StepIndex, given: dict) -> tuple[LaneSummary, None]:
-            member, block = divmod(tick.lane, given["blocks"])
+        def step(
+            running: LaneSummary, step_index: StepIndex, given: dict
+        ) -> tuple[LaneSummary, None]:
+            member, block = divmod(step_index.lane, given["blocks"])
             first = given["first_index"] + block * given["block_size"] + member
-            index = first + tick.step * BLOCK_LANES
-            added = tally.plus(observe(Stream.of_sample(given["key"], index, job.dtype)), index)
+            index = first + step_index.step * BLOCK_LANES
+            added = running.add(
+                observe(Stream.of_sample(given["key"], index, context.dtype)), index
+            )
             wanted = index < given["budget"]
-            return map_leaves(lambda new, old: np.where(wanted, new, old), added, tally), None
+            return map_leaves(lambda new, old: np.where(wanted, new, old), added, running), None
 
         self._stepper = Stepper(
-            "average", job, empty, self._parameters(0, 1), step, lambda _: empty
+            "average", context, empty, self._parameters(0, 1), step, lambda _: empty
         )
-        self._reducer = BlockReducer(job, self._stepper.layout)
-        self._most_blocks, self._task_pacer, self._shared = 0, LaunchSizer(job, TASK_SECONDS), None
-        self._shared = job.shared(self)
-
-    @property
-    def example(self) -> Summary:
-        """It has the structure of a summary."""
-        return self._reducer.layout.fields
+        self._reducer = BlockReducer(context, self._stepper.layout)
+        self.term_names = list(empty.running_sums)
+        self._most_blocks = 0
+        self._executor = context.executor_for(self)
 
     def _make_room(self) -> None:
         """Only where the work is done, since it depends on the hardware."""
-        self._fewest_blocks = -(-self._job.busy_lanes // BLOCK_LANES)
-        affordable = _MOST_WAVE_BYTES // (self._stepper.layout.bytes_per_lane * BLOCK_LANES)
-        useful = max(_FEWEST_WAVE_BLOCKS, 4 * self._fewest_blocks)
+        self._fewest_blocks = -(-self._context.busy_lanes // BLOCK_LANES)
+        affordable = _MOST_LAUNCH_BYTES // (self._stepper.layout.bytes_per_lane * BLOCK_LANES)
+        useful = max(_FEWEST_LAUNCH_BLOCKS, 4 * self._fewest_blocks)
         self._most_blocks = max(1, min(useful, affordable, blocks_for(self._budget)))
         self._stepper.start(self._most_blocks * BLOCK_LANES)
         self._reducer.start(self._most_blocks * BLOCK_LANES)
@@ -242,52 +237,33 @@ class BlockRunner:
         }
         return {"key": self._key} | {name: np.array(size, INT64) for name, size in sizes.items()}
 
-    def batches(self, blocks: range, peaks: TopSamples) -> Iterator[Summary]:
-        """Summaries of these blocks, some at a time. Ctrl-C cuts them short.
+    def summaries(
+        self, blocks: range, watched: tuple[str, ...]
+    ) -> Iterator[tuple[Summary, TopSamples]]:
+        """Yield summaries of these blocks, some at a time, with the first tier's largest samples.
 
-        `peaks` is given the largest samples of the first tier.
+        Ctrl-C cuts them short.
         """
-        if self._shared is not None:
-            yield from self._shared_batches(blocks, peaks)
-            return
-        while blocks and (batch := self._wave(blocks, peaks)) is not None:
-            yield batch
-            blocks = blocks[batch.count.shape[-1] :]
+        return self._executor.stream(self._summaries, blocks, watched, cost=_samples_in)
 
-    def _wave(self, wanted: range, peaks: TopSamples) -> Summary | None:
+    def _summaries(
+        self, blocks: range, watched: tuple[str, ...]
+    ) -> Iterator[tuple[Summary, TopSamples]]:
+        while blocks and (count := self._launch(blocks)):
+            table, top_samples = self._stepper.state, TopSamples.empty()
+            if watched and blocks.start < TIER_BLOCKS:
+                top_samples = TopSamples.of_lanes(table, count * BLOCK_LANES, watched)
+            yield self._reducer.reduce(table, count, self._replicates), top_samples
+            blocks = blocks[count:]
+
+    def _launch(self, wanted: range) -> int:
+        """Run the first few of these blocks side by side, and return how many; 0 after Ctrl-C."""
         if not self._most_blocks:
             self._make_room()
         block = block_at(wanted.start)
-        timely = max(self._fewest_blocks, self._stepper.pacer.work // (block.steps * BLOCK_LANES))
-        blocks = int(min(timely, self._most_blocks, block.alike, len(wanted)))
+        timely = max(self._fewest_blocks, self._stepper.sizer.work // (block.steps * BLOCK_LANES))
+        count = int(min(timely, self._most_blocks, block.alike, len(wanted)))
         steps = min(block.steps, -(-(self._budget - block.first_index) // BLOCK_LANES))
-        parameters = self._parameters(wanted.start, blocks)
-        if not self._stepper.advance(range(steps), parameters, lanes=blocks * BLOCK_LANES):
-            return None
-        if peaks.names and wanted.start < TIER_BLOCKS:
-            peaks.add(self._stepper.state, blocks * BLOCK_LANES)
-        return self._reducer.reduce(self._stepper.state, blocks, self._replicates)
-
-    def _shared_batches(self, blocks: range, peaks: TopSamples) -> Iterator[Summary]:
-        shared, pacer = self._shared, self._task_pacer
-        assert shared is not None
-        most = max(1, _MOST_TASK_BYTES // (self._reducer.layout.bytes_per_lane * self._replicates))
-
-        def calls(rest: range) -> Iterator[tuple]:
-            while rest:
-                timely = blocks_for(block_at(rest.start).first_index + pacer.work) - rest.start
-                # Tasks shrink towards the end, so that the workers finish together.
-                count = min(timely, most, max(-(-len(rest) // shared.width), timely // 32))
-                yield rest[:count], peaks.names
-                rest = rest[count:]
-
-        for batch, found in shared.in_order("span", calls(blocks)):
-            peaks.take_in(**found)
-            pacer.took(samples := int(batch.count.sum()), shared.seconds)
-            self._job.advance(samples)
-            yield batch
-
-    def span(self, blocks: range, names: tuple[str, ...]) -> tuple[Summary, dict]:
-        """On a worker."""
-        peaks = TopSamples(*names)
-        return joined(*self.batches(blocks, peaks)), peaks.saved()
+        parameters = self._parameters(wanted.start, count)
+        taken = self._stepper.advance(range(steps), parameters, lanes=count * BLOCK_LANES)
+        return count if taken else 0

@@ -1,21 +1,16 @@
-"""What is known about a set of independent samples, and how such sets are merged.
+"""Summaries of independent samples are merged pairwise, in an order that never changes."""
 
-The largest samples of a run, which show how heavy its tails are.
-"""
-
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir import routine
-from ..compiler.ir.graph import FLOAT64, INT32, INT64
-from ..compiler.ir.tree import leaves, map_leaves
+from ..compiler import FLOAT64, INT32, INT64, Array, leaves, map_leaves, routine
 from .accumulators import Moments, ScaledSums, Term
 from .context import RunContext
 from .host_calls import compile_routine
 from .layout import LaneLayout, LaneTable
-from .storage.codec import shaped_like, stored
 
 BLOCK_LANES = 256
 _BACKLOG_BYTES = 2**17
@@ -34,12 +29,12 @@ class Summary(NamedTuple):
     invalid_index: Array
     moments: dict[str, Moments]
 
-    def merged(self, other: "Summary") -> "Summary":
+    def merge(self, other: "Summary") -> "Summary":
         counts = self.count.astype(FLOAT64), other.count.astype(FLOAT64)
         return Summary(
             self.count + other.count,
             np.maximum(self.invalid_index, other.invalid_index),
-            {k: m.merged(counts[0], other.moments[k], counts[1]) for k, m in self.moments.items()},
+            {k: m.merge(counts[0], other.moments[k], counts[1]) for k, m in self.moments.items()},
         )
 
 
@@ -48,24 +43,27 @@ class LaneSummary(NamedTuple):
 
     count: Array
     invalid_index: Array
-    tallies: dict[str, ScaledSums]
+    running_sums: dict[str, ScaledSums]
 
     @classmethod
     def empty(cls, like: Observation) -> "LaneSummary":
-        tallies = {k: ScaledSums.empty(t) for k, t in like.terms.items()}
-        return cls(np.zeros((), INT32), np.full((), -1, INT64), tallies)
+        running_sums = {k: ScaledSums.empty(t) for k, t in like.terms.items()}
+        return cls(np.zeros((), INT32), np.full((), -1, INT64), running_sums)
 
-    def plus(self, observation: Observation, index: Array) -> "LaneSummary":
+    def add(self, observation: Observation, index: Array) -> "LaneSummary":
         is_first = self.count == 0
         return LaneSummary(
             self.count + 1,
             np.where(observation.is_invalid, index, self.invalid_index),
-            {k: tally.plus(observation.terms[k], is_first) for k, tally in self.tallies.items()},
+            {
+                k: running.add(observation.terms[k], is_first)
+                for k, running in self.running_sums.items()
+            },
         )
 
     def summary(self) -> Summary:
         count = self.count.astype(FLOAT64)
-        moments = {name: tally.moments(count) for name, tally in self.tallies.items()}
+        moments = {name: running.moments(count) for name, running in self.running_sums.items()}
         return Summary(self.count.astype(INT64), self.invalid_index, moments)
 
 
@@ -75,30 +73,34 @@ class BlockReducer:
     Of `b` blocks side by side, lane `i` belongs to block `i % b`.
     """
 
-    def __init__(self, job: RunContext, tallies: LaneLayout) -> None:
-        self._job, summary = job, tallies.load("tally").summary()
+    def __init__(self, context: RunContext, running_sums: LaneLayout) -> None:
+        self._context, summary = context, running_sums.load("tally").summary()
         self.layout = layout = LaneLayout(summary)
-        merged = layout.load("left").merged(layout.load("right"))
+        merged = layout.load("left").merge(layout.load("right"))
         self._summarize = compile_routine(
-            job, routine.Routine("summarize", layout.stores("out", summary))
+            context, routine.Routine("summarize", layout.stores("out", summary))
         )
-        self._merge = compile_routine(job, routine.Routine("merge", layout.stores("out", merged)))
+        self._merge = compile_routine(
+            context, routine.Routine("merge", layout.stores("out", merged))
+        )
 
     def start(self, lanes: int) -> None:
-        self._tables = tuple(self.layout.empty(self._job.backend, n) for n in (lanes, lanes // 2))
+        self._tables = tuple(
+            self.layout.empty(self._context.backend, n) for n in (lanes, lanes // 2)
+        )
 
-    def reduce(self, tallies: LaneTable, blocks: int, replicates: int) -> Summary:
+    def reduce(self, running_sums: LaneTable, blocks: int, replicates: int) -> Summary:
         """A summary of each replicate in each block, which are the last two axes.
 
         Halving merges lanes whose places in a block are equal modulo a power of two. So stopping
         early leaves the samples apart by their index modulo `replicates`.
         """
         lanes, (source, target) = blocks * BLOCK_LANES, self._tables
-        self._summarize.launch(lanes, tallies.bind("tally") | source.bind("out"), {})
+        self._summarize.launch(lanes, running_sums.bind("tally") | source.bind("out"), {})
         while lanes > blocks * replicates:
             lanes //= 2
             if lanes == blocks * replicates:
-                target = self.layout.empty(self._job.backend, lanes)
+                target = self.layout.empty(self._context.backend, lanes)
             arrays = source.bind("left") | source.bind("right", lanes) | target.bind("out")
             self._merge.launch(lanes, arrays, {})
             source, target = target, source
@@ -107,68 +109,61 @@ class BlockReducer:
         )
 
 
+@dataclass
 class BlockTree:
-    """Merges consecutive blocks as one binary tree, however they are batched on arrival.
+    """This merges consecutive blocks as one binary tree, however they are batched on arrival.
 
-    It holds at most one summary for each level of the tree, besides a bounded backlog.
+    Each of its summaries has a last axis that lists several, and is None if there are none.
     """
 
-    def __init__(self) -> None:
-        self.blocks = 0
-        self._waiting: dict[int, Summary] = {}
-        self._backlog: list[Summary] = []
-        # Of the first block, the first two, the first four and so on.
-        self._beginnings: list[Summary] = []
-
-    def saved(self) -> dict[str, Any]:
-        self._merge_backlog()
-        waiting = joined(*(self._waiting[level] for level in sorted(self._waiting)))
-        return {"blocks": self.blocks, "waiting": waiting, "beginnings": joined(*self._beginnings)}
-
-    def restore(self, saved: dict[str, Any], like: Summary) -> None:
-        self.blocks = saved["blocks"]
-        waiting, beginnings = (shaped_like(like, saved[k]) for k in ("waiting", "beginnings"))
-        levels = range(self.blocks.bit_length())
-        held = [level for level in levels if self.blocks >> level & 1]
-        self._waiting = {level: _columns(waiting, slice(i, i + 1)) for i, level in enumerate(held)}
-        self._beginnings = [_columns(beginnings, slice(i, i + 1)) for i in levels]
+    blocks: int = 0
+    # There is one of these for each set bit in the number of merged blocks, lowest first.
+    waiting: Summary | None = None
+    # These cover the first block, the first two, the first four and so on.
+    beginnings: Summary | None = None
+    # These blocks have yet to be merged.
+    backlog: Summary | None = None
 
     def stages(self) -> list[Summary]:
-        """The totals at each doubling of the blocks, and now."""
+        """Return the totals at each doubling of the blocks, and the present total."""
         total = self.total()
-        earlier = self._beginnings[: (self.blocks - 1).bit_length()]
-        return [*(_columns(each, 0) for each in earlier), total]
+        doublings = range((self.blocks - 1).bit_length())
+        return [*(_columns(self.beginnings, level) for level in doublings), total]
 
     def extend(self, batch: Summary) -> None:
         self.blocks += batch.count.shape[-1]
-        self._backlog.append(batch)
-        if sum(leaf.nbytes for leaf in leaves(batch)) * len(self._backlog) > _BACKLOG_BYTES:
+        self.backlog = batch if self.backlog is None else joined(self.backlog, batch)
+        # Each level costs a round of NumPy calls, so many batches are better merged at once.
+        if sum(leaf.nbytes for leaf in leaves(self.backlog)) > _BACKLOG_BYTES:
             self._merge_backlog()
 
     def _merge_backlog(self) -> None:
-        """Each level costs a round of NumPy calls, so many batches are better merged at once."""
-        if not self._backlog:
+        if (batch := self.backlog) is None:
             return
-        batch, self._backlog = joined(*self._backlog), []
+        merged = self.blocks - batch.count.shape[-1]
+        held = [level for level in range(merged.bit_length()) if merged >> level & 1]
+        waiting = {level: _columns(self.waiting, slice(i, i + 1)) for i, level in enumerate(held)}
+        beginnings = [] if self.beginnings is None else [self.beginnings]
         level = 0
         while batch.count.size:
-            if level == len(self._beginnings):
-                self._beginnings.append(_columns(batch, slice(1)))
-            if level in self._waiting:
-                batch = joined(self._waiting.pop(level), batch)
+            if level >= merged.bit_length():
+                beginnings.append(_columns(batch, slice(1)))
+            if level in waiting:
+                batch = joined(waiting.pop(level), batch)
             paired = batch.count.shape[-1] // 2 * 2
             if paired < batch.count.shape[-1]:
-                self._waiting[level] = _columns(batch, slice(paired, None))
-            batch = _columns(batch, slice(0, paired, 2)).merged(
-                _columns(batch, slice(1, paired, 2))
-            )
+                waiting[level] = _columns(batch, slice(paired, None))
+            batch = _columns(batch, slice(0, paired, 2)).merge(_columns(batch, slice(1, paired, 2)))
             level += 1
+        self.waiting = joined(*(waiting[level] for level in sorted(waiting)))
+        self.beginnings = joined(*beginnings)
+        self.backlog = None
 
     def total(self) -> Summary:
         self._merge_backlog()
-        total, *earlier = (self._waiting[level] for level in sorted(self._waiting))
-        for summary in earlier:
-            total = summary.merged(total)
+        total = _columns(self.waiting, slice(1))
+        for place in range(1, self.blocks.bit_count()):
+            total = _columns(self.waiting, slice(place, place + 1)).merge(total)
         return _columns(total, 0)
 
 
@@ -185,14 +180,13 @@ def joined(*batches: Summary) -> Summary:
     return map_leaves(lambda *parts: np.concatenate(parts, axis=-1), *batches)
 
 
-def _columns(summary: Summary, key: slice | int) -> Summary:
+def _columns(summary: Summary | None, key: slice | int) -> Summary:
     return map_leaves(lambda leaf: leaf[..., key].copy(), summary)
 
 
 _MOST_KEPT = 3072
 
 
-@stored("largest")
 class LargestSamples(NamedTuple):
     """The logs of the largest of some samples over their mean, and how many samples there were."""
 
@@ -200,48 +194,51 @@ class LargestSamples(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
-class TopSamples:
-    """Each lane keeps its largest sample anyway, so these cost the kernel nothing.
+class TopSamples(NamedTuple):
+    """These are the largest absolute values of some terms, which show how heavy their tails are.
 
-    A lane's second largest is lost, which thins the tail a little and leaves its shape alone.
+    Each lane keeps its largest sample anyway, so they cost the kernel nothing. A lane's second
+    largest is lost, which thins the tail a little and leaves its shape alone.
     """
 
-    def __init__(self, *names: str) -> None:
-        self.names = names
-        self._log2_sizes: dict[str, np.ndarray] = {}
-        self.lanes = self.samples = 0
+    lanes: int
+    samples: int
+    # Each term has a row for each of its components.
+    log2_sizes: dict[str, np.ndarray]
 
-    def add(self, tallies: LaneTable, lanes: int) -> None:
-        def wanted(tally: LaneSummary) -> tuple:
-            parts = {name: tally.tallies[name] for name in self.names}
-            return tally.count, {name: (t.exponent, t.largest) for name, t in parts.items()}
+    @classmethod
+    def empty(cls) -> "TopSamples":
+        return cls(0, 0, {})
 
-        counts, found = tallies.download(wanted)
+    @classmethod
+    def of_lanes(cls, table: LaneTable, lanes: int, names: Sequence[str]) -> "TopSamples":
+        """Read them from the first lanes of a table of `LaneSummary`."""
+
+        def wanted(summary: LaneSummary) -> tuple:
+            sums = {name: summary.running_sums[name] for name in names}
+            return summary.count, {name: (s.exponent, s.largest) for name, s in sums.items()}
+
+        counts, largest = table.download(wanted)
         sizes = {
-            name: (exponent[..., :lanes] + np.log2(largest[..., :lanes], dtype=float))
-            for name, (exponent, largest) in found.items()
+            name: (exponent[..., :lanes] + np.log2(size[..., :lanes], dtype=float)).reshape(
+                -1, lanes
+            )
+            for name, (exponent, size) in largest.items()
         }
-        self.take_in(
-            lanes=int(np.count_nonzero(counts[:lanes])),
-            samples=int(counts[:lanes].sum()),
-            log2_sizes={name: each.reshape(-1, lanes) for name, each in sizes.items()},
-        )
+        every = cls(int(np.count_nonzero(counts[:lanes])), int(counts[:lanes].sum()), sizes)
+        return cls.empty().merge(every)
 
-    def take_in(self, lanes: int, samples: int, log2_sizes: dict[str, np.ndarray]) -> None:
-        """What others have `saved`."""
-        self.lanes, self.samples = self.lanes + lanes, self.samples + samples
-        for name, sizes in log2_sizes.items():
-            sizes = np.hstack([self._log2_sizes.get(name, sizes[:, :0]), sizes])
-            if sizes.shape[1] > _MOST_KEPT:
-                sizes = np.partition(sizes, -_MOST_KEPT)[:, -_MOST_KEPT:]
-            self._log2_sizes[name] = sizes
-
-    def saved(self) -> dict[str, Any]:
-        return {"lanes": self.lanes, "samples": self.samples, "log2_sizes": dict(self._log2_sizes)}
+    def merge(self, other: "TopSamples") -> "TopSamples":
+        kept = dict(self.log2_sizes)
+        for name, sizes in other.log2_sizes.items():
+            kept[name] = np.hstack([kept.get(name, sizes[:, :0]), sizes])
+            if kept[name].shape[1] > _MOST_KEPT:
+                kept[name] = np.partition(kept[name], -_MOST_KEPT)[:, -_MOST_KEPT:]
+        return TopSamples(self.lanes + other.lanes, self.samples + other.samples, kept)
 
     def log_sizes(self, name: str, component: int) -> np.ndarray:
         """The logs of the largest absolute values, in one component of the flattened term."""
-        return self._log2_sizes[name][component] * np.log(2)
+        return self.log2_sizes[name][component] * np.log(2)
 
     def largest(self, name: str, moments: Moments, component: int = 0) -> LargestSamples | None:
         mean, exponent = (np.ravel(each)[component] for each in (moments.mean, moments.exponent))

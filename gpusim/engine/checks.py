@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import as_tracer, holds_tracer
+from ..compiler import as_tracer, holds_tracer
 
 _LONGEST_SHOWN = 80
 

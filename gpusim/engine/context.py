@@ -1,45 +1,43 @@
-"""One call's common options, and its warnings."""
+"""A run context holds the options that all calls share, and the parts that serve one call."""
 
 import copy
 import functools
 import secrets
-import sys
-import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .. import backends
-from ..compiler.frontend.inspection import package_of
-from ..compiler.ir.graph import FLOAT32, FLOAT64
+from ..coded_warnings import CodedWarning, warn
+from ..compiler import FLOAT32, FLOAT64
 from . import checks
-from .dask_executor import Cluster, Shared
+from .dask_executor import Cluster, DaskExecutor
 from .dask_worker import backend_of_worker
-from .monitor import Stages
+from .executor import Executor, LaunchSizer, LocalExecutor
+from .monitor import Monitor, View
+from .phases import Phases
 from .storage.changes import build_digest
 
-# How a function can be run, from the quickest way to the slowest.
+# A function can be run in these ways, from the quickest to the slowest.
 ROUTES = ("traced", "numba", "python")
 
-
-class MonteCarloWarning(UserWarning):
-    """A result may not be what it seems. The same text is in the result's `warnings`."""
-
-
-def warn(message: str) -> None:
-    """Raise a warning that points at the user's own line."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and package_of(frame.f_globals) == "gpusim":
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, MonteCarloWarning, stacklevel=level)
+State = TypeVar("State")
 
 
 def usable_backend(name: str) -> str:
+    """Return the name of this back end if this machine has it, and otherwise "auto"."""
     return "auto" if isinstance(backends.probe(name), str) else name
 
 
-class RunContext(Stages):
+class RunContext:
+    """One call keeps its seed, precision, back end, route and warnings here.
+
+    The rest is left to its parts. `monitor` shows progress and answers Ctrl-C, `phases` saves and
+    resumes work, and `executor_for` says where work runs.
+    """
+
     def __init__(
         self,
         seed: Any,
@@ -49,97 +47,127 @@ class RunContext(Stages):
         checkpoint: Any = None,
         client: Any = None,
     ) -> None:
-        """`checkpoint` is what `resumable` made of the user's path."""
+        """Check the user's options. `checkpoint` is what `resumable` made of the user's path."""
         self.seed = _checked_seed(seed)
         self.dtype = _checked_dtype(dtype)
-        super().__init__(checks.optional_flag("progress", progress), checkpoint)
-        if self.checkpoint is not None:
+        self.monitor = Monitor(checks.optional_flag("progress", progress), self.record)
+        self.phases = Phases(checkpoint, self.monitor)
+        if checkpoint is not None:
             self.seed = checkpoint.settle(
                 None if seed is None else self.seed, self.seed, self.dtype
             )
-        # A part of the job may draw from another.
+        # A part of the call may draw from a derived seed.
         self._given_seed = self.seed
-        if client is not None:
-            self.cluster = Cluster(client, backends.requested(backend))
-            # The client's machine may well have no GPU.
-            backend = usable_backend(self.cluster.backend)
-        self.backend = backends.select(backend)
-        # The slowest that any of the job's functions took.
+        self.cluster = None if client is None else Cluster(client, backends.requested(backend))
+        # The client's machine may well have no GPU.
+        self.backend = backends.select(
+            backend if self.cluster is None else usable_backend(self.cluster.backend)
+        )
+        # This is the slowest route that any of the call's functions took.
         self.route = ROUTES[0]
+        self.warnings: tuple[CodedWarning, ...] = ()
         self._is_silent = False
-        # For workers to check each function that is not traced: its name, itself, points, values.
+        # Workers check each function that is not traced by its name, itself, points and values.
         self.probes: list[tuple] = []
 
     def took_route(self, route: str) -> None:
         self.route = max(self.route, route, key=ROUTES.index)
 
     @property
-    def fewest_lanes(self) -> int:
-        """Python takes its points one by one, whatever the back end could take at once."""
-        return 1 if self.route == "python" else self.backend.fewest_lanes
-
-    @property
     def busy_lanes(self) -> int:
+        """Return how many lanes keep the back end busy. Python takes its points one by one."""
         return 1 if self.route == "python" else self.backend.busy_lanes
 
-    def warn(self, *messages: str) -> None:
-        """Raise each as a warning, and keep it for the result."""
+    @property
+    def interrupted(self) -> bool:
+        return self.monitor.interrupted
+
+    def warn(self, *messages: CodedWarning) -> None:
+        """Raise each message as a warning, and keep it for the result."""
         for message in messages:
-            self._warnings.append(message)
+            self.warnings += (message,)
             if not self._is_silent:
                 warn(message)
 
     def warn_if_cut_short(self, done: int, wanted: int, unit: str) -> None:
         if done < wanted:
-            self.warn(
-                f"interrupted after {done:,} of {wanted:,} {unit}; the result covers only those"
-            )
+            text = f"interrupted after {done:,} of {wanted:,} {unit}; the result covers only those"
+            self.warn(CodedWarning("interrupted", text))
 
     def record(self) -> dict[str, Any]:
-        """The fields that all results share."""
+        """Return the fields that all results share."""
         return {
-            "warnings": tuple(self._warnings),
+            "warnings": self.warnings,
             "seed": self._given_seed,
             "backend": self.backend.name if self.cluster is None else self.cluster.backend,
             "route": self.route,
             "interrupted": self.interrupted,
         }
 
-    def on_host(self) -> "RunContext":
-        """A job with the same random numbers that compiles nothing, for looking at a few draws."""
-        # This job will warn of any call into Python, so the other must not.
-        return _silent_job(self.seed, backends.reference().name, self.dtype, ROUTES[0])
+    @contextmanager
+    def running(self, total: int, unit: str, view: View | None = None) -> Iterator[None]:
+        """Mark the long part of a call, in which Ctrl-C stops the work between launches.
 
-    def aside(self) -> "RunContext":
-        """For drawing up a result so far, whose warnings are only kept."""
+        `total` is the work that the progress bar expects, and `view` is as for `Monitor.showing`.
+        One such block inside another is a further stage of it.
+        """
+        is_outermost = not self.monitor.is_running
+        if is_outermost:
+            self.phases.begin(self.warnings)
+        try:
+            with self.monitor.running(total, unit), self.monitor.showing(view):
+                yield
+        finally:
+            if is_outermost and self.cluster is not None:
+                self.cluster.release()
+
+    def phase(
+        self, label: Any, state: Callable[[], tuple[int, State]], pilots: int = 0
+    ) -> AbstractContextManager[State | None]:
+        """Return `Phases.phase` for work that draws from the present seed."""
+        derived_seed = None if self.seed == self._given_seed else self.seed
+        return self.phases.phase([label, derived_seed], state, pilots)
+
+    def launch_sizer(self) -> LaunchSizer:
+        return LaunchSizer(self.monitor, 1 if self.route == "python" else self.backend.fewest_lanes)
+
+    def executor_for(self, work: object, *, is_long: bool | None = True) -> Executor:
+        """Return the executor that will run the methods of `work`.
+
+        Work that is not long is quicker to do here than to send, unless it calls Python. With
+        `is_long=None` it always stays here.
+        """
+        is_worth_sending = is_long or (is_long is not None and self.route == "python")
+        return DaskExecutor(self, work) if self.cluster and is_worth_sending else LocalExecutor()
+
+    def on_host(self) -> "RunContext":
+        """Return a context with the same random numbers that compiles nothing, for a few draws."""
+        # This context will warn of any call into Python, so the other must not.
+        return _silent_context(self.seed, backends.reference().name, self.dtype, ROUTES[0])
+
+    def silenced(self) -> "RunContext":
+        """Return a copy that keeps its warnings and raises none, for drawing up a result so far."""
         other = copy.copy(self)
-        other._is_silent, other._warnings = True, list(self._warnings)
+        other._is_silent = True
         return other
 
     def for_worker(self) -> Callable[[], "RunContext"]:
+        """Return a function that a worker calls to make a context like this one."""
         assert self.cluster is not None
-        given = (self.seed, self.cluster.backend, self.dtype, self.route, build_digest())
-        return functools.partial(_workers_job, *given)
-
-    def shared(self, work: Any, *, is_long: bool | None = True) -> Shared | None:
-        """The work as a cluster's workers hold it, if there is a cluster and `is_long` is not None.
-
-        Pieces that are not long are quicker to do than to send, unless they call Python.
-        """
-        is_worthwhile = is_long or (is_long is not None and self.route == "python")
-        return Shared(self, work) if self.cluster is not None and is_worthwhile else None
+        options = (self.seed, self.cluster.backend, self.dtype, self.route, build_digest())
+        return functools.partial(_workers_context, *options)
 
 
-def _silent_job(seed: int, backend: str, dtype: np.dtype, route: str) -> RunContext:
-    job = RunContext(seed, backend, dtype, progress=False)
-    job._is_silent, job.route = True, route
-    return job
+def _silent_context(seed: int, backend: str, dtype: np.dtype, route: str) -> RunContext:
+    context = RunContext(seed, backend, dtype, progress=False)
+    context._is_silent, context.route = True, route
+    return context
 
 
-def _workers_job(
+def _workers_context(
     seed: int, backend: str, dtype: np.dtype, route: str, client_build: str
 ) -> RunContext:
-    return _silent_job(seed, backend_of_worker(backend, client_build), dtype, route)
+    return _silent_context(seed, backend_of_worker(backend, client_build), dtype, route)
 
 
 def _checked_seed(seed: Any) -> int:

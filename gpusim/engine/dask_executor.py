@@ -1,15 +1,13 @@
-"""Sharing work among the workers of a Dask cluster. Dask is imported only when one is used.
-
-Handing pieces of work to Dask, and taking their results in order.
+"""This executor hands work to a Dask cluster. Dask is imported only when one is used.
 
 How work is cut decides no bit of a result. Dask runs again whatever a lost worker held.
-
-From what a user gave as `client` to a Dask client.
 """
 
 import atexit
+import bisect
 import itertools
 import logging
+import math
 import os
 import threading
 import warnings
@@ -20,18 +18,18 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from .. import backends
+from ..compiler import leaves
 from . import dask_worker
 from .dask_worker import Payload, hardware, packed, perform
+from .executor import LaunchSizer, Output
 from .storage.changes import build_digest
-
-__all__ = ["Cluster", "Shared", "connected"]
-
 
 # About what it takes to send a task and get its result, and a length of task that hides that.
 ROUND_TRIP_SECONDS, TASK_SECONDS = 0.04, 2.0
 _SECONDS_FOR_A_WORKER = 60
 _SECONDS_BETWEEN_LOOKS = 0.1
 _MOST_PAYLOADS = 4
+_MOST_BYTES_FROM_A_TASK = 2**25
 
 
 class Cluster:
@@ -47,7 +45,7 @@ class Cluster:
             nudge.release()
         self._slots: list[str] = []
         # The work that the workers hold, oldest first.
-        self._sent: deque[Shared] = deque()
+        self._sent: deque[DaskExecutor] = deque()
         asked = [
             self.submit(worker, hardware, backend, build_digest()) for worker in set(self.slots())
         ]
@@ -69,8 +67,8 @@ class Cluster:
         self._slots = found or self._slots
         return self._slots
 
-    def note_sent(self, shared: "Shared") -> None:
-        self._sent.append(shared)
+    def note_sent(self, executor: "DaskExecutor") -> None:
+        self._sent.append(executor)
         self.release(keeping=_MOST_PAYLOADS)
 
     def release(self, keeping: int = 0) -> None:
@@ -88,6 +86,12 @@ class Cluster:
             )
 
 
+def _items_within(work: float, first: int, cost: Callable[[range], int]) -> int:
+    """Return how many items from the first on take no more than this work, and at least one."""
+    counts = range(1, 2**40)
+    return max(1, bisect.bisect(counts, work, key=lambda n: cost(range(first, first + n))))
+
+
 class _Sealed:
     """Keeps Dask from looking through a task's arguments for tasks of its own."""
 
@@ -98,19 +102,71 @@ class _Sealed:
         return iter(self._items)
 
 
-class Shared:
-    """An object of which each worker's thread keeps a copy."""
+class DaskExecutor:
+    """This is the `Executor` for a cluster. Each thread of each worker keeps a copy of the work."""
 
-    def __init__(self, job: Any, work: Any) -> None:
-        self._job, self._turn, self._payload = job, 0, None
-        self._cluster: Cluster = job.cluster
-        self._packed = packed((work, job.probes), job), job.for_worker()
+    def __init__(self, context: Any, work: object) -> None:
+        self._context = context
+        self._cluster: Cluster = context.cluster
+        self._turn = 0
+        self._payload = None
+        self._packed = packed((work, context.probes), context), context.for_worker()
         with self._saving_on_failure():
             self._slots = self._cluster.slots()
-        # What the task whose result came last took on its worker.
-        self.seconds = 0.0
-        # Briefer work is better done here, but only if it would round as on a worker.
-        self.seconds_to_keep = ROUND_TRIP_SECONDS * self._cluster.is_like_here
+        self._sizer = LaunchSizer(context.monitor, seconds=TASK_SECONDS)
+        # Work up to this amount is quicker to do here than to send.
+        self._work_to_keep = 0.0
+
+    def stream(
+        self,
+        task: Callable[..., Iterable[Output]],
+        items: range,
+        *arguments: Any,
+        cost: Callable[[range], int] = len,
+    ) -> Iterator[Output]:
+        costs: deque[int] = deque()
+        most_work = math.inf
+
+        def calls(rest: range) -> Iterator[tuple]:
+            while rest:
+                timely = _items_within(min(self._sizer.work, most_work), rest.start, cost)
+                # Tasks shrink towards the end, so that the workers finish together.
+                count = min(timely, max(-(-len(rest) // self.width), timely // 32))
+                costs.append(cost(rest[:count]))
+                yield rest[:count], *arguments
+                rest = rest[count:]
+
+        for outputs, seconds in self._in_order(task, calls(items)):
+            work = costs.popleft()
+            size = sum(getattr(leaf, "nbytes", 0) for leaf in leaves(tuple(outputs)))
+            most_work = work * _MOST_BYTES_FROM_A_TASK / max(size, 1)
+            self._sizer.took(work, seconds)
+            self._context.monitor.advance(work)
+            yield from outputs
+
+    def remote_work(self, remaining: int) -> int:
+        return 0 if remaining <= self._work_to_keep else self._sizer.work
+
+    def map_shards(
+        self,
+        task: Callable[..., Output],
+        lanes: int,
+        arguments: Callable[[range], tuple],
+        work: int,
+        unit: int = 1,
+    ) -> dict[range, Output]:
+        shards = self._shards(lanes, unit)
+        calls = [arguments(shard) for shard in shards]
+        with self._sizer.timing(work):
+            finished = list(self._in_order(task, calls))
+        if len(finished) < len(shards):
+            return {}
+        outputs, seconds = zip(*finished, strict=True)
+        self._context.monitor.advance(work)
+        # Brief work is better done here, but only if it would round as on a worker.
+        if self._cluster.is_like_here:
+            self._work_to_keep = work * ROUND_TRIP_SECONDS / sum(seconds)
+        return dict(zip(shards, outputs, strict=True))
 
     @property
     def width(self) -> int:
@@ -130,15 +186,15 @@ class Shared:
         try:
             yield
         except Exception as error:
-            self._job.save_now()
+            self._context.phases.save_now()
             is_gone = self._cluster.client.status != "running"
             kinds = (CancelledError, distributed.KilledWorker, distributed.comm.CommClosedError)
             if not (is_gone or isinstance(error, kinds)):
                 raise
-            cure = "; the same call will resume it" * (self._job.checkpoint is not None)
+            cure = "; the same call will resume it" * (self._context.phases.checkpoint is not None)
             raise ConnectionError(f"the cluster failed during the run{cure}. {error}") from error
 
-    def shards(self, lanes: int, unit: int = 1) -> list[range]:
+    def _shards(self, lanes: int, unit: int) -> list[range]:
         """One for each thread in the cluster as it is now, in whole units where that is even."""
         with self._saving_on_failure():
             self._slots, self._turn = self._cluster.slots(), 0
@@ -146,8 +202,8 @@ class Shared:
         ends = [lanes * each // self.width // unit * unit for each in range(self.width)]
         return [range(*pair) for pair in itertools.pairwise([*ends, lanes]) if pair[0] < pair[1]]
 
-    def in_order(self, method: str, calls: Iterable[tuple]) -> Iterator[Any]:
-        """The method's result for each tuple of arguments. Ctrl-C cuts them short.
+    def _in_order(self, task: Any, calls: Iterable[tuple]) -> Iterator[tuple[Any, float]]:
+        """Yield the task's output and its seconds on a worker, for each tuple of arguments.
 
         Calls are taken a little ahead of their results, so that no worker waits for its next.
         """
@@ -156,17 +212,19 @@ class Shared:
             while True:
                 with self._saving_on_failure():
                     room = max(0, 2 * self.width - len(running))
-                    running.extend(self._submit(method, a) for a in itertools.islice(waiting, room))
+                    running.extend(
+                        self._submit(task.__func__, a) for a in itertools.islice(waiting, room)
+                    )
                     if not running or not self._has_finished(running[0]):
                         return
-                    result, self.seconds = running[0].result()
+                    result = running[0].result()
                 running.popleft().release()
                 yield result
         finally:
             for future in running:
                 future.release()
 
-    def _submit(self, method: str, arguments: tuple) -> Any:
+    def _submit(self, method: Callable[..., Any], arguments: tuple) -> Any:
         if self._turn >= self.width:
             self._slots, self._turn = self._cluster.slots(), 0
         worker, self._turn = self._slots[self._turn], self._turn + 1
@@ -178,7 +236,7 @@ class Shared:
     def _has_finished(self, future: Any) -> bool:
         finished = threading.Event()
         future.add_done_callback(lambda _: finished.set())
-        while not self._job.pause():
+        while not self._context.monitor.pause():
             if not future.done():
                 # Dask also calls back for a result that it has lost, and must compute again.
                 finished.wait(_SECONDS_BETWEEN_LOOKS)

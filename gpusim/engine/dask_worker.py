@@ -14,7 +14,7 @@ import sys
 import threading
 import time
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,8 @@ import numpy as np
 from .. import backends
 from ..backends.cpu.threads import own_thread_only
 from ..backends.numba_link import Linked
-from ..compiler.frontend.inspection import is_installed, is_users
+from ..compiler import is_installed
+from ..compiler.frontend.inspection import is_users
 from ..compiler.ir.graph import Node
 from ..compiler.ir.routine import Routine
 from .storage.changes import are_close, build_digest
@@ -52,19 +53,19 @@ def hardware(wanted: str, client_build: str) -> tuple[str, str]:
 class Payload:
     """Holds each thread's copy of the work, so that Dask frees those when it frees this."""
 
-    def __init__(self, packed: bytes, make_job: Callable[[], Any]) -> None:
-        self._packed, self._make_job = packed, make_job
+    def __init__(self, packed: bytes, make_context: Callable[[], Any]) -> None:
+        self._packed, self._make_context = packed, make_context
         self._copies: dict[int, Any] = {}
 
     def __reduce__(self) -> tuple:
-        return Payload, (self._packed, self._make_job)
+        return Payload, (self._packed, self._make_context)
 
     def __sizeof__(self) -> int:
         return len(self._packed)
 
     def work(self) -> Any:
         if (thread := threading.get_ident()) not in self._copies:
-            work, probes = unpacked(self._packed, self._make_job())
+            work, probes = unpacked(self._packed, self._make_context())
             for name, external, points, expected in probes:
                 if not are_close(expected, external(points, np.ones(len(points), bool))):
                     raise ValueError(
@@ -75,19 +76,21 @@ class Payload:
         return self._copies[thread]
 
 
-def perform(payload: Payload, method: str, arguments: tuple) -> tuple[Any, float]:
-    """What the shared object's method returns, and the seconds that it took."""
+def perform(payload: Payload, method: Callable[..., Any], arguments: tuple) -> tuple[Any, float]:
+    """Return what a method of the shared work returns or yields, and the seconds that it took."""
     # Dask gives a task one of the worker's threads, and other tasks the rest.
     with own_thread_only(), np.errstate(all="ignore"):
         work, began = payload.work(), time.perf_counter()
-        return getattr(work, method)(*arguments), time.perf_counter() - began
+        output = method(work, *arguments)
+        output = list(output) if isinstance(output, Iterator) else output
+        return output, time.perf_counter() - began
 
 
 # cloudpickle has one list, for all threads, of the modules that it sends whole.
 _registry_lock = threading.Lock()
 
 
-def packed(work: Any, job: Any) -> bytes:
+def packed(work: Any, context: Any) -> bytes:
     """The job is left out, since each worker has its own."""
     import cloudpickle
 
@@ -95,7 +98,7 @@ def packed(work: Any, job: Any) -> bytes:
 
     class Packer(cloudpickle.Pickler):
         def persistent_id(self, value: Any) -> str | None:
-            return "job" if value is job else None
+            return "job" if value is context else None
 
         def reducer_override(self, value: Any) -> Any:
             if (module := _loose_module(value)) and module.__name__ not in already:
@@ -117,10 +120,10 @@ def packed(work: Any, job: Any) -> bytes:
     return file.getvalue()
 
 
-def unpacked(payload: bytes, job: Any) -> Any:
+def unpacked(payload: bytes, context: Any) -> Any:
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, _: Any) -> Any:
-            return job
+            return context
 
     return Unpacker(io.BytesIO(payload)).load()
 

@@ -6,17 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler import (
+    Array,
+    External,
+    Shape,
+    TracedFunction,
+    TraceError,
+    holds_tracer,
+    why_tracing_failed,
+)
 from ..compiler.autodiff import value_and_gradient
 from ..compiler.frontend import capture
-from ..compiler.frontend.external import External, why_tracing_failed
-from ..compiler.frontend.function import TracedFunction, trace_call
-from ..compiler.frontend.tracer import Array, Tracer, holds_tracer, promote, promoted
+from ..compiler.frontend.function import trace_call
+from ..compiler.frontend.tracer import Tracer, promote, promoted
 from ..compiler.ir import build
-from ..compiler.ir.graph import NeedsTracedArrays, Shape, TraceError
+from ..compiler.ir.graph import NeedsTracedArrays
 from ..compiler.library.ufuncs import with_derivative
 from . import checks
-from .arguments import RecordsArguments
 from .lane_map import evaluate_on_host
+from .storage.identity import RecordsArguments
 
 
 def grad(f: Callable[..., Any], *, with_value: bool = False) -> Callable[..., Any]:

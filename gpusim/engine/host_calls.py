@@ -8,7 +8,9 @@ import numpy as np
 from .. import backends
 from ..backends.numba_link import CannotLink
 from ..backends.protocol import Backend, CompiledKernel, LaneArray
-from ..compiler.ir.graph import BOOL, FLOAT64, Node, Store
+from ..coded_warnings import CodedWarning
+from ..compiler import BOOL, FLOAT64
+from ..compiler.ir.graph import Node, Store
 from ..compiler.ir.routine import Routine, load
 from .context import RunContext
 
@@ -20,43 +22,50 @@ def calls_python(routine: Routine) -> bool:
 class PortableKernel:
     """A kernel that can be sent to a worker, which compiles it again."""
 
-    def __init__(self, job: RunContext, routine: Routine) -> None:
-        self._job, self._routine = job, routine
-        self.launch = _kernel(job, routine).launch
+    def __init__(self, context: RunContext, routine: Routine) -> None:
+        self._context, self._routine = context, routine
+        self.launch = _kernel(context, routine).launch
 
     def __reduce__(self) -> tuple:
-        return _linked_again, (self._job, self._routine)
+        return _linked_again, (self._context, self._routine)
 
 
-def compile_routine(job: RunContext, routine: Routine) -> CompiledKernel:
-    return PortableKernel(job, routine)
+def compile_routine(context: RunContext, routine: Routine) -> CompiledKernel:
+    return PortableKernel(context, routine)
 
 
-def _linked_again(job: RunContext, routine: Routine) -> PortableKernel:
+def _linked_again(context: RunContext, routine: Routine) -> PortableKernel:
     """The routine is the worker's own copy, and has come without its users' compiled code."""
     for node in routine.nodes:
         if node.op == "linked_call" and node.attr.code is None:
             try:
-                node.attr = job.backend.link(node.attr.external)
+                node.attr = context.backend.link(node.attr.external)
             except CannotLink as failure:
                 raise ValueError(
                     f"a worker cannot compile the model ({failure}); set GPUSIM_ROUTE=python"
                 ) from failure
             node.inputs[-len(node.attr.arguments)].value = node.attr.arguments[0].value
-    return PortableKernel(job, routine)
+    return PortableKernel(context, routine)
 
 
-def _kernel(job: RunContext, routine: Routine) -> CompiledKernel:
+def _kernel(context: RunContext, routine: Routine) -> CompiledKernel:
     if not calls_python(routine):
-        return job.backend.compile(routine)
+        return context.backend.compile(routine)
     # A model has told the job already; a distribution's function has not.
-    if job.route != "python":
-        job.took_route("python")
-        obstacle = next(node.attr.obstacle for node in routine.nodes if node.op == "call")
-        job.warn(f"draws go through plain Python, which is far slower than a kernel: {obstacle}")
+    if context.route != "python":
+        context.took_route("python")
+        failure_reason = next(
+            node.attr.failure_reason for node in routine.nodes if node.op == "call"
+        )
+        context.warn(
+            CodedWarning(
+                "plain_python",
+                f"draws go through plain Python, which is far slower than a kernel: {failure_reason}",
+            )
+        )
     if any(node.op == "call" and node.region is not None for node in routine.nodes):
-        return _HostKernel(job.backend, routine)
-    return _PartitionedKernel(job.backend, routine)
+        return _HostKernel(context.backend, routine)
+    return _PartitionedKernel(context.backend, routine)
 
 
 class _HostKernel:

@@ -14,10 +14,8 @@ from typing import Any
 import numpy as np
 
 from ..backends.protocol import Backend, LaneArray, host_array
+from ..compiler import Shape, Tree, leaves, map_leaves, routine
 from ..compiler.frontend.tracer import as_node
-from ..compiler.ir import routine
-from ..compiler.ir.graph import Shape
-from ..compiler.ir.tree import Tree, leaves, map_leaves
 
 
 @dataclass(frozen=True)
@@ -142,8 +140,8 @@ class DrawBuffer:
         self._used += entries
         self.count += entries
 
-    def saved(self) -> Any:
-        """For a checkpoint, which gives it back as an array."""
+    def to_stored(self) -> Any:
+        """Return what a checkpoint stores, which it gives back as an array."""
         return self.whole()
 
     def whole(self) -> np.ndarray:

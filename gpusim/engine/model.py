@@ -18,19 +18,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.numba_link import CannotLink
-from ..compiler.frontend.external import (
+from ..coded_warnings import CodedWarning
+from ..compiler import (
+    FLOAT64,
+    INT64,
+    Array,
     External,
+    Shape,
+    TracedFunction,
+    TraceError,
+    adapt,
     call_on_rows,
-    is_repeat,
-    not_repeatable,
+    constant_parts,
     why_tracing_failed,
 )
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.namespace import adapt
-from ..compiler.frontend.tracer import Array, Tracer
-from ..compiler.ir import ops
-from ..compiler.ir.graph import FLOAT64, INT64, Node, Shape, TraceError
-from ..compiler.queries import constant_parts
+from ..compiler.frontend.external import is_repeat, not_repeatable
+from ..compiler.frontend.tracer import Tracer
+from ..compiler.ir.graph import Node
 from . import checks
 from .context import ROUTES, RunContext
 from .lane_map import evaluate, evaluate_on_host
@@ -52,7 +56,7 @@ class CompiledModel:
 
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         name: str,
         function: Callable[..., Any],
         points: np.ndarray,
@@ -62,7 +66,7 @@ class CompiledModel:
         takes_integers: bool = False,
     ) -> None:
         function, args = checks.function(name, function), checks.further_arguments(args)
-        self.name, self.job = name, job
+        self.name, self.context = name, context
         self._quickest = checks.choice(
             "GPUSIM_ROUTE", os.environ.get("GPUSIM_ROUTE") or ROUTES[0], ROUTES
         )
@@ -85,22 +89,22 @@ class CompiledModel:
             raise
         try:
             self.graph = self._traced()
-        except TraceError as obstacle:
-            self.graph = self._linked(self._called_whole(str(obstacle)))
-        is_traced = not any(node.op in ops.CALLS for node in self.graph.nodes)
+        except TraceError as failure_reason:
+            self.graph = self._linked(self._called_whole(str(failure_reason)))
+        is_traced = not self.graph.has_calls
         if not is_traced:
             whole = replace(self._whole, result_shape=self._expected.shape[1:])
-            job.probes.append((name, whole, self._points, self._expected))
-        if job.checkpoint is not None:
-            job.checkpoint.check_values(name, self._points, self.call, self._expected)
-            job.checkpoint.check_graph(name, self.graph if is_traced else None)
+            context.probes.append((name, whole, self._points, self._expected))
+        if context.phases.checkpoint is not None:
+            context.phases.checkpoint.check_values(name, self._points, self.call, self._expected)
+            context.phases.checkpoint.check_graph(name, self.graph if is_traced else None)
 
     @cached_property
     def constant_parts(self) -> np.ndarray:
         """Which elements of the result are the same at every point."""
         if self.graph.result.size == 1:
-            return np.full(self.graph.result.shape, self.graph.point not in self.graph.nodes)
-        return constant_parts(self.graph.result, self.graph.point)
+            return np.full(self.graph.result.shape, self.graph.is_constant)
+        return constant_parts(self.graph)
 
     def call(self, points: np.ndarray) -> np.ndarray:
         """The user's own function at each of these points."""
@@ -139,8 +143,10 @@ class CompiledModel:
             raise TraceError(f"{difference} when traced")
         return self._linked(graph)
 
-    def _called_whole(self, obstacle: str) -> TracedFunction:
-        external = replace(self._whole, result_shape=self._expected.shape[1:], obstacle=obstacle)
+    def _called_whole(self, failure_reason: str) -> TracedFunction:
+        external = replace(
+            self._whole, result_shape=self._expected.shape[1:], failure_reason=failure_reason
+        )
 
         def called(x: Array) -> Array:
             value = external.apply(x)
@@ -158,19 +164,22 @@ class CompiledModel:
             return graph
         try:
             linked = graph.replacing({call: self._link(call) for call in calls})
-            found = evaluate(self.job.backend, linked, self._points)
+            found = evaluate(self.context.backend, linked, self._points)
             if difference := self._difference(found):
                 raise CannotLink(f"{difference} when compiled")
         except CannotLink as failure:
             if any(call.region is not None for call in calls):
-                raise TraceError(f"inside gs.scan, {calls[0].attr.obstacle}") from failure
-            self.job.took_route("python")
-            self.job.warn(
-                f"{self.name} runs as plain Python, which is far slower than a kernel. It cannot "
-                f"be traced: {calls[0].attr.obstacle}\nNor can numba compile it: {failure}"
+                raise TraceError(f"inside gs.scan, {calls[0].attr.failure_reason}") from failure
+            self.context.took_route("python")
+            self.context.warn(
+                CodedWarning(
+                    "plain_python",
+                    f"{self.name} runs as plain Python, which is far slower than a kernel. It cannot "
+                    f"be traced: {calls[0].attr.failure_reason}\nNor can numba compile it: {failure}",
+                )
             )
             return graph
-        self.job.took_route("numba")
+        self.context.took_route("numba")
         return linked
 
     def linked_derivative(self, node: Node) -> TracedFunction:
@@ -181,14 +190,17 @@ class CompiledModel:
         try:
             graph = graph.replacing({call: self._link(call) for call in calls})
         except CannotLink as failure:
-            if self.job.route != "python":
-                self.job.took_route("python")
-                self.job.warn(
-                    f"the gradient of {self.name} runs as plain Python, which is far slower than a "
-                    f"kernel: {calls[0].attr.obstacle}\nNor can numba compile it: {failure}"
+            if self.context.route != "python":
+                self.context.took_route("python")
+                self.context.warn(
+                    CodedWarning(
+                        "plain_python",
+                        f"the gradient of {self.name} runs as plain Python, which is far slower than a "
+                        f"kernel: {calls[0].attr.failure_reason}\nNor can numba compile it: {failure}",
+                    )
                 )
         else:
-            self.job.took_route("numba" if calls else "traced")
+            self.context.took_route("numba" if calls else "traced")
         return graph
 
     def _link(self, call: Node) -> Callable[[tuple[Node, ...]], Node]:
@@ -197,7 +209,7 @@ class CompiledModel:
             raise CannotLink("GPUSIM_ROUTE is 'python'")
         if external.function is self._whole.function:
             self._check_args_are_only_read()
-        linked = self.job.backend.link(external)
+        linked = self.context.backend.link(external)
         return lambda inputs: Node(
             "linked_call", (*inputs, *linked.arguments), call.shape, call.dtype, linked
         )

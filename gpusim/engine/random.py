@@ -15,12 +15,22 @@ from typing import Any
 import numpy as np
 
 from ..backends.protocol import ROUNDS, round_keys
+from ..compiler import (
+    FLOAT64,
+    INT32,
+    UINT32,
+    Array,
+    Shape,
+    Tree,
+    as_tracer,
+    fma,
+    literal,
+    routine,
+    traced_as,
+)
 from ..compiler.frontend import loops
-from ..compiler.frontend.tracer import Array, Tracer, as_node, literal
-from ..compiler.ir import build, routine
-from ..compiler.ir.graph import FLOAT64, INT32, UINT32, Shape
-from ..compiler.ir.tree import Tree
-from ..compiler.library.ufuncs import fma
+from ..compiler.frontend.tracer import Tracer, as_node
+from ..compiler.ir import build
 from .context import RunContext
 
 MAX_LANES = MAX_STEPS = 2**48
@@ -38,8 +48,8 @@ class StreamDomain(enum.IntEnum):
     ROAMING = 6
 
 
-def key_for(seed: int, purpose: StreamDomain) -> np.ndarray:
-    sequence = np.random.SeedSequence(seed, spawn_key=(int(purpose),))
+def key_for(seed: int, domain: StreamDomain) -> np.ndarray:
+    sequence = np.random.SeedSequence(seed, spawn_key=(int(domain),))
     return round_keys(sequence.generate_state(2, np.uint32))
 
 
@@ -72,6 +82,23 @@ class Stream:
     def sample_index(self) -> Array:
         """The index that `of_sample` was given."""
         return self._lane | self._step << 32
+
+    @property
+    def step(self) -> Array:
+        return self._step
+
+    @property
+    def next_slot(self) -> Array:
+        return traced_as(self._slot, UINT32)
+
+    def skip_to(self, slot: Array) -> None:
+        """Go on from this slot, and drop any words that were left of the last."""
+        self._slot = slot
+        self._spare = np.empty(0, UINT32)
+
+    def shared_by_all_lanes(self, slot: int) -> "Stream":
+        """Return a stream for this step that is the same in every lane."""
+        return Stream(self._key, as_tracer(MAX_LANES - 1), self._step, self.dtype, slot)
 
     def words(self, count: int) -> Array:
         self._check_loop()
@@ -217,10 +244,10 @@ def derived_seed(seed: int, *labels: int) -> int:
 
 
 @contextmanager
-def reseeded(job: RunContext, *labels: int) -> Iterator[None]:
+def reseeded(context: RunContext, *labels: int) -> Iterator[None]:
     """In here the job draws the numbers of a derived seed."""
-    seed, job.seed = job.seed, derived_seed(job.seed, *labels)
+    seed, context.seed = context.seed, derived_seed(context.seed, *labels)
     try:
         yield
     finally:
-        job.seed = seed
+        context.seed = seed

@@ -5,17 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.loops import stacking_loop
-from ..compiler.frontend.tracer import Array, as_tracer, quotient
-from ..compiler.ir import routine
-from ..compiler.ir.graph import BOOL, INT32, INT64, LoopRecord
-from ..compiler.ir.tree import Tree, map_leaves
+from ..compiler import (
+    BOOL,
+    INT32,
+    INT64,
+    Array,
+    LoopRecord,
+    Tree,
+    as_tracer,
+    map_leaves,
+    quotient,
+    routine,
+    stacking_loop,
+)
 from .context import RunContext
-from .dask_executor import TASK_SECONDS, Shared
-from .executor import LaunchSizer
+from .executor import LocalExecutor
 from .host_calls import calls_python, compile_routine
 from .layout import DrawBuffer, LaneLayout, LaneTable
-from .storage.codec import shaped_like
 
 MOST_STEPS_PER_LAUNCH = 2**30
 # A warp, and a whole number of vectors.
@@ -52,7 +58,7 @@ class Stepper:
     def __init__(
         self,
         name: str,
-        job: RunContext,
+        context: RunContext,
         example: Tree,
         parameters: Mapping[str, Any],
         step: Step,
@@ -63,31 +69,28 @@ class Stepper:
     ) -> None:
         """`example` and `parameters` give shapes and types. `restart` begins each `advance`.
 
-        `lanes` is as for `Routine`, and `is_long` as for `RunContext.shared`.
+        `lanes` is as for `Routine`, and `is_long` as for `RunContext.executor_for`.
         """
-        self._job, self._lanes = job, lanes
+        self._context, self._lanes = context, lanes
         self.layout = LaneLayout(example)
         traced = self._trace(name, parameters, step, restart, is_looped=True)
         self._most_steps = MOST_STEPS_PER_LAUNCH
         if calls_python(traced):
             traced = self._trace(name, parameters, step, restart, is_looped=False)
             self._most_steps = 1
-        self._kernel = compile_routine(job, traced)
+        self._kernel = compile_routine(context, traced)
         self._prepare()
-        self._shared = job.shared(self, is_long=is_long)
-        self._task_pacer = LaunchSizer(job, TASK_SECONDS)
-        # The most steps, summed over lanes, that are quicker to take here than to send.
-        self._work_to_keep = 0.0
+        self._executor = context.executor_for(self, is_long=is_long)
 
     def _prepare(self) -> None:
-        self.pacer, self._first_lane = LaunchSizer(self._job), 0
-        self._nowhere = self._job.backend.empty(1, 1, self._job.dtype)[:, :0]
+        self.sizer, self._first_lane = self._context.launch_sizer(), 0
+        self._nowhere = self._context.backend.empty(1, 1, self._context.dtype)[:, :0]
         # The steps that the present `advance` has taken.
         self.taken = 0
 
     def __getstate__(self) -> dict[str, Any]:
         kept = ("_job", "layout", "_kernel", "_most_steps")
-        return {name: getattr(self, name) for name in kept} | {"_shared": None}
+        return {name: getattr(self, name) for name in kept} | {"_executor": LocalExecutor()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -113,8 +116,8 @@ class Stepper:
             # Each step writes over its group's entry, so the last of the group is what remains.
             since = phase + trip.astype(INT32)
             entry = quotient(since, thin)
-            tick = StepIndex(lane, first_step + trip, since - entry * thin == thin - 1)
-            state, value = step(state, tick, parameters)
+            step_index = StepIndex(lane, first_step + trip, since - entry * thin == thin - 1)
+            state, value = step(state, step_index, parameters)
             return state, None if value is None else LoopRecord("records", entry.node, value.node)
 
         def begin(old: Array, new: Array) -> Array:
@@ -130,23 +133,19 @@ class Stepper:
             stores = [] if record is None else [routine.Store(record.array, 0, record.value)]
         return routine.Routine(name, self.layout.stores("next", final) + stores, self._lanes)
 
-    def start(self, lanes: int, values: Tree = None) -> None:
-        """Make room for the lanes. Without `values`, `restart` must supply the whole state."""
-        backend = self._job.backend
+    def start(self, lanes: int, values: Tree = None, taken: int = 0) -> None:
+        """Make room for the lanes. Without `values`, `restart` must supply the whole state.
+
+        With `taken`, the next `advance` must be the one that was under way, and goes on from there.
+        """
+        backend = self._context.backend
+        self.taken = taken
         self._spare = self.layout.empty(backend, lanes)
         self.state = (
             self.layout.empty(backend, lanes)
             if values is None
             else self.layout.upload(backend, values, lanes)
         )
-
-    def saved(self) -> dict[str, Any]:
-        return {"lanes": self.state.download(), "taken": self.taken}
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        """The next `advance` must be the one that was under way, and goes on where that was."""
-        self.start(self.state.lanes, shaped_like(self.layout.fields, saved["lanes"]))
-        self.taken = saved["taken"]
 
     def advance(
         self,
@@ -162,24 +161,24 @@ class Stepper:
         That is fewer than asked only after Ctrl-C. `records` gets every `thin`-th step's record.
         """
         lanes = self.state.lanes if lanes is None else lanes
-        records = records or DrawBuffer(0, 0, self._job.dtype)
+        records = records or DrawBuffer(0, 0, self._context.dtype)
         while (done := self.taken) < len(steps):
-            is_here = self._shared is None or (len(steps) - done) * lanes <= self._work_to_keep
-            most = min(self._most_steps if is_here else len(steps), thin * records.most_at_once)
-            timely = (self.pacer if is_here else self._task_pacer).work // lanes
+            remote_work = self._executor.remote_work((len(steps) - done) * lanes)
+            most = min(len(steps) if remote_work else self._most_steps, thin * records.most_at_once)
+            timely = (remote_work or self.sizer.work) // lanes
             count = min(len(steps) - done, max(1, timely), most)
             room = records.room(-(-(done + count) // thin) - done // thin)
             part = _StepSpan(steps[: done + count], done, parameters, thin)
-            if not (self._sweep if is_here else self._share)(lanes, part, room):
+            if not (self._advance_shards if remote_work else self._launch)(lanes, part, room):
                 break
             records.keep((done + count) // thin - done // thin)
             self.taken += count
         self.taken = 0
         return done
 
-    def _sweep(self, lanes: int, part: _StepSpan, room: np.ndarray) -> bool:
+    def _launch(self, lanes: int, part: _StepSpan, room: np.ndarray) -> bool:
         """The new state replaces the old only once every lane has it."""
-        backend, reached, steps = self._job.backend, 0, len(part.steps) - part.done
+        backend, reached, steps = self._context.backend, 0, len(part.steps) - part.done
         timing = {
             "first_step": part.steps[part.done],
             "steps": steps,
@@ -189,12 +188,12 @@ class Stepper:
         }
         host = room.reshape(-1, room.shape[-1]) if room.size else None
         staged = self._nowhere if host is None else backend.stage(host)
-        for some in self.pacer.lane_ranges(lanes, steps, pauses=True):
+        for some in self.sizer.lane_ranges(lanes, steps, pauses=True):
             arrays = self.state.bind("state", some.start) | self._spare.bind("next", some.start)
             arrays["records"] = staged[:, some.start :]
             first = {"first_lane": self._first_lane + some.start}
             self._kernel.launch(len(some), arrays, {**part.parameters, **timing, **first})
-            self._job.advance(len(some) * steps)
+            self._context.monitor.advance(len(some) * steps)
             reached = some.stop
         if reached < lanes:
             return False
@@ -203,37 +202,36 @@ class Stepper:
         self.state, self._spare = self._spare, self.state
         return True
 
-    def _share(self, lanes: int, part: _StepSpan, room: np.ndarray) -> bool:
-        """Like `_sweep`. The state stays here, so a worker that is lost takes none with it."""
-        shared: Shared | None = self._shared
-        assert shared is not None
-        hosts, work = self.state.on_host(), lanes * (len(part.steps) - part.done)
-        columns = [slice(each.start, each.stop) for each in shared.shards(lanes, _SHARD_UNIT)]
-        calls = [
-            (at.start, {k: v[:, at] for k, v in hosts.items()}, part, room[..., at].shape)
-            for at in columns
-        ]
-        with self._task_pacer.timing(work):
-            found = list(shared.in_order("advance_shard", calls))
-        if len(found) < len(calls):
-            return False
-        for at, (arrays, entries) in zip(columns, found, strict=True):
+    def _advance_shards(self, lanes: int, part: _StepSpan, room: np.ndarray) -> bool:
+        """Do as `_launch` does, on workers. The state stays here, so a lost worker takes none."""
+        hosts = self.state.on_host()
+
+        def arguments(shard: range) -> tuple:
+            at = slice(shard.start, shard.stop)
+            own = {dtype: array[:, at] for dtype, array in hosts.items()}
+            return shard.start, own, part, room[..., at].shape
+
+        work = lanes * (len(part.steps) - part.done)
+        outputs = self._executor.map_shards(
+            self._advance_shard, lanes, arguments, work, _SHARD_UNIT
+        )
+        for shard, (arrays, entries) in outputs.items():
+            at = slice(shard.start, shard.stop)
             room[: len(entries), :, at] = entries[: len(room)]
             for dtype, array in arrays.items():
                 hosts[dtype][:, at] = array
-        self.state = LaneTable.from_host(self.layout, self._job.backend, hosts)
-        self._job.advance(work)
-        self._work_to_keep = work * shared.seconds_to_keep / (shared.seconds * len(calls))
-        return True
+        if outputs:
+            self.state = LaneTable.from_host(self.layout, self._context.backend, hosts)
+        return bool(outputs)
 
-    def advance_shard(
+    def _advance_shard(
         self, first_lane: int, hosts: dict, part: _StepSpan, room: tuple[int, int, int]
     ) -> tuple[dict, np.ndarray]:
         """On a worker: the new state of these lanes, and their finished entries."""
-        self.state = LaneTable.from_host(self.layout, self._job.backend, hosts)
-        self._spare = self.layout.empty(self._job.backend, self.state.lanes)
+        self.state = LaneTable.from_host(self.layout, self._context.backend, hosts)
+        self._spare = self.layout.empty(self._context.backend, self.state.lanes)
         self._first_lane, self.taken = first_lane, part.done
-        records = DrawBuffer(*room[1:], self._job.dtype)
+        records = DrawBuffer(*room[1:], self._context.dtype)
         records.reserve(room[0])
         self.advance(part.steps, part.parameters, records=records, thin=part.thin)
         return self.state.on_host(), records.whole()

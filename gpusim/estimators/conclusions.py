@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..coded_warnings import CodedWarning
 from ..engine.accumulators import Moments
 from ..engine.block_tree import Summary, TopSamples
 from ..engine.results.estimate import ConvergenceTrace
@@ -28,11 +29,12 @@ class MeanEstimate(NamedTuple):
     value: Any
     stderr: Any
     interval: Interval
-    doubts: list[str]
+    warnings: list[CodedWarning]
     # Whether the standard error is sound enough for a run to stop on.
     is_settled: bool = True
     # Worked out only if it is called.
     history: Callable[[], ConvergenceTrace | None] = lambda: None
+    top_samples: TopSamples = TopSamples.empty()
 
 
 def sum_of_squares(moments: Moments, count: int) -> Any:
@@ -64,28 +66,31 @@ def mean_of(
     # As if one more sample had differed from the rest by their own size.
     unseen = np.where(mean == 0, math.inf, np.abs(mean) / count)
     stderr = np.maximum(np.where(never_varied, unseen, sampling), rounding)
-    doubts = []
+    warnings = []
     if never_varied.any():
-        doubts.append(
-            f"all {count:,} samples gave the same value{which(never_varied)}, so the error is "
-            f"only a bound: it allows for an event as rare as {1 / count:.1g} that was never drawn"
+        warnings.append(
+            CodedWarning(
+                "no_variation",
+                f"all {count:,} samples gave the same value{which(never_varied)}, so the error is "
+                f"only a bound: it allows for an event as rare as {1 / count:.1g} that was never drawn",
+            )
         )
     elif np.any((rounding > sampling) & ~is_exact):
-        doubts.append(rounding_limit_warning(dtype))
+        warnings.append(rounding_limit_warning(dtype))
     dominated = is_dominated(
         np.maximum(moments.largest - np.abs(mean), 0), squares, count, is_weighted
     ) & ~(never_varied | is_exact)
     if dominated.any():
-        doubts.append(dominance_warning(dominated))
-    return MeanEstimate(mean, stderr, StudentInterval(count - 1), doubts, not dominated.any())
+        warnings.append(dominance_warning(dominated))
+    return MeanEstimate(mean, stderr, StudentInterval(count - 1), warnings, not dominated.any())
 
 
 def rounding_of(size: Any, dtype: np.dtype) -> Any:
     return _ROUNDING_IN_EPS * float(np.finfo(dtype).eps) * np.abs(size)
 
 
-def rounding_limit_warning(dtype: np.dtype) -> str:
-    return f"rounding in {dtype}, and not sampling, limits the error"
+def rounding_limit_warning(dtype: np.dtype) -> CodedWarning:
+    return CodedWarning("rounding", f"rounding in {dtype}, and not sampling, limits the error")
 
 
 def is_dominated(largest: Any, squares: Any, count: int, is_weighted: bool = True) -> np.ndarray:
@@ -98,11 +103,12 @@ def is_dominated(largest: Any, squares: Any, count: int, is_weighted: bool = Tru
     return np.asarray((count >= _FEWEST_TO_JUDGE_SHARE) & (largest**2 > share * squares))
 
 
-def dominance_warning(dominated: np.ndarray) -> str:
-    return (
+def dominance_warning(dominated: np.ndarray) -> CodedWarning:
+    return CodedWarning(
+        "dominated_variance",
         f"a handful of samples decide the variance{which(dominated)}, so the standard error "
         "cannot be trusted: the event is too rare for this n, the tails are heavy, or the "
-        "proposal is poor"
+        "proposal is poor",
     )
 
 
@@ -120,9 +126,12 @@ def in_plain_units(conclusion: MeanEstimate, exponent: Any, log_factor: Any = 0.
     if not lost.any():
         return conclusion._replace(value=value, stderr=stderr)
     decades = np.broadcast_to((exponent + whole) * math.log10(2), lost.shape)[lost][0]
-    doubt = f"the value is about 1e{decades:.0f}, which is beyond the range of float64"
+    warning = CodedWarning(
+        "beyond_float_range",
+        f"the value is about 1e{decades:.0f}, which is beyond the range of float64",
+    )
     stderr = np.maximum(stderr, np.finfo(float).smallest_subnormal)
-    return conclusion._replace(value=value, stderr=stderr, doubts=[*conclusion.doubts, doubt])
+    return conclusion._replace(value=value, stderr=stderr, warnings=[*conclusion.warnings, warning])
 
 
 _FEWEST_IN_TAIL = 20
@@ -138,12 +147,15 @@ class ParetoTail(NamedTuple):
     looks_infinite: bool
 
     @property
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[CodedWarning]:
         if not self.looks_infinite:
             return []
         return [
-            f"the variance looks infinite (Pareto k = {self.pareto_k:.2f}, above {FINITE_BELOW}), "
-            "so the standard error cannot be trusted; the draws need heavier tails"
+            CodedWarning(
+                "heavy_tails",
+                f"the variance looks infinite (Pareto k = {self.pareto_k:.2f}, above {FINITE_BELOW}), "
+                "so the standard error cannot be trusted; the draws need heavier tails",
+            )
         ]
 
 
@@ -154,19 +166,21 @@ def tail_of(log_sizes: np.ndarray) -> ParetoTail:
 
 
 def heaviest_tail(
-    peaks: TopSamples, summary: Summary, names: Sequence[str], crowding: int = 1
+    top_samples: TopSamples, summary: Summary, names: Sequence[str], crowding: int = 1
 ) -> ParetoTail:
     """Of each term, the component that leans most on its largest sample is examined.
 
     The largest samples may all lie in one lane of every `crowding`, as those of a design do.
     """
-    length, tails = _tail_length(peaks.samples, peaks.lanes // crowding), []
+    length, tails = _tail_length(top_samples.samples, top_samples.lanes // crowding), []
     for name in names:
         moments = summary.moments[name]
         squares = np.maximum(sum_of_squares(moments, int(summary.count)), 1e-300)
         shares = np.ravel(moments.largest**2 / squares)
         tails.append(
-            _fit_pareto_tail(peaks.log_sizes(name, int(shares.argmax())), length, shares.max())
+            _fit_pareto_tail(
+                top_samples.log_sizes(name, int(shares.argmax())), length, shares.max()
+            )
         )
     return max(tails, key=lambda tail: (tail.looks_infinite, np.nan_to_num(tail.pareto_k, nan=-9)))
 

@@ -1,4 +1,6 @@
-"""The steps that all averaging estimators share.
+"""The function that an estimator averages.
+
+The steps that all averaging estimators share.
 
 When an estimator has done enough.
 
@@ -13,20 +15,91 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import FLOAT64, TraceError
-from ..compiler.ir.routine import parameter
-from ..dist.base import Distribution
+from ..coded_warnings import CodedWarning
+from ..compiler import (
+    BOOL,
+    FLOAT64,
+    Array,
+    TracedFunction,
+    TraceError,
+    may_jump,
+    parameter,
+    rests_on_nan,
+)
+from ..dist.base import Distribution, KernelView
 from ..dist.tables import NoTable
 from ..engine import checks
 from ..engine.averaging import Average, SamplingSchedule
-from ..engine.block_tree import Observation, Summary, TopSamples, pooled
+from ..engine.block_tree import Observation, Summary, pooled
 from ..engine.context import RunContext
 from ..engine.lane_map import draw_samples, evaluate_on_host
 from ..engine.model import CompiledModel, describe_point
+from ..engine.numerics import is_coarse, rounding_warning, without_offset
 from ..engine.random import Stream
 from .conclusions import MeanEstimate
+
+
+class Integrand:
+    """The user's function, which is `(what evaluate gives + offset) * 2**exponent`."""
+
+    exponent: Any = 0
+    # Zeros give no scale for what was never drawn, so that of an indicator is assumed.
+    usual_size = 1.0
+
+    def __init__(
+        self,
+        model: CompiledModel,
+        points: np.ndarray,
+        *,
+        may_shift: bool,
+        errors_as_nan: bool = False,
+    ) -> None:
+        """A search goes where the function may not be meant to work, and `errors_as_nan` exceptions."""
+        self._model, graph = (
+            model,
+            model.graph.with_errors_as_nan() if errors_as_nan else model.graph,
+        )
+        self.is_indicator = graph.result.dtype == BOOL
+        self.shape = graph.result.shape
+        self.may_jump = may_jump(graph)
+        self.constant_parts = model.constant_parts
+        self.is_constant = graph.is_constant
+        self.offset: Any
+        self.function, self.offset = without_offset(graph, points) if may_shift else (graph, 0.0)
+        model.context.phases.check_offset(model.name, self.offset)
+        self.warnings = [rounding_warning(model.name)] if is_coarse(self.function, points) else []
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The value, a boolean or in the precision of `x`, and whether it is unusable."""
+        result = self.function(x)
+        is_undecided = rests_on_nan(result)
+        if self.is_indicator:
+            return result, is_undecided
+        value = result.astype(x.dtype)
+        return value, is_undecided | ~np.all(np.isfinite(value))
+
+    def argument(self, x: Array) -> Array:
+        """What the user's function is given, when `evaluate` is given `x`."""
+        return x
+
+    def fails_at(self, point: np.ndarray) -> bool:
+        return bool(evaluate_on_host(lambda x: self.evaluate(x)[1], point[None])[0])
+
+    def explain_failure(self, point: np.ndarray) -> str | None:
+        """What is wrong with `f` at this point, if anything. If `f` raises there, so does this."""
+        name = self._model.name
+        try:
+            own = self._model.call(point[None])[0]
+        except Exception as error:
+            error.add_note(f"{name} raised this at {describe_point(point)}")
+            raise
+        if not np.isfinite(own).all():
+            return f"{name} returned {np.array2string(np.asarray(own), threshold=20)}"
+        is_undecided = evaluate_on_host(lambda x: rests_on_nan(self.function(x)), point[None])[0]
+        if is_undecided and np.isfinite(evaluate_on_host(self.function, point[None])).all():
+            return f"{name} compares a NaN, so its answer is neither true nor false,"
+        return f"{name} is finite, but not in {point.dtype} as compiled (see GPUSIM_ROUTE),"
+
 
 _TYPICAL_POINTS = 64
 _MOST_DIMENSIONS = 2**24
@@ -34,14 +107,14 @@ _MOST_DIMENSIONS = 2**24
 MOST_SEARCHED_DIMENSIONS = 10_000
 
 
-def typical_points(job: RunContext, source: Distribution) -> np.ndarray:
+def typical_points(context: RunContext, source: Distribution) -> np.ndarray:
     """The run's own first draws, at which to check a model before compiling it."""
     checks.dimensions("one draw", math.prod(source.shape), _MOST_DIMENSIONS)
-    points = draw_samples(job.on_host(), source._draw, range(_TYPICAL_POINTS))
-    source._check_draws(points)
+    points = draw_samples(context.on_host(), KernelView(source).draw, range(_TYPICAL_POINTS))
+    KernelView(source).check_draws(points)
     if np.isnan(points).any():
         raise invalid_draws(source)
-    job.warn(*source._doubts)
+    context.warn(*KernelView(source).warnings)
     return points
 
 
@@ -52,14 +125,16 @@ def invalid_draws(source: Distribution) -> ValueError:
 def why_no_scores(source: Distribution) -> str | None:
     """Why its draws cannot be made from normal scores, if they cannot."""
     try:
-        source._from_scores(parameter("scores", (source._score_count,), FLOAT64))
-    except (TraceError, NoTable) as obstacle:
-        return f"the inputs have no quantile function that a kernel can run ({obstacle})"
+        KernelView(source).from_scores(
+            parameter("scores", (KernelView(source).score_count,), FLOAT64)
+        )
+    except (TraceError, NoTable) as failure_reason:
+        return f"the inputs have no quantile function that a kernel can run ({failure_reason})"
     return None
 
 
 def model_of_draws(
-    job: RunContext,
+    context: RunContext,
     name: str,
     function: Any,
     source: Distribution,
@@ -69,9 +144,15 @@ def model_of_draws(
 ) -> CompiledModel:
     vectorized = checks.flag("vectorized", vectorized)
     model = CompiledModel(
-        job, name, function, points, args, vectorized=vectorized, takes_integers=source.is_discrete
+        context,
+        name,
+        function,
+        points,
+        args,
+        vectorized=vectorized,
+        takes_integers=source.is_discrete,
     )
-    return source._guarded(model)
+    return KernelView(source).guarded(model)
 
 
 class Estimator(Protocol):
@@ -86,16 +167,17 @@ class Estimator(Protocol):
 
 
 def run_estimator(
-    job: RunContext,
+    context: RunContext,
     stopping: Stopping,
     estimator: Estimator,
     schedule: SamplingSchedule | None = None,
-    peaks: TopSamples | None = None,
+    watched: tuple[str, ...] = (),
     read: Callable[[Summary], tuple[Any, Any]] | None = None,
 ) -> tuple[MeanEstimate, Summary]:
     """The conclusion and the summary of all replicates. By default the whole budget is on offer.
 
-    `read` gives the value and error to show, if those of the conclusion will not do.
+    `read` gives the value and error to show, if those of the estimate will not do. The largest
+    samples are kept for the terms that are `watched`.
     """
 
     def shortfall(replicates: Summary) -> float:
@@ -107,27 +189,30 @@ def run_estimator(
     if stopping.has_tolerance:
         schedule = schedule._replace(shortfall=shortfall)
     read = read or (lambda summary: estimator.conclude(summary)[:2])
-    average = Average(job, estimator.observe, schedule, peaks, read)
+    average = Average(context, estimator.observe, schedule, watched, read)
     replicates = average.run()
     if (index := int(replicates.invalid_index.max())) >= 0:
-        point = draw_samples(job.on_host(), estimator.failed_point, range(index, index + 1))[0]
-        raise failure_at(job, index, point, estimator.explain_failure(point))
-    return estimator.conclude(replicates)._replace(history=average.history), pooled(replicates)
+        point = draw_samples(context.on_host(), estimator.failed_point, range(index, index + 1))[0]
+        raise failure_at(context, index, point, estimator.explain_failure(point))
+    estimate = estimator.conclude(replicates)._replace(
+        history=average.history, top_samples=average.state.top_samples
+    )
+    return estimate, pooled(replicates)
 
 
 def failure_at(
-    job: RunContext, index: int | None, point: np.ndarray, reason: str | None
+    context: RunContext, index: int | None, point: np.ndarray, reason: str | None
 ) -> ValueError:
     draw = "a pilot draw" if index is None else f"draw {index}"
     return ValueError(
         f"{reason or 'the model was not finite'} at {describe_point(point)} ({draw} of seed "
-        f"{job.seed}). Dropping such draws would bias the result, so give the model a value there, "
+        f"{context.seed}). Dropping such draws would bias the result, so give the model a value there, "
         "with np.where for instance."
     )
 
 
 def estimate_fields(
-    job: RunContext, conclusion: MeanEstimate, count: int, pilots: int = 0
+    context: RunContext, conclusion: MeanEstimate, count: int, pilots: int = 0
 ) -> dict[str, Any]:
     return {
         "value": conclusion.value,
@@ -136,7 +221,7 @@ def estimate_fields(
         "_pilots": pilots,
         "_interval": conclusion.interval,
         "_history": conclusion.history(),
-        **job.record(),
+        **context.record(),
     }
 
 
@@ -164,12 +249,17 @@ class Stopping:
             )
         return float(np.max(np.nan_to_num(ratio, nan=math.inf, posinf=math.inf)))
 
-    def complaints(
+    def warnings(
         self, value: Any, stderr: Any, count: int, interrupted: bool, may_be_zero: bool = True
-    ) -> list[str]:
+    ) -> list[CodedWarning]:
         found = []
         if interrupted:
-            found.append(f"interrupted after {count:,} samples; this is the estimate so far")
+            found.append(
+                CodedWarning(
+                    "interrupted",
+                    f"interrupted after {count:,} samples; this is the estimate so far",
+                )
+            )
         if self.has_tolerance and (ratio := self.shortfall(value, stderr)) > 1:
             asked = " or ".join(f"{name}={v:g}" for name, v in self._given.items() if v is not None)
             near_zero = may_be_zero and not self._atol and np.any(np.abs(value) <= 3 * stderr)
@@ -178,7 +268,12 @@ class Stopping:
                 if near_zero or (may_be_zero and math.isinf(ratio))
                 else f"it needs about n={count * ratio * ratio:.2g}"
             )
-            found.append(f"the tolerance ({asked}) was not met in {count:,} samples; {cure}")
+            found.append(
+                CodedWarning(
+                    "tolerance_not_met",
+                    f"the tolerance ({asked}) was not met in {count:,} samples; {cure}",
+                )
+            )
         return found
 
 
@@ -187,9 +282,11 @@ _NEGLIGIBLE = 1e-6
 
 def mass_at_bound_warnings(
     source: Distribution, points: np.ndarray, f: TracedFunction | None = None
-) -> list[str]:
+) -> list[CodedWarning]:
     """With `f`, only if it tells such a draw from the end. A weight always may."""
-    worst = max(source._pile_ups(points.dtype), key=lambda each: each.mass, default=None)
+    worst = max(
+        KernelView(source).masses_at_bounds(points.dtype), key=lambda each: each.mass, default=None
+    )
     if worst is None or worst.mass < _NEGLIGIBLE:
         return []
     if f is not None:
@@ -201,7 +298,10 @@ def mass_at_bound_warnings(
         except (ArithmeticError, ValueError):
             pass
     return [
-        f"{worst.mass:.2g} of the draws lie too near {worst.end:g} for {points.dtype} to hold, "
-        f"and are put at {worst.drawn:.17g}, which biases the result; work with a transform such "
-        "as the logarithm"
+        CodedWarning(
+            "mass_at_bound",
+            f"{worst.mass:.2g} of the draws lie too near {worst.end:g} for {points.dtype} to hold, "
+            f"and are put at {worst.drawn:.17g}, which biases the result; work with a transform such "
+            "as the logarithm",
+        )
     ]

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
-from ..dist.base import Distribution
+from ..compiler import Array
+from ..dist.base import Distribution, KernelView
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.accumulators import Term
@@ -24,12 +24,13 @@ from ..engine.block_tree import Observation, Summary, pooled
 from ..engine.context import RunContext
 from ..engine.lane_map import draw_samples
 from ..engine.model import CompiledModel
+from ..engine.phases import resumable
 from ..engine.random import Stream
-from ..engine.results.estimate import Estimate
+from ..engine.results.estimate import Estimate, EstimateDetails
 from ..engine.results.intervals import BinomialInterval
-from ..engine.resumable import resumable
 from .conclusions import MeanEstimate, in_plain_units, mean_of
 from .driver import (
+    Integrand,
     Stopping,
     estimate_fields,
     invalid_draws,
@@ -38,7 +39,6 @@ from .driver import (
     run_estimator,
     typical_points,
 )
-from .integrand import Integrand
 from .reduction.options import ReductionPlan
 from .reduction.reduced import ReducedEstimate, ReducedMean
 from .reduction.samples import Controls, Sampler
@@ -82,18 +82,18 @@ def expectation(
         vectorized: Whether those functions take many draws at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, plan = (
+    context, plan = (
         RunContext(seed, backend, dtype, progress, checkpoint, client),
         ReductionPlan.of(method, controls),
     )
     stopping = Stopping(n, rtol, atol, plan.usual_count)
     source = as_distribution("inputs", inputs)
-    points = typical_points(job, source)
+    points = typical_points(context, source)
 
     def model_of(name: str, function: Any) -> CompiledModel:
-        return model_of_draws(job, name, function, source, points, args, vectorized)
+        return model_of_draws(context, name, function, source, points, args, vectorized)
 
-    mean = Mean(job, source, points, model_of)
+    mean = Mean(context, source, points, model_of)
     if plan.is_plain:
         return Estimate(**mean.plain(mean.integrand("f", f), stopping))
     return ReducedEstimate(**mean.reduced(mean.integrand("f", f), stopping, plan))
@@ -102,7 +102,7 @@ def expectation(
 class Mean(NamedTuple):
     """Averages functions of a source's draws, and gives the fields of a result."""
 
-    job: RunContext
+    context: RunContext
     source: Distribution
     # Typical draws.
     points: np.ndarray
@@ -111,18 +111,18 @@ class Mean(NamedTuple):
 
     def integrand(self, name: str, function: Any) -> Integrand:
         found = Integrand(self.model_of(name, function), self.points, may_shift=True)
-        self.job.warn(
-            *found.doubts, *mass_at_bound_warnings(self.source, self.points, found.function)
+        self.context.warn(
+            *found.warnings, *mass_at_bound_warnings(self.source, self.points, found.function)
         )
         return found
 
     def plain(self, f: Integrand, stopping: Stopping) -> dict[str, Any]:
-        job = self.job
-        found, summary = run_estimator(job, stopping, PlainMean(self.source, f, job.dtype))
+        context = self.context
+        found, summary = run_estimator(context, stopping, PlainMean(self.source, f, context.dtype))
         count = int(summary.count)
-        job.warn(*stopping.complaints(found.value, found.stderr, count, job.interrupted))
-        job.warn(*found.doubts)
-        return estimate_fields(job, found, count)
+        context.warn(*stopping.warnings(found.value, found.stderr, count, context.interrupted))
+        context.warn(*found.warnings)
+        return estimate_fields(context, found, count)
 
     def reduced(self, f: Integrand, stopping: Stopping, plan: ReductionPlan) -> dict[str, Any]:
         functions = [
@@ -135,7 +135,7 @@ class Mean(NamedTuple):
             Controls(plan.controls, functions) if functions else None,
             plan.is_antithetic,
         )
-        return ReducedMean(self.job, sampler, plan.design, stopping, self.points).run()[0]
+        return ReducedMean(self.context, sampler, plan.design, stopping, self.points).run()[0]
 
 
 class PlainMean:
@@ -143,11 +143,11 @@ class PlainMean:
         self._source, self._integrand, self._dtype = source, integrand, dtype
 
     def observe(self, stream: Stream) -> Observation:
-        value, is_invalid = self._integrand.evaluate(self._source._draw(stream))
+        value, is_invalid = self._integrand.evaluate(KernelView(self._source).draw(stream))
         return Observation({"f": Term(value.astype(self._dtype))}, is_invalid)
 
     def failed_point(self, stream: Stream) -> Array:
-        return self._source._draw(stream)
+        return KernelView(self._source).draw(stream)
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         return self._integrand.explain_failure(point)
@@ -166,7 +166,7 @@ class PlainMean:
         stderr = np.where(is_blind, integrand.usual_size / count, found.stderr)
         interval = BinomialInterval(count) if integrand.is_indicator else found.interval
         is_settled = found.is_settled and (integrand.is_indicator or not is_blind.any())
-        return MeanEstimate(value, stderr, interval, found.doubts, bool(is_settled))
+        return MeanEstimate(value, stderr, interval, found.warnings, bool(is_settled))
 
 
 def sample(
@@ -188,12 +188,12 @@ def sample(
         n: The number of draws.
         client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = RunContext(seed, backend, dtype, progress, client=client)
+    context = RunContext(seed, backend, dtype, progress, client=client)
     distribution, n = as_distribution("dist", dist), checks.count("n", n, least=0)
-    with job.running(n, "samples"):
-        samples = draw_samples(job, distribution._draw, range(n))
-    job.warn_if_cut_short(len(samples), n, "draws")
-    distribution._check_draws(samples)
+    with context.running(n, "samples"):
+        samples = draw_samples(context, KernelView(distribution).draw, range(n))
+    context.warn_if_cut_short(len(samples), n, "draws")
+    KernelView(distribution).check_draws(samples)
     if np.isnan(samples).any():
         raise invalid_draws(distribution)
     if not distribution.is_discrete:
@@ -226,8 +226,8 @@ def samples_needed(
     if isinstance(pilot, Estimate):
         value = pilot.value
         error = pilot.stderr
-        fixed = pilot._pilots
-        count = pilot.n - pilot._pilots
+        fixed = EstimateDetails.of(pilot).pilots
+        count = pilot.n - EstimateDetails.of(pilot).pilots
     else:
         value = checks.finite_array("pilot", pilot)
         if not np.all((value > 0) & (value < 1)):

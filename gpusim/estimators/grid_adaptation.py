@@ -9,13 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.routine import argument
+from ..compiler import Array, argument
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap
 from ..engine.random import Stream, StreamDomain
-from .driver import failure_at
-from .integrand import Integrand
+from .driver import Integrand, failure_at
 from .integration_grid import (
     FARTHEST,
     IntegrationGrid,
@@ -52,9 +50,9 @@ class GridAdaptation:
     """After `run`, `grid` places the points, and the other attributes say what the pilots saw."""
 
     def __init__(
-        self, job: RunContext, f: Integrand, bounds: np.ndarray, shape: tuple[int, ...]
+        self, context: RunContext, f: Integrand, bounds: np.ndarray, shape: tuple[int, ...]
     ) -> None:
-        self._job, self._f, self._bounds, self._shape = job, f, bounds, shape
+        self._context, self._f, self._bounds, self._shape = context, f, bounds, shape
         self.evaluations = 0
         # Near the log of each component's integral, or zero.
         self.log_scales = np.zeros(math.prod(f.shape))
@@ -67,26 +65,28 @@ class GridAdaptation:
         self._failures: list[np.ndarray] = []
         self._is_box = bool(np.isfinite(bounds).all())
         # Formulae such as x / (exp(x) - 1) fail much nearer to an end than this.
-        self._search = self._searching(float(np.finfo(job.dtype).eps) ** 0.375)
+        self._search = self._searching(float(np.finfo(context.dtype).eps) ** 0.375)
         self.grid = self._search
         if self._is_box:
-            self.grid = IntegrationGrid([even_axis(*pair).rounded(job.dtype) for pair in bounds])
+            self.grid = IntegrationGrid(
+                [even_axis(*pair).rounded(context.dtype) for pair in bounds]
+            )
 
     def _searching(self, nearest: float) -> IntegrationGrid:
-        share, dtype = min(0.5, 1 / len(self._bounds)), self._job.dtype
+        share, dtype = min(0.5, 1 / len(self._bounds)), self._context.dtype
         return IntegrationGrid(
             [searching_axis(low, high, share, nearest, dtype) for low, high in self._bounds]
         )
 
     def _tables(self, grid: IntegrationGrid) -> dict[str, np.ndarray]:
-        return grid.tables(self._job.dtype, may_turn=True)
+        return grid.tables(self._context.dtype, may_turn=True)
 
     def run(self, budget: int) -> None:
         dimension, allowed = len(self._bounds), int(budget * _PILOT_SHARE)
         size = min(max(_ROUND, 512 * dimension), max(_MOST_HELD // dimension, 1024), allowed // 8)
         if size < _SMALLEST_ROUND:
             return
-        self._drawer = SampleMap(self._job, self._draw, self._tables(self._search))
+        self._sample_map = SampleMap(self._context, self._draw, self._tables(self._search))
         found = self._round(self._search, 2 * size)
         if not np.isfinite(found.log_sizes).any():
             self._search = self._searching(1 / FARTHEST)
@@ -104,7 +104,7 @@ class GridAdaptation:
     def _round(self, grid: IntegrationGrid, size: int) -> GridRound:
         indices = range(self.evaluations, self.evaluations + size)
         self.evaluations = indices.stop
-        drawn = self._drawer.take(indices, StreamDomain.WARMUP, self._tables(grid))
+        drawn = self._sample_map.take(indices, StreamDomain.WARMUP, self._tables(grid))
         points, values, log_volumes, is_invalid = drawn
         self._failures.append(points[:, is_invalid])
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -144,7 +144,7 @@ class GridAdaptation:
             ]
             points = np.hstack([found.points[:, live], *anchors])
             weights = np.hstack([weights, *held])
-            self.grid = self._search.fitted(points, weights / weights.sum(), self._job.dtype)
+            self.grid = self._search.fitted(points, weights / weights.sum(), self._context.dtype)
             excess = log_mean(2 * merits, len(merits)) - 2 * log_mean(merits, len(merits))
             has_converged = power > _NEARLY_THERE and excess > previous + math.log(_WORTHWHILE_GAIN)
             # From far off, each round goes only so far however large it is.
@@ -163,7 +163,7 @@ class GridAdaptation:
     ) -> GridRound:
         """A grid settles on the peak that it saw best. So walks set out for any others."""
         starts = first.points[:, self._merits(first) > -np.inf]
-        peaks = OtherPeaks(self._job, self._f, self._shape, self._bounds, self.log_scales)
+        peaks = OtherPeaks(self._context, self._f, self._shape, self._bounds, self.log_scales)
         self.evaluations += peaks.seek(starts, found.points, self._merits(found), budget // 10)
         anchors = [peaks.covered_by(self.grid)]
         for _ in range(_MOST_RESCUES):
@@ -181,7 +181,7 @@ class GridAdaptation:
         shares = np.exp(merits - log_mean(merits, 1))
         with np.errstate(invalid="ignore"):
             is_near = [
-                np.abs(found.points - end) < finest_step(end, self._job.dtype)
+                np.abs(found.points - end) < finest_step(end, self._context.dtype)
                 for end in (low, high)
             ]
         is_far = (np.abs(found.points) > FARTHEST ** (2 / 3)) & np.isinf(high - low)
@@ -201,7 +201,7 @@ class GridAdaptation:
         is_beyond = ((self.live[0] > failures.T) | (self.live[1] < failures.T)).any(axis=1)
         if not is_beyond.all():
             point = failures[:, is_beyond.argmin()].reshape(self._shape)
-            raise failure_at(self._job, None, point, self._f.explain_failure(point))
+            raise failure_at(self._context, None, point, self._f.explain_failure(point))
         # An overflow many decades out needs no mention.
         sizes = np.abs(failures).max(axis=0, initial=0)
         if failures.size and sizes.min() < _FAR_OUT * np.abs(alive).max():
@@ -218,14 +218,14 @@ _NEGLIGIBLE_SHARE = 1e-5
 class OtherPeaks:
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         f: Integrand,
         shape: tuple[int, ...],
         bounds: np.ndarray,
         log_scales: np.ndarray,
     ) -> None:
         """`log_scales` are the logs of what each component is so far thought to integrate to."""
-        self._job, self._f, self._shape = job, f, shape
+        self._context, self._f, self._shape = context, f, shape
         self._bounds, self._log_scales = bounds, log_scales
         self._ends = SearchState(np.empty((len(bounds), 0)), np.empty(0), np.empty(0))
         self._log_typical = 0.0
@@ -251,18 +251,23 @@ class OtherPeaks:
         )
         scales = np.where(high > low, high - low, 1)
         ends = random_search(
-            self._job, self._height, lambda _, height, __: height, starts[:, :walks], scales, steps
+            self._context,
+            self._height,
+            lambda _, height, __: height,
+            starts[:, :walks],
+            scales,
+            steps,
         )
         # A tuned stride is about 2.4 deviations over the root of the dimension.
         with np.errstate(divide="ignore"):
-            log_widths = np.log(np.outer(scales, ends.stride) * math.sqrt(3 * dimension))
-        holds_mass = ends.height + log_widths.sum(axis=0) > math.log(_NEGLIGIBLE_SHARE)
+            log_widths = np.log(np.outer(scales, ends.step_size) * math.sqrt(3 * dimension))
+        holds_mass = ends.objective + log_widths.sum(axis=0) > math.log(_NEGLIGIBLE_SHARE)
         self._ends = SearchState(*(each[..., holds_mass] for each in ends))
         self._log_typical = log_mean(2 * merits, 1) - log_mean(merits, 1)
         return walks * steps
 
     def _is_missed_by(self, grid: IntegrationGrid) -> np.ndarray:
-        log_weights = self._ends.height + grid.log_volumes_at(self._ends.point)
+        log_weights = self._ends.objective + grid.log_volumes_at(self._ends.point)
         return log_weights > self._log_typical + math.log(_UNREACHED)
 
     def missed_by(self, grid: IntegrationGrid) -> np.ndarray:

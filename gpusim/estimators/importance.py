@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
+from ..coded_warnings import CodedWarning
+from ..compiler import Array
+from ..dist.base import KernelView
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.accumulators import Moments, Term, Weight
-from ..engine.block_tree import Observation, Summary, TopSamples, pooled
+from ..engine.block_tree import Observation, Summary, pooled
 from ..engine.context import RunContext
 from ..engine.lane_map import evaluate_on_host
+from ..engine.phases import resumable
 from ..engine.random import Stream
 from ..engine.results.estimate import Estimate
 from ..engine.results.intervals import StudentInterval
-from ..engine.resumable import resumable
 from .conclusions import (
     MeanEstimate,
     dominance_warning,
@@ -29,8 +31,14 @@ from .conclusions import (
     mean_of,
     sum_of_squares,
 )
-from .driver import Stopping, estimate_fields, model_of_draws, run_estimator, typical_points
-from .integrand import Integrand
+from .driver import (
+    Integrand,
+    Stopping,
+    estimate_fields,
+    model_of_draws,
+    run_estimator,
+    typical_points,
+)
 from .weights import ImportanceTarget, Weights, no_mass, normalizing_constants, support_warnings
 
 _FEWEST_EFFECTIVE_SAMPLES = 100
@@ -93,45 +101,44 @@ def importance_sample(
         vectorized: Whether `f` and a log-density take many draws at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, stopping = (
+    context, stopping = (
         RunContext(seed, backend, dtype, progress, checkpoint, client),
         Stopping(n, rtol, atol),
     )
     self_normalize = checks.optional_flag("self_normalize", self_normalize)
     source = as_distribution("proposal", proposal)
-    points = typical_points(job, source)
-    weights = Weights(ImportanceTarget(job, target, source, points, vectorized), source)
+    points = typical_points(context, source)
+    weights = Weights(ImportanceTarget(context, target, source, points, vectorized), source)
     if self_normalize is None:
         self_normalize = not weights.target.is_normalized
     integrand = Integrand(
-        model_of_draws(job, "f", f, source, points, args, vectorized),
+        model_of_draws(context, "f", f, source, points, args, vectorized),
         points,
         may_shift=self_normalize,
     )
-    job.check_offset("target", weights.offset)
-    form = (_SelfNormalized if self_normalize else _Plain)(job, integrand, weights, points)
-    peaks = TopSamples(*form.watched)
-    found, summary = run_estimator(job, stopping, form, peaks=peaks)
+    context.phases.check_offset("target", weights.offset)
+    form = (_SelfNormalized if self_normalize else _Plain)(context, integrand, weights, points)
+    found, summary = run_estimator(context, stopping, form, watched=form.watched)
     count, moments = int(summary.count), summary.moments["w"]
     if moments.mean == 0:
         raise no_mass(count)
-    tail = heaviest_tail(peaks, summary, form.watched)
+    tail = heaviest_tail(found.top_samples, summary, form.watched)
     # Only what the estimate counts can be missed: all of the target, or else f times it.
     counted, size = (None, "w") if self_normalize else (integrand, "fw")
-    job.warn(
-        *stopping.complaints(found.value, found.stderr, count, job.interrupted),
-        *found.doubts,
-        *tail.doubts,
-        *support_warnings(job, weights, counted, summary.moments[size]),
-        *weights.target.doubts,
-        *integrand.doubts,
+    context.warn(
+        *stopping.warnings(found.value, found.stderr, count, context.interrupted),
+        *found.warnings,
+        *tail.warnings,
+        *support_warnings(context, weights, counted, summary.moments[size]),
+        *weights.target.warnings,
+        *integrand.warnings,
     )
     return ImportanceEstimate(
-        **estimate_fields(job, found, count),
+        **estimate_fields(context, found, count),
         ess=float(effective_size(moments, count)),
         pareto_k=tail.pareto_k,
-        _largest=peaks.largest(size, summary.moments[size]),
-        **normalizing_constants(job, moments, count, weights.offset),
+        _largest=found.top_samples.largest(size, summary.moments[size]),
+        **normalizing_constants(context, moments, count, weights.offset),
     )
 
 
@@ -142,7 +149,7 @@ class _Plain:
     watched: tuple[str, ...] = ("fw",)
 
     def __init__(
-        self, job: RunContext, integrand: Integrand, weights: Weights, points: np.ndarray
+        self, context: RunContext, integrand: Integrand, weights: Weights, points: np.ndarray
     ) -> None:
         self._integrand, self._weights, self._dtype = integrand, weights, points.dtype
 
@@ -159,7 +166,7 @@ class _Plain:
         return Observation({"w": Term(None, weight), "fw": Term(value, weight)}, is_invalid)
 
     def failed_point(self, stream: Stream) -> Array:
-        return self._weights.proposal._draw(stream)
+        return KernelView(self._weights.proposal).draw(stream)
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         return self._weights.target.explain_failure(point) or self._integrand.explain_failure(point)
@@ -197,14 +204,14 @@ class _SelfNormalized(_Plain):
     watched = ("w", "dw")
 
     def __init__(
-        self, job: RunContext, integrand: Integrand, weights: Weights, points: np.ndarray
+        self, context: RunContext, integrand: Integrand, weights: Weights, points: np.ndarray
     ) -> None:
-        super().__init__(job, integrand, weights, points)
+        super().__init__(context, integrand, weights, points)
         pivot = evaluate_on_host(integrand.function, weights.heaviest(points)[None])[0]
         pivot = pivot.astype(self._dtype)
         # An event's own scale is the best pivot for it, however rare it is.
         pivot = np.where(np.isfinite(pivot) & (not integrand.is_indicator), pivot, 0)
-        self._pivot = job.agreed("pivot", pivot)
+        self._pivot = context.phases.agreed("pivot", pivot)
 
     def observe(self, stream: Stream) -> Observation:
         value, weight, is_invalid = self._weigh(stream)
@@ -235,7 +242,7 @@ class _SelfNormalized(_Plain):
             distance, np.sqrt(squares) / (count * w.mean), StudentInterval(ess - 1), []
         )
         found = in_plain_units(found, dw.exponent - w.exponent)
-        value, stderr, doubts = origin + found.value, found.stderr, found.doubts
+        value, stderr, warnings = origin + found.value, found.stderr, found.warnings
         if not self._integrand.is_constant:
             # With no residual at all, what was never drawn is all that could differ.
             never_varied = (dw.largest == 0) | (
@@ -244,24 +251,30 @@ class _SelfNormalized(_Plain):
             if never_varied.any():
                 bound = np.maximum(np.abs(value), 1) / ess
                 stderr = np.where(never_varied, np.maximum(stderr, bound), stderr)
-                doubts.append(
-                    f"f hardly varied over all {count:,} samples, so the error is only a bound"
+                warnings.append(
+                    CodedWarning(
+                        "no_variation",
+                        f"f hardly varied over all {count:,} samples, so the error is only a bound",
+                    )
                 )
         largest = np.maximum(dw.largest - np.abs(distance) * w.largest, 0)
         dominated = is_dominated(largest, squares, count) | is_dominated(
             w.largest - w.mean, sum_of_squares(w, count), count
         )
         if ess < min(_FEWEST_EFFECTIVE_SAMPLES, count / 2):
-            doubts.append(
-                f"the weights are so uneven that {count:,} samples count as {ess:.1f}, and the "
-                "standard error cannot be trusted; use a proposal that is closer to the target"
+            warnings.append(
+                CodedWarning(
+                    "low_ess",
+                    f"the weights are so uneven that {count:,} samples count as {ess:.1f}, and the "
+                    "standard error cannot be trusted; use a proposal that is closer to the target",
+                )
             )
         elif dominated.any():
-            doubts.append(dominance_warning(dominated))
+            warnings.append(dominance_warning(dominated))
         return MeanEstimate(
             value,
             stderr,
             found.interval,
-            doubts,
+            warnings,
             ess >= _FEWEST_EFFECTIVE_SAMPLES and not dominated.any(),
         )

@@ -11,19 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.routine import argument, arguments
+from ..coded_warnings import CodedWarning
+from ..compiler import Array, argument, arguments
 from ..dist.normal import Normal
 from ..engine import checks
 from ..engine.context import RunContext
-from ..engine.linear_algebra import one_thread
 from ..engine.model import CompiledModel, describe_point
-from ..engine.precision import rounding_warning
+from ..engine.numerics import one_thread, rounding_warning
+from ..engine.phases import resumable
 from ..engine.results.estimate import plain
-from ..engine.resumable import resumable
-from .driver import MOST_SEARCHED_DIMENSIONS, Stopping, typical_points
+from .driver import MOST_SEARCHED_DIMENSIONS, Integrand, Stopping, typical_points
 from .grid_adaptation import GridAdaptation
-from .integrand import Integrand
 from .integration_grid import FARTHEST, finest_step, mapped
 from .reduction.options import ReductionPlan
 from .reduction.reduced import ReducedEstimate, ReducedMean
@@ -79,7 +77,7 @@ def integrate(
         vectorized: Whether `f` takes many points at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, stopping = (
+    context, stopping = (
         RunContext(seed, backend, dtype, progress, checkpoint, client),
         Stopping(n, rtol, atol),
     )
@@ -88,45 +86,56 @@ def integrate(
     plan = ReductionPlan.of(method)
     if plan.conditional is not None:
         raise ValueError("RaoBlackwell needs a distribution to condition on; use expectation")
-    pairs, shape = _checked_bounds(bounds, job.dtype)
+    pairs, shape = _checked_bounds(bounds, context.dtype)
     checks.dimensions("bounds", len(pairs), MOST_SEARCHED_DIMENSIONS, "; use expectation")
     source = Normal(np.zeros(len(pairs)))
-    scores = typical_points(job, source)
+    scores = typical_points(context, source)
     points = _natural_points(scores, pairs).reshape(-1, *shape)
     model = CompiledModel(
-        job, "f", f, points, args, vectorized=checks.flag("vectorized", vectorized)
+        context, "f", f, points, args, vectorized=checks.flag("vectorized", vectorized)
     )
-    integrand = Integrand(model, points, may_shift=False, forgives=True)
-    job.warn(*integrand.doubts)
-    adaptation = GridAdaptation(job, integrand, pairs, shape)
-    with job.running(0, "samples"), one_thread():
+    integrand = Integrand(model, points, may_shift=False, errors_as_nan=True)
+    context.warn(*integrand.warnings)
+    adaptation = GridAdaptation(context, integrand, pairs, shape)
+    with context.running(0, "samples"), one_thread():
         adaptation.run(stopping.budget)
-        quotient: Any = _OverDensity(integrand, adaptation, shape, job.dtype)
-        quotient.exponent = job.agreed(("unit", adaptation.evaluations), quotient.exponent)
+        quotient: Any = _OverDensity(integrand, adaptation, shape, context.dtype)
+        quotient.exponent = context.phases.agreed(
+            ("unit", adaptation.evaluations), quotient.exponent
+        )
         sampler = Sampler(source, quotient, None, None, plan.is_antithetic)
-        mean = ReducedMean(job, sampler, plan.design, stopping, scores, adaptation.evaluations)
+        mean = ReducedMean(context, sampler, plan.design, stopping, scores, adaptation.evaluations)
         fields, ess, pareto_k = mean.run()
     if adaptation.missed_peak is not None:
-        job.warn(
-            f"f has a peak near {describe_point(adaptation.missed_peak)} that the points seldom "
-            "reach, so the value may be too small; split the bounds between the peaks"
+        context.warn(
+            CodedWarning(
+                "missed_peak",
+                f"f has a peak near {describe_point(adaptation.missed_peak)} that the points seldom "
+                "reach, so the value may be too small; split the bounds between the peaks",
+            )
         )
     if adaptation.overflow is not None:
-        job.warn(
-            f"f is not finite as far out as {describe_point(adaptation.overflow)}, well past where "
-            "it has died out, and was taken as zero there"
+        context.warn(
+            CodedWarning(
+                "not_finite_far_out",
+                f"f is not finite as far out as {describe_point(adaptation.overflow)}, well past where "
+                "it has died out, and was taken as zero there",
+            )
         )
     if np.any(adaptation.unresolved * np.abs(fields["value"]) > fields["stderr"]):
-        job.warn(
-            f"the integral may diverge: part of it lies beyond {FARTHEST:g}, or nearer to an end "
-            f"than {job.dtype} can tell, and was left out; change the variable"
+        context.warn(
+            CodedWarning(
+                "may_diverge",
+                f"the integral may diverge: part of it lies beyond {FARTHEST:g}, or nearer to an end "
+                f"than {context.dtype} can tell, and was left out; change the variable",
+            )
         )
     # Rounding moves the ends of the box, and so changes its volume.
     finite = pairs[np.isfinite(pairs).all(axis=1)]
-    share = np.sum(np.abs(finite.astype(job.dtype) - finite) / np.diff(finite))
+    share = np.sum(np.abs(finite.astype(context.dtype) - finite) / np.diff(finite))
     if np.any(share * np.abs(fields["value"]) > fields["stderr"]):
-        job.warn(rounding_warning("the bounds"))
-    return IntegralEstimate(**fields | job.record(), ess=plain(ess), pareto_k=pareto_k)
+        context.warn(rounding_warning("the bounds"))
+    return IntegralEstimate(**fields | context.record(), ess=plain(ess), pareto_k=pareto_k)
 
 
 def _checked_bounds(bounds: Any, dtype: np.dtype) -> tuple[np.ndarray, tuple[int, ...]]:

@@ -13,9 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT64
-from ..compiler.library.indexing import rows_at
+from ..compiler import INT64, Array, rows_at
 
 # An infinite axis is cut off here.
 FARTHEST = 1e30

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array, as_tracer
-from ..compiler.ir.routine import argument
+from ..compiler import Array, argument, as_tracer
 from ..engine.context import RunContext
 from ..engine.random import Stream, StreamDomain, key_for
 from ..engine.stepper import StepIndex, Stepper
@@ -20,42 +19,47 @@ _GROWTH, _SHRINKAGE = 1.4, 1.4 ** (-1 / 3)
 
 class SearchState(NamedTuple):
     point: Array
-    height: Array
-    stride: Array
+    objective: Array
+    step_size: Array
 
 
 def random_search(
-    job: RunContext,
-    height: Callable[[Array, Array], Array],
+    context: RunContext,
+    objective: Callable[[Array, Array], Array],
     log_density: Callable[[Array, Array, Array], Array],
     starts: np.ndarray,
     scales: np.ndarray,
     steps: int,
 ) -> SearchState:
-    """Metropolis walks from the columns of `starts`, each of which evaluates `height` once a step.
+    """Metropolis walks from the columns of `starts`, each of which evaluates `objective` once a step.
 
     `height(point, walk)` is the costly part of `log_density(point, height, progress)`, where
     progress runs from 0 to 1. A stride is in units of `scales`.
     """
-    key, dtype = key_for(job.seed, StreamDomain.ROAMING), job.dtype
+    key, dtype = key_for(context.seed, StreamDomain.ROAMING), context.dtype
 
-    def step(walk: SearchState, tick: StepIndex, _: dict) -> tuple[SearchState, None]:
-        stream, is_first = Stream(as_tracer(key), tick.lane, tick.step, dtype), tick.step == 0
+    def step(walk: SearchState, step_index: StepIndex, _: dict) -> tuple[SearchState, None]:
+        stream, is_first = (
+            Stream(as_tracer(key), step_index.lane, step_index.step, dtype),
+            step_index.step == 0,
+        )
         noise = stream.normal(walk.point.shape) * argument(scales, dtype)
-        point = np.where(is_first, walk.point, walk.point + walk.stride * noise)
-        found = height(point, tick.lane)
-        progress = tick.step.astype(dtype) / argument(steps, dtype)
-        old = log_density(walk.point, walk.height, progress)
+        point = np.where(is_first, walk.point, walk.point + walk.step_size * noise)
+        found = objective(point, step_index.lane)
+        progress = step_index.step.astype(dtype) / argument(steps, dtype)
+        old = log_density(walk.point, walk.objective, progress)
         gain = log_density(point, found, progress) - np.where(np.isnan(old), -np.inf, old)
         moves = is_first | (gain > -stream.exponential(coarse=True))
         return SearchState(
             np.where(moves, point, walk.point),
-            np.where(moves, found, walk.height),
-            np.where(moves, _GROWTH * walk.stride, _SHRINKAGE * walk.stride),
+            np.where(moves, found, walk.objective),
+            np.where(moves, _GROWTH * walk.step_size, _SHRINKAGE * walk.step_size),
         ), None
 
     one = np.ones((), dtype)
-    stepper = Stepper("roam", job, SearchState(np.zeros(len(starts), dtype), one, one), {}, step)
+    stepper = Stepper(
+        "roam", context, SearchState(np.zeros(len(starts), dtype), one, one), {}, step
+    )
     stepper.start(starts.shape[1], SearchState(starts, one, one))
     if stepper.advance(range(steps), {}) < steps:
         raise KeyboardInterrupt

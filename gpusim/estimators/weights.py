@@ -14,20 +14,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.tracer import Array
-from ..dist.base import Distribution
+from ..coded_warnings import CodedWarning
+from ..compiler import Array, TracedFunction
+from ..dist.base import Distribution, KernelView
 from ..dist.convert import as_distribution, describes_distribution
 from ..engine.accumulators import Moments
 from ..engine.context import RunContext
 from ..engine.lane_map import draw_samples, evaluate_on_host
 from ..engine.model import describe_point
-from ..engine.precision import LogDensity
+from ..engine.numerics import LogDensity
 from ..engine.random import Stream, StreamDomain
 from ..engine.results.estimate import Estimate
 from .conclusions import in_plain_units, mean_of
-from .driver import estimate_fields, mass_at_bound_warnings, model_of_draws
-from .integrand import Integrand
+from .driver import Integrand, estimate_fields, mass_at_bound_warnings, model_of_draws
 
 
 class ImportanceTarget:
@@ -35,7 +34,7 @@ class ImportanceTarget:
 
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         target: Any,
         proposal: Distribution,
         points: np.ndarray,
@@ -50,19 +49,23 @@ class ImportanceTarget:
                     f"target draws have shape {distribution.shape} and proposal draws have shape "
                     f"{proposal.shape}; they must be the same"
                 )
-            if (distribution._discrete_parts != proposal._discrete_parts).any():
+            if (
+                KernelView(distribution).discrete_parts != KernelView(proposal).discrete_parts
+            ).any():
                 raise ValueError("target and proposal must be discrete in the same components")
-            if distribution._dimension != proposal._dimension:
+            if KernelView(distribution).dimension != KernelView(proposal).dimension:
                 raise ValueError(
                     "target and proposal must fill sets of one dimension; one of them is singular"
                 )
-            graph = TracedFunction.of(distribution._joint_logpdf, proposal.shape)
+            graph = TracedFunction.of(KernelView(distribution).joint_logpdf, proposal.shape)
         else:
-            self._model = model_of_draws(job, "target", target, proposal, points, (), vectorized)
+            self._model = model_of_draws(
+                context, "target", target, proposal, points, (), vectorized
+            )
             graph = self._model.graph
-        self.forgiving_log_density = lambda x: graph.forgiving()(x).reshape(())
+        self.log_density_or_nan = lambda x: graph.with_errors_as_nan()(x).reshape(())
         self.log_density = LogDensity("target", graph, points)
-        self.doubts = self.log_density.rounding_doubts(points) + mass_at_bound_warnings(
+        self.warnings = self.log_density.rounding_warnings(points) + mass_at_bound_warnings(
             proposal, points
         )
 
@@ -83,12 +86,12 @@ class Weights:
 
     def draw(self, stream: Stream) -> tuple[Array, Array]:
         """A draw from the proposal, and the log of its weight."""
-        x, log_proposal = self.proposal._draw_with_logpdf(stream)
+        x, log_proposal = KernelView(self.proposal).draw_with_logpdf(stream)
         return x, self.target.log_density(x) - log_proposal
 
     @cached_property
     def log_proposal(self) -> TracedFunction:
-        return TracedFunction.of(self.proposal._joint_logpdf, self.proposal.shape)
+        return TracedFunction.of(KernelView(self.proposal).joint_logpdf, self.proposal.shape)
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:
         """The target's, less `offset`, and the proposal's, at a few points."""
@@ -102,10 +105,10 @@ class Weights:
 
 
 def normalizing_constants(
-    job: RunContext, weights: Moments, count: int, offset: float
+    context: RunContext, weights: Moments, count: int, offset: float
 ) -> dict[str, Any]:
     """The mean weight and its logarithm, as a result's fields. Their warnings are only kept."""
-    mean = mean_of(weights, count, job.dtype, is_weighted=True)
+    mean = mean_of(weights, count, context.dtype, is_weighted=True)
     logarithm = mean._replace(
         value=np.log(mean.value) + weights.exponent * math.log(2) + offset,
         stderr=mean.stderr / mean.value,
@@ -115,7 +118,9 @@ def normalizing_constants(
         "log_normalizing_constant": logarithm,
     }
     return {
-        name: replace(Estimate(**estimate_fields(job, each, count)), warnings=tuple(each.doubts))
+        name: replace(
+            Estimate(**estimate_fields(context, each, count)), warnings=tuple(each.warnings)
+        )
         for name, each in found.items()
     }
 
@@ -135,26 +140,26 @@ _NEGLIGIBLE = 8 * np.finfo(float).eps
 
 
 def support_warnings(
-    job: RunContext,
+    context: RunContext,
     weights: Weights,
     integrand: Integrand | None,
     found: Moments,
     log_unit: float | None = None,
-) -> list[str]:
+) -> list[CodedWarning]:
     """Probe the target, times `integrand` if there is one, where the proposal's density is zero.
 
     `found` are the moments of the run's own terms, in units of `exp(log_unit)`: by default, the
     weights' offset.
     """
     with np.errstate(all="ignore"):
-        probes, log_shares = _unreachable_probes(job, weights)
+        probes, log_shares = _unreachable_probes(context, weights)
         if not len(probes):
             return []
-        log_target = evaluate_on_host(weights.target.forgiving_log_density, probes)
+        log_target = evaluate_on_host(weights.target.log_density_or_nan, probes)
         has_mass = log_target > -np.inf
         probes, terms = probes[has_mass], (log_target + log_shares)[has_mass, None]
         if integrand is not None and len(probes):
-            values = evaluate_on_host(integrand.function.forgiving(), probes).astype(float)
+            values = evaluate_on_host(integrand.function.with_errors_as_nan(), probes).astype(float)
             terms = terms + np.log(np.abs(values)).reshape(len(probes), -1)
         if not len(probes):
             return []
@@ -167,13 +172,16 @@ def support_warnings(
         return []
     size = f"roughly {share:.0g} times" if share < 1e3 else "far more than"
     return [
-        f"the proposal misses part of the target's support, such as "
-        f"{describe_point(probes[terms.max(axis=1).argmax()])}; what is left out is {size} what "
-        "was counted, and the standard error does not allow for it"
+        CodedWarning(
+            "missed_support",
+            f"the proposal misses part of the target's support, such as "
+            f"{describe_point(probes[terms.max(axis=1).argmax()])}; what is left out is {size} what "
+            "was counted, and the standard error does not allow for it",
+        )
     ]
 
 
-def _unreachable_probes(job: RunContext, weights: Weights) -> tuple[np.ndarray, ...]:
+def _unreachable_probes(context: RunContext, weights: Weights) -> tuple[np.ndarray, ...]:
     """Points that the proposal cannot draw, and the log of the volume that each stands for.
 
     They are draws of the proposal, and of the target if it has any, stretched about their centre.
@@ -183,11 +191,11 @@ def _unreachable_probes(job: RunContext, weights: Weights) -> tuple[np.ndarray, 
         (proposal, weights.log_proposal, _STRETCHES)
     ]
     if target.distribution is not None:
-        sources.append((target.distribution, target.forgiving_log_density, _TARGET_STRETCHES))
+        sources.append((target.distribution, target.log_density_or_nan, _TARGET_STRETCHES))
     probes, parts = [], []
     for source, log_density, factors in sources:
         own = draw_samples(
-            job.on_host(), source._draw, range(_PROBES_EACH), StreamDomain.PILOT
+            context.on_host(), KernelView(source).draw, range(_PROBES_EACH), StreamDomain.PILOT
         ).astype(float)
         # Inside the set that the draws fill, as a median may not be, and not lost in a heavy tail.
         sizes = np.abs(own - np.median(own, axis=0)).reshape(len(own), -1).max(axis=1)
@@ -200,7 +208,7 @@ def _unreachable_probes(job: RunContext, weights: Weights) -> tuple[np.ndarray, 
         return found, found
     densities = [
         evaluate_on_host(log_density, _stretched(found, centre, 1 / factor, proposal))
-        - proposal._dimension * math.log(factor)
+        - KernelView(proposal).dimension * math.log(factor)
         for log_density, centre, factor in parts
     ]
     log_total = special.logsumexp(densities, axis=0)
@@ -210,7 +218,7 @@ def _unreachable_probes(job: RunContext, weights: Weights) -> tuple[np.ndarray, 
 
 def _stretched(x: np.ndarray, centre: np.ndarray, factor: float, like: Distribution) -> np.ndarray:
     moved = centre + factor * (x - centre)
-    return np.where(like._discrete_parts, np.rint(moved), moved)
+    return np.where(KernelView(like).discrete_parts, np.rint(moved), moved)
 
 
 def log_mean(logs: np.ndarray, count: int) -> float:

@@ -12,9 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir import routine
-from ..compiler.ir.graph import FLOAT64, INT64
+from ..compiler import FLOAT64, INT64, Array, routine
 
 WORD = 2**64
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
+from ..compiler import Array
 from .arithmetic import (
     Residues,
     checked_modulus,

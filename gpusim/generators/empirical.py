@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..coded_warnings import CodedWarning
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.results.result import Result
@@ -28,8 +29,8 @@ _FINE_MODULUS = 2**30
 class Source:
     """`stored` is the length of an array's rows, and `bits` how many a value has."""
 
-    def __init__(self, job: RunContext, source: Any, streams: Any) -> None:
-        self._job, self._source, self.taken = job, source, 0
+    def __init__(self, context: RunContext, source: Any, streams: Any) -> None:
+        self._context, self._source, self.taken = context, source, 0
         self.stored: int | None = None
         if isinstance(source, Generator):
             self.streams = _USUAL_STREAMS if streams is None else checks.count("streams", streams)
@@ -56,16 +57,16 @@ class Source:
     @contextmanager
     def reading(self, n: int, fewest: int, unit: int = 1) -> Iterator[Iterator[np.ndarray]]:
         """Pieces of uniforms, with a column for each stream. `taken` then says how many came."""
-        job, n, source = self._job, n // unit * unit, self._source
+        context, n, source = self._context, n // unit * unit, self._source
         is_array = self.stored is not None
         if is_array:
             reader = Reader(self._from_array, 1)
         else:
-            reader = source._open(job, source._drawn_starts(job.seed, self.streams))
+            reader = source._open(context, source._drawn_starts(context.seed, self.streams))
 
         def uniforms() -> Iterator[np.ndarray]:
-            spreader = np.random.default_rng([job.seed, 1])
-            for piece in pieces(job, reader, n, self.streams, unit):
+            spreader = np.random.default_rng([context.seed, 1])
+            for piece in pieces(context, reader, n, self.streams, unit):
                 self.taken += len(piece)
                 if is_array:
                     yield piece
@@ -74,19 +75,22 @@ class Source:
                 else:
                     yield as_uniforms(piece, source.modulus)
 
-        with job.running(round(n * self.streams * reader.work), "steps"):
+        with context.running(round(n * self.streams * reader.work), "steps"):
             yield uniforms()
         if self.taken < fewest:
             raise KeyboardInterrupt
-        job.warn_if_cut_short(self.taken, n, "values a stream")
+        context.warn_if_cut_short(self.taken, n, "values a stream")
         if not is_array and self.taken * self.streams > math.prod(source._limits):
-            job.warn(
-                "the test took more values than the generator has states, so its streams repeat "
-                "themselves or each other; lower n or streams"
+            context.warn(
+                CodedWarning(
+                    "period_exceeded",
+                    "the test took more values than the generator has states, so its streams repeat "
+                    "themselves or each other; lower n or streams",
+                )
             )
 
     def _from_array(self, count: int) -> np.ndarray:
-        self._job.advance(count * self.streams)
+        self._context.monitor.advance(count * self.streams)
         return self._source[:, self.taken : self.taken + count].T
 
 
@@ -171,8 +175,8 @@ def kolmogorov_smirnov(
     # Imported only now, since it takes longer than the rest of gpusim.
     from scipy.stats import kstwo
 
-    job = RunContext(seed, backend, dtype, progress)
-    given = Source(job, source, streams)
+    context = RunContext(seed, backend, dtype, progress)
+    given = Source(context, source, streams)
     n = given.length(n, _KOLMOGOROV_SMIRNOV_VALUES, fewest=1)
     checks.fits_in_memory(f"n={n:,}", 32 * n * given.streams, "lower n or streams")
     with given.reading(n, fewest=1) as pieces:
@@ -186,7 +190,7 @@ def kolmogorov_smirnov(
         pooled = _two_sided(-2 * np.log(pvalues).sum(), 2 * given.streams)
     # The mean of the limiting law, with its first correction.
     expected = math.sqrt(math.pi / (2 * n)) * math.log(2) - 1 / (6 * n)
-    return _result(job, "Kolmogorov-Smirnov", pooled, gaps, pvalues, expected, n)
+    return _result(context, "Kolmogorov-Smirnov", pooled, gaps, pvalues, expected, n)
 
 
 def serial(
@@ -214,8 +218,11 @@ def serial(
         streams: How many, from random starts: by default 16, or the rows of an array.
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
     """
-    job = RunContext(seed, backend, dtype, progress)
-    given, length = Source(job, source, streams), checks.count("dimensions", dimensions, most=30)
+    context = RunContext(seed, backend, dtype, progress)
+    given, length = (
+        Source(context, source, streams),
+        checks.count("dimensions", dimensions, most=30),
+    )
     if divisions is None:
         values = given.stored if n is None else checks.count("n", n)
         room = min(_USUAL_CELLS, (values or math.inf) / (length * _FEWEST_PER_CELL))
@@ -236,7 +243,7 @@ def serial(
     sums = np.square(counts - each).sum(axis=1) / each
     pooled = _two_sided(sums.sum(), given.streams * (cells - 1), step=2 / each)
     name, pvalues = f"serial, {divisions}**{length} cells", special.chdtrc(cells - 1, sums)
-    return _result(job, name, pooled, sums, pvalues, cells - 1, given.taken)
+    return _result(context, name, pooled, sums, pvalues, cells - 1, given.taken)
 
 
 def monkey(
@@ -268,8 +275,8 @@ def monkey(
         streams: How many, from random starts: by default 16, or the rows of an array.
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
     """
-    job = RunContext(seed, backend, dtype, progress)
-    given, letters = Source(job, source, streams), checks.count("letters", letters)
+    context = RunContext(seed, backend, dtype, progress)
+    given, letters = Source(context, source, streams), checks.count("letters", letters)
     if bits is None:
         values = given.stored if n is None else checks.count("n", n)
         room = math.log2(max((values or math.inf) - letters + 1, 1) / _LEAST_LOAD)
@@ -298,7 +305,7 @@ def monkey(
     scores = (missing - mean) / math.sqrt(variance)
     pooled = 2 * special.ndtr(-abs(scores.sum()) / math.sqrt(given.streams))
     name = f"monkey, {letters} letters of {bits} bits"
-    return _result(job, name, pooled, missing, special.ndtr(-scores), mean, given.taken)
+    return _result(context, name, pooled, missing, special.ndtr(-scores), mean, given.taken)
 
 
 def missing_word_moments(typed: int, letters: int, bits: int) -> tuple[float, float]:
@@ -334,7 +341,7 @@ def _two_sided(total: float, freedom: int, step: float = 0.0) -> float:
 
 
 def _result(
-    job: RunContext,
+    context: RunContext,
     name: str,
     pooled: float,
     statistics: Any,
@@ -349,5 +356,5 @@ def _result(
         pvalues=pvalues,
         expected=float(expected),
         n=n,
-        **job.record(),
+        **context.record(),
     )

@@ -14,10 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.loops import stacking_loop
-from ..compiler.frontend.tracer import Array, literal
-from ..compiler.ir.graph import INT32, INT64
-from ..compiler.library.indexing import rows_at
+from ..compiler import INT32, INT64, Array, literal, rows_at, stacking_loop
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.random import derived_seed
@@ -200,13 +197,13 @@ class MersenneTwister(Generator):
     def _limits(self) -> list[int]:
         return [2**32]
 
-    def _open(self, job: RunContext, starts: np.ndarray) -> Reader:
+    def _open(self, context: RunContext, starts: np.ndarray) -> Reader:
         # Only the older interface seeds it as its authors do.
         twisters = [np.random.RandomState(start) for start in starts[0].tolist()]
 
         def take(count: int) -> np.ndarray:
             values = [twister.randint(2**32, size=count, dtype=np.uint32) for twister in twisters]
-            job.advance(count * len(twisters))
+            context.monitor.advance(count * len(twisters))
             return np.stack(values, axis=1).astype(np.uint64)
 
         return Reader(take, 1)
@@ -247,9 +244,9 @@ class Combined(Generator):
         parts = enumerate(self.parts)
         return np.vstack([part._drawn_starts(derived_seed(seed, n), streams) for n, part in parts])
 
-    def _open(self, job: RunContext, starts: np.ndarray) -> Reader:
+    def _open(self, context: RunContext, starts: np.ndarray) -> Reader:
         own = np.split(starts, np.cumsum([len(part._limits) for part in self.parts])[:-1])
-        readers = [part._open(job, each) for part, each in zip(self.parts, own, strict=True)]
+        readers = [part._open(context, each) for part, each in zip(self.parts, own, strict=True)]
 
         def take(count: int) -> np.ndarray:
             found = [reader.take(count) for reader in readers]

@@ -9,10 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir import routine
-from ..compiler.ir.graph import FLOAT64, INT64, UINT32
-from ..compiler.library.indexing import rows_at
+from ..compiler import FLOAT64, INT64, UINT32, Array, routine, rows_at
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.layout import DrawBuffer
@@ -53,7 +50,7 @@ class Generator(abc.ABC):
         return np.array([rng.integers(limit, dtype=np.uint64) for limit in self._limits], np.uint64)
 
     @abc.abstractmethod
-    def _open(self, job: RunContext, starts: np.ndarray) -> Reader:
+    def _open(self, context: RunContext, starts: np.ndarray) -> Reader:
         """`starts` is of uint64, with a column for each stream."""
 
     def _drawn_starts(self, seed: int, streams: int) -> np.ndarray:
@@ -81,22 +78,22 @@ class Generator(abc.ABC):
             streams: How many to run side by side, as the rows of the result.
             seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
         """
-        job, n = RunContext(seed, backend, dtype, progress), checks.count("n", n, least=0)
+        context, n = RunContext(seed, backend, dtype, progress), checks.count("n", n, least=0)
         count = 1 if streams is None else checks.count("streams", streams)
         checks.fits_in_memory(f"{count * n:,} values", 16 * count * n, "ask for fewer")
         if start is None:
-            starts = self._drawn_starts(job.seed, count)
+            starts = self._drawn_starts(context.seed, count)
         elif seed is not None:
             raise ValueError("give start or seed, not both: the seed only chooses a start")
         else:
             starts = self._given_starts([start] if streams is None else start, count)
         values, done = np.empty((count, n), np.uint64), 0
-        reader = self._open(job, starts)
-        with job.running(round(count * n * reader.work), "steps"):
-            for piece in pieces(job, reader, n, count):
+        reader = self._open(context, starts)
+        with context.running(round(count * n * reader.work), "steps"):
+            for piece in pieces(context, reader, n, count):
                 values[:, done : done + len(piece)] = piece.T
                 done += len(piece)
-        job.warn_if_cut_short(done, n, "values")
+        context.warn_if_cut_short(done, n, "values")
         return values[0, :done] if streams is None else values[:, :done]
 
     def uniforms(
@@ -147,18 +144,20 @@ class Recurrence(Generator):
     def _step(self, state: Array) -> tuple[Array, Array]:
         """From a vector of int64 to the next one, and to the values on the way."""
 
-    def _open(self, job: RunContext, starts: np.ndarray) -> Reader:
-        return stepped(job, starts, lambda state, _: self._step(state), self._block)
+    def _open(self, context: RunContext, starts: np.ndarray) -> Reader:
+        return stepped(context, starts, lambda state, _: self._step(state), self._block)
 
 
 def stepped(
-    job: RunContext,
+    context: RunContext,
     starts: np.ndarray,
     step: Callable[[Array, StepIndex], tuple[Array, Array]],
     block: int,
 ) -> Reader:
     states, streams = starts.view(INT64), starts.shape[1]
-    stepper = Stepper("generator", job, states[:, 0], {}, lambda state, tick, _: step(state, tick))
+    stepper = Stepper(
+        "generator", context, states[:, 0], {}, lambda state, step_index, _: step(state, step_index)
+    )
     stepper.start(streams, states)
     spare, taken = np.empty((0, streams), INT64), 0
 
@@ -176,7 +175,7 @@ def stepped(
 
 
 def pieces(
-    job: RunContext, reader: Reader, n: int, streams: int, unit: int = 1
+    context: RunContext, reader: Reader, n: int, streams: int, unit: int = 1
 ) -> Iterator[np.ndarray]:
     """The first `n` values, a whole number of units at a time. Ctrl-C cuts them short."""
     size = unit * max(1, _VALUES_PER_PIECE // (unit * streams))
@@ -184,7 +183,7 @@ def pieces(
         piece = reader.take(min(size, n - done))
         if len(piece) >= unit:
             yield piece[: len(piece) // unit * unit]
-        if job.interrupted:
+        if context.interrupted:
             return
 
 
@@ -235,7 +234,7 @@ class EngineStreams(Generator):
             raise ValueError(f"EngineStreams takes a seed below 2**64, not {seed}")
         return np.array([[seed] * streams, range(streams)], np.uint64)
 
-    def _open(self, job: RunContext, starts: np.ndarray) -> Reader:
+    def _open(self, context: RunContext, starts: np.ndarray) -> Reader:
         if (starts[0] != starts[0, 0]).any():
             raise ValueError("the starts of EngineStreams must share one seed")
         seed, count = int(starts[0, 0]), _NEIGHBOURING_SEEDS if self.across == "seeds" else 1
@@ -245,11 +244,11 @@ class EngineStreams(Generator):
 
         block = _BLOCK if self.across == "steps" else 1
 
-        def step(state: Array, tick: StepIndex) -> tuple[Array, Array]:
-            key = rows_at(keys, tick.step % count, UINT32)
-            lane, moment = state[0], tick.step // count
+        def step(state: Array, step_index: StepIndex) -> tuple[Array, Array]:
+            key = rows_at(keys, step_index.step % count, UINT32)
+            lane, moment = state[0], step_index.step // count
             if self.across == "lanes":
                 lane, moment = moment, lane
             return state, Stream(key, lane, moment, FLOAT64).words(block).astype(INT64)
 
-        return stepped(job, starts[1:], step, block)
+        return stepped(context, starts[1:], step, block)

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.inspection import is_installed
+from ..compiler import is_installed
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.model import VectorPart
@@ -23,13 +23,14 @@ from ..engine.results.formatting import listing
 from .data import ArrayFile
 from .data.table import DataTable
 from .document import is_range, spaced
-from .kinds import CONTROL, TYPES, distribution_family, typed_family
+from .kinds import CONTROL, MODEL, TYPES, distribution_family, typed_family
 from .sources import Sources, names_data, names_python
-from .spelling import folded, places_of, suggestion
+from .spelling import check_keys, folded, places_of, suggestion
 
 # The keys whose values are distributions, in a job or among a distribution's own parameters.
 _DISTRIBUTION_KEYS = {
     *("inputs", "prior", "reference", "target", "proposal", "factors"),
+    *("auxiliary", "back_auxiliary"),
     *("components", "marginals", "base", "first", "frozen"),
 }
 # Their tables hold the user's own names, which may well be start and stop.
@@ -201,6 +202,31 @@ def with_args(
         in_order.pop()
     args = tuple(found.get(name, parameters[name].default) for name in in_order)
     return (functools.partial(function, **by_name) if by_name else function), args
+
+
+def models_of(values: Values, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the models of a reversible-jump job. Each may take the job's `data`, or its own."""
+    tables = settings["models"]
+    if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
+        raise TypeError("models must hold a table for each model, such as [models.first]")
+    shared = {"data": settings["data"]} if "data" in settings else {}
+    models = {}
+    for name, table in tables.items():
+        where, own_keys = f"models.{name}", ("function", "data", "args")
+        others = [key for key in MODEL.keys if key not in ("logp", "args")]
+        check_keys(where, table, [*own_keys, *others], {"logp": "function"})
+        if "function" not in table:
+            raise ValueError(f"{where} needs function")
+        try:
+            logp, args = with_args(values, function_of(values, table["function"]), shared | table)
+        except (TypeError, ValueError) as error:
+            error.add_note(f"This is in {where}.")
+            raise
+        options = {
+            k: values.of(f"{where}.{k}", k, v) for k, v in table.items() if k not in own_keys
+        }
+        models[name] = MODEL.build(where, options | {"logp": logp, "args": args})
+    return models
 
 
 def _further_parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:

@@ -12,7 +12,7 @@ import platform
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -20,15 +20,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..chains.run import Run
-from ..engine import storage
-from ..engine.context import MonteCarloWarning
-from ..engine.storage import CheckpointError, load, write_whole
+from ..coded_warnings import CodedWarning, MonteCarloWarning
+from ..engine.storage.checkpoint import checkpoint_status, load_checkpoint
+from ..engine.storage.files import CheckpointError, write_whole
+from ..engine.storage.migrations import with_code
 from ..paths import simulate
+from ..reversible_jump.result import JumpRun
 from ..version import __version__
 from .document import for_json, identity, setting_at, with_parameters
 
 NAME = "record.json"
-_FORMAT, _VERSION = "gpusim results", 1
+_FORMAT, _VERSION = "gpusim results", 2
 _PACKAGES = ("numpy", "scipy", "numba", "llvmlite")
 
 
@@ -40,9 +42,35 @@ class CaseEntry:
     run: int
     error: str | None = None
     # Those that the result itself does not hold.
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[CodedWarning] = field(default_factory=list)
     # Whether its checkpoint dates from before the job last changed, as by a larger budget.
     outdated: bool = False
+
+    def to_stored(self) -> dict[str, Any]:
+        return {
+            "number": self.number,
+            "parameters": self.parameters,
+            "run": self.run,
+            "error": self.error,
+            "warnings": [{"code": each.code, "text": str(each)} for each in self.warnings],
+            "outdated": self.outdated,
+        }
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+        # Version 1 stored a warning as bare text.
+        warned = [
+            with_code(each) if isinstance(each, str) else CodedWarning(each["code"], each["text"])
+            for each in stored["warnings"]
+        ]
+        return cls(
+            stored["number"],
+            stored["parameters"],
+            stored["run"],
+            stored["error"],
+            warned,
+            stored["outdated"],
+        )
 
 
 @dataclass
@@ -78,7 +106,7 @@ class FolderRecord:
     @classmethod
     def _of(cls, stored: Mapping[str, Any]) -> Self:
         cases, earlier = (
-            [CaseEntry(**each) for each in stored[k]] for k in ("cases", "earlier_cases")
+            [CaseEntry.from_stored(each) for each in stored[k]] for k in ("cases", "earlier_cases")
         )
         record = cls(stored["kind"], int(stored["seed"]), stored["runs"], cases, earlier)
         for entry in cases + earlier:
@@ -88,7 +116,17 @@ class FolderRecord:
         return record
 
     def write(self, folder: Path) -> None:
-        stored = {"format": _FORMAT, "version": _VERSION} | for_json(asdict(self))
+        stored = for_json(
+            {
+                "format": _FORMAT,
+                "version": _VERSION,
+                "kind": self.kind,
+                "seed": self.seed,
+                "runs": self.runs,
+                "cases": [entry.to_stored() for entry in self.cases],
+                "earlier_cases": [entry.to_stored() for entry in self.earlier_cases],
+            }
+        )
         text = json.dumps(stored, indent=1, allow_nan=False) + "\n"
         write_whole(folder / NAME, lambda file: file.write(text.encode()))
 
@@ -143,8 +181,8 @@ def versions() -> dict[str, str]:
 
 
 CSV_NAME = "results.csv"
-# Warnings about speed or notation, which cast no doubt on a figure.
-_HARMLESS = ("far slower than a kernel", "below the range of float64")
+# These warnings are about speed or notation, and cast no doubt on a figure.
+_HARMLESS = ("plain_python", "read_log_value")
 
 
 class Case(NamedTuple):
@@ -163,7 +201,7 @@ class Case(NamedTuple):
     parameters: dict[str, Any]
     status: str
     result: Any = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[CodedWarning, ...] = ()
     error: str | None = None
 
 
@@ -189,7 +227,7 @@ def checkpoints_at(path: Path) -> list[tuple[Path, CaseEntry]]:
     if not path.exists():
         raise CheckpointError(f"there is no folder or checkpoint {path}")
     # Alone, a damaged file is an error, and not one failed case among others.
-    storage.status(path)
+    checkpoint_status(path)
     return [(path, CaseEntry(1, {}, 0))]
 
 
@@ -198,7 +236,7 @@ def stored_case(checkpoint: Path, entry: CaseEntry) -> Case:
         status = "failed" if entry.error else "pending"
         return Case(entry.number, entry.parameters, status, error=entry.error)
     try:
-        state, result = storage.status(checkpoint), load(checkpoint)
+        state, result = checkpoint_status(checkpoint), load_checkpoint(checkpoint)
     except CheckpointError as error:
         return Case(entry.number, entry.parameters, "failed", error=str(error))
     # Samples from before a model failed would pass for an answer.
@@ -216,10 +254,10 @@ def case_with(entry: CaseEntry, result: Any) -> Case:
         status = "failed"
     elif result.interrupted:
         status = "interrupted"
-    elif isinstance(result, Run):
+    elif isinstance(result, Run | JumpRun):
         status = "done" if result.converged and not entry.warnings else "unconverged"
     else:
-        is_sound = all(any(words in each for words in _HARMLESS) for each in warnings)
+        is_sound = all(each.code in _HARMLESS for each in warnings)
         status = "done" if is_sound else "unconverged"
     return Case(entry.number, entry.parameters, status, result, warnings, entry.error)
 

@@ -7,8 +7,9 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from .. import credit, dist, methods, processes, samplers
+from .. import credit, dist, methods, processes, reversible_jump, samplers
 from ..chains.mcmc import mcmc
+from ..choices import JOB_KINDS
 from ..engine.results.formatting import listing
 from ..estimators.expectation import expectation
 from ..estimators.importance import importance_sample
@@ -29,6 +30,7 @@ _CALLS: dict[str, Callable[..., Any]] = {
     "integral": integrate,
     "mcmc": mcmc,
     "tempering": parallel_tempering,
+    "reversible_jump": reversible_jump.sample,
     "ising": ising,
     "paths": path_expectation,
 }
@@ -38,7 +40,6 @@ _CREDIT_MEASURES: dict[str, Callable[..., Any]] = {
     "expected_shortfall": credit.expected_shortfall,
     "loss_distribution": credit.loss_distribution,
 }
-KINDS = (*_CALLS, "credit")
 # What the command decides, and how.
 _NOT_IN_A_JOB = {
     "checkpoint": "each case has one in the results folder, which --output names",
@@ -72,10 +73,12 @@ class Kind(NamedTuple):
         if "kind" not in settings:
             raise ValueError(
                 f'a job needs a line such as kind = "tail", above any [table]; the kinds are '
-                f"{listing(KINDS)}"
+                f"{listing(JOB_KINDS)}"
             )
-        if (name := settings["kind"]) not in KINDS:
-            hint = suggestion(str(name), KINDS, {c.__name__: kind for kind, c in _CALLS.items()})
+        if (name := settings["kind"]) not in JOB_KINDS:
+            hint = suggestion(
+                str(name), JOB_KINDS, {c.__name__: kind for kind, c in _CALLS.items()}
+            )
             raise ValueError(f"kind {name!r} is unknown; {hint}")
         return cls(name, _CALLS[name] if name in _CALLS else _credit_measure(settings))
 
@@ -95,6 +98,7 @@ class Kind(NamedTuple):
             "kind",
             *(["function", "data"] if self.function_parameter else []),
             *(["measure"] if self.name == "credit" else []),
+            *(["data"] if self.name == "reversible_jump" else []),
             *(name for name in self.parameters if name not in hidden),
             "sweep",
         ]
@@ -192,7 +196,9 @@ def _classes(module: Any, base: type = object) -> dict[str, type]:
 TYPES = {
     "process": _classes(processes),
     "method": _classes(methods) | _classes(samplers, samplers.Kernel),
+    "jumps": {"Jump": reversible_jump.Jump, "BirthAndDeath": reversible_jump.BirthAndDeath},
 }
+MODEL = ObjectFamily.of(reversible_jump.Model)
 CONTROL = ObjectFamily.of(methods.Control)
 
 

@@ -14,20 +14,31 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import backends
-from ..engine.context import MonteCarloWarning, usable_backend
+from ..coded_warnings import MonteCarloWarning
+from ..engine.context import usable_backend
 from ..engine.dask_executor import Cluster
 from ..engine.model import of_one_vector
-from ..engine.monitor import only_checking
+from ..engine.phases import only_checking
 from ..engine.results.formatting import listing
-from ..engine.storage import CheckpointError
-from .arguments import Values, described, function_of, named_inputs, with_args
+from ..engine.storage.files import CheckpointError
+from .arguments import Values, described, function_of, models_of, named_inputs, with_args
 from .document import Document, for_json, identity, with_parameters
 from .folder import CaseEntry, FolderRecord, checkpoint_of, versions
 from .kinds import Kind
 from .portfolio import portfolio_of
 from .sources import Sources
 
-_READ_APART = ("kind", "measure", "function", "args", "data", "inputs", "portfolio", "seed")
+_READ_APART = (
+    "kind",
+    "measure",
+    "function",
+    "args",
+    "data",
+    "inputs",
+    "portfolio",
+    "models",
+    "seed",
+)
 
 
 class CaseCall(NamedTuple):
@@ -48,6 +59,8 @@ class CaseCall(NamedTuple):
             arguments["inputs"] = inputs
         if "portfolio" in settings:
             arguments["portfolio"] = portfolio_of(values, settings["portfolio"])
+        if "models" in settings:
+            arguments["models"] = models_of(values, settings)
         if name := kind.function_parameter:
             arguments[name] = None
             if settings["function"] != "none":

@@ -16,11 +16,12 @@ import numpy as np
 
 from ..chains.run import Run
 from ..credit import LossDistribution
-from ..engine import storage
-from ..engine.results.estimate import Estimate
+from ..engine.results.estimate import Estimate, EstimateDetails, NamedEstimate
+from ..engine.storage.checkpoint import checkpoint_status
 from ..lattice import IsingRun
-from ..lattice.ising import AVERAGES
+from ..lattice.ising import AVERAGES, sound_magnetization
 from ..paths import PathEstimate
+from ..reversible_jump.result import JumpRun
 from ..samplers.space import labels_of
 from ..tails.probability import TailEstimate
 from ..tempering import TemperedRun
@@ -62,6 +63,8 @@ def figures_of(result: Any, call: str, arguments: Collection[str]) -> Iterator[F
     """The names of the call and its arguments say what an unfinished, plain `Estimate` is of."""
     if isinstance(result, Run):
         yield from _of_chains(result)
+    elif isinstance(result, JumpRun):
+        yield from _of_models(result)
     elif isinstance(result, IsingRun):
         yield from _of_lattices(result)
     elif isinstance(result, LossDistribution):
@@ -70,7 +73,9 @@ def figures_of(result: Any, call: str, arguments: Collection[str]) -> Iterator[F
     elif isinstance(result, TailEstimate):
         yield from _of_tail(result)
     elif isinstance(result, Estimate):
-        yield from _of(_quantity(call, arguments), result, getattr(result, "q", result._at))
+        yield from _of(
+            _quantity(call, arguments), result, getattr(result, "q", EstimateDetails.of(result).at)
+        )
         if (
             isinstance(result, PathEstimate)
             and result.bias is not None
@@ -127,12 +132,25 @@ def _of_chains(run: Run) -> Iterator[Figure]:
         yield from _of("log_evidence", run.log_evidence)
 
 
+def _of_models(run: JumpRun) -> Iterator[Figure]:
+    for name in run.names:
+        yield from _of(f"probability_of_{name}", run.probabilities[name])
+    for name in run.names:
+        mean = run.mean[name]
+        parts = (
+            {key: mean[key] for key in mean.value}
+            if isinstance(mean, NamedEstimate)
+            else {"x": mean}
+        )
+        for key, estimate in parts.items():
+            yield from _of(f"{name}.{key}", estimate)
+
+
 def _of_lattices(run: IsingRun) -> Iterator[Figure]:
     for name in AVERAGES:
         yield from _of(name, getattr(run, name), run.beta)
-    # With no field, lattices that keep their sign give a mean spin that nobody wants.
-    if len(run._magnetization.warnings) == len(run.warnings):
-        yield from _of("magnetization", run._magnetization, run.beta)
+    if (magnetization := sound_magnetization(run)) is not None:
+        yield from _of("magnetization", magnetization, run.beta)
 
 
 _JSON_VERSION = 1
@@ -168,7 +186,7 @@ def stored_report(checkpoint: Path, entry: CaseEntry) -> CaseReport:
     case = stored_case(checkpoint, entry)
     if case.result is None:
         return CaseReport.of(case, "", ())
-    status = storage.status(checkpoint)
+    status = checkpoint_status(checkpoint)
     return CaseReport.of(case, status.call, status.arguments)
 
 
@@ -188,6 +206,7 @@ def as_json(reports: Sequence[CaseReport]) -> dict[str, Any]:
                     for figure in each.figures
                 ],
                 "warnings": list(each.case.warnings),
+                "warning_codes": [warning.code for warning in each.case.warnings],
                 "error": each.case.error,
             }
             for each in reports

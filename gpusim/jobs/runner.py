@@ -8,9 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..engine.context import MonteCarloWarning
-from ..engine.storage import CheckpointError, locked, write_whole
-from ..engine.storage.files import is_locked
+from ..coded_warnings import CodedWarning, MonteCarloWarning
+from ..engine.storage.files import CheckpointError, is_locked, locked, write_whole
 from .arguments import described
 from .document import Document
 from .folder import (
@@ -136,13 +135,13 @@ def _keep_sample_paths(call: CaseCall, entry: CaseEntry) -> None:
 
 
 @contextmanager
-def _collecting_warnings() -> Iterator[list[str]]:
-    raised: list[str] = []
+def _collecting_warnings() -> Iterator[list[CodedWarning]]:
+    raised: list[CodedWarning] = []
     show = warnings.showwarning
 
     def collect(message: Any, category: type[Warning], *place: Any) -> None:
         if issubclass(category, MonteCarloWarning):
-            raised.append(str(message))
+            raised.append(CodedWarning(message.code, str(message)))
         else:
             show(message, category, *place)
 

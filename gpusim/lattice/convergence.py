@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..diagnostics.intervals import ENOUGH_MEANS, across_chains
+from ..coded_warnings import CodedWarning, with_subject
+from ..diagnostics.effective_size import ENOUGH_MEANS, across_chains
 from ..engine.context import RunContext
 from ..engine.results.estimate import Estimate, plain
 from ..engine.results.formatting import listing
@@ -35,7 +36,7 @@ _FAR = 3
 
 def _mixing_warnings(
     rungs: Sequence[BetaSummary], betas: np.ndarray, sweeps: int, has_energy: bool
-) -> list[str]:
+) -> list[CodedWarning]:
     chance = _FALSE_ALARMS / (2 * len(rungs))
     is_frozen = np.array([has_energy and rung.changes < _FEWEST_CHANGES for rung in rungs])
     traces = [(rung.energy, rung.modulus) for rung in rungs]
@@ -48,31 +49,43 @@ def _mixing_warnings(
     return [
         *_naming(
             betas[is_frozen],
-            f"the spins are all but frozen at beta = {{}}: fewer than {_FEWEST_CHANGES} sweeps "
-            "changed the energy, so the errors cannot be trusted, and are NaN if it never varied; "
-            "raise sweeps or replicas",
+            CodedWarning(
+                "frozen_spins",
+                f"the spins are all but frozen at beta = {{}}: fewer than {_FEWEST_CHANGES} sweeps "
+                "changed the energy, so the errors cannot be trusted, and are NaN if it never varied; "
+                "raise sweeps or replicas",
+            ),
         ),
         *_naming(
             betas[is_short & ~is_frozen],
-            "the run is too short for its autocorrelation time at beta = {}, or the replicas are "
-            "stuck in different states, so the estimates may be biased and their errors too small; "
-            "raise sweeps and warmup, or use exchange with a list of betas",
+            CodedWarning(
+                "autocorrelation_too_long",
+                "the run is too short for its autocorrelation time at beta = {}, or the replicas are "
+                "stuck in different states, so the estimates may be biased and their errors too small; "
+                "raise sweeps and warmup, or use exchange with a list of betas",
+            ),
         ),
         *_naming(
             betas[is_drifting & ~is_frozen],
-            "the lattices were still drifting at beta = {}, so the estimates are biased; raise "
-            "warmup",
+            CodedWarning(
+                "drift",
+                "the lattices were still drifting at beta = {}, so the estimates are biased; raise "
+                "warmup",
+            ),
         ),
     ]
 
 
 def _modulus_warnings(
     rungs: Sequence[BetaSummary], betas: np.ndarray, model: IsingModel
-) -> list[str]:
+) -> list[CodedWarning]:
     return _naming(
         betas[[has_still_modulus(rung, model) for rung in rungs]],
-        "|m| never varied at beta = {}, so the errors of abs_magnetization, binder and the "
-        "susceptibilities are NaN; raise sweeps or replicas",
+        CodedWarning(
+            "no_variation",
+            "|m| never varied at beta = {}, so the errors of abs_magnetization, binder and the "
+            "susceptibilities are NaN; raise sweeps or replicas",
+        ),
     )
 
 
@@ -107,7 +120,7 @@ def _sign_warnings(
     sweeps: int,
     model: IsingModel,
     is_weighted: bool,
-) -> list[str]:
+) -> list[CodedWarning]:
     """The start `is_weighted` if it gave the lattices their signs as the field would."""
     is_fair = is_weighted or not model.has_field
     # Many replicas may each keep a sign, if the signs are in the right proportion.
@@ -115,39 +128,56 @@ def _sign_warnings(
     what = "the estimates describe" if model.has_field else "magnetization describes"
     return _naming(
         betas[_imbalanced(rungs) if is_excused else _kept_signs(rungs, sweeps)],
-        f"the lattices seldom or never turned over at beta = {{}}, so {what} the phase that they "
-        "began in, and not equilibrium, and errors that depend on the sign are widened to reach "
-        "the other; use more replicas with start='auto', or exchange with a list of betas",
+        CodedWarning(
+            "one_phase",
+            f"the lattices seldom or never turned over at beta = {{}}, so {what} the phase that they "
+            "began in, and not equilibrium, and errors that depend on the sign are widened to reach "
+            "the other; use more replicas with start='auto', or exchange with a list of betas",
+        ),
     )
 
 
 def _metastability_warnings(
     model: IsingModel, betas: np.ndarray, replicas: int, is_ordered: bool
-) -> list[str]:
+) -> list[CodedWarning]:
     """A replica in a deep valley looks well mixed. Only others, in other valleys, give it away."""
     if replicas >= ENOUGH_MEANS or is_ordered or (model.is_uniform and model.dimensions < 2):
         return []
     return _naming(
         betas[betas >= _GLASSY / model.pulls.max()],
-        "this model may have states that trap a lattice at beta = {}, and so few replicas cannot "
-        f"show it; use {ENOUGH_MEANS} or more, or exchange with a list of betas",
+        CodedWarning(
+            "metastable_states",
+            "this model may have states that trap a lattice at beta = {}, and so few replicas cannot "
+            f"show it; use {ENOUGH_MEANS} or more, or exchange with a list of betas",
+        ),
     )
 
 
-def _exchange_warnings(traffic: SwapCounts, betas: np.ndarray) -> list[str]:
-    rates = traffic.swap_rates
+def _exchange_warnings(swap_counts: SwapCounts, betas: np.ndarray) -> list[CodedWarning]:
+    rates = swap_counts.swap_rates
     if np.isnan(rates).any():
-        return ["some betas were never offered a swap; raise sweeps, or lower exchange"]
+        return [
+            CodedWarning(
+                "low_swap_rate",
+                "some betas were never offered a swap; raise sweeps, or lower exchange",
+            )
+        ]
     if rates[worst := int(rates.argmin())] < ladder.LEAST_SWAP_RATE:
         return [
-            f"only {rates[worst]:.1%} of swaps between beta = {betas[worst]:g} and "
-            f"{betas[worst + 1]:g} were accepted, so exchange does little for the colder side; try "
-            f"the {rungs_needed(rates)} betas that this run's balanced_beta() gives"
+            CodedWarning(
+                "low_swap_rate",
+                f"only {rates[worst]:.1%} of swaps between beta = {betas[worst]:g} and "
+                f"{betas[worst + 1]:g} were accepted, so exchange does little for the colder side; try "
+                f"the {rungs_needed(rates)} betas that this run's balanced_beta() gives",
+            )
         ]
-    if traffic.stale_share > ladder.MOST_NOT_YET_AT_PRIOR:
+    if swap_counts.share_not_at_prior > ladder.MOST_NOT_YET_AT_PRIOR:
         return [
-            f"{traffic.stale_share:.0%} of the lattices never reached the lowest beta, so the "
-            "estimates may still depend on the start; raise warmup and sweeps"
+            CodedWarning(
+                "few_round_trips",
+                f"{swap_counts.share_not_at_prior:.0%} of the lattices never reached the lowest beta, so the "
+                "estimates may still depend on the start; raise warmup and sweeps",
+            )
         ]
     return []
 
@@ -156,8 +186,8 @@ def rungs_needed(swap_rates: np.ndarray) -> int:
     return ladder.rungs_for(1 - swap_rates)
 
 
-def _naming(betas: np.ndarray, message: str) -> list[str]:
-    return [message.format(listing([f"{beta:g}" for beta in betas]))] if betas.size else []
+def _naming(betas: np.ndarray, message: CodedWarning) -> list[CodedWarning]:
+    return [with_subject(message, listing([f"{beta:g}" for beta in betas]))] if betas.size else []
 
 
 def _critical(degrees_of_freedom: float, chance: float) -> float:
@@ -207,22 +237,26 @@ _OF_MODULUS = ("abs_magnetization", "susceptibility", "signed_susceptibility", "
 
 
 def conclude(
-    job: RunContext,
+    context: RunContext,
     model: IsingModel,
     betas: np.ndarray,
     replicas: Replicas,
-    tally: LatticeAccumulator,
+    accumulator: LatticeAccumulator,
     warmup: int,
     start: str | np.ndarray,
 ) -> dict[str, Any]:
     """Raises the warnings, and returns the fields of the result that follow from the sums."""
-    flat, sweeps, rungs, of_signs = betas.ravel(), tally.sweeps, [], []
-    traffic = None if replicas.exchange is None else replicas.exchange.traffic()
-    if job.interrupted:
+    flat, sweeps, rungs, of_signs = betas.ravel(), accumulator.sweeps, [], []
+    swap_counts = None if replicas.exchange is None else replicas.exchange.swap_counts()
+    if context.interrupted:
         when = f"after {sweeps:,} sweeps" if sweeps else "before any sweep was measured"
-        job.warn(f"interrupted {when}; `spins` can be the start of another run")
+        context.warn(
+            CodedWarning(
+                "interrupted", f"interrupted {when}; `spins` can be the start of another run"
+            )
+        )
     if sweeps:
-        blocks = tally.blocks()
+        blocks = accumulator.blocks()
         with np.errstate(all="ignore"):
             rungs = [analyse(blocks, rung, beta, model) for rung, beta in enumerate(flat)]
             found = _mixing_warnings(rungs, flat, sweeps, model.has_energy)
@@ -230,13 +264,13 @@ def conclude(
             of_signs = _sign_warnings(rungs, flat, sweeps, model, is_weighted(start, model))
             for number in np.flatnonzero(_has_unreliable_sign(rungs, sweeps)).tolist():
                 rungs[number] = _spanning_both_phases(rungs[number])
-            if traffic is None:
+            if swap_counts is None:
                 found += _metastability_warnings(
                     model, flat, replicas.count, is_ordered(start, model)
                 )
-        job.warn(*found, *(_exchange_warnings(traffic, flat) if traffic else []))
+        context.warn(*found, *(_exchange_warnings(swap_counts, flat) if swap_counts else []))
     if model.has_field:
-        job.warn(*of_signs)
+        context.warn(*of_signs)
         of_signs = []
     # Its axes are (value, error, degrees of freedom or skewness; observable; beta).
     figures = np.full((4, len(Observables._fields), betas.size), np.nan)
@@ -244,11 +278,11 @@ def conclude(
     for number, rung in enumerate(rungs):
         figures[:, :, number] = _figures(rung, model)
         times[number] = np.fmax(rung.energy.time, rung.modulus.time)
-    record = job.record()
+    record = context.record()
     fields = record | {
         "autocorrelation_time": plain(times.reshape(betas.shape)),
-        "swap_rates": traffic and traffic.swap_rates,
-        "round_trips": traffic and traffic.round_trips,
+        "swap_rates": swap_counts and swap_counts.swap_rates,
+        "round_trips": swap_counts and swap_counts.round_trips,
     }
     for number, name in enumerate(Observables._fields[:-1]):
         value, stderr, degrees_of_freedom, skewness = figures[:, number].reshape(4, *betas.shape)

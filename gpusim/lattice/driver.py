@@ -4,13 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.ir.tree import Tree, map_leaves
+from ..compiler import Tree, map_leaves
 from ..engine.context import RunContext
-from ..engine.dask_executor import TASK_SECONDS, Shared
-from ..engine.executor import LaunchSizer
+from ..engine.executor import Executor
 from ..engine.random import StreamDomain
-from .exchange import Exchange
-from .measurements import Binning, LatticeAccumulator, TimeSeries
+from .exchange import Exchange, ExchangeState
+from .measurements import Binning, LatticeAccumulator, MeasuredSums, TimeSeries
 from .model import IsingModel
 from .replicas import Replicas
 
@@ -27,100 +26,120 @@ class IsingOptions(NamedTuple):
     bins: int
 
 
+class IsingState(NamedTuple):
+    """Each array but the histogram has the replicas as its first axis."""
+
+    cells: np.ndarray
+    exchange: ExchangeState | None
+    measured: MeasuredSums
+    warmup_sweeps: int
+    series: np.ndarray | None = None
+    histogram: np.ndarray | None = None
+
+
 class IsingSimulation:
-    def __init__(self, job: RunContext, plan: IsingOptions, numbers: range) -> None:
+    def __init__(self, context: RunContext, options: IsingOptions, numbers: range) -> None:
         """`numbers` are those of its replicas. Their spins have yet to be placed."""
-        self._job, self._plan, flat = job, plan, plan.betas.ravel()
+        self._context, self._options, flat = context, options, options.betas.ravel()
         self.lattices = lattices = Replicas(
-            job, plan.model, plan.method, len(flat), len(numbers), numbers.start
+            context, options.model, options.method, len(flat), len(numbers), numbers.start
         )
-        self.tally = LatticeAccumulator(job, lattices, flat, plan.model.has_field, plan.replicas)
-        if plan.swap_interval:
+        self.accumulator = LatticeAccumulator(
+            context, lattices, flat, options.model.has_field, options.replicas
+        )
+        if options.swap_interval:
             lattices.exchange = Exchange(
-                job, lattices.sweeper, lattices.storage, flat, numbers, plan.swap_interval
+                context, lattices.sweeper, lattices.storage, flat, numbers, options.swap_interval
             )
-        self.warmed = 0
+        self.warmup_sweeps = 0
         self.series: TimeSeries | None = None
         self.binning: Binning | None = None
 
     def begin_records(self, sweeps: int) -> None:
-        plan, count = self._plan, self.lattices.count
-        if plan.series_interval:
+        options, count = self._options, self.lattices.count
+        if options.series_interval:
             self.series = TimeSeries(
-                plan.series_interval, sweeps, plan.betas, count, self._job.dtype
+                options.series_interval, sweeps, options.betas, count, self._context.dtype
             )
-        if plan.bins:
-            self.binning = Binning(plan.bins, plan.betas, plan.model.sites)
+        if options.bins:
+            self.binning = Binning(options.bins, options.betas, options.model.sites)
 
-    def state(self) -> dict[str, Any]:
-        """All but the records. Each array has the replicas as its first axis."""
-        return {
-            "lattices": self.lattices.saved(),
-            "tally": self.tally.saved(),
-            "warmed": self.warmed,
-        }
+    def download(self) -> IsingState:
+        exchange = self.lattices.exchange
+        return IsingState(
+            self.lattices.download(),
+            None if exchange is None else exchange.download(),
+            self.accumulator.download(),
+            self.warmup_sweeps,
+            None if self.series is None else self.series.entries(),
+            None if self.binning is None else self.binning.counts,
+        )
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self.lattices.restore(state["lattices"])
-        self.tally.restore(state["tally"])
-        self.warmed = state["warmed"]
-
-    def records(self) -> dict[str, Any]:
-        return {
-            "series": self.series and self.series.saved(),
-            "histogram": self.binning and self.binning.counts.copy(),
-        }
-
-    def add_records(self, records: dict[str, Any]) -> None:
-        if self.series:
-            self.series.extend(records["series"])
-        if self.binning:
-            self.binning.counts += records["histogram"]
+    def upload(self, state: IsingState) -> None:
+        """Go on from this state. Its series and histogram are added to those so far."""
+        self.lattices.upload(state.cells)
+        if self.lattices.exchange is not None and state.exchange is not None:
+            self.lattices.exchange.upload(state.exchange)
+        self.accumulator.upload(state.measured)
+        self.warmup_sweeps = state.warmup_sweeps
+        if self.series is not None and state.series is not None:
+            self.series.extend(state.series)
+        if self.binning is not None and state.histogram is not None:
+            self.binning.counts += state.histogram
 
     def run(self, warmup: int, sweeps: int) -> None:
-        """Go on to so many of each, or until Ctrl-C."""
+        """Go on to so many sweeps of each kind, or until Ctrl-C."""
+        lattices, runner = self.lattices, _ShardRunner(self._context, self._options)
+        lattices.sweeper.set_betas(self._options.betas.ravel())
+        executor = self._context.executor_for(runner)
+        while (done := self.warmup_sweeps + self.accumulator.sweeps) < warmup + sweeps:
+            remaining = warmup + sweeps - done
+            if self._context.interrupted:
+                return
+            if remote_work := executor.remote_work(remaining * lattices.lattices):
+                count = min(remaining, max(1, remote_work // lattices.lattices))
+                self._advance_shards(executor, runner, count, warmup)
+            else:
+                self._advance(warmup, sweeps)
+
+    def _advance(self, warmup: int, sweeps: int) -> None:
         lattices = self.lattices
-        lattices.sweeper.set_betas(self._plan.betas.ravel())
-        if (shared := self._job.shared(_ShardRunner(self._job, self._plan))) is not None:
-            self._run_shared(shared, warmup, sweeps)
-            return
-        lattices.advance(range(self.warmed, warmup), StreamDomain.WARMUP, self._note_warmup)
-        if lattices.exchange and not self.tally.sweeps:
+        lattices.advance(range(self.warmup_sweeps, warmup), StreamDomain.WARMUP, self._note_warmup)
+        if lattices.exchange and not self.accumulator.sweeps:
             lattices.exchange.restart_counts()
-        lattices.advance(range(self.tally.sweeps, sweeps), StreamDomain.FINAL, self._measure)
+        lattices.advance(range(self.accumulator.sweeps, sweeps), StreamDomain.FINAL, self._measure)
 
     def _note_warmup(self, steps: range) -> None:
-        self.warmed = steps.stop
+        self.warmup_sweeps = steps.stop
 
     def _measure(self, steps: range) -> None:
-        self.tally.add(len(steps))
+        self.accumulator.add(len(steps))
         if self.series or self.binning:
             found = self.lattices.storage.units.measure(self.lattices.downloaded_totals(len(steps)))
             if self.series:
-                self.series.add(steps, found, self._plan.model.sites)
+                self.series.add(steps, found, self._options.model.sites)
             if self.binning:
                 self.binning.add(found)
 
-    def _run_shared(self, shared: Shared, warmup: int, sweeps: int) -> None:
-        pacer, lattices = LaunchSizer(self._job, TASK_SECONDS), self.lattices.lattices
-        while (done := self.warmed + self.tally.sweeps) < warmup + sweeps:
-            stop = min(warmup + sweeps, done + max(1, pacer.work // lattices))
-            state, goal = self.state(), (min(stop, warmup), max(stop - warmup, 0))
-            calls = [(each, _of(state, each), *goal) for each in shared.shards(self.lattices.count)]
-            with pacer.timing((stop - done) * lattices):
-                found = list(shared.in_order("advance", calls))
-            if len(found) < len(calls):
-                return
-            states, records = zip(*found, strict=True)
-            self.restore(map_leaves(_joined, *states))
-            series, counts = ([each[name] for each in records] for name in ("series", "histogram"))
-            self.add_records(
-                {"series": _joined(*series), "histogram": self.binning and sum(counts)}
-            )
-            self._job.advance((stop - done) * lattices)
+    def _advance_shards(
+        self, executor: Executor, runner: "_ShardRunner", count: int, warmup: int
+    ) -> None:
+        """Take so many sweeps on workers, each of which gets some of the replicas."""
+        state = self.download()._replace(series=None, histogram=None)
+        stop = self.warmup_sweeps + self.accumulator.sweeps + count
+
+        def arguments(shard: range) -> tuple:
+            return shard, _of_replicas(state, shard), min(stop, warmup), max(stop - warmup, 0)
+
+        work = count * self.lattices.lattices
+        if shards := executor.map_shards(runner.advance, self.lattices.count, arguments, work):
+            whole = map_leaves(_joined, *shards.values())
+            counts = [each.histogram for each in shards.values() if each.histogram is not None]
+            histogram = np.sum(counts, axis=0) if counts else None
+            self.upload(whole._replace(histogram=histogram))
 
 
-def _of(state: Tree, replicas: range) -> Tree:
+def _of_replicas(state: Tree, replicas: range) -> Tree:
     at = slice(replicas.start, replicas.stop)
     return map_leaves(lambda leaf: leaf[at] if np.ndim(leaf) else leaf, state)
 
@@ -132,15 +151,15 @@ def _joined(*parts: Any) -> Any:
 class _ShardRunner:
     """On a worker."""
 
-    def __init__(self, job: RunContext, plan: IsingOptions) -> None:
-        self._job, self._plan = job, plan
+    def __init__(self, context: RunContext, options: IsingOptions) -> None:
+        self._context, self._options = context, options
         self._last: IsingSimulation | None = None
 
-    def advance(self, numbers: range, state: Tree, warmup: int, sweeps: int) -> tuple[Tree, Tree]:
+    def advance(self, numbers: range, state: IsingState, warmup: int, sweeps: int) -> IsingState:
         if self._last is None or self._last.lattices.numbers != numbers:
-            self._last = IsingSimulation(self._job, self._plan, numbers)
+            self._last = IsingSimulation(self._context, self._options, numbers)
         shard = self._last
-        shard.restore(state)
-        shard.begin_records(sweeps - shard.tally.sweeps)
+        shard.upload(state)
+        shard.begin_records(sweeps - shard.accumulator.sweeps)
         shard.run(warmup, sweeps)
-        return shard.state(), shard.records()
+        return shard.download()

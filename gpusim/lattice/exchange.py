@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.protocol import LaneArray
-from ..compiler.frontend.tracer import as_node
-from ..compiler.ir import routine
-from ..compiler.ir.graph import FLOAT64, INT32, INT64
+from ..compiler import FLOAT64, INT32, INT64, routine
 from ..engine.context import RunContext
 from ..engine.random import Stream, key_parameter
 from ..tempering import ladder
@@ -27,26 +25,34 @@ class SwapCounts(NamedTuple):
 
     swap_rates: np.ndarray
     round_trips: int
-    stale_share: float
+    share_not_at_prior: float
+
+
+class ExchangeState(NamedTuple):
+    """Each array has the replicas as its first axis."""
+
+    places: np.ndarray
+    counts: np.ndarray
+    offers: np.ndarray
 
 
 class Exchange:
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         sweeper: Sweeper,
         storage: Storage,
         betas: np.ndarray,
         numbers: range,
         interval: int,
     ) -> None:
-        self._backend, self._sweeper, self.interval = job.backend, sweeper, interval
+        self._backend, self._sweeper, self.interval = context.backend, sweeper, interval
         self._size, self._replicas = len(betas), (replicas := len(numbers))
         # The ladder's logic wants betas to increase.
         self._order = slice(None, None, 1 if betas[0] < betas[-1] else -1)
         self._parameters = storage.units._asdict() | {"gaps": np.diff(betas[self._order])}
         self._parameters["first"] = numbers.start
-        self._kernel = job.backend.compile(self._routine(storage.totals))
+        self._kernel = context.backend.compile(self._routine(storage.totals))
         # Each lattice's rung, and then each rung's heading.
         places = np.append(np.arange(self._size), np.full(self._size, ladder.NOT_YET_AT_PRIOR))
         places = places.astype(INT32)[:, None].repeat(replicas, axis=1)
@@ -58,7 +64,7 @@ class Exchange:
         size, order = self._size, self._order
         number = routine.parameter("number", (), INT64)
         totals = routine.load("totals", 0, (kinds, size), INT64)
-        rungs, headings = routine.load("places", 0, (2, size), INT32)
+        rungs, directions = routine.load("places", 0, (2, size), INT32)
         levels = -Units.as_parameters().measure(totals).energy[order]
         chances = ladder.swap_chances(routine.parameter("gaps", (size - 1,), FLOAT64), levels)
         replica = routine.lane() + routine.parameter("first", (), INT64)
@@ -66,13 +72,16 @@ class Exchange:
         swaps = ladder.chosen_swaps(chances, stream.uniform((size - 1,), coarse=True), number)
         # Swaps undo themselves, so where each rung's lattice came from is also where it went.
         numbers = np.zeros_like(rungs) + np.arange(size, dtype=INT32)[order]
-        moves, headings = ladder.exchanged((numbers, headings), swaps)
-        headings, has_returned = ladder.updated_directions(headings)
-        places = np.concatenate([np.take(moves[order], rungs, mode="clip"), headings])
+        moves, directions = ladder.exchanged((numbers, directions), swaps)
+        directions, has_returned = ladder.updated_directions(directions)
+        places = np.concatenate([np.take(moves[order], rungs, mode="clip"), directions])
         counts = routine.load("counts", 0, (size,), INT64)
         counts = counts + np.concatenate([swaps, has_returned.reshape(1)])
-        stores = [("next_places", as_node(places, INT32)), ("next_counts", as_node(counts, INT64))]
-        return routine.Routine("ising_exchange", [routine.Store(k, 0, node) for k, node in stores])
+        stores = [
+            routine.store("next_places", places, INT32),
+            routine.store("next_counts", counts, INT64),
+        ]
+        return routine.Routine("ising_exchange", stores)
 
     @property
     def rungs(self) -> LaneArray:
@@ -83,16 +92,15 @@ class Exchange:
         self._counts = self._sweeper.upload(np.zeros((self._size, self._replicas), INT64))
         self._offers = np.zeros(self._size - 1, int)
 
-    def saved(self) -> dict[str, np.ndarray]:
+    def download(self) -> ExchangeState:
         places, counts = (self._backend.download(each).T for each in (self._places, self._counts))
         offers = np.tile(self._offers // self._replicas, (self._replicas, 1))
-        return {"places": places, "counts": counts, "offers": offers}
+        return ExchangeState(places, counts, offers)
 
-    def restore(self, saved: dict[str, np.ndarray]) -> None:
-        self._places, self._counts = (
-            self._sweeper.upload(saved[k].T) for k in ("places", "counts")
-        )
-        self._offers = saved["offers"].sum(axis=0)
+    def upload(self, state: ExchangeState) -> None:
+        self._places = self._sweeper.upload(state.places.T)
+        self._counts = self._sweeper.upload(state.counts.T)
+        self._offers = state.offers.sum(axis=0)
 
     def offer(self, key: np.ndarray, number: int, totals: LaneArray) -> None:
         """`totals` are those of the sweep that has just ended."""
@@ -109,11 +117,13 @@ class Exchange:
         self._counts, self._next_counts = self._next_counts, self._counts
         self._offers[number % 2 :: 2] += self._replicas
 
-    def traffic(self) -> SwapCounts:
+    def swap_counts(self) -> SwapCounts:
         counts = self._backend.download(self._counts).sum(axis=1)
-        headings = self._backend.download(self._places)[self._size :]
+        directions = self._backend.download(self._places)[self._size :]
         with np.errstate(invalid="ignore"):
             rates = counts[:-1] / self._offers
         return SwapCounts(
-            rates[self._order], int(counts[-1]), float(np.mean(headings == ladder.NOT_YET_AT_PRIOR))
+            rates[self._order],
+            int(counts[-1]),
+            float(np.mean(directions == ladder.NOT_YET_AT_PRIOR)),
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..coded_warnings import CodedWarning
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.random import MAX_STEPS, StreamDomain
@@ -48,7 +49,7 @@ class IsingGroundState(Result):
             f"hits={self.hits:,} of {len(self.energies):,}"
         )
 
-    def _page(self) -> Report:
+    def _report(self) -> Report:
         levels, counts = np.unique(self.energies, return_counts=True)
         return Report(
             f"of shape {self.spins.shape}: energy {self.total_energy:.10g}, or {self.energy:.10g} "
@@ -91,7 +92,7 @@ def ising_ground_state(
         field, coupling, method, boundary, start: As for `ising`.
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` is only the type of `energies`.
     """
-    job, model = (
+    context, model = (
         RunContext(seed, backend, dtype, progress),
         read_model(shape, coupling, field, boundary),
     )
@@ -106,11 +107,11 @@ def ising_ground_state(
         )
     checks.choice("method", method, METHODS)
     start = read_start(start, model, np.zeros(()), count)
-    lattices = Replicas(job, model, method, 1, count)
-    place_spins(lattices, start, model, np.append(betas, _ZERO_TEMPERATURE)[:1], job.seed)
+    lattices = Replicas(context, model, method, 1, count)
+    place_spins(lattices, start, model, np.append(betas, _ZERO_TEMPERATURE)[:1], context.seed)
     ends = [0, *(cooling * (stage + 1) // len(betas) for stage in range(len(betas))), sweeps]
     launches: list[range] = []
-    with job.running(count * sweeps, "sweeps"):
+    with context.running(count * sweeps, "sweeps"):
         for stage, steps in zip([*betas, _ZERO_TEMPERATURE], itertools.pairwise(ends), strict=True):
             lattices.sweeper.set_betas(np.array([stage]))
             lattices.advance(range(*steps), StreamDomain.FINAL, launches.append)
@@ -121,20 +122,28 @@ def ising_ground_state(
     energies = lattices.storage.units.measure(totals).energy
     best = int(energies.argmin())
     hits = int(np.sum(energies - energies[best] <= _SAME_ENERGY * abs(energies[best])))
-    if job.interrupted:
-        job.warn(f"interrupted after {launches[-1].stop:,} sweeps, before the lattices were cold")
+    if context.interrupted:
+        context.warn(
+            CodedWarning(
+                "interrupted",
+                f"interrupted after {launches[-1].stop:,} sweeps, before the lattices were cold",
+            )
+        )
     elif hits < 2:
-        job.warn(
-            "only one replica reached the lowest energy, so there may well be a lower one; raise "
-            "sweeps or replicas"
+        context.warn(
+            CodedWarning(
+                "optimum_reached_once",
+                "only one replica reached the lowest energy, so there may well be a lower one; raise "
+                "sweeps or replicas",
+            )
         )
     return IsingGroundState(
         spins=lattices.snapshot().spins(np.array(best)),
         energy=float(energies[best]) / model.sites,
         total_energy=float(energies[best]),
         hits=hits,
-        energies=(energies / model.sites).astype(job.dtype),
-        **job.record(),
+        energies=(energies / model.sites).astype(context.dtype),
+        **context.record(),
     )
 
 

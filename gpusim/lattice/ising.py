@@ -12,16 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from ..coded_warnings import warn
 from ..engine import checks
-from ..engine.context import RunContext, warn
+from ..engine.context import RunContext
+from ..engine.phases import resumable
 from ..engine.random import MAX_STEPS
 from ..engine.results.estimate import Estimate, plain
 from ..engine.results.formatting import Report, ReportRows, with_error
-from ..engine.results.result import TabulatedResult
-from ..engine.resumable import resumable
+from ..engine.results.result import TabulatedResult, brief
 from ..tempering import ladder
 from .convergence import conclude, rungs_needed
-from .driver import IsingOptions, IsingSimulation
+from .driver import IsingOptions, IsingSimulation, IsingState
 from .measurements import USUAL_BINS, Histogram
 from .model import METHODS, read_betas, read_model
 from .replicas import Snapshot, place_spins, read_start
@@ -82,12 +83,14 @@ def ising(
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`. Spins and sums are
             exact or float64, so `dtype` is only the type of the series.
     """
-    job = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
     model, betas = read_model(shape, coupling, field, boundary), read_betas(beta)
     sweeps = checks.count("sweeps", sweeps, most=MAX_STEPS)
     warmup = max(_SHORTEST_WARMUP, sweeps // 4) if warmup is None else warmup
     # The default grows with the sweeps, but a run that is extended has had its warm-up.
-    warmup = job.agreed("warmup", checks.count("warmup", warmup, least=0, most=MAX_STEPS))
+    warmup = context.phases.agreed(
+        "warmup", checks.count("warmup", warmup, least=0, most=MAX_STEPS)
+    )
     count, flat = checks.count("replicas", replicas), betas.ravel()
     checks.choice("method", method, METHODS)
     start = read_start(start, model, betas, count)
@@ -97,36 +100,38 @@ def ising(
     if interval > sweeps:
         raise ValueError(f"series must be at most sweeps, which is {sweeps:,}, not {interval:,}")
     run = IsingSimulation(
-        job, IsingOptions(model, method, betas, count, swap_interval, interval, bins), range(count)
+        context,
+        IsingOptions(model, method, betas, count, swap_interval, interval, bins),
+        range(count),
     )
     run.begin_records(sweeps)
-    lattices, tally = run.lattices, run.tally
-    place_spins(lattices, start, model, flat, job.seed)
+    lattices, accumulator = run.lattices, run.accumulator
+    place_spins(lattices, start, model, flat, context.seed)
 
-    def so_far(job: RunContext) -> IsingRun:
+    def so_far(context: RunContext) -> IsingRun:
         return IsingRun(
-            **conclude(job, model, betas, lattices, tally, run.warmed, start),
+            **conclude(context, model, betas, lattices, accumulator, run.warmup_sweeps, start),
             beta=plain(betas),
             series=run.series.finished() if run.series else None,
             histogram=run.binning.finished() if run.binning else None,
-            sweeps=tally.sweeps,
+            sweeps=accumulator.sweeps,
             replicas=count,
             _snapshot=lattices.snapshot(),
         )
 
-    def state() -> tuple[int, dict]:
-        return lattices.lattices * (run.warmed + tally.sweeps), run.state() | run.records()
+    def state() -> tuple[int, IsingState]:
+        return lattices.lattices * (run.warmup_sweeps + accumulator.sweeps), run.download()
 
     with (
-        job.running(lattices.lattices * (warmup + sweeps), "sweeps"),
-        job.showing(lambda _: so_far(job.aside())),
-        job.stage("lattices", state) as saved,
+        context.running(
+            lattices.lattices * (warmup + sweeps), "sweeps", lambda _: so_far(context.silenced())
+        ),
+        context.phase("lattices", state) as saved,
     ):
         if saved is not None:
-            run.restore(saved)
-            run.add_records(saved)
+            run.upload(saved)
         run.run(warmup, sweeps)
-    return so_far(job)
+    return so_far(context)
 
 
 def _switch(name: str, value: Any, when_true: int) -> int:
@@ -240,7 +245,7 @@ class IsingRun(TabulatedResult):
             f"replicas={self.replicas:,}, sweeps={self.sweeps:,}"
         )
 
-    def _page(self) -> Report:
+    def _report(self) -> Report:
         betas, times = np.ravel(self.beta), np.ravel(self.autocorrelation_time)
         estimates = [getattr(self, name) for name in AVERAGES]
 
@@ -263,4 +268,14 @@ class IsingRun(TabulatedResult):
         )
 
     def _brief(self) -> str:
-        return f"energy {self.energy._brief()}" if self.sweeps else "warming up"
+        return f"energy {brief(self.energy)}" if self.sweeps else "warming up"
+
+
+def snapshot_of(run: IsingRun) -> Snapshot:
+    """Return the last spins as they are stored, so that a plot need not unpack them all."""
+    return run._snapshot
+
+
+def sound_magnetization(run: IsingRun) -> Estimate | None:
+    """Return the mean spin, unless there is no field and the lattices kept their sign."""
+    return run._magnetization if run._magnetization.warnings == run.warnings else None

@@ -7,20 +7,27 @@ sweeps, and drops every other one when it has too many.
 What is kept of single sweeps, on request: time series, and the magnetisation's histogram.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.loops import stacking_loop
-from ..compiler.frontend.tracer import Array, quotient
-from ..compiler.ir import routine
-from ..compiler.ir.graph import BOOL, FLOAT64, INT32, INT64, LoopRecord
-from ..compiler.ir.tree import map_leaves
-from ..diagnostics.intervals import ENOUGH_MEANS
+from ..compiler import (
+    BOOL,
+    FLOAT64,
+    INT32,
+    INT64,
+    Array,
+    LoopRecord,
+    map_leaves,
+    quotient,
+    routine,
+    stacking_loop,
+)
+from ..diagnostics.effective_size import ENOUGH_MEANS
 from ..engine import checks
+from ..engine.accumulators import Sum
 from ..engine.context import RunContext
 from ..engine.layout import LaneLayout
-from ..engine.storage.codec import shaped_like, stored
 from .model import Measurement, Units
 from .replicas import Replicas
 
@@ -45,11 +52,21 @@ class LatticeSums(NamedTuple):
     changes: Array
 
 
-class _AccumulatorState(NamedTuple):
+class RunningSums(NamedTuple):
+    # Each field is a `Sum`.
     sums: LatticeSums
     first_energy: Array
     first_modulus: Array
     last_energy: Array
+
+
+class MeasuredSums(NamedTuple):
+    """A `LatticeAccumulator` has this form on the host, with the replicas as the first axis."""
+
+    running: RunningSums
+    marks: np.ndarray
+    spacing: int
+    sweeps: int
 
 
 class BlockSums(NamedTuple):
@@ -63,19 +80,25 @@ class BlockSums(NamedTuple):
 
 class LatticeAccumulator:
     def __init__(
-        self, job: RunContext, replicas: Replicas, betas: np.ndarray, has_field: bool, in_all: int
+        self,
+        context: RunContext,
+        replicas: Replicas,
+        betas: np.ndarray,
+        has_field: bool,
+        in_all: int,
     ) -> None:
         """`in_all` counts the run's replicas, of which these may be a shard."""
-        self._backend, self._replicas = job.backend, replicas
+        self._backend, self._replicas = context.backend, replicas
         real, whole = np.zeros(()), np.zeros((), INT64)
-        zeros = _AccumulatorState(
-            LatticeSums(real, real, whole, real, whole, real, real, whole), real, whole, real
+        kinds = (real, real, whole, real, whole, real, real, whole)
+        zeros = RunningSums(
+            LatticeSums(*(Sum.empty((), k.dtype) for k in kinds)), real, whole, real
         )
         self._layout, lanes = LaneLayout(zeros), replicas.lattices
-        self._kernel = job.backend.compile(self._routine(has_field))
-        self._state = self._layout.upload(job.backend, zeros, lanes)
-        self._spare = self._layout.empty(job.backend, lanes)
-        self._betas = job.backend.upload(betas.repeat(replicas.count)[None])
+        self._kernel = context.backend.compile(self._routine(has_field))
+        self._state = self._layout.upload(context.backend, zeros, lanes)
+        self._spare = self._layout.empty(context.backend, lanes)
+        self._betas = context.backend.upload(betas.repeat(replicas.count)[None])
         is_few = in_all < ENOUGH_MEANS
         self._most_marks = _BLOCKS_FOR_ONE // in_all if is_few else _FEWEST_BLOCKS
         checks.fits_in_memory(
@@ -83,7 +106,7 @@ class LatticeAccumulator:
             _COPIES * self._most_marks * lanes * self._layout.bytes_per_lane,
             "use fewer replicas or betas",
         )
-        self._records = job.backend.empty(
+        self._records = context.backend.empty(
             (self._most_marks + 1) * len(LatticeSums._fields), lanes, FLOAT64
         )
         # The sums after each multiple of the spacing.
@@ -112,15 +135,17 @@ class LatticeAccumulator:
                 imbalance=2 * real / (1 + np.exp(beta * (2 * field_term))) if has_field else real,
                 changes=energy != carry[1],
             )
-            sums = LatticeSums(*(total + term for total, term in zip(carry[0], terms, strict=True)))
+            sums = LatticeSums(
+                *(total.add(term) for total, term in zip(carry[0], terms, strict=True))
+            )
             # Each sweep writes over its block's entry, so the last of the block is what remains.
             entry = quotient(phase + trip.astype(INT32), spacing)
-            record: Array = np.stack([each.astype(FLOAT64) for each in sums])
-            return (sums, energy), LoopRecord("records", entry.node, record.node)
+            record: Array = np.stack([each.total().astype(FLOAT64) for each in sums])
+            return (sums, energy), routine.loop_record("records", entry, record)
 
         start = (old.sums, np.where(is_first, first.energy, old.last_energy))
         (sums, last), _ = stacking_loop(routine.parameter("sweeps", (), INT32), add, start)
-        new = _AccumulatorState(sums, first_energy, first_modulus, last)
+        new = RunningSums(sums, first_energy, first_modulus, last)
         return routine.Routine("ising_tally", self._layout.stores("next", new))
 
     def add(self, sweeps: int) -> None:
@@ -142,25 +167,25 @@ class LatticeAccumulator:
             records = self._backend.download(self._records[: count * len(LatticeSums._fields)])
             self._marks += [each.copy() for each in np.split(records, count)]
 
-    def saved(self) -> dict[str, Any]:
+    def download(self) -> MeasuredSums:
         def by_replica(values: np.ndarray) -> np.ndarray:
             return values.reshape(*values.shape[:-1], self._replicas.rungs, self._replicas.count).T
 
         marks = np.reshape(self._marks, (-1, len(LatticeSums._fields), self._replicas.lattices))
-        arrays = map_leaves(by_replica, {"state": self._state.download(), "marks": marks})
-        return arrays | {"spacing": self._spacing, "sweeps": self.sweeps}
+        running = map_leaves(by_replica, self._state.download())
+        return MeasuredSums(running, by_replica(marks), self._spacing, self.sweeps)
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        lanes, marks = self._replicas.lattices, saved["marks"].T
-        state = map_leaves(np.transpose, shaped_like(self._layout.fields, saved["state"]))
-        self._state = self._layout.upload(self._backend, state, lanes)
+    def upload(self, measured: MeasuredSums) -> None:
+        lanes, marks = self._replicas.lattices, measured.marks.T
+        running = map_leaves(np.transpose, measured.running)
+        self._state = self._layout.upload(self._backend, running, lanes)
         self._marks = list(marks.reshape(*marks.shape[:2], lanes))
-        self._spacing, self.sweeps = saved["spacing"], saved["sweeps"]
+        self._spacing, self.sweeps = measured.spacing, measured.sweeps
 
     def blocks(self) -> BlockSums:
         state, shape = self._state.download(), (self._replicas.rungs, self._replicas.count)
         # Sweeps that are left over join the last block.
-        marks = [*self._marks[:-1], np.array(state.sums, float)]
+        marks = [*self._marks[:-1], np.array([each.total() for each in state.sums], float)]
         ends = [*range(0, self._spacing * len(marks), self._spacing), self.sweeps]
         sums = np.diff(np.stack(marks, axis=-1), axis=-1, prepend=0)
         return BlockSums(
@@ -174,7 +199,6 @@ class LatticeAccumulator:
 USUAL_BINS = 257
 
 
-@stored("histogram")
 class Histogram(NamedTuple):
     """As `np.histogram` gives it."""
 
@@ -205,9 +229,12 @@ class TimeSeries:
         start, self._length = self._length, self._length + values.shape[2]
         self._values[:, :, start : self._length] = values.swapaxes(0, 1)
 
-    def saved(self) -> np.ndarray:
-        """With axes (replica, energy or magnetisation, entry, beta)."""
-        return self._values[:, :, : self._length].swapaxes(0, 1)
+    def entries(self) -> np.ndarray:
+        """Return those so far, with axes (replica, energy or magnetisation, entry, beta)."""
+        view = self._values[:, :, : self._length].swapaxes(0, 1)
+        # They will not change, so a checkpoint need not copy them.
+        view.flags.writeable = False
+        return view
 
     def finished(self) -> dict[str, np.ndarray]:
         values = self._values[:, :, : self._length]

@@ -23,9 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir import routine
-from ..compiler.ir.graph import FLOAT64, INT64
+from ..compiler import FLOAT64, INT64, Array, routine
 from ..engine import checks
 
 _BOUNDARIES = ("periodic", "open")

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..diagnostics.intervals import ENOUGH_MEANS, VarianceOfMean, across_chains, by_lag_window
+from ..coded_warnings import CodedWarning
+from ..diagnostics.effective_size import ENOUGH_MEANS, VarianceOfMean, across_chains, by_lag_window
 from ..diagnostics.quantities import FEWEST_TO_SPLIT
 from ..engine.results.intervals import skewness_of_mean
 from .measurements import BlockSums, LatticeSums
@@ -62,7 +63,7 @@ def error_of_mean(values: np.ndarray) -> VarianceOfMean:
     if replicas >= ENOUGH_MEANS or (replicas > 1 and blocks < FEWEST_TO_SPLIT):
         return across_chains(values)
     if blocks < FEWEST_TO_SPLIT:
-        return VarianceOfMean(math.nan, 1, "there are too few sweeps")
+        return VarianceOfMean(math.nan, 1, CodedWarning("few_draws", "there are too few sweeps"))
     return by_lag_window(values) if np.ptp(values) else VarianceOfMean(0.0, values.size - 1)
 
 
@@ -99,7 +100,7 @@ def analyse(blocks: BlockSums, rung: int, beta: float, model: IsingModel) -> Bet
     spreads = _variances(LatticeSums(*total / count), moduli[0])
     energy, modulus, magnetization = [
         BlockSeries(
-            series / lengths, count * error.variance * sites**2 / spread, error.doubt is None
+            series / lengths, count * error.variance * sites**2 / spread, error.warning is None
         )
         for series, error, spread in zip(
             (sums.energy, sums.modulus, sums.magnetization),

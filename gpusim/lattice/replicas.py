@@ -13,14 +13,11 @@ from scipy import special
 from ..backends.protocol import LaneArray
 from ..engine import checks
 from ..engine.context import RunContext
-from ..engine.executor import LaunchSizer
 from ..engine.random import StreamDomain, key_for
-from ..engine.storage.codec import stored
 from .exchange import Exchange
-from .graph import Graph
+from .graph import Graph, philox
 from .model import IsingModel
 from .packing import packing_for
-from .sites import philox
 from .sweepers import open_sweeper
 from .sweepers.protocol import Storage
 
@@ -42,7 +39,6 @@ class Bits(NamedTuple):
         return (2 * ups - 1).reshape(-1, *self.shape)
 
 
-@stored("spins")
 class Snapshot(NamedTuple):
     """The spins on the host, as a back end stores them."""
 
@@ -52,7 +48,7 @@ class Snapshot(NamedTuple):
     # The lattice at each (rung, replica).
     lattices: np.ndarray
 
-    def _to_stored(self) -> dict[str, Any]:
+    def to_stored(self) -> dict[str, Any]:
         numbers, sites = self.lattices.T, math.prod(self.storage.shape)
         groups = np.array_split(
             numbers.ravel(), min(numbers.size, -(-numbers.size * sites // 2**24))
@@ -62,7 +58,7 @@ class Snapshot(NamedTuple):
         return {"shape": shape, "bits": np.concatenate(bits).reshape(*numbers.shape, -1)}
 
     @classmethod
-    def _from_stored(cls, shape: tuple[int, ...], bits: np.ndarray) -> "Snapshot":
+    def from_stored(cls, shape: tuple[int, ...], bits: np.ndarray) -> "Snapshot":
         numbers = np.arange(bits[..., 0].size).reshape(bits.shape[:2])
         return cls(Bits(shape), bits.reshape(numbers.size, 1, -1), numbers.T)
 
@@ -85,7 +81,7 @@ class Replicas:
 
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         model: IsingModel,
         method: str,
         rungs: int,
@@ -94,7 +90,7 @@ class Replicas:
     ) -> None:
         """`first` is the number of the first replica, if these are a shard of a run."""
         self.numbers = range(first, first + count)
-        self._job, self.rungs, self.count, self.lattices = job, rungs, count, rungs * count
+        self._context, self.rungs, self.count, self.lattices = context, rungs, count, rungs * count
         self.storage = storage = packing_for(model) or Graph(model)
         checks.fits_in_memory(
             f"{self.lattices:,} lattices of shape {model.shape}",
@@ -103,14 +99,14 @@ class Replicas:
             "use fewer replicas or betas, or a smaller shape",
         )
         checks.count("replicas", count, most=_MOST_LANES // (rungs * storage.strips))
-        self.sweeper = open_sweeper(job.backend, storage, method, rungs, self.numbers)
+        self.sweeper = open_sweeper(context.backend, storage, method, rungs, self.numbers)
         self.exchange: Exchange | None = None
         self._own_rungs = self.sweeper.upload(self._unswapped().astype(np.int32))
         # Powers of four, so that few kernels are compiled to read the totals.
         fitting = max(_LEAST_ROOM, _MOST_MEASUREMENTS // self.lattices)
         self.most_sweeps = min(_MOST_SWEEPS, 4 ** ((fitting.bit_length() - 1) // 2))
         self.totals = self.sweeper.empty(self.most_sweeps * storage.totals, self.lattices, np.int64)
-        self._pacer = LaunchSizer(job)
+        self._sizer = context.launch_sizer()
 
     def _unswapped(self) -> np.ndarray:
         return np.arange(self.rungs).repeat(self.count).reshape(self.rungs, self.count)
@@ -118,26 +114,26 @@ class Replicas:
     def randomize(self) -> None:
         """One sweep at beta = 0 gives each spin a fair toss, by either rule."""
         self.sweeper.set_betas(np.zeros(self.rungs))
-        key = key_for(self._job.seed, StreamDomain.PILOT)
+        key = key_for(self._context.seed, StreamDomain.PILOT)
         self.sweeper.sweep(key, range(1), self._own_rungs, self.totals)
 
     def advance(
-        self, steps: range, purpose: StreamDomain, watch: Callable[[range], None] | None = None
+        self, steps: range, domain: StreamDomain, watch: Callable[[range], None] | None = None
     ) -> int:
         """Take these sweeps, and return how many were taken, which is fewer only after Ctrl-C.
 
         `watch` is told which steps' totals begin `totals`, each time that there are new ones.
         """
-        key, work = key_for(self._job.seed, purpose), self.storage.work * self.lattices
+        key, work = key_for(self._context.seed, domain), self.storage.work * self.lattices
         done = 0
-        while done < len(steps) and not self._job.interrupted:
-            taken = steps[done : done + min(self.most_sweeps, max(1, self._pacer.work // work))]
+        while done < len(steps) and not self._context.interrupted:
+            taken = steps[done : done + min(self.most_sweeps, max(1, self._sizer.work // work))]
             # The lattices always move together, so the pacer sees them as one lane.
-            for _ in self._pacer.lane_ranges(1, len(taken) * work, pauses=True):
+            for _ in self._sizer.lane_ranges(1, len(taken) * work, pauses=True):
                 self._launch(key, taken)
                 if watch is not None:
                     watch(taken)
-                self._job.advance(len(taken) * self.lattices)
+                self._context.monitor.advance(len(taken) * self.lattices)
                 done += len(taken)
         return done
 
@@ -159,21 +155,22 @@ class Replicas:
 
     def downloaded_totals(self, sweeps: int) -> np.ndarray:
         """Those of the last launch, with axes (kind, sweep, rung, replica)."""
-        totals = self._job.backend.download(self._totals_of(0, sweeps))
+        totals = self._context.backend.download(self._totals_of(0, sweeps))
         return totals.reshape(sweeps, -1, self.rungs, self.count).swapaxes(0, 1)
 
-    def saved(self) -> dict[str, Any]:
-        """Here and in the other parts of a run, each array has the replicas as its first axis."""
-        cells = self.sweeper.cells().reshape(self.rungs, self.count, self.storage.strips, -1)
-        return {"cells": cells.swapaxes(0, 1), "exchange": self.exchange and self.exchange.saved()}
+    def download(self) -> np.ndarray:
+        """Return the spins as they are stored, with axes (replica, rung, strip, cell)."""
+        return (
+            self.sweeper.cells()
+            .reshape(self.rungs, self.count, self.storage.strips, -1)
+            .swapaxes(0, 1)
+        )
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        self.sweeper.place(saved["cells"].swapaxes(0, 1).reshape(-1, self.storage.cells))
-        if self.exchange is not None:
-            self.exchange.restore(saved["exchange"])
+    def upload(self, cells: np.ndarray) -> None:
+        self.sweeper.place(cells.swapaxes(0, 1).reshape(-1, self.storage.cells))
 
     def snapshot(self) -> Snapshot:
-        backend, storage = self._job.backend, self.storage
+        backend, storage = self._context.backend, self.storage
         rungs = (
             self._unswapped() if self.exchange is None else backend.download(self.exchange.rungs)
         )

@@ -4,9 +4,8 @@
 """
 
 from .chain import Chain, metropolis_hastings
-from .regeneration import regenerative_mean
 from .simulation import simulate
-from .times import Times, coupling_times, return_times
+from .times import Times, coupling_times, regenerative_mean, return_times
 
 __all__ = [
     "Chain",

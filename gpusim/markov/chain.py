@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from ..coded_warnings import CodedWarning, warn
 from ..engine import checks
-from ..engine.context import warn
 from ..engine.results.estimate import plain
 from .equations import balanced_law, hitting_times, second_eigenvalue, stationary_law
 from .matrices import (
@@ -222,7 +222,9 @@ class Chain:
             cause = f"no state can be reached from all the others in {lag:,} steps; raise lag"
             if self._structure.is_closed.sum() > 1 or self.period > 1:
                 cause = "the chain is periodic or has several closed classes"
-            warn(f"the bound is 1, which says nothing: {cause}")
+            warn(
+                CodedWarning("uninformative_bound", f"the bound is 1, which says nothing: {cause}")
+            )
         return plain((1 - overlap) ** (counts // lag))
 
 
@@ -258,15 +260,21 @@ def metropolis_hastings(weights: Any, proposal: Any, *, log: bool = False) -> Ch
     if is_lost.any() and not _has_law(chain, special.softmax(logs)):
         at = is_lost.argmax()
         warn(
-            f"the move from state {rows[at]} to {columns[at]} is accepted with a chance of "
-            f"exp({log_chances[at]:.6g}), which float64 cannot hold, so the stationary law "
-            "is not that of the weights; propose moves that pass over such states"
+            CodedWarning(
+                "underflow",
+                f"the move from state {rows[at]} to {columns[at]} is accepted with a chance of "
+                f"exp({log_chances[at]:.6g}), which float64 cannot hold, so the stationary law "
+                "is not that of the weights; propose moves that pass over such states",
+            )
         )
     elif len(closed := chain.closed_classes) > 1:
         warn(
-            f"the chain is reducible: states {closed[0][0]} and {closed[1][0]} never lead to each "
-            "other, so its long-run law depends on its start and is not that of the weights. A "
-            "move is taken only if the proposal can also make its reverse"
+            CodedWarning(
+                "reducible_chain",
+                f"the chain is reducible: states {closed[0][0]} and {closed[1][0]} never lead to each "
+                "other, so its long-run law depends on its start and is not that of the weights. A "
+                "move is taken only if the proposal can also make its reverse",
+            )
         )
     return chain
 

@@ -19,8 +19,8 @@ from scipy import linalg, sparse, special
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackError, eigs, eigsh, splu
 
-from ..engine.context import warn
-from ..engine.linear_algebra import one_thread
+from ..coded_warnings import CodedWarning, warn
+from ..engine.numerics import one_thread
 from .matrices import MOST_DENSE_STATES, Matrix, Structure, among, reached, reverse_entries, rows_of
 
 # Of the logarithm of the ratio between the flows each way along a link.
@@ -156,7 +156,12 @@ def _solve_sparse(
     if not error < 0.1:
         raise ValueError(f"{cause} all their digits; {cure}")
     if error > _TOLERABLE_ERROR:
-        warn(f"{cause} digits: the relative error is about {error:.0e}; {cure}")
+        warn(
+            CodedWarning(
+                "ill_conditioned",
+                f"{cause} digits: the relative error is about {error:.0e}; {cure}",
+            )
+        )
     return factors.solve(sides, trans="T" if transposed else "N")
 
 
@@ -189,14 +194,20 @@ def second_eigenvalue(matrix: Matrix, structure: Structure) -> complex:
     value, other = (max(values, key=abs) for values in (found, again))
     if not are_all:
         warn(
-            "too many eigenvalues are of nearly one size, so only those near 1 and -1 were "
-            "compared; a complex one may be larger"
+            CodedWarning(
+                "eigenvalue_incomplete",
+                "too many eigenvalues are of nearly one size, so only those near 1 and -1 were "
+                "compared; a complex one may be larger",
+            )
         )
     elif abs(abs(value) - abs(other)) > _TOLERABLE_ERROR:
         warn(
-            f"rounding moves this eigenvalue: its modulus is {abs(value):.6g} from the matrix and "
-            f"{abs(other):.6g} from its transpose, and both may be far too large; use distance to "
-            "see how the chain converges"
+            CodedWarning(
+                "ill_conditioned",
+                f"rounding moves this eigenvalue: its modulus is {abs(value):.6g} from the matrix and "
+                f"{abs(other):.6g} from its transpose, and both may be far too large; use distance to "
+                "see how the chain converges",
+            )
         )
     value = value / max(1, abs(value))
     return complex(value.real, abs(value.imag)) if value.imag else float(value.real)

@@ -13,11 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..compiler.frontend.tracer import Array, as_tracer
-from ..compiler.ir.graph import INT32, INT64
-from ..compiler.ir.routine import argument
-from ..compiler.ir.tree import Tree, choose
-from ..compiler.library.indexing import rows_at
+from ..coded_warnings import CodedWarning
+from ..compiler import INT32, INT64, Array, Tree, argument, as_tracer, choose, rows_at
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap
@@ -93,7 +90,7 @@ def simulate(
         thin: The steps from one stored state to the next. It must divide `steps`.
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
     """
-    job, chain = RunContext(seed, backend, dtype, progress), as_chain(chain)
+    context, chain = RunContext(seed, backend, dtype, progress), as_chain(chain)
     steps = checks.count("steps", steps, least=0, most=MAX_STEPS)
     paths = checks.count("paths", paths, most=MAX_LANES)
     thin = checks.count("thin", thin, most=MOST_STEPS_PER_LAUNCH)
@@ -104,21 +101,23 @@ def simulate(
     checks.fits_in_memory(what, paths * (length + 4) * INT32.itemsize, cure)
     starts, moves = LawSampler(read_law("start", start, len(chain))), RowSampler(chain._matrix)
 
-    def step(state: Array, tick: StepIndex, given: dict) -> tuple[Array, Array]:
-        state = moves.after(state, ticket(Stream(given["key"], tick.lane, tick.step, job.dtype)))
+    def step(state: Array, step_index: StepIndex, given: dict) -> tuple[Array, Array]:
+        state = moves.after(
+            state, ticket(Stream(given["key"], step_index.lane, step_index.step, context.dtype))
+        )
         return state, state.reshape(1)
 
-    parameters = {"key": key_for(job.seed, StreamDomain.FINAL)}
-    stepper = Stepper("finite_chain", job, np.zeros((), INT32), parameters, step)
+    parameters = {"key": key_for(context.seed, StreamDomain.FINAL)}
+    stepper = Stepper("finite_chain", context, np.zeros((), INT32), parameters, step)
     records = DrawBuffer(1, paths, INT32)
     records.reserve(length)
-    with job.running(paths * (steps + 1), "steps"):
-        drawer = SampleMap(job, lambda stream, _: starts.draw(stream))
-        records.room(1)[:] = first = drawer.take(range(paths), StreamDomain.WARMUP)
+    with context.running(paths * (steps + 1), "steps"):
+        sample_map = SampleMap(context, lambda stream, _: starts.draw(stream))
+        records.room(1)[:] = first = sample_map.take(range(paths), StreamDomain.WARMUP)
         records.keep(1)
         stepper.start(paths, first)
         done = stepper.advance(range(steps), parameters, records=records, thin=thin)
-    job.warn_if_cut_short(done, steps, "steps")
+    context.warn_if_cut_short(done, steps, "steps")
     return records.whole()[:, 0].T
 
 
@@ -143,7 +142,7 @@ class Rules(NamedTuple):
 
 
 def run_trials(
-    job: RunContext, name: str, rules: Rules, count: int, most_moves: int
+    context: RunContext, name: str, rules: Rules, count: int, most_moves: int
 ) -> Iterator[Trial]:
     """The ends of so many trials, a wave at a time, with the trials as each array's last axis.
 
@@ -153,11 +152,13 @@ def run_trials(
     def is_going(trial: Trial, given: dict) -> Array:
         return ~trial.is_done & (trial.moves < given["most_moves"])
 
-    def step(trial: Trial, tick: StepIndex, given: dict) -> tuple[Trial, None]:
-        stream = Stream(given["key"], tick.lane + given["first_trial"], tick.step, job.dtype)
+    def step(trial: Trial, step_index: StepIndex, given: dict) -> tuple[Trial, None]:
+        stream = Stream(
+            given["key"], step_index.lane + given["first_trial"], step_index.step, context.dtype
+        )
         state, is_done = rules.begin(stream)
-        trial = choose(tick.step == 0, Trial(is_done, 0, state), trial)
-        pause = (tick.step + 1) * _MOVES_PER_STEP
+        trial = choose(step_index.step == 0, Trial(is_done, 0, state), trial)
+        pause = (step_index.step + 1) * _MOVES_PER_STEP
 
         def move(inner: Stream, trial: Trial) -> Trial:
             state, is_done = rules.move(inner, trial.state)
@@ -168,12 +169,12 @@ def run_trials(
         ), None
 
     given = {
-        "key": key_for(job.seed, StreamDomain.FINAL),
+        "key": key_for(context.seed, StreamDomain.FINAL),
         "first_trial": np.zeros((), INT64),
         "most_moves": np.array(most_moves, INT64),
     }
     example = Trial(np.zeros((), bool), np.zeros((), INT64), rules.example)
-    stepper = Stepper(name, job, example, given, step)
+    stepper = Stepper(name, context, example, given, step)
     largest = max(1, min(count, _LARGEST_WAVE, _MOST_WAVE_BYTES // stepper.layout.bytes_per_lane))
     done = work = 0
     while lanes := min(count - done, max(done, _FIRST_WAVE), largest):
@@ -181,7 +182,7 @@ def run_trials(
         steps, is_unfinished = range(1), True
         while is_unfinished:
             # The later waves are expected to last as long as this one has.
-            job.expect(work + (count - done) * steps.stop)
+            context.monitor.expect(work + (count - done) * steps.stop)
             if stepper.advance(steps, given | {"first_trial": done}) < len(steps):
                 if not done:
                     raise KeyboardInterrupt
@@ -193,16 +194,17 @@ def run_trials(
         done, work = done + lanes, work + lanes * steps.start
 
 
-def cut_short_warning(cut: int, count: int, what: str, most_moves: int) -> str:
-    return (
+def cut_short_warning(cut: int, count: int, what: str, most_moves: int) -> CodedWarning:
+    return CodedWarning(
+        "trials_cut_short",
         f"{cut:,} of {count:,} {what} had not ended after max_steps={most_moves:,}, so nothing "
-        "bounds the error; raise max_steps"
+        "bounds the error; raise max_steps",
     )
 
 
 def judge_residuals(
     squares: Any, cubes: Any, fourths: Any, count: int, lowest: float = -np.inf
-) -> tuple[SkewedInterval, list[str]]:
+) -> tuple[SkewedInterval, list[CodedWarning]]:
     """The interval for a mean, and any doubt, from sums of powers of the residuals.
 
     A few long trials may hold most of the variance, which then has few degrees of freedom.
@@ -216,8 +218,11 @@ def judge_residuals(
     if telling >= _FEWEST_TELLING:
         return interval, []
     return interval, [
-        f"about {telling:.0f} of the {count:,} trials decide the variance, so the standard error "
-        "cannot be trusted; take more"
+        CodedWarning(
+            "dominated_variance",
+            f"about {telling:.0f} of the {count:,} trials decide the variance, so the standard error "
+            "cannot be trusted; take more",
+        )
     ]
 
 
@@ -236,7 +241,7 @@ def read_recurrent_state(chain: Chain, given: Any) -> int:
 
 def warnings_beside_exact(
     value: Any, stderr: Any, interval: SkewedInterval, exact: Any
-) -> list[str]:
+) -> list[CodedWarning]:
     """No sample shows the rare, long cycles that it lacks. A small chain's equations do."""
     low, high = interval.student.bounds(value, stderr, 1 - _FALSE_ALARMS / np.size(value))
     rounding = 1e-12 * abs(exact)
@@ -244,6 +249,9 @@ def warnings_beside_exact(
         return []
     found, wanted = (np.ravel(each)[is_off.argmax()] for each in (value, exact))
     return [
-        f"the trials give {found:.6g} where the exact equations give {wanted:.6g}, so they missed "
-        "rare excursions that matter, and the error is too small; take far more of them"
+        CodedWarning(
+            "differs_from_exact",
+            f"the trials give {found:.6g} where the exact equations give {wanted:.6g}, so they missed "
+            "rare excursions that matter, and the error is too small; take far more of them",
+        )
     ]

@@ -1,21 +1,26 @@
-"""Simulated times: until a chain returns to a state, and until two copies of it meet."""
+"""Simulated times: until a chain returns to a state, and until two copies of it meet.
+
+Long-run averages, with errors from the independent cycles between visits to a state.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT32
-from ..compiler.ir.routine import argument
+from ..coded_warnings import CodedWarning, reworded
+from ..compiler import INT32, Array, argument, rows_at
 from ..engine import checks
+from ..engine.accumulators import Sum
 from ..engine.context import RunContext
 from ..engine.random import MAX_LANES, MAX_STEPS, Stream
 from ..engine.results.estimate import Estimate, share_of_trials
-from .chain import as_chain
-from .equations import mean_meeting_time
-from .matrices import MOST_DENSE_STATES, read_law, read_steps
+from ..estimators.conclusions import rounding_of
+from .chain import Chain, as_chain
+from .equations import likely_state, mean_meeting_time
+from .matrices import MOST_DENSE_STATES, among, read_law, read_steps
 from .simulation import (
     LawSampler,
     RowSampler,
@@ -73,7 +78,7 @@ def return_times(
         max_steps: The most steps in one.
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
     """
-    job, chain = RunContext(seed, backend, dtype, progress), as_chain(chain)
+    context, chain = RunContext(seed, backend, dtype, progress), as_chain(chain)
     state = read_recurrent_state(chain, state)
     home, moves = argument(np.int32(state)), RowSampler(chain._matrix)
 
@@ -82,11 +87,13 @@ def return_times(
         return at, at == home
 
     rules = Rules(np.zeros((), INT32), lambda _: (home, False), move)
-    found = _measure(job, "return_times", rules, trials, max_steps)
+    found = _measure(context, "return_times", rules, trials, max_steps)
     if len(chain) <= MOST_DENSE_STATES:
         exact = chain.mean_return_times()[state]
-        job.warn(*warnings_beside_exact(found["value"], found["stderr"], found["_interval"], exact))
-    return Times(**found, **job.record())
+        context.warn(
+            *warnings_beside_exact(found["value"], found["stderr"], found["_interval"], exact)
+        )
+    return Times(**found, **context.record())
 
 
 def coupling_times(
@@ -117,7 +124,7 @@ def coupling_times(
         max_steps: The most steps of one.
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
     """
-    job, chain = RunContext(seed, backend, dtype, progress), as_chain(chain)
+    context, chain = RunContext(seed, backend, dtype, progress), as_chain(chain)
     is_common = checks.choice("method", method, ("independent", "common")) == "common"
     chain._require_one_closed_class("two copies may never meet")
     if chain.period > 1:
@@ -140,23 +147,25 @@ def coupling_times(
         return (a, b), a == b
 
     rules = Rules((np.zeros((), INT32),) * 2, begin, move)
-    found = _measure(job, "coupling_times", rules, trials, max_steps)
+    found = _measure(context, "coupling_times", rules, trials, max_steps)
     if len(chain) ** 2 <= MOST_DENSE_STATES and found["stderr"] < math.inf:
         exact = mean_meeting_time(chain._matrix, is_common, first, second)
-        job.warn(*warnings_beside_exact(found["value"], found["stderr"], found["_interval"], exact))
-    return Times(**found, **job.record())
+        context.warn(
+            *warnings_beside_exact(found["value"], found["stderr"], found["_interval"], exact)
+        )
+    return Times(**found, **context.record())
 
 
 def _measure(
-    job: RunContext, name: str, rules: Rules, trials: Any, max_steps: Any
+    context: RunContext, name: str, rules: Rules, trials: Any, max_steps: Any
 ) -> dict[str, Any]:
     """The fields of `Times`, but for the job's record."""
     trials = checks.count("trials", trials, least=2, most=MAX_LANES)
     max_steps = checks.count("max_steps", max_steps, most=MAX_STEPS)
     checks.fits_in_memory(f"{trials:,} trials", 24 * trials, "ask for fewer")
-    with job.running(trials, "rounds"):
+    with context.running(trials, "rounds"):
         times = np.concatenate(
-            [t.moves + ~t.is_done for t in run_trials(job, name, rules, trials, max_steps)]
+            [t.moves + ~t.is_done for t in run_trials(context, name, rules, trials, max_steps)]
         )
     count, cut = len(times), int(np.sum(times > max_steps))
     distances = times - times.mean()
@@ -164,12 +173,12 @@ def _measure(
     # Times that are all alike allow for one more trial of another length.
     stderr = math.sqrt(squares / (count - 1) / count) or max(times[0], 1) / count
     cubes, fourths = np.sum(distances**3), np.sum(distances**4)
-    interval, doubts = judge_residuals(squares, cubes, fourths, count, lowest=0)
-    job.warn_if_cut_short(count, trials, "trials")
+    interval, warnings = judge_residuals(squares, cubes, fourths, count, lowest=0)
+    context.warn_if_cut_short(count, trials, "trials")
     if cut:
-        job.warn(cut_short_warning(cut, count, "trials", max_steps))
+        context.warn(cut_short_warning(cut, count, "trials", max_steps))
     else:
-        job.warn(*doubts)
+        context.warn(*warnings)
     return {
         "value": times.mean(),
         "stderr": math.inf if cut else stderr,
@@ -178,3 +187,136 @@ def _measure(
         "_max_steps": max_steps,
         "_interval": interval,
     }
+
+
+def regenerative_mean(
+    chain: Any,
+    f: Callable[[int], Any] | Any,
+    *,
+    state: int | None = None,
+    cycles: int = 100_000,
+    max_steps: int = 1_000_000,
+    seed: int | None = None,
+    backend: str | None = None,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+) -> Estimate:
+    """The long-run mean of `f`, from cycles that start at a state and end on coming back to it.
+
+    The cycles are independent, so the interval needs no warm-up and no autocorrelations. Crane and
+    Iglehart (1975), "Simulating stable stochastic systems: III. Regenerative processes and
+    discrete-event simulations".
+
+    Args:
+        chain: A `Chain` or a transition matrix.
+        f: A number or an array for each state, or any function of a state that gives one.
+        state: A recurrent state. By default it is one that the chain visits often.
+        cycles: The number of cycles.
+        max_steps: The most steps in one.
+        seed, backend, dtype, progress: See `help(gpusim)`.
+    """
+    context, chain = RunContext(seed, backend, dtype, progress), as_chain(chain)
+    cycles = checks.count("cycles", cycles, least=2, most=MAX_LANES)
+    max_steps = checks.count("max_steps", max_steps, most=MAX_STEPS)
+    values, state = _read_values(f, len(chain)), _read_home(context, chain, state)
+    is_seen = chain._structure.labels == chain._structure.labels[state]
+    shape, values = values.shape[1:], values.reshape(len(chain), -1)
+    # In these units neither an offset nor a square is lost to rounding.
+    table = np.where(is_seen[:, None], values - values[state], 0)
+    unit = abs(table).max(axis=0)
+    rules = _cycle(chain, state, (table / np.where(unit > 0, unit, 1)).astype(context.dtype))
+    ratio, cut = _Ratio(), 0
+    with context.running(cycles, "rounds"):
+        for wave in run_trials(context, "cycles", rules, cycles, max_steps):
+            ratio.add(wave.state[1].total(), wave.moves.astype(float))
+            cut += int(np.sum(~wave.is_done))
+    mean, squares = ratio.mean_and_squares()
+    sampling = np.sqrt(squares * ratio.count / (ratio.count - 1)) / ratio.steps
+    # Where no cycle differed from the rest, one more might have, at a step of the largest size.
+    stderr = np.maximum(
+        np.where(sampling > 0, sampling, 1 / ratio.steps), rounding_of(mean, context.dtype)
+    )
+    value, stderr = values[state] + unit * mean, unit * stderr
+    interval, warnings = judge_residuals(squares, ratio.cubes, ratio.fourths, ratio.count)
+    context.warn_if_cut_short(ratio.count, cycles, "cycles")
+    if cut:
+        stderr = np.full_like(stderr, np.inf)
+        warning = cut_short_warning(cut, ratio.count, "cycles", max_steps)
+        context.warn(reworded(warning, f"{warning}, or change state"))
+    else:
+        context.warn(*warnings)
+    if len(chain) <= MOST_DENSE_STATES:
+        exact = values[state] + chain._masses @ table
+        context.warn(*warnings_beside_exact(value, stderr, interval, exact))
+    return Estimate(
+        value=value.reshape(shape),
+        stderr=stderr.reshape(shape),
+        n=int(ratio.steps),
+        _interval=replace(interval, skewness=interval.skewness.reshape(shape)),
+        **context.record(),
+    )
+
+
+def _read_values(f: Any, size: int) -> np.ndarray:
+    values = checks.finite_array("f", [f(state) for state in range(size)] if callable(f) else f)
+    if values.shape[:1] != (size,):
+        raise ValueError(
+            f"f must be a function of a state, or have a row for each of the {size:,} states, and "
+            f"has shape {values.shape}"
+        )
+    return values
+
+
+def _read_home(context: RunContext, chain: Chain, given: Any) -> int:
+    if given is None:
+        chain._require_one_closed_class("its long-run mean depends on its start; give state")
+        states = np.flatnonzero(chain.is_recurrent)
+        return int(states[likely_state(among(chain._matrix, states))])
+    state = read_recurrent_state(chain, given)
+    if (closed := chain._structure.is_closed.sum()) > 1:
+        context.warn(
+            CodedWarning(
+                "reducible_chain",
+                f"the chain is reducible, with {closed:,} closed classes; this is the mean in that of "
+                f"state {state} alone",
+            )
+        )
+    return state
+
+
+def _cycle(chain: Chain, state: int, table: np.ndarray) -> Rules:
+    """A lane holds its state, and the sum of the table's rows along its way."""
+    home, moves, rows = argument(np.int32(state)), RowSampler(chain._matrix), argument(table)
+    nothing = Sum.empty(table.shape[1:], table.dtype)
+
+    def move(stream: Stream, walker: tuple[Array, Sum]) -> tuple[tuple[Array, Sum], Array]:
+        at = moves.after(walker[0], ticket(stream))
+        return (at, walker[1].add(rows_at(rows, at, table.dtype))), at == home
+
+    return Rules((np.zeros((), INT32), nothing), lambda _: ((home, nothing), False), move)
+
+
+class _Ratio:
+    """Sums of each cycle's residual: its total, less its length times the first wave's ratio."""
+
+    def __init__(self) -> None:
+        self.count, self.steps, self._squared_steps = 0, 0.0, 0.0
+        self.cubes = self.fourths = self._first = self._sums = np.zeros(())
+
+    def add(self, totals: np.ndarray, lengths: np.ndarray) -> None:
+        if not self.count:
+            self._first = totals.sum(axis=1) / lengths.sum()
+        residuals = totals - self._first[:, None] * lengths
+        terms = (residuals, residuals * lengths, residuals**2)
+        self._sums = self._sums + np.stack([each.sum(axis=1) for each in terms])
+        self.cubes = self.cubes + np.sum(terms[2] * residuals, axis=1)
+        self.fourths = self.fourths + np.sum(terms[2] ** 2, axis=1)
+        self.count, self.steps = self.count + len(lengths), self.steps + lengths.sum()
+        self._squared_steps += np.sum(lengths**2)
+
+    def mean_and_squares(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ratio of all the cycles, and the sum of the squared residuals from it."""
+        total, products, squares = self._sums
+        change = total / self.steps
+        squares = squares - 2 * change * products + change**2 * self._squared_steps
+        return self._first + change, np.maximum(squares, 0)

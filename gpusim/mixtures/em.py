@@ -19,12 +19,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.loops import counted_loop
-from ..compiler.frontend.tracer import Array, literal
-from ..compiler.ir import routine
-from ..compiler.ir.graph import FLOAT64, INT32, INT64, UNROLLED
-from ..compiler.ir.tree import leaves, map_leaves
-from ..compiler.library.indexing import rows_at
+from ..compiler import (
+    FLOAT64,
+    INT32,
+    INT64,
+    UNROLLED,
+    Array,
+    counted_loop,
+    leaves,
+    literal,
+    map_leaves,
+    routine,
+    rows_at,
+)
 from ..engine.accumulators import Sum
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap
@@ -111,15 +118,15 @@ class EmResults(NamedTuple):
 
 class EmRunner:
     def __init__(
-        self, job: RunContext, family: ComponentFamily, starts: Arrays, dtype: np.dtype
+        self, context: RunContext, family: ComponentFamily, starts: Arrays, dtype: np.dtype
     ) -> None:
-        self._job, self._family, self._dtype = job, family, dtype
+        self._context, self._family, self._dtype = context, family, dtype
         self._table = DataBlocks(family, dtype)
         example = map_leaves(lambda leaf: leaf[..., 0].astype(dtype), starts)
         self._no_sums = self._table.no_sums(example)
         state = map_leaves(itemgetter((..., 0)), self._fresh(starts))
         self._stepper = Stepper(
-            "em", job, state, {"tolerance": np.array(0.0)}, self._step, is_long=True
+            "em", context, state, {"tolerance": np.array(0.0)}, self._step, is_long=True
         )
 
     def _fresh(self, starts: Arrays) -> EmState:
@@ -132,12 +139,12 @@ class EmRunner:
     def _expected(self, parameters: Arrays, prepared: Arrays) -> tuple[Array, Arrays]:
         def add(place: Array, totals: tuple[Sum, dict[str, Sum]]) -> tuple[Sum, dict[str, Sum]]:
             value, sums = self._table.of_block(parameters, prepared, place)
-            return totals[0].plus(value), {name: totals[1][name].plus(sums[name]) for name in sums}
+            return totals[0].add(value), {name: totals[1][name].add(sums[name]) for name in sums}
 
-        zeros = {name: Sum.zero(part.shape, self._dtype) for name, part in self._no_sums.items()}
+        zeros = {name: Sum.empty(part.shape, self._dtype) for name, part in self._no_sums.items()}
         blocks = literal(self._table.blocks, INT32)
-        value, sums = counted_loop(blocks, add, (Sum.zero((), self._dtype), zeros))
-        return value.in_float64().astype(FLOAT64), {n: part.rounded for n, part in sums.items()}
+        value, sums = counted_loop(blocks, add, (Sum.empty((), self._dtype), zeros))
+        return value.total().astype(FLOAT64), {n: part.rounded for n, part in sums.items()}
 
     def _step(self, old: EmState, _: StepIndex, given: dict[str, Array]) -> tuple[EmState, Array]:
         family, parameters = self._family, old.proposed
@@ -160,7 +167,7 @@ class EmRunner:
         """Until every start has stopped, or the iterations are spent, or Ctrl-C."""
         ends, done = EmResults(self._fresh(starts), []), 0
         running = np.arange(len(ends.state.gain))
-        while done < iterations and len(running) and not self._job.interrupted:
+        while done < iterations and len(running) and not self._context.interrupted:
             steps = range(done, min(done + _ITERATIONS_PER_ROUND, iterations))
             some = map_leaves(itemgetter((..., running)), ends.state)
             some, values = self._advanced(some, steps, tolerance)
@@ -200,7 +207,9 @@ _LEAST_VARIANCE = 1e-4
 _JITTER = 0.1
 
 
-def drawn_starts(job: RunContext, family: ComponentFamily, components: int, starts: int) -> Arrays:
+def drawn_starts(
+    context: RunContext, family: ComponentFamily, components: int, starts: int
+) -> Arrays:
     """Parameters with the starts last. For one seed, more starts only add to them."""
     count, points = max(_FEWEST_CANDIDATES, _CANDIDATES_PER_COMPONENT * components), family.points
 
@@ -222,5 +231,5 @@ def drawn_starts(job: RunContext, family: ComponentFamily, components: int, star
         return {"weights": np.full(components, 1 / components), **found}
 
     # Too little work to be worth a compile, and the same starts serve both precisions.
-    host = RunContext(job.seed, job.on_host().backend.name, FLOAT64, progress=False)
+    host = RunContext(context.seed, context.on_host().backend.name, FLOAT64, progress=False)
     return SampleMap(host, draw).take(range(starts), StreamDomain.PILOT)

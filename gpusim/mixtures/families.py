@@ -11,14 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.loops import stacking_loop
-from ..compiler.frontend.tracer import Array, literal
-from ..compiler.ir import routine
-from ..compiler.ir.graph import INT32
-from ..compiler.library.indexing import rows_at
-from ..compiler.library.linalg import LARGEST_MATRIX, solve_lower
-from ..compiler.library.special import LOG_ROOT_TWO_PI
+from ..compiler import (
+    INT32,
+    LARGEST_MATRIX,
+    LOG_ROOT_TWO_PI,
+    Array,
+    literal,
+    routine,
+    rows_at,
+    solve_lower,
+    stacking_loop,
+)
 from ..dist import Binomial, Gamma, Poisson
+from ..dist.base import KernelView
 from ..engine.random import Stream
 
 # Arrays by name, each with the components first. Parameters have "weights" and "means" at least,
@@ -220,9 +225,11 @@ class NormalFamily(ComponentFamily):
         freedom = 2 if self._is_diagonal else self._columns + 1
         shapes = np.full(self._columns, _SCALE_SHAPE + len(rows) * freedom / 2)
         rates = _SCALE_RATE / span**2 + np.square(prepared["whiteners"]).sum(axis=(0, 2)) / 2
-        scatter = squares + identity * (Gamma(shapes)._draw(stream) / rates)
+        scatter = squares + identity * (KernelView(Gamma(shapes)).draw(stream) / rates)
         lost = np.arange(self._columns) * (not self._is_diagonal)
-        pivots = np.sqrt(2 * Gamma((freedom + rows[:, None] - lost) / 2)._draw(stream))[:, None]
+        pivots = np.sqrt(2 * KernelView(Gamma((freedom + rows[:, None] - lost) / 2)).draw(stream))[
+            :, None
+        ]
         if self._is_diagonal or self._columns == 1:
             return np.sqrt(identity * scatter) / pivots
         factors = identity * pivots + np.tri(self._columns, k=-1) * stream.normal(scatter.shape)
@@ -294,7 +301,7 @@ class PoissonFamily(ComponentFamily):
         shares = np.where(from_here > 0, chances / from_here, 1)
 
         def take(inner: Stream, component: Array, left: Array) -> tuple[Array, Array]:
-            taken = Binomial(left, rows_at(shares, component, shares.dtype))._draw(inner)
+            taken = KernelView(Binomial(left, rows_at(shares, component, shares.dtype))).draw(inner)
             return left - taken, taken
 
         left, taken = stream.stacking_loop(len(chances) - 1, take, counts)
@@ -304,7 +311,9 @@ class PoissonFamily(ComponentFamily):
         """The prior is exponential, on the scale of the largest count."""
         events = np.maximum(sums["gaps"] + sums["rows"] * parameters["means"], 0)
         rates = sums["rows"] + routine.argument(np.array(1 / (1 + self.table.max())))
-        return {"means": np.maximum(Gamma(1 + events)._draw(stream) / rates, _LEAST_MEAN)}
+        return {
+            "means": np.maximum(KernelView(Gamma(1 + events)).draw(stream) / rates, _LEAST_MEAN)
+        }
 
     def moments(self, parameters: Arrays) -> tuple[np.ndarray, np.ndarray]:
         return parameters["means"][..., None], parameters["means"][..., None]

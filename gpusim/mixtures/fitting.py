@@ -72,7 +72,7 @@ class MixtureFit(TabulatedResult):
             f"hits={self.hits:,} of {len(self.log_likelihoods):,}"
         )
 
-    def _page(self) -> Report:
+    def _report(self) -> Report:
         """A row for each coordinate of each component."""
         places = list(np.ndindex(self.means.value.shape))
 
@@ -140,13 +140,13 @@ def fit_normal(
         client, seed, backend, dtype, progress: See `help(gpusim)`. In float32, float64 finishes the
             climb.
     """
-    job, values = (
+    context, values = (
         RunContext(seed, backend, dtype, progress, client=client),
         _read(data, most_axes=2),
     )
     checks.choice("covariance", covariance, COVARIANCES)
     family = NormalFamily(values.reshape(len(values), -1), covariance)
-    best = best_of_starts(job, family, components, starts, iterations, tolerance)
+    best = best_of_starts(context, family, components, starts, iterations, tolerance)
     count, unit, freedom = len(best.parameters["weights"]), family.unit, len(values) - 1
     shape, full = (count, *values.shape[1:]), (count, len(unit), len(unit))
 
@@ -166,7 +166,7 @@ def fit_normal(
         return of_pairs(each["covariances"] * np.outer(unit, unit))
 
     estimate, plain, positive = (
-        _estimator(job, best),
+        _estimator(context, best),
         StudentInterval(freedom),
         LogInterval(freedom),
     )
@@ -188,7 +188,7 @@ def fit_normal(
         means=means,
         stds=stds,
         covariances=covariances,
-        **_shared_fields(job, best, list(map(kind, means.value, spreads.value)), freedom),
+        **_shared_fields(context, best, list(map(kind, means.value, spreads.value)), freedom),
     )
 
 
@@ -216,7 +216,7 @@ def fit_poisson(
         client, seed, backend, dtype, progress: See `help(gpusim)`. In float32, float64 finishes the
             climb.
     """
-    job, values = (
+    context, values = (
         RunContext(seed, backend, dtype, progress, client=client),
         _read(data, most_axes=1),
     )
@@ -225,13 +225,13 @@ def fit_poisson(
             f"data must be whole numbers from 0 to {_LARGEST_COUNT:.0e}, and "
             f"data[{is_bad.argmax()}] is {values[is_bad][0]:g}"
         )
-    best = best_of_starts(job, PoissonFamily(values), components, starts, iterations, tolerance)
+    best = best_of_starts(context, PoissonFamily(values), components, starts, iterations, tolerance)
     means, freedom = best.parameters["means"], len(values) - 1
     return MixtureFit(
-        means=_estimator(job, best)(
+        means=_estimator(context, best)(
             itemgetter("means"), best.errors["means"], LogInterval(freedom)
         ),
-        **_shared_fields(job, best, list(map(Poisson, means)), freedom),
+        **_shared_fields(context, best, list(map(Poisson, means)), freedom),
     )
 
 
@@ -246,7 +246,7 @@ def _read(data: Any, most_axes: int) -> np.ndarray:
 
 
 def _estimator(
-    job: RunContext, best: Optimum
+    context: RunContext, best: Optimum
 ) -> Callable[[Callable[[Arrays], Any], Any, Interval], Estimate]:
     """Of a function of the parameters, which keeps any axes that they have in front."""
     return lambda figure, stderr, normal: Estimate(
@@ -254,14 +254,14 @@ def _estimator(
         stderr=np.array(stderr),
         n=best.evaluations,
         _interval=normal if best.draws is None else SpanningInterval(normal, figure(best.draws)),
-        **job.record(),
+        **context.record(),
     )
 
 
 def _shared_fields(
-    job: RunContext, best: Optimum, components: list, freedom: int
+    context: RunContext, best: Optimum, components: list, freedom: int
 ) -> dict[str, Any]:
-    weights = _estimator(job, best)(
+    weights = _estimator(context, best)(
         lambda each: each["weights"] / each["weights"].sum(axis=-1, keepdims=True),
         best.errors["weights"],
         LogInterval(freedom, of_odds=True),
@@ -270,5 +270,5 @@ def _shared_fields(
         "weights": weights,
         "distribution": Mixture(components, weights.value),
         **best.fields,
-        **job.record(),
+        **context.record(),
     }

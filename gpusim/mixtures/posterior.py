@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import FLOAT64
-from ..compiler.ir.tree import choose, map_leaves
+from ..compiler import FLOAT64, Array, choose, map_leaves
 from ..dist import Gamma
+from ..dist.base import KernelView
 from ..engine.context import RunContext
 from ..engine.random import Stream, StreamDomain, key_for
 from ..engine.results.intervals import Interval
@@ -47,7 +46,7 @@ class SpanningInterval:
 
 
 def posterior_draws(
-    job: RunContext, family: ComponentFamily, fit: Arrays, optima: Arrays, iterations: int
+    context: RunContext, family: ComponentFamily, fit: Arrays, optima: Arrays, iterations: int
 ) -> tuple[Arrays | None, int]:
     """Along a first axis, with the components matched to those of `fit`; or None after Ctrl-C.
 
@@ -58,9 +57,12 @@ def posterior_draws(
     no_sums = table.no_sums(fit)
 
     def step(
-        old: _PosteriorState, tick: StepIndex, given: dict[str, Array]
+        old: _PosteriorState, step_index: StepIndex, given: dict[str, Array]
     ) -> tuple[_PosteriorState, None]:
-        stream, parameters = Stream(given["key"], tick.lane, tick.step, FLOAT64), old.proposed
+        stream, parameters = (
+            Stream(given["key"], step_index.lane, step_index.step, FLOAT64),
+            old.proposed,
+        )
         prepared, is_proper = family.prepared(parameters)
 
         def add(inner: Stream, place: Array, totals: Arrays) -> tuple[Arrays, None]:
@@ -68,15 +70,15 @@ def posterior_draws(
             return {name: totals[name] + sums[name] for name in sums}, None
 
         sums = stream.stacking_loop(table.blocks, add, no_sums)[0]
-        weights = Gamma(1 + sums["rows"])._draw(stream)
+        weights = KernelView(Gamma(1 + sums["rows"])).draw(stream)
         drawn = {"weights": weights / weights.sum()}
         drawn |= family.drawn(stream, parameters, prepared, sums)
         back = _PosteriorState(old.parameters, old.parameters)
         return choose(is_proper, _PosteriorState(parameters, drawn), back), None
 
-    given = {"key": key_for(job.seed, StreamDomain.FINAL)}
+    given = {"key": key_for(context.seed, StreamDomain.FINAL)}
     stepper = Stepper(
-        "mixture_posterior", job, _PosteriorState(fit, fit), given, step, is_long=True
+        "mixture_posterior", context, _PosteriorState(fit, fit), given, step, is_long=True
     )
     chosen = np.arange(_CHAINS) % optima["weights"].shape[-1]
     starts = map_leaves(lambda leaf: leaf[..., chosen].astype(float), optima)

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..compiler.ir.graph import FLOAT64
-from ..compiler.ir.tree import map_leaves
+from ..coded_warnings import CodedWarning
+from ..compiler import FLOAT64, map_leaves
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.random import MAX_STEPS
@@ -123,7 +123,7 @@ class Optimum(NamedTuple):
 
 
 def best_of_starts(
-    job: RunContext,
+    context: RunContext,
     family: ComponentFamily,
     components: Any,
     starts: Any,
@@ -141,11 +141,13 @@ def best_of_starts(
         )
     size = count * components * (1 + family.table.shape[1]) ** 2 * _BYTES_PER_PARAMETER
     checks.fits_in_memory(f"{count:,} starts", size, "use fewer")
-    points = drawn_starts(job, family, components, count)
+    points = drawn_starts(context, family, components, count)
     # float32 cannot see the last gains, so float64 finishes what it began.
-    climbers = {t: EmRunner(job, family, points, t) for t in dict.fromkeys([job.dtype, FLOAT64])}
+    climbers = {
+        t: EmRunner(context, family, points, t) for t in dict.fromkeys([context.dtype, FLOAT64])
+    }
     rounds = []
-    with job.running(0, "iterations"):
+    with context.running(0, "iterations"):
         for dtype, climber in climbers.items():
             least = tolerance if dtype == FLOAT64 else max(tolerance, _FLOAT32_TOLERANCE)
             stage = climber.climb(points, iterations, least)
@@ -166,20 +168,30 @@ def best_of_starts(
         gaps = values[best] - values
         is_hit = gaps <= max(_SAME_OPTIMUM, 10 * tolerance)
         rival = gaps[ends.state.has_converged & ~is_hit].min(initial=np.inf)
-        doubts, history = list(_fit_doubts(family, parameters, found, rival)), ends.history(best)
+        warnings, history = (
+            list(_fit_warnings(family, parameters, found, rival)),
+            ends.history(best),
+        )
         draws, steps = None, 0
         is_rough = _is_small(family, parameters) | _is_vague(family, parameters, found)
-        if not job.interrupted and (doubts or is_rough.any()):
+        if not context.interrupted and (warnings or is_rough.any()):
             optima = map_leaves(itemgetter((..., gaps < _CLOSE_RIVAL)), points)
-            draws, steps = posterior_draws(job, family, parameters, optima, len(history))
+            draws, steps = posterior_draws(context, family, parameters, optima, len(history))
     hits = int(is_hit.sum())
     collapsed, rows = int(np.isnan(values).sum()), family.counts.sum()
     has_converged = bool(ends.state.has_converged[best])
-    if job.interrupted:
-        job.warn("interrupted: this is the best fit so far, which may not be an optimum")
+    if context.interrupted:
+        context.warn(
+            CodedWarning(
+                "interrupted",
+                "interrupted: this is the best fit so far, which may not be an optimum",
+            )
+        )
     else:
-        job.warn(*_search_doubts(family, has_converged, found.shortfall, hits, collapsed, count))
-        job.warn(*doubts)
+        context.warn(
+            *_search_warnings(family, has_converged, found.shortfall, hits, collapsed, count)
+        )
+        context.warn(*warnings)
     log_likelihood = float(values[best]) + family.constant
     fields = {
         "log_likelihood": log_likelihood,
@@ -200,53 +212,79 @@ def _in_order(parameters: Arrays) -> Arrays:
     return map_leaves(lambda leaf: leaf[order if len(leaf) > 1 else [0]].astype(float), parameters)
 
 
-def _search_doubts(
+def _search_warnings(
     family: ComponentFamily,
     has_converged: bool,
     shortfall: float,
     hits: int,
     collapsed: int,
     starts: int,
-) -> Iterator[str]:
+) -> Iterator[CodedWarning]:
     if not has_converged:
-        yield "the best start was still climbing when it stopped; raise iterations"
+        yield CodedWarning(
+            "not_converged", "the best start was still climbing when it stopped; raise iterations"
+        )
     elif shortfall > _TOLERABLE_SHORTFALL:
-        yield f"EM stopped {shortfall:.2g} below the peak of the log-likelihood; lower tolerance"
+        yield CodedWarning(
+            "not_converged",
+            f"EM stopped {shortfall:.2g} below the peak of the log-likelihood; lower tolerance",
+        )
     elif hits < 2:
-        yield "only one start reached this optimum, so there may well be a higher one; raise starts"
+        yield CodedWarning(
+            "optimum_reached_once",
+            "only one start reached this optimum, so there may well be a higher one; raise starts",
+        )
     if 2 * collapsed > starts:
         yield (
-            f"in {collapsed:,} of {starts:,} starts a component collapsed, so the data may have "
-            f"outliers or repeated values that this fit does not describe; {family.cure}"
+            CodedWarning(
+                "collapsed_component",
+                f"in {collapsed:,} of {starts:,} starts a component collapsed, so the data may have "
+                f"outliers or repeated values that this fit does not describe; {family.cure}",
+            )
         )
 
 
-def _fit_doubts(
+def _fit_warnings(
     family: ComponentFamily, parameters: Arrays, found: Curvature, rival: float
-) -> Iterator[str]:
+) -> Iterator[CodedWarning]:
     rows = parameters["weights"] * family.counts.sum()
     is_overlapping = found.errors["weights"] > _SLIGHT_WIDENING * _if_labelled(family, parameters)
     if family.is_on_edge(parameters).any():
-        yield "a component's mean is zero, at the end of its range, where it has no standard error"
+        yield CodedWarning(
+            "no_standard_errors",
+            "a component's mean is zero, at the end of its range, where it has no standard error",
+        )
     if np.isnan(found.shortfall):
         yield (
-            "the likelihood has no peak at this fit, so there are no standard errors; the data may "
-            "need fewer components"
+            CodedWarning(
+                "no_standard_errors",
+                "the likelihood has no peak at this fit, so there are no standard errors; the data may "
+                "need fewer components",
+            )
         )
     elif _is_small(family, parameters, 1 if is_overlapping.any() else 0.5).any():
         yield (
-            f"component {rows.argmin()} rests on only {rows.min():.3g} rows, so it may be a chance "
-            "cluster, and its standard errors are too small; compare the bic of fewer components"
+            CodedWarning(
+                "weak_component",
+                f"component {rows.argmin()} rests on only {rows.min():.3g} rows, so it may be a chance "
+                "cluster, and its standard errors are too small; compare the bic of fewer components",
+            )
         )
     elif np.any(is_vague := _is_vague(family, parameters, found) & is_overlapping):
         yield (
-            f"the data hardly fix the weight of component {is_vague.argmax()}, so the standard "
-            "errors may be too small; read ci(), and compare the bic of fewer components"
+            CodedWarning(
+                "weak_component",
+                f"the data hardly fix the weight of component {is_vague.argmax()}, so the standard "
+                "errors may be too small; read ci(), and compare the bic of fewer components",
+            )
         )
     elif rival < _CLOSE_RIVAL:
         yield (
-            f"another optimum has a log-likelihood only {rival:.2g} lower, which the standard "
-            "errors do not allow for; read ci()"
+            CodedWarning(
+                "rival_optimum",
+                f"another optimum has a log-likelihood only {rival:.2g} lower, which the standard "
+                "errors do not allow for; read ci()",
+            )
         )
 
 

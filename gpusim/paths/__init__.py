@@ -1,7 +1,7 @@
 """Paths of Brownian motion and of stochastic differential equations."""
 
 from .expectation import path_expectation
-from .result import PathEstimate
+from .levels import PathEstimate
 from .simulation import brownian, simulate
 
 __all__ = ["PathEstimate", "brownian", "path_expectation", "simulate"]

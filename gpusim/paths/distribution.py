@@ -12,16 +12,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.tracer import Array, Tracer
-from ..compiler.ir import build
-from ..compiler.ir.graph import BOOL, FLOAT64, INT32
-from ..compiler.ir.routine import parameter
-from ..compiler.queries import constant_parts
+from ..coded_warnings import CodedWarning
+from ..compiler import BOOL, FLOAT64, Array, TracedFunction, constant_parts, parameter, take_rows
 from ..dist.base import Distribution
 from ..engine import checks
-from ..engine.linear_algebra import one_thread
 from ..engine.model import CompiledModel
+from ..engine.numerics import one_thread
 from ..engine.random import Stream
 from .time_stepping import Dynamics, Mirrored, TimeGrid, TimeLoop
 
@@ -30,6 +26,7 @@ class Paths(Distribution):
     """With the construction "auto", plain draws go by increments and scores by the bridge."""
 
     _can_be_joined = False
+    _warnings: tuple[CodedWarning, ...] = ()
 
     def __init__(self, dynamics: Dynamics, grid: TimeGrid, construction: Any = "auto") -> None:
         self._dynamics, self._grid = dynamics, grid
@@ -111,17 +108,18 @@ class PathModel(CompiledModel):
 
     def __init__(self, paths: Paths, formula: Callable[..., Array], *models: CompiledModel) -> None:
         self.name, self._paths, self._formula, self._models = models[0].name, paths, formula, models
-        self.job = models[0].job
+        self.context = models[0].context
         x = parameter("point", paths.shape, FLOAT64)
         value = formula(x, *(model.graph for model in models))
         is_start = np.zeros(paths.shape, bool)
         is_start[0] = paths._grid.shows_start
-        self.constant_parts = constant_parts(value.node, x.node, is_start)
-        if x.node in TracedFunction(x.node, value.node).nodes:
+        unguarded = TracedFunction.between(x, value)
+        self.constant_parts = constant_parts(unguarded, is_start)
+        if not unguarded.is_constant:
             # Zero or NaN, with no comparison, which would mark the function as one that may jump.
             flagged = value.astype(FLOAT64) + (paths._watched(x[-1:]) * 0).sum()
             value = flagged > 0.5 if value.dtype == BOOL else flagged
-        self.graph = TracedFunction(x.node, value.node)
+        self.graph = TracedFunction.between(x, value)
 
     def call(self, points: np.ndarray) -> np.ndarray:
         self._paths._check_draws(points)
@@ -166,14 +164,13 @@ def _bridge(dt: np.ndarray) -> Callable[[Array], Array]:
     def rotate(scores: Array) -> Array:
         noise = scores[:1]
         for parents, inherited, fresh, own in levels:
-            noise = _rows(noise, parents) * inherited[:, None] + _rows(scores, fresh) * own[:, None]
+            noise = (
+                take_rows(noise, parents) * inherited[:, None]
+                + take_rows(scores, fresh) * own[:, None]
+            )
         return noise
 
     return rotate
-
-
-def _rows(table: Array, index: np.ndarray) -> Array:
-    return Tracer(build.take(table.node, build.constant(index, INT32, literal=False)))
 
 
 def _principal_components(dt: np.ndarray) -> Callable[[Array], Array]:

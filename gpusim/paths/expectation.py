@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from ..coded_warnings import CodedWarning
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.phases import resumable
 from ..engine.results.estimate import Estimate
-from ..engine.resumable import resumable
 from ..estimators.driver import Stopping
 from ..estimators.reduction.options import ReductionPlan
-from .levels import Level, measured_bias, no_bias
+from .levels import Level, PathEstimate, measured_bias, no_bias
 from .multilevel import Multilevel
 from .problem import UNRESOLVED, PathProblem
 from .process import Process, checked_process
-from .result import PathEstimate
 from .time_stepping import TimeGrid
 
 _MULTILEVEL = "multilevel"
@@ -78,7 +78,7 @@ def path_expectation(
         vectorized: Whether those functions take many paths at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, grid = (
+    context, grid = (
         RunContext(seed, backend, dtype, progress, checkpoint, client),
         TimeGrid.of(times, substeps),
     )
@@ -87,7 +87,7 @@ def path_expectation(
     if checks.flag("continuous", continuous) and grid.substeps > 1:
         raise ValueError("with continuous=True, give more times in place of substeps")
     problem = PathProblem(
-        job,
+        context,
         checked_process(process),
         grid,
         construction=construction,
@@ -126,36 +126,41 @@ def _at_one_level(
     stopping: Stopping,
     wants_bias: bool | None,
 ) -> PathEstimate:
-    job, mean = problem.job, problem.mean
+    context, mean = problem.context, problem.mean
     integrand = mean.integrand("payoff", payoff)
     is_measured = wants_bias is not False and not problem.is_exact
     # Traced first, so that a payoff that cannot take finer grids wastes no run.
     corrections = [Level.of_correction(problem, payoff, level) for level in (1, 2) if is_measured]
     fields: dict[str, Any]
-    with job.running(0, "samples"):
+    with context.running(0, "samples"):
         # Only the reduced mean looks at the tails of what it averages, as weights need.
         if plan.is_plain and not problem.is_weighted:
             fields = mean.plain(integrand, stopping) | {"gain": 1.0, "gains": {}}
         else:
             fields = mean.reduced(integrand, stopping, plan)
-        bias = no_bias(job, fields["value"]) if problem.is_exact else None
+        bias = no_bias(context, fields["value"]) if problem.is_exact else None
         if is_measured:
             count = fields["n"]
             usual = max(count // _PATHS_FOR_EACH_PAIR, min(count, _AFFORDABLE_PAIRS))
             pairs = count if wants_bias else usual
-            with job.showing(lambda _: fields["_history"]):
-                bias = measured_bias(job, corrections, pairs, fields["stderr"])
+            with context.monitor.showing(lambda _: fields["_history"]):
+                bias = measured_bias(context, corrections, pairs, fields["stderr"])
     if is_measured and bias is None:
-        job.warn("interrupted before the time-step bias was estimated")
-    elif is_measured and not problem.resolves(len(corrections)):
-        job.warn(UNRESOLVED)
-    elif wants_bias is None and bias is not None and _is_beyond(bias, fields["stderr"]):
-        job.warn(
-            f"the time-step bias, {bias}, is larger than the sampling error, which alone sets "
-            'stderr and ci(); take smaller steps, use method="multilevel", or pass bias=True and '
-            "allow for the result's bias"
+        context.warn(
+            CodedWarning("interrupted", "interrupted before the time-step bias was estimated")
         )
-    return PathEstimate(**fields | job.record(), bias=bias)
+    elif is_measured and not problem.resolves(len(corrections)):
+        context.warn(UNRESOLVED)
+    elif wants_bias is None and bias is not None and _is_beyond(bias, fields["stderr"]):
+        context.warn(
+            CodedWarning(
+                "time_step_bias",
+                f"the time-step bias, {bias}, is larger than the sampling error, which alone sets "
+                'stderr and ci(); take smaller steps, use method="multilevel", or pass bias=True and '
+                "allow for the result's bias",
+            )
+        )
+    return PathEstimate(**fields | context.record(), bias=bias)
 
 
 def _is_beyond(bias: Estimate, stderr: Any) -> bool:

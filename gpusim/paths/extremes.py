@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.tree import Tree
+from ..compiler import Array, Tree
 from ..engine import checks
-from ..engine.arguments import RecordsArguments
+from ..engine.storage.identity import RecordsArguments
 
 
 class Bridge(NamedTuple):

@@ -9,11 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array, Tracer, as_node
-from ..compiler.ir import build
-from ..compiler.ir.tree import Tree
-from ..compiler.library.ufuncs import fma
-from ..engine.linear_algebra import triangular_product
+from ..compiler import Array, Tree, fma, primitive, traced_as
+from ..engine.numerics import triangular_product
 from .process import Process, components, correlation_factor, lower_factor, require_positive
 
 # Where the operation `exp_near_zero` holds.
@@ -30,7 +27,7 @@ class _Gaussian(Process):
         self._mixing = correlation_factor(correlation, x0.size)
 
     def _start(self, noise: Array, dtype: np.dtype) -> Array:
-        return Tracer(as_node(self.x0, dtype))
+        return traced_as(self.x0, dtype)
 
     def _step_variances(self, old: Array, new: Array, t: Array, row: Tree) -> Array:
         return row[0] ** 2
@@ -93,7 +90,7 @@ class GBM(_Gaussian):
         return self._spreads(dt), np.multiply.outer(dt, self.drift - self.volatility**2 / 2)
 
     def _step(self, state: Array, t: Array, row: Tree, noise: Array) -> Array:
-        return state * Tracer(build.elementwise(self._exp, self._increment(row, noise).node))
+        return state * primitive(self._exp, self._increment(row, noise))
 
     def _within(self, dt: float, noise: float) -> "GBM":
         """Short steps need no reduction of the exponent's range, which is half the work of exp."""

@@ -1,4 +1,6 @@
-"""The time-step bias, from how the mean moves each time that the steps are halved.
+"""The mean of a function of paths.
+
+The time-step bias, from how the mean moves each time that the steps are halved.
 
 Richardson's extrapolation, as in Talay and Tubaro (1990), Stochastic Analysis and Applications 8,
 but with a rate that is measured: a maximum or a barrier converges more slowly than a smooth payoff.
@@ -19,19 +21,55 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.ir.tree import map_leaves
+from ..coded_warnings import CodedWarning
+from ..compiler import map_leaves
 from ..dist.base import Distribution
 from ..engine.block_tree import Summary
 from ..engine.context import RunContext
 from ..engine.random import reseeded
 from ..engine.results.estimate import Estimate
 from ..engine.results.intervals import StudentInterval
-from ..engine.storage.codec import stored
 from ..estimators.conclusions import MeanEstimate
-from ..estimators.driver import Stopping, run_estimator
+from ..estimators.driver import Integrand, Stopping, run_estimator
 from ..estimators.expectation import PlainMean
-from ..estimators.integrand import Integrand
+from ..estimators.reduction.reduced import ReducedEstimate
 from .problem import PathProblem
+
+
+class LevelRecord(NamedTuple):
+    """One level of a multilevel run: the payoff itself, or what halving the steps added to it."""
+
+    steps: int
+    n: int
+    mean: Any
+    variance: Any
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PathEstimate(ReducedEstimate):
+    """A `ReducedEstimate` with its time-step bias, which `stderr` does not include.
+
+    Nor does `ci`, unless the run was multilevel.
+
+    Attributes:
+        bias: An `Estimate` of how far the steps put `value` above its limit as they shrink. It is
+            zero if they are exact, and None if it was not estimated.
+        levels: For a multilevel run, each level's `steps`, `n`, `mean` and `variance`.
+    """
+
+    bias: Estimate | None
+    levels: tuple[LevelRecord, ...] = ()
+
+    def __format__(self, spec: str) -> str:
+        is_shown = self.bias is not None and np.any(self.bias.stderr)
+        bias = f" (time-step bias {self.bias:{spec}})" if is_shown else ""
+        return super().__format__(spec) + bias
+
+    def _remarks(self) -> list[str]:
+        if self.bias is not None and not np.any(self.bias.stderr):
+            return []
+        bias = "not estimated" if self.bias is None else self.bias
+        return [f"Time-step bias, which the interval does not include: {bias}"]
 
 
 class Level:
@@ -42,8 +80,8 @@ class Level:
     def __init__(
         self, problem: PathProblem, number: int, source: Distribution, integrand: Integrand
     ) -> None:
-        self._job, self._number = problem.job, number
-        self._mean = PlainMean(source, integrand, problem.job.dtype)
+        self._context, self._number = problem.context, number
+        self._mean = PlainMean(source, integrand, problem.context.dtype)
         self._batches: list[Summary] = []
         self.count, self.steps = 0, problem.grid_at(number).steps
         # In steps, with those of the coarse path.
@@ -55,13 +93,13 @@ class Level:
 
     def add(self, count: int) -> None:
         """Ctrl-C leaves it with fewer, or with none."""
-        if self._job.interrupted:
+        if self._context.interrupted:
             return
         try:
-            with reseeded(self._job, self._number, len(self._batches)):
-                _, batch = run_estimator(self._job, Stopping(count, None, None), self._mean)
+            with reseeded(self._context, self._number, len(self._batches)):
+                _, batch = run_estimator(self._context, Stopping(count, None, None), self._mean)
         except KeyboardInterrupt:
-            self._job.interrupted = True
+            self._context.monitor.interrupted = True
             return
         self._batches.append(batch)
         self.count += int(batch.count)
@@ -78,7 +116,7 @@ class Level:
 
 # What a correction keeps of the one before: one half at weak order 1, which is assumed until the
 # run shows otherwise, and within the bounds for orders from 2 down to about 0.4.
-_USUAL_RATIO, _DOUBT_IN_USUAL_RATIO = 0.5, 0.2
+_USUAL_RATIO, _WARNING_IN_USUAL_RATIO = 0.5, 0.2
 _RATIOS = (0.25, 0.75)
 # How far the ratio may still move from one level to the next.
 _RATIO_DRIFT = 0.04
@@ -87,13 +125,13 @@ _FIRST_PAIRS = 2**13
 # A bias is known well enough once its error is this share of it.
 _USEFUL_SHARE = 0.15
 
-STALLED = (
+STALLED = CodedWarning(
+    "bias_not_shrinking",
     "halving the steps does not shrink the changes in the mean, so the bias may be far larger than "
-    "stated; the steps are too long, or the payoff has no limit"
+    "stated; the steps are too long, or the payoff has no limit",
 )
 
 
-@stored("biased")
 @dataclass(frozen=True, eq=False)
 class IntervalForLimit:
     """Student's interval, joined to that of the value less its bias."""
@@ -120,7 +158,7 @@ class Remainder(NamedTuple):
 
 def remainder(corrections: Sequence[Level]) -> Remainder:
     """From at least two corrections."""
-    weight = _DOUBT_IN_USUAL_RATIO**-2
+    weight = _WARNING_IN_USUAL_RATIO**-2
     total = weight * _USUAL_RATIO
     pairs = list(itertools.pairwise(level.found for level in corrections))
     with np.errstate(all="ignore"):
@@ -142,11 +180,11 @@ def remainder(corrections: Sequence[Level]) -> Remainder:
 
 
 def bias_estimate(
-    job: RunContext, value: Any, stderr: Any, levels: Sequence[Level] = ()
+    context: RunContext, value: Any, stderr: Any, levels: Sequence[Level] = ()
 ) -> Estimate:
     """Doubts about the levels are kept in it, and not raised."""
-    doubts = dict.fromkeys(doubt for level in levels for doubt in level.found.doubts)
-    record: dict[str, Any] = job.record() | {"warnings": tuple(doubts)}
+    warnings = dict.fromkeys(warning for level in levels for warning in level.found.warnings)
+    record: dict[str, Any] = context.record() | {"warnings": tuple(warnings)}
     return Estimate(
         value=value,
         stderr=stderr,
@@ -156,12 +194,12 @@ def bias_estimate(
     )
 
 
-def no_bias(job: RunContext, like: Any) -> Estimate:
-    return bias_estimate(job, np.zeros_like(like), np.zeros_like(like))
+def no_bias(context: RunContext, like: Any) -> Estimate:
+    return bias_estimate(context, np.zeros_like(like), np.zeros_like(like))
 
 
 def measured_bias(
-    job: RunContext, corrections: Sequence[Level], most: int, scale: Any
+    context: RunContext, corrections: Sequence[Level], most: int, scale: Any
 ) -> Estimate | None:
     """Of the level below these corrections, whose own standard error is `scale`.
 
@@ -179,9 +217,9 @@ def measured_bias(
         # The last correction and the remainder err together.
         variance = sum(each.stderr**2 for each in earlier) + (last.stderr + rest.stderr) ** 2
         is_clear = np.sqrt(variance) <= np.maximum(scale, _USEFUL_SHARE * np.abs(value))
-        if job.interrupted or 2 * count > most or (is_clear.all() and last.is_settled):
+        if context.interrupted or 2 * count > most or (is_clear.all() and last.is_settled):
             break
         count = min(4 * count, most)
     if np.any(rest.is_stalled & (rest.cautious > scale)):
-        job.warn(STALLED)
-    return bias_estimate(job, -value, np.sqrt(variance), corrections)
+        context.warn(STALLED)
+    return bias_estimate(context, -value, np.sqrt(variance), corrections)

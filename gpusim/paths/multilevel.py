@@ -11,13 +11,22 @@ from typing import Any
 
 import numpy as np
 
+from ..coded_warnings import CodedWarning, reworded
 from ..engine.results.estimate import ConvergenceTrace, plain
 from ..engine.results.intervals import StudentInterval
 from ..estimators.conclusions import MeanEstimate
 from ..estimators.driver import Stopping, estimate_fields
-from .levels import STALLED, IntervalForLimit, Level, bias_estimate, no_bias, remainder
+from .levels import (
+    STALLED,
+    IntervalForLimit,
+    Level,
+    LevelRecord,
+    PathEstimate,
+    bias_estimate,
+    no_bias,
+    remainder,
+)
 from .problem import UNRESOLVED, PathProblem
-from .result import LevelRecord, PathEstimate
 from .time_stepping import MOST_STEPS
 
 # Of the tolerance: these two make up the whole root-mean-square error.
@@ -39,7 +48,7 @@ class Multilevel:
         if stopping.budget < _LEAST_BUDGET:
             raise ValueError(f'method="multilevel" needs n of at least {_LEAST_BUDGET:,}')
         self._problem, self._payoff, self._stopping = problem, payoff, stopping
-        self._job, mean = problem.job, problem.mean
+        self._context, mean = problem.context, problem.mean
         # The count, the value and the error after each round.
         self._rows: list[tuple[int, Any, Any]] = []
         self._first = min(_FIRST_SAMPLES, stopping.budget // 8)
@@ -66,11 +75,11 @@ class Multilevel:
         return self._stopping.shortfall(self._value, np.asarray(error))
 
     def run(self) -> PathEstimate:
-        job = self._job
-        with job.running(0, "samples"), job.showing(lambda _: self._history()):
+        context = self._context
+        with context.running(0, "samples"), context.monitor.showing(lambda _: self._history()):
             for level in self._levels:
                 level.add(self._first)
-            while not job.interrupted:
+            while not context.interrupted:
                 self._rows.append(self._row())
                 if not (self._sample_more() or self._add_level()):
                     break
@@ -94,7 +103,7 @@ class Multilevel:
         wanted = spreads / roots * (spreads @ roots) / _SAMPLING_SHARE**2 * (shortfall > 1)
         # What the budget cannot meet is still shared in the best proportions.
         wanted *= min(_SURPLUS, self._stopping.budget / max(wanted.sum(), 1))
-        doubled = 2 * counts * [self._is_doubtful(level) for level in levels]
+        doubled = 2 * counts * [self._is_unreliable(level) for level in levels]
         extra = np.clip(np.maximum(wanted, doubled), counts, _MOST_GROWTH * counts) - counts
         extra = (extra * min(1, self._room / max(extra.sum(), 1))).astype(int)
         for level, count in zip(levels, extra, strict=True):
@@ -102,7 +111,7 @@ class Multilevel:
                 level.add(int(count))
         return bool(np.any(extra > 1))
 
-    def _is_doubtful(self, level: Level) -> bool:
+    def _is_unreliable(self, level: Level) -> bool:
         """Whether a few samples decide its variance, and that variance could matter."""
         return not level.found.is_settled and self._in_tolerances(level.found.stderr) > 0.1
 
@@ -125,22 +134,30 @@ class Multilevel:
         return True
 
     def _result(self) -> PathEstimate:
-        job, levels, value, stderr = self._job, self._levels, self._value, self._stderr
+        context, levels, value, stderr = self._context, self._levels, self._value, self._stderr
         count = sum(level.count for level in levels)
-        job.warn(*self._stopping.complaints(value, stderr, count, job.interrupted))
+        context.warn(*self._stopping.warnings(value, stderr, count, context.interrupted))
         for number, level in enumerate(levels):
-            if number == 0 or self._is_doubtful(level):
-                job.warn(*(f"at level {number}, {doubt}" for doubt in level.found.doubts))
-        bias = no_bias(job, value) if self._problem.is_exact else None
+            if number == 0 or self._is_unreliable(level):
+                context.warn(
+                    *(
+                        reworded(warning, f"at level {number}, {warning}")
+                        for warning in level.found.warnings
+                    )
+                )
+        bias = no_bias(context, value) if self._problem.is_exact else None
         if len(levels) >= _FIRST_LEVELS:
             rest = remainder(levels[1:])
-            bias = bias_estimate(job, -rest.value, rest.stderr, levels[1:])
+            bias = bias_estimate(context, -rest.value, rest.stderr, levels[1:])
             if self._in_tolerances(rest.cautious) > _BIAS_SHARE:
                 steps = levels[-1].steps
-                unmet = f"the bias is still beyond its share of the tolerance at {steps:,} steps"
-                job.warn(STALLED if np.any(rest.is_stalled) else unmet)
+                unmet = CodedWarning(
+                    "tolerance_not_met",
+                    f"the bias is still beyond its share of the tolerance at {steps:,} steps",
+                )
+                context.warn(STALLED if np.any(rest.is_stalled) else unmet)
             elif not self._problem.resolves(len(levels) - 1):
-                job.warn(UNRESOLVED)
+                context.warn(UNRESOLVED)
         with np.errstate(all="ignore"):
             plain_cost = np.square(levels[0].deviation / stderr) * levels[-1].steps
         gain = plain(np.nan_to_num(plain_cost / sum(lv.count * lv.cost for lv in levels), nan=1))
@@ -150,7 +167,7 @@ class Multilevel:
         found = MeanEstimate(value, stderr, interval, [])
         found = levels[0].found if len(levels) == 1 else found
         return PathEstimate(
-            **estimate_fields(job, found._replace(history=self._history), count),
+            **estimate_fields(context, found._replace(history=self._history), count),
             gain=gain,
             gains={"multilevel": gain},
             bias=bias,

@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array, as_tracer
-from ..compiler.ir.graph import FLOAT32, FLOAT64
-from ..compiler.ir.tree import Tree
+from ..coded_warnings import CodedWarning
+from ..compiler import FLOAT32, FLOAT64, Array, Tree, as_tracer
+from ..dist.base import KernelView
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import draw_samples, evaluate_on_host
 from ..engine.model import CompiledModel
+from ..estimators.driver import Integrand
 from ..estimators.expectation import Mean
-from ..estimators.integrand import Integrand
 from .distribution import PathModel, Paths
 from .process import Process
 from .sde import StateFunction
@@ -37,7 +37,7 @@ class PathProblem:
 
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         process: Process,
         grid: TimeGrid,
         *,
@@ -49,23 +49,25 @@ class PathProblem:
         may_refine: bool,
     ) -> None:
         """If it `may_refine`, steps that are too long to be stable are shortened."""
-        self.job, self._grid, self._is_continuous = job, grid, is_continuous
+        self.context, self._grid, self._is_continuous = context, grid, is_continuous
         self._args, self._vectorized = args, checks.flag("vectorized", vectorized)
-        self._process = process = process._compiled(job, grid)
+        self._process = process = process._compiled(context, grid)
         self.is_exact = process._is_exact and not is_continuous
         if may_refine and not self.is_exact:
             most = max((MOST_STEPS // (64 * grid.steps)).bit_length() - 1, 0)
             self._grid = grid = self.grid_at(min(halvings_to_stability(process, grid), most))
         self.is_weighted = drift_change is not None
-        self._dynamics = Drifted(job, process, grid, drift_change) if self.is_weighted else process
+        self._dynamics = (
+            Drifted(context, process, grid, drift_change) if self.is_weighted else process
+        )
         source = Paths(self._dynamics, grid, construction)
-        job.warn(*step_rounding_warnings(job, process, grid))
-        drawing = job.on_host() if grid.steps <= _MOST_STEPS_ON_HOST else job
-        self._points = draw_samples(drawing, source._draw, range(_TYPICAL_POINTS))
-        source._check_draws(self._points)
+        context.warn(*step_rounding_warnings(context, process, grid))
+        drawing = context.on_host() if grid.steps <= _MOST_STEPS_ON_HOST else context
+        self._points = draw_samples(drawing, KernelView(source).draw, range(_TYPICAL_POINTS))
+        KernelView(source).check_draws(self._points)
         self._models: dict[tuple[str, int], CompiledModel] = {}
         self.mean = Mean(
-            job,
+            context,
             source,
             self._points,
             lambda name, f: PathModel(source, self._counted, self._model(name, f, self._points)),
@@ -89,7 +91,7 @@ class PathProblem:
         if (key := (name, draws.shape[1])) not in self._models:
             paths = np.array([self._path_in(draw) for draw in draws[:_CHECKED_POINTS]])
             self._models[key] = CompiledModel(
-                self.job, name, f, paths, self._args, vectorized=self._vectorized
+                self.context, name, f, paths, self._args, vectorized=self._vectorized
             )
         return self._models[key]
 
@@ -127,35 +129,40 @@ _TRIAL_PATHS, _TRIAL_STEPS = 64, 32
 _LEAST_NOISE, _LEAST_STEADY_STEP = 4, 256
 
 
-def step_rounding_warnings(job: RunContext, dynamics: Dynamics, grid: TimeGrid) -> list[str]:
+def step_rounding_warnings(
+    context: RunContext, dynamics: Dynamics, grid: TimeGrid
+) -> list[CodedWarning]:
     """From the first few steps of a typical size, taken in float64."""
-    if job.dtype != FLOAT32:
+    if context.dtype != FLOAT32:
         return []
     times = np.median(grid.step_sizes) * np.arange(min(_TRIAL_STEPS, grid.steps) + 1)
     trial = Paths(dynamics, TimeGrid(times), "increments")
-    scores = np.random.default_rng(0).standard_normal((_TRIAL_PATHS, trial._score_count))
-    paths = evaluate_on_host(lambda z: trial._watched(trial._from_scores(z)), scores)
+    scores = np.random.default_rng(0).standard_normal((_TRIAL_PATHS, KernelView(trial).score_count))
+    paths = evaluate_on_host(lambda z: trial._watched(KernelView(trial).from_scores(z)), scores)
     with np.errstate(all="ignore"):
         steps = np.diff(paths, axis=1) / (np.finfo(FLOAT32).eps * np.abs(paths).mean(axis=0)[1:])
         noise, size = steps.std(axis=0).max(axis=0), np.abs(steps).mean(axis=0).max(axis=0)
     if not np.any((noise < _LEAST_NOISE) & (size > 0) & (size < _LEAST_STEADY_STEP)):
         return []
     return [
-        "the steps of a path are too small beside its value for float32, whose rounding biases "
-        "them; use dtype=float64, or measure the process from its start"
+        CodedWarning(
+            "rounding",
+            "the steps of a path are too small beside its value for float32, whose rounding biases "
+            "them; use dtype=float64, or measure the process from its start",
+        )
     ]
 
 
 class Drifted(Dynamics):
     """Its value is the process's own, flattened, and then the log of the likelihood ratio."""
 
-    def __init__(self, job: RunContext, inner: Process, grid: TimeGrid, change: Any) -> None:
+    def __init__(self, context: RunContext, inner: Process, grid: TimeGrid, change: Any) -> None:
         self._inner, self.shape = inner, (inner._size + 1,)
         self._noise_count, self._start_count = inner._noise_count, inner._start_count
         self._has_jumps = inner._has_jumps
         self._unmixing = None if inner._mixing is None else np.linalg.pinv(inner._mixing)
         if callable(change):
-            self._change: Any = StateFunction(job, "drift_change", change, self._x0(), grid)
+            self._change: Any = StateFunction(context, "drift_change", change, self._x0(), grid)
             shape = self._change.graph.result.shape
         else:
             rates = checks.finite_array("drift_change", change)
@@ -195,9 +202,10 @@ class Drifted(Dynamics):
         return np.append(self._inner._must_be_finite, True)
 
 
-UNRESOLVED = (
+UNRESOLVED = CodedWarning(
+    "steps_too_long",
     "even halved, the steps are too long for how fast the process reverts or its coefficients "
-    "change, so the bias may be far larger than stated; take smaller steps"
+    "change, so the bias may be far larger than stated; take smaller steps",
 )
 _FEWEST_PROBES, _MOST_PROBES, _PROBES_PER_STEP = 2**12, 2**17, 8
 # What is left at the finest steps may be this many times what the last halvings changed.

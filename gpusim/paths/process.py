@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.tree import Tree
+from ..coded_warnings import CodedWarning
+from ..compiler import Array, Tree
 from ..dist.base import Distribution
 from ..engine import checks
 from ..engine.context import RunContext
-from ..engine.linear_algebra import one_thread
+from ..engine.numerics import one_thread
 from .distribution import Paths
 from .extremes import Crossing, Extreme, Gauge, Monitor, PassageTime
 from .time_stepping import Dynamics, TimeGrid
@@ -54,12 +54,18 @@ class Process(Dynamics):
             times, substeps, construction: As for `path_expectation`.
             warn_of_bias: Whether estimates warn that the steps of an inexact process bias them.
         """
-        grid, job = TimeGrid.of(times, substeps), RunContext(0, None, "float64", False).on_host()
-        paths = Paths(self._compiled(job, grid), grid, construction)
+        grid, context = (
+            TimeGrid.of(times, substeps),
+            RunContext(0, None, "float64", False).on_host(),
+        )
+        paths = Paths(self._compiled(context, grid), grid, construction)
         if checks.flag("warn_of_bias", warn_of_bias) and not self._is_exact:
-            paths._doubts = (
-                "the process takes approximate steps, whose bias is not in the error and can be "
-                "large in a tail; compare with more substeps, and then pass warn_of_bias=False",
+            paths._warnings = (
+                CodedWarning(
+                    "time_step_bias",
+                    "the process takes approximate steps, whose bias is not in the error and can be "
+                    "large in a tail; compare with more substeps, and then pass warn_of_bias=False",
+                ),
             )
         return paths
 
@@ -96,7 +102,7 @@ class Process(Dynamics):
         """A row for each time, of any coefficients that may change with it, at the start."""
         return np.zeros((len(times), 1))
 
-    def _compiled(self, job: RunContext, grid: TimeGrid) -> "Process":
+    def _compiled(self, context: RunContext, grid: TimeGrid) -> "Process":
         """The process, ready to take steps in this job."""
         return self
 
@@ -164,9 +170,9 @@ class _Monitored(Process):
     def _rates_at(self, times: np.ndarray) -> np.ndarray:
         return self._inner._rates_at(times)
 
-    def _compiled(self, job: RunContext, grid: TimeGrid) -> Process:
+    def _compiled(self, context: RunContext, grid: TimeGrid) -> Process:
         ready = copy.copy(self)
-        ready._inner = self._inner._compiled(job, grid)
+        ready._inner = self._inner._compiled(context, grid)
         return ready
 
     def _coefficients(self, dt: np.ndarray) -> Tree:

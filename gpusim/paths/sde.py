@@ -15,16 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.autodiff import value_and_gradient
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.tracer import Array, Tracer, as_node
-from ..compiler.ir.graph import FLOAT64, TraceError
-from ..compiler.ir.tree import Tree
+from ..compiler import FLOAT64, Array, TracedFunction, TraceError, Tree, differentiate, traced_as
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import evaluate_on_host
-from ..engine.linear_algebra import triangular_product
 from ..engine.model import CompiledModel, VectorPart, of_one_vector
+from ..engine.numerics import triangular_product
 from .process import Process, correlation_factor
 from .time_stepping import TimeGrid
 
@@ -36,7 +32,7 @@ class StateFunction:
 
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         name: str,
         function: Callable[..., Any],
         x0: np.ndarray,
@@ -47,7 +43,7 @@ class StateFunction:
         times = grid.edges[np.linspace(0, grid.intervals - 1, _CHECKED_TIMES).astype(int)]
         self.points = np.array([np.append(x0, t) for t in times])
         joined = of_one_vector(function, [VectorPart(x0.shape), VectorPart(())], args)
-        self.graph = CompiledModel(job, name, joined, self.points, args).graph
+        self.graph = CompiledModel(context, name, joined, self.points, args).graph
 
     def on_host(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """At rows of states, and times, which broadcast. It is NaN where the function raises."""
@@ -55,7 +51,11 @@ class StateFunction:
         points = np.column_stack(
             [np.broadcast_to(x, (count, x.shape[1])), np.broadcast_to(t, count)]
         )
-        return evaluate_on_host(self.graph.forgiving(), points).astype(float).reshape(count, -1)
+        return (
+            evaluate_on_host(self.graph.with_errors_as_nan(), points)
+            .astype(float)
+            .reshape(count, -1)
+        )
 
     def __call__(self, x: Array, t: Array) -> Array:
         return self.graph(np.append(x, t)).astype(x.dtype)
@@ -74,7 +74,7 @@ def diagonal_terms(diffusion: StateFunction) -> TracedFunction:
     # Weights come through a gradient unmixed only if each entry rests on its own component.
     weights = np.sqrt(np.arange(1.0, size + 1))
     _require_equal(diffusion, _gradient(diffusion, halved_squares @ weights), terms * weights)
-    return TracedFunction(diffusion.graph.point, terms.node)
+    return diffusion.graph.with_output(terms)
 
 
 def matrix_terms(diffusion: StateFunction) -> TracedFunction:
@@ -90,17 +90,17 @@ def matrix_terms(diffusion: StateFunction) -> TracedFunction:
     products = np.where(loading == 0, 0, slopes[:, :, None] * loading)
     terms = products.sum(axis=1).reshape(*loading.shape, -1)
     _require_equal(diffusion, terms, terms.swapaxes(1, 2))
-    return TracedFunction(diffusion.graph.point, terms.node)
+    return diffusion.graph.with_output(terms)
 
 
 def _loading(diffusion: StateFunction) -> Array:
-    return Tracer(diffusion.graph.result).astype(FLOAT64)
+    return diffusion.graph.output.astype(FLOAT64)
 
 
 def _gradient(diffusion: StateFunction, scalar: Array) -> Array:
     """By the state, and not the time."""
     try:
-        return value_and_gradient(scalar.node, diffusion.graph.point)[1][:-1]
+        return differentiate(scalar, diffusion.graph.input)[1][:-1]
     except TraceError as error:
         raise TypeError(
             'scheme="milstein" needs the derivative of diffusion, which cannot be traced; write it '
@@ -114,7 +114,7 @@ def _require_equal(diffusion: StateFunction, left: Array, right: Array) -> None:
     moves = np.random.default_rng(0).standard_normal(states.shape)
     states += 0.3 * moves * np.where(states == 0, 1, states)
     stacked: Array = np.stack([left.ravel(), right.ravel()])
-    both = TracedFunction(diffusion.graph.point, stacked.node)
+    both = diffusion.graph.with_output(stacked)
     found = np.ma.masked_invalid(evaluate_on_host(both, points))
     gaps, sizes = abs(found[:, 0] - found[:, 1]).max(axis=1), abs(found).max(axis=(1, 2))
     if (gaps > 1e-9 * sizes).filled(False).any():
@@ -183,10 +183,10 @@ class SDE(Process):
             error.add_note(f"{name} was called as {name}(x0, 0.0, *args)")
             raise
 
-    def _compiled(self, job: RunContext, grid: TimeGrid) -> Process:
+    def _compiled(self, context: RunContext, grid: TimeGrid) -> Process:
         ready = copy.copy(self)
         ready._drift, ready._diffusion = (
-            StateFunction(job, name, getattr(self, name), self.x0, grid, self._args)
+            StateFunction(context, name, getattr(self, name), self.x0, grid, self._args)
             for name in ("drift", "diffusion")
         )
         if self.scheme == "milstein":
@@ -222,7 +222,7 @@ class SDE(Process):
         return dt, np.sqrt(dt)
 
     def _start(self, noise: Array, dtype: np.dtype) -> Array:
-        return Tracer(as_node(self.x0, dtype))
+        return traced_as(self.x0, dtype)
 
     def _step(self, state: Array, t: Array, row: Tree, noise: Array) -> Array:
         (dt, root), loading = row, self._diffusion(state, t)

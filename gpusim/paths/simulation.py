@@ -15,9 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array, as_tracer
-from ..compiler.ir.graph import Shape
-from ..compiler.library.indexing import rows_at
+from ..compiler import Array, Shape, as_tracer, rows_at
+from ..dist.base import KernelView
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap, has_device_memory
@@ -59,14 +58,14 @@ def simulate(
         on_device: Leave the paths on the GPU, as a CuPy array.
         client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, grid = (
+    context, grid = (
         RunContext(seed, backend, dtype, progress, client=client),
         TimeGrid.of(times, substeps),
     )
     shape = (len(grid.times), *checked_process(process).shape)
-    delivery = Delivery(job, paths, shape, chunk, on_device)
-    process = process._compiled(job, grid)
-    job.warn(*step_rounding_warnings(job, process, grid))
+    delivery = Delivery(context, paths, shape, chunk, on_device)
+    process = process._compiled(context, grid)
+    context.warn(*step_rounding_warnings(context, process, grid))
     return delivery.of(Paths(process, grid, construction))
 
 
@@ -105,10 +104,10 @@ def brownian(
         on_device: Leave the paths on the GPU, as a CuPy array.
         client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, grid = RunContext(seed, backend, dtype, progress, client=client), TimeGrid.of(times)
+    context, grid = RunContext(seed, backend, dtype, progress, client=client), TimeGrid.of(times)
     shape = () if dimensions is None else checks.count("dimensions", dimensions, most=2**20)
     process = Brownian(np.zeros(shape), correlation=correlation)
-    delivery = Delivery(job, paths, (len(grid.times), *process.shape), chunk, on_device)
+    delivery = Delivery(context, paths, (len(grid.times), *process.shape), chunk, on_device)
     if end is not None:
         if through is not None:
             raise ValueError("give end or through, not both; through can hold the last time too")
@@ -121,7 +120,7 @@ def brownian(
     if through is None:
         return delivery.of(Paths(process, grid, construction))
     pins = Pins(grid, through, process.shape, delivery.count)
-    job.seed = derived_seed(job.seed, *pins.labels)
+    context.seed = derived_seed(context.seed, *pins.labels)
     return delivery.of(Paths(process, pins.grid, construction), pins.applied)
 
 
@@ -132,51 +131,57 @@ class Delivery:
     """It refuses what cannot be delivered before any work is done."""
 
     def __init__(
-        self, job: RunContext, count: Any, shape: Shape, chunk: Any, on_device: Any
+        self, context: RunContext, count: Any, shape: Shape, chunk: Any, on_device: Any
     ) -> None:
-        self._job, self.count, self._shape = job, checks.count("paths", count, least=0), shape
+        self._context, self.count, self._shape = (
+            context,
+            checks.count("paths", count, least=0),
+            shape,
+        )
         self._chunk = None if chunk is None else checks.count("chunk", chunk)
         self._on_device = checks.flag("on_device", on_device)
-        if self._on_device and job.cluster is not None:
+        if self._on_device and context.cluster is not None:
             raise ValueError("on_device=True leaves paths on this process's GPU; leave out client")
-        if self._on_device and not has_device_memory(job):
+        if self._on_device and not has_device_memory(context):
             raise ValueError(
-                f"on_device=True needs a GPU, and the back end is {job.backend.name!r}, whose "
+                f"on_device=True needs a GPU, and the back end is {context.backend.name!r}, whose "
                 "arrays are NumPy's; leave it out"
             )
         held = min(self.count, self._chunk or self.count)
         self._what = f"{held:,} paths of shape {shape}"
         if not self._on_device:
             cure = _CURES if chunk is None else "make chunk smaller"
-            checks.fits_in_memory(self._what, held * math.prod(shape) * job.dtype.itemsize, cure)
+            checks.fits_in_memory(
+                self._what, held * math.prod(shape) * context.dtype.itemsize, cure
+            )
 
     def of(self, source: Paths, finish: Callable[[Array, Stream], Array] | None = None) -> Any:
         """An array or an iterator of them. `finish` turns the source's path into the one wanted."""
 
         def draw(stream: Stream, _: dict) -> tuple[Array, Array]:
-            path = source._draw(stream)
+            path = KernelView(source).draw(stream)
             return path if finish is None else finish(path, stream), source._sound_times(path)
 
-        self._source, self._drawer = source, SampleMap(self._job, draw, is_long=True)
+        self._source, self._sample_map = source, SampleMap(self._context, draw, is_long=True)
         return self._piece(range(self.count)) if self._chunk is None else self._pieces(self._chunk)
 
     def _pieces(self, size: int) -> Iterator[Any]:
         for start in range(0, self.count, size):
             if (piece := self._piece(range(start, min(start + size, self.count)))).shape[0]:
                 yield piece
-            if self._job.interrupted:
+            if self._context.interrupted:
                 return
 
     def _piece(self, indices: range) -> Any:
-        with self._job.running(len(indices), "paths"):
+        with self._context.running(len(indices), "paths"):
             paths = self._left_on_device(indices) if self._on_device else self._on_host(indices)
-        if self._job.interrupted:
-            self._job.warn_if_cut_short(indices.start + paths.shape[0], self.count, "paths")
+        if self._context.interrupted:
+            self._context.warn_if_cut_short(indices.start + paths.shape[0], self.count, "paths")
         return paths
 
     def _on_host(self, indices: range) -> np.ndarray:
-        paths, done = np.empty((len(indices), *self._shape), self._job.dtype), 0
-        for values, sound_times in self._drawer.chunks(indices, StreamDomain.FINAL):
+        paths, done = np.empty((len(indices), *self._shape), self._context.dtype), 0
+        for values, sound_times in self._sample_map.chunks(indices, StreamDomain.FINAL):
             self._check(indices.start + done, sound_times)
             paths[done : done + len(sound_times)] = np.moveaxis(values, -1, 0)
             done += len(sound_times)
@@ -185,17 +190,17 @@ class Delivery:
     def _left_on_device(self, indices: range) -> Any:
         """A view of the lanes' own array, in which neighbouring paths lie side by side."""
         try:
-            table, done = self._drawer.in_table(indices, StreamDomain.FINAL)
+            table, done = self._sample_map.in_table(indices, StreamDomain.FINAL)
         except MemoryError as error:
             raise ValueError(f"the device has no room for {self._what}; {_CURES}") from error
         self._check(indices.start, table.download(lambda fields: fields[1])[:done])
-        lanes_last = table.arrays[self._job.dtype].reshape(*self._shape, table.lanes)
+        lanes_last = table.arrays[self._context.dtype].reshape(*self._shape, table.lanes)
         return lanes_last.transpose(len(self._shape), *range(len(self._shape)))[:done]
 
     def _check(self, first: int, sound_times: np.ndarray) -> None:
         if len(broken := np.flatnonzero(sound_times < self._source.shape[0])):
-            which = f"path {first + broken[0]} of seed {self._job.seed}"
-            raise self._source._blow_up(which, sound_times[broken[0]], self._job.dtype)
+            which = f"path {first + broken[0]} of seed {self._context.seed}"
+            raise self._source._blow_up(which, sound_times[broken[0]], self._context.dtype)
 
 
 # Times this near, for their size, are one time that two grids have rounded differently.

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array, Tracer, as_node
-from ..compiler.ir.tree import Tree
+from ..compiler import Array, Tree, traced_as
 from ..engine import checks
 from .process import Process, require_positive
 
@@ -75,7 +74,7 @@ class CIR(Process):
         return pull, scale * (1 - pull), scale * pull * self.theta / 2, self.volatility**2 * dt / 2
 
     def _start(self, noise: Array, dtype: np.dtype) -> Array:
-        return Tracer(as_node(self.x0, dtype))
+        return traced_as(self.x0, dtype)
 
     def _law(self, x: Array, row: Tree) -> _QuadraticExponential:
         pull, slope, floor, _ = row
@@ -138,7 +137,7 @@ class Heston(Process):
         return self._variance._coefficients(dt), self.drift * dt, own, lean, uncorrected, dt / 2
 
     def _start(self, noise: Array, dtype: np.dtype) -> Tree:
-        return Tracer(as_node(self.x0, dtype)), self._variance._start(noise, dtype)
+        return traced_as(self.x0, dtype), self._variance._start(noise, dtype)
 
     def _step(self, state: Tree, t: Array, row: Tree, noise: Array) -> Tree:
         (price, old), (variance_row, growth, own, lean, uncorrected, _) = state, row

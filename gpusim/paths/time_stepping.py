@@ -16,14 +16,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.loops import counted_loop, stacking_loop
-from ..compiler.frontend.tracer import Array, Tracer, as_node, as_tracer, literal
-from ..compiler.ir.graph import INT32, UNROLLED, Shape
-from ..compiler.ir.tree import Tree, map_leaves
-from ..compiler.library.indexing import rows_at
+from ..compiler import (
+    INT32,
+    UNROLLED,
+    Array,
+    Shape,
+    Tree,
+    as_tracer,
+    counted_loop,
+    literal,
+    map_leaves,
+    rows_at,
+    stacking_loop,
+    traced_as,
+)
 from ..engine import checks
-from ..engine.arguments import RecordsArguments
 from ..engine.random import LARGEST_NORMAL, Stream, normal_rows
+from ..engine.storage.identity import RecordsArguments
 
 
 class Dynamics(RecordsArguments, abc.ABC):
@@ -176,7 +185,7 @@ class TimeLoop:
     ) -> Array:
         grid, dt = self._grid, self._grid.step_sizes
         tables = map_leaves(
-            lambda table: Tracer(as_node(table, dtype)),
+            lambda table: traced_as(table, dtype),
             (grid.edges[:-1], dt, dynamics._coefficients(dt)),
         )
 

@@ -8,12 +8,11 @@ coordinates, or a list of those. By default it shows a few, and of a `Run` those
 R-hat. Whatever a plot leaves out, it says so at its foot, where it also repeats any warnings.
 """
 
-from .agreement import chain_means, convergence, rhat
+from .chains import autocorrelation, chain_means, convergence, ranks, rhat, trace
 from .densities import fan, histogram, marginals, pairs
 from .estimates import exceedance, running_estimate, weights
 from .everything import figures
 from .lattices import lattice, phase_curves, swap_rates
-from .mixing import autocorrelation, ranks, trace
 
 __all__ = [
     "autocorrelation",

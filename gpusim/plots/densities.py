@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..chains.run import RunDetails
 from ..credit import LossDistribution
 from ..engine import checks
 from ..lattice import IsingGroundState, IsingRun
@@ -148,9 +149,9 @@ def pairs(draws: Any, *, select: Any = None) -> Any:
 def _divergences(source: Draws, part: DrawSubset, notes: list[str]) -> np.ndarray:
     """Their places among the flattened draws."""
     run = source.run
-    if run is None or not run.divergences or "diverging" not in run._recorded:
+    if run is None or not run.divergences or "diverging" not in RunDetails.of(run).statistics:
         return np.empty(0, int)
-    flags = run._entries[:, run._space.size + run._recorded.index("diverging")].T
+    flags = RunDetails.of(run).statistics["diverging"].T
     found = np.flatnonzero(gathered(flags, *part))
     found = found[evenly(len(found), _MOST_DIVERGENCES)]
     notes.append(f"Dots mark {len(found):,} of the {run.divergences:,} divergences.")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..chains.run import Run
+from ..chains.run import Run, RunDetails
 from ..diagnostics.batch_moments import BatchMoments
 from ..diagnostics.quantities import checked_draws, stuck_chains
 from ..lattice import IsingRun
@@ -58,7 +58,7 @@ class Draws:
             betas = evenly(len(labels) // 2, usual // 2)
             select = [*betas, *(betas + len(labels) // 2)]
             self.notes.append(f"{len(betas)} of {len(labels) // 2} betas; select chooses others.")
-        rhat = None if self.run is None else self.run._verdict.rhat[: len(labels)]
+        rhat = None if self.run is None else RunDetails.of(self.run).convergence.rhat[: len(labels)]
         self.places = chosen(labels, select, self.notes, rhat, usual, most)
         self._labels = [labels[place] for place in self.places]
         self.names = [literal(label) for label in self._labels]
@@ -141,12 +141,14 @@ def _ask_for_pages(array: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> 
 def _columns_of(source: Any) -> tuple[Sequence[str], Sequence[np.ndarray]]:
     """Labels, and views with axes (chain, draw)."""
     if isinstance(source, Run):
-        if not source._records.size:
-            cause = "so far" if not len(source._records) else "as with keep=0"
+        if not RunDetails.of(source).values.size:
+            cause = "so far" if not len(RunDetails.of(source).values) else "as with keep=0"
             raise NothingToPlot(
                 f"this run has stored no draws, {cause}; chain_means and convergence need none"
             )
-        return source._space.labels, list(source._records.transpose(1, 2, 0))
+        return RunDetails.of(source).space.labels, list(
+            RunDetails.of(source).values.transpose(1, 2, 0)
+        )
     if isinstance(source, IsingRun):
         if source.series is None or not source.series["energy"].size:
             raise NothingToPlot("this run has kept no series; run ising with series=True")
@@ -172,14 +174,14 @@ def _columns_of(source: Any) -> tuple[Sequence[str], Sequence[np.ndarray]]:
     )
 
 
-MOST_SUSPECTS = 3
+MOST_OUTLIERS = 3
 
 
 def moments_of(run: Run, place: int) -> BatchMoments | None:
     """Of one coordinate in every chain, stored or not, as one segment."""
-    if run._segments is None:
+    if (batches := RunDetails.of(run).batches) is None:
         return None
-    return run._segments.of_quantities(slice(place, place + 1)).regrouped(1)
+    return batches.of_quantities(slice(place, place + 1)).regrouped(1)
 
 
 def extremes(draws: Draws) -> list[int]:
@@ -208,6 +210,6 @@ def outlier_chains(values: np.ndarray) -> np.ndarray:
 
 
 def naming(chains: np.ndarray) -> str:
-    named = ", ".join(map(str, chains[:MOST_SUSPECTS]))
-    rest = len(chains) - MOST_SUSPECTS
+    named = ", ".join(map(str, chains[:MOST_OUTLIERS]))
+    rest = len(chains) - MOST_OUTLIERS
     return f"chain{'s' * (len(chains) > 1)} {named}" + (f" and {rest:,} more" if rest > 0 else "")

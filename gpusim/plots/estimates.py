@@ -12,11 +12,11 @@ import numpy as np
 from scipy import special
 
 from ..credit import LossDistribution
-from ..engine.results.estimate import Estimate
+from ..engine.results.estimate import Estimate, EstimateDetails
 from ..estimators.conclusions import FINITE_BELOW
 from ..samplers.space import labels_of
 from ..tails.probability import TailEstimate
-from ..tails.quantiles import QuantileEstimate
+from ..tails.quantiles import QuantileEstimate, is_of_shortfall
 from .sheet import (
     ALARM,
     GUIDE,
@@ -46,7 +46,7 @@ def running_estimate(estimate: Estimate, *, select: Any = None, level: float = 0
         level: That of the band, which is a normal interval, and of the last bar, which is `ci`.
     """
     require("estimate", estimate, (Estimate,))
-    if (history := estimate._history) is None:
+    if (history := EstimateDetails.of(estimate).history) is None:
         raise NothingToPlot("this estimate has no history; the estimators keep one as they run")
     ends = np.reshape(estimate.ci(level), (2, -1))
     values, errors = (np.reshape(each, (len(history.n), -1)) for each in history[1:])
@@ -161,7 +161,7 @@ def weights(estimate: Estimate) -> Any:
         estimate: An Estimate that weighted its samples, such as an ImportanceEstimate.
     """
     require("estimate", estimate, (Estimate,))
-    largest = estimate._largest
+    largest = EstimateDetails.of(estimate).largest
     logs = np.empty(0) if largest is None else np.sort(largest.log_ratios, axis=None)[::-1]
     logs = logs[(logs > _LOG_SMALLEST_WEIGHT) & (logs < np.inf)]
     if largest is None or not logs.size:
@@ -273,7 +273,7 @@ def _draw_quantiles(
 ) -> None:
     q, value = np.ravel(result.q), np.ravel(result.value)
     above, below = (q, 1 - q) if result.upper else (1 - q, q)
-    is_shortfall = result._is_shortfall
+    is_shortfall = is_of_shortfall(result)
     is_low = not is_shortfall and below.max() <= 0.5
     chances = below if is_low else above
     order = np.argsort(chances)

@@ -13,11 +13,10 @@ from ..lattice import IsingGroundState, IsingRun
 from ..tails.probability import TailEstimate
 from ..tails.quantiles import QuantileEstimate
 from ..tempering import TemperedRun
-from .agreement import chain_means, convergence, rhat
+from .chains import autocorrelation, chain_means, convergence, ranks, rhat, trace
 from .densities import histogram, marginals, pairs
 from .estimates import exceedance, running_estimate, weights
 from .lattices import lattice, phase_curves, swap_rates
-from .mixing import autocorrelation, ranks, trace
 from .sheet import NothingToPlot, figure_type
 
 _PLOTS: dict[type, tuple[Callable[[Any], Any], ...]] = {

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..engine import checks
 from ..lattice import IsingGroundState, IsingRun
+from ..lattice.ising import snapshot_of
 from ..lattice.replicas import Bits, Snapshot
 from ..tempering import TemperedRun
 from ..tempering.ladder import LEAST_SWAP_RATE
@@ -51,7 +52,9 @@ def lattice(result: IsingRun | IsingGroundState, *, replica: int = 0) -> Any:
     """
     require("result", result, (IsingRun, IsingGroundState))
     is_run = isinstance(result, IsingRun)
-    shape = result._snapshot.storage.shape if isinstance(result, IsingRun) else result.spins.shape
+    shape = (
+        snapshot_of(result).storage.shape if isinstance(result, IsingRun) else result.spins.shape
+    )
     replica = checks.count("replica", replica, 0, getattr(result, "replicas", 1) - 1)
     sides = [side for side in shape if side > 1]
     height, width = plane = (1, 1, *sides)[-2:]
@@ -61,7 +64,7 @@ def lattice(result: IsingRun | IsingGroundState, *, replica: int = 0) -> Any:
         betas = np.ravel(result.beta)
         rungs = np.argsort(betas)[evenly(len(betas), _MOST_LARGE if is_large else USUAL_PANELS)]
         titles = [f"β = {betas[rung]:.6g}" for rung in rungs]
-        snapshot = result._snapshot
+        snapshot = snapshot_of(result)
         sources: list[Iterable[np.ndarray]] = [
             _slabs(snapshot, snapshot.lattices[rung, replica]) for rung in rungs
         ]
@@ -206,7 +209,7 @@ def phase_curves(*runs: IsingRun, level: float = 0.95) -> Any:
     if sum(np.size(run.beta) for run in runs) < 2:
         raise NothingToPlot("a curve needs two or more betas; give ising a list of them")
     sheet = Sheet("Phase curves", len(_OBSERVABLES) + 1)
-    shapes = [" x ".join(f"{side:,}" for side in run._snapshot.storage.shape) for run in runs]
+    shapes = [" x ".join(f"{side:,}" for side in snapshot_of(run).storage.shape) for run in runs]
     for number, (run, shape) in enumerate(zip(runs, shapes, strict=True)):
         order = np.argsort(run.beta, axis=None)
         betas = np.ravel(run.beta)[order]

@@ -22,7 +22,7 @@ class Mark(NamedTuple):
     value: float
     low: float
     high: float
-    is_doubtful: bool
+    is_unreliable: bool
 
 
 def sweep(marks: Sequence[Mark], unfinished: int) -> Any:
@@ -92,13 +92,13 @@ def _draw(
 ) -> None:
     if not marks:
         return
-    rows = [(at, m.value, m.low, m.high, m.is_doubtful) for at, m in zip(x, marks, strict=True)]
-    at, value, low, high, doubts = np.array(sorted(rows), float).T
+    rows = [(at, m.value, m.low, m.high, m.is_unreliable) for at, m in zip(x, marks, strict=True)]
+    at, value, low, high, warnings = np.array(sorted(rows), float).T
     label = ", ".join(map(literal, line))
     panel.plot(at, value, ".-" if is_joined else ".", color=colour, linewidth=1, label=label)
     panel.vlines(at, low, high, color=colour, linewidth=1)
     # The ends still show where another line's interval lies over this one.
     panel.scatter([*at, *at], [*low, *high], marker="_", color=colour)
-    if (is_doubtful := doubts > 0).any():
+    if (is_unreliable := warnings > 0).any():
         ring = {"color": ALARM, "markersize": 10, "fillstyle": "none", "label": "unconverged"}
-        panel.plot(at[is_doubtful], np.where(value, value, high)[is_doubtful], "o", **ring)
+        panel.plot(at[is_unreliable], np.where(value, value, high)[is_unreliable], "o", **ring)

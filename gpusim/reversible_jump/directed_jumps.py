@@ -14,18 +14,25 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ..chains.posterior import near
-from ..compiler.autodiff import value_and_gradient
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.namespace import adapt
-from ..compiler.frontend.tracer import Array, Tracer, as_tracer, holds_tracer, literal
-from ..compiler.ir import build, routine
-from ..compiler.ir.graph import FLOAT64, TraceError
-from ..compiler.library.linalg import LARGEST_MATRIX
-from ..compiler.queries import constant_parts
-from ..dist.base import Distribution
+from ..compiler import (
+    FLOAT64,
+    LARGEST_MATRIX,
+    Array,
+    TracedFunction,
+    TraceError,
+    adapt,
+    as_tracer,
+    constant_parts,
+    differentiate,
+    holds_tracer,
+    literal,
+    routine,
+    variable,
+)
+from ..dist.base import Distribution, KernelView
 from ..dist.convert import as_distribution, describes_distribution
 from ..engine.random import Stream, key_parameter
-from ..samplers.random import Random
+from ..samplers.random import Random, stream_of
 from ..samplers.space import Space
 from ..samplers.user_proposals import UserDistribution, trace_user_code
 from .models import TracedModel
@@ -39,10 +46,10 @@ class AugmentedSpace:
     """`auxiliary` is a function from the model's values to the distribution of the draws."""
 
     def __init__(
-        self, candidate: TracedModel, name: str, auxiliary: Callable[[Any], Any] | None
+        self, traced_model: TracedModel, name: str, auxiliary: Callable[[Any], Any] | None
     ) -> None:
-        self.candidate, self._name, self._auxiliary = candidate, name, auxiliary
-        self.space = candidate.space
+        self.traced_model, self._name, self._auxiliary = traced_model, name, auxiliary
+        self.space = traced_model.space
         self.draws = Space.of((0,)) if auxiliary is None else self._space_of_draws(auxiliary)
         self.is_discrete = np.append(self.space.bounds.is_discrete, self.draws.bounds.is_discrete)
         self.size = len(self.is_discrete)
@@ -61,13 +68,13 @@ class AugmentedSpace:
         trace_user_code(self._name, look, values, Random(stream))
         shapes = {key: law.shape for key, law in laws.items()}
         space = Space.of(shapes.get(None, shapes))
-        if sum(law._dimension for law in laws.values()) < space.size:
+        if sum(KernelView(law).dimension for law in laws.values()) < space.size:
             raise ValueError(
                 f"{self._name} ties its draws to a fixed sum, so they have no density; for a "
                 "Dirichlet, draw from Beta or Gamma and make the shares in the map"
             )
         space.bounds.is_discrete[:] = np.hstack(
-            [np.ravel(e._discrete_parts) for e in laws.values()]
+            [np.ravel(KernelView(e).discrete_parts) for e in laws.values()]
         )
         return space
 
@@ -99,7 +106,7 @@ class AugmentedSpace:
 
     def flattened(self, name: str, found: Any) -> Array:
         """From what the user's map of that name returns."""
-        model = f"model {self.candidate.name!r}"
+        model = f"model {self.traced_model.name!r}"
         if not self.draws.size:
             return _flat(name, found, self.space, f"the values of {model}")
         if not isinstance(found, tuple) or len(found) != 2:
@@ -178,13 +185,15 @@ class DirectedJump(NamedTuple):
     # Of `forth`, from the origin and the arrival.
     log_jacobian: Callable[[Array, Array], Array]
     # A vector that the target's maps and draws can be given in place of an impossible arrival.
-    refuge: np.ndarray
+    placeholder: np.ndarray
 
     def __str__(self) -> str:
-        return f"the jump from {self.source.candidate.name!r} to {self.target.candidate.name!r}"
+        return (
+            f"the jump from {self.source.traced_model.name!r} to {self.target.traced_model.name!r}"
+        )
 
     def travel(self, values: Array, random: Random) -> RoundTrip:
-        source, target, dtype = self.source, self.target, random._stream.dtype
+        source, target, dtype = self.source, self.target, stream_of(random).dtype
         origin = source.completed(values, random)
         arrival = self.forth(origin)
         is_possible = np.all(
@@ -194,14 +203,14 @@ class DirectedJump(NamedTuple):
             is_possible = (
                 is_possible & target.space.bounds.contains(arrival[: target.space.size]).all()
             )
-        refuge = self.refuge.astype(dtype)
-        log_back = target.log_density_of_draws(np.where(is_possible, arrival, refuge), random)
+        placeholder = self.placeholder.astype(dtype)
+        log_back = target.log_density_of_draws(np.where(is_possible, arrival, placeholder), random)
         is_possible = is_possible & (log_back != -math.inf)
-        safe = np.where(is_possible, arrival, refuge)
+        safe = np.where(is_possible, arrival, placeholder)
         log_ratio = log_back - source.log_density_of_draws(origin, random)
         back, eps = self.back(safe), float(np.finfo(dtype).eps)
         largest = np.maximum(abs(origin).max(), abs(safe).max())
-        start = np.pad(near(source.space, source.candidate.starts)[0], (0, source.draws.size))
+        start = np.pad(near(source.space, source.traced_model.starts)[0], (0, source.draws.size))
         own = np.minimum(abs(origin), abs(origin - start.astype(dtype)))
         slack = eps**_OWN_SLACK * own + eps**_SHARED_SLACK * largest
         returns = np.all(abs(back - origin) <= slack)
@@ -214,16 +223,16 @@ _DIFFERENCES = (1e-4, 1e-7)
 
 def log_determinant(graph: TracedFunction, rows: np.ndarray, columns: np.ndarray) -> TracedFunction:
     """As a function of the map's point. `rows` are places in its result, `columns` in its point."""
-    point = build.identity(graph.point)
-    result: Array = graph(Tracer(point))
+    point = variable(graph.input)
+    result: Array = graph(point)
     total: Array = literal(0.0, point.dtype)
     for block_rows, block_columns in _blocks(graph, rows, columns):
         if len(block_rows) > LARGEST_MATRIX:
             raise TraceError(f"it mixes more than {LARGEST_MATRIX} coordinates")
-        slopes = [value_and_gradient(result[row].node, point)[1] for row in block_rows]
+        slopes = [differentiate(result[row], point)[1] for row in block_rows]
         block = np.stack([np.stack([each[column] for column in block_columns]) for each in slopes])
         total = total + np.linalg.slogdet(block).logabsdet
-    return TracedFunction(graph.point, total.node)
+    return graph.with_output(total)
 
 
 def _blocks(
@@ -238,7 +247,7 @@ def _blocks(
         return []
     places = np.arange(graph.point.size)
     depends = np.stack(
-        [~constant_parts(graph.result, graph.point, places != each)[rows] for each in columns],
+        [~constant_parts(graph, places != each)[rows] for each in columns],
         axis=1,
     )
     matched = csgraph.maximum_bipartite_matching(sparse.csr_array(depends), "column")

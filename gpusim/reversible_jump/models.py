@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..chains.mcmc import first_history
+from ..chains.initialization import initial_points
 from ..chains.posterior import Posterior
-from ..compiler.frontend.tracer import Array
+from ..compiler import Array
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.storage.identity import RecordsArguments
 from ..samplers.kernel import Kernel, Point, Tuning
 from ..samplers.selection import kernel_for
 from ..samplers.space import Space, read_init
@@ -24,7 +25,7 @@ TUNING_STEPS = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(RecordsArguments):
     """A model, given as `gs.mcmc` takes one, with its prior probability.
 
     Args:
@@ -50,29 +51,30 @@ class Model:
 class TracedModel:
     """A model, traced. Its `posterior` and `kernel` are None if it has no unknowns."""
 
-    def __init__(self, job: RunContext, name: Hashable, model: Model, method: Any) -> None:
+    def __init__(self, context: RunContext, name: Hashable, model: Model, method: Any) -> None:
         self.name, self.log_weight = name, math.log(checks.positive("weight", model.weight))
         checks.function("logp", model.logp)
         self.posterior: Posterior | None = None
         self.kernel: Kernel | None = None
-        self._job = job
+        self._context = context
         if _is_empty(model.init):
             self.space = Space.of({} if isinstance(model.init, Mapping) else (0,))
-            self.starts = np.empty((1, 0), job.dtype)
+            self.starts = np.empty((1, 0), context.dtype)
             self.log_constant = self.log_weight + self._constant(model)
             return
         self.space, values, _ = read_init(model.init, None, model.bounds, model.discrete)
-        self.starts = self.space.bounds.unconstrain(values).astype(job.dtype)
+        self.starts = self.space.bounds.unconstrain(values).astype(context.dtype)
         vectorized = checks.flag("vectorized", model.vectorized)
-        posterior = Posterior(job, self.space, model.logp, self.starts, model.args, vectorized)
+        posterior = Posterior(context, self.space, model.logp, self.starts, model.args, vectorized)
         method = method if model.method is None else model.method
         # Whether HMC suits a density shows only in warm-up, too late for a kernel of many models.
         has_gradient = (lambda: False) if method == "auto" else posterior.has_gradient
         self.kernel = kernel_for(
-            method, self.space, TUNING_STEPS, has_gradient, job.route != "python"
+            method, self.space, TUNING_STEPS, has_gradient, context.route != "python"
         )
         # What the log-densities in a kernel lack.
         self.posterior, self.log_constant = posterior, self.log_weight + posterior.offset
+        context.phases.check_offset("logp", posterior.offset)
         posterior.checked_starts(self.starts, with_gradient=False)
 
     def _constant(self, model: Model) -> float:
@@ -85,17 +87,22 @@ class TracedModel:
     def begin(self, chains: int) -> tuple[Tuning, Point]:
         """The first tuning, and the points of so many chains, which are the last axis."""
         if self.posterior is None or self.kernel is None:
-            return {}, Point(np.empty((0, chains), self._job.dtype), np.zeros(chains))
+            return {}, Point(np.empty((0, chains), self._context.dtype), np.zeros(chains))
         kernel, starts = self.kernel, self.starts
         starts = starts if len(starts) == 1 else starts[np.arange(chains) % len(starts)]
-        may_climb = self._job.route == "traced" and kernel._differentiates and kernel._moves_freely
-        history = first_history(self.posterior, kernel, starts, chains, may_climb)
-        return history.tuning, history.point
+        return initial_points(
+            self.posterior, kernel, starts, chains, self._context.route == "traced"
+        )
 
     def at(self, position: Array) -> Point:
         if self.posterior is None:
             return Point(position, np.zeros((), position.dtype))
         return self.posterior.target.at(position)
+
+
+def padded_size(models: Sequence[TracedModel]) -> int:
+    """Return the length to which every model's vector is padded."""
+    return max(1, *(each.space.size for each in models))
 
 
 def _is_empty(init: Any) -> bool:
@@ -104,7 +111,7 @@ def _is_empty(init: Any) -> bool:
     return isinstance(init, Mapping | list | tuple) and not init
 
 
-def read_models(job: RunContext, models: Any, method: Any) -> list[TracedModel]:
+def read_models(context: RunContext, models: Any, method: Any) -> list[TracedModel]:
     named = dict(enumerate(models)) if isinstance(models, list | tuple) else models
     if not isinstance(named, Mapping) or not all(isinstance(m, Model) for m in named.values()):
         raise TypeError(
@@ -116,7 +123,7 @@ def read_models(job: RunContext, models: Any, method: Any) -> list[TracedModel]:
     found = []
     for name, model in named.items():
         try:
-            found.append(TracedModel(job, name, model, method))
+            found.append(TracedModel(context, name, model, method))
         except Exception as error:
             error.add_note(f"This is in model {name!r}.")
             raise
@@ -124,7 +131,7 @@ def read_models(job: RunContext, models: Any, method: Any) -> list[TracedModel]:
 
 
 @dataclass(frozen=True, eq=False)
-class Jump:
+class Jump(RecordsArguments):
     """A pair of maps between two models, each the inverse of the other.
 
     Green (1995), "Reversible jump Markov chain Monte Carlo computation and Bayesian model
@@ -154,7 +161,7 @@ class Jump:
 
 
 @dataclass(frozen=True, eq=False)
-class BirthAndDeath:
+class BirthAndDeath(RecordsArguments):
     """Jumps along nested models. A birth draws the new unknowns, and a death drops them.
 
     The others keep their values. An array grows at the end of its first axis. With named values,

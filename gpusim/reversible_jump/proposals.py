@@ -12,12 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT32
-from ..compiler.ir.tree import Tree
-from ..compiler.library.indexing import rows_at
-from ..compiler.library.special import LOG_ROOT_TWO_PI
-from ..engine.linear_algebra import one_thread, triangular_product
+from ..compiler import INT32, LOG_ROOT_TWO_PI, Array, Tree, rows_at
+from ..engine.numerics import one_thread, triangular_product
 from ..samplers.random import Random
 from .directed_jumps import DirectedJump
 from .models import TracedModel
@@ -39,7 +35,7 @@ class JumpProposal(NamedTuple):
     # All of the log of the acceptance ratio but the two densities and their constants.
     log_ratio: Array
     # The number of the way that it took; whether that gave NaN; and whether it failed to lead back.
-    way: Array = np.int32(0)
+    jump: Array = np.int32(0)
     is_nan: Array = np.False_
     is_one_way: Array = np.False_
 
@@ -53,7 +49,7 @@ class PilotDraws(NamedTuple):
 
 
 class JumpProposer:
-    ways: tuple[DirectedJump, ...] = ()
+    directed_jumps: tuple[DirectedJump, ...] = ()
 
     def tables(self, pilots: list[PilotDraws]) -> dict[str, np.ndarray]:
         """What `propose` is given."""
@@ -80,15 +76,15 @@ _JITTER = 1e-13
 
 
 class AutomaticJumps(JumpProposer):
-    def __init__(self, candidates: list[TracedModel], width: int) -> None:
-        for each in candidates:
+    def __init__(self, traced_models: list[TracedModel], width: int) -> None:
+        for each in traced_models:
             if (is_discrete := each.space.bounds.is_discrete).any():
                 raise ValueError(
                     f"{each.space.labels[is_discrete.argmax()]} of model {each.name!r} is "
                     "discrete, and jumps='auto' cannot carry it; give Jump or BirthAndDeath"
                 )
-        self._width, self._sizes = width, np.array([each.space.size for each in candidates])
-        self._log_constants = np.array([each.log_constant for each in candidates])
+        self._width, self._sizes = width, np.array([each.space.size for each in traced_models])
+        self._log_constants = np.array([each.log_constant for each in traced_models])
 
     def tables(self, pilots: list[PilotDraws]) -> dict[str, np.ndarray]:
         count = len(pilots)

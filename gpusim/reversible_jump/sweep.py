@@ -1,30 +1,27 @@
 """One step of one chain: its model's own kernel, and then an attempt to jump."""
 
 import math
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..chains.posterior import Posterior
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT32, INT64
-from ..compiler.ir.routine import argument
-from ..compiler.ir.tree import choose
-from ..compiler.library.indexing import rows_at
-from ..engine.accumulators import ErrorRecord, ShiftedSums
+from ..chains.program import StepOutput
+from ..compiler import INT32, INT64, Array, Shape, argument, choose, rows_at
+from ..engine.accumulators import ErrorRecord
 from ..engine.random import Stream
 from ..engine.stepper import StepIndex
 from ..samplers.composition import step_if
-from ..samplers.kernel import Point, Transition, Tuning, bare, is_usable
-from ..samplers.random import Random
+from ..samplers.kernel import Point, Tuning, bare, is_usable
+from ..samplers.random import Random, stream_of
 from ..samplers.statistics import (
     TUNING_PREFIX,
     KernelStatistics,
-    abstract_statistics,
     add_statistics,
     empty_statistics,
-    tuning_arguments,
+    statistic_totals,
     without_prefix,
 )
 from .models import TracedModel
@@ -36,10 +33,10 @@ _CHANCE_OF_RESTING = 0.05
 
 class JumpCounters(NamedTuple):
     # For each model: its kernel's statistics, the steps that began in it, and the jumps out of it.
-    tallies: tuple[KernelStatistics, ...]
+    statistics: tuple[KernelStatistics, ...]
     steps: Array
     exits: Array
-    offers: Array
+    proposals: Array
     # Log-densities of NaN or +inf; ways that gave NaN; jumps refused only for having no way back.
     # Each is placed by the number of its model or way, and a position.
     unusable: ErrorRecord
@@ -47,12 +44,59 @@ class JumpCounters(NamedTuple):
     one_way_jumps: ErrorRecord
 
 
-class JumpLaneState(NamedTuple):
-    place: JumpState
-    counts: JumpCounters
-    # Of an indicator for each model, and then of each model's values less their centres, which
-    # count as zero while the chain is in another.
-    sums: ShiftedSums
+class JumpCounts(NamedTuple):
+    """Each array has a total for each model, over all the chains."""
+
+    steps: np.ndarray
+    exits: np.ndarray
+    accepted: np.ndarray
+
+    @classmethod
+    def empty(cls, models: int) -> "JumpCounts":
+        return cls(*np.zeros((3, models)))
+
+    def add(self, counters: JumpCounters) -> "JumpCounts":
+        accepted = [
+            statistic_totals(each)["accepted"].sum() if each else 0 for each in counters.statistics
+        ]
+        more = (counters.steps.sum(axis=1), counters.exits.sum(axis=1), accepted)
+        return JumpCounts(*np.add(self, more))
+
+
+@dataclass
+class JumpWarmupState:
+    # The kernels are being tuned over these steps, in which no chain jumps.
+    tuning_start: int
+    tuning_stop: int
+    # Each chain of each model has a decaying count of the proposals that it accepted.
+    recently_accepted: np.ndarray
+    # Each of the later rounds of tuning leaves some points of each model.
+    pilot_draws: list[list[Point]] = field(default_factory=list)
+    # The chains of these models were still on their way when tuning ended.
+    unsettled: list[int] = field(default_factory=list)
+    # Each chain was in this model when the jumps began.
+    first_models: np.ndarray | None = None
+    # Memory of the first models is next looked for after so many steps with jumps.
+    look: int = 0
+    # Warm-up ends at this step, once that is known.
+    stop: int | None = None
+    remembers_start: bool = False
+
+
+@dataclass
+class JumpProgramState:
+    # Each model's kernel has a tuning.
+    tunings: list[Tuning]
+    # The proposer is given these.
+    tables: dict[str, np.ndarray]
+    # Each model's values are summed about its row of these.
+    centres: np.ndarray
+    warmup: JumpWarmupState
+    # These count the steps with jumps, in warm-up and after it.
+    warmup_counts: JumpCounts
+    jump_counts: JumpCounts
+    # Each kind of error that the user should know of has its model or jump, and a position.
+    errors: dict[str, tuple[int, np.ndarray]] = field(default_factory=dict)
 
 
 def tuning_prefix(model: int) -> str:
@@ -60,107 +104,115 @@ def tuning_prefix(model: int) -> str:
 
 
 class JumpStep:
-    """Its parameters are "key", "may_jump", "centres", the tunings and the proposer's "table."s."""
+    """This is the `LaneTransition` of reversible jump.
+
+    It observes an indicator for each model, and then each model's values less their centres, which
+    count as zero while the chain is in another model. It records the model's number and values.
+    """
 
     def __init__(
         self,
-        candidates: list[TracedModel],
+        traced_models: list[TracedModel],
         proposer: JumpProposer,
         tunings: list[Tuning],
         width: int,
         dtype: np.dtype,
     ) -> None:
-        self._candidates, self._proposer, self._dtype = candidates, proposer, dtype
-        constants = np.array([each.log_constant for each in candidates])
+        self._traced_models, self._proposer, self._dtype = traced_models, proposer, dtype
+        constants = np.array([each.log_constant for each in traced_models])
         # Taken in float64, since the constants may be far larger than their differences.
         self._gains = argument((constants - constants[:, None]).ravel(), dtype)
-        tallies = tuple(map(self._empty_tally, candidates, tunings))
-        zeros, vector = np.zeros(len(candidates), INT64), np.zeros(width, dtype)
-        no_fault = ErrorRecord(np.zeros((), INT64), (np.zeros((), INT32), vector))
-        summed = len(candidates) + sum(each.space.size for each in candidates)
-        self.blank = JumpLaneState(
-            JumpState(np.zeros((), INT32), vector, vector, np.zeros((), dtype)),
-            JumpCounters(tallies, zeros, zeros, np.zeros((), INT64), *[no_fault] * 3),
-            ShiftedSums.about(np.zeros(summed, dtype)),
+        statistics = tuple(
+            empty_statistics(each.kernel, each.posterior.target, tuning, dtype)
+            if each.kernel and each.posterior
+            else {}
+            for each, tuning in zip(traced_models, tunings, strict=True)
         )
-
-    def _empty_tally(self, candidate: TracedModel, tuning: Tuning) -> KernelStatistics:
-        if candidate.kernel is None or candidate.posterior is None:
-            return {}
-        given = tuning_arguments(tuning, self._dtype)
-        figures = abstract_statistics(
-            candidate.kernel, candidate.posterior.target, given, self._dtype
+        zeros = np.zeros(len(traced_models), INT64)
+        no_errors = ErrorRecord.empty((np.zeros((), INT32), np.zeros(width, dtype)))
+        self.empty_counters = JumpCounters(
+            statistics, zeros, zeros, np.zeros((), INT64), *[no_errors] * 3
         )
-        return empty_statistics(figures, self._dtype)
+        self.observed_shapes: list[Shape] = [(sum(1 + each.space.size for each in traced_models),)]
+        self.record_size = 1 + width
 
-    def restart(self, state: JumpLaneState) -> JumpLaneState:
-        return self.blank._replace(place=state.place)
+    def shifts(self, chain: JumpState) -> list[Array]:
+        return [np.zeros(self.observed_shapes[0], self._dtype)]
 
     def step(
-        self, state: JumpLaneState, tick: StepIndex, given: dict[str, Array]
-    ) -> tuple[JumpLaneState, Array]:
-        """The record is the model's number, and then its values."""
-        random = Random(Stream(given["key"], tick.lane, tick.step, self._dtype))
-        place, counts = self._explore(state.place, state.counts, random, given)
-        is_in = place.model == np.arange(len(self._candidates))
-        is_trying = given["may_jump"] & (random._stream.uniform(coarse=True) > _CHANCE_OF_RESTING)
-        attempt = partial(self._jump, place, counts, without_prefix("table.", given))
-        after, *faults = when(is_trying, random, attempt, (place, *counts[3:]))
-        exits = counts.exits + (is_in & (after.model != place.model))
-        counts = JumpCounters(counts.tallies, counts.steps + is_in, exits, *faults)
-        is_counted = tick.is_kept & (after.model == np.arange(len(self._candidates)))
+        self,
+        chain: JumpState,
+        counters: JumpCounters,
+        stream: Stream,
+        index: StepIndex,
+        parameters: dict[str, Array],
+    ) -> StepOutput:
+        random, models = Random(stream), np.arange(len(self._traced_models))
+        chain, counters = self._explore(chain, counters, random, parameters)
+        was_in = chain.model == models
+        is_trying = parameters["may_jump"] & (stream.uniform(coarse=True) > _CHANCE_OF_RESTING)
+        attempt = partial(self._jump, chain, counters, without_prefix("table.", parameters))
+        after, *jump_counters = when(is_trying, random, attempt, (chain, *counters[3:]))
+        exits = counters.exits + (was_in & (after.model != chain.model))
+        counters = JumpCounters(counters.statistics, counters.steps + was_in, exits, *jump_counters)
+        is_in = after.model == models
         distances = [
-            np.where(is_counted[model], after.values - given["centres"][model], 0)[
+            np.where(is_in[model], after.values - parameters["centres"][model], 0)[
                 : each.space.size
             ]
-            for model, each in enumerate(self._candidates)
+            for model, each in enumerate(self._traced_models)
         ]
-        sums = state.sums.plus(np.concatenate([is_counted.astype(self._dtype), *distances]))
+        quantities = np.concatenate([is_in.astype(self._dtype), *distances])
         record = np.concatenate([after.model.astype(self._dtype).reshape(1), after.values])
-        return JumpLaneState(after, counts, sums), record
+        return StepOutput(after, counters, [quantities], record)
 
     def _explore(
-        self, place: JumpState, counts: JumpCounters, random: Random, given: dict[str, Array]
+        self, chain: JumpState, counters: JumpCounters, random: Random, parameters: dict[str, Array]
     ) -> tuple[JumpState, JumpCounters]:
-        tallies, unusable = list(counts.tallies), counts.unusable
-        for model, each in enumerate(self._candidates):
+        statistics, unusable = list(counters.statistics), counters.unusable
+        for model, each in enumerate(self._traced_models):
             if each.kernel is None or each.posterior is None:
                 continue
-            size, is_here = each.space.size, place.model == model
-            extra = None if each.space.bounds.is_open else place.values[:size]
-            point = Point(place.position[:size], place.log_density, None, extra)
-            target, tuning = each.posterior.target, without_prefix(tuning_prefix(model), given)
-            point, tried, figures = step_if(
+            size, is_here = each.space.size, chain.model == model
+            extra = None if each.space.bounds.is_open else chain.values[:size]
+            point = Point(chain.position[:size], chain.log_density, None, extra)
+            target, tuning = each.posterior.target, without_prefix(tuning_prefix(model), parameters)
+            point, tried, latest = step_if(
                 is_here, each.kernel, (point, bare(point)), target, random, tuning
             )
-            place = choose(is_here, _placed(place.model, point, place), place)
-            found = Transition(point, figures.pop("accepted"), None, figures)
-            tallies[model] = add_statistics(tallies[model], found)
-            failed = padded(tried.position, place.position)
-            unusable = unusable.noting(~is_usable(tried.log_density), (place.model, failed))
-        return place, counts._replace(tallies=tuple(tallies), unusable=unusable)
+            chain = choose(is_here, _placed(chain.model, point, chain), chain)
+            statistics[model] = add_statistics(statistics[model], latest)
+            failed = padded(tried.position, chain.position)
+            unusable = unusable.add(~is_usable(tried.log_density), (chain.model, failed))
+        return chain, counters._replace(statistics=tuple(statistics), unusable=unusable)
 
-    def _jump(self, place: JumpState, counts: JumpCounters, tables: dict, random: Random) -> tuple:
-        """The chain's place after it, and the last four of its counts."""
-        offer = self._proposer.propose(place, random, tables)
-        is_offered = offer.log_ratio > -math.inf
-        new = place._replace(log_density=np.full_like(place.log_density, -math.inf))
-        for model, each in enumerate(self._candidates):
+    def _jump(
+        self, chain: JumpState, counters: JumpCounters, tables: dict, random: Random
+    ) -> tuple:
+        """Return the chain's state after an attempt to jump, and the last four of its counters."""
+        proposal = self._proposer.propose(chain, random, tables)
+        is_offered = proposal.log_ratio > -math.inf
+        new = chain._replace(log_density=np.full_like(chain.log_density, -math.inf))
+        for model, each in enumerate(self._traced_models):
 
             def land(_: Random, each: TracedModel = each) -> JumpState:
-                return _placed(offer.model, each.at(offer.position[: each.space.size]), place)
+                return _placed(proposal.model, each.at(proposal.position[: each.space.size]), chain)
 
-            new = when(is_offered & (offer.model == model), random, land, new)
-        gain = rows_at(self._gains, place.model * len(self._candidates) + offer.model, self._dtype)
-        drop = (place.log_density - new.log_density) - gain - offer.log_ratio
-        is_passed = (drop < random._stream.exponential()) & is_usable(new.log_density)
+            new = when(is_offered & (proposal.model == model), random, land, new)
+        gain = rows_at(
+            self._gains, chain.model * len(self._traced_models) + proposal.model, self._dtype
+        )
+        drop = (chain.log_density - new.log_density) - gain - proposal.log_ratio
+        is_passed = (drop < stream_of(random).exponential()) & is_usable(new.log_density)
         # Refusing a jump that has no way back keeps the others in balance.
         return (
-            choose(is_passed & ~offer.is_one_way, new, place),
-            counts.offers + is_offered,
-            counts.unusable.noting(~is_usable(new.log_density), (offer.model, offer.position)),
-            counts.nan_jumps.noting(offer.is_nan, (offer.way, place.position)),
-            counts.one_way_jumps.noting(is_passed & offer.is_one_way, (offer.way, place.position)),
+            choose(is_passed & ~proposal.is_one_way, new, chain),
+            counters.proposals + is_offered,
+            counters.unusable.add(~is_usable(new.log_density), (proposal.model, proposal.position)),
+            counters.nan_jumps.add(proposal.is_nan, (proposal.jump, chain.position)),
+            counters.one_way_jumps.add(
+                is_passed & proposal.is_one_way, (proposal.jump, chain.position)
+            ),
         )
 
 

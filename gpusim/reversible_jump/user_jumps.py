@@ -16,13 +16,17 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ..chains.posterior import near
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.namespace import adapt
-from ..compiler.frontend.tracer import Array, holds_tracer
-from ..compiler.ir import ops
-from ..compiler.ir.graph import INT32, TraceError
-from ..compiler.ir.tree import Tree
-from ..compiler.library.indexing import gather, rows_at
+from ..compiler import (
+    INT32,
+    Array,
+    TracedFunction,
+    TraceError,
+    Tree,
+    adapt,
+    gather,
+    holds_tracer,
+    rows_at,
+)
 from ..dist.convert import as_distribution
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap, evaluate_on_host
@@ -45,57 +49,73 @@ from .proposals import JumpProposal, JumpProposer, JumpState, padded, when
 class UserJumps(JumpProposer):
     """Takes one of the ways that leave the chain's model, each as likely as the next."""
 
-    def __init__(self, job: RunContext, jumps: Any, candidates: list[TracedModel]) -> None:
-        self.ways = tuple(_read_jumps(job, jumps, candidates))
+    def __init__(self, context: RunContext, jumps: Any, traced_models: list[TracedModel]) -> None:
+        self.directed_jumps = tuple(_read_jumps(context, jumps, traced_models))
         self._sources, self._targets = (
-            np.array([candidates.index(getattr(way, end).candidate) for way in self.ways])
+            np.array(
+                [
+                    traced_models.index(getattr(directed, end).traced_model)
+                    for directed in self.directed_jumps
+                ]
+            )
             for end in ("source", "target")
         )
-        self._degrees = np.bincount(self._sources, minlength=len(candidates))
-        links = (np.ones(len(self.ways)), (self._sources, self._targets))
-        labels = csgraph.connected_components(sparse.coo_array(links, (len(candidates),) * 2))[1]
+        self._degrees = np.bincount(self._sources, minlength=len(traced_models))
+        links = (np.ones(len(self.directed_jumps)), (self._sources, self._targets))
+        labels = csgraph.connected_components(sparse.coo_array(links, (len(traced_models),) * 2))[1]
         if labels.any():
             raise ValueError(
-                f"no jumps lead from model {candidates[0].name!r} to model "
-                f"{candidates[labels.argmax()].name!r}, so the chains could not compare them"
+                f"no jumps lead from model {traced_models[0].name!r} to model "
+                f"{traced_models[labels.argmax()].name!r}, so the chains could not compare them"
             )
 
     def propose(self, place: JumpState, random: Random, tables: dict[str, Array]) -> JumpProposal:
         turn = random.integers(rows_at(self._degrees, place.model, INT32))
-        offer = JumpProposal(
+        proposal = JumpProposal(
             place.model, place.position, np.full_like(place.log_density, -math.inf)
         )
         for number, source in enumerate(self._sources.tolist()):
             own_turn = int(np.sum(self._sources[:number] == source))
             is_chosen = (place.model == source) & (turn == own_turn)
-            offer = when(is_chosen, random, partial(self._along, number, place), offer)
-        return offer
+            proposal = when(is_chosen, random, partial(self._along, number, place), proposal)
+        return proposal
 
     def _along(self, number: int, place: JumpState, random: Random) -> JumpProposal:
-        way, source, target = self.ways[number], self._sources[number], self._targets[number]
-        here, there = way.source.space, way.target.space
-        trip = way.travel(place.values[: here.size], random)
-        position = there.bounds.unconstrain(trip.arrival[: there.size])
+        directed, source, target = (
+            self.directed_jumps[number],
+            self._sources[number],
+            self._targets[number],
+        )
+        here, there = directed.source.space, directed.target.space
+        round_trip = directed.travel(place.values[: here.size], random)
+        position = there.bounds.unconstrain(round_trip.arrival[: there.size])
         # The maps work on the user's values, so the Jacobians of the bounds must cancel.
         bounding = here.bounds.constrain(place.position[: here.size])[1]
         bounding = bounding - there.bounds.constrain(position)[1]
         choosing = math.log(self._degrees[source] / self._degrees[target])
-        is_allowed = trip.is_possible & ~trip.is_nan
-        log_ratio = np.where(is_allowed, trip.log_ratio + bounding + choosing, -math.inf)
+        is_allowed = round_trip.is_possible & ~round_trip.is_nan
+        log_ratio = np.where(is_allowed, round_trip.log_ratio + bounding + choosing, -math.inf)
         position = padded(position.astype(place.position.dtype), place.position)
         return JumpProposal(
-            np.int32(target), position, log_ratio, np.int32(number), trip.is_nan, ~trip.returns
+            np.int32(target),
+            position,
+            log_ratio,
+            np.int32(number),
+            round_trip.is_nan,
+            ~round_trip.returns,
         )
 
 
-def _read_jumps(job: RunContext, jumps: Any, candidates: list[TracedModel]) -> list[DirectedJump]:
+def _read_jumps(
+    context: RunContext, jumps: Any, traced_models: list[TracedModel]
+) -> list[DirectedJump]:
     listed = [jumps] if isinstance(jumps, Jump | BirthAndDeath) else jumps
     is_list = isinstance(listed, list | tuple) and len(listed) > 0
     if not is_list or not all(isinstance(each, Jump | BirthAndDeath) for each in listed):
         raise TypeError(
             f"jumps must be 'auto', a Jump, a BirthAndDeath or a list of them, not {jumps!r}"
         )
-    by_name, ways = {each.name: each for each in candidates}, []
+    by_name, directed_jumps = {each.name: each for each in traced_models}, []
     for jump in listed:
         if isinstance(jump, Jump):
             names = [jump.source, jump.target]
@@ -110,17 +130,17 @@ def _read_jumps(job: RunContext, jumps: Any, candidates: list[TracedModel]) -> l
         for source, target in itertools.pairwise(by_name[name] for name in names):
             try:
                 if isinstance(jump, Jump):
-                    ways += directed_jumps_of(job, jump, source, target)
+                    directed_jumps += directed_jumps_of(context, jump, source, target)
                 else:
-                    ways += birth_and_death(job, jump.proposal, source, target)
+                    directed_jumps += birth_and_death(context, jump.proposal, source, target)
             except Exception as error:
                 error.add_note(f"This is in the jump from {source.name!r} to {target.name!r}.")
                 raise
-    return ways
+    return directed_jumps
 
 
 def birth_and_death(
-    job: RunContext, proposal: Any, small: TracedModel, large: TracedModel
+    context: RunContext, proposal: Any, small: TracedModel, large: TracedModel
 ) -> list[DirectedJump]:
     kept, born = _nesting(small, large)
     function = as_function(proposal)
@@ -157,8 +177,8 @@ def birth_and_death(
         )
     grow, shrink = (lambda x: gather(x, np.argsort(places))), (lambda y: gather(y, places))
     return [
-        DirectedJump(here, there, grow, shrink, lambda *_: 0.0, typical_vectors(job, there)[0]),
-        DirectedJump(there, here, shrink, grow, lambda *_: 0.0, typical_vectors(job, here)[0]),
+        DirectedJump(here, there, grow, shrink, lambda *_: 0.0, typical_vectors(context, there)[0]),
+        DirectedJump(there, here, shrink, grow, lambda *_: 0.0, typical_vectors(context, here)[0]),
     ]
 
 
@@ -190,30 +210,29 @@ _JACOBIAN_TOLERANCE = 0.01
 
 
 def directed_jumps_of(
-    job: RunContext, jump: Jump, source: TracedModel, target: TracedModel
+    context: RunContext, jump: Jump, source: TracedModel, target: TracedModel
 ) -> list[DirectedJump]:
     given = {"auxiliary": (source, jump.auxiliary), "back_auxiliary": (target, jump.back_auxiliary)}
     here, there = (
-        AugmentedSpace(candidate, name, None if auxiliary is None else as_function(auxiliary))
-        for name, (candidate, auxiliary) in given.items()
+        AugmentedSpace(traced_model, name, None if auxiliary is None else as_function(auxiliary))
+        for name, (traced_model, auxiliary) in given.items()
     )
     _check_dimensions(here, there)
-    points, arrivals = typical_vectors(job, here), typical_vectors(job, there)
-    forward = _model(job, "forward", jump.forward, here, there.flattened, points)
-    backward = _model(job, "backward", jump.backward, there, here.flattened, arrivals)
+    points, arrivals = typical_vectors(context, here), typical_vectors(context, there)
+    forward = _model(context, "forward", jump.forward, here, there.flattened, points)
+    backward = _model(context, "backward", jump.backward, there, here.flattened, arrivals)
     places = np.flatnonzero(~there.is_discrete), np.flatnonzero(~here.is_discrete)
     if jump.log_jacobian is None:
         try:
             volume = log_determinant(forward.graph, *places)
-        except TraceError as obstacle:
-            calls = (node for node in forward.graph.nodes if node.op in ops.CALLS)
-            reason = "it cannot be traced" if any(calls) else obstacle
+        except TraceError as failure_reason:
+            reason = "it cannot be traced" if forward.graph.has_calls else failure_reason
             raise TypeError(
                 f"forward has no Jacobian, since {reason}; rewrite it, or give log_jacobian"
             ) from None
     else:
-        volume = _model(job, "log_jacobian", jump.log_jacobian, here, _one_number, points).graph
-    ways = [
+        volume = _model(context, "log_jacobian", jump.log_jacobian, here, _one_number, points).graph
+    directed_jumps = [
         DirectedJump(
             here, there, forward.graph, backward.graph, lambda x, _: volume(x), arrivals[0]
         ),
@@ -221,11 +240,11 @@ def directed_jumps_of(
             there, here, backward.graph, forward.graph, lambda _, x: -volume(x), points[0]
         ),
     ]
-    for way in ways:
-        _check_inverse(job, way)
+    for directed in directed_jumps:
+        _check_inverse(context, directed)
     if jump.log_jacobian is not None and places[0].size:
         _check_jacobian(forward, volume, here, points[:_DIFFERENCED], places)
-    return ways
+    return directed_jumps
 
 
 def _check_dimensions(here: AugmentedSpace, there: AugmentedSpace) -> None:
@@ -244,31 +263,31 @@ def _check_dimensions(here: AugmentedSpace, there: AugmentedSpace) -> None:
 
 
 def _near_starts(
-    job: RunContext, side: AugmentedSpace, use: Callable[[Array, Random], Tree]
+    context: RunContext, side: AugmentedSpace, use: Callable[[Array, Random], Tree]
 ) -> Tree:
     """What `use` makes of values around the model's start, with the trials as the last axis."""
-    table = near(side.space, side.candidate.starts)
+    table = near(side.space, side.traced_model.starts)
 
     def draw(stream: Stream, _: dict) -> Tree:
-        return use(rows_at(table, stream.sample_index % len(table), job.dtype), Random(stream))
+        return use(rows_at(table, stream.sample_index % len(table), context.dtype), Random(stream))
 
     with np.errstate(all="ignore"):
-        return SampleMap(job.on_host(), draw).take(range(_TRIALS), StreamDomain.PILOT)
+        return SampleMap(context.on_host(), draw).take(range(_TRIALS), StreamDomain.PILOT)
 
 
-def typical_vectors(job: RunContext, side: AugmentedSpace) -> np.ndarray:
+def typical_vectors(context: RunContext, side: AugmentedSpace) -> np.ndarray:
     """In rows."""
-    vectors = _near_starts(job, side, side.completed).T
+    vectors = _near_starts(context, side, side.completed).T
     if not np.isfinite(vectors[0]).all():
         raise ValueError(
-            f"the auxiliary draws are not finite at the init of model {side.candidate.name!r}; "
+            f"the auxiliary draws are not finite at the init of model {side.traced_model.name!r}; "
             "check the parameters of their distribution"
         )
     return vectors[np.isfinite(vectors).all(axis=1)]
 
 
 def _model(
-    job: RunContext,
+    context: RunContext,
     name: str,
     function: Any,
     side: AugmentedSpace,
@@ -281,7 +300,7 @@ def _model(
         own = adapt(function) if holds_tracer(flat) else function
         return flatten(name, own(*side.arguments(flat)))
 
-    return CompiledModel(job, name, of_vector, points)
+    return CompiledModel(context, name, of_vector, points)
 
 
 def _one_number(name: str, found: Any) -> Array:
@@ -290,18 +309,19 @@ def _one_number(name: str, found: Any) -> Array:
     return np.sum(found) * 1.0
 
 
-def _check_inverse(job: RunContext, way: DirectedJump) -> None:
+def _check_inverse(context: RunContext, directed: DirectedJump) -> None:
     """Maps that fail only in some places are left to the chains, which test every jump."""
-    trips: RoundTrip = _near_starts(job, way.source, way.travel)
-    is_lost = trips.is_possible & ~trips.returns
-    if is_lost.sum() > max(0.75 * trips.is_possible.sum(), _TRIALS / 8):
+    round_trips: RoundTrip = _near_starts(context, directed.source, directed.travel)
+    is_lost = round_trips.is_possible & ~round_trips.returns
+    if is_lost.sum() > max(0.75 * round_trips.is_possible.sum(), _TRIALS / 8):
         origin, arrival, back = (
-            each[:, is_lost.argmax()] for each in (trips.origin, trips.arrival, trips.back)
+            each[:, is_lost.argmax()]
+            for each in (round_trips.origin, round_trips.arrival, round_trips.back)
         )
         raise ValueError(
-            f"forward and backward are not inverses of each other: {way} takes "
-            f"{way.source.describe(origin)} to {way.target.describe(arrival)}, and the way back "
-            f"takes that to {way.source.describe(back)}"
+            f"forward and backward are not inverses of each other: {directed} takes "
+            f"{directed.source.describe(origin)} to {directed.target.describe(arrival)}, and the way back "
+            f"takes that to {directed.source.describe(back)}"
         )
 
 

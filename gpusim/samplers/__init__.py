@@ -1,6 +1,6 @@
 """Kernels for `gs.mcmc(..., method=...)`, and the protocol for writing another."""
 
-from ..compiler.ir.tree import choose
+from ..compiler import choose
 from .component_wise import ComponentWise
 from .composition import Cycle, Mixture
 from .differential_evolution import DifferentialEvolution

@@ -15,16 +15,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import UNROLLED
+from ..compiler import UNROLLED, Array
 from ..engine import checks
-from ..engine.linear_algebra import one_thread, triangular_product
+from ..engine.numerics import one_thread, triangular_product
 from .kernel import Round, Tuning
+from .schedule import SCHEDULE
 
 # Past this, a full matrix costs more in each step than a random walk could gain from it.
 MOST_DENSE_DIMENSIONS = 128
-# The last part of warm-up settles the scale for a shape that no longer moves.
-SHAPE_UNTIL = 0.85
 # A random walk's best step is this many standard deviations long in all.
 OPTIMAL_SCALE = 2.38
 # Keeps a step finite, in float32 too, for a target that is flat or cannot be left.
@@ -106,8 +104,10 @@ def adaptation_gain(round: Round, tuning: Tuning) -> tuple[float, Tuning]:
     Late in warm-up that is a running average, so that noise in the last rounds is not frozen in.
     """
     proposals = round.steps * len(round.positions)
-    settled = proposals + (tuning.get("_settling", 0) if round.progress > SHAPE_UNTIL else 0)
-    counted = {"_settling": settled} if round.progress > SHAPE_UNTIL else {}
+    settled = proposals + (
+        tuning.get("_settling", 0) if round.progress > SCHEDULE.settling_from else 0
+    )
+    counted = {"_settling": settled} if round.progress > SCHEDULE.settling_from else {}
     return proposals / (settled + 20), tuning | counted
 
 
@@ -117,7 +117,7 @@ def with_learned_covariance(tuning: Tuning, round: Round, moves: float) -> Tunin
     The update is made in the factor's own coordinates, where it is well conditioned however unlike
     the target's scales are. `moves` counts each chain's random-walk moves, or their worth.
     """
-    if round.progress > SHAPE_UNTIL:
+    if round.progress > SCHEDULE.settling_from:
         return tuning
     factor, size = tuning["factor"], len(tuning["factor"])
     positions = round.positions[: max(_ENOUGH_CHAINS, 32 * size)].T
@@ -151,8 +151,8 @@ _SHARE_REMEMBERED = 0.4
 _OUTLYING = 8
 # Where the gradient hardly varies, a scale is held to this many times the chains' own spread.
 _MOST_SPREADS = 3
-# From here on each round moves the matrix only part of the way, which averages out their noise.
-_AVERAGE_FROM, _AVERAGING_WEIGHT = 0.4, 0.3
+# Late in warm-up, a round moves the matrix only this share of the way.
+_AVERAGING_WEIGHT = 0.3
 
 
 def with_learned_metric(tuning: Tuning, round: Round) -> Tuning:
@@ -162,7 +162,7 @@ def with_learned_metric(tuning: Tuning, round: Round) -> Tuning:
     fresh = np.stack([round.statistics[name][:room] for name in names])
     count = min(room, fresh.shape[1] * max(1, int(_SHARE_REMEMBERED * rounds)))
     points = np.concatenate([fresh, tuning.get("_points", fresh[:, :0])], axis=1)[:, :count]
-    weight = _AVERAGING_WEIGHT if round.progress > _AVERAGE_FROM else 1.0
+    weight = _AVERAGING_WEIGHT if round.progress > SCHEDULE.metric_averaging_from else 1.0
     with one_thread(), np.errstate(all="ignore"):
         try:
             learned = _learned(factor, points[0], points[1], weight)
@@ -195,8 +195,8 @@ def _learned(
         return factor * scales**weight
     # Few points say little about correlations, so those are drawn towards the present ones.
     size, x, g = len(factor), x / scales, g * scales
-    diagonal, trust = np.sqrt(spread * steepness), count / (count + size)
-    of_x, of_g = (trust / count * (each.T @ each) for each in (x, g))
+    diagonal, gain = np.sqrt(spread * steepness), count / (count + size)
+    of_x, of_g = (gain / count * (each.T @ each) for each in (x, g))
     of_x[np.diag_indices(size)] = of_g[np.diag_indices(size)] = diagonal
     root, inverse_root = _powers(of_g, 0.5, -0.5)
     mean = inverse_root @ _powers(root @ of_x @ root, 0.5)[0] @ inverse_root

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
+from ..compiler import Array
 from ..engine import checks
 from .adaptation import LARGEST_STEP, adaptation_gain, checked_scales, scale_change
 from .kernel import (
@@ -68,9 +68,9 @@ class ComponentWise(Kernel):
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
         if not self._tune:
             return tuning
-        trust, tuning = adaptation_gain(round, tuning)
+        gain, tuning = adaptation_gain(round, tuning)
         rates, proposals = round.statistics["each"].mean(axis=0), round.steps * len(round.positions)
-        scale = tuning["scale"] * scale_change(rates, proposals, _BEST_RATE) ** trust
+        scale = tuning["scale"] * scale_change(rates, proposals, _BEST_RATE) ** gain
         # Some moves of two must remain, in case only every other value is allowed.
         least = np.where(round._space.bounds.is_discrete, 0.7, 1 / LARGEST_STEP)
         return tuning | {"scale": np.clip(scale, least, LARGEST_STEP)}

@@ -11,9 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array, Tracer, as_node, as_tracer
-from ..compiler.ir.graph import INT64
-from ..compiler.library.indexing import gather
+from ..compiler import INT64, Array, as_tracer, gather, traced_as
 from ..engine import checks
 from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning, bare, first_failure
 from .random import Random
@@ -230,9 +228,7 @@ def step_if(
 
     example = abstract_statistics(kernel, target, tuning, points[0].position.dtype)
     idle = {
-        name: Tracer(
-            as_node(np.full(value.shape, np.nan if is_last_value(name) else 0), value.dtype)
-        )
+        name: traced_as(np.full(value.shape, np.nan if is_last_value(name) else 0), value.dtype)
         for name, value in example.items()
     }
     return random.while_loop(lambda state: state[0], body, (condition, *points, idle))[1:]

@@ -15,6 +15,7 @@ from .adaptation import (
 from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning, accept_or_reject
 from .random import Random
 from .random_walk import RandomWalk
+from .schedule import SCHEDULE
 
 _LEAST_ARCHIVE = 256
 _ARCHIVE_PER_DIMENSION = 10
@@ -22,8 +23,6 @@ _ARCHIVE_PER_DIMENSION = 10
 _CHANCE_OF_LEAP = 0.1
 # Normal noise, as a share of a step, by which a chain can reach every point.
 _NOISE = 0.1
-# Until here the chains take a random walk, since differences cannot spread chains that coincide.
-_WALK_UNTIL = 0.5
 
 
 class DifferentialEvolution(Kernel):
@@ -59,13 +58,13 @@ class DifferentialEvolution(Kernel):
         if tuning["noise"] == 1:
             tuning = RandomWalk().adapt(tuning, round)
         else:
-            trust, tuning = adaptation_gain(round, tuning)
+            gain, tuning = adaptation_gain(round, tuning)
             wanted, rate = optimal_acceptance_rate(size), round.acceptance.mean()
-            change = scale_change(rate, round.steps * chains, wanted) ** trust
+            change = scale_change(rate, round.steps * chains, wanted) ** gain
             tuning = tuning | {"scale": np.clip(tuning["scale"] * change, 1e-6, 10)}
-        if round.progress > _WALK_UNTIL / 2:
+        if round.progress > SCHEDULE.archive_from:
             tuning = tuning | {"_seen": seen[:room]}
-        if round.progress > _WALK_UNTIL and len(seen) > 2 * size:
+        if round.progress > SCHEDULE.differences_from and len(seen) > 2 * size:
             tuning = tuning | {"archive": np.resize(seen, (room, size)), "noise": _NOISE}
         return tuning
 

@@ -12,13 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT32
+from ..compiler import INT32, Array
 from ..engine import checks
-from ..engine.linear_algebra import one_thread
+from ..engine.numerics import one_thread
 from .adaptation import (
     LARGEST_STEP,
-    SHAPE_UNTIL,
     adaptation_gain,
     checked_factor,
     covariance_of,
@@ -29,6 +27,7 @@ from .adaptation import (
 )
 from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning, accept_or_reject
 from .random import Random
+from .schedule import SCHEDULE
 
 # An error in the energy that only an unstable trajectory makes.
 DIVERGENCE = 1000
@@ -43,7 +42,7 @@ class PhasePoint(NamedTuple):
     momentum: Array
     force: Array
     # Whether the step to here was taken at a speed that only an unstable trajectory reaches.
-    is_wild: Array
+    is_unstable: Array
 
     @classmethod
     def at(cls, point: Point, momentum: Array, factor: Array) -> "PhasePoint":
@@ -53,31 +52,28 @@ class PhasePoint(NamedTuple):
     def energy(self) -> Array:
         return kinetic(self.momentum) - self.point.log_density
 
-    def is_lost(self, first_energy: Array) -> Array:
+    def is_divergent(self, first_energy: Array) -> Array:
         error = self.energy - first_energy
         return ~((error < DIVERGENCE) & (error > -math.inf))
 
     @property
-    def is_at_wall(self) -> Array:
+    def is_at_boundary(self) -> Array:
         """Whether a sound trajectory has left the density's support."""
-        return ~np.isfinite(self.point.log_density) & ~self.is_wild
+        return ~np.isfinite(self.point.log_density) & ~self.is_unstable
 
     def leapfrog(self, target: Target, factor: Array, step: Array) -> "PhasePoint":
         halfway = self.momentum + (0.5 * step) * self.force
         point = target.with_gradient(self.point.position + step * factor_times(factor, halfway))
         force = factor_transposed_times(factor, point.gradient)
-        is_wild = ~(kinetic(halfway) < DIVERGENCE / 10 + 2 * len(halfway))
-        return PhasePoint(point, halfway + (0.5 * step) * force, force, is_wild)
+        is_unstable = ~(kinetic(halfway) < DIVERGENCE / 10 + 2 * len(halfway))
+        return PhasePoint(point, halfway + (0.5 * step) * force, force, is_unstable)
 
 
 _MOST_DENSE_DIMENSIONS = 64
-_METRIC_UNTIL = 0.8
-# Until here, a chain on a slope far steeper than any near the mode takes shorter steps.
-_CAUTION_UNTIL = 0.6
 _STEEP = 10
 _MOST_BOUNDARY_HITS = 0.4
-# From here on, divergences raise the acceptance rate that is aimed at, but no further than this.
-_VIGILANCE_FROM, _HIGHEST_RATE = 0.3, 0.97
+# Divergences raise the acceptance rate that is aimed at no further than this.
+_HIGHEST_RATE = 0.97
 _RARE = 3e-5
 
 
@@ -116,7 +112,7 @@ class GradientKernel(Kernel):
         }
 
     def _follow(
-        self, first: PhasePoint, caution: Array, target: Target, random: Random, tuning: Tuning
+        self, first: PhasePoint, step_scale: Array, target: Target, random: Random, tuning: Tuning
     ) -> tuple[PhasePoint, Array, Array]:
         """The trajectory's end, its leapfrog steps and its duration."""
         raise NotImplementedError
@@ -133,43 +129,43 @@ class GradientKernel(Kernel):
         # This depends on the position, so it would not leave the target invariant. After warm-up
         # nothing is steep, and it is exactly 1.
         excess = np.sqrt(2 * kinetic(first.force)) / tuning["steep"]
-        is_cautious = excess > 1
+        is_on_steep_slope = excess > 1
         # A whole step suits a distant normal tail, and one in `excess` suits a narrow peak.
         power = np.maximum(1.5 * random.random() - 0.5, 0)
-        caution = np.where(is_cautious, np.exp(-power * np.log(excess)), 1)
-        last, steps, duration = self._follow(first, caution, target, random, tuning)
-        is_lost = last.is_lost(first.energy)
-        gain = np.where(is_lost, -math.inf, kinetic(first.momentum) - kinetic(last.momentum))
+        step_scale = np.where(is_on_steep_slope, np.exp(-power * np.log(excess)), 1)
+        last, steps, duration = self._follow(first, step_scale, target, random, tuning)
+        is_divergent = last.is_divergent(first.energy)
+        gain = np.where(is_divergent, -math.inf, kinetic(first.momentum) - kinetic(last.momentum))
         found = accept_or_reject(start, last.point, random, gain)
-        chance = np.where(is_lost, 0, np.exp(np.minimum(first.energy - last.energy, 0)))
-        is_telling = ~is_cautious & ~last.is_at_wall
+        chance = np.where(is_divergent, 0, np.exp(np.minimum(first.energy - last.energy, 0)))
+        is_informative = ~is_on_steep_slope & ~last.is_at_boundary
         statistics = {
             "acceptance_rate": chance,
-            "diverging": is_lost & ~last.is_at_wall & ~is_cautious,
+            "diverging": is_divergent & ~last.is_at_boundary & ~is_on_steep_slope,
             "energy": np.where(found.accepted, last.energy, first.energy),
             "n_steps": steps,
             "evaluations": steps + int(point.gradient is None),
-            "walls": last.is_at_wall,
-            "telling": is_telling,
-            "telling_chance": np.where(is_telling, chance, 0),
+            "walls": last.is_at_boundary,
+            "telling": is_informative,
+            "telling_chance": np.where(is_informative, chance, 0),
             "position_at_end": found.point.position,
             "gradient_at_end": found.point.gradient,
         }
         for name, value in self._gains(first, last, duration, tuning).items():
-            statistics[name] = np.where(is_telling & (chance > 0), chance * value, 0)
+            statistics[name] = np.where(is_informative & (chance > 0), chance * value, 0)
         # An overflow where an unstable trajectory landed is no fault of the model's.
-        tried = Point(last.point.position, np.where(last.is_wild, 0, last.point.log_density))
+        tried = Point(last.point.position, np.where(last.is_unstable, 0, last.point.log_density))
         moved = found.point._replace(gradient=None) if point.gradient is None else found.point
         return Transition(moved, found.accepted, tried, statistics)
 
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
         if self._step_size is None:
             tuning = self._with_step_size(self._with_wanted_rate(tuning, round), round)
-        if self._learns_mass and round.progress <= _METRIC_UNTIL:
+        if self._learns_mass and round.progress <= SCHEDULE.metric_until:
             tuning = with_learned_metric(tuning, round)
             if not round.acceptance.any() and round.acceptance.size * round.steps > 4:
                 tuning = tuning | {"factor": _shrunk(tuning)}
-        is_careful = self._learns_mass and round.progress < _CAUTION_UNTIL
+        is_careful = self._learns_mass and round.progress < SCHEDULE.gradient_scaled_steps_until
         steep = _STEEP * math.sqrt(round.positions.shape[1]) if is_careful else math.inf
         return tuning | {"steep": steep}
 
@@ -178,7 +174,10 @@ class GradientKernel(Kernel):
 
     def _with_wanted_rate(self, tuning: Tuning, round: Round) -> Tuning:
         """Shorter steps reach the narrow places where trajectories diverge, or chains stick."""
-        if self._acceptance is not None or not _VIGILANCE_FROM < round.progress <= SHAPE_UNTIL:
+        if (
+            self._acceptance is not None
+            or not SCHEDULE.adaptive_acceptance_from < round.progress <= SCHEDULE.settling_from
+        ):
             return tuning
         is_troubled = round.statistics["diverging"].mean() > _RARE
         # Only many steps without a divergence show that they are rare.
@@ -188,13 +187,13 @@ class GradientKernel(Kernel):
 
     def _with_step_size(self, tuning: Tuning, round: Round) -> Tuning:
         means, steps = round.statistics, round.steps * len(round.positions)
-        trust, tuning = adaptation_gain(round, tuning)
+        gain, tuning = adaptation_gain(round, tuning)
         change = 1.0
-        if telling := means["telling"].mean():
-            rate = min(means["telling_chance"].mean() / telling, 1.0)
+        if informative := means["telling"].mean():
+            rate = min(means["telling_chance"].mean() / informative, 1.0)
             # The error in the energy goes with the square of the step, or a higher power.
-            change = scale_change(rate, telling * steps, tuning["_wanted"]) ** 0.35
-        step_size = tuning["step_size"] * self._limited(change, round) ** trust
+            change = scale_change(rate, informative * steps, tuning["_wanted"]) ** 0.35
+        step_size = tuning["step_size"] * self._limited(change, round) ** gain
         limit = LARGEST_STEP
         return tuning | {"step_size": float(np.clip(step_size, 1 / limit, limit))}
 
@@ -215,8 +214,8 @@ def _shrunk(tuning: Tuning) -> np.ndarray:
 
 
 def _change_for_boundary_hits(round: Round) -> float:
-    walls = round.statistics["walls"].mean()
-    return math.inf if walls == 0 else (_MOST_BOUNDARY_HITS / walls) ** 0.5
+    boundary_hits = round.statistics["walls"].mean()
+    return math.inf if boundary_hits == 0 else (_MOST_BOUNDARY_HITS / boundary_hits) ** 0.5
 
 
 # A trajectory's length lies between these multiples of the mean.
@@ -268,16 +267,20 @@ class HMC(GradientKernel):
         }
 
     def _follow(
-        self, first: PhasePoint, caution: Array, target: Target, random: Random, tuning: Tuning
+        self, first: PhasePoint, step_scale: Array, target: Target, random: Random, tuning: Tuning
     ) -> tuple[PhasePoint, Array, Array]:
         longest = np.minimum(tuning["length"] * _LONGEST, tuning["max_steps"] * tuning["step_size"])
         least = _SHORTEST / _LONGEST
         duration = longest * (least + (1 - least) * random._shared_jitter())
         count = np.clip(np.ceil(duration / tuning["step_size"]), 1, tuning["max_steps"])
-        step, first_energy, count = caution * (duration / count), first.energy, count.astype(INT32)
+        step, first_energy, count = (
+            step_scale * (duration / count),
+            first.energy,
+            count.astype(INT32),
+        )
 
         def is_going(state: tuple[PhasePoint, Array]) -> Array:
-            return (state[1] < count) & ~state[0].is_lost(first_energy)
+            return (state[1] < count) & ~state[0].is_divergent(first_energy)
 
         def advance(_: Random, state: tuple[PhasePoint, Array]) -> tuple[PhasePoint, Array]:
             return state[0].leapfrog(target, tuning["factor"], step), state[1] + 1
@@ -338,7 +341,7 @@ def _change_of_length(round: Round) -> float:
         weights = np.minimum(1, np.quantile(chees, 0.98, method="lower") / chees)
         gain = np.nansum(weights * slope) / np.nansum(weights * chees)
     steps = round.steps * len(chees)
-    pace = (0.3 if round.progress < SHAPE_UNTIL else 0.1) * steps / (steps + 30)
+    pace = (0.3 if round.progress < SCHEDULE.settling_from else 0.1) * steps / (steps + 30)
     change = (
         math.exp(pace * (np.clip(gain, -2, 2) - _WORTHWHILE_GAIN)) if np.isfinite(gain) else 1.0
     )
@@ -365,7 +368,7 @@ class MALA(GradientKernel):
         super().__init__(step_size, mass, acceptance)
 
     def _follow(
-        self, first: PhasePoint, caution: Array, target: Target, random: Random, tuning: Tuning
+        self, first: PhasePoint, step_scale: Array, target: Target, random: Random, tuning: Tuning
     ) -> tuple[PhasePoint, Array, Array]:
-        step = tuning["step_size"] * caution
+        step = tuning["step_size"] * step_scale
         return first.leapfrog(target, tuning["factor"], step), 1, step

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.autodiff import value_and_gradient
-from ..compiler.frontend.tracer import Array, Tracer
-from ..compiler.ir import build
-from ..compiler.ir.tree import Tree, choose
-from ..engine.arguments import RecordsArguments
+from ..coded_warnings import CodedWarning
+from ..compiler import Array, Tree, choose, differentiate, variable
+from ..engine.storage.identity import RecordsArguments
 from .random import Random
 from .space import Space
 
@@ -73,9 +71,9 @@ class Target:
 
     def with_gradient(self, position: Array) -> Point:
         """The same with its gradient, in which anything that is not finite has become zero."""
-        marked = build.identity(position.node)
-        log_density, extra = self._evaluate(Tracer(marked))
-        log_density, gradient = value_and_gradient(log_density.node, marked)
+        marked = variable(position)
+        log_density, extra = self._evaluate(marked)
+        log_density, gradient = differentiate(log_density, marked)
         return Point(position, log_density, np.where(np.isfinite(gradient), gradient, 0), extra)
 
     def values(self, point: Point) -> Any:
@@ -174,13 +172,47 @@ class Kernel(RecordsArguments):
     def _first_positions(self, tuning: Tuning, setup: Setup) -> np.ndarray:
         return setup.positions
 
-    def _doubts(self, tuning: Tuning, space: Space, means: np.ndarray) -> list[str]:
+    def _warnings(self, tuning: Tuning, space: Space, means: np.ndarray) -> list[CodedWarning]:
         """Faults that only it can see, given the mean position in each part of each chain."""
         return []
 
     @property
     def _differentiates(self) -> bool:
         return self.needs_gradient
+
+
+class KernelTraits(NamedTuple):
+    """These are the facts about a kernel that the chains need."""
+
+    # Whether any part of it takes a gradient.
+    uses_gradient: bool
+    # Whether warm-up may put a chain anywhere.
+    moves_freely: bool
+    # Whether any part of it asks the target for a density, and whether every part does.
+    reads_density: bool
+    follows_any_target: bool
+
+
+def traits_of(kernel: Kernel) -> KernelTraits:
+    return KernelTraits(
+        kernel._differentiates,
+        kernel._moves_freely,
+        kernel._reads_density,
+        kernel._follows_any_target,
+    )
+
+
+def started(kernel: Kernel, setup: Setup) -> tuple[Tuning, np.ndarray]:
+    """Return the kernel's first tuning, and the positions from which it wants to start."""
+    tuning = kernel.start(setup)
+    return tuning, kernel._first_positions(tuning, setup)
+
+
+def kernel_warnings(
+    kernel: Kernel, tuning: Tuning, space: Space, means: np.ndarray
+) -> list[CodedWarning]:
+    """Return the faults that only the kernel can see, given the mean position in each batch."""
+    return kernel._warnings(tuning, space, means)
 
 
 def is_usable(log_density: Array) -> Array:

@@ -7,13 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend import capture
-from ..compiler.frontend.branches import over_all_paths
-from ..compiler.frontend.tracer import Array, Tracer, as_node, as_tracer, holds_tracer
-from ..compiler.ir.graph import INT64, UINT32, Shape
-from ..compiler.ir.tree import Tree
+from ..compiler import (
+    INT64,
+    UINT32,
+    Array,
+    Shape,
+    Tree,
+    as_tracer,
+    holds_tracer,
+    in_formula,
+    over_all_paths,
+)
+from ..dist.base import KernelView
 from ..dist.convert import as_distribution
-from ..engine.random import MAX_LANES, Stream
+from ..engine.random import Stream
 
 # 2**32 over the golden ratio.
 _GOLDEN_STRIDE = 2654435769
@@ -37,7 +44,7 @@ class Random:
 
     def _variates(self, draw: Callable[..., Array], shape: Shape) -> Array:
         # The numbers in a generator's formulae are literals, even inside a user's function.
-        with capture.capturing(None):
+        with in_formula():
             return draw(shape)
 
     def random(self, size: Any = None) -> Array:
@@ -74,7 +81,7 @@ class Random:
     def draw(self, distribution: Any) -> Array:
         """One draw from a `gs.dist` distribution, whose parameters may be traced."""
         found = as_distribution("distribution", distribution)
-        return self._variates(lambda _: found._draw(self._stream), ())
+        return self._variates(lambda _: KernelView(found).draw(self._stream), ())
 
     def while_loop(
         self,
@@ -107,12 +114,11 @@ class Random:
 
     def _shared_uniform(self) -> Array:
         """The same in all chains, so that they can take one branch together."""
-        own, last_lane = self._stream, as_tracer(MAX_LANES - 1)
-        return Stream(own._key, last_lane, own._step, own.dtype, next(self._shared_slots)).uniform()
+        return self._stream.shared_by_all_lanes(next(self._shared_slots)).uniform()
 
     def _shared_jitter(self) -> Array:
         """The same in all chains. Consecutive steps spread it evenly over [0, 1]."""
-        turns = (self._stream._step & 0xFFFFFFFF).astype(UINT32) * np.uint32(_GOLDEN_STRIDE)
+        turns = (self._stream.step & 0xFFFFFFFF).astype(UINT32) * np.uint32(_GOLDEN_STRIDE)
         return turns.astype(self._stream.dtype) * 2.0**-32
 
     def _in_branches(self, function: Callable[["Random"], Tree]) -> Tree:
@@ -121,11 +127,15 @@ class Random:
         def once() -> Tree:
             inner = self._copy()
             result = function(inner)
-            with capture.capturing(None):
-                return result, Tracer(as_node(inner._stream._slot, UINT32))
+            with in_formula():
+                return result, inner._stream.next_slot
 
         result, slot = over_all_paths(once)
         # A path that raises gives NaN for all its results.
-        self._stream._slot = np.nan_to_num(slot).astype(UINT32)
-        self._stream._spare = np.empty(0, UINT32)
+        self._stream.skip_to(np.nan_to_num(slot).astype(UINT32))
         return result
+
+
+def stream_of(random: Random) -> Stream:
+    """Return the stream that the numbers come from, which has draws that users are not offered."""
+    return random._stream

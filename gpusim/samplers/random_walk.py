@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.library.ufuncs import fma
+from ..coded_warnings import CodedWarning
+from ..compiler import Array, fma
 from ..engine import checks
-from ..engine.linear_algebra import one_thread
+from ..engine.numerics import one_thread
 from .adaptation import (
     LARGEST_STEP,
     OPTIMAL_SCALE,
@@ -128,10 +128,10 @@ class RandomWalk(Kernel):
             return tuning
         round = replace(round, steps=round.steps * self._count)
         rate, (chains, size) = round.acceptance.mean(), round.positions.shape
-        trust, tuning = adaptation_gain(round, tuning)
+        gain, tuning = adaptation_gain(round, tuning)
         tuning = with_learned_covariance(tuning, round, rate * round.steps)
         wanted = self._acceptance or optimal_acceptance_rate(size)
-        factor = tuning["factor"] * scale_change(rate, round.steps * chains, wanted) ** trust
+        factor = tuning["factor"] * scale_change(rate, round.steps * chains, wanted) ** gain
         is_finite = 1 / LARGEST_STEP < np.abs(factor).max() < LARGEST_STEP
         return tuning | {"factor": factor} if is_finite else tuning
 
@@ -142,7 +142,7 @@ class RandomWalk(Kernel):
     def _first_positions(self, tuning: Tuning, setup: Setup) -> np.ndarray:
         return np.broadcast_to(tuning.get("_mode", setup.positions), setup.positions.shape)
 
-    def _doubts(self, tuning: Tuning, space: Space, means: np.ndarray) -> list[str]:
+    def _warnings(self, tuning: Tuning, space: Space, means: np.ndarray) -> list[CodedWarning]:
         """A direction in which the proposal is far too short can be hidden in every coordinate.
 
         In the proposal's own coordinates it shows, as a drift over many steps' length.
@@ -154,8 +154,11 @@ class RandomWalk(Kernel):
         if typical <= _FURTHEST_MEAN * space.size / OPTIMAL_SCALE:
             return []
         return [
-            "the proposal's steps are far too short for the ground that the chains cover, so they "
-            "may not have seen all of it; raise warmup, or use more chains"
+            CodedWarning(
+                "short_proposal",
+                "the proposal's steps are far too short for the ground that the chains cover, so they "
+                "may not have seen all of it; raise warmup, or use more chains",
+            )
         ]
 
 

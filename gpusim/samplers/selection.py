@@ -8,6 +8,7 @@ the cell's length, at a kink by its first power, and at a jump by the jump.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .differential_evolution import DifferentialEvolution
 from .hamiltonian import HMC, MALA
 from .kernel import Kernel, Point, Round
 from .random_walk import RandomWalk
+from .schedule import SCHEDULE
 from .slice import Slice
 from .space import Space
 
@@ -26,8 +28,6 @@ _BY_NAME: dict[str, Callable[[], Kernel]] = {
 }
 # A shorter warm-up can neither tune HMC nor tell whether the density is smooth.
 _LEAST_WARMUP_FOR_HMC = 50
-# The shares of warm-up at which to look. At the first, chains may be far from where they will stay.
-_CHECKED_AT = (0.1, 0.35, 0.5)
 _MOVES_CHECKED = 64
 _MOST_BOUNDARY_HITS = 0.02
 _MOVES_PER_DIMENSION, _MOST_MOVES = 0.4, 32
@@ -96,50 +96,74 @@ def _beside_discrete(kernel: Kernel, space: Space) -> Kernel:
     return Cycle(kernel.on(keys[~is_whole].tolist()), ComponentWise().on(keys[is_whole].tolist()))
 
 
+class KernelChoice(NamedTuple):
+    """This is the kernel to begin with, and the one that takes over on a rough density, if any."""
+
+    first: Kernel
+    fallback: Kernel | None
+
+    @classmethod
+    def of(
+        cls,
+        method: Any,
+        space: Space,
+        warmup: int,
+        has_gradient: Callable[[], bool],
+        is_cheap: bool,
+    ) -> "KernelChoice":
+        """Choose as `kernel_for` does. Only a kernel that "auto" chose may be replaced."""
+        first = kernel_for(method, space, warmup, has_gradient, is_cheap)
+        may_fall_back = method == "auto" and first._differentiates
+        return cls(first, _without_gradient(space, is_cheap) if may_fall_back else None)
+
+    def in_use(self, has_fallen_back: bool) -> Kernel:
+        return self.fallback if has_fallen_back and self.fallback else self.first
+
+    def smoothness_check(self, size: int) -> "SmoothnessCheck | None":
+        if self.fallback is None:
+            return None
+        return SmoothnessCheck(
+            list(SCHEDULE.smoothness_checks), None, np.empty((2, 0, size)), np.empty(0)
+        )
+
+
+@dataclass
 class SmoothnessCheck:
-    """Watches the warm-up of an HMC that "auto" chose, for a density that is not smooth."""
+    """This watches the warm-up of an HMC that "auto" chose, for a density that is not smooth."""
 
-    def __init__(
-        self, space: Space, points_at: Callable[[np.ndarray], Point], is_cheap: bool = False
-    ) -> None:
-        """`points_at` gives the points, with gradients, at rows of float64."""
-        self._space, self._points_at, self._due = space, points_at, list(_CHECKED_AT)
-        self._is_cheap = is_cheap
-        self._last: np.ndarray | None = None
-        self._moves = np.empty((2, 0, space.size))
-        self._walls: list[float] = []
+    # It has yet to look at these shares of warm-up.
+    due: list[float]
+    # These are some chains' positions after the last round, and the two ends of their latest moves.
+    last: np.ndarray | None
+    moves: np.ndarray
+    # This is the share of each round's trajectories that left the density's support.
+    boundary_hits: np.ndarray
 
-    def replacement(self, round: Round) -> Kernel | None:
-        """A kernel that needs no gradient, if one should take over after this round."""
-        if not self._due:
-            return None
-        now, is_discrete = round.positions[:_MOVES_CHECKED], self._space.bounds.is_discrete
-        if self._last is not None:
-            fresh = np.stack([np.where(is_discrete, now, self._last), now])
-            self._moves = np.concatenate([fresh, self._moves], axis=1)[:, :_MOVES_CHECKED]
-        self._last = now
-        self._walls += [v.mean() for name, v in round.statistics.items() if name.endswith("walls")]
-        if round.progress < self._due[0] or not self._moves.size:
-            return None
-        is_settled = self._due.pop(0) > _CHECKED_AT[0]
-        found = roughness(self._points_at, *self._moves)
-        has_walls = np.mean(self._walls[len(self._walls) * 7 // 8 :]) > _MOST_BOUNDARY_HITS
+    def is_rough(self, round: Round, points_at: Callable[[np.ndarray], Point]) -> bool:
+        """Take in a round, and return whether a kernel that needs no gradient should take over.
+
+        `points_at` gives the points, with gradients, at rows of float64.
+        """
+        if not self.due:
+            return False
+        now, is_discrete = round.positions[:_MOVES_CHECKED], round._space.bounds.is_discrete
+        if self.last is not None:
+            fresh = np.stack([np.where(is_discrete, now, self.last), now])
+            self.moves = np.concatenate([fresh, self.moves], axis=1)[:, :_MOVES_CHECKED]
+        self.last = now
+        hits = [v.mean() for name, v in round.statistics.items() if name.endswith("walls")]
+        self.boundary_hits = np.append(self.boundary_hits, hits)
+        if round.progress < self.due[0] or not self.moves.size:
+            return False
+        is_settled = self.due.pop(0) > SCHEDULE.smoothness_checks[0]
+        rough = roughness(points_at, *self.moves)
+        latest_hits = self.boundary_hits[len(self.boundary_hits) * 7 // 8 :]
+        has_edges = rough.has_kinks or np.mean(latest_hits) > _MOST_BOUNDARY_HITS
         is_small = np.sum(~is_discrete) <= _MOST_DIMENSIONS_WITHOUT_GRADIENT
-        if found.has_jumps or (is_settled and is_small and (found.has_kinks or has_walls)):
-            self._due.clear()
-            return self.fallback()
-        return None
-
-    def fallback(self) -> Kernel:
-        return _without_gradient(self._space, self._is_cheap)
-
-    def saved(self) -> dict[str, Any]:
-        lists = {"due": list(self._due), "walls": np.array(self._walls)}
-        return lists | {"last": self._last, "moves": self._moves}
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        self._due, self._walls = list(saved["due"]), list(saved["walls"])
-        self._last, self._moves = saved["last"], saved["moves"]
+        if rough.has_jumps or (is_settled and is_small and has_edges):
+            self.due.clear()
+            return True
+        return False
 
 
 _CELLS, _LEVELS = 32, 4

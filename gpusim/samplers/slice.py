@@ -4,9 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT32
-from ..compiler.ir.tree import choose
+from ..compiler import INT32, Array, choose
 from ..engine import checks
 from .adaptation import (
     LARGEST_STEP,
@@ -96,13 +94,13 @@ class Slice(Kernel):
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
         if not self._tune:
             return tuning
-        trust, tuning = adaptation_gain(round, tuning)
+        gain, tuning = adaptation_gain(round, tuning)
         change = np.clip(_WIDTH_IN_MOVES * round.statistics["move"].mean(axis=0), 1e-3, None)
         old = tuning["factor"]
         tuning = with_learned_covariance(tuning, round, round.steps * len(old))
         # The widths were measured in the old directions, and keep their length in the new ones.
         kept = old / tuning["factor"] if old.ndim == 1 else np.diag(old) / np.diag(tuning["factor"])
-        width = tuning["width"] * change**trust * kept
+        width = tuning["width"] * change**gain * kept
         return tuning | {"width": np.clip(width, 1 / LARGEST_STEP, LARGEST_STEP)}
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:

@@ -12,18 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array, as_tracer
-from ..compiler.ir.graph import INT64, Shape
-from ..compiler.ir.tree import map_leaves
-from ..compiler.library.indexing import gather
+from ..compiler import INT64, Array, Shape, as_tracer, gather, map_leaves
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.model import CompiledModel, VectorPart, describe_point, of_one_vector
-from ..engine.precision import innermost
+from ..engine.numerics import innermost
 from ..engine.random import MAX_LANES
 from ..engine.results.estimate import plain
 from ..engine.results.formatting import listing
-from ..engine.storage.codec import stored
 
 _FEWEST_IN_A_TAIL = 8
 
@@ -58,7 +54,6 @@ def parse_bounds(name: str, given: Any, shape: Shape) -> np.ndarray:
     return pairs
 
 
-@stored("bounds")
 class Bounds(NamedTuple):
     """A logarithm opens one end, and a logit two. Whole numbers are left as they are.
 
@@ -208,7 +203,6 @@ def labels_of(name: str, shape: Shape) -> list[str]:
     return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
 
 
-@stored("space")
 @dataclass(frozen=True)
 class Space:
     """`shapes` has an entry for each name. A plain array is the one entry "x", and is not named."""
@@ -413,7 +407,7 @@ def _check_inside(space: Space, points: np.ndarray) -> None:
 
 def model_on(
     space: Space,
-    job: RunContext,
+    context: RunContext,
     name: str,
     function: Callable[..., Any],
     values: np.ndarray,
@@ -427,7 +421,7 @@ def model_on(
         }
         function = of_one_vector(checks.function(name, function), parts, args, vectorized)
     return CompiledModel(
-        job,
+        context,
         name,
         function,
         values.reshape(-1, *space.shape),

@@ -1,22 +1,19 @@
 """Carrying a kernel's tuning into a launch, and its statistics out."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array, as_tracer, supported_dtype
-from ..compiler.ir import routine
-from ..compiler.ir.graph import INT64
-from ..engine.accumulators import ShiftedSums, Sum
+from ..compiler import INT64, Array, as_tracer, leaves, routine, supported_dtype
+from ..engine.accumulators import Accumulator, LastValue, Sum
 from ..engine.random import Stream, key_parameter
 from .kernel import Kernel, Round, Target, Transition, Tuning
 from .random import Random
 from .space import Space
 
-# By name: a count, a `Sum`, or a last value.
-KernelStatistics = dict[str, Any]
+KernelStatistics = dict[str, Accumulator]
 
 # Begins the names of a kernel's tuning among a launch's parameters, so that none can clash.
 TUNING_PREFIX = "tuning."
@@ -72,34 +69,33 @@ def _stand_in(position: Array) -> tuple[Array, None]:
     return np.sum(position), None
 
 
-def empty_statistics(example: Mapping[str, Array], dtype: np.dtype) -> KernelStatistics:
-    """For one lane, in plain arrays. `example` comes from `rehearse`."""
+def empty_statistics(
+    kernel: Kernel, target: Target, tuning: Tuning, dtype: np.dtype
+) -> KernelStatistics:
+    """Return an empty accumulator for each of the kernel's statistics, for one lane."""
 
-    def empty(name: str, value: Array) -> Any:
+    def empty(name: str, value: Array) -> Accumulator:
         if is_last_value(name):
-            return np.full(value.shape, np.nan, dtype)
-        is_count = value.dtype.kind != "f"
-        return np.zeros(value.shape, INT64) if is_count else Sum.zero(value.shape, dtype)
+            return LastValue.empty(value.shape, dtype)
+        return Sum.empty(value.shape, dtype if value.dtype.kind == "f" else INT64)
 
+    example = abstract_statistics(kernel, target, tuning_arguments(tuning, dtype), dtype)
     return {name: empty(name, value) for name, value in example.items()}
 
 
-def add_statistics(tally: KernelStatistics, transition: Transition) -> KernelStatistics:
-    def plus(name: str, value: Array) -> Any:
-        old = tally[name]
-        if isinstance(old, Sum):
-            return old.plus(value.astype(old.rounded.dtype))
-        value = value.astype(old.dtype)
-        # A kernel that did not run in this step gives NaN.
-        return np.where(np.isnan(value), old, value) if is_last_value(name) else old + value
-
-    return {name: plus(name, value) for name, value in step_statistics(transition).items()}
+def add_statistics(statistics: KernelStatistics, step: Mapping[str, Array]) -> KernelStatistics:
+    """Return the accumulators with one more step's `step_statistics` taken in."""
+    return {
+        name: statistics[name].add(value.astype(leaves(statistics[name])[0].dtype))
+        for name, value in step.items()
+    }
 
 
-def statistic_totals(tally: KernelStatistics) -> dict[str, np.ndarray]:
-    """From a downloaded tally, with the lanes last, to float64 with the lanes first."""
-    found = {k: v.in_float64() if isinstance(v, Sum) else v for k, v in tally.items()}
-    return {name: np.moveaxis(value, -1, 0).astype(float) for name, value in found.items()}
+def statistic_totals(statistics: KernelStatistics) -> dict[str, np.ndarray]:
+    """Return the totals of downloaded accumulators in float64, with the lanes as the first axis."""
+    return {
+        name: np.moveaxis(each.total(), -1, 0).astype(float) for name, each in statistics.items()
+    }
 
 
 def outcome_counts(sums: Mapping[str, np.ndarray]) -> Counter:
@@ -109,20 +105,6 @@ def outcome_counts(sums: Mapping[str, np.ndarray]) -> Counter:
         if name in ("accepted", "diverging") or name.endswith("nan_draws"):
             found[name.rpartition(".")[2]] += total.sum()
     return found
-
-
-def with_draw(
-    sums: Sequence[ShiftedSums], quantities: Sequence[Array], is_kept: Array
-) -> tuple[ShiftedSums, ...]:
-    pairs = zip(sums, quantities, strict=True)
-    return tuple(each.plus(np.where(is_kept, value, each.shift)) for each, value in pairs)
-
-
-def downloaded_moments(sums: Sequence[ShiftedSums], draws: int) -> tuple[np.ndarray, np.ndarray]:
-    """From downloaded sums, the means and the squares about them, with axes (quantity, lane)."""
-    with np.errstate(all="ignore"):
-        means, squares = zip(*(each.mean_and_squares(draws) for each in sums), strict=True)
-    return np.vstack(means), np.vstack(squares)
 
 
 def round_of(

@@ -11,13 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.frontend import capture
-from ..compiler.frontend.external import why_tracing_failed
-from ..compiler.frontend.namespace import adapt
-from ..compiler.frontend.tracer import Array, as_tracer
-from ..compiler.ir.graph import TraceError, serials, topological_order
-from ..compiler.ir.tree import Tree, choose, leaves, map_leaves
-from ..dist.base import Distribution
+from ..compiler import (
+    Array,
+    TraceError,
+    Tree,
+    adapt,
+    as_tracer,
+    captured,
+    choose,
+    in_formula,
+    map_leaves,
+    watching_constants,
+    why_tracing_failed,
+)
+from ..dist.base import Distribution, KernelView
 from ..dist.convert import as_distribution
 from ..engine import checks
 from .composition import Block, Cycle, Mixture
@@ -41,9 +48,9 @@ def trace_user_code(
         return function(map_leaves(lambda leaf: leaf.copy(), values), source)
 
     def over(source: Random) -> Tree:
-        return capture.captured(lambda: source._in_branches(on_copies))
+        return captured(lambda: source._in_branches(on_copies))
 
-    start = next(serials)
+    constants = watching_constants()
     try:
         trial, result = over(random._copy()), over(random)
     except Exception as error:
@@ -53,18 +60,12 @@ def trace_user_code(
             f"{name} must be traceable, with gs.dist for its distributions: "
             f"{why_tracing_failed(error)}"
         ) from error
-    if _constants(trial, start) != _constants(result, start):
+    if constants(trial) != constants(result):
         raise ValueError(
             f"{name} draws its own random numbers, which a kernel would do only once; return a "
             "distribution, or draw from the `random` that a move is given"
         )
     return result
-
-
-def _constants(result: Tree, start: int) -> list[bytes]:
-    """Those that were made after the serial number `start`."""
-    nodes = topological_order(leaf.node for leaf in leaves(result))
-    return [node.value.tobytes() for node in nodes if node.op == "constant" and node.serial > start]
 
 
 class UserDistribution:
@@ -81,7 +82,7 @@ class UserDistribution:
     def _checked(self, given: Any, at: slice) -> Distribution:
         found = as_distribution(f"what {self._name} gives", given)
         labels, bounds = self._space.labels[at], self._space.bounds
-        is_discrete = found._discrete_parts.ravel()
+        is_discrete = KernelView(found).discrete_parts.ravel()
         if len(is_discrete) != len(labels):
             raise ValueError(
                 f"{self._name} gives a distribution of shape {found.shape} for {len(labels)} "
@@ -103,8 +104,11 @@ class UserDistribution:
         return np.concatenate(draws).astype(random._stream.dtype)
 
     def logpdf(self, flat: Array) -> Array:
-        with capture.capturing(None):
-            logs = [each._joint_logpdf(flat[at].reshape(each.shape)) for each, at in self._parts]
+        with in_formula():
+            logs = [
+                KernelView(each).joint_logpdf(flat[at].reshape(each.shape))
+                for each, at in self._parts
+            ]
             return sum(logs[1:], logs[0]).astype(flat.dtype)
 
 

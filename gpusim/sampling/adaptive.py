@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.external import call_on_rows
-from ..compiler.frontend.tracer import Array
-from ..compiler.library.indexing import rows_at
+from ..compiler import Array, call_on_rows, rows_at
 from ..dist import Categorical, Distribution
+from ..dist.base import KernelView
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.model import describe_point
@@ -54,7 +53,7 @@ def adaptive_rejection(
         vectorized: Whether `logp` takes many points at once, along a first axis.
         seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, n = RunContext(seed, backend, dtype, progress), checks.count("n", n)
+    context, n = RunContext(seed, backend, dtype, progress), checks.count("n", n)
     checks.function("logp", logp, "one number")
     vectorized = checks.flag("vectorized", vectorized)
     low, high = checks.ends(low, high)
@@ -70,12 +69,13 @@ def adaptive_rejection(
     )
     envelope = hull.refined()
     weights = Weights(
-        ImportanceTarget(job, logp, envelope, typical_points(job, envelope), vectorized), envelope
+        ImportanceTarget(context, logp, envelope, typical_points(context, envelope), vectorized),
+        envelope,
     )
-    allowance = rounding_allowance(job, envelope.log_total)
+    allowance = rounding_allowance(context, envelope.log_total)
     variance = _variance_of_ratios(weights, envelope) + allowance**2
     try:
-        return accepted(job, weights, envelope.log_total + allowance, n, variance)
+        return accepted(context, weights, envelope.log_total + allowance, n, variance)
     except Breach as breach:
         raise not_log_concave(
             f"it rises above its chords at {describe_point(breach.point)}"
@@ -153,7 +153,7 @@ class PiecewiseExponential(Distribution):
         with np.errstate(divide="ignore"):
             lengths = np.minimum(widths / 2, 1 / np.abs(self._slopes))
         self._check_resolved(mean, shares @ (np.abs(self._tops - mean) + lengths), stream.dtype)
-        piece = Categorical(shares / shares.sum())._draw(stream).astype(int)
+        piece = KernelView(Categorical(shares / shares.sum())).draw(stream).astype(int)
         is_flat = np.abs(self._slopes) * widths < 1e-12
         slopes = np.where(is_flat, 1, self._slopes)
         columns = [

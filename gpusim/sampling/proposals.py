@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
+from ..compiler import Array
+from ..dist.base import KernelView
 from ..dist.univariate import Univariate
 from ..engine.accumulators import Moments
 from ..engine.context import RunContext
@@ -28,7 +29,7 @@ class Proposals(NamedTuple):
 
 
 def propose(
-    job: RunContext, weights: Weights, indices: range, purpose: StreamDomain = StreamDomain.FINAL
+    context: RunContext, weights: Weights, indices: range, domain: StreamDomain = StreamDomain.FINAL
 ) -> Proposals:
     """Fewer than asked only after Ctrl-C."""
 
@@ -36,11 +37,11 @@ def propose(
         x, log_weight = weights.draw(stream)
         return np.hstack([x.ravel(), log_weight, stream.exponential()])
 
-    rows = draw_samples(job, draw, indices, purpose)
+    rows = draw_samples(context, draw, indices, domain)
     points = rows[:, :-2].reshape(len(rows), *weights.proposal.shape)
     if (bad := np.flatnonzero(~(rows[:, -2] < np.inf))).size:
         raise failure_at(
-            job, indices[bad[0]], points[bad[0]], weights.target.explain_failure(points[bad[0]])
+            context, indices[bad[0]], points[bad[0]], weights.target.explain_failure(points[bad[0]])
         )
     points = points.astype(np.int64) if weights.proposal.is_discrete else points
     return Proposals(points, rows[:, -2].astype(float) + weights.offset, rows[:, -1])
@@ -85,7 +86,7 @@ def largest_log_ratio(weights: Weights, draws: np.ndarray) -> tuple[float, np.nd
         ranks = np.where((heights >= padded[:-2]) & (heights >= padded[2:]), heights, -np.inf)
     chosen = np.argsort(-ranks, kind="stable")[:_CLIMBERS]
     points, heights, reach = points[chosen], heights[chosen], np.full(len(chosen), 0.05)
-    is_whole = proposal._discrete_parts
+    is_whole = KernelView(proposal).discrete_parts
     # The search is part of the method, and the same for every seed.
     rng = np.random.default_rng(0)
     for _ in range(min(60 + 30 * points[0].size, 600)):

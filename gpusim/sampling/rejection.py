@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..coded_warnings import CodedWarning
 from ..dist import Mixture
 from ..dist.base import Distribution
 from ..dist.convert import as_distribution
@@ -92,7 +93,7 @@ def accept_reject(
         vectorized: Whether `target` takes many points at once, along a first axis.
         seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, n = RunContext(seed, backend, dtype, progress), checks.count("n", n)
+    context, n = RunContext(seed, backend, dtype, progress), checks.count("n", n)
     source: Distribution
     if checks.flag("piecewise", piecewise):
         source = Mixture(proposal)
@@ -102,9 +103,9 @@ def accept_reject(
         pieces, bounds = [source], [bound]
     if bound is not None and np.shape(bounds) != (len(pieces),):
         raise ValueError("bound must be one number, or with piecewise=True one for each piece")
-    density = ImportanceTarget(job, target, source, typical_points(job, source), vectorized)
+    density = ImportanceTarget(context, target, source, typical_points(context, source), vectorized)
     parts = [Weights(density, piece) for piece in pieces]
-    pilots = [_pilot(job, part) for part in parts]
+    pilots = [_pilot(context, part) for part in parts]
     starts = [pilot.points for pilot in pilots]
     for _ in range(_MOST_SEARCHES):
         found = [largest_log_ratio(*each) for each in zip(parts, starts, strict=True)]
@@ -112,19 +113,19 @@ def accept_reject(
         if log_bounds.max() == -math.inf:
             raise no_mass(_PILOT_DRAWS)
         if bound is None:
-            log_bounds += rounding_allowance(job, log_bounds.max()) / 2
+            log_bounds += rounding_allowance(context, log_bounds.max()) / 2
         else:
             log_bounds = np.log([checks.positive("bound", each) for each in bounds])
             for log_bound, (log_ratio, point) in zip(log_bounds, found, strict=True):
-                if log_ratio > log_bound + rounding_allowance(job, log_bound):
+                if log_ratio > log_bound + rounding_allowance(context, log_bound):
                     raise _breached(Breach(log_ratio, point), log_bound)
         log_total, weights, pilot = float(special.logsumexp(log_bounds)), parts[0], pilots[0]
         if piecewise and log_total < math.inf:
             weights = Weights(density, Mixture(pieces, np.exp(log_bounds - log_total)))
-            pilot = _pilot(job, weights)
-        _check_rate(job, pilot, log_total, found[log_bounds.argmax()][1], n)
+            pilot = _pilot(context, weights)
+        _check_rate(context, pilot, log_total, found[log_bounds.argmax()][1], n)
         try:
-            return accepted(job, weights, log_total, n)
+            return accepted(context, weights, log_total, n)
         except Breach as breach:
             failure = _breached(breach, log_total)
             if bound is not None:
@@ -134,9 +135,9 @@ def accept_reject(
     raise failure
 
 
-def rounding_allowance(job: RunContext, log_bound: float) -> float:
+def rounding_allowance(context: RunContext, log_bound: float) -> float:
     """How far a log-ratio may pass its bound, as computed in the run's precision."""
-    return 1e-9 + 1e3 * float(np.finfo(job.dtype).eps) + 1e-13 * min(abs(log_bound), 1e12)
+    return 1e-9 + 1e3 * float(np.finfo(context.dtype).eps) + 1e-13 * min(abs(log_bound), 1e12)
 
 
 def _breached(breach: Breach, log_bound: float) -> ValueError:
@@ -151,58 +152,59 @@ def _shown(logarithm: float) -> str:
     return f"{math.exp(logarithm):.9g}" if abs(logarithm) < 700 else f"exp({logarithm:.9g})"
 
 
-def _pilot(job: RunContext, weights: Weights) -> Proposals:
-    return propose(job, weights, range(_PILOT_DRAWS), StreamDomain.PILOT)
+def _pilot(context: RunContext, weights: Weights) -> Proposals:
+    return propose(context, weights, range(_PILOT_DRAWS), StreamDomain.PILOT)
 
 
 def _check_rate(
-    job: RunContext, pilot: Proposals, log_bound: float, peak: np.ndarray, n: int
+    context: RunContext, pilot: Proposals, log_bound: float, peak: np.ndarray, n: int
 ) -> None:
     rate = np.exp(pilot.log_weights - log_bound).mean()
-    message = (
+    message = CodedWarning(
+        "low_acceptance",
         f"with a bound of {_shown(log_bound)}, only {rate:.1g} of the proposals are accepted. The "
         f"ratio of target to proposal is largest at {describe_point(peak)}, and may be unbounded; "
-        "use a proposal that is closer to the target there."
+        "use a proposal that is closer to the target there.",
     )
     if rate < _LOWEST_RATE or (rate < _POOR_RATE and n / rate > _MOST_FUTILE_PROPOSALS):
         raise ValueError(message)
     if rate < _POOR_RATE:
-        job.warn(message)
+        context.warn(message)
 
 
 def accepted(
-    job: RunContext, weights: Weights, log_bound: float, n: int, variance: float | None = None
+    context: RunContext, weights: Weights, log_bound: float, n: int, variance: float | None = None
 ) -> AcceptedSamples:
     """The first `n` proposals to be accepted, so a larger `n` only adds rows.
 
     `variance` is that of a proposal's chance of acceptance, if it is known.
     """
     size = math.prod(weights.proposal.shape)
-    checks.fits_in_memory(f"n={n:,} draws", 2 * n * size * job.dtype.itemsize, "ask for fewer")
+    checks.fits_in_memory(f"n={n:,} draws", 2 * n * size * context.dtype.itemsize, "ask for fewer")
     kept, count, used, moments = [], 0, 0, None
-    with job.running(n, "proposals"):
-        while count < n and not job.interrupted:
+    with context.running(n, "proposals"):
+        while count < n and not context.interrupted:
             wanted = math.ceil(1.02 * (n - count) * (used + 1) / (count + 1)) + 256
-            job.expect(used + wanted)
+            context.monitor.expect(used + wanted)
             batch = propose(
-                job, weights, range(used, used + min(wanted, _MOST_CHUNK_ELEMENTS // size + 1))
+                context, weights, range(used, used + min(wanted, _MOST_CHUNK_ELEMENTS // size + 1))
             )
             excess = batch.log_weights - log_bound
             if not excess.size:
                 break
-            if excess.max() > rounding_allowance(job, log_bound):
+            if excess.max() > rounding_allowance(context, log_bound):
                 raise Breach(batch.log_weights.max(), batch.points[excess.argmax()])
             chosen = np.flatnonzero(-excess < batch.slack)[: n - count]
             kept.append(batch.points[chosen])
             count += len(chosen)
             ratios = np.exp(excess[: chosen[-1] + 1] if count == n else excess)
             new = moments_of(ratios)
-            moments = new if moments is None else moments.merged(used, new, len(ratios))
+            moments = new if moments is None else moments.merge(used, new, len(ratios))
             used += len(ratios)
     if moments is None:
         raise KeyboardInterrupt
-    job.warn_if_cut_short(count, n, "draws")
-    job.warn(*weights.target.doubts)
+    context.warn_if_cut_short(count, n, "draws")
+    context.warn(*weights.target.warnings)
     if variance is None:
         # Under a close envelope, the variance may be in rare ratios near zero: allow for one more.
         squares = moments.squares + moments.mean**2
@@ -216,6 +218,6 @@ def accepted(
             acceptance_rate=count / used,
             bound=float(np.exp(log_bound)),
             log_bound=log_bound,
-            **normalizing_constants(job, moments, used, log_bound),
-            **job.record(),
+            **normalizing_constants(context, moments, used, log_bound),
+            **context.record(),
         )

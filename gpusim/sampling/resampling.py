@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..coded_warnings import CodedWarning
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.context import RunContext
@@ -76,7 +77,7 @@ def importance_resample(
         vectorized: Whether `target` takes many points at once, along a first axis.
         seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, n = RunContext(seed, backend, dtype, progress), checks.count("n", n)
+    context, n = RunContext(seed, backend, dtype, progress), checks.count("n", n)
     default = max(_PROPOSALS_PER_DRAW * n, _FEWEST_PROPOSALS)
     count = default if proposals is None else checks.count("proposals", proposals, least=2)
     source = as_distribution("proposal", proposal)
@@ -84,33 +85,37 @@ def importance_resample(
         f"{count:,} proposals", count * 8 * (int(np.prod(source.shape)) + 6), "lower n or proposals"
     )
     weights = Weights(
-        ImportanceTarget(job, target, source, typical_points(job, source), vectorized), source
+        ImportanceTarget(context, target, source, typical_points(context, source), vectorized),
+        source,
     )
     # In float64 whatever the run's type, since they must tell millions of proposals apart.
-    picker = RunContext(job.seed, job.backend.name, "float64", progress=False)
+    picker = RunContext(context.seed, context.backend.name, "float64", progress=False)
     picks = draw_samples(picker, Stream.uniform, range(n), StreamDomain.RESAMPLING)
-    with job.running(count, "proposals"):
-        points, log_weights, _ = propose(job, weights, range(count))
+    with context.running(count, "proposals"):
+        points, log_weights, _ = propose(context, weights, range(count))
     if len(points) < 2:
         raise KeyboardInterrupt
-    job.warn_if_cut_short(len(points), count, "proposals")
+    context.warn_if_cut_short(len(points), count, "proposals")
     if (top := float(log_weights.max())) == -np.inf:
         raise no_mass(len(points))
     ratios = np.exp(log_weights - top)
     running, ess = np.cumsum(ratios), float(ratios.sum() ** 2 / np.square(ratios).sum())
     if ess < n:
-        job.warn(
-            f"the {len(points):,} proposals count as only {ess:,.0f} draws from the target, fewer "
-            f"than n={n:,}, so many draws repeat; raise proposals, or use a closer proposal"
+        context.warn(
+            CodedWarning(
+                "low_ess",
+                f"the {len(points):,} proposals count as only {ess:,.0f} draws from the target, fewer "
+                f"than n={n:,}, so many draws repeat; raise proposals, or use a closer proposal",
+            )
         )
     moments, tail = moments_of(ratios), tail_of(log_weights)
-    missed = support_warnings(job, weights, None, moments, top)
-    job.warn(*tail.doubts, *missed, *weights.target.doubts)
+    missed = support_warnings(context, weights, None, moments, top)
+    context.warn(*tail.warnings, *missed, *weights.target.warnings)
     return ResampledSamples(
         draws=points[np.searchsorted(running[:-1], picks * running[-1], "right")],
         proposals=len(points),
         ess=ess,
         pareto_k=tail.pareto_k,
-        **normalizing_constants(job, moments, len(points), top),
-        **job.record(),
+        **normalizing_constants(context, moments, len(points), top),
+        **context.record(),
     )

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..coded_warnings import CodedWarning
 from ..estimators.weights import log_mean, tempered
 from .limit_state import TailProblem
 from .normal_mixture import NormalMixture, clustered, draws_to_fit, most_components
@@ -32,7 +33,7 @@ class Objective(abc.ABC):
         """Learn from a round of draws."""
 
     @abc.abstractmethod
-    def log_merits(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    def log_objective_weights(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
         """How much each of these values above the level is wanted, beyond its probability."""
 
 
@@ -42,7 +43,7 @@ class ThresholdsObjective(Objective):
     def __init__(self, thresholds: np.ndarray) -> None:
         self._thresholds, self.level = thresholds, float(thresholds[0])
 
-    def log_merits(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    def log_objective_weights(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
         passed = np.searchsorted(self._thresholds, values)
         weights = np.exp(log_weights - log_weights.max())
         masses = np.cumsum(np.bincount(passed, weights, len(self._thresholds) + 1)[::-1])[-2::-1]
@@ -69,7 +70,7 @@ class QuantileObjective(Objective):
         if not np.isnan(value):
             self._put_level_under(value)
 
-    def log_merits(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    def log_objective_weights(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
         return (
             _by_excess(values - self.level, log_weights)
             if self._wants_mean
@@ -83,7 +84,7 @@ class ExcessObjective(Objective):
     def __init__(self, level: float) -> None:
         self.level = level
 
-    def log_merits(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    def log_objective_weights(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
         return _by_excess(values - self.level, log_weights)
 
 
@@ -141,7 +142,7 @@ class MultilevelCrossEntropy:
 
     def reach(self, threshold: float, deepest: float, reserve: int) -> bool:
         """As for `SubsetSimulation`."""
-        idle, dtype = 0, self._problem.job.dtype
+        idle, dtype = 0, self._problem.context.dtype
         while self.level is None or self.level < threshold:
             self.is_stalled = self.is_stalled or idle == _MOST_IDLE_ROUNDS
             if self.is_stalled or self.particles.log_probability <= deepest + 0.1:
@@ -193,20 +194,23 @@ class ProposalFit(NamedTuple):
         """The log of this multiple of the weight that is typical under the event's own law."""
         return self.log_probability + math.log(multiple * (1 + self.variance))
 
-    def doubts(self, samples: int) -> list[str]:
+    def warnings(self, samples: int) -> list[CodedWarning]:
         """A run too short to meet the heavy weights cannot see that it has missed them."""
         if samples > 20 * self.variance:
             return []
         return [
-            "no proposal was found that covers the tail well enough for this many samples, so the "
-            "value may be too small and the standard error cannot be trusted"
+            CodedWarning(
+                "poor_proposal",
+                "no proposal was found that covers the tail well enough for this many samples, so the "
+                "value may be too small and the standard error cannot be trusted",
+            )
         ]
 
 
 def refine_proposal(
     proposer: ProposalSampler,
     proposal: Proposal,
-    aim: Objective,
+    objective: Objective,
     negligible: float,
     hopeless: float = math.inf,
 ) -> ProposalFit:
@@ -217,22 +221,22 @@ def refine_proposal(
     problem, previous = proposer.problem, math.inf
     for _ in range(_MOST_ROUNDS):
         size = proposer.affordable(proposal.draws_to_fit)
-        batch = proposer.batch(proposal, aim.level, size)
-        aim.revise(batch.values, batch.log_weights)
-        _refuse_nan(problem, batch, aim.level, negligible)
-        hits = np.flatnonzero(~(batch.values <= aim.level))
+        batch = proposer.batch(proposal, objective.level, size)
+        objective.revise(batch.values, batch.log_weights)
+        _refuse_nan(problem, batch, objective.level, negligible)
+        hits = np.flatnonzero(~(batch.values <= objective.level))
         if not len(hits):
             return ProposalFit(proposal, -math.inf, math.inf, size)
         scores, values, log_weights, sources = (each[..., hits] for each in batch)
         log_probability = log_mean(log_weights, size)
-        logs = log_weights + aim.log_merits(values, log_weights)
+        logs = log_weights + objective.log_objective_weights(values, log_weights)
         variance = math.expm1(log_mean(2 * logs, size) - 2 * log_mean(logs, size))
         if variance > hopeless:
             break
-        proposal, is_near = proposal.refitted(scores, logs, sources, problem.job.dtype)
+        proposal, is_near = proposal.refitted(scores, logs, sources, problem.context.dtype)
         has_converged = is_near and variance > _WORTHWHILE_GAIN * previous
         is_even = 2 * logs.max() - log_mean(2 * logs, 1) < math.log(_EVEN_SHARE)
-        is_done = aim.is_settled and (has_converged or (variance < _GOOD_ENOUGH and is_even))
+        is_done = objective.is_settled and (has_converged or (variance < _GOOD_ENOUGH and is_even))
         if is_done or problem.remaining < 4 * size:
             break
         previous = variance

@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import FLOAT32
-from ..compiler.ir.routine import argument
+from ..coded_warnings import CodedWarning
+from ..compiler import FLOAT32, Array, argument
 from ..engine.accumulators import Term, Weight
 from ..engine.averaging import SamplingSchedule
-from ..engine.block_tree import LargestSamples, Observation, Summary, TopSamples, pooled
+from ..engine.block_tree import LargestSamples, Observation, Summary, pooled
 from ..engine.lane_map import SampleMap, draw_samples
 from ..engine.random import Stream, StreamDomain
 from ..engine.results.estimate import ConvergenceTrace
@@ -46,7 +45,7 @@ class ThresholdGroup(NamedTuple):
     method: str
     # The evaluations of the final stage alone.
     evaluations: int
-    doubts: list[str]
+    warnings: list[CodedWarning]
     is_settled: bool = True
     ess: np.ndarray | float = math.nan
     pareto_k: float = math.nan
@@ -68,7 +67,9 @@ class _Exceedance:
         # Padded to a power of two, so that bands of about one size share a kernel.
         padding = (1 << (len(thresholds) - 1).bit_length()) - len(thresholds)
         with np.errstate(over="ignore"):
-            self._thresholds = np.pad(thresholds, (0, padding), "edge").astype(problem.job.dtype)
+            self._thresholds = np.pad(thresholds, (0, padding), "edge").astype(
+                problem.context.dtype
+            )
         self.explain_failure = problem.explain_failure
 
     def observe(self, stream: Stream) -> Observation:
@@ -88,14 +89,14 @@ class _Exceedance:
         """In the units of the moments, so that nothing underflows."""
         summary, is_weighted = pooled(replicates), self._log_negligible is not None
         moments, count = summary.moments["hits"], int(summary.count)
-        found = mean_of(moments, count, self._problem.job.dtype, is_weighted=is_weighted)
+        found = mean_of(moments, count, self._problem.context.dtype, is_weighted=is_weighted)
         if is_weighted:
             # Where one draw counts for much, others like it may be still to come.
             jump = moments.largest / count
             is_even = moments.largest**2 < _SETTLED_SHARE * moments.squares
             is_settled = bool(np.all(is_even | (jump < _TRIFLING * self._rtol * moments.mean)))
             stderr, interval = np.hypot(found.stderr, 2 * jump), StudentInterval(count - 1, 0.0)
-            return MeanEstimate(found.value, stderr, interval, found.doubts, is_settled)
+            return MeanEstimate(found.value, stderr, interval, found.warnings, is_settled)
         stderr = np.where(moments.largest == 0, 1 / count, found.stderr)
         return found._replace(stderr=stderr, interval=BinomialInterval(count))
 
@@ -111,8 +112,9 @@ def sample_group(
     """Weighted draws come with the log of the weight under which a NaN is not an error."""
     estimator = _Exceedance(problem, draw, thresholds, log_negligible, stopping.rtol)
     size = len(thresholds)
-    peaks = None if log_negligible is None else TopSamples("hits")
-    schedule = SamplingSchedule(budget, pilots=0 if peaks is None else problem.pilots)
+    is_weighted = log_negligible is not None
+    watched = ("hits",) if is_weighted else ()
+    schedule = SamplingSchedule(budget, pilots=problem.pilots if is_weighted else 0)
 
     def read(replicates: Summary) -> tuple[np.ndarray, np.ndarray]:
         hits = pooled(replicates).moments["hits"]
@@ -120,32 +122,39 @@ def sample_group(
         found = in_plain_units(estimator.conclude(replicates), unit)
         return found.value[:size], found.stderr[:size]
 
-    with problem.job.labelled(thresholds, peaks is not None):
-        found, summary = run_estimator(problem.job, stopping, estimator, schedule, peaks, read)
+    with problem.context.phases.labelled(thresholds, is_weighted):
+        found, summary = run_estimator(
+            problem.context, stopping, estimator, schedule, watched, read
+        )
     moments, count = summary.moments["hits"], int(summary.count)
     problem.count_final(count)
     log_unit = np.where(moments.largest == 0, 0, moments.exponent * math.log(2))
-    band = ThresholdGroup(
+    group = ThresholdGroup(
         found.value[:size], found.stderr[:size], log_unit[:size], found.interval, "plain", count, []
     )._replace(history=found.history())
-    if peaks is None:
-        return band._replace(doubts=_count_warnings(band.values, count))
-    tail = heaviest_tail(peaks, summary, ["hits"])
-    return band._replace(
+    if not is_weighted:
+        return group._replace(warnings=_count_warnings(group.values, count))
+    tail = heaviest_tail(found.top_samples, summary, ["hits"])
+    return group._replace(
         method="importance",
-        doubts=[] if found.is_settled else found.doubts + tail.doubts,
+        warnings=[] if found.is_settled else found.warnings + tail.warnings,
         is_settled=found.is_settled,
         ess=effective_size(moments, count)[:size],
         pareto_k=tail.pareto_k,
-        largest=peaks.largest("hits", moments, size - 1),
+        largest=found.top_samples.largest("hits", moments, size - 1),
     )
 
 
-def _count_warnings(shares: np.ndarray, count: int) -> list[str]:
+def _count_warnings(shares: np.ndarray, count: int) -> list[CodedWarning]:
     """The binomial interval holds however few the hits, so only their absence is worth a word."""
     if shares.all():
         return []
-    return [f"the event never happened in {count:,} samples, so ci() gives only an upper bound"]
+    return [
+        CodedWarning(
+            "event_not_seen",
+            f"the event never happened in {count:,} samples, so ci() gives only an upper bound",
+        )
+    ]
 
 
 _NEAR = 16 * float(np.finfo(FLOAT32).eps)
@@ -165,35 +174,40 @@ def _rounded(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
 class Ties:
     def __init__(self, problem: TailProblem, levels: np.ndarray) -> None:
         self._problem, self._exact = problem, levels + problem.slack * np.abs(levels)
-        self.levels = _rounded(self._exact, problem.job.dtype)
+        self.levels = _rounded(self._exact, problem.context.dtype)
 
-    def doubts(self, draw: Callable[[Stream], Outcome], band: np.ndarray, count: int) -> list[str]:
+    def warnings(
+        self, draw: Callable[[Stream], Outcome], group: np.ndarray, count: int
+    ) -> list[CodedWarning]:
         """From so many draws, whether float64 may take another side of these rounded levels."""
-        problem, job = self._problem, self._problem.job
-        if job.dtype != FLOAT32 or not problem.may_tie:
+        problem, context = self._problem, self._problem.context
+        if context.dtype != FLOAT32 or not problem.may_tie:
             return []
-        drawer = SampleMap(job, lambda stream, _: draw(stream).value)
-        chunks = drawer.chunks(range(min(count, _MOST_DRAWS)), StreamDomain.FINAL)
+        sample_map = SampleMap(context, lambda stream, _: draw(stream).value)
+        chunks = sample_map.chunks(range(min(count, _MOST_DRAWS)), StreamDomain.FINAL)
         values, firsts, counts = np.unique(
             np.concatenate([np.empty(0), *chunks]), return_index=True, return_counts=True
         )
         # A margin near zero is rounded as the terms that it is the difference of.
         sizes = np.abs(values[np.isfinite(values)])
         usual = np.median(sizes) if sizes.size else 0
-        in_band = np.isin(self.levels, band)
-        for exact, level in zip(self._exact[in_band], self.levels[in_band], strict=True):
+        in_group = np.isin(self.levels, group)
+        for exact, level in zip(self._exact[in_group], self.levels[in_group], strict=True):
             is_near = abs(values - level) <= _NEAR * max(abs(level), usual)
             fewest = max(_FEWEST_ALIKE, _NEGLIGIBLE_SHARE * counts[values > level].sum())
             for place in np.flatnonzero(is_near & (counts >= fewest)):
                 first = range(firsts[place], firsts[place] + 1)
-                point = draw_samples(job.on_host(), lambda stream: draw(stream).point, first)
+                point = draw_samples(context.on_host(), lambda stream: draw(stream).point, first)
                 wide = problem.in_float64(point[0])
                 is_unknown = np.isnan(wide) and values[place] != 0
                 if is_unknown or (wide > exact) != (values[place] > level):
                     threshold = problem.sign * exact + problem.offset
                     return [
-                        f"a common value is so near the threshold {threshold:.9g} that float32 may "
-                        "put it on the wrong side; move the threshold between two values, or use "
-                        "dtype=float64"
+                        CodedWarning(
+                            "threshold_tie",
+                            f"a common value is so near the threshold {threshold:.9g} that float32 may "
+                            "put it on the wrong side; move the threshold between two values, or use "
+                            "dtype=float64",
+                        )
                     ]
         return []

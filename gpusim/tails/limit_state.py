@@ -8,24 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.tracer import Array, Tracer
-from ..compiler.ir.graph import FLOAT32
-from ..dist.base import Distribution
+from ..compiler import FLOAT32, Array, may_be_capped, rests_on_nan
+from ..dist.base import Distribution, KernelView
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import evaluate_on_host
-from ..engine.precision import rounding_warning
+from ..engine.numerics import rounding_warning
 from ..engine.random import Stream
 from ..estimators.driver import (
     MOST_SEARCHED_DIMENSIONS,
+    Integrand,
     failure_at,
     mass_at_bound_warnings,
     model_of_draws,
     typical_points,
     why_no_scores,
 )
-from ..estimators.integrand import Integrand, rests_on_nan
 
 _CHECKED_POINTS = 256
 _TOLERABLE_ROUNDING = 0.01
@@ -55,12 +53,12 @@ class TailProblem(abc.ABC):
     # A value that passes a threshold by only this share of it is taken to equal it.
     slack = 0.0
 
-    def __init__(self, job: RunContext, source: Distribution) -> None:
-        self.job, self.source = job, source
-        self.dimension = source._score_count
+    def __init__(self, context: RunContext, source: Distribution) -> None:
+        self.context, self.source = context, source
+        self.dimension = KernelView(source).score_count
 
     @cached_property
-    def obstacle(self) -> str | None:
+    def failure_reason(self) -> str | None:
         """To a search. Finding out may build tables, which plain draws have no use for."""
         return why_no_scores(self.source)
 
@@ -99,8 +97,10 @@ class TailProblem(abc.ABC):
         """Warn if float32 blurs the values at these points in the tail, which are in columns."""
 
     def failure_at_scores(self, scores: np.ndarray) -> ValueError:
-        point = evaluate_on_host(self.source._from_scores, scores[None].astype(self.job.dtype))[0]
-        return failure_at(self.job, None, point, self.explain_failure(point))
+        point = evaluate_on_host(
+            KernelView(self.source).from_scores, scores[None].astype(self.context.dtype)
+        )[0]
+        return failure_at(self.context, None, point, self.explain_failure(point))
 
 
 class LimitState(TailProblem):
@@ -110,7 +110,7 @@ class LimitState(TailProblem):
 
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         f: Callable[..., Any],
         source: Distribution,
         args: Sequence[Any],
@@ -120,35 +120,39 @@ class LimitState(TailProblem):
     ) -> None:
         if may_search:
             cure = ' for a search; use method="plain"'
-            checks.dimensions("inputs", source._score_count, MOST_SEARCHED_DIMENSIONS, cure)
-        super().__init__(job, source)
-        points = typical_points(job, source)
-        model = model_of_draws(job, "f", f, source, points, args, vectorized)
+            checks.dimensions(
+                "inputs", KernelView(source).score_count, MOST_SEARCHED_DIMENSIONS, cure
+            )
+        super().__init__(context, source)
+        points = typical_points(context, source)
+        model = model_of_draws(context, "f", f, source, points, args, vectorized)
         if model.graph.result.size != 1:
             raise ValueError(
                 f"f must return one number, and returns shape {model.graph.result.shape}; for "
                 "several ways to fail, take their np.max or np.min"
             )
-        self._integrand = integrand = Integrand(model, points, may_shift=True, forgives=True)
+        self._integrand = integrand = Integrand(model, points, may_shift=True, errors_as_nan=True)
         self.function, self.typical_points = integrand.function, points
-        result: Array = Tracer(integrand.function.result)
+        result: Array = integrand.function.output
         value: Array = np.where(rests_on_nan(result), np.nan, result.reshape(()).astype(float))
-        self._guarded = TracedFunction(integrand.function.point, value.node)
-        is_capped = any(node.op in ("minimum", "maximum") for node in self.function.nodes)
-        self.may_tie = is_capped or integrand.may_jump or source._has_jumps
+        self._guarded = integrand.function.with_output(value)
+        is_capped = may_be_capped(self.function)
+        self.may_tie = is_capped or integrand.may_jump or KernelView(source).has_jumps
         self.offset = float(np.reshape(integrand.offset, ()))
-        job.warn(*integrand.doubts, *mass_at_bound_warnings(source, points, integrand.function))
+        context.warn(
+            *integrand.warnings, *mass_at_bound_warnings(source, points, integrand.function)
+        )
 
     def plain(self, stream: Stream) -> Outcome:
-        x = self.source._draw(stream)
+        x = KernelView(self.source).draw(stream)
         return Outcome(self._at(x), None, x)
 
     def at_scores(self, scores: Array, stream: Stream, level: Array) -> Outcome:
-        x = self.source._from_scores(scores)
+        x = KernelView(self.source).from_scores(scores)
         return Outcome(self._at(x), None, x)
 
     def value(self, scores: Array) -> Array:
-        return self._at(self.source._from_scores(scores))
+        return self._at(KernelView(self.source).from_scores(scores))
 
     def _at(self, x: Array) -> Array:
         return self._guarded(x) if self.sign > 0 else -self._guarded(x)
@@ -160,11 +164,12 @@ class LimitState(TailProblem):
         return float(evaluate_on_host(self._at, point[None].astype(float))[0])
 
     def check_rounding(self, scores: np.ndarray) -> None:
-        if self.job.dtype != FLOAT32 or rounding_warning("f") in self.job.record()["warnings"]:
+        is_known = any(each.code == "rounding" for each in self.context.warnings)
+        if self.context.dtype != FLOAT32 or is_known:
             return
         points = scores.T[:: -(-scores.shape[1] // _CHECKED_POINTS)]
         narrow, wide = (evaluate_on_host(self.value, points.astype(t)) for t in (FLOAT32, float))
         with np.errstate(invalid="ignore"):
             errors, spread = np.abs(narrow - wide), np.median(wide) - wide.min()
         if spread > 0 and np.median(errors) > _TOLERABLE_ROUNDING * spread:
-            self.job.warn(rounding_warning("f"))
+            self.context.warn(rounding_warning("f"))

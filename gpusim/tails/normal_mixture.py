@@ -10,11 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.loops import counted_loop
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT32
-from ..compiler.ir.routine import argument, arguments
-from ..compiler.library.indexing import rows_at
+from ..compiler import INT32, Array, argument, arguments, counted_loop, rows_at
 from ..engine.lane_map import evaluate_on_host
 from ..engine.random import Stream
 from ..estimators.weights import tempered

@@ -2,13 +2,11 @@
 
 import bisect
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import special
-
-from ..engine.storage.codec import stored
 
 # The window spans this many standard errors each way, so a later quantile cannot leave it.
 _REACH = 12
@@ -16,36 +14,25 @@ _SLACK_IN_DRAWS = 40
 _MOST_KEPT_TERMS = 2**16
 
 
-@stored("window")
+@dataclass(eq=False)
 class OrderStatisticBuffer:
     """It keeps each distinct value near the quantile, and only sums of those further out.
 
     Weights are scaled so that those of the tail are expected to add up to `share` for each draw.
     """
 
-    def __init__(self, share: float) -> None:
-        self.share, self.count = share, 0
-        self.values = np.empty(0)
-        # For each value, the sum of its draws' weights and of their squares.
-        self._sums = np.empty((2, 0))
-        self.low, self.high = -math.inf, math.inf
-        # Over the draws above the window: [k, j] sums weight**(k + 1) * (value - origin)**j.
-        self._beyond, self._origin = np.zeros((2, 3)), 0.0
-        # The first of the draws in the tail, as values and weights, to judge its heaviness by.
-        self._first = np.empty((2, 0))
-
-    def _to_stored(self) -> dict[str, Any]:
-        """`add` replaces its arrays, and changes none."""
-        return {name.lstrip("_"): value for name, value in vars(self).items()}
-
-    @classmethod
-    def _from_stored(cls, **fields: Any) -> "OrderStatisticBuffer":
-        window = cls(fields["share"])
-        window.restore(fields)
-        return window
-
-    def restore(self, fields: dict[str, Any]) -> None:
-        vars(self).update({name: fields[name.lstrip("_")] for name in vars(self)})
+    share: float
+    count: int = 0
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    # Each value has the sum of its draws' weights, and that of their squares.
+    _sums: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
+    low: float = -math.inf
+    high: float = math.inf
+    # Over the draws above the buffer, [k, j] sums weight**(k + 1) * (value - origin)**j.
+    _beyond: np.ndarray = field(default_factory=lambda: np.zeros((2, 3)))
+    _origin: float = 0.0
+    # The values and weights of the first draws in the tail show how heavy it is.
+    _first: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
 
     def add(self, draws: int, values: np.ndarray, weights: np.ndarray) -> None:
         """Of so many draws, any that are under `low` may have been left out."""
@@ -145,7 +132,6 @@ class OrderStatisticBuffer:
             return np.log(weights) + (np.log(values - self.quantile) if of_excess else 0)
 
 
-@stored("order")
 @dataclass(frozen=True, eq=False)
 class OrderInterval:
     """Between two order statistics.

@@ -11,15 +11,17 @@ from typing import Any
 
 import numpy as np
 
+from ..coded_warnings import CodedWarning
+from ..dist.base import KernelView
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.context import RunContext
-from ..engine.linear_algebra import one_thread
+from ..engine.numerics import one_thread
+from ..engine.phases import resumable
 from ..engine.random import Stream
 from ..engine.results.estimate import ConvergenceTrace, Estimate, plain
 from ..engine.results.formatting import with_error
 from ..engine.results.intervals import BoundInterval, ComponentIntervals, StudentInterval
-from ..engine.resumable import resumable
 from ..estimators.driver import Stopping
 from .cross_entropy import ProposalFit, ThresholdsObjective
 from .exceedance import ThresholdGroup, Ties, sample_group
@@ -121,7 +123,7 @@ def tail_probability(
         vectorized: Whether `f` takes many draws at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, stopping = (
+    context, stopping = (
         RunContext(seed, backend, dtype, progress, checkpoint, client),
         Stopping(n, rtol, None),
     )
@@ -133,23 +135,25 @@ def tail_probability(
         )
     name, given, sign = ("above", above, 1) if below is None else ("below", below, -1)
     thresholds, source = checks.finite_array(name, given), as_distribution("inputs", inputs)
-    problem = LimitState(job, f, source, args, vectorized, may_search=method != "plain")
+    problem = LimitState(context, f, source, args, vectorized, may_search=method != "plain")
     return estimate_tail(problem, thresholds, sign, stopping, method)
 
 
 def estimate_tail(
     problem: TailProblem, thresholds: np.ndarray, sign: int, stopping: Stopping, method: str
 ) -> TailEstimate:
-    job = problem.job
+    context = problem.context
     problem.begin(stopping.budget, sign)
     levels, places = np.unique(problem.sign * (thresholds - problem.offset), return_inverse=True)
     places = places.reshape(thresholds.shape)
-    with job.showing(lambda found: found.at(places).estimate(_at=thresholds, **job.record())):
-        bands = Curve(problem, stopping, method, levels).bands()
-    owners = np.repeat(np.arange(len(bands)), [len(band.values) for band in bands])
+    with context.monitor.showing(
+        lambda found: found.at(places).estimate(_at=thresholds, **context.record())
+    ):
+        groups = Curve(problem, stopping, method, levels).groups()
+    owners = np.repeat(np.arange(len(groups)), [len(group.values) for group in groups])
 
     def joined(name: str) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(getattr(b, name), len(b.values)) for b in bands])
+        return np.concatenate([np.broadcast_to(getattr(b, name), len(b.values)) for b in groups])
 
     values, stderrs, units = joined("values"), joined("stderrs"), joined("log_unit")
     with np.errstate(divide="ignore", invalid="ignore", over="ignore", under="ignore"):
@@ -157,32 +161,40 @@ def estimate_tail(
         # Bands are estimated apart, and noise must not make a higher threshold the likelier.
         falling = np.minimum.accumulate(np.minimum(logs, 0))
         value = np.where(falling == logs, values * np.exp(units), np.exp(falling))
-        unresolved = np.log(problem.source._unresolved_mass(job.dtype))
+        unresolved = np.log(KernelView(problem.source).unresolved_mass(context.dtype))
         is_unresolved = (unresolved > log_errors - math.log(10)) & (joined("method") != "plain")
         log_errors = np.where(is_unresolved, np.logaddexp(log_errors, unresolved), log_errors)
         relative = np.exp(log_errors - falling)
         gains = np.exp(falling + np.log1p(-value) - 2 * log_errors) / joined("evaluations")
         stderr = np.maximum(np.exp(log_errors), _SMALLEST)
-    final = sum(band.evaluations for band in bands)
+    final = sum(group.evaluations for group in groups)
     is_seen = values > 0
     # That the tolerance is unmet goes without saying for an event that was never seen.
-    job.warn(
-        *stopping.complaints(
+    context.warn(
+        *stopping.warnings(
             1.0,
             relative[is_seen].max(initial=0),
             problem.evaluations,
-            job.interrupted,
+            context.interrupted,
             may_be_zero=False,
         ),
-        *dict.fromkeys(doubt for band in bands for doubt in band.doubts),
+        *dict.fromkeys(warning for group in groups for warning in group.warnings),
     )
     if (is_unresolved & is_seen).any():
-        job.warn(
-            f"an input is not resolved in {job.dtype} beyond a tail of {math.exp(unresolved):.1g}, "
-            "so that much has been added to the error"
+        context.warn(
+            CodedWarning(
+                "unresolved_tail",
+                f"an input is not resolved in {context.dtype} beyond a tail of {math.exp(unresolved):.1g}, "
+                "so that much has been added to the error",
+            )
         )
     if (is_seen & (falling < _LOG_SMALLEST_NORMAL)).any():
-        job.warn("the probability is below the range of float64; read log_value and log_stderr")
+        context.warn(
+            CodedWarning(
+                "read_log_value",
+                "the probability is below the range of float64; read log_value and log_stderr",
+            )
+        )
     numbers = {
         "value": value,
         "stderr": stderr,
@@ -199,11 +211,11 @@ def estimate_tail(
         thresholds=plain(thresholds),
         side="above" if sign > 0 else "below",
         n=problem.evaluations,
-        _history=history_of(bands, len(levels)).at(places),
-        _largest=next((band.largest for band in bands[::-1] if band.largest), None),
+        _history=history_of(groups, len(levels)).at(places),
+        _largest=next((group.largest for group in groups[::-1] if group.largest), None),
         _pilots=problem.evaluations - final,
-        _interval=ComponentIntervals(tuple(band.interval for band in bands), owners[places]),
-        **job.record(),
+        _interval=ComponentIntervals(tuple(group.interval for group in groups), owners[places]),
+        **context.record(),
     )
 
 
@@ -216,9 +228,10 @@ _FEWEST_INFORMATIVE_HITS = 16
 _GREATEST_TRUSTED_VARIANCE = 1000
 # A proposal is given up once it has cost this many times what its pilot promised.
 _PATIENCE = 30
-_NO_SPLITTING = (
+_NO_SPLITTING = CodedWarning(
+    "no_splitting",
     "splitting cannot reach the event, since f gives no slope to climb or n is too small, so "
-    "importance sampling was used"
+    "importance sampling was used",
 )
 
 
@@ -230,40 +243,50 @@ class Curve:
         self._problem, self._stopping, self._method = problem, stopping, method
         self._ties = Ties(problem, levels)
 
-    def bands(self) -> list[ThresholdGroup]:
+    def groups(self) -> list[ThresholdGroup]:
         """Ctrl-C leaves the highest thresholds undone."""
         found: list[ThresholdGroup] = []
         thresholds = self._ties.levels
         possible = thresholds[thresholds < self._problem.ceiling]
-        job = self._problem.job
-        shown = job.showing(lambda latest: history_of(found, len(thresholds), latest))
-        with job.running(0, "samples"), shown, one_thread():
+        context = self._problem.context
+        shown = context.monitor.showing(lambda latest: history_of(found, len(thresholds), latest))
+        with context.running(0, "samples"), shown, one_thread():
             try:
-                for band in self._bands(possible) if len(possible) else []:
-                    found.append(band)
+                for group in self._groups(possible) if len(possible) else []:
+                    found.append(group)
             except KeyboardInterrupt:
                 if not found:
                     raise
-        if undone := len(possible) - sum(len(band.values) for band in found):
+        if undone := len(possible) - sum(len(group.values) for group in found):
             found.append(_unknown(undone, found[-1]))
         if impossible := len(thresholds) - len(possible):
-            doubt = f"no value can be above {self._problem.ceiling:g}, so its probability is zero"
+            warning = CodedWarning(
+                "impossible_event",
+                f"no value can be above {self._problem.ceiling:g}, so its probability is zero",
+            )
             zeros = np.zeros(impossible)
-            found.append(ThresholdGroup(zeros, zeros, 0.0, BoundInterval(), "bound", 0, [doubt]))
+            found.append(ThresholdGroup(zeros, zeros, 0.0, BoundInterval(), "bound", 0, [warning]))
         return found
 
-    def _bands(self, waiting: np.ndarray) -> Iterator[ThresholdGroup]:
+    def _groups(self, waiting: np.ndarray) -> Iterator[ThresholdGroup]:
         problem = self._problem
         if self._method == "plain" or self._must_be_plain():
-            band = self._plain_band(waiting, problem.remaining)
-            if self._method != "plain" and self._stopping.shortfall(band.values, band.stderrs) > 1:
-                band.doubts.append(f"plain draws were used, since {why_no_search(problem)}")
-            yield band
+            group = self._plain_group(waiting, problem.remaining)
+            if (
+                self._method != "plain"
+                and self._stopping.shortfall(group.values, group.stderrs) > 1
+            ):
+                group.warnings.append(
+                    CodedWarning(
+                        "no_search", f"plain draws were used, since {why_no_search(problem)}"
+                    )
+                )
+            yield group
             return
         search = TailSearch(problem, self._stopping, by_subsets=self._method != "cross_entropy")
-        if common := self._common_count(search.climb.particles.values, waiting):
+        if common := self._common_count(search.level_search.particles.values, waiting):
             budget = self._share_of_budget(common, len(waiting))
-            yield self._plain_band(waiting[:common], budget)
+            yield self._plain_group(waiting[:common], budget)
             waiting = waiting[common:]
         while len(waiting):
             is_spent = problem.remaining < _LEAST_FOR_A_GROUP
@@ -274,27 +297,27 @@ class Curve:
             shares = (particles.values > waiting[:, None]) @ particles.weights
             count = max(1, int(np.count_nonzero(shares >= _GROUP_SHARE)))
             fit = search.proposal(particles, ThresholdsObjective(waiting[:count]))
-            band = self._rare_band(search, particles, fit, waiting[:count], len(waiting))
+            group = self._rare_group(search, particles, fit, waiting[:count], len(waiting))
             draw = search.proposer.sampler(fit.proposal, float(waiting[0]))
-            yield self._with_ties(band, draw, waiting[:count])
+            yield self._with_ties(group, draw, waiting[:count])
             waiting = waiting[count:]
 
-    def _plain_band(self, thresholds: np.ndarray, budget: int) -> ThresholdGroup:
+    def _plain_group(self, thresholds: np.ndarray, budget: int) -> ThresholdGroup:
         draw = self._problem.plain
-        band = sample_group(self._problem, draw, thresholds, self._stopping, budget)
-        return self._with_ties(band, draw, thresholds)
+        group = sample_group(self._problem, draw, thresholds, self._stopping, budget)
+        return self._with_ties(group, draw, thresholds)
 
     def _with_ties(
-        self, band: ThresholdGroup, draw: Callable[[Stream], Outcome], thresholds: np.ndarray
+        self, group: ThresholdGroup, draw: Callable[[Stream], Outcome], thresholds: np.ndarray
     ) -> ThresholdGroup:
-        doubts = self._ties.doubts(draw, thresholds, band.evaluations // 4)
-        return band._replace(doubts=band.doubts + doubts)
+        warnings = self._ties.warnings(draw, thresholds, group.evaluations // 4)
+        return group._replace(warnings=group.warnings + warnings)
 
     def _must_be_plain(self) -> bool:
-        obstacle = why_no_search(self._problem)
-        if obstacle and self._method != "auto":
-            raise ValueError(f'{obstacle}, so only method="plain" can be used')
-        return obstacle is not None
+        failure_reason = why_no_search(self._problem)
+        if failure_reason and self._method != "auto":
+            raise ValueError(f'{failure_reason}, so only method="plain" can be used')
+        return failure_reason is not None
 
     def _common_count(self, values: np.ndarray, thresholds: np.ndarray) -> int:
         """How many of the thresholds are passed so often that plain draws serve best."""
@@ -312,7 +335,7 @@ class Curve:
     def _share_of_budget(self, count: int, waiting: int) -> int:
         return max(self._problem.remaining * count // waiting, 2)
 
-    def _rare_band(
+    def _rare_group(
         self,
         search: TailSearch,
         particles: Particles,
@@ -320,58 +343,70 @@ class Curve:
         thresholds: np.ndarray,
         waiting: int,
     ) -> ThresholdGroup:
-        problem, stopping, climb = self._problem, self._stopping, search.climb
+        problem, stopping, level_search = self._problem, self._stopping, search.level_search
         budget = self._share_of_budget(len(thresholds), waiting)
 
         def splitting() -> Splitting | None:
-            if not isinstance(climb, SubsetSimulation) or particles is not climb.particles:
+            if (
+                not isinstance(level_search, SubsetSimulation)
+                or particles is not level_search.particles
+            ):
                 return None
-            found = Splitting(problem, climb, thresholds, budget)
+            found = Splitting(problem, level_search, thresholds, budget)
             return found if found.is_affordable else None
 
         def weighted(most: int) -> ThresholdGroup:
             draw = search.proposer.sampler(fit.proposal, float(thresholds[0]))
             rough = max(fit.log_probability, particles.log_probability)
-            band = sample_group(
+            group = sample_group(
                 problem, draw, thresholds, stopping, most, rough + math.log(search.negligible)
             )
-            return band._replace(doubts=band.doubts or fit.doubts(band.evaluations))
+            return group._replace(warnings=group.warnings or fit.warnings(group.evaluations))
 
         replicates = None if self._method == "importance" else splitting()
         if replicates is None:
-            band = weighted(budget)
-            return band._replace(doubts=band.doubts + [_NO_SPLITTING] * (self._method == "subset"))
+            group = weighted(budget)
+            return group._replace(
+                warnings=group.warnings + [_NO_SPLITTING] * (self._method == "subset")
+            )
         limit = min(cost_of_splitting(particles.log_probability), _GREATEST_TRUSTED_VARIANCE)
         if self._method == "auto" and fit.variance < limit:
             promised = (
                 max(fit.variance, 10) / min(stopping.rtol, 0.02) ** 2 if stopping.rtol else budget
             )
-            band = weighted(min(int(_PATIENCE * promised), budget))
-            budget -= band.evaluations
-            is_met = band.is_settled and stopping.shortfall(band.values, band.stderrs) <= 1
-            if is_met or problem.job.interrupted or (replicates := splitting()) is None:
-                return band
-        band = replicates.run(stopping)
-        return band._replace(doubts=band.doubts + _dispute(fit, band))
+            group = weighted(min(int(_PATIENCE * promised), budget))
+            budget -= group.evaluations
+            is_met = group.is_settled and stopping.shortfall(group.values, group.stderrs) <= 1
+            if is_met or problem.context.interrupted or (replicates := splitting()) is None:
+                return group
+        group = replicates.run(stopping)
+        return group._replace(warnings=group.warnings + _dispute(fit, group))
 
     def _bound(self, search: TailSearch, count: int) -> ThresholdGroup:
         """No value passed the threshold, even among points above a level of known probability."""
-        problem, climb = self._problem, search.climb
-        why = "f rises no further" if climb.is_stalled else "the search went no deeper"
-        doubt = (
+        problem, level_search = self._problem, search.level_search
+        why = "f rises no further" if level_search.is_stalled else "the search went no deeper"
+        warning = CodedWarning(
+            "event_not_seen",
             f"the event never happened in {problem.evaluations:,} evaluations ({why}), so ci() "
-            "gives only an upper bound; a small region that f gives no hint of could be missed"
+            "gives only an upper bound; a small region that f gives no hint of could be missed",
         )
         return ThresholdGroup(
-            np.zeros(count), np.ones(count), search.log_bound, BoundInterval(), "bound", 0, [doubt]
+            np.zeros(count),
+            np.ones(count),
+            search.log_bound,
+            BoundInterval(),
+            "bound",
+            0,
+            [warning],
         )
 
 
 def history_of(
-    bands: list[ThresholdGroup], size: int, latest: ConvergenceTrace | None = None
+    groups: list[ThresholdGroup], size: int, latest: ConvergenceTrace | None = None
 ) -> ConvergenceTrace:
     """`latest` is that of the band under way. Only the last bands can lack one."""
-    parts = (*(band.history for band in bands), latest)
+    parts = (*(group.history for group in groups), latest)
     return ConvergenceTrace.in_turn([each for each in parts if each is not None], size)
 
 
@@ -383,15 +418,18 @@ def _unknown(count: int, last: ThresholdGroup) -> ThresholdGroup:
     )
 
 
-def _dispute(fit: ProposalFit, band: ThresholdGroup) -> list[str]:
+def _dispute(fit: ProposalFit, group: ThresholdGroup) -> list[CodedWarning]:
     """Weighted draws seldom overstate a probability, and scouts may have found what chains miss."""
     error = math.sqrt(fit.variance / fit.draws) if fit.variance < fit.draws else 1
     # However poor the weights, a mean is rarely a thousand times its expectation.
     least = fit.log_probability + math.log(max(1 - 5 * error, 1e-3))
-    if least <= math.log(band.values[0] + 4 * band.stderrs[0]) + np.ravel(band.log_unit)[0]:
+    if least <= math.log(group.values[0] + 4 * group.stderrs[0]) + np.ravel(group.log_unit)[0]:
         return []
     return [
-        f"splitting seems to miss a region of the event: weighted draws put the probability near "
-        f"1e{fit.log_probability / math.log(10):.1f}; "
-        'try method="cross_entropy"'
+        CodedWarning(
+            "splitting_misses_region",
+            f"splitting seems to miss a region of the event: weighted draws put the probability near "
+            f"1e{fit.log_probability / math.log(10):.1f}; "
+            'try method="cross_entropy"',
+        )
     ]

@@ -15,9 +15,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.routine import arguments
-from ..compiler.library.special import LOG_ROOT_TWO_PI
+from ..compiler import LOG_ROOT_TWO_PI, Array, arguments
 from ..engine.lane_map import SampleMap
 from ..engine.random import Stream, StreamDomain
 from ..estimators.integration_grid import Axis, IntegrationGrid, defended_axis, mapped
@@ -63,10 +61,10 @@ class WeightedDraws(NamedTuple):
 class ProposalSampler:
     def __init__(self, problem: TailProblem) -> None:
         self.problem, self._drawn = problem, 0
-        self._drawers: dict[type, SampleMap] = {}
+        self._sample_maps: dict[type, SampleMap] = {}
 
     def _tables(self, proposal: Proposal, level: float) -> dict[str, np.ndarray]:
-        dtype = self.problem.job.dtype
+        dtype = self.problem.context.dtype
         with np.errstate(over="ignore"):
             return proposal.tables(dtype) | {"level": np.array(level, dtype)}
 
@@ -86,13 +84,13 @@ class ProposalSampler:
 
     def batch(self, proposal: Proposal, level: float, size: int) -> WeightedDraws:
         tables, indices = self._tables(proposal, level), range(self._drawn, self._drawn + size)
-        if type(proposal) not in self._drawers:
-            self._drawers[type(proposal)] = SampleMap(
-                self.problem.job,
+        if type(proposal) not in self._sample_maps:
+            self._sample_maps[type(proposal)] = SampleMap(
+                self.problem.context,
                 lambda stream, given: self._draw(proposal, stream, given)[0],
                 tables,
             )
-        found = self._drawers[type(proposal)].take(indices, StreamDomain.PILOT, tables)
+        found = self._sample_maps[type(proposal)].take(indices, StreamDomain.PILOT, tables)
         self._drawn = indices.stop
         self.problem.evaluations += size
         return found._replace(
@@ -137,9 +135,9 @@ class ProductProposal(NamedTuple):
         dimension, axes = len(scores), {}
         for group in _alike(scores, weights, copies):
             # A large group needs only some of the draws.
-            stride = -(-len(group) * len(weights) // _MOST_POOLED)
-            pooled = np.tile(weights[::stride], len(group))
-            x = scores[group, ::stride].ravel()
+            step_size = -(-len(group) * len(weights) // _MOST_POOLED)
+            pooled = np.tile(weights[::step_size], len(group))
+            x = scores[group, ::step_size].ravel()
             axis = defended_axis(x, pooled / pooled.sum(), self.defence, dimension, dtype)
             axes.update(dict.fromkeys(group, axis))
         return self._replace(grid=IntegrationGrid([axes[number] for number in range(dimension)]))

@@ -15,19 +15,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.routine import argument
+from ..coded_warnings import CodedWarning
+from ..compiler import Array, argument
+from ..dist.base import KernelView
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.accumulators import Term, Weight
 from ..engine.averaging import SamplingSchedule
 from ..engine.block_tree import Observation, Summary, pooled
 from ..engine.context import RunContext
-from ..engine.linear_algebra import one_thread
+from ..engine.numerics import one_thread
+from ..engine.phases import resumable
 from ..engine.random import Stream
 from ..engine.results.estimate import ConvergenceTrace, Estimate, plain
 from ..engine.results.intervals import ComponentIntervals, StudentInterval
-from ..engine.resumable import resumable
 from ..estimators.conclusions import MeanEstimate, effective_size, in_plain_units, mean_of
 from ..estimators.driver import Stopping, run_estimator
 from .cross_entropy import QUANTILE_MARGIN, ExcessObjective, ProposalFit, QuantileObjective
@@ -40,7 +41,7 @@ _NOT_REACHED = RiskMeasure(
     math.nan,
     math.inf,
     StudentInterval(1),
-    ["interrupted before all levels were done"],
+    [CodedWarning("interrupted", "interrupted before all levels were done")],
     False,
     "plain",
     0,
@@ -68,6 +69,10 @@ class QuantileEstimate(Estimate):
 
     def _keys(self) -> tuple[str, Any]:
         return "upper q" if self.upper else "q", self.q
+
+
+def is_of_shortfall(estimate: QuantileEstimate) -> bool:
+    return estimate._is_shortfall
 
 
 @resumable("quantile")
@@ -107,12 +112,12 @@ def quantile(
         vectorized: Whether `f` takes many draws at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, stopping = (
+    context, stopping = (
         RunContext(seed, backend, dtype, progress, checkpoint, client),
         Stopping(n, rtol, atol),
     )
     source = as_distribution("inputs", inputs)
-    problem = LimitState(job, f, source, args, vectorized, may_search=method != "plain")
+    problem = LimitState(context, f, source, args, vectorized, may_search=method != "plain")
     return estimate_risk(problem, q, upper, stopping, method, wants_mean=False)
 
 
@@ -145,12 +150,12 @@ def expected_shortfall(
         f, inputs, q, upper, n, rtol, atol, method, args, vectorized: As for `quantile`.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job, stopping = (
+    context, stopping = (
         RunContext(seed, backend, dtype, progress, checkpoint, client),
         Stopping(n, rtol, atol),
     )
     source = as_distribution("inputs", inputs)
-    problem = LimitState(job, f, source, args, vectorized, may_search=method != "plain")
+    problem = LimitState(context, f, source, args, vectorized, may_search=method != "plain")
     return estimate_risk(problem, q, upper, stopping, method, wants_mean=True)
 
 
@@ -158,7 +163,7 @@ def estimate_risk(
     problem: TailProblem, q: Any, upper: Any, stopping: Stopping, method: str, *, wants_mean: bool
 ) -> QuantileEstimate:
     checks.choice("method", method, _METHODS)
-    job, levels = problem.job, checks.finite_array("q", q)
+    context, levels = problem.context, checks.finite_array("q", q)
     if not np.all((levels > 0) & (levels < 1)):
         raise ValueError(
             f"q must lie strictly between 0 and 1, not {q!r}; for a level nearer to 1 than a "
@@ -175,18 +180,20 @@ def estimate_risk(
         parts = (*(each.history for each in found), latest)
         return ConvergenceTrace.in_turn([each for each in parts if each], len(pairs)).at(owners)
 
-    shown = job.showing(lambda latest: history(latest).estimate(_at=levels, **job.record()))
-    with job.running(0, "samples"), shown, one_thread():
+    shown = context.monitor.showing(
+        lambda latest: history(latest).estimate(_at=levels, **context.record())
+    )
+    with context.running(0, "samples"), shown, one_thread():
         for below, above in pairs:
             request = RiskRequest(below, above, wants_mean, method)
             try:
-                with job.labelled(below, above):
+                with context.phases.labelled(below, above):
                     found.append(estimate_level(problem, request, stopping))
             except KeyboardInterrupt:
                 if not found:
                     raise
                 found.append(_NOT_REACHED)
-    job.warn(*dict.fromkeys(doubt for each in found for doubt in each.doubts))
+    context.warn(*dict.fromkeys(warning for each in found for warning in each.warnings))
 
     def joined(name: str) -> Any:
         return np.reshape([getattr(each, name) for each in found], levels.shape)
@@ -201,7 +208,7 @@ def estimate_risk(
         n=int(joined("evaluations").sum()),
         _pilots=int((joined("evaluations") - joined("samples")).sum()),
         _interval=ComponentIntervals(tuple(each.interval for each in found), owners),
-        **job.record(),
+        **context.record(),
     )
 
 
@@ -221,49 +228,56 @@ def estimate_level(problem: TailProblem, request: RiskRequest, stopping: Stoppin
     is_lower = request.below < request.above and not request.wants_mean
     tail, fit = request.below if is_lower else request.above, None
     problem.begin(stopping.budget)
-    obstacle = None if request.method == "plain" else why_no_search(problem)
-    if obstacle and request.method == "importance":
-        raise ValueError(f'{obstacle}, so only method="plain" can be used')
-    may_aim = not obstacle and request.method != "plain" and (problem.can_turn or not is_lower)
-    if may_aim and tail <= (0.5 if request.method == "importance" else _EXTREME * (1 + 1e-9)):
+    failure_reason = None if request.method == "plain" else why_no_search(problem)
+    if failure_reason and request.method == "importance":
+        raise ValueError(f'{failure_reason}, so only method="plain" can be used')
+    may_objective = (
+        not failure_reason and request.method != "plain" and (problem.can_turn or not is_lower)
+    )
+    if may_objective and tail <= (0.5 if request.method == "importance" else _EXTREME * (1 + 1e-9)):
         problem.begin(stopping.budget, -1 if is_lower else 1)
         ranking, fit = _importance_sampler(problem, tail, request.wants_mean, stopping)
     else:
         ranking = QuantileSampler(problem, problem.plain, request.above, request.wants_mean)
-    looks_beyond = may_aim and request.wants_mean
+    looks_beyond = may_objective and request.wants_mean
     found = ranking.until(stopping, stops_at_tie=looks_beyond)
     if fit is not None:
-        found.doubts.extend(_proposal_warnings(problem, tail, fit, found))
-    tie = ranking.tie if looks_beyond and not problem.job.interrupted else None
+        found.warnings.extend(_proposal_warnings(problem, tail, fit, found))
+    tie = ranking.tie if looks_beyond and not problem.context.interrupted else None
     if tie is not None and problem.remaining > _LEAST_TO_GO_BEYOND:
         found = _beyond(problem, tie, tail, stopping, found)
     count = problem.evaluations
-    complaints = stopping.complaints(found.value, found.stderr, count, problem.job.interrupted)
-    return found._replace(doubts=complaints + found.doubts, evaluations=count)
+    warnings = stopping.warnings(found.value, found.stderr, count, problem.context.interrupted)
+    return found._replace(warnings=warnings + found.warnings, evaluations=count)
 
 
 def _importance_sampler(
     problem: TailProblem, tail: float, wants_mean: bool, stopping: Stopping
 ) -> tuple[QuantileSampler, ProposalFit]:
     search = TailSearch(problem, stopping, by_subsets=True)
-    search.climb_to(math.inf, math.log(min(QUANTILE_MARGIN * tail, 0.5)))
-    particles = search.climb.particles
-    aim = QuantileObjective(tail, particles.values.min(), problem.job.dtype, wants_mean)
-    fit = search.proposal(particles, aim)
-    draw = search.proposer.sampler(fit.proposal, aim.level)
+    search.raise_level_to(math.inf, math.log(min(QUANTILE_MARGIN * tail, 0.5)))
+    particles = search.level_search.particles
+    objective = QuantileObjective(tail, particles.values.min(), problem.context.dtype, wants_mean)
+    fit = search.proposal(particles, objective)
+    draw = search.proposer.sampler(fit.proposal, objective.level)
     return QuantileSampler(problem, draw, tail, wants_mean, search.negligible), fit
 
 
 def _proposal_warnings(
     problem: TailProblem, tail: float, fit: ProposalFit, found: RiskMeasure
-) -> list[str]:
-    doubts = [] if found.doubts else fit.doubts(found.samples)
-    if (unresolved := problem.source._unresolved_mass(problem.job.dtype)) > 1e-3 * tail:
-        doubts.append(
-            f"an input is not resolved in {problem.job.dtype} beyond a tail of {unresolved:.1g}, "
-            "so the result may be cut short"
+) -> list[CodedWarning]:
+    warnings = [] if found.warnings else fit.warnings(found.samples)
+    if (
+        unresolved := KernelView(problem.source).unresolved_mass(problem.context.dtype)
+    ) > 1e-3 * tail:
+        warnings.append(
+            CodedWarning(
+                "unresolved_tail",
+                f"an input is not resolved in {problem.context.dtype} beyond a tail of {unresolved:.1g}, "
+                "so the result may be cut short",
+            )
         )
-    return doubts
+    return warnings
 
 
 def _beyond(
@@ -273,20 +287,21 @@ def _beyond(
     found = 0.0 if tie >= problem.ceiling else shortfall_beyond(problem, tie, tail, stopping)
     if not isinstance(found, float):
         mean, ess, samples = found
-        fields = (float(mean.value), float(mean.stderr), mean.interval, mean.doubts)
+        fields = (float(mean.value), float(mean.stderr), mean.interval, mean.warnings)
         return RiskMeasure(
             *fields, True, "importance", ess, math.nan, samples, history=mean.history()
         )
     if first.value > value:
         return first
-    doubt = (
+    warning = CodedWarning(
+        "event_not_seen",
         f"no value above {value:g} was found, so the error is only a bound: it allows for one that "
-        f"is as large again, with probability {found:.1g}"
+        f"is as large again, with probability {found:.1g}",
     )
     return first._replace(
         stderr=(abs(value) or 1) * found / tail,
         interval=StudentInterval(math.inf, value),
-        doubts=[doubt] if found else [],
+        warnings=[warning] if found else [],
     )
 
 
@@ -300,7 +315,7 @@ class _MeanExcess:
         log_negligible: float,
     ) -> None:
         self._problem, self._draw, self._quantile, self._tail = problem, draw, quantile, tail
-        self._limits = np.array([quantile, log_negligible], problem.job.dtype)
+        self._limits = np.array([quantile, log_negligible], problem.context.dtype)
 
     def observe(self, stream: Stream) -> Observation:
         (value, log_weight, _), (quantile, negligible) = self._draw(stream), argument(self._limits)
@@ -317,7 +332,7 @@ class _MeanExcess:
 
     def conclude(self, replicates: Summary) -> MeanEstimate:
         summary = pooled(replicates)
-        moments, dtype = summary.moments["excess"], self._problem.job.dtype
+        moments, dtype = summary.moments["excess"], self._problem.context.dtype
         found = mean_of(moments, int(summary.count), dtype, is_weighted=True)
         found = in_plain_units(found, moments.exponent, -math.log(self._tail))
         return found._replace(value=found.value + self._quantile + self._problem.offset)
@@ -338,9 +353,9 @@ def shortfall_beyond(
     rough = max(fit.log_probability, particles.log_probability)
     estimator = _MeanExcess(problem, draw, quantile, tail, rough + math.log(search.negligible))
     schedule = SamplingSchedule(max(problem.remaining, 2), pilots=problem.pilots)
-    with problem.job.labelled(quantile):
-        found, summary = run_estimator(problem.job, stopping, estimator, schedule)
+    with problem.context.phases.labelled(quantile):
+        found, summary = run_estimator(problem.context, stopping, estimator, schedule)
     count = int(summary.count)
     problem.count_final(count)
-    found = found._replace(doubts=found.doubts or fit.doubts(count))
+    found = found._replace(warnings=found.warnings or fit.warnings(count))
     return found, float(effective_size(summary.moments["excess"], count)), count

@@ -5,17 +5,17 @@ Drawing values in pieces, and keeping only those that could matter to a quantile
 
 from __future__ import annotations
 
-import itertools
+import bisect
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
 
+from ..coded_warnings import CodedWarning
 from ..engine.context import RunContext
-from ..engine.dask_executor import TASK_SECONDS
-from ..engine.executor import LaunchSizer
 from ..engine.lane_map import SampleMap, draw_samples
 from ..engine.random import Stream, StreamDomain
 from ..engine.results.estimate import ConvergenceTrace
@@ -43,7 +43,7 @@ class RiskMeasure(NamedTuple):
     value: float
     stderr: float
     interval: Interval
-    doubts: list[str]
+    warnings: list[CodedWarning]
     is_settled: bool
     method: str
     ess: float
@@ -52,6 +52,13 @@ class RiskMeasure(NamedTuple):
     samples: int = 0
     evaluations: int = 0
     history: ConvergenceTrace | None = None
+
+
+@dataclass
+class QuantileState:
+    buffer: OrderStatisticBuffer
+    # The count, the value and the error are noted at about each doubling.
+    history: list[tuple[int, float, float]] = field(default_factory=list)
 
 
 class QuantileSampler:
@@ -66,120 +73,132 @@ class QuantileSampler:
         """Weighted draws come with the share of the tail under which a NaN is not an error."""
         self._problem, self._draw, self._tail = problem, draw, tail
         self._wants_mean = wants_mean
-        self._sieve = TailFilter(problem.job, draw, tail, wants_mean, negligible)
-        # The count, the value and the error, at about each doubling.
-        self._rows: list[tuple[int, float, float]] = []
+        self._filter = TailFilter(problem.context, draw, tail, wants_mean, negligible)
         self._is_weighted = negligible is not None
-        self._window = OrderStatisticBuffer(1.0 if self._is_weighted else tail)
-        self._order = OrderInterval(self._window, self._is_weighted, problem.sign, problem.offset)
+        self._state = QuantileState(OrderStatisticBuffer(1.0 if self._is_weighted else tail))
+
+    @property
+    def _order(self) -> OrderInterval:
+        problem = self._problem
+        return OrderInterval(self._state.buffer, self._is_weighted, problem.sign, problem.offset)
 
     @property
     def tie(self) -> float | None:
         """The quantile, if it is a value beyond doubt that few of the tail's draws go past."""
-        window = self._window
-        is_thin = window.above[window.values == window.quantile][0] < _THIN_SHARE * window.expected
-        return window.quantile if is_thin and self._error_of_quantile() == 0 else None
+        buffer = self._state.buffer
+        is_thin = buffer.above[buffer.values == buffer.quantile][0] < _THIN_SHARE * buffer.expected
+        return buffer.quantile if is_thin and self._error_of_quantile() == 0 else None
 
     def until(self, stopping: Stopping, stops_at_tie: bool) -> RiskMeasure:
-        problem, window, job = self._problem, self._window, self._problem.job
+        problem, context = self._problem, self._problem.context
         budget, pilots = max(problem.remaining, 2), problem.pilots * self._is_weighted
-
-        def state() -> tuple[int, dict]:
-            return window.count, {"window": window._to_stored(), "history": list(self._rows)}
+        label = ("ranking", self._is_weighted, problem.sign)
 
         def is_done() -> bool:
-            if not window.count or (stops_at_tie and self.tie is not None):
-                return bool(window.count)
-            is_new = not self._rows or window.count >= 2 * self._rows[-1][0]
+            count, history = self._state.buffer.count, self._state.history
+            if not count or (stops_at_tie and self.tie is not None):
+                return bool(count)
+            is_new = not history or count >= 2 * history[-1][0]
             if not (is_new or stopping.has_tolerance):
                 return False
-            found = self._measure()
-            self._rows += [(window.count, found.value, found.stderr)] * is_new
+            measure = self._measure()
+            history += [(count, measure.value, measure.stderr)] * is_new
             if not stopping.has_tolerance:
                 return False
-            ratio = stopping.shortfall(found.value, found.stderr)
-            job.expect(int(min(window.count * max(ratio * ratio, 2), budget)))
-            return found.is_settled and ratio <= 1
+            ratio = stopping.shortfall(measure.value, measure.stderr)
+            context.monitor.expect(int(min(count * max(ratio * ratio, 2), budget)))
+            return measure.is_settled and ratio <= 1
+
+        def so_far(_: None) -> ConvergenceTrace | None:
+            return self._history(self._measure()) if self._state.buffer.count else None
 
         with (
-            job.running(budget, "samples"),
-            job.showing(lambda _: self._history(self._measure()) if window.count else None),
-            job.stage(("ranking", self._is_weighted, problem.sign), state, pilots) as saved,
+            context.running(budget, "samples", so_far),
+            context.phase(label, lambda: (self._state.buffer.count, self._state), pilots) as saved,
         ):
-            if saved is not None:
-                window.restore(saved["window"])
-                self._rows = list(saved["history"])
-            for piece in () if is_done() else self._sieve.pieces(window, budget):
+            self._state = saved or self._state
+            for piece in () if is_done() else self._filter.pieces(self._state.buffer, budget):
                 self._add(piece)
                 if is_done():
                     break
-        if not window.count:
+        if not self._state.buffer.count:
             raise KeyboardInterrupt
-        problem.count_final(window.count)
-        found = self._measure()
-        return found._replace(history=self._history(found))
+        problem.count_final(self._state.buffer.count)
+        measure = self._measure()
+        return measure._replace(history=self._history(measure))
 
     def _history(self, now: RiskMeasure) -> ConvergenceTrace:
-        earlier = [row for row in self._rows if row[0] < now.samples]
+        earlier = [row for row in self._state.history if row[0] < now.samples]
         return ConvergenceTrace.of([*earlier, (now.samples, now.value, now.stderr)])
 
     def _add(self, piece: FilteredDraws) -> None:
         if (index := piece.failure) is not None:
-            job = self._problem.job
+            context = self._problem.context
             point = draw_samples(
-                job.on_host(), lambda s: self._draw(s).point, range(index, index + 1)
+                context.on_host(), lambda s: self._draw(s).point, range(index, index + 1)
             )[0]
-            raise failure_at(job, index, point, self._problem.explain_failure(point))
-        self._window.add(piece.draws, piece.values, piece.weights)
+            raise failure_at(context, index, point, self._problem.explain_failure(point))
+        self._state.buffer.add(piece.draws, piece.values, piece.weights)
 
     def _measure(self) -> RiskMeasure:
-        problem, window = self._problem, self._window
-        value = problem.sign * window.quantile + problem.offset
+        problem, buffer = self._problem, self._state.buffer
+        value = problem.sign * buffer.quantile + problem.offset
         stderr, interval = self._error_of_quantile(), cast(Interval, self._order)
-        logs = window.log_terms(self._wants_mean)
+        logs = buffer.log_terms(self._wants_mean)
         if self._wants_mean:
-            total, squares = window.excess()
+            total, squares = buffer.excess()
             if total:
-                value += total / window.expected
-                stderr = math.sqrt(max(squares - total * total / window.count, 0)) / window.expected
+                value += total / buffer.expected
+                stderr = math.sqrt(max(squares - total * total / buffer.count, 0)) / buffer.expected
             else:
                 # As if one more draw had gone beyond by the quantile's own size, or by 1.
-                stderr = max(stderr, (abs(value) or 1) / window.count / self._tail)
-            interval = StudentInterval(min(window.ess, len(logs)) - 1)
-        if math.isnan(stderr) or not window.is_inside:
+                stderr = max(stderr, (abs(value) or 1) / buffer.count / self._tail)
+            interval = StudentInterval(min(buffer.ess, len(logs)) - 1)
+        if math.isnan(stderr) or not buffer.is_inside:
             stderr = math.inf
         elif stderr > 0:
-            stderr = max(stderr, float(rounding_of(value - problem.offset, problem.job.dtype)))
-        pareto_k, doubts = self._judged(stderr, logs)
-        is_settled = not doubts and window.ess >= _FEWEST_IN_TAIL
+            stderr = max(stderr, float(rounding_of(value - problem.offset, problem.context.dtype)))
+        pareto_k, warnings = self._judged(stderr, logs)
+        is_settled = not warnings and buffer.ess >= _FEWEST_IN_TAIL
         method = "importance" if self._is_weighted else "plain"
         return RiskMeasure(
-            value, stderr, interval, doubts, is_settled, method, window.ess, pareto_k, window.count
+            value,
+            stderr,
+            interval,
+            warnings,
+            is_settled,
+            method,
+            buffer.ess,
+            pareto_k,
+            buffer.count,
         )
 
-    def _judged(self, stderr: float, logs: np.ndarray) -> tuple[float, list[str]]:
+    def _judged(self, stderr: float, logs: np.ndarray) -> tuple[float, list[CodedWarning]]:
         """Pareto's k of whatever is averaged, and the reasons to doubt this error."""
-        window = self._window
+        buffer = self._state.buffer
         is_averaged = (self._wants_mean or self._is_weighted) and (logs > -math.inf).any()
         tail = tail_of(logs) if is_averaged else ParetoTail(math.nan, False)
-        counted = min(window.ess, len(logs)) if self._wants_mean else window.ess
+        counted = min(buffer.ess, len(logs)) if self._wants_mean else buffer.ess
         is_scarce = (self._wants_mean or self._is_weighted) and counted < _FEWEST_IN_TAIL
-        if window.is_inside and (is_scarce or math.isinf(stderr)):
+        if buffer.is_inside and (is_scarce or math.isinf(stderr)):
             cure = "raise n" + ("" if self._is_weighted else ', or use method="importance"')
             return tail.pareto_k, [
-                f"too few of the {window.count:,} samples lie beyond the quantile for the standard "
-                f"error to be trusted; {cure}"
+                CodedWarning(
+                    "few_tail_samples",
+                    f"too few of the {buffer.count:,} samples lie beyond the quantile for the standard "
+                    f"error to be trusted; {cure}",
+                )
             ]
         squares = np.exp(2 * (logs - logs.max())).sum() if is_averaged else math.inf
-        if not tail.doubts and (
-            is_dominated(1, squares, len(logs) + 1, False) or not window.is_inside
+        if not tail.warnings and (
+            is_dominated(1, squares, len(logs) + 1, False) or not buffer.is_inside
         ):
             return tail.pareto_k, [dominance_warning(np.array(True))]
-        return tail.pareto_k, tail.doubts
+        return tail.pareto_k, tail.warnings
 
     def _error_of_quantile(self) -> float:
         """From the 95% interval's width, unless ties or skew make a far wider one say more."""
-        value = self._problem.sign * self._window.quantile + self._problem.offset
+        value = self._problem.sign * self._state.buffer.quantile + self._problem.offset
         low, high = self._order.bounds(value, None, 0.95)
         if not math.isfinite(value):
             return 0.0 if low == high else math.inf
@@ -189,7 +208,6 @@ class QuantileSampler:
 
 
 _FIRST_PIECE, _LARGEST_PIECE = 2**14, 2**20
-_MOST_VALUES_IN_A_TASK = 2**21
 
 
 class FilteredDraws(NamedTuple):
@@ -200,57 +218,67 @@ class FilteredDraws(NamedTuple):
     failure: int | None
 
 
+class _PiecePlan:
+    """This cuts the draws into pieces, which grow up to a largest size.
+
+    They decide the order of the buffer's sums, so nothing but the route may size them.
+    """
+
+    def __init__(self, start: int, stop: int, largest: int, low: float) -> None:
+        self._stop = stop
+        self._largest = largest
+        self._edges = [start]
+        while (size := max(self._edges[-1] // 2, _FIRST_PIECE)) < largest:
+            self._edges.append(self._edges[-1] + size)
+        # Values under this cannot matter. It rises as the pieces come in.
+        self.low = low
+
+    def _edge(self, number: int) -> int:
+        last = len(self._edges) - 1
+        return self._edges[min(number, last)] + max(number - last, 0) * self._largest
+
+    @property
+    def numbers(self) -> range:
+        return range(bisect.bisect_left(range(2**49), self._stop, key=self._edge))
+
+    def indices(self, number: int) -> range:
+        return range(self._edge(number), min(self._edge(number + 1), self._stop))
+
+    def draws_in(self, numbers: range) -> int:
+        return self._edge(numbers.stop) - self._edge(numbers.start)
+
+
 class TailFilter:
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         draw: Callable[[Stream], Outcome],
         tail: float,
         wants_mean: bool,
         negligible: float | None,
     ) -> None:
-        self._job, self._tail = job, tail
+        self._context, self._tail = context, tail
         self._wants_mean, self._negligible = wants_mean, negligible
-        self._drawer = SampleMap(job, lambda stream, _: draw(stream)[:2], is_long=None)
-        self._shared = None
-        self._shared = job.shared(self)
+        self._sample_map = SampleMap(context, lambda stream, _: draw(stream)[:2], is_long=None)
+        self._executor = context.executor_for(self)
 
-    def pieces(self, window: OrderStatisticBuffer, budget: int) -> Iterator[FilteredDraws]:
-        """Those that follow the window's draws. Ctrl-C may cut the last one short."""
-        pieces = self._ranges(window.count, budget)
-        if (shared := self._shared) is None:
-            for piece in pieces:
-                if (found := self._sifted(piece, window.low)) is None:
-                    return
-                yield found
-            return
-        pacer, kept = LaunchSizer(self._job, TASK_SECONDS), _LARGEST_PIECE
+    def pieces(self, buffer: OrderStatisticBuffer, budget: int) -> Iterator[FilteredDraws]:
+        """Yield those that follow the buffer's draws. Ctrl-C may cut the last one short."""
+        largest = _FIRST_PIECE if self._context.route == "python" else _LARGEST_PIECE
+        plan = _PiecePlan(buffer.count, budget, largest, buffer.low)
+        for piece in self._executor.stream(self._pieces, plan.numbers, plan, cost=plan.draws_in):
+            yield piece
+            plan.low = buffer.low
 
-        def calls() -> Iterator[tuple]:
-            for first in pieces:
-                count = min(pacer.work // len(first), _MOST_VALUES_IN_A_TASK // max(kept, 1))
-                yield [first, *itertools.islice(pieces, max(count - 1, 0))], window.low
+    def _pieces(self, numbers: range, plan: _PiecePlan) -> Iterator[FilteredDraws]:
+        for number in numbers:
+            if (piece := self._filtered(plan.indices(number), plan.low)) is None:
+                return
+            yield piece
 
-        for several in shared.in_order("sift", calls()):
-            pacer.took(draws := sum(each.draws for each in several), shared.seconds)
-            kept = len(several[-1].values)
-            self._job.advance(draws)
-            yield from several
-
-    def _ranges(self, start: int, stop: int) -> Iterator[range]:
-        """They decide the order of the window's sums, so nothing but the route may size them."""
-        largest = _FIRST_PIECE if self._job.route == "python" else _LARGEST_PIECE
-        while start < stop:
-            size = min(max(start // 2, _FIRST_PIECE), largest)
-            yield range(start, min(start + size, stop))
-            start += size
-
-    def sift(self, pieces: list[range], low: float) -> list[FilteredDraws | None]:
-        return [self._sifted(piece, low) for piece in pieces]
-
-    def _sifted(self, piece: range, low: float) -> FilteredDraws | None:
+    def _filtered(self, piece: range, low: float) -> FilteredDraws | None:
         parts, done, failure = [], 0, None
-        for values, log_weights in self._drawer.chunks(piece, StreamDomain.FINAL):
+        for values, log_weights in self._sample_map.chunks(piece, StreamDomain.FINAL):
             values, weights = values.astype(float, copy=False), np.ones(len(values))
             is_bad = ~(values < math.inf) if self._wants_mean else np.isnan(values)
             if log_weights is not None:

@@ -1,22 +1,192 @@
-"""From a problem to a proposal for its tail: climb, fit, and look for what the fit missed.
+"""Looking for regions of an event that a climb never saw. Points are in columns.
+
+A climb follows the function uphill, so it misses a region that the function gives no hint of. Draws
+with an inflated variance fall into such regions whatever the function does on the way (Sun, Li,
+Liu, Luo and Gu, 2015, "Fast statistical analysis of rare circuit failure events via scaled-sigma
+sampling").
+
+Reading the ways in which a system can fail from the graph of its function.
+
+When `f` is the largest of several margins, a climb follows whichever is largest near the origin.
+One in other units, or one that is steep, may hold most of the probability and never be seen. So
+each is also followed on its own.
+
+From a problem to a proposal for its tail: climb, fit, and look for what the fit missed.
 
 Fitting a proposal that covers all that is known of an event.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
+from ..compiler import BOOL, Array, argument, branches_of_maximum, rows_at
+from ..dist.base import KernelView
+from ..engine.lane_map import evaluate_on_host
 from ..estimators.driver import Stopping
+from ..estimators.random_search import random_search
 from ..estimators.weights import log_mean, tempered
 from .cross_entropy import MultilevelCrossEntropy, Objective, ProposalFit, refine_proposal
-from .exploration import ScaledSigmaSampler, distance_of, wide_mixture
 from .limit_state import LimitState, TailProblem
 from .normal_mixture import Component, NormalMixture, clustered, most_components
 from .proposals import ProductProposal, ProposalSampler
-from .subset_simulation import Particles, SubsetChains, SubsetSimulation
+from .subset_simulation import Particles, SubsetChains, SubsetSimulation, SubsetTuning
+
+# Scores, and their values.
+Points = tuple[np.ndarray, np.ndarray]
+
+# As multiples of the event's distance from the origin.
+_SPREADS = np.array([0.6, 0.35, 1.2])
+_BLIND_DISTANCES = (4, 8, 24, 100)
+_MOST_SETTLED = 512
+_STEPS_AT_ONCE, _MOST_STEPS = 32, 384
+_NEGLIGIBLE_SHARE = 1e-4
+
+
+def distance_of(log_probability: float) -> float:
+    """How far from the origin a flat boundary with this probability lies, or at least 2."""
+    return max(-float(special.ndtri_exp(min(log_probability, -1))), 2.0)
+
+
+def wide_mixture(dimension: int, distance: float) -> NormalMixture:
+    """Half is wide in all inputs. The rest is wide in few, as when one heavy tail is the cause."""
+    spreads, origin = np.maximum(distance * _SPREADS, 1.3)[:, None], np.zeros(dimension)
+    groups = min(dimension, most_components(dimension) - 1)
+    in_group = np.arange(dimension) % groups == np.arange(groups)[:, None]
+    components = [Component.around(origin, spreads)]
+    components += [Component.around(origin, np.where(row, 2 * spreads, 1)) for row in in_group]
+    return NormalMixture(components, np.append(0.5, np.full(groups, 0.5 / groups)))
+
+
+class ScaledSigmaSampler:
+    def __init__(
+        self,
+        problem: LimitState,
+        proposer: ProposalSampler,
+        subset_chains: Callable[[], SubsetChains],
+    ) -> None:
+        self._problem, self._proposer, self._subset_chains = problem, proposer, subset_chains
+
+    def _scattered(self, level: float, distance: float) -> Points:
+        """Wide draws that are above the level, or NaN."""
+        dimension = self._problem.dimension
+        size = min(self._proposer.affordable(), 2**22 // dimension + 256)
+        batch = self._proposer.batch(wide_mixture(dimension, distance), level, size)
+        return _selected(batch[:2], ~(batch.values <= level))
+
+    def by_component(self, level: float) -> Points:
+        """Points of the event that were reached by following each way to fail on its own."""
+        scores = search_component_limit_states(self._problem, level)
+        if not scores.size:
+            return scores, np.empty(0)
+        # Steps of no length tell which of them are in the event.
+        subset_chains = self._subset_chains()
+        subset_chains.start(scores.shape[1], (scores, np.full(scores.shape[1], -np.inf)))
+        subset_chains.walk(4, level, SubsetTuning.even(len(scores), 0), accepts_nan=True)
+        found = subset_chains.points
+        return _selected(found, found[1] > level)
+
+    def beyond(self, fit: ProposalFit, level: float, also: Points) -> np.ndarray:
+        """Points of the event, in regions that could matter, and that the mixture may not know."""
+        distance = distance_of(fit.log_probability)
+        scattered = self._scattered(level, distance)
+        found = np.hstack([also[0], scattered[0]]), np.append(also[1], scattered[1])
+        scores, _ = self._settled(
+            _selected(found, _is_uncovered(found[0], fit.proposal)), level, distance
+        )
+        return scores[:, _could_matter(scores, fit.log_probability)]
+
+    def search_without_guide(self, level: float, log_bound: float) -> Points | None:
+        """Any points above a level that no climb reached, and which would else get this bound."""
+        by_component = self.by_component(level)
+        for distance in _BLIND_DISTANCES:
+            scores, values = self._scattered(level, distance)
+            hits = _selected((scores, values), values > level)
+            if len(by_component[1]) or len(hits[1]):
+                found = np.hstack([by_component[0], hits[0]]), np.append(by_component[1], hits[1])
+                return self._settled(found, level, distance)
+            scores, values = self._settled((scores, values), level, distance)
+            if (is_bad := np.isnan(values) & _could_matter(scores, log_bound)).any():
+                raise self._problem.failure_at_scores(scores[:, is_bad.argmax()])
+        return None
+
+    def _settled(self, points: Points, level: float, distance: float) -> Points:
+        """Let scouts walk to the likeliest part of the regions that they fell in."""
+        rounds = math.ceil(min(8 * distance**2, _MOST_STEPS) / _STEPS_AT_ONCE)
+        affordable = max(self._problem.remaining, 0) // (8 * rounds * _STEPS_AT_ONCE)
+        points = _selected(points, slice(min(affordable, _MOST_SETTLED)))
+        tuning = SubsetTuning.even(self._problem.dimension, 2 / distance)
+        for _ in range(rounds if len(points[1]) else 0):
+            subset_chains = self._subset_chains()
+            subset_chains.start(len(points[1]), points)
+            subset_chains.walk(_STEPS_AT_ONCE, level, tuning, accepts_nan=True)
+            points, tuning = subset_chains.points, tuning.adapted(subset_chains.acceptance_rates)
+        return points
+
+
+def _selected(points: Points, chosen: np.ndarray | slice) -> Points:
+    return points[0][:, chosen], points[1][chosen]
+
+
+def _is_uncovered(scores: np.ndarray, mixture: NormalMixture) -> np.ndarray:
+    """Which points do not simply lie behind one of the components, as seen from the origin."""
+    means = np.array([component.mean for component in mixture.components])
+    lengths = np.linalg.norm(means, axis=1)[:, None]
+    return ~((lengths > 1.5) & (means @ scores > lengths * (lengths - 1))).any(axis=0)
+
+
+def _could_matter(scores: np.ndarray, log_probability: float) -> np.ndarray:
+    """Whether all that lies as far from the origin has a probability worth counting."""
+    half, squares = len(scores) / 2, np.square(scores).sum(axis=0) / 2
+    # Chernoff's bound on the chi-squared tail, which does not underflow.
+    ratio = np.maximum(squares / half, 1)
+    return half * (1 - ratio + np.log(ratio)) > log_probability + math.log(_NEGLIGIBLE_SHARE)
+
+
+_STEPS = 192
+_WALKS_PER_COMPONENT, _MOST_WALKS = 16, 1024
+# By the end, falling short by a margin's own spread costs this much log-density.
+_LOG_FINAL_PRESSURE = 12.0
+
+
+def search_component_limit_states(problem: LimitState, level: float) -> np.ndarray:
+    """Scores, in columns, at the ends of walks that each press one margin above the level.
+
+    They are only candidates, which may not be in the event.
+    """
+    graph, context = problem.function, problem.context
+    parts = branches_of_maximum(graph, problem.sign, -level)
+    count, is_boolean = sum(part.size for part in parts), graph.result.dtype == BOOL
+    walks = min(_WALKS_PER_COMPONENT * count, _MOST_WALKS, problem.remaining // (8 * _STEPS))
+    if count < 2 - is_boolean or not walks:
+        return np.empty((problem.dimension, 0))
+    margins = graph.with_output(np.concatenate(parts))
+    spreads = np.nan_to_num(_spreads(evaluate_on_host(margins, problem.typical_points)))
+    units = np.where(spreads > 0, spreads, 1)
+
+    def shortfall(scores: Array, walk: Array) -> Array:
+        found = margins(KernelView(problem.source).from_scores(scores))
+        return np.minimum(
+            rows_at(found / argument(units, context.dtype), walk % count, context.dtype), 0
+        )
+
+    def log_density(scores: Array, height: Array, progress: Array) -> Array:
+        return np.exp(_LOG_FINAL_PRESSURE * progress) * height - 0.5 * (scores @ scores)
+
+    problem.evaluations += walks * _STEPS
+    starts, scales = np.zeros((problem.dimension, walks)), np.ones(problem.dimension)
+    return random_search(context, shortfall, log_density, starts, scales, _STEPS).point
+
+
+def _spreads(values: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        ranked = np.sort(values.astype(float), axis=0)
+        return ranked[len(ranked) * 5 // 6] - ranked[len(ranked) // 6]
+
 
 # A climb goes below 1e-120 only once a scout has shown that the event can happen at all.
 _USUAL_DEPTH, _GREATEST_DEPTH = -276, -20_000
@@ -27,7 +197,7 @@ _LEAST_BUDGET = 2000
 def why_no_search(problem: TailProblem) -> str | None:
     if problem.budget < _LEAST_BUDGET:
         return f"n is under the {_LEAST_BUDGET:,} that a search for the tail needs"
-    return problem.obstacle
+    return problem.failure_reason
 
 
 class TailSearch:
@@ -35,53 +205,59 @@ class TailSearch:
         self._problem = problem
         # The weight, over the probability, under which a NaN could not show in the result.
         self.negligible = min(0.1 * (stopping.rtol or 1e-4), 1e-3)
-        self.climb: SubsetSimulation | MultilevelCrossEntropy
+        self.level_search: SubsetSimulation | MultilevelCrossEntropy
         if by_subsets and isinstance(problem, LimitState):
-            self.climb = SubsetSimulation(problem)
+            self.level_search = SubsetSimulation(problem)
         else:
-            self.climb = MultilevelCrossEntropy(self.proposer, self.negligible)
+            self.level_search = MultilevelCrossEntropy(self.proposer, self.negligible)
 
     @cached_property
     def proposer(self) -> ProposalSampler:
         return ProposalSampler(self._problem)
 
     @cached_property
-    def _scouts(self) -> ScaledSigmaSampler | None:
-        problem, climb = self._problem, self.climb
+    def _explorer(self) -> ScaledSigmaSampler | None:
+        problem, level_search = self._problem, self.level_search
         if not isinstance(problem, LimitState):
             return None
-        walkers = cache(
-            lambda: climb.walkers if isinstance(climb, SubsetSimulation) else SubsetChains(problem)
+        subset_chains = cache(
+            lambda: (
+                level_search.subset_chains
+                if isinstance(level_search, SubsetSimulation)
+                else SubsetChains(problem)
+            )
         )
-        return ScaledSigmaSampler(problem, self.proposer, walkers)
+        return ScaledSigmaSampler(problem, self.proposer, subset_chains)
 
     @property
     def log_bound(self) -> float:
         """What one sighting would have made the probability of an event that was never seen."""
-        climb = self.climb
-        return min(climb.particles.log_probability, 0) - math.log(climb.chances)
+        level_search = self.level_search
+        return min(level_search.particles.log_probability, 0) - math.log(level_search.chances)
 
-    def climb_to(self, threshold: float, deepest: float) -> bool:
-        return self.climb.reach(threshold, deepest, self._problem.remaining // 4)
+    def raise_level_to(self, threshold: float, deepest: float) -> bool:
+        return self.level_search.reach(threshold, deepest, self._problem.remaining // 4)
 
     def particles_above(self, threshold: float) -> Particles | None:
         """None if no value above it can be found."""
-        if self.climb_to(threshold, _USUAL_DEPTH):
-            return self.climb.particles
-        found = self._scouts and self._scouts.blindly(threshold, self.log_bound)
+        if self.raise_level_to(threshold, _USUAL_DEPTH):
+            return self.level_search.particles
+        found = self._explorer and self._explorer.search_without_guide(threshold, self.log_bound)
         if not found or not len(found[1]):
-            self._problem.check_rounding(self.climb.particles.scores)
+            self._problem.check_rounding(self.level_search.particles.scores)
             return None
-        if not self.climb.is_stalled and self.climb_to(threshold, _GREATEST_DEPTH):
-            return self.climb.particles
+        if not self.level_search.is_stalled and self.raise_level_to(threshold, _GREATEST_DEPTH):
+            return self.level_search.particles
         scores, values = found
         # Nothing has measured the probability yet, so it is guessed from the distance.
         guess = -0.5 * max(np.median(np.square(scores).sum(axis=0)) - len(scores), 4)
         return Particles(scores, values, np.full(len(values), 1 / len(values)), guess - 2)
 
-    def proposal(self, particles: Particles, aim: Objective) -> ProposalFit:
+    def proposal(self, particles: Particles, objective: Objective) -> ProposalFit:
         self._problem.check_rounding(particles.scores)
-        return MixtureAugmentation(self.proposer, aim, self.negligible).fit(particles, self._scouts)
+        return MixtureAugmentation(self.proposer, objective, self.negligible).fit(
+            particles, self._explorer
+        )
 
 
 _MOST_EXTENSIONS = 4
@@ -98,11 +274,11 @@ class _ValidationSamples(NamedTuple):
 
     particles: np.ndarray
     weights: np.ndarray
-    scouts: np.ndarray
+    explorer: np.ndarray
 
     def missed_by(self, fit: ProposalFit, margin: float) -> np.ndarray:
         """Those that the proposal would seldom draw."""
-        points = np.hstack([self.particles, self.scouts])
+        points = np.hstack([self.particles, self.explorer])
         if not points.size:
             return points
         return points[:, fit.proposal.log_weights_at(points) > fit.log_weight_at(margin)]
@@ -119,29 +295,33 @@ class _ValidationSamples(NamedTuple):
 
 
 class MixtureAugmentation:
-    def __init__(self, proposer: ProposalSampler, aim: Objective, negligible: float) -> None:
+    def __init__(self, proposer: ProposalSampler, objective: Objective, negligible: float) -> None:
         self._proposer, self._problem = proposer, proposer.problem
-        self._aim, self._negligible, self._dtype = aim, negligible, proposer.problem.job.dtype
+        self._objective, self._negligible, self._dtype = (
+            objective,
+            negligible,
+            proposer.problem.context.dtype,
+        )
 
-    def fit(self, particles: Particles, scouts: ScaledSigmaSampler | None) -> ProposalFit:
+    def fit(self, particles: Particles, explorer: ScaledSigmaSampler | None) -> ProposalFit:
         """Its variance allows for points of the event that its own draws may never have reached."""
         scores, values, weights, log_probability, copies = particles
-        room, aim = most_components(len(scores)) // 2, self._aim
+        room, objective = most_components(len(scores)) // 2, self._objective
         mixture = clustered(scores, weights, log_probability, room, self._dtype, copies)
-        fit = refine_proposal(self._proposer, mixture, aim, self._negligible)
+        fit = refine_proposal(self._proposer, mixture, objective, self._negligible)
         if fit.log_probability == -math.inf:
             return fit
-        if scouts is None:
-            return self._with_weighed_scouts(fit)
-        chosen = np.flatnonzero(values > aim.level)
+        if explorer is None:
+            return self._with_weighed_explorer(fit)
+        chosen = np.flatnonzero(values > objective.level)
         chosen = chosen[:: max(1, len(chosen) // _MOST_VALIDATION_SAMPLES)]
-        by_mode = scouts.by_mode(aim.level)
-        found = scouts.beyond(fit, aim.level, by_mode)
-        witnesses = _ValidationSamples(scores[:, chosen], weights[chosen], found)
-        if (other := self._product(fit, particles, witnesses)) is not None:
+        by_component = explorer.by_component(objective.level)
+        found = explorer.beyond(fit, objective.level, by_component)
+        validation = _ValidationSamples(scores[:, chosen], weights[chosen], found)
+        if (other := self._product(fit, particles, validation)) is not None:
             return other
         for _ in range(_MOST_EXTENSIONS):
-            known, missed = len(fit.proposal.components), witnesses.missed_by(fit, _UNCOVERED)
+            known, missed = len(fit.proposal.components), validation.missed_by(fit, _UNCOVERED)
             if not missed.size or known == most_components(len(scores)):
                 break
             even = np.full(missed.shape[1], 1 / missed.shape[1])
@@ -149,24 +329,26 @@ class MixtureAugmentation:
             fit = self._joined(fit, clustered(missed, even, fit.log_probability, room, self._dtype))
             if len(fit.proposal.components) <= known:
                 break
-            witnesses = witnesses._replace(scouts=scouts.beyond(fit, aim.level, by_mode))
+            validation = validation._replace(
+                explorer=explorer.beyond(fit, objective.level, by_component)
+            )
         # A region that no component is left for, and as near as the rest, holds a real share.
-        left = np.square(witnesses.missed_by(fit, _UNREACHED)).sum(axis=0)
+        left = np.square(validation.missed_by(fit, _UNREACHED)).sum(axis=0)
         if np.any(left < np.median(np.square(scores).sum(axis=0))):
             return fit._replace(variance=math.inf)
-        return witnesses.judged(fit)
+        return validation.judged(fit)
 
     def _joined(self, fit: ProposalFit, added: NormalMixture) -> ProposalFit:
         joined = fit.proposal.joined(added, _NEWCOMERS_SHARE)
-        wider = refine_proposal(self._proposer, joined, self._aim, self._negligible)
+        wider = refine_proposal(self._proposer, joined, self._objective, self._negligible)
         return wider if wider.log_probability > -math.inf else fit
 
-    def _with_weighed_scouts(self, fit: ProposalFit) -> ProposalFit:
+    def _with_weighed_explorer(self, fit: ProposalFit) -> ProposalFit:
         """Where scores do not settle the value, scouts cannot walk, so they are weighed."""
         for _ in range(_MOST_EXTENSIONS):
             wide = wide_mixture(self._problem.dimension, distance_of(fit.log_probability))
-            batch = self._proposer.batch(wide, self._aim.level, self._proposer.affordable())
-            scores, _, logs, _ = (each[..., batch.values > self._aim.level] for each in batch)
+            batch = self._proposer.batch(wide, self._objective.level, self._proposer.affordable())
+            scores, _, logs, _ = (each[..., batch.values > self._objective.level] for each in batch)
             if not len(logs):
                 break
             as_drawn = logs - wide.log_weights_at(scores) + fit.proposal.log_weights_at(scores)
@@ -180,19 +362,19 @@ class MixtureAugmentation:
         return fit
 
     def _product(
-        self, fit: ProposalFit, particles: Particles, witnesses: _ValidationSamples
+        self, fit: ProposalFit, particles: Particles, validation: _ValidationSamples
     ) -> ProposalFit | None:
         """A proposal of the other family, if the mixture is poor and that one is clearly better."""
         if fit.variance < _POOR_VARIANCE or not 1 < self._problem.dimension <= _MOST_IN_A_PRODUCT:
             return None
-        rival = witnesses.judged(fit).variance
+        rival = validation.judged(fit).variance
         product = ProductProposal.around(particles, distance_of(fit.log_probability), self._dtype)
         if self._proposer.affordable(product.draws_to_fit) < product.draws_to_fit // 2:
             return None
         found = refine_proposal(
-            self._proposer, product, self._aim, self._negligible, _HOPELESS * rival
+            self._proposer, product, self._objective, self._negligible, _HOPELESS * rival
         )
-        if found.variance > rival / 2 or witnesses.missed_by(found, _UNREACHED).size:
+        if found.variance > rival / 2 or validation.missed_by(found, _UNREACHED).size:
             return None
-        found = witnesses.judged(found)
+        found = validation.judged(found)
         return found if found.variance < rival / 2 else None

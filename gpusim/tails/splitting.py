@@ -6,15 +6,14 @@ of every chain counts towards a level's probability, as in Dau and Chopin (2022)
 sequential Monte Carlo".
 """
 
-import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.dask_executor import TASK_SECONDS
-from ..engine.executor import LaunchSizer
+from ..coded_warnings import CodedWarning
 from ..engine.random import StreamDomain
 from ..engine.results.estimate import ConvergenceTrace
 from ..engine.results.intervals import SkewedInterval, StudentInterval, skewness_of_mean
@@ -47,61 +46,80 @@ def cost_of_splitting(log_probability: float) -> float:
 
 
 class _Replicator(NamedTuple):
-    walkers: SubsetChains
-    rungs: list[IntermediateThreshold]
+    subset_chains: SubsetChains
+    intermediates: list[IntermediateThreshold]
     steps: list[int]
     chains: int
     thresholds: np.ndarray
 
     def replicates(self, count: int, first_step: int) -> tuple[np.ndarray, int]:
         """The log of each one's estimate for each threshold, and the next unused step."""
-        walkers, shape, logs = self.walkers, (count, self.chains), np.zeros(count)
-        level, tuning = None, SubsetTuning.even(walkers.dimension, 1)
-        walkers.steps_taken = first_step
-        walkers.start(count * self.chains)
-        for rung, steps in zip(self.rungs, self.steps, strict=True):
-            walkers.walk(
-                steps, level, tuning, next_level=rung.level, purpose=StreamDomain.SPLITTING
+        subset_chains, shape, logs = self.subset_chains, (count, self.chains), np.zeros(count)
+        level, tuning = None, SubsetTuning.even(subset_chains.dimension, 1)
+        subset_chains.steps_taken = first_step
+        subset_chains.start(count * self.chains)
+        for intermediate, steps in zip(self.intermediates, self.steps, strict=True):
+            subset_chains.walk(
+                steps, level, tuning, next_level=intermediate.level, domain=StreamDomain.SPLITTING
             )
-            passes = walkers.passes.reshape(shape)
+            passes = subset_chains.passes.reshape(shape)
             with np.errstate(divide="ignore"):
                 logs += np.log(passes.mean(axis=1) / steps)
             # A replicate that has died out counts as zero, and its chains idle on.
             passes[~passes.any(axis=1)] = 1
-            chosen = systematic_resample(passes, walkers.spares.reshape(shape)[:, :1])
-            scores, values = walkers.passed_points
-            walkers.start(count * self.chains, (scores[:, chosen], values[chosen]))
-            level, tuning = rung.level, rung.tuning
+            chosen = systematic_resample(passes, subset_chains.spares.reshape(shape)[:, :1])
+            scores, values = subset_chains.passed_points
+            subset_chains.start(count * self.chains, (scores[:, chosen], values[chosen]))
+            level, tuning = intermediate.level, intermediate.tuning
         if len(self.thresholds) == 1:
-            return logs[:, None], walkers.steps_taken
-        walkers.walk(_STEPS, level, tuning, purpose=StreamDomain.SPLITTING)
-        shares = (walkers.values.reshape(*shape, 1) > self.thresholds).mean(axis=1)
+            return logs[:, None], subset_chains.steps_taken
+        subset_chains.walk(_STEPS, level, tuning, domain=StreamDomain.SPLITTING)
+        shares = (subset_chains.values.reshape(*shape, 1) > self.thresholds).mean(axis=1)
         with np.errstate(divide="ignore"):
-            return logs[:, None] + np.log(shares), walkers.steps_taken
+            return logs[:, None] + np.log(shares), subset_chains.steps_taken
 
-    def several(self, batches: list[tuple[int, int]]) -> tuple[list, np.ndarray | None]:
-        """On a worker: those before any failure, which a run that stops in time never meets."""
-        found = []
+    def batches(self, numbers: range, size: int, total: int, first_step: int) -> Iterator[Any]:
+        """Yield `replicates` for these batches of a size, out of so many replicates in all."""
+        steps = sum(self.steps) + _STEPS * (len(self.thresholds) > 1)
         try:
-            for batch in batches:
-                found.append(self.replicates(*batch))
+            for number in numbers:
+                yield self.replicates(min(size, total - number * size), first_step + number * steps)
         except FailedAt as failure:
-            return found, failure.args[0]
-        return found, None
+            # A worker reports it in turn, since a run that stops in time never meets it.
+            yield failure
+
+
+@dataclass
+class SplittingState:
+    # Each replicate has a row, with the log of its estimate for each threshold.
+    logs: np.ndarray
+    # This is the first step whose random numbers are unused.
+    next_step: int
 
 
 class Splitting:
     def __init__(
-        self, problem: TailProblem, climb: SubsetSimulation, thresholds: np.ndarray, budget: int
+        self,
+        problem: TailProblem,
+        level_search: SubsetSimulation,
+        thresholds: np.ndarray,
+        budget: int,
     ) -> None:
         """The climb has just reached the first of the thresholds."""
-        self._problem, self._walkers, self._thresholds = problem, climb.walkers, thresholds
-        self._rungs, self._budget = list(climb.rungs), budget
-        each = budget // (_FEWEST_REPLICATES * _STEPS * (len(self._rungs) + 1))
+        self._problem, self._subset_chains, self._thresholds = (
+            problem,
+            level_search.subset_chains,
+            thresholds,
+        )
+        self._intermediates, self._budget = list(level_search.intermediates), budget
+        each = budget // (_FEWEST_REPLICATES * _STEPS * (len(self._intermediates) + 1))
         self._chains = max(min(each, _MOST_CHAINS), _FEWEST_CHAINS)
         self._steps = [
-            min(max(_STEPS, math.ceil(_PASSES_ON_A_PLATEAU / (rung.share * _MOST_CHAINS))), 2**14)
-            for rung in self._rungs
+            min(
+                max(_STEPS, math.ceil(_PASSES_ON_A_PLATEAU / (intermediate.share * _MOST_CHAINS))),
+                2**14,
+            )
+            for intermediate in self._intermediates
         ]
         self._cost = self._chains * (sum(self._steps) + _STEPS * (len(thresholds) > 1))
 
@@ -110,77 +128,78 @@ class Splitting:
         return 2 * self._cost <= self._budget
 
     def run(self, stopping: Stopping) -> ThresholdGroup:
-        problem, job, most = self._problem, self._problem.job, self._budget // self._cost
-        self._logs = np.empty((0, len(self._thresholds)))
-        self._next_step = self._walkers.steps_taken
-        searched = problem.evaluations
-
-        def state() -> tuple[int, dict]:
-            return len(self._logs) * self._cost, {"logs": self._logs, "next_step": self._next_step}
+        problem, context, most = self._problem, self._problem.context, self._budget // self._cost
+        state = SplittingState(
+            np.empty((0, len(self._thresholds))), self._subset_chains.steps_taken
+        )
+        label, searched = ("splitting", self._thresholds, self._chains), problem.evaluations
 
         def is_done() -> bool:
-            if len(self._logs) < _FEWEST_REPLICATES or not stopping.has_tolerance:
+            if len(state.logs) < _FEWEST_REPLICATES or not stopping.has_tolerance:
                 return False
-            band = self._band(self._logs)
-            ratio = stopping.shortfall(band.values, band.stderrs)
-            job.expect(int(min(max(ratio**2, 1.1) * len(self._logs), most)) * self._cost)
-            return band.is_settled and ratio <= 1
+            group = self._group(state.logs)
+            ratio = stopping.shortfall(group.values, group.stderrs)
+            context.monitor.expect(
+                int(min(max(ratio**2, 1.1) * len(state.logs), most)) * self._cost
+            )
+            return group.is_settled and ratio <= 1
 
         with (
-            job.running(most * self._cost, "samples"),
-            job.showing(lambda _: self._history()),
-            job.stage(
-                ("splitting", self._thresholds, self._chains), state, problem.pilots
+            context.running(most * self._cost, "samples", lambda _: self._history(state.logs)),
+            context.phase(
+                label, lambda: (len(state.logs) * self._cost, state), problem.pilots
             ) as saved,
         ):
             if saved is not None:
-                self._logs = saved["logs"]
-                self._next_step = max(self._next_step, saved["next_step"])
-            for logs, next_step in () if is_done() else self._batches(most - len(self._logs)):
-                self._logs, self._next_step = np.vstack([self._logs, logs]), next_step
+                state = SplittingState(saved.logs, max(state.next_step, saved.next_step))
+            for logs, next_step in (
+                () if is_done() else self._batches(most - len(state.logs), state.next_step)
+            ):
+                state = SplittingState(np.vstack([state.logs, logs]), next_step)
                 if is_done():
                     break
-        if len(self._logs) < 2:
+        if len(state.logs) < 2:
             raise KeyboardInterrupt
         # Wherever and whenever the replicates ran, a later search goes on from here.
-        problem.evaluations, self._walkers.steps_taken = searched, self._next_step
-        problem.count_final(len(self._logs) * self._cost)
-        return self._band(self._logs)._replace(history=self._history())
+        problem.evaluations, self._subset_chains.steps_taken = searched, state.next_step
+        problem.count_final(len(state.logs) * self._cost)
+        return self._group(state.logs)._replace(history=self._history(state.logs))
 
-    def _batches(self, replicates: int) -> Iterator[tuple[np.ndarray, int]]:
-        """The logs of a few replicates at a time, each with the step that the next begin at."""
-        problem, job = self._problem, self._problem.job
-        at_once = min(max(_MOST_HELD_SCORES // (problem.dimension * self._chains), 1), _AT_ONCE)
-        counts = (min(at_once, replicates - done) for done in range(0, replicates, at_once))
-        batches = zip(counts, itertools.count(self._next_step, self._cost // self._chains))
-        work = _Replicator(self._walkers, self._rungs, self._steps, self._chains, self._thresholds)
-        if (shared := job.shared(work)) is None:
-            try:
-                yield from itertools.starmap(work.replicates, batches)
-            except KeyboardInterrupt:
-                job.interrupted = True
-            return
-        pacer = LaunchSizer(job, TASK_SECONDS)
-        calls = (
-            ([first, *itertools.islice(batches, pacer.work // (at_once * self._cost))],)
-            for first in batches
+    def _batches(self, replicates: int, first_step: int) -> Iterator[tuple[np.ndarray, int]]:
+        """Yield the logs of a few replicates at a time, with the step that the next begin at."""
+        problem, context = self._problem, self._problem.context
+        size = min(max(_MOST_HELD_SCORES // (problem.dimension * self._chains), 1), _AT_ONCE)
+        work = _Replicator(
+            self._subset_chains, self._intermediates, self._steps, self._chains, self._thresholds
         )
-        for several, failure in shared.in_order("several", calls):
-            pacer.took(spent := sum(len(logs) for logs, _ in several) * self._cost, shared.seconds)
-            job.advance(spent)
-            yield from several
-            if failure is not None:
-                raise problem.failure_at_scores(failure)
+        batches = context.executor_for(work).stream(
+            work.batches,
+            range(-(-replicates // size)),
+            size,
+            replicates,
+            first_step,
+            cost=lambda numbers: len(numbers) * size * self._cost,
+        )
+        try:
+            for batch in batches:
+                if isinstance(batch, FailedAt):
+                    raise problem.failure_at_scores(batch.args[0])
+                yield batch
+        except KeyboardInterrupt:
+            context.monitor.interrupted = True
 
-    def _history(self) -> ConvergenceTrace | None:
-        total = len(self._logs)
+    def _history(self, logs: np.ndarray) -> ConvergenceTrace | None:
+        total = len(logs)
         counts = [2**each for each in range(2, (total - 1).bit_length())] + [total] * (total > 1)
-        bands = [self._band(self._logs[:count]) for count in counts]
-        rows = [(b.evaluations, *np.exp(b.log_unit) * np.array(b[:2])) for b in bands]
+        groups = [self._group(logs[:count]) for count in counts]
+        rows = [(b.evaluations, *np.exp(b.log_unit) * np.array(b[:2])) for b in groups]
         return ConvergenceTrace.of(rows) if rows else None
 
-    def _band(self, logs: np.ndarray) -> ThresholdGroup:
-        count, unit = len(logs), sum(math.log(rung.share) for rung in self._rungs)
+    def _group(self, logs: np.ndarray) -> ThresholdGroup:
+        count, unit = (
+            len(logs),
+            sum(math.log(intermediate.share) for intermediate in self._intermediates),
+        )
         estimates = np.exp(logs - unit)
         means, variances = estimates.mean(axis=0), estimates.var(axis=0, ddof=1)
         # If none got there, the climb's own guess stands for what may have been missed.
@@ -188,9 +207,12 @@ class Splitting:
         is_settled = count >= _FEWEST_REPLICATES and bool(
             np.all(_REPLICATES_PER_VARIANCE * variances < count * means**2)
         )
-        doubts = [
-            f"{count:,} replicates of splitting are too few for how much they vary, so the "
-            "standard error cannot be trusted; raise n"
+        warnings = [
+            CodedWarning(
+                "few_replicates",
+                f"{count:,} replicates of splitting are too few for how much they vary, so the "
+                "standard error cannot be trusted; raise n",
+            )
         ]
         skewness = float(skewness_of_mean(estimates.T).max())
         interval = SkewedInterval(StudentInterval(count - 1, 0.0), skewness)
@@ -201,6 +223,6 @@ class Splitting:
             interval,
             "subset",
             count * self._cost,
-            [] if is_settled else doubts,
+            [] if is_settled else warnings,
             is_settled,
         )

@@ -16,9 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.routine import argument
-from ..compiler.ir.tree import Tree
+from ..compiler import Array, Tree, argument
 from ..engine.context import RunContext
 from ..engine.random import Stream, StreamDomain, key_for
 from ..engine.stepper import StepIndex, Stepper
@@ -32,16 +30,18 @@ _WANTED_ACCEPTANCE = 0.35
 class SubsetTuning(NamedTuple):
     """A step's typical size along each of `axes` is `stride * spreads`."""
 
-    stride: float
+    step_size: float
     # How many inputs are drawn afresh at once.
     run: float
     spreads: np.ndarray
     axes: np.ndarray | None
 
     @classmethod
-    def even(cls, dimension: int, stride: float) -> "SubsetTuning":
+    def even(cls, dimension: int, step_size: float) -> "SubsetTuning":
         axes = np.eye(dimension) if dimension <= MOST_ROTATED else None
-        return cls(stride, max(1, dimension * min(stride, 1) ** 2 / 2), np.ones(dimension), axes)
+        return cls(
+            step_size, max(1, dimension * min(step_size, 1) ** 2 / 2), np.ones(dimension), axes
+        )
 
     def shaped_like(self, points: np.ndarray) -> "SubsetTuning":
         """Small steps where the points, which are in columns, are close together."""
@@ -53,14 +53,16 @@ class SubsetTuning(NamedTuple):
             centred = (points - points.mean(axis=1, keepdims=True)) / math.sqrt(points.shape[1])
             axes, spreads, _ = np.linalg.svd(centred, full_matrices=False)
         # Too few points, or copies of one, have no shape to go by.
-        is_telling = len(spreads) == len(self.spreads) and spreads.min() > 1e-3 * self.spreads.min()
-        return self._replace(spreads=np.minimum(spreads, 1), axes=axes) if is_telling else self
+        is_informative = (
+            len(spreads) == len(self.spreads) and spreads.min() > 1e-3 * self.spreads.min()
+        )
+        return self._replace(spreads=np.minimum(spreads, 1), axes=axes) if is_informative else self
 
     def adapted(self, rates: np.ndarray) -> "SubsetTuning":
         """`rates` are the acceptance rates of the two moves."""
         steps, runs = np.clip(rates / _WANTED_ACCEPTANCE, 0.2, 2)
         return self._replace(
-            stride=min(self.stride * steps, 2 / self.spreads.min()),
+            step_size=min(self.step_size * steps, 2 / self.spreads.min()),
             run=float(np.clip(self.run * runs, 1, len(self.spreads))),
         )
 
@@ -84,7 +86,7 @@ class FailedAt(Exception):
 
 @dataclass
 class _RemoteProblem:
-    job: RunContext
+    context: RunContext
     dimension: int
     evaluations: int = 0
     failure_at_scores = FailedAt
@@ -96,23 +98,26 @@ class SubsetChains:
     def __init__(self, problem: LimitState) -> None:
         self._problem: Any = problem
         self.dimension, self.steps_taken = problem.dimension, 0
-        vector, scalar = (np.zeros(shape, problem.job.dtype) for shape in (problem.dimension, ()))
+        vector, scalar = (
+            np.zeros(shape, problem.context.dtype) for shape in (problem.dimension, ())
+        )
         self._blank = _SubsetState(
             vector, scalar, scalar, vector, scalar, np.zeros(2, scalar.dtype), scalar
         )
         self._keys = {
-            p: key_for(problem.job.seed, p) for p in (StreamDomain.WARMUP, StreamDomain.SPLITTING)
+            p: key_for(problem.context.seed, p)
+            for p in (StreamDomain.WARMUP, StreamDomain.SPLITTING)
         }
         example = self._parameters(
             None, 0.0, SubsetTuning.even(problem.dimension, 1), StreamDomain.WARMUP, False
         )
         self._stepper = Stepper(
-            "walk", problem.job, self._blank, example, self._step, is_long=False
+            "walk", problem.context, self._blank, example, self._step, is_long=False
         )
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker gets the kernel, and not the model that it was traced from."""
-        problem = _RemoteProblem(self._problem.job, self._problem.dimension)
+        problem = _RemoteProblem(self._problem.context, self._problem.dimension)
         return vars(self) | {"_problem": problem}
 
     def _parameters(
@@ -120,32 +125,36 @@ class SubsetChains:
         level: float | None,
         next_level: float,
         tuning: SubsetTuning,
-        purpose: StreamDomain,
-        roams: bool,
+        domain: StreamDomain,
+        accepts_nan: bool,
     ) -> dict[str, np.ndarray]:
         numbers = {
             "level": 0 if level is None else level,
             "next_level": next_level,
-            "strides": tuning.stride * tuning.spreads,
+            "strides": tuning.step_size * tuning.spreads,
             "run": tuning.run,
         } | ({} if tuning.axes is None else {"axes": tuning.axes})
         with np.errstate(over="ignore"):
-            floats = {name: np.asarray(n, self._problem.job.dtype) for name, n in numbers.items()}
-        flags = {"is_free": np.array(level is None), "roams": np.array(roams)}
-        return floats | flags | {"key": self._keys[purpose]}
+            floats = {
+                name: np.asarray(n, self._problem.context.dtype) for name, n in numbers.items()
+            }
+        flags = {"is_free": np.array(level is None), "roams": np.array(accepts_nan)}
+        return floats | flags | {"key": self._keys[domain]}
 
     def _step(
-        self, state: _SubsetState, tick: StepIndex, given: dict[str, Array]
+        self, state: _SubsetState, step_index: StepIndex, given: dict[str, Array]
     ) -> tuple[_SubsetState, None]:
-        dimension, dtype = self._problem.dimension, self._problem.job.dtype
-        stream = Stream(given["key"], tick.lane, tick.step, dtype)
+        dimension, dtype = self._problem.dimension, self._problem.context.dtype
+        stream = Stream(given["key"], step_index.lane, step_index.step, dtype)
         noise = stream.normal((dimension,))
         kind, size, start, choice, spare = stream.uniform((5,), coarse=True)
         # Sizes vary, since one that suits one region of an event may not suit another.
         jitter = np.exp(2 * size - 1)
-        strides = np.minimum(given["strides"] * jitter, 1)
+        step_sizes = np.minimum(given["strides"] * jitter, 1)
         along = state.scores @ given["axes"] if "axes" in given else state.scores
-        move = strides * (noise - strides / (1 + np.sqrt(1 - strides * strides)) * along)
+        move = step_sizes * (
+            noise - step_sizes / (1 + np.sqrt(1 - step_sizes * step_sizes)) * along
+        )
         nearby = state.scores + (given["axes"] @ move if "axes" in given else move)
         places = argument(np.arange(dimension), dtype) - np.floor(start * dimension)
         is_in_run = np.where(places < 0, places + dimension, places) < given["run"] * jitter
@@ -187,17 +196,17 @@ class SubsetChains:
         tuning: SubsetTuning,
         *,
         next_level: float = math.inf,
-        purpose: StreamDomain = StreamDomain.WARMUP,
-        roams: bool = False,
+        domain: StreamDomain = StreamDomain.WARMUP,
+        accepts_nan: bool = False,
     ) -> None:
         """With no level, each step is an independent draw. Chains that roam accept NaN."""
         taken = range(self.steps_taken, self.steps_taken + steps)
-        parameters = self._parameters(level, next_level, tuning, purpose, roams)
+        parameters = self._parameters(level, next_level, tuning, domain, accepts_nan)
         if self._stepper.advance(taken, parameters) < steps:
             raise KeyboardInterrupt
         self.steps_taken, self._steps_here = taken.stop, self._steps_here + steps
         self._problem.evaluations += steps * self._lanes
-        if not roams and (is_nan := np.isnan(self.values)).any():
+        if not accepts_nan and (is_nan := np.isnan(self.values)).any():
             raise self._problem.failure_at_scores(self.points[0][:, is_nan.argmax()])
 
     def _read(self, *names: str) -> Tree:
@@ -281,23 +290,23 @@ def surviving_share(log_probability: float, deepest: float, usual: float) -> flo
 
 class SubsetSimulation:
     def __init__(self, problem: LimitState) -> None:
-        self._problem, self.walkers = problem, SubsetChains(problem)
+        self._problem, self.subset_chains = problem, SubsetChains(problem)
         most = min(_MOST_PARTICLES, max(_MOST_HELD_SCORES // problem.dimension, 256))
         affordable = max(problem.budget // _BUDGET_PER_PARTICLE, _FEWEST_PARTICLES)
         self._size = size = min(most, affordable)
         self._tuning = SubsetTuning.even(problem.dimension, 0.7)
-        self.rungs: list[IntermediateThreshold] = []
+        self.intermediates: list[IntermediateThreshold] = []
         # Whether the values have stopped rising.
         self.is_stalled = False
         # About how many independent points were looked at in vain for a higher value.
         self.chances = 1.0
-        self.walkers.start(size)
-        self.walkers.walk(1, None, self._tuning)
-        self.particles = Particles(*self.walkers.points, np.full(size, 1 / size), 0.0)
+        self.subset_chains.start(size)
+        self.subset_chains.walk(1, None, self._tuning)
+        self.particles = Particles(*self.subset_chains.points, np.full(size, 1 / size), 0.0)
 
     @property
     def level(self) -> float | None:
-        return self.rungs[-1].level if self.rungs else None
+        return self.intermediates[-1].level if self.intermediates else None
 
     def reach(self, threshold: float, deepest: float, reserve: int) -> bool:
         """Climb to `threshold`, or until the log of the probability is `deepest`.
@@ -324,26 +333,26 @@ class SubsetSimulation:
                 self.is_stalled = steps >= _MOST_STEPS_ON_A_PLATEAU
                 self.chances = max(self._size * steps / _STEPS_PER_CHANCE, self.chances)
                 return
-            scores, values = self.walkers.passed_points
+            scores, values = self.subset_chains.passed_points
         share, chosen = passes.sum() / (steps * self._size), systematic_resample(passes)
         tuning = self._tuning.shaped_like(scores[:, passes > 0])
-        self.walkers.start(self._size, (scores[:, chosen], values[chosen]))
-        self.walkers.walk(_STEPS, level, tuning)
-        self._tuning = tuning.adapted(self.walkers.acceptance_rates)
+        self.subset_chains.start(self._size, (scores[:, chosen], values[chosen]))
+        self.subset_chains.walk(_STEPS, level, tuning)
+        self._tuning = tuning.adapted(self.subset_chains.acceptance_rates)
         self.chances = 1.0
-        self.rungs.append(IntermediateThreshold(level, share, self._tuning))
+        self.intermediates.append(IntermediateThreshold(level, share, self._tuning))
         self.particles = Particles(
-            *self.walkers.points, weights, log_probability + math.log(share), _COPIES
+            *self.subset_chains.points, weights, log_probability + math.log(share), _COPIES
         )
 
     def _cross_plateau(self, level: float, reserve: int) -> tuple[np.ndarray, int]:
         """Where values tie, too few lie above the level. So walk on, and collect those that do."""
-        self.walkers.start(self._size, self.particles[:2])
+        self.subset_chains.start(self._size, self.particles[:2])
         steps, passes = 0, np.zeros(self._size)
         while steps < _MOST_STEPS_ON_A_PLATEAU and np.count_nonzero(passes) < self._size / 32:
             spare = (self._problem.remaining - reserve) // self._size - _STEPS
             if (more := min(max(steps, _STEPS), spare)) < 1:
                 break
-            self.walkers.walk(more, self.level, self._tuning, next_level=level)
-            steps, passes = steps + more, self.walkers.passes
+            self.subset_chains.walk(more, self.level, self._tuning, next_level=level)
+            steps, passes = steps + more, self.subset_chains.passes
         return passes, steps

@@ -13,9 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT32
-from ..compiler.ir.tree import Tree, map_leaves
+from ..compiler import INT32, Array, Tree, map_leaves
 
 # A replica is stale until it visits the hottest rung. It then climbs until it visits the coldest.
 NOT_YET_AT_PRIOR, GOING_UP, GOING_DOWN = 0, 1, 2
@@ -52,12 +50,12 @@ def exchanged(replicas: Tree, swaps: Array) -> Tree:
     return map_leaves(exchange, replicas)
 
 
-def updated_directions(headings: Array) -> tuple[Array, Array]:
+def updated_directions(directions: Array) -> tuple[Array, Array]:
     """The headings after a visit to the ends, and whether it completed a round trip."""
-    rungs = np.arange(len(headings))
-    turns_back = (rungs == rungs[-1]) & (headings == GOING_UP)
-    new = np.where(rungs == 0, GOING_UP, np.where(turns_back, GOING_DOWN, headings))
-    return new.astype(INT32), headings[0] == GOING_DOWN
+    rungs = np.arange(len(directions))
+    turns_back = (rungs == rungs[-1]) & (directions == GOING_UP)
+    new = np.where(rungs == 0, GOING_UP, np.where(turns_back, GOING_DOWN, directions))
+    return new.astype(INT32), directions[0] == GOING_DOWN
 
 
 def separations(rejections: np.ndarray) -> np.ndarray:

@@ -1,19 +1,25 @@
 """The entry point for parallel tempering."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..chains.options import checked_chains, checked_draws, checked_thin, checked_warmup
+from ..chains.driver import run_chains
+from ..chains.options import USUAL_DRAWS, ChainOptions, StoppingRule, checked_draws, checked_warmup
 from ..chains.posterior import Expect
+from ..chains.program import ChainState, LaneState
 from ..engine import checks
 from ..engine.context import RunContext
-from ..engine.resumable import resumable
-from ..samplers.kernel import Kernel
-from ..samplers.selection import SmoothnessCheck, check_method, kernel_for
+from ..engine.phases import resumable
+from ..samplers.kernel import Kernel, traits_of
+from ..samplers.schedule import SCHEDULE
+from ..samplers.selection import KernelChoice, check_method
+from .initialization import initial_ladders, read_temperatures
 from .path import AnnealingPath
-from .program import USUAL_TUNING, Warmup, first_ladders, read_temperatures
-from .result import TemperedRun, conclude
+from .program import USUAL_TUNING, TemperingProgram
+from .result import TemperedRun
+from .sweep import TemperingState
 
 
 @resumable("parallel_tempering")
@@ -24,7 +30,7 @@ def parallel_tempering(
     reference: Any = None,
     chains: int = 256,
     temperatures: Any = None,
-    draws: int = 1000,
+    draws: int = USUAL_DRAWS,
     warmup: int | None = None,
     thin: int = 1,
     method: str | Kernel = "auto",
@@ -32,6 +38,8 @@ def parallel_tempering(
     vectorized: bool = False,
     keep: int | None = None,
     expect: Callable[..., Any] | None = None,
+    target_ess: float | None = None,
+    target_rhat: float | None = None,
     checkpoint: str | os.PathLike | None = None,
     client: Any = None,
     seed: int | None = None,
@@ -53,7 +61,8 @@ def parallel_tempering(
         chains: The number of independent ladders.
         temperatures: How many rungs to space for equal swap rates: by default 16, and more if they
             are needed. A list from 1 upwards is used as it is, with infinity added for the prior.
-        draws: The draws from each ladder's coldest rung, after warm-up and thinning.
+        draws: The draws from each ladder's coldest rung, after warm-up and thinning. With a target
+            it is the most to take, as for `mcmc`.
         warmup: The sweeps before the first draw. By default it goes on until the ladders stop
             drifting and their replicas have been to the prior, or to about 20,000 with 16 rungs.
         thin: The sweeps from one draw to the next. The evidence uses every sweep.
@@ -62,62 +71,59 @@ def parallel_tempering(
         vectorized: Whether `loglik` takes many points at once, along a first axis.
         keep: The number of ladders whose draws are stored: by default all, and 0 for none.
         expect: A function of one point, whose mean over every draw becomes `Run.expected`.
+        target_ess, target_rhat: As for `mcmc`, for the draws of the coldest rung.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    job = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
     if (prior is None) == (reference is None):
         raise TypeError(
             "give either prior, with a log-likelihood, or reference, with a whole log-density; an "
             "improper prior has no evidence, and needs the second form"
         )
     check_method(method)
-    if isinstance(method, Kernel) and not method._follows_any_target:
+    if isinstance(method, Kernel) and not traits_of(method).follows_any_target:
         raise ValueError(
             "method draws from Gibbs conditionals, which hold only at temperature 1; use kernels "
             "that read the density"
         )
-    chains, keep = checked_chains(chains, keep)
-    thin = checked_thin(thin)
+    options = ChainOptions.of(chains, keep, thin)
     warmup = None if warmup is None else checked_warmup(warmup)
-    ladder = read_temperatures(temperatures, job.dtype)
-    planned = USUAL_TUNING if warmup is None else warmup
+    rule = StoppingRule.of(target_ess, target_rhat)
+    rungs = read_temperatures(temperatures, context.dtype)
+
+    # 1. Trace the densities that lead from the prior to the posterior.
     path = AnnealingPath(
-        job,
+        context,
         loglik,
         prior if reference is None else reference,
         args,
-        chains=chains,
+        chains=options.chains,
         is_reference=reference is not None,
         vectorized=checks.flag("vectorized", vectorized),
     )
-    space = path.space
-    draws = checked_draws(job, draws, None, thin, keep, space.size)
-    job.check_offset("loglik", path.density.offset)
-    watched = None if expect is None else Expect(space, job, expect, path.typical)
+    draws = checked_draws(context, draws, rule, options, path.space.size)
+    context.phases.check_offset("loglik", path.density.offset)
+    expected = None if expect is None else Expect(path.space, context, expect, path.typical)
 
-    is_cheap, review = job.route != "python", None
-    kernel = kernel_for(method, space, planned, path.has_gradient, is_cheap)
-    if method == "auto" and kernel._differentiates:
-        review = SmoothnessCheck(space, path.slopes_at, is_cheap)
-    ladders = first_ladders(job, path, watched, kernel, ladder, chains)
-    warming = Warmup(
-        job, path, ladders, review, respaces=isinstance(ladder, int), grows=temperatures is None
+    # 2. Choose the kernel that every rung takes.
+    planned = USUAL_TUNING if warmup is None else warmup
+    kernels = KernelChoice.of(
+        method, path.space, planned, path.has_gradient, context.route != "python"
     )
-    shape = None if watched is None else watched.shape
 
-    def so_far(job: RunContext) -> TemperedRun:
-        return conclude(job, path, ladders, ladders.so_far(thin, keep), warming, shape)
+    # 3. Start every ladder from draws of the prior.
+    replicas, betas, tunings, evaluations = initial_ladders(
+        path, kernels.first, rungs, options.chains
+    )
+    growth = list(SCHEDULE.ladder_growth) if temperatures is None else []
+    start = ChainState(
+        LaneState(replicas),
+        TemperingState(betas, tunings, growth, kernels.smoothness_check(path.space.size)),
+        Counter(evaluations=evaluations),
+    )
 
-    def state() -> tuple[int, dict]:
-        return chains * (warming.sweeps + ladders.sweeps), warming.saved()
-
-    with (
-        job.running(chains * (planned + draws * thin), "sweeps"),
-        job.showing(lambda _: so_far(job.aside())),
-        job.stage("ladders", state) as saved,
-    ):
-        if saved is not None:
-            warming.restore(saved)
-        warming.run(warmup, draws * thin)
-        ladders.sample(draws, thin, keep)
-    return so_far(job)
+    # 4. Tune the kernels and the ladder, let them settle, draw, and estimate the evidence.
+    program = TemperingProgram(
+        path, kernels, expected, options, warmup, context.dtype, respaces=isinstance(rungs, int)
+    )
+    return run_chains(context, program, start, draws, rule)

@@ -17,16 +17,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.frontend.function import TracedFunction
-from ..compiler.frontend.tracer import Array, holds_tracer
-from ..compiler.ir.graph import FLOAT64, TraceError
-from ..dist.base import Distribution
-from ..dist.compound import Composition, GaussianCopula
+from ..compiler import FLOAT64, Array, TracedFunction, TraceError
+from ..dist.base import Distribution, KernelView
+from ..dist.compound import support_of
 from ..dist.convert import Independent, as_distribution, describes_distribution
-from ..dist.univariate import Univariate
 from ..engine.context import RunContext
 from ..engine.lane_map import RowMap, draw_samples
-from ..engine.precision import LogDensity
+from ..engine.numerics import LogDensity
 from ..engine.random import Stream, StreamDomain
 from ..samplers.kernel import Point, Target
 from ..samplers.space import Bounds, Space, model_on
@@ -43,13 +40,13 @@ def read_prior(name: str, given: Any) -> tuple[Distribution, Space]:
     else:
         whole = _proper(name, given)
         space = Space.of(whole.shape)
-    if whole._dimension < space.size:
+    if KernelView(whole).dimension < space.size:
         raise ValueError(
             f"{name} ties its coordinates to a fixed sum, which a local step cannot keep; for a "
             "Dirichlet, give independent Gamma(alpha) and divide by their sum in your function"
         )
-    space.bounds.low[:], space.bounds.high[:] = _support(whole)
-    space.bounds.is_discrete[:] = whole._discrete_parts.ravel()
+    space.bounds.low[:], space.bounds.high[:] = support_of(whole)
+    space.bounds.is_discrete[:] = KernelView(whole).discrete_parts.ravel()
     return whole, space
 
 
@@ -61,20 +58,6 @@ def _proper(name: str, given: Any) -> Distribution:
             "log-likelihood, and give that sum with reference= a distribution that covers it."
         )
     return as_distribution(name, given)
-
-
-def _support(law: Distribution) -> np.ndarray:
-    """A row of low ends and one of high. Where they are not known, they are left open."""
-    if isinstance(law, Independent):
-        return np.hstack([_support(each) for each in law._members])
-    if isinstance(law, GaussianCopula):
-        return np.hstack([_support(each) for each in law.marginals])
-    if isinstance(law, Composition):
-        return np.hstack([_support(each) for each in law._parts])
-    ends = tuple(map(law._placed, law._ends)) if isinstance(law, Univariate) else None
-    if ends is None or holds_tracer(ends):
-        ends = (-math.inf, math.inf)
-    return np.stack([np.broadcast_to(end, law.shape).ravel() for end in ends])
 
 
 _NEGLIGIBLE_MASS = 1e-7
@@ -91,12 +74,14 @@ class UnderflowTails:
         shape = (2, len(bounds.low))
         self._last, self._edge = np.full(shape, np.nan, dtype), np.zeros(shape, dtype)
         self._outward, self._power = np.zeros(shape, dtype), np.ones(shape, dtype)
-        for element, mass, last, end in prior._pile_ups(dtype):
+        for element, mass, last, end in KernelView(prior).masses_at_bounds(dtype):
             if mass <= _NEGLIGIBLE_MASS or not bounds.is_transformed[element] or math.isinf(end):
                 continue
             points = np.tile(typical.astype(float), (2, 1))
             points[:, element] = end + (float(last) - end) * np.array([1, _BASELINE])
-            outer, inner = (prior._joint_logpdf(each.reshape(prior.shape)) for each in points)
+            outer, inner = (
+                KernelView(prior).joint_logpdf(each.reshape(prior.shape)) for each in points
+            )
             edges, at = bounds.unconstrain(points)[:, element], (int(last < end), element)
             self._last[at], self._edge[at] = last, edges[0]
             self._outward[at] = np.sign(edges[0] - edges[1])
@@ -137,7 +122,7 @@ class AnnealingPath:
 
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         function: Callable[..., Any],
         prior: Any,
         args: Sequence[Any],
@@ -146,14 +131,18 @@ class AnnealingPath:
         is_reference: bool,
         vectorized: bool,
     ) -> None:
-        self._job, self._chains, self.is_reference = job, chains, is_reference
+        self._context, self._chains, self.is_reference = context, chains, is_reference
         self.prior_name = "reference" if is_reference else "prior"
         self.prior, self.space = read_prior(self.prior_name, prior)
-        self._log_prior = TracedFunction.of(self.prior._joint_logpdf, self.prior.shape)
-        self.typical = self._on_host(lambda s: self.prior._draw(s).ravel(), range(_TYPICAL_POINTS))
-        self._piles = UnderflowTails(self.prior, self.space.bounds, self.typical[0], job.dtype)
+        self._log_prior = TracedFunction.of(KernelView(self.prior).joint_logpdf, self.prior.shape)
+        self.typical = self._on_host(
+            lambda s: KernelView(self.prior).draw(s).ravel(), range(_TYPICAL_POINTS)
+        )
+        self._underflow = UnderflowTails(
+            self.prior, self.space.bounds, self.typical[0], context.dtype
+        )
         typical = self.typical.reshape(-1, *self.space.shape)
-        self._model = model_on(self.space, job, "loglik", function, typical, args, vectorized)
+        self._model = model_on(self.space, context, "loglik", function, typical, args, vectorized)
         self.density = LogDensity("loglik", self._model.graph, typical)
 
     def values(self, position: Array) -> Array:
@@ -161,22 +150,22 @@ class AnnealingPath:
 
     def draw(self, stream: Stream) -> Array:
         """The position of a draw from the prior."""
-        values = self.prior._draw(stream).ravel()
+        values = KernelView(self.prior).draw(stream).ravel()
         position = self.space.bounds.unconstrain(values).astype(stream.dtype)
-        return self._piles.spread(values, position, stream)
+        return self._underflow.spread(values, position, stream)
 
     def draws(self, indices: range) -> np.ndarray:
         return self._on_host(self.draw, indices)
 
     def _on_host(self, draw: Callable[[Stream], Array], indices: range) -> np.ndarray:
-        return draw_samples(self._job.on_host(), draw, indices, StreamDomain.PILOT)
+        return draw_samples(self._context.on_host(), draw, indices, StreamDomain.PILOT)
 
     def terms(self, position: Array) -> LogDensityTerms:
         values, log_jacobian = self.space.bounds.constrain(position)
         log_prior = self._log_prior(values.reshape(self.prior.shape)).astype(position.dtype)
         level = self.density(values.reshape(self.space.shape))
         level = level - log_prior if self.is_reference else level
-        base = log_prior + log_jacobian + self._piles.lift(position)
+        base = log_prior + log_jacobian + self._underflow.lift(position)
         # Where the prior has no mass, the user's function need not be defined.
         is_inside = np.isfinite(base)
         return LogDensityTerms(
@@ -194,13 +183,18 @@ class AnnealingPath:
 
     def _row_map(self, function: Callable[[Array], Any], dtype: np.dtype) -> RowMap:
         return RowMap(
-            "start", self._job, lambda row, _: function(row), self.space.size, dtype, self._chains
+            "start",
+            self._context,
+            lambda row, _: function(row),
+            self.space.size,
+            dtype,
+            self._chains,
         )
 
     @cached_property
     def terms_at(self) -> Callable[[np.ndarray], LogDensityTerms]:
         """For plain positions, one to a row, rounded as the ladders will round them."""
-        return self._row_map(self.terms, self._job.dtype)
+        return self._row_map(self.terms, self._context.dtype)
 
     @cached_property
     def precise_terms_at(self) -> Callable[[np.ndarray], LogDensityTerms]:

@@ -1,27 +1,79 @@
-"""The result of tempering.
+"""The evidence, as a product of ratios between neighbouring rungs.
 
-From what the ladders found to a `TemperedRun`.
+Xie, Lewis, Fan, Kuo and Chen (2011), "Improving marginal likelihood estimation for Bayesian
+phylogenetic model selection".
 
-Reasons to doubt a tempered run, besides those that apply to any chains.
+A tempered run has these figures and checks, besides those of any chains.
 """
 
 import math
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from ..chains.run import ChainOutput, Run, build_run, interruption, step_warnings
-from ..compiler.ir.graph import Shape
+from ..chains.convergence import interruption_warning, step_warnings
+from ..chains.program import ChainState
+from ..chains.run import ChainOutput, Run, build_run
+from ..coded_warnings import CodedWarning
+from ..compiler import Shape
+from ..diagnostics.batch_moments import BatchMoments
 from ..engine.context import RunContext
 from ..engine.results.estimate import Estimate
 from ..engine.results.formatting import listing
 from ..engine.results.intervals import StudentInterval
+from ..samplers.kernel import Kernel
 from ..samplers.statistics import outcome_counts
-from .evidence import SteppingStoneEstimate
 from .ladder import LEAST_SWAP_RATE, MOST_NOT_YET_AT_PRIOR
 from .path import AnnealingPath
-from .program import Ladders, TemperingSample, Warmup, joined
+from .sweep import SweepCounts, TemperingState
+
+_ROUNDINGS_IN_A_RATIO = 16
+
+
+class SteppingStoneEstimate(NamedTuple):
+    log_evidence: float
+    stderr: float
+    degrees_of_freedom: int
+    # The largest relative error of any one ratio.
+    worst_error: float
+    is_drifting: bool
+
+
+def stepping_stone_estimate(
+    lengths: np.ndarray, log_sums: np.ndarray, dtype: np.dtype
+) -> SteppingStoneEstimate:
+    """`log_sums` has axes (segment, pair, ladder), and sums each pair's importance weights.
+
+    To first order, the error is that of the mean of each ladder's relative weights summed over its
+    pairs. Ladders are independent, so their spread allows for every correlation within one.
+    """
+    with np.errstate(all="ignore"):
+        log_means = special.logsumexp(log_sums, axis=(0, 2)) - np.log(
+            lengths.sum() * log_sums.shape[2]
+        )
+        relative = np.exp(log_sums - log_means[:, None]) / lengths[:, None, None]
+        means = np.concatenate([relative.sum(axis=1, keepdims=True), relative], axis=1)
+        errors, freedom = BatchMoments(lengths, means, np.zeros_like(means)).standard_error()
+        total = BatchMoments(lengths, means[:, :1], np.zeros_like(means[:, :1]))
+        # All that is left when the likelihood is flat, or its logarithm is huge.
+        rounding = np.finfo(dtype).eps * np.sum(np.abs(log_means) + _ROUNDINGS_IN_A_RATIO)
+        is_drifting = bool(errors[0] > rounding and total.drifting()[0])
+    stderr = float(np.hypot(errors[0], rounding))
+    return SteppingStoneEstimate(
+        float(log_means.sum()), stderr, freedom, errors[1:].max(), is_drifting
+    )
+
+
+def evidence_from(batches: Sequence[SweepCounts]) -> SteppingStoneEstimate:
+    weights = [each.counts.weights for each in batches]
+    lengths = np.array([each.sweeps for each in batches])
+    return stepping_stone_estimate(
+        lengths, np.array([w.total() for w in weights]), weights[0].top.dtype
+    )
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -57,93 +109,92 @@ class TemperedRun(Run):
 _CHECKED_FOR_ROUNDING = 32
 
 
-def conclude(
-    job: RunContext,
+def tempered_run(
+    context: RunContext,
     path: AnnealingPath,
-    ladders: Ladders,
-    sample: TemperingSample,
-    warmup: Warmup,
-    expected: Shape | None,
+    kernel: Kernel,
+    state: ChainState[TemperingState],
+    expected_shape: Shape | None,
+    unmet: list[CodedWarning],
+    extend: Callable[..., Any],
 ) -> TemperedRun:
-    settings = ladders.settings
-    stretches = [part.stretch for part in sample.parts]
-    last = path.values(ladders.replicas().position[-1].T)
-    lengths = np.array([each.sweeps for each in stretches])
-    steps = ladders.count * int(lengths.sum())
+    """Check the ladders, raise any warnings, and return the result."""
+    host = state.program
+    last = path.values(state.lanes.chain.position[-1].T)
+    steps = len(last) * state.steps
     coldest: Counter[str] = Counter()
-    for stretch in stretches:
-        coldest.update(outcome_counts(stretch.of_rung(-1)))
-
-    segments, stones, found = (
-        None,
-        SteppingStoneEstimate(math.nan, math.nan, 1, math.nan, False),
-        [],
-    )
-    swap_rates = np.full(len(settings.tunings), math.nan)
-    if stretches:
-        segments, stones = joined(sample.parts)
+    for batch in host.batches:
+        coldest.update(outcome_counts(batch.of_rung(-1)))
+    evidence = SteppingStoneEstimate(math.nan, math.nan, 1, math.nan, False)
+    swap_rates, warnings = np.full(len(host.tunings), math.nan), list(unmet)
+    if state.batches is not None:
+        evidence, lengths = evidence_from(host.batches), [each.sweeps for each in host.batches]
         swap_rates, when_possible = (
-            np.average([each.swap_rates(when_possible=flag) for each in stretches], 0, lengths)
+            np.average([each.swap_rates(when_possible=flag) for each in host.batches], 0, lengths)
             for flag in (False, True)
         )
-        found += _warmup_warnings(warmup.sweeps) if warmup.is_drifting else []
-        found += _ladder_warnings(settings.betas, when_possible, sample.stale_share)
-        found += _evidence_warnings(stones) + _reference_warnings(path, last)
-        found += step_warnings(coldest, steps)
+        halfway = [share for draws, share in host.not_at_prior if 2 * draws <= state.draw_count][-1]
+        warnings += _warmup_warnings(state.warmup_steps) if host.is_drifting else []
+        warnings += _ladder_warnings(host.betas, when_possible, halfway)
+        warnings += _evidence_warnings(evidence) + _reference_warnings(path, last)
+        warnings += step_warnings(coldest, steps)
         typical = last[:_CHECKED_FOR_ROUNDING].reshape(-1, *path.space.shape)
-        found += path.density.rounding_doubts(typical)
-
-    findings = ChainOutput(
-        method=settings.kernel.name,
-        segments=segments,
-        records=sample.records,
+        warnings += path.density.rounding_warnings(typical)
+    output = ChainOutput(
+        method=kernel.name,
+        batches=state.batches,
+        records=state.draws,
         last=last,
         acceptance_rate=coldest["accepted"] / (steps or math.nan),
-        evaluations=sample.totals["evaluations"],
-        tuning=settings.kernel.describe(settings.tunings[-1]),
+        evaluations=state.counts["evaluations"],
+        tuning=kernel.describe(host.tunings[-1]),
         recorded=("lp",),
         lp_offset=path.density.offset,
         divergences=int(coldest["diverging"]),
-        expected_shape=expected,
-        notices=_notices(job, path, ladders, sample),
-        doubts=found,
+        expected_shape=expected_shape,
+        harmless_warnings=_harmless_warnings(context, path, state),
+        warnings=warnings,
     )
     with np.errstate(divide="ignore"):
-        temperatures = 1 / settings.betas[::-1]
+        temperatures = 1 / host.betas[::-1]
     run = build_run(
-        job,
+        context,
         path.space,
-        findings,
+        output,
         TemperedRun,
         log_evidence=None,
         temperatures=temperatures,
         swap_rates=swap_rates[::-1],
-        round_trips=sum(int(each.counts.round_trips.sum()) for each in stretches),
-        warmup=warmup.sweeps,
+        round_trips=sum(int(each.counts.round_trips.sum()) for each in host.batches),
+        warmup=state.warmup_steps,
+        _extend=extend,
     )
-    # Made last, so that it carries all of the run's warnings.
-    evidence = Estimate(
-        value=stones.log_evidence + path.density.offset,
-        stderr=stones.stderr,
-        n=findings.evaluations,
-        _interval=StudentInterval(stones.degrees_of_freedom),
-        **job.record(),
+    # It is made last, so that it carries all of the run's warnings.
+    log_evidence = Estimate(
+        value=evidence.log_evidence + path.density.offset,
+        stderr=evidence.stderr,
+        n=output.evaluations,
+        _interval=StudentInterval(evidence.degrees_of_freedom),
+        **context.record(),
     )
-    return replace(run, log_evidence=evidence)
+    return replace(run, log_evidence=log_evidence)
 
 
-def _notices(
-    job: RunContext, path: AnnealingPath, ladders: Ladders, sample: TemperingSample
-) -> list[str]:
-    found, totals = [], sample.totals
-    if job.interrupted:
-        found.append(interruption(len(sample.records)))
-    if ladders.failure is not None:
+def _harmless_warnings(
+    context: RunContext, path: AnnealingPath, state: ChainState[TemperingState]
+) -> list[CodedWarning]:
+    found, totals = [], state.counts
+    if context.interrupted:
+        found.append(interruption_warning(state.draw_count))
+    if state.program.invalid_values is not None:
         found.append(
-            f"loglik was NaN or +inf at {totals['failures']:,} of {totals['evaluations']:,} "
-            f"points, where the likelihood was taken to be zero; one is "
-            f"{path.space.describe(ladders.failure)}. Return -inf where it is zero, or give a "
-            f"{path.prior_name} that keeps away."
+            CodedWarning(
+                "invalid_values",
+                f"loglik was NaN or +inf at {totals['failures']:,} of {totals['evaluations']:,} "
+                f"points, where the likelihood was taken to be zero; one is "
+                f"{path.space.describe(state.program.invalid_values)}. Return -inf where it is zero, or give a "
+                f"{path.prior_name} that keeps away.",
+            )
         )
     return found
 
@@ -155,50 +206,69 @@ _NEGLIGIBLE_DROP = 5
 _JUST_OUTSIDE = 1e-3
 
 
-def _warmup_warnings(sweeps: int) -> list[str]:
+def _warmup_warnings(sweeps: int) -> list[CodedWarning]:
     return [
-        f"the ladders were still drifting when warm-up gave up after {sweeps:,} sweeps, so the "
-        "means and the evidence are biased; give a larger warmup"
+        CodedWarning(
+            "drift",
+            f"the ladders were still drifting when warm-up gave up after {sweeps:,} sweeps, so the "
+            "means and the evidence are biased; give a larger warmup",
+        )
     ]
 
 
-def _ladder_warnings(betas: np.ndarray, swap_rates: np.ndarray, stale_share: float) -> list[str]:
+def _ladder_warnings(
+    betas: np.ndarray, swap_rates: np.ndarray, share_not_at_prior: float
+) -> list[CodedWarning]:
     found = []
     if swap_rates[worst := int(swap_rates.argmin())] < LEAST_SWAP_RATE:
         hot, cold = (f"{1 / beta:.3g}" if beta else "inf" for beta in betas[worst : worst + 2])
         found.append(
-            f"only {swap_rates[worst]:.1%} of swaps between the temperatures {cold} and {hot} were "
-            "accepted, which is too little overlap for the evidence or for mixing; use more "
-            "temperatures"
+            CodedWarning(
+                "low_swap_rate",
+                f"only {swap_rates[worst]:.1%} of swaps between the temperatures {cold} and {hot} were "
+                "accepted, which is too little overlap for the evidence or for mixing; use more "
+                "temperatures",
+            )
         )
-    if stale_share > MOST_NOT_YET_AT_PRIOR:
+    if share_not_at_prior > MOST_NOT_YET_AT_PRIOR:
         found.append(
-            f"{stale_share:.0%} of the replicas had not travelled to the prior by halfway through "
-            "the draws, so the weights of the modes and the evidence may still depend on the "
-            "start; raise warmup"
+            CodedWarning(
+                "few_round_trips",
+                f"{share_not_at_prior:.0%} of the replicas had not travelled to the prior by halfway through "
+                "the draws, so the weights of the modes and the evidence may still depend on the "
+                "start; raise warmup",
+            )
         )
     return found
 
 
-def _evidence_warnings(stones: SteppingStoneEstimate) -> list[str]:
+def _evidence_warnings(stepping_stones: SteppingStoneEstimate) -> list[CodedWarning]:
     found = []
-    if stones.is_drifting:
-        found.append("the evidence was still drifting, so it is biased; raise warmup")
-    if not stones.worst_error < _LARGEST_RATIO_ERROR:
+    if stepping_stones.is_drifting:
         found.append(
-            "the evidence rests on too few draws for its error to be trusted; raise draws, chains "
-            "or temperatures"
+            CodedWarning("drift", "the evidence was still drifting, so it is biased; raise warmup")
+        )
+    if not stepping_stones.worst_error < _LARGEST_RATIO_ERROR:
+        found.append(
+            CodedWarning(
+                "few_evidence_draws",
+                "the evidence rests on too few draws for its error to be trusted; raise draws, chains "
+                "or temperatures",
+            )
         )
     return found
 
 
-def _reference_warnings(path: AnnealingPath, values: np.ndarray) -> list[str]:
+def _reference_warnings(path: AnnealingPath, values: np.ndarray) -> list[CodedWarning]:
     """`values` has a row for each ladder's coldest rung."""
     if not path.is_reference or not (cut := _cut_off(path, values)):
         return []
     return [
-        f"the density goes on past the ends of the reference in {listing(cut)}, and that part is "
-        "left out; give a wider reference, or return -inf there"
+        CodedWarning(
+            "missed_support",
+            f"the density goes on past the ends of the reference in {listing(cut)}, and that part is "
+            "left out; give a wider reference, or return -inf there",
+        )
     ]
 
 

@@ -5,27 +5,28 @@ axis, from the prior to the posterior.
 """
 
 import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from ..chains.posterior import Expect
-from ..compiler.frontend.tracer import Array
-from ..compiler.ir.graph import INT64
-from ..compiler.ir.tree import Tree, map_leaves
-from ..engine.accumulators import ErrorRecord, LogSum, ShiftedSums, Sum
+from ..chains.posterior import Expect, observed, observed_shapes
+from ..chains.program import StepOutput
+from ..compiler import INT64, Array, Tree, map_leaves
+from ..diagnostics.batch_moments import BatchMoments
+from ..engine.accumulators import ErrorRecord, LogSum, Sum
 from ..engine.random import Stream
 from ..engine.stepper import StepIndex
-from ..samplers.kernel import Kernel, Point, Transition, is_usable
+from ..samplers.kernel import Kernel, Point, Tuning, is_usable
 from ..samplers.random import Random
+from ..samplers.selection import SmoothnessCheck
 from ..samplers.statistics import (
     TUNING_PREFIX,
     KernelStatistics,
-    abstract_statistics,
     add_statistics,
     empty_statistics,
+    statistic_totals,
     step_statistics,
-    with_draw,
     without_prefix,
 )
 from . import ladder
@@ -35,7 +36,7 @@ from .path import AnnealingPath, LogDensityTerms
 class LadderState(NamedTuple):
     position: Array
     terms: LogDensityTerms
-    heading: Array
+    direction: Array
 
 
 class LadderCounters(NamedTuple):
@@ -51,100 +52,148 @@ class LadderCounters(NamedTuple):
     failures: ErrorRecord
 
 
-class TemperingState(NamedTuple):
-    replicas: LadderState
+class SweepCounts(NamedTuple):
+    """What the ladders did in some sweeps. Ladders are each array's last axis."""
+
+    sweeps: int
     counts: LadderCounters
-    # Of the coldest rung's values, of what `expect` gives, and of its log-density.
-    sums: tuple[ShiftedSums, ...]
+
+    def of_rung(self, index: int) -> dict[str, np.ndarray]:
+        """The totals of the kernel's statistics, on the rung that has this place in `tunings`."""
+        return statistic_totals(map_leaves(lambda leaf: leaf[index], self.counts.local))
+
+    def swap_rates(self, *, when_possible: bool = False) -> np.ndarray:
+        """No spacing could help a draw of zero likelihood to swap, so those may be left out."""
+        totals = self.counts.chances.total().sum(axis=-1)
+        tries = np.full(len(totals), self.sweeps * len(self.counts.possible))
+        if when_possible:
+            tries[0] = self.counts.possible.sum()
+        return np.where(tries > 0, totals / np.maximum(tries, 1), 1)
+
+
+class Settling(NamedTuple):
+    """This is what the latest sweeps showed, while warm-up waits for the ladders to settle."""
+
+    # This share of the replicas had yet to visit the prior after them.
+    not_at_prior: float
+    counts: SweepCounts | None = None
+    moments: BatchMoments | None = None
+
+
+@dataclass
+class TemperingState:
+    betas: np.ndarray
+    # Each rung but the prior's has a tuning.
+    tunings: list[Tuning]
+    # Rungs may still be added at these shares of warm-up.
+    growth_due: list[float]
+    smoothness: SmoothnessCheck | None
+    # The fallback kernel took over at this sweep, unless it is zero.
+    fallback_from: int = 0
+    settling: Settling | None = None
+    # Whether warm-up gave up before the ladders stopped drifting.
+    is_drifting: bool = False
+    # Each batch of draws leaves its counts.
+    batches: list[SweepCounts] = field(default_factory=list)
+    # After so many draws, this share of the replicas had yet to visit the prior.
+    not_at_prior: list[tuple[int, float]] = field(default_factory=list)
+    # The likelihood was NaN or +inf here, if the user should know of such a point.
+    invalid_values: np.ndarray | None = None
 
 
 class LadderSweep:
+    """This is the `LaneTransition` of tempering. It observes and records the coldest rung."""
+
     def __init__(
         self,
         path: AnnealingPath,
         kernel: Kernel,
         expect: Expect | None,
-        rungs: int,
-        tuning: dict[str, np.ndarray],
+        tunings: list[Tuning],
         dtype: np.dtype,
     ) -> None:
-        """`tuning` is an example of one rung's arguments."""
-        self._path, self._kernel, self._expect, self._dtype = path, kernel, expect, dtype
-        pairs, zero = rungs - 1, np.zeros((), INT64)
-        one = empty_statistics(abstract_statistics(kernel, path.target(1.0), tuning, dtype), dtype)
-        self.no_counts = LadderCounters(
+        self._path = path
+        self._kernel = kernel
+        self._expect = expect
+        pairs, size, zero = len(tunings), path.space.size, np.zeros((), INT64)
+        one = empty_statistics(kernel, path.target(1.0), tunings[0], dtype)
+        self.empty_counters = LadderCounters(
             map_leaves(lambda leaf: np.broadcast_to(leaf, (pairs, *leaf.shape)).copy(), one),
-            Sum.zero((pairs,), dtype),
+            Sum.empty((pairs,), dtype),
             LogSum.empty(pairs, dtype),
             zero,
             zero,
-            ErrorRecord(zero, np.zeros(path.space.size, dtype)),
+            ErrorRecord.empty(np.zeros(size, dtype)),
         )
+        self.observed_shapes = observed_shapes(size, expect)
+        # A record holds the values, and then the log-density.
+        self.record_size = size + 1
 
-    def restart(self, state: TemperingState) -> TemperingState:
-        sums = tuple(map(ShiftedSums.about, self.quantities(state.replicas)))
-        return TemperingState(state.replicas, self.no_counts, sums)
-
-    def quantities(self, replicas: LadderState) -> list[Array]:
-        values, (base, level) = self._path.values(replicas.position[-1]), replicas.terms
-        return [values, *([self._expect(values)] if self._expect else []), base[-1] + level[-1]]
+    def shifts(self, chain: LadderState) -> list[Array]:
+        base, level = chain.terms
+        return observed(self._path.values(chain.position[-1]), self._expect, base[-1] + level[-1])
 
     def step(
-        self, state: TemperingState, tick: StepIndex, given: dict[str, Array]
-    ) -> tuple[TemperingState, Array]:
-        """The record is the coldest rung's values, and then its log-density."""
-        stream, old = Stream(given["key"], tick.lane, tick.step, self._dtype), state.counts
-        replicas, moves, failures = self._explore(state.replicas, old.failures, stream, given)
-        levels, gaps = replicas.terms.level, given["gaps"]
+        self,
+        chain: LadderState,
+        counters: LadderCounters,
+        stream: Stream,
+        index: StepIndex,
+        parameters: dict[str, Array],
+    ) -> StepOutput:
+        chain, statistics, failures = self._explore(chain, counters.failures, stream, parameters)
+        levels, gaps = chain.terms.level, parameters["gaps"]
         chances = ladder.swap_chances(gaps, levels)
-        swaps = ladder.chosen_swaps(chances, stream.uniform(gaps.shape, coarse=True), tick.step)
-        replicas = ladder.exchanged(replicas, swaps)
-        heading, has_returned = ladder.updated_directions(replicas.heading)
-        counts = LadderCounters(
-            add_statistics(old.local, moves),
-            old.chances.plus(chances),
-            old.weights.plus(gaps * levels[:-1]),
-            old.possible + (levels[0] > -math.inf),
-            old.round_trips + has_returned,
+        swaps = ladder.chosen_swaps(chances, stream.uniform(gaps.shape, coarse=True), index.step)
+        chain = ladder.exchanged(chain, swaps)
+        direction, has_returned = ladder.updated_directions(chain.direction)
+        counters = LadderCounters(
+            add_statistics(counters.local, statistics),
+            counters.chances.add(chances),
+            counters.weights.add(gaps * levels[:-1]),
+            counters.possible + (levels[0] > -math.inf),
+            counters.round_trips + has_returned,
             failures,
         )
-        quantities = self.quantities(replicas)
-        sums = with_draw(state.sums, quantities, tick.is_kept)
+        quantities = self.shifts(chain)
         record = np.concatenate([quantities[0], quantities[-1].reshape(1)])
-        return TemperingState(replicas._replace(heading=heading), counts, sums), record
+        return StepOutput(chain._replace(direction=direction), counters, quantities, record)
 
     def _explore(
-        self, replicas: LadderState, failures: ErrorRecord, stream: Stream, given: dict[str, Array]
-    ) -> tuple[LadderState, Transition, ErrorRecord]:
+        self,
+        replicas: LadderState,
+        failures: ErrorRecord,
+        stream: Stream,
+        parameters: dict[str, Array],
+    ) -> tuple[LadderState, dict[str, Array], ErrorRecord]:
         """The hottest rung takes a fresh draw from the prior, and the others the kernel's step."""
         path = self._path
         fresh = path.draw(stream)
         base, level = path.terms(fresh)
         hottest = (fresh, LogDensityTerms(base, np.where(is_usable(level), level, -math.inf)))
-        tunings = without_prefix(TUNING_PREFIX, given)
+        tunings = without_prefix(TUNING_PREFIX, parameters)
 
         def move(inner: Stream, trip: Array, failures: ErrorRecord) -> tuple[ErrorRecord, Tree]:
-            beta, position, terms = _row((given["betas"], *replicas[:2]), trip + 1)
+            beta, position, terms = _row((parameters["betas"], *replicas[:2]), trip + 1)
             point = Point(position, terms.base + beta * terms.level, None, terms)
             found = self._kernel.step(point, path.target(beta), Random(inner), _row(tunings, trip))
             if not isinstance(found.point.extra, LogDensityTerms):
                 raise TypeError(
                     f"{type(self._kernel).__name__}.step must return a whole point, either the one "
-                    "it was given or one from the target"
+                    "it was parameters or one from the target"
                 )
             tried = found.point if found.proposal is None else found.proposal
             moved = (found.point.position, found.point.extra)
-            return failures.noting(~is_usable(tried.log_density), tried.position), (
+            return failures.add(~is_usable(tried.log_density), tried.position), (
                 moved,
                 step_statistics(found),
             )
 
-        failures, (others, figures) = stream.stacking_loop(
-            len(given["gaps"]), move, failures.noting(~is_usable(level), fresh)
+        failures, (others, statistics) = stream.stacking_loop(
+            len(parameters["gaps"]), move, failures.add(~is_usable(level), fresh)
         )
         position, terms = map_leaves(lambda a, b: np.concatenate([a[None], b]), hottest, others)
-        moves = Transition(Point(position, None), figures.pop("accepted"), None, figures)
-        return LadderState(position, terms, replicas.heading), moves, failures
+        return LadderState(position, terms, replicas.direction), statistics, failures
 
 
 def _row(tree: Tree, index: Array) -> Tree:

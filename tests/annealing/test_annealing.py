@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-import gpusim as gs
 from gpusim.annealing import minimize
 
 from ..interrupts import interrupted_after
-from ..support import assert_within_error, force_launch_sizes
+from ..support import assert_within_error, force_launch_sizes, warns
 
 SHIFT = np.linspace(-3, 2, 10)
 
@@ -106,7 +105,7 @@ def test_swaps_traced_and_in_python(shortest_tour):
 
     found = small_run(tour_length, None, init=np.arange(8), move="swap")
     assert found.value == pytest.approx(shortest_tour)
-    with pytest.warns(gs.MonteCarloWarning, match="(?s)move runs as plain Python.*random.choice"):
+    with warns("plain_python", about="random.choice"):
         found = minimize(tour_length, init=np.arange(8), move=swap, cooling=0.6, patience=2, seed=1)
     assert found.value == pytest.approx(shortest_tour)
     assert (found.route, len(found.values)) == ("python", 16)
@@ -174,16 +173,16 @@ def test_a_hot_search_has_not_stalled_however_long_its_best_has_stood():
 
 
 def test_a_cooling_function_that_stays_warm_gets_a_warning():
-    with pytest.warns(gs.MonteCarloWarning, match="had not stalled after 20 stages"):
+    with warns("optimum_reached_once", about="20 stages"):
         found = small_run(temperature=50, cooling=lambda k: 1 / np.log2(k + 2), stages=20)
     assert found.temperatures == pytest.approx(50 / np.log2(np.arange(20) + 2))
     assert found.n == 64 * (1 + 20 * 32)
 
 
 def test_a_lone_best_or_a_flat_function_gets_a_warning():
-    with pytest.warns(gs.MonteCarloWarning, match="only one start reached.*raise steps"):
+    with warns("optimum_reached_once"):
         small_run(starts=1)
-    with pytest.warns(gs.MonteCarloWarning, match="no move ever led uphill"):
+    with warns("no_uphill_move"):
         small_run(lambda x: np.where(x @ x < 1e-20, 0.0, 1.0))
 
 
@@ -193,7 +192,7 @@ def test_functions_that_cannot_be_traced():
 
     found = small_run(lambda x: math.cosh(x[0] - 1) + math.fabs(x[1]))
     assert (found.route, found.value) == ("numba", pytest.approx(1))
-    with pytest.warns(gs.MonteCarloWarning, match="plain Python"):
+    with warns("plain_python"):
         found = minimize(
             by_fractions, [(-2, 2)] * 2, cooling=0.5, tolerance=1e-4, patience=2, seed=1
         )
@@ -201,7 +200,7 @@ def test_functions_that_cannot_be_traced():
 
 
 def test_nan_is_passed_over_with_a_warning_and_exceptions_surface():
-    with pytest.warns(gs.MonteCarloWarning, match=r"NaN or -inf at .* one is x = -"):
+    with warns("invalid_values", about="x = -"):
         assert small_run(lambda x: x - np.log(x), (-3, 3)).value == pytest.approx(1)
 
     def fussy(x):
@@ -217,7 +216,7 @@ def test_bits_do_not_depend_on_launches_and_ctrl_c_keeps_the_best(monkeypatch):
     whole = pickle.loads(pickle.dumps(small_run()))
     force_launch_sizes(monkeypatch, [48, 640, 7000])
     np.testing.assert_array_equal(small_run().states, whole.states)
-    with interrupted_after(50_000), pytest.warns(gs.MonteCarloWarning, match="interrupted after"):
+    with interrupted_after(50_000), warns("interrupted"):
         part = small_run()
     assert part.interrupted
     np.testing.assert_array_equal(part.history[:-1], whole.history[: len(part.history) - 1])

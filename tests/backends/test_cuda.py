@@ -13,9 +13,9 @@ from gpusim.backends.cuda import nvrtc
 from gpusim.backends.protocol import BackendUnavailable
 
 from .. import host_cuda
-from ..distributions.test_univariate import ORDINARY
 from ..host_cuda.cupy import StandInCupy, parameter_sizes
-from ..support import assert_within_error
+from ..problems.distributions import ORDINARY
+from ..support import assert_within_error, warns
 
 pytestmark = pytest.mark.usefixtures("cuda_on_host")
 
@@ -80,7 +80,7 @@ def test_without_numba_cuda_a_model_runs_as_python_and_a_graph_is_refused(
     monkeypatch.setattr(host_cuda, "compile_entry", nvrtc.compile_entry)
     monkeypatch.setattr(cuda_on_host, "_linked", {})
     options = {"backend": "cuda", "seed": 1}
-    with pytest.warns(gs.MonteCarloWarning, match="numba-cuda is not installed"):
+    with warns("plain_python", about="numba-cuda is not installed"):
         found = gs.expectation(lambda x: math.floor(3 * x), gs.dist.Uniform(), n=2000, **options)
     assert found.route == "python"
     assert_within_error(found, 1)

@@ -9,15 +9,8 @@ import scipy.stats as st
 
 from gpusim.bootstrap import resample, statistic
 
-from ..support import STANDARD_ERRORS, assert_within_error
-
-RNG = np.random.default_rng(0)
-X = RNG.gamma(2, size=61)
-Y, OTHER = X + RNG.uniform(0, 6, 61), RNG.gamma(4, size=37)
-
-
-def correlation(x, y):
-    return np.corrcoef(x, y)[0, 1]
+from ..problems.bootstrap_data import OTHER, RNG, X, Y, correlation
+from ..support import STANDARD_ERRORS, assert_within_error, warns
 
 
 def assert_exact_moments(found, values, chances):
@@ -48,7 +41,7 @@ def test_a_median_has_its_exact_bootstrap_law():
     assert_exact_moments(found, np.sort(X), chances)
 
 
-@pytest.mark.filterwarnings("ignore:a sample has only 5 rows")
+@pytest.mark.may_warn("few_rows")
 def test_pairs_against_all_resamples():
     x, y = X[:5], Y[:5]
     rows = np.array(list(itertools.product(range(5), repeat=5)))
@@ -62,7 +55,7 @@ def pearson(x, y, axis):
     return st.pearsonr(x, y, axis=axis).statistic
 
 
-@pytest.mark.filterwarnings("ignore:with only .. rows", "ignore:a few rows hold most")
+@pytest.mark.may_warn("interval_too_short")
 @pytest.mark.parametrize(
     ("ours", "theirs", "data", "paired"),
     [
@@ -101,14 +94,14 @@ def test_a_jackknife_in_groups_finds_the_acceleration_of_sorted_data():
     assert found._interval.components[0].acceleration == pytest.approx(exact, abs=0.1 * exact)
 
 
-@pytest.mark.filterwarnings("ignore:with only .. rows")
+@pytest.mark.may_warn("interval_too_short")
 @pytest.mark.parametrize("kept_words", [100, 10])
 def test_rows_are_uniform_and_independent(kept_words, monkeypatch):
     """Rows that come from one word are among these pairs."""
     monkeypatch.setattr(statistic, "_MOST_KEPT_WORDS", kept_words)
     data = (np.arange(20), np.arange(24))
     options = {"resamples": 8000, "method": "percentile", "seed": 1}
-    with pytest.warns(match="than on the data"):
+    with warns("biased_bootstrap"):
         rows = resample(lambda a, b: np.append(a, b), data, **options).replicates.astype(int)
     sizes, pvalues = np.repeat([20, 24], [20, 24]), []
     for i, j in itertools.combinations(range(44), 2):
@@ -136,7 +129,7 @@ def test_the_expanded_interval_of_a_symmetric_mean_is_students():
     x = st.norm.ppf((np.arange(20) + 0.5) / 20)
     found = resample(np.mean, x, resamples=100_000, seed=1)
     assert found.ci() == pytest.approx(st.t.interval(0.95, 19, scale=st.sem(x)), rel=0.02)
-    with pytest.warns(match="only 20 rows a 'bca' interval"):
+    with warns("interval_too_short", about="20 .*'bca'"):
         assert found.ci(method="bca")[1] < 0.93 * found.ci()[1]
 
 
@@ -158,7 +151,7 @@ def test_the_expanded_interval_covers_where_a_few_rows_hold_the_variance(sign):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_with_heavy_tails_the_expanded_interval_ends_where_halls_statistic_is_critical(sign):
     x = sign * np.repeat([0.0, 1, 10], [150, 46, 4])
-    with pytest.warns(match="with tails so heavy"):
+    with warns("few_rows"):
         found = resample(np.mean, x, seed=1)
     t = (found.value - found.ci()[sign > 0]) / found.stderr
     skewness, freedom = st.skew(x) / math.sqrt(x.size), 2 * x.size / st.kurtosis(x, fisher=False)

@@ -1,6 +1,7 @@
 """Back ends, routes, memory, Ctrl-C, warnings and bad input."""
 
 import math
+import re
 import tracemalloc
 import warnings
 
@@ -12,7 +13,8 @@ import gpusim as gs
 from gpusim.bootstrap import resample
 from gpusim.compiler.lowering.lower import lower
 
-from .test_answers import OTHER, X, Y, correlation
+from ..problems.bootstrap_data import OTHER, X, Y, correlation
+from ..support import warns
 
 OPTIONS = {"resamples": 1000, "seed": 1}
 
@@ -52,7 +54,7 @@ def test_more_resamples_only_add_to_them():
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:with only .. rows", "ignore:the variance of the statistic")
+@pytest.mark.may_warn("interval_too_short", "few_rows")
 def test_every_route_gives_the_same_answer():
     def in_numba(table, other, power):
         return math.pow(table[:, 0].sum() / table[:, 1].sum(), power) - other[0]
@@ -72,7 +74,7 @@ def test_every_route_gives_the_same_answer():
         return resample(statistic, data, args=(2.0,), **options)
 
     expected, found = run(traced), [run(traced, vectorized=True), run(in_numba)]
-    with pytest.warns(gs.MonteCarloWarning, match="plain Python"):
+    with warns("plain_python"):
         found += [run(in_python), run(in_batches, vectorized=True)]
     assert [each.route for each in found] == ["traced", "numba", "python", "python"]
     for each in found:
@@ -100,7 +102,7 @@ def test_columns_masks_and_integers_keep_their_types():
     np.testing.assert_array_equal(frame.x, X[::-1])
 
 
-@pytest.mark.filterwarnings("ignore:too few resamples")
+@pytest.mark.may_warn("few_resamples")
 def test_memory_does_not_grow_with_resamples_times_rows(monkeypatch):
     x, peaks = np.random.default_rng(0).normal(size=5000), []
     for resamples in (100, 100, 20_000):
@@ -125,7 +127,7 @@ def test_memory_does_not_grow_with_resamples_times_rows(monkeypatch):
 def test_ctrl_c_keeps_the_resamples_so_far(interrupt_at):
     expected = resample(np.mean, X, resamples=3072, seed=1)
     interrupt_at(3000)
-    with pytest.warns(gs.MonteCarloWarning, match="interrupted after 3,072"):
+    with warns("interrupted", about="3,072"):
         found = resample(np.mean, X, resamples=1e6, seed=1)
     assert found.interrupted
     assert found.ci() == expected.ci()
@@ -145,29 +147,41 @@ RARE = np.arange(61) < 3
 
 
 @pytest.mark.parametrize(
-    ("statistic", "data", "options", "message"),
+    ("statistic", "data", "options", "code", "fact"),
     [
-        (np.mean, np.full(30, 0.1), {}, "the same on every resample"),
-        (np.max, X, {}, "one value on 6.% of the resamples"),
-        (np.median, np.round(X), {}, "nearly degenerate"),
-        (np.mean, X[:8], {}, "only 8 rows"),
-        (np.mean, np.append(X, 100), {}, "rests on about 1 of the 62 rows"),
-        (np.mean, np.append(X, 100), {"method": "percentile"}, "rests on about 1 of the 62"),
-        (np.std, X, {"method": "bca"}, "a few rows hold most of the variance, and a 'bca'"),
-        (lambda x: np.sum(np.diff(np.sort(x)) > 0), X, {}, "lower on 100%"),
-        (lambda x, on: x @ on / on.sum(), (X, RARE), {"paired": True}, "is NaN on 4.. of 10,000"),
-        (lambda x, on: x.sum() / on.sum(), (X, RARE), {"paired": True}, "is infinite on 4.. of"),
-        (lambda x: [x.mean(), 1, 2], X, {}, r"statistic\[1\] is the same .* 1 more"),
-        (np.mean, X, {"resamples": 100}, "too few resamples for a 95% interval"),
-        (np.mean, X + 1e7, {"dtype": "float32"}, "use dtype=float64"),
-        (lambda x: x.mean() / (len(x) - 60), X, {}, "not finite with some row left out"),
+        (np.mean, np.full(30, 0.1), {}, "degenerate_bootstrap", "zero"),
+        (np.max, X, {}, "degenerate_bootstrap", "6.%"),
+        (np.median, np.round(X), {}, "degenerate_bootstrap", "%"),
+        (np.mean, X[:8], {}, "few_rows", "8 rows"),
+        (np.mean, np.append(X, 100), {}, "few_rows", "1 of the 62"),
+        (np.mean, np.append(X, 100), {"method": "percentile"}, "few_rows", "1 of the 62"),
+        (np.std, X, {"method": "bca"}, "interval_too_short", "'bca'"),
+        (lambda x: np.sum(np.diff(np.sort(x)) > 0), X, {}, "biased_bootstrap", "lower on 100%"),
+        (
+            lambda x, on: x @ on / on.sum(),
+            (X, RARE),
+            {"paired": True},
+            "invalid_values",
+            "NaN on 4.. of 10,000",
+        ),
+        (
+            lambda x, on: x.sum() / on.sum(),
+            (X, RARE),
+            {"paired": True},
+            "invalid_values",
+            "infinite on 4.. of",
+        ),
+        (lambda x: [x.mean(), 1, 2], X, {}, "degenerate_bootstrap", r"statistic\[1\] .* 1 more"),
+        (np.mean, X, {"resamples": 100}, "few_resamples", "95%"),
+        (np.mean, X + 1e7, {"dtype": "float32"}, "rounding", "float64"),
+        (lambda x: x.mean() / (len(x) - 60), X, {}, "jackknife_not_finite", "BCa"),
     ],
 )
-def test_doubts_are_raised(statistic, data, options, message):
+def test_warnings_are_raised(statistic, data, options, code, fact):
     with pytest.warns(gs.MonteCarloWarning) as caught:
         found = resample(statistic, data, seed=1, backend="numpy", **options)
     assert found.warnings == tuple(str(each.message) for each in caught)
-    assert pd.Series(found.warnings).str.contains(message).any(), found.warnings
+    assert any(w.code == code and re.search(fact, w) for w in found.warnings), found.warnings
     assert not np.isnan([*found.ci(), found.stderr, found.bias.value]).any()
 
 
@@ -184,7 +198,7 @@ def test_a_statistic_as_long_as_the_data_gets_only_intervals_that_need_no_jackkn
 def test_a_level_beyond_the_resamples_warns_when_it_is_asked_for():
     found = resample(np.mean, X, method="percentile", **OPTIONS)
     found.ci(0.98)
-    with pytest.warns(gs.MonteCarloWarning, match="too few resamples for a 99.9% interval"):
+    with warns("few_resamples", about="99.9%"):
         found.ci(0.999)
     with pytest.raises(ValueError, match="needs the jackknife"):
         found.ci(method="bca")

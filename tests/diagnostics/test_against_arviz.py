@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gpusim as gs
-from gpusim.diagnostics.to_arviz import to_arviz
+from gpusim.chains.stored_draws import to_arviz
 
 from .series import ar1
 

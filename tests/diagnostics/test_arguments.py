@@ -6,6 +6,7 @@ import pytest
 import gpusim as gs
 from gpusim import diagnostics
 
+from ..support import warns
 from .series import ar1
 
 DRAWS = ar1(0.3, 4, 400)
@@ -30,7 +31,7 @@ def test_each_quantity_is_judged_apart(name):
 @pytest.mark.parametrize("levels", [(0.1, 0.1), (0.1, 0.7)])
 def test_constant_chains_give_nan_with_one_warning(name, levels):
     draws = np.stack([ar1(0.0, 2, 2000), np.repeat(levels, 2000).reshape(2, -1)], axis=-1)
-    with pytest.warns(gs.MonteCarloWarning, match=r"no chain moves in draws\[:, :, 1\]") as caught:
+    with warns("stuck_chains", about=r"draws\[:, :, 1\]") as caught:
         found = figures(CALLS[name](draws))
     assert len(caught) == 1
     assert np.isfinite(found[..., 0]).all()
@@ -41,14 +42,14 @@ def test_a_vector_is_one_chain():
     assert diagnostics.ess(DRAWS[0].tolist()) == diagnostics.ess(DRAWS[:1])
     assert diagnostics.rhat(np.arange(100) + DRAWS[0, :100]) > 1.5
     for call in (diagnostics.rhat, diagnostics.ess):
-        with pytest.warns(gs.MonteCarloWarning, match="no chain moves"):
+        with warns("stuck_chains"):
             assert np.isnan(call(np.full(2000, 0.1)))
 
 
 def test_a_stuck_chain_among_moving_ones_is_named():
     draws = DRAWS.copy()
     draws[2] = 0.0
-    with pytest.warns(gs.MonteCarloWarning, match="chains 2 never move"):
+    with warns("stuck_chains", about="chains 2 "):
         assert diagnostics.rhat(draws) > 1.1
 
 

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import gpusim as gs
 from gpusim import diagnostics
 
-from ..support import STANDARD_ERRORS
+from ..support import STANDARD_ERRORS, warns
 from .series import ar1, variance_of_mean
 
 REPEATS = 500
@@ -52,16 +51,16 @@ def test_intervals_from_whole_chains_and_batches_are_students():
 
 
 @pytest.mark.parametrize(
-    ("call", "options", "message"),
+    ("call", "options"),
     [
-        (diagnostics.mean_interval, {"method": "batch_means"}, "batches are too short"),
-        (diagnostics.mean_interval, {"method": "lag_window"}, "cannot be trusted"),
-        (diagnostics.integrated_time, {}, "too short"),
-        (diagnostics.stationarity, {}, "cannot be trusted"),
+        (diagnostics.mean_interval, {"method": "batch_means"}),
+        (diagnostics.mean_interval, {"method": "lag_window"}),
+        (diagnostics.integrated_time, {}),
+        (diagnostics.stationarity, {}),
     ],
 )
-def test_a_chain_too_short_for_its_memory_gets_a_warning(call, options, message):
-    with pytest.warns(gs.MonteCarloWarning, match=message):
+def test_a_chain_too_short_for_its_memory_gets_a_warning(call, options):
+    with warns("autocorrelation_too_long"):
         call(ar1(0.99, 1, 1000), **options)
 
 
@@ -138,5 +137,5 @@ def test_burn_in_spares_stationary_chains_and_warns_of_unsettled_ones():
     assert diagnostics.burn_in(ar1(0.9, 256, 50)) == 0
     assert diagnostics.burn_in(ar1(0.5, 2, 2000)) < 100
     for chains in (2, 256):
-        with pytest.warns(gs.MonteCarloWarning, match="had not settled"):
+        with warns("drift"):
             diagnostics.burn_in(ar1(0.5, chains, 400) + np.linspace(0, 20, 400))

@@ -12,7 +12,7 @@ import pytest
 import gpusim as gs
 from gpusim.engine import context, executor
 
-from ..support import assert_within_error, python_command, run_python
+from ..support import assert_within_error, python_command, run_python, warns
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and terminals")
 
@@ -32,7 +32,7 @@ for n in (1e7, 1e9):
 
 def test_an_interrupted_estimate_keeps_its_samples(backend, interrupt_at):
     interrupt_at(50_000)
-    with pytest.warns(gs.MonteCarloWarning, match="interrupted after"):
+    with warns("interrupted"):
         found = gs.expectation(lambda x: x, gs.dist.Normal(3), n=1e12, seed=1, backend=backend)
     assert found.interrupted
     assert 45_000 < found.n < 55_000
@@ -51,14 +51,15 @@ def test_interrupted_chains_keep_their_draws(backend, interrupt_at):
     interrupt_at(2048 * (20 + 3 * 25 + 1) + 1000)
     part = chains(backend)
     assert part.interrupted
-    assert "interrupted after 25 draws" in part.warnings[0]
+    assert part.warnings[0].code == "interrupted"
+    assert " 25 " in part.warnings[0]
     np.testing.assert_array_equal(part.draws, whole.draws[:, :25])
     assert part.mean.value == pytest.approx(part.draws.mean(), abs=1e-12)
 
 
 def test_an_interrupted_warm_up_keeps_the_positions(interrupt_at):
     interrupt_at(2048 * 12)
-    with pytest.warns(gs.MonteCarloWarning, match="in warm-up"):
+    with warns("interrupted", about="warm-up"):
         run = chains("cpu")
     assert run.draws.shape == (2048, 0)
     assert run.last.std() > 0.5
@@ -69,7 +70,7 @@ def test_an_interrupted_warm_up_keeps_the_positions(interrupt_at):
 def test_interrupted_sampling_returns_the_first_draws(interrupt_at):
     whole = gs.sample(gs.dist.Normal(), 9000, seed=1, backend="cpu")
     interrupt_at(3000)
-    with pytest.warns(gs.MonteCarloWarning, match="covers only those"):
+    with warns("interrupted"):
         part = gs.sample(gs.dist.Normal(), 9000, seed=1, backend="cpu")
     assert 3000 <= len(part) < 9000
     np.testing.assert_array_equal(part, whole[: len(part)])
@@ -101,7 +102,7 @@ def test_runs_work_outside_the_main_thread():
 def test_launches_stay_short_whatever_a_step_costs(seconds_per_step, monkeypatch):
     clock = [0.0]
     monkeypatch.setattr(executor.time, "perf_counter", lambda: clock[0])
-    pacer, lengths = executor.LaunchSizer(context.RunContext(1, "numpy", "float64", False)), []
+    pacer, lengths = context.RunContext(1, "numpy", "float64", False).launch_sizer(), []
     for part in pacer.lane_ranges(int(5 / seconds_per_step)):
         lengths.append(1e-4 + len(part) * seconds_per_step)
         clock[0] += lengths[-1]
@@ -112,7 +113,7 @@ def test_launches_stay_short_whatever_a_step_costs(seconds_per_step, monkeypatch
 def test_launches_grow_past_an_overhead_that_is_itself_long(monkeypatch):
     clock = [0.0]
     monkeypatch.setattr(executor.time, "perf_counter", lambda: clock[0])
-    pacer = executor.LaunchSizer(context.RunContext(1, "numpy", "float64", False))
+    pacer = context.RunContext(1, "numpy", "float64", False).launch_sizer()
     for part in pacer.lane_ranges(100_000):
         clock[0] += 0.15 + len(part) * 1e-5
     assert clock[0] < 5

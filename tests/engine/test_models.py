@@ -15,7 +15,7 @@ from scipy import integrate, linalg, special
 import gpusim as gs
 from gpusim.backends import cache
 
-from ..support import assert_within_error
+from ..support import assert_within_error, codes_of, warns
 
 INPUTS = gs.dist.Normal(np.zeros(2))
 TABLE = np.array([0.5, 1.5, 2.5])
@@ -37,7 +37,7 @@ def run(f, backend="cpu", n=300, **options):
     np.testing.assert_allclose(
         found.value, np.mean(values, axis=0), rtol=1e-4 if "dtype" in options else 1e-9
     )
-    assert sum("plain Python" in warning for warning in found.warnings) == (found.route == "python")
+    assert codes_of(found.warnings).count("plain_python") == (found.route == "python")
     return found
 
 
@@ -314,9 +314,7 @@ def test_the_one_warning_names_the_line_and_the_cure():
     def logp(x):
         return st.norm.logpdf(x, 1, 2)
 
-    with pytest.warns(
-        gs.MonteCarloWarning, match=r"(?s)gs\.dist.*line \d+: return st\.norm"
-    ) as caught:
+    with warns("plain_python", about=r"(?s)gs\.dist.*line \d+: return st\.norm") as caught:
         run = gs.mcmc(logp, 0.0, chains=256, draws=200, warmup=100, vectorized=True, seed=1)
     assert (len(caught), run.route, run.warnings) == (1, "python", (str(caught[0].message),))
     assert_within_error(run.mean, 1, at_most=0.03)

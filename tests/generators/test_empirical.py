@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import scipy.stats as st
 
-import gpusim as gs
 from gpusim import generators
 from gpusim.generators.empirical import missing_word_moments
+
+from ..support import warns
 
 RANDU = generators.LinearCongruential(65539, 0, 2**31)
 RNG = np.random.default_rng(0)
@@ -104,13 +105,13 @@ def test_p_values_are_uniform(test):
 
 
 def test_a_generator_with_too_few_states_is_reported():
-    with pytest.warns(gs.MonteCarloWarning, match="more values than the generator has states"):
+    with warns("period_exceeded"):
         generators.serial(generators.LinearCongruential(137, 187, 256), seed=1)
 
 
 def test_ctrl_c_tests_the_values_so_far(interrupt_at):
     interrupt_at(16 * 2000)
-    with pytest.warns(gs.MonteCarloWarning, match="interrupted"):
+    with warns("interrupted"):
         found = generators.serial(RANDU, 3, divisions=4, n=1e12, seed=1)
     assert found.interrupted
     assert found.n == 2046

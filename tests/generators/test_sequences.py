@@ -17,7 +17,7 @@ from gpusim.generators import (
     ShiftRegister,
 )
 
-from ..support import force_launch_sizes
+from ..support import force_launch_sizes, warns
 
 MINSTD = LinearCongruential(16807, 0, 2**31 - 1)
 LECUYER = (LinearCongruential(40014, 0, 2147483563), LinearCongruential(40692, 0, 2147483399))
@@ -158,7 +158,7 @@ def test_values_do_not_depend_on_pieces_launches_or_streams(monkeypatch):
 def test_ctrl_c_returns_the_first_values(interrupt_at):
     expected = MINSTD.integers(5000, start=1)
     interrupt_at(2000)
-    with pytest.warns(gs.MonteCarloWarning, match="interrupted after 2,048"):
+    with warns("interrupted", about="2,048"):
         found = MINSTD.integers(10**7, start=1)
     np.testing.assert_array_equal(found, expected[:2048])
 

@@ -37,7 +37,7 @@ from gpusim.backends.cuda.render import device_functions
 from .cupy import StandInCupy
 
 
-def obstacle():
+def failure_reason():
     """Why the host cannot run CUDA source, or None."""
     if shutil.which("g++") is None:
         return "g++ is not installed"

@@ -30,6 +30,15 @@ def tempering():
     return {"x": [0], "log_evidence": [stats.norm.logpdf(4, scale=math.hypot(5, 0.2))]}
 
 
+def reversible_jump():
+    t, y = np.loadtxt(EXAMPLES / "line.csv", delimiter=",", skiprows=1).T
+    covariances = (x @ x.T + 0.5**2 * np.eye(len(t)) for x in (np.vander(t, 2), np.vander(t, 3)))
+    line, parabola = special.softmax(
+        [stats.multivariate_normal(cov=c).logpdf(y) for c in covariances]
+    )
+    return {"probability_of_line": [line], "probability_of_parabola": [parabola]}
+
+
 def ising():
     twice = 2 * np.array([0.2, 0.3, 0.5, 0.6])
     elliptic = special.ellipk((2 * np.sinh(twice) / np.cosh(twice) ** 2) ** 2)

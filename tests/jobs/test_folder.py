@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 import gpusim as gs
-from gpusim.engine.storage import locked
 from gpusim.engine.storage.checkpoint import Checkpoint
+from gpusim.engine.storage.files import locked
 from gpusim.plots.figure import LooseFigure
 
 UNSEEDED = 'kind = "expectation"\nfunction = "model.py:scaled"\ninputs = "norm"\nn = 65536\n'
@@ -100,7 +100,8 @@ def test_a_failing_case_does_not_lose_the_others(desk):
 def test_unconverged_cases_have_their_own_exit_code(desk):
     ran = desk.run(JOB + "[sweep]\natol = [0.1, 1e-6]", code=3)
     assert ran.statuses == ["done", "unconverged"]
-    assert "was not met" in ran.cases[1]["warnings"][0]
+    assert ran.cases[1]["warning_codes"] == ["tolerance_not_met"]
+    assert "rtol" in ran.cases[1]["warnings"][0]
     chains = 'kind = "mcmc"\nfunction = "model.py:logp"\ninit = [9]\nchains = 4\nwarmup = 0\n'
     short = desk.run(
         chains + 'draws = 2\nseed = 1\nmethod = "random_walk"', "-o", desk.folder / "b", code=3

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-import gpusim as gs
 from gpusim.lattice import ising_ground_state
 
+from ..support import warns
 from . import exact
 
 
@@ -39,13 +39,13 @@ def test_every_back_end_anneals_alike(backend):
 
 def test_a_lowest_energy_that_was_reached_once_is_doubted():
     matrix, field = exact.glass(400, seed=1, density=0.02)
-    with pytest.warns(gs.MonteCarloWarning, match="only one replica"):
+    with warns("optimum_reached_once"):
         ising_ground_state(400, coupling=matrix, field=field, sweeps=10, replicas=8, seed=1)
 
 
 def test_an_interrupted_search_gives_the_best_so_far(interrupt_at):
     interrupt_at(256 * 5)
-    with pytest.warns(gs.MonteCarloWarning, match="interrupted after 5 sweeps"):
+    with warns("interrupted", about=" 5 "):
         found = ising_ground_state((6, 6), seed=1)
     matrix = exact.lattice_matrix((6, 6), [True] * 2)
     assert found.total_energy == exact.energies(found.spins.ravel(), matrix, 0)

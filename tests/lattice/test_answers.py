@@ -6,7 +6,7 @@ from scipy import sparse, stats
 
 import gpusim as gs
 
-from ..support import assert_within_error
+from ..support import assert_within_error, codes_of, warns
 from . import exact
 
 pytestmark = pytest.mark.parametrize("method", ["gibbs", "metropolis"])
@@ -69,7 +69,7 @@ def test_exchange_equilibrates_a_glass_that_is_otherwise_stuck(interval, method)
     betas = np.geomspace(3, 0.15, 8)
     with pytest.warns(gs.MonteCarloWarning) as caught:
         gs.ising(14, betas, sweeps=3000, **options)
-    assert any("stuck" in str(each.message) for each in caught)
+    assert "autocorrelation_too_long" in codes_of(caught)
     run = gs.ising(14, betas, sweeps=3000, exchange=interval, **options)
     assert_matches(run, matrix, field)
     assert run.round_trips > 100
@@ -123,7 +123,7 @@ def test_rare_flips_come_at_the_right_rate_at_low_temperature(shape, method):
 @pytest.mark.parametrize("shape", [(8, 8), (4, 4, 4), (7, 7)])
 @pytest.mark.parametrize("beta", [20, 1e300])
 def test_a_frozen_lattice_gives_its_ground_state_and_no_error_bar(shape, beta, method):
-    with pytest.warns(gs.MonteCarloWarning, match="frozen"):
+    with warns("frozen_spins"):
         run = gs.ising(shape, beta, field=-0.5, method=method, seed=8)
     assert (run.spins == -1).all()
     assert (run.energy.value, run.specific_heat.value) == (-len(shape) - 0.5, 0)
@@ -198,7 +198,7 @@ def test_intervals_allow_for_signs_that_were_tossed_once(method):
 def test_errors_reach_the_phase_that_a_run_never_saw(field, replicas, method):
     options = {"field": field, "replicas": replicas, "start": "cold", "method": method}
     run = gs.ising((4, 4), 1.0, sweeps=32_000 // replicas, seed=1, **options)
-    assert "turned over" in " ".join(run.magnetization.warnings)
+    assert "one_phase" in codes_of(run.magnetization.warnings)
     matrix = exact.lattice_matrix((4, 4), (True, True))
     for name, value in exact.enumerated(matrix, field, 1.0)[0].items():
         assert_within_error(getattr(run, name), value)
@@ -206,7 +206,7 @@ def test_errors_reach_the_phase_that_a_run_never_saw(field, replicas, method):
 
 def test_a_modulus_that_never_varied_has_no_error_bar(method):
     """The triangle's lowest states differ in energy, and all have |m| = 1/3."""
-    with pytest.warns(gs.MonteCarloWarning, match="never varied"):
+    with warns("frozen_spins", "no_variation"):
         run = gs.ising(3, 5, coupling=-1, field=[0, 0.01, 0.02], method=method, seed=1)
     assert np.isnan([run.abs_magnetization.stderr, run.binder.stderr]).all()
     assert run.energy.stderr > 0

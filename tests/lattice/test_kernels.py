@@ -14,7 +14,7 @@ from gpusim.backends.cpu.backend import CpuBackend
 from gpusim.backends.cuda.render import render
 from gpusim.engine.context import RunContext
 from gpusim.engine.random import StreamDomain, key_for
-from gpusim.lattice import model, packing, sites
+from gpusim.lattice import graph, model, packing
 from gpusim.lattice.graph import Graph
 from gpusim.lattice.model import read_model
 from gpusim.lattice.replicas import Replicas
@@ -67,7 +67,7 @@ def test_philox_gives_the_known_answer():
     """From the test vectors of Random123."""
     counter = map(np.uint64, (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344))
     key = protocol.round_keys(np.array([0xA4093822, 0x299F31D0], np.uint32))
-    assert sites.philox(*counter, key) == (0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1)
+    assert graph.philox(*counter, key) == (0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1)
 
 
 def own_numbers(layout, step, key):
@@ -83,7 +83,7 @@ def own_numbers(layout, step, key):
 
     def block(slot):
         late = np.uint64(step >> 32 << 16)
-        return sites.philox(strip, 34 * cell + slot, np.uint64(step % 2**32), late, key)
+        return graph.philox(strip, 34 * cell + slot, np.uint64(step % 2**32), late, key)
 
     top = sum((word >> bit & 1) << 31 - k for k, word in enumerate([*block(0), *block(1)]))
     return top | block(2 + bit)[0] >> 8
@@ -152,9 +152,9 @@ def test_general_sweeps_are_those_of_one_spin_at_a_time(backend, method):
     matrix, field = exact.glass(300, seed=2, density=0.02)
     model, spins, step = read_model(300, matrix, field, None), np.ones(300, np.int8), 2**32 + 5
     ours, measured = swept(model, method, 0.7, spins, range(step, step + 1), backend)
-    graph, key = Graph(model), key_for(1, StreamDomain.FINAL)
-    for place, site in enumerate(graph.pack(np.arange(300)[None])[0]):
-        uniform = sites.philox(*np.uint64([0, place // 4, 5, 1 << 16]), key)[place % 4] / 2**32
+    coloured, key = Graph(model), key_for(1, StreamDomain.FINAL)
+    for place, site in enumerate(coloured.pack(np.arange(300)[None])[0]):
+        uniform = graph.philox(*np.uint64([0, place // 4, 5, 1 << 16]), key)[place % 4] / 2**32
         local = matrix[site] @ spins + field[site]
         up = chance_of_up(spins[site], local, 0.7, method)
         # A small number gives a flip under Metropolis, and otherwise goes against the field.

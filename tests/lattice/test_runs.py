@@ -14,7 +14,7 @@ import gpusim as gs
 from gpusim.lattice import ising_ground_state
 from gpusim.lattice.measurements import Binning
 
-from ..support import ROOT, assert_within_error, run_python
+from ..support import ROOT, assert_within_error, codes_of, run_python, warns
 from . import exact
 
 quiet = pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
@@ -98,42 +98,45 @@ def test_starts(shape):
 
 
 @pytest.mark.parametrize(
-    ("message", "options"),
+    ("code", "options"),
     [
-        ("too short", {"beta": 0.44, "sweeps": 300, "warmup": 20_000}),
-        ("too short", {"beta": 0.44, "sweeps": 3000, "warmup": 20_000, "replicas": 1}),
-        ("too short", {"beta": 0.1, "sweeps": 1, "replicas": 1}),
-        ("stuck", {"beta": 0.8, "start": "hot", "warmup": 2000}),
-        ("drifting", {"beta": 0.3, "warmup": 0}),
-        ("drifting", {"beta": 0.3, "warmup": 0, "replicas": 1}),
-        ("frozen", {"beta": 2.2}),
-        ("turned over", {"beta": 0.6, "start": "cold", "field": -0.01}),
-        ("turned over", {"beta": 0.6, "start": "cold", "field": 1e-4}),
-        ("so few replicas", {"beta": 0.6, "coupling": -1, "field": np.eye(64), "replicas": 2}),
-        ("balanced_beta", {"beta": [0.1, 0.3], "exchange": True}),
-        ("never reached", {"beta": np.linspace(0.1, 0.2, 30), "exchange": 50, "sweeps": 300}),
-        ("never offered", {"beta": [0.1, 0.2], "exchange": 2000}),
+        ("autocorrelation_too_long", {"beta": 0.44, "sweeps": 300, "warmup": 20_000}),
+        (
+            "autocorrelation_too_long",
+            {"beta": 0.44, "sweeps": 3000, "warmup": 20_000, "replicas": 1},
+        ),
+        ("autocorrelation_too_long", {"beta": 0.1, "sweeps": 1, "replicas": 1}),
+        ("autocorrelation_too_long", {"beta": 0.8, "start": "hot", "warmup": 2000}),
+        ("drift", {"beta": 0.3, "warmup": 0}),
+        ("drift", {"beta": 0.3, "warmup": 0, "replicas": 1}),
+        ("frozen_spins", {"beta": 2.2}),
+        ("one_phase", {"beta": 0.6, "start": "cold", "field": -0.01}),
+        ("one_phase", {"beta": 0.6, "start": "cold", "field": 1e-4}),
+        ("metastable_states", {"beta": 0.6, "coupling": -1, "field": np.eye(64), "replicas": 2}),
+        ("low_swap_rate", {"beta": [0.1, 0.3], "exchange": True}),
+        ("few_round_trips", {"beta": np.linspace(0.1, 0.2, 30), "exchange": 50, "sweeps": 300}),
+        ("low_swap_rate", {"beta": [0.1, 0.2], "exchange": 2000}),
     ],
 )
-def test_doubtful_runs_say_so(message, options):
+def test_doubtful_runs_say_so(code, options):
     with pytest.warns(gs.MonteCarloWarning) as caught:
         run = gs.ising((64, 64), seed=1, **options)
     assert run.warnings == run.energy.warnings == tuple(str(each.message) for each in caught)
-    assert any(message in warning for warning in run.warnings), run.warnings
+    assert code in codes_of(run.warnings), run.warnings
     assert caught[0].filename == __file__
 
 
 def test_a_few_stuck_replicas_among_many_are_noticed():
     start = np.ones((2000, 32, 32), np.int8)
     start[:40, :16] = -1
-    with pytest.warns(gs.MonteCarloWarning, match="stuck"):
+    with warns("autocorrelation_too_long"):
         gs.ising((32, 32), 1.0, replicas=2000, sweeps=200, start=start, seed=1)
 
 
 def test_with_no_field_only_those_who_read_the_sign_are_warned_of_it():
     run = gs.ising((32, 32), 0.6, start="cold", seed=1)
     assert not run.warnings
-    with pytest.warns(gs.MonteCarloWarning, match="turned over"):
+    with warns("one_phase"):
         assert run.magnetization.warnings
     modulus = (1 - np.sinh(1.2) ** -4) ** 0.125
     assert_within_error(run.abs_magnetization, modulus, at_most=1e-3)
@@ -161,7 +164,8 @@ def test_an_interrupted_run_is_the_shorter_run(interrupt_at):
     interrupt_at(4 * (10 + 700))
     part = gs.ising((16, 16), [0.2, 0.21], sweeps=1e12, **options)
     assert part.interrupted
-    assert "interrupted after 700 sweeps" in part.warnings[0]
+    assert part.warnings[0].code == "interrupted"
+    assert " 700 " in part.warnings[0]
     whole = gs.ising((16, 16), [0.2, 0.21], sweeps=700, **options)
     np.testing.assert_array_equal(part.spins, whole.spins)
     np.testing.assert_array_equal(part.specific_heat.ci(), whole.specific_heat.ci())
@@ -169,7 +173,7 @@ def test_an_interrupted_run_is_the_shorter_run(interrupt_at):
 
 def test_an_interrupted_warm_up_keeps_the_spins(interrupt_at):
     interrupt_at(16 * 20)
-    with pytest.warns(gs.MonteCarloWarning, match="before any sweep"):
+    with warns("interrupted"):
         run = gs.ising((16, 16), [0.2, 0.3], series=True, histogram=True, exchange=True, seed=1)
     assert np.isnan(run.energy.ci()).all()
     assert run.series["energy"].shape == (16, 0, 2)
@@ -276,9 +280,9 @@ def test_signs_that_froze_in_a_weak_uneven_field_get_a_warning():
     field[0, 0] *= 1.001
     with pytest.warns(gs.MonteCarloWarning) as raised:
         gs.ising((16, 16), 0.7, field=field, seed=0)
-    assert any("never turned over" in str(each.message) for each in raised)
+    assert "one_phase" in codes_of(raised)
 
 
 def test_one_hot_lattice_that_may_keep_its_domains_gets_a_warning():
-    with pytest.warns(gs.MonteCarloWarning, match="states that trap"):
+    with warns("metastable_states"):
         gs.ising((16, 16, 16), 0.5, replicas=1, start="hot", seed=2)

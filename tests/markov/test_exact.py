@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 from scipy import linalg, sparse, special
 
-import gpusim as gs
 from gpusim import markov
 
+from ..support import warns
 from .chains import REDUCIBLE, STATIONARY, THREE, random_matrix, ring, two_rings
 
 
@@ -62,7 +62,7 @@ def test_a_reducible_chain(form):
     assert chain.second_eigenvalue() == 1
     with pytest.raises(ValueError, match=r"reducible.*states 2 and 3.*stationary_laws"):
         chain.stationary()
-    with pytest.warns(gs.MonteCarloWarning, match="several closed classes"):
+    with warns("uninformative_bound", about="closed classes"):
         assert chain.coupling_bound(50) == 1
 
 
@@ -113,7 +113,7 @@ def test_rare_moves_keep_their_digits():
 def test_a_large_chain_with_rare_moves_is_solved_or_says_why_not():
     exact = np.repeat([0.75, 0.25], 1000) / 1000
     assert markov.Chain(two_rings(1000, 1e-5, 3e-5)).stationary() == pytest.approx(exact)
-    with pytest.warns(gs.MonteCarloWarning, match="lose digits"):
+    with warns("ill_conditioned"):
         markov.Chain(two_rings(1000, 1e-14, 3e-14)).stationary()
     with pytest.raises(ValueError, match="all their digits"):
         markov.Chain(two_rings(1000, 1e-30, 3e-30)).stationary()
@@ -138,7 +138,7 @@ def test_second_eigenvalues_of_circles():
     assert gap == pytest.approx(np.sin(np.pi / 1600) ** 2, rel=1e-6)
     nearly_periodic = markov.Chain(ring(1501, 0.5, 0.5)).second_eigenvalue()
     assert 1 + nearly_periodic == pytest.approx(1 - np.cos(np.pi / 1501), rel=1e-6)
-    with pytest.warns(gs.MonteCarloWarning, match="only those near 1 and -1"):
+    with warns("eigenvalue_incomplete"):
         found = markov.Chain(ring(1600, 0.5, 0)).second_eigenvalue()
     assert found == pytest.approx((1 + np.exp(2j * np.pi / 1600)) / 2, abs=1e-10)
 
@@ -161,7 +161,7 @@ def test_the_second_eigenvalue_of_a_drifting_chain_is_right_or_doubted():
     streak[:, 0], streak[-1, -1] = 0.5, 0.5
     queue = 0.8 * np.eye(200, k=-1) + 0.1 * np.eye(200, k=2)
     for matrix in (streak, queue + np.diag(1 - queue.sum(axis=1))):
-        with pytest.warns(gs.MonteCarloWarning, match="rounding moves this eigenvalue"):
+        with warns("ill_conditioned"):
             markov.Chain(matrix).second_eigenvalue()
 
 
@@ -193,7 +193,7 @@ def test_a_table_must_have_its_states_in_one_order():
 def test_acceptances_that_underflow_are_named_if_they_matter():
     walk = (np.eye(4, k=1) + np.eye(4, k=-1) + np.diag([1, 0, 0, 1])) / 2
     for logs in ([0, -800, -400, 5], [0, -743, 1, 0], [0, -800, 0, 0]):
-        with pytest.warns(gs.MonteCarloWarning, match="state 0 to 1 .* float64 cannot hold"):
+        with warns("underflow", about="0 to 1"):
             markov.metropolis_hastings(logs, walk, log=True)
     chain = markov.metropolis_hastings([0, 0, -800, -900], walk, log=True)
     assert chain.stationary() == pytest.approx([0.5, 0.5, 0, 0])
@@ -201,7 +201,7 @@ def test_acceptances_that_underflow_are_named_if_they_matter():
 
 def test_a_bound_that_needs_a_lag():
     chain = markov.Chain(ring(5, 0.25, 0.25))
-    with pytest.warns(gs.MonteCarloWarning, match="raise lag"):
+    with warns("uninformative_bound", about="lag"):
         assert chain.coupling_bound(9) == 1
     assert chain.coupling_bound(9, lag=2) == pytest.approx((1 - 5 / 16) ** 4)
 
@@ -223,7 +223,7 @@ def test_metropolis_hastings_with_awkward_weights():
     chain = markov.metropolis_hastings([0, 0, 1, 3], ring(4, 0.5, 0.5))
     assert chain.stationary() == pytest.approx([0, 0, 0.25, 0.75])
     assert markov.metropolis_hastings(np.full(6, 0.1), ring(6, 0.5, 0.5)).period == 2
-    with pytest.warns(gs.MonteCarloWarning, match="reducible"):
+    with warns("reducible_chain"):
         markov.metropolis_hastings([1, 0, 1, 0], ring(4, 0.5, 0.5))
 
 

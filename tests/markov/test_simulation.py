@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 import scipy.stats as st
 
-import gpusim as gs
 from gpusim import markov
 
 from ..interrupts import interrupted_after
-from ..support import assert_within_error, force_launch_sizes
+from ..support import assert_within_error, force_launch_sizes, warns
 from .chains import REDUCIBLE, STATIONARY, THREE, random_matrix, ring, two_rings
 
 UNEVEN = random_matrix(11, 2, 0.4)
@@ -85,7 +84,7 @@ def test_a_common_uniform_couples_two_states_as_soon_as_can_be():
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:.*decide the variance")
+@pytest.mark.may_warn("dominated_variance")
 def test_regenerative_intervals_cover():
     values, chain = np.arange(11.0) ** 2, markov.Chain(UNEVEN)
     exact = np.linalg.matrix_power(UNEVEN, 500)[0] @ values
@@ -116,37 +115,37 @@ def test_means_of_arrays_with_offsets_and_of_any_size(dtype):
 
 
 def test_cycles_need_no_aperiodicity_and_keep_to_their_class():
-    with pytest.warns(gs.MonteCarloWarning, match="reducible.*state 3 alone"):
+    with warns("reducible_chain", about="state 3 "):
         assert markov.regenerative_mean(REDUCIBLE, np.arange(6), state=3, seed=1).value == 4
     assert_within_error(markov.regenerative_mean(ring(4, 0.5, 0.5), range(4), seed=1), 1.5)
 
 
 def test_cycles_that_miss_rare_excursions_get_a_warning():
     matrix = two_rings(3, 1e-9, 1e-9)
-    with pytest.warns(gs.MonteCarloWarning, match=r"equations give 2\.5, so they missed"):
+    with warns("differs_from_exact", about=r" 2\.5,"):
         markov.regenerative_mean(matrix, np.arange(6), seed=1)
-    with pytest.warns(gs.MonteCarloWarning, match="equations give 6, so they missed"):
+    with warns("differs_from_exact", about=" 6,"):
         markov.return_times(matrix, 0, seed=1)
-    with pytest.warns(gs.MonteCarloWarning, match="of the 30 trials decide the variance"):
+    with warns("dominated_variance", about="30 trials"):
         markov.regenerative_mean(THREE, [0, 1, 2], cycles=30, seed=1)
 
 
 @pytest.mark.parametrize("method", ["independent", "common"])
 def test_couplings_that_miss_rare_excursions_get_a_warning(method):
     matrix = [[0.3 - 1e-7, 0.7, 1e-7], [0.6, 0.4, 0], [1e-9, 0, 1 - 1e-9]]
-    with pytest.warns(gs.MonteCarloWarning, match="so they missed"):
+    with warns("differs_from_exact"):
         markov.coupling_times(matrix, 0, 1, method=method, seed=1)
     assert not markov.coupling_times(UNEVEN, 0, method=method, seed=1).warnings
 
 
 def test_trials_that_are_cut_short_have_no_error_bar():
-    with pytest.warns(gs.MonteCarloWarning, match="had not ended after max_steps=5"):
+    with warns("trials_cut_short", about="max_steps=5"):
         found = return_times(max_steps=5)
     assert (found.stderr, found.ci()) == (np.inf, (0, np.inf))
     np.testing.assert_array_equal(found.times, np.minimum(return_times().times, 6))
     with pytest.raises(ValueError, match="raise max_steps"):
         found.tail(6)
-    with pytest.warns(gs.MonteCarloWarning, match="cycles had not ended"):
+    with warns("trials_cut_short", about="cycles"):
         found = markov.regenerative_mean(THREE, [0, 1, 2], max_steps=5, seed=1)
     assert (found.stderr, found.ci()) == (np.inf, (-np.inf, np.inf))
 
@@ -154,10 +153,10 @@ def test_trials_that_are_cut_short_have_no_error_bar():
 def test_ctrl_c_keeps_whole_steps_and_whole_waves(monkeypatch):
     whole, times = markov.simulate(THREE, 100, 0, paths=64, seed=1), return_times(trials=20_000)
     force_launch_sizes(monkeypatch, [640])
-    with interrupted_after(64 * 31), pytest.warns(gs.MonteCarloWarning, match="after 30 of 100"):
+    with interrupted_after(64 * 31), warns("interrupted", about="30 of 100"):
         part = markov.simulate(THREE, 100, 0, paths=64, seed=1)
     np.testing.assert_array_equal(part, whole[:, :31])
-    with interrupted_after(9000), pytest.warns(gs.MonteCarloWarning, match="interrupted"):
+    with interrupted_after(9000), warns("interrupted"):
         found = return_times(trials=20_000)
     assert found.interrupted
     assert len(found.times) in (4096, 8192)

@@ -8,7 +8,7 @@ from scipy import optimize, special
 import gpusim as gs
 from gpusim.mixtures import fit_normal, fit_poisson
 
-from ..support import force_launch_sizes
+from ..support import codes_of, force_launch_sizes, warns
 
 RNG = np.random.default_rng(0)
 VALUES = np.concatenate([RNG.normal(0, 1, 300), RNG.normal(3, 0.5, 150), RNG.normal(9, 2, 100)])
@@ -100,7 +100,7 @@ def test_optimum_and_errors_in_two_dimensions(covariance, free, places):
 @pytest.mark.long
 def test_the_death_notices_of_hasselblad():
     days = np.repeat(np.arange(10), [162, 267, 271, 185, 111, 61, 27, 8, 3, 1])
-    with pytest.warns(gs.MonteCarloWarning, match="hardly fix"):
+    with warns("weak_component"):
         fit = fit_poisson(days, 2, seed=1)
     found = [fit.weights.value[0], *fit.means.value, fit.log_likelihood]
     assert found == pytest.approx([0.3599, 1.2561, 2.6634, -1989.9459], abs=2e-4)
@@ -127,7 +127,7 @@ def test_the_likelihood_never_falls(fit, data):
         assert np.diff(history).min() > -1e-10
 
 
-@pytest.mark.filterwarnings("ignore:the best start was still climbing")
+@pytest.mark.may_warn("not_converged")
 def test_back_ends_agree(backend):
     for fit, data in ((fit_normal, ROWS), (fit_poisson, COUNTS)):
         options = {"starts": 5, "iterations": 12, "seed": 1}
@@ -169,14 +169,14 @@ def test_when_every_start_collapses_the_cure_works():
     data = np.append(VALUES[:300], 1e4)
     with pytest.raises(ValueError, match=r"in every one of 64 starts .* covariance='shared'"):
         fit_normal(data, 2, seed=1)
-    with pytest.warns(gs.MonteCarloWarning, match="component 1 rests on only 1 row"):
+    with warns("weak_component", about="component 1 .* 1 row"):
         fit = fit_normal(data, 2, covariance="shared", seed=1)
     assert fit.means.value == pytest.approx([VALUES[:300].mean(), 1e4])
 
 
 def test_zero_inflation_is_a_mean_on_the_edge():
     counts = np.append(np.zeros(100), COUNTS[300:500].clip(2))
-    with pytest.warns(gs.MonteCarloWarning, match="mean is zero"):
+    with warns("no_standard_errors"):
         fit = fit_poisson(counts, 2, seed=1)
     mean = optimize.brentq(lambda m: m / -np.expm1(-m) - counts[100:].mean(), 1, 10)
     assert fit.means.value == pytest.approx([0, mean], abs=1e-5)
@@ -184,26 +184,26 @@ def test_zero_inflation_is_a_mean_on_the_edge():
 
 
 @pytest.mark.parametrize(
-    ("call", "message"),
+    ("call", "code"),
     [
-        (lambda: fit_normal(VALUES, 3, starts=1, seed=1), "only one start reached"),
-        (lambda: fit_normal(VALUES, 3, iterations=3, seed=1), "still climbing"),
-        (lambda: fit_normal(VALUES, 3, tolerance=5, seed=1), "lower tolerance"),
-        (lambda: fit_normal(THREE_CLUSTERS, 2, seed=1), "another optimum"),
-        (lambda: fit_poisson(np.repeat([4, 5, 6], 50), 2, seed=1), "fewer components"),
+        (lambda: fit_normal(VALUES, 3, starts=1, seed=1), "optimum_reached_once"),
+        (lambda: fit_normal(VALUES, 3, iterations=3, seed=1), "not_converged"),
+        (lambda: fit_normal(VALUES, 3, tolerance=5, seed=1), "not_converged"),
+        (lambda: fit_normal(THREE_CLUSTERS, 2, seed=1), "rival_optimum"),
+        (lambda: fit_poisson(np.repeat([4, 5, 6], 50), 2, seed=1), "no_standard_errors"),
     ],
 )
-def test_doubts_are_raised(call, message):
+def test_warnings_are_raised(call, code):
     with pytest.warns(gs.MonteCarloWarning) as caught:
         fit = call()
     assert fit.warnings == tuple(str(each.message) for each in caught)
-    assert message in str(fit)
+    assert fit.warnings[codes_of(fit.warnings).index(code)] in str(fit)
 
 
 def test_ctrl_c_keeps_the_best_so_far(interrupt_at):
     expected = fit_normal(VALUES, 3, seed=1)
     interrupt_at(64 * 16)
-    with pytest.warns(gs.MonteCarloWarning, match="interrupted"):
+    with warns("interrupted"):
         fit = fit_normal(VALUES, 3, seed=1)
     assert fit.interrupted
     assert len(fit.history) == 16

@@ -89,5 +89,5 @@ def test_ctrl_c_among_the_draws_keeps_the_fit(interrupt_at):
     interrupt_at(whole.means.n - 100 * CHAINS)
     part = fit_poisson(COUNTS, 2, seed=1)
     assert part.interrupted
-    assert "interrupted" in part.warnings[0]
+    assert part.warnings[0].code == "interrupted"
     np.testing.assert_array_equal(part.means.value, whole.means.value)

@@ -9,7 +9,7 @@ from gpusim.paths.gaussian import GBM, Brownian, OrnsteinUhlenbeck
 from gpusim.paths.sde import SDE
 from gpusim.paths.square_root import Heston
 
-from ..support import assert_within_error
+from ..support import assert_within_error, codes_of, warns
 from .references import (
     ASIAN_CALLS,
     HESTON_CALLS,
@@ -105,7 +105,7 @@ def test_a_change_of_drift_moves_each_correlated_motion_by_its_own_amount():
     """Only then does this ratio cancel the payoff, which leaves no variance."""
     correlation, rates = np.array([[1, 0.6], [0.6, 1]]), np.array([1.0, -2.0])
     slopes = np.linalg.solve(correlation, rates)
-    with pytest.warns(gs.MonteCarloWarning, match="same value|rounding"):
+    with warns("no_variation", "rounding"):
         found = gs.path_expectation(
             lambda w: np.exp(slopes @ w[-1]),
             Brownian(correlation=correlation),
@@ -131,7 +131,7 @@ def test_controls_are_weighted_too():
 
 
 def test_a_change_of_drift_that_goes_too_far_is_doubted():
-    with pytest.warns(gs.MonteCarloWarning, match="cannot be trusted"):
+    with warns("dominated_variance", "heavy_tails", "few_tail_samples"):
         gs.path_expectation(call, STOCK, [1], drift_change=7, n=10**5, seed=1)
 
 
@@ -188,7 +188,7 @@ EULER = SDE(lambda x, t: x, lambda x, t: 0.2 * x, 1)
 
 def test_eulers_bias_is_measured_and_warned_of_and_kept_out_of_the_error():
     options = {"substeps": 16, "n": 10**5, "seed": 1}
-    with pytest.warns(gs.MonteCarloWarning, match="time-step bias"):
+    with warns("time_step_bias"):
         found = gs.path_expectation(lambda x: x[-1], EULER, [0, 1], **options)
     stepped = (1 + 1 / 16) ** 16
     assert_within_error(found, stepped, at_most=0.002)
@@ -213,7 +213,7 @@ def test_the_slow_bias_of_a_maximum_on_a_grid_is_not_understated():
 
 
 def test_a_payoff_with_no_limit_is_doubted():
-    with pytest.warns(gs.MonteCarloWarning, match="does not shrink"):
+    with warns("bias_not_shrinking"):
         gs.path_expectation(np.sum, STOCK, [0.5, 1], continuous=True, bias=True, n=999, seed=1)
 
 
@@ -274,8 +274,8 @@ def test_multilevel_says_when_its_budget_is_too_small():
             lambda x: x[-1], EULER, [1], method="multilevel", atol=1e-5, n=50_000, seed=1
         )
     assert found.n <= 50_000
-    assert "was not met" in str(caught[0].message)
-    assert "bias is still beyond" in str(caught[1].message)
+    assert codes_of(caught)[:2] == ["tolerance_not_met"] * 2
+    assert "bias" in str(caught[1].message)
 
 
 @pytest.mark.parametrize(

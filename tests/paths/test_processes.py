@@ -11,7 +11,7 @@ from gpusim.paths.gaussian import GBM, Brownian, OrnsteinUhlenbeck
 from gpusim.paths.sde import SDE
 from gpusim.paths.square_root import CIR, Heston
 
-from ..support import assert_within_error
+from ..support import assert_within_error, warns
 from .references import assert_normal_moments
 
 TIMES = np.array([0.2, 0.5, 2.0])
@@ -147,7 +147,7 @@ def test_drift_and_diffusion_take_every_route():
 
     traced = paths(lambda x, t, rate: np.sin(t) - rate * x)
     np.testing.assert_allclose(paths(lambda x, t, rate: math.sin(t) - rate * x), traced)
-    with pytest.warns(gs.MonteCarloWarning, match="drift runs as plain Python"):
+    with warns("plain_python", about="^drift"):
         slow = paths(lambda x, t, rate: math.sin(t) - rate * x, backend="numpy")
     np.testing.assert_allclose(slow, traced)
 

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import gpusim as gs
-from gpusim.engine.context import RunContext
+from gpusim.paths.extremes import Monitor
 from gpusim.paths.gaussian import GBM, Brownian
 from gpusim.paths.sde import SDE
 from gpusim.paths.square_root import Heston
 
 from .. import host_cuda
 from ..host_cuda.cupy import DeviceArray
-from ..support import assert_within_error
+from ..support import assert_within_error, codes_of, warns
 
 STOCK, TIMES = GBM(100, 0.05, 0.3), np.linspace(0, 1, 257)
 EULER = SDE(lambda x, t: 0.05 * x, lambda x, t: 0.3 * x, 100)
@@ -107,11 +107,11 @@ def test_no_process_brings_double_arithmetic_into_float32(tmp_path, monkeypatch)
     ],
 )
 def test_steps_that_float32_would_round_away_are_warned_of(process):
-    with pytest.warns(gs.MonteCarloWarning, match="use dtype=float64"):
+    with warns("rounding"):
         gs.simulate(process, TIMES, 1, dtype="float32", backend="numpy")
     with pytest.warns(gs.MonteCarloWarning) as caught:
         gs.path_expectation(np.sum, process, TIMES, n=9, dtype="float32", backend="numpy")
-    assert "too small beside" in str(caught[0].message)
+    assert "steps" in str(caught[0].message)
 
 
 def test_a_long_path_and_a_constant_component_are_not_doubted_in_float32():
@@ -234,15 +234,15 @@ def test_a_payoff_that_fails_is_blamed_and_not_the_path():
 @pytest.fixture
 def interrupt_after(monkeypatch):
     def arrange(work):
-        advance, done = RunContext.advance, [0]
+        advance, done = Monitor.advance, [0]
 
         def advancing(job, more):
             advance(job, more)
-            done[0] += more * job._is_running
-            if done[0] >= work and job._is_running and not job.interrupted:
+            done[0] += more * job.is_running
+            if done[0] >= work and job.is_running and not job.interrupted:
                 signal.raise_signal(signal.SIGINT)
 
-        monkeypatch.setattr(RunContext, "advance", advancing)
+        monkeypatch.setattr(Monitor, "advance", advancing)
 
     return arrange
 
@@ -250,7 +250,7 @@ def interrupt_after(monkeypatch):
 def test_ctrl_c_keeps_the_finished_paths(interrupt_after):
     whole = gs.simulate(STOCK, TIMES, 9000, seed=1)
     interrupt_after(3000)
-    with pytest.warns(gs.MonteCarloWarning, match="covers only those"):
+    with warns("interrupted"):
         found = np.concatenate(list(gs.simulate(STOCK, TIMES, 10**6, chunk=2500, seed=1)))
     np.testing.assert_array_equal(found, whole[: max(len(found), 3000)])
 
@@ -260,7 +260,7 @@ def test_ctrl_c_keeps_the_estimate_so_far(method, interrupt_after):
     interrupt_after(10**6)
     with pytest.warns(gs.MonteCarloWarning) as caught:
         found = gs.path_expectation(lambda s: s[-1], EULER, [1], method=method, rtol=1e-7, seed=1)
-    assert "interrupted after" in str(caught[0].message)
+    assert codes_of(caught)[0] == "interrupted"
     assert found.interrupted
     assert (found.bias is None) == (method == "plain")
     assert abs(found.value - 105.1) < 0.1 + 4 * found.stderr
@@ -282,21 +282,21 @@ def test_what_the_first_steps_pass_over_is_not_taken_for_convergence(process, en
     found = gs.path_expectation(square, process, [end], method="multilevel", atol=1e-3, seed=1)
     assert abs(found.value - exact) < 4 * 1e-3
     assert found.n < 10**7
-    with pytest.warns(gs.MonteCarloWarning, match="far larger than stated"):
+    with warns("bias_not_shrinking", "steps_too_long"):
         gs.path_expectation(square, process, [end], n=10**4, bias=True, seed=1)
 
 
 def test_a_barrier_on_steps_that_outlast_the_reversion_gets_a_warning():
     watched = gs.processes.OrnsteinUhlenbeck(0, 20, 0, 1).with_crossing(above=0.7)
-    with pytest.warns(gs.MonteCarloWarning, match="far larger than stated"):
+    with warns("bias_not_shrinking", "steps_too_long"):
         gs.path_expectation(lambda p: p[-1, 1], watched, [5], n=10**4, bias=True, seed=1)
 
 
 def test_other_estimators_own_up_to_approximate_steps():
     process = SDE(lambda x, t: 0, lambda x, t: 0.4 * x, 1.0)
-    with pytest.warns(gs.MonteCarloWarning, match="approximate steps"):
+    with warns("time_step_bias"):
         gs.tail_probability(lambda s: s[-1], process.at([1]), above=1.5, seed=1)
-    with pytest.warns(gs.MonteCarloWarning, match="approximate steps"):
+    with warns("time_step_bias"):
         gs.expectation(
             np.sum, gs.dist.Mixture([GBM(1, 0, 1).at([1]), process.at([1])]), n=100, seed=1
         )

@@ -11,7 +11,7 @@ from scipy import signal
 import gpusim as gs
 from gpusim import plots
 
-from ..distributions.fit import SIGNIFICANCE
+from ..dist.fit import SIGNIFICANCE
 from .reading import STUCK, band, drawn, foot, quietly, remark
 
 OF_DRAWS = [

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import gpusim as gs
 from gpusim import plots
-from gpusim.engine.context import RunContext
+from gpusim.engine.monitor import Monitor
 
 from ..support import run_python
 from .reading import drawn, foot, quietly
@@ -87,15 +87,15 @@ def test_the_wrong_kind_of_result_is_refused(ground_state):
 
 
 def interrupt_after(monkeypatch, work):
-    advance, left = RunContext.advance, [work]
+    advance, left = Monitor.advance, [work]
 
     def advancing(job, more):
         advance(job, more)
-        left[0] -= more * job._is_running
+        left[0] -= more * job.is_running
         if left[0] <= 0 and not job.interrupted:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(RunContext, "advance", advancing)
+    monkeypatch.setattr(Monitor, "advance", advancing)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from gpusim import reversible_jump
 from gpusim.compiler.frontend.function import TracedFunction
 from gpusim.reversible_jump import directed_jumps
 
-from ..support import assert_within_error, run_plain, run_traced
+from ..support import assert_within_error, codes_of, run_plain, run_traced, warns
 from .problems import (
     COUNTS,
     SPLIT,
@@ -69,7 +69,7 @@ def test_the_order_of_a_polynomial():
     assert np.isnan(run.mean[0]["variance"].value)
     assert run.draws[0]["beta"].shape == (0, 1)
     assert "below" in run.summary()
-    with pytest.warns(gs.MonteCarloWarning, match="model 0 had only 0 visits"):
+    with warns("few_visits", about="model 0 .* 0 "):
         assert run.log_bayes_factor(1, 0).stderr == math.inf
 
 
@@ -217,7 +217,7 @@ def test_functions_that_cannot_be_traced():
         auxiliary=SPLIT.auxiliary,
         log_jacobian=lambda x, u: np.log(2 * x),
     )
-    with pytest.warns(gs.MonteCarloWarning, match="plain Python"):
+    with warns("plain_python"):
         run = small_run(models, jump, chains=64, draws=150, warmup=60)
     assert_exact(run, rates(), at_most=0.01)
 
@@ -228,7 +228,7 @@ def test_a_seldom_visited_model_has_an_interval_that_covers():
     assert 0 < run.visits["one"] < 30
     assert_exact(run, problem, at_most=0.002)
     assert run.probabilities["one"].ci()[1] < 1e-3
-    assert "raise its weight" in run.mean["one"].warnings[-1]
+    assert run.mean["one"].warnings[-1].code == "few_visits"
 
 
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
@@ -239,7 +239,7 @@ def test_maps_that_are_not_inverses_are_seen_far_from_zero(centre, dtype):
     ]
     jump = reversible_jump.Jump(0, 1, lambda x: centre + 2 * (x - centre), lambda y: y)
     run = small_run(models, jump, dtype=dtype)
-    assert "not inverses" in " ".join(run.warnings)
+    assert "jumps_not_inverse" in codes_of(run.warnings)
     assert not run.converged
 
 
@@ -250,7 +250,7 @@ def test_maps_that_are_inverses_only_in_part_are_still_right():
 
     problem = Problem(rates(log_exponential).models, np.zeros(2), [2, [2, 2]])
     jump = reversible_jump.Jump("one", "two", split, fold, auxiliary=SPLIT.auxiliary)
-    with pytest.warns(gs.MonteCarloWarning, match="not inverses .* the jump from .* at x = "):
+    with warns("jumps_not_inverse", about="from .* at x = "):
         run = small_run(problem.models, jump, chains=1024)
     assert not run.converged
     assert_exact(run, problem, at_most=0.004)

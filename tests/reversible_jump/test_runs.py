@@ -11,7 +11,7 @@ from gpusim import reversible_jump
 from gpusim.engine.results.intervals import ShareInterval
 
 from ..interrupts import interrupted_after
-from ..support import force_launch_sizes
+from ..support import codes_of, force_launch_sizes, warns
 from .problems import (
     COUNTS,
     SPLIT,
@@ -79,19 +79,19 @@ def test_the_interval_of_a_binomial_share_is_clopper_and_pearsons():
 def test_ctrl_c_keeps_what_was_finished(monkeypatch, steps, message):
     whole = small_run()
     force_launch_sizes(monkeypatch, [2560])
-    with interrupted_after(256 * steps), pytest.warns(gs.MonteCarloWarning, match=message):
+    with interrupted_after(256 * steps), warns("interrupted", about=message):
         part = small_run()
     np.testing.assert_array_equal(part.models, whole.models[:, : max(0, steps - 200)])
     assert np.isnan(part.probabilities["one"].value) == (steps < 200)
     assert "interrupted" in part.summary()
 
 
-def doubts_of(*arguments, **options):
+def warnings_of(*arguments, **options):
     with pytest.warns(gs.MonteCarloWarning):
         run = small_run(*arguments, **options)
     assert not run.converged
     assert run.probabilities.warnings == run.warnings
-    return run, " ".join(run.warnings)
+    return run, codes_of(run.warnings)
 
 
 def changed(**changes):
@@ -110,15 +110,15 @@ def nested(centre, scale=1.0):
 
 
 def test_chains_that_never_change_model_have_no_error_bars():
-    run, doubts = doubts_of(nested(30).models, reversible_jump.BirthAndDeath(Normal()))
-    assert "no chain changed model" in doubts
+    run, warned = warnings_of(nested(30).models, reversible_jump.BirthAndDeath(Normal()))
+    assert "disconnected_models" in warned
     assert run.probabilities[0].ci() == (0, 1)
 
 
 @pytest.mark.long
 def test_warm_up_goes_on_until_the_chains_forget_their_first_models():
     problem, births = nested(0, 0.003), reversible_jump.BirthAndDeath(Normal())
-    assert "had not forgotten" in doubts_of(problem.models, births, chains=1024)[1]
+    assert "remembered_start" in warnings_of(problem.models, births, chains=1024)[1]
     run = small_run(problem.models, births, warmup=None, draws=5000)
     assert run.warmup > 1000
     assert_exact(run, problem, at_most=0.01)
@@ -134,12 +134,13 @@ def test_a_model_whose_chains_have_not_arrived_is_not_given_up():
     )
     problem = nested(200)._replace(models=nested(0).models | {1: slow})
     for warmup in (0, 3, 1000):
-        assert "1 had not settled" in doubts_of(problem.models, "auto", warmup=warmup)[1]
+        run, codes = warnings_of(problem.models, "auto", warmup=warmup)
+        assert " 1 " in run.warnings[codes.index("drift")]
     assert_exact(small_run(problem.models, "auto", warmup=None), problem, at_most=0.003)
 
 
 def test_a_model_that_every_chain_leaves_gets_a_bound():
-    with pytest.warns(gs.MonteCarloWarning, match="no chain changed model.*left 'one'"):
+    with warns("one_model_left", about="'one'"):
         run = small_run(rates(weight=1e-30).models)
     assert 1 - 1e-3 < run.probabilities["two"].ci()[0] < run.probabilities["two"].value == 1
 
@@ -154,9 +155,9 @@ def test_nan_is_refused_and_reported_and_exceptions_surface():
     models = {
         name: reversible_jump.Model(unbounded, model.init) for name, model in rates().models.items()
     }
-    with pytest.warns(gs.MonteCarloWarning, match=r"NaN or \+inf .* in model"):
+    with warns("invalid_values", about="in model"):
         assert_exact(small_run(models), rates(), at_most=0.004)
-    with pytest.warns(gs.MonteCarloWarning, match="not finite in .* from 'one' to 'two' at x = "):
+    with warns("invalid_jump", about="'one' to 'two' at x = "):
         run = small_run(jumps=changed(auxiliary=lambda x: Normal(0, (9 - x) / 4)))
     assert_exact(run, rates(), at_most=0.01)
 
@@ -177,7 +178,7 @@ def untraced(x, u):
     return [x / math.exp(u), x * math.exp(u)]
 
 
-@pytest.mark.filterwarnings("ignore:forward runs as plain Python")
+@pytest.mark.may_warn("plain_python")
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [

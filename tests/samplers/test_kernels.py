@@ -11,10 +11,10 @@ import gpusim as gs
 from gpusim import samplers
 from gpusim.samplers.space import Space
 
-from ..methods.test_mcmc import HARD_NORMALS, banded, normal
-from ..support import assert_within_error
+from ..problems.normals import HARD_NORMALS, banded, normal
+from ..problems.targets import CONDITIONALS, MEANS, quietly
+from ..support import assert_within_error, codes_of
 from . import targets
-from .targets import CONDITIONALS, MEANS, quietly
 
 
 def assert_near_covariance(found, exact, factor):
@@ -149,7 +149,7 @@ def test_a_gradient_of_ones_own_takes_every_route(method, backend):
 def test_hmc_by_name_copes_with_a_wall_and_reports_nan():
     with pytest.warns(gs.MonteCarloWarning) as caught:
         run = gs.mcmc(lambda x: 0 * np.log(x) - x, 1.0, method="hmc", chains=256, seed=1)
-    assert ["NaN or +inf" in str(each.message) for each in caught] == [True]
+    assert codes_of(caught) == ["invalid_values"]
     assert_within_error(run.mean, 1, at_most=0.02)
 
 
@@ -157,7 +157,7 @@ def test_a_conditional_with_invalid_parameters_is_reported():
     method = samplers.Gibbs([lambda x: gs.dist.Normal(1, x)])
     with pytest.warns(gs.MonteCarloWarning) as caught:
         gs.mcmc(None, 1.0, method=method, chains=16, seed=1)
-    assert "a conditional gave NaN" in str(caught[0].message)
+    assert codes_of(caught)[0] == "invalid_proposal"
 
 
 def test_random_numbers_follow_their_laws():

@@ -11,9 +11,9 @@ import scipy.stats as st
 import gpusim as gs
 from gpusim import samplers
 
-from ..support import assert_within_error
+from ..problems.targets import quietly
+from ..support import assert_within_error, warns
 from . import targets
-from .targets import quietly
 
 
 def test_named_values_keep_their_structure():
@@ -71,7 +71,7 @@ def test_each_kind_of_bound_has_its_jacobian(method, dtype):
     bounds = [(2, 5), (-1, None), (-np.inf, 4), None, (-1e6, 1e6), (-3, -2)]
     init = [3, 0, 0, 0, 0, -2.5]
     # A share of 5e-4 of the beta law lies nearer to 2 than float32 can go.
-    piles_up = pytest.warns(gs.MonteCarloWarning, match=r"x\[0\] has mass nearer to a bound")
+    piles_up = warns("mass_at_bound", about=r"x\[0\]")
     with piles_up if dtype == "float32" else contextlib.nullcontext():
         run = gs.mcmc(logp, init, bounds=bounds, method=method, dtype=dtype, seed=1)
     assert run.method == {"auto": "hmc"}.get(method, method)

@@ -11,9 +11,10 @@ import scipy.stats as st
 import gpusim as gs
 from benchmarks.tail_problems import STANDARD, harder, normals, total
 from gpusim.tails import probability, search
+from gpusim.tails.cross_entropy import ProposalFit
 from gpusim.tails.normal_mixture import NormalMixture
 
-from ..support import assert_within_error
+from ..support import assert_within_error, warns
 
 TAIL = st.norm.sf
 UNIFORMS = [st.uniform()] * 2
@@ -70,7 +71,7 @@ def test_cross_entropy_finds_a_region_that_its_climb_cannot():
 
 
 def test_splitting_owns_up_to_a_region_that_it_cannot_find():
-    with pytest.warns(gs.MonteCarloWarning, match="splitting seems to miss"):
+    with warns("splitting_misses_region"):
         estimate(harder()["ambush"], method="subset", rtol=0.1)
 
 
@@ -86,7 +87,7 @@ def test_plain_counts_the_draws_of_sample():
 def test_auto_turns_to_splitting_when_weights_are_poor(monkeypatch):
     def unfitted(self, particles, aim):
         blind = NormalMixture.standard(len(particles.scores))
-        return search.Fit(blind, particles.log_probability, 1 / TAIL(4), 8192)
+        return ProposalFit(blind, particles.log_probability, 1 / TAIL(4), 8192)
 
     monkeypatch.setattr(search.TailSearch, "proposal", unfitted)
     found = gs.tail_probability(total, normals(4), above=8, rtol=0.03, seed=1)
@@ -147,7 +148,7 @@ def test_a_curve_by_splitting():
 @pytest.mark.long
 @pytest.mark.parametrize(("inputs", "above"), [(st.norm(), 40), (st.expon(), 1000)])
 def test_log_value_serves_below_the_range_of_a_float(inputs, above):
-    with pytest.warns(gs.MonteCarloWarning, match="read log_value"):
+    with warns("read_log_value"):
         found = gs.tail_probability(lambda x: x, inputs, above=above, seed=1)
     assert abs(found.log_value - inputs.logsf(above)) < 4 * found.log_stderr <= 0.04
     assert found.value == 0
@@ -155,7 +156,7 @@ def test_log_value_serves_below_the_range_of_a_float(inputs, above):
 
 
 def test_a_curve_prints_what_is_below_the_range_of_a_float():
-    with pytest.warns(gs.MonteCarloWarning, match="read log_value"):
+    with warns("read_log_value"):
         found = gs.tail_probability(lambda x: x, st.norm(), above=[40, 40.1], seed=1)
     decades = np.floor(st.norm.logsf([40, 40.1]) / math.log(10))
     assert re.findall(r"\)e(-\d+)", str(found)) == [f"{decade:.0f}" for decade in decades]
@@ -165,7 +166,7 @@ def test_a_curve_prints_what_is_below_the_range_of_a_float():
 def test_events_of_probability_one_and_zero(method):
     options = {"method": method, "n": 10**7, "seed": 1}
     assert gs.tail_probability(total, UNIFORMS, above=-1, **options).value == 1
-    with pytest.warns(gs.MonteCarloWarning, match="only an upper bound"):
+    with warns("event_not_seen"):
         never = gs.tail_probability(total, UNIFORMS, above=3, **options)
     assert never.value == never.ci()[0] == 0 < never.stderr < never.ci()[1] < 1e-6
 
@@ -174,16 +175,16 @@ def test_events_of_probability_one_and_zero(method):
 def test_ties_at_the_threshold_do_not_count():
     coins = [st.bernoulli(0.1)] * 12
     assert_right(gs.tail_probability(total, coins, above=11, seed=1), 1e-12)
-    with pytest.warns(gs.MonteCarloWarning, match="rises no further"):
+    with warns("event_not_seen", about="rises no further"):
         assert gs.tail_probability(total, coins, above=12, seed=1).value == 0
 
 
 def test_a_budget_is_kept_and_an_unmet_tolerance_is_reported():
-    with pytest.warns(gs.MonteCarloWarning, match="rtol=0.01.* was not met"):
+    with warns("tolerance_not_met", about="rtol=0.01"):
         found = gs.tail_probability(total, normals(4), above=10, n=10**4, seed=1)
     assert found.n <= 10**4
     assert_right(found, TAIL(5), 0.2)
-    with pytest.warns(gs.MonteCarloWarning, match="upper bound"):
+    with warns("event_not_seen"):
         found = gs.tail_probability(total, normals(4), above=30, n=3000, seed=1)
     assert found.n <= 3000
     assert found.ci()[1] > TAIL(15)
@@ -217,7 +218,7 @@ def test_a_nan_or_an_exception_far_beyond_the_event_is_not():
     def in_python(x):
         return float(Decimal(float(x[0]))) + 0 * math.sqrt(10 + x[1])
 
-    with pytest.warns(gs.MonteCarloWarning, match="plain Python"):
+    with warns("plain_python"):
         found = gs.tail_probability(in_python, normals(2), above=4, rtol=0.05, n=50_000, seed=1)
     assert_right(found, TAIL(4), 0.05)
 
@@ -227,7 +228,7 @@ def test_float32_keeps_an_offset_and_owns_up_to_a_blur():
     assert_right(
         gs.tail_probability(lambda x: 1e8 + x, st.norm(), above=1e8 + 12, **options), TAIL(12)
     )
-    with pytest.warns(gs.MonteCarloWarning, match="use dtype=float64"):
+    with warns("rounding"):
         gs.tail_probability(lambda x: x, st.uniform(), above=1 - 1e-6, **options)
 
 
@@ -243,7 +244,7 @@ def test_a_tie_at_a_decimal_threshold_does_not_count_in_float32():
 @pytest.mark.parametrize(("p", "method"), [(0.6, "plain"), (0.6, "auto"), (0.1, "auto")])
 def test_a_tie_that_float32_rounds_across_the_threshold_is_reported(p, method):
     options = {"method": method, "dtype": "float32", "rtol": 0.05, "seed": 1}
-    with pytest.warns(gs.MonteCarloWarning, match=r"threshold 0\.9 that float32"):
+    with warns("threshold_tie", about=r" 0\.9 "):
         gs.tail_probability(lambda k: 0.1 * k, st.binom(12, p), above=0.9, **options)
 
 
@@ -265,7 +266,7 @@ def test_plain_draws_need_no_table(monkeypatch):
 
 
 def test_a_bound_allows_for_where_a_table_ends():
-    with pytest.warns(gs.MonteCarloWarning, match="upper bound"):
+    with warns("event_not_seen"):
         found = gs.tail_probability(lambda x: x, st.t(3), above=1e35, seed=1)
     assert found.ci()[1] > st.t(3).sf(1e35)
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as some
 import gpusim as gs
 from gpusim.tails.order_statistics import OrderStatisticBuffer
 
-from ..support import assert_within_error
+from ..support import assert_within_error, warns
 
 NORMALS = [st.norm(0, 0.5)] * 4
 
@@ -91,7 +91,7 @@ def test_a_shortfall_with_a_heavy_tail_and_one_with_ties():
 
 
 def test_a_shortfall_with_no_variance_gets_a_warning():
-    with pytest.warns(gs.MonteCarloWarning, match="cannot be trusted"):
+    with warns("dominated_variance", "heavy_tails", "few_tail_samples"):
         gs.expected_shortfall(identity, st.pareto(1.2), 0.99, seed=1)
 
 
@@ -111,7 +111,7 @@ def test_tolerances_and_short_runs():
     found = gs.quantile(identity, st.expon(), 0.99, rtol=2e-3, seed=1)
     assert_within_error(found, math.log(100), at_most=2e-3 * found.value)
     assert found.n < 3e6
-    with pytest.warns(gs.MonteCarloWarning, match="too few of the 1,000 samples"):
+    with warns("few_tail_samples", about="1,000 samples"):
         found = gs.quantile(identity, st.expon(), 0.9999, n=1000, seed=1)
     assert found.ci()[1] == found.stderr == math.inf
 
@@ -170,11 +170,11 @@ def test_a_shortfall_that_lies_in_a_rare_event_beyond_a_tie(f, mean, tail):
     options = {"upper": True, "rtol": 0.01, "seed": 1}
     found = gs.expected_shortfall(f, st.norm(), tail, **options)
     assert_within_error(found, mean / tail, at_most=0.01 * found.value)
-    with pytest.warns(gs.MonteCarloWarning, match="too few|not met"):
+    with warns("few_tail_samples", "tolerance_not_met"):
         assert gs.expected_shortfall(f, st.norm(), tail, method="plain", n=20_000, **options).stderr
 
 
 def test_a_shortfall_at_a_cap_is_the_cap():
-    with pytest.warns(gs.MonteCarloWarning, match="no value above 1 was found"):
+    with warns("event_not_seen", about="above 1 "):
         found = gs.expected_shortfall(lambda x: np.minimum(x, 1), st.norm(), 0.99, seed=1)
     assert found.value == found.ci()[0] == 1 < found.ci()[1] < 1.01

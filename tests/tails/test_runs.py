@@ -6,7 +6,7 @@ import scipy.stats as st
 
 import gpusim as gs
 
-from ..support import assert_within_error, force_launch_sizes
+from ..support import assert_within_error, codes_of, force_launch_sizes, warns
 
 NORMALS = [st.norm()] * 3
 PORTFOLIO = gs.credit.Portfolio.gaussian_copula(np.arange(1, 21), 0.02, 0.5)
@@ -48,7 +48,7 @@ def test_an_interrupted_run_keeps_its_samples(call, options, exact, interrupt_at
     interrupt_at(1_500_000)
     with pytest.warns(gs.MonteCarloWarning) as raised:
         found = call(lambda x: x, st.norm(), rtol=1e-6, seed=1, **options)
-    assert "interrupted after" in str(raised[0].message)
+    assert codes_of(raised)[0] == "interrupted"
     assert found.interrupted
     assert found.n < 1_600_000
     assert_within_error(found, exact, at_most=0.05 * exact)
@@ -56,7 +56,7 @@ def test_an_interrupted_run_keeps_its_samples(call, options, exact, interrupt_at
 
 def test_an_interrupted_curve_keeps_its_finished_part(interrupt_at):
     interrupt_at(600_000)
-    with pytest.warns(gs.MonteCarloWarning, match="interrupted"):
+    with warns("interrupted"):
         found = gs.tail_probability(lambda x: x, st.norm(), above=[3, 12], seed=1)
     assert list(found.method) == ["importance", "bound"]
     assert_within_error(found, st.norm.sf([3, 12]), at_most=0.002)

@@ -8,7 +8,7 @@ from scipy import integrate, special
 import gpusim as gs
 from gpusim import samplers
 
-from ..support import STANDARD_ERRORS, assert_within_error
+from ..support import STANDARD_ERRORS, assert_within_error, warns
 from .models import (
     CENTRE,
     NARROW_EVIDENCE,
@@ -186,6 +186,6 @@ def test_functions_that_cannot_be_traced():
     run = small_run(lambda x: math.log(math.erfc(4 - 2 * x) + 1e-300), **options)
     assert run.route == "numba"
     assert_within_error(run.log_evidence, np.log(2 * st.norm.sf(2 / 1.125**0.5)), at_most=0.1)
-    with pytest.warns(gs.MonteCarloWarning, match="plain Python"):
+    with warns("plain_python"):
         run = small_run(st.norm(2, 0.1).logpdf, vectorized=True, **options)
     assert_within_error(run.log_evidence, NARROW_EVIDENCE, at_most=0.1)

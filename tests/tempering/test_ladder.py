@@ -4,7 +4,7 @@ from scipy import special
 
 from gpusim.engine.accumulators import LogSum
 from gpusim.tempering import ladder
-from gpusim.tempering.evidence import stepping_stone_estimate
+from gpusim.tempering.result import stepping_stone_estimate
 
 
 def test_a_replica_that_is_never_refused_goes_straight_up_and_down():
@@ -49,7 +49,7 @@ def test_weights_far_below_one_are_summed_in_logs():
     logs = np.array([[-np.inf, -5000, -5003, -4990, -np.inf, -6000], [-np.inf] * 6]).T
     total = LogSum.empty(2, np.dtype(float))
     for row in logs:
-        total = total.plus(row)
+        total = total.add(row)
     assert total.log() == pytest.approx([special.logsumexp(logs[:, 0]), -np.inf], abs=1e-11)
 
 

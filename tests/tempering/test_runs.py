@@ -1,3 +1,4 @@
+import copy
 import pickle
 import signal
 
@@ -7,10 +8,10 @@ import scipy.stats as st
 
 import gpusim as gs
 from gpusim import samplers
-from gpusim.engine import context
-from gpusim.tempering.program import Ladders
+from gpusim.engine.monitor import Monitor
+from gpusim.engine.stepper import Stepper
 
-from ..support import assert_within_error, force_launch_sizes
+from ..support import assert_within_error, force_launch_sizes, warns
 from .models import log_normal, mixture, narrow, quietly, small_run
 
 
@@ -37,19 +38,18 @@ def test_bits_do_not_depend_on_launches_threads_or_what_is_kept(monkeypatch):
 
 
 def test_the_ladder_and_the_kernels_are_frozen_for_the_draws(monkeypatch):
-    advance, seen = Ladders.advance, []
+    advance, warming, drawing = Stepper.advance, [], []
 
-    def watched(self, sweeps, purpose, **options):
-        seen.append((purpose.name, self.settings))
-        return advance(self, sweeps, purpose, **options)
+    def watched(self, sweeps, parameters, **options):
+        (drawing if "records" in options else warming).append(copy.deepcopy(parameters))
+        return advance(self, sweeps, parameters, **options)
 
-    monkeypatch.setattr(Ladders, "advance", watched)
+    monkeypatch.setattr(Stepper, "advance", watched)
     run = small_run(chains=4, draws=4000)
-    final = [settings for purpose, settings in seen if purpose == "FINAL"]
-    assert len(final) > 2
-    assert all(settings is final[0] for settings in final)
-    assert final[0].betas[::-1] == pytest.approx(1 / run.temperatures)
-    assert final[0].betas != pytest.approx(seen[0][1].betas)
+    assert len(drawing) > 2
+    np.testing.assert_equal(drawing, [drawing[0]] * len(drawing))
+    assert drawing[0]["betas"][::-1] == pytest.approx(1 / run.temperatures)
+    assert drawing[0]["betas"] != pytest.approx(warming[0]["betas"])
 
 
 @pytest.mark.parametrize(("sweeps", "message"), [(50, "in warm-up"), (450, "after 2")])
@@ -61,29 +61,29 @@ def test_ctrl_c_keeps_what_was_finished(monkeypatch, sweeps, message):
         if sum(done) >= 64 * sweeps and not self.interrupted:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(context.RunContext, "advance", advance)
+    monkeypatch.setattr(Monitor, "advance", advance)
     force_launch_sizes(monkeypatch, [640])
-    with pytest.warns(gs.MonteCarloWarning, match=f"interrupted {message}"):
+    with warns("interrupted", about=message):
         part = small_run()
     np.testing.assert_array_equal(part.draws, whole.draws[:, : max(0, sweeps - 200)])
     assert np.isnan(part.log_evidence.value) == (sweeps < 200)
     assert "interrupted" in part.summary()
 
 
-def doubts_of(*arguments, **options):
+def warnings_of(*arguments, **options):
     with pytest.warns(gs.MonteCarloWarning):
         run = small_run(*arguments, **options)
     assert not run.converged
     assert run.log_evidence.warnings == run.warnings
-    return " ".join(run.warnings)
+    return {warning.code: warning for warning in run.warnings}
 
 
 def test_too_few_rungs_or_too_short_a_warm_up_get_a_warning():
     prior = [st.norm(0, 10)] * 10
-    assert "had not travelled to the prior" in doubts_of(mixture, prior, temperatures=16)
-    doubts = doubts_of(lambda x: log_normal(x, 2.0, 1e-5), temperatures=[1, 2])
-    assert "between the temperatures 2 and inf" in doubts
-    assert "rests on too few draws" in doubts
+    assert "few_round_trips" in warnings_of(mixture, prior, temperatures=16)
+    warned = warnings_of(lambda x: log_normal(x, 2.0, 1e-5), temperatures=[1, 2])
+    assert "2 and inf" in warned["low_swap_rate"]
+    assert "few_evidence_draws" in warned
 
 
 @pytest.mark.long
@@ -94,24 +94,24 @@ def test_warm_up_waits_for_a_mode_that_is_slow_to_fill():
         return np.logaddexp(log_normal(x, -3.0, 1.0), log_normal(x, 3.0, 0.3))
 
     options = {"reference": [st.norm(0, 4)] * 4, "temperatures": 8, "chains": 256, "keep": 0}
-    assert "still drifting" in doubts_of(logp, warmup=500, draws=1000, **options)
+    assert "drift" in warnings_of(logp, warmup=500, draws=1000, **options)
     run = small_run(logp, warmup=None, draws=20_000, **options)
     assert_within_error(run.log_evidence, np.log(2), at_most=0.03)
     assert_within_error(run.mean, 0, at_most=0.1)
 
 
 def test_a_reference_that_cuts_the_density_off_gets_a_warning():
-    assert "past the ends of the reference in x," in doubts_of(narrow, reference=st.uniform(1.8, 2))
+    assert " x," in warnings_of(narrow, reference=st.uniform(1.8, 2))["missed_support"]
     run = small_run(narrow, reference=st.uniform(0, 4))
     assert_within_error(run.log_evidence, 0, at_most=0.02)
 
 
 def test_a_density_with_no_finite_integral_gets_a_warning():
-    assert doubts_of(lambda x: 0 * x, reference=st.norm())
+    assert warnings_of(lambda x: 0 * x, reference=st.norm())
 
 
 def test_nan_counts_as_no_likelihood_with_one_warning():
-    with pytest.warns(gs.MonteCarloWarning, match=r"NaN or \+inf at .* x = -") as caught:
+    with warns("invalid_values", about="x = -") as caught:
         run = small_run(np.log)
     assert len(caught) == 1
     assert_within_error(run.log_evidence, st.norm.logpdf(0), at_most=0.01)

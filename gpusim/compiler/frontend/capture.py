@@ -6,7 +6,7 @@ pandas columns are traced as arrays. These checks refuse the cases where that wo
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from types import FrameType
@@ -56,6 +56,11 @@ def capturing(capture: Capture | None) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+def in_formula() -> AbstractContextManager[None]:
+    """Return a context in which Python numbers are literals, even inside a user's function."""
+    return capturing(None)
 
 
 def captured(trace: Callable[[], Traced]) -> Traced:

@@ -38,12 +38,12 @@ class External:
     point_shape: Shape
     result_shape: Shape
     # Why it was not traced.
-    obstacle: str
+    failure_reason: str
     # Whether it takes many points at once, along a first axis.
     vectorized: bool = False
     takes_integers: bool = False
     # Whether an exception counts as NaN, for points that the user may never have meant it to see.
-    forgives: bool = False
+    errors_as_nan: bool = False
 
     def __call__(self, points: np.ndarray, is_needed: np.ndarray) -> np.ndarray:
         """Its value at each needed row of `points`, and NaN at the others."""
@@ -63,7 +63,7 @@ class External:
         try:
             return call_on_rows(self.function, self.args, points, self.vectorized)
         except Exception:
-            if not self.forgives:
+            if not self.errors_as_nan:
                 raise
         if len(points) == 1:
             return np.full((1, *self.result_shape), np.nan)

@@ -71,6 +71,32 @@ class TracedFunction:
         point = Node("parameter", (), shape, FLOAT64, "point")
         return cls(point, capture.captured(lambda: trace_call(function, point, args)))
 
+    @classmethod
+    def between(cls, point: Array, result: Array) -> TracedFunction:
+        """Return the function that takes one traced array to another that was computed from it."""
+        return cls(point.node, result.node)
+
+    @property
+    def input(self) -> Array:
+        return Tracer(self.point)
+
+    @property
+    def output(self) -> Array:
+        return Tracer(self.result)
+
+    def with_output(self, result: Array) -> TracedFunction:
+        """Return the function from the same input to a value that was computed from it."""
+        return TracedFunction(self.point, result.node)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.point not in self.nodes
+
+    @property
+    def has_calls(self) -> bool:
+        """Return whether it calls a function that could not be traced."""
+        return any(node.op in ops.CALLS for node in self.nodes)
+
     def __call__(self, x: Array) -> Array:
         """Apply the function to a traced value, computing in that value's precision."""
         narrow = x.dtype == FLOAT32
@@ -105,15 +131,15 @@ class TracedFunction:
             copies[node] = makers.get(node, node.with_inputs)(tuple(copies[s] for s in node.inputs))
         return TracedFunction(self.point, copies[self.result])
 
-    def forgiving(self) -> TracedFunction:
+    def with_errors_as_nan(self) -> TracedFunction:
         """A copy in which a call into Python gives NaN where it would raise."""
 
         def forgive(call: Node) -> Callable[[tuple[Node, ...]], Node]:
             if call.op == "call":
-                attr = replace(call.attr, forgives=True)
+                attr = replace(call.attr, errors_as_nan=True)
             else:
                 # Compiled code never raises, but the host runs the function that it came from.
-                attr = replace(call.attr, external=replace(call.attr.external, forgives=True))
+                attr = replace(call.attr, external=replace(call.attr.external, errors_as_nan=True))
             return lambda inputs: Node(call.op, inputs, call.shape, call.dtype, attr)
 
         calls = [node for node in self.nodes if node.op in ops.CALLS]

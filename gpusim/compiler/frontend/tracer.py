@@ -376,6 +376,11 @@ def as_node(value: Any, dtype: np.dtype | None = None) -> Node:
     return capture.capture_constant(operand, dtype)
 
 
+def traced_as(value: Any, dtype: np.dtype) -> Array:
+    """Return a plain or traced value as a traced array of this type."""
+    return Tracer(as_node(value, dtype))
+
+
 def as_tracer(value: Any) -> Array:
     return value if isinstance(value, Tracer) else Tracer(as_node(value))
 

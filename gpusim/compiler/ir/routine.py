@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..frontend.tracer import Array, Tracer
+from ..frontend.tracer import Array, Tracer, as_node
 from ..loop_fusion import fuse_loops
 from . import build
-from .graph import INT64, Loop, Node, Shape, Store, topological_order
+from .graph import INT64, Loop, LoopRecord, Node, Shape, Store, topological_order
 
 
 def pruned(roots: Sequence[Node], order: Sequence[Node]) -> list[Node]:
@@ -72,6 +72,16 @@ def parameters_like(examples: Mapping[str, np.ndarray]) -> dict[str, Array]:
 def load(array: str, first_row: int, shape: Shape, dtype: np.dtype) -> Array:
     """The lane's own column of some rows of a lane array."""
     return Tracer(Node("load", (), shape, dtype, (array, first_row)))
+
+
+def store(array: str, value: Array, dtype: np.dtype) -> Store:
+    """Return the write of a value to a lane array, from its first row on."""
+    return Store(array, 0, as_node(value, dtype))
+
+
+def loop_record(array: str, entry: Array, value: Array) -> LoopRecord:
+    """Return the write of a value to one entry of a lane array, on each trip of a loop."""
+    return LoopRecord(array, entry.node, value.node)
 
 
 class Routine:

@@ -276,3 +276,8 @@ def gather(x: Array, places: np.ndarray) -> Array:
     """`x[..., places]`, as a slice if it is one, which costs a kernel nothing."""
     is_run = (np.diff(places) == 1).all()
     return x[..., places[0] : places[-1] + 1] if is_run else x[..., places]
+
+
+def take_rows(table: Array, index: np.ndarray) -> Array:
+    """Return these rows of a table. The index is an argument of the kernel, and not part of it."""
+    return Tracer(build.take(table.node, build.constant(index, INT32, literal=False)))

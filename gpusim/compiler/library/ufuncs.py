@@ -244,3 +244,8 @@ def _nan_to_num(x: Array, *, nan: float = 0.0, posinf: Any = None, neginf: Any =
     x = where(x == math.inf, largest if posinf is None else posinf, x)
     x = where(x == -math.inf, -largest if neginf is None else neginf, x)
     return where(x != x, nan, x)
+
+
+def primitive(name: str, x: Array) -> Array:
+    """Return an element-wise operation of the graph, which NumPy may have no name for."""
+    return Tracer(build.elementwise(name, x.node))

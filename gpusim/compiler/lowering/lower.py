@@ -27,9 +27,9 @@ from .reductions import (
     is_by_column,
     is_in_cooperative_loop,
     is_long_reduction,
+    sort_run,
 )
 from .scalar import Buffer, Builder, Position, ScalarCall, Scope, Value, innermost
-from .sorting_network import sort_run
 
 # It divides a batch of float32 terms, and is a whole number of Philox blocks.
 BLOCK_ROWS = 4

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import checks
-from ..storage.codec import stored
 from .formatting import Report, ReportRows, span, with_error
 from .intervals import BinomialInterval, Interval, StudentInterval
 from .result import Result
@@ -80,7 +79,7 @@ class Estimate(Result):
     def _facts(self) -> str:
         return f"{self}, n={self.n:,}"
 
-    def _page(self) -> Report:
+    def _report(self) -> Report:
         return report_of(self)
 
     def _keys(self) -> tuple[str, Any]:
@@ -93,6 +92,19 @@ class Estimate(Result):
 
     def _remarks(self) -> list[str]:
         return []
+
+
+class EstimateDetails(NamedTuple):
+    """Plots and other methods may read these, which users are not offered."""
+
+    pilots: int
+    history: Any
+    largest: Any
+    at: Any
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "EstimateDetails":
+        return cls(estimate._pilots, estimate._history, estimate._largest, estimate._at)
 
 
 def plain(value: Any) -> Any:
@@ -167,7 +179,6 @@ def _is_missing(figure: Any) -> bool:
     return array.dtype.kind != "U" and bool(np.isnan(array.astype(float)).all())
 
 
-@stored("history")
 class ConvergenceTrace(NamedTuple):
     """A row for each of some sample counts. A component is NaN while it is not being estimated."""
 

@@ -99,30 +99,30 @@ def _record(result: Any) -> str:
 
 
 def as_text(result: Any) -> str:
-    page = result._page()
-    lines = [f"{page.headline}; {_record(result)}"]
-    if page.rows is not None:
-        shown = [page.rows.header, *page.rows.shown(_MOST_ROWS_IN_TEXT)]
+    report = result._report()
+    lines = [f"{report.headline}; {_record(result)}"]
+    if report.rows is not None:
+        shown = [report.rows.header, *report.rows.shown(_MOST_ROWS_IN_TEXT)]
         cells = [each for each in shown if not isinstance(each, int)]
-        table = iter(aligned(cells, right=range(len(page.rows.header))))
+        table = iter(aligned(cells, right=range(len(report.rows.header))))
         lines += [f"and {each:,} more" if isinstance(each, int) else next(table) for each in shown]
-    lines += [*page.remarks, *(f"Warning: {text}" for text in result.warnings)]
-    return Text("\n".join(lines + [f"Verdict: {page.verdict}"] * bool(page.verdict)))
+    lines += [*report.remarks, *(f"Warning: {text}" for text in result.warnings)]
+    return Text("\n".join(lines + [f"Verdict: {report.verdict}"] * bool(report.verdict)))
 
 
 def as_html(result: Any) -> str:
-    page = result._page()
+    report = result._report()
     alerts = [("Unfinished", "these are the figures so far.")] * bool(result.interrupted)
     alerts += [("Warning", text) for text in result.warnings]
-    remarks = list(page.remarks)
-    if page.is_adverse:
-        alerts.append(("Verdict", page.verdict))
-    elif page.verdict:
-        remarks.append(f"Verdict: {page.verdict}")
+    remarks = list(report.remarks)
+    if report.is_adverse:
+        alerts.append(("Verdict", report.verdict))
+    elif report.verdict:
+        remarks.append(f"Verdict: {report.verdict}")
     blocks = [
-        _block(f"<b>{escape(type(result).__name__)}</b> {escape(page.headline)}"),
+        _block(f"<b>{escape(type(result).__name__)}</b> {escape(report.headline)}"),
         *(_block(f"<b>{word}:</b> {escape(text)}", _ALERT) for word, text in alerts),
-        "" if page.rows is None else _block(_table(page.rows), "overflow-x:auto"),
+        "" if report.rows is None else _block(_table(report.rows), "overflow-x:auto"),
         *(_block(escape(text)) for text in remarks),
         _block(escape(_record(result)), "opacity:.7;font-size:.9em"),
     ]

@@ -7,8 +7,6 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
-from ..storage.codec import stored
-
 # Edgeworth's correction takes the true skewness, and the very runs that need it show only a part,
 # since they lack the large terms. What part depends on the tail, so no factor is right for all.
 # This is the least whole one that gives 92% for five rare terms of exponential size, and for 32
@@ -20,7 +18,6 @@ class Interval(Protocol):
     def bounds(self, value: Any, stderr: Any, level: float) -> tuple[Any, Any]: ...
 
 
-@stored("student")
 @dataclass(frozen=True, eq=False)
 class StudentInterval:
     # One number, or one for each component.
@@ -48,7 +45,6 @@ class LogInterval:
             return back(low), back(high)
 
 
-@stored("skewed")
 @dataclass(frozen=True, eq=False)
 class SkewedInterval:
     """Student's interval, lengthened on the side to which the estimate's `skewness` points.
@@ -78,7 +74,6 @@ def skewness_of_mean(terms: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.sum(squares * gaps, axis=-1) / squares.sum(axis=-1) ** 1.5)
 
 
-@stored("binomial")
 @dataclass(frozen=True)
 class BinomialInterval:
     """Clopper and Pearson (1934): it covers however few hits there are, and with none."""
@@ -114,7 +109,6 @@ def _clopper_pearson(hits: Any, misses: Any, level: float) -> tuple[Any, Any]:
     return low, np.where(misses == 0, 1.0, special.betainccinv(hits + 1, misses, tail))
 
 
-@stored("bound")
 @dataclass(frozen=True)
 class BoundInterval:
     """For an event that was never seen, where one sighting would have given `stderr`."""
@@ -123,7 +117,6 @@ class BoundInterval:
         return value, np.minimum(value - math.log((1 - level) / 2) * stderr, 1)
 
 
-@stored("components")
 @dataclass(frozen=True, eq=False)
 class ComponentIntervals:
     """`owners` says which of the intervals holds for each component."""

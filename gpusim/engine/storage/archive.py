@@ -13,10 +13,11 @@ import numpy as np
 
 from ...version import __version__
 from . import draws
-from .codec import UnknownType, decode, encode
+from .codec import UnknownType, decode, encode, instantiate
 from .files import CheckpointError, write_whole
+from .migrations import migrated
+from .schema import FORMAT_VERSION
 
-FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, OSError)
 
@@ -48,11 +49,16 @@ class Archive:
             )
 
     def result(self) -> Any:
-        return decode(self.manifest["result"], self._array, partial(draws.opened, self._path))
+        return instantiate(self._part("result"), partial(draws.opened, self._path))
 
     def state(self) -> Any:
-        """Draws stay as references, so that it can be written again as it is."""
-        return decode(self.manifest["state"], self._array, lambda reference: reference)
+        """Return the saved work. Draws stay as references, so that it can be written again."""
+        return instantiate(self._part("state"), lambda reference: reference)
+
+    def _part(self, name: str) -> Any:
+        return migrated(
+            name, decode(self.manifest[name], self._array), self.manifest["format_version"]
+        )
 
     def _array(self, name: str) -> np.ndarray:
         with self._contents.open(f"{name}.npy") as entry:

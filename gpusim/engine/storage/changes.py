@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ...backends.cuda.render import hand_written
-from ...compiler.frontend.function import TracedFunction
+from ...compiler import TracedFunction
 from .identity import OPTIONAL, WITHIN
 
 # Follows a place in which others come and go.

@@ -1,7 +1,7 @@
 """One call's checkpoint: what it held, what it should hold, and when to write it.
 
-A call that resumes runs again from its start. Each long stage finds its saved state by a label that
-says what the stage computes, and goes on from there. Searches and pilots are simply repeated.
+A call that resumes runs again from its start. Each long phase finds its saved state by a label that
+says what the phase computes, and goes on from there. Searches and pilots are simply repeated.
 """
 
 import dataclasses
@@ -11,19 +11,21 @@ import os
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...compiler.frontend.function import TracedFunction
-from ...compiler.ir.tree import Tree
-from ..layout import DrawBuffer
+from ...coded_warnings import CodedWarning
+from ...compiler import TracedFunction, Tree
+from ..layout import DrawBuffer, LaneTable
 from ..results.estimate import ConvergenceTrace
+from ..results.result import ChainResult
 from . import archive, draws
 from .changes import are_close, build_digest, differences, outline, workspaces
-from .codec import OnDisk, Unstorable
+from .codec import Unstorable, copy_state
+from .draws import OnDisk
 from .files import CheckpointError, is_locked, resolved
 from .identity import WITHIN, identity_of
 
@@ -35,7 +37,7 @@ _SHORTEST_WAIT, _USUAL_WAIT, _LONGEST_WAIT = 1.0, 60.0, 1800.0
 # So that writing takes half of one percent of a run.
 _WAIT_PER_WRITING = 200
 _MOST_NAMED = 5
-# A stage whose search has changed is begun again, unless it has outweighed that by so much.
+# A phase whose search has changed is begun again, unless it has outweighed that by so much.
 _WORTH_KEEPING = 30
 
 
@@ -51,7 +53,7 @@ class Checkpoint:
         self.path, self._call, self._arguments = path, call, arguments
         self._identity, self._effort = identity_of(arguments), _as_json(effort)
         self._interval, self._due = _chosen_interval(), math.inf
-        self._stages: dict[str, dict[str, Any]] = {}
+        self._phases: dict[str, dict[str, Any]] = {}
         self._agreed: dict[str, Tree] = {}
         self._uses: Counter[str] = Counter()
         self._records: draws.DiskDrawBuffer | None = None
@@ -72,7 +74,7 @@ class Checkpoint:
             # One that holds no work binds nobody to its model, which may well have been at fault.
             if state["stages"] or manifest["finished"]:
                 self._stored, self.result = manifest, found.result()
-                self._stages, self._agreed = state["stages"], state["agreed"]
+                self._phases, self._agreed = state["stages"], state["agreed"]
                 self._scratch = set(manifest["scratch"])
 
     def settle(self, seed: int | None, fresh_seed: int, dtype: np.dtype) -> int:
@@ -98,8 +100,8 @@ class Checkpoint:
 
     def _shrunken_budgets(self) -> Iterator[str]:
         done = {
-            "n": max([getattr(self.result, "n", 0), *(s["work"] for s in self._stages.values())]),
-            "draws": len(getattr(self.result, "_entries", ())),
+            "n": max([getattr(self.result, "n", 0), *(s["work"] for s in self._phases.values())]),
+            "draws": self.result._draw_count if isinstance(self.result, ChainResult) else 0,
             "sweeps": getattr(self.result, "sweeps", 0),
         }
         for name in BUDGETS:
@@ -161,10 +163,14 @@ class Checkpoint:
         if not np.allclose(self.agreed(["offset", name], np.asarray(offset)), offset, 1e-13, 0):
             self._refuse_model(f"{name} now takes another route, traced or not")
 
-    def begin(self, warned: list[str]) -> None:
+    def begin(self, warned: Sequence[CodedWarning]) -> None:
         """The call has been verified, and its work is about to start."""
         stored = self._stored
-        self.is_unchanged = bool(stored and stored["finished"] and stored["effort"] == self._effort)
+        self.is_unchanged = bool(
+            stored
+            and stored["finished"]
+            and _without_none(stored["effort"]) == _without_none(self._effort)
+        )
         if self.is_unchanged and not self.replays:
             raise AlreadyFinished(*warned)
         self._header["identity"] = stored.get("identity", self._identity)
@@ -175,25 +181,28 @@ class Checkpoint:
     def has_begun(self) -> bool:
         return "identity" in self._header
 
-    def open_stage(self, label: Any, pilots: int) -> tuple[str, int, Tree]:
-        """A stage's key, the work that it has done, and its saved state or None."""
+    def open_phase(self, label: Any, pilots: int) -> tuple[str, int, Any]:
+        """Return a phase's key, the work that it has done, and its saved state or None."""
         key = self._key(label)
-        found = self._stages.get(key)
+        saved = self._phases.get(key)
         # A poorer search, under a smaller budget, may have missed what this one has found.
-        if found and found["pilots"] != pilots and found["work"] < _WORTH_KEEPING * pilots:
-            found = None
-        return (key, found["work"], self._with_draws(found["state"])) if found else (key, 0, None)
+        if not saved or (saved["pilots"] != pilots and saved["work"] < _WORTH_KEEPING * pilots):
+            return key, 0, None
 
-    def _with_draws(self, state: Tree) -> Tree:
-        if isinstance(state, dict):
-            return {name: self._with_draws(part) for name, part in state.items()}
-        return draws.opened(self.path, state) if isinstance(state, OnDisk) else state
+        def opened(leaf: Any) -> Any:
+            return draws.opened(self.path, leaf) if isinstance(leaf, OnDisk) else _frozen_copy(leaf)
 
-    def keep_stage(self, key: str, pilots: int, work: int, state: Tree) -> None:
+        return key, saved["work"], copy_state(saved["state"], opened)
+
+    def keep_phase(self, key: str, pilots: int, work: int, state: Tree) -> None:
         if work:
-            self._stages[key] = {"pilots": pilots, "work": work, "state": state}
+            self._phases[key] = {
+                "pilots": pilots,
+                "work": work,
+                "state": copy_state(state, _frozen_copy),
+            }
 
-    def records(self, rows: int, lanes: int, dtype: np.dtype, count: int) -> DrawBuffer:
+    def draw_buffer(self, rows: int, lanes: int, dtype: np.dtype, count: int) -> DrawBuffer:
         self._records = draws.DiskDrawBuffer(self.path, rows, lanes, dtype, count)
         return self._records
 
@@ -202,7 +211,7 @@ class Checkpoint:
         return time.monotonic() >= self._due
 
     def save(self, update: Callable[[], Any], *, is_finished: bool = False) -> None:
-        """`update` brings the stages up to date, and gives the result so far or None."""
+        """`update` brings the phases up to date, and gives the result so far or None."""
         if self.is_unchanged:
             return
         began = time.monotonic()
@@ -215,7 +224,7 @@ class Checkpoint:
                 self._scratch |= workspaces(self._identity, identity_of(self._arguments))
             header = self._header | {"effort": self._effort, "finished": is_finished}
             header["scratch"] = sorted(self._scratch)
-            state = {"stages": self._stages, "agreed": self._agreed}
+            state = {"stages": self._phases, "agreed": self._agreed}
             archive.write(self.path, header, {"result": self.result, "state": state})
         except Unstorable as error:
             raise CheckpointError(f"cannot write {self.path}: {error}.") from None
@@ -228,6 +237,20 @@ class Checkpoint:
     def close(self) -> None:
         if self._records is not None:
             self._records.close()
+
+
+def _frozen_copy(leaf: Any) -> Any:
+    """Return a part of a state on the host, in a form that later work cannot change."""
+    if isinstance(leaf, LaneTable):
+        return leaf.download()
+    if isinstance(leaf, DrawBuffer):
+        return leaf.to_stored()
+    return leaf.copy(order="K") if isinstance(leaf, np.ndarray) and leaf.flags.writeable else leaf
+
+
+def _without_none(effort: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out unused goals, which an earlier release may not have had."""
+    return {name: value for name, value in effort.items() if value is not None}
 
 
 def _python() -> str:
@@ -251,7 +274,9 @@ def _chosen_interval() -> float | None:
     raise ValueError(f"GPUSIM_CHECKPOINT_SECONDS must be a number from 0 up, not {setting!r}")
 
 
-UNFINISHED = "this run has not finished, so these are its figures so far"
+UNFINISHED = CodedWarning(
+    "unfinished", "this run has not finished, so these are its figures so far"
+)
 
 
 class Status(NamedTuple):
@@ -262,7 +287,7 @@ class Status(NamedTuple):
     arguments: frozenset[str]
 
 
-def status(path: str | os.PathLike) -> Status:
+def checkpoint_status(path: str | os.PathLike) -> Status:
     is_running = is_locked(resolved(path))
     with archive.reading(resolved(path)) as found:
         manifest = found.manifest
@@ -270,7 +295,7 @@ def status(path: str | os.PathLike) -> Status:
         return Status(manifest["call"], manifest["finished"], is_running, arguments)
 
 
-def load(path: str | os.PathLike) -> Any:
+def load_checkpoint(path: str | os.PathLike) -> Any:
     with archive.reading(resolved(path)) as found:
         result, manifest = found.result(), found.manifest
         if result is None:

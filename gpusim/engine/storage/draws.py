@@ -9,17 +9,26 @@ import os
 import shutil
 import zlib
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import checks
 from ..layout import DrawBuffer, empty_entries
-from .codec import OnDisk
 from .files import CheckpointError, beside, writing
 
 # NumPy leaves room in a header for the first axis to grow, and pads it to this.
 _HEADER_BYTES = 128
 _BUFFER_BYTES = 2**26
+
+
+class OnDisk(NamedTuple):
+    """Stands for draws that are in a file of their own."""
+
+    shape: list[int]
+    dtype: str
+    # Of the last entry, to tell that file from another run's.
+    checksum: int
 
 
 def file_of(checkpoint: Path) -> Path:
@@ -107,7 +116,7 @@ class DiskDrawBuffer(DrawBuffer):
             return self._buffer[:0]
         return _mapped(self._path, (self.count, self.rows, self.lanes), self.dtype)
 
-    def saved(self) -> OnDisk | np.ndarray:
+    def to_stored(self) -> OnDisk | np.ndarray:
         return reference(self.whole())
 
     def sync(self) -> None:

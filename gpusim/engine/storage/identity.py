@@ -1,4 +1,6 @@
-"""Digests of a call's arguments, by which a checkpoint tells and names what has changed.
+"""Objects that remember what they were made from.
+
+Digests of a call's arguments, by which a checkpoint tells and names what has changed.
 
 A function counts by its bytecode and by what it captures, which outlast a release, and hold on
 every route. Each thing that has a name is a place of its own, with a digest that leaves out the
@@ -20,12 +22,45 @@ import os
 import pickle
 import types
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...compiler.frontend.inspection import LIBRARIES, is_installed, package_of, with_nested
-from ..arguments import RecordsArguments, given_arguments
+from ...compiler import is_installed
+from ...compiler.frontend.inspection import LIBRARIES, package_of, with_nested
+from .schema import argument_class_name
+
+
+class RecordsArguments:
+    """A checkpoint knows one by its arguments, which outlast the way that a release holds them."""
+
+    _described_by: tuple[tuple, dict[str, Any]]
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        made = super().__new__(cls)
+        vars(made)["_described_by"] = (args, options)
+        return made
+
+
+def is_default(value: Any, default: Any) -> bool:
+    if isinstance(value, bool | int | float | str) and isinstance(
+        default, bool | int | float | str
+    ):
+        return value == default and isinstance(value, bool) == isinstance(default, bool)
+    return value is default or (default == () and isinstance(value, list | tuple) and not value)
+
+
+def unusual_arguments(bound: inspect.BoundArguments) -> dict[str, Any]:
+    """Defaults are left out, so that a later release may add an option."""
+    parameters = bound.signature.parameters
+    return {k: v for k, v in bound.arguments.items() if not is_default(v, parameters[k].default)}
+
+
+def given_arguments(value: RecordsArguments) -> dict[str, Any]:
+    args, options = value._described_by
+    bound = inspect.signature(type(value).__init__).bind(None, *args, **options)
+    return dict(list(unusual_arguments(bound).items())[1:])
+
 
 # Between the name of a place and that of one within it.
 WITHIN = " > "
@@ -218,7 +253,7 @@ class _Digester:
         if isinstance(value, RecordsArguments) and package == "gpusim":
             # These may be changed in place, and another release may have more of them.
             public = {k + OPTIONAL: v for k, v in held.items() if k[0] != "_" and _is_numeric(v)}
-            return self._noted(place, given_arguments(value) | public, kind.__name__)
+            return self._noted(place, given_arguments(value) | public, argument_class_name(kind))
         if not is_users and (inner := getattr(value, "py_func", None) or held.get("__wrapped__")):
             return self._digest(place, inner)
         if package == "scipy" and {"dist", "args", "kwds"} <= held.keys():

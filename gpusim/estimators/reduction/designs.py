@@ -14,10 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...compiler.frontend.tracer import Array, as_tracer, quotient
-from ...compiler.ir.graph import INT64, UINT32
-from ...compiler.ir.routine import argument
-from ...compiler.library.indexing import rows_at
+from ...compiler import INT64, UINT32, Array, argument, as_tracer, quotient, rows_at
 from ...engine import checks
 from ...engine.averaging import SamplingSchedule
 from ...engine.context import RunContext
@@ -39,10 +36,10 @@ class Design(abc.ABC):
     """Each replicate is a row of sets of `set_size` points, randomised afresh for each set."""
 
     def __init__(
-        self, job: RunContext, dimension: int, schedule: SamplingSchedule, set_size: int
+        self, context: RunContext, dimension: int, schedule: SamplingSchedule, set_size: int
     ) -> None:
         self.dimension, self.schedule, self.set_size = dimension, schedule, set_size
-        self._key = key_for(job.seed, StreamDomain.SCRAMBLING)
+        self._key = key_for(context.seed, StreamDomain.SCRAMBLING)
 
     def place(self, stream: Stream) -> Placed:
         position, replicate = _divided(stream.sample_index, self.schedule.replicates)
@@ -112,7 +109,13 @@ class _Shuffled(Design):
     """A design that deals the members of a set out to as many cells, in a random order."""
 
     def __init__(
-        self, job: RunContext, dimension: int, budget: int, may_stop: bool, fewest: int, name: str
+        self,
+        context: RunContext,
+        dimension: int,
+        budget: int,
+        may_stop: bool,
+        fewest: int,
+        name: str,
     ) -> None:
         # A set is rounded down to a rectangle, which must still hold the fewest points.
         fewest += 1 << fewest.bit_length() // 2 if fewest & (fewest - 1) else 0
@@ -124,7 +127,7 @@ class _Shuffled(Design):
         self._low_bits = (size.bit_length() - 1) // 2
         size = size >> self._low_bits << self._low_bits
         whole = budget - budget % (size * replicates)
-        super().__init__(job, dimension, schedule._replace(budget=whole), size)
+        super().__init__(context, dimension, schedule._replace(budget=whole), size)
 
     def _cells(self, member: Array, shared: Stream, count: int) -> Array:
         """The member's cell under each of `count` independent permutations of the set.
@@ -145,8 +148,8 @@ class _Shuffled(Design):
 
 
 class LatinHypercubeDesign(_Shuffled):
-    def __init__(self, job: RunContext, dimension: int, budget: int, may_stop: bool) -> None:
-        super().__init__(job, dimension, budget, may_stop, 2, "latin_hypercube")
+    def __init__(self, context: RunContext, dimension: int, budget: int, may_stop: bool) -> None:
+        super().__init__(context, dimension, budget, may_stop, 2, "latin_hypercube")
 
     def _place(self, member: Array, shared: Stream, own: Stream) -> Placed:
         cells = self._cells(member, shared, self.dimension)
@@ -187,10 +190,10 @@ class Strata:
 
 class StratifiedDesign(_Shuffled):
     def __init__(
-        self, job: RunContext, dimension: int, budget: int, may_stop: bool, strata: Strata
+        self, context: RunContext, dimension: int, budget: int, may_stop: bool, strata: Strata
     ) -> None:
         fewest = strata.count * (_POINTS_PER_NEYMAN_STRATUM if strata.is_neyman else 1)
-        super().__init__(job, dimension, budget, may_stop, fewest, f"{strata.count:,} strata")
+        super().__init__(context, dimension, budget, may_stop, fewest, f"{strata.count:,} strata")
         self._strata = strata
         self.allocate(np.ones(strata.count))
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ...engine import checks
-from ...engine.arguments import RecordsArguments
+from ...engine.storage.identity import RecordsArguments
 from ..driver import DEFAULT_SAMPLES
 
 SCRAMBLINGS = (8, 16, 32, 64, 128)

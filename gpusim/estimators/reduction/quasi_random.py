@@ -17,11 +17,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ...compiler.frontend.loops import counted_loop
-from ...compiler.frontend.tracer import Array, as_tracer
-from ...compiler.ir.graph import INT32, INT64, UINT32
-from ...compiler.ir.routine import argument
-from ...compiler.library.indexing import rows_at
+from ...compiler import INT32, INT64, UINT32, Array, argument, as_tracer, counted_loop, rows_at
 from ...engine.context import RunContext
 from ...engine.random import Stream
 from .designs import Design, Placed, below, mixed, quotient_and_rest, schedule_of, score_in_cell
@@ -33,7 +29,7 @@ _MOST_DIMENSIONS = 21201
 class SobolDesign(Design):
     """After its last point, the sequence begins again under a new scrambling."""
 
-    def __init__(self, job: RunContext, dimension: int, budget: int, scramblings: int) -> None:
+    def __init__(self, context: RunContext, dimension: int, budget: int, scramblings: int) -> None:
         if dimension > _MOST_DIMENSIONS:
             raise ValueError(
                 f"sobol has {_MOST_DIMENSIONS:,} dimensions, and the inputs need {dimension:,}; "
@@ -42,7 +38,7 @@ class SobolDesign(Design):
         # Only a power of two of the points is balanced, and a sum of three such is nearly so.
         spare = max(budget.bit_length() - 3, 0)
         schedule = schedule_of(budget >> spare << spare, scramblings, 1, "sobol")
-        super().__init__(job, dimension, schedule, 2**_BITS)
+        super().__init__(context, dimension, schedule, 2**_BITS)
 
     def _place(self, member: Array, shared: Stream, own: Stream) -> Placed:
         digits = _scrambled(reversed_point(member, self.dimension), shared)
@@ -113,10 +109,10 @@ _LARGEST_BASE = 46340
 
 
 class HaltonDesign(Design):
-    def __init__(self, job: RunContext, dimension: int, budget: int, scramblings: int) -> None:
+    def __init__(self, context: RunContext, dimension: int, budget: int, scramblings: int) -> None:
         schedule = schedule_of(budget, scramblings, 1, "halton")
         points = min(1 << (budget // scramblings).bit_length(), _MOST_POINTS)
-        super().__init__(job, dimension, schedule, points)
+        super().__init__(context, dimension, schedule, points)
         self._bases = _primes()[:dimension]
         if len(self._bases) < dimension:
             raise ValueError(

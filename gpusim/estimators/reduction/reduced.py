@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.frontend.tracer import Array
-from ...compiler.ir.graph import INT64
-from ...compiler.ir.routine import argument
+from ...coded_warnings import CodedWarning
+from ...compiler import INT64, Array, argument
+from ...dist.base import KernelView
 from ...engine.averaging import SamplingSchedule
-from ...engine.block_tree import BLOCK_LANES, Observation, Summary, TopSamples, pooled
+from ...engine.block_tree import BLOCK_LANES, Observation, Summary, pooled
 from ...engine.context import RunContext
 from ...engine.lane_map import SampleMap
 from ...engine.random import Stream, StreamDomain
@@ -58,18 +58,18 @@ class PilotRun:
         is_needed = sampler.controls or (strata and strata.is_neyman)
         self.size = size - size % self._cells if is_needed else 0
 
-    def run(self, job: RunContext, typical_points: np.ndarray) -> np.ndarray:
+    def run(self, context: RunContext, typical_points: np.ndarray) -> np.ndarray:
         """Fit the controls, and return the spread that is then left in each stratum."""
         sampler, controls = self._sampler, self._sampler.controls
-        values, errors, is_invalid = SampleMap(job, self._draw).take(
+        values, errors, is_invalid = SampleMap(context, self._draw).take(
             range(self.size), StreamDomain.PILOT
         )
         if is_invalid.any():
             # Drawn again, since a point may be a long path.
             failed = range(self.size)[is_invalid.argmax() :][:1]
-            again = SampleMap(job, lambda stream, _: self._sample(stream).point)
+            again = SampleMap(context, lambda stream, _: self._sample(stream).point)
             point = again.take(failed, StreamDomain.PILOT)[..., 0]
-            raise failure_at(job, None, point, sampler.explain_failure(point))
+            raise failure_at(context, None, point, sampler.explain_failure(point))
         residuals = self._centred(values)
         if controls:
             typical = values.mean(axis=1, dtype=float) + np.ravel(sampler.averaged.offset)
@@ -111,7 +111,7 @@ class ReducedEstimate(Estimate):
 class ReducedMean:
     def __init__(
         self,
-        job: RunContext,
+        context: RunContext,
         sampler: Sampler,
         design: Technique | None,
         stopping: Stopping,
@@ -119,12 +119,12 @@ class ReducedMean:
         spent: int = 0,
     ) -> None:
         """This runs any pilot. `points` are typical draws, and `spent` of the budget is gone."""
-        self._job, self._sampler, self._stopping = job, sampler, stopping
+        self._context, self._sampler, self._stopping = context, sampler, stopping
         if (design or sampler.points_each > 1) and (reason := why_no_scores(sampler.source)):
             raise ValueError(f'{reason}, so only method="plain" and controls can be used')
         strata = None
         if isinstance(design, Stratified):
-            strata = Strata(design, sampler.source._score_count)
+            strata = Strata(design, KernelView(sampler.source).score_count)
         pilot = PilotRun(sampler, strata, (stopping.budget - spent) // sampler.points_each)
         self._pilots = spent + pilot.size * sampler.points_each
         if (budget := (stopping.budget - self._pilots) // sampler.points_each) < 2:
@@ -134,19 +134,21 @@ class ReducedMean:
             )
         self._design_name = design._name if design else None
         self._design = self._placing(design, strata, budget)
-        self._source_jumps = design is not None and sampler.source._has_jumps
+        self._source_jumps = design is not None and KernelView(sampler.source).has_jumps
         self._schedule = self._design.schedule if self._design else SamplingSchedule(budget)
-        self._stages = TechniqueMoments(sampler, points, partial(job.agreed, ("pivot", spent)))
+        self._stages = TechniqueMoments(
+            sampler, points, partial(context.phases.agreed, ("pivot", spent))
+        )
         self._last = sampler.stage_names[-1]
         if pilot.size:
-            spreads = pilot.run(job, points)
+            spreads = pilot.run(context, points)
             if isinstance(self._design, StratifiedDesign) and strata and strata.is_neyman:
                 self._design.allocate(spreads)
 
     def _placing(
         self, design: Technique | None, strata: Strata | None, budget: int
     ) -> Design | None:
-        given = (self._job, self._sampler.source._score_count, budget)
+        given = (self._context, KernelView(self._sampler.source).score_count, budget)
         if isinstance(design, Sobol | Halton):
             kind = SobolDesign if isinstance(design, Sobol) else HaltonDesign
             return kind(*given, int(design.scramblings))
@@ -156,28 +158,30 @@ class ReducedMean:
 
     def run(self) -> tuple[dict[str, Any], Any, float]:
         """A result's fields, the effective number of samples, and their Pareto k."""
-        job, stages, peaks = self._job, self._stages, TopSamples(self._last)
+        context, stages = self._context, self._stages
         # Another budget may cut a design into other sets, which cannot complete the saved ones.
-        with job.labelled(stages.units, self._design and self._design.set_size):
-            found, summary = run_estimator(job, self._stopping, self, self._schedule, peaks)
+        with context.phases.labelled(stages.units, self._design and self._design.set_size):
+            found, summary = run_estimator(
+                context, self._stopping, self, self._schedule, (self._last,)
+            )
         tail = heaviest_tail(
-            peaks,
+            found.top_samples,
             summary,
             [self._last],
             BLOCK_LANES // self._schedule.replicates if self._design else 1,
         )
         count = self._pilots + int(summary.count) * self._sampler.points_each
-        job.warn(
-            *self._stopping.complaints(found.value, found.stderr, count, job.interrupted),
-            *found.doubts,
-            *([] if self._is_exact(summary).all() else tail.doubts),
+        context.warn(
+            *self._stopping.warnings(found.value, found.stderr, count, context.interrupted),
+            *found.warnings,
+            *([] if self._is_exact(summary).all() else tail.warnings),
             *stages.disputes(summary),
         )
         stderr = np.ldexp(found.stderr, -np.asarray(self._sampler.f.exponent, np.int32))
         gains = stages.gains(summary, stderr, self._design_name) if self._is_reduced else {}
         mean, deviation = stages.mean(summary, self._last), stages.deviation(summary, self._last)
         ess = int(summary.count) * (mean / np.maximum(np.hypot(mean, deviation), 1e-300)) ** 2
-        fields = estimate_fields(job, found, count, self._pilots)
+        fields = estimate_fields(context, found, count, self._pilots)
         return (
             fields | {"gain": plain(math.prod(gains.values())), "gains": gains},
             ess,
@@ -207,7 +211,7 @@ class ReducedMean:
         is_conditional = self._sampler.averaged is not self._sampler.f
         own = self._stages.deviation(summary, "rao_blackwell" if is_conditional else "plain")
         size = np.abs(self._stages.mean(summary, self._last)) + own
-        return own, rounding_of(size, self._job.dtype)
+        return own, rounding_of(size, self._context.dtype)
 
     def _is_exact(self, summary: Summary) -> np.ndarray:
         """Whether pairs or controls cancelled all the variance of a function that did vary."""
@@ -216,7 +220,7 @@ class ReducedMean:
         return np.asarray((left <= 16 * rounding) & (own > 16 * rounding))
 
     def conclude(self, replicates: Summary) -> MeanEstimate:
-        summary, averaged, dtype = pooled(replicates), self._sampler.averaged, self._job.dtype
+        summary, averaged, dtype = pooled(replicates), self._sampler.averaged, self._context.dtype
         count, moments = int(summary.count), summary.moments[self._last]
         found = mean_of(moments, count, dtype, is_exact=averaged.constant_parts)
         value = self._stages.mean(summary, self._last)
@@ -236,16 +240,16 @@ class ReducedMean:
             # What cancelled in every sample may fail to in a rare one.
             stderr = np.maximum(stderr, own / count)
         if averaged.is_constant:
-            found = found._replace(doubts=[], is_settled=True)
+            found = found._replace(warnings=[], is_settled=True)
         elif self._is_exact(summary).all():
-            found = found._replace(doubts=[_cancelled_warning(count)], is_settled=True)
+            found = found._replace(warnings=[_cancelled_warning(count)], is_settled=True)
         elif never_varied.any():
             unseen = np.where(value == 0, averaged.usual_size, np.abs(value)) / count
             stderr = np.where(never_varied, unseen, stderr)
             is_blind = np.any(never_varied & (value == 0)) and not averaged.is_indicator
             found = found._replace(is_settled=found.is_settled and not is_blind)
-        elif np.any(rounding > stderr) and not found.doubts:
-            found = found._replace(doubts=[rounding_limit_warning(dtype)])
+        elif np.any(rounding > stderr) and not found.warnings:
+            found = found._replace(warnings=[rounding_limit_warning(dtype)])
         value, stderr = value + averaged.offset, np.maximum(stderr, rounding)
         if controls := self._sampler.controls:
             errors = summary.moments["errors"]
@@ -254,8 +258,9 @@ class ReducedMean:
         return in_plain_units(found._replace(value=value, stderr=stderr), self._sampler.f.exponent)
 
 
-def _cancelled_warning(count: int) -> str:
-    return (
+def _cancelled_warning(count: int) -> CodedWarning:
+    return CodedWarning(
+        "no_variation",
         f"the variance cancelled exactly in all {count:,} samples, so the error is only a bound: "
-        f"it allows for an event as rare as {1 / count:.1g} in which it does not"
+        f"it allows for an event as rare as {1 / count:.1g} in which it does not",
     )

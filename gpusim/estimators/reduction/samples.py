@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...compiler.frontend.tracer import Array, as_tracer
-from ...compiler.ir.routine import argument
-from ...dist.base import Distribution
+from ...coded_warnings import CodedWarning
+from ...compiler import Array, argument, as_tracer
+from ...dist.base import Distribution, KernelView
 from ...engine.accumulators import Moments, Term
 from ...engine.block_tree import Summary
 from ...engine.lane_map import evaluate_on_host
-from ...engine.linear_algebra import one_thread
+from ...engine.numerics import one_thread
 from ...engine.random import Stream
 from ...engine.results.estimate import plain
 from ..conclusions import rounding_of, sum_of_squares
-from ..integrand import Integrand
+from ..driver import Integrand
 from .options import Control
 
 
@@ -139,12 +139,16 @@ class Sampler:
         """Before the controls' correction. Without `scores` the draw is an independent one."""
         source = self.source
         if not self._is_antithetic:
-            x = source._draw(stream) if scores is None else source._from_scores(scores)
+            x = (
+                KernelView(source).draw(stream)
+                if scores is None
+                else KernelView(source).from_scores(scores)
+            )
             return self._at_point(x)
         if scores is None:
-            pair = source._mirrored_draws(stream)
+            pair = KernelView(source).mirrored_draws(stream)
         else:
-            pair = source._from_scores(scores), source._from_scores(-scores)
+            pair = KernelView(source).from_scores(scores), KernelView(source).from_scores(-scores)
         first, second = map(self._at_point, pair)
         return ReducedSample(
             first.stages | {"antithetic": 0.5 * first.last + 0.5 * second.last},
@@ -235,15 +239,18 @@ class TechniqueMoments:
             before = after
         return gains
 
-    def disputes(self, summary: Summary) -> list[str]:
+    def disputes(self, summary: Summary) -> list[CodedWarning]:
         """A wrong known mean or conditional would give a wrong answer and a small error."""
         sampler, count, found = self._sampler, int(summary.count), []
         if sampler.controls:
             errors = summary.moments["errors"]
             is_disputed = _is_disputed(in_units(errors.mean, errors), errors, count)
             found += [
-                f"the run's own average of controls[{number}] is far from the mean given for it; "
-                "if that mean is wrong, so is the result"
+                CodedWarning(
+                    "wrong_control_mean",
+                    f"the run's own average of controls[{number}] is far from the mean given for it; "
+                    "if that mean is wrong, so is the result",
+                )
                 for number in np.unique(sampler.controls.owners[is_disputed])
             ]
         if sampler.averaged is not sampler.f:
@@ -252,8 +259,11 @@ class TechniqueMoments:
             # The difference varies less than f does, if the conditional is right.
             if _is_disputed(gap, summary.moments["plain"], count).any():
                 found.append(
-                    "the averages of f and of conditional are far apart, so conditional is not a "
-                    "conditional mean of f, and the result is wrong"
+                    CodedWarning(
+                        "wrong_conditional",
+                        "the averages of f and of conditional are far apart, so conditional is not a "
+                        "conditional mean of f, and the result is wrong",
+                    )
                 )
         return found
 

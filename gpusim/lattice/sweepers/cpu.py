@@ -15,10 +15,10 @@ from ...backends.cpu import jit
 from ...backends.cpu.render import ALIGNMENT
 from ...backends.cpu.threads import run_on_threads, thread_count
 from ...backends.numba_link import HandWritten, failing_as_cannot_link
-from ...compiler.ir.graph import INT64
-from .. import sites
+from ...compiler import INT64
+from .. import graph
+from ..graph import POINTER_TYPES, SITES_PER_BLOCK, build
 from ..packing import Packing
-from ..sites import POINTER_TYPES, SITES_PER_BLOCK, build
 from .cpu_frame import Frame
 from .cpu_packed import packed_kernel
 from .protocol import CompiledSweeper, in_pieces
@@ -97,7 +97,7 @@ _SYMBOL = "update_sites"
 @functools.cache
 def graph_kernel() -> HandWritten:
     caller = _caller()
-    identity = caller + inspect.getsource(sites) + inspect.getsource(_joined)
+    identity = caller + inspect.getsource(graph) + inspect.getsource(_joined)
     return HandWritten("ising_graph", identity, lambda: _joined(caller))
 
 

@@ -26,7 +26,7 @@ from ...backends.cpu.ir import (
 )
 from ...backends.cpu.render import taking_shares
 from ...backends.protocol import MULTIPLIERS, ROUNDS
-from ...compiler.ir.graph import BOOL, INT32, INT64, UINT32
+from ...compiler import BOOL, INT32, INT64, UINT32
 from .protocol import MOST_TABLES, Lanes, Launch
 
 # The totals in one line of the cache.

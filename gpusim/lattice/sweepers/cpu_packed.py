@@ -15,7 +15,7 @@ from typing import Any
 from ...backends.cpu.ir import Operand, intrinsic, scatter, select
 from ...backends.cpu.jit import CpuTarget
 from ...backends.numba_link import HandWritten
-from ...compiler.ir.graph import INT32, INT64, UINT32
+from ...compiler import INT32, INT64, UINT32
 from ..packing import LOW_BITS, PLANE_SLOTS, PLANES, SLOTS_PER_WORD
 from .cpu_frame import Frame, Philox, bitwise, compressed, count_ones, count_true
 

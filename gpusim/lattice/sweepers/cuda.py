@@ -8,9 +8,9 @@ from ...backends.cuda.backend import as_struct
 from ...backends.cuda.render import declaration, kernel_file
 from ...backends.numba_link import HandWritten, OwnEntry
 from ...backends.protocol import LaneArray
-from .. import sites
+from .. import graph
+from ..graph import POINTER_TYPES, SITES_PER_BLOCK, build
 from ..packing import PLANES, Packing
-from ..sites import POINTER_TYPES, SITES_PER_BLOCK, build
 from .protocol import CompiledSweeper, in_pieces
 
 _WARP, _MOST_THREADS = 32, 512
@@ -56,7 +56,7 @@ class CudaSweeper(CompiledSweeper):
         self._most_phases = max(1, _MOST_SERIAL_WORK // max(1, serial_work)) if is_closed else 1
 
     def _graph_kernel(self) -> HandWritten:
-        entry = OwnEntry(build, POINTER_TYPES, inspect.getsource(sites))
+        entry = OwnEntry(build, POINTER_TYPES, inspect.getsource(graph))
         function = self._backend.device_function(entry)
         lines = [declaration(function), f"#define GPUSIM_UPDATE_SITES {function.symbol}"]
         source = "\n".join([*lines, kernel_file("ising.cuh"), kernel_file("ising_graph.cu")])

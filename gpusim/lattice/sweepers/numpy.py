@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..graph import DECAY_BYTES, LARGEST_X, ONE, SITES_PER_BLOCK, philox
 from ..packing import LOW_BITS, PLANE_SLOTS, PLANES, SLOTS_PER_WORD, Packing
-from ..sites import DECAY_BYTES, LARGEST_X, ONE, SITES_PER_BLOCK, philox
 from .protocol import Lanes, Sweeper
 
 # Cells are updated in batches whose arrays stay within the processor's caches.

@@ -1,0 +1,183 @@
+"""The calls whose checkpoints are kept in samples/, which know them by their code: never edit one.
+
+For a new format version, `python -m tests.engine.storage.sample_calls` writes a folder beside the others.
+"""
+
+import json
+import math
+import signal
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.stats as st
+
+import gpusim as gs
+from gpusim.engine import executor
+from gpusim.engine.monitor import Monitor
+from gpusim.engine.storage.schema import FORMAT_VERSION
+
+SAMPLES = Path(__file__).with_name("samples")
+PAIR = [st.norm(), gs.dist.Normal(0, 1)]
+
+
+def named(p):
+    return -0.5 * (p["x"] - 1) ** 2 - p["rate"]
+
+
+def normal(x):
+    return -0.5 * x * x
+
+
+def whole(result):
+    return result
+
+
+# Each has its call, the estimate to check, that estimate's exact value, and the work after which
+# it was interrupted, if it was.
+CALLS = {
+    "expectation": (partial(gs.expectation, np.square, st.norm(), n=60_000), whole, 1, 30_000),
+    "sobol": (
+        partial(gs.expectation, np.cos, st.norm(), n=2**13, method="sobol"),
+        whole,
+        math.exp(-0.5),
+        None,
+    ),
+    "importance": (
+        partial(gs.importance_sample, np.square, st.norm(), st.t(4), n=5000),
+        whole,
+        1,
+        None,
+    ),
+    "integral": (partial(gs.integrate, np.exp, (0, 1), n=2**15), whole, math.e - 1, None),
+    "tail": (
+        partial(gs.tail_probability, np.sum, PAIR, above=[1, 6], rtol=0.03),
+        whole,
+        st.norm(0, 2**0.5).sf([1, 6]),
+        None,
+    ),
+    "splitting": (
+        partial(gs.tail_probability, np.sum, PAIR, above=4, method="subset"),
+        whole,
+        st.norm(0, 2**0.5).sf(4),
+        1_000_000,
+    ),
+    "quantile": (
+        partial(gs.quantile, np.sum, PAIR, 0.999, method="plain", n=70_000),
+        whole,
+        st.norm(0, 2**0.5).ppf(0.999),
+        30_000,
+    ),
+    "losses": (
+        partial(gs.credit.loss_distribution, gs.credit.Portfolio([1, 1], 0, 0), n=64),
+        lambda r: r.pmf,
+        [0.25, 0.5, 0.25],
+        None,
+    ),
+    "paths": (
+        partial(
+            gs.path_expectation,
+            np.sum,
+            gs.processes.GBM(1, 0, 0.2),
+            [1, 2],
+            method="multilevel",
+            atol=0.01,
+        ),
+        whole,
+        2,
+        None,
+    ),
+    "multilevel": (
+        partial(
+            gs.path_expectation,
+            np.sum,
+            gs.processes.CIR(1, 1, 1, 0.3),
+            [1, 2],
+            method="multilevel",
+            atol=0.01,
+        ),
+        whole,
+        2,
+        None,
+    ),
+    "warming": (
+        partial(gs.mcmc, normal, 0.0, chains=16, warmup=200, keep=0),
+        lambda r: r.mean,
+        0,
+        1600,
+    ),
+    "mcmc": (
+        partial(
+            gs.mcmc, named, {"x": 0.0, "rate": 1.0}, bounds={"rate": (0, None)}, chains=16, keep=1
+        ),
+        lambda r: r.mean["x"],
+        1,
+        26_000,
+    ),
+    "tempering": (
+        partial(
+            gs.parallel_tempering,
+            normal,
+            st.norm(),
+            chains=16,
+            temperatures=3,
+            keep=1,
+            method="random_walk",
+            warmup=500,
+        ),
+        lambda r: r.log_evidence,
+        -0.5 * math.log(2),
+        18_000,
+    ),
+    "ising": (
+        partial(gs.ising, (4, 4), [0.1, 0.2], sweeps=400, exchange=True, series=50, histogram=True),
+        lambda r: r.energy,
+        [-0.20571347, -0.45613537],
+        8000,
+    ),
+}
+
+
+def figures(name, result):
+    """What a user would read."""
+    estimate = CALLS[name][1](result)
+    numbers = np.array([estimate.value, estimate.stderr, *estimate.ci()])
+    found = {
+        "type": type(result).__name__,
+        "n": estimate.n,
+        "numbers": numbers.astype(str).tolist(),
+    }
+    if isinstance(result, gs.Run):
+        draws = result.draws["x"] if isinstance(result.draws, dict) else result.draws
+        found["draws"] = [list(draws.shape), draws[:, -3:].tolist()]
+    if isinstance(result, gs.IsingRun):
+        found["spins"] = result.spins[0].ravel().tolist()
+    return found
+
+
+def _write(folder):
+    advance, found, executor.LAUNCH_SECONDS = Monitor.advance, {}, 1e-4
+    for name, (call, _, _, limit) in CALLS.items():
+        left = [limit or math.inf]
+
+        def advancing(job, work, left=left):
+            advance(job, work)
+            left[0] -= work * job.is_running
+            if left[0] <= 0:
+                left[0] = math.inf
+                signal.raise_signal(signal.SIGINT)
+
+        Monitor.advance = advancing
+        with warnings.catch_warnings(action="ignore"):
+            result = call(seed=1, checkpoint=folder / f"{name}.npz")
+        assert result.interrupted == bool(limit), name
+        found[name] = figures(name, result)
+    for lock in folder.glob("*.lock"):
+        lock.unlink()
+    (folder / "figures.json").write_text(json.dumps(found, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    (new := SAMPLES / f"version-{FORMAT_VERSION}").mkdir()
+    _write(new)
