@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from gpusim import backends
-from gpusim.compiler.frontend.loops import counted_loop
+from gpusim.compiler.frontend.control_flow import counted_loop
 from gpusim.compiler.frontend.tracer import Array
 from gpusim.compiler.ir.routine import argument
 from gpusim.engine.lane_map import evaluate

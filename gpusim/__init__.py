@@ -52,7 +52,8 @@ if TYPE_CHECKING:
     from .estimators.importance import ImportanceEstimate, importance_sample
     from .estimators.integral import IntegralEstimate, integrate
     from .estimators.reduction.reduced import ReducedEstimate
-    from .lattice import IsingGroundState, IsingRun, ising, ising_ground_state
+    from .lattice.ground_state import IsingGroundState, ising_ground_state
+    from .lattice.ising import IsingRun, ising
     from .loading import load
     from .paths import PathEstimate, brownian, path_expectation, simulate
     from .tails.probability import TailEstimate, tail_probability

@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..coded_warnings import CodedWarning
 from ..compiler import (
     FLOAT64,
     INT32,
@@ -202,11 +201,9 @@ class UserMove(Move):
         self._external = External(self._in_python, (), row.shape, example.shape, failure_reason)
         context.took_route("python")
         context.warn(
-            CodedWarning(
-                "plain_python",
-                f"move runs as plain Python, which is far slower than a kernel. It cannot be traced: "
-                f"{failure_reason}",
-            )
+            "plain_python",
+            f"move runs as plain Python, which is far slower than a kernel. It cannot be traced: "
+            f"{failure_reason}",
         )
 
     def _in_python(self, row: np.ndarray) -> np.ndarray:

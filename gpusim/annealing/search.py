@@ -270,7 +270,7 @@ class AnnealingSearch:
                 f"{space.describe(x)}, where it is {self._own_value(x)}; give an init where it is"
             )
         hits = int(np.sum(values <= least + _HIT_IN_TOLERANCES * self._stall.tolerance(least)))
-        context.warn(*self._warnings(hits))
+        context.warn_of(*self._warnings(hits))
         temperatures, rates, history = np.reshape(self._stages, (-1, 3)).T
         each = space.unpack(states.T)
         return Minimum(

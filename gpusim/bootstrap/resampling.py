@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..coded_warnings import CodedWarning
 from ..compiler import FLOAT32
 from ..engine import checks
 from ..engine.context import RunContext
@@ -116,10 +115,10 @@ def resample(
             )
             influence, pilots = influence._replace(effective_rows=effective_rows), groups
         if context.interrupted:
-            context.warn(CodedWarning("interrupted", "interrupted before the tails were checked"))
+            context.warn("interrupted", "interrupted before the tails were checked")
     components = _components(context, replicates, value, influence, min(samples.sizes))
     interval = BootstrapInterval(components, method)
-    context.warn(
+    context.warn_of(
         *size_warnings(samples.sizes),
         *tail_warnings(influence.effective_rows, sum(samples.sizes)),
         *distribution_warnings(interval.components, len(replicates), value.shape),
@@ -127,14 +126,12 @@ def resample(
     )
     if np.isnan(influence.acceleration).any():
         context.warn(
-            CodedWarning(
-                "jackknife_not_finite",
-                "the statistic is not finite with some row left out, so the BCa interval is corrected "
-                "only for bias, and not for skewness",
-            )
+            "jackknife_not_finite",
+            "the statistic is not finite with some row left out, so the BCa interval is corrected "
+            "only for bias, and not for skewness",
         )
     if context.dtype == FLOAT32 and _is_blurred(whole, interval.components):
-        context.warn(rounding_warning("the statistic"))
+        context.warn_of(rounding_warning("the statistic"))
     return BootstrapEstimate(
         value=value,
         n=pilots + len(replicates),

@@ -90,7 +90,7 @@ def _extend(
     context.probes = earlier.probes
     draws = checked_draws(context, draws, rule, program.options, program.size, state.draw_count)
     context.took_route(earlier.route)
-    context.warn(*setup_warnings)
+    context.warn_of(*setup_warnings)
     return run_chains(context, program, state, draws, rule)
 
 

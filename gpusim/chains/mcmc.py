@@ -176,10 +176,8 @@ class McmcTransition:
         self._posterior = posterior
         self._kernel = kernel
         self._expect = expect
-        size, statistics = (
-            posterior.space.size,
-            empty_statistics(kernel, posterior.target, tuning, dtype),
-        )
+        size = posterior.space.size
+        statistics = empty_statistics(kernel, posterior.target, tuning, dtype)
         self.empty_counters = McmcCounters(statistics, ErrorRecord.empty(np.zeros(size, dtype)))
         self.observed_shapes = observed_shapes(size, expect)
         shown = (name for name in _RECORDED if name in statistics or name == "acceptance_rate")
@@ -312,11 +310,9 @@ class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
         extend: Callable[..., Any],
     ) -> Run:
         host, counts, posterior = state.program, state.counts, self._posterior
-        kernel, point, steps = (
-            self._kernel(host),
-            state.lanes.chain,
-            state.steps * self.options.chains,
-        )
+        kernel = self._kernel(host)
+        point = state.lanes.chain
+        steps = state.steps * self.options.chains
         last, harmless = posterior.values(point).T, []
         if context.interrupted:
             harmless.append(

@@ -77,7 +77,7 @@ class Posterior:
         self._evaluations = 0
         self._maps: dict[tuple[bool, np.dtype], RowMap] = {}
 
-    def _evaluate(self, position: Array) -> tuple[Array, Array]:
+    def _evaluate(self, position: Array) -> tuple[Array, Array | None]:
         values, log_jacobian = self.space.bounds.constrain(position)
         log_density = self._density(values.reshape(self.space.shape))
         if self.space.bounds.is_open:

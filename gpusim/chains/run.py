@@ -116,7 +116,7 @@ class Run(ChainResult):
         records = self._stored("give the function to mcmc as expect, or keep some chains")
         context = self._context(self.seed, progress)
         fields, warnings = average_over_draws(context, self._space, records, f, args)
-        context.warn(*(warnings if self.converged else self.warnings))
+        context.warn_of(*(warnings if self.converged else self.warnings))
         return Estimate(**fields, **context.record())
 
     def predict(
@@ -280,7 +280,7 @@ def build_run(
             CodedWarning("invalid_values", "expect was not finite at some draws, so it has no mean")
         )
     warnings = warnings or list(found.last_warnings)
-    context.warn(*found.harmless_warnings, *warnings)
+    context.warn_of(*found.harmless_warnings, *warnings)
     common = context.record()
     shared: dict[str, Any] = {
         "n": found.evaluations,

@@ -5,15 +5,16 @@ arrays and functions, but never a graph's nodes. Only the engine and the back en
 """
 
 from .autodiff import differentiate, variable
-from .frontend.branches import over_all_paths
 from .frontend.capture import captured, in_formula
+from .frontend.control_flow import counted_loop, masked_loop, over_all_paths, stacking_loop
 from .frontend.external import External, call_on_rows, why_tracing_failed
 from .frontend.function import TracedFunction, scan
 from .frontend.inspection import is_installed
-from .frontend.loops import counted_loop, masked_loop, stacking_loop
 from .frontend.namespace import adapt
 from .frontend.tracer import (
     Array,
+    Flag,
+    Number,
     as_tracer,
     holds_tracer,
     literal,
@@ -38,7 +39,7 @@ from .ir.routine import argument, arguments, parameter
 from .ir.tree import Tree, choose, leaves, map_leaves
 
 # Importing these fills the tracer's tables of NumPy functions.
-from .library import reductions, shaping, sorting  # noqa: F401
+from .library import reductions, shaping, sorting
 from .library.indexing import gather, rows_at, take_rows
 from .library.linalg import LARGEST_MATRIX, solve_lower
 from .library.special import LOG_ROOT_TWO_PI, log1p_minus_x, logsumexp, stirling_remainder
@@ -53,65 +54,3 @@ from .queries import (
     rests_on_nan,
     watching_constants,
 )
-
-__all__ = [
-    "BOOL",
-    "FLOAT32",
-    "FLOAT64",
-    "INT32",
-    "INT64",
-    "LARGEST_MATRIX",
-    "LOG_ROOT_TWO_PI",
-    "UINT32",
-    "UNROLLED",
-    "Array",
-    "External",
-    "LoopRecord",
-    "Shape",
-    "TraceError",
-    "TracedFunction",
-    "Tree",
-    "adapt",
-    "apply_to_rows",
-    "argument",
-    "arguments",
-    "as_tracer",
-    "branches_of_maximum",
-    "call_on_rows",
-    "captured",
-    "choose",
-    "constant_parts",
-    "counted_loop",
-    "differentiate",
-    "fma",
-    "gather",
-    "holds_tracer",
-    "in_formula",
-    "is_installed",
-    "is_slow_to_compile",
-    "leaves",
-    "literal",
-    "log1p_minus_x",
-    "logsumexp",
-    "map_leaves",
-    "masked_loop",
-    "may_be_capped",
-    "may_jump",
-    "over_all_paths",
-    "parameter",
-    "primitive",
-    "quotient",
-    "rests_on_nan",
-    "routine",
-    "rows_at",
-    "scan",
-    "solve_lower",
-    "stacking_loop",
-    "stirling_remainder",
-    "supported_dtype",
-    "take_rows",
-    "traced_as",
-    "variable",
-    "watching_constants",
-    "why_tracing_failed",
-]

@@ -15,8 +15,8 @@ import numpy as np
 
 from .derivative_rules import PARTIALS, TRANSPOSES, positions_of_small_slice, scattered, sum_to
 from .frontend import capture
-from .frontend.loops import masked_loop, new_counter, open_loop, stacking_loop
-from .frontend.tracer import Array, Tracer, literal
+from .frontend.control_flow import masked_loop, new_counter, open_loop, stacking_loop
+from .frontend.tracer import Array, Tracer, as_node, literal
 from .ir import build
 from .ir.graph import BOOL, INT32, Loop, Node, TraceError, enclosing_region, topological_order
 from .ir.tree import Tree
@@ -87,8 +87,8 @@ class _Backward:
 
     def pass_through(self, node: Node) -> None:
         if node in self._of_loops:
-            for source, cotangent in _through_loop(node, self._of_loops[node], self._active):
-                self.add(source, cotangent, True)
+            for source, part in _through_loop(node, self._of_loops[node], self._active):
+                self.add(source, part, True)
         elif (cotangent := self.total(node)) is None:
             return
         elif node.op == "pick" and node.inputs[0].op == "loop":
@@ -146,10 +146,10 @@ def _through_loop(
     def back_one_trip(trip: Array, carried: list[Array], cotangents: Tree) -> tuple[Tree, Tree]:
         # Marks keep this trip's uses of a captured node apart from all others.
         marks = {source: build.identity(source) for source in captured}
-        given = [build.identity(value.node) for value in carried]
+        given = [build.identity(as_node(value)) for value in carried]
         copies = body.copied(trip, given, marks)
         results = [copies[result] for result in (*loop.updated, *loop.stacked)]
-        of_outputs = [Tracer(build.take(seeds[i].node, trip.node)) for i in outputs]
+        of_outputs = [Tracer(build.take(as_node(seeds[i]), as_node(trip))) for i in outputs]
         sources = [given[i] for i in floats] + [*marks.values()] + [copies[row] for row in rows]
         roots = saving_carries(
             [results[i] for i in floats + outputs], _dependents(results, sources) - {*sources}
@@ -233,7 +233,7 @@ class LoopBody:
         """A copy of each node for one trip, inside whichever loop is being traced."""
         copies = {node: node for node in self.captured()} | dict(outside)
         copies |= dict(zip(self._loop.carries, carried, strict=True))
-        copies[self._loop.counter] = build.cast(trip.node, INT32)
+        copies[self._loop.counter] = build.cast(as_node(trip), INT32)
         for node in self._nodes:
             if node.op == "counter" and node.inputs == (self._loop.counter,):
                 copies[node] = new_counter(open_loop())
@@ -241,7 +241,7 @@ class LoopBody:
                 copies[node] = node.with_inputs(tuple(copies[source] for source in node.inputs))
         return copies
 
-    def replayed(self, stop: Array = None) -> tuple[Array, list[Array]]:
+    def replayed(self, stop: Array | None = None) -> tuple[Array, list[Array]]:
         """The number of trips and the carries, after `stop` trips or else at the loop's end."""
         loop = self._loop
 
@@ -251,7 +251,7 @@ class LoopBody:
             return state[0] < (Tracer(loop.trips) if stop is None and loop.trips else stop)
 
         def step(state: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
-            copies = self.copied(state[0], [value.node for value in state[1]], {})
+            copies = self.copied(state[0], [as_node(value) for value in state[1]], {})
             return state[0] + 1, tuple(Tracer(copies[node]) for node in loop.updated)
 
         first = (literal(0, INT32), tuple(map(Tracer, loop.initial)))
@@ -279,9 +279,9 @@ def saving_carries(roots: Sequence[Node], among: set[Node]) -> list[Node]:
 
 def variable(x: Array) -> Array:
     """Return an equal array to differentiate by, which nothing else depends on yet."""
-    return Tracer(build.identity(x.node))
+    return Tracer(build.identity(as_node(x)))
 
 
 def differentiate(y: Array, x: Array) -> tuple[Array, Array]:
     """Return the number `y` and its gradient by `x`, from which it was computed."""
-    return value_and_gradient(y.node, x.node)
+    return value_and_gradient(as_node(y), as_node(x))

@@ -9,19 +9,19 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .frontend.tracer import Array, Tracer
+from .frontend.tracer import Array, Tracer, as_node
 from .ir import build
 from .ir.graph import INT32, UNROLLED, Node, Shape
 from .library.special import LOG_ROOT_TWO_PI, erf_slope
 
 # For each input in turn, from the result y and the inputs to the partial derivative. A boolean says
 # where the input passes straight through, and None that the result does not change with it.
-Partials = tuple[Callable[..., Array] | None, ...]
+Partials = tuple[Callable[..., Array | int] | None, ...]
 
 _FLAT: Partials = (None,)
 
 
-def _one(*_: Array) -> Array:
+def _one(*_: Array) -> int:
     return 1
 
 
@@ -94,7 +94,7 @@ def sum_to(shape: Shape, cotangent: Array) -> Array:
 def scattered(values: Array, rows: Node, shape: Shape) -> Array:
     """Zeros of this shape, with `values` added at these rows."""
     flat = values.reshape(rows.size, *shape[1:])
-    return Tracer(Node("scatter_add", (flat.node, build.reshape(rows, -1)), shape, flat.dtype))
+    return Tracer(Node("scatter_add", (as_node(flat), build.reshape(rows, -1)), shape, flat.dtype))
 
 
 def positions_of_small_slice(node: Node) -> np.ndarray | None:
@@ -142,7 +142,7 @@ def _reduce(node: Node, cotangent: Array, position: int, times: Times) -> Array:
             spread, np.where(other_zeros > 0, 0, factors.prod(axes, keepdims=True) / factors)
         )
     # Not equality, since a term that is computed twice may not round the same way twice.
-    moved: Array = np.moveaxis(x, axes, range(-len(axes), 0))  # type: ignore[type-var]
+    moved: Array = np.moveaxis(x, axes, range(-len(axes), 0))
     terms = moved.reshape(*node.shape, -1)
     first = terms.argmin(-1) if op == "minimum" else terms.argmax(-1)
     is_chosen = (first[..., None] == np.arange(terms.shape[-1])).reshape(moved.shape)
@@ -164,7 +164,7 @@ def _accumulate(node: Node, cotangent: Array, position: int, times: Times) -> Ar
         none, one = (sums_from_the_end(np.where(zeros == count, terms, 0)) for count in (0, 1))
         return np.where(is_zero, np.where(zeros == 1, one, 0), times(none, 1 / factors))
     # Each running extreme comes from the last element that changed it.
-    running, weights = (np.moveaxis(each, axis, -1) for each in (Tracer(node), cotangent))  # type: ignore[type-var]
+    running, weights = (np.moveaxis(each, axis, -1) for each in (Tracer(node), cotangent))
     extent = running.shape[-1]
     is_new = np.concatenate([np.ones_like(running[..., :1], bool), np.diff(running) != 0], -1)
     source = np.maximum.accumulate(np.where(is_new, np.arange(extent), 0), -1)
@@ -190,7 +190,7 @@ def _is_finite_data(node: Node) -> bool:
 
 def _matmul(node: Node, cotangent: Array, position: int, times: Times) -> Array:
     other: Array = Tracer(node.inputs[1 - position])
-    if times is np.multiply or _is_finite_data(other.node):
+    if times is np.multiply or _is_finite_data(as_node(other)):
         return other.T @ cotangent if position else cotangent @ other.T
     if position:
         return times(cotangent[:, None, :], other[:, :, None]).sum(0)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .frontend import capture
-from .frontend.tracer import Array, Tracer, literal, quotient
+from .frontend.tracer import Array, Tracer, as_node, literal, quotient
 from .ir import build, ops
 from .ir.graph import (
     FLOAT32,
@@ -55,7 +55,7 @@ def _filled(value: Any, shape: tuple[int, ...], dtype: np.dtype) -> Node:
 
 
 def _by_row(flags: Array, block: Node) -> Node:
-    return build.reshape(flags.node, (-1,) + (1,) * (block.ndim - 1))
+    return build.reshape(as_node(flags), (-1,) + (1,) * (block.ndim - 1))
 
 
 def _kahan(term: Array, held: Array) -> Array:
@@ -83,7 +83,7 @@ class GrowingLoop:
         self._loop = loop._replace(
             carries=(*loop.carries, carry),
             initial=(*loop.initial, initial),
-            updated=(*loop.updated, update(Tracer(carry)).node),
+            updated=(*loop.updated, as_node(update(Tracer(carry)))),
         )
         return place
 
@@ -115,7 +115,7 @@ class GrowingLoop:
         block, lag = series.block, start - series.ticks.start
         if lag == 0:
             return block
-        joined: Array = None
+        joined: Array = Tracer(block)
 
         def update(recent: Array) -> Array:
             nonlocal joined
@@ -123,21 +123,21 @@ class GrowingLoop:
             return joined[-lag:]
 
         self._carry(_filled(0, (lag, *block.shape[1:]), block.dtype), update)
-        return joined[: series.rows].node
+        return as_node(joined[: series.rows])
 
     def accumulated(self, series: StackedRows, op: str) -> Node:
         """The block of the running totals."""
         terms = self._terms(series, op)
-        totals: Array = None
+        totals: Array = Tracer(terms)
 
         def update(before: Array) -> Array:
             nonlocal totals
-            totals = Tracer(build.accumulate(op, build.concatenate([before.node, terms], 0), 0))
+            totals = Tracer(build.accumulate(op, build.concatenate([as_node(before), terms], 0), 0))
             return totals[-1:]
 
         start = _filled(ops.identity(op, terms.dtype), (1, *terms.shape[1:]), terms.dtype)
         self._carry(start, update)
-        return totals[1:].node
+        return as_node(totals[1:])
 
     def reduced(self, series: StackedRows, op: str, other_axes: Sequence[int]) -> Final:
         """The reduction along the loop, and along these axes of the block."""
@@ -148,7 +148,7 @@ class GrowingLoop:
             place = self._carry(both, partial(_kahan, Tracer(part)))
             return lambda results: Tracer(results[place])[0].node
         start = _filled(ops.identity(op, part.dtype), part.shape, part.dtype)
-        place = self._carry(start, lambda old: Tracer(build.elementwise(op, old.node, part)))
+        place = self._carry(start, lambda old: Tracer(build.elementwise(op, as_node(old), part)))
         return lambda results: results[place]
 
     @property
@@ -171,7 +171,7 @@ class GrowingLoop:
         is_due = _by_row(self._counter == Tracer(trips), taken)
         place = self._carry(
             _filled(0, taken.shape, taken.dtype),
-            lambda held: Tracer(build.elementwise("where", is_due, taken, held.node)),
+            lambda held: Tracer(build.elementwise("where", is_due, taken, as_node(held))),
         )
         return lambda results: results[place]
 
@@ -374,7 +374,7 @@ class _LoopFusion:
             return build.reshape(block, (series.rows, *_without(shape, leader.axis)))
         table = _moved(build.reshape(source, shape), leader.axis, 0)
         is_shared = table.shape[0] == 1 < len(leader.ticks)
-        return table if is_shared else build.take(table, self._loop.places(leader).node)
+        return table if is_shared else build.take(table, as_node(self._loop.places(leader)))
 
     def _elementwise(self, node: Node) -> StackedRows | None:
         if (leader := self._leader(node)) is None:

@@ -5,13 +5,13 @@ They are here so that no method needs to know how a graph is built.
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .frontend import capture
 from .frontend.function import TracedFunction
-from .frontend.tracer import Array, Tracer, as_tracer
+from .frontend.tracer import Array, Tracer, as_node, as_tracer
 from .ir import build, ops
 from .ir.graph import BOOL, FLOAT64, Node, serials, topological_order
 from .ir.tree import Tree, leaves
@@ -57,7 +57,7 @@ def _is_finite_constant(node: Node) -> bool:
     return node.op == "constant" and not node.is_literal and bool(np.isfinite(node.value).all())
 
 
-def _undecided(result: Node) -> Array:
+def _undecided(result: Node) -> Array | np.bool_:
     """Where a result rests on comparing a NaN, by Kleene's three-valued logic.
 
     So `(x > 0) & (np.log(x) > 1)` is decided for every x, and `np.log(x) > 1` is not. Choosing
@@ -73,12 +73,13 @@ def _undecided(result: Node) -> Array:
     return unknown.get(result, np.False_)
 
 
-def _undecided_at(node: Node, parts: list[Array]) -> Array:
+def _undecided_at(node: Node, parts: list[Any]) -> Array | None:
     values: list[Array] = [Tracer(source) for source in node.inputs]
     if node.op in ops.COMPARISONS and node.inputs[0].dtype.kind == "f":
         a, b = values
         # A test for NaN or for infinity is a deliberate one.
-        if a.node is not b.node and not (b.node.is_literal and np.isinf(b.node.value).all()):
+        other = node.inputs[1]
+        if node.inputs[0] is not other and not (other.is_literal and np.isinf(other.value).all()):
             parts = [_either(parts[0], np.isnan(a)), _either(parts[1], np.isnan(b))]
     if (
         node.op == "where"
@@ -106,10 +107,10 @@ def _undecided_at(node: Node, parts: list[Array]) -> Array:
     if op in (*ops.ELEMENTWISE, "cast"):
         return functools.reduce(_either, parts)
     if op == "take":
-        taken: Array = Tracer(build.take(unknown[0].node, node.inputs[1]))
+        taken: Array = Tracer(build.take(as_node(unknown[0]), node.inputs[1]))
         return taken | unknown[1].reshape(unknown[1].shape + (1,) * (node.ndim - unknown[1].ndim))
     if op in (*ops.VIEWS, "concatenate"):
-        return Tracer(Node(op, tuple(u.node for u in unknown), node.shape, BOOL, node.attr))
+        return Tracer(Node(op, tuple(as_node(u) for u in unknown), node.shape, BOOL, node.attr))
     return functools.reduce(_either, [part.any() for part in parts if part is not None])
 
 
@@ -157,7 +158,7 @@ def constant_parts(function: TracedFunction, is_fixed: np.ndarray | bool = False
 
 def rests_on_nan(result: Array) -> Array:
     """NaN > 3 is False, which would count a broken evaluation as "no failure"."""
-    return np.any(_undecided(result.node))
+    return cast(Array, np.any(_undecided(as_node(result))))
 
 
 _JUMPING = (
@@ -277,13 +278,11 @@ def apply_to_rows(
 ) -> Array:
     """Return the function of one vector that holds these rows of each table, one after another."""
     pieces = [
-        build.reshape(build.take(table.node, own.node), -1)
+        build.reshape(build.take(as_node(table), as_node(own)), -1)
         for table, own in zip(tables, rows, strict=True)
     ]
-    point, ends = (
-        build.concatenate(pieces, 0),
-        np.cumsum([0, *(piece.size for piece in pieces)]).tolist(),
-    )
+    point = build.concatenate(pieces, 0)
+    ends = np.cumsum([0, *(piece.size for piece in pieces)]).tolist()
 
     def from_piece(part: Node) -> Callable[[Any], Node]:
         # Through the joined point, each element would be read from every table and then chosen.
@@ -292,7 +291,7 @@ def apply_to_rows(
         within = range(kept.start - ends[place], kept.stop - ends[place], kept.step)
         return lambda _: build.reshape(build.slice_(pieces[place], [within]), part.shape)
 
-    applied = TracedFunction(point, function(Tracer(point)).node)
+    applied = TracedFunction(point, as_node(function(Tracer(point))))
     if len(pieces) > 1:
         parts = (node for node in applied.nodes if _is_slice_of(node, point))
         applied = applied.replacing({part: from_piece(part) for part in parts})

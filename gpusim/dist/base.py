@@ -39,7 +39,7 @@ class Distribution(RecordsArguments, abc.ABC):
     is_discrete = False
     _parameter_names: ClassVar[tuple[str, ...]] = ()
     # Whether traced parameters are valid. Plain ones are checked at once.
-    _is_valid: Array = None
+    _is_valid: Array | np.bool_ | None = None
     # Whether a list may join its draws to others. `_guarded` could not find them there.
     _can_be_joined = True
     # Reasons to doubt any estimate from its draws.

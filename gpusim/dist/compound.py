@@ -1,7 +1,7 @@
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -113,9 +113,8 @@ class Mixture(Univariate):
     def _tail(self, z: Array, upper: bool) -> Array:
         if not self._is_scalar:
             raise TypeError("only a mixture of single numbers has a cdf and quantiles")
-        return sum(
-            w * c._probability(z, upper) for w, c in zip(self.weights, self.components, strict=True)
-        )
+        pairs = zip(self.weights, self.components, strict=True)
+        return cast(Array, sum(weight * each._probability(z, upper) for weight, each in pairs))
 
 
 class Composition(Distribution):
@@ -180,7 +179,7 @@ class Composition(Distribution):
         a = x[:size].reshape(self.first.shape)
         of_first = np.sum(self.first.logpdf(a))
         if isinstance(of_first, float) and not of_first > -np.inf:
-            return of_first
+            return cast(Array, of_first)
         second = self._second(a)
         return np.where(
             of_first > -np.inf,
@@ -266,7 +265,7 @@ def support_of(law: Distribution) -> np.ndarray:
         return np.hstack([support_of(each) for each in law.marginals])
     if isinstance(law, Composition):
         return np.hstack([support_of(each) for each in law._parts])
-    ends = tuple(map(law._placed, law._ends)) if isinstance(law, Univariate) else None
+    ends: Any = tuple(map(law._placed, law._ends)) if isinstance(law, Univariate) else None
     if ends is None or holds_tracer(ends):
         ends = (-math.inf, math.inf)
     return np.stack([np.broadcast_to(end, law.shape).ravel() for end in ends])

@@ -6,7 +6,7 @@ Accepting the several ways in which users describe their inputs.
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -112,7 +112,7 @@ class Independent(Distribution):
     def _logpdf(self, x: Array) -> Array:
         leading = x.shape[:-1]
         parts = [g.logpdf(x[..., places].reshape(leading + g.shape)) for g, places in self._groups]
-        return sum(part.reshape(*leading, -1).sum(axis=-1) for part in parts)
+        return cast(Array, sum(part.reshape(*leading, -1).sum(axis=-1) for part in parts))
 
     def _joint_logpdf(self, x: Array) -> Array:
         parts = [g._joint_logpdf(gather(x, places).reshape(g.shape)) for g, places in self._groups]
@@ -131,7 +131,7 @@ _TRUSTED_TAIL = 1e-12
 
 
 def _uniform(loc: Any = 0.0, scale: Any = 1.0) -> Uniform:
-    return Uniform(loc, Normal(loc, scale)._placed(1.0))
+    return Uniform(loc, Normal(loc, scale)._placed(cast(Array, 1.0)))
 
 
 def _truncated_normal(a: Any, b: Any, loc: Any = 0.0, scale: Any = 1.0) -> TruncatedNormal:

@@ -66,7 +66,7 @@ class Count(Univariate):
     is_discrete = True
     _is_scaled = False
     _has_traced_tail = _has_traced_quantile = False
-    _ends = (0.0, math.inf)
+    _ends: tuple[Any, Any] = (0.0, math.inf)
 
     def _require_probability(self, p: Array, *, may_be_zero: bool = True) -> None:
         least = "at least 0" if may_be_zero else "above 0"

@@ -26,8 +26,8 @@ class MultivariateNormal(Distribution):
 
     _parameter_names = ("mean", "cov")
     _components: Normal | None = None
-    _whitening: Array = None
-    _null_space: Array = None
+    _whitening: Array | None = None
+    _null_space: Array | None = None
 
     def __init__(self, mean: Any, cov: Any = None, *, precision: Any = None) -> None:
         if cov is not None and precision is not None:

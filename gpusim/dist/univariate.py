@@ -212,7 +212,9 @@ class Univariate(Distribution):
         with np.errstate(all="ignore"):
             if self.is_discrete:
                 return CountTable.from_tails(repr(self), self._tail_anywhere, self._quantile)
-            landmarks = [self._quantile(_LANDMARKS, is_upper) for is_upper in (False, True)]
+            landmarks = [
+                self._quantile(_LANDMARKS, is_upper) for is_upper in np.array([False, True])
+            ]
             return DensityTable(
                 repr(self), self._log_density, self._ends, np.concatenate(landmarks)
             )

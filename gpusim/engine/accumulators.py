@@ -11,8 +11,20 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ..compiler import BOOL, FLOAT32, FLOAT64, INT64, Array, Shape, Tree, choose, fma, map_leaves
-from ..compiler.frontend.tracer import Tracer
+from ..compiler import (
+    BOOL,
+    FLOAT32,
+    FLOAT64,
+    INT64,
+    Array,
+    Flag,
+    Shape,
+    Tree,
+    choose,
+    fma,
+    map_leaves,
+)
+from ..compiler.frontend.tracer import Tracer, as_node
 from ..compiler.ir import build
 
 
@@ -123,7 +135,7 @@ class Weight(NamedTuple):
         exponent = fma(held, 1 / math.log(2), big) - big
         # The first piece of ln 2 has so few bits that its product is exact.
         rest = fma(exponent, 0.693359375 - math.log(2), fma(exponent, -0.693359375, held))
-        mantissa = Tracer(build.elementwise("exp_near_zero", rest.node))
+        mantissa = Tracer(build.elementwise("exp_near_zero", as_node(rest)))
         return cls(np.where(counts, mantissa, 0.0), exponent)
 
     def squared(self) -> "Weight":
@@ -236,7 +248,7 @@ class Moments(NamedTuple):
             exponent, self.largest * factor, self.mean * factor, self.squares * factor * factor
         )
 
-    def merge(self, count: Array, other: "Moments", other_count: Array) -> "Moments":
+    def merge(self, count: Array | int, other: "Moments", other_count: Array | int) -> "Moments":
         """Chan, Golub and LeVeque (1979), "Updating formulae and a pairwise algorithm"."""
         exponent = np.maximum(self.exponent, other.exponent)
         a, b = self.in_units_of(exponent), other.in_units_of(exponent)
@@ -279,7 +291,7 @@ class ErrorRecord(NamedTuple):
     def empty(cls, like: Tree) -> "ErrorRecord":
         return cls(np.zeros((), INT64), map_leaves(np.zeros_like, like))
 
-    def add(self, is_faulty: Array, position: Tree) -> "ErrorRecord":
+    def add(self, is_faulty: Flag, position: Tree) -> "ErrorRecord":
         return ErrorRecord(self.number + is_faulty, choose(is_faulty, position, self.position))
 
     def examples(self) -> list[Tree]:

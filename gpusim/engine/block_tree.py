@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler import FLOAT64, INT32, INT64, Array, leaves, map_leaves, routine
+from ..compiler import FLOAT64, INT32, INT64, Array, Flag, leaves, map_leaves, routine
 from .accumulators import Moments, ScaledSums, Term
 from .context import RunContext
 from .host_calls import compile_routine
@@ -20,11 +20,11 @@ class Observation(NamedTuple):
     """The quantities to average at one sample, and whether the model failed to give them."""
 
     terms: dict[str, Term]
-    is_invalid: Array
+    is_invalid: Flag
 
 
 class Summary(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]
     # The index of a sample at which the model failed, or -1.
     invalid_index: Array
     moments: dict[str, Moments]
@@ -41,7 +41,7 @@ class Summary(NamedTuple):
 class LaneSummary(NamedTuple):
     """A `Summary` in the making, in the form that is quickest to add to."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     invalid_index: Array
     running_sums: dict[str, ScaledSums]
 

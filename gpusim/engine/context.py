@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .. import backends
-from ..coded_warnings import CodedWarning, warn
+from ..coded_warnings import CodedWarning, WarningCode, warn
 from ..compiler import FLOAT32, FLOAT64
 from . import checks
 from .dask_executor import Cluster, DaskExecutor
@@ -82,17 +82,20 @@ class RunContext:
     def interrupted(self) -> bool:
         return self.monitor.interrupted
 
-    def warn(self, *messages: CodedWarning) -> None:
-        """Raise each message as a warning, and keep it for the result."""
-        for message in messages:
-            self.warnings += (message,)
+    def warn(self, code: WarningCode, text: str) -> None:
+        """Raise a warning, and keep it for the result."""
+        self.warn_of(CodedWarning(code, text))
+
+    def warn_of(self, *warnings: CodedWarning) -> None:
+        for warning in warnings:
+            self.warnings += (warning,)
             if not self._is_silent:
-                warn(message)
+                warn(warning)
 
     def warn_if_cut_short(self, done: int, wanted: int, unit: str) -> None:
         if done < wanted:
             text = f"interrupted after {done:,} of {wanted:,} {unit}; the result covers only those"
-            self.warn(CodedWarning("interrupted", text))
+            self.warn("interrupted", text)
 
     def record(self) -> dict[str, Any]:
         """Return the fields that all results share."""

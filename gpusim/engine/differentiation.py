@@ -18,7 +18,7 @@ from ..compiler import (
 from ..compiler.autodiff import value_and_gradient
 from ..compiler.frontend import capture
 from ..compiler.frontend.function import trace_call
-from ..compiler.frontend.tracer import Tracer, promote, promoted
+from ..compiler.frontend.tracer import Tracer, as_node, promote, promoted
 from ..compiler.ir import build
 from ..compiler.ir.graph import NeedsTracedArrays
 from ..compiler.library.ufuncs import with_derivative
@@ -125,7 +125,7 @@ def _by_best_route(
 ) -> Array:
     try:
         with capture.capturing(state):
-            result: Array = Tracer(trace_call(function, x.node, args))
+            result: Array = Tracer(trace_call(function, as_node(x), args))
     except Exception as error:
         if isinstance(error, NeedsTracedArrays) and state and not state.traces_new_arrays:
             raise

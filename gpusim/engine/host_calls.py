@@ -8,8 +8,8 @@ import numpy as np
 from .. import backends
 from ..backends.numba_link import CannotLink
 from ..backends.protocol import Backend, CompiledKernel, LaneArray
-from ..coded_warnings import CodedWarning
 from ..compiler import BOOL, FLOAT64
+from ..compiler.frontend.tracer import as_node
 from ..compiler.ir.graph import Node, Store
 from ..compiler.ir.routine import Routine, load
 from .context import RunContext
@@ -58,10 +58,8 @@ def _kernel(context: RunContext, routine: Routine) -> CompiledKernel:
             node.attr.failure_reason for node in routine.nodes if node.op == "call"
         )
         context.warn(
-            CodedWarning(
-                "plain_python",
-                f"draws go through plain Python, which is far slower than a kernel: {failure_reason}",
-            )
+            "plain_python",
+            f"draws go through plain Python, which is far slower than a kernel: {failure_reason}",
         )
     if any(node.op == "call" and node.region is not None for node in routine.nodes):
         return _HostKernel(context.backend, routine)
@@ -85,9 +83,9 @@ class _HostKernel:
         )
         stores = [
             each._replace(
-                node=load(
-                    f"host_{each.array}", each.first_row, each.node.shape, each.node.dtype
-                ).node
+                node=as_node(
+                    load(f"host_{each.array}", each.first_row, each.node.shape, each.node.dtype)
+                )
             )
             for each in routine.stores
         ]
@@ -125,7 +123,7 @@ class _PartitionedKernel:
             if node.op == "call":
                 point, is_needed = copies[node].inputs
                 stores = [Store("points", 0, point), Store("needed", 0, is_needed)]
-                copies[node] = load(f"results{len(self._stages)}", 0, node.shape, FLOAT64).node
+                copies[node] = as_node(load(f"results{len(self._stages)}", 0, node.shape, FLOAT64))
                 self._stages.append((backend.compile(Routine(routine.name, stores)), node))
         stores = [store._replace(node=copies[store.node]) for store in routine.stores]
         self._last = backend.compile(Routine(routine.name, stores))

@@ -69,10 +69,8 @@ class SampleMap:
         self, indices: range, domain: StreamDomain, parameters: Mapping[str, Any] | None = None
     ) -> tuple[LaneTable, int]:
         """The draws in the back end's memory, and how many were made before any Ctrl-C."""
-        context, given = (
-            self._context,
-            {"key": key_for(self._context.seed, domain), **(parameters or {})},
-        )
+        context = self._context
+        given = {"key": key_for(self._context.seed, domain), **(parameters or {})}
         table, done = self.layout.empty(context.backend, len(indices)), 0
         for part in self._sizer.lane_ranges(table.lanes, pauses=True):
             first = {"first_index": indices[part.start]}

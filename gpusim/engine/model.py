@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.numba_link import CannotLink
-from ..coded_warnings import CodedWarning
 from ..compiler import (
     FLOAT64,
     INT64,
@@ -172,11 +171,9 @@ class CompiledModel:
                 raise TraceError(f"inside gs.scan, {calls[0].attr.failure_reason}") from failure
             self.context.took_route("python")
             self.context.warn(
-                CodedWarning(
-                    "plain_python",
-                    f"{self.name} runs as plain Python, which is far slower than a kernel. It cannot "
-                    f"be traced: {calls[0].attr.failure_reason}\nNor can numba compile it: {failure}",
-                )
+                "plain_python",
+                f"{self.name} runs as plain Python, which is far slower than a kernel. It cannot "
+                f"be traced: {calls[0].attr.failure_reason}\nNor can numba compile it: {failure}",
             )
             return graph
         self.context.took_route("numba")
@@ -193,11 +190,9 @@ class CompiledModel:
             if self.context.route != "python":
                 self.context.took_route("python")
                 self.context.warn(
-                    CodedWarning(
-                        "plain_python",
-                        f"the gradient of {self.name} runs as plain Python, which is far slower than a "
-                        f"kernel: {calls[0].attr.failure_reason}\nNor can numba compile it: {failure}",
-                    )
+                    "plain_python",
+                    f"the gradient of {self.name} runs as plain Python, which is far slower than a "
+                    f"kernel: {calls[0].attr.failure_reason}\nNor can numba compile it: {failure}",
                 )
         else:
             self.context.took_route("numba" if calls else "traced")

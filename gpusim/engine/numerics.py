@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..coded_warnings import CodedWarning
 from ..compiler import FLOAT32, UNROLLED, Array, TracedFunction
-from ..compiler.frontend.tracer import UFUNCS, Tracer
+from ..compiler.frontend.tracer import UFUNCS, Tracer, as_node
 from ..compiler.ir import ops
 from ..compiler.ir.graph import Node
 from ..compiler.queries import split_offset
@@ -70,7 +70,7 @@ def is_coarse(function: TracedFunction, points: np.ndarray) -> bool:
     watched = [Tracer(function.result).astype(float)]
     watched += [UFUNCS["subtract"](*map(Tracer, n.inputs)) for n in decisions[-_MOST_DECISIONS:]]
     joined: Array = np.concatenate([each.ravel()[:_MOST_DECISIONS] for each in watched])
-    values, errors = in_both_precisions(TracedFunction(function.point, joined.node), points)
+    values, errors = in_both_precisions(TracedFunction(function.point, as_node(joined)), points)
     spread = np.ma.masked_invalid(values).std(axis=0).filled(0)
     return bool(
         np.any((np.median(errors, axis=0) > _TOLERABLE_SHARE_OF_SPREAD * spread) & (spread > 0))

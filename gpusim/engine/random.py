@@ -25,10 +25,12 @@ from ..compiler import (
     as_tracer,
     fma,
     literal,
+    masked_loop,
     routine,
+    stacking_loop,
     traced_as,
 )
-from ..compiler.frontend import loops
+from ..compiler.frontend.control_flow import open_loop
 from ..compiler.frontend.tracer import Tracer, as_node
 from ..compiler.ir import build
 from .context import RunContext
@@ -66,12 +68,17 @@ class Stream:
     """The random numbers of one lane at one step. Each draw takes fresh words."""
 
     def __init__(
-        self, key: Array, lane: Array, step: Array, dtype: np.dtype, slot: Array = 0
+        self,
+        key: Array,
+        lane: Array,
+        step: Array,
+        dtype: np.dtype,
+        slot: Array | int | np.integer = 0,
     ) -> None:
         self.dtype = dtype
         self._key, self._lane, self._step, self._slot = key, lane, step, slot
         self._spare: Array = np.empty(0, UINT32)
-        self._loop = loops.open_loop()
+        self._loop = open_loop()
 
     @classmethod
     def of_sample(cls, key: Array, index: Array, dtype: np.dtype) -> "Stream":
@@ -114,7 +121,7 @@ class Stream:
         return np.stack(self._blocks(-(-count // 4)), axis=1).ravel()[:count]
 
     def _check_loop(self) -> None:
-        if loops.open_loop() is not self._loop:
+        if open_loop() is not self._loop:
             raise RuntimeError("in a loop a stream would repeat itself; use the stream's own loops")
 
     def _blocks(self, count: int) -> list[Array]:
@@ -144,7 +151,7 @@ class Stream:
     def stacking_loop(
         self, trips: int, body: Callable[["Stream", Array, Tree], tuple[Tree, Tree]], initial: Tree
     ) -> tuple[Tree, Tree]:
-        """`loops.stacking_loop`, with a stream for the body that gives new numbers on each trip."""
+        """`stacking_loop`, with a stream for the body that gives new numbers on each trip."""
 
         def step(trip: Array, carry: tuple[Array, Tree]) -> tuple[Tree, Tree]:
             inner = self._from_slot(carry[0])
@@ -152,7 +159,7 @@ class Stream:
             return (inner._slot, result), output
 
         count = literal(trips, INT32)
-        (self._slot, result), outputs = loops.stacking_loop(count, step, self._with_slot(initial))
+        (self._slot, result), outputs = stacking_loop(count, step, self._with_slot(initial))
         return result, outputs
 
     def masked_loop(
@@ -161,14 +168,14 @@ class Stream:
         body: Callable[["Stream", Tree], Tree],
         initial: Tree,
     ) -> Tree:
-        """`loops.masked_loop`, with a stream for the body that gives new numbers on each trip."""
+        """`masked_loop`, with a stream for the body that gives new numbers on each trip."""
 
         def step(carry: tuple[Array, Tree]) -> Tree:
             inner = self._from_slot(carry[0])
             result = body(inner, carry[1])
             return inner._slot, result
 
-        self._slot, result = loops.masked_loop(
+        self._slot, result = masked_loop(
             lambda carry: condition(carry[1]), step, self._with_slot(initial)
         )
         return result
@@ -176,7 +183,7 @@ class Stream:
     def _with_slot(self, carry: Tree) -> tuple[Array, Tree]:
         return Tracer(as_node(self._slot, UINT32)), carry
 
-    def _from_slot(self, slot: Array) -> "Stream":
+    def _from_slot(self, slot: Array | int) -> "Stream":
         return Stream(self._key, self._lane, self._step, self.dtype, slot)
 
 
@@ -186,7 +193,7 @@ def _midpoint(words: Array, dtype: np.dtype) -> Array:
     Every bit is used, so small values are finely resolved: to 2**-65 from two words. The largest
     ones round to 1.
     """
-    value: Array = 2.0 ** (-32 * len(words) - 1)
+    value: Any = 2.0 ** (-32 * len(words) - 1)
     for place in reversed(range(len(words))):
         value = fma(words[place].astype(dtype), 2.0 ** (-32 * (place + 1)), value)
     return value
@@ -198,7 +205,7 @@ def uniform_from(words: Array, dtype: np.dtype) -> Array:
 
 
 def _log_of_uniform(uniform: Array) -> Array:
-    return Tracer(build.elementwise("log_regular", uniform.node))
+    return Tracer(build.elementwise("log_regular", as_node(uniform)))
 
 
 def normal_pair_from(words: Array, dtype: np.dtype) -> list[Array]:
@@ -212,7 +219,7 @@ def normal_pair_from(words: Array, dtype: np.dtype) -> list[Array]:
     # Only bits that the type holds exactly, so no angle rounds onto an axis and makes a draw zero.
     bits = 32 if dtype == FLOAT64 else 24
     cell = fma((words[-1] >> (32 - bits)).astype(dtype), 2.0 ** (1 - bits), 2.0**-bits - 1)
-    sine_and_cosine = build.multiple_results("sincospi", (abs(cell) - 0.5).node)
+    sine_and_cosine = build.multiple_results("sincospi", as_node((abs(cell) - 0.5)))
     signed = np.copysign(radius, cell)
     return [signed * Tracer(node) for node in sine_and_cosine]
 

@@ -18,6 +18,7 @@ from ..compiler import (
     routine,
     stacking_loop,
 )
+from ..compiler.frontend.tracer import as_node
 from .context import RunContext
 from .executor import LocalExecutor
 from .host_calls import calls_python, compile_routine
@@ -118,7 +119,9 @@ class Stepper:
             entry = quotient(since, thin)
             step_index = StepIndex(lane, first_step + trip, since - entry * thin == thin - 1)
             state, value = step(state, step_index, parameters)
-            return state, None if value is None else LoopRecord("records", entry.node, value.node)
+            return state, None if value is None else LoopRecord(
+                "records", as_node(entry), as_node(value)
+            )
 
         def begin(old: Array, new: Array) -> Array:
             return old if new is old else np.where(restarting, np.full_like(old, new), old)

@@ -55,10 +55,8 @@ class Integrand:
         errors_as_nan: bool = False,
     ) -> None:
         """A search goes where the function may not be meant to work, and `errors_as_nan` exceptions."""
-        self._model, graph = (
-            model,
-            model.graph.with_errors_as_nan() if errors_as_nan else model.graph,
-        )
+        self._model = model
+        graph = model.graph.with_errors_as_nan() if errors_as_nan else model.graph
         self.is_indicator = graph.result.dtype == BOOL
         self.shape = graph.result.shape
         self.may_jump = may_jump(graph)
@@ -114,7 +112,7 @@ def typical_points(context: RunContext, source: Distribution) -> np.ndarray:
     KernelView(source).check_draws(points)
     if np.isnan(points).any():
         raise invalid_draws(source)
-    context.warn(*KernelView(source).warnings)
+    context.warn_of(*KernelView(source).warnings)
     return points
 
 

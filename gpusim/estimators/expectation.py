@@ -82,10 +82,8 @@ def expectation(
         vectorized: Whether those functions take many draws at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    context, plan = (
-        RunContext(seed, backend, dtype, progress, checkpoint, client),
-        ReductionPlan.of(method, controls),
-    )
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    plan = ReductionPlan.of(method, controls)
     stopping = Stopping(n, rtol, atol, plan.usual_count)
     source = as_distribution("inputs", inputs)
     points = typical_points(context, source)
@@ -111,7 +109,7 @@ class Mean(NamedTuple):
 
     def integrand(self, name: str, function: Any) -> Integrand:
         found = Integrand(self.model_of(name, function), self.points, may_shift=True)
-        self.context.warn(
+        self.context.warn_of(
             *found.warnings, *mass_at_bound_warnings(self.source, self.points, found.function)
         )
         return found
@@ -120,8 +118,8 @@ class Mean(NamedTuple):
         context = self.context
         found, summary = run_estimator(context, stopping, PlainMean(self.source, f, context.dtype))
         count = int(summary.count)
-        context.warn(*stopping.warnings(found.value, found.stderr, count, context.interrupted))
-        context.warn(*found.warnings)
+        context.warn_of(*stopping.warnings(found.value, found.stderr, count, context.interrupted))
+        context.warn_of(*found.warnings)
         return estimate_fields(context, found, count)
 
     def reduced(self, f: Integrand, stopping: Stopping, plan: ReductionPlan) -> dict[str, Any]:

@@ -101,10 +101,8 @@ def importance_sample(
         vectorized: Whether `f` and a log-density take many draws at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    context, stopping = (
-        RunContext(seed, backend, dtype, progress, checkpoint, client),
-        Stopping(n, rtol, atol),
-    )
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    stopping = Stopping(n, rtol, atol)
     self_normalize = checks.optional_flag("self_normalize", self_normalize)
     source = as_distribution("proposal", proposal)
     points = typical_points(context, source)
@@ -125,7 +123,7 @@ def importance_sample(
     tail = heaviest_tail(found.top_samples, summary, form.watched)
     # Only what the estimate counts can be missed: all of the target, or else f times it.
     counted, size = (None, "w") if self_normalize else (integrand, "fw")
-    context.warn(
+    context.warn_of(
         *stopping.warnings(found.value, found.stderr, count, context.interrupted),
         *found.warnings,
         *tail.warnings,

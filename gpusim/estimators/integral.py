@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from ..coded_warnings import CodedWarning
 from ..compiler import Array, argument, arguments
 from ..dist.normal import Normal
 from ..engine import checks
@@ -77,10 +76,8 @@ def integrate(
         vectorized: Whether `f` takes many points at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    context, stopping = (
-        RunContext(seed, backend, dtype, progress, checkpoint, client),
-        Stopping(n, rtol, atol),
-    )
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    stopping = Stopping(n, rtol, atol)
     if isinstance(method, str) and method == "auto":
         method = "sobol" if stopping.budget >= _FEWEST_FOR_SOBOL else "plain"
     plan = ReductionPlan.of(method)
@@ -95,7 +92,7 @@ def integrate(
         context, "f", f, points, args, vectorized=checks.flag("vectorized", vectorized)
     )
     integrand = Integrand(model, points, may_shift=False, errors_as_nan=True)
-    context.warn(*integrand.warnings)
+    context.warn_of(*integrand.warnings)
     adaptation = GridAdaptation(context, integrand, pairs, shape)
     with context.running(0, "samples"), one_thread():
         adaptation.run(stopping.budget)
@@ -108,33 +105,27 @@ def integrate(
         fields, ess, pareto_k = mean.run()
     if adaptation.missed_peak is not None:
         context.warn(
-            CodedWarning(
-                "missed_peak",
-                f"f has a peak near {describe_point(adaptation.missed_peak)} that the points seldom "
-                "reach, so the value may be too small; split the bounds between the peaks",
-            )
+            "missed_peak",
+            f"f has a peak near {describe_point(adaptation.missed_peak)} that the points seldom "
+            "reach, so the value may be too small; split the bounds between the peaks",
         )
     if adaptation.overflow is not None:
         context.warn(
-            CodedWarning(
-                "not_finite_far_out",
-                f"f is not finite as far out as {describe_point(adaptation.overflow)}, well past where "
-                "it has died out, and was taken as zero there",
-            )
+            "not_finite_far_out",
+            f"f is not finite as far out as {describe_point(adaptation.overflow)}, well past where "
+            "it has died out, and was taken as zero there",
         )
     if np.any(adaptation.unresolved * np.abs(fields["value"]) > fields["stderr"]):
         context.warn(
-            CodedWarning(
-                "may_diverge",
-                f"the integral may diverge: part of it lies beyond {FARTHEST:g}, or nearer to an end "
-                f"than {context.dtype} can tell, and was left out; change the variable",
-            )
+            "may_diverge",
+            f"the integral may diverge: part of it lies beyond {FARTHEST:g}, or nearer to an end "
+            f"than {context.dtype} can tell, and was left out; change the variable",
         )
     # Rounding moves the ends of the box, and so changes its volume.
     finite = pairs[np.isfinite(pairs).all(axis=1)]
     share = np.sum(np.abs(finite.astype(context.dtype) - finite) / np.diff(finite))
     if np.any(share * np.abs(fields["value"]) > fields["stderr"]):
-        context.warn(rounding_warning("the bounds"))
+        context.warn_of(rounding_warning("the bounds"))
     return IntegralEstimate(**fields | context.record(), ess=plain(ess), pareto_k=pareto_k)
 
 

@@ -39,10 +39,8 @@ def random_search(
     key, dtype = key_for(context.seed, StreamDomain.ROAMING), context.dtype
 
     def step(walk: SearchState, step_index: StepIndex, _: dict) -> tuple[SearchState, None]:
-        stream, is_first = (
-            Stream(as_tracer(key), step_index.lane, step_index.step, dtype),
-            step_index.step == 0,
-        )
+        stream = Stream(as_tracer(key), step_index.lane, step_index.step, dtype)
+        is_first = step_index.step == 0
         noise = stream.normal(walk.point.shape) * argument(scales, dtype)
         point = np.where(is_first, walk.point, walk.point + walk.step_size * noise)
         found = objective(point, step_index.lane)

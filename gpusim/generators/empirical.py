@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..coded_warnings import CodedWarning
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.results.result import Result
@@ -82,11 +81,9 @@ class Source:
         context.warn_if_cut_short(self.taken, n, "values a stream")
         if not is_array and self.taken * self.streams > math.prod(source._limits):
             context.warn(
-                CodedWarning(
-                    "period_exceeded",
-                    "the test took more values than the generator has states, so its streams repeat "
-                    "themselves or each other; lower n or streams",
-                )
+                "period_exceeded",
+                "the test took more values than the generator has states, so its streams repeat "
+                "themselves or each other; lower n or streams",
             )
 
     def _from_array(self, count: int) -> np.ndarray:
@@ -219,10 +216,8 @@ def serial(
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
     """
     context = RunContext(seed, backend, dtype, progress)
-    given, length = (
-        Source(context, source, streams),
-        checks.count("dimensions", dimensions, most=30),
-    )
+    given = Source(context, source, streams)
+    length = checks.count("dimensions", dimensions, most=30)
     if divisions is None:
         values = given.stored if n is None else checks.count("n", n)
         room = min(_USUAL_CELLS, (values or math.inf) / (length * _FEWEST_PER_CELL))

@@ -250,11 +250,7 @@ def conclude(
     swap_counts = None if replicas.exchange is None else replicas.exchange.swap_counts()
     if context.interrupted:
         when = f"after {sweeps:,} sweeps" if sweeps else "before any sweep was measured"
-        context.warn(
-            CodedWarning(
-                "interrupted", f"interrupted {when}; `spins` can be the start of another run"
-            )
-        )
+        context.warn("interrupted", f"interrupted {when}; `spins` can be the start of another run")
     if sweeps:
         blocks = accumulator.blocks()
         with np.errstate(all="ignore"):
@@ -268,9 +264,9 @@ def conclude(
                 found += _metastability_warnings(
                     model, flat, replicas.count, is_ordered(start, model)
                 )
-        context.warn(*found, *(_exchange_warnings(swap_counts, flat) if swap_counts else []))
+        context.warn_of(*found, *(_exchange_warnings(swap_counts, flat) if swap_counts else []))
     if model.has_field:
-        context.warn(*of_signs)
+        context.warn_of(*of_signs)
         of_signs = []
     # Its axes are (value, error, degrees of freedom or skewness; observable; beta).
     figures = np.full((4, len(Observables._fields), betas.size), np.nan)

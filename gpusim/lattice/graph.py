@@ -165,7 +165,7 @@ class Graph:
         self.work = 32 * self.cells + 2 * matrix.nnz
 
     def chances(self, betas: np.ndarray, method: str) -> np.ndarray:
-        return rates(betas, self.units.bond)
+        return rates(betas, float(self.units.bond))
 
     def ordered(self, ups: np.ndarray) -> np.ndarray:
         """Lanes in which each colour is all up or all down. `ups` has axes (lattice, colour)."""

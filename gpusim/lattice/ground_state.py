@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..coded_warnings import CodedWarning
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.random import MAX_STEPS, StreamDomain
@@ -92,10 +91,8 @@ def ising_ground_state(
         field, coupling, method, boundary, start: As for `ising`.
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` is only the type of `energies`.
     """
-    context, model = (
-        RunContext(seed, backend, dtype, progress),
-        read_model(shape, coupling, field, boundary),
-    )
+    context = RunContext(seed, backend, dtype, progress)
+    model = read_model(shape, coupling, field, boundary)
     sweeps = checks.count("sweeps", sweeps, most=MAX_STEPS)
     count = checks.count("replicas", replicas)
     cooling = sweeps - -(-sweeps // _QUENCH_SHARE)
@@ -124,18 +121,14 @@ def ising_ground_state(
     hits = int(np.sum(energies - energies[best] <= _SAME_ENERGY * abs(energies[best])))
     if context.interrupted:
         context.warn(
-            CodedWarning(
-                "interrupted",
-                f"interrupted after {launches[-1].stop:,} sweeps, before the lattices were cold",
-            )
+            "interrupted",
+            f"interrupted after {launches[-1].stop:,} sweeps, before the lattices were cold",
         )
     elif hits < 2:
         context.warn(
-            CodedWarning(
-                "optimum_reached_once",
-                "only one replica reached the lowest energy, so there may well be a lower one; raise "
-                "sweeps or replicas",
-            )
+            "optimum_reached_once",
+            "only one replica reached the lowest energy, so there may well be a lower one; raise "
+            "sweeps or replicas",
         )
     return IsingGroundState(
         spins=lattices.snapshot().spins(np.array(best)),

@@ -7,7 +7,7 @@ sweeps, and drops every other one when it has too many.
 What is kept of single sweeps, on request: time series, and the magnetisation's histogram.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -37,24 +37,26 @@ _FEWEST_BLOCKS, _BLOCKS_FOR_ONE = 16, 1024
 _COPIES = 4
 
 
-class LatticeSums(NamedTuple):
+Total = TypeVar("Total")
+
+
+class LatticeSums(NamedTuple, Generic[Total]):
     """The energy and the modulus, which is |M|, are taken about their first values."""
 
-    energy: Array
-    energy_squared: Array
-    modulus: Array
-    modulus_squared: Array
-    magnetization: Array
-    fourth_power: Array
+    energy: Total
+    energy_squared: Total
+    modulus: Total
+    modulus_squared: Total
+    magnetization: Total
+    fourth_power: Total
     # 2 M times the chance that the heat bath would turn the whole lattice over. Its mean is zero.
-    imbalance: Array
+    imbalance: Total
     # The sweeps that changed the energy.
-    changes: Array
+    changes: Total
 
 
 class RunningSums(NamedTuple):
-    # Each field is a `Sum`.
-    sums: LatticeSums
+    sums: LatticeSums[Sum]
     first_energy: Array
     first_modulus: Array
     last_energy: Array

@@ -223,10 +223,10 @@ class Measurement(NamedTuple):
 class Units(NamedTuple):
     """Totals are a count for the bonds, the number of spins up, and perhaps one for the fields."""
 
-    sites: Array
-    bond_offset: Array
-    bond: Array
-    field: Array
+    sites: Array | int
+    bond_offset: Array | int
+    bond: Array | float
+    field: Array | float
 
     @classmethod
     def as_parameters(cls) -> "Units":

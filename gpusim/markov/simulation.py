@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from ..coded_warnings import CodedWarning
-from ..compiler import INT32, INT64, Array, Tree, argument, as_tracer, choose, rows_at
+from ..compiler import INT32, INT64, Array, Flag, Tree, argument, as_tracer, choose, rows_at
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap
@@ -137,7 +137,7 @@ class Rules(NamedTuple):
     """Both functions give a state, and whether the trial ends there."""
 
     example: Tree
-    begin: Callable[[Stream], tuple[Tree, Array]]
+    begin: Callable[[Stream], tuple[Tree, Flag]]
     move: Callable[[Stream, Tree], tuple[Tree, Array]]
 
 
@@ -157,7 +157,7 @@ def run_trials(
             given["key"], step_index.lane + given["first_trial"], step_index.step, context.dtype
         )
         state, is_done = rules.begin(stream)
-        trial = choose(step_index.step == 0, Trial(is_done, 0, state), trial)
+        trial = choose(step_index.step == 0, Trial._make((is_done, 0, state)), trial)
         pause = (step_index.step + 1) * _MOVES_PER_STEP
 
         def move(inner: Stream, trial: Trial) -> Trial:
@@ -188,7 +188,7 @@ def run_trials(
                     raise KeyboardInterrupt
                 return
             flags = stepper.state.download(lambda trial: trial._replace(state=None))
-            is_unfinished = is_going(flags, given).any()
+            is_unfinished = bool(is_going(flags, given).any())
             steps = range(steps.stop, steps.stop + 1 + steps.stop // 4)
         yield stepper.state.download()
         done, work = done + lanes, work + lanes * steps.start

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..coded_warnings import CodedWarning, reworded
+from ..coded_warnings import reworded
 from ..compiler import INT32, Array, argument, rows_at
 from ..engine import checks
 from ..engine.accumulators import Sum
@@ -90,7 +90,7 @@ def return_times(
     found = _measure(context, "return_times", rules, trials, max_steps)
     if len(chain) <= MOST_DENSE_STATES:
         exact = chain.mean_return_times()[state]
-        context.warn(
+        context.warn_of(
             *warnings_beside_exact(found["value"], found["stderr"], found["_interval"], exact)
         )
     return Times(**found, **context.record())
@@ -150,7 +150,7 @@ def coupling_times(
     found = _measure(context, "coupling_times", rules, trials, max_steps)
     if len(chain) ** 2 <= MOST_DENSE_STATES and found["stderr"] < math.inf:
         exact = mean_meeting_time(chain._matrix, is_common, first, second)
-        context.warn(
+        context.warn_of(
             *warnings_beside_exact(found["value"], found["stderr"], found["_interval"], exact)
         )
     return Times(**found, **context.record())
@@ -176,9 +176,9 @@ def _measure(
     interval, warnings = judge_residuals(squares, cubes, fourths, count, lowest=0)
     context.warn_if_cut_short(count, trials, "trials")
     if cut:
-        context.warn(cut_short_warning(cut, count, "trials", max_steps))
+        context.warn_of(cut_short_warning(cut, count, "trials", max_steps))
     else:
-        context.warn(*warnings)
+        context.warn_of(*warnings)
     return {
         "value": times.mean(),
         "stderr": math.inf if cut else stderr,
@@ -242,12 +242,12 @@ def regenerative_mean(
     if cut:
         stderr = np.full_like(stderr, np.inf)
         warning = cut_short_warning(cut, ratio.count, "cycles", max_steps)
-        context.warn(reworded(warning, f"{warning}, or change state"))
+        context.warn_of(reworded(warning, f"{warning}, or change state"))
     else:
-        context.warn(*warnings)
+        context.warn_of(*warnings)
     if len(chain) <= MOST_DENSE_STATES:
         exact = values[state] + chain._masses @ table
-        context.warn(*warnings_beside_exact(value, stderr, interval, exact))
+        context.warn_of(*warnings_beside_exact(value, stderr, interval, exact))
     return Estimate(
         value=value.reshape(shape),
         stderr=stderr.reshape(shape),
@@ -275,11 +275,9 @@ def _read_home(context: RunContext, chain: Chain, given: Any) -> int:
     state = read_recurrent_state(chain, given)
     if (closed := chain._structure.is_closed.sum()) > 1:
         context.warn(
-            CodedWarning(
-                "reducible_chain",
-                f"the chain is reducible, with {closed:,} closed classes; this is the mean in that of "
-                f"state {state} alone",
-            )
+            "reducible_chain",
+            f"the chain is reducible, with {closed:,} closed classes; this is the mean in that of "
+            f"state {state} alone",
         )
     return state
 

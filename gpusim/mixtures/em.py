@@ -67,7 +67,7 @@ class DataBlocks:
         self,
         parameters: Arrays,
         prepared: Arrays,
-        place: Array,
+        place: Array | int,
         label: Callable[[Array, Array], Array] | None = None,
     ) -> tuple[Array, Arrays]:
         """The log-likelihood of a block of rows, and its sums.

@@ -16,6 +16,7 @@ from ..compiler import (
     LARGEST_MATRIX,
     LOG_ROOT_TWO_PI,
     Array,
+    Flag,
     literal,
     routine,
     rows_at,
@@ -50,7 +51,7 @@ class ComponentFamily(abc.ABC):
     def started(self, centres: Array, variances: Array) -> Arrays:
         """Traced parameters, but for weights, from places among `points` and the spread there."""
 
-    def prepared(self, parameters: Arrays) -> tuple[Arrays, Array]:
+    def prepared(self, parameters: Arrays) -> tuple[Arrays, Flag]:
         """What `log_densities` needs, and whether the components are still proper."""
         return parameters, True
 

@@ -140,10 +140,8 @@ def fit_normal(
         client, seed, backend, dtype, progress: See `help(gpusim)`. In float32, float64 finishes the
             climb.
     """
-    context, values = (
-        RunContext(seed, backend, dtype, progress, client=client),
-        _read(data, most_axes=2),
-    )
+    context = RunContext(seed, backend, dtype, progress, client=client)
+    values = _read(data, most_axes=2)
     checks.choice("covariance", covariance, COVARIANCES)
     family = NormalFamily(values.reshape(len(values), -1), covariance)
     best = best_of_starts(context, family, components, starts, iterations, tolerance)
@@ -165,11 +163,9 @@ def fit_normal(
     def matrices(each: Arrays) -> np.ndarray:
         return of_pairs(each["covariances"] * np.outer(unit, unit))
 
-    estimate, plain, positive = (
-        _estimator(context, best),
-        StudentInterval(freedom),
-        LogInterval(freedom),
-    )
+    estimate = _estimator(context, best)
+    plain = StudentInterval(freedom)
+    positive = LogInterval(freedom)
     units, centres = of_columns(unit), of_columns(family.centre)
     means = estimate(
         lambda each: centres + units * of_columns(each["means"]),
@@ -216,10 +212,8 @@ def fit_poisson(
         client, seed, backend, dtype, progress: See `help(gpusim)`. In float32, float64 finishes the
             climb.
     """
-    context, values = (
-        RunContext(seed, backend, dtype, progress, client=client),
-        _read(data, most_axes=1),
-    )
+    context = RunContext(seed, backend, dtype, progress, client=client)
+    values = _read(data, most_axes=1)
     if (is_bad := (values < 0) | (values > _LARGEST_COUNT) | (values != np.floor(values))).any():
         raise ValueError(
             f"data must be whole numbers from 0 to {_LARGEST_COUNT:.0e}, and "

@@ -59,10 +59,8 @@ def posterior_draws(
     def step(
         old: _PosteriorState, step_index: StepIndex, given: dict[str, Array]
     ) -> tuple[_PosteriorState, None]:
-        stream, parameters = (
-            Stream(given["key"], step_index.lane, step_index.step, FLOAT64),
-            old.proposed,
-        )
+        stream = Stream(given["key"], step_index.lane, step_index.step, FLOAT64)
+        parameters = old.proposed
         prepared, is_proper = family.prepared(parameters)
 
         def add(inner: Stream, place: Array, totals: Arrays) -> tuple[Arrays, None]:

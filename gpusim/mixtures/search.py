@@ -168,10 +168,8 @@ def best_of_starts(
         gaps = values[best] - values
         is_hit = gaps <= max(_SAME_OPTIMUM, 10 * tolerance)
         rival = gaps[ends.state.has_converged & ~is_hit].min(initial=np.inf)
-        warnings, history = (
-            list(_fit_warnings(family, parameters, found, rival)),
-            ends.history(best),
-        )
+        warnings = list(_fit_warnings(family, parameters, found, rival))
+        history = ends.history(best)
         draws, steps = None, 0
         is_rough = _is_small(family, parameters) | _is_vague(family, parameters, found)
         if not context.interrupted and (warnings or is_rough.any()):
@@ -182,16 +180,13 @@ def best_of_starts(
     has_converged = bool(ends.state.has_converged[best])
     if context.interrupted:
         context.warn(
-            CodedWarning(
-                "interrupted",
-                "interrupted: this is the best fit so far, which may not be an optimum",
-            )
+            "interrupted", "interrupted: this is the best fit so far, which may not be an optimum"
         )
     else:
-        context.warn(
+        context.warn_of(
             *_search_warnings(family, has_converged, found.shortfall, hits, collapsed, count)
         )
-        context.warn(*warnings)
+        context.warn_of(*warnings)
     log_likelihood = float(values[best]) + family.constant
     fields = {
         "log_likelihood": log_likelihood,

@@ -19,7 +19,7 @@ from ..engine import checks
 from ..engine.model import CompiledModel
 from ..engine.numerics import one_thread
 from ..engine.random import Stream
-from .time_stepping import Dynamics, Mirrored, TimeGrid, TimeLoop
+from .time_stepping import NO_NOISE, Dynamics, Mirrored, TimeGrid, TimeLoop
 
 
 class Paths(Distribution):
@@ -65,7 +65,7 @@ class Paths(Distribution):
     def _from_scores(self, scores: Array) -> Array:
         count = self._score_count - self._dynamics._start_count
         noise = self._rotation(scores[:count].reshape(self._grid.steps, -1))
-        start = scores[count:] if self._dynamics._start_count else None
+        start = scores[count:] if self._dynamics._start_count else NO_NOISE
         return TimeLoop(self._dynamics, self._grid).driven(start, noise)
 
     @property

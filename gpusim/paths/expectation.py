@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..coded_warnings import CodedWarning
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.phases import resumable
@@ -78,10 +77,8 @@ def path_expectation(
         vectorized: Whether those functions take many paths at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    context, grid = (
-        RunContext(seed, backend, dtype, progress, checkpoint, client),
-        TimeGrid.of(times, substeps),
-    )
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    grid = TimeGrid.of(times, substeps)
     bias, plan = checks.optional_flag("bias", bias), _plan(method, controls, bias)
     stopping = Stopping(n, rtol, atol, (plan or ReductionPlan.of("plain")).usual_count)
     if checks.flag("continuous", continuous) and grid.substeps > 1:
@@ -146,19 +143,15 @@ def _at_one_level(
             with context.monitor.showing(lambda _: fields["_history"]):
                 bias = measured_bias(context, corrections, pairs, fields["stderr"])
     if is_measured and bias is None:
-        context.warn(
-            CodedWarning("interrupted", "interrupted before the time-step bias was estimated")
-        )
+        context.warn("interrupted", "interrupted before the time-step bias was estimated")
     elif is_measured and not problem.resolves(len(corrections)):
-        context.warn(UNRESOLVED)
+        context.warn_of(UNRESOLVED)
     elif wants_bias is None and bias is not None and _is_beyond(bias, fields["stderr"]):
         context.warn(
-            CodedWarning(
-                "time_step_bias",
-                f"the time-step bias, {bias}, is larger than the sampling error, which alone sets "
-                'stderr and ci(); take smaller steps, use method="multilevel", or pass bias=True and '
-                "allow for the result's bias",
-            )
+            "time_step_bias",
+            f"the time-step bias, {bias}, is larger than the sampling error, which alone sets "
+            'stderr and ci(); take smaller steps, use method="multilevel", or pass bias=True and '
+            "allow for the result's bias",
         )
     return PathEstimate(**fields | context.record(), bias=bias)
 

@@ -126,7 +126,7 @@ class PassageTime(Crossing):
     has_jumps = True
 
     def start(self, value: Array, noise: Array) -> Tree:
-        chance = super().start(value, None)
+        chance = super().start(value, noise)
         draws = special.ndtr(-noise[0]), noise[1] ** 2, special.ndtr(noise[2])
         return np.where(chance > 0, np.zeros_like(chance), np.inf), chance, draws
 

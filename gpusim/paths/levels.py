@@ -221,5 +221,5 @@ def measured_bias(
             break
         count = min(4 * count, most)
     if np.any(rest.is_stalled & (rest.cautious > scale)):
-        context.warn(STALLED)
+        context.warn_of(STALLED)
     return bias_estimate(context, -value, np.sqrt(variance), corrections)

@@ -136,10 +136,10 @@ class Multilevel:
     def _result(self) -> PathEstimate:
         context, levels, value, stderr = self._context, self._levels, self._value, self._stderr
         count = sum(level.count for level in levels)
-        context.warn(*self._stopping.warnings(value, stderr, count, context.interrupted))
+        context.warn_of(*self._stopping.warnings(value, stderr, count, context.interrupted))
         for number, level in enumerate(levels):
             if number == 0 or self._is_unreliable(level):
-                context.warn(
+                context.warn_of(
                     *(
                         reworded(warning, f"at level {number}, {warning}")
                         for warning in level.found.warnings
@@ -155,9 +155,9 @@ class Multilevel:
                     "tolerance_not_met",
                     f"the bias is still beyond its share of the tolerance at {steps:,} steps",
                 )
-                context.warn(STALLED if np.any(rest.is_stalled) else unmet)
+                context.warn_of(STALLED if np.any(rest.is_stalled) else unmet)
             elif not self._problem.resolves(len(levels) - 1):
-                context.warn(UNRESOLVED)
+                context.warn_of(UNRESOLVED)
         with np.errstate(all="ignore"):
             plain_cost = np.square(levels[0].deviation / stderr) * levels[-1].steps
         gain = plain(np.nan_to_num(plain_cost / sum(lv.count * lv.cost for lv in levels), nan=1))

@@ -61,7 +61,7 @@ class PathProblem:
             Drifted(context, process, grid, drift_change) if self.is_weighted else process
         )
         source = Paths(self._dynamics, grid, construction)
-        context.warn(*step_rounding_warnings(context, process, grid))
+        context.warn_of(*step_rounding_warnings(context, process, grid))
         drawing = context.on_host() if grid.steps <= _MOST_STEPS_ON_HOST else context
         self._points = draw_samples(drawing, KernelView(source).draw, range(_TYPICAL_POINTS))
         KernelView(source).check_draws(self._points)

@@ -17,7 +17,7 @@ from ..engine.context import RunContext
 from ..engine.numerics import one_thread
 from .distribution import Paths
 from .extremes import Crossing, Extreme, Gauge, Monitor, PassageTime
-from .time_stepping import Dynamics, TimeGrid
+from .time_stepping import NO_NOISE, Dynamics, TimeGrid
 
 
 class Process(Dynamics):
@@ -54,10 +54,8 @@ class Process(Dynamics):
             times, substeps, construction: As for `path_expectation`.
             warn_of_bias: Whether estimates warn that the steps of an inexact process bias them.
         """
-        grid, context = (
-            TimeGrid.of(times, substeps),
-            RunContext(0, None, "float64", False).on_host(),
-        )
+        grid = TimeGrid.of(times, substeps)
+        context = RunContext(0, None, "float64", False).on_host()
         paths = Paths(self._compiled(context, grid), grid, construction)
         if checks.flag("warn_of_bias", warn_of_bias) and not self._is_exact:
             paths._warnings = (
@@ -180,8 +178,8 @@ class _Monitored(Process):
 
     def _start(self, noise: Array, dtype: np.dtype) -> Tree:
         count = self._inner._start_count
-        state = self._inner._start(noise[:count] if count else None, dtype)
-        own = noise[count:] if self._monitor.start_count else None
+        state = self._inner._start(noise[:count] if count else NO_NOISE, dtype)
+        own = noise[count:] if self._monitor.start_count else NO_NOISE
         return state, self._monitor.start(self._watched(self._inner._value(state)), own)
 
     def _step(self, state: Tree, t: Array, row: Tree, noise: Array) -> Tree:

@@ -58,14 +58,12 @@ def simulate(
         on_device: Leave the paths on the GPU, as a CuPy array.
         client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    context, grid = (
-        RunContext(seed, backend, dtype, progress, client=client),
-        TimeGrid.of(times, substeps),
-    )
+    context = RunContext(seed, backend, dtype, progress, client=client)
+    grid = TimeGrid.of(times, substeps)
     shape = (len(grid.times), *checked_process(process).shape)
     delivery = Delivery(context, paths, shape, chunk, on_device)
     process = process._compiled(context, grid)
-    context.warn(*step_rounding_warnings(context, process, grid))
+    context.warn_of(*step_rounding_warnings(context, process, grid))
     return delivery.of(Paths(process, grid, construction))
 
 
@@ -133,11 +131,9 @@ class Delivery:
     def __init__(
         self, context: RunContext, count: Any, shape: Shape, chunk: Any, on_device: Any
     ) -> None:
-        self._context, self.count, self._shape = (
-            context,
-            checks.count("paths", count, least=0),
-            shape,
-        )
+        self._context = context
+        self.count = checks.count("paths", count, least=0)
+        self._shape = shape
         self._chunk = None if chunk is None else checks.count("chunk", chunk)
         self._on_device = checks.flag("on_device", on_device)
         if self._on_device and context.cluster is not None:

@@ -34,6 +34,9 @@ from ..engine import checks
 from ..engine.random import LARGEST_NORMAL, Stream, normal_rows
 from ..engine.storage.identity import RecordsArguments
 
+# This is the noise of a start that is not random.
+NO_NOISE = np.empty(0)
+
 
 class Dynamics(RecordsArguments, abc.ABC):
     """A state that each step moves by some independent standard normal draws, its noise."""
@@ -166,7 +169,7 @@ class TimeLoop:
     def drawn(self, stream: Stream) -> Array:
         """A path whose noise is made as it goes."""
         dynamics = self._dynamics._within(self._grid.step_sizes.max(), LARGEST_NORMAL)
-        start = stream.normal((dynamics._start_count,)) if dynamics._start_count else None
+        start = stream.normal((dynamics._start_count,)) if dynamics._start_count else NO_NOISE
         groups = self._trips * self._rows * self._grid.substeps // self._group
         noise = normal_rows(stream, groups, (self._group, dynamics._noise_count))
         return self._path(dynamics, start, noise, stream.dtype)
@@ -189,7 +192,7 @@ class TimeLoop:
             (grid.edges[:-1], dt, dynamics._coefficients(dt)),
         )
 
-        def advance(state: Tree, interval: Array, taken: Array, noise: Array) -> Tree:
+        def advance(state: Tree, interval: Array, taken: Array | int, noise: Array) -> Tree:
             """A step for each row of the noise, after those already taken in this interval."""
             begin, size, row = map_leaves(lambda table: rows_at(table, interval, dtype), tables)
             for number, each in enumerate(noise):
@@ -247,7 +250,7 @@ class Mirrored(_Together):
         return self._inner._coefficients(dt)
 
     def _start(self, noise: Array, dtype: np.dtype) -> Tree:
-        opposite = None if noise is None else -noise
+        opposite = -noise
         return self._inner._start(noise, dtype), self._inner._start(opposite, dtype)
 
     def _step(self, state: Tree, t: Array, row: Tree, noise: Array) -> Tree:

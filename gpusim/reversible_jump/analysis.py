@@ -125,7 +125,7 @@ class JumpAnalysis:
         if probabilities is not None:
             value, stderr = probabilities.value, probabilities.stderr
             warnings += self._connection_warnings(probabilities) or self._mixing_warnings(context)
-        context.warn(*self._harmless_warnings(context), *warnings)
+        context.warn_of(*self._harmless_warnings(context), *warnings)
         evaluations = state.counts["evaluations"] + state.counts["host_evaluations"]
         common: dict[str, Any] = {"n": evaluations, **context.record()}
         with np.errstate(invalid="ignore"):

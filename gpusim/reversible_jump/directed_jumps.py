@@ -168,7 +168,7 @@ class RoundTrip(NamedTuple):
     is_possible: Array
     # Where the opposite map takes the arrival, and whether that is the origin.
     back: Array
-    returns: Array
+    returns: Array | np.bool_
 
     @property
     def is_nan(self) -> Array:
@@ -183,7 +183,7 @@ class DirectedJump(NamedTuple):
     forth: Callable[[Array], Array]
     back: Callable[[Array], Array]
     # Of `forth`, from the origin and the arrival.
-    log_jacobian: Callable[[Array, Array], Array]
+    log_jacobian: Callable[[Array, Array], Array | float]
     # A vector that the target's maps and draws can be given in place of an impossible arrival.
     placeholder: np.ndarray
 

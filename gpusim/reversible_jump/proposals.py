@@ -30,14 +30,14 @@ class JumpState(NamedTuple):
 
 
 class JumpProposal(NamedTuple):
-    model: Array
+    model: Array | np.integer
     position: Array
     # All of the log of the acceptance ratio but the two densities and their constants.
     log_ratio: Array
     # The number of the way that it took; whether that gave NaN; and whether it failed to lead back.
-    jump: Array = np.int32(0)
-    is_nan: Array = np.False_
-    is_one_way: Array = np.False_
+    jump: Array | np.integer = np.int32(0)
+    is_nan: Array | np.bool_ = np.False_
+    is_one_way: Array | np.bool_ = np.False_
 
 
 class PilotDraws(NamedTuple):

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -216,6 +216,6 @@ class JumpStep:
         )
 
 
-def _placed(model: Array, point: Point, old: JumpState) -> JumpState:
+def _placed(model: Any, point: Point, old: JumpState) -> JumpState:
     values = padded(Posterior.values(point), old.values)
     return JumpState(model, padded(point.position, old.position), values, point.log_density)

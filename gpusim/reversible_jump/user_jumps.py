@@ -81,11 +81,9 @@ class UserJumps(JumpProposer):
         return proposal
 
     def _along(self, number: int, place: JumpState, random: Random) -> JumpProposal:
-        directed, source, target = (
-            self.directed_jumps[number],
-            self._sources[number],
-            self._targets[number],
-        )
+        directed = self.directed_jumps[number]
+        source = self._sources[number]
+        target = self._targets[number]
         here, there = directed.source.space, directed.target.space
         round_trip = directed.travel(place.values[: here.size], random)
         position = there.bounds.unconstrain(round_trip.arrival[: there.size])
@@ -159,10 +157,8 @@ def birth_and_death(
             raise ValueError(f"proposal is a dict, and has no distribution for {missing[0]!r}")
         return {name: for_all(given[name], len(places)) for name, places in born.items()}
 
-    here, there = (
-        AugmentedSpace(small, "proposal", auxiliary),
-        AugmentedSpace(large, "proposal", None),
-    )
+    here = AugmentedSpace(small, "proposal", auxiliary)
+    there = AugmentedSpace(large, "proposal", None)
     # Where each entry of the small side lies in the large.
     places = np.concatenate([kept, *born.values()])
     if here.size != there.size:

@@ -49,7 +49,9 @@ class ComponentWise(Kernel):
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
         size, is_discrete = len(point.position), target._space.bounds.is_discrete
 
-        def visit(inner: Random, index: Array, state: tuple[Point, Point]) -> tuple[Any, Array]:
+        def visit(
+            inner: Random, index: Array, state: tuple[Point, Point]
+        ) -> tuple[Any, Array | float]:
             current, tried = state
             noise = inner.standard_normal()
             move = noise * np.take(tuning["scale"], index, mode="clip")

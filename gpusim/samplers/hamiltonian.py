@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler import INT32, Array
+from ..compiler import INT32, Array, Flag, Number
 from ..engine import checks
 from ..engine.numerics import one_thread
 from .adaptation import (
@@ -37,16 +37,21 @@ def kinetic(momentum: Array) -> Array:
     return 0.5 * (momentum @ momentum)
 
 
+def _force(factor: Array, point: Point) -> Array:
+    assert point.gradient is not None
+    return factor_transposed_times(factor, point.gradient)
+
+
 class PhasePoint(NamedTuple):
     point: Point
     momentum: Array
     force: Array
     # Whether the step to here was taken at a speed that only an unstable trajectory reaches.
-    is_unstable: Array
+    is_unstable: Flag
 
     @classmethod
     def at(cls, point: Point, momentum: Array, factor: Array) -> "PhasePoint":
-        return cls(point, momentum, factor_transposed_times(factor, point.gradient), False)
+        return cls(point, momentum, _force(factor, point), False)
 
     @property
     def energy(self) -> Array:
@@ -64,7 +69,7 @@ class PhasePoint(NamedTuple):
     def leapfrog(self, target: Target, factor: Array, step: Array) -> "PhasePoint":
         halfway = self.momentum + (0.5 * step) * self.force
         point = target.with_gradient(self.point.position + step * factor_times(factor, halfway))
-        force = factor_transposed_times(factor, point.gradient)
+        force = _force(factor, point)
         is_unstable = ~(kinetic(halfway) < DIVERGENCE / 10 + 2 * len(halfway))
         return PhasePoint(point, halfway + (0.5 * step) * force, force, is_unstable)
 
@@ -113,7 +118,7 @@ class GradientKernel(Kernel):
 
     def _follow(
         self, first: PhasePoint, step_scale: Array, target: Target, random: Random, tuning: Tuning
-    ) -> tuple[PhasePoint, Array, Array]:
+    ) -> tuple[PhasePoint, Number, Array]:
         """The trajectory's end, its leapfrog steps and its duration."""
         raise NotImplementedError
 
@@ -268,16 +273,14 @@ class HMC(GradientKernel):
 
     def _follow(
         self, first: PhasePoint, step_scale: Array, target: Target, random: Random, tuning: Tuning
-    ) -> tuple[PhasePoint, Array, Array]:
+    ) -> tuple[PhasePoint, Number, Array]:
         longest = np.minimum(tuning["length"] * _LONGEST, tuning["max_steps"] * tuning["step_size"])
         least = _SHORTEST / _LONGEST
         duration = longest * (least + (1 - least) * random._shared_jitter())
         count = np.clip(np.ceil(duration / tuning["step_size"]), 1, tuning["max_steps"])
-        step, first_energy, count = (
-            step_scale * (duration / count),
-            first.energy,
-            count.astype(INT32),
-        )
+        step = step_scale * (duration / count)
+        first_energy = first.energy
+        count = count.astype(INT32)
 
         def is_going(state: tuple[PhasePoint, Array]) -> Array:
             return (state[1] < count) & ~state[0].is_divergent(first_energy)
@@ -369,6 +372,6 @@ class MALA(GradientKernel):
 
     def _follow(
         self, first: PhasePoint, step_scale: Array, target: Target, random: Random, tuning: Tuning
-    ) -> tuple[PhasePoint, Array, Array]:
+    ) -> tuple[PhasePoint, Number, Array]:
         step = tuning["step_size"] * step_scale
         return first.leapfrog(target, tuning["factor"], step), 1, step

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..coded_warnings import CodedWarning
-from ..compiler import Array, Tree, choose, differentiate, variable
+from ..compiler import Array, Flag, Number, Tree, choose, differentiate, variable
 from ..engine.storage.identity import RecordsArguments
 from .random import Random
 from .space import Space
@@ -29,7 +29,7 @@ class Point(NamedTuple):
 
     position: Array
     log_density: Array
-    gradient: Array = None
+    gradient: Array | None = None
     extra: Tree = None
 
 
@@ -46,9 +46,9 @@ class Transition(NamedTuple):
     """
 
     point: Point
-    accepted: Array
+    accepted: Array | float
     proposal: Point | None = None
-    statistics: Mapping[str, Array] = MappingProxyType({})
+    statistics: Mapping[str, Number | Flag] = MappingProxyType({})
 
 
 class Target:
@@ -221,7 +221,7 @@ def is_usable(log_density: Array) -> Array:
 
 
 def accept_or_reject(
-    current: Point, proposal: Point, random: Random, log_ratio: Array = None
+    current: Point, proposal: Point, random: Random, log_ratio: Array | None = None
 ) -> Transition:
     """The Metropolis-Hastings decision. It rejects a density of NaN or +inf.
 

@@ -195,6 +195,7 @@ def roughness(
             along = start[:, None] + length * np.arange(_CELLS + 1)
             positions = before[:, None] + along[..., None] * moves[:, None]
             found = points_at(positions.reshape(-1, moves.shape[1]))
+            assert found.gradient is not None
             values = found.log_density.reshape(along.shape)
             slopes = np.sum(found.gradient.T.reshape(positions.shape) * moves[:, None], axis=-1)
             if level == 0:

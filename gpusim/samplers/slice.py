@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler import INT32, Array, choose
+from ..compiler import INT32, Array, Flag, choose
 from ..engine import checks
 from .adaptation import (
     LARGEST_STEP,
@@ -43,8 +43,8 @@ class _SliceInterval(NamedTuple):
     # The steps out that each end may still take.
     left_steps: Array
     right_steps: Array
-    evaluations: Array
-    is_found: Array
+    evaluations: Array | int
+    is_found: Flag
     offset: Array
     point: Point
     tried: Point

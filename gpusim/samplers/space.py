@@ -87,7 +87,7 @@ class Bounds(NamedTuple):
         counted = (values >= self.low) & (values <= self.high) & (values == np.rint(values))
         return (counted & self.is_discrete) | (inside & ~self.is_discrete)
 
-    def constrain(self, position: Array) -> tuple[Array, Array]:
+    def constrain(self, position: Array) -> tuple[Array, Array | float]:
         """The user's values, and the log of the Jacobian, which is -inf where there are none."""
         if self.is_open:
             return position, 0.0

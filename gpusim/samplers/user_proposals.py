@@ -13,6 +13,7 @@ import numpy as np
 
 from ..compiler import (
     Array,
+    Flag,
     TraceError,
     Tree,
     adapt,
@@ -112,7 +113,7 @@ class UserDistribution:
             return sum(logs[1:], logs[0]).astype(flat.dtype)
 
 
-def position_of(values: Array, current: Point, target: Target) -> tuple[Array, Array]:
+def position_of(values: Array, current: Point, target: Target) -> tuple[Array, Flag]:
     """Where some values of the user's lie, and whether they are within bounds.
 
     If not, it is the current position, so that `logp` is never called outside them.

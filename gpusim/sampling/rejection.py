@@ -169,7 +169,7 @@ def _check_rate(
     if rate < _LOWEST_RATE or (rate < _POOR_RATE and n / rate > _MOST_FUTILE_PROPOSALS):
         raise ValueError(message)
     if rate < _POOR_RATE:
-        context.warn(message)
+        context.warn_of(message)
 
 
 def accepted(
@@ -204,7 +204,7 @@ def accepted(
     if moments is None:
         raise KeyboardInterrupt
     context.warn_if_cut_short(count, n, "draws")
-    context.warn(*weights.target.warnings)
+    context.warn_of(*weights.target.warnings)
     if variance is None:
         # Under a close envelope, the variance may be in rare ratios near zero: allow for one more.
         squares = moments.squares + moments.mean**2

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..coded_warnings import CodedWarning
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.context import RunContext
@@ -102,15 +101,13 @@ def importance_resample(
     running, ess = np.cumsum(ratios), float(ratios.sum() ** 2 / np.square(ratios).sum())
     if ess < n:
         context.warn(
-            CodedWarning(
-                "low_ess",
-                f"the {len(points):,} proposals count as only {ess:,.0f} draws from the target, fewer "
-                f"than n={n:,}, so many draws repeat; raise proposals, or use a closer proposal",
-            )
+            "low_ess",
+            f"the {len(points):,} proposals count as only {ess:,.0f} draws from the target, fewer "
+            f"than n={n:,}, so many draws repeat; raise proposals, or use a closer proposal",
         )
     moments, tail = moments_of(ratios), tail_of(log_weights)
     missed = support_warnings(context, weights, None, moments, top)
-    context.warn(*tail.warnings, *missed, *weights.target.warnings)
+    context.warn_of(*tail.warnings, *missed, *weights.target.warnings)
     return ResampledSamples(
         draws=points[np.searchsorted(running[:-1], picks * running[-1], "right")],
         proposals=len(points),

@@ -139,7 +139,7 @@ class LimitState(TailProblem):
         is_capped = may_be_capped(self.function)
         self.may_tie = is_capped or integrand.may_jump or KernelView(source).has_jumps
         self.offset = float(np.reshape(integrand.offset, ()))
-        context.warn(
+        context.warn_of(
             *integrand.warnings, *mass_at_bound_warnings(source, points, integrand.function)
         )
 
@@ -172,4 +172,4 @@ class LimitState(TailProblem):
         with np.errstate(invalid="ignore"):
             errors, spread = np.abs(narrow - wide), np.median(wide) - wide.min()
         if spread > 0 and np.median(errors) > _TOLERABLE_ROUNDING * spread:
-            self.context.warn(rounding_warning("f"))
+            self.context.warn_of(rounding_warning("f"))

@@ -1,7 +1,4 @@
-"""The probability of a rare event, with no proposal or tuning from the user.
-
-Estimating the probability of each threshold, a band of neighbours at a time.
-"""
+"""`tail_probability` estimates the chance of a rare event, with no proposal from the user."""
 
 import math
 import os
@@ -33,6 +30,20 @@ from .subset_simulation import Particles, SubsetSimulation
 _METHODS = ("auto", "plain", "importance", "cross_entropy", "subset")
 _SMALLEST = float(np.finfo(float).smallest_subnormal)
 _LOG_SMALLEST_NORMAL = math.log(np.finfo(float).tiny)
+# Thresholds share a proposal while each keeps this share of the lowest one's probability.
+_GROUP_SHARE = 0.1
+_LEAST_FOR_A_GROUP = 500
+_CHEAP_PLAIN_RUN = 10**6
+_FEWEST_INFORMATIVE_HITS = 16
+# Beyond this relative variance, a round of draws is too short to measure it.
+_GREATEST_TRUSTED_VARIANCE = 1000
+# A proposal is given up once it has cost this many times what its pilot promised.
+_PATIENCE = 30
+_NO_SPLITTING = CodedWarning(
+    "no_splitting",
+    "splitting cannot reach the event, since f gives no slope to climb or n is too small, so "
+    "importance sampling was used",
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -117,24 +128,23 @@ def tail_probability(
         above, below: The threshold, or an array of them for an exceedance curve. Give one of these.
         n: The most evaluations of `f`, with the search's (default 1e9, or 1e6 without `rtol`).
         rtol: Stop once each standard error is this share of its value. With None, spend `n`.
-        method: "auto", "plain", "importance" for weighted draws, "cross_entropy" for those after a
-            climb that refits the mixture at each level, or "subset" for splitting.
+        method: "auto", "plain", "importance" for weighted draws, "cross_entropy" for those after
+            refitting the mixture at rising levels, or "subset" for splitting.
         args: Further arguments for `f`, such as data.
         vectorized: Whether `f` takes many draws at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    context, stopping = (
-        RunContext(seed, backend, dtype, progress, checkpoint, client),
-        Stopping(n, rtol, None),
-    )
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    stopping = Stopping(n, rtol, None)
     checks.choice("method", method, _METHODS)
     if (above is None) == (below is None):
         raise ValueError(
             "give exactly one of above and below; for both tails at once, let f return a distance "
             "such as abs(y - centre)"
         )
-    name, given, sign = ("above", above, 1) if below is None else ("below", below, -1)
-    thresholds, source = checks.finite_array(name, given), as_distribution("inputs", inputs)
+    name, value, sign = ("above", above, 1) if below is None else ("below", below, -1)
+    thresholds = checks.finite_array(name, value)
+    source = as_distribution("inputs", inputs)
     problem = LimitState(context, f, source, args, vectorized, may_search=method != "plain")
     return estimate_tail(problem, thresholds, sign, stopping, method)
 
@@ -142,23 +152,92 @@ def tail_probability(
 def estimate_tail(
     problem: TailProblem, thresholds: np.ndarray, sign: int, stopping: Stopping, method: str
 ) -> TailEstimate:
+    """Return the estimate at every threshold. Ctrl-C leaves only a bound for the highest."""
     context = problem.context
     problem.begin(stopping.budget, sign)
     levels, places = np.unique(problem.sign * (thresholds - problem.offset), return_inverse=True)
     places = places.reshape(thresholds.shape)
-    with context.monitor.showing(
-        lambda found: found.at(places).estimate(_at=thresholds, **context.record())
-    ):
-        groups = Curve(problem, stopping, method, levels).groups()
+    ties = Ties(problem, levels)
+    possible = ties.levels[ties.levels < problem.ceiling]
+    groups: list[ThresholdGroup] = []
+
+    def so_far(latest: ConvergenceTrace) -> Estimate:
+        trace = _joined_trace(groups, len(levels), latest)
+        return trace.at(places).estimate(_at=thresholds, **context.record())
+
+    with context.monitor.showing(so_far), context.running(0, "samples"), one_thread():
+        try:
+            for group in _estimate_groups(problem, possible, stopping, method, ties):
+                groups.append(group)
+        except KeyboardInterrupt:
+            if not groups:
+                raise
+    if undone := len(possible) - sum(len(group.values) for group in groups):
+        groups.append(_unknown(undone, groups[-1]))
+    if impossible := len(levels) - len(possible):
+        text = f"no value can be above {problem.ceiling:g}, so its probability is zero"
+        groups.append(_bounded(np.zeros(impossible), 0.0, CodedWarning("impossible_event", text)))
+    return _joined_estimate(problem, groups, thresholds, places, sign, stopping)
+
+
+def _estimate_groups(
+    problem: TailProblem, thresholds: np.ndarray, stopping: Stopping, method: str, ties: Ties
+) -> Iterator[ThresholdGroup]:
+    """Yield the estimates for each group of neighbouring thresholds, from the lowest upwards.
+
+    The numbered steps are those of docs/tails.md.
+    """
+    if not len(thresholds):
+        return
+    estimator = _GroupEstimator(problem, stopping, method, ties)
+    if method == "plain" or why_no_search(problem):
+        yield estimator.without_search(thresholds)
+        return
+    search = TailSearch(problem, stopping, by_subsets=method != "cross_entropy")
+    if common := estimator.count_common(search.level_search.particles.values, thresholds):
+        yield estimator.by_plain_draws(thresholds[:common], len(thresholds))
+        thresholds = thresholds[common:]
+    while len(thresholds):
+        # 1. Subset simulation carries the particles above the lowest threshold that is left.
+        is_spent = problem.remaining < _LEAST_FOR_A_GROUP
+        particles = None if is_spent else search.particles_above(float(thresholds[0]))
+        if particles is None:
+            yield _never_seen(problem, search, len(thresholds))
+            return
+        shares = (particles.values > thresholds[:, None]) @ particles.weights
+        group = thresholds[: max(1, int(np.count_nonzero(shares >= _GROUP_SHARE)))]
+
+        # 2. The cross-entropy method fits a defensive mixture to them.
+        fitter = search.proposal_fitter(ThresholdsObjective(group))
+        fit = fitter.fit(particles)
+
+        # 3. Scaled-sigma sampling looks for regions that they missed, which join the mixture.
+        fit = fitter.augmented(fit, particles, search.explorer)
+
+        # 4. Fresh samples give the estimate, by importance sampling or else by splitting.
+        yield estimator.by_search(search, particles, fit, group, len(thresholds))
+        thresholds = thresholds[len(group) :]
+
+
+def _joined_estimate(
+    problem: TailProblem,
+    groups: list[ThresholdGroup],
+    thresholds: np.ndarray,
+    places: np.ndarray,
+    sign: int,
+    stopping: Stopping,
+) -> TailEstimate:
+    """Return the groups as one result, in the order of the user's thresholds, and warn."""
+    context = problem.context
     owners = np.repeat(np.arange(len(groups)), [len(group.values) for group in groups])
 
     def joined(name: str) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(getattr(b, name), len(b.values)) for b in groups])
+        return np.concatenate([np.broadcast_to(getattr(g, name), len(g.values)) for g in groups])
 
     values, stderrs, units = joined("values"), joined("stderrs"), joined("log_unit")
     with np.errstate(divide="ignore", invalid="ignore", over="ignore", under="ignore"):
         logs, log_errors = np.log(values) + units, np.log(stderrs) + units
-        # Bands are estimated apart, and noise must not make a higher threshold the likelier.
+        # Groups are estimated apart, and noise must not make a higher threshold the likelier.
         falling = np.minimum.accumulate(np.minimum(logs, 0))
         value = np.where(falling == logs, values * np.exp(units), np.exp(falling))
         unresolved = np.log(KernelView(problem.source).unresolved_mass(context.dtype))
@@ -170,7 +249,7 @@ def estimate_tail(
     final = sum(group.evaluations for group in groups)
     is_seen = values > 0
     # That the tolerance is unmet goes without saying for an event that was never seen.
-    context.warn(
+    context.warn_of(
         *stopping.warnings(
             1.0,
             relative[is_seen].max(initial=0),
@@ -182,18 +261,14 @@ def estimate_tail(
     )
     if (is_unresolved & is_seen).any():
         context.warn(
-            CodedWarning(
-                "unresolved_tail",
-                f"an input is not resolved in {context.dtype} beyond a tail of {math.exp(unresolved):.1g}, "
-                "so that much has been added to the error",
-            )
+            "unresolved_tail",
+            f"an input is not resolved in {context.dtype} beyond a tail of {math.exp(unresolved):.1g}, "
+            "so that much has been added to the error",
         )
     if (is_seen & (falling < _LOG_SMALLEST_NORMAL)).any():
         context.warn(
-            CodedWarning(
-                "read_log_value",
-                "the probability is below the range of float64; read log_value and log_stderr",
-            )
+            "read_log_value",
+            "the probability is below the range of float64; read log_value and log_stderr",
         )
     numbers = {
         "value": value,
@@ -211,7 +286,7 @@ def estimate_tail(
         thresholds=plain(thresholds),
         side="above" if sign > 0 else "below",
         n=problem.evaluations,
-        _history=history_of(groups, len(levels)).at(places),
+        _history=_joined_trace(groups, len(owners)).at(places),
         _largest=next((group.largest for group in groups[::-1] if group.largest), None),
         _pilots=problem.evaluations - final,
         _interval=ComponentIntervals(tuple(group.interval for group in groups), owners[places]),
@@ -219,108 +294,17 @@ def estimate_tail(
     )
 
 
-# Thresholds share a proposal while each keeps this share of the lowest one's probability.
-_GROUP_SHARE = 0.1
-_LEAST_FOR_A_GROUP = 500
-_CHEAP_PLAIN_RUN = 10**6
-_FEWEST_INFORMATIVE_HITS = 16
-# Beyond this relative variance, a round of draws is too short to measure it.
-_GREATEST_TRUSTED_VARIANCE = 1000
-# A proposal is given up once it has cost this many times what its pilot promised.
-_PATIENCE = 30
-_NO_SPLITTING = CodedWarning(
-    "no_splitting",
-    "splitting cannot reach the event, since f gives no slope to climb or n is too small, so "
-    "importance sampling was used",
-)
+class _GroupEstimator:
+    """This makes the final estimate for a group of thresholds, with its share of the budget.
 
+    `waiting` is the number of thresholds that are still to be done, with the group's own.
+    """
 
-class Curve:
-    def __init__(
-        self, problem: TailProblem, stopping: Stopping, method: str, levels: np.ndarray
-    ) -> None:
-        """`levels` are the distinct thresholds, in increasing order."""
-        self._problem, self._stopping, self._method = problem, stopping, method
-        self._ties = Ties(problem, levels)
+    def __init__(self, problem: TailProblem, stopping: Stopping, method: str, ties: Ties) -> None:
+        self._problem, self._stopping, self._method, self._ties = problem, stopping, method, ties
 
-    def groups(self) -> list[ThresholdGroup]:
-        """Ctrl-C leaves the highest thresholds undone."""
-        found: list[ThresholdGroup] = []
-        thresholds = self._ties.levels
-        possible = thresholds[thresholds < self._problem.ceiling]
-        context = self._problem.context
-        shown = context.monitor.showing(lambda latest: history_of(found, len(thresholds), latest))
-        with context.running(0, "samples"), shown, one_thread():
-            try:
-                for group in self._groups(possible) if len(possible) else []:
-                    found.append(group)
-            except KeyboardInterrupt:
-                if not found:
-                    raise
-        if undone := len(possible) - sum(len(group.values) for group in found):
-            found.append(_unknown(undone, found[-1]))
-        if impossible := len(thresholds) - len(possible):
-            warning = CodedWarning(
-                "impossible_event",
-                f"no value can be above {self._problem.ceiling:g}, so its probability is zero",
-            )
-            zeros = np.zeros(impossible)
-            found.append(ThresholdGroup(zeros, zeros, 0.0, BoundInterval(), "bound", 0, [warning]))
-        return found
-
-    def _groups(self, waiting: np.ndarray) -> Iterator[ThresholdGroup]:
-        problem = self._problem
-        if self._method == "plain" or self._must_be_plain():
-            group = self._plain_group(waiting, problem.remaining)
-            if (
-                self._method != "plain"
-                and self._stopping.shortfall(group.values, group.stderrs) > 1
-            ):
-                group.warnings.append(
-                    CodedWarning(
-                        "no_search", f"plain draws were used, since {why_no_search(problem)}"
-                    )
-                )
-            yield group
-            return
-        search = TailSearch(problem, self._stopping, by_subsets=self._method != "cross_entropy")
-        if common := self._common_count(search.level_search.particles.values, waiting):
-            budget = self._share_of_budget(common, len(waiting))
-            yield self._plain_group(waiting[:common], budget)
-            waiting = waiting[common:]
-        while len(waiting):
-            is_spent = problem.remaining < _LEAST_FOR_A_GROUP
-            particles = None if is_spent else search.particles_above(float(waiting[0]))
-            if particles is None:
-                yield self._bound(search, len(waiting))
-                return
-            shares = (particles.values > waiting[:, None]) @ particles.weights
-            count = max(1, int(np.count_nonzero(shares >= _GROUP_SHARE)))
-            fit = search.proposal(particles, ThresholdsObjective(waiting[:count]))
-            group = self._rare_group(search, particles, fit, waiting[:count], len(waiting))
-            draw = search.proposer.sampler(fit.proposal, float(waiting[0]))
-            yield self._with_ties(group, draw, waiting[:count])
-            waiting = waiting[count:]
-
-    def _plain_group(self, thresholds: np.ndarray, budget: int) -> ThresholdGroup:
-        draw = self._problem.plain
-        group = sample_group(self._problem, draw, thresholds, self._stopping, budget)
-        return self._with_ties(group, draw, thresholds)
-
-    def _with_ties(
-        self, group: ThresholdGroup, draw: Callable[[Stream], Outcome], thresholds: np.ndarray
-    ) -> ThresholdGroup:
-        warnings = self._ties.warnings(draw, thresholds, group.evaluations // 4)
-        return group._replace(warnings=group.warnings + warnings)
-
-    def _must_be_plain(self) -> bool:
-        failure_reason = why_no_search(self._problem)
-        if failure_reason and self._method != "auto":
-            raise ValueError(f'{failure_reason}, so only method="plain" can be used')
-        return failure_reason is not None
-
-    def _common_count(self, values: np.ndarray, thresholds: np.ndarray) -> int:
-        """How many of the thresholds are passed so often that plain draws serve best."""
+    def count_common(self, values: np.ndarray, thresholds: np.ndarray) -> int:
+        """Return how many thresholds are passed so often that plain draws serve best."""
         hits = len(values) - np.searchsorted(np.sort(values), thresholds, "right")
         shares = hits / len(values)
         if self._method != "auto":
@@ -332,10 +316,20 @@ class Curve:
             np.count_nonzero((shares > 0.1) | (is_cheap & (hits >= _FEWEST_INFORMATIVE_HITS)))
         )
 
-    def _share_of_budget(self, count: int, waiting: int) -> int:
-        return max(self._problem.remaining * count // waiting, 2)
+    def without_search(self, thresholds: np.ndarray) -> ThresholdGroup:
+        reason = None if self._method == "plain" else why_no_search(self._problem)
+        if reason and self._method != "auto":
+            raise ValueError(f'{reason}, so only method="plain" can be used')
+        group = self._counted(thresholds, self._problem.remaining)
+        if reason and self._stopping.shortfall(group.values, group.stderrs) > 1:
+            text = f"plain draws were used, since {reason}"
+            group.warnings.append(CodedWarning("no_search", text))
+        return group
 
-    def _rare_group(
+    def by_plain_draws(self, thresholds: np.ndarray, waiting: int) -> ThresholdGroup:
+        return self._counted(thresholds, self._share_of_budget(len(thresholds), waiting))
+
+    def by_search(
         self,
         search: TailSearch,
         particles: Particles,
@@ -343,8 +337,34 @@ class Curve:
         thresholds: np.ndarray,
         waiting: int,
     ) -> ThresholdGroup:
-        problem, stopping, level_search = self._problem, self._stopping, search.level_search
         budget = self._share_of_budget(len(thresholds), waiting)
+        group = self._weighted_or_split(search, particles, fit, thresholds, budget)
+        draw = search.proposer.sampler(fit.proposal, float(thresholds[0]))
+        return self._with_ties(group, draw, thresholds)
+
+    def _share_of_budget(self, count: int, waiting: int) -> int:
+        return max(self._problem.remaining * count // waiting, 2)
+
+    def _counted(self, thresholds: np.ndarray, budget: int) -> ThresholdGroup:
+        draw = self._problem.plain
+        group = sample_group(self._problem, draw, thresholds, self._stopping, budget)
+        return self._with_ties(group, draw, thresholds)
+
+    def _with_ties(
+        self, group: ThresholdGroup, draw: Callable[[Stream], Outcome], thresholds: np.ndarray
+    ) -> ThresholdGroup:
+        warnings = self._ties.warnings(draw, thresholds, group.evaluations // 4)
+        return group._replace(warnings=group.warnings + warnings)
+
+    def _weighted_or_split(
+        self,
+        search: TailSearch,
+        particles: Particles,
+        fit: ProposalFit,
+        thresholds: np.ndarray,
+        budget: int,
+    ) -> ThresholdGroup:
+        problem, stopping, level_search = self._problem, self._stopping, search.level_search
 
         def splitting() -> Splitting | None:
             if (
@@ -352,8 +372,8 @@ class Curve:
                 or particles is not level_search.particles
             ):
                 return None
-            found = Splitting(problem, level_search, thresholds, budget)
-            return found if found.is_affordable else None
+            replicates = Splitting(problem, level_search, thresholds, budget)
+            return replicates if replicates.is_affordable else None
 
         def weighted(most: int) -> ThresholdGroup:
             draw = search.proposer.sampler(fit.proposal, float(thresholds[0]))
@@ -380,45 +400,38 @@ class Curve:
             if is_met or problem.context.interrupted or (replicates := splitting()) is None:
                 return group
         group = replicates.run(stopping)
-        return group._replace(warnings=group.warnings + _dispute(fit, group))
-
-    def _bound(self, search: TailSearch, count: int) -> ThresholdGroup:
-        """No value passed the threshold, even among points above a level of known probability."""
-        problem, level_search = self._problem, search.level_search
-        why = "f rises no further" if level_search.is_stalled else "the search went no deeper"
-        warning = CodedWarning(
-            "event_not_seen",
-            f"the event never happened in {problem.evaluations:,} evaluations ({why}), so ci() "
-            "gives only an upper bound; a small region that f gives no hint of could be missed",
-        )
-        return ThresholdGroup(
-            np.zeros(count),
-            np.ones(count),
-            search.log_bound,
-            BoundInterval(),
-            "bound",
-            0,
-            [warning],
-        )
+        return group._replace(warnings=group.warnings + _missed_region_warnings(fit, group))
 
 
-def history_of(
+def _never_seen(problem: TailProblem, search: TailSearch, count: int) -> ThresholdGroup:
+    """Return the bound for thresholds that no value passed, even above a level of known chance."""
+    why = "f rises no further" if search.level_search.is_stalled else "the search went no deeper"
+    text = (
+        f"the event never happened in {problem.evaluations:,} evaluations ({why}), so ci() "
+        "gives only an upper bound; a small region that f gives no hint of could be missed"
+    )
+    return _bounded(np.ones(count), search.log_bound, CodedWarning("event_not_seen", text))
+
+
+def _bounded(bounds: np.ndarray, log_unit: float, *warnings: CodedWarning) -> ThresholdGroup:
+    values = np.zeros(len(bounds))
+    return ThresholdGroup(values, bounds, log_unit, BoundInterval(), "bound", 0, list(warnings))
+
+
+def _joined_trace(
     groups: list[ThresholdGroup], size: int, latest: ConvergenceTrace | None = None
 ) -> ConvergenceTrace:
-    """`latest` is that of the band under way. Only the last bands can lack one."""
+    """Return the groups' traces in turn. `latest` is that of the group under way."""
     parts = (*(group.history for group in groups), latest)
     return ConvergenceTrace.in_turn([each for each in parts if each is not None], size)
 
 
 def _unknown(count: int, last: ThresholdGroup) -> ThresholdGroup:
-    """Higher thresholds are no likelier than the last that was done."""
-    unit, most = np.ravel(last.log_unit)[-1], last.values[-1] + last.stderrs[-1]
-    return ThresholdGroup(
-        np.zeros(count), np.full(count, most), unit, BoundInterval(), "bound", 0, []
-    )
+    """Return a bound for higher thresholds, which are no likelier than the last that was done."""
+    return _bounded(np.full(count, last.values[-1] + last.stderrs[-1]), np.ravel(last.log_unit)[-1])
 
 
-def _dispute(fit: ProposalFit, group: ThresholdGroup) -> list[CodedWarning]:
+def _missed_region_warnings(fit: ProposalFit, group: ThresholdGroup) -> list[CodedWarning]:
     """Weighted draws seldom overstate a probability, and scouts may have found what chains miss."""
     error = math.sqrt(fit.variance / fit.draws) if fit.variance < fit.draws else 1
     # However poor the weights, a mean is rarely a thousand times its expectation.

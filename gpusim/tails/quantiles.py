@@ -112,10 +112,8 @@ def quantile(
         vectorized: Whether `f` takes many draws at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    context, stopping = (
-        RunContext(seed, backend, dtype, progress, checkpoint, client),
-        Stopping(n, rtol, atol),
-    )
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    stopping = Stopping(n, rtol, atol)
     source = as_distribution("inputs", inputs)
     problem = LimitState(context, f, source, args, vectorized, may_search=method != "plain")
     return estimate_risk(problem, q, upper, stopping, method, wants_mean=False)
@@ -150,10 +148,8 @@ def expected_shortfall(
         f, inputs, q, upper, n, rtol, atol, method, args, vectorized: As for `quantile`.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
-    context, stopping = (
-        RunContext(seed, backend, dtype, progress, checkpoint, client),
-        Stopping(n, rtol, atol),
-    )
+    context = RunContext(seed, backend, dtype, progress, checkpoint, client)
+    stopping = Stopping(n, rtol, atol)
     source = as_distribution("inputs", inputs)
     problem = LimitState(context, f, source, args, vectorized, may_search=method != "plain")
     return estimate_risk(problem, q, upper, stopping, method, wants_mean=True)
@@ -193,7 +189,7 @@ def estimate_risk(
                 if not found:
                     raise
                 found.append(_NOT_REACHED)
-    context.warn(*dict.fromkeys(warning for each in found for warning in each.warnings))
+    context.warn_of(*dict.fromkeys(warning for each in found for warning in each.warnings))
 
     def joined(name: str) -> Any:
         return np.reshape([getattr(each, name) for each in found], levels.shape)
@@ -319,6 +315,7 @@ class _MeanExcess:
 
     def observe(self, stream: Stream) -> Observation:
         (value, log_weight, _), (quantile, negligible) = self._draw(stream), argument(self._limits)
+        assert log_weight is not None
         is_usable = value < math.inf
         excess = np.where(is_usable & (value > quantile), value - quantile, 0)
         term = Term(excess, Weight.from_log(log_weight))

@@ -216,7 +216,7 @@ class TailSearch:
         return ProposalSampler(self._problem)
 
     @cached_property
-    def _explorer(self) -> ScaledSigmaSampler | None:
+    def explorer(self) -> ScaledSigmaSampler | None:
         problem, level_search = self._problem, self.level_search
         if not isinstance(problem, LimitState):
             return None
@@ -242,7 +242,7 @@ class TailSearch:
         """None if no value above it can be found."""
         if self.raise_level_to(threshold, _USUAL_DEPTH):
             return self.level_search.particles
-        found = self._explorer and self._explorer.search_without_guide(threshold, self.log_bound)
+        found = self.explorer and self.explorer.search_without_guide(threshold, self.log_bound)
         if not found or not len(found[1]):
             self._problem.check_rounding(self.level_search.particles.scores)
             return None
@@ -253,11 +253,12 @@ class TailSearch:
         guess = -0.5 * max(np.median(np.square(scores).sum(axis=0)) - len(scores), 4)
         return Particles(scores, values, np.full(len(values), 1 / len(values)), guess - 2)
 
+    def proposal_fitter(self, objective: Objective) -> "ProposalFitter":
+        return ProposalFitter(self.proposer, objective, self.negligible)
+
     def proposal(self, particles: Particles, objective: Objective) -> ProposalFit:
-        self._problem.check_rounding(particles.scores)
-        return MixtureAugmentation(self.proposer, objective, self.negligible).fit(
-            particles, self._explorer
-        )
+        fitter = self.proposal_fitter(objective)
+        return fitter.augmented(fitter.fit(particles), particles, self.explorer)
 
 
 _MOST_EXTENSIONS = 4
@@ -274,11 +275,11 @@ class _ValidationSamples(NamedTuple):
 
     particles: np.ndarray
     weights: np.ndarray
-    explorer: np.ndarray
+    explored: np.ndarray
 
     def missed_by(self, fit: ProposalFit, margin: float) -> np.ndarray:
         """Those that the proposal would seldom draw."""
-        points = np.hstack([self.particles, self.explorer])
+        points = np.hstack([self.particles, self.explored])
         if not points.size:
             return points
         return points[:, fit.proposal.log_weights_at(points) > fit.log_weight_at(margin)]
@@ -294,25 +295,35 @@ class _ValidationSamples(NamedTuple):
         return fit._replace(variance=max(fit.variance, seen))
 
 
-class MixtureAugmentation:
+class ProposalFitter:
+    """This fits a proposal that covers all that is known of an event."""
+
     def __init__(self, proposer: ProposalSampler, objective: Objective, negligible: float) -> None:
         self._proposer, self._problem = proposer, proposer.problem
-        self._objective, self._negligible, self._dtype = (
-            objective,
-            negligible,
-            proposer.problem.context.dtype,
-        )
+        self._objective = objective
+        self._negligible = negligible
+        self._dtype = proposer.problem.context.dtype
 
-    def fit(self, particles: Particles, explorer: ScaledSigmaSampler | None) -> ProposalFit:
-        """Its variance allows for points of the event that its own draws may never have reached."""
-        scores, values, weights, log_probability, copies = particles
-        room, objective = most_components(len(scores)) // 2, self._objective
+    def fit(self, particles: Particles) -> ProposalFit:
+        """Return a mixture with a component for each cluster of particles, once refined."""
+        scores, _, weights, log_probability, copies = particles
+        self._problem.check_rounding(scores)
+        room = most_components(len(scores)) // 2
         mixture = clustered(scores, weights, log_probability, room, self._dtype, copies)
-        fit = refine_proposal(self._proposer, mixture, objective, self._negligible)
+        return refine_proposal(self._proposer, mixture, self._objective, self._negligible)
+
+    def augmented(
+        self, fit: ProposalFit, particles: Particles, explorer: ScaledSigmaSampler | None
+    ) -> ProposalFit:
+        """Return the fit with components added for the regions that it covers badly.
+
+        Its variance allows for points of the event that its own draws may never have reached.
+        """
+        (scores, values, weights, *_), objective = particles, self._objective
         if fit.log_probability == -math.inf:
             return fit
         if explorer is None:
-            return self._with_weighed_explorer(fit)
+            return self._augmented_by_weights(fit)
         chosen = np.flatnonzero(values > objective.level)
         chosen = chosen[:: max(1, len(chosen) // _MOST_VALIDATION_SAMPLES)]
         by_component = explorer.by_component(objective.level)
@@ -330,7 +341,7 @@ class MixtureAugmentation:
             if len(fit.proposal.components) <= known:
                 break
             validation = validation._replace(
-                explorer=explorer.beyond(fit, objective.level, by_component)
+                explored=explorer.beyond(fit, objective.level, by_component)
             )
         # A region that no component is left for, and as near as the rest, holds a real share.
         left = np.square(validation.missed_by(fit, _UNREACHED)).sum(axis=0)
@@ -343,7 +354,7 @@ class MixtureAugmentation:
         wider = refine_proposal(self._proposer, joined, self._objective, self._negligible)
         return wider if wider.log_probability > -math.inf else fit
 
-    def _with_weighed_explorer(self, fit: ProposalFit) -> ProposalFit:
+    def _augmented_by_weights(self, fit: ProposalFit) -> ProposalFit:
         """Where scores do not settle the value, scouts cannot walk, so they are weighed."""
         for _ in range(_MOST_EXTENSIONS):
             wide = wide_mixture(self._problem.dimension, distance_of(fit.log_probability))

@@ -106,11 +106,9 @@ class Splitting:
         budget: int,
     ) -> None:
         """The climb has just reached the first of the thresholds."""
-        self._problem, self._subset_chains, self._thresholds = (
-            problem,
-            level_search.subset_chains,
-            thresholds,
-        )
+        self._problem = problem
+        self._subset_chains = level_search.subset_chains
+        self._thresholds = thresholds
         self._intermediates, self._budget = list(level_search.intermediates), budget
         each = budget // (_FEWEST_REPLICATES * _STEPS * (len(self._intermediates) + 1))
         self._chains = max(min(each, _MOST_CHAINS), _FEWEST_CHAINS)
@@ -196,10 +194,8 @@ class Splitting:
         return ConvergenceTrace.of(rows) if rows else None
 
     def _group(self, logs: np.ndarray) -> ThresholdGroup:
-        count, unit = (
-            len(logs),
-            sum(math.log(intermediate.share) for intermediate in self._intermediates),
-        )
+        count = len(logs)
+        unit = sum(math.log(intermediate.share) for intermediate in self._intermediates)
         estimates = np.exp(logs - unit)
         means, variances = estimates.mean(axis=0), estimates.var(axis=0, ddof=1)
         # If none got there, the climb's own guess stands for what may have been missed.

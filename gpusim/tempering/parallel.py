@@ -15,9 +15,8 @@ from ..engine.phases import resumable
 from ..samplers.kernel import Kernel, traits_of
 from ..samplers.schedule import SCHEDULE
 from ..samplers.selection import KernelChoice, check_method
-from .initialization import initial_ladders, read_temperatures
 from .path import AnnealingPath
-from .program import USUAL_TUNING, TemperingProgram
+from .program import USUAL_TUNING, TemperingProgram, initial_ladders, read_temperatures
 from .result import TemperedRun
 from .sweep import TemperingState
 

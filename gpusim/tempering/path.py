@@ -97,7 +97,7 @@ class UnderflowTails:
                 position = np.where(values == last, edge + stride * depth, position)
         return position
 
-    def lift(self, position: Array) -> Array:
+    def lift(self, position: Array) -> Array | float:
         """What to add to the log-density, in which the Jacobian alone falls as the first power."""
         if not self._outward.any():
             return 0.0
@@ -172,7 +172,7 @@ class AnnealingPath:
             np.where(is_inside, base, -math.inf), np.where(is_inside, level, -math.inf)
         )
 
-    def target(self, beta: Array) -> Target:
+    def target(self, beta: Array | float) -> Target:
         """For a positive beta. A point's `extra` is its `LogDensityTerms`."""
 
         def evaluate(position: Array) -> tuple[Array, LogDensityTerms]:

@@ -7,8 +7,8 @@ from scipy import special
 import gpusim as gs
 from cuda_workloads import Workload
 from gpusim.backends.cuda.render import WarpLayout, arranged
+from gpusim.compiler.frontend.control_flow import masked_loop
 from gpusim.compiler.frontend.function import TracedFunction
-from gpusim.compiler.frontend.loops import masked_loop
 from gpusim.compiler.ir import routine
 from gpusim.compiler.ir.graph import FLOAT64
 from gpusim.engine import stepper

@@ -9,7 +9,7 @@ from scipy import special
 
 import gpusim as gs
 from gpusim.compiler.derivative_rules import PARTIALS
-from gpusim.compiler.frontend.loops import masked_loop
+from gpusim.compiler.frontend.control_flow import masked_loop
 from gpusim.compiler.ir import ops
 
 from ..problems.numpy_functions import CASES, MATRIX, ROWS

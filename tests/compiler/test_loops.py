@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpusim.compiler.frontend.loops import counted_loop, masked_loop
+from gpusim.compiler.frontend.control_flow import counted_loop, masked_loop
 
 from ..support import run_traced
 

@@ -6,7 +6,7 @@ import scipy.stats as st
 
 from gpusim import backends
 from gpusim.backends.protocol import round_keys
-from gpusim.compiler.frontend.loops import counted_loop
+from gpusim.compiler.frontend.control_flow import counted_loop
 from gpusim.engine import random
 from gpusim.engine.lane_map import evaluate
 from gpusim.engine.random import Stream, StreamDomain, key_for

@@ -61,12 +61,10 @@ def _philox(inputs: list[Operand], width: int) -> tuple[Operand, ...]:
                 _half(product0, False),
             )
         k0, k1 = (_in_both_halves(key, width) for key in keys)
-        c0, c1, c2, c3 = (
-            (product2 >> 32) ^ (c1 ^ k0),
-            product2,
-            (product0 >> 32) ^ (c3 ^ k1),
-            product0,
-        )
+        c0 = (product2 >> 32) ^ (c1 ^ k0)
+        c1 = product2
+        c2 = (product0 >> 32) ^ (c3 ^ k1)
+        c3 = product0
     return tuple(word.astype(UINT32) for word in (c0, c1, c2, c3))
 
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..ir import build
 from ..ir.graph import FLOAT64, Node, Shape, TraceError
-from .branches import is_reached
+from .control_flow import is_reached
 from .inspection import LIBRARIES, package_of
-from .tracer import Array, Tracer
+from .tracer import Array, Tracer, as_node
 
 _SMALLEST_RECHECKED_BATCH = 64
 
@@ -82,7 +82,7 @@ class External:
         return getattr(self.function, "__qualname__", type(self.function).__name__)
 
     def apply(self, x: Array) -> Array:
-        inputs = (build.cast(x.node, FLOAT64), is_reached())
+        inputs = (build.cast(as_node(x), FLOAT64), is_reached())
         return Tracer(Node("call", inputs, self.result_shape, FLOAT64, self))
 
 

@@ -26,8 +26,13 @@ from ..ir.graph import (
 )
 from ..ir.tree import Tree, leaves, map_leaves
 from . import capture
-from .branches import over_all_paths, refuse_inside_handler
-from .loops import new_counter, open_loop, stacking_loop
+from .control_flow import (
+    new_counter,
+    open_loop,
+    over_all_paths,
+    refuse_inside_handler,
+    stacking_loop,
+)
 from .namespace import adapt
 from .tracer import Array, Tracer, as_node, holds_tracer, literal
 
@@ -74,7 +79,7 @@ class TracedFunction:
     @classmethod
     def between(cls, point: Array, result: Array) -> TracedFunction:
         """Return the function that takes one traced array to another that was computed from it."""
-        return cls(point.node, result.node)
+        return cls(as_node(point), as_node(result))
 
     @property
     def input(self) -> Array:
@@ -86,7 +91,7 @@ class TracedFunction:
 
     def with_output(self, result: Array) -> TracedFunction:
         """Return the function from the same input to a value that was computed from it."""
-        return TracedFunction(self.point, result.node)
+        return TracedFunction(self.point, as_node(result))
 
     @property
     def is_constant(self) -> bool:
@@ -100,7 +105,7 @@ class TracedFunction:
     def __call__(self, x: Array) -> Array:
         """Apply the function to a traced value, computing in that value's precision."""
         narrow = x.dtype == FLOAT32
-        copies = {self.point: x.node}
+        copies = {self.point: as_node(x)}
         for node in self.nodes:
             if node is not self.point:
                 copies[node] = self._copy(node, tuple(copies[s] for s in node.inputs), narrow)

@@ -19,7 +19,7 @@ import numpy as np
 from ..ir.graph import NeedsTracedArrays, TraceError
 from ..library.ufuncs import where
 from . import capture
-from .branches import guarding_handlers
+from .control_flow import guarding_handlers
 from .inspection import LIBRARIES, handles_exceptions, is_users, writes_globals
 from .tracer import (
     FUNCTIONS,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -24,8 +24,18 @@ from ..ir.graph import (
 from . import capture
 from .capture import check_key, check_method, is_column, note_column
 
-# A tracer or a NumPy array: code written against NumPy runs on either.
-Array = Any
+# This is a NumPy array or a tracer, since code that is written against NumPy runs on either.
+Array: TypeAlias = np.ndarray
+# In one lane, a number or a truth value may also be a constant of Python's or NumPy's.
+Number: TypeAlias = Array | np.number | float
+Flag: TypeAlias = Array | np.bool_ | bool
+
+# A tracer has an array's interface, so a type checker is told that it is one.
+# mypy: disable-error-code="override, misc"
+if TYPE_CHECKING:
+    _DuckArray = np.ndarray
+else:
+    _DuckArray = object
 
 # Filled by the modules that implement each part of NumPy.
 UFUNCS: dict[str, Callable[..., Any]] = {}
@@ -71,7 +81,7 @@ def implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., 
     return register
 
 
-class Tracer:
+class Tracer(_DuckArray):
     """An array whose value is a node.
 
     As in NumPy, a view follows later changes to its base, and writing to it changes the base.
@@ -381,7 +391,7 @@ def traced_as(value: Any, dtype: np.dtype) -> Array:
     return Tracer(as_node(value, dtype))
 
 
-def as_tracer(value: Any) -> Array:
+def as_tracer(value: Any) -> Tracer:
     return value if isinstance(value, Tracer) else Tracer(as_node(value))
 
 
@@ -392,7 +402,7 @@ def literal(value: Any, dtype: np.dtype) -> Array:
 
 def quotient(dividend: Array, divisor: Array) -> Array:
     """`//` for integers of one type that are not negative, without NumPy's care for the rest."""
-    return Tracer(build.elementwise("quotient", dividend.node, divisor.node))
+    return Tracer(build.elementwise("quotient", as_node(dividend), as_node(divisor)))
 
 
 def promote(*values: Any, to_float: bool = False, to_compare: bool = False) -> list[Node]:

@@ -81,7 +81,7 @@ def store(array: str, value: Array, dtype: np.dtype) -> Store:
 
 def loop_record(array: str, entry: Array, value: Array) -> LoopRecord:
     """Return the write of a value to one entry of a lane array, on each trip of a loop."""
-    return LoopRecord(array, entry.node, value.node)
+    return LoopRecord(array, as_node(entry), as_node(value))
 
 
 class Routine:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..frontend.tracer import Array
+from ..frontend.tracer import Flag
 
 Tree = Any
 
@@ -33,6 +33,6 @@ def with_leaves(tree: Tree, values: Iterable[Any]) -> Tree:
     return map_leaves(lambda _: next(remaining), tree)
 
 
-def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+def choose(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     """`np.where` for whole points, or any tuples and dicts of arrays."""
     return map_leaves(lambda new, old: np.where(condition, new, old), if_true, if_false)

@@ -12,6 +12,7 @@ from numpy.lib.array_utils import normalize_axis_index
 from ..frontend import capture
 from ..frontend.tracer import (
     Array,
+    Number,
     Tracer,
     as_node,
     as_operand,
@@ -97,8 +98,8 @@ def _select_advanced(node: Node, key: tuple) -> Node:
 
 def _gather(node: Node, indices: list[Any]) -> Node:
     """Index the leading axes, giving NaN where a traced index is out of range."""
-    row: Array = 0
-    in_range: Array = None
+    row: Array | int = 0
+    in_range: Array | None = None
     for index, extent in zip(indices, node.shape, strict=False):
         if holds_tracer(index):
             index = as_tracer(index.astype(INT64))
@@ -118,7 +119,7 @@ def _gather(node: Node, indices: list[Any]) -> Node:
             "convert the array to float, or use np.take with mode='clip' or mode='wrap'"
         )
     in_range = in_range.reshape(in_range.shape + (1,) * len(rest))
-    return where(in_range, Tracer(build.take(table, row.node)), np.nan).node
+    return where(in_range, Tracer(build.take(table, as_node(row))), np.nan).node
 
 
 def _selector(key: Any) -> tuple[Callable[[Node], Node], bool]:
@@ -136,7 +137,7 @@ def get_item(array: Tracer, key: Any) -> Tracer:
 
 
 @implements(np.take)
-def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise") -> Tracer:
+def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise") -> Array:
     array: Array = as_tracer(a)
     array, axis = (array.ravel(), 0) if axis is None else (array, axis)
     axis = normalize_axis_index(axis, array.ndim)
@@ -145,12 +146,12 @@ def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise")
     index: Array = Tracer(as_node(indices, INT64))
     extent = array.shape[axis]
     index = {"clip": np.clip(index, 0, extent - 1), "wrap": index % extent}[mode]
-    taken: Array = Tracer(build.take(np.moveaxis(array, axis, 0).node, index.node))
+    taken: Array = Tracer(build.take(as_node(np.moveaxis(array, axis, 0)), index.node))
     return np.moveaxis(taken, range(index.ndim), range(axis, axis + index.ndim))
 
 
 @implements("set item")
-def _set_item(array: Array, key: Any, value: Any) -> None:
+def _set_item(array: Tracer, key: Any, value: Any) -> None:
     new = as_node(value, array.dtype)
     if _is_traced_mask(key) and new.size == 1:
         mask = key.reshape(key.shape + (1,) * (array.ndim - key.ndim))
@@ -212,7 +213,7 @@ def _apply_view(node: Node) -> np.ndarray:
     return source.transpose(node.attr) if node.op == "transpose" else source.reshape(node.shape)
 
 
-def _scatter(array: Array, positions: np.ndarray, new: Node) -> None:
+def _scatter(array: Tracer, positions: np.ndarray, new: Node) -> None:
     surplus = new.shape[: max(new.ndim - positions.ndim, 0)]
     if all(extent == 1 for extent in surplus):
         new = build.reshape(new, new.shape[len(surplus) :])
@@ -229,11 +230,11 @@ def _scatter(array: Array, positions: np.ndarray, new: Node) -> None:
     array.overwrite(build.elementwise("where", changed, placed, array.node))
 
 
-def rows_at(table: Any, index: Array, dtype: np.dtype) -> Array:
+def rows_at(table: Any, index: Number, dtype: np.dtype) -> Array:
     """`table[index]` for an index that is known to be in range, plain or traced."""
     if not holds_tracer((table, index)):
         return table[index]
-    return Tracer(build.take(as_tracer(table).astype(dtype).node, as_tracer(index).node))
+    return Tracer(build.take(as_node(as_tracer(table).astype(dtype)), as_tracer(index).node))
 
 
 @implements(np.searchsorted)
@@ -280,4 +281,4 @@ def gather(x: Array, places: np.ndarray) -> Array:
 
 def take_rows(table: Array, index: np.ndarray) -> Array:
     """Return these rows of a table. The index is an argument of the kernel, and not part of it."""
-    return Tracer(build.take(table.node, build.constant(index, INT32, literal=False)))
+    return Tracer(build.take(as_node(table), build.constant(index, INT32, literal=False)))

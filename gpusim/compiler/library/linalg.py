@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..frontend.branches import raise_where_numpy_would
+from ..frontend.control_flow import raise_where_numpy_would
 from ..frontend.tracer import Array, implements, promoted
 from ..ir.graph import TraceError
 

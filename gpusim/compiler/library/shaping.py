@@ -28,7 +28,7 @@ def _array(object: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: i
 
 
 @implements(np.asarray, np.asanyarray, np.ascontiguousarray)
-def _asarray(a: Any, dtype: Any = None) -> Tracer:
+def _asarray(a: Any, dtype: Any = None) -> Array:
     array = as_tracer(a)
     return array if dtype is None or dtype == array.dtype else array.astype(dtype)
 
@@ -45,7 +45,7 @@ def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None)
     return Tracer(build.broadcast(node, like.shape if shape is None else shape))
 
 
-def _filled_like(value: int) -> Callable[..., Tracer]:
+def _filled_like(value: int) -> Callable[..., Array]:
     return lambda a, dtype=None, *, shape=None: _full_like(a, value, dtype, shape=shape)
 
 
@@ -54,10 +54,10 @@ def _reshape(a: Any, shape: Any) -> Tracer:
     return as_tracer(a).derive_view(lambda node: build.reshape(node, shape), may_be_copy=True)
 
 
-def _reshapes_like(function: Callable[..., np.ndarray]) -> Callable[..., Tracer]:
+def _reshapes_like(function: Callable[..., np.ndarray]) -> Callable[..., Array]:
     """The traced form of a NumPy function that only adds or removes axes of length one."""
 
-    def apply(a: Any, *args: Any, **options: Any) -> Tracer:
+    def apply(a: Any, *args: Any, **options: Any) -> Array:
         array = as_tracer(a)
         return _reshape(array, function(build.stand_in(array.shape), *args, **options).shape)
 
@@ -134,8 +134,8 @@ def _column_stack(tup: Any) -> Tracer:
     return _concatenate([p.reshape(-1, 1) if p.ndim < 2 else p for p in pieces], 1)
 
 
-def _splits_like(function: Callable[..., list[np.ndarray]]) -> Callable[..., list[Tracer]]:
-    def apply(ary: Array, indices_or_sections: Any, axis: int = 0) -> list[Tracer]:
+def _splits_like(function: Callable[..., list[np.ndarray]]) -> Callable[..., list[Array]]:
+    def apply(ary: Array, indices_or_sections: Any, axis: int = 0) -> list[Array]:
         before = (slice(None),) * normalize_axis_index(axis, ary.ndim)
         parts = function(np.arange(ary.shape[axis]), indices_or_sections)
         return [ary[*before, slice(p[0], p[-1] + 1) if p.size else slice(0)] for p in parts]
@@ -143,10 +143,10 @@ def _splits_like(function: Callable[..., list[np.ndarray]]) -> Callable[..., lis
     return apply
 
 
-def _rearranges_like(function: Callable[..., np.ndarray]) -> Callable[..., Tracer]:
+def _rearranges_like(function: Callable[..., np.ndarray]) -> Callable[..., Array]:
     """The traced form of a NumPy function that only copies elements, leaving zeros elsewhere."""
 
-    def apply(a: Any, *args: Any, **options: Any) -> Tracer:
+    def apply(a: Any, *args: Any, **options: Any) -> Array:
         array = as_tracer(a)
         sources = function(np.arange(1, array.size + 1).reshape(array.shape), *args, **options)
         rows = build.literal(np.maximum(sources - 1, 0), sources.dtype)
@@ -159,11 +159,11 @@ def _rearranges_like(function: Callable[..., np.ndarray]) -> Callable[..., Trace
 @implements(np.diagonal)
 def _diagonal(a: Any, *args: Any, **options: Any) -> Tracer:
     copied = _rearranges_like(np.diagonal)
-    return as_tracer(a).derive_view(lambda node: copied(Tracer(node), *args, **options).node)
+    return as_tracer(a).derive_view(lambda node: as_node(copied(Tracer(node), *args, **options)))
 
 
 @implements(np.diag)
-def _diag(v: Any, k: int = 0) -> Tracer:
+def _diag(v: Any, k: int = 0) -> Array:
     array = as_tracer(v)
     return _diagonal(array, k) if array.ndim == 2 else _rearranges_like(np.diag)(array, k)
 

@@ -22,7 +22,7 @@ def _ordered(op: str, array: Array, axes: tuple[int, ...]) -> Array:
 
     A model that asks for several quantiles of one array sorts it once.
     """
-    state, key = capture.current(), (op, array.node, axes)
+    state, key = capture.current(), (op, as_node(array), axes)
     sorts = {} if state is None else state.sorts
     if key not in sorts:
         if state is not None and array.size + sum(n.size for n in sorts.values()) > MOST_SORTED:

@@ -88,11 +88,11 @@ def composite(name: str, function: Callable[..., Any], *, to_float: bool = False
 def with_derivative(value: Array, x: Array, derivative: Callable[[Array], Array] | None) -> Array:
     """`value`, whose derivative by `x` is `derivative(x)`, or 0, however it was computed."""
     return Tracer(
-        Node("with_derivative", (value.node, x.node), value.shape, value.dtype, derivative)
+        Node("with_derivative", (as_node(value), as_node(x)), value.shape, value.dtype, derivative)
     )
 
 
-def _is_float(x: Tracer) -> bool:
+def _is_float(x: Array) -> bool:
     return x.dtype.kind == "f"
 
 
@@ -145,7 +145,7 @@ def _power(base: Any, exponent: Any) -> Array:
     exponent = as_operand(exponent)
     x, y = (Tracer(node) for node in promote(base, exponent))
     if x.dtype == BOOL:
-        x, y = x.astype(INT64), y.astype(INT64)
+        x, y = as_tracer(x.astype(INT64)), as_tracer(y.astype(INT64))
     # Small fixed powers are far cheaper as products, and stay within 3 ulp.
     if not isinstance(exponent, Tracer) and np.ndim(exponent) == 0:
         if exponent in (0, 1, 2, 3, 4) or (not _is_float(x) and exponent > 0):
@@ -166,7 +166,7 @@ def _logaddexp(a: Array, b: Array) -> Array:
     return high + np.log1p(np.exp(where(np.isinf(low), -np.inf, low - high)))
 
 
-def _logical(op: str) -> Callable[..., Tracer]:
+def _logical(op: str) -> Callable[..., Array]:
     return lambda *values: _primitive(op, *(Tracer(as_node(value, BOOL)) for value in values))
 
 
@@ -248,4 +248,4 @@ def _nan_to_num(x: Array, *, nan: float = 0.0, posinf: Any = None, neginf: Any =
 
 def primitive(name: str, x: Array) -> Array:
     """Return an element-wise operation of the graph, which NumPy may have no name for."""
-    return Tracer(build.elementwise(name, x.node))
+    return Tracer(build.elementwise(name, as_node(x)))

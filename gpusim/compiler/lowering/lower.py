@@ -286,10 +286,8 @@ class _Lowering:
             if len(self._blocks.get(at, ())) > 1:
                 indices = _along(axis, self._blocks[at], index[:axis] + index[axis + 1 :])
         scope = innermost(self._scopes[node.region], *index)
-        totals, is_spread = (
-            RunningReduction(builder, node, len(indices), scope),
-            self._spreads([node], scope),
-        )
+        totals = RunningReduction(builder, node, len(indices), scope)
+        is_spread = self._spreads([node], scope)
         for summed, inner in self._each(shape, scope, is_spread):
             for place, each in enumerate(indices):
                 totals.include(place, [self._term(node, each, summed)], inner)

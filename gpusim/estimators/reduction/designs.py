@@ -27,7 +27,7 @@ _FIRST_CHECK = 2**14
 
 class Placed(NamedTuple):
     # A standard normal score for each input.
-    scores: Array
+    scores: Array | None
     # What the point counts for, if points are not all alike.
     weight: Array | None = None
 

@@ -83,7 +83,8 @@ class PilotRun:
 
     def _sample(self, stream: Stream) -> ReducedSample:
         stratum = quotient_and_rest(stream.sample_index, argument(self._cells, INT64))[1]
-        return self._sampler.at(stream, self._strata and self._strata.scores_in(stratum, stream))
+        scores = None if self._strata is None else self._strata.scores_in(stratum, stream)
+        return self._sampler.at(stream, scores)
 
     def _draw(self, stream: Stream, _: dict) -> tuple:
         found = self._sample(stream)
@@ -171,7 +172,7 @@ class ReducedMean:
             BLOCK_LANES // self._schedule.replicates if self._design else 1,
         )
         count = self._pilots + int(summary.count) * self._sampler.points_each
-        context.warn(
+        context.warn_of(
             *self._stopping.warnings(found.value, found.stderr, count, context.interrupted),
             *found.warnings,
             *([] if self._is_exact(summary).all() else tail.warnings),

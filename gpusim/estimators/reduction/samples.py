@@ -100,8 +100,8 @@ class ReducedSample(NamedTuple):
     # By the name of the last technique applied. All have the same mean, less their offsets.
     stages: dict[str, Array]
     # The controls' errors, or None.
-    errors: Array
-    is_invalid: Array
+    errors: Array | None
+    is_invalid: Array | np.bool_
     # What f was given. Of an antithetic pair, the one that failed, if either did.
     point: Array
 
@@ -152,7 +152,9 @@ class Sampler:
         first, second = map(self._at_point, pair)
         return ReducedSample(
             first.stages | {"antithetic": 0.5 * first.last + 0.5 * second.last},
-            None if first.errors is None else 0.5 * first.errors + 0.5 * second.errors,
+            None
+            if first.errors is None or second.errors is None
+            else 0.5 * first.errors + 0.5 * second.errors,
             first.is_invalid | second.is_invalid,
             np.where(first.is_invalid, first.point, second.point),
         )
@@ -195,7 +197,7 @@ class TechniqueMoments:
 
     def terms(self, sample: ReducedSample, weight: Array | None) -> dict[str, Term]:
         stages, terms = dict(sample.stages), {}
-        if controls := self._sampler.controls:
+        if (controls := self._sampler.controls) and sample.errors is not None:
             stages["controls"] = sample.last - controls.correction(sample.errors, sample.last.shape)
             terms["errors"] = Term(sample.errors if weight is None else sample.errors * weight)
         for name, value in stages.items():
