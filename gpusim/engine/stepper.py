@@ -90,7 +90,7 @@ class Stepper:
         self.taken = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("_job", "layout", "_kernel", "_most_steps")
+        kept = ("_context", "layout", "_kernel", "_most_steps")
         return {name: getattr(self, name) for name in kept} | {"_executor": LocalExecutor()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

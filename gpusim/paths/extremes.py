@@ -53,7 +53,7 @@ class Gauge(NamedTuple):
         return np.asarray(self.height(level))
 
 
-class Monitor(RecordsArguments, abc.ABC):
+class PathMonitor(RecordsArguments, abc.ABC):
     name: str
     # The normal draws that it takes at each step, and once for a path.
     noise_count = start_count = 0
@@ -72,7 +72,7 @@ class Monitor(RecordsArguments, abc.ABC):
         return held
 
 
-class Extreme(Monitor):
+class Extreme(PathMonitor):
     """Draws the top of each bridge, by inverting its distribution."""
 
     noise_count = 1
@@ -93,7 +93,7 @@ class Extreme(Monitor):
         return further(held, further(top, bridge.value))
 
 
-class Crossing(Monitor):
+class Crossing(PathMonitor):
     name = "with_crossing"
 
     def __init__(self, gauge: Gauge, level: np.ndarray) -> None:

@@ -16,7 +16,7 @@ from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.numerics import one_thread
 from .distribution import Paths
-from .extremes import Crossing, Extreme, Gauge, Monitor, PassageTime
+from .extremes import Crossing, Extreme, Gauge, PassageTime, PathMonitor
 from .time_stepping import NO_NOISE, Dynamics, TimeGrid
 
 
@@ -149,7 +149,7 @@ def _shown(value: Any) -> str:
 class _Monitored(Process):
     """Its state is the inner one and the monitor's. A monitor's own noise comes last."""
 
-    def __init__(self, inner: Process, monitor: Monitor) -> None:
+    def __init__(self, inner: Process, monitor: PathMonitor) -> None:
         self._inner, self._monitor = inner, monitor
         self.shape, self._mixing = (inner._size + 1,), inner._mixing
         self._noise_count = inner._noise_count + monitor.noise_count

@@ -9,8 +9,8 @@ import scipy.stats as st
 
 import gpusim as gs
 
+from ..problems import targets
 from ..problems.targets import quietly
-from ..samplers import targets
 from ..support import assert_within_error, warns
 
 

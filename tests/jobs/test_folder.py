@@ -27,7 +27,7 @@ def test_the_record_has_what_reproduces_the_run(desk):
     first = desk.run(WITH_DATA.replace("seed = 1\n", ""))
     record = json.loads((desk.results / "record.json").read_text())
     (run,) = record["runs"]
-    assert (record["version"], run["backend"]) == (1, "numpy")
+    assert (record["version"], run["backend"]) == (2, "numpy")
     assert run["versions"]["gpusim"] == gs.__version__
     assert run["files"] == {
         name: hashlib.sha256((desk.folder / name).read_bytes()).hexdigest()
@@ -156,7 +156,7 @@ def test_a_truncated_checkpoint_costs_only_its_own_case(desk):
     [
         ('"cases"', '"cas', "is damaged"),
         ('"run": 0', '"run": 5', "is damaged"),
-        ('"version": 1', '"version": 2', "upgrade"),
+        ('"version": 2', '"version": 1000', "upgrade"),
     ],
 )
 def test_a_record_that_cannot_be_read_is_refused(desk, old, new, message):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gpusim as gs
-from gpusim.paths.extremes import Monitor
+from gpusim.engine.monitor import Monitor
 from gpusim.paths.gaussian import GBM, Brownian
 from gpusim.paths.sde import SDE
 from gpusim.paths.square_root import Heston
@@ -236,10 +236,10 @@ def interrupt_after(monkeypatch):
     def arrange(work):
         advance, done = Monitor.advance, [0]
 
-        def advancing(job, more):
-            advance(job, more)
-            done[0] += more * job.is_running
-            if done[0] >= work and job.is_running and not job.interrupted:
+        def advancing(monitor, more):
+            advance(monitor, more)
+            done[0] += more * monitor.is_running
+            if done[0] >= work and monitor.is_running and not monitor.interrupted:
                 signal.raise_signal(signal.SIGINT)
 
         monkeypatch.setattr(Monitor, "advance", advancing)

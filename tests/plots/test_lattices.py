@@ -51,7 +51,7 @@ def test_a_huge_lattice_is_never_unpacked_whole(ising_run, is_loaded):
     cells[:, : packing.strips // 4] = 2**32 - 1
     snapshot = Snapshot(packing, cells, np.zeros((1, 1), int))
     if is_loaded:
-        snapshot = Snapshot._from_stored(packing.shape, cells.view(np.uint8).reshape(1, 1, -1))
+        snapshot = Snapshot.from_stored(packing.shape, cells.view(np.uint8).reshape(1, 1, -1))
     run = replace(ising_run, beta=0.4, _snapshot=snapshot)
     tracemalloc.start()
     try:

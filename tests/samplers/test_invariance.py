@@ -10,9 +10,9 @@ import gpusim as gs
 from gpusim import samplers
 from gpusim.samplers import hamiltonian
 
+from ..problems import targets
 from ..problems.targets import BOUNDS, CONDITIONALS, logp, quietly
 from ..support import force_launch_sizes
-from . import targets
 
 pytestmark = quietly
 

@@ -11,10 +11,10 @@ import gpusim as gs
 from gpusim import samplers
 from gpusim.samplers.space import Space
 
+from ..problems import targets
 from ..problems.normals import HARD_NORMALS, banded, normal
 from ..problems.targets import CONDITIONALS, MEANS, quietly
 from ..support import assert_within_error, codes_of
-from . import targets
 
 
 def assert_near_covariance(found, exact, factor):

@@ -11,9 +11,9 @@ import scipy.stats as st
 import gpusim as gs
 from gpusim import samplers
 
+from ..problems import targets
 from ..problems.targets import quietly
 from ..support import assert_within_error, warns
-from . import targets
 
 
 def test_named_values_keep_their_structure():

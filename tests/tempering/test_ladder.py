@@ -50,7 +50,7 @@ def test_weights_far_below_one_are_summed_in_logs():
     total = LogSum.empty(2, np.dtype(float))
     for row in logs:
         total = total.add(row)
-    assert total.log() == pytest.approx([special.logsumexp(logs[:, 0]), -np.inf], abs=1e-11)
+    assert total.total() == pytest.approx([special.logsumexp(logs[:, 0]), -np.inf], abs=1e-11)
 
 
 def test_the_error_allows_for_rungs_that_rise_and_fall_together():

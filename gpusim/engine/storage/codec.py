@@ -16,6 +16,7 @@ from .draws import OnDisk, reference
 from .schema import DRAWS_FIELD, STORED_TYPES, StoredType, stored_type_of
 
 _LARGE_SIDE = 256
+_KEYS = (str, int, float, tuple)
 
 
 class UnknownType(Exception):
@@ -72,7 +73,7 @@ def encode(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"type": stored.name, "fields": each(_stored_fields(value, stored))}
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
         return {"counter" if isinstance(value, Counter) else "dict": each(value)}
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and all(isinstance(key, _KEYS) for key in value):
         return {"items": encode(list(value.items()), place, arrays)}
     if isinstance(value, tuple | list) and not hasattr(value, "_fields"):
         items = each(dict(enumerate(value))).values()

@@ -149,7 +149,7 @@ def test_a_later_format_asks_for_an_upgrade(path):
 
 def test_paths_that_cannot_be_a_checkpoint(tmp_path, monkeypatch):
     def call(path):
-        return gs.expectation(np.exp, st.norm(), n=10**4, checkpoint=path)
+        return gs.expectation(np.exp, st.norm(), n=10**4, seed=1, checkpoint=path)
 
     (tmp_path / "file").touch()
     with pytest.raises(gs.CheckpointError, match="is a folder"):

@@ -234,15 +234,15 @@ def test_a_design_that_a_larger_budget_cuts_differently_starts_again(path):
 def test_sigterm_saves_and_then_ends_the_process(path, meter, uninterrupted):
     code = f"""
 import signal
-from gpusim.engine.job import Job
+from gpusim.engine.monitor import Monitor
 from tests.problems.resumable_calls import CASES
-advance, work = Job.advance, [0]
-def advancing(job, more):
-    advance(job, more)
+advance, work = Monitor.advance, [0]
+def advancing(monitor, more):
+    advance(monitor, more)
     work.append(work[-1] + more)
     if work[-2] < 100_000 <= work[-1]:
         signal.raise_signal(signal.SIGTERM)
-Job.advance = advancing
+Monitor.advance = advancing
 CASES["mcmc"].call(seed=1, checkpoint={str(path)!r})
 print("went on")
 """
