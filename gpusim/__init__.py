@@ -1,4 +1,4 @@
-"""Monte Carlo from plain NumPy functions, fused into one kernel for CUDA, CPU vectors or NumPy.
+"""gpusim fuses Monte Carlo on plain NumPy functions into one kernel, for CUDA, CPU or NumPy.
 
 Every call takes these options:
 

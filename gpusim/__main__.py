@@ -1,3 +1,5 @@
+"""`python -m gpusim` runs the `gpusim` command."""
+
 import sys
 
 from .cli import main

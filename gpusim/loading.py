@@ -1,4 +1,4 @@
-"""Reading stored results."""
+"""`load` reads stored results."""
 
 import os
 from typing import Any
@@ -7,7 +7,9 @@ from .engine.storage.checkpoint import load_checkpoint
 
 
 def load(path: str | os.PathLike) -> Any:
-    """The result in a checkpoint. It runs none of the file, and disturbs no run that is using it.
+    """Return the result in a checkpoint.
+
+    It runs none of the file, and disturbs no run that is using it.
 
     Unfinished work gives its figures so far, with `interrupted` set. For an estimator those are a
     plain `Estimate`, which is NaN where it has yet to begin.

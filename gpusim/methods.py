@@ -1,4 +1,4 @@
-"""Objects for `method` and `controls` in `expectation` and `integrate`, which carry options."""
+"""These objects carry options for `method` and `controls` in `expectation` and `integrate`."""
 
 from .estimators.reduction.options import (
     Antithetic,

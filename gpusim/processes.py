@@ -1,4 +1,4 @@
-"""Stochastic processes, for `simulate` and `path_expectation`."""
+"""These stochastic processes are for `simulate` and `path_expectation`."""
 
 from .paths.gaussian import GBM, Brownian, OrnsteinUhlenbeck
 from .paths.process import Process

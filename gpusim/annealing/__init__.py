@@ -1,4 +1,4 @@
-"""Simulated annealing from many starts, a start to a lane."""
+"""Simulated annealing runs from many starts, with a start in each lane."""
 
 from .minimization import minimize
 from .search import Minimum

@@ -1,4 +1,4 @@
-"""The temperature of each stage, and when to stop."""
+"""The cooling schedule sets the temperature of each stage, and says when to stop."""
 
 import math
 from collections import deque
@@ -66,7 +66,7 @@ def read_schedule(temperature: Any, cooling: Any, stages: Any) -> CoolingSchedul
 
 
 def first_temperature(rises: np.ndarray) -> float:
-    """That at which most of these uphill moves would be accepted.
+    """Return the temperature at which most of these uphill moves would be accepted.
 
     Ben-Ameur (2004), "Computing the initial temperature of simulated annealing".
     """
@@ -81,8 +81,8 @@ def first_temperature(rises: np.ndarray) -> float:
     # The answer lies between those for the smallest rise alone and for the largest.
     logs, shift = np.log(rises), -math.log(-math.log(_FIRST_ACCEPTANCE))
     with np.errstate(over="ignore"):
-        found = optimize.brentq(surplus, logs.min() + shift - 1, logs.max() + shift + 1)
-        return float(min(np.exp(found), np.finfo(float).max))
+        root = optimize.brentq(surplus, logs.min() + shift - 1, logs.max() + shift + 1)
+        return float(min(np.exp(root), np.finfo(float).max))
 
 
 class Stall:
@@ -107,7 +107,7 @@ class Stall:
         return max(self._given or _USUAL_TOLERANCE * self._scale, rounding)
 
     def is_reached(self, values: np.ndarray, best: float) -> bool:
-        """Given each start's present value at the end of a stage, and the best ever."""
+        """Return whether the search has stalled, from the starts' values and the best ever."""
         self._recent.append((values, best))
         if self._patience is None or len(self._recent) <= self._patience:
             return False

@@ -1,7 +1,4 @@
-"""The result of annealing.
-
-The entry point for simulated annealing.
-"""
+"""`minimize` looks for the least value of a function, by simulated annealing."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -123,13 +120,13 @@ def minimize(
 
 
 def _read_starts(starts: Any, points: np.ndarray | None, route: str) -> int:
-    given = 1 if points is None else len(points)
+    count = 1 if points is None else len(points)
     if starts is None:
-        return given if given > 1 else _STARTS_IN_PYTHON if route == "python" else _USUAL_STARTS
+        return count if count > 1 else _STARTS_IN_PYTHON if route == "python" else _USUAL_STARTS
     starts = checks.count("starts", starts, most=MAX_LANES)
-    if given not in (1, starts):
+    if count not in (1, starts):
         raise ValueError(
-            f"init has {given:,} states along its first axis, but starts={starts:,}; give one "
+            f"init has {count:,} states along its first axis, but starts={starts:,}; give one "
             "state, or one for each start"
         )
     return starts

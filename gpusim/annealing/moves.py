@@ -1,15 +1,11 @@
-"""The states that a search may visit, and where it starts.
+"""A move proposes a new state, which is a flat vector of floats. It needs no detailed balance.
 
-Moves that are given by name or as a function. States are flat vectors of floats.
-
-The move in a box. It serves a search, and has no need of detailed balance.
-
-Half of the moves change one coordinate, by any length from the start's own reach up to the box's
-width: Corana, Marchesi, Martini and Ridella (1987), "Minimizing multimodal functions of continuous
-variables with the simulated annealing algorithm". The others add a multiple of the difference of
-two of the start's earlier states, which comes to follow any valley that the coordinates cut across:
-ter Braak and Vrugt (2008), "Differential evolution Markov chain with snooker updater and fewer
-chains".
+In a box, half of the moves change one coordinate, by any length from the start's own reach up to
+the box's width: Corana, Marchesi, Martini and Ridella (1987), "Minimizing multimodal functions of
+continuous variables with the simulated annealing algorithm". The others add a multiple of the
+difference of two of the start's earlier states, which comes to follow any valley that the
+coordinates cut across: ter Braak and Vrugt (2008), "Differential evolution Markov chain with
+snooker updater and fewer chains".
 """
 
 import math
@@ -47,7 +43,7 @@ class Domain(NamedTuple):
 
 
 def is_inside(bounds: Bounds, x: Array) -> Array:
-    """For each coordinate. Unlike a sampler's, these bounds are closed."""
+    """Return whether each coordinate is within bounds, which are closed, unlike a sampler's."""
     return (x >= bounds.low) & (x <= bounds.high)
 
 
@@ -78,7 +74,7 @@ def read_domain(bounds: Any, init: Any, discrete: Any, has_move: bool, dtype: np
 
 
 def _whole_parts(init: Any) -> Any:
-    """What was given as integers, in the form of `discrete`."""
+    """Return what was given as integers, in the form of `discrete`."""
     if isinstance(init, list | tuple) and init and isinstance(init[0], Mapping):
         init = init[0]
     if isinstance(init, Mapping):
@@ -141,17 +137,17 @@ _TRIAL_SEEDS = 8
 
 
 class Move:
-    """Proposes a state. It may keep a memory in each lane, which its outcomes change."""
+    """A move proposes a state. It may keep a memory in each lane, which its outcomes change."""
 
     def first_memory(self, x: np.ndarray) -> Tree:
-        """For a state, or for many that have the starts as their last axis."""
+        """Return the memory for a state, or for many that have the starts as their last axis."""
         return None
 
     def at_new_stage(self, memory: Tree, x: Array) -> Tree:
         return memory
 
     def propose(self, x: Array, memory: Tree, random: Random) -> tuple[Array, Tree]:
-        """The proposal, and a note for `learn`."""
+        """Return the proposal, and a note for `learn`."""
         raise NotImplementedError
 
     def learn(self, memory: Tree, note: Tree, accepted: Array) -> Tree:
@@ -159,9 +155,7 @@ class Move:
 
 
 class Rearrangement(Move):
-    """Swaps two entries, or reverses all from one to the other, which is the 2-opt of Croes (1958),
-    "A method for solving traveling-salesman problems".
-    """
+    """This swaps two entries, or reverses all between them, as the 2-opt of Croes (1958) does."""
 
     def __init__(self, name: str, space: Space) -> None:
         self._reverses = checks.choice("move", name, ("swap", "reverse")) == "reverse"
@@ -180,7 +174,7 @@ class Rearrangement(Move):
 
 
 class UserMove(Move):
-    """Traced if it can be. If not, it is called on the host with a generator of NumPy's."""
+    """The move is traced if it can be, and else is called on the host with NumPy's generator."""
 
     def __init__(
         self, context: RunContext, function: Callable[..., Any], space: Space, example: np.ndarray
@@ -208,13 +202,15 @@ class UserMove(Move):
 
     def _in_python(self, row: np.ndarray) -> np.ndarray:
         space, random = self._space, np.random.default_rng(row[-_SEED_WORDS:].astype(INT64))
-        found = _checked(self._function(space.unpack(row[:-_SEED_WORDS].copy()), random))
-        given = found if isinstance(found, dict) else {"x": found}
-        if {name: np.size(value) for name, value in given.items()} != {
+        proposed = _checked(self._function(space.unpack(row[:-_SEED_WORDS].copy()), random))
+        by_name = proposed if isinstance(proposed, dict) else {"x": proposed}
+        if {name: np.size(value) for name, value in by_name.items()} != {
             name: at.stop - at.start for name, at in space.slices.items()
         }:
-            raise ValueError(f"move must return a state of the form of init, and returns {found!r}")
-        return np.concatenate([np.ravel(given[name]) for name in space.shapes]).astype(FLOAT64)
+            raise ValueError(
+                f"move must return a state of the form of init, and returns {proposed!r}"
+            )
+        return np.concatenate([np.ravel(by_name[name]) for name in space.shapes]).astype(FLOAT64)
 
     def propose(self, x: Array, memory: Tree, random: Random) -> tuple[Array, Tree]:
         if self._external is not None:

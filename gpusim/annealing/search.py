@@ -1,7 +1,4 @@
-"""Many starts on a back end, each taking Metropolis steps and keeping its best state.
-
-Taking the starts through the stages, and saying what they found.
-"""
+"""Many starts take Metropolis steps through the stages, and each keeps its best state."""
 
 import math
 from collections.abc import Callable
@@ -28,7 +25,7 @@ from .moves import Move, is_fraction, is_inside
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Minimum(Result):
-    """The best state that any start was ever in. Nothing proves that there is none lower.
+    """This is the best state that any start was ever in. Nothing proves that there is none lower.
 
     Attributes:
         x: That state, in the form that `f` takes.
@@ -131,10 +128,10 @@ class AnnealingChains:
         return state._replace(memory=memory, counts=self._no_counts)
 
     def _step(
-        self, state: AnnealingState, step_index: StepIndex, given: dict
+        self, state: AnnealingState, step_index: StepIndex, inputs: dict
     ) -> tuple[AnnealingState, None]:
         (now, best, memory, counts), bounds = state, self._bounds
-        stream = Stream(given["key"], step_index.lane, step_index.step, self._context.dtype)
+        stream = Stream(inputs["key"], step_index.lane, step_index.step, self._context.dtype)
         x, note = self._move.propose(now.x, memory, Random(stream))
         is_allowed, broken = np.True_, counts.broken
         if bounds is not None:
@@ -146,7 +143,7 @@ class AnnealingChains:
         is_usable = value > -math.inf
         tried = Visit(x, np.where(is_usable, value, math.inf))
         rise = tried.value - now.value
-        is_passed = (rise <= given["temperature"] * stream.exponential(coarse=True)) & (
+        is_passed = (rise <= inputs["temperature"] * stream.exponential(coarse=True)) & (
             rise < math.inf
         )
         # A start that has no finite value yet wanders until it finds one.
@@ -162,14 +159,14 @@ class AnnealingChains:
         return AnnealingState(now, choose(now.value < best.value, now, best), memory, counts), None
 
     def advance(self, steps: range, temperature: float, domain: StreamDomain) -> int:
-        """The steps that were taken, which the counts then cover."""
+        """Return the steps that were taken, which the counts then cover."""
         return self._stepper.advance(steps, self._parameters(temperature, domain))
 
     def read(self, part: Callable[[AnnealingState], Tree]) -> Tree:
-        """With the starts as the last axis, and floats in float64."""
-        found = self._stepper.state.download(part)
+        """Return a part of the state, with the starts as the last axis, and floats in float64."""
+        state = self._stepper.state.download(part)
         return map_leaves(
-            lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, found
+            lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, state
         )
 
 
@@ -291,9 +288,9 @@ class AnnealingSearch:
         )
 
     def _warnings(self, hits: int) -> list[CodedWarning]:
-        found = []
+        warnings = []
         if self._failure is not None:
-            found.append(
+            warnings.append(
                 CodedWarning(
                     "invalid_values",
                     f"f was NaN or -inf at {self._unusable:,} of {self._evaluations:,} states, which "
@@ -302,14 +299,14 @@ class AnnealingSearch:
                 )
             )
         if self._context.interrupted:
-            found.append(
+            warnings.append(
                 CodedWarning(
                     "interrupted",
                     f"interrupted after {len(self._stages):,} stages, before the end of cooling",
                 )
             )
         elif not self._rises.size:
-            found.append(
+            warnings.append(
                 CodedWarning(
                     "no_uphill_move",
                     "no move ever led uphill, so nothing guided the search: f may be flat, or the "
@@ -317,7 +314,7 @@ class AnnealingSearch:
                 )
             )
         elif hits < 2 and not self._has_stalled:
-            found.append(
+            warnings.append(
                 CodedWarning(
                     "optimum_reached_once",
                     f"only one start reached the least value, and the search had not stalled after "
@@ -325,11 +322,11 @@ class AnnealingSearch:
                 )
             )
         elif hits < 2:
-            found.append(
+            warnings.append(
                 CodedWarning(
                     "optimum_reached_once",
                     "only one start reached the least value, so there may well be a lower one; raise "
                     "steps or starts, or cool more slowly",
                 )
             )
-        return found
+        return warnings

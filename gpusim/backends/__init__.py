@@ -1,4 +1,4 @@
-"""The back ends, which run routines and know nothing of any algorithm. Private."""
+"""The back ends run routines, and know nothing of any algorithm. They are private."""
 
 import functools
 import os
@@ -18,7 +18,7 @@ NAMES = BACKEND_NAMES
 
 @functools.cache
 def probe(name: str) -> Backend | str:
-    """The back end, or the reason why it is unavailable."""
+    """Return the back end, or the reason why it is unavailable."""
     try:
         return _OPENERS[name]()
     except BackendUnavailable as error:
@@ -34,36 +34,36 @@ def select(name: str | None) -> Backend:
     source = "GPUSIM_BACKEND" if name is None else "backend"
     name = requested(name)
     if name == "auto":
-        return next(found for found in map(probe, NAMES) if not isinstance(found, str))
+        return next(backend for backend in map(probe, NAMES) if not isinstance(backend, str))
     if name not in NAMES:
         raise ValueError(f"{source} must be 'auto', 'cuda', 'cpu' or 'numpy', not {name!r}")
-    found = probe(name)
-    if isinstance(found, str):
+    backend = probe(name)
+    if isinstance(backend, str):
         raise BackendUnavailable(
-            f"{source}={name!r} is unavailable: {found}. Use 'auto' to take the best one that "
+            f"{source}={name!r} is unavailable: {backend}. Use 'auto' to take the best one that "
             "works."
         )
-    return found
+    return backend
 
 
 def survey(only: str | None) -> Iterator[tuple[str, Backend | str]]:
-    """Each name with what `probe` finds; or only this one, which must be available."""
+    """Yield each name with what `probe` finds, or only this one, which must be available."""
     if only is None:
         return ((name, probe(name)) for name in NAMES)
-    found = select(only)
-    return iter([(found.name, found)])
+    backend = select(only)
+    return iter([(backend.name, backend)])
 
 
 def visible_devices() -> list[str]:
-    """Each GPU that this process may use, as CUDA_VISIBLE_DEVICES would name it."""
-    found: Any = probe("cuda")
-    if isinstance(found, str):
-        raise BackendUnavailable(f"no GPU can be used: {found}")
+    """Return each GPU that this process may use, as CUDA_VISIBLE_DEVICES would name it."""
+    cuda: Any = probe("cuda")
+    if isinstance(cuda, str):
+        raise BackendUnavailable(f"no GPU can be used: {cuda}")
     listed = os.environ.get("CUDA_VISIBLE_DEVICES", "").replace(" ", "")
-    names = listed.split(",") if listed else map(str, range(found.device_count))
-    return list(names)[: found.device_count]
+    names = listed.split(",") if listed else map(str, range(cuda.device_count))
+    return list(names)[: cuda.device_count]
 
 
 def reference() -> Backend:
-    """The back end that compiles nothing, for evaluating a graph at a few points."""
+    """Return the back end that compiles nothing, for evaluating a graph at a few points."""
     return NumpyBackend()

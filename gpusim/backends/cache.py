@@ -1,4 +1,4 @@
-"""Compiled code, kept in memory and on disk by the structure of its graph."""
+"""Compiled code is kept in memory and on disk, by the structure of its graph."""
 
 import contextlib
 import functools
@@ -42,7 +42,7 @@ def _compiler_identity() -> str:
 
 
 class KernelCache(Generic[Loaded]):
-    """Turns routines into loaded code, doing only the stages that no process has done before.
+    """This turns routines into loaded code, and skips the stages that any process has done.
 
     `target` names everything else that the binary depends on: the hardware and its compiler.
     """
@@ -96,7 +96,7 @@ def _read_entry(path: Path) -> bytes | None:
 
 
 def _write_entry(path: Path, binary: bytes) -> None:
-    """Written whole and then renamed, so that other processes never see a part."""
+    """Write the entry whole and then rename it, so that other processes never see a part."""
     temporary = None
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,9 +1,4 @@
-"""`math` for compiled code that fails where Python's does. numba's own returns NaN instead.
-
-Preparing a function that could not be traced for numba to compile, for either target.
-
-Kernels that come as source code, for the rare method that a traced step cannot express.
-"""
+"""numba compiles a function that could not be traced, for either the CPU or the GPU."""
 
 import hashlib
 import math
@@ -42,7 +37,7 @@ def _checked(function: Callable[[float], float]) -> Callable[[float], float]:
 
 
 def checked_math_replacements(jit: Callable[..., Any]) -> dict[Any, Any]:
-    """For the module and for each of its functions that can fail, what to compile in its place."""
+    """Return stand-ins for `math` and its functions, which fail where Python's do."""
     functions = {name: jit(_checked(getattr(math, name))) for name in _OF_ONE.split()}
     module = types.ModuleType("checked_math")
     vars(module).update({n: v for n, v in vars(math).items() if not n.startswith("_")} | functions)
@@ -59,7 +54,7 @@ class CannotLink(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Linked:
-    """A compiled `entry(point, result, *arguments)` of pointers. A failure writes no `result`."""
+    """This is a compiled `entry(point, result, *arguments)`. A failure writes no `result`."""
 
     external: External
     # The same for two functions only if one compiled kernel serves both.
@@ -74,7 +69,7 @@ class Linked:
 
 
 class NumbaEntry:
-    """A user's function and data, as numba needs them."""
+    """This holds a user's function and data, as numba needs them."""
 
     def __init__(self, external: External) -> None:
         if external.vectorized:
@@ -90,7 +85,7 @@ class NumbaEntry:
         self.identity = digest.hexdigest()
 
     def arguments(self, address: int) -> tuple[Node, ...]:
-        """As whole words, so that a float32 run leaves them as they are."""
+        """Return the data as whole words, so that a float32 run leaves them as they are."""
         padded = (value.tobytes() + bytes(8 - value.nbytes % 8) for value in self.data)
         words = [address, *(np.frombuffer(raw, INT64) for raw in padded)]
         return tuple(build.constant(each, INT64, literal=False) for each in words)
@@ -103,7 +98,7 @@ class NumbaEntry:
         *,
         keeps_compiled: bool,
     ) -> Callable[..., int]:
-        """The entry point, for the caller to compile.
+        """Return the entry point, for the caller to compile.
 
         `replacements` stand in for modules and functions that the user's code names. Unless it
         `keeps_compiled` functions, those that numba has compiled are compiled again by `jit`.
@@ -143,7 +138,7 @@ class NumbaEntry:
 
 @dataclass
 class _Rebuilder:
-    """Copies a function and the plain ones that it calls, and `note`s all that they capture."""
+    """This copies a function and the plain ones that it calls, and notes what they capture."""
 
     jit: Callable[..., Any]
     replacements: dict[Any, Any]
@@ -205,7 +200,7 @@ def _describe(value: Any) -> bytes:
 
 
 def _as_numeric(value: Any) -> Any:
-    """A copy in one of three types, or None."""
+    """Return a copy in one of three types, or None."""
     if not (
         isinstance(value, int | float | list | tuple) or hasattr(value, "__array__")
     ) or isinstance(value, type):
@@ -246,7 +241,7 @@ def failing_as_cannot_link() -> Iterator[None]:
 
 
 class HandWritten(Routine):
-    """A routine with no graph, which is cached by `identity`.
+    """This routine comes as source code and has no graph, so it is cached by `identity`.
 
     `source` gives the back end's own language, and is not called if the cache has the binary.
     `functions` are those that the source calls, as the back end compiled them.
@@ -261,7 +256,7 @@ class HandWritten(Routine):
 
 
 class OwnEntry(NumbaEntry):
-    """One of gpusim's own functions of pointers. `build` makes it, given the decorator to use."""
+    """This is one of gpusim's own functions of pointers, which `build` makes from a decorator."""
 
     def __init__(
         self,

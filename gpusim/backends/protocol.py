@@ -1,10 +1,6 @@
-"""What a back end provides.
+"""Every back end follows this protocol, and packs a kernel's arguments in the same way.
 
-Packing a compiled kernel's arguments into the bytes that it reads.
-
-The constants of Philox4x32-10.
-
-Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3", SC11.
+Philox4x32-10 is from Salmon et al. (2011), "Parallel random numbers: as easy as 1, 2, 3", SC11.
 """
 
 from collections.abc import Callable, Container, Mapping, Sequence
@@ -41,7 +37,7 @@ class Backend(Protocol):
 
     @property
     def description(self) -> str:
-        """The hardware and compiler, in one line."""
+        """Return the hardware and compiler, in one line."""
 
     @property
     def busy_lanes(self) -> int:
@@ -61,17 +57,17 @@ class Backend(Protocol):
     def upload(self, host: np.ndarray) -> LaneArray: ...
 
     def download(self, array: LaneArray) -> np.ndarray:
-        """A copy of an array, or of some whole rows of one."""
+        """Return a copy of an array, or of some whole rows of one."""
 
     def stage(self, host: np.ndarray) -> LaneArray:
-        """Where kernels should write what is bound for this host array."""
+        """Return where kernels should write what is bound for this host array."""
 
     def deliver(self, staged: LaneArray, host: np.ndarray) -> None:
         """Complete what `stage` began."""
 
 
 def host_array(rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
-    """A lane array that vectors load quickly, at the cost of a gap after each long row."""
+    """Return a lane array that vectors load quickly, at the cost of a gap after each long row."""
     pitch = lanes * dtype.itemsize
     if pitch >= 16 * _LINE_PAIR:
         # Rows a power of two apart would all compete for one set of the cache.
@@ -82,7 +78,7 @@ def host_array(rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
 
 
 class HostMemory:
-    """The memory half of the protocol, for back ends whose arrays are NumPy's."""
+    """This is the memory half of the protocol, for back ends whose arrays are NumPy's."""
 
     def empty(self, rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
         return host_array(rows, lanes, dtype)
@@ -103,7 +99,7 @@ class HostMemory:
 
 
 def layout(arguments: Sequence[Node]) -> tuple[dict[Node, int], int]:
-    """Each argument's offset, and the total size, in bytes.
+    """Return each argument's offset, and the total size, in bytes.
 
     The widest types go first, so this is also how a C struct with fields in this order lies.
     """
@@ -116,7 +112,7 @@ def layout(arguments: Sequence[Node]) -> tuple[dict[Node, int], int]:
 
 
 class ArgumentBlock:
-    """The values of some constants and parameters, side by side."""
+    """This holds the values of some constants and parameters, side by side."""
 
     def __init__(self, arguments: Sequence[Node], by_column: Container[Node] = ()) -> None:
         offsets, size = layout(arguments)
@@ -141,9 +137,9 @@ class ArgumentBlock:
 def describe_arrays(
     names: Sequence[str], arrays: Mapping[str, LaneArray], address: Callable[[LaneArray], int]
 ) -> np.ndarray:
-    """Three words for each lane array: its address, elements from row to row, and columns."""
-    given = [arrays[name] for name in names]
-    rows = [(address(a), a.strides[0] // a.itemsize, a.shape[1]) for a in given]
+    """Return three words for each lane array: its address, its row stride and its columns."""
+    bound = [arrays[name] for name in names]
+    rows = [(address(a), a.strides[0] // a.itemsize, a.shape[1]) for a in bound]
     return np.array(rows, np.uint64)
 
 
@@ -153,5 +149,5 @@ ROUNDS = 10
 
 
 def round_keys(key: np.ndarray) -> np.ndarray:
-    """Two words for each round. As kernel arguments they cost a kernel no arithmetic."""
+    """Return two words for each round. As kernel arguments they cost a kernel no arithmetic."""
     return (key + np.outer(np.arange(ROUNDS), _KEY_STEPS)).astype(np.uint32).ravel()

@@ -1,4 +1,4 @@
-"""The bootstrap: the bias, the error and confidence intervals of any statistic."""
+"""The bootstrap gives the bias, the error and confidence intervals of any statistic."""
 
 from .resampling import resample
 from .result import BootstrapEstimate

@@ -1,4 +1,4 @@
-"""`resample`: a statistic of many resamples, one to a lane."""
+"""`resample` computes a statistic of many resamples, with one in each lane."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress

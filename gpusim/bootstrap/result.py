@@ -1,11 +1,7 @@
-"""Intervals from the quantiles of the replicates.
+"""The replicates give a statistic's error and intervals, and show where the bootstrap fails.
 
 Efron and Tibshirani (1993), "An Introduction to the Bootstrap", chapters 13 and 14. The expanded
 interval is BCa at the levels of Hesterberg (2015), "What teachers should know about the bootstrap".
-
-What the replicates say of a statistic.
-
-Signs that the bootstrap does not work for this statistic on these data.
 """
 
 from collections import defaultdict
@@ -46,7 +42,7 @@ _HUGE = np.finfo(float).max / 4
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """The bootstrap distribution of one component of a statistic."""
+    """This is the bootstrap distribution of one component of a statistic."""
 
     # Sorted, and without NaN.
     values: np.ndarray
@@ -60,7 +56,7 @@ class Replicates:
     rows: int
 
     def count_beyond(self) -> tuple[int, int]:
-        """How many lie below the observed value, and how many above it."""
+        """Return how many lie below the observed value, and how many above it."""
         below = np.searchsorted(self.values, self.observed - self.resolution, "left")
         not_above = np.searchsorted(self.values, self.observed + self.resolution, "right")
         return int(below), len(self.values) - int(not_above)
@@ -70,7 +66,7 @@ class Replicates:
         return int(np.max(reach - np.arange(len(reach))))
 
     def levels(self, level: float, method: str) -> np.ndarray:
-        """Those of the two quantiles that the interval is made from."""
+        """Return the levels of the two quantiles that the interval is made from."""
         tails = np.array([1 - level, 1 + level]) / 2
         if method not in NEED_JACKKNIFE:
             return tails
@@ -86,9 +82,9 @@ class Replicates:
 
     def ends(self, level: float, method: str) -> np.ndarray:
         # Interpolating towards an infinity would give NaN.
-        found = np.quantile(self.values.clip(-_HUGE, _HUGE), self.levels(level, method))
-        found = np.where(np.abs(found) >= _HUGE, np.copysign(np.inf, found), found)
-        return 2 * self.observed - found[::-1] if method == "basic" else found
+        quantiles = np.quantile(self.values.clip(-_HUGE, _HUGE), self.levels(level, method))
+        quantiles = np.where(np.abs(quantiles) >= _HUGE, np.copysign(np.inf, quantiles), quantiles)
+        return 2 * self.observed - quantiles[::-1] if method == "basic" else quantiles
 
     def lengthened(self, ends: np.ndarray, stderr: float, level: float) -> np.ndarray:
         """Where a few rows hold the variance, new data may hold larger ones than any resample."""
@@ -106,7 +102,7 @@ class Replicates:
         return np.array([np.fmin.reduce([ends[0], *far]), np.fmax.reduce([ends[1], *far])])
 
     def is_lopsided(self) -> bool:
-        """Whether the basic 95% interval lies well to one side of the percentile one."""
+        """Return whether the basic 95% interval lies well to one side of the percentile one."""
         low, high = np.quantile(self.values.clip(-_HUGE, _HUGE), [0.025, 0.975])
         shift = abs((high - self.observed) - (self.observed - low)) - 2 * self.resolution
         error = (high - low) / (2 * special.ndtri(0.975))
@@ -114,7 +110,7 @@ class Replicates:
 
 
 def _far_score(student: StudentInterval, skewness: float, level: float) -> float:
-    """Where an interval ends on its long side, in standard errors from the value.
+    """Return where an interval ends on its long side, in standard errors from the value.
 
     Edgeworth's correction is linear in the skewness, which falls short if that is large. This
     inverts the whole cubic of Hall (1992), "On the removal of skewness by transformation".
@@ -131,13 +127,13 @@ class BootstrapInterval:
     def bounds(self, value: Any, stderr: Any, level: float) -> tuple[Any, Any]:
         ends = [each.ends(level, self.method) for each in self.components]
         if self.method == "expanded":
-            found = zip(self.components, ends, np.ravel(stderr), strict=True)
-            ends = [each.lengthened(own, error, level) for each, own, error in found]
+            triples = zip(self.components, ends, np.ravel(stderr), strict=True)
+            ends = [each.lengthened(own, error, level) for each, own, error in triples]
         low, high = np.transpose(ends)
         return low.reshape(np.shape(value)), high.reshape(np.shape(value))
 
     def warnings(self, level: float) -> list[CodedWarning]:
-        found = []
+        warnings = []
         # Only a tiny sample is expanded to its last replicates, and more of them would not help it.
         method = "bca" if self.method == "expanded" else self.method
         fewest = min(
@@ -146,7 +142,7 @@ class BootstrapInterval:
             for low, high in [each.levels(level, method)]
         )
         if fewest < _FEWEST_BEYOND * (1 - 1e-9):
-            found.append(
+            warnings.append(
                 CodedWarning(
                     "few_resamples",
                     f"too few resamples for a {100 * level:g}% interval: only {int(fewest)} lie beyond "
@@ -155,7 +151,7 @@ class BootstrapInterval:
             )
         rows = self.components[0].rows
         if self.method != "expanded" and FEWEST_ROWS <= rows < _FEWEST_ROWS_UNEXPANDED:
-            found.append(
+            warnings.append(
                 CodedWarning(
                     "interval_too_short",
                     f"with only {rows} rows a {self.method!r} interval tends to be too short; use "
@@ -165,7 +161,7 @@ class BootstrapInterval:
         elif self.method != "expanded" and any(
             each.effective_rows < _FEWEST_EFFECTIVE_UNEXPANDED for each in self.components
         ):
-            found.append(
+            warnings.append(
                 CodedWarning(
                     "interval_too_short",
                     f"a few rows hold most of the variance, and a {self.method!r} interval then tends "
@@ -173,19 +169,19 @@ class BootstrapInterval:
                 )
             )
         if self.method == "basic" and any(each.is_lopsided() for each in self.components):
-            found.append(
+            warnings.append(
                 CodedWarning(
                     "interval_too_short",
                     "the replicates lie unevenly about the value, as those of a quantile or a skewed "
                     "statistic do, and a 'basic' interval then covers too seldom; use method='expanded'",
                 )
             )
-        return found
+        return warnings
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class BootstrapEstimate(Estimate):
-    """A statistic of the data, and how far it would move with new data.
+    """This is a statistic of the data, and how far it would move with new data.
 
     The errors of `bias`, `std` and `mse` are those that more resamples would remove.
 
@@ -209,7 +205,7 @@ class BootstrapEstimate(Estimate):
     _interval: BootstrapInterval
 
     def ci(self, level: float = 0.95, *, method: str | None = None) -> tuple[Any, Any]:
-        """The low and high ends of an "expanded", "bca", "percentile" or "basic" interval."""
+        """Return the ends of an "expanded", "bca", "percentile" or "basic" interval."""
         method = self.method if method is None else checks.choice("method", method, METHODS)
         if method in NEED_JACKKNIFE and self.method not in NEED_JACKKNIFE:
             raise ValueError(f"a BCa interval needs the jackknife; resample with method={method!r}")
@@ -226,7 +222,7 @@ class BootstrapEstimate(Estimate):
 
 @np.errstate(all="ignore")
 def moments(replicates: np.ndarray, value: np.ndarray, record: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a result that are averages, each over the finite replicates."""
+    """Return the fields of a result that are averages, each over the finite replicates."""
     gaps = np.ascontiguousarray((replicates - value.ravel()).T)
     is_finite = np.isfinite(gaps)
     gaps[~is_finite], count = 0, is_finite.sum(axis=1)
@@ -235,14 +231,14 @@ def moments(replicates: np.ndarray, value: np.ndarray, record: dict[str, Any]) -
     gaps /= np.where(unit > 0, unit, 1)[:, None]
 
     def averaged(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Their mean, its error, and their squared distances from it."""
+        """Return their mean, its error, and their squared distances from it."""
         mean = terms.sum(axis=1) / count
         squares = np.square(terms - mean[:, None]) * is_finite
         return mean, np.sqrt(squares.sum(axis=1) / (count * (count - 1))), squares
 
-    def estimate(found: np.ndarray, error: np.ndarray, scale: Any, lowest: float) -> Estimate:
+    def estimate(figure: np.ndarray, error: np.ndarray, scale: Any, lowest: float) -> Estimate:
         return Estimate(
-            value=(found * scale).reshape(value.shape),
+            value=(figure * scale).reshape(value.shape),
             stderr=(error * scale).reshape(value.shape),
             n=len(replicates),
             _interval=StudentInterval(len(replicates) - 1, lowest),
@@ -296,17 +292,17 @@ def tail_warnings(effective_rows: np.ndarray, rows: int) -> list[CodedWarning]:
 def distribution_warnings(
     components: Sequence[Replicates], resamples: int, shape: tuple[int, ...]
 ) -> list[CodedWarning]:
-    """Each kind of doubt once, at the first component that raises it."""
-    found = defaultdict(list)
+    """Return each kind of warning once, at the first component that raises it."""
+    by_kind = defaultdict(list)
     for place, component in zip(np.ndindex(shape), components, strict=True):
         name = f"statistic{list(place)}" if len(components) > 1 else "the statistic"
         for kind, text in _warnings(name, component, resamples):
-            found[kind].append(text)
+            by_kind[kind].append(text)
     return [
         reworded(first, f"{first} (and likewise for {len(rest)} more of its components)")
         if rest
         else first
-        for first, *rest in found.values()
+        for first, *rest in by_kind.values()
     ]
 
 

@@ -1,12 +1,8 @@
-"""The user's data, and which of its rows each lane takes.
+"""A statistic is computed on the rows that a lane draws, or that the jackknife leaves in.
 
-A statistic of several arrays, as the function of one point that the engine takes.
-
-The jackknife, for the acceleration of BCa intervals.
-
-Efron (1987), "Better bootstrap confidence intervals", JASA 82. Many rows are left out in random
-groups, after Efron and Narasimhan (2020), "The automatic construction of bootstrap confidence
-intervals", so that the work does not grow with their square.
+The jackknife gives the acceleration of Efron (1987), "Better bootstrap confidence intervals", JASA
+82. Many rows are left out in random groups, after Efron and Narasimhan (2020), "The automatic
+construction of bootstrap confidence intervals", so that the work does not grow with their square.
 """
 
 import math
@@ -40,7 +36,7 @@ class Samples:
 
     @property
     def sizes(self) -> list[int]:
-        """The rows in each unit."""
+        """Return the rows in each unit."""
         return list(dict(zip(self.units, map(len, self.arrays), strict=True)).values())
 
     def at(self, rows: Sequence[Any]) -> "Samples":
@@ -49,7 +45,7 @@ class Samples:
         return Samples(tuple(array[rows[unit]] for array, unit in pairs), self.units)
 
     def point(self) -> np.ndarray:
-        """All the numbers in one vector, which is what the engine gives a function."""
+        """Return all the numbers in one vector, which is what the engine gives a function."""
         return np.concatenate([array.ravel() for array in self.arrays], dtype=float)
 
 
@@ -95,7 +91,7 @@ def _read(name: str, value: Any) -> np.ndarray:
 
 
 def drawn_rows(stream: Stream, sizes: Sequence[int]) -> list[Array]:
-    """For each unit, as many rows as it has, with replacement."""
+    """Return for each unit as many rows as it has, drawn with replacement."""
     if sum(sizes) > _MOST_KEPT_WORDS:
         return [_scaled(stream.words_by_block(size), size) for size in sizes]
     return [_packed_rows(stream, size) for size in sizes]
@@ -120,7 +116,7 @@ _MOST_NUMBERS_APART = 2**13
 
 
 class Statistic:
-    """`function(*arrays, *args)`, for arrays of the shapes and types of those in `example`."""
+    """This is `function(*arrays, *args)`, for arrays like those in `example`."""
 
     def __init__(
         self,
@@ -148,19 +144,21 @@ class Statistic:
                 context, "statistic", of_point, self._points, args, vectorized=vectorized
             )
         except TypeError as error:
-            if (given := len(example.arrays)) > 1:
-                error.add_note(f"The statistic gets an argument for each of the {given} samples.")
+            if (arguments := len(example.arrays)) > 1:
+                error.add_note(
+                    f"The statistic gets an argument for each of the {arguments} samples."
+                )
             raise
         except (IndexError, AttributeError) as error:
             error.add_note("The statistic gets NumPy arrays, so a table's columns go by position.")
             raise
 
     def on_host(self, samples: Samples) -> np.ndarray:
-        """By the user's own function."""
+        """Return the statistic, by the user's own function."""
         return self._model.call(samples.point()[None])[0].astype(float)
 
     def rounding(self) -> np.ndarray:
-        """How far the run's precision typically moves each component."""
+        """Return how far the run's precision typically moves each component."""
         with np.errstate(all="ignore"):
             narrow = evaluate_on_host(self._model.graph, self._points.astype(self._dtype))
             wide = self._model.call(self._points).astype(float).reshape(narrow.shape)
@@ -189,7 +187,7 @@ _MOST_GROUPS = 2048
 
 
 class Influence(NamedTuple):
-    """For each component of the statistic. Both are NaN where it is not finite without a row."""
+    """Each field has an entry for each component, which is NaN if the jackknife is not finite."""
 
     acceleration: np.ndarray
     # How many rows, or groups, of equal influence would leave the variance as uncertain.

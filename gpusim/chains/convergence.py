@@ -1,4 +1,4 @@
-"""What the chains' moments say, and the reasons to doubt it."""
+"""The chains' moments show whether they have converged, and these checks give the warnings."""
 
 from collections import Counter
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ class Convergence(NamedTuple):
 def check_convergence(
     batches: BatchMoments | None, names: tuple[str, ...], dtype: np.dtype
 ) -> Convergence:
-    """The segments hold the named quantities, and perhaps then the log-density."""
+    """Return the checks of batches that hold the named quantities, and perhaps the log-density."""
     if batches is None:
         unknown = np.full(len(names), np.nan)
         return Convergence(unknown, unknown, unknown, unknown, unknown, 1, (), [])
@@ -124,10 +124,10 @@ _TOLERABLE_DIVERGENCES = 7e-5
 
 
 def step_warnings(counts: Counter, steps: int) -> list[CodedWarning]:
-    """From how many of all the chains' steps were "diverging", and how many had "nan_draws"."""
-    found = []
+    """Return warnings from the counts of steps that were "diverging" or had "nan_draws"."""
+    warnings = []
     if counts["diverging"] > _TOLERABLE_DIVERGENCES * steps:
-        found.append(
+        warnings.append(
             CodedWarning(
                 "divergences",
                 f"{counts['diverging']:,.0f} of {steps:,} trajectories diverged, so the chains may "
@@ -136,14 +136,14 @@ def step_warnings(counts: Counter, steps: int) -> list[CodedWarning]:
             )
         )
     if counts["nan_draws"]:
-        found.append(
+        warnings.append(
             CodedWarning(
                 "invalid_proposal",
                 f"a proposal or a conditional gave NaN {counts['nan_draws']:,.0f} times, and the "
                 "chain then stayed where it was; check the parameters of its distribution",
             )
         )
-    return found
+    return warnings
 
 
 def interruption_warning(draws: int, cure: str = "") -> CodedWarning:

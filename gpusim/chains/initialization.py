@@ -46,7 +46,7 @@ def initial_points(
 def coordinate_ascent(
     evaluate: LogDensities, starts: np.ndarray, moves: np.ndarray, least_gain: float = 0
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The position and height of a climber from each row, after each pass over the coordinates.
+    """Yield the position and objective from each row, after each pass over the coordinates.
 
     `moves` has the first move along each coordinate, or 0 to leave it alone.
     """
@@ -56,38 +56,40 @@ def coordinate_ascent(
         for axis in axes:
             tried = np.repeat(x[:, None], len(_TRIALS), axis=1)
             tried[..., axis] += moves[:, axis, None] * _TRIALS
-            found = evaluate(tried.reshape(-1, x.shape[1])).reshape(len(x), -1)
-            found = np.where(np.isfinite(found), found, -np.inf)
-            best = found.argmax(axis=1)
-            gains = found[rows, best] - levels
+            tried_levels = evaluate(tried.reshape(-1, x.shape[1])).reshape(len(x), -1)
+            tried_levels = np.where(np.isfinite(tried_levels), tried_levels, -np.inf)
+            best = tried_levels.argmax(axis=1)
+            gains = tried_levels[rows, best] - levels
             # No change at all means that rounding has hidden the move.
-            change = np.where((found == levels[:, None]).all(axis=1), _TRIALS.max(), _TRIALS[0])
+            change = np.where(
+                (tried_levels == levels[:, None]).all(axis=1), _TRIALS.max(), _TRIALS[0]
+            )
             moves[:, axis] *= np.where(gains > 0, np.abs(_TRIALS[best]), change)
             x = np.where((gains > least_gain)[:, None], tried[rows, best], x)
-            levels = np.where(gains > least_gain, found[rows, best], levels)
+            levels = np.where(gains > least_gain, tried_levels[rows, best], levels)
         yield x, levels
 
 
 def ascend_from_low_starts(
     evaluate: LogDensities, starts: np.ndarray, levels: np.ndarray, is_discrete: np.ndarray
 ) -> np.ndarray:
-    """The starts, after any moves that raise the log-density by thousands.
+    """Return the starts, after any moves that raise the log-density by thousands.
 
     On a wall such as -exp(50), the curvature that gradients reveal says nothing of the way down.
     """
-    cliff, found = _CLIFF_PER_DIMENSION * starts.shape[1], starts.copy()
+    cliff, moved = _CLIFF_PER_DIMENSION * starts.shape[1], starts.copy()
     low = np.flatnonzero(levels < -cliff)
     if not 0 < low.size * starts.shape[1] <= _MOST_LINES:
-        return found
+        return moved
     idle = 0
     for x, _ in islice(
         coordinate_ascent(evaluate, starts[low], 1.0 * ~is_discrete, cliff), _MOST_SWEEPS
     ):
-        idle = idle + 1 if np.array_equal(found[low], x.astype(found.dtype)) else 0
-        found[low] = x
+        idle = idle + 1 if np.array_equal(moved[low], x.astype(moved.dtype)) else 0
+        moved[low] = x
         if idle == _PATIENCE:
             break
-    return found
+    return moved
 
 
 # A mode this much lower holds no mass that matters, even if it is 100 times wider in every
@@ -112,7 +114,7 @@ def reset_positions(
     evaluate: LogDensities,
     is_free: np.ndarray,
 ) -> tuple[np.ndarray, list[int]]:
-    """Where the chains should go on from, and those of them that have taken another's position.
+    """Return where the chains should go on from, and those that took another's position.
 
     `positions` has a row for each chain, and `evaluate` gives the log-densities of such rows.
     `is_free` marks the coordinates that may be given any value.
@@ -153,7 +155,7 @@ def _out_of_tails(
     evaluate: LogDensities,
     is_free: np.ndarray,
 ) -> np.ndarray:
-    """A copy, with the chosen chains moved inwards along any axis where they lie far out.
+    """Return a copy, with the chosen chains moved inwards along any axis where they lie far out.
 
     A heavy tail is too flat to count as low, or to lead a chain in. Each step must gain mass, and
     not just density, so no chain leaves a wide mode or the mouth of a funnel.
@@ -168,11 +170,11 @@ def _out_of_tails(
         while going.size:
             tried = positions[going]
             tried[:, axis] = centre[axis] + (tried[:, axis] - centre[axis]) / _SHRINKING
-            found = evaluate(tried)
+            tried_levels = evaluate(tried)
             needed = levels[going] + np.log(_SHRINKING * _LEAST_GAIN_IN_MASS)
-            is_better = np.isfinite(found) & (found > needed)
+            is_better = np.isfinite(tried_levels) & (tried_levels > needed)
             going = going[is_better]
-            positions[going], levels[going] = tried[is_better], found[is_better]
+            positions[going], levels[going] = tried[is_better], tried_levels[is_better]
     return positions
 
 
@@ -195,7 +197,7 @@ def recent_acceptances(accepted: np.ndarray, in_this_round: np.ndarray) -> np.nd
 def with_outliers_reset(
     posterior: Posterior, kernel: Kernel, point: Point, accepted: np.ndarray
 ) -> tuple[Point, list[int]]:
-    """The chains' point, which is the same object if none moves, and those that were restarted."""
+    """Return the chains' point, the same object if none moves, and those that were restarted."""
     before = point.position.T
     is_free = ~posterior.space.bounds.is_discrete & traits_of(kernel).moves_freely
     positions, restarted = reset_positions(
@@ -203,6 +205,6 @@ def with_outliers_reset(
     )
     if np.array_equal(positions, before):
         return point, []
-    found = posterior.points(positions, point.gradient is not None)
+    evaluated = posterior.points(positions, point.gradient is not None)
     # A climb is made in float64, and may end where float32 has no density.
-    return choose(np.isfinite(found.log_density), found, point), restarted
+    return choose(np.isfinite(evaluated.log_density), evaluated, point), restarted

@@ -55,7 +55,7 @@ def checked_draws(
     size: int,
     done: int = 0,
 ) -> int:
-    """The most draws to add to each chain, once it is known that they can be stored."""
+    """Return the most draws to add to each chain, once it is known that they can be stored."""
     keep, thin = options.keep, options.thin
     each = keep * context.dtype.itemsize
     if draws is None or draws is USUAL_DRAWS:
@@ -102,7 +102,7 @@ class StoppingRule(NamedTuple):
         return cls(wanted, LARGEST_RHAT if rhat is None else float(rhat))
 
     def _shortfall(self, batches: BatchMoments) -> tuple[float, float, float]:
-        """How many times as many draws it would take, and the worst ESS and R-hat."""
+        """Return how many times as many draws it would take, and the worst ESS and R-hat."""
         with np.errstate(all="ignore"):
             ess = np.min(
                 batches.mean_and_variance()[1] / batches.standard_error()[0] ** 2, initial=math.inf

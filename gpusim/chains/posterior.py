@@ -1,4 +1,4 @@
-"""A user's log-density, as the target of chains that move on the whole line."""
+"""A user's log-density becomes the target of chains that move on the whole line."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ _TYPICAL_POINTS = 16
 
 
 class Expect:
-    """The user's `expect`, from flat values to flat values."""
+    """This is the user's `expect`, from flat values to flat values."""
 
     def __init__(
         self, space: Space, context: RunContext, function: Any, typical: np.ndarray
@@ -41,7 +41,7 @@ def observed_shapes(size: int, expect: Expect | None) -> list[Shape]:
 
 
 def near(space: Space, positions: np.ndarray) -> np.ndarray:
-    """The values at some starts and around them, since a start such as zero hides most mistakes."""
+    """Return the values at some starts and around them, since a start at zero hides mistakes."""
     starts = positions[np.arange(4) % len(positions)]
     sizes = np.array([[1e-3], [0.03], [0.3], [1.0]])
     moved = starts + sizes * np.random.default_rng(0).standard_normal(starts.shape)
@@ -86,7 +86,7 @@ class Posterior:
 
     @staticmethod
     def values(point: Point) -> Array:
-        """The user's values, as a flat vector."""
+        """Return the user's values, as a flat vector."""
         return point.position if point.extra is None else point.extra
 
     def _map(self, with_gradient: bool, dtype: np.dtype) -> RowMap:
@@ -98,7 +98,7 @@ class Posterior:
         return self._maps[with_gradient, dtype]
 
     def points(self, positions: np.ndarray, with_gradient: bool = False) -> Point:
-        """At each row, in its precision. The rows are the last axis."""
+        """Return the point at each row, in its precision, with the rows as the last axis."""
         self._evaluations += len(positions)
         return self._map(with_gradient, positions.dtype)(positions)
 
@@ -111,7 +111,7 @@ class Posterior:
         return self.points(np.asarray(positions, FLOAT64)).log_density
 
     def has_gradient(self) -> bool:
-        """If it has, `points` is now ready to give it."""
+        """Return whether there is a gradient, and make `points` ready to give it."""
         try:
             self._density.differentiate_by(self._model.linked_derivative)
             self._map(True, self._context.dtype)
@@ -120,7 +120,7 @@ class Posterior:
         return True
 
     def own_log_density(self, position: np.ndarray) -> float:
-        """Calls the user's function itself, and so raises what that raises."""
+        """Call the user's function itself, and so raise what that raises."""
         values = self.space.bounds.constrain(position)[0]
         return self._model.call(values.reshape(1, *self.space.shape)).item()
 
@@ -140,7 +140,7 @@ class Posterior:
         return points
 
     def rounding_warnings(self, positions: np.ndarray) -> list[CodedWarning]:
-        """At some chains' positions, and just past the outermost, where overflow may be a wall."""
+        """Check some positions, and just past the outermost, where overflow may end the support."""
         if positions.dtype == FLOAT64:
             return []
         some = positions[:, :_TYPICAL_POINTS]

@@ -1,7 +1,4 @@
-"""The result of running chains.
-
-From what some chains found to a `Run`, with its warnings.
-"""
+"""A `Run` is the result of running chains, with its warnings."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -30,7 +27,7 @@ _STATISTIC_TYPES = {"diverging": bool, "n_steps": int}
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Run(ChainResult):
-    """Draws from Markov chains. Every statistic covers all the chains, stored or not.
+    """A run holds draws from Markov chains. Every statistic covers all the chains, stored or not.
 
     With named values, `draws`, `std`, `ess`, `rhat` and `last` are dicts, and `mean[name]` is an
     `Estimate`.
@@ -79,16 +76,16 @@ class Run(ChainResult):
 
     @property
     def _records(self) -> np.ndarray:
-        """With axes (draw, coordinate, kept chain)."""
+        """Return the draws, with axes (draw, coordinate, kept chain)."""
         return self._entries[:, : self._space.size]
 
     @property
     def _sample_stats(self) -> dict[str, np.ndarray]:
-        """With axes (kept chain, draw)."""
+        """Return the sampler's statistics, with axes (kept chain, draw)."""
         rows = self._entries[:, self._space.size :].transpose(1, 2, 0)
-        found = dict(zip(self._recorded, rows, strict=True))
-        return found | (
-            {"lp": found["lp"].astype(float) + self._lp_offset} if self._lp_offset else {}
+        statistics = dict(zip(self._recorded, rows, strict=True))
+        return statistics | (
+            {"lp": statistics["lp"].astype(float) + self._lp_offset} if self._lp_offset else {}
         )
 
     @cached_property
@@ -106,7 +103,7 @@ class Run(ChainResult):
     def expectation(
         self, f: Callable[..., Any], *, args: Sequence[Any] = (), progress: bool | None = None
     ) -> Estimate:
-        """The mean of `f(x, *args)` over the stored draws, with its Monte Carlo error.
+        """Return the mean of `f(x, *args)` over the stored draws, with its Monte Carlo error.
 
         Args:
             f: A function of one point, as `logp` is, that returns a number or an array.
@@ -128,7 +125,7 @@ class Run(ChainResult):
         seed: int | None = None,
         progress: bool | None = None,
     ) -> Any:
-        """Draws from the posterior predictive distribution, with axes (chain, draw, ...).
+        """Return draws from the posterior predictive distribution, with axes (chain, draw, ...).
 
         Args:
             f: A function of `(x, *args)` that returns the `gs.dist` distribution of new data at
@@ -146,9 +143,7 @@ class Run(ChainResult):
         return predictions(context, self._space, records, f, args)
 
     def nested_rhat(self, superchains: Any) -> Any:
-        """Nested R-hat of all the chains, stored or not: Margossian and others (2024), "Nested
-        R-hat: assessing the convergence of Markov chain Monte Carlo when running many short
-        chains".
+        """Return the nested R-hat of all the chains, stored or not (Margossian and others, 2024).
 
         Args:
             superchains: As for `gs.diagnostics.nested_rhat`. The chains of a group should share a
@@ -162,7 +157,7 @@ class Run(ChainResult):
         return self._space.figures(np.array([nested_rhat_of_moments(*pair, ids) for pair in pairs]))
 
     def to_arviz(self) -> Any:
-        """The stored draws and the sampler's statistics, for ArviZ. It needs the `arviz` extra."""
+        """Return the stored draws and statistics for ArviZ, which is in the `arviz` extra."""
         kept = self._stored("keep some chains").shape[::-2]
         notes = {
             name: values.astype(_STATISTIC_TYPES.get(name, values.dtype))
@@ -268,22 +263,22 @@ class ChainOutput:
 
 
 def build_run(
-    context: RunContext, space: Space, found: ChainOutput, kind: type[SomeRun], **more: Any
+    context: RunContext, space: Space, output: ChainOutput, kind: type[SomeRun], **more: Any
 ) -> SomeRun:
-    """Raises the warnings. `more` holds the fields that a subclass of `Run` adds."""
-    shape, size = found.expected_shape, space.size
+    """Return the run, with a subclass's fields from `more`, and raise its warnings."""
+    shape, size = output.expected_shape, space.size
     labels = (*space.labels, *([] if shape is None else labels_of("expect", shape)))
-    convergence = check_convergence(found.batches, labels, context.dtype)
-    warnings = [*found.warnings, *convergence.warnings]
-    if found.batches is not None and not np.isfinite(convergence.mean[size:]).all():
+    convergence = check_convergence(output.batches, labels, context.dtype)
+    warnings = [*output.warnings, *convergence.warnings]
+    if output.batches is not None and not np.isfinite(convergence.mean[size:]).all():
         warnings.append(
             CodedWarning("invalid_values", "expect was not finite at some draws, so it has no mean")
         )
-    warnings = warnings or list(found.last_warnings)
-    context.warn_of(*found.harmless_warnings, *warnings)
+    warnings = warnings or list(output.last_warnings)
+    context.warn_of(*output.harmless_warnings, *warnings)
     common = context.record()
     shared: dict[str, Any] = {
-        "n": found.evaluations,
+        "n": output.evaluations,
         "_interval": StudentInterval(convergence.degrees_of_freedom),
     }
     mean, stderr, std, ess, rhat = (space.figures(each[:size]) for each in convergence[:5])
@@ -299,22 +294,22 @@ def build_run(
         ess=ess,
         rhat=rhat,
         expected=expected,
-        converged=found.batches is not None and not warnings,
-        acceptance_rate=float(found.acceptance_rate),
-        divergences=found.divergences,
+        converged=output.batches is not None and not warnings,
+        acceptance_rate=float(output.acceptance_rate),
+        divergences=output.divergences,
         stranded=convergence.stranded,
-        restarted=found.restarted,
-        last=space.unpack(found.last.copy()),
-        tuning=found.tuning,
-        method=found.method,
-        chains=len(found.last),
+        restarted=output.restarted,
+        last=space.unpack(output.last.copy()),
+        tuning=output.tuning,
+        method=output.method,
+        chains=len(output.last),
         _space=space,
         _labels=labels,
         _convergence=convergence,
-        _batches=found.batches,
-        _entries=found.records,
-        _recorded=found.recorded,
-        _lp_offset=found.lp_offset,
+        _batches=output.batches,
+        _entries=output.records,
+        _recorded=output.recorded,
+        _lp_offset=output.lp_offset,
         **common,
         **more,
     )

@@ -1,7 +1,4 @@
-"""Expectations and predictions from stored draws, which have axes (draw, coordinate, chain).
-
-Handing draws to ArviZ, whose two major versions take them in different ways.
-"""
+"""Stored draws, with axes (draw, coordinate, chain), give expectations and predictions."""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -47,7 +44,7 @@ def average_over_draws(
     f: Callable[..., Any],
     args: Sequence[Any],
 ) -> tuple[dict[str, Any], list[CodedWarning]]:
-    """The fields of an `Estimate` but for the job's record, and the reasons to doubt it."""
+    """Return the fields of an `Estimate` but for the context's record, and its warnings."""
     draws, size, chains = records.shape
     typical = _rows(records[np.linspace(0, draws - 1, 8).astype(int), :, :1])
     model = model_on(space, context, "f", f, typical, args)
@@ -73,15 +70,15 @@ def average_over_draws(
         squares = np.sum((values - means[:, None]) ** 2, axis=1)
         return BatchMoments(np.array([len(chunk)]), means[None], squares[None])
 
-    found, ends = [], np.cumsum([0, *batch_lengths(chains, draws)]).tolist()
+    parts, ends = [], np.cumsum([0, *batch_lengths(chains, draws)]).tolist()
     with context.running(draws * chains, "draws"):
         for part in map(range, ends, ends[1:]):
             chunks = map(moments, _chunks(context, records, width, part))
             whole = next(chunks)
             for chunk in chunks:
                 whole = whole.merge(chunk).regrouped(1)
-            found.append(whole)
-    batches = BatchMoments.concatenated(found)
+            parts.append(whole)
+    batches = BatchMoments.concatenated(parts)
     convergence = check_convergence(batches, tuple(labels_of("f", shape)), np.dtype(float))
     fields = {
         "value": convergence.mean.reshape(shape),
@@ -99,14 +96,14 @@ def predictions(
     f: Callable[..., Any],
     args: Sequence[Any],
 ) -> Any:
-    """A draw from the distribution `f(x, *args)` at each stored x, with (chain, draw) in front."""
+    """Return a draw from the distribution `f(x, *args)` at each x, with (chain, draw) in front."""
     checked_function("f", f)
     args = checks.further_arguments(args)
     (draws, size, chains), is_discrete = records.shape, {}
 
     def draw(x: Any, random: Random) -> Tree:
-        given = adapt(f)(x, *map(adapt, args))
-        named = given if isinstance(given, Mapping) else {None: given}
+        returned = adapt(f)(x, *map(adapt, args))
+        named = returned if isinstance(returned, Mapping) else {None: returned}
         laws = {name: as_distribution("what f gives", each) for name, each in named.items()}
         is_discrete.update({name: law.is_discrete for name, law in laws.items()})
         return {name: random.draw(law) for name, law in laws.items()}
@@ -122,7 +119,7 @@ def predictions(
         8 * width * draws * chains,
         "ask for fewer with draws",
     )
-    found = {
+    predicted = {
         name: np.empty((chains, draws, *field.shape), INT64 if is_discrete[name] else context.dtype)
         for name, field in evaluate.layout.fields.items()
     }
@@ -136,15 +133,15 @@ def predictions(
                     where = space.describe(rows[is_bad.argmax()])
                     raise ValueError(f"f gives a distribution with invalid parameters at {where}")
                 values = values.reshape(*values.shape[:-1], len(chunk), chains)
-                found[name][:, chunk.start : chunk.stop] = np.moveaxis(values, (-1, -2), (0, 1))
-    return found.get(None, found)
+                predicted[name][:, chunk.start : chunk.stop] = np.moveaxis(values, (-1, -2), (0, 1))
+    return predicted.get(None, predicted)
 
 
 _SAMPLE_AXES = ("chain", "draw")
 
 
 def to_arviz(posterior: Mapping[str, np.ndarray], sample_stats: Mapping[str, np.ndarray]) -> Any:
-    """An `InferenceData` under ArviZ 0.x, or a `DataTree` under 1.x.
+    """Return an `InferenceData` under ArviZ 0.x, or a `DataTree` under 1.x.
 
     Every array has axes (chain, draw, ...).
     """

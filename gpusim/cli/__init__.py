@@ -1,4 +1,4 @@
-"""The `gpusim` command."""
+"""This package is the `gpusim` command."""
 
 import argparse
 import io

@@ -1,4 +1,4 @@
-"""`gpusim bench`: the throughput of each back end on this machine, through the public calls."""
+"""`gpusim bench` measures each back end's throughput on this machine, by the public calls."""
 
 import math
 import time
@@ -55,8 +55,8 @@ def _chain_steps(size: int, lanes: int, **options: Any) -> int:
 
 def _path_steps(size: int, lanes: int, **options: Any) -> int:
     times = np.arange(1, _PATH_STEPS + 1) / _PATH_STEPS
-    found = path_expectation(_asian_call, GBM(100, 0.05, 0.2), times, n=size * 64, **options)
-    return found.n * _PATH_STEPS
+    price = path_expectation(_asian_call, GBM(100, 0.05, 0.2), times, n=size * 64, **options)
+    return price.n * _PATH_STEPS
 
 
 def _spin_updates(size: int, lanes: int, **options: Any) -> int:
@@ -83,16 +83,16 @@ _WORKLOADS = (
 def bench(only: str | None, dtype: str, seconds: float, as_json: bool) -> int:
     checks.positive("--seconds", seconds)
     report = []
-    for name, found in backends.survey(only):
-        entry: dict[str, Any] = {"backend": name, "unavailable": found}
-        if not isinstance(found, str):
+    for name, backend in backends.survey(only):
+        entry: dict[str, Any] = {"backend": name, "unavailable": backend}
+        if not isinstance(backend, str):
             options = {"seed": 1, "backend": name, "dtype": dtype, "progress": False}
-            lanes = max(_FEWEST_CHAINS, found.busy_lanes)
+            lanes = max(_FEWEST_CHAINS, backend.busy_lanes)
             rates = [
                 _measured(each, partial(each.run, lanes=lanes, **options), seconds)
                 for each in _WORKLOADS
             ]
-            entry = {"backend": name, "description": found.description, "workloads": rates}
+            entry = {"backend": name, "description": backend.description, "workloads": rates}
         report.append(entry)
         if not as_json:
             print(_as_text(entry), flush=True)
@@ -104,7 +104,7 @@ def bench(only: str | None, dtype: str, seconds: float, as_json: bool) -> int:
 
 
 def _measured(workload: _Workload, run: Callable[[int], int], seconds: float) -> dict[str, Any]:
-    """Grows the work until one call lasts about `seconds`, and reports that call."""
+    """Grow the work until one call lasts about `seconds`, and report that call."""
 
     def timed(size: int) -> tuple[int, float]:
         start = time.perf_counter()

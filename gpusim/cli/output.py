@@ -1,7 +1,4 @@
-"""The command's exit codes.
-
-JSON for programs.
-"""
+"""The command gives these exit codes, and prints JSON for programs."""
 
 import json
 from typing import Any
@@ -20,4 +17,4 @@ def print_json(value: Any) -> None:
 
 
 class Terminated(BaseException):
-    """SIGTERM, as KeyboardInterrupt is SIGINT."""
+    """This is to SIGTERM as KeyboardInterrupt is to SIGINT."""

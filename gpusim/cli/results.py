@@ -1,9 +1,4 @@
-"""`gpusim summary`: the results so far.
-
-The results of a job's cases, as a table to read.
-
-`gpusim plot`: the sweep, and every plot that suits each result, as files.
-"""
+"""`gpusim summary` shows a job's results so far, and `gpusim plot` saves their plots."""
 
 import math
 import sys
@@ -108,7 +103,7 @@ def _shown(value: Any) -> str:
 
 
 def _warnings(reports: Sequence[CaseReport]) -> list[str]:
-    """Each once, since a sweep's cases mostly share them."""
+    """Return each warning once, since a sweep's cases mostly share them."""
     numbers: dict[tuple[str, str], list[str]] = {}
     for case in (report.case for report in reports):
         errors = [("Error", case.error)] if case.error else []
@@ -136,8 +131,8 @@ def _remarks(reports: Sequence[CaseReport]) -> list[str]:
 
 def plot(path: Path, output: Path | None, cases: list[int] | None, extension: str) -> int:
     path = results_path(path)
-    found = checkpoints_at(path)
-    numbers = [entry.number for _, entry in found]
+    checkpoints = checkpoints_at(path)
+    numbers = [entry.number for _, entry in checkpoints]
     if unknown := set(cases or ()) - set(numbers):
         raise ValueError(f"{path} has no case {min(unknown)}; `gpusim summary` lists its cases")
     output = output or (path / "plots" if path.is_dir() else path.with_suffix(".plots"))
@@ -147,13 +142,13 @@ def plot(path: Path, output: Path | None, cases: list[int] | None, extension: st
         figure.savefig(file := output / f"{name}.{extension}")
         print(file, flush=True)
 
-    if len(found) > 1 and not cases:
-        reports = [stored_report(*each) for each in found]
+    if len(checkpoints) > 1 and not cases:
+        reports = [stored_report(*each) for each in checkpoints]
         finished = [each for each in reports if each.case.status in ("done", "unconverged")]
         if finished:
             marks = [mark for report in finished for mark in _marks(report)]
             save(sweep(marks, len(reports) - len(finished)), "sweep")
-    for checkpoint, entry in found:
+    for checkpoint, entry in checkpoints:
         if cases and entry.number not in cases:
             continue
         case = stored_case(checkpoint, entry)

@@ -1,4 +1,4 @@
-"""`gpusim run`: check a job, and then run or resume each of its cases."""
+"""`gpusim run` checks a job, and then runs or resumes each of its cases."""
 
 import signal
 import sys

@@ -1,7 +1,4 @@
-"""`gpusim selftest`: each back end against the NumPy one, and against exact values.
-
-`gpusim info`: what can run on this machine.
-"""
+"""`gpusim selftest` checks each back end against exact values, and `gpusim info` lists them."""
 
 import math
 import platform
@@ -41,11 +38,11 @@ _PHILOX_ANSWER = (
 
 def selftest(only: str | None) -> int:
     passed = failed = 0
-    for name, found in backends.survey(only):
-        if isinstance(found, str):
-            print(f"{name}: not checked, because {found}")
+    for name, backend in backends.survey(only):
+        if isinstance(backend, str):
+            print(f"{name}: not checked, because {backend}")
             continue
-        print(f"{name}: {found.description}")
+        print(f"{name}: {backend.description}")
         for title, check in _checks(name):
             try:
                 is_right, seen = check()
@@ -125,7 +122,7 @@ def _ten_dimensional_tail(backend: str, dtype: str) -> Outcome:
 
 
 def _random_walk(backend: str, dtype: str) -> Outcome:
-    """The log of a gamma variable of shape 3, and a normal one centred on it."""
+    """Sample the log of a gamma variable of shape 3, and a normal one centred on it."""
 
     def logp(x: Any) -> Any:
         return 3 * x[0] - np.exp(x[0]) - 0.5 * (x[1] - x[0] - 2) ** 2
@@ -150,9 +147,11 @@ def _random_walk(backend: str, dtype: str) -> Outcome:
 
 def info() -> int:
     print(f"gpusim {__version__}, Python {platform.python_version()}, {platform.machine()}")
-    for name, found in backends.survey(None):
+    for name, backend in backends.survey(None):
         state = (
-            f"unavailable: {found}" if isinstance(found, str) else f"available: {found.description}"
+            f"unavailable: {backend}"
+            if isinstance(backend, str)
+            else f"available: {backend.description}"
         )
         print(f"{name:<7} {state}")
     print(f"default {backends.select(None).name}")

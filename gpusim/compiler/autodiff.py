@@ -1,4 +1,4 @@
-"""Reverse-mode differentiation of a graph: Griewank and Walther (2008), "Evaluating Derivatives".
+"""This is reverse-mode differentiation: Griewank and Walther (2008), "Evaluating Derivatives".
 
 A cotangent of zero stays zero whatever it is multiplied by, wherever a branch may have made it
 zero. So a NaN or an infinity in a branch that is not taken never reaches the gradient.
@@ -27,7 +27,7 @@ _STEEP = ("sqrt", "cbrt", "power")
 
 
 def value_and_gradient(result: Node, point: Node) -> tuple[Array, Array]:
-    """The scalar `result` again, with which the gradient shares its work, and its gradient."""
+    """Return a copy of the scalar `result` that shares the gradient's work, and the gradient."""
     with capture.capturing(None):
         (result,) = saving_carries([result], _dependents([result], [point]))
         (gradient,) = _pull_back([result], [np.ones_like(Tracer(result))], [point], is_masked=False)
@@ -35,13 +35,13 @@ def value_and_gradient(result: Node, point: Node) -> tuple[Array, Array]:
 
 
 def _dependents(roots: Sequence[Node], sources: Sequence[Node]) -> set[Node]:
-    """The nodes on the way from the sources to the roots that can carry a derivative."""
-    found = set(sources)
-    for node in topological_order(roots, stop=found):
+    """Return the nodes between the sources and the roots that can carry a derivative."""
+    reached = set(sources)
+    for node in topological_order(roots, stop=reached):
         carries_floats = node.dtype.kind == "f" or node.op == "loop"
-        if carries_floats and not found.isdisjoint(node.inputs):
-            found.add(node)
-    return found
+        if carries_floats and not reached.isdisjoint(node.inputs):
+            reached.add(node)
+    return reached
 
 
 def _masked_times(cotangent: Array, derivative: Array) -> Array:
@@ -53,7 +53,7 @@ def _masked_times(cotangent: Array, derivative: Array) -> Array:
 def _pull_back(
     roots: Sequence[Node], seeds: Sequence[Array], sources: Sequence[Node], *, is_masked: bool
 ) -> list[Array]:
-    """The cotangent of each source, given those of the roots."""
+    """Return the cotangent of each source, given those of the roots."""
     backward = _Backward(_dependents(roots, sources))
     for root, seed in zip(roots, seeds, strict=True):
         backward.add(root, seed, is_masked)
@@ -100,9 +100,9 @@ class _Backward:
             is_masked = node in self._masked or node.op in (*_CHOOSING, *_STEEP) or is_extreme
             for position, source in enumerate(node.inputs):
                 if source in self._active:
-                    found = self._of_input(node, cotangent, position)
-                    if found is not None:
-                        self.add(source, found, is_masked)
+                    passed = self._of_input(node, cotangent, position)
+                    if passed is not None:
+                        self.add(source, passed, is_masked)
 
     def _of_input(self, node: Node, cotangent: Array, position: int) -> Array | None:
         times = _masked_times if node in self._masked or node.op in _STEEP else np.multiply
@@ -121,14 +121,14 @@ class _Backward:
             return None
         partial = rule(Tracer(node), *inputs)
         if isinstance(partial, int):
-            found = cotangent if partial == 1 else -cotangent
+            part = cotangent if partial == 1 else -cotangent
         else:
-            found = (
+            part = (
                 np.where(partial, cotangent, 0)
                 if partial.dtype == BOOL
                 else times(cotangent, partial)
             )
-        return sum_to(inputs[position].shape, found)
+        return sum_to(inputs[position].shape, part)
 
 
 def _through_loop(
@@ -146,17 +146,17 @@ def _through_loop(
     def back_one_trip(trip: Array, carried: list[Array], cotangents: Tree) -> tuple[Tree, Tree]:
         # Marks keep this trip's uses of a captured node apart from all others.
         marks = {source: build.identity(source) for source in captured}
-        given = [build.identity(as_node(value)) for value in carried]
-        copies = body.copied(trip, given, marks)
+        inputs = [build.identity(as_node(value)) for value in carried]
+        copies = body.copied(trip, inputs, marks)
         results = [copies[result] for result in (*loop.updated, *loop.stacked)]
         of_outputs = [Tracer(build.take(as_node(seeds[i]), as_node(trip))) for i in outputs]
-        sources = [given[i] for i in floats] + [*marks.values()] + [copies[row] for row in rows]
+        sources = [inputs[i] for i in floats] + [*marks.values()] + [copies[row] for row in rows]
         roots = saving_carries(
             [results[i] for i in floats + outputs], _dependents(results, sources) - {*sources}
         )
-        found = iter(_pull_back(roots, [*cotangents[0], *of_outputs], sources, is_masked=True))
-        of_carries = tuple(next(found) for _ in floats)
-        return (of_carries, tuple(total + next(found) for total in cotangents[1])), tuple(found)
+        pulled = iter(_pull_back(roots, [*cotangents[0], *of_outputs], sources, is_masked=True))
+        of_carries = tuple(next(pulled) for _ in floats)
+        return (of_carries, tuple(total + next(pulled) for total in cotangents[1])), tuple(pulled)
 
     def zeros(like: Node) -> Array:
         return Tracer(build.broadcast(build.literal(0, like.dtype), like.shape))
@@ -211,7 +211,7 @@ class LoopBody:
         self._inside = {*self._nodes, loop.counter, *loop.carries}
 
     def rows_by_trip(self) -> list[Node]:
-        """The nodes that read row `i` of an outside array on trip `i`."""
+        """Return the nodes that read row `i` of an outside array on trip `i`."""
         return [
             node
             for node in self._nodes
@@ -222,7 +222,7 @@ class LoopBody:
         ]
 
     def captured(self, except_by: Sequence[Node] = ()) -> list[Node]:
-        """The outside nodes that the body uses."""
+        """Return the outside nodes that the body uses."""
         users = (node for node in self._nodes if node not in except_by and node.op != "counter")
         used = [*self._results, *(source for node in users for source in node.inputs)]
         return [node for node in dict.fromkeys(used) if node not in self._inside]
@@ -230,7 +230,7 @@ class LoopBody:
     def copied(
         self, trip: Array, carried: Sequence[Node], outside: Mapping[Node, Node]
     ) -> dict[Node, Node]:
-        """A copy of each node for one trip, inside whichever loop is being traced."""
+        """Return a copy of each node for one trip, inside whichever loop is being traced."""
         copies = {node: node for node in self.captured()} | dict(outside)
         copies |= dict(zip(self._loop.carries, carried, strict=True))
         copies[self._loop.counter] = build.cast(as_node(trip), INT32)
@@ -242,7 +242,7 @@ class LoopBody:
         return copies
 
     def replayed(self, stop: Array | None = None) -> tuple[Array, list[Array]]:
-        """The number of trips and the carries, after `stop` trips or else at the loop's end."""
+        """Return the trips and the carries, after `stop` trips or else at the loop's end."""
         loop = self._loop
 
         def goes_on(state: tuple[Array, tuple[Array, ...]]) -> Array:
@@ -260,7 +260,7 @@ class LoopBody:
 
 
 def saving_carries(roots: Sequence[Node], among: set[Node]) -> list[Node]:
-    """The roots again, with each of these loops of fixed length stacking its carries too.
+    """Return the roots again, with each of these loops of fixed length stacking its carries.
 
     Loops inside those are left for when their enclosing loop is run backwards.
     """

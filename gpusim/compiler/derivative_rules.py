@@ -1,7 +1,4 @@
-"""The derivative of each element-wise operation.
-
-Passing a cotangent back through each operation that is not element-wise.
-"""
+"""Each operation has a rule here: its partial derivatives, or its vector-Jacobian product."""
 
 import math
 from collections.abc import Callable
@@ -26,7 +23,7 @@ def _one(*_: Array) -> int:
 
 
 def _cosine(side: Array, length: Array) -> Array:
-    """Zero at the origin, as for `abs` and `norm`."""
+    """Return zero at the origin, as for `abs` and `norm`."""
     return side / np.where(length == 0, 1, length)
 
 
@@ -92,7 +89,7 @@ def sum_to(shape: Shape, cotangent: Array) -> Array:
 
 
 def scattered(values: Array, rows: Node, shape: Shape) -> Array:
-    """Zeros of this shape, with `values` added at these rows."""
+    """Return zeros of this shape, with `values` added at these rows."""
     flat = values.reshape(rows.size, *shape[1:])
     return Tracer(Node("scatter_add", (as_node(flat), build.reshape(rows, -1)), shape, flat.dtype))
 
@@ -172,7 +169,7 @@ def _accumulate(node: Node, cotangent: Array, position: int, times: Times) -> Ar
 
 
 def _scattered_in_rows(values: Array, places: Array) -> Array:
-    """Zeros, with each value added at its place along the last axis."""
+    """Return zeros, with each value added at its place along the last axis."""
     starts = np.arange(0, values.size, values.shape[-1]).reshape(*values.shape[:-1], 1)
     rows = build.cast((places + starts).node, INT32)
     return scattered(values.ravel(), rows, (values.size,)).reshape(values.shape)

@@ -1,6 +1,4 @@
-"""Arrays that a loop makes a few rows at a time, and the carries that stand in for storing them.
-
-Moving the work on a loop's stacked outputs into that loop, so that no lane stores them.
+"""Loop fusion moves the work on a loop's stacked outputs into it, so that no lane stores them.
 
 The outputs are followed through views, element-wise work and running totals, to the reductions,
 single rows and stores that end them. If any use needs more than that, the loop is left as it is.
@@ -34,7 +32,7 @@ Final = Callable[[Sequence[Node]], Node]
 
 
 class StackedRows(NamedTuple):
-    """An array with an axis along which a loop advances.
+    """This is an array with an axis along which a loop advances.
 
     Row `b` of `block` has, on trip `i`, the tick `i * len(block) + b`. The array's rows are those
     at `ticks`, and all others hold junk.
@@ -59,14 +57,14 @@ def _by_row(flags: Array, block: Node) -> Node:
 
 
 def _kahan(term: Array, held: Array) -> Array:
-    """A total, and what rounding has dropped from it. Kahan (1965), Communications of the ACM 8."""
+    """Return a total, and what rounding has dropped from it (Kahan, 1965)."""
     term = term + held[1]
     total = held[0] + term
     return np.stack([total, np.where(np.isfinite(total), held[0] - total + term, 0)])
 
 
 class GrowingLoop:
-    """A loop that trades its stacks for more carries."""
+    """This loop trades its stacks for more carries."""
 
     def __init__(self, loop: Loop) -> None:
         assert loop.fixed_trips is not None
@@ -92,14 +90,14 @@ class GrowingLoop:
         return self._counter * series.rows + Tracer(offsets)
 
     def places(self, series: StackedRows) -> Array:
-        """Where in the array each row of the block belongs, if it does."""
+        """Return where in the array each row of the block belongs, if it does."""
         since, step = self._since_start(series), series.ticks.step
         if step == 1:
             return since
         return quotient(np.maximum(since, 0), literal(step, INT32))
 
     def _terms(self, series: StackedRows, op: str) -> Node:
-        """The block, with junk replaced by what leaves a reduction as it is."""
+        """Return the block, with junk replaced by what leaves a reduction as it is."""
         block, ticks = series.block, series.ticks
         if len(ticks) == self.trips * series.rows:
             return block
@@ -111,7 +109,7 @@ class GrowingLoop:
         return build.elementwise("where", _by_row(belongs, block), block, neutral)
 
     def delayed(self, series: StackedRows, start: int) -> Node:
-        """The block of the same array, with its first row at this later tick."""
+        """Return the block of the same array, with its first row at this later tick."""
         block, lag = series.block, start - series.ticks.start
         if lag == 0:
             return block
@@ -126,7 +124,7 @@ class GrowingLoop:
         return as_node(joined[: series.rows])
 
     def accumulated(self, series: StackedRows, op: str) -> Node:
-        """The block of the running totals."""
+        """Return the block of the running totals."""
         terms = self._terms(series, op)
         totals: Array = Tracer(terms)
 
@@ -140,7 +138,7 @@ class GrowingLoop:
         return as_node(totals[1:])
 
     def reduced(self, series: StackedRows, op: str, other_axes: Sequence[int]) -> Final:
-        """The reduction along the loop, and along these axes of the block."""
+        """Return the reduction along the loop, and along these axes of the block."""
         part = build.reduce(op, self._terms(series, op), [0, *other_axes])
         count = len(series.ticks) * math.prod(series.block.shape[a] for a in other_axes)
         if op == "add" and part.dtype == FLOAT32 and count > LONGEST_PLAIN_FLOAT32_SUM:
@@ -165,7 +163,7 @@ class GrowingLoop:
         self._loop = self._loop._replace(record=LoopRecord(array, entry, self._loop.updated[place]))
 
     def collected(self, series: StackedRows, ticks: Sequence[int]) -> Final:
-        """The rows at a few ticks, along a first axis."""
+        """Return the rows at a few ticks, along a first axis."""
         trips, rows = (build.literal(each, INT32) for each in np.divmod(ticks, series.rows))
         taken = build.take(series.block, rows)
         is_due = _by_row(self._counter == Tracer(trips), taken)
@@ -186,7 +184,7 @@ class _MustBeStored(Exception):
 
 
 def fuse_loops(stores: Sequence[Store]) -> tuple[tuple[Store, ...], list[Node]]:
-    """Stores to the same effect, and all of their nodes in order."""
+    """Return stores to the same effect, and all of their nodes in order."""
     order, tried = topological_order(store.node for store in stores), set()
     while True:
         loops = (node for node in order if node.op == "loop" and node.inputs[0] not in tried)
@@ -258,22 +256,22 @@ class _LoopFusion:
         if self._dependent.isdisjoint(node.inputs):
             return
         self._dependent.add(node)
-        found: StackedRows | Final | None = None
+        fused: StackedRows | Final | None = None
         if node.inputs[0] is self._node:
-            found = self._result(node.attr)
+            fused = self._result(node.attr)
         elif node.size and node.region is self._node.region:
             name = "elementwise" if node.op in _ELEMENTWISE else node.op
             if name in _RULES and self._is_known_in_time(node):
-                found = _RULES[name](self, node)
-        if found is None:
+                fused = _RULES[name](self, node)
+        if fused is None:
             self._settle(node.inputs)
-        elif isinstance(found, StackedRows):
-            self._series[node] = found
+        elif isinstance(fused, StackedRows):
+            self._series[node] = fused
         else:
-            self._finals[node] = found
+            self._finals[node] = fused
 
     def _is_known_in_time(self, node: Node) -> bool:
-        """Whether none of its inputs has to wait for the end of the loop."""
+        """Return whether none of its inputs has to wait for the end of the loop."""
         return all(s in self._series or s not in self._dependent for s in node.inputs)
 
     def _result(self, place: int) -> StackedRows | Final:
@@ -308,9 +306,9 @@ class _LoopFusion:
             return None
         ticks = range(first + step * kept.start, first + step * kept.stop, step * kept.step)
         block = build.slice_(series.block, [range(series.rows), *_without(node.attr, series.axis)])
-        found = StackedRows(block, series.axis, ticks)
+        sliced = StackedRows(block, series.axis, ticks)
         # Work on one row is better done once, after the loop.
-        return self._whole(found) if len(ticks) == 1 else found
+        return self._whole(sliced) if len(ticks) == 1 else sliced
 
     def _transpose(self, node: Node) -> StackedRows:
         series = self._series[node.inputs[0]]
@@ -345,13 +343,13 @@ class _LoopFusion:
         if not rows.is_literal:
             return None
         places = np.clip(rows.value.ravel(), 0, len(series.ticks) - 1)
-        found = self._rows(series, [series.ticks[place] for place in places])
-        return lambda results: build.reshape(found(results), node.shape)
+        taken = self._rows(series, [series.ticks[place] for place in places])
+        return lambda results: build.reshape(taken(results), node.shape)
 
     # Work on several arrays
 
     def _leader(self, node: Node) -> StackedRows | None:
-        """The input that comes last, with its axis as the node counts it, if all keep in step."""
+        """Return the input that comes last, with the node's axis for it, if all keep in step."""
         inputs = [
             series._replace(axis=series.axis + node.ndim - source.ndim)
             for source in node.inputs
@@ -367,7 +365,7 @@ class _LoopFusion:
         return leader if all(keep_up) else None
 
     def _block_beside(self, leader: StackedRows, source: Node, ndim: int) -> Node:
-        """The rows of an input that go with the leader's on each trip."""
+        """Return the rows of an input that go with the leader's on each trip."""
         shape = (1,) * (ndim - source.ndim) + source.shape
         if (series := self._series.get(source)) is not None:
             block = self._loop.delayed(series, leader.ticks.start)
@@ -406,7 +404,7 @@ class _LoopFusion:
         return series._replace(block=build.accumulate(op, series.block, _in_block(axis, series)))
 
     def _matmul(self, node: Node) -> StackedRows | Final | None:
-        """As the sum of products that it is."""
+        """Fuse a matrix product as the sum of products that it is."""
         left, right = node.inputs
         if left.size * right.shape[1] > MAX_ELEMENTS:
             return None

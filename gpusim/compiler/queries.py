@@ -58,7 +58,7 @@ def _is_finite_constant(node: Node) -> bool:
 
 
 def _undecided(result: Node) -> Array | np.bool_:
-    """Where a result rests on comparing a NaN, by Kleene's three-valued logic.
+    """Return where a result rests on comparing a NaN, by Kleene's three-valued logic.
 
     So `(x > 0) & (np.log(x) > 1)` is decided for every x, and `np.log(x) > 1` is not. Choosing
     between computed values by such a comparison is taken as a deliberate way to handle the NaN.
@@ -67,9 +67,9 @@ def _undecided(result: Node) -> Array | np.bool_:
     with capture.capturing(None):
         for node in topological_order([result]):
             if node.region is result.region and node.op not in ("loop", "pick"):
-                found = _undecided_at(node, [unknown.get(source) for source in node.inputs])
-                if found is not None:
-                    unknown[node] = np.broadcast_to(found, node.shape)
+                flags = _undecided_at(node, [unknown.get(source) for source in node.inputs])
+                if flags is not None:
+                    unknown[node] = np.broadcast_to(flags, node.shape)
     return unknown.get(result, np.False_)
 
 
@@ -122,7 +122,7 @@ _ELEMENTWISE = (*ops.ELEMENTWISE, "cast", "broadcast")
 
 
 def _constant_parts(result: Node, point: Node, is_fixed: np.ndarray | bool = False) -> np.ndarray:
-    """By the graph's structure alone, given which elements of the point are themselves fixed."""
+    """Return which elements are constant by structure, if those of the point `is_fixed`."""
     varying = {point: np.broadcast_to(~np.asarray(is_fixed), point.shape)}
     for node in topological_order([result]):
         if node is not point and any(source in varying for source in node.inputs):
@@ -157,7 +157,7 @@ def constant_parts(function: TracedFunction, is_fixed: np.ndarray | bool = False
 
 
 def rests_on_nan(result: Array) -> Array:
-    """NaN > 3 is False, which would count a broken evaluation as "no failure"."""
+    """Return whether a result compares a NaN, which would pass for "no failure"."""
     return cast(Array, np.any(_undecided(as_node(result))))
 
 
@@ -230,7 +230,7 @@ _GREATER, _LESS = ("greater", "greater_equal"), ("less", "less_equal")
 
 
 def _margins(node: Node, scale: float, shift: float, depth: int = 0) -> Iterator[Array]:
-    """Arrays, of which some element is positive wherever `scale * node + shift` is."""
+    """Yield arrays, of which some element is positive wherever `scale * node + shift` is."""
     sources, op = node.inputs, node.attr[0] if node.op == "reduce" else node.op
     fixed = [
         float(s.value.flat[0]) if s.op == "constant" and s.size == 1 else None for s in sources
@@ -267,7 +267,7 @@ def _margins(node: Node, scale: float, shift: float, depth: int = 0) -> Iterator
 
 
 def _widening(node: Node, scale: float) -> tuple[str, ...]:
-    """The operations whose result is in the event if any one operand is."""
+    """Return the operations whose result is in the event if any one operand is."""
     if node.dtype == BOOL:
         return ("bitwise_or",) if scale > 0 else ("bitwise_and",)
     return ("maximum",) if scale > 0 else ("minimum",)

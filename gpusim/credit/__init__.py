@@ -1,4 +1,4 @@
-"""Credit portfolios: the loss from obligors that default together through latent factors."""
+"""A credit portfolio's loss comes from obligors that default together through latent factors."""
 
 from .fourier import LossDistribution, loss_distribution
 from .portfolio import Portfolio, expected_shortfall, tail_probability, value_at_risk

@@ -1,6 +1,4 @@
-"""The result of `loss_distribution`.
-
-The whole distribution of a loss that takes whole values.
+"""A loss that takes whole values has its whole distribution found by Fourier inversion.
 
 Given the factors, defaults are independent, so the loss's characteristic function is a product. It
 is averaged over the factors and inverted by one FFT: Merino and Nyfeler (2002), "Calculating
@@ -38,7 +36,7 @@ _SHOWN_TAILS = (0.5, 0.1, 0.05, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class LossDistribution(Result):
-    """The probability of each loss that a portfolio can have.
+    """This holds the probability of each loss that a portfolio can have.
 
     Attributes:
         losses: The multiples of the exposures' greatest common divisor, from 0 to their total.
@@ -165,7 +163,7 @@ def _in_whole_units(exposures: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def _principal_rotation(portfolio: Portfolio) -> np.ndarray:
-    """A rotation of the factors' scores that puts first what moves the loss most.
+    """Return a rotation of the factors' scores that puts first what moves the loss most.
 
     Sobol's first coordinates are the most even. Any rotation leaves the scores' law alone.
     """
@@ -187,7 +185,7 @@ def _averaged(
     units: np.ndarray,
     start: int,
 ) -> np.ndarray:
-    """Each scrambling's mean of the characteristic function, at the frequencies from `start`."""
+    """Return each scrambling's mean characteristic function, at frequencies from `start`."""
     # With no exposure, an obligor that fills the last group changes nothing.
     units = np.pad(units, (0, -len(units) % _OBLIGORS_AT_ONCE))
     size, (distinct, kinds) = int(units.sum()) + 1, np.unique(units, return_inverse=True)

@@ -1,12 +1,8 @@
-"""The model of a portfolio.
-
-A portfolio's loss, drawn plainly or with its defaults twisted towards a level.
+"""The tail of a portfolio's loss is estimated with its defaults twisted towards a level.
 
 Glasserman and Li (2005), "Importance sampling for portfolio credit risk", Management Science 51.
 The factors' proposal is fitted by cross-entropy, where the paper shifts them to the mode of a
 bound.
-
-The tail of a portfolio's loss.
 """
 
 import math
@@ -120,12 +116,12 @@ class Portfolio(RecordsArguments):
 
 
 def _checked_exposures(exposures: Any) -> np.ndarray:
-    found = checks.vector("exposures", exposures)
-    if (bad := np.flatnonzero(found < 0)).size:
-        raise ValueError(f"exposures[{bad[0]}] must not be negative, and is {found[bad[0]]:g}")
-    if not found.any():
+    amounts = checks.vector("exposures", exposures)
+    if (bad := np.flatnonzero(amounts < 0)).size:
+        raise ValueError(f"exposures[{bad[0]}] must not be negative, and is {amounts[bad[0]]:g}")
+    if not amounts.any():
         raise ValueError("exposures are all zero")
-    return found
+    return amounts
 
 
 def _for_each(name: str, values: np.ndarray, count: int) -> np.ndarray:
@@ -203,7 +199,7 @@ class Loss(TailProblem):
         return Outcome(self._total(defaults), log_ratio.sum(), factors)
 
     def _twist(self, odds: Array, level: Array) -> Array:
-        """The exponential twist that brings the mean loss up to `level`, or 0 if it is there.
+        """Return the exponential twist that brings the mean loss up to `level`, or else 0.
 
         Newton's method on the log of the mean, kept inside a bracket.
         """

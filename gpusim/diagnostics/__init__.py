@@ -1,4 +1,4 @@
-"""Judging Markov chains from their draws.
+"""These functions judge Markov chains by their draws.
 
 Each function takes a `Run`, an array with axes (chain, draw, ...), or a dict of such arrays. A
 vector is one chain. Each quantity is judged apart: the answer has the shape of one draw, and a

@@ -1,4 +1,4 @@
-"""Estimates and convergence checks from the moments of each chain's consecutive segments.
+"""Estimates and convergence checks come from the moments of each chain's consecutive batches.
 
 They need no stored draws, so they cover every chain in memory that does not grow with its length.
 """
@@ -20,13 +20,13 @@ _LARGEST_SHARE, _FEWEST_CHAINS_TO_SHARE = 0.2, 256
 
 
 def batch_lengths(chains: int, draws: int) -> list[int]:
-    """Two halves for each chain, and more pieces when there are few chains."""
+    """Return the lengths of two halves for each chain, or of more batches for few chains."""
     pieces = min(draws, 2 * -(-_FEWEST_BATCHES // chains))
     return np.diff([draws * piece // pieces for piece in range(pieces + 1)]).tolist()
 
 
 def shortened(planned: list[int], chains: int, draws: int, begun: int) -> list[int]:
-    """The planned lengths, or new ones if those exceed `draws`. The first has `begun` already."""
+    """Return the planned lengths, or new ones if those exceed `draws`. The first has `begun`."""
     if sum(planned) <= max(draws, 0):
         return planned
     ends = np.cumsum(batch_lengths(chains, draws)) if draws > 0 else np.zeros(0, int)
@@ -34,14 +34,14 @@ def shortened(planned: list[int], chains: int, draws: int, begun: int) -> list[i
 
 
 class BatchMoments(NamedTuple):
-    """`means` and `squares` (about the mean) have axes (segment, quantity, chain)."""
+    """`means` and `squares` (about the mean) have axes (batch, quantity, chain)."""
 
     lengths: np.ndarray
     means: np.ndarray
     squares: np.ndarray
 
     def regrouped(self, groups: int) -> "BatchMoments":
-        """Neighbouring segments joined, so that there are at most this many, of like lengths."""
+        """Join neighbouring batches, so that there are at most this many, of like lengths."""
         if groups >= len(self.lengths):
             return self
         ends, wanted = np.cumsum(self.lengths)[:-1], np.arange(1, groups) * self.draws / groups
@@ -86,7 +86,7 @@ class BatchMoments(NamedTuple):
         return means[:, 0] + distances.mean(axis=-1), total / (self.draws * self.chains - 1)
 
     def standard_error(self) -> tuple[np.ndarray, int]:
-        """The error of the mean, with its degrees of freedom.
+        """Return the error of the mean, with its degrees of freedom.
 
         It comes from the spread of whole chains, which are independent whatever their
         autocorrelation. Few chains are cut into batches: Geyer (1992), "Practical Markov chain
@@ -99,7 +99,7 @@ class BatchMoments(NamedTuple):
         return np.sqrt(spread / (count - 1) / (self.draws * self.chains)), count - 1
 
     def split_rhat(self) -> np.ndarray:
-        """Gelman and others (2013), "Bayesian Data Analysis", third edition, section 11.4."""
+        """Return the split R-hat of Gelman and others (2013), "Bayesian Data Analysis", 11.4."""
         if self.draws < 4:
             return np.full(self.means.shape[1], np.nan)
         lengths, means, squares = self.regrouped(2)
@@ -108,7 +108,7 @@ class BatchMoments(NamedTuple):
         return np.sqrt(1 - 1 / lengths.mean() + between / within)
 
     def drifting(self) -> np.ndarray:
-        """Which quantities differ between the halves of the chains by more than chance allows.
+        """Return which quantities differ between the chains' halves by more than chance allows.
 
         Many chains make an error bar so small that a bias which R-hat cannot see exceeds it.
         """
@@ -121,7 +121,7 @@ class BatchMoments(NamedTuple):
         return np.abs((second - first).mean(axis=-1)) > critical * error
 
     def ruled_by_one_chain(self) -> np.ndarray:
-        """Which quantities owe much of their variance to a single chain among very many.
+        """Return which quantities owe much of their variance to a single chain among very many.
 
         That is the mark of a tail so heavy that the variance, and so the error bar, may not exist.
         """
@@ -131,11 +131,11 @@ class BatchMoments(NamedTuple):
         return is_ruled & (self.chains >= _FEWEST_CHAINS_TO_SHARE)
 
     def stranded(self) -> np.ndarray:
-        """The chains, fewer than half, that stayed far from the rest in some quantity."""
+        """Return the chains, fewer than half, that stayed far from the rest in some quantity."""
         if self.draws < _FEWEST_DRAWS_TO_STRAND or self.chains < 3:
             return np.empty(0, int)
         _, (means,), (squares,) = self.regrouped(1)
-        found = np.zeros(self.chains, bool)
+        is_stranded = np.zeros(self.chains, bool)
         for centres, spreads in zip(means, np.sqrt(squares / self.draws), strict=True):
             distances = centres - np.median(centres)
             gap = _STRANDED_GAP * np.hypot(np.median(spreads), 1.5 * np.median(np.abs(distances)))
@@ -144,5 +144,5 @@ class BatchMoments(NamedTuple):
                 beyond_gaps = outward[1:][np.diff(outward) > gap]
                 if beyond_gaps.size and gap > 0:
                     # A chain that made a long excursion and came back has a wide spread of its own.
-                    found |= (side >= beyond_gaps[0]) & (side > 3 * spreads)
-        return np.flatnonzero(found)
+                    is_stranded |= (side >= beyond_gaps[0]) & (side > 3 * spreads)
+        return np.flatnonzero(is_stranded)

@@ -1,4 +1,4 @@
-"""Whether the chains still show where they started, and for how long they did."""
+"""These tests show whether the chains still remember their start, and for how long they did."""
 
 import math
 from typing import Any, NamedTuple
@@ -33,7 +33,7 @@ class Stationarity(NamedTuple):
 
 
 def stationarity(draws: Any, *, first: float = 0.1, last: float = 0.5) -> Any:
-    """A test that the chains' start is like their end, as a named pair: `statistic`, `pvalue`.
+    """Test that the chains' start is like their end, and return `statistic` and `pvalue`.
 
     It compares the two in location and in spread, by ranks. `statistic` is the larger difference,
     start less end, in standard errors. A small `pvalue` says that the chains were still moving
@@ -69,7 +69,7 @@ def stationarity(draws: Any, *, first: float = 0.1, last: float = 0.5) -> Any:
 
 
 def burn_in(draws: Any) -> Any:
-    """How many draws to drop from the start of each chain.
+    """Return how many draws to drop from the start of each chain.
 
     It looks at the average over the chains, in location and in spread. With 16 chains or more, the
     cut is where that comes within its noise of where it ends. With fewer, it is the cut that makes
@@ -99,7 +99,7 @@ def burn_in(draws: Any) -> Any:
 
 
 def _views(values: np.ndarray, late: int) -> list[np.ndarray]:
-    """Scores for location and for spread: chains that start at the centre err only in spread."""
+    """Return scores for location and for spread, since a central start errs only in spread."""
     distances = folded(values)
     spread = normal_scores(distances)
     # Ranks alone would make a start that is 100 times too far out look only a little unusual.
@@ -131,7 +131,7 @@ def _compared(early: np.ndarray, late: np.ndarray) -> tuple[float, float, CodedW
 
 
 def _end_of_drift(view: np.ndarray, late: int) -> int:
-    """The first draw within one error of the end, after the last that chance cannot explain."""
+    """Return the first draw within one error of the end, after the last that is far from it."""
     differences = view[:, :-late] - view[:, -late:].mean(axis=1, keepdims=True)
     chains, length = differences.shape
     errors = np.abs(differences.mean(axis=0)) / differences.std(axis=0, ddof=1) * math.sqrt(chains)

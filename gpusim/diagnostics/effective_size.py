@@ -1,10 +1,6 @@
-"""Autocorrelation, pooled over chains, and its integrated time.
-
-Effective sample sizes and Monte Carlo standard errors.
+"""Autocorrelation gives effective sample sizes, standard errors and intervals for the mean.
 
 The sums are cut off just as Stan and ArviZ cut them, so that the figures can be compared.
-
-Confidence intervals for the mean of correlated draws.
 """
 
 import math
@@ -40,7 +36,7 @@ class LagWindow(NamedTuple):
 
 
 def autocorrelation(draws: Any, *, max_lag: int | None = None) -> Any:
-    """The correlation between draws 0, 1, ... `max_lag` apart, with axes (lag, ...).
+    """Return the correlation of draws 0, 1, ... `max_lag` apart, with axes (lag, ...).
 
     It is taken about the mean of all the chains, over all the pairs at each lag. So short chains do
     not bias it towards zero, and it does not fall to zero if the chains disagree.
@@ -59,7 +55,7 @@ def autocorrelation(draws: Any, *, max_lag: int | None = None) -> Any:
 
 
 def integrated_time(draws: Any) -> Any:
-    """How many draws are worth one independent draw: 1 + 2 (the sum of the autocorrelations).
+    """Return how many draws are worth one independent draw: 1 + 2 (the autocorrelations' sum).
 
     The sum stops at a lag that is five times the answer: Madras and Sokal (1988), "The pivot
     algorithm". Some authors give half of this number.
@@ -93,7 +89,7 @@ def integrated_time(draws: Any) -> Any:
 
 
 def lagged_products(distances: np.ndarray) -> np.ndarray:
-    """At each lag, the sum of products of draws that far apart, over the number of all draws."""
+    """Return the sum of products of draws at each lag, over the number of all draws."""
     # Not at the top, since it would slow `import gpusim`.
     from scipy import fft
 
@@ -111,7 +107,7 @@ def correlations(products: np.ndarray) -> np.ndarray:
 
 
 def positive_pairs(rho: np.ndarray) -> np.ndarray:
-    """The sums at lags 0 and 1, 2 and 3, and so on, for as long as they are positive.
+    """Return the sums at lags 0 and 1, 2 and 3, and so on, for as long as they are positive.
 
     For a reversible chain only noise ends them: Geyer (1992), "Practical Markov chain Monte Carlo".
     """
@@ -139,7 +135,7 @@ _TAILS = (0.05, 0.95)
 
 
 def ess(draws: Any, *, method: str = "bulk") -> Any:
-    """The effective sample size: how many independent draws would be as informative.
+    """Return the effective sample size: how many independent draws would be as informative.
 
     Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization, folding, and
     localization: an improved R-hat for assessing convergence of MCMC".
@@ -154,7 +150,7 @@ def ess(draws: Any, *, method: str = "bulk") -> Any:
 
 
 def mcse(draws: Any, *, method: str = "mean") -> Any:
-    """The Monte Carlo standard error, from the effective sample size of Vehtari and others (2021).
+    """Return the Monte Carlo standard error, from the ESS of Vehtari and others (2021).
 
     Args:
         draws: A Run, an array with axes (chain, draw, ...), or a dict of such arrays.
@@ -188,7 +184,7 @@ def _sd_ess(values: np.ndarray) -> float:
 
 
 def _sd_mcse(values: np.ndarray) -> float:
-    """The error of the variance, carried through the square root."""
+    """Return the error of the variance, carried through the square root."""
     squares = (values - values.mean()) ** 2
     return float(np.sqrt(squares.var() / mean_ess(squares) / (4 * squares.mean())))
 
@@ -222,7 +218,7 @@ class MeanInterval(NamedTuple):
 
 
 class VarianceOfMean(NamedTuple):
-    """The variance of the mean of all the draws."""
+    """This is the variance of the mean of all the draws."""
 
     variance: float
     degrees_of_freedom: float
@@ -232,7 +228,7 @@ class VarianceOfMean(NamedTuple):
 def mean_interval(
     draws: Any, *, level: float = 0.95, method: str = "auto", batches: int | None = None
 ) -> Any:
-    """The mean with a confidence interval, as a named tuple of `value`, `stderr`, `low`, `high`.
+    """Return the mean with its interval, as a named tuple of `value`, `stderr`, `low`, `high`.
 
     Geyer (1992), "Practical Markov chain Monte Carlo"; Madras and Sokal (1988), "The pivot
     algorithm".

@@ -1,9 +1,8 @@
-"""Taking a user's draws apart into single quantities, and putting the answers together.
+"""A user's draws are taken apart into single quantities, with axes (chain, draw).
 
-Splitting, ranking and folding the draws of one quantity, with axes (chain, draw).
-
-Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization, folding, and
-localization: an improved R-hat for assessing convergence of MCMC".
+They are split, ranked and folded as in Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021),
+"Rank-normalization, folding, and localization: an improved R-hat for assessing convergence of
+MCMC".
 """
 
 from collections import defaultdict
@@ -24,7 +23,7 @@ _MANY_MOVES = 50
 
 
 class AnswerWithWarning(NamedTuple):
-    """An answer with a warning, in which {} stands for the quantities that it concerns."""
+    """This is an answer with a warning, in which {} stands for the quantities that it concerns."""
 
     answer: Any
     message: CodedWarning
@@ -44,8 +43,8 @@ def each_quantity(
     """
     warnings: dict[CodedWarning, list[str]] = defaultdict(list)
 
-    def of_array(name: str, given: Any) -> Any:
-        array = checked_draws(name, given, fewest_draws)
+    def of_array(name: str, stored_part: Any) -> Any:
+        array = checked_draws(name, stored_part, fewest_draws)
         answers = []
         for index in np.ndindex(array.shape[2:]):
             label = name + (f"[:, :, {', '.join(map(str, index))}]" if index else "")
@@ -58,12 +57,12 @@ def each_quantity(
 
     stored = _stored(draws)
     if isinstance(stored, Mapping):
-        found: Any = {key: of_array(f"draws[{key!r}]", part) for key, part in stored.items()}
+        results: Any = {key: of_array(f"draws[{key!r}]", part) for key, part in stored.items()}
     else:
-        found = of_array("draws", stored)
+        results = of_array("draws", stored)
     for message, labels in warnings.items():
         warn(with_subject(message, listing(labels)))
-    return found
+    return results
 
 
 def plain(answers: np.ndarray) -> Any:
@@ -71,9 +70,9 @@ def plain(answers: np.ndarray) -> Any:
 
 
 def _judged(
-    label: str, given: np.ndarray, measure: Callable[[np.ndarray], Any]
+    label: str, draws: np.ndarray, measure: Callable[[np.ndarray], Any]
 ) -> tuple[np.ndarray, list[CodedWarning]]:
-    values = np.ascontiguousarray(given, float)
+    values = np.ascontiguousarray(draws, float)
     if not np.isfinite(values).all():
         chain, draw = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(
@@ -105,12 +104,12 @@ def _judged(
 
 
 def is_still(values: np.ndarray) -> bool:
-    """Whether no chain moves. Chains of one draw cannot, so there: whether all are equal."""
+    """Return whether no chain moves, or for chains of one draw, whether all are equal."""
     return bool((values == (values[:, :1] if values.shape[1] > 1 else values[0])).all())
 
 
 def stuck_chains(values: np.ndarray) -> np.ndarray:
-    """Those that stand still while the rest move."""
+    """Return the chains that stand still while the rest move."""
     moves = np.count_nonzero(values[:, 1:] != values[:, :-1], axis=1)
     return np.flatnonzero((moves == 0) & (np.median(moves) >= _MANY_MOVES))
 
@@ -135,13 +134,13 @@ def _stored(draws: Any) -> Any:
     return stored
 
 
-def checked_draws(name: str, given: Any, fewest_draws: int) -> np.ndarray:
-    if np.isscalar(given) or not np.iterable(given):
+def checked_draws(name: str, draws: Any, fewest_draws: int) -> np.ndarray:
+    if np.isscalar(draws) or not np.iterable(draws):
         raise TypeError(
             f"{name} must be a Run, or real numbers with axes (chain, draw, ...), or a dict of "
-            f"such arrays, not {given!r}"
+            f"such arrays, not {draws!r}"
         )
-    array = checks.numeric_array(name, given, "; cut the chains to one length")
+    array = checks.numeric_array(name, draws, "; cut the chains to one length")
     if array.size == 0:
         raise ValueError(f"{name} is empty: its shape is {array.shape}")
     array = np.atleast_2d(array)
@@ -155,13 +154,13 @@ def checked_draws(name: str, given: Any, fewest_draws: int) -> np.ndarray:
 
 
 def halves(values: np.ndarray) -> np.ndarray:
-    """All the first halves and then all the second, without the middle draw of an odd length."""
+    """Return all the first halves and then all the second, without an odd middle draw."""
     half = values.shape[1] // 2
     return np.concatenate([values[:, :half], values[:, values.shape[1] - half :]])
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
-    """The normal quantile of each draw's rank among all, by Blom's rule. Ties share their rank."""
+    """Return the normal quantile of each draw's rank, by Blom's rule. Ties share their rank."""
     order = np.argsort(values, axis=None)
     ordered = values.ravel()[order]
     edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
@@ -174,5 +173,5 @@ def normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 def folded(values: np.ndarray) -> np.ndarray:
-    """Distances from the median, in which a difference of spread is one of location."""
+    """Return distances from the median, in which a difference of spread is one of location."""
     return np.abs(values - np.median(values))

@@ -1,4 +1,4 @@
-"""R-hat: how much wider all the chains are together than each is alone."""
+"""R-hat says how much wider all the chains are together than each is alone."""
 
 import math
 from collections.abc import Callable
@@ -18,7 +18,7 @@ class RhatHistory(NamedTuple):
 
 
 def rhat(draws: Any, *, method: str = "rank") -> Any:
-    """Split R-hat, which is near 1 if the chains agree with each other and with themselves.
+    """Return split R-hat, which is near 1 if the chains agree with each other and with themselves.
 
     Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization, folding, and
     localization: an improved R-hat for assessing convergence of MCMC".
@@ -32,7 +32,7 @@ def rhat(draws: Any, *, method: str = "rank") -> Any:
 
 
 def rhat_history(draws: Any, *, points: int = 20, method: str = "rank") -> Any:
-    """R-hat as the chains grow: a named pair of `lengths`, and `rhat` with axes (length, ...).
+    """Return R-hat as the chains grow, as `lengths` and an `rhat` with axes (length, ...).
 
     Brooks and Gelman (1998), "General methods for monitoring convergence of iterative simulations".
 
@@ -55,7 +55,7 @@ def rhat_history(draws: Any, *, points: int = 20, method: str = "rank") -> Any:
 
 
 def nested_rhat(draws: Any, superchains: Any, *, method: str = "plain") -> Any:
-    """R-hat between groups of chains, which works however short they are, down to one draw.
+    """Return r-hat between groups of chains, which works however short they are, down to one draw.
 
     The chains of a group, or superchain, must share a start, and the groups' starts must be spread
     out. Once the starts are forgotten, it is near sqrt(1 + 1 / ESS of one superchain).
@@ -98,7 +98,7 @@ def rank_rhat(values: np.ndarray) -> float:
 
 
 def nested_rhat_of_moments(means: np.ndarray, variances: np.ndarray, groups: np.ndarray) -> float:
-    """From each chain's mean, variance (0 for one draw) and group, numbered from 0."""
+    """Return nested R-hat from each chain's mean, variance (0 for one draw) and group number."""
     grouped = means[np.argsort(groups, kind="stable")].reshape(groups.max() + 1, -1)
     within = variances.mean() + (grouped.var(axis=1, ddof=1).mean() if grouped.shape[1] > 1 else 0)
     with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""Distributions to draw from and to use inside models. Conventions are SciPy's."""
+"""These distributions can be drawn from, and used inside models. Conventions are SciPy's."""
 
 from .base import Distribution
 from .categories import Categorical, Dirichlet, Multinomial

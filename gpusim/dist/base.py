@@ -1,4 +1,4 @@
-"""What every distribution provides."""
+"""Every distribution provides these operations."""
 
 import abc
 import math
@@ -18,7 +18,7 @@ _FEWEST_SPACINGS = 256
 
 
 class MassAtBound(NamedTuple):
-    """Draws that floats cannot tell from an end of the support, and that are put next to it."""
+    """These draws, which floats cannot tell from an end of the support, are put next to it."""
 
     # Its place in a flattened draw.
     element: int
@@ -28,7 +28,9 @@ class MassAtBound(NamedTuple):
 
 
 class Distribution(RecordsArguments, abc.ABC):
-    """The base of gpusim's own distributions, for `isinstance`. It is not meant to be extended.
+    """This is the base of gpusim's own distributions, for `isinstance`.
+
+    It is not meant to be extended.
 
     Attributes:
         shape: The shape of one draw.
@@ -46,12 +48,12 @@ class Distribution(RecordsArguments, abc.ABC):
     _warnings: tuple[CodedWarning, ...] = ()
 
     def logpdf(self, x: Any) -> Array:
-        """The log of the density, or of the probability if discrete. It works inside models too."""
+        """Return the log-density, or the log-probability if discrete, inside a model too."""
         with np.errstate(all="ignore"):
             return self._where_valid(self._logpdf(as_floats(x)))[()]
 
     def logpmf(self, k: Any) -> Array:
-        """SciPy's name for the `logpdf` of a discrete distribution."""
+        """Return the `logpdf` of a discrete distribution, under SciPy's name for it."""
         if not self.is_discrete:
             raise TypeError(f"{type(self).__name__} is continuous; use logpdf")
         return self.logpdf(k)
@@ -61,19 +63,19 @@ class Distribution(RecordsArguments, abc.ABC):
 
     @abc.abstractmethod
     def _draw(self, stream: Stream) -> Array:
-        """One draw, in the stream's type of float even if it is a whole number."""
+        """Return one draw, in the stream's type of float even if it is a whole number."""
 
     @property
     def _score_count(self) -> int:
-        """How many independent standard normal scores make one draw."""
+        """Return how many independent standard normal scores make one draw."""
         return math.prod(self.shape)
 
     def _from_scores(self, scores: Array) -> Array:
-        """One draw, as a function of a vector of scores. `TraceError` says that there is none."""
+        """Return one draw as a function of scores, or raise `TraceError` if there is none."""
         raise TraceError(f"{type(self).__name__} has none")
 
     def _mirrored_draws(self, stream: Stream) -> tuple[Array, Array]:
-        """Two draws whose scores are opposite."""
+        """Return two draws whose scores are opposite."""
         scores = stream.normal((self._score_count,))
         return self._from_scores(scores), self._from_scores(-scores)
 
@@ -82,35 +84,35 @@ class Distribution(RecordsArguments, abc.ABC):
         return
 
     def _guarded(self, model: CompiledModel) -> CompiledModel:
-        """The model, failing also at each draw that `_check_draws` would refuse."""
+        """Return the model, failing also at each draw that `_check_draws` would refuse."""
         return model
 
     @property
     def _has_jumps(self) -> bool:
-        """Whether `_from_scores` is discontinuous."""
+        """Return whether `_from_scores` is discontinuous."""
         return bool(self._discrete_parts.any())
 
     def _unresolved_mass(self, dtype: np.dtype) -> float:
-        """The probability of the scores that are too far out for `_from_scores` to be right."""
+        """Return the probability of the scores too far out for `_from_scores` to be right."""
         return 0.0
 
     def _joint_logpdf(self, x: Array) -> Array:
-        """The log-density of one whole draw."""
+        """Return the log-density of one whole draw."""
         return np.sum(self.logpdf(x))
 
     def _draw_with_logpdf(self, stream: Stream) -> tuple[Array, Array]:
-        """The same draw as `_draw` gives, with its joint log-density."""
+        """Return the same draw as `_draw` gives, with its joint log-density."""
         x = self._draw(stream)
         return x, TracedFunction.of(self._joint_logpdf, self.shape)(x)
 
     @property
     def _discrete_parts(self) -> np.ndarray:
-        """For each element of a draw, whether it is discrete."""
+        """Return for each element of a draw, whether it is discrete."""
         return np.full(self.shape, self.is_discrete)
 
     @property
     def _dimension(self) -> int:
-        """Of the set that the draws fill. Densities on sets of unlike dimension have no ratio."""
+        """Return the dimension of the support. Densities of unlike dimension have no ratio."""
         return math.prod(self.shape)
 
     def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
@@ -151,7 +153,7 @@ class Distribution(RecordsArguments, abc.ABC):
     def _until_accepted(
         self, stream: Stream, shape: Shape, attempt: Callable[[Stream], tuple[Array, Array]]
     ) -> Array:
-        """Rejection sampling of each element. `attempt` gives candidates, and which to reject.
+        """Draw each element by rejection sampling. `attempt` gives candidates, and which to reject.
 
         A NaN must not count as a rejection, or a kernel would never end.
         """
@@ -245,7 +247,7 @@ def as_floats(x: Any) -> Array:
 
 
 def in_precision(stream: Stream, *values: Any) -> list[Array]:
-    """Parameters as traced values of the stream's type, so that nothing built on them is wider."""
+    """Return parameters traced in the stream's type, so that nothing built on them is wider."""
     return [as_tracer(np.asarray(v) if np.isscalar(v) else v).astype(stream.dtype) for v in values]
 
 

@@ -1,4 +1,4 @@
-"""Distributions over a fixed set of categories, and over their probabilities."""
+"""These distributions are over a fixed set of categories, or over their probabilities."""
 
 from functools import cached_property
 from typing import Any
@@ -33,7 +33,7 @@ def check_last_axis(x: Array, shape: tuple[int, ...]) -> None:
 
 
 class Categorical(Count):
-    """The number `k`, from 0 up, with probability `p[k]`."""
+    """A draw is the number `k`, from 0 up, with probability `p[k]`."""
 
     _parameter_names = ("p",)
     _has_traced_tail = True
@@ -75,7 +75,7 @@ class Categorical(Count):
 
 
 class Multinomial(Distribution):
-    """How many of `n` trials fall in each category, drawn as one binomial after another."""
+    """A draw counts `n` trials in each category, as one binomial after another."""
 
     is_discrete = True
     _parameter_names = ("n", "p")
@@ -110,7 +110,7 @@ class Multinomial(Distribution):
         return 1 if holds_tracer(self.n) else max(int(self.n), 1)
 
     def _from_scores(self, scores: Array) -> Array:
-        """A score for each trial, since each binomial would need a table of its own."""
+        """Each trial takes a score, since each binomial would need a table of its own."""
         if holds_tracer(self.n) or not 0 < self.n <= _MOST_SCORED_TRIALS:
             raise TraceError(f"Multinomial needs a plain n from 1 to {_MOST_SCORED_TRIALS:,}")
         chosen = Categorical(self.p)._at_score(scores)
@@ -127,7 +127,7 @@ class Multinomial(Distribution):
 
 
 class Dirichlet(Distribution):
-    """Dirichlet's distribution of probabilities that sum to 1, along the last axis."""
+    """This is Dirichlet's distribution of probabilities that sum to 1, along the last axis."""
 
     _parameter_names = ("alpha",)
 

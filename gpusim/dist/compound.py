@@ -1,3 +1,5 @@
+"""Mixtures, compositions and copulas are built from other distributions."""
+
 import math
 from collections.abc import Callable
 from functools import reduce
@@ -18,7 +20,7 @@ from .univariate import Univariate
 
 
 class Mixture(Univariate):
-    """A draw from one of `components`, chosen with probabilities `weights` (by default equal).
+    """A draw comes from one of `components`, with probabilities `weights` (by default equal).
 
     The components share one shape. `cdf` and its kin are for mixtures of single numbers.
     """
@@ -189,7 +191,7 @@ class Composition(Distribution):
 
 
 class GaussianCopula(Distribution):
-    """A vector with these `marginals`, whose normal scores have this `correlation` matrix.
+    """A draw is a vector with these `marginals`, whose normal scores have this `correlation`.
 
     Nataf (1962). With a discrete marginal it can be drawn from, but has no `logpdf`.
     """
@@ -258,7 +260,7 @@ class GaussianCopula(Distribution):
 
 
 def support_of(law: Distribution) -> np.ndarray:
-    """A row of low ends and one of high. Where they are not known, they are left open."""
+    """Return a row of low ends and one of high. Where they are not known, they are left open."""
     if isinstance(law, Independent):
         return np.hstack([support_of(each) for each in law._members])
     if isinstance(law, GaussianCopula):

@@ -1,7 +1,4 @@
-"""A list of independent distributions, as one distribution of a vector.
-
-Accepting the several ways in which users describe their inputs.
-"""
+"""Users describe their inputs in several ways, and each becomes one distribution here."""
 
 import math
 from collections import defaultdict
@@ -36,7 +33,7 @@ from .univariate import Univariate
 
 
 class Independent(Distribution):
-    """The members' draws, flattened and joined in order.
+    """A draw is the members' draws, flattened and joined in order.
 
     Members of one family are drawn as one array, so a list of 1,000 normals is a loop.
     """
@@ -181,7 +178,7 @@ def _is_from_scipy(value: Any) -> bool:
 
 
 def describes_distribution(value: Any) -> bool:
-    """Whether the value is meant as a distribution, and not as a log-density."""
+    """Return whether the value is meant as a distribution, and not as a log-density."""
     is_class = isinstance(value, type) and issubclass(value, Distribution)
     return is_class or _is_from_scipy(value) or not callable(value)
 
@@ -212,10 +209,10 @@ def as_distribution(name: str, value: Any) -> Distribution:
 
 
 def as_scalar_distribution(name: str, value: Any) -> Univariate:
-    found = as_distribution(name, value)
-    if not isinstance(found, Univariate) or found.shape:
-        raise ValueError(f"{name} must be a distribution of one number, not of shape {found.shape}")
-    return found
+    law = as_distribution(name, value)
+    if not isinstance(law, Univariate) or law.shape:
+        raise ValueError(f"{name} must be a distribution of one number, not of shape {law.shape}")
+    return law
 
 
 def _from_scipy(name: str, frozen: Any) -> Distribution:
@@ -226,12 +223,12 @@ def _from_scipy(name: str, frozen: Any) -> Distribution:
             f"{name} is SciPy's {kind}, which is not supported; use a frozen one-dimensional "
             "distribution such as norm(0, 1), or multivariate_normal, dirichlet or multinomial"
         )
-    family, given = type(frozen.dist), parameters_of(frozen)
+    family, settings = type(frozen.dist), parameters_of(frozen)
     known = family.__name__.removesuffix("_gen") if family.__module__.startswith("scipy") else ""
     if known in _FROM_SCIPY:
-        return _FROM_SCIPY[known](**given)
-    if known in _COUNTS_FROM_SCIPY and not np.any(given.pop("loc", 0)):
-        return _COUNTS_FROM_SCIPY[known](**given)
+        return _FROM_SCIPY[known](**settings)
+    if known in _COUNTS_FROM_SCIPY and not np.any(settings.pop("loc", 0)):
+        return _COUNTS_FROM_SCIPY[known](**settings)
     table = tabulated(frozen)
     if table.smallest_tail > _TRUSTED_TAIL:
         warn(

@@ -1,4 +1,4 @@
-"""Distributions of counts."""
+"""These are the distributions of counts."""
 
 import math
 from typing import Any
@@ -15,7 +15,7 @@ from .univariate import Univariate
 
 
 def half_width(variance: Array) -> Array:
-    """Of the rectangle for `_ratio_of_uniforms`."""
+    """Return the half-width of the rectangle for `_ratio_of_uniforms`."""
     return math.sqrt(2 / math.e) * np.sqrt(variance + 0.5) + (1.5 - math.sqrt(3 / math.e))
 
 
@@ -28,7 +28,7 @@ def _ratio_of_uniforms(
     mode: Array,
     most: Any,
 ) -> Array:
-    """Stadlober (1990), "The ratio of uniforms approach for generating discrete random variates".
+    """Draw by the ratio of uniforms: Stadlober (1990), J. Comput. Appl. Math. 31.
 
     From 23% of attempts succeed at a mean near zero, to 73% at a large one.
     """
@@ -77,7 +77,7 @@ class Count(Univariate):
 
 
 class Poisson(Count):
-    """The Poisson distribution with mean `mu`."""
+    """This is the Poisson distribution with mean `mu`."""
 
     _parameter_names = ("mu",)
     mu: Array
@@ -98,7 +98,7 @@ class Poisson(Count):
 
 
 class Binomial(Count):
-    """The number of successes in `n` trials, each with probability `p`."""
+    """This is the number of successes in `n` trials, each with probability `p`."""
 
     _parameter_names = ("n", "p")
     n: Array
@@ -123,7 +123,7 @@ class Binomial(Count):
 
 
 class Bernoulli(Count):
-    """1 with probability `p`, and otherwise 0."""
+    """A draw is 1 with probability `p`, and otherwise 0."""
 
     _parameter_names = ("p",)
     _has_traced_tail = _has_traced_quantile = True
@@ -151,7 +151,7 @@ class Bernoulli(Count):
 
 
 class Geometric(Count):
-    """The number of trials up to and including the first success."""
+    """This is the number of trials up to and including the first success."""
 
     _parameter_names = ("p",)
     _has_traced_tail = True
@@ -185,7 +185,7 @@ class Geometric(Count):
 
 
 class NegativeBinomial(Count):
-    """The number of failures before the `n`-th success. `n` need not be whole."""
+    """This is the number of failures before the `n`-th success. `n` need not be whole."""
 
     _parameter_names = ("n", "p")
     n: Array

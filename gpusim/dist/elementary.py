@@ -1,7 +1,4 @@
-"""The exponential distribution, and those that are monotone functions of it.
-
-Symmetric distributions with heavier tails than the normal's.
-"""
+"""These distributions have elementary quantiles, but for Student's t."""
 
 import abc
 import math
@@ -44,7 +41,7 @@ class _OfExponential(Univariate):
 
 
 class Exponential(_OfExponential):
-    """The exponential distribution above `loc`. Name its `scale` (mean excess) or its `rate`."""
+    """This is the exponential above `loc`. Name its `scale` (mean excess) or its `rate`."""
 
     _parameter_names = ("scale", "loc")
 
@@ -65,7 +62,7 @@ class Exponential(_OfExponential):
 
 
 class Weibull(_OfExponential):
-    """SciPy's `weibull_min`, with shape `c`: P(X > x) = exp(-((x - loc) / scale)**c)."""
+    """This is SciPy's `weibull_min`, with shape `c`: P(X > x) = exp(-((x - loc) / scale)**c)."""
 
     _parameter_names: ClassVar[tuple[str, ...]] = ("c", "scale", "loc")
     c: Array
@@ -86,7 +83,7 @@ class Weibull(_OfExponential):
 
 
 class Rayleigh(_OfExponential):
-    """`loc` plus the length of a pair of normals whose standard deviation is `scale`."""
+    """A draw is `loc` plus the length of a pair of normals with standard deviation `scale`."""
 
     _parameter_names = ("scale", "loc")
 
@@ -104,7 +101,7 @@ class Rayleigh(_OfExponential):
 
 
 class Pareto(_OfExponential):
-    """Pareto's distribution from `loc + scale` up: P(X > x) = ((x - loc) / scale)**-b."""
+    """This is Pareto's distribution from `loc + scale` up: P(X > x) = ((x - loc) / scale)**-b."""
 
     _parameter_names = ("b", "scale", "loc")
     _ends = (1.0, math.inf)
@@ -126,7 +123,7 @@ class Pareto(_OfExponential):
 
 
 class Gumbel(LocationScale, _OfExponential):
-    """Gumbel's distribution of maxima, SciPy's `gumbel_r`."""
+    """This is Gumbel's distribution of maxima, SciPy's `gumbel_r`."""
 
     _ends = (-math.inf, math.inf)
     _is_increasing = False
@@ -142,7 +139,7 @@ class Gumbel(LocationScale, _OfExponential):
 
 
 class Uniform(Univariate):
-    """The uniform distribution from `low` to `high`."""
+    """This is the uniform distribution from `low` to `high`."""
 
     _parameter_names = ("low", "high")
     _is_scaled = False
@@ -179,7 +176,7 @@ def _log1p_square(z: Array) -> Array:
 
 
 class Laplace(LocationScale, Symmetric):
-    """The density exp(-|x - loc| / scale) / (2 scale)."""
+    """Its density is exp(-|x - loc| / scale) / (2 scale)."""
 
     def _log_density(self, z: Array) -> Array:
         return -abs(z) - math.log(2)
@@ -192,7 +189,7 @@ class Laplace(LocationScale, Symmetric):
 
 
 class Logistic(LocationScale, Symmetric):
-    """P(X <= x) = expit((x - loc) / scale)."""
+    """Its distribution function is P(X <= x) = expit((x - loc) / scale)."""
 
     def _log_density(self, z: Array) -> Array:
         return -abs(z) - 2 * np.log1p(np.exp(-abs(z)))
@@ -205,7 +202,7 @@ class Logistic(LocationScale, Symmetric):
 
 
 class Cauchy(LocationScale, Symmetric):
-    """Cauchy's distribution, with its quartiles at `loc` plus and minus `scale`."""
+    """This is Cauchy's distribution, with its quartiles at `loc` plus and minus `scale`."""
 
     def _log_density(self, z: Array) -> Array:
         return -_log1p_square(z) - math.log(math.pi)
@@ -219,7 +216,7 @@ class Cauchy(LocationScale, Symmetric):
 
 
 class StudentT(Univariate):
-    """Student's t with `df` degrees of freedom."""
+    """This is Student's t with `df` degrees of freedom."""
 
     _parameter_names = ("df", "loc", "scale")
     _has_traced_tail = _has_traced_quantile = False

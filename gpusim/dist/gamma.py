@@ -1,4 +1,4 @@
-"""The gamma distribution, and those that are built from it."""
+"""The gamma distribution is here, with those that are built from it."""
 
 import math
 from typing import Any, ClassVar
@@ -15,7 +15,7 @@ from .univariate import Univariate
 
 
 def _gamma_factors(owner: Distribution, stream: Stream, a: Array) -> tuple[Array, Array]:
-    """A gamma draw as `first * exp(second)`, since for a small shape it may underflow.
+    """Return a gamma draw as `first * exp(second)`, since for a small shape it may underflow.
 
     Marsaglia and Tsang (2000), "A simple method for generating gamma variables". At least 95% of
     attempts succeed.
@@ -47,7 +47,7 @@ def log_gamma_variate(owner: Distribution, stream: Stream, a: Array) -> Array:
 
 
 class Gamma(Univariate):
-    """The gamma distribution with shape `a`, above `loc`. Name its `scale` or its `rate`."""
+    """This is the gamma distribution with shape `a`, above `loc`, by its `scale` or its `rate`."""
 
     _parameter_names: ClassVar[tuple[str, ...]] = ("a", "scale", "loc")
     _has_traced_tail = _has_traced_quantile = False
@@ -70,7 +70,7 @@ class Gamma(Univariate):
 
 
 class ChiSquared(Gamma):
-    """The chi-squared distribution with `df` degrees of freedom."""
+    """This is the chi-squared distribution with `df` degrees of freedom."""
 
     _parameter_names = ("df",)
 
@@ -81,7 +81,7 @@ class ChiSquared(Gamma):
 
 
 class InverseGamma(Univariate):
-    """`loc + scale / Gamma(a)`."""
+    """A draw is `loc + scale / Gamma(a)`."""
 
     _parameter_names = ("a", "scale", "loc")
     _has_traced_tail = _has_traced_quantile = False
@@ -104,7 +104,7 @@ class InverseGamma(Univariate):
 
 
 class Beta(Univariate):
-    """The beta distribution, from `loc` to `loc + scale`."""
+    """This is the beta distribution, from `loc` to `loc + scale`."""
 
     _parameter_names = ("a", "b", "loc", "scale")
     _has_traced_tail = _has_traced_quantile = False

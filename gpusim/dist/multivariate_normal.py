@@ -1,3 +1,5 @@
+"""The multivariate normal distribution is drawn through a factor of its covariance."""
+
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ _OFF_SUBSPACE = (1e-5, 0.02)
 
 
 class MultivariateNormal(Distribution):
-    """The normal distribution of a vector, from its covariance or from its precision.
+    """This is the normal distribution of a vector, from its covariance or from its precision.
 
     Either may be a matrix, or the diagonal of one. `cov` may be singular; the density is then that
     on the subspace, as in SciPy.
@@ -87,37 +89,37 @@ class MultivariateNormal(Distribution):
         )
 
     def conditional(self, indices: Any, values: Any) -> "MultivariateNormal":
-        """The distribution of the other components, in order, given `values` at `indices`."""
+        """Return the distribution of the other components, given `values` at `indices`."""
         everyone = np.arange(len(self.mean))
         try:
-            given = everyone[np.atleast_1d(indices)]
+            fixed = everyone[np.atleast_1d(indices)]
         except IndexError:
             raise ValueError(
                 f"indices must be whole numbers below {len(everyone)}, not {indices!r}"
             ) from None
-        others = np.setdiff1d(everyone, given)
+        others = np.setdiff1d(everyone, fixed)
         values = np.atleast_1d(checks.finite_array("values", values))
-        if values.shape != given.shape or not 0 < len(others) == len(everyone) - len(given):
+        if values.shape != fixed.shape or not 0 < len(others) == len(everyone) - len(fixed):
             raise ValueError(
                 "indices must be distinct and leave a component out, with a value for each"
             )
-        known, cross = self.cov[np.ix_(given, given)], self.cov[np.ix_(others, given)]
+        known, cross = self.cov[np.ix_(fixed, fixed)], self.cov[np.ix_(others, fixed)]
         if self._null_space is None:
             gain = np.linalg.solve(known, cross.T).T
             cov = self.cov[np.ix_(others, others)] - gain @ cross.T
         else:
             if (
                 not holds_tracer((values, self.mean))
-                and MultivariateNormal(self.mean[given], known).logpdf(values) == -np.inf
+                and MultivariateNormal(self.mean[fixed], known).logpdf(values) == -np.inf
             ):
                 raise ValueError("values are impossible under this singular covariance")
             # From the factor, since a difference of covariances could round to below zero.
-            gain = self._factor[others] @ np.linalg.pinv(self._factor[given], rcond=_SINGULAR**0.5)
-            rest = self._factor[others] - gain @ self._factor[given]
+            gain = self._factor[others] @ np.linalg.pinv(self._factor[fixed], rcond=_SINGULAR**0.5)
+            rest = self._factor[others] - gain @ self._factor[fixed]
             rest[np.abs(rest) < _SINGULAR * self._spreads[others, None]] = 0
             cov = rest @ rest.T
         return MultivariateNormal(
-            self.mean[others] + gain @ (values - self.mean[given]), (cov + cov.T) / 2
+            self.mean[others] + gain @ (values - self.mean[fixed]), (cov + cov.T) / 2
         )
 
     @property

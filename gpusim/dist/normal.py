@@ -1,4 +1,4 @@
-"""The normal and lognormal distributions."""
+"""These are the normal, lognormal and truncated normal distributions."""
 
 import math
 from typing import Any, Self
@@ -14,7 +14,7 @@ from .univariate import LocationScale, Symmetric, Univariate, broadcast_shape
 
 
 class Normal(LocationScale, Symmetric):
-    """The normal distribution with mean `loc` and standard deviation `scale`.
+    """This is the normal distribution with mean `loc` and standard deviation `scale`.
 
     `method` is "box_muller", or "polar" for the rejection form of Marsaglia and Bray (1964), which
     is slower on vectors and GPUs.
@@ -86,7 +86,7 @@ class Normal(LocationScale, Symmetric):
 
 
 class LogNormal(Univariate):
-    """`loc + exp(Normal(mu, sigma))`. In place of `mu`, SciPy's `scale = exp(mu)` may be named."""
+    """A draw is `loc + exp(Normal(mu, sigma))`. SciPy's `scale = exp(mu)` may replace `mu`."""
 
     _parameter_names = ("sigma", "scale", "loc")
     _ends = (0.0, math.inf)
@@ -133,7 +133,7 @@ _WIDE = math.sqrt(2 * math.pi)
 
 
 def _log_mass(start: Array, width: Array) -> Array:
-    """log P(start < Z < start + width) + near**2 / 2, for the interval's point nearest to zero.
+    """Return log P(start < Z < start + width) + near**2 / 2, for its point nearest to zero.
 
     Leaving that square out keeps differences of these exact far into a tail.
     """
@@ -155,7 +155,7 @@ def _log_mass(start: Array, width: Array) -> Array:
 
 
 class TruncatedNormal(Univariate):
-    """`Normal(loc, scale)`, given that it lies between `low` and `high`.
+    """This is `Normal(loc, scale)`, given that it lies between `low` and `high`.
 
     The bounds are values of x, unlike SciPy's `a` and `b`. Draws follow Robert (1995), "Simulation
     of truncated normal variables", and at least 49% are accepted wherever the interval lies.
@@ -186,7 +186,7 @@ class TruncatedNormal(Univariate):
         )
 
     def _log_fall(self, x: Array) -> Array:
-        """The log-density at x, less that at the mode."""
+        """Return the log-density at x, less that at the mode."""
         step = (x - self._mode) / self.scale
         return -step * (0.5 * step + self._mode_score)
 
@@ -210,7 +210,7 @@ class TruncatedNormal(Univariate):
         return np.minimum(np.exp(part - self._log_mass(self.low, self.high)), 1)
 
     def _variate(self, stream: Stream) -> Array:
-        """Steps from the mode, in standard deviations, away from `loc`."""
+        """Draw steps from the mode, in standard deviations, away from `loc`."""
         outward = np.where(self._mode_score < 0, -self.scale, self.scale)
         ends = ((self.low - self._mode) / outward, (self.high - self._mode) / outward)
         first, last, near = in_precision(

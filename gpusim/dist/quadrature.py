@@ -1,8 +1,4 @@
-"""Inverting a monotone function to the last bit.
-
-The first edges for cutting up a density, out to where its mass no longer matters.
-
-Cutting a density into pieces on which it, its integral and the inverse of that are polynomials.
+"""A density is cut into pieces on which it, its integral and their inverse are polynomials.
 
 Tail probabilities are summed inwards from each end, so that they keep their relative accuracy.
 """
@@ -19,7 +15,7 @@ from ..compiler import Array, counted_loop, holds_tracer
 
 
 def first_where(is_reached: Callable[[Array], Array], like: Array) -> Array:
-    """The smallest float from which a condition holds, in the shape and type of `like`.
+    """Return the smallest float from which a condition holds, in the shape and type of `like`.
 
     Floats are ordered as their bits are, so halving a range of integers takes 64 steps at any
     scale.
@@ -98,7 +94,7 @@ class Edges:
         self.masses_beyond = (lower.mass_beyond, upper.mass_beyond)
 
     def _log_mass(self, x: float, origin: float) -> float:
-        """Roughly, of the octave of distances from `origin` that ends at x."""
+        """Return the rough log-mass of the octave of distances from `origin` that ends at x."""
         return float(self._at(np.array(x))) + math.log(abs(x - origin))
 
     def _side(self, centre: float, step: float, outermost: float, end: float) -> _DensityTail:
@@ -138,7 +134,7 @@ class Edges:
         )
 
     def _abrupt_end(self, inside: float, outside: float) -> float | None:
-        """Where the density stops, for one whose stated support is wider than its real one."""
+        """Return where the density stops, if its stated support is wider than its real one."""
         sign = math.copysign(1, outside - inside)
 
         def is_outside(x: np.ndarray) -> np.ndarray:
@@ -186,7 +182,7 @@ _MOST_FUTILE_SPLITS = 3
 
 
 def scores_of(below: Array, above: Array) -> Array:
-    """The standard normal score with these tails, from the smaller and so more accurate one."""
+    """Return the normal score with these tails, from the smaller and so more accurate one."""
     score = special.ndtri(np.where(below < above, below, above))
     return np.where(below < above, score, -score)
 
@@ -222,7 +218,7 @@ def _within(x: np.ndarray) -> np.ndarray:
 def _interpolate(
     x: np.ndarray, y: np.ndarray, is_usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients for y in each row, and the misfit at each node. Unusable rows get a line."""
+    """Return coefficients for each row, a line if it is unusable, and the misfit at each node."""
     degree = len(_NODES) // 2
     is_usable = is_usable & (np.diff(x) > 0).all(axis=1)
     nodes = np.where(is_usable[:, None], _within(x), _NODES)

@@ -1,9 +1,8 @@
-"""Poisson and binomial log-probabilities in a form whose terms do not cancel, however large.
+"""These functions keep their accuracy where SciPy's fail, for huge counts and in far tails.
 
-Loader (2000), "Fast and accurate computation of binomial probabilities". The counts need not be
-whole, so the gamma and beta densities follow from these too.
-
-The incomplete gamma and beta functions: SciPy's, mended in the far tails where those fail.
+The Poisson and binomial log-probabilities follow Loader (2000), "Fast and accurate computation of
+binomial probabilities". The counts need not be whole, so they give the gamma and beta densities
+too.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""Tables between a distribution's values and the standard normal scores of the same quantiles.
+"""These tables map a distribution's values to the normal scores of the same quantiles.
 
 Scores keep both tails finely resolved, where probabilities would lose the upper one.
 """
@@ -23,13 +23,13 @@ class NoTable(ValueError):
 
 
 def _padded(rows: np.ndarray, filler: Any) -> np.ndarray:
-    """To a power of two, so that tables of about one size share a compiled kernel."""
+    """Pad to a power of two, so that tables of about one size share a compiled kernel."""
     padding = np.full((2 ** len(rows).bit_length() - 1 - len(rows), *rows.shape[1:]), filler)
     return np.concatenate([rows, padding])
 
 
 class _Piecewise:
-    """Polynomials between edges, held at their last values beyond."""
+    """These are polynomials between edges, held at their last values beyond."""
 
     def __init__(self, edges: np.ndarray, coefficients: np.ndarray) -> None:
         halves = np.diff(edges) / 2
@@ -57,7 +57,7 @@ class _Piecewise:
 
 
 class DensityTable:
-    """A continuous distribution from its density alone, which libraries get right in the tails.
+    """This tabulates a continuous distribution from its density, which is accurate in the tails.
 
     Derflinger, Hormann and Leydold (2010), "Random variate generation by numerical inversion when
     only the density is known".
@@ -100,7 +100,7 @@ class DensityTable:
 
 
 class CountTable:
-    """A distribution on increasing values. `scores[i]` is the score of P(X <= values[i])."""
+    """This tabulates increasing values, where `scores[i]` is the score of P(X <= values[i])."""
 
     def __init__(self, values: np.ndarray, scores: np.ndarray) -> None:
         self._values = np.append(_padded(values[:-1].astype(float), values[-1]), values[-1])

@@ -1,4 +1,4 @@
-"""Any frozen one-dimensional distribution of SciPy's, through a table."""
+"""A table serves for any of SciPy's frozen one-dimensional distributions."""
 
 import math
 import warnings
@@ -26,13 +26,13 @@ def is_frozen_univariate(value: Any) -> bool:
 
 
 def parameters_of(frozen: Any) -> dict[str, Any]:
-    """Each argument of a frozen distribution, by name."""
+    """Return each argument of a frozen distribution, by name."""
     names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     return dict(zip(names, frozen.args, strict=False)) | frozen.kwds
 
 
 class Tabulated(Univariate):
-    """A frozen `scipy.stats` distribution with scalar parameters, as a table for kernels.
+    """This is a frozen `scipy.stats` distribution with scalar parameters, as a table for kernels.
 
     Such a distribution is tabulated wherever it is given, so this is needed only to see the error
     or to use it inside a model. The table is built from SciPy's `logpdf` or `logpmf` alone.
@@ -54,15 +54,15 @@ class Tabulated(Univariate):
             raise TypeError(
                 f"frozen must be a frozen one-dimensional scipy.stats distribution, not {frozen!r}"
             )
-        given = parameters_of(frozen)
-        self._name = f"{frozen.dist.name}({', '.join(f'{k}={v}' for k, v in given.items())})"
+        settings = parameters_of(frozen)
+        self._name = f"{frozen.dist.name}({', '.join(f'{k}={v}' for k, v in settings.items())})"
         if np.ndim(frozen.support()[0]) or np.isnan(frozen.support()[0]):
             raise ValueError(
                 f"{self._name} must have valid scalar parameters; for several components give a "
                 "list"
             )
-        self._set_parameters(loc=given.pop("loc", 0.0), scale=given.pop("scale", 1.0))
-        self._standard = frozen.dist(**given)
+        self._set_parameters(loc=settings.pop("loc", 0.0), scale=settings.pop("scale", 1.0))
+        self._standard = frozen.dist(**settings)
         low, high = self._standard.support()
         # SciPy repeats this one's density around the circle.
         self._ends = (
@@ -110,7 +110,7 @@ class Tabulated(Univariate):
 
 
 class _Listed:
-    """A discrete distribution, value by value, and then as a density if its upper tail is heavy."""
+    """This lists a discrete distribution by value, and a heavy upper tail as a density."""
 
     def __init__(self, name: str, standard: Any, start: float) -> None:
         self._tail: Any = None

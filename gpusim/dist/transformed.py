@@ -1,4 +1,4 @@
-"""Applying a user's function of one number while drawing."""
+"""These distributions apply a user's function of one number while drawing."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from .univariate import CHECKED_QUANTILES, Univariate
 
 
 def on_each(function: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
-    """On plain arrays, whether or not the function takes a whole array at once."""
+    """Apply a function to plain arrays, whether or not it takes a whole array at once."""
     with np.errstate(all="ignore"):
         try:
             return np.broadcast_to(np.asarray(function(x), float), np.shape(x))
@@ -36,7 +36,7 @@ def on_each(function: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
 def in_python(
     name: str, function: Callable[[np.ndarray], np.ndarray], x: Array, error: Exception
 ) -> Array:
-    """A call from the kernel to a function of many numbers, since `error` stopped a trace."""
+    """Call a function of many numbers from the kernel, since `error` stopped a trace."""
     failure_reason = f"{name} cannot be traced: {why_tracing_failed(error)}"
     return External(function, (), (), (), failure_reason, vectorized=True).apply(x).astype(x.dtype)
 
@@ -54,7 +54,7 @@ _NEGLIGIBLE = 1e-14
 
 
 class Transformed(Univariate):
-    """`forward(X)`, for a continuous `X` from `base` and a strictly monotone `forward`.
+    """A draw is `forward(X)`, for a continuous `X` from `base` and a strictly monotone `forward`.
 
     `forward` and its `inverse` are NumPy functions that act on each element of an array. The
     density's Jacobian is found by differentiating `inverse`.
@@ -91,7 +91,7 @@ class Transformed(Univariate):
         self._ends, self._bulk = (low, high), (y[50], abs(y[75] - y[25]))
 
     def _limit(self, quantile: Callable[[Any], Any], rises: bool) -> float:
-        """The last value that `forward` gives, on the way to an end, before its formula fails."""
+        """Return the last value that `forward` gives towards an end, before its formula fails."""
         y = np.asarray(self.forward(quantile(_TOWARDS_END)), float)
         is_onward = (y[1:] >= y[:-1]) if rises == self._is_increasing else (y[1:] <= y[:-1])
         last = len(is_onward) if is_onward.all() else int(is_onward.argmin())
@@ -132,7 +132,7 @@ class Transformed(Univariate):
 
 
 class Inversion(Univariate):
-    """A distribution that is drawn by inversion, from exactly one of `ppf`, `cdf` and `table`.
+    """This distribution is drawn by inversion, from exactly one of `ppf`, `cdf` and `table`.
 
     Devroye (1986), "Non-Uniform Random Variate Generation", chapter 2. The upper tail is resolved
     only as finely as a probability near 1 can be.
@@ -163,7 +163,7 @@ class Inversion(Univariate):
         high: float | None = math.inf,
         logpdf: Callable[[Any], Any] | None = None,
     ) -> None:
-        if sum(given is not None for given in (ppf, cdf, table)) != 1:
+        if sum(option is not None for option in (ppf, cdf, table)) != 1:
             raise TypeError("give exactly one of ppf, cdf and table")
         for name, function in {"ppf": ppf, "cdf": cdf, "logpdf": logpdf}.items():
             if function is not None:
@@ -255,8 +255,10 @@ class Inversion(Univariate):
             # A formula such as exp(x) / (1 + exp(x)) gives NaN far out.
             return (x > high) | ((x >= low) & ((value >= u) | (np.isnan(value) & (x > 0))))
 
-        found = first_where(is_reached, u)
-        return np.where(found > high, self._ends[1], np.where(found <= low, self._ends[0], found))
+        inverse = first_where(is_reached, u)
+        return np.where(
+            inverse > high, self._ends[1], np.where(inverse <= low, self._ends[0], inverse)
+        )
 
     def _variate(self, stream: Stream) -> Array:
         return self._at(stream.uniform())

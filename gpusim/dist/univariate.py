@@ -1,4 +1,4 @@
-"""What distributions of one number share: tails, quantiles, location and scale."""
+"""Distributions of one number share their tails, quantiles, location and scale."""
 
 import abc
 import math
@@ -22,7 +22,9 @@ CHECKED_QUANTILES = np.linspace(0.001, 0.999, 101)
 
 
 class Univariate(Distribution):
-    """A distribution of one number. Arrays of parameters give that many independent components.
+    """This is a distribution of one number.
+
+    Arrays of parameters give that many independent components.
 
     A subclass describes `z = (x - loc) / scale`, or `x` itself unless it `_is_scaled`.
     """
@@ -43,10 +45,10 @@ class Univariate(Distribution):
 
     @abc.abstractmethod
     def _tail(self, z: Array, upper: bool) -> Array:
-        """P(Z > z) or P(Z <= z), for z between the ends."""
+        """Return P(Z > z) or P(Z <= z), for z between the ends."""
 
     def _quantile(self, p: Array, is_upper: Array) -> Array:
-        """The z with this probability above it, or at or below it. A formula may take p <= 1/2."""
+        """Return the z with this probability above it, or not above. A formula needs p <= 1/2."""
 
         def is_reached(z: np.ndarray) -> np.ndarray:
             below, above = (self._tail_anywhere(z, upper) for upper in (False, True))
@@ -55,24 +57,24 @@ class Univariate(Distribution):
         return first_where(is_reached, np.zeros(np.broadcast_shapes(np.shape(p), self.shape)))
 
     def _variate(self, stream: Stream) -> Array:
-        """By inversion from the nearer end, so that both tails are finely resolved."""
+        """Draw by inversion from the nearer end, so that both tails are finely resolved."""
         p = 0.5 * stream.uniform(self.shape)
         return self._any_quantile(p, stream.uniform(self.shape, coarse=True) > 0.5)
 
     def cdf(self, x: Any) -> Array:
-        """P(X <= x)."""
+        """Return P(X <= x)."""
         return self._probability(x, upper=False)
 
     def sf(self, x: Any) -> Array:
-        """P(X > x), which stays accurate where 1 - cdf(x) would be zero."""
+        """Return P(X > x), which stays accurate where 1 - cdf(x) would be zero."""
         return self._probability(x, upper=True)
 
     def ppf(self, q: Any) -> Array:
-        """The smallest x with cdf(x) >= q."""
+        """Return the smallest x with cdf(x) >= q."""
         return self._point(q, upper=False)
 
     def isf(self, q: Any) -> Array:
-        """The smallest x with sf(x) <= q."""
+        """Return the smallest x with sf(x) <= q."""
         return self._point(q, upper=True)
 
     def _standardized(self, x: Array) -> Array:
@@ -110,7 +112,7 @@ class Univariate(Distribution):
         return x if ends is None else np.clip(x, *ends)
 
     def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
-        found = []
+        at_bounds = []
         for drawn, end, upper in zip(
             self._innermost(dtype) or (), self._ends, (False, True), strict=False
         ):
@@ -118,11 +120,11 @@ class Univariate(Distribution):
                 self._probability(drawn, upper), drawn, self._placed(end), np.empty(self.shape)
             )
             masses, *places = (column.ravel() for column in columns[:3])
-            found += [
+            at_bounds += [
                 MassAtBound(int(i), masses[i], *(each[i] for each in places))
                 for i in np.flatnonzero(masses > 0)
             ]
-        return found
+        return at_bounds
 
     @property
     def _has_atoms(self) -> bool:
@@ -162,7 +164,7 @@ class Univariate(Distribution):
             return self._where_valid(np.where((q >= 0) & (q <= 1), self._placed(z), np.nan))[()]
 
     def _from_normal(self, score: Array) -> Array:
-        """The value at the same quantile as this standard normal one."""
+        """Return the value at the same quantile as this standard normal one."""
         return self._inside(self._placed(self._at_score(score)).astype(score.dtype))
 
     def _at_score(self, score: Array) -> Array:
@@ -219,11 +221,11 @@ class Univariate(Distribution):
                 repr(self), self._log_density, self._ends, np.concatenate(landmarks)
             )
 
-    def _set_parameters(self, **given: Any) -> None:
-        values = {name: checks.finite_array(name, value) for name, value in given.items()}
+    def _set_parameters(self, **settings: Any) -> None:
+        values = {name: checks.finite_array(name, value) for name, value in settings.items()}
         self.shape = broadcast_shape(values)
         vars(self).update(values)
-        if "scale" in given:
+        if "scale" in settings:
             self._require_positive("scale")
 
     def _scale_from(self, scale: Any, rate: Any) -> Any:
@@ -237,12 +239,12 @@ class Univariate(Distribution):
 
     @property
     def _family(self) -> type[Self] | None:
-        """The class that can draw this together with others of its kind, if there is one."""
+        """Return the class that can draw this together with others of its kind, if there is one."""
         return type(self)
 
     @classmethod
     def _stack(cls, members: list[Self]) -> Self:
-        """One distribution whose components are those of all the members, in order."""
+        """Return one distribution whose components are those of all the members, in order."""
         flat = {
             name: np.concatenate(
                 [np.broadcast_to(getattr(m, name), m.shape).ravel() for m in members]
@@ -256,7 +258,7 @@ class Univariate(Distribution):
 def _tables_of(
     family: Any, names: tuple[str, ...], kinds: tuple[tuple[float, ...], ...]
 ) -> list[CountTable | DensityTable]:
-    """Remembered as one, or many components would push each other out at every trace."""
+    """They are cached as one, or many components would push each other out at every trace."""
     return [family(**dict(zip(names, kind, strict=True)))._table for kind in kinds]
 
 
@@ -269,7 +271,7 @@ def broadcast_shape(values: dict[str, Array]) -> tuple[int, ...]:
 
 
 class LocationScale(Univariate):
-    """A family with no other parameters."""
+    """This is a family with no other parameters."""
 
     _parameter_names = ("loc", "scale")
 
@@ -278,7 +280,7 @@ class LocationScale(Univariate):
 
 
 class Symmetric(Univariate):
-    """A family that is symmetric about `loc`, and so is described by its lower half."""
+    """This family is symmetric about `loc`, and so is described by its lower half."""
 
     @abc.abstractmethod
     def _cdf(self, z: Array) -> Array: ...

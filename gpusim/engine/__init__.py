@@ -1,1 +1,1 @@
-"""What all methods share: random streams, the run loop, statistics and results. Private."""
+"""The engine has what all methods share: random streams, run loops, statistics and results."""

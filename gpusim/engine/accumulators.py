@@ -55,9 +55,7 @@ class LastValue(NamedTuple):
 
 
 class Sum(NamedTuple):
-    """In float32, with the compensation of Kahan (1965), "Further remarks on reducing truncation
-    errors": a GPU does that many times faster than one float64 addition.
-    """
+    """A float32 sum is compensated (Kahan, 1965), which a GPU does faster than a float64 one."""
 
     rounded: Array
     surplus: Array | None
@@ -86,7 +84,7 @@ class Sum(NamedTuple):
 
 
 class ShiftedSums(NamedTuple):
-    """Sums of the distances from a typical value and of their squares.
+    """These are sums of the distances from a typical value, and of their squares.
 
     Chan, Golub and LeVeque (1983), "Algorithms for computing the sample variance".
     """
@@ -110,7 +108,7 @@ class ShiftedSums(NamedTuple):
         )
 
     def mean_and_squares(self, count: Array) -> tuple[Array, Array]:
-        """The mean, and the sum of squared distances from it, in float64."""
+        """Return the mean, and the sum of squared distances from it, in float64."""
         first = self.first.total()
         distance = first / np.maximum(count, 1)
         return self.shift + distance, np.maximum(self.second.total() - first * distance, 0)
@@ -143,7 +141,7 @@ class Weight(NamedTuple):
 
 
 class Term(NamedTuple):
-    """The product of a value and a weight, either of which may be absent.
+    """A term is the product of a value and a weight, either of which may be absent.
 
     With a weight, the value may be a boolean.
     """
@@ -174,7 +172,7 @@ class Term(NamedTuple):
 
 
 def _lowest_exponent(dtype: np.dtype) -> float:
-    """Zero's exponent. It is low enough to leave room for exact arithmetic on exponents."""
+    """Return Zero's exponent. It is low enough to leave room for exact arithmetic on exponents."""
     return -(2.0 ** (np.finfo(dtype).nmant - 2))
 
 
@@ -183,7 +181,7 @@ def _bits(x: Array) -> Array:
 
 
 def _power_of_two(exponent: Array) -> Array:
-    """Zero where the power would be subnormal."""
+    """Return 2**exponent, or zero where that would be subnormal."""
     info = np.finfo(exponent.dtype)
     bias = info.maxexp - 1
     # Adding 2**nmant moves a whole number into the low bits.
@@ -235,7 +233,7 @@ class ScaledSums(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """In float64, and in units of `2**exponent`. `squares` sums squared distances from the mean."""
+    """Moments are in float64, in units of `2**exponent`. `squares` is taken about the mean."""
 
     exponent: Array
     largest: Array
@@ -249,7 +247,7 @@ class Moments(NamedTuple):
         )
 
     def merge(self, count: Array | int, other: "Moments", other_count: Array | int) -> "Moments":
-        """Chan, Golub and LeVeque (1979), "Updating formulae and a pairwise algorithm"."""
+        """Return the pooled moments, by the pairwise formulae of Chan, Golub and LeVeque (1979)."""
         exponent = np.maximum(self.exponent, other.exponent)
         a, b = self.in_units_of(exponent), other.in_units_of(exponent)
         share, gap = other_count / np.maximum(count + other_count, 1), b.mean - a.mean
@@ -258,7 +256,7 @@ class Moments(NamedTuple):
 
 
 class LogSum(NamedTuple):
-    """A running sum of exponentials, kept as a multiple of its largest term."""
+    """This is a running sum of exponentials, kept as a multiple of its largest term."""
 
     top: Array
     multiple: Sum
@@ -282,7 +280,7 @@ _MOST_EXAMPLES = 4
 
 
 class ErrorRecord(NamedTuple):
-    """How often something went wrong in a lane, and where it last did."""
+    """This records how often something went wrong in a lane, and where it last did."""
 
     number: Array
     position: Tree
@@ -295,6 +293,6 @@ class ErrorRecord(NamedTuple):
         return ErrorRecord(self.number + is_faulty, choose(is_faulty, position, self.position))
 
     def examples(self) -> list[Tree]:
-        """Of a downloaded one: a few positions, at which to call the function and see."""
+        """Return a few downloaded positions, at which to call the function and see."""
         lanes = np.flatnonzero(self.number)[:_MOST_EXAMPLES]
         return [map_leaves(itemgetter((..., lane)), self.position) for lane in lanes]

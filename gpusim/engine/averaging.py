@@ -54,7 +54,7 @@ def _samples_in(blocks: range) -> int:
 
 
 def blocks_for(samples: int) -> int:
-    """The fewest blocks that hold this many samples."""
+    """Return the fewest blocks that hold this many samples."""
     for tier in range(_LAST_TIER + 1):
         start = block_at(tier * TIER_BLOCKS)
         within = -(-(samples - start.first_index) // (start.steps * BLOCK_LANES))
@@ -67,7 +67,7 @@ _FIRST_CHECK = 2**14
 
 
 class SamplingSchedule(NamedTuple):
-    """How many samples to take, and how to tell that fewer will do."""
+    """This says how many samples to take, and how to tell that fewer will do."""
 
     budget: int
     # The error as a multiple of the tolerance. The run stops once that is 1.
@@ -184,7 +184,7 @@ _MOST_LAUNCH_BYTES = 2**28
 
 
 class BlockRunner:
-    """Runs consecutive blocks side by side."""
+    """This runs consecutive blocks side by side."""
 
     def __init__(
         self,
@@ -199,15 +199,15 @@ class BlockRunner:
         empty = LaneSummary.empty(observe(example))
 
         def step(
-            running: LaneSummary, step_index: StepIndex, given: dict
+            running: LaneSummary, step_index: StepIndex, values: dict
         ) -> tuple[LaneSummary, None]:
-            member, block = divmod(step_index.lane, given["blocks"])
-            first = given["first_index"] + block * given["block_size"] + member
+            member, block = divmod(step_index.lane, values["blocks"])
+            first = values["first_index"] + block * values["block_size"] + member
             index = first + step_index.step * BLOCK_LANES
             added = running.add(
-                observe(Stream.of_sample(given["key"], index, context.dtype)), index
+                observe(Stream.of_sample(values["key"], index, context.dtype)), index
             )
-            wanted = index < given["budget"]
+            wanted = index < values["budget"]
             return map_leaves(lambda new, old: np.where(wanted, new, old), added, running), None
 
         self._stepper = Stepper(
@@ -219,7 +219,7 @@ class BlockRunner:
         self._executor = context.executor_for(self)
 
     def _make_room(self) -> None:
-        """Only where the work is done, since it depends on the hardware."""
+        """Allocate where the work is done, since the room depends on the hardware."""
         self._fewest_blocks = -(-self._context.busy_lanes // BLOCK_LANES)
         affordable = _MOST_LAUNCH_BYTES // (self._stepper.layout.bytes_per_lane * BLOCK_LANES)
         useful = max(_FEWEST_LAUNCH_BLOCKS, 4 * self._fewest_blocks)

@@ -17,7 +17,7 @@ _BACKLOG_BYTES = 2**17
 
 
 class Observation(NamedTuple):
-    """The quantities to average at one sample, and whether the model failed to give them."""
+    """This holds the quantities to average at one sample, and whether the model failed there."""
 
     terms: dict[str, Term]
     is_invalid: Flag
@@ -39,7 +39,7 @@ class Summary(NamedTuple):
 
 
 class LaneSummary(NamedTuple):
-    """A `Summary` in the making, in the form that is quickest to add to."""
+    """This is a `Summary` in the making, in the form that is quickest to add to."""
 
     count: Array  # type: ignore[assignment]
     invalid_index: Array
@@ -68,7 +68,7 @@ class LaneSummary(NamedTuple):
 
 
 class BlockReducer:
-    """Merges the lanes of each block on the device, by halving, in an order that never changes.
+    """This merges the lanes of each block on the device, pairwise and in a fixed order.
 
     Of `b` blocks side by side, lane `i` belongs to block `i % b`.
     """
@@ -90,7 +90,7 @@ class BlockReducer:
         )
 
     def reduce(self, running_sums: LaneTable, blocks: int, replicates: int) -> Summary:
-        """A summary of each replicate in each block, which are the last two axes.
+        """Return a summary of each replicate in each block, which are the last two axes.
 
         Halving merges lanes whose places in a block are equal modulo a power of two. So stopping
         early leaves the samples apart by their index modulo `replicates`.
@@ -168,7 +168,7 @@ class BlockTree:
 
 
 def pooled(replicates: Summary) -> Summary:
-    """One summary of those along the last axis."""
+    """Return one summary of those along the last axis."""
     if len(replicates.count) == 1:
         return _columns(replicates, 0)
     tree = BlockTree()
@@ -188,7 +188,7 @@ _MOST_KEPT = 3072
 
 
 class LargestSamples(NamedTuple):
-    """The logs of the largest of some samples over their mean, and how many samples there were."""
+    """These are the logs of the largest samples over their mean, and the number of samples."""
 
     log_ratios: np.ndarray
     count: int  # type: ignore[assignment]
@@ -237,7 +237,7 @@ class TopSamples(NamedTuple):
         return TopSamples(self.lanes + other.lanes, self.samples + other.samples, kept)
 
     def log_sizes(self, name: str, component: int) -> np.ndarray:
-        """The logs of the largest absolute values, in one component of the flattened term."""
+        """Return the logs of the largest absolute values, in one component of the flat term."""
         return self.log2_sizes[name][component] * np.log(2)
 
     def largest(self, name: str, moments: Moments, component: int = 0) -> LargestSamples | None:

@@ -1,4 +1,4 @@
-"""Checks of the arguments that users give."""
+"""These functions check the arguments that users give."""
 
 import math
 import numbers
@@ -24,7 +24,7 @@ def _is_number(value: Any) -> bool:
 
 
 def count(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
-    """A whole number, which may be written as a float such as 1e9."""
+    """Return a whole number, which may be written as a float such as 1e9."""
     if not _is_number(value):
         raise TypeError(f"{name} must be a whole number, not {_shown(value)}")
     if not least <= value <= most or value != math.floor(value):
@@ -42,7 +42,7 @@ def positive(name: str, value: Any) -> float:
 
 
 def fraction(name: str, value: Any, example: float) -> float:
-    """Strictly between 0 and 1."""
+    """Return a number that is strictly between 0 and 1."""
     if not _is_number(value):
         raise TypeError(f"{name} must be a number, not {_shown(value)}")
     if not 0 < value < 1:
@@ -51,7 +51,7 @@ def fraction(name: str, value: Any, example: float) -> float:
 
 
 def flag(name: str, value: Any) -> bool:
-    """None passes for False."""
+    """Return a boolean, for which None passes as False."""
     if value is not None and not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {_shown(value)}")
     return bool(value)
@@ -91,7 +91,7 @@ def finite_array(name: str, value: Any) -> Any:
 
 
 def real_array(name: str, value: Any) -> Any:
-    """A float64 copy. A traced value has no numbers to check yet, and passes."""
+    """Return a float64 copy. A traced value has no numbers to check yet, and passes."""
     if holds_tracer(value):
         traced = as_tracer(value)
         return traced.copy() if traced.dtype.kind == "f" else traced.astype(float)
@@ -104,7 +104,7 @@ def real_array(name: str, value: Any) -> Any:
 
 
 def numeric_array(name: str, value: Any, if_ragged: str = "") -> np.ndarray:
-    """Of booleans, integers or floats, and not a copy unless it must be. NaN passes."""
+    """Return an array of booleans, integers or floats, copied only if need be. NaN passes."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked values; drop them, as with compressed(), or fill them")
     try:
@@ -124,23 +124,23 @@ def numeric_array(name: str, value: Any, if_ragged: str = "") -> np.ndarray:
 
 
 def number(name: str, value: Any, *, may_be_infinite: bool = False) -> np.ndarray:
-    """As an array, which a kernel takes as an argument."""
-    found = (real_array if may_be_infinite else finite_array)(name, value)
-    if found.ndim:
-        raise ValueError(f"{name} must be one number, and has shape {found.shape}")
-    return found
+    """Return a number as an array, which a kernel takes as an argument."""
+    array = (real_array if may_be_infinite else finite_array)(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, and has shape {array.shape}")
+    return array
 
 
 def ends(low: Any, high: Any) -> tuple[Any, Any]:
-    """Of a support. None is an open end, as it is in `bounds`."""
+    """Return the ends of a support. None is an open end, as it is in `bounds`."""
     return -math.inf if low is None else low, math.inf if high is None else high
 
 
 def vector(name: str, value: Any) -> Any:
-    found = finite_array(name, value)
-    if found.ndim != 1:
-        raise ValueError(f"{name} must be a vector, and has shape {found.shape}")
-    return found
+    array = finite_array(name, value)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a vector, and has shape {array.shape}")
+    return array
 
 
 def dimensions(what: str, size: int, most: int, cure: str = "") -> None:

@@ -60,11 +60,11 @@ class Cluster:
         self.is_like_here = is_here and kinds == {hardware(self.backend, build_digest())}
 
     def slots(self) -> list[str]:
-        """A worker's address for each of its threads, with the workers taking turns."""
+        """Return a worker's address for each of its threads, with the workers taking turns."""
         columns = ([address] * count for address, count in sorted(self.client.nthreads().items()))
-        found = [each for row in itertools.zip_longest(*columns) for each in row if each]
+        slots = [each for row in itertools.zip_longest(*columns) for each in row if each]
         # With none left, tasks wait in the scheduler until one comes.
-        self._slots = found or self._slots
+        self._slots = slots or self._slots
         return self._slots
 
     def note_sent(self, executor: "DaskExecutor") -> None:
@@ -72,7 +72,7 @@ class Cluster:
         self.release(keeping=_MOST_PAYLOADS)
 
     def release(self, keeping: int = 0) -> None:
-        """Frees the workers' memory. Work that is needed again is sent again."""
+        """Free the workers' memory. Work that is needed again is sent again."""
         while len(self._sent) > keeping:
             self._sent.popleft().release()
 
@@ -93,7 +93,7 @@ def _items_within(work: float, first: int, cost: Callable[[range], int]) -> int:
 
 
 class _Sealed:
-    """Keeps Dask from looking through a task's arguments for tasks of its own."""
+    """This keeps Dask from looking through a task's arguments for tasks of its own."""
 
     def __init__(self, items: tuple) -> None:
         self._items = items
@@ -170,7 +170,7 @@ class DaskExecutor:
 
     @property
     def width(self) -> int:
-        """How many tasks can run at once."""
+        """Return how many tasks can run at once."""
         return len(self._slots)
 
     def release(self) -> None:
@@ -195,7 +195,7 @@ class DaskExecutor:
             raise ConnectionError(f"the cluster failed during the run{cure}. {error}") from error
 
     def _shards(self, lanes: int, unit: int) -> list[range]:
-        """One for each thread in the cluster as it is now, in whole units where that is even."""
+        """Return a shard for each of the cluster's threads, in whole units where that is even."""
         with self._saving_on_failure():
             self._slots, self._turn = self._cluster.slots(), 0
         unit = unit if lanes >= 8 * unit * self.width else 1
@@ -251,7 +251,7 @@ _kept: dict[str, tuple[Any, ExitStack]] = {}
 
 
 class MissingDask(ImportError, ValueError):
-    """An `ImportError` as for the other extras, and a `ValueError` for callers that catch that."""
+    """This is an `ImportError` as for other extras, and a `ValueError` for those who catch that."""
 
 
 def _distributed() -> Any:
@@ -266,7 +266,7 @@ def _distributed() -> Any:
 
 @contextmanager
 def connected(client: Any) -> Iterator[Any]:
-    """A client, or None for None. Whatever is opened here is closed at the end."""
+    """Return a client, or None for None. Whatever is opened here is closed at the end."""
     if client is None:
         yield None
         return
@@ -289,22 +289,22 @@ def connected(client: Any) -> Iterator[Any]:
 
 
 def lasting(client: Any) -> Any:
-    """Like `connected`, but what it opens serves later calls too, until the process ends."""
+    """Return a client as `connected` does, which serves later calls until the process ends."""
     if isinstance(client, str) and client in _kept:
-        found, opened = _kept[client]
-        if found.status == "running" and (client != "gpus" or found.nthreads()):
-            return found
+        kept, opened = _kept[client]
+        if kept.status == "running" and (client != "gpus" or kept.nthreads()):
+            return kept
         opened.close()
     opened = ExitStack()
-    found = opened.enter_context(connected(client))
+    kept = opened.enter_context(connected(client))
     if isinstance(client, str):
-        _kept[client] = found, opened
+        _kept[client] = kept, opened
         atexit.register(opened.close)
-    return found
+    return kept
 
 
 def _on_each_gpu() -> Any:
-    """A process that sees one device, as dask-cuda sets them up, with no need for dask-cuda."""
+    """Return a cluster with a process for each device, as dask-cuda would set one up."""
     distributed = _distributed()
     shared = {
         "host": _LOOPBACK,

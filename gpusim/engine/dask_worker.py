@@ -1,8 +1,7 @@
-"""What runs on a worker. Each task is a pure function, so Dask may run it anywhere, or again.
+"""These tasks run on a worker. Each is a pure function, so Dask may run it anywhere, or again.
 
-Pickling work for a worker, which compiles its kernels again for its own hardware.
-
-Pickles pass only between a client and its workers, as all of Dask's tasks do. None is stored.
+Work is pickled for a worker, which compiles its kernels again for its own hardware. Pickles pass
+only between a client and its workers, as all of Dask's tasks do. None is stored.
 """
 
 import contextlib
@@ -30,7 +29,7 @@ from .storage.changes import are_close, build_digest
 
 
 def dask_setup(worker: Any) -> None:
-    """For the workers that gpusim starts: a terminal's Ctrl-C reaches them, and is the client's."""
+    """Make gpusim's own workers ignore a terminal's Ctrl-C, which is meant for the client."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
@@ -44,14 +43,14 @@ def backend_of_worker(wanted: str, client_build: str) -> str:
 
 
 def hardware(wanted: str, client_build: str) -> tuple[str, str]:
-    """A back end's name, and a description that alike machines share."""
+    """Return a back end's name, and a description that alike machines share."""
     name = backend_of_worker(wanted, client_build)
     with own_thread_only():
         return name, backends.select(name).description
 
 
 class Payload:
-    """Holds each thread's copy of the work, so that Dask frees those when it frees this."""
+    """This holds each thread's copy of the work, so that Dask frees those when it frees this."""
 
     def __init__(self, packed: bytes, make_context: Callable[[], Any]) -> None:
         self._packed, self._make_context = packed, make_context
@@ -91,7 +90,7 @@ _registry_lock = threading.Lock()
 
 
 def packed(work: Any, context: Any) -> bytes:
-    """The job is left out, since each worker has its own."""
+    """Return the pickled work without its context, since each worker has its own."""
     import cloudpickle
 
     added: list[types.ModuleType] = []
@@ -129,7 +128,7 @@ def unpacked(payload: bytes, context: Any) -> Any:
 
 
 def _loose_module(value: Any) -> types.ModuleType | None:
-    """A user's own module, which a worker may lack, or hold in another state."""
+    """Return a user's own module, which a worker may lack, or hold in another state."""
     if isinstance(value, types.FunctionType | type):
         value = sys.modules.get(value.__module__)
     if not isinstance(value, types.ModuleType) or sys.modules.get(value.__name__) is not value:

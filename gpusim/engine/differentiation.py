@@ -1,4 +1,4 @@
-"""Gradients of users' functions."""
+"""These functions give the gradients of users' functions."""
 
 import functools
 from collections.abc import Callable
@@ -28,7 +28,7 @@ from .storage.identity import RecordsArguments
 
 
 def grad(f: Callable[..., Any], *, with_value: bool = False) -> Callable[..., Any]:
-    """The gradient of `f(x, *args)` by `x`, as a function of the same arguments.
+    """Return the gradient of `f(x, *args)` by `x`, as a function of the same arguments.
 
     It works on plain arrays and inside models, by reverse-mode differentiation (Linnainmaa, 1976).
     A NaN or an infinity in a branch that is not taken never reaches it.
@@ -69,7 +69,7 @@ def _plain(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Any, Any]:
         graph = TracedFunction.of(
             lambda x, *args: np.append(*_traced(f, x, args)), point.shape, args
         )
-        found = evaluate_on_host(graph, point[None])[0]
+        outputs = evaluate_on_host(graph, point[None])[0]
     except Exception as error:
         if not isinstance(error, TraceError) and isinstance(f, _WithGradient):
             raise
@@ -78,16 +78,16 @@ def _plain(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Any, Any]:
             "Rewrite that, or supply the gradient with gs.with_gradient."
         ) from error
     if not np.allclose(
-        found[0], expected, rtol=1e-6, atol=1e-11 * (1 + np.abs(point).max()), equal_nan=True
+        outputs[0], expected, rtol=1e-6, atol=1e-11 * (1 + np.abs(point).max()), equal_nan=True
     ):
         raise TypeError(
-            f"f returns {expected}, but {found[0]} when traced; it must be a pure function"
+            f"f returns {expected}, but {outputs[0]} when traced; it must be a pure function"
         )
-    return float(found[0]), found[1:].reshape(point.shape)[()]
+    return float(outputs[0]), outputs[1:].reshape(point.shape)[()]
 
 
 def with_gradient(f: Callable[..., Any], gradient: Callable[..., Any]) -> Callable[..., Any]:
-    """`f` with a gradient of your own, which is how a function that cannot be traced gets one.
+    """Return `f` with a gradient of your own, as a function that cannot be traced needs.
 
     The result can be a model, or be called inside one. The rest of that model is still traced, and
     `f` and `gradient` each take the quickest route that they can.

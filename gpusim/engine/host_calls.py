@@ -1,4 +1,4 @@
-"""Running a routine that calls Python, as one kernel up to each call and one after the last."""
+"""A routine that calls Python runs as one kernel up to each call, and one after the last."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -20,7 +20,7 @@ def calls_python(routine: Routine) -> bool:
 
 
 class PortableKernel:
-    """A kernel that can be sent to a worker, which compiles it again."""
+    """This kernel can be sent to a worker, which compiles it again."""
 
     def __init__(self, context: RunContext, routine: Routine) -> None:
         self._context, self._routine = context, routine
@@ -106,7 +106,7 @@ class _HostKernel:
 
 
 def _extents(parts: Iterable[Store]) -> dict[str, tuple[int, np.dtype]]:
-    """The rows and the type of each lane array that these lie in."""
+    """Return the rows and the type of each lane array that these lie in."""
     ordered = sorted(parts, key=lambda part: part.first_row + part.node.size)
     return {part.array: (part.first_row + part.node.size, part.node.dtype) for part in ordered}
 

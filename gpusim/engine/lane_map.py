@@ -1,7 +1,4 @@
-"""Applying one traced function in each lane, with no state.
-
-Applying one traced function to each row of a host array, by whatever route it takes.
-"""
+"""These maps apply one traced function in each lane, to a sample or to a row, with no state."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -25,7 +22,7 @@ _CHUNK_BYTES = 2**22
 
 
 class SampleMap:
-    """Brings what `draw` makes of each sample's stream to the host, with the samples last.
+    """This brings what `draw` makes of each sample's stream to the host, with the samples last.
 
     It is compiled once, for parameters of the shapes and types of `examples`.
     """
@@ -68,13 +65,13 @@ class SampleMap:
     def in_table(
         self, indices: range, domain: StreamDomain, parameters: Mapping[str, Any] | None = None
     ) -> tuple[LaneTable, int]:
-        """The draws in the back end's memory, and how many were made before any Ctrl-C."""
+        """Return the draws in the back end's memory, and how many were made before any Ctrl-C."""
         context = self._context
-        given = {"key": key_for(self._context.seed, domain), **(parameters or {})}
+        values = {"key": key_for(self._context.seed, domain), **(parameters or {})}
         table, done = self.layout.empty(context.backend, len(indices)), 0
         for part in self._sizer.lane_ranges(table.lanes, pauses=True):
             first = {"first_index": indices[part.start]}
-            self._kernel.launch(len(part), table.bind("draws", part.start), given | first)
+            self._kernel.launch(len(part), table.bind("draws", part.start), values | first)
             context.monitor.advance(len(part))
             done = part.stop
         return table, done
@@ -82,7 +79,7 @@ class SampleMap:
     def take(
         self, indices: range, domain: StreamDomain, parameters: Mapping[str, Any] | None = None
     ) -> Tree:
-        """All of them at once, for a stage that has nothing to show if it is cut short."""
+        """Return all the draws at once, for a stage that has nothing to show if cut short."""
         chunks = list(self.chunks(indices, domain, parameters))
         if self._context.interrupted:
             raise KeyboardInterrupt
@@ -95,7 +92,7 @@ def draw_samples(
     indices: range,
     domain: StreamDomain = StreamDomain.FINAL,
 ) -> np.ndarray:
-    """The samples with these indices, which are the very ones that the estimators average.
+    """Return the samples with these indices, which are the very ones that estimators average.
 
     After Ctrl-C, those that were finished.
     """
@@ -118,7 +115,7 @@ def has_device_memory(context: RunContext) -> bool:
 def evaluate(
     backend: Backend, function: Callable[[Array], Array], points: np.ndarray
 ) -> np.ndarray:
-    """A traced function's value at each of a few points, in one launch."""
+    """Return a traced function's value at each of a few points, in one launch."""
     shape = points.shape[1:]
     node = as_node(function(routine.load("points", 0, shape, points.dtype)))
     kernel = backend.compile(routine.Routine("evaluate", [routine.Store("values", 0, node)]))
@@ -131,7 +128,7 @@ def evaluate(
 
 
 def evaluate_on_host(function: Callable[[Array], Array], points: np.ndarray) -> np.ndarray:
-    """Like `evaluate`, without compiling anything."""
+    """Return what `evaluate` does, without compiling anything."""
     return evaluate(backends.reference(), function, points)
 
 
@@ -159,11 +156,11 @@ class RowMap:
         )
 
     def __call__(self, rows: np.ndarray, first: int = 0, **parameters: Any) -> Tree:
-        """The results, with the rows as their last axis. After Ctrl-C they are not to be used."""
+        """Return the results with the rows last. After Ctrl-C they are not to be used."""
         backend = self._context.backend
-        given = backend.upload(np.asarray(rows.T, self._dtype))
+        uploaded = backend.upload(np.asarray(rows.T, self._dtype))
         results = self.layout.empty(backend, len(rows))
         for part in self._sizer.lane_ranges(len(rows)):
-            arrays = {"rows": given[:, part.start :]} | results.bind("out", part.start)
+            arrays = {"rows": uploaded[:, part.start :]} | results.bind("out", part.start)
             self._kernel.launch(len(part), arrays, parameters | {"first_row": first + part.start})
         return results.download()

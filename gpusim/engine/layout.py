@@ -1,7 +1,4 @@
-"""Nested per-lane values, packed into one lane array for each type.
-
-Where the steps that a run keeps go, one entry after another.
-"""
+"""A lane's nested values are packed into one lane array for each type."""
 
 from __future__ import annotations
 
@@ -34,7 +31,7 @@ def _name(role: str, dtype: np.dtype) -> str:
 
 
 class LaneLayout:
-    """Where each leaf lies. `example` is one lane's value, of which only shapes and types count."""
+    """This says where each leaf lies. Only the shapes and types of `example` count."""
 
     def __init__(self, example: Tree) -> None:
         self.rows: Counter[np.dtype] = Counter()
@@ -74,7 +71,7 @@ class LaneLayout:
 
 @dataclass(frozen=True)
 class LaneTable:
-    """A value for each lane, in a back end's memory."""
+    """This holds a value for each lane, in a back end's memory."""
 
     layout: LaneLayout
     backend: Backend
@@ -92,11 +89,11 @@ class LaneTable:
         return {dtype: self.backend.download(array) for dtype, array in self.arrays.items()}
 
     def bind(self, role: str, first_lane: int = 0) -> dict[str, LaneArray]:
-        """The arrays for a launch that starts at this lane."""
+        """Return the arrays for a launch that starts at this lane."""
         return {_name(role, dtype): array[:, first_lane:] for dtype, array in self.arrays.items()}
 
     def download(self, part: Callable[[Tree], Tree] = lambda whole: whole) -> Tree:
-        """The leaves, or a part of them, with the lanes as their last axis."""
+        """Return the leaves, or a part of them, with the lanes as their last axis."""
 
         def fetch(field: _Field) -> np.ndarray:
             rows = self.backend.download(self.arrays[field.dtype][field.rows])
@@ -114,7 +111,7 @@ def empty_entries(entries: int, rows: int, lanes: int, dtype: np.dtype) -> np.nd
 
 
 class DrawBuffer:
-    """In memory, with axes (entry, row, lane). It may have fewer lanes than are running."""
+    """This keeps the stored steps of some of a run's lanes, with axes (entry, row, lane)."""
 
     def __init__(
         self, rows: int, lanes: int, dtype: np.dtype, earlier: np.ndarray | None = None
@@ -133,7 +130,7 @@ class DrawBuffer:
         self._latest, self._used = empty_entries(entries, self.rows, self.lanes, self.dtype), 0
 
     def room(self, entries: int) -> np.ndarray:
-        """Where to write the next ones, which count only once they are kept."""
+        """Return where to write the next ones, which count only once they are kept."""
         return self._latest[self._used : self._used + entries]
 
     def keep(self, entries: int) -> None:

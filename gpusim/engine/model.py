@@ -1,10 +1,4 @@
-"""A user's function, by the quickest of three routes that gives the function's own answers.
-
-Making a function of several arrays into one of a flat vector, which is what a model takes.
-
-It is written out as source, since only a plain function can take all three routes: numba compiles
-neither a loop over unlike arrays, nor a call with both a dict of them and `*args`.
-"""
+"""A user's function runs by the quickest of three routes that gives its own answers."""
 
 import inspect
 import math
@@ -100,13 +94,13 @@ class CompiledModel:
 
     @cached_property
     def constant_parts(self) -> np.ndarray:
-        """Which elements of the result are the same at every point."""
+        """Return which elements of the result are the same at every point."""
         if self.graph.result.size == 1:
             return np.full(self.graph.result.shape, self.graph.is_constant)
         return constant_parts(self.graph)
 
     def call(self, points: np.ndarray) -> np.ndarray:
-        """The user's own function at each of these points."""
+        """Return the user's own function at each of these points."""
         whole = self._whole
         points = points.astype(int if whole.takes_integers else float)
         return call_on_rows(whole.function, whole.args, points, whole.vectorized)
@@ -157,14 +151,14 @@ class CompiledModel:
         return TracedFunction.of(called, external.point_shape)
 
     def _linked(self, graph: TracedFunction) -> TracedFunction:
-        """The graph with its calls compiled where that works, and left to Python where not."""
+        """Return the graph with its calls compiled where that works, and else left to Python."""
         calls = [node for node in graph.nodes if node.op == "call"]
         if not calls:
             return graph
         try:
             linked = graph.replacing({call: self._link(call) for call in calls})
-            found = evaluate(self.context.backend, linked, self._points)
-            if difference := self._difference(found):
+            values = evaluate(self.context.backend, linked, self._points)
+            if difference := self._difference(values):
                 raise CannotLink(f"{difference} when compiled")
         except CannotLink as failure:
             if any(call.region is not None for call in calls):
@@ -180,7 +174,7 @@ class CompiledModel:
         return linked
 
     def linked_derivative(self, node: Node) -> TracedFunction:
-        """The gradient that a user gave a `with_derivative` node, compiled where that works."""
+        """Return the gradient that a user gave for this node, compiled where that works."""
         point = Node("parameter", (), node.inputs[1].shape, FLOAT64, "point")
         graph = TracedFunction(point, node.attr(Tracer(point)).node)
         calls = [each for each in graph.nodes if each.op == "call"]
@@ -223,7 +217,7 @@ class CompiledModel:
             raise CannotLink("it writes to its args") from error
 
     def _difference(self, actual: np.ndarray) -> str | None:
-        """How these values differ from the function's own, if they do."""
+        """Return how these values differ from the function's own, if they do."""
         expected = self._expected.astype(float)
         if actual.size != expected.size or (
             actual.shape != expected.shape and expected[0].size > 1
@@ -274,9 +268,11 @@ def of_one_vector(
     args: Any,
     vectorized: bool = False,
 ) -> Callable[..., Any]:
-    """The parts lie one after another. Each is an argument, unless they have names: then one dict.
+    """Return the function as one of a flat vector, in which the parts lie one after another.
 
-    The result takes as many further arguments as `args` holds.
+    Each part is an argument, or with names they make one dict. The result is written as source,
+    since numba compiles neither a loop over unlike arrays, nor a call with both a dict of them and
+    `*args`.
     """
     rows, start, texts = ":, " if vectorized else "", 0, []
     for shape, kind in parts.values() if isinstance(parts, Mapping) else parts:

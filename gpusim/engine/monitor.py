@@ -142,7 +142,7 @@ class Progress:
             self._bar.update(min(work, self._bar.total - self._bar.n) if self._bar.total else work)
 
     def skip(self, work: int) -> None:
-        """Work that an earlier run did, which says nothing of this one's speed."""
+        """Count work that an earlier run did, which says nothing of this one's speed."""
         if self._bar is not None:
             self._bar.n += work
             self._bar.initial += work

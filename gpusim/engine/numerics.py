@@ -1,9 +1,4 @@
-"""Keeping float32 honest: what can be saved from its rounding, and what must be reported.
-
-A traced function that gives the log of a density, up to a constant.
-
-Linear algebra that samplers and distributions share.
-"""
+"""These functions save what they can from float32's rounding, and report the rest."""
 
 import functools
 from collections.abc import Callable
@@ -26,7 +21,7 @@ _MOST_DECISIONS = 32
 
 
 def without_offset(function: TracedFunction, points: np.ndarray) -> tuple[TracedFunction, Any]:
-    """`rest` and `offset` such that `function(x) = rest(x) + offset`.
+    """Return `rest` and `offset` such that `function(x) = rest(x) + offset`.
 
     In float32, 1e8 + x has lost x. So a large added constant is left for the host to add.
     """
@@ -46,7 +41,7 @@ def without_offset(function: TracedFunction, points: np.ndarray) -> tuple[Traced
 def in_both_precisions(
     function: TracedFunction, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values in float64, and their errors in float32, with a row for each point."""
+    """Return the values in float64, and their errors in float32, with a row for each point."""
     narrow, wide = (
         evaluate_on_host(function, p).reshape(len(p), -1) for p in (points, points.astype(float))
     )
@@ -56,7 +51,7 @@ def in_both_precisions(
 
 
 def is_coarse(function: TracedFunction, points: np.ndarray) -> bool:
-    """Whether float32 blurs the function's value, or a difference by which it decides something.
+    """Return whether float32 blurs the function's value, or a difference that it branches on.
 
     An event's own value shows nothing at typical points, which are far from its boundary.
     """
@@ -86,7 +81,7 @@ def rounding_warning(name: str) -> CodedWarning:
 
 
 def innermost(low: Any, high: Any, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """The normal floats next to each end. On an end itself, log(x) or a density may be infinite."""
+    """Return the normal floats next to each end, where log(x) or a density is still finite."""
     with np.errstate(over="ignore"):
         low, high = np.asarray(low, dtype), np.asarray(high, dtype)
     tiny = np.finfo(dtype).smallest_normal
@@ -150,12 +145,12 @@ def _controller() -> ThreadpoolController:
 
 
 def one_thread() -> Any:
-    """A context in which BLAS uses one thread, and so always sums in the same order."""
+    """Return a context in which BLAS uses one thread, and so always sums in the same order."""
     return _controller().limit(limits=1, user_api="blas")
 
 
 def triangular_product(lower: Array, vector: Array) -> Array:
-    """`lower @ vector`. In straight-line code, the zeros above the diagonal are skipped."""
+    """Return `lower @ vector`. In straight-line code, the zeros above the diagonal are skipped."""
     if len(vector) > UNROLLED:
         return lower @ vector
     return np.stack([lower[row, : row + 1] @ vector[: row + 1] for row in range(len(vector))])

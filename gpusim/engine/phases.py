@@ -1,9 +1,4 @@
-"""A phase is a long part of a call, whose state a checkpoint saves and gives back.
-
-Giving a public call its `checkpoint` option.
-
-Reading the result in a checkpoint.
-"""
+"""A phase is a long part of a call, whose state a checkpoint saves and gives back."""
 
 import contextlib
 import dataclasses

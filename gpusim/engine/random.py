@@ -1,9 +1,7 @@
-"""Random numbers, addressed by (seed, purpose, lane, step, slot) and with no stored state.
+"""Random numbers are addressed by (seed, domain, lane, step, slot), and have no stored state.
 
-Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) takes its key from the seed and purpose. Its
+Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) takes its key from the seed and the domain. Its
 counter holds 48 bits of lane, 48 of step and 32 of slot; a slot gives four words.
-
-Random numbers that are set apart for the trips of a loop, or for a part of a job.
 """
 
 import enum
@@ -39,7 +37,7 @@ MAX_LANES = MAX_STEPS = 2**48
 
 
 class StreamDomain(enum.IntEnum):
-    """Stages that must never share numbers."""
+    """Stages in different domains never share random numbers."""
 
     FINAL = 0
     WARMUP = 1
@@ -65,7 +63,7 @@ def philox(counter: list[Any], key: Any) -> list[Array]:
 
 
 class Stream:
-    """The random numbers of one lane at one step. Each draw takes fresh words."""
+    """A stream gives the random numbers of one lane at one step. Each draw takes fresh words."""
 
     def __init__(
         self,
@@ -87,7 +85,7 @@ class Stream:
 
     @property
     def sample_index(self) -> Array:
-        """The index that `of_sample` was given."""
+        """Return the index that `of_sample` was given."""
         return self._lane | self._step << 32
 
     @property
@@ -116,7 +114,7 @@ class Stream:
         return words
 
     def words_by_block(self, count: int) -> Array:
-        """Each block's words in turn, so that a long sum over them need not store any."""
+        """Return each block's words in turn, so that a long sum over them need not store any."""
         self._check_loop()
         return np.stack(self._blocks(-(-count // 4)), axis=1).ravel()[:count]
 
@@ -135,7 +133,7 @@ class Stream:
         return 2 if self.dtype == FLOAT64 else 1
 
     def uniform(self, shape: Shape = (), *, coarse: bool = False) -> Array:
-        """Strictly between 0 and 1. A `coarse` one has 32 bits in float64 too."""
+        """Return draws strictly between 0 and 1. A `coarse` one has 32 bits in float64 too."""
         each = 1 if coarse else self._words_per_uniform
         return uniform_from(self.words(each * math.prod(shape)).reshape(each, *shape), self.dtype)
 
@@ -151,7 +149,7 @@ class Stream:
     def stacking_loop(
         self, trips: int, body: Callable[["Stream", Array, Tree], tuple[Tree, Tree]], initial: Tree
     ) -> tuple[Tree, Tree]:
-        """`stacking_loop`, with a stream for the body that gives new numbers on each trip."""
+        """Run `stacking_loop`, with a stream for the body that has new numbers on each trip."""
 
         def step(trip: Array, carry: tuple[Array, Tree]) -> tuple[Tree, Tree]:
             inner = self._from_slot(carry[0])
@@ -168,7 +166,7 @@ class Stream:
         body: Callable[["Stream", Tree], Tree],
         initial: Tree,
     ) -> Tree:
-        """`masked_loop`, with a stream for the body that gives new numbers on each trip."""
+        """Run `masked_loop`, with a stream for the body that has new numbers on each trip."""
 
         def step(carry: tuple[Array, Tree]) -> Tree:
             inner = self._from_slot(carry[0])
@@ -188,7 +186,7 @@ class Stream:
 
 
 def _midpoint(words: Array, dtype: np.dtype) -> Array:
-    """The midpoint of the cell of [0, 1] that the words pick, most significant first.
+    """Return the midpoint of the cell of [0, 1] that the words pick, most significant first.
 
     Every bit is used, so small values are finely resolved: to 2**-65 from two words. The largest
     ones round to 1.
@@ -209,7 +207,7 @@ def _log_of_uniform(uniform: Array) -> Array:
 
 
 def normal_pair_from(words: Array, dtype: np.dtype) -> list[Array]:
-    """Box and Muller (1958), "A note on the generation of random normal deviates".
+    """Return two normal draws, by the transform of Box and Muller (1958).
 
     The last word gives a sign and an angle within half a turn, and the others give the radius.
     """
@@ -230,7 +228,7 @@ _SLOTS = 2**32
 
 
 def normal_rows(stream: Stream, rows: int, shape: Shape) -> Callable[[Array], Array]:
-    """A table of normal draws that is never stored: a row is computed from its number.
+    """Return a function that computes a row of normal draws from its number, and stores none.
 
     It can be read inside any loop. The stream goes on after it.
     """
@@ -244,7 +242,7 @@ def normal_rows(stream: Stream, rows: int, shape: Shape) -> Callable[[Array], Ar
 
 
 def derived_seed(seed: int, *labels: int) -> int:
-    """A seed that shares no numbers with this one, nor with those of other labels."""
+    """Return a seed that shares no numbers with this one, nor with those of other labels."""
     # A purpose's key has one label, so the first here keeps these apart from all of those.
     sequence = np.random.SeedSequence(seed, spawn_key=(len(labels), *labels))
     return int(sequence.generate_state(1, np.uint64)[0])
@@ -252,7 +250,7 @@ def derived_seed(seed: int, *labels: int) -> int:
 
 @contextmanager
 def reseeded(context: RunContext, *labels: int) -> Iterator[None]:
-    """In here the job draws the numbers of a derived seed."""
+    """In here the context draws the numbers of a derived seed."""
     seed, context.seed = context.seed, derived_seed(context.seed, *labels)
     try:
         yield

@@ -1,4 +1,4 @@
-"""The run loop: advancing every lane's state through its steps, in short launches."""
+"""The stepper advances every lane's state through its steps, in short launches."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -41,7 +41,7 @@ Step = Callable[[Tree, StepIndex, dict[str, Array]], tuple[Tree, Array | None]]
 
 
 class _StepSpan(NamedTuple):
-    """Of an `advance`: its steps as far as this part goes, of which some are done."""
+    """These are the steps of an `advance` as far as this part goes, of which some are done."""
 
     steps: range
     done: int
@@ -50,7 +50,7 @@ class _StepSpan(NamedTuple):
 
 
 class Stepper:
-    """Holds the lanes' state, and the kernel that advances it.
+    """A stepper holds the lanes' state, and the kernel that advances it.
 
     Lane and step numbers are absolute, and the state is all that passes from launch to launch. So
     the work can be cut anywhere, in either direction, without changing a bit of the result.
@@ -230,7 +230,7 @@ class Stepper:
     def _advance_shard(
         self, first_lane: int, hosts: dict, part: _StepSpan, room: tuple[int, int, int]
     ) -> tuple[dict, np.ndarray]:
-        """On a worker: the new state of these lanes, and their finished entries."""
+        """Return the new state of a worker's lanes, and their finished entries."""
         self.state = LaneTable.from_host(self.layout, self._context.backend, hosts)
         self._spare = self.layout.empty(self._context.backend, self.state.lanes)
         self._first_lane, self.taken = first_lane, part.done

@@ -1,1 +1,1 @@
-"""Estimators from independent samples, one to a file. Private: use the names in `gpusim`."""
+"""These estimators average independent samples. They are private: use the names in `gpusim`."""

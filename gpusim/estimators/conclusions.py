@@ -1,9 +1,8 @@
-"""From a sample's moments to a mean, a standard error, and the reasons to doubt them.
+"""A sample's moments give a mean, a standard error and any warnings about them.
 
-Telling from the largest samples whether their variance is finite.
-
-Vehtari, Simpson, Gelman, Yao and Gabry (2024), "Pareto smoothed importance sampling", JMLR 25. Only
-its diagnostic is used: smoothing the weights would bias the estimate.
+The largest samples tell whether the variance is finite: Vehtari, Simpson, Gelman, Yao and Gabry
+(2024), "Pareto smoothed importance sampling", JMLR 25. Only its diagnostic is used, since smoothing
+the weights would bias the estimate.
 """
 
 import math
@@ -42,7 +41,7 @@ def sum_of_squares(moments: Moments, count: int) -> Any:
 
 
 def effective_size(moments: Moments, count: int) -> Any:
-    """Kish (1965), "Survey Sampling": the square of the sum, over the sum of the squares."""
+    """Return the square of the sum over the sum of the squares: Kish (1965), "Survey Sampling"."""
     return (count * moments.mean) ** 2 / np.maximum(sum_of_squares(moments, count), 1e-300)
 
 
@@ -54,7 +53,9 @@ def mean_of(
     is_weighted: bool = False,
     is_exact: Any = np.False_,
 ) -> MeanEstimate:
-    """In the units of the moments. Where all samples were zero, the error is infinite.
+    """Return the mean and its error, in the units of the moments.
+
+    Where all samples were zero, the error is infinite.
 
     Components that are known not to vary are marked by `is_exact`.
     """
@@ -94,7 +95,7 @@ def rounding_limit_warning(dtype: np.dtype) -> CodedWarning:
 
 
 def is_dominated(largest: Any, squares: Any, count: int, is_weighted: bool = True) -> np.ndarray:
-    """Whether the largest deviation exceeds what light tails would give once in a hundred runs.
+    """Return whether the largest deviation exceeds what light tails give once in 100 runs.
 
     Weights get the tails of an exponential, and other values those of a squared normal.
     """
@@ -160,7 +161,7 @@ class ParetoTail(NamedTuple):
 
 
 def tail_of(log_sizes: np.ndarray) -> ParetoTail:
-    """From the logs of all the samples' absolute values."""
+    """Return the Pareto tail, from the logs of all the samples' absolute values."""
     squares = np.exp(2 * (log_sizes - log_sizes.max())).sum()
     return _fit_pareto_tail(log_sizes, _tail_length(len(log_sizes), len(log_sizes)), 1 / squares)
 
@@ -168,7 +169,7 @@ def tail_of(log_sizes: np.ndarray) -> ParetoTail:
 def heaviest_tail(
     top_samples: TopSamples, summary: Summary, names: Sequence[str], crowding: int = 1
 ) -> ParetoTail:
-    """Of each term, the component that leans most on its largest sample is examined.
+    """Return the heaviest tail of the components that lean most on their largest sample.
 
     The largest samples may all lie in one lane of every `crowding`, as those of a design do.
     """
@@ -207,7 +208,7 @@ def _fit_pareto_tail(log_sizes: np.ndarray, length: int, largest_share: float) -
 
 
 def pareto_shape(excesses: np.ndarray) -> float:
-    """The shape of a generalised Pareto distribution, from positive draws in increasing order.
+    """Return the shape of a generalised Pareto distribution, from sorted positive draws.
 
     Zhang and Stephens (2009), Technometrics 51: the mean of its rate over a grid, weighted by the
     profile likelihood.

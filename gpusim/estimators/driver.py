@@ -1,11 +1,4 @@
-"""The function that an estimator averages.
-
-The steps that all averaging estimators share.
-
-When an estimator has done enough.
-
-Warning of draws that lie closer to an end of their support than floats can show.
-"""
+"""All averaging estimators share this integrand, these steps and this stopping rule."""
 
 from __future__ import annotations
 
@@ -40,7 +33,7 @@ from .conclusions import MeanEstimate
 
 
 class Integrand:
-    """The user's function, which is `(what evaluate gives + offset) * 2**exponent`."""
+    """The user's function equals `(what evaluate gives + offset) * 2**exponent`."""
 
     exponent: Any = 0
     # Zeros give no scale for what was never drawn, so that of an indicator is assumed.
@@ -54,7 +47,7 @@ class Integrand:
         may_shift: bool,
         errors_as_nan: bool = False,
     ) -> None:
-        """A search goes where the function may not be meant to work, and `errors_as_nan` exceptions."""
+        """`errors_as_nan` is for a search, which goes where the function may not work."""
         self._model = model
         graph = model.graph.with_errors_as_nan() if errors_as_nan else model.graph
         self.is_indicator = graph.result.dtype == BOOL
@@ -68,7 +61,7 @@ class Integrand:
         self.warnings = [rounding_warning(model.name)] if is_coarse(self.function, points) else []
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        """The value, a boolean or in the precision of `x`, and whether it is unusable."""
+        """Return the value, a boolean or in the precision of `x`, and whether it is unusable."""
         result = self.function(x)
         is_undecided = rests_on_nan(result)
         if self.is_indicator:
@@ -77,14 +70,14 @@ class Integrand:
         return value, is_undecided | ~np.all(np.isfinite(value))
 
     def argument(self, x: Array) -> Array:
-        """What the user's function is given, when `evaluate` is given `x`."""
+        """Return what the user's function is given, when `evaluate` is given `x`."""
         return x
 
     def fails_at(self, point: np.ndarray) -> bool:
         return bool(evaluate_on_host(lambda x: self.evaluate(x)[1], point[None])[0])
 
     def explain_failure(self, point: np.ndarray) -> str | None:
-        """What is wrong with `f` at this point, if anything. If `f` raises there, so does this."""
+        """Return what is wrong with `f` at this point, if anything, or raise what `f` raises."""
         name = self._model.name
         try:
             own = self._model.call(point[None])[0]
@@ -106,7 +99,7 @@ MOST_SEARCHED_DIMENSIONS = 10_000
 
 
 def typical_points(context: RunContext, source: Distribution) -> np.ndarray:
-    """The run's own first draws, at which to check a model before compiling it."""
+    """Return the run's own first draws, at which to check a model before compiling it."""
     checks.dimensions("one draw", math.prod(source.shape), _MOST_DIMENSIONS)
     points = draw_samples(context.on_host(), KernelView(source).draw, range(_TYPICAL_POINTS))
     KernelView(source).check_draws(points)
@@ -121,7 +114,7 @@ def invalid_draws(source: Distribution) -> ValueError:
 
 
 def why_no_scores(source: Distribution) -> str | None:
-    """Why its draws cannot be made from normal scores, if they cannot."""
+    """Return why its draws cannot be made from normal scores, if they cannot."""
     try:
         KernelView(source).from_scores(
             parameter("scores", (KernelView(source).score_count,), FLOAT64)
@@ -159,7 +152,7 @@ class Estimator(Protocol):
     def conclude(self, replicates: Summary) -> MeanEstimate: ...
 
     def failed_point(self, stream: Stream) -> Array:
-        """The point at which the model failed, from the stream of an invalid sample."""
+        """Return the point at which the model failed, from the stream of an invalid sample."""
 
     def explain_failure(self, point: np.ndarray) -> str | None: ...
 
@@ -172,16 +165,18 @@ def run_estimator(
     watched: tuple[str, ...] = (),
     read: Callable[[Summary], tuple[Any, Any]] | None = None,
 ) -> tuple[MeanEstimate, Summary]:
-    """The conclusion and the summary of all replicates. By default the whole budget is on offer.
+    """Return the estimate and the summary of all replicates.
+
+    By default the whole budget is on offer.
 
     `read` gives the value and error to show, if those of the estimate will not do. The largest
     samples are kept for the terms that are `watched`.
     """
 
     def shortfall(replicates: Summary) -> float:
-        found = estimator.conclude(replicates)
-        ratio = stopping.shortfall(found.value, found.stderr)
-        return ratio if found.is_settled else max(ratio, 2.0)
+        mean = estimator.conclude(replicates)
+        ratio = stopping.shortfall(mean.value, mean.stderr)
+        return ratio if mean.is_settled else max(ratio, 2.0)
 
     schedule = schedule or SamplingSchedule(stopping.budget)
     if stopping.has_tolerance:
@@ -240,7 +235,7 @@ class Stopping:
         self.budget = default if n is None else checks.count("n", n, least=2)
 
     def shortfall(self, value: Any, stderr: Any) -> float:
-        """The standard error as a multiple of the tolerance, for the worst component."""
+        """Return the standard error as a multiple of the tolerance, for the worst component."""
         with np.errstate(all="ignore"):
             ratio = np.where(
                 stderr == 0, 0, stderr / np.maximum(self._atol, self.rtol * np.abs(value))
@@ -250,9 +245,9 @@ class Stopping:
     def warnings(
         self, value: Any, stderr: Any, count: int, interrupted: bool, may_be_zero: bool = True
     ) -> list[CodedWarning]:
-        found = []
+        warnings = []
         if interrupted:
-            found.append(
+            warnings.append(
                 CodedWarning(
                     "interrupted",
                     f"interrupted after {count:,} samples; this is the estimate so far",
@@ -266,13 +261,13 @@ class Stopping:
                 if near_zero or (may_be_zero and math.isinf(ratio))
                 else f"it needs about n={count * ratio * ratio:.2g}"
             )
-            found.append(
+            warnings.append(
                 CodedWarning(
                     "tolerance_not_met",
                     f"the tolerance ({asked}) was not met in {count:,} samples; {cure}",
                 )
             )
-        return found
+        return warnings
 
 
 _NEGLIGIBLE = 1e-6
@@ -281,7 +276,7 @@ _NEGLIGIBLE = 1e-6
 def mass_at_bound_warnings(
     source: Distribution, points: np.ndarray, f: TracedFunction | None = None
 ) -> list[CodedWarning]:
-    """With `f`, only if it tells such a draw from the end. A weight always may."""
+    """Warn of draws too near an end of the support, if `f` tells them from the end or is None."""
     worst = max(
         KernelView(source).masses_at_bounds(points.dtype), key=lambda each: each.mass, default=None
     )

@@ -1,10 +1,6 @@
-"""The mean of a function of random inputs.
+"""`expectation` estimates the mean of a function of random inputs, and `sample` draws them.
 
-Plain Monte Carlo: Metropolis and Ulam (1949), "The Monte Carlo method".
-
-Plain draws from a distribution.
-
-How many samples a precision takes.
+Plain Monte Carlo is from Metropolis and Ulam (1949), "The Monte Carlo method".
 """
 
 import math
@@ -98,7 +94,7 @@ def expectation(
 
 
 class Mean(NamedTuple):
-    """Averages functions of a source's draws, and gives the fields of a result."""
+    """This averages functions of a source's draws, and gives the fields of a result."""
 
     context: RunContext
     source: Distribution
@@ -108,19 +104,20 @@ class Mean(NamedTuple):
     model_of: Callable[[str, Any], CompiledModel]
 
     def integrand(self, name: str, function: Any) -> Integrand:
-        found = Integrand(self.model_of(name, function), self.points, may_shift=True)
+        integrand = Integrand(self.model_of(name, function), self.points, may_shift=True)
         self.context.warn_of(
-            *found.warnings, *mass_at_bound_warnings(self.source, self.points, found.function)
+            *integrand.warnings,
+            *mass_at_bound_warnings(self.source, self.points, integrand.function),
         )
-        return found
+        return integrand
 
     def plain(self, f: Integrand, stopping: Stopping) -> dict[str, Any]:
         context = self.context
-        found, summary = run_estimator(context, stopping, PlainMean(self.source, f, context.dtype))
+        mean, summary = run_estimator(context, stopping, PlainMean(self.source, f, context.dtype))
         count = int(summary.count)
-        context.warn_of(*stopping.warnings(found.value, found.stderr, count, context.interrupted))
-        context.warn_of(*found.warnings)
-        return estimate_fields(context, found, count)
+        context.warn_of(*stopping.warnings(mean.value, mean.stderr, count, context.interrupted))
+        context.warn_of(*mean.warnings)
+        return estimate_fields(context, mean, count)
 
     def reduced(self, f: Integrand, stopping: Stopping, plan: ReductionPlan) -> dict[str, Any]:
         functions = [
@@ -153,18 +150,18 @@ class PlainMean:
     def conclude(self, replicates: Summary) -> MeanEstimate:
         summary, integrand = pooled(replicates), self._integrand
         moments, count = summary.moments["f"], int(summary.count)
-        found = in_plain_units(
+        mean = in_plain_units(
             mean_of(moments, count, self._dtype, is_exact=integrand.constant_parts),
             moments.exponent,
         )
-        value = found.value + integrand.offset
+        value = mean.value + integrand.offset
         if integrand.is_constant:
-            return MeanEstimate(value, np.zeros_like(value), found.interval, [])
+            return MeanEstimate(value, np.zeros_like(value), mean.interval, [])
         is_blind = (moments.largest == 0) & ~integrand.constant_parts
-        stderr = np.where(is_blind, integrand.usual_size / count, found.stderr)
-        interval = BinomialInterval(count) if integrand.is_indicator else found.interval
-        is_settled = found.is_settled and (integrand.is_indicator or not is_blind.any())
-        return MeanEstimate(value, stderr, interval, found.warnings, bool(is_settled))
+        stderr = np.where(is_blind, integrand.usual_size / count, mean.stderr)
+        interval = BinomialInterval(count) if integrand.is_indicator else mean.interval
+        is_settled = mean.is_settled and (integrand.is_indicator or not is_blind.any())
+        return MeanEstimate(value, stderr, interval, mean.warnings, bool(is_settled))
 
 
 def sample(
@@ -204,7 +201,7 @@ def sample(
 def samples_needed(
     pilot: Any, *, rtol: float | None = None, atol: float | None = None, level: float | None = None
 ) -> int:
-    """The `n` at which the error falls to a tolerance, by the central limit theorem.
+    """Return the `n` at which the error falls to a tolerance, by the central limit theorem.
 
     Args:
         pilot: The `Estimate` from a shorter run by the same method, or the probability of an event
@@ -217,8 +214,8 @@ def samples_needed(
     if rtol is None and atol is None:
         raise ValueError("give rtol, atol or both")
     relative, absolute = (
-        0.0 if given is None else checks.positive(name, given)
-        for name, given in (("rtol", rtol), ("atol", atol))
+        0.0 if tolerance is None else checks.positive(name, tolerance)
+        for name, tolerance in (("rtol", rtol), ("atol", atol))
     )
     level = None if level is None else checks.fraction("level", level, 0.95)
     if isinstance(pilot, Estimate):

@@ -1,7 +1,4 @@
-"""Pilot runs that move a grid to where an integrand is.
-
-Looking for peaks of an integrand that a grid does not cover. Points are in columns.
-"""
+"""Pilot runs move a grid to where an integrand is, and look for peaks that it does not cover."""
 
 import math
 from collections.abc import Sequence
@@ -87,14 +84,16 @@ class GridAdaptation:
         if size < _SMALLEST_ROUND:
             return
         self._sample_map = SampleMap(self._context, self._draw, self._tables(self._search))
-        found = self._round(self._search, 2 * size)
-        if not np.isfinite(found.log_sizes).any():
+        latest = self._round(self._search, 2 * size)
+        if not np.isfinite(latest.log_sizes).any():
             self._search = self._searching(1 / FARTHEST)
-            found = self._round(self._search, 2 * size)
-        if np.isfinite(found.log_sizes).any() and not self._is_even_enough(found):
-            found = self._with_other_peaks(found, self._adapt(found, size, allowed), size, budget)
-            self._measure_fringes(found)
-        self._excuse_overflows(found)
+            latest = self._round(self._search, 2 * size)
+        if np.isfinite(latest.log_sizes).any() and not self._is_even_enough(latest):
+            latest = self._with_other_peaks(
+                latest, self._adapt(latest, size, allowed), size, budget
+            )
+            self._measure_fringes(latest)
+        self._excuse_overflows(latest)
 
     def _draw(self, stream: Stream, tables: dict[str, Array]) -> tuple[Array, ...]:
         x, log_volume = mapped(tables, stream.normal((len(self._bounds),)))
@@ -114,26 +113,26 @@ class GridAdaptation:
         self.log_scales = np.nan_to_num([log_mean(row, size) for row in log_sizes], neginf=0)
         return GridRound(points.astype(float), log_sizes, log_volumes)
 
-    def _merits(self, found: GridRound) -> np.ndarray:
-        """The log of each point's part in the integrals, with all components counting alike."""
-        return np.logaddexp.reduce(found.log_sizes - self.log_scales[:, None], axis=0)
+    def _merits(self, round: GridRound) -> np.ndarray:
+        """Return the log of each point's part in the integrals, with all components alike."""
+        return np.logaddexp.reduce(round.log_sizes - self.log_scales[:, None], axis=0)
 
-    def _is_even_enough(self, found: GridRound) -> bool:
+    def _is_even_enough(self, round: GridRound) -> bool:
         if not self._is_box:
             return False
-        merits, log_volume = self._merits(found), np.log(np.diff(self._bounds)).sum()
-        square = log_mean(2 * merits - found.log_volumes + log_volume, len(merits))
-        mean, peak = log_mean(merits, len(merits)), np.max(merits - found.log_volumes) + log_volume
+        merits, log_volume = self._merits(round), np.log(np.diff(self._bounds)).sum()
+        square = log_mean(2 * merits - round.log_volumes + log_volume, len(merits))
+        mean, peak = log_mean(merits, len(merits)), np.max(merits - round.log_volumes) + log_volume
         is_even = square - 2 * mean < math.log(1 + _EVEN_VARIANCE)
         return is_even and peak - mean < math.log(_EVEN_PEAK)
 
     def _adapt(
-        self, found: GridRound, size: int, allowed: int, anchors: Sequence[np.ndarray] = ()
+        self, latest: GridRound, size: int, allowed: int, anchors: Sequence[np.ndarray] = ()
     ) -> GridRound:
         """`anchors` are sets of points, each of which keeps a share of every fit."""
         dimension, previous = len(self._bounds), math.inf
         for _ in range(_MOST_ROUNDS):
-            merits = self._merits(found)
+            merits = self._merits(latest)
             live = np.flatnonzero(merits > -np.inf)
             wanted = min(len(live) / 2, 100 * dimension, len(merits) / 5)
             weights, power = tempered(merits[live], wanted)
@@ -142,7 +141,7 @@ class GridAdaptation:
                 for each in anchors
                 if each.size
             ]
-            points = np.hstack([found.points[:, live], *anchors])
+            points = np.hstack([latest.points[:, live], *anchors])
             weights = np.hstack([weights, *held])
             self.grid = self._search.fitted(points, weights / weights.sum(), self._context.dtype)
             excess = log_mean(2 * merits, len(merits)) - 2 * log_mean(merits, len(merits))
@@ -155,44 +154,44 @@ class GridAdaptation:
             again = self._round(self.grid, size // 4 if is_far else size)
             if not np.isfinite(again.log_sizes).any():
                 break
-            found = again
-        return found
+            latest = again
+        return latest
 
     def _with_other_peaks(
-        self, first: GridRound, found: GridRound, size: int, budget: int
+        self, first: GridRound, latest: GridRound, size: int, budget: int
     ) -> GridRound:
         """A grid settles on the peak that it saw best. So walks set out for any others."""
         starts = first.points[:, self._merits(first) > -np.inf]
         peaks = OtherPeaks(self._context, self._f, self._shape, self._bounds, self.log_scales)
-        self.evaluations += peaks.seek(starts, found.points, self._merits(found), budget // 10)
+        self.evaluations += peaks.seek(starts, latest.points, self._merits(latest), budget // 10)
         anchors = [peaks.covered_by(self.grid)]
         for _ in range(_MOST_RESCUES):
             missed = peaks.missed_by(self.grid)
             if not missed.size or self.evaluations + size > budget * _RESCUE_SHARE:
                 break
             anchors.append(missed)
-            found = self._adapt(found, size, int(budget * _RESCUE_SHARE), anchors)
+            latest = self._adapt(latest, size, int(budget * _RESCUE_SHARE), anchors)
         missed = peaks.missed_by(self.grid)
         self.missed_peak = missed[:, 0].reshape(self._shape) if missed.size else None
-        return found
+        return latest
 
-    def _measure_fringes(self, found: GridRound) -> None:
-        merits, (low, high) = self._merits(found), self._bounds.T[..., None]
+    def _measure_fringes(self, round: GridRound) -> None:
+        merits, (low, high) = self._merits(round), self._bounds.T[..., None]
         shares = np.exp(merits - log_mean(merits, 1))
         with np.errstate(invalid="ignore"):
             is_near = [
-                np.abs(found.points - end) < finest_step(end, self._context.dtype)
+                np.abs(round.points - end) < finest_step(end, self._context.dtype)
                 for end in (low, high)
             ]
-        is_far = (np.abs(found.points) > FARTHEST ** (2 / 3)) & np.isinf(high - low)
+        is_far = (np.abs(round.points) > FARTHEST ** (2 / 3)) & np.isinf(high - low)
         # A power law leaves this much beyond the cut-off.
         self.unresolved = (
             shares @ np.any(is_near, axis=(0, 1)) + (shares @ is_far.any(axis=0)) ** 1.5
         )
 
-    def _excuse_overflows(self, found: GridRound) -> None:
+    def _excuse_overflows(self, round: GridRound) -> None:
         """Far along an infinite axis, a formula such as exp(x) * exp(-x**2) gives inf * 0."""
-        alive = found.points[:, self._merits(found) > _DIED_OUT]
+        alive = round.points[:, self._merits(round) > _DIED_OUT]
         if alive.size:
             least, most = alive.min(axis=1), alive.max(axis=1)
             reach = np.array([least - (most - least), most + (most - least)])

@@ -1,4 +1,4 @@
-"""Importance sampling, plain and self-normalised."""
+"""Importance sampling comes in a plain form and a self-normalised one."""
 
 import math
 import os
@@ -46,7 +46,7 @@ _FEWEST_EFFECTIVE_SAMPLES = 100
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ImportanceEstimate(Estimate):
-    """An `Estimate` with what the weights showed.
+    """This is an `Estimate` with what the weights showed.
 
     Attributes:
         ess: Kish's effective sample size, sum(w)**2 / sum(w**2). It judges the proposal as a
@@ -116,32 +116,32 @@ def importance_sample(
     )
     context.phases.check_offset("target", weights.offset)
     form = (_SelfNormalized if self_normalize else _Plain)(context, integrand, weights, points)
-    found, summary = run_estimator(context, stopping, form, watched=form.watched)
+    mean, summary = run_estimator(context, stopping, form, watched=form.watched)
     count, moments = int(summary.count), summary.moments["w"]
     if moments.mean == 0:
         raise no_mass(count)
-    tail = heaviest_tail(found.top_samples, summary, form.watched)
+    tail = heaviest_tail(mean.top_samples, summary, form.watched)
     # Only what the estimate counts can be missed: all of the target, or else f times it.
     counted, size = (None, "w") if self_normalize else (integrand, "fw")
     context.warn_of(
-        *stopping.warnings(found.value, found.stderr, count, context.interrupted),
-        *found.warnings,
+        *stopping.warnings(mean.value, mean.stderr, count, context.interrupted),
+        *mean.warnings,
         *tail.warnings,
         *support_warnings(context, weights, counted, summary.moments[size]),
         *weights.target.warnings,
         *integrand.warnings,
     )
     return ImportanceEstimate(
-        **estimate_fields(context, found, count),
+        **estimate_fields(context, mean, count),
         ess=float(effective_size(moments, count)),
         pareto_k=tail.pareto_k,
-        _largest=found.top_samples.largest(size, summary.moments[size]),
+        _largest=mean.top_samples.largest(size, summary.moments[size]),
         **normalizing_constants(context, moments, count, weights.offset),
     )
 
 
 class _Plain:
-    """The mean of f w."""
+    """This estimates the mean of f w."""
 
     # The terms whose tails decide whether the estimate has a variance.
     watched: tuple[str, ...] = ("fw",)
@@ -172,15 +172,15 @@ class _Plain:
     def conclude(self, replicates: Summary) -> MeanEstimate:
         summary = pooled(replicates)
         moments, count = summary.moments["fw"], int(summary.count)
-        found = mean_of(moments, count, self._dtype, is_weighted=True)
-        found = in_plain_units(found, moments.exponent, self._weights.offset)
+        mean = mean_of(moments, count, self._dtype, is_weighted=True)
+        mean = in_plain_units(mean, moments.exponent, self._weights.offset)
         if not self._integrand.is_indicator:
-            return found
+            return mean
         if self._weights.target.is_normalized:
-            found = found._replace(
-                stderr=np.minimum(found.stderr, self._unseen_mass(summary, moments))
+            mean = mean._replace(
+                stderr=np.minimum(mean.stderr, self._unseen_mass(summary, moments))
             )
-        return found._replace(interval=StudentInterval(count - 1, lowest=0.0))
+        return mean._replace(interval=StudentInterval(count - 1, lowest=0.0))
 
     def _unseen_mass(self, summary: Summary, hits: Moments) -> Any:
         """An event that no draw hit has at most the mass that the draws do not account for."""
@@ -193,7 +193,7 @@ class _Plain:
 
 
 class _SelfNormalized(_Plain):
-    """The ratio of the means of f w and of w, with its error by the delta method.
+    """This estimates the ratio of the means of f w and of w, with its error by the delta method.
 
     That error needs the sum of w**2 (f - ratio)**2 before the ratio is known. It is expanded about
     a pivot near the ratio, so that the expansion does not cancel.
@@ -236,11 +236,11 @@ class _SelfNormalized(_Plain):
         squares = raw - 2 * distance * cross + distance**2 * sum_of_squares(w, count)
         squares = np.maximum(squares, 4 * float(np.finfo(self._dtype).eps) * raw)
         ess = float(effective_size(w, count))
-        found = MeanEstimate(
+        ratio = MeanEstimate(
             distance, np.sqrt(squares) / (count * w.mean), StudentInterval(ess - 1), []
         )
-        found = in_plain_units(found, dw.exponent - w.exponent)
-        value, stderr, warnings = origin + found.value, found.stderr, found.warnings
+        ratio = in_plain_units(ratio, dw.exponent - w.exponent)
+        value, stderr, warnings = origin + ratio.value, ratio.stderr, ratio.warnings
         if not self._integrand.is_constant:
             # With no residual at all, what was never drawn is all that could differ.
             never_varied = (dw.largest == 0) | (
@@ -272,7 +272,7 @@ class _SelfNormalized(_Plain):
         return MeanEstimate(
             value,
             stderr,
-            found.interval,
+            ratio.interval,
             warnings,
             ess >= _FEWEST_EFFECTIVE_SAMPLES and not dominated.any(),
         )

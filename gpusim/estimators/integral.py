@@ -1,7 +1,4 @@
-"""Integrals over boxes that may be unbounded.
-
-An integral, as the mean of the integrand over the density of an adapted grid.
-"""
+"""An integral over a box, which may be unbounded, is a mean over the draws of an adapted grid."""
 
 import math
 import os
@@ -31,7 +28,7 @@ _FEWEST_FOR_SOBOL = 128
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class IntegralEstimate(ReducedEstimate):
-    """A `ReducedEstimate`, whose gains are over independent draws from the same grid.
+    """This is a `ReducedEstimate`, whose gains are over independent draws from the same grid.
 
     Attributes:
         ess: The effective number of points, sum(y)**2 / sum(y**2) for y = f / density.
@@ -130,16 +127,16 @@ def integrate(
 
 
 def _checked_bounds(bounds: Any, dtype: np.dtype) -> tuple[np.ndarray, tuple[int, ...]]:
-    """A row for each axis, and the shape of the point that `f` gets."""
-    given = np.array(bounds, dtype=object)
-    if given.shape[-1:] != (2,) or given.ndim > 2 or any(np.ndim(end) for end in given.flat):
+    """Return a row for each axis, and the shape of the point that `f` gets."""
+    table = np.array(bounds, dtype=object)
+    if table.shape[-1:] != (2,) or table.ndim > 2 or any(np.ndim(end) for end in table.flat):
         raise ValueError(
             f"bounds must be a pair (low, high) or a list of such pairs, not {bounds!r}"
         )
-    filled = np.where(np.equal(given, np.array(None)), [-math.inf, math.inf], given)
+    filled = np.where(np.equal(table, np.array(None)), [-math.inf, math.inf], table)
     pairs = checks.real_array("bounds", filled.tolist()).reshape(-1, 2)
     for number, (low, high) in enumerate(pairs):
-        name = f"bounds[{number}]" if given.ndim == 2 else "bounds"
+        name = f"bounds[{number}]" if table.ndim == 2 else "bounds"
         if not low < high:
             raise ValueError(f"{name} must have low below high, and is ({low:g}, {high:g})")
         ends = [abs(end) for end in (low, high) if math.isfinite(end)]
@@ -148,11 +145,11 @@ def _checked_bounds(bounds: Any, dtype: np.dtype) -> tuple[np.ndarray, tuple[int
                 f"{dtype} cannot resolve {name} = ({low:.17g}, {high:.17g}); shift or rescale the "
                 "variable, and write an open end as None"
             )
-    return pairs, given.shape[:-1]
+    return pairs, table.shape[:-1]
 
 
 def _natural_points(scores: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """Ordinary points inside the bounds, at which to check `f` before it is compiled."""
+    """Return ordinary points inside the bounds, at which to check `f` before it is compiled."""
     low, high = pairs.T
     with np.errstate(invalid="ignore"):
         between = low + (high - low) / (1 + np.exp(scores))
@@ -162,7 +159,7 @@ def _natural_points(scores: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 
 
 class _OverDensity:
-    """An integrand of normal scores whose mean is the integral, in units that keep it near 1."""
+    """The mean of this function of normal scores is the integral, in units that keep it near 1."""
 
     is_indicator = False
     offset = 0.0

@@ -1,10 +1,8 @@
-"""Densities on one axis that are constant between edges: to search with, and fitted to points.
+"""A grid is a density over a box, made of a piecewise constant one for each axis.
 
-A density over a box, made of one for each axis.
-
-Lepage (1978), "A new algorithm for adaptive multidimensional integration" (VEGAS). Each axis is
-mapped monotonely, so evenly spread points stay so. Axes that are whole lines may also be turned, to
-follow a correlation between them.
+It follows Lepage (1978), "A new algorithm for adaptive multidimensional integration" (VEGAS). Each
+axis is mapped monotonely, so evenly spread points stay so. Axes that are whole lines may also be
+rotated, to follow a correlation between them.
 """
 
 import math
@@ -27,7 +25,7 @@ _GAP, _MOST_GAPS = 8, 16
 
 
 class Axis(NamedTuple):
-    """A distribution function that is linear between its edges."""
+    """This distribution function is linear between its edges."""
 
     edges: np.ndarray
     below: np.ndarray
@@ -38,13 +36,13 @@ class Axis(NamedTuple):
         return Axis(edges, (1 - share) * own + share * others)
 
     def log_widths_at(self, x: np.ndarray) -> np.ndarray:
-        """Minus the log of the density."""
+        """Return minus the log of the density."""
         with np.errstate(divide="ignore"):
             logs = np.log(np.diff(self.edges)) - np.log(np.diff(self.below))
         return logs[np.searchsorted(self.edges[1:-1], x)]
 
     def rounded(self, dtype: np.dtype) -> "Axis":
-        """With edges that this type can hold, and can tell the inside of a cell from."""
+        """Return the axis with edges that this type can hold, and can tell from a cell's inside."""
         edges = np.unique(self.edges.astype(dtype)).astype(float)
         is_clear = np.diff(edges) > finest_step(edges[1:], dtype) / 8
         edges = edges[np.concatenate([[True], is_clear[:-1] & is_clear[1:], [True]])]
@@ -94,7 +92,7 @@ def searching_axis(low: float, high: float, share: float, nearest: float, dtype:
 def defended_axis(
     x: np.ndarray, weights: np.ndarray, wide: Axis, dimension: int, dtype: np.dtype
 ) -> Axis:
-    """A fit to weighted points that keeps a little of a wide axis: the less, the more axes."""
+    """Return a fit to weighted points that keeps a little of a wide axis, and less of many."""
     return (
         _fitted_axis(x, weights, wide, dimension)
         .blended(wide, min(0.1, 0.3 / dimension))
@@ -103,7 +101,7 @@ def defended_axis(
 
 
 def _fitted_axis(x: np.ndarray, weights: np.ndarray, within: Axis, dimension: int) -> Axis:
-    """Cells of equal weight, and then tails that thin out more slowly than the weights do."""
+    """Return cells of equal weight, and tails that thin out more slowly than the weights do."""
     # Noise in each cell of each axis adds to the variance, so few draws get few cells.
     cells = int(np.clip(1 / (weights @ weights) / (4 * dimension), 6, _MOST_FITTED_CELLS))
     order, body, depths = np.argsort(x), np.arange(1, cells) / cells, np.arange(1, _TAIL_CELLS + 1)
@@ -168,7 +166,7 @@ class IntegrationGrid(NamedTuple):
     turn: Rotation | None = None
 
     def fitted(self, points: np.ndarray, weights: np.ndarray, dtype: np.dtype) -> "IntegrationGrid":
-        """A grid for these weighted points, in columns, that keeps a little of this one."""
+        """Return a grid for these weighted points, in columns, that keeps a little of this one."""
         dimension, turn = len(points), self._turn_for(points, weights)
         points = points if turn is None else turn.undone(points)
         axes = [
@@ -178,7 +176,7 @@ class IntegrationGrid(NamedTuple):
         return IntegrationGrid(axes, turn)
 
     def log_volumes_at(self, points: np.ndarray) -> np.ndarray:
-        """Minus the log of the density."""
+        """Return minus the log of the density."""
         stretch = 0.0 if self.turn is None else np.linalg.slogdet(self.turn.matrix)[1]
         rows = points if self.turn is None else self.turn.undone(points)
         return stretch + np.sum(
@@ -187,9 +185,9 @@ class IntegrationGrid(NamedTuple):
 
     @property
     def _lines(self) -> np.ndarray:
-        """The axes that can be turned."""
-        found = np.flatnonzero([min(-a.edges[0], a.edges[-1]) > FARTHEST / 2 for a in self.axes])
-        return found if len(found) > 1 and len(self.axes) <= _MOST_TURNED else found[:0]
+        """Return the axes that can be turned."""
+        lines = np.flatnonzero([min(-a.edges[0], a.edges[-1]) > FARTHEST / 2 for a in self.axes])
+        return lines if len(lines) > 1 and len(self.axes) <= _MOST_TURNED else lines[:0]
 
     def _turn_for(self, points: np.ndarray, weights: np.ndarray) -> Rotation | None:
         lines = self._lines
@@ -212,7 +210,7 @@ class IntegrationGrid(NamedTuple):
         return Rotation(centre, matrix)
 
     def tables(self, dtype: np.dtype, *, may_turn: bool = False) -> dict[str, np.ndarray]:
-        """Each axis twice, as seen from below and from above, so that both ends are resolved.
+        """Return each axis as seen from below and from above, so that both ends are resolved.
 
         A kernel that `may_turn` later needs the tables for it from the start.
         """
@@ -234,20 +232,20 @@ class IntegrationGrid(NamedTuple):
         ends = np.array([axis.edges[[0, -1]] for axis in self.axes], dtype).T
         # Rounding could land a point on an end, where the integrand may be singular.
         inside = np.nextafter(ends, ends[::-1])
-        found = {
+        tables = {
             "inside": np.where(ends == 0, np.finfo(dtype).tiny * np.sign(inside), inside),
             "starts": starts.ravel(),
             "rows": rows.reshape(-1, 3),
         }
         if self.turn is not None or (may_turn and len(self._lines)):
             turn = self.turn or Rotation(np.zeros(dimension), np.eye(dimension))
-            found |= turn._asdict() | {"log_stretch": np.array(np.linalg.slogdet(turn.matrix)[1])}
+            tables |= turn._asdict() | {"log_stretch": np.array(np.linalg.slogdet(turn.matrix)[1])}
         with np.errstate(over="ignore"):
-            return {name: table.astype(dtype) for name, table in found.items()}
+            return {name: table.astype(dtype) for name, table in tables.items()}
 
 
 def mapped(tables: dict[str, Array], scores: Array) -> tuple[Array, Array]:
-    """The point that these normal scores give, and minus its log-density."""
+    """Return the point that these normal scores give, and minus its log-density."""
     dtype, tail = scores.dtype, special.ndtr(-abs(scores))
     cell = (2 * np.arange(len(scores)) + (scores > 0).astype(INT64)) * _CELLS
     for power in reversed(range(_CELLS.bit_length() - 1)):

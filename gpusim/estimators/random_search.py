@@ -1,6 +1,6 @@
-"""Short random walks from many starts, which end near the peaks of a function.
+"""Random search takes short walks from many starts, which end near the peaks of a function.
 
-They only search. Each walk tunes its own stride as it goes, so where they end is not a sample.
+Each walk tunes its own step size as it goes, so where they end is not a sample.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ def random_search(
     scales: np.ndarray,
     steps: int,
 ) -> SearchState:
-    """Metropolis walks from the columns of `starts`, each of which evaluates `objective` once a step.
+    """Run a Metropolis walk from each column of `starts`, with one call of `objective` a step.
 
     `height(point, walk)` is the costly part of `log_density(point, height, progress)`, where
     progress runs from 0 to 1. A stride is in units of `scales`.
@@ -43,14 +43,14 @@ def random_search(
         is_first = step_index.step == 0
         noise = stream.normal(walk.point.shape) * argument(scales, dtype)
         point = np.where(is_first, walk.point, walk.point + walk.step_size * noise)
-        found = objective(point, step_index.lane)
+        value = objective(point, step_index.lane)
         progress = step_index.step.astype(dtype) / argument(steps, dtype)
         old = log_density(walk.point, walk.objective, progress)
-        gain = log_density(point, found, progress) - np.where(np.isnan(old), -np.inf, old)
+        gain = log_density(point, value, progress) - np.where(np.isnan(old), -np.inf, old)
         moves = is_first | (gain > -stream.exponential(coarse=True))
         return SearchState(
             np.where(moves, point, walk.point),
-            np.where(moves, found, walk.objective),
+            np.where(moves, value, walk.objective),
             np.where(moves, _GROWTH * walk.step_size, _SHRINKAGE * walk.step_size),
         ), None
 

@@ -1,8 +1,6 @@
-"""Importance weights: the ratio of a target's density to a proposal's.
+"""An importance weight is the ratio of a target's density to a proposal's.
 
-Finding mass that a proposal can never reach, which no draw from it could show.
-
-Weights that are held as logarithms, on the host.
+Probes look for mass that a proposal can never reach, which no draw from it could show.
 """
 
 import math
@@ -30,7 +28,7 @@ from .driver import Integrand, estimate_fields, mass_at_bound_warnings, model_of
 
 
 class ImportanceTarget:
-    """A distribution or a user's log-density, for draws like those of `proposal` at `points`."""
+    """This is a distribution or a user's log-density, for draws like the proposal's `points`."""
 
     def __init__(
         self,
@@ -85,7 +83,7 @@ class Weights:
         self.offset = target.log_density.offset
 
     def draw(self, stream: Stream) -> tuple[Array, Array]:
-        """A draw from the proposal, and the log of its weight."""
+        """Return a draw from the proposal, and the log of its weight."""
         x, log_proposal = KernelView(self.proposal).draw_with_logpdf(stream)
         return x, self.target.log_density(x) - log_proposal
 
@@ -94,7 +92,7 @@ class Weights:
         return TracedFunction.of(KernelView(self.proposal).joint_logpdf, self.proposal.shape)
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:
-        """The target's, less `offset`, and the proposal's, at a few points."""
+        """Return the target's log-density less `offset`, and the proposal's, at a few points."""
         both = (self.target.log_density, self.log_proposal)
         return evaluate_on_host(lambda x: np.stack([each(x) for each in both]), points).T
 
@@ -107,13 +105,13 @@ class Weights:
 def normalizing_constants(
     context: RunContext, weights: Moments, count: int, offset: float
 ) -> dict[str, Any]:
-    """The mean weight and its logarithm, as a result's fields. Their warnings are only kept."""
+    """Return the mean weight and its logarithm as fields, whose warnings are not raised."""
     mean = mean_of(weights, count, context.dtype, is_weighted=True)
     logarithm = mean._replace(
         value=np.log(mean.value) + weights.exponent * math.log(2) + offset,
         stderr=mean.stderr / mean.value,
     )
-    found = {
+    constants = {
         "normalizing_constant": in_plain_units(mean, weights.exponent, offset),
         "log_normalizing_constant": logarithm,
     }
@@ -121,7 +119,7 @@ def normalizing_constants(
         name: replace(
             Estimate(**estimate_fields(context, each, count)), warnings=tuple(each.warnings)
         )
-        for name, each in found.items()
+        for name, each in constants.items()
     }
 
 
@@ -143,12 +141,12 @@ def support_warnings(
     context: RunContext,
     weights: Weights,
     integrand: Integrand | None,
-    found: Moments,
+    moments: Moments,
     log_unit: float | None = None,
 ) -> list[CodedWarning]:
     """Probe the target, times `integrand` if there is one, where the proposal's density is zero.
 
-    `found` are the moments of the run's own terms, in units of `exp(log_unit)`: by default, the
+    `moments` are the moments of the run's own terms, in units of `exp(log_unit)`: by default, the
     weights' offset.
     """
     with np.errstate(all="ignore"):
@@ -163,8 +161,8 @@ def support_warnings(
             terms = terms + np.log(np.abs(values)).reshape(len(probes), -1)
         if not len(probes):
             return []
-        scale = np.maximum(np.abs(found.mean), found.largest * _NEGLIGIBLE)
-        seen = np.log(scale) + found.exponent * math.log(2)
+        scale = np.maximum(np.abs(moments.mean), moments.largest * _NEGLIGIBLE)
+        seen = np.log(scale) + moments.exponent * math.log(2)
         seen += weights.offset if log_unit is None else log_unit
         terms = np.nan_to_num(terms - np.ravel(seen), nan=-np.inf, posinf=700, neginf=-np.inf)
         share = float(np.exp(special.logsumexp(terms, axis=0).max()))
@@ -182,7 +180,7 @@ def support_warnings(
 
 
 def _unreachable_probes(context: RunContext, weights: Weights) -> tuple[np.ndarray, ...]:
-    """Points that the proposal cannot draw, and the log of the volume that each stands for.
+    """Return points that the proposal cannot draw, and the log-volume that each stands for.
 
     They are draws of the proposal, and of the target if it has any, stretched about their centre.
     """
@@ -202,18 +200,18 @@ def _unreachable_probes(context: RunContext, weights: Weights) -> tuple[np.ndarr
         centre = own[sizes <= np.median(sizes)].mean(axis=0)
         probes += [_stretched(own, centre, factor, proposal) for factor in factors]
         parts += [(log_density, centre, factor) for factor in factors]
-    found = np.concatenate(probes)
-    found = found[evaluate_on_host(weights.log_proposal, found) == -np.inf]
-    if not len(found):
-        return found, found
+    points = np.concatenate(probes)
+    points = points[evaluate_on_host(weights.log_proposal, points) == -np.inf]
+    if not len(points):
+        return points, points
     densities = [
-        evaluate_on_host(log_density, _stretched(found, centre, 1 / factor, proposal))
+        evaluate_on_host(log_density, _stretched(points, centre, 1 / factor, proposal))
         - KernelView(proposal).dimension * math.log(factor)
         for log_density, centre, factor in parts
     ]
     log_total = special.logsumexp(densities, axis=0)
     is_sound = np.isfinite(log_total)
-    return found[is_sound], -log_total[is_sound] - math.log(_PROBES_EACH)
+    return points[is_sound], -log_total[is_sound] - math.log(_PROBES_EACH)
 
 
 def _stretched(x: np.ndarray, centre: np.ndarray, factor: float, like: Distribution) -> np.ndarray:
@@ -222,13 +220,13 @@ def _stretched(x: np.ndarray, centre: np.ndarray, factor: float, like: Distribut
 
 
 def log_mean(logs: np.ndarray, count: int) -> float:
-    """Of `count` numbers, of which these are the logs of those that are not zero."""
+    """Return the log of the mean of `count` numbers, from the logs of those that are not zero."""
     top = logs.max(initial=-math.inf)
     return float(top + np.log(np.exp(logs - top).sum() / count)) if top > -math.inf else -math.inf
 
 
 def tempered(log_weights: np.ndarray, wanted: float) -> tuple[np.ndarray, float]:
-    """Weights that sum to 1, and the power that flattened them to count as `wanted` draws.
+    """Return weights that sum to 1, and the power that flattened them to an ESS of `wanted`.
 
     Koblents and Miguez (2015), Statistics and Computing 25. A fit to them moves part of the way to
     its target, where a fit to a few heavy draws would collapse on them.

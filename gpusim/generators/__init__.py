@@ -1,4 +1,4 @@
-"""A laboratory of classical random number generators, and of tests that tell good from bad.
+"""This is a laboratory of classical random number generators, and of tests for them.
 
 Nothing here changes the numbers that gpusim's own methods draw.
 """

@@ -1,7 +1,4 @@
-"""Exact arithmetic for a kernel, which has signed 64-bit integers that wrap.
-
-Factors and orders of numbers of about 64 bits, for finding periods.
-"""
+"""This arithmetic is exact, in a kernel's wrapping 64-bit integers or for finding periods."""
 
 import itertools
 import math
@@ -38,17 +35,17 @@ def checked_modulus(name: str, value: Any) -> int:
 
 
 def word(number: int) -> Array:
-    """A kernel argument with the last 64 bits of this number."""
+    """Return a kernel argument with the last 64 bits of this number."""
     return routine.argument(np.uint64(number % WORD).view(INT64))
 
 
 def shifted_right(bits: Array, places: int) -> Array:
-    """With zeros coming in, whatever the sign."""
+    """Shift to the right with zeros coming in, whatever the sign."""
     return (bits >> places) & (2 ** (64 - places) - 1) if places else bits
 
 
 class Residues:
-    """Sums and products of traced numbers from 0 to below a modulus."""
+    """These are sums and products of traced numbers, from 0 to below a modulus."""
 
     def __init__(self, modulus: int) -> None:
         self._is_masked = is_power_of_two(modulus)
@@ -62,7 +59,7 @@ class Residues:
         return self.minus(a, self._modulus - b)
 
     def times(self, a: Array, b: Array) -> Array:
-        """By Horner's rule on the halves of `b`, so that each quotient is small."""
+        """Multiply by Horner's rule on the halves of `b`, so that each quotient is small."""
         if self._is_masked:
             return (a * b) & self._mask
         high, low, size = b >> 32, b & 0xFFFFFFFF, a.astype(FLOAT64)
@@ -82,7 +79,7 @@ _SMALL_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41)
 
 
 def factors(number: int) -> Counter[int]:
-    """Each prime factor, with its power."""
+    """Return each prime factor, with its power."""
     if number == 1:
         return Counter()
     divisor = next((prime for prime in _SMALL_PRIMES if number % prime == 0), None)
@@ -93,7 +90,7 @@ def factors(number: int) -> Counter[int]:
 
 
 def _is_prime(number: int) -> bool:
-    """The test of Miller (1976) and Rabin (1980), for a number with no small factor."""
+    """Apply the test of Miller (1976) and Rabin (1980) to a number with no small factor."""
     twos = ((number - 1) & (1 - number)).bit_length() - 1
     odd = (number - 1) >> twos
     return all(
@@ -104,7 +101,7 @@ def _is_prime(number: int) -> bool:
 
 
 def _some_divisor(number: int) -> int:
-    """Pollard (1975), "A Monte Carlo method for factorization"."""
+    """Return a divisor, by Pollard (1975), "A Monte Carlo method for factorization"."""
     for offset in itertools.count(1):
         slow, fast, divisor = 2, 2, 1
         while divisor == 1:
@@ -117,7 +114,7 @@ def _some_divisor(number: int) -> int:
 
 
 def least_period(multiple: Counter[int], returns_after: Callable[[int], bool]) -> int:
-    """From the factors of a number of steps after which a sequence is known to return."""
+    """Return the period, from the factors of a number of steps after which a sequence returns."""
     period = math.prod(multiple.elements())
     for prime in multiple.elements():
         if returns_after(period // prime):

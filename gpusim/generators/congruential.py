@@ -1,9 +1,7 @@
-"""The spectral test, as the shortest vector of a lattice, in exact arithmetic.
+"""These generators are those of Knuth, "The Art of Computer Programming", 3.2.1 and 3.2.2.
 
-The basis is reduced as by Lenstra, Lenstra and Lovász (1982), and then searched as by Fincke and
-Pohst (1985).
-
-Congruential generators: Knuth, "The Art of Computer Programming", sections 3.2.1 and 3.2.2.
+The spectral test finds the shortest vector of a lattice in exact arithmetic. The basis is reduced
+as by Lenstra, Lenstra and Lovász (1982), and then searched as by Fincke and Pohst (1985).
 """
 
 import math
@@ -35,7 +33,7 @@ Vector = list[int]
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SpectralTest:
-    """For each length of run, the family of parallel hyperplanes that lie furthest apart.
+    """For each length of run, this has the parallel hyperplanes that lie furthest apart.
 
     Attributes:
         dimensions: The lengths of the runs.
@@ -64,14 +62,14 @@ def spectral_test(multiplier: int, modulus: int, dimensions: Any) -> SpectralTes
     sizes = tuple(whole("dimensions", each, 2, _MOST_DIMENSIONS) for each in listed)
     if not sizes:
         raise ValueError("dimensions is empty")
-    basis, found = [[modulus]], {}
+    basis, shortest = [[modulus]], {}
     for size in range(2, max(sizes) + 1):
         # The reduced basis of one dimension is a good start for the next.
         last = [-pow(multiplier, size - 1, modulus), *[0] * (size - 2), 1]
         basis = _reduced([*([*row, 0] for row in basis), last])
         if size in sizes:
-            found[size] = _shortest(basis)
-    normals = tuple(found[size] for size in sizes)
+            shortest[size] = _shortest(basis)
+    normals = tuple(shortest[size] for size in sizes)
     squares = tuple(_dot(normal, normal) for normal in normals)
     lengths, halves = np.array(squares, float), np.array(sizes) / 2
     return SpectralTest(
@@ -88,7 +86,7 @@ def _dot(a: Any, b: Any) -> int:
 
 
 def _extend(basis: list[Vector], slants: list[list[Fraction]], heights: list[Fraction]) -> None:
-    """Gram-Schmidt for one more vector: its parts along the earlier ones, and its squared rest."""
+    """Take one more vector through Gram-Schmidt, and append its coefficients and squared rest."""
     vector = basis[len(heights)]
     own: list[Fraction] = []
     for row, slant, height in zip(basis, slants, heights, strict=False):
@@ -163,18 +161,20 @@ class _Congruential(Recurrence):
                 return start
 
     def period_conditions(self) -> dict[str, bool]:
-        """The conditions for a period as long as the modulus, and whether each holds."""
+        """Return the conditions for a period as long as the modulus, and whether each holds."""
         is_coprime = math.gcd(self.increment, self.modulus) == 1
         return {"the increment shares no factor with the modulus": is_coprime}
 
     @property
     def has_full_period(self) -> bool:
-        """Whether every start leads through all the numbers below the modulus."""
+        """Return whether every start leads through all the numbers below the modulus."""
         return all(self.period_conditions().values())
 
 
 class LinearCongruential(_Congruential):
-    """`x = (multiplier * x + increment) % modulus`, after Lehmer (1951). A start is one `x`.
+    """A step is `x = (multiplier * x + increment) % modulus`, after Lehmer (1951).
+
+    A start is one `x`.
 
     The modulus may be anything up to 2**63, or 2**64.
     """
@@ -187,7 +187,7 @@ class LinearCongruential(_Congruential):
         return state, state
 
     def period_conditions(self) -> dict[str, bool]:
-        """Those of Hull and Dobell (1962) for a full period, and whether each holds."""
+        """Return Hull and Dobell's (1962) conditions for a full period, and whether each holds."""
         less_one, modulus = self.multiplier - 1, self.modulus
         return super().period_conditions() | {
             "each prime factor of the modulus divides multiplier - 1": all(
@@ -199,7 +199,7 @@ class LinearCongruential(_Congruential):
         }
 
     def period(self, start: int = 1) -> int:
-        """The exact length of the cycle that this start leads to."""
+        """Return the exact length of the cycle that this start leads to."""
         x = self._after(whole("start", start, 0, self.modulus - 1), _LONGEST_LEAD_IN)
         primes = factors(self.modulus)
         # Modulo each prime power p**k, the period divides p**k * (p - 1).
@@ -215,7 +215,7 @@ class LinearCongruential(_Congruential):
         return x
 
     def spectral_test(self, dimensions: Any = (2, 3, 4, 5, 6)) -> SpectralTest:
-        """How far apart the hyperplanes lie that hold all runs of consecutive values.
+        """Return how far apart the hyperplanes lie that hold all runs of consecutive values.
 
         Coveyou and MacPherson (1967), "Fourier analysis of uniform random number generators".
         With no increment and a power of two for a modulus, the period is at most a quarter of
@@ -232,7 +232,7 @@ class LinearCongruential(_Congruential):
 
 
 class QuadraticCongruential(_Congruential):
-    """`x = (quadratic * x**2 + multiplier * x + increment) % modulus`. A start is one `x`."""
+    """A step is `x = (quadratic * x**2 + multiplier * x + increment) % modulus`, from one `x`."""
 
     _parameter_names = ("quadratic", "multiplier", "increment", "modulus")
 
@@ -247,7 +247,7 @@ class QuadraticCongruential(_Congruential):
         return state, state
 
     def period_conditions(self) -> dict[str, bool]:
-        """Those of Knuth's exercise 3.2.2-8 for a full period, and whether each holds."""
+        """Return Knuth's conditions (3.2.2-8) for a full period, and whether each holds."""
         d, less_one, modulus = self.quadratic, self.multiplier - 1, self.modulus
         return super().period_conditions() | {
             "each odd prime factor of the modulus divides quadratic and multiplier - 1": all(

@@ -1,6 +1,4 @@
-"""The numbers that a test reads: streams of a generator, or the rows of an array.
-
-Tests of a generator's output, each on many streams at once.
+"""These tests read many streams of a generator at once, or the rows of an array.
 
 Knuth, "The Art of Computer Programming", sections 3.3.1 and 3.3.2; Marsaglia and Zaman (1993),
 "Monkey tests for random number generators".
@@ -42,7 +40,7 @@ class Source:
         self.bits = 24 if np.asarray(source).dtype == np.float32 else 53
 
     def length(self, n: Any, usual: int, fewest: int, most: float = math.inf) -> int:
-        """How many values to take from each stream."""
+        """Return how many values to take from each stream."""
         n = int(min(self.stored or usual, most)) if n is None else checks.count("n", n)
         if self.stored is not None and n > self.stored:
             raise ValueError(f"n is {n:,}, and each row of the array has only {self.stored:,}")
@@ -55,7 +53,7 @@ class Source:
 
     @contextmanager
     def reading(self, n: int, fewest: int, unit: int = 1) -> Iterator[Iterator[np.ndarray]]:
-        """Pieces of uniforms, with a column for each stream. `taken` then says how many came."""
+        """Give pieces of uniforms, with a column for each stream. `taken` then counts them."""
         context, n, source = self._context, n // unit * unit, self._source
         is_array = self.stored is not None
         if is_array:
@@ -123,7 +121,7 @@ _FLOAT_BITS = 53
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RandomnessTest(Result):
-    """What one test found in each stream, and in all of them together.
+    """This is what one test found in each stream, and in all of them together.
 
     Attributes:
         name: Which test it was.
@@ -144,9 +142,9 @@ class RandomnessTest(Result):
     n: int
 
     def _facts(self) -> str:
-        found = f"statistic {self.statistics.mean():.6g} against {self.expected:.6g}"
+        statistic = f"statistic {self.statistics.mean():.6g} against {self.expected:.6g}"
         size = f"{len(self.pvalues):,} x {self.n:,} values"
-        return f"{self.name}: pvalue={self.pvalue:.3g}, {found}, {size}"
+        return f"{self.name}: pvalue={self.pvalue:.3g}, {statistic}, {size}"
 
 
 def kolmogorov_smirnov(
@@ -173,18 +171,18 @@ def kolmogorov_smirnov(
     from scipy.stats import kstwo
 
     context = RunContext(seed, backend, dtype, progress)
-    given = Source(context, source, streams)
-    n = given.length(n, _KOLMOGOROV_SMIRNOV_VALUES, fewest=1)
-    checks.fits_in_memory(f"n={n:,}", 32 * n * given.streams, "lower n or streams")
-    with given.reading(n, fewest=1) as pieces:
-        found = list(pieces)
-    ranked = np.sort(np.concatenate(found).T)
-    n = given.taken
+    reader = Source(context, source, streams)
+    n = reader.length(n, _KOLMOGOROV_SMIRNOV_VALUES, fewest=1)
+    checks.fits_in_memory(f"n={n:,}", 32 * n * reader.streams, "lower n or streams")
+    with reader.reading(n, fewest=1) as pieces:
+        parts = list(pieces)
+    ranked = np.sort(np.concatenate(parts).T)
+    n = reader.taken
     above = np.arange(1, n + 1) / n - ranked
     gaps = np.maximum(above.max(axis=1), 1 / n - above.min(axis=1))
     pvalues = kstwo.sf(gaps, n)
     with np.errstate(divide="ignore"):
-        pooled = _two_sided(-2 * np.log(pvalues).sum(), 2 * given.streams)
+        pooled = _two_sided(-2 * np.log(pvalues).sum(), 2 * reader.streams)
     # The mean of the limiting law, with its first correction.
     expected = math.sqrt(math.pi / (2 * n)) * math.log(2) - 1 / (6 * n)
     return _result(context, "Kolmogorov-Smirnov", pooled, gaps, pvalues, expected, n)
@@ -216,29 +214,29 @@ def serial(
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
     """
     context = RunContext(seed, backend, dtype, progress)
-    given = Source(context, source, streams)
+    reader = Source(context, source, streams)
     length = checks.count("dimensions", dimensions, most=30)
     if divisions is None:
-        values = given.stored if n is None else checks.count("n", n)
+        values = reader.stored if n is None else checks.count("n", n)
         room = min(_USUAL_CELLS, (values or math.inf) / (length * _FEWEST_PER_CELL))
         divisions = max(2, int(room ** (1 / length) + 1e-9))
     divisions = checks.count("divisions", divisions, least=2)
     if (cells := divisions**length) > _MOST_CELLS:
         raise ValueError(f"{divisions:,}**{length} cells are too many; lower divisions")
-    checks.fits_in_memory(f"{cells:,} cells", 32 * cells * given.streams, "lower divisions")
+    checks.fits_in_memory(f"{cells:,} cells", 32 * cells * reader.streams, "lower divisions")
     fewest = length * cells * _FEWEST_PER_CELL
-    n = given.length(n, length * max(_USUAL_PER_CELL * cells, _FEWEST_USUAL_RUNS), fewest)
-    counts = np.zeros((given.streams, cells), np.int64)
-    with given.reading(n, fewest, unit=length) as pieces:
+    n = reader.length(n, length * max(_USUAL_PER_CELL * cells, _FEWEST_USUAL_RUNS), fewest)
+    counts = np.zeros((reader.streams, cells), np.int64)
+    with reader.reading(n, fewest, unit=length) as pieces:
         for piece in pieces:
-            digits = _digits(piece, divisions).reshape(-1, length, given.streams)
+            digits = _digits(piece, divisions).reshape(-1, length, reader.streams)
             places = divisions ** np.arange(length) @ digits
-            np.add.at(counts.ravel(), places + cells * np.arange(given.streams), 1)
-    each = given.taken // length / cells
+            np.add.at(counts.ravel(), places + cells * np.arange(reader.streams), 1)
+    each = reader.taken // length / cells
     sums = np.square(counts - each).sum(axis=1) / each
-    pooled = _two_sided(sums.sum(), given.streams * (cells - 1), step=2 / each)
+    pooled = _two_sided(sums.sum(), reader.streams * (cells - 1), step=2 / each)
     name, pvalues = f"serial, {divisions}**{length} cells", special.chdtrc(cells - 1, sums)
-    return _result(context, name, pooled, sums, pvalues, cells - 1, given.taken)
+    return _result(context, name, pooled, sums, pvalues, cells - 1, reader.taken)
 
 
 def monkey(
@@ -271,9 +269,9 @@ def monkey(
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
     """
     context = RunContext(seed, backend, dtype, progress)
-    given, letters = Source(context, source, streams), checks.count("letters", letters)
+    reader, letters = Source(context, source, streams), checks.count("letters", letters)
     if bits is None:
-        values = given.stored if n is None else checks.count("n", n)
+        values = reader.stored if n is None else checks.count("n", n)
         room = math.log2(max((values or math.inf) - letters + 1, 1) / _LEAST_LOAD)
         bits = max(int(min(_USUAL_WORD_BITS, room)) // letters, -(-_FEWEST_WORD_BITS // letters))
     bits = checks.count("bits", bits)
@@ -282,29 +280,32 @@ def monkey(
             f"a word must have from {_FEWEST_WORD_BITS} to {_MOST_WORD_BITS} bits, and "
             f"letters * bits is {letters * bits}; change bits"
         )
-    skip, usable = checks.count("skip", skip, least=0), min(given.bits, _FLOAT_BITS)
+    skip, usable = checks.count("skip", skip, least=0), min(reader.bits, _FLOAT_BITS)
     if skip + bits > usable:
         raise ValueError(f"skip + bits is {skip + bits}, and a value has only {usable} to test")
     words, lead_in = 2 ** (letters * bits), letters - 1
-    checks.fits_in_memory(f"{words:,} words", 2 * words * given.streams, "lower bits or streams")
+    checks.fits_in_memory(f"{words:,} words", 2 * words * reader.streams, "lower bits or streams")
     fewest, most = int(_LEAST_LOAD * words) + lead_in, _MOST_LOAD * words + lead_in
-    n = given.length(n, _USUAL_LOAD * words + lead_in, fewest, most)
-    is_seen, typed = np.zeros((given.streams, words), bool), np.empty((given.streams, 0), np.int32)
-    with given.reading(n, fewest) as pieces:
+    n = reader.length(n, _USUAL_LOAD * words + lead_in, fewest, most)
+    is_seen, typed = (
+        np.zeros((reader.streams, words), bool),
+        np.empty((reader.streams, 0), np.int32),
+    )
+    with reader.reading(n, fewest) as pieces:
         for piece in pieces:
             fresh = (_digits(piece, 2 ** (skip + bits)) & (2**bits - 1)).astype(np.int32)
             typed = np.concatenate([typed[:, max(typed.shape[1] - lead_in, 0) :], fresh.T], axis=1)
             _mark_words(is_seen, typed, letters, bits)
     missing = words - np.count_nonzero(is_seen, axis=1)
-    mean, variance = missing_word_moments(given.taken - lead_in, letters, bits)
+    mean, variance = missing_word_moments(reader.taken - lead_in, letters, bits)
     scores = (missing - mean) / math.sqrt(variance)
-    pooled = 2 * special.ndtr(-abs(scores.sum()) / math.sqrt(given.streams))
+    pooled = 2 * special.ndtr(-abs(scores.sum()) / math.sqrt(reader.streams))
     name = f"monkey, {letters} letters of {bits} bits"
-    return _result(context, name, pooled, missing, special.ndtr(-scores), mean, given.taken)
+    return _result(context, name, pooled, missing, special.ndtr(-scores), mean, reader.taken)
 
 
 def missing_word_moments(typed: int, letters: int, bits: int) -> tuple[float, float]:
-    """The mean and variance of the number missing, to leading order in the number of words.
+    """Return the mean and variance of the number missing, to leading order in the number of words.
 
     Two words that can overlap tend to be missing together. That adds to the variance of the empty
     cells among independent throws, by a term for each distance at which they can.

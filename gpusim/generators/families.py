@@ -1,10 +1,6 @@
-"""Generators whose next value comes from values some way back.
+"""These are lagged, shift-register and combined generators, and the Mersenne Twister.
 
-Shift-register generators: Marsaglia (2003), "Xorshift RNGs", J. Statistical Software 8.
-
-The Mersenne Twister, as NumPy has it.
-
-Generators made from several others.
+The shift registers follow Marsaglia (2003), "Xorshift RNGs", J. Statistical Software 8.
 """
 
 import functools
@@ -37,7 +33,7 @@ _OPERATIONS = ("add", "subtract", "multiply", "xor")
 
 
 class LaggedFibonacci(Recurrence):
-    """`x[n] = x[n - long] op x[n - short]` modulo `modulus`, where `lags = (short, long)`.
+    """A step is `x[n] = x[n - long] op x[n - short]` modulo `modulus`, for `lags = (short, long)`.
 
     `operation` is "add", "subtract", "multiply" or "xor", which makes a generalised feedback shift
     register. A start is the last `long` values, oldest first. Marsaglia (1985), "A current view of
@@ -95,7 +91,7 @@ class LaggedFibonacci(Recurrence):
 
 
 class MultiplyWithCarry(Recurrence):
-    """`carry, x[n] = divmod(multiplier * x[n - lag] + carry, base)`.
+    """A step is `carry, x[n] = divmod(multiplier * x[n - lag] + carry, base)`.
 
     A start is the last `lag` values, oldest first, and then a carry below the multiplier. Couture
     and L'Ecuyer (1997), "Distribution properties of multiply-with-carry random number generators".
@@ -135,7 +131,7 @@ class MultiplyWithCarry(Recurrence):
 
 
 class ShiftRegister(Recurrence):
-    """For each shift in turn, `x ^= x << shift`, or `x ^= x >> -shift` if it is negative.
+    """For each shift in turn, a step does `x ^= x << shift`, or `x ^= x >> -shift` if negative.
 
     `x` has `bits` bits, up to 64. A start is one `x`; zero never changes.
     """
@@ -166,7 +162,7 @@ class ShiftRegister(Recurrence):
 
     @property
     def has_full_period(self) -> bool:
-        """Whether every start but zero leads through all the other numbers of `bits` bits."""
+        """Return whether every start but zero leads through all other numbers of `bits` bits."""
         # Each power of the step is a matrix of bits, and a start of 1 picks its first column.
         step = np.eye(self.bits, dtype=np.int64)
         for shift in self.shifts:
@@ -186,7 +182,7 @@ class ShiftRegister(Recurrence):
 
 
 class MersenneTwister(Generator):
-    """MT19937 of Matsumoto and Nishimura (1998), which NumPy runs on the host.
+    """This is MT19937 of Matsumoto and Nishimura (1998), which NumPy runs on the host.
 
     A start is a 32-bit seed, as for the authors' `init_genrand` and C++'s `std::mt19937`.
     """
@@ -210,7 +206,7 @@ class MersenneTwister(Generator):
 
 
 class Combined(Generator):
-    """The parts' values joined, from left to right, by "add", "subtract" or "xor".
+    """This joins the parts' values, from left to right, by "add", "subtract" or "xor".
 
     With no `modulus` it is their uniforms that are joined, modulo 1 and exactly, as by Wichmann and
     Hill (1982). With one it is their integers, modulo that, as by L'Ecuyer (1988). A start is a
@@ -249,9 +245,9 @@ class Combined(Generator):
         readers = [part._open(context, each) for part, each in zip(self.parts, own, strict=True)]
 
         def take(count: int) -> np.ndarray:
-            found = [reader.take(count) for reader in readers]
-            reached = min(map(len, found))
-            terms = map(self._term, self.parts, (values[:reached] for values in found))
+            outputs = [reader.take(count) for reader in readers]
+            reached = min(map(len, outputs))
+            terms = map(self._term, self.parts, (values[:reached] for values in outputs))
             return functools.reduce(self._joined, terms)
 
         return Reader(take, sum(reader.work for reader in readers))

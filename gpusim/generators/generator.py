@@ -1,7 +1,4 @@
-"""What all generators share: streams from given or random starts, read in pieces.
-
-The random words that gpusim's own methods draw, laid out for the tests.
-"""
+"""Every generator gives streams from chosen or random starts, which are read in pieces."""
 
 import abc
 from collections.abc import Callable, Iterator
@@ -22,7 +19,7 @@ _BELOW_ONE = 1 - 2.0**-53
 
 
 class Reader(NamedTuple):
-    """Some streams of a generator, and how far they have got."""
+    """This reads some streams of a generator, and knows how far they have got."""
 
     # The next values as uint64, with a column for each stream. Ctrl-C leaves fewer rows.
     take: Callable[[int], np.ndarray]
@@ -31,7 +28,9 @@ class Reader(NamedTuple):
 
 
 class Generator(abc.ABC):
-    """The base of the generators here. One holds no state, so each call begins at its start.
+    """This is the base of the generators here.
+
+    One holds no state, so each call begins at its start.
 
     Attributes:
         modulus: Its integers are from 0 to one less than this.
@@ -43,10 +42,10 @@ class Generator(abc.ABC):
     @property
     @abc.abstractmethod
     def _limits(self) -> list[int]:
-        """Each number in a start lies below its limit."""
+        """Return each number in a start lies below its limit."""
 
     def _drawn_start(self, rng: np.random.Generator) -> np.ndarray:
-        """One that avoids any start that is known to be bad."""
+        """Return a random start that avoids any that is known to be bad."""
         return np.array([rng.integers(limit, dtype=np.uint64) for limit in self._limits], np.uint64)
 
     @abc.abstractmethod
@@ -69,7 +68,9 @@ class Generator(abc.ABC):
         dtype: Any = "float64",
         progress: bool | None = None,
     ) -> np.ndarray:
-        """The `n` values that follow a start, as uint64. They are the same on every back end.
+        """Return the `n` values that follow a start, as uint64.
+
+        They are the same on every back end.
 
         Args:
             n: How many values each stream gives.
@@ -107,10 +108,10 @@ class Generator(abc.ABC):
         dtype: Any = "float64",
         progress: bool | None = None,
     ) -> np.ndarray:
-        """The values of `integers` over the modulus: at least 0, less than 1, and of `dtype`."""
+        """Return `integers` over the modulus, which are at least 0, below 1, and of `dtype`."""
         options: dict[str, Any] = {"seed": seed, "backend": backend, "progress": progress}
-        found = self.integers(n, start=start, streams=streams, dtype=dtype, **options)
-        uniforms = as_uniforms(found, self.modulus).astype(dtype, copy=False)
+        integers = self.integers(n, start=start, streams=streams, dtype=dtype, **options)
+        uniforms = as_uniforms(integers, self.modulus).astype(dtype, copy=False)
         # Rounding to float32 may reach 1.
         return np.minimum(uniforms, 1 - np.finfo(uniforms.dtype).epsneg, out=uniforms)
 
@@ -135,14 +136,14 @@ class Generator(abc.ABC):
 
 
 class Recurrence(Generator):
-    """A generator that runs in a kernel, with a stream in each lane."""
+    """This generator runs in a kernel, with a stream in each lane."""
 
     # How many values a step gives.
     _block = 1
 
     @abc.abstractmethod
     def _step(self, state: Array) -> tuple[Array, Array]:
-        """From a vector of int64 to the next one, and to the values on the way."""
+        """Return the vector of int64 that follows this one, and the values on the way."""
 
     def _open(self, context: RunContext, starts: np.ndarray) -> Reader:
         return stepped(context, starts, lambda state, _: self._step(state), self._block)
@@ -177,7 +178,7 @@ def stepped(
 def pieces(
     context: RunContext, reader: Reader, n: int, streams: int, unit: int = 1
 ) -> Iterator[np.ndarray]:
-    """The first `n` values, a whole number of units at a time. Ctrl-C cuts them short."""
+    """Yield the first `n` values, in whole units. Ctrl-C cuts them short."""
     size = unit * max(1, _VALUES_PER_PIECE // (unit * streams))
     for done in range(0, n, size):
         piece = reader.take(min(size, n - done))
@@ -194,7 +195,7 @@ def as_uniforms(values: np.ndarray, modulus: int) -> np.ndarray:
 
 
 def _flattened(start: Any) -> list[Any]:
-    """Not by NumPy, which would turn a list with an integer past 2**63 into floats."""
+    """NumPy would turn a list with an integer past 2**63 into floats, so it is not used."""
     if isinstance(start, np.ndarray):
         return start.ravel().tolist()
     if isinstance(start, list | tuple | range):
@@ -208,7 +209,7 @@ _NEIGHBOURING_SEEDS = 1024
 
 
 class EngineStreams(Generator):
-    """gpusim's own Philox4x32-10, in an order that puts neighbouring addresses side by side.
+    """This is gpusim's own Philox4x32-10, with neighbouring addresses side by side.
 
     With `across="steps"` a stream runs along one lane, taking eight words from each step. With
     "lanes" it takes the first word of one step from lanes 0, 1, 2 and so on. With "seeds" it takes

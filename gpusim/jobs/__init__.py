@@ -1,4 +1,4 @@
-"""Job files and their results folders, behind `gpusim run`. Private."""
+"""Job files and their results folders lie behind `gpusim run`. This package is private."""
 
 from .folder import Case, load_folder
 

@@ -1,9 +1,4 @@
-"""From what a job file says to what a call takes.
-
-Fitting the user's function to a call, which passes one point and then `args` in order.
-
-Telling an error in a line, with the place in the user's own code where it arose.
-"""
+"""What a job file says becomes the arguments of a call, and of the user's own function."""
 
 import functools
 import inspect
@@ -47,8 +42,8 @@ class Values:
     def of(self, where: str, key: str, value: Any) -> Any:
         """`key` is the parameter that gets the value, and `where` its whole path, for messages."""
         if names_python(value):
-            found = self.sources.python(value)
-            return self.wrap(found) if callable(found) else found
+            resolved = self.sources.python(value)
+            return self.wrap(resolved) if callable(resolved) else resolved
         if names_data(value):
             return self.array(where, value)
         if isinstance(value, list):
@@ -64,7 +59,7 @@ class Values:
         return value
 
     def argument(self, where: str, value: Any) -> Any:
-        """For the user's own function, which gets a list of numbers as an array."""
+        """Return a value for the user's function, which gets a list of numbers as an array."""
         if isinstance(value, str) and not (names_python(value) or names_data(value)):
             return value
         if isinstance(value, dict) and not (
@@ -77,23 +72,23 @@ class Values:
         are_numbers = all(isinstance(each, int | float | np.ndarray) for each in items)
         return np.array(items) if are_numbers and len(set(map(np.shape, items))) == 1 else items
 
-    def array(self, where: str, given: Any) -> np.ndarray:
-        table = given if isinstance(given, dict) else {}
+    def array(self, where: str, setting: Any) -> np.ndarray:
+        table = setting if isinstance(setting, dict) else {}
         if {"column", "columns"} <= table.keys():
             raise ValueError(f"{where} must have column or columns, not both")
         chosen = table.get("column", table.get("columns"))
         names = column_names(where, chosen) if chosen is not None else []
-        file = self.sources.data(where, given, names, ("column", "columns"))
+        file = self.sources.data(where, setting, names, ("column", "columns"))
         if chosen is None:
             return file.whole()
         return columns_of(file, where, chosen)
 
     def _list(self, where: str, key: str, items: list[Any]) -> list[Any]:
-        found: list[Any] = []
+        values: list[Any] = []
         for at, item in enumerate(items):
             value = self.of(f"{where}.{at}", key, item)
-            found += value if _is_distribution(item) and "size" in item else [value]
-        return found
+            values += value if _is_distribution(item) and "size" in item else [value]
+        return values
 
     def _table(self, where: str, key: str, table: dict[str, Any]) -> Any:
         if _is_distribution(table):
@@ -125,13 +120,15 @@ class Values:
         return family.build(where, self._parameters(where, table, "type"))
 
     def _parameters(self, where: str, table: dict[str, Any], *own_keys: str) -> dict[str, Any]:
-        found = {}
+        parameters = {}
         for key, value in table.items():
             if key == "args" and isinstance(value, list):
-                found[key] = [self.argument(f"{where}.args.{at}", v) for at, v in enumerate(value)]
+                parameters[key] = [
+                    self.argument(f"{where}.args.{at}", v) for at, v in enumerate(value)
+                ]
             elif key not in own_keys:
-                found[key] = self.of(f"{where}.{key}", key, value)
-        return found
+                parameters[key] = self.of(f"{where}.{key}", key, value)
+        return parameters
 
 
 def column_names(where: str, chosen: Any) -> list[str]:
@@ -142,7 +139,7 @@ def column_names(where: str, chosen: Any) -> list[str]:
 
 
 def columns_of(file: DataTable | ArrayFile, where: str, chosen: Any) -> np.ndarray:
-    """A vector for one name, and a matrix for a list of them."""
+    """Return a vector for one name, and a matrix for a list of them."""
     columns = [file.column(name) for name in column_names(where, chosen)]
     return columns[0] if isinstance(chosen, str) else np.column_stack(columns)
 
@@ -180,27 +177,27 @@ def with_args(
     values: Values, function: Callable[..., Any], settings: Mapping[str, Any]
 ) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     """Each parameter after the first is found by name: in `args`, in `data`, or as its default."""
-    given, label = settings.get("args", {}), settings["function"]
-    if isinstance(given, list) and "data" not in settings:
-        return function, tuple(values.argument(f"args.{at}", v) for at, v in enumerate(given))
-    if not isinstance(given, dict):
-        raise TypeError(f"args must be a table of {label}'s parameters by name, not {given!r}")
+    from_job, label = settings.get("args", {}), settings["function"]
+    if isinstance(from_job, list) and "data" not in settings:
+        return function, tuple(values.argument(f"args.{at}", v) for at, v in enumerate(from_job))
+    if not isinstance(from_job, dict):
+        raise TypeError(f"args must be a table of {label}'s parameters by name, not {from_job!r}")
     parameters = _further_parameters(function)
-    for name in given:
+    for name in from_job:
         if name not in parameters:
             raise ValueError(f"args.{name} {_why_no_parameter(name, label, parameters)}")
-    found = {name: values.argument(f"args.{name}", value) for name, value in given.items()}
-    files = _data_files(values, settings, [name for name in parameters if name not in found])
-    found |= _columns(files, [name for name in parameters if name not in found], label)
+    by_key = {name: values.argument(f"args.{name}", value) for name, value in from_job.items()}
+    files = _data_files(values, settings, [name for name in parameters if name not in by_key])
+    by_key |= _columns(files, [name for name in parameters if name not in by_key], label)
     for name, parameter in parameters.items():
-        if name not in found and parameter.default is parameter.empty:
+        if name not in by_key and parameter.default is parameter.empty:
             _check_is_no_coordinate(name, label, settings)
             raise ValueError(f"{label} takes {name!r}; {_how_to_give(name, files)}")
-    by_name = {n: v for n, v in found.items() if parameters[n].kind is parameters[n].KEYWORD_ONLY}
+    by_name = {n: v for n, v in by_key.items() if parameters[n].kind is parameters[n].KEYWORD_ONLY}
     in_order = [n for n, each in parameters.items() if each.kind is not each.KEYWORD_ONLY]
-    while in_order and in_order[-1] not in found:
+    while in_order and in_order[-1] not in by_key:
         in_order.pop()
-    args = tuple(found.get(name, parameters[name].default) for name in in_order)
+    args = tuple(by_key.get(name, parameters[name].default) for name in in_order)
     return (functools.partial(function, **by_name) if by_name else function), args
 
 
@@ -249,18 +246,18 @@ def _why_no_parameter(name: str, label: str, parameters: Mapping[str, Any]) -> s
 def _data_files(
     values: Values, settings: Mapping[str, Any], wanted: list[str]
 ) -> list[DataTable | ArrayFile]:
-    given = settings.get("data", [])
-    if isinstance(given, dict) and "file" not in given:
+    setting = settings.get("data", [])
+    if isinstance(setting, dict) and "file" not in setting:
         raise ValueError(
             'data must name files, as in data = "points.csv", whose columns go to the parameters '
             "of the same names; to give a parameter a file of its own, put that line in [args]"
         )
-    listed = given if isinstance(given, list) else [given]
+    listed = setting if isinstance(setting, list) else [setting]
     return [values.sources.data("data", each, wanted) for each in listed]
 
 
 def _columns(files: list[DataTable | ArrayFile], wanted: list[str], label: str) -> dict[str, Any]:
-    found: dict[str, np.ndarray] = {}
+    columns: dict[str, np.ndarray] = {}
     for file in files:
         names = [name for name in wanted if places_of(name, file.names)]
         # Of parameters t and T, only one can be the column of that letter.
@@ -272,10 +269,10 @@ def _columns(files: list[DataTable | ArrayFile], wanted: list[str], label: str) 
                 f"{label} uses nothing in {file.path}; name its parameters after the columns "
                 f"({listing(file.names) or 'which need a header'}), or {_in_args(wanted, file)}"
             )
-        if twice := [name for name in names if name in found]:
+        if twice := [name for name in names if name in columns]:
             raise ValueError(f"{twice[0]!r} is in two data files; choose one for it in [args]")
-        found |= {name: file.column(name) for name in names}
-    return found
+        columns |= {name: file.column(name) for name in names}
+    return columns
 
 
 def _in_args(wanted: list[str], file: DataTable | ArrayFile) -> str:
@@ -284,7 +281,7 @@ def _in_args(wanted: list[str], file: DataTable | ArrayFile) -> str:
 
 
 def named_point(settings: Mapping[str, Any]) -> tuple[str, list[str]]:
-    """The key that names the parts of the function's point, and those names, sorted; or none."""
+    """Return the key that names the parts of the function's point, and those names, sorted."""
     for key in ("inputs", "prior", "reference", "init"):
         table = settings.get(key)
         is_one_value = isinstance(table, dict) and isinstance(table.get("dist"), str)
@@ -313,7 +310,7 @@ def _how_to_give(name: str, files: list[DataTable | ArrayFile]) -> str:
 
 
 def named_inputs(inputs: Mapping[str, Any]) -> tuple[list[Any], dict[str, VectorPart]]:
-    """The inputs as a list, and the part of their vector that each name stands for.
+    """Return the inputs as a list, and the part of their vector that each name stands for.
 
     The names are sorted, since the order of a TOML table means nothing.
     """
@@ -330,7 +327,7 @@ _NOT_A_DICT = (
 
 
 def described(error: BaseException, settings: Mapping[str, Any]) -> str:
-    """With the names that the job gives to the parts of a point, where they would help."""
+    """Return the error's text, with the job's names for the parts of a point if they help."""
     text = _with_place(error)
     key, names = named_point(settings)
     is_attribute = isinstance(error, AttributeError) and isinstance(error.obj, dict)

@@ -1,7 +1,4 @@
-"""Matching the names that people type.
-
-A job file, and the cases of its sweep.
-"""
+"""A job file has settings, and a sweep that makes cases of them."""
 
 import copy
 import itertools
@@ -64,7 +61,7 @@ class Document(NamedTuple):
         return document
 
     def grid(self) -> list[dict[str, Any]]:
-        """The parameters of each case. The last key varies fastest."""
+        """Return the parameters of each case. The last key varies fastest."""
         points = itertools.product(*self.sweep.values())
         return [dict(zip(self.sweep, point, strict=True)) for point in points]
 
@@ -88,7 +85,7 @@ def is_range(value: Any) -> bool:
 
 
 def spaced(where: str, table: Mapping[str, Any], most: int = _MOST_IN_A_RANGE) -> np.ndarray:
-    """As `np.linspace`, or with `log` as `np.geomspace`."""
+    """Return values as `np.linspace` does, or with `log` as `np.geomspace` does."""
     check_keys(
         where, table, ("start", "stop", "num", "log"), dict.fromkeys(["step", "count", "n"], "num")
     )
@@ -122,7 +119,7 @@ def _axes(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, lis
 
 
 def _rounded(values: np.ndarray, is_log: bool) -> list[float | int]:
-    """So that a finer range has the very values of a coarser one, and keeps its cases."""
+    """Round, so that a finer range has the very values of a coarser one, and keeps its cases."""
     noise = 0 if is_log else 1e-14 * np.abs(values).max()
     rounded = [float(f"{value:.12g}") if abs(value) > noise else 0.0 for value in values]
     return [int(each) if each.is_integer() and abs(each) < 2**53 else each for each in rounded]
@@ -157,7 +154,7 @@ def _place(holder: Any, part: str, key: str) -> Any:
 
 
 def setting_at(settings: Any, key: str) -> Any:
-    """None if there is none."""
+    """Return the setting at a dotted key, or None if there is none."""
     for part in key.split("."):
         if isinstance(settings, list):
             settings = {str(place): each for place, each in enumerate(settings)}
@@ -176,7 +173,7 @@ def for_json(value: Any) -> Any:
 
 
 def identity(value: Any) -> str:
-    """The same for values that mean the same, as 1000 and 1e3 do."""
+    """Return text that is the same for values that mean the same, as 1000 and 1e3 do."""
 
     def whole_or_not(text: str) -> float | int:
         return int(float(text)) if float(text).is_integer() else float(text)

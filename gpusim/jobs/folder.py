@@ -1,9 +1,4 @@
-"""A results folder's `record.json`: its cases, and what each run of the job was made with.
-
-Reading a results folder, finished or not. None of the job's Python is run.
-
-A few paths of a job's process, stored so that a fan can be drawn without the job's Python.
-"""
+"""A results folder keeps a job's cases and its `record.json`. Reading it runs none of the job."""
 
 import json
 import math
@@ -134,7 +129,7 @@ class FolderRecord:
         return with_parameters(self.runs[entry.run]["settings"], entry.parameters)
 
     def matches(self, cases: Iterable[tuple[Mapping, Mapping]]) -> list[CaseEntry | None]:
-        """For each case's parameters and settings, the stored case that it continues, if any.
+        """Return the stored case, if any, that each case's parameters and settings continue.
 
         They must agree in whatever either swept, so a setting can join or leave the sweep.
         """
@@ -143,22 +138,22 @@ class FolderRecord:
         for entry in self.cases + self.earlier_cases:
             keys = tuple(sorted({*entry.parameters, *cases[0][0]}))
             by_keys[keys].setdefault(_point(self.settings_of(entry), keys), entry)
-        found = []
+        matched = []
         for _, settings in cases:
             claims = (stored.pop(_point(settings, keys), None) for keys, stored in by_keys.items())
-            found.append(next(filter(None, claims), None))
-        return found
+            matched.append(next(filter(None, claims), None))
+        return matched
 
     def changes(self, entry: CaseEntry, settings: Mapping, digests: Mapping[str, str]) -> list[str]:
-        """How these settings and files differ from those that the case last ran with."""
+        """Return how these settings and files differ from those that the case last ran with."""
         old, new = (dict(_leaves(each)) for each in (self.settings_of(entry), settings))
-        found = [
+        changed = [
             f"{key} (was {old.get(key, 'not set')[:40]}, is {new.get(key, 'not set')[:40]})"
             for key in old | new
             if old.get(key) != new.get(key)
         ]
         earlier = self.runs[entry.run]["files"]
-        return found + [name for name, now in digests.items() if earlier.get(name, now) != now]
+        return changed + [name for name, now in digests.items() if earlier.get(name, now) != now]
 
 
 def _point(settings: Mapping, keys: Iterable[str]) -> str:
@@ -176,8 +171,8 @@ def _leaves(value: Any, key: str = "") -> Iterable[tuple[str, str]]:
 
 
 def versions() -> dict[str, str]:
-    found = {"gpusim": __version__, "python": platform.python_version()}
-    return found | {name: metadata.version(name) for name in _PACKAGES}
+    own = {"gpusim": __version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in _PACKAGES}
 
 
 CSV_NAME = "results.csv"
@@ -186,7 +181,7 @@ _HARMLESS = ("plain_python", "read_log_value")
 
 
 class Case(NamedTuple):
-    """One point of a job's sweep.
+    """A case is one point of a job's sweep.
 
     Attributes:
         number: Its number in the folder, which never changes.
@@ -206,7 +201,7 @@ class Case(NamedTuple):
 
 
 def load_folder(path: str | os.PathLike[str]) -> list[Case]:
-    """The cases of the job that last ran there, in the order of its sweep."""
+    """Return the cases of the job that last ran there, in the order of its sweep."""
     return [stored_case(*each) for each in checkpoints_at(Path(path))]
 
 
@@ -219,7 +214,7 @@ def sample_paths_of(checkpoint: Path) -> Path:
 
 
 def checkpoints_at(path: Path) -> list[tuple[Path, CaseEntry]]:
-    """Those of a results folder, or else the one that the path names."""
+    """Return the checkpoints of a results folder, or else the one that the path names."""
     if path.is_dir():
         return [
             (checkpoint_of(path, entry.number), entry) for entry in FolderRecord.read(path).cases

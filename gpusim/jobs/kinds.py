@@ -1,6 +1,6 @@
-"""The kinds of job. Each is one call, whose own parameters are the job's keys.
+"""Each kind of job is one call, whose own parameters are the job's keys.
 
-Distributions, processes and methods, by the names and parameters that they have in Python.
+Distributions, processes and methods have the names and parameters that they have in Python.
 """
 
 import inspect
@@ -88,7 +88,7 @@ class Kind(NamedTuple):
 
     @property
     def function_parameter(self) -> str | None:
-        """The call's own name for what a job calls `function`."""
+        """Return the call's own name for what a job calls `function`."""
         return next(iter(self.parameters)) if "args" in self.parameters else None
 
     @property
@@ -186,9 +186,9 @@ class ObjectFamily(NamedTuple):
 
 
 def _classes(module: Any, base: type = object) -> dict[str, type]:
-    found = {name: getattr(module, name) for name in module.__all__ if name not in _ABSTRACT}
+    members = {name: getattr(module, name) for name in module.__all__ if name not in _ABSTRACT}
     return {
-        n: each for n, each in found.items() if isinstance(each, type) and issubclass(each, base)
+        n: each for n, each in members.items() if isinstance(each, type) and issubclass(each, base)
     }
 
 

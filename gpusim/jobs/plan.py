@@ -1,7 +1,4 @@
-"""The call that one case's settings stand for.
-
-Checking a whole job, against any earlier results, before any of its work.
-"""
+"""A plan checks a whole job against any earlier results, before any of its work."""
 
 import secrets
 import warnings
@@ -47,7 +44,7 @@ class CaseCall(NamedTuple):
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], sources: Sources) -> "CaseCall":
-        """Without the seed, which a results folder may supply."""
+        """Return the call without its seed, which a results folder may supply."""
         kind, values = Kind.of(settings), Values(sources)
         kind.check_keys(settings)
         arguments: dict[str, Any] = {}
@@ -136,7 +133,7 @@ class JobPlan:
         return call
 
     def at_home(self, call: CaseCall) -> CaseCall:
-        """For this machine, which need not have the back end that a cluster's workers have."""
+        """Return the call for this machine, which may lack the workers' back end."""
         name = backends.requested(call.arguments.get("backend"))
         if self.is_for_cluster and name in backends.NAMES:
             return call._replace(arguments=call.arguments | {"backend": usable_backend(name)})
@@ -163,7 +160,7 @@ class JobPlan:
         entry.outdated = match is not None and (match.outdated or bool(changes))
 
     def this_run(self, client: Any) -> dict[str, Any]:
-        """Refuses a cluster that has no workers, or whose workers lack the back end."""
+        """Refuse a cluster that has no workers, or whose workers lack the back end."""
         name = self.call(self.record.cases[0]).arguments.get("backend")
         if client is None:
             backend = backends.select(name)

@@ -1,4 +1,4 @@
-"""A credit portfolio from a table with a row for each obligor."""
+"""A credit portfolio is read from a table with a row for each obligor."""
 
 import re
 from collections.abc import Mapping
@@ -27,12 +27,12 @@ _NUMBERED_LOADING = re.compile(r"loadings?(\d+)")
 _OWN_KEYS = (*_HEADERS, "factors", "link")
 
 
-def portfolio_of(values: Values, given: Any) -> Any:
-    if names_python(given):
-        return values.sources.python(given)
-    table = {"file": given} if isinstance(given, str) else given
+def portfolio_of(values: Values, setting: Any) -> Any:
+    if names_python(setting):
+        return values.sources.python(setting)
+    table = {"file": setting} if isinstance(setting, str) else setting
     if not isinstance(table, dict):
-        raise TypeError(f'portfolio must name a file, as in "loans.csv", not {given!r}')
+        raise TypeError(f'portfolio must name a file, as in "loans.csv", not {setting!r}')
     file = None
     if "file" in table:
         named = [name for key in _HEADERS for name in _chosen_columns(table.get(key))]
@@ -70,7 +70,7 @@ def _usual_parts(file: DataTable | ArrayFile, table: Mapping[str, Any]) -> dict[
     chosen = set(table)
     if chosen & (rivals := {"default_probabilities", "intercepts"}):
         chosen |= rivals
-    found = {}
+    parts = {}
     for key in (key for key in _HEADERS if key not in chosen):
         names = [name for name in file.names if places_of(name, _HEADERS[key])]
         numbered = _numbered_loadings(file) if key == "loadings" else []
@@ -79,18 +79,18 @@ def _usual_parts(file: DataTable | ArrayFile, table: Mapping[str, Any]) -> dict[
                 f"{file.path} has {listing(names + numbered)}; choose with portfolio.{key}"
             )
         if names or numbered:
-            found[key] = columns_of(file, f"portfolio.{key}", numbered or names[0])
+            parts[key] = columns_of(file, f"portfolio.{key}", numbered or names[0])
     # Leaving out a column that was meant to count would give a wrong answer and no sign of it.
     for key, word in (("lgd", "lgd"), ("lgd", "recovery"), ("loadings", "loading")):
         used = {*map(folded, _HEADERS[key]), *map(folded, _numbered_loadings(file))}
         stray = [name for name in file.names if word in folded(name) and folded(name) not in used]
-        if stray and key not in table and not (key == "lgd" and key in found):
+        if stray and key not in table and not (key == "lgd" and key in parts):
             unless = ", or lgd = 1 if the exposures allow for it" if key == "lgd" else ""
             raise ValueError(
                 f"{file.path} has {stray[0]!r}, which would not be used; give "
                 f"portfolio.{key}{unless}"
             )
-    return found
+    return parts
 
 
 def _numbered_loadings(file: DataTable | ArrayFile) -> list[str]:
@@ -138,7 +138,7 @@ def _built(parts: Mapping[str, Any], options: Mapping[str, Any]) -> Portfolio:
 
 
 def _located(message: str, file: DataTable | ArrayFile | None) -> str:
-    """With the line of the obligor in place of its index."""
+    """Return the message with the line of the obligor in place of its index."""
     index = re.search(r"\[(\d+)\]", message)
     if index and isinstance(file, DataTable) and (line := file.line_of(int(index[1]))):
         return f"{file.path}, line {line}: {message.replace(index[0], '', 1)}"

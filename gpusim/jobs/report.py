@@ -1,7 +1,4 @@
-"""Any result as rows of numbers, which the table, the JSON and the CSV all show.
-
-What is told of a case, without the bulk of its result, and its JSON and CSV forms.
-"""
+"""Any result becomes rows of numbers, which the table, the JSON and the CSV all show."""
 
 import csv
 import io
@@ -219,7 +216,7 @@ def _if_finite(value: Any) -> Any:
 
 
 def write_csv(reports: Sequence[CaseReport], file: IO[bytes]) -> None:
-    """A row for each figure, or for a case that has none. Excel needs the byte-order mark."""
+    """Write a row for each figure, or for a case with none. Excel needs the byte-order mark."""
     text = io.TextIOWrapper(file, "utf-8-sig", newline="")
     writer, keys = csv.writer(text), list(reports[0].case.parameters)
     # A swept n or status must not give two columns one name.

@@ -1,4 +1,4 @@
-"""Running the cases of a checked job, and keeping its folder up to date."""
+"""The runner runs the cases of a checked job, and keeps its folder up to date."""
 
 import time
 import warnings
@@ -45,7 +45,7 @@ class Runner:
     def of(
         cls, job: Path, folder: Path, backend: str | None, is_for_cluster: bool
     ) -> Iterator["Runner"]:
-        """Checks the whole job, and writes nothing."""
+        """Check the whole job, and write nothing."""
         document = Document.read(job)
         with ExitStack() as holding:
             earlier = None
@@ -112,8 +112,8 @@ class Runner:
             return self._stored_report(entry)
         entry.warnings = [each for each in dict.fromkeys(raised) if each not in result.warnings]
         entry.outdated = False
-        given = [name for name, value in call.arguments.items() if value is not None]
-        return CaseReport.of(case_with(entry, result), call.kind.call.__name__, given)
+        passed = [name for name, value in call.arguments.items() if value is not None]
+        return CaseReport.of(case_with(entry, result), call.kind.call.__name__, passed)
 
     def _save(self) -> None:
         start, folder = time.monotonic(), self.plan.folder

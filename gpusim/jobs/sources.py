@@ -1,4 +1,4 @@
-"""The Python and data files that a job names, each read once."""
+"""The Python and data files that a job names are each read once."""
 
 import hashlib
 import importlib
@@ -61,7 +61,7 @@ class Sources:
             sys.path[:], sys.dont_write_bytecode = earlier_path, earlier_choice
 
     def neighbours(self) -> list[types.ModuleType]:
-        """The modules that the job's Python files have imported from their own folders."""
+        """Return the modules that the job's Python files have imported from their own folders."""
         return [
             module
             for name, module in list(sys.modules.items())
@@ -76,23 +76,25 @@ class Sources:
         return is_beside and module.__name__ == name and not name.startswith("gpusim.")
 
     def python(self, reference: str) -> Any:
-        """What "file.py:name" stands for."""
+        """Return what "file.py:name" stands for."""
         parts = _REFERENCE.fullmatch(reference.strip())
         assert parts is not None
         path, name = self._path(parts[1]), parts[2]
-        found = vars(self._module(path))
-        if name not in found:
-            own = [key for key, value in found.items() if _is_defined_here(key, value)]
+        defined = vars(self._module(path))
+        if name not in defined:
+            own = [key for key, value in defined.items() if _is_defined_here(key, value)]
             raise ValueError(f"{path} has no {name!r}; {suggestion(name, own)}")
-        return found[name]
+        return defined[name]
 
     def data(
-        self, where: str, given: Any, expected: Collection[str], own_keys: Collection[str] = ()
+        self, where: str, setting: Any, expected: Collection[str], own_keys: Collection[str] = ()
     ) -> DataTable | ArrayFile:
-        """`given` is a file's name, or a table with its `file`, its dialect and `own_keys`."""
-        table: Any = {"file": given} if isinstance(given, str) else given
+        """`setting` is a file's name, or a table with its `file`, its dialect and `own_keys`."""
+        table: Any = {"file": setting} if isinstance(setting, str) else setting
         if not isinstance(table, Mapping) or not isinstance(table.get("file"), str):
-            raise TypeError(f'{where} must name a file, as in {{file = "data.csv"}}, not {given!r}')
+            raise TypeError(
+                f'{where} must name a file, as in {{file = "data.csv"}}, not {setting!r}'
+            )
         path = self._path(table["file"])
         is_text = path.suffix.lower() not in _ARRAY_SUFFIXES
         check_keys(where, table, ["file", *own_keys, *(DIALECT_KEYS if is_text else ())])
@@ -128,7 +130,7 @@ class Sources:
 
 
 def _executed(path: Path) -> types.ModuleType:
-    """Under a name that nothing can import, so that its functions go to workers whole."""
+    """Run a file under a name that nothing can import, so its functions go to workers whole."""
     module = types.ModuleType("job_" + re.sub(r"\W", "_", path.stem))
     module.__file__ = str(path.resolve())
     # A dataclass looks for its module while it is being defined.

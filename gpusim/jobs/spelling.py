@@ -1,3 +1,5 @@
+"""These functions match the names that people type, and suggest what they may have meant."""
+
 import difflib
 import re
 import unicodedata
@@ -15,13 +17,13 @@ def folded(name: str) -> str:
 
 
 def places_of(name: str, known: Sequence[str]) -> list[int]:
-    """Where it stands letter for letter, or else wherever it stands once folded."""
+    """Return where a name stands letter for letter, or else wherever it stands once folded."""
     alike = [at for at, each in enumerate(known) if folded(each) == folded(name)]
     return [at for at in alike if known[at] == name] or alike
 
 
 def suggestion(name: str, known: Collection[str], synonyms: Mapping[str, str] | None = None) -> str:
-    """The end of a message about an unknown name: the likeliest one, or else all of them."""
+    """Return the end of a message about an unknown name: the likeliest one, or else all of them."""
     meanings = {folded(word): meant for word, meant in (synonyms or {}).items() if meant in known}
     meanings |= {folded(each): each for each in reversed(list(known))}
     if close := difflib.get_close_matches(folded(name), meanings, n=1, cutoff=0.7):
@@ -31,11 +33,11 @@ def suggestion(name: str, known: Collection[str], synonyms: Mapping[str, str] | 
 
 def check_keys(
     where: str,
-    given: Iterable[str],
+    keys: Iterable[str],
     known: Collection[str],
     synonyms: Mapping[str, str] | None = None,
 ) -> None:
-    for key in given:
+    for key in keys:
         if key not in known:
             hint = suggestion(key, known, synonyms)
             raise ValueError(f"{where} has an unknown key {key!r}; {hint}")

@@ -1,7 +1,4 @@
-"""Reasons to doubt a run's estimates.
-
-Turning a finished run's sums into its estimates and warnings.
-"""
+"""A finished run's sums give its estimates, and the warnings about them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -90,13 +87,13 @@ def _modulus_warnings(
 
 
 def has_still_modulus(rung: BetaSummary, model: IsingModel) -> bool:
-    """Though the energy varied, as it can among a small frustrated model's lowest states."""
+    """Return whether |M| stood still while the energy varied, as frustration allows."""
     is_still = np.isnan(rung.modulus.time) and not np.ptp(rung.modulus.block_means)
     return bool(is_still and rung.changes and model.sites > 1)
 
 
 def _kept_signs(rungs: Sequence[BetaSummary], sweeps: int) -> np.ndarray:
-    """Where the lattices seldom turned over, as an ordered one does."""
+    """Return where the lattices seldom turned over, as an ordered one does."""
     return _imbalanced(rungs) | [_is_short(rung.magnetization, sweeps) for rung in rungs]
 
 
@@ -140,7 +137,7 @@ def _sign_warnings(
 def _metastability_warnings(
     model: IsingModel, betas: np.ndarray, replicas: int, is_ordered: bool
 ) -> list[CodedWarning]:
-    """A replica in a deep valley looks well mixed. Only others, in other valleys, give it away."""
+    """A replica in a metastable state looks well mixed. Only the others give it away."""
     if replicas >= ENOUGH_MEANS or is_ordered or (model.is_uniform and model.dimensions < 2):
         return []
     return _naming(
@@ -201,7 +198,7 @@ def _is_short(trace: BlockSeries, sweeps: int) -> bool:
 
 
 def _remembers(trace: BlockSeries, chance: float) -> bool:
-    """Whether a replica's first quarter foretells its last.
+    """Return whether a replica's first quarter foretells its last.
 
     A few stuck replicas among very many show here long before they do in the autocorrelation time.
     """
@@ -214,7 +211,7 @@ def _remembers(trace: BlockSeries, chance: float) -> bool:
 
 
 def _drifts(trace: BlockSeries, chance: float) -> bool:
-    """Whether the first block, or the first quarter, differs from the second half."""
+    """Return whether the first block, or the first quarter, differs from the second half."""
     replicas, blocks = trace.block_means.shape
     if blocks < _FEWEST_BLOCKS_TO_COMPARE:
         return False
@@ -245,7 +242,7 @@ def conclude(
     warmup: int,
     start: str | np.ndarray,
 ) -> dict[str, Any]:
-    """Raises the warnings, and returns the fields of the result that follow from the sums."""
+    """Raise the warnings, and return the fields of the result that follow from the sums."""
     flat, sweeps, rungs, of_signs = betas.ravel(), accumulator.sweeps, [], []
     swap_counts = None if replicas.exchange is None else replicas.exchange.swap_counts()
     if context.interrupted:
@@ -255,16 +252,16 @@ def conclude(
         blocks = accumulator.blocks()
         with np.errstate(all="ignore"):
             rungs = [analyse(blocks, rung, beta, model) for rung, beta in enumerate(flat)]
-            found = _mixing_warnings(rungs, flat, sweeps, model.has_energy)
-            found += _modulus_warnings(rungs, flat, model)
+            warnings = _mixing_warnings(rungs, flat, sweeps, model.has_energy)
+            warnings += _modulus_warnings(rungs, flat, model)
             of_signs = _sign_warnings(rungs, flat, sweeps, model, is_weighted(start, model))
             for number in np.flatnonzero(_has_unreliable_sign(rungs, sweeps)).tolist():
                 rungs[number] = _spanning_both_phases(rungs[number])
             if swap_counts is None:
-                found += _metastability_warnings(
+                warnings += _metastability_warnings(
                     model, flat, replicas.count, is_ordered(start, model)
                 )
-        context.warn_of(*found, *(_exchange_warnings(swap_counts, flat) if swap_counts else []))
+        context.warn_of(*warnings, *(_exchange_warnings(swap_counts, flat) if swap_counts else []))
     if model.has_field:
         context.warn_of(*of_signs)
         of_signs = []

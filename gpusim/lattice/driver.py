@@ -1,4 +1,4 @@
-"""A run of `ising`, or a shard of one: its lattices, and all that is measured of them."""
+"""A simulation holds the lattices of a run or of a shard, and all that is measured of them."""
 
 from typing import Any, NamedTuple
 
@@ -115,11 +115,13 @@ class IsingSimulation:
     def _measure(self, steps: range) -> None:
         self.accumulator.add(len(steps))
         if self.series or self.binning:
-            found = self.lattices.storage.units.measure(self.lattices.downloaded_totals(len(steps)))
+            measured = self.lattices.storage.units.measure(
+                self.lattices.downloaded_totals(len(steps))
+            )
             if self.series:
-                self.series.add(steps, found, self._options.model.sites)
+                self.series.add(steps, measured, self._options.model.sites)
             if self.binning:
-                self.binning.add(found)
+                self.binning.add(measured)
 
     def _advance_shards(
         self, executor: Executor, runner: "_ShardRunner", count: int, warmup: int
@@ -149,7 +151,7 @@ def _joined(*parts: Any) -> Any:
 
 
 class _ShardRunner:
-    """On a worker."""
+    """This advances a shard of the replicas on a worker."""
 
     def __init__(self, context: RunContext, options: IsingOptions) -> None:
         self._context, self._options = context, options

@@ -1,4 +1,6 @@
-"""Replica exchange. A lane is one replica's ladder, whose lattices swap betas and stay in place.
+"""In replica exchange a lane is one replica's ladder, whose lattices swap betas and stay put.
+
+A lane is one replica's ladder, whose lattices swap betas and stay in place.
 
 Hukushima and Nemoto (1996), "Exchange Monte Carlo method and application to spin glass
 simulations".
@@ -21,7 +23,7 @@ _FIRST_SLOT = np.uint32(2**31)
 
 
 class SwapCounts(NamedTuple):
-    """In the order in which the betas were given."""
+    """The arrays follow the order in which the betas were given."""
 
     swap_rates: np.ndarray
     round_trips: int
@@ -111,8 +113,8 @@ class Exchange:
             "counts": self._counts,
             "next_counts": self._next_counts,
         }
-        given = self._parameters | {"key": key, "number": number}
-        self._kernel.launch(self._replicas, arrays, given)
+        inputs = self._parameters | {"key": key, "number": number}
+        self._kernel.launch(self._replicas, arrays, inputs)
         self._places, self._next_places = self._next_places, self._places
         self._counts, self._next_counts = self._next_counts, self._counts
         self._offers[number % 2 :: 2] += self._replicas

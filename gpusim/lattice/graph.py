@@ -1,13 +1,12 @@
-"""Updating a graph's sites one by one: the one source that numba and numba.cuda both compile.
-
-A decision must come out the same on every machine, so nothing here calls `exp` or adds floats,
-which a compiler might fuse with a product. x, as `rules` defines it, is cut to 35 binary places,
-and exp(-x) is a product of five factors from a table, one for each byte of x.
-
-Any graph, at one byte a spin, with its sites sorted into colours that share no bond.
+"""Any graph takes one byte a spin, with its sites sorted into colours that share no bond.
 
 Couplings and fields are rounded to whole multiples of a tiny power of two. Local fields and
 energies are then sums of integers, which are the same in any order and on any back end.
+
+numba and numba.cuda compile the one source that updates the sites. A decision must come out the
+same on every machine, so it never calls `exp` or adds floats, which a compiler might fuse with a
+product. x, as `model.py` defines it, is cut to 35 binary places, and exp(-x) is a product of five
+factors from a table, one for each byte of x.
 """
 
 import math
@@ -36,7 +35,7 @@ def decay_table() -> np.ndarray:
 
 
 def rates(betas: np.ndarray, unit: float) -> np.ndarray:
-    """What turns the size of a local field, in units, into x in its last places."""
+    """Return what turns the size of a local field, in units, into x in its last places."""
     with np.errstate(over="ignore"):
         return np.minimum(betas * (2 * unit * ONE), LARGEST_X)
 
@@ -168,7 +167,7 @@ class Graph:
         return rates(betas, float(self.units.bond))
 
     def ordered(self, ups: np.ndarray) -> np.ndarray:
-        """Lanes in which each colour is all up or all down. `ups` has axes (lattice, colour)."""
+        """Return lanes whose colours are all up or all down, by `ups` (lattice, colour)."""
         return (2 * ups.astype(np.int8) - 1).repeat(self._sizes, axis=1)
 
     def pack(self, spins: np.ndarray) -> np.ndarray:
@@ -198,7 +197,7 @@ def _lattice_matrix(model: IsingModel) -> Any:
 
 
 def _lattice_colours(model: IsingModel) -> np.ndarray:
-    """A checkerboard, with a third colour if a ring is odd."""
+    """Return a checkerboard, with a third colour if a ring is odd."""
     total = np.zeros((), np.int8)
     for side, is_odd in zip(model.shape, model.odd_rings, strict=True):
         line = (np.arange(side) % 2).astype(np.int8)

@@ -1,4 +1,4 @@
-"""`ising_ground_state`: the lowest energy that simulated annealing finds."""
+"""`ising_ground_state` finds the lowest energy that simulated annealing reaches."""
 
 import itertools
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ _SAME_ENERGY = 1e-12
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class IsingGroundState(Result):
-    """The best state that any replica ended in. Nothing proves that there is none lower.
+    """This is the best state that any replica ended in. Nothing proves that there is none lower.
 
     Attributes:
         spins: That state, as int8 in the lattice's shape.

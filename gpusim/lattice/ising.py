@@ -1,7 +1,4 @@
-"""`ising`: thermal averages of an Ising model.
-
-The result of `ising`.
-"""
+"""`ising` estimates the thermal averages of an Ising model."""
 
 from __future__ import annotations
 
@@ -135,7 +132,7 @@ def ising(
 
 
 def _switch(name: str, value: Any, when_true: int) -> int:
-    """Zero for an option that is off."""
+    """Return a count, which is zero for an option that is off."""
     if value is None or isinstance(value, bool | np.bool_):
         return when_true if value else 0
     try:
@@ -158,7 +155,9 @@ AVERAGES = ("energy", "abs_magnetization", "specific_heat", "susceptibility", "b
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class IsingRun(TabulatedResult):
-    """Thermal averages of an Ising model. Each is an `Estimate` with the shape of `beta`.
+    """A run holds the thermal averages of an Ising model.
+
+    Each is an `Estimate` with the shape of `beta`.
 
     N is the number of spins, H the energy, and m the mean spin.
 
@@ -228,7 +227,7 @@ class IsingRun(TabulatedResult):
         return self._snapshot.spins(lattices)
 
     def balanced_beta(self, count: int | None = None) -> np.ndarray:
-        """Betas between the same ends for another run, spaced for equal rates of swapping.
+        """Return betas between the same ends for another run, spaced for equal rates of swapping.
 
         Args:
             count: How many. By default, enough for about half of the swaps to be accepted.

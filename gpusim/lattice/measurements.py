@@ -1,10 +1,8 @@
-"""Running sums for each rung of each replica, kept by the back end.
+"""The back end keeps running sums for each rung of each replica. Single sweeps are optional.
 
-They are added sweep by sweep, with no operation that a back end could round in its own way, but for
-the `imbalance`, of which only a few digits are used. The host keeps their values at evenly spaced
-sweeps, and drops every other one when it has too many.
-
-What is kept of single sweeps, on request: time series, and the magnetisation's histogram.
+The sums are added sweep by sweep, with no operation that a back end could round in its own way, but
+for the `imbalance`, of which only a few digits are used. The host keeps their values at evenly
+spaced sweeps, and drops every other one when it has too many.
 """
 
 from typing import Generic, NamedTuple, TypeVar
@@ -202,7 +200,7 @@ USUAL_BINS = 257
 
 
 class Histogram(NamedTuple):
-    """As `np.histogram` gives it."""
+    """These are counts and edges, as `np.histogram` gives them."""
 
     counts: np.ndarray
     edges: np.ndarray
@@ -222,9 +220,9 @@ class TimeSeries:
         self._interval, self._rungs, self._length = interval, betas.shape, 0
         self._values = np.empty(shape, dtype)
 
-    def add(self, steps: range, found: Measurement, sites: int) -> None:
+    def add(self, steps: range, measured: Measurement, sites: int) -> None:
         kept = slice((-1 - steps.start) % self._interval, None, self._interval)
-        values = np.array([found.energy[kept], found.magnetization[kept]]) / sites
+        values = np.array([measured.energy[kept], measured.magnetization[kept]]) / sites
         self.extend(values.transpose(3, 0, 1, 2))
 
     def extend(self, values: np.ndarray) -> None:
@@ -262,8 +260,8 @@ class Binning:
         checks.fits_in_memory("the histogram", 16 * betas.size * bins, "ask for fewer bins")
         self.counts = np.zeros((betas.size, bins), np.int64)
 
-    def add(self, found: Measurement) -> None:
-        bins = ((found.magnetization + self._sites) // 2 + self._overhang) // self._width
+    def add(self, measured: Measurement) -> None:
+        bins = ((measured.magnetization + self._sites) // 2 + self._overhang) // self._width
         for counts, own in zip(self.counts, bins.swapaxes(0, 1), strict=True):
             np.add.at(counts, own.ravel(), 1)
 

@@ -1,4 +1,4 @@
-"""From one rung's block sums to its observables, with their errors.
+"""One rung's block sums give its observables, with their errors.
 
 Every observable is a function of means over all the replicas and sweeps. The jackknife removes its
 bias: Busing, Meijer and van der Leeden (1999), "Delete-m jackknife for unequal m". Its error is
@@ -34,7 +34,7 @@ class Observables(NamedTuple):
 
 
 class BlockSeries(NamedTuple):
-    """One of the quantities that each sweep measures."""
+    """This is one of the quantities that each sweep measures."""
 
     # With axes (replica, block).
     block_means: np.ndarray
@@ -84,7 +84,7 @@ def analyse(blocks: BlockSums, rung: int, beta: float, model: IsingModel) -> Bet
         return np.array(_observables(LatticeSums(*means), energies[0], moduli[0], beta, model))
 
     def influences(groups: int) -> np.ndarray:
-        """Of each replica's sweeps, cut into at most so many groups."""
+        """Return the influence of each replica's sweeps, cut into at most so many groups."""
         starts = np.unique(np.arange(groups) * len(lengths) // groups)
         parts, sizes = (np.add.reduceat(each, starts, axis=-1) for each in (cells, counts))
         without = observe((total[:, None, None] - parts) / (count - sizes))
@@ -93,7 +93,7 @@ def analyse(blocks: BlockSums, rung: int, beta: float, model: IsingModel) -> Bet
     plain, replicas = observe(total / count), len(energies)
     coarse = influences(-(-ENOUGH_MEANS // replicas))
     fine = coarse if replicas >= ENOUGH_MEANS else influences(len(lengths))
-    found = Observables(*(error_of_mean(each * each.size) for each in fine))
+    of_means = Observables(*(error_of_mean(each * each.size) for each in fine))
     biases = np.nan_to_num(coarse.sum(axis=(1, 2)), posinf=0, neginf=0)
     # The first three are plain means, whose bias is only rounding.
     biases[:3] = 0
@@ -104,20 +104,20 @@ def analyse(blocks: BlockSums, rung: int, beta: float, model: IsingModel) -> Bet
         )
         for series, error, spread in zip(
             (sums.energy, sums.modulus, sums.magnetization),
-            (found.energy, found.abs_magnetization, found.magnetization),
+            (of_means.energy, of_means.abs_magnetization, of_means.magnetization),
             spreads,
             strict=True,
         )
     ]
-    errors = Observables(*(np.sqrt(error.variance) for error in found))
+    errors = Observables(*(np.sqrt(error.variance) for error in of_means))
     if model.has_field:
         # The square of a mean near zero has no error to first order, however uncertain that is.
-        second_order = math.sqrt(2) * beta * (sites * found.magnetization.variance)
+        second_order = math.sqrt(2) * beta * (sites * of_means.magnetization.variance)
         errors = errors._replace(
             signed_susceptibility=np.hypot(errors.signed_susceptibility, second_order)
         )
     pieces = influences(-(-_PIECES_FOR_SKEWNESS // replicas)).reshape(len(plain), -1)
-    freedoms = np.array([error.degrees_of_freedom for error in found])
+    freedoms = np.array([error.degrees_of_freedom for error in of_means])
     if replicas < ENOUGH_MEANS:
         # However many blocks there are, a few may hold most of the variance: Satterthwaite (1946).
         squares = np.square(pieces / np.abs(pieces).max(axis=1, keepdims=True))
@@ -138,7 +138,7 @@ def analyse(blocks: BlockSums, rung: int, beta: float, model: IsingModel) -> Bet
 def _sign_errors(
     plain: Observables, biases: Observables, beta: float, model: IsingModel
 ) -> Observables:
-    """How far each value is from its average over turning every lattice over, or not.
+    """Return how far each value is from its average over turning every lattice over, or not.
 
     Both have the same expectation in equilibrium. The average gives each state and its opposite
     their exact Boltzmann weights, so it hardly depends on which of the two the run was in.
@@ -164,7 +164,7 @@ def _shifted(
 
 
 def _variances(means: LatticeSums, first_modulus: float) -> tuple[Any, Any, Any]:
-    """Of the energy, of |M| and of M."""
+    """Return the variances of the energy, of |M| and of M."""
     modulus, signed = first_modulus + means.modulus, means.magnetization
     spread = means.modulus_squared - means.modulus**2
     return (

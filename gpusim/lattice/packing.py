@@ -1,4 +1,4 @@
-"""A periodic lattice with even sides, at one bit a spin.
+"""A periodic lattice with even sides is packed at one bit a spin.
 
 A 32-bit word holds spins of one colour from one row, which runs along the last axis. If rows are
 short, the other axes are folded, so that a word also holds rows that lie far apart. The first axis
@@ -85,7 +85,7 @@ class Packing:
         self.work = 12 * self.strips * self.cells
 
     def chances(self, betas: np.ndarray, method: str) -> np.ndarray:
-        """The thresholds, with axes (beta, part, old spin, neighbours up).
+        """Return the thresholds, with axes (beta, part, old spin, neighbours up).
 
         The second part is what lies below the top byte, and reaches 2**24 for a certainty. The
         first holds terms whose exclusive or is the top byte. A term counts if at least so many
@@ -101,7 +101,7 @@ class Packing:
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, ...]:
-        """Each cell's colour, rows and word in its row."""
+        """Return each cell's colour, rows and word in its row."""
         return np.unravel_index(np.arange(self.cells), (2, *self._heights, self._row_words))
 
     def _width(self, word: np.ndarray) -> np.ndarray:
@@ -117,7 +117,7 @@ class Packing:
 
     @property
     def tables(self) -> tuple[np.ndarray]:
-        """The links, with axes (cell, neighbour, field).
+        """Return the links, with axes (cell, neighbour, field).
 
         A word's first neighbour is the one that faces it in the other colour, and that link holds
         only the mask of valid bits. Any other is (source word, mask, turn, other turn). Bits in the
@@ -154,12 +154,12 @@ class Packing:
         )
 
     def ordered(self, ups: np.ndarray) -> np.ndarray:
-        """Lanes in which each colour is all up or all down. `ups` has axes (lattice, colour)."""
+        """Return lanes whose colours are all up or all down, by `ups` (lattice, colour)."""
         is_up = ups.repeat(self.strips, axis=0).repeat(self.cells // 2, axis=1)
         return is_up * self._valid.astype(np.uint32)
 
     def pack(self, spins: np.ndarray) -> np.ndarray:
-        """From axes (lattice, ...) to (lane, cell)."""
+        """Turn spins with axes (lattice, ...) into words with axes (lane, cell)."""
         split = [size for pair in zip(self._folds, self._heights, strict=True) for size in pair]
         ups = (spins > 0).reshape(-1, *split, self._row_sites, 2)
         ups = np.where(self._is_odd_row, ups[..., ::-1], ups)
@@ -184,12 +184,12 @@ class Packing:
 
     @property
     def _is_odd_row(self) -> np.ndarray:
-        """The rows that begin with the second colour."""
+        """Return the rows that begin with the second colour."""
         shape = [size for height in self._heights for size in (1, height)]
         return (np.indices(self._heights).sum(axis=0) % 2 == 1).reshape(*shape, 1, 1)
 
     @property
     def _order(self) -> list[int]:
-        """From axes (lane, fold and row of each axis, word, bit, colour) to a lane's own order."""
+        """Return a lane's order of the axes (lane, fold and row of each, word, bit, colour)."""
         word = 2 * len(self._heights) + 1
         return [0, word + 2, *range(2, word, 2), word, *range(1, word, 2), word + 1]

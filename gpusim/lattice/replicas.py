@@ -1,7 +1,4 @@
-"""Every lattice of a run, and the loop that sweeps them.
-
-The spins that a run begins with.
-"""
+"""The replicas are all the lattices of a run, with their starts and the loop that sweeps them."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -30,7 +27,7 @@ _COPIES, _OTHER_BYTES = 4, 1024
 
 
 class Bits(NamedTuple):
-    """Spins in C order, eight to a byte, which any tool can read."""
+    """These are spins in C order, eight to a byte, which any tool can read."""
 
     shape: tuple[int, ...]
 
@@ -40,7 +37,7 @@ class Bits(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    """The spins on the host, as a back end stores them."""
+    """These are the spins on the host, as a back end stores them."""
 
     storage: Storage | Bits
     # With axes (lattice, strip, cell).
@@ -63,17 +60,17 @@ class Snapshot(NamedTuple):
         return cls(Bits(shape), bits.reshape(numbers.size, 1, -1), numbers.T)
 
     def spins(self, lattices: np.ndarray) -> np.ndarray:
-        found = np.empty((lattices.size, *self.storage.shape), np.int8)
+        spins = np.empty((lattices.size, *self.storage.shape), np.int8)
         # A few at a time, since unpacking makes copies.
-        count = max(1, 2**24 // found[0].size)
+        count = max(1, 2**24 // spins[0].size)
         for first in range(0, lattices.size, count):
             cells = self.cells[lattices.ravel()[first : first + count]]
-            found[first : first + count] = self.storage.unpack(cells.reshape(-1, cells.shape[-1]))
-        return found.reshape(*lattices.shape, *self.storage.shape)
+            spins[first : first + count] = self.storage.unpack(cells.reshape(-1, cells.shape[-1]))
+        return spins.reshape(*lattices.shape, *self.storage.shape)
 
 
 class Replicas:
-    """So many lattices on each rung, where a rung is one beta.
+    """This holds so many lattices on each rung, where a rung is one beta.
 
     What passes from launch to launch is the spins and the state of the `Exchange`. Step numbers are
     absolute, so the work can be cut between any two sweeps without changing a bit.
@@ -154,7 +151,7 @@ class Replicas:
         return self.totals[start * self.storage.totals : stop * self.storage.totals]
 
     def downloaded_totals(self, sweeps: int) -> np.ndarray:
-        """Those of the last launch, with axes (kind, sweep, rung, replica)."""
+        """Return the last launch's totals, with axes (kind, sweep, rung, replica)."""
         totals = self._context.backend.download(self._totals_of(0, sweeps))
         return totals.reshape(sweeps, -1, self.rungs, self.count).swapaxes(0, 1)
 
@@ -188,7 +185,7 @@ _WORDS = ("auto", "hot", "cold")
 
 
 def read_start(start: Any, model: IsingModel, betas: np.ndarray, replicas: int) -> str | np.ndarray:
-    """A word, or spins with axes (replica, rung, ...)."""
+    """Return a word, or spins with axes (replica, rung, ...)."""
     if isinstance(start, str):
         return checks.choice("start", start, _WORDS)
     spins = checks.numeric_array("start", start)
@@ -214,7 +211,7 @@ def read_start(start: Any, model: IsingModel, betas: np.ndarray, replicas: int) 
 
 
 def is_weighted(start: str | np.ndarray, model: IsingModel) -> bool:
-    """Whether lattices start in the two ordered states, by their Boltzmann weights."""
+    """Return whether lattices start in the two ordered states, by their Boltzmann weights."""
     return isinstance(start, str) and start == "auto" and model.orders_simply
 
 
@@ -242,7 +239,7 @@ def place_spins(
 
 
 def _signs(model: IsingModel, betas: np.ndarray, replicas: int, seed: int) -> np.ndarray:
-    """Whether each lattice starts with its first site up, by the two states' Boltzmann weights."""
+    """Return whether each lattice starts with its first site up, by Boltzmann's weights."""
     surplus = model.sites if model.coupling > 0 else model.sites % 2
     with np.errstate(over="ignore"):
         chances = special.expit(betas * (2 * model.field * surplus))

@@ -1,4 +1,4 @@
-"""Markov chains on the states 0 to n - 1, dense or sparse.
+"""These Markov chains are on the states 0 to n - 1, and may be dense or sparse.
 
 `Chain` gives exact answers, by linear algebra on the host. The functions simulate.
 """

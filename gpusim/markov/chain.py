@@ -1,7 +1,4 @@
-"""A transition matrix, and what can be worked out from it exactly.
-
-The transition matrix of a Metropolis-Hastings sampler.
-"""
+"""A `Chain` holds a transition matrix, and works out exactly what follows from it."""
 
 from collections.abc import Iterator, Set
 from functools import cached_property
@@ -34,7 +31,7 @@ _OVERHEAD = 5000
 
 
 class Chain:
-    """A Markov chain on the states 0 to n - 1: Norris (1997), "Markov Chains".
+    """This is a Markov chain on the states 0 to n - 1: Norris (1997), "Markov Chains".
 
     Args:
         matrix: Its entry (i, j) is the chance of a step from i to j. It may be dense, or any of
@@ -60,16 +57,16 @@ class Chain:
 
     @property
     def matrix(self) -> Any:
-        """A copy of the transition matrix: a `csr_array` if it was given as sparse."""
+        """Return a copy of the transition matrix: a `csr_array` if it was given as sparse."""
         return self._as_given(self._matrix)
 
     def power(self, steps: int) -> "Chain":
-        """The chain that takes this many steps at a time."""
+        """Return the chain that takes this many steps at a time."""
         steps = checks.count("steps", steps, least=0)
         return Chain(self._as_given(power(self._matrix, steps)))
 
     def law(self, steps: Any, start: Any) -> np.ndarray:
-        """The probability of each state after some steps.
+        """Return the probability of each state after some steps.
 
         Args:
             steps: A number of steps, or an array of them, whose axes then come first.
@@ -100,33 +97,33 @@ class Chain:
 
     @property
     def classes(self) -> list[np.ndarray]:
-        """The states of each communicating class, in the order of their first states."""
+        """Return the states of each communicating class, in the order of their first states."""
         return self._structure.members()
 
     @property
     def closed_classes(self) -> list[np.ndarray]:
-        """Those that are never left."""
+        """Return the classes that are never left."""
         pairs = zip(self.classes, self._structure.is_closed, strict=True)
         return [states for states, is_closed in pairs if is_closed]
 
     @property
     def is_irreducible(self) -> bool:
-        """Whether every state leads to every other."""
+        """Return whether every state leads to every other."""
         return len(self._structure.is_closed) == 1
 
     @property
     def is_recurrent(self) -> np.ndarray:
-        """For each state, whether the chain is sure to come back to it. The rest are transient."""
+        """Return whether each state is recurrent, so that the chain is sure to come back to it."""
         return self._structure.is_closed[self._structure.labels]
 
     @property
     def periods(self) -> np.ndarray:
-        """Each state's period, or 0 if the chain cannot come back to it."""
+        """Return each state's period, or 0 if the chain cannot come back to it."""
         return self._structure.periods[self._structure.labels]
 
     @property
     def period(self) -> int:
-        """The period of the recurrent states, or the least common multiple of theirs."""
+        """Return the period of the recurrent states, or the least common multiple of theirs."""
         return int(np.lcm.reduce(self._structure.periods[self._structure.is_closed]))
 
     def _require_one_closed_class(self, consequence: str) -> None:
@@ -139,7 +136,7 @@ class Chain:
 
     @cached_property
     def _masses(self) -> np.ndarray:
-        """Each state's stationary probability within its own class."""
+        """Return each state's stationary probability within its own class."""
         masses = self.is_recurrent.astype(float)
         for states in self.closed_classes:
             if len(states) > 1:
@@ -147,14 +144,14 @@ class Chain:
         return masses
 
     def stationary(self) -> np.ndarray:
-        """The one stationary law. A chain with several closed classes is refused."""
+        """Return the one stationary law. A chain with several closed classes is refused."""
         self._require_one_closed_class(
             "it has many stationary laws; stationary_laws() gives one for each"
         )
         return self._masses.copy()
 
     def stationary_laws(self) -> Any:
-        """A row for each closed class, sparse if the chain is. The others are their mixtures."""
+        """Return a law in a row for each closed class, sparse if the chain is. Others mix these."""
         is_closed, states = self._structure.is_closed, np.flatnonzero(self.is_recurrent)
         rows = (np.cumsum(is_closed) - 1)[self._structure.labels[states]]
         shape = (is_closed.sum(), len(self))
@@ -162,14 +159,14 @@ class Chain:
 
     @cached_property
     def is_reversible(self) -> bool:
-        """Whether every stationary law meets detailed balance, to a part in a billion."""
+        """Return whether every stationary law meets detailed balance, to a part in a billion."""
         return all(
             len(states) == 1 or balanced_law(among(self._matrix, states)) is not None
             for states in self.closed_classes
         )
 
     def mean_return_times(self) -> np.ndarray:
-        """The mean steps from each state back to it, which is infinite if it is transient.
+        """Return the mean steps from each state back to it, which is infinite if it is transient.
 
         Kac (1947), "On the notion of recurrence in discrete stochastic processes".
         """
@@ -177,28 +174,30 @@ class Chain:
             return 1 / self._masses
 
     def mean_hitting_times(self, target: Any) -> np.ndarray:
-        """The mean steps from each state to the target, which is infinite if it may never come.
+        """Return the mean steps from each state to the target, or infinity if it may not come.
 
         Args:
             target: A state, or a list, set or mask of states of which any will do.
         """
-        given = np.ravel(list(target) if isinstance(target, Set) else target)
-        if given.dtype == bool and len(given) == len(self):
-            given = np.flatnonzero(given)
-        states = [read_state("target", each, len(self)) for each in given.tolist()]
+        listed = np.ravel(list(target) if isinstance(target, Set) else target)
+        if listed.dtype == bool and len(listed) == len(self):
+            listed = np.flatnonzero(listed)
+        states = [read_state("target", each, len(self)) for each in listed.tolist()]
         if not states:
             raise ValueError("target is empty; give a state, or a list of them")
         return hitting_times(self._matrix, np.isin(np.arange(len(self)), states))
 
     def second_eigenvalue(self) -> complex:
-        """The eigenvalue of largest modulus once a single 1 is left out. It is a float if real.
+        """Return the eigenvalue of largest modulus once a single 1 is left out.
+
+        It is a float if real.
 
         In the long run the distance from the stationary law falls by its modulus at each step.
         """
         return second_eigenvalue(self._matrix, self._structure)
 
     def distance(self, steps: Any, start: Any) -> Any:
-        """The total variation distance from `law(steps, start)` to the stationary law."""
+        """Return the total variation distance from `law(steps, start)` to the stationary law."""
         counts, stationary = read_steps(steps), self.stationary()
         distances = np.empty(counts.size)
         for place, law in self._laws(counts, start):
@@ -206,7 +205,7 @@ class Chain:
         return plain(distances.reshape(counts.shape))
 
     def coupling_bound(self, steps: Any, *, lag: int = 1) -> Any:
-        """A bound on `distance` from any start: `(1 - overlap) ** (steps // lag)`.
+        """Return a bound on `distance` from any start: `(1 - overlap) ** (steps // lag)`.
 
         The overlap is the sum of the least entry of each column of the matrix of `lag` steps, and
         two copies of the chain can be made to meet with that chance. Rosenthal (1995), "Convergence
@@ -228,12 +227,12 @@ class Chain:
         return plain((1 - overlap) ** (counts // lag))
 
 
-def as_chain(given: Any) -> Chain:
-    return given if isinstance(given, Chain) else Chain(given)
+def as_chain(chain: Any) -> Chain:
+    return chain if isinstance(chain, Chain) else Chain(chain)
 
 
 def metropolis_hastings(weights: Any, proposal: Any, *, log: bool = False) -> Chain:
-    """The reversible chain whose stationary law is in proportion to the weights.
+    """Return the reversible chain whose stationary law is in proportion to the weights.
 
     Hastings (1970), "Monte Carlo sampling methods using Markov chains and their applications".
 
@@ -284,17 +283,17 @@ def _has_law(chain: Chain, law: np.ndarray) -> bool:
 
 
 def _read_logs(weights: Any, size: int, are_logs: bool) -> np.ndarray:
-    given = checks.real_array("weights", weights)
-    if given.shape != (size,):
+    array = checks.real_array("weights", weights)
+    if array.shape != (size,):
         raise ValueError(
             f"weights must have an entry for each of the proposal's {size:,} states, and has shape "
-            f"{given.shape}"
+            f"{array.shape}"
         )
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = given if are_logs else np.log(given)
+        logs = array if are_logs else np.log(array)
     if (bad := np.flatnonzero(~(logs < np.inf))).size:
         raise ValueError(
-            f"weights[{bad[0]}] is {given[bad[0]]}; a weight must be finite and not negative, and "
+            f"weights[{bad[0]}] is {array[bad[0]]}; a weight must be finite and not negative, and "
             "logarithms need log=True"
         )
     if logs.max() == -np.inf:

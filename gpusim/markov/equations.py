@@ -1,13 +1,9 @@
-"""Stationary laws and mean hitting times, which both solve a system in I - Q.
+"""These equations give stationary laws, hitting and meeting times, and the second eigenvalue.
 
-Q is the transition matrix among some of the states. A rare move is lost in 1 - Q[i, i], so the
-diagonal is never read: it is the sum of the chances of leaving.
-
-The eigenvalue that sets a chain's rate of convergence.
-
-Levin and Peres (2017), "Markov Chains and Mixing Times", chapter 12.
-
-Two copies of a chain as one chain, whose state (a, b) has the number `a * size + b`.
+Laws and times solve a system in I - Q, where Q is the transition matrix among some of the states. A
+rare move is lost in 1 - Q[i, i], so the diagonal is never read: it is the sum of the chances of
+leaving. Two copies of a chain make one, whose state (a, b) has the number `a * size + b`. For the
+eigenvalue, see Levin and Peres (2017), "Markov Chains and Mixing Times", chapter 12.
 """
 
 import cmath
@@ -32,7 +28,7 @@ _TOLERABLE_ERROR = 1e-6
 
 
 def balanced_law(matrix: Matrix) -> np.ndarray | None:
-    """The law that meets detailed balance in an irreducible chain, if one does.
+    """Return the law that meets detailed balance in an irreducible chain, if one does.
 
     The links of a spanning tree fix it, and the others test it: Kelly (1979), "Reversibility and
     Stochastic Networks", section 1.5.
@@ -53,7 +49,7 @@ def balanced_law(matrix: Matrix) -> np.ndarray | None:
 
 
 def stationary_law(matrix: Matrix) -> np.ndarray:
-    """Of an irreducible chain."""
+    """Return the stationary law of an irreducible chain."""
     if (law := balanced_law(matrix)) is not None:
         return law
     size, likely = matrix.shape[0], likely_state(matrix)
@@ -69,7 +65,7 @@ def stationary_law(matrix: Matrix) -> np.ndarray:
 
 
 def likely_state(matrix: Matrix) -> int:
-    """A guess at the most probable state, which needs no solving."""
+    """Return a guess at the most probable state, which needs no solving."""
     law, moves = np.ones(matrix.shape[0]), matrix.T
     for _ in range(_GUESSING_STEPS):
         law = (law + moves @ law) / 2
@@ -109,7 +105,7 @@ def hitting_times(matrix: Matrix, is_target: np.ndarray) -> np.ndarray:
 def _solve(
     matrix: Matrix, is_inside: np.ndarray, sides: np.ndarray, *, transposed: bool = False
 ) -> np.ndarray:
-    """With I - Q or its transpose. Each state inside must have a way out."""
+    """Solve with I - Q or its transpose. Each state inside must have a way out."""
     moves = among(matrix, np.flatnonzero(is_inside))
     moves = moves - sparse.diags_array(moves.diagonal())
     exits = (matrix @ (1.0 * ~is_inside))[is_inside]
@@ -117,15 +113,15 @@ def _solve(
         return _solve_sparse(moves, exits, sides, transposed)
     with one_thread(), np.errstate(all="ignore"):
         factors = _factors(moves.toarray(), exits)
-        found = linalg.lu_solve(
+        solution = linalg.lu_solve(
             (factors, np.arange(len(sides))), sides, trans=int(transposed), check_finite=False
         )
     # Nothing is subtracted, so a NaN can only come of an overflow.
-    return np.where(np.isnan(found), np.inf, found)
+    return np.where(np.isnan(solution), np.inf, solution)
 
 
 def _factors(moves: np.ndarray, exits: np.ndarray) -> np.ndarray:
-    """L and U in one array, with no subtraction, so that the smallest entries keep their digits.
+    """Return L and U in one array, with no subtraction, so that tiny entries keep their digits.
 
     Grassmann, Taksar and Heyman (1985), "Regenerative analysis and steady state distributions for
     Markov chains".
@@ -177,7 +173,7 @@ def second_eigenvalue(matrix: Matrix, structure: Structure) -> complex:
         return 1.0
     if periods[0] > 1:
         return -1.0 if periods[0] == 2 else cmath.rect(1, 2 * np.pi / periods[0])
-    diagonal, found, again, are_all = matrix.diagonal(), [0j], [0j], True
+    diagonal, largest, again, are_all = matrix.diagonal(), [0j], [0j], True
     for states, is_closed in zip(structure.members(), structure.is_closed, strict=True):
         if len(states) == 1:
             looks = [(diagonal[states], True)]
@@ -188,10 +184,10 @@ def second_eigenvalue(matrix: Matrix, structure: Structure) -> complex:
         else:
             # The transpose has the same eigenvalues, and is rounded differently.
             looks = [_outermost(each, is_symmetric=False) for each in (block, block.T.tocsr())]
-        found.append(_largest(looks[0][0], is_closed))
+        largest.append(_largest(looks[0][0], is_closed))
         again.append(_largest(looks[-1][0], is_closed))
         are_all &= looks[0][1]
-    value, other = (max(values, key=abs) for values in (found, again))
+    value, other = (max(values, key=abs) for values in (largest, again))
     if not are_all:
         warn(
             CodedWarning(
@@ -220,7 +216,7 @@ def _largest(values: np.ndarray, is_closed: bool) -> complex:
 
 
 def _outermost(block: Matrix, is_symmetric: bool) -> tuple[np.ndarray, bool]:
-    """Some eigenvalues, and whether the two of largest modulus are sure to be among them."""
+    """Return some eigenvalues, and whether the two of largest modulus are surely among them."""
     if block.shape[0] <= MOST_DENSE_STATES:
         return (linalg.eigvalsh if is_symmetric else linalg.eigvals)(block.toarray()), True
     solve = eigsh if is_symmetric else eigs
@@ -256,7 +252,7 @@ _ROUNDING = 1e-15
 
 
 def mean_meeting_time(matrix: Matrix, is_common: bool, a: np.ndarray, b: np.ndarray) -> float:
-    """From independent starts with the laws `a` and `b`."""
+    """Return the mean time to meet, from independent starts with the laws `a` and `b`."""
     pairs = _by_one_uniform(matrix) if is_common else sparse.kron(matrix, matrix, format="csr")
     times, start = hitting_times(pairs, np.eye(len(a), dtype=bool).ravel()), np.kron(a, b)
     return float(start[start > 0] @ times[start > 0])

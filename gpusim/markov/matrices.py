@@ -1,6 +1,6 @@
-"""Reading transition matrices, states and laws. Within the package every matrix is sparse.
+"""Transition matrices, states and laws are read here. Within the package a matrix is sparse.
 
-What follows from which entries are positive: Norris (1997), "Markov Chains", chapter 1.
+A chain's structure follows from its positive entries: Norris (1997), "Markov Chains", chapter 1.
 """
 
 from typing import Any, NamedTuple
@@ -18,19 +18,21 @@ Matrix = Any
 MOST_DENSE_STATES = 1500
 
 
-def read_matrix(name: str, given: Any) -> Matrix:
-    """A copy whose rows sum to 1 to rounding."""
-    if hasattr(given, "columns") and hasattr(given, "index"):
-        _check_labels(name, given.index, given.columns)
-    if not sparse.issparse(given):
-        given = checks.numeric_array(name, given, "; a transition matrix must be square")
-    if given.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must be an array of real numbers, dense or sparse, not {given!r}")
-    if given.ndim != 2 or given.shape[0] != given.shape[1] or not given.shape[0]:
-        raise ValueError(
-            f"{name} must be square, with a row for each state, and has shape {given.shape}"
+def read_matrix(name: str, entries: Any) -> Matrix:
+    """Return a copy whose rows sum to 1 to rounding."""
+    if hasattr(entries, "columns") and hasattr(entries, "index"):
+        _check_labels(name, entries.index, entries.columns)
+    if not sparse.issparse(entries):
+        entries = checks.numeric_array(name, entries, "; a transition matrix must be square")
+    if entries.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must be an array of real numbers, dense or sparse, not {entries!r}"
         )
-    matrix = tidied(sparse.csr_array(given.astype(float)))
+    if entries.ndim != 2 or entries.shape[0] != entries.shape[1] or not entries.shape[0]:
+        raise ValueError(
+            f"{name} must be square, with a row for each state, and has shape {entries.shape}"
+        )
+    matrix = tidied(sparse.csr_array(entries.astype(float)))
     if (bad := np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data > 0)))).size:
         row, column = rows_of(matrix)[bad[0]], matrix.indices[bad[0]]
         raise ValueError(
@@ -74,12 +76,12 @@ def normalized(matrix: Matrix) -> Matrix:
 
 
 def rows_of(matrix: Matrix) -> np.ndarray:
-    """The row of each stored entry."""
+    """Return the row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 def reverse_entries(matrix: Matrix) -> np.ndarray:
-    """For each stored entry (i, j), the entry (j, i)."""
+    """Return the entry (j, i) for each stored entry (i, j)."""
     return matrix[matrix.indices, rows_of(matrix)]
 
 
@@ -88,15 +90,15 @@ def among(matrix: Matrix, states: np.ndarray) -> Matrix:
 
 
 def power(matrix: Matrix, steps: int) -> Matrix:
-    """By repeated squaring. Rows are rescaled each time, or their rounding would compound."""
+    """Square repeatedly, and rescale the rows each time so that rounding does not compound."""
     size = matrix.shape[0]
     is_dense = size <= MOST_DENSE_STATES or matrix.nnz > size * size / 10
     base = matrix.toarray() if is_dense else matrix
 
     def product(a: Any, b: Any) -> Any:
         if is_dense:
-            found = a @ b
-            return found / found.sum(axis=1, keepdims=True)
+            square = a @ b
+            return square / square.sum(axis=1, keepdims=True)
         entries = np.minimum((a != 0) @ np.diff(b.indptr).astype(float), size).sum()
         cure = "take fewer steps, or ask for the law from one start"
         checks.fits_in_memory(f"the matrix of {steps:,} steps", int(24 * entries), cure)
@@ -109,15 +111,15 @@ def power(matrix: Matrix, steps: int) -> Matrix:
     return tidied(sparse.csr_array(result))
 
 
-def read_state(name: str, given: Any, size: int) -> int:
-    return checks.count(name, given, least=0, most=size - 1)
+def read_state(name: str, state: Any, size: int) -> int:
+    return checks.count(name, state, least=0, most=size - 1)
 
 
-def read_law(name: str, given: Any, size: int) -> np.ndarray:
-    """From a state, or a probability for each."""
-    if np.ndim(given) == 0:
-        return (np.arange(size) == read_state(name, given, size)).astype(float)
-    law = checks.finite_array(name, given)
+def read_law(name: str, start: Any, size: int) -> np.ndarray:
+    """Return a law, from one state or from a probability for each."""
+    if np.ndim(start) == 0:
+        return (np.arange(size) == read_state(name, start, size)).astype(float)
+    law = checks.finite_array(name, start)
     if law.shape != (size,):
         raise ValueError(
             f"{name} must be a state, or a probability for each of the {size:,} states, and has "
@@ -131,10 +133,10 @@ def read_law(name: str, given: Any, size: int) -> np.ndarray:
     return law / law.sum()
 
 
-def read_steps(given: Any) -> np.ndarray:
-    """One number of steps, or an array of them."""
-    counts = [checks.count("steps", each, least=0) for each in np.ravel(given).tolist()]
-    return np.array(counts, np.int64).reshape(np.shape(given))
+def read_steps(steps: Any) -> np.ndarray:
+    """Return one number of steps, or an array of them."""
+    counts = [checks.count("steps", each, least=0) for each in np.ravel(steps).tolist()]
+    return np.array(counts, np.int64).reshape(np.shape(steps))
 
 
 class Structure(NamedTuple):
@@ -146,9 +148,9 @@ class Structure(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Structure":
-        count, found = csgraph.connected_components(matrix, connection="strong")
-        firsts = np.unique(found, return_index=True)[1]
-        labels = np.argsort(np.argsort(firsts))[found]
+        count, components = csgraph.connected_components(matrix, connection="strong")
+        firsts = np.unique(components, return_index=True)[1]
+        labels = np.argsort(np.argsort(firsts))[components]
         rows, columns = rows_of(matrix), matrix.indices
         stays = labels[rows] == labels[columns]
         is_closed = np.bincount(labels[rows[~stays]], minlength=count) == 0
@@ -173,7 +175,7 @@ def _depths(graph: Matrix, sources: np.ndarray) -> np.ndarray:
 
 
 def reached(graph: Matrix, is_source: np.ndarray) -> np.ndarray:
-    """Which states some path from a source comes to, the sources among them."""
+    """Return which states some path from a source comes to, the sources among them."""
     if not is_source.any():
         return is_source
     return np.isfinite(_depths(sparse.csr_array(graph), np.flatnonzero(is_source)))

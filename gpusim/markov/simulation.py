@@ -1,10 +1,6 @@
-"""One step of a chain, in a lane. It is integer work, so every back end takes the same path.
+"""Each lane simulates a path of a chain, or a trial that runs until something happens.
 
-Whole paths of a chain.
-
-Independent trials that each run until something happens, one to a lane.
-
-Checks for simulations that run from a state back to it.
+A step is integer work, so every back end takes the same path.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,13 +25,13 @@ _CERTAIN = 2**62
 
 
 def ticket(stream: Stream) -> Array:
-    """Uniform on the whole numbers below 2**62."""
+    """Return a uniform draw from the whole numbers below 2**62."""
     upper, lower = stream.words(2).astype(INT64)
     return (upper << 30) | (lower >> 2)
 
 
 class RowSampler:
-    """Inverts a row's distribution function, by bisection among the row's own entries."""
+    """This inverts a row's distribution function, by bisection among the row's own entries."""
 
     def __init__(self, matrix: Matrix) -> None:
         firsts, rows = matrix.indptr[:-1], rows_of(matrix)
@@ -78,7 +74,7 @@ def simulate(
     dtype: Any = "float64",
     progress: bool | None = None,
 ) -> np.ndarray:
-    """Independent paths, as int32 with shape `(paths, steps // thin + 1)`.
+    """Return independent paths, as int32 with shape `(paths, steps // thin + 1)`.
 
     Each begins with its start. After Ctrl-C they are shorter.
 
@@ -101,9 +97,9 @@ def simulate(
     checks.fits_in_memory(what, paths * (length + 4) * INT32.itemsize, cure)
     starts, moves = LawSampler(read_law("start", start, len(chain))), RowSampler(chain._matrix)
 
-    def step(state: Array, step_index: StepIndex, given: dict) -> tuple[Array, Array]:
+    def step(state: Array, step_index: StepIndex, inputs: dict) -> tuple[Array, Array]:
         state = moves.after(
-            state, ticket(Stream(given["key"], step_index.lane, step_index.step, context.dtype))
+            state, ticket(Stream(inputs["key"], step_index.lane, step_index.step, context.dtype))
         )
         return state, state.reshape(1)
 
@@ -144,17 +140,17 @@ class Rules(NamedTuple):
 def run_trials(
     context: RunContext, name: str, rules: Rules, count: int, most_moves: int
 ) -> Iterator[Trial]:
-    """The ends of so many trials, a wave at a time, with the trials as each array's last axis.
+    """Yield the ends of so many trials, a batch at a time, with the trials as the last axis.
 
     Short trials end first, so Ctrl-C drops the whole of the wave that it cuts.
     """
 
-    def is_going(trial: Trial, given: dict) -> Array:
-        return ~trial.is_done & (trial.moves < given["most_moves"])
+    def is_going(trial: Trial, inputs: dict) -> Array:
+        return ~trial.is_done & (trial.moves < inputs["most_moves"])
 
-    def step(trial: Trial, step_index: StepIndex, given: dict) -> tuple[Trial, None]:
+    def step(trial: Trial, step_index: StepIndex, inputs: dict) -> tuple[Trial, None]:
         stream = Stream(
-            given["key"], step_index.lane + given["first_trial"], step_index.step, context.dtype
+            inputs["key"], step_index.lane + inputs["first_trial"], step_index.step, context.dtype
         )
         state, is_done = rules.begin(stream)
         trial = choose(step_index.step == 0, Trial._make((is_done, 0, state)), trial)
@@ -165,16 +161,16 @@ def run_trials(
             return Trial(is_done, trial.moves + 1, state)
 
         return stream.masked_loop(
-            lambda t: is_going(t, given) & (t.moves < pause), move, trial
+            lambda t: is_going(t, inputs) & (t.moves < pause), move, trial
         ), None
 
-    given = {
+    inputs = {
         "key": key_for(context.seed, StreamDomain.FINAL),
         "first_trial": np.zeros((), INT64),
         "most_moves": np.array(most_moves, INT64),
     }
     example = Trial(np.zeros((), bool), np.zeros((), INT64), rules.example)
-    stepper = Stepper(name, context, example, given, step)
+    stepper = Stepper(name, context, example, inputs, step)
     largest = max(1, min(count, _LARGEST_WAVE, _MOST_WAVE_BYTES // stepper.layout.bytes_per_lane))
     done = work = 0
     while lanes := min(count - done, max(done, _FIRST_WAVE), largest):
@@ -183,12 +179,12 @@ def run_trials(
         while is_unfinished:
             # The later waves are expected to last as long as this one has.
             context.monitor.expect(work + (count - done) * steps.stop)
-            if stepper.advance(steps, given | {"first_trial": done}) < len(steps):
+            if stepper.advance(steps, inputs | {"first_trial": done}) < len(steps):
                 if not done:
                     raise KeyboardInterrupt
                 return
             flags = stepper.state.download(lambda trial: trial._replace(state=None))
-            is_unfinished = bool(is_going(flags, given).any())
+            is_unfinished = bool(is_going(flags, inputs).any())
             steps = range(steps.stop, steps.stop + 1 + steps.stop // 4)
         yield stepper.state.download()
         done, work = done + lanes, work + lanes * steps.start
@@ -205,7 +201,7 @@ def cut_short_warning(cut: int, count: int, what: str, most_moves: int) -> Coded
 def judge_residuals(
     squares: Any, cubes: Any, fourths: Any, count: int, lowest: float = -np.inf
 ) -> tuple[SkewedInterval, list[CodedWarning]]:
-    """The interval for a mean, and any doubt, from sums of powers of the residuals.
+    """Return a mean's interval and warnings, from sums of powers of the residuals.
 
     A few long trials may hold most of the variance, which then has few degrees of freedom.
     Satterthwaite (1946), "An approximate distribution of estimates of variance components".
@@ -229,8 +225,8 @@ def judge_residuals(
 _FALSE_ALARMS = 1e-6
 
 
-def read_recurrent_state(chain: Chain, given: Any) -> int:
-    state = read_state("state", given, len(chain))
+def read_recurrent_state(chain: Chain, value: Any) -> int:
+    state = read_state("state", value, len(chain))
     if not chain.is_recurrent[state]:
         raise ValueError(
             f"state {state} is transient, so the chain may never come back to it; take a recurrent "
@@ -247,11 +243,11 @@ def warnings_beside_exact(
     rounding = 1e-12 * abs(exact)
     if not (is_off := np.ravel((exact + rounding < low) | (exact - rounding > high))).any():
         return []
-    found, wanted = (np.ravel(each)[is_off.argmax()] for each in (value, exact))
+    simulated, wanted = (np.ravel(each)[is_off.argmax()] for each in (value, exact))
     return [
         CodedWarning(
             "differs_from_exact",
-            f"the trials give {found:.6g} where the exact equations give {wanted:.6g}, so they missed "
+            f"the trials give {simulated:.6g} where the exact equations give {wanted:.6g}, so they missed "
             "rare excursions that matter, and the error is too small; take far more of them",
         )
     ]

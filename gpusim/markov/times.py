@@ -1,7 +1,4 @@
-"""Simulated times: until a chain returns to a state, and until two copies of it meet.
-
-Long-run averages, with errors from the independent cycles between visits to a state.
-"""
+"""Simulation gives return times, coupling times and regenerative long-run averages."""
 
 import math
 from collections.abc import Callable
@@ -36,7 +33,7 @@ from .simulation import (
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Times(Estimate):
-    """An `Estimate` of a mean number of steps. Its `n` counts the steps of all the trials.
+    """This is an `Estimate` of a mean number of steps. Its `n` counts the steps of all the trials.
 
     Attributes:
         times: The steps that each trial took, or `max_steps + 1` if it had not ended by then.
@@ -46,7 +43,7 @@ class Times(Estimate):
     _max_steps: int
 
     def tail(self, steps: Any) -> Estimate:
-        """The probability of taking more than this many steps, which may be an array."""
+        """Return the probability of taking more than this many steps, which may be an array."""
         counts, trials = read_steps(steps), len(self.times)
         if self.times.max() > self._max_steps and (counts > self._max_steps).any():
             raise ValueError(
@@ -87,13 +84,13 @@ def return_times(
         return at, at == home
 
     rules = Rules(np.zeros((), INT32), lambda _: (home, False), move)
-    found = _measure(context, "return_times", rules, trials, max_steps)
+    fields = _measure(context, "return_times", rules, trials, max_steps)
     if len(chain) <= MOST_DENSE_STATES:
         exact = chain.mean_return_times()[state]
         context.warn_of(
-            *warnings_beside_exact(found["value"], found["stderr"], found["_interval"], exact)
+            *warnings_beside_exact(fields["value"], fields["stderr"], fields["_interval"], exact)
         )
-    return Times(**found, **context.record())
+    return Times(**fields, **context.record())
 
 
 def coupling_times(
@@ -147,19 +144,19 @@ def coupling_times(
         return (a, b), a == b
 
     rules = Rules((np.zeros((), INT32),) * 2, begin, move)
-    found = _measure(context, "coupling_times", rules, trials, max_steps)
-    if len(chain) ** 2 <= MOST_DENSE_STATES and found["stderr"] < math.inf:
+    fields = _measure(context, "coupling_times", rules, trials, max_steps)
+    if len(chain) ** 2 <= MOST_DENSE_STATES and fields["stderr"] < math.inf:
         exact = mean_meeting_time(chain._matrix, is_common, first, second)
         context.warn_of(
-            *warnings_beside_exact(found["value"], found["stderr"], found["_interval"], exact)
+            *warnings_beside_exact(fields["value"], fields["stderr"], fields["_interval"], exact)
         )
-    return Times(**found, **context.record())
+    return Times(**fields, **context.record())
 
 
 def _measure(
     context: RunContext, name: str, rules: Rules, trials: Any, max_steps: Any
 ) -> dict[str, Any]:
-    """The fields of `Times`, but for the job's record."""
+    """Return the fields of `Times`, but for the context's record."""
     trials = checks.count("trials", trials, least=2, most=MAX_LANES)
     max_steps = checks.count("max_steps", max_steps, most=MAX_STEPS)
     checks.fits_in_memory(f"{trials:,} trials", 24 * trials, "ask for fewer")
@@ -201,7 +198,7 @@ def regenerative_mean(
     dtype: Any = "float64",
     progress: bool | None = None,
 ) -> Estimate:
-    """The long-run mean of `f`, from cycles that start at a state and end on coming back to it.
+    """Estimate the long-run mean of `f`, from cycles that leave a state and come back to it.
 
     The cycles are independent, so the interval needs no warm-up and no autocorrelations. Crane and
     Iglehart (1975), "Simulating stable stochastic systems: III. Regenerative processes and
@@ -267,12 +264,12 @@ def _read_values(f: Any, size: int) -> np.ndarray:
     return values
 
 
-def _read_home(context: RunContext, chain: Chain, given: Any) -> int:
-    if given is None:
+def _read_home(context: RunContext, chain: Chain, value: Any) -> int:
+    if value is None:
         chain._require_one_closed_class("its long-run mean depends on its start; give state")
         states = np.flatnonzero(chain.is_recurrent)
         return int(states[likely_state(among(chain._matrix, states))])
-    state = read_recurrent_state(chain, given)
+    state = read_recurrent_state(chain, value)
     if (closed := chain._structure.is_closed.sum()) > 1:
         context.warn(
             "reducible_chain",
@@ -295,7 +292,7 @@ def _cycle(chain: Chain, state: int, table: np.ndarray) -> Rules:
 
 
 class _Ratio:
-    """Sums of each cycle's residual: its total, less its length times the first wave's ratio."""
+    """This sums each cycle's residual: its total, less its length times a first ratio."""
 
     def __init__(self) -> None:
         self.count, self.steps, self._squared_steps = 0, 0.0, 0.0
@@ -313,7 +310,7 @@ class _Ratio:
         self._squared_steps += np.sum(lengths**2)
 
     def mean_and_squares(self) -> tuple[np.ndarray, np.ndarray]:
-        """The ratio of all the cycles, and the sum of the squared residuals from it."""
+        """Return the ratio of all the cycles, and the sum of the squared residuals from it."""
         total, products, squares = self._sums
         change = total / self.steps
         squares = squares - 2 * change * products + change**2 * self._squared_steps

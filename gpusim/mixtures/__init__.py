@@ -1,4 +1,4 @@
-"""Mixtures of normal or Poisson distributions, fitted by EM from many starts at once."""
+"""Mixtures of normal or Poisson distributions are fitted by EM, from many starts at once."""
 
 from .fitting import MixtureFit, NormalMixtureFit, fit_normal, fit_poisson
 

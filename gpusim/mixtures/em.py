@@ -1,12 +1,8 @@
-"""The data as a kernel reads them: a block of rows at a time.
+"""EM runs with a start in each lane, and reads the data a block of rows at a time.
 
-EM, with a start in each lane.
-
-Dempster, Laird and Rubin (1977), "Maximum likelihood from incomplete data via the EM algorithm".
-A start stops when the gains that are still to come, taken as a geometric series, are small:
-Böhning, Dietz, Schaub, Schlattmann and Lindsay (1994), Ann. Inst. Statist. Math. 46.
-
-Random starts for EM.
+Dempster, Laird and Rubin (1977), "Maximum likelihood from incomplete data via the EM algorithm". A
+start stops when the gains that are still to come, taken as a geometric series, are small: Böhning,
+Dietz, Schaub, Schlattmann and Lindsay (1994), Ann. Inst. Statist. Math. 46.
 
 Arthur and Vassilvitskii (2007), "k-means++: the advantages of careful seeding", favour centres that
 are far apart. That finds small and distant components, but also outliers, so here the starts range
@@ -58,7 +54,7 @@ class DataBlocks:
         )
 
     def no_sums(self, example: Arrays) -> Arrays:
-        """Zeros in the shapes of the sums, for parameters like these."""
+        """Return zeros in the shapes of the sums, for parameters like these."""
         traced = routine.arguments(example)
         sums = self.of_block(traced, self._family.prepared(traced)[0], 0)[1]
         return {name: np.zeros(part.shape, self._dtype) for name, part in sums.items()}
@@ -70,7 +66,7 @@ class DataBlocks:
         place: Array | int,
         label: Callable[[Array, Array], Array] | None = None,
     ) -> tuple[Array, Arrays]:
-        """The log-likelihood of a block of rows, and its sums.
+        """Return the log-likelihood of a block of rows, and its sums.
 
         Rows are shared among the components as is expected, or by `label(chances, counts)`.
         """
@@ -92,7 +88,7 @@ _MOST_SPEEDING_UP, _FEWEST_TO_BE_JUDGED = 10, 64
 
 
 class EmState(NamedTuple):
-    """Of one start. The log-likelihood and the gain are in float64."""
+    """This is the state of one start. The log-likelihood and the gain are in float64."""
 
     parameters: Arrays
     # What the E-step found at those parameters, and what the M-step made of that.
@@ -105,15 +101,15 @@ class EmState(NamedTuple):
 
 
 class EmResults(NamedTuple):
-    """Where the starts stopped, along a last axis."""
+    """This says where the starts stopped, along a last axis."""
 
     state: EmState
     # For each round, which starts ran, and their log-likelihoods: NaN once they had stopped.
     rounds: list[tuple[np.ndarray, np.ndarray]]
 
     def history(self, start: int) -> np.ndarray:
-        found = np.concatenate([values[:, ran == start].ravel() for ran, values in self.rounds])
-        return found[~np.isnan(found)]
+        joined = np.concatenate([values[:, ran == start].ravel() for ran, values in self.rounds])
+        return joined[~np.isnan(joined)]
 
 
 class EmRunner:
@@ -146,7 +142,7 @@ class EmRunner:
         value, sums = counted_loop(blocks, add, (Sum.empty((), self._dtype), zeros))
         return value.total().astype(FLOAT64), {n: part.rounded for n, part in sums.items()}
 
-    def _step(self, old: EmState, _: StepIndex, given: dict[str, Array]) -> tuple[EmState, Array]:
+    def _step(self, old: EmState, _: StepIndex, inputs: dict[str, Array]) -> tuple[EmState, Array]:
         family, parameters = self._family, old.proposed
         prepared, is_proper = family.prepared(parameters)
         value, sums = self._expected(parameters, prepared)
@@ -155,7 +151,7 @@ class EmRunner:
         proposed = {"weights": sums["rows"] / sums["rows"].sum()}
         proposed |= family.maximised(parameters, sums)
         gain = value - old.log_likelihood
-        has_converged = (gain <= 0) | (gain < given["tolerance"] * (1 - gain / old.gain))
+        has_converged = (gain <= 0) | (gain < inputs["tolerance"] * (1 - gain / old.gain))
         new = EmState(parameters, value, sums, proposed, gain, has_converged, old.has_collapsed)
         is_running = ~(old.has_converged | old.has_collapsed)
         moves = is_running & is_proper
@@ -164,7 +160,7 @@ class EmRunner:
         return state._replace(has_collapsed=has_collapsed), np.where(moves, value, np.nan)
 
     def climb(self, starts: Arrays, iterations: int, tolerance: float) -> EmResults:
-        """Until every start has stopped, or the iterations are spent, or Ctrl-C."""
+        """Iterate until every start has stopped, or the iterations are spent, or Ctrl-C."""
         ends, done = EmResults(self._fresh(starts), []), 0
         running = np.arange(len(ends.state.gain))
         while done < iterations and len(running) and not self._context.interrupted:
@@ -180,7 +176,7 @@ class EmRunner:
         return ends
 
     def sums_at(self, points: Arrays) -> Arrays | None:
-        """The E-step at each of these parameters, unless Ctrl-C stops it."""
+        """Return the E-step at each of these parameters, unless Ctrl-C stops it."""
         state, values = self._advanced(self._fresh(points), range(1), 0.0)
         return state.sums if len(values) and not state.has_collapsed.any() else None
 
@@ -210,7 +206,7 @@ _JITTER = 0.1
 def drawn_starts(
     context: RunContext, family: ComponentFamily, components: int, starts: int
 ) -> Arrays:
-    """Parameters with the starts last. For one seed, more starts only add to them."""
+    """Return parameters with the starts last. For one seed, more starts only add to them."""
     count, points = max(_FEWEST_CANDIDATES, _CANDIDATES_PER_COMPONENT * components), family.points
 
     def draw(stream: Stream, _parameters: dict) -> Arrays:
@@ -227,8 +223,8 @@ def drawn_starts(
             squares = np.where((new.sum(axis=1) < squares.sum(axis=1))[:, None], new, squares)
         variances = np.maximum(squares.mean(axis=0), _LEAST_VARIANCE)
         jitter = _JITTER * np.sqrt(variances) * stream.normal((components, points.shape[1]))
-        found = family.started(np.stack(centres) + jitter, variances * 16 ** stream.uniform() / 2)
-        return {"weights": np.full(components, 1 / components), **found}
+        started = family.started(np.stack(centres) + jitter, variances * 16 ** stream.uniform() / 2)
+        return {"weights": np.full(components, 1 / components), **started}
 
     # Too little work to be worth a compile, and the same starts serve both precisions.
     host = RunContext(context.seed, context.on_host().backend.name, FLOAT64, progress=False)

@@ -1,9 +1,4 @@
-"""What EM needs to know of a kind of component.
-
-Normal components, in one dimension or several.
-
-Poisson components.
-"""
+"""A family gives EM what it needs to know of normal or of Poisson components."""
 
 import abc
 from collections.abc import Iterator
@@ -33,7 +28,7 @@ Arrays = dict[str, Array]
 
 
 class ComponentFamily(abc.ABC):
-    """A kind of component, with the data in the units that its kernel works in."""
+    """A family is a kind of component, with the data in the units that its kernel works in."""
 
     # The observations, one to a row, and how many times each occurs.
     table: np.ndarray
@@ -49,51 +44,51 @@ class ComponentFamily(abc.ABC):
 
     @abc.abstractmethod
     def started(self, centres: Array, variances: Array) -> Arrays:
-        """Traced parameters, but for weights, from places among `points` and the spread there."""
+        """Return traced parameters, but for weights, from centres and the spread there."""
 
     def prepared(self, parameters: Arrays) -> tuple[Arrays, Flag]:
-        """What `log_densities` needs, and whether the components are still proper."""
+        """Return what `log_densities` needs, and whether the components are still proper."""
         return parameters, True
 
     @abc.abstractmethod
     def log_densities(self, prepared: Arrays, block: Array) -> Array:
-        """Of some rows of `table`, with the components first."""
+        """Return the log-densities of some rows of `table`, with the components first."""
 
     @abc.abstractmethod
     def sums(self, parameters: Arrays, block: Array, shares: Array) -> Arrays:
-        """The block's sufficient statistics, about the present means so that nothing cancels."""
+        """Return the block's sufficient statistics, about the means so that nothing cancels."""
 
     @abc.abstractmethod
     def maximised(self, parameters: Arrays, sums: Arrays) -> Arrays:
-        """The M-step, but for the weights."""
+        """Return the M-step, but for the weights."""
 
     @abc.abstractmethod
     def score(self, parameters: Arrays, sums: Arrays) -> Arrays:
-        """The gradient of the log-likelihood, but for the weights, on plain arrays."""
+        """Return the gradient of the log-likelihood, but for the weights, on plain arrays."""
 
     @abc.abstractmethod
     def directions(self, parameters: Arrays) -> Iterator[tuple[str, np.ndarray]]:
-        """A move for each free parameter but the weights, about as long as it could safely be."""
+        """Yield a move for each free parameter but the weights, about as long as is safe."""
 
     @abc.abstractmethod
     def labelled(self, stream: Stream, chances: Array, counts: Array) -> Array:
-        """A draw of how many of each row's observations each component gave."""
+        """Return a draw of how many of each row's observations each component gave."""
 
     @abc.abstractmethod
     def drawn(self, stream: Stream, parameters: Arrays, prepared: Arrays, sums: Arrays) -> Arrays:
-        """A Gibbs step under a weak prior, but for the weights, from the sums of labelled rows."""
+        """Take a Gibbs step under a weak prior, but for the weights, from labelled rows' sums."""
 
     @abc.abstractmethod
     def moments(self, parameters: Arrays) -> tuple[np.ndarray, np.ndarray]:
-        """The means and the variances, with last axes (component, column), on plain arrays."""
+        """Return plain means and variances, with last axes (component, column)."""
 
     def is_on_edge(self, parameters: Arrays) -> np.ndarray:
-        """Which means lie at the end of their range, where the likelihood has no peak."""
+        """Return which means lie at the end of their range, where the likelihood has no peak."""
         return np.zeros(parameters["means"].shape, bool)
 
 
 def moved_at(like: np.ndarray, component: int, move: Any) -> np.ndarray:
-    """Zeros, but for one component."""
+    """Return zeros, but for one component."""
     moves = np.zeros_like(like)
     moves[component] = move
     return moves
@@ -150,8 +145,8 @@ class NormalFamily(ComponentFamily):
         whiteners, pivots, variances = stacking_loop(trips, factorise, None)[1]
         least = _FEWEST_ROUNDINGS * float(np.finfo(means.dtype).eps)
         is_proper = (pivots > least * (1 + abs(means))) & (pivots * pivots > least * variances)
-        found = {"means": means, "whiteners": whiteners, "log_sizes": np.log(pivots).sum(axis=1)}
-        return found, is_proper.all()
+        prepared = {"means": means, "whiteners": whiteners, "log_sizes": np.log(pivots).sum(axis=1)}
+        return prepared, is_proper.all()
 
     def log_densities(self, prepared: Arrays, block: Array) -> Array:
         scores = (block - prepared["means"][:, None]) @ prepared["whiteners"]
@@ -185,7 +180,7 @@ class NormalFamily(ComponentFamily):
         }
 
     def directions(self, parameters: Arrays) -> Iterator[tuple[str, np.ndarray]]:
-        """Along the columns of each Cholesky factor, in which the likelihood is about round."""
+        """Yield the columns of each Cholesky factor, along which the likelihood is about round."""
         means, covariances = parameters["means"], parameters["covariances"]
         axes = np.linalg.cholesky(covariances).swapaxes(1, 2)
         for component, axis in np.ndindex(means.shape):
@@ -214,7 +209,7 @@ class NormalFamily(ComponentFamily):
         return {"means": np.where(is_inside, new, means), "covariances": covariances}
 
     def _drawn_roots(self, stream: Stream, prepared: Arrays, sums: Arrays, span: Array) -> Array:
-        """Square roots of inverse Wishart matrices, by Bartlett's decomposition.
+        """Return square roots of inverse Wishart matrices, by Bartlett's decomposition.
 
         The prior's scale is itself drawn, as in Richardson and Green (1997), "On Bayesian analysis
         of mixtures with an unknown number of components".
@@ -277,7 +272,7 @@ class PoissonFamily(ComponentFamily):
         return {"means": centres[:, 0] ** 2 + _LEAST_START}
 
     def log_densities(self, prepared: Arrays, block: Array) -> Array:
-        """Over the density at a mean equal to the count, so that large counts do not cancel."""
+        """Divide by the density at a mean equal to the count, or large counts would cancel."""
         means, values = prepared["means"][:, None], block[:, 0]
         return values * np.log(means / np.maximum(values, 1)) - (means - values)
 

@@ -1,7 +1,4 @@
-"""A fitted mixture.
-
-`fit_normal` and `fit_poisson`.
-"""
+"""`fit_normal` and `fit_poisson` return a fitted mixture."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,7 +22,7 @@ from .search import Optimum, best_of_starts
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class MixtureFit(TabulatedResult):
-    """The highest optimum that any start reached. Nothing proves that there is none higher.
+    """This is the highest optimum that any start reached. Nothing proves that there is none higher.
 
     Components come first in each array, in order of their means, or of the first coordinates of
     those. Errors say how far the fit would move with new data from such a mixture.
@@ -58,7 +55,7 @@ class MixtureFit(TabulatedResult):
     _shown: ClassVar[tuple[str, ...]] = ("means",)
 
     def responsibilities(self, data: Any) -> np.ndarray:
-        """The probability that each observation came from each component, along a last axis."""
+        """Return the chance that each observation came from each component, on a last axis."""
         mixture, values = self.distribution, checks.finite_array("data", data)
         logs = [component.logpdf(values) for component in mixture.components]
         joint = np.stack(logs, axis=-1) + np.log(self.weights.value)
@@ -73,7 +70,7 @@ class MixtureFit(TabulatedResult):
         )
 
     def _report(self) -> Report:
-        """A row for each coordinate of each component."""
+        """The report has a row for each coordinate of each component."""
         places = list(np.ndindex(self.means.value.shape))
 
         def row(at: int) -> list[str]:
@@ -92,7 +89,7 @@ class MixtureFit(TabulatedResult):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class NormalMixtureFit(MixtureFit):
-    """A `MixtureFit` of normal components.
+    """This is a `MixtureFit` of normal components.
 
     Attributes:
         stds: An `Estimate` of the standard deviations, in the shape of `means`.
@@ -149,7 +146,7 @@ def fit_normal(
     shape, full = (count, *values.shape[1:]), (count, len(unit), len(unit))
 
     def of_columns(each: np.ndarray) -> np.ndarray:
-        """For every component, in the shape that the data ask for."""
+        """Return a figure for every component, in the shape that the data ask for."""
         return np.broadcast_to(each, each.shape[:-2] + full[:2]).reshape(each.shape[:-2] + shape)
 
     def of_pairs(each: np.ndarray) -> np.ndarray:
@@ -242,7 +239,7 @@ def _read(data: Any, most_axes: int) -> np.ndarray:
 def _estimator(
     context: RunContext, best: Optimum
 ) -> Callable[[Callable[[Arrays], Any], Any, Interval], Estimate]:
-    """Of a function of the parameters, which keeps any axes that they have in front."""
+    """Return a function that estimates a figure of the parameters, with any leading axes."""
     return lambda figure, stderr, normal: Estimate(
         value=np.array(figure(best.parameters)),
         stderr=np.array(stderr),

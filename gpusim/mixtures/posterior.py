@@ -1,4 +1,4 @@
-"""Draws from the posterior under a weak prior, for intervals where the likelihood is not normal.
+"""Posterior draws under a weak prior give intervals where the likelihood is not normal.
 
 Each lane is a Gibbs sampler, which draws every row's component and then the parameters: Diebolt and
 Robert (1994), "Estimation of finite mixture distributions through Bayesian sampling".
@@ -34,7 +34,7 @@ class _PosteriorState(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SpanningInterval:
-    """The shortest that holds the value, a `normal` interval, and the central share of `draws`."""
+    """This is the shortest to hold the value, a `normal` interval and the middle of `draws`."""
 
     normal: Interval
     draws: np.ndarray
@@ -48,7 +48,7 @@ class SpanningInterval:
 def posterior_draws(
     context: RunContext, family: ComponentFamily, fit: Arrays, optima: Arrays, iterations: int
 ) -> tuple[Arrays | None, int]:
-    """Along a first axis, with the components matched to those of `fit`; or None after Ctrl-C.
+    """Return draws along a first axis, matched to the components of `fit`, or None on Ctrl-C.
 
     The steps of all the chains come with them. These start from `optima`, which lie along a last
     axis. They forget their past as slowly as EM does, so their length follows its `iterations`.
@@ -57,9 +57,9 @@ def posterior_draws(
     no_sums = table.no_sums(fit)
 
     def step(
-        old: _PosteriorState, step_index: StepIndex, given: dict[str, Array]
+        old: _PosteriorState, step_index: StepIndex, inputs: dict[str, Array]
     ) -> tuple[_PosteriorState, None]:
-        stream = Stream(given["key"], step_index.lane, step_index.step, FLOAT64)
+        stream = Stream(inputs["key"], step_index.lane, step_index.step, FLOAT64)
         parameters = old.proposed
         prepared, is_proper = family.prepared(parameters)
 
@@ -74,9 +74,9 @@ def posterior_draws(
         back = _PosteriorState(old.parameters, old.parameters)
         return choose(is_proper, _PosteriorState(parameters, drawn), back), None
 
-    given = {"key": key_for(context.seed, StreamDomain.FINAL)}
+    inputs = {"key": key_for(context.seed, StreamDomain.FINAL)}
     stepper = Stepper(
-        "mixture_posterior", context, _PosteriorState(fit, fit), given, step, is_long=True
+        "mixture_posterior", context, _PosteriorState(fit, fit), inputs, step, is_long=True
     )
     chosen = np.arange(_CHAINS) % optima["weights"].shape[-1]
     starts = map_leaves(lambda leaf: leaf[..., chosen].astype(float), optima)
@@ -84,7 +84,7 @@ def posterior_draws(
     stride = min(max(2 * iterations // _STRIDES, _SHORTEST_STRIDE), _LONGEST_STRIDE)
     kept = []
     for number in range(_STRIDES):
-        if stepper.advance(range(number * stride, (number + 1) * stride), given) < stride:
+        if stepper.advance(range(number * stride, (number + 1) * stride), inputs) < stride:
             return None, _CHAINS * number * stride
         if number >= _WARMUP_STRIDES:
             kept.append(stepper.state.download(lambda s: s._replace(proposed=None)).parameters)

@@ -1,9 +1,8 @@
-"""Standard errors from the observed information.
+"""The search keeps the best optimum of all the starts, with its standard errors and warnings.
 
 The sums of an E-step give the exact gradient of the log-likelihood (Fisher's identity), and its
-differences give the curvature: Jamshidian and Jennrich (2000), "Standard errors for EM estimation".
-
-The best optimum that any start reaches, and the reasons to doubt it.
+differences give the observed information: Jamshidian and Jennrich (2000), "Standard errors for EM
+estimation".
 """
 
 import math
@@ -110,7 +109,7 @@ _BYTES_PER_PARAMETER = 256
 
 
 class Optimum(NamedTuple):
-    """In the family's units, with the components in order of their means."""
+    """An optimum is in the family's units, with the components in order of their means."""
 
     parameters: Arrays
     errors: Arrays
@@ -164,14 +163,14 @@ def best_of_starts(
             )
         best = int(np.nanargmax(values))
         parameters = _in_order(map_leaves(itemgetter((..., best)), points))
-        found = curvature(climbers[FLOAT64], family, parameters)
+        information = curvature(climbers[FLOAT64], family, parameters)
         gaps = values[best] - values
         is_hit = gaps <= max(_SAME_OPTIMUM, 10 * tolerance)
         rival = gaps[ends.state.has_converged & ~is_hit].min(initial=np.inf)
-        warnings = list(_fit_warnings(family, parameters, found, rival))
+        warnings = list(_fit_warnings(family, parameters, information, rival))
         history = ends.history(best)
         draws, steps = None, 0
-        is_rough = _is_small(family, parameters) | _is_vague(family, parameters, found)
+        is_rough = _is_small(family, parameters) | _is_vague(family, parameters, information)
         if not context.interrupted and (warnings or is_rough.any()):
             optima = map_leaves(itemgetter((..., gaps < _CLOSE_RIVAL)), points)
             draws, steps = posterior_draws(context, family, parameters, optima, len(history))
@@ -184,7 +183,7 @@ def best_of_starts(
         )
     else:
         context.warn_of(
-            *_search_warnings(family, has_converged, found.shortfall, hits, collapsed, count)
+            *_search_warnings(family, has_converged, information.shortfall, hits, collapsed, count)
         )
         context.warn_of(*warnings)
     log_likelihood = float(values[best]) + family.constant
@@ -198,7 +197,7 @@ def best_of_starts(
         "history": history + family.constant,
     }
     evaluations = steps + sum(int(np.isfinite(values).sum()) for _, values in rounds)
-    return Optimum(parameters, found.errors, draws, evaluations, fields)
+    return Optimum(parameters, information.errors, draws, evaluations, fields)
 
 
 def _in_order(parameters: Arrays) -> Arrays:
@@ -240,16 +239,18 @@ def _search_warnings(
 
 
 def _fit_warnings(
-    family: ComponentFamily, parameters: Arrays, found: Curvature, rival: float
+    family: ComponentFamily, parameters: Arrays, information: Curvature, rival: float
 ) -> Iterator[CodedWarning]:
     rows = parameters["weights"] * family.counts.sum()
-    is_overlapping = found.errors["weights"] > _SLIGHT_WIDENING * _if_labelled(family, parameters)
+    is_overlapping = information.errors["weights"] > _SLIGHT_WIDENING * _if_labelled(
+        family, parameters
+    )
     if family.is_on_edge(parameters).any():
         yield CodedWarning(
             "no_standard_errors",
             "a component's mean is zero, at the end of its range, where it has no standard error",
         )
-    if np.isnan(found.shortfall):
+    if np.isnan(information.shortfall):
         yield (
             CodedWarning(
                 "no_standard_errors",
@@ -265,7 +266,7 @@ def _fit_warnings(
                 "cluster, and its standard errors are too small; compare the bic of fewer components",
             )
         )
-    elif np.any(is_vague := _is_vague(family, parameters, found) & is_overlapping):
+    elif np.any(is_vague := _is_vague(family, parameters, information) & is_overlapping):
         yield (
             CodedWarning(
                 "weak_component",
@@ -289,12 +290,12 @@ def _is_small(family: ComponentFamily, parameters: Arrays, share: float = 1) -> 
 
 
 def _if_labelled(family: ComponentFamily, parameters: Arrays) -> np.ndarray:
-    """The errors that the weights would have if each row's component were known."""
+    """Return the errors that the weights would have if each row's component were known."""
     weights = parameters["weights"]
     return np.sqrt(weights * np.maximum(1 - weights, 0) / family.counts.sum())
 
 
-def _is_vague(family: ComponentFamily, parameters: Arrays, found: Curvature) -> np.ndarray:
-    weights, errors = parameters["weights"], found.errors["weights"]
+def _is_vague(family: ComponentFamily, parameters: Arrays, information: Curvature) -> np.ndarray:
+    weights, errors = parameters["weights"], information.errors["weights"]
     is_blurred = weights * _if_labelled(family, parameters) < _ERRORS_PER_WIDENING * errors**2
     return is_blurred | (weights < _FEWEST_ERRORS_FROM_ZERO * errors)

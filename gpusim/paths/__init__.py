@@ -1,4 +1,4 @@
-"""Paths of Brownian motion and of stochastic differential equations."""
+"""This package draws paths of Brownian motion and of stochastic differential equations."""
 
 from .expectation import path_expectation
 from .levels import PathEstimate

@@ -1,9 +1,7 @@
-"""A process on a grid, as the distribution of one whole path. Every estimator takes it as that.
+"""A process on a grid is the distribution of one whole path, which any estimator can take.
 
-Which feature of a Brownian path each normal score decides.
-
-A construction is a rotation of the scores into the standardised increments, so it changes no law.
-It matters where the first scores are placed better than the rest, as Sobol's are.
+A construction is a rotation of the normal scores into the standardised increments, so it changes no
+law. It matters where the first scores are placed better than the rest, as Sobol's are.
 """
 
 from collections.abc import Callable
@@ -73,12 +71,12 @@ class Paths(Distribution):
         return self._dynamics._has_jumps
 
     def _watched(self, values: Array) -> Array:
-        """Of values along a first axis, the elements that must be finite, in columns."""
+        """Return in columns the elements that must be finite, of values along a first axis."""
         flat, wanted = values.reshape(len(values), -1), self._dynamics._must_be_finite
         return flat if wanted.all() else flat[:, np.flatnonzero(wanted)]
 
     def _sound_times(self, path: Array) -> Array:
-        """For how many of its times a path is finite."""
+        """Return for how many of its times a path is finite."""
         return np.isfinite(self._watched(path)).all(axis=1).sum()
 
     def _check_draws(self, draws: np.ndarray) -> None:
@@ -101,7 +99,7 @@ class Paths(Distribution):
 
 
 class PathModel(CompiledModel):
-    """A formula in a user's models, which fails if the path blew up, whatever they say.
+    """This is a formula in a user's models, which fails if the path blew up, whatever they say.
 
     The formula gets a draw, and a function for each model. All are traced, or all are plain.
     """
@@ -137,14 +135,14 @@ _MOST_COMPONENTS = 4096
 
 
 def rotation(construction: str, dt: np.ndarray) -> Callable[[Array], Array]:
-    """From scores to noise, each with a row for each of these steps."""
+    """Return the map from scores to noise, each with a row for each of these steps."""
     if construction == "increments":
         return lambda scores: scores
     return _principal_components(dt) if construction == "pca" else _bridge(dt)
 
 
 def _bridge(dt: np.ndarray) -> Callable[[Array], Array]:
-    """Levy's construction: the end first, and then the midpoints, level by level.
+    """Levy's construction sets the end first, and then the midpoints, level by level.
 
     Caflisch, Morokoff and Owen (1997), J. Computational Finance 1. Here it splits increments, so
     that no difference of nearby values loses digits.
@@ -174,7 +172,7 @@ def _bridge(dt: np.ndarray) -> Callable[[Array], Array]:
 
 
 def _principal_components(dt: np.ndarray) -> Callable[[Array], Array]:
-    """Acworth, Broadie and Glasserman (1998), in "Monte Carlo and Quasi-Monte Carlo Methods 1996".
+    """Use the principal components, as Acworth, Broadie and Glasserman (1998) do.
 
     If the path is `L @ noise`, its principal components are the right singular vectors of `L`.
     """

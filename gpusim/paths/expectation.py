@@ -1,4 +1,4 @@
-"""The mean of a function of one whole path."""
+"""`path_expectation` estimates the mean of a function of one whole path."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -100,7 +100,7 @@ def path_expectation(
 
 
 def _plan(method: Any, controls: Any, bias: Any) -> ReductionPlan | None:
-    """None for a multilevel run."""
+    """Return the plan for reducing variance, or None for a multilevel run."""
     names = list(method) if isinstance(method, list | tuple) else [method]
     if not any(isinstance(name, str) and name == _MULTILEVEL for name in names):
         try:

@@ -1,4 +1,4 @@
-"""What a path does between its steps, where it is taken for a Brownian bridge.
+"""Between its steps a path is taken for a Brownian bridge, which gives its extremes.
 
 Beaglehole, Dybvig and Zhou (1997), Financial Analysts Journal 53. For a diffusion whose volatility
 is held still over a step: Gobet (2000), Stochastic Processes and their Applications 87.
@@ -16,7 +16,7 @@ from ..engine.storage.identity import RecordsArguments
 
 
 class Bridge(NamedTuple):
-    """One step of one component. Its ends are heights."""
+    """This is one step of one component, whose ends are heights."""
 
     begin: Array
     end: Array
@@ -28,7 +28,7 @@ class Bridge(NamedTuple):
 
 
 class Gauge(NamedTuple):
-    """Turns a component into a height, which moves as a Brownian motion and is watched upwards."""
+    """This turns a component into a height, which is a Brownian motion that is watched upwards."""
 
     component: int
     sign: int
@@ -73,7 +73,7 @@ class PathMonitor(RecordsArguments, abc.ABC):
 
 
 class Extreme(PathMonitor):
-    """Draws the top of each bridge, by inverting its distribution."""
+    """This draws the top of each bridge, by inverting its distribution."""
 
     noise_count = 1
 

@@ -1,4 +1,4 @@
-"""Processes whose steps are normal, or whose logarithm's are, and so can be taken exactly.
+"""These processes are stepped exactly, since their steps, or their logarithm's, are normal.
 
 Glasserman (2004), "Monte Carlo Methods in Financial Engineering", chapter 3.
 """
@@ -42,7 +42,7 @@ class _Gaussian(Process):
 
 
 class Brownian(_Gaussian):
-    """dX = drift dt + volatility dW.
+    """This is the process dX = drift dt + volatility dW.
 
     Args:
         x0, drift, volatility: Numbers, or vectors for several components.
@@ -68,7 +68,7 @@ class Brownian(_Gaussian):
 
 
 class GBM(_Gaussian):
-    """Geometric Brownian motion: dX = drift X dt + volatility X dW.
+    """This is geometric Brownian motion: dX = drift X dt + volatility X dW.
 
     Args:
         x0, drift, volatility: Numbers, or vectors for several components.
@@ -108,7 +108,9 @@ class GBM(_Gaussian):
 
 
 class OrnsteinUhlenbeck(_Gaussian):
-    """dX = kappa (theta - X) dt + volatility dW. Uhlenbeck and Ornstein (1930), Phys. Rev. 36.
+    """This is the process dX = kappa (theta - X) dt + volatility dW.
+
+    Uhlenbeck and Ornstein (1930), Phys. Rev. 36.
 
     Args:
         x0, kappa, theta, volatility: Numbers, or vectors for several components.

@@ -1,14 +1,8 @@
-"""The mean of a function of paths.
+"""The time-step bias is measured by how the mean moves each time that the steps are halved.
 
-The time-step bias, from how the mean moves each time that the steps are halved.
-
-Richardson's extrapolation, as in Talay and Tubaro (1990), Stochastic Analysis and Applications 8,
-but with a rate that is measured: a maximum or a barrier converges more slowly than a smooth payoff.
-
-Whether steps are short enough for halving them to show the bias.
-
-Two halvings that change nothing look like convergence. But they may both have stepped over a change
-in a coefficient, or over the whole of a process's memory.
+This is Richardson's extrapolation, as in Talay and Tubaro (1990), Stochastic Analysis and
+Applications 8, but with a rate that is measured: a maximum or a barrier converges more slowly than
+a smooth payoff.
 """
 
 from __future__ import annotations
@@ -37,7 +31,7 @@ from .problem import PathProblem
 
 
 class LevelRecord(NamedTuple):
-    """One level of a multilevel run: the payoff itself, or what halving the steps added to it."""
+    """A level of a multilevel run has the payoff itself, or what halving the steps added to it."""
 
     steps: int
     n: int
@@ -47,7 +41,7 @@ class LevelRecord(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PathEstimate(ReducedEstimate):
-    """A `ReducedEstimate` with its time-step bias, which `stderr` does not include.
+    """This is a `ReducedEstimate` with its time-step bias, which `stderr` does not include.
 
     Nor does `ci`, unless the run was multilevel.
 
@@ -110,7 +104,7 @@ class Level:
 
     @property
     def deviation(self) -> Any:
-        """Of one sample."""
+        """Return the standard deviation of one sample."""
         return self.found.stderr * np.sqrt(self.count)
 
 
@@ -134,7 +128,7 @@ STALLED = CodedWarning(
 
 @dataclass(frozen=True, eq=False)
 class IntervalForLimit:
-    """Student's interval, joined to that of the value less its bias."""
+    """This is Student's interval, joined to that of the value less its bias."""
 
     student: StudentInterval
     bias: Any
@@ -147,7 +141,7 @@ class IntervalForLimit:
 
 
 class Remainder(NamedTuple):
-    """The sum of all the corrections beyond the last that was measured."""
+    """This is the sum of all the corrections beyond the last that was measured."""
 
     value: Any
     stderr: Any
@@ -157,7 +151,7 @@ class Remainder(NamedTuple):
 
 
 def remainder(corrections: Sequence[Level]) -> Remainder:
-    """From at least two corrections."""
+    """Return the remainder, from at least two corrections."""
     weight = _WARNING_IN_USUAL_RATIO**-2
     total = weight * _USUAL_RATIO
     pairs = list(itertools.pairwise(level.found for level in corrections))
@@ -182,7 +176,7 @@ def remainder(corrections: Sequence[Level]) -> Remainder:
 def bias_estimate(
     context: RunContext, value: Any, stderr: Any, levels: Sequence[Level] = ()
 ) -> Estimate:
-    """Doubts about the levels are kept in it, and not raised."""
+    """Warnings about the levels are kept in the estimate, and not raised."""
     warnings = dict.fromkeys(warning for level in levels for warning in level.found.warnings)
     record: dict[str, Any] = context.record() | {"warnings": tuple(warnings)}
     return Estimate(
@@ -201,7 +195,7 @@ def no_bias(context: RunContext, like: Any) -> Estimate:
 def measured_bias(
     context: RunContext, corrections: Sequence[Level], most: int, scale: Any
 ) -> Estimate | None:
-    """Of the level below these corrections, whose own standard error is `scale`.
+    """Return the bias of the level below these corrections, whose standard error is `scale`.
 
     Each takes up to `most` samples, until the bias is clear or is known as well as the mean is.
     Ctrl-C may leave None.

@@ -1,7 +1,4 @@
-"""Giles (2008), "Multilevel Monte Carlo path simulation", Operations Research 56.
-
-A mean at one step size, to which samples can be added.
-"""
+"""This is Giles (2008), "Multilevel Monte Carlo path simulation", Operations Research 56."""
 
 from __future__ import annotations
 
@@ -164,10 +161,10 @@ class Multilevel:
         student = StudentInterval(min(lv.count for lv in levels) - 1)
         # The run chose its own last level, and left a bias there of up to half its tolerance.
         interval = student if bias is None else IntervalForLimit(student, bias.value, bias.stderr)
-        found = MeanEstimate(value, stderr, interval, [])
-        found = levels[0].found if len(levels) == 1 else found
+        mean = MeanEstimate(value, stderr, interval, [])
+        mean = levels[0].found if len(levels) == 1 else mean
         return PathEstimate(
-            **estimate_fields(context, found._replace(history=self._history), count),
+            **estimate_fields(context, mean._replace(history=self._history), count),
             gain=gain,
             gains={"multilevel": gain},
             bias=bias,

@@ -1,11 +1,8 @@
-"""A payoff on a process, at the steps that were asked for and at each halving of them.
+"""A path problem is a payoff on a process, at the given steps and at each halving of them.
 
-Telling when float32 would round a path's steps away.
-
-Importance sampling of paths, by a change of drift.
-
-Girsanov (1960), Theory of Probability and its Applications 5. The ratio used is that of the steps'
-normal draws, so it is exact for every scheme and adds no bias.
+Importance sampling changes the drift: Girsanov (1960), Theory of Probability and its Applications
+5. The ratio used is that of the steps' normal draws, so it is exact for every scheme and adds no
+bias.
 """
 
 from collections.abc import Callable, Sequence
@@ -96,12 +93,12 @@ class PathProblem:
         return self._models[key]
 
     def _stretched(self, level: int) -> np.ndarray:
-        """Typical draws with as many times as a level has, which is enough to check a trace."""
+        """Return typical draws with as many times as a level has, to check a trace at."""
         wanted, own = len(self.grid_at(level).times), len(self._grid.times)
         return self._points[:_CHECKED_POINTS, np.arange(wanted) * own // wanted]
 
     def correction(self, payoff: Any, level: int) -> tuple[Paths, Integrand]:
-        """What the payoff gains when the steps of the level below are halved, on shared noise."""
+        """Return what the payoff gains, on shared noise, when the coarser steps are halved."""
         grid, coarse_points = self.grid_at(level - 1), self._stretched(level - 1)
         try:
             coarse = self._model("payoff", payoff, coarse_points)
@@ -132,7 +129,7 @@ _LEAST_NOISE, _LEAST_STEADY_STEP = 4, 256
 def step_rounding_warnings(
     context: RunContext, dynamics: Dynamics, grid: TimeGrid
 ) -> list[CodedWarning]:
-    """From the first few steps of a typical size, taken in float64."""
+    """Judge by the first few steps of a typical size, taken in float64."""
     if context.dtype != FLOAT32:
         return []
     times = np.median(grid.step_sizes) * np.arange(min(_TRIAL_STEPS, grid.steps) + 1)
@@ -214,12 +211,16 @@ _NEGLIGIBLE_SHARE = 1e-3
 
 
 def halvings_to_stability(process: Process, grid: TimeGrid) -> int:
-    """How often the steps must be halved for none to outlast the process's memory."""
+    """Return how often the steps must be halved for none to outlast the process's memory."""
     return int(np.ceil(np.log2(max(process._reversion * grid.step_sizes.max(), 1))))
 
 
 def resolves(process: Process, grid: TimeGrid) -> bool:
-    """`grid` is the finest of at least three, each with half the steps of the next."""
+    """Return whether `grid`, the finest of three or more, is fine enough to show the bias.
+
+    Two halvings that change nothing look like convergence. But they may both have stepped over a
+    change in a coefficient, or over the whole of a process's memory.
+    """
     each = max(_PROBES_PER_STEP, -(-_FEWEST_PROBES // grid.steps))
     if halvings_to_stability(process, grid):
         return False

@@ -1,7 +1,4 @@
-"""What every process offers its user.
-
-Checks of a process's parameters.
-"""
+"""Every process offers these methods, and checks its parameters with these functions."""
 
 import abc
 import copy
@@ -21,7 +18,7 @@ from .time_stepping import NO_NOISE, Dynamics, TimeGrid
 
 
 class Process(Dynamics):
-    """The base of gpusim's own processes, for `isinstance`. It is not meant to be extended.
+    """This is the base of gpusim's own processes, for `isinstance`. It is not meant to be extended.
 
     Each `with_` method gives a process whose paths have one more column, as in `s, peak = path.T`.
     The column allows for what happens between the times, by taking the path there for a Brownian
@@ -48,7 +45,7 @@ class Process(Dynamics):
         construction: str = "auto",
         warn_of_bias: bool = True,
     ) -> Distribution:
-        """The distribution of a whole path, as `inputs` for `tail_probability` and its kin.
+        """Return the distribution of a whole path, as `inputs` for `tail_probability` and such.
 
         Args:
             times, substeps, construction: As for `path_expectation`.
@@ -93,24 +90,24 @@ class Process(Dynamics):
 
     @property
     def _reversion(self) -> float:
-        """The fastest rate at which it forgets where it was, near its start."""
+        """Return the fastest rate at which it forgets where it was, near its start."""
         return float(np.max(getattr(self, "kappa", 0.0)))
 
     def _rates_at(self, times: np.ndarray) -> np.ndarray:
-        """A row for each time, of any coefficients that may change with it, at the start."""
+        """Return a row for each time, of any coefficients that may change with it, at the start."""
         return np.zeros((len(times), 1))
 
     def _compiled(self, context: RunContext, grid: TimeGrid) -> "Process":
-        """The process, ready to take steps in this job."""
+        """Return the process, ready to take steps in this context."""
         return self
 
     @abc.abstractmethod
     def _step_variances(self, old: Tree, new: Tree, t: Array, row: Tree) -> Array:
-        """What each component's quadratic variation gains in a step, or that of its logarithm."""
+        """Return what a step adds to each component's quadratic variation, or to its log's."""
 
     @property
     def _is_logarithmic(self) -> np.ndarray:
-        """For each component that can be watched, whether its logarithm is the better bridge."""
+        """Return for each watched component whether its logarithm is the better bridge."""
         return np.zeros(self._size, bool)
 
     @property
@@ -216,28 +213,28 @@ class _Monitored(Process):
 _SLACK = 1e-7
 
 
-def components(correlation: Any, **given: Any) -> list[np.ndarray]:
-    """Numbers or vectors, all brought to one shape, which a correlation matrix may set."""
-    arrays = {name: checks.finite_array(name, value) for name, value in given.items()}
+def components(correlation: Any, **named: Any) -> list[np.ndarray]:
+    """Return numbers or vectors in one shape, which a correlation matrix may set."""
+    arrays = {name: checks.finite_array(name, value) for name, value in named.items()}
     shapes = {name: array.shape for name, array in arrays.items() if array.ndim}
     if any(len(shape) > 1 for shape in shapes.values()) or len(set(shapes.values())) > 1:
         raise ValueError(
-            f"{', '.join(given)} must be numbers or vectors of one length; got shapes {shapes}"
+            f"{', '.join(named)} must be numbers or vectors of one length; got shapes {shapes}"
         )
     matrix = () if correlation is None else checks.finite_array("correlation", correlation).shape
     shape = next(iter(shapes.values()), matrix[:1])
     return [np.broadcast_to(array, shape) for array in arrays.values()]
 
 
-def require_positive(*, or_zero: bool = False, **given: np.ndarray) -> None:
-    for name, value in given.items():
+def require_positive(*, or_zero: bool = False, **named: np.ndarray) -> None:
+    for name, value in named.items():
         if np.any(value < 0 if or_zero else value <= 0):
             wanted = "not be negative" if or_zero else "be positive"
             raise ValueError(f"{name} must {wanted}, and is {value}")
 
 
 def correlation_factor(correlation: Any, size: int) -> np.ndarray | None:
-    """The lower triangle that correlates so many independent draws. A number serves every pair."""
+    """Return the lower triangle that correlates so many draws. A number serves every pair."""
     if correlation is None:
         return None
     matrix = checks.finite_array("correlation", correlation)
@@ -269,7 +266,7 @@ def correlation_factor(correlation: Any, size: int) -> np.ndarray | None:
 
 
 def lower_factor(covariances: np.ndarray) -> np.ndarray:
-    """Cholesky's factor of each matrix, found in a way that takes singular ones too."""
+    """Return Cholesky's factor of each matrix, by a method that takes singular ones too."""
     with one_thread():
         sizes, axes = np.linalg.eigh(covariances)
         # Rounding leaves a zero eigenvalue near eps, and its root would be far from negligible.

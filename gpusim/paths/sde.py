@@ -1,12 +1,9 @@
-"""A user's function of a state and a time.
+"""A user's own stochastic differential equation is stepped by Euler's scheme or Milstein's.
 
-The terms of Milstein's scheme, from the gradient of the diffusion's graph.
-
-Without Levy areas the scheme needs noise that commutes: Kloeden and Platen (1992), "Numerical
-Solution of Stochastic Differential Equations", section 10.3. That is checked near the first state.
-Were it to fail only elsewhere, the scheme would fall to Euler's order and still converge.
-
-A user's own stochastic differential equation.
+Without Levy areas Milstein's scheme needs noise that commutes: Kloeden and Platen (1992),
+"Numerical Solution of Stochastic Differential Equations", section 10.3. That is checked near the
+first state. Were it to fail only elsewhere, the scheme would fall to Euler's order and still
+converge.
 """
 
 import copy
@@ -28,7 +25,7 @@ _CHECKED_TIMES = 4
 
 
 class StateFunction:
-    """`function(x, t, *args)`, as a model of one vector that holds `x` and then `t`."""
+    """This is `function(x, t, *args)`, as a model of one vector that holds `x` and then `t`."""
 
     def __init__(
         self,
@@ -46,7 +43,7 @@ class StateFunction:
         self.graph = CompiledModel(context, name, joined, self.points, args).graph
 
     def on_host(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """At rows of states, and times, which broadcast. It is NaN where the function raises."""
+        """Return values at rows of states and at times, or NaN where the function raises."""
         count = max(len(x), len(t))
         points = np.column_stack(
             [np.broadcast_to(x, (count, x.shape[1])), np.broadcast_to(t, count)]
@@ -67,7 +64,7 @@ _CHECKS_AT_EACH_TIME = 8
 
 
 def diagonal_terms(diffusion: StateFunction) -> TracedFunction:
-    """Each component's diffusion times its derivative."""
+    """Return each component's diffusion times its derivative."""
     size = diffusion.points.shape[1] - 1
     halved_squares = 0.5 * np.broadcast_to(_loading(diffusion), (size,)) ** 2
     terms = _gradient(diffusion, halved_squares.sum())
@@ -78,7 +75,7 @@ def diagonal_terms(diffusion: StateFunction) -> TracedFunction:
 
 
 def matrix_terms(diffusion: StateFunction) -> TracedFunction:
-    """At `[i, j, k]`, the derivative of the entry `[i, j]` along the column `k`."""
+    """Return at `[i, j, k]` the derivative of the entry `[i, j]` along the column `k`."""
     loading = _loading(diffusion).reshape(diffusion.points.shape[1] - 1, -1)
     if loading.size > _MOST_ENTRIES:
         raise ValueError(
@@ -98,7 +95,7 @@ def _loading(diffusion: StateFunction) -> Array:
 
 
 def _gradient(diffusion: StateFunction, scalar: Array) -> Array:
-    """By the state, and not the time."""
+    """Return the gradient by the state, and not by the time."""
     try:
         return differentiate(scalar, diffusion.graph.input)[1][:-1]
     except TraceError as error:
@@ -115,8 +112,8 @@ def _require_equal(diffusion: StateFunction, left: Array, right: Array) -> None:
     states += 0.3 * moves * np.where(states == 0, 1, states)
     stacked: Array = np.stack([left.ravel(), right.ravel()])
     both = diffusion.graph.with_output(stacked)
-    found = np.ma.masked_invalid(evaluate_on_host(both, points))
-    gaps, sizes = abs(found[:, 0] - found[:, 1]).max(axis=1), abs(found).max(axis=(1, 2))
+    values = np.ma.masked_invalid(evaluate_on_host(both, points))
+    gaps, sizes = abs(values[:, 0] - values[:, 1]).max(axis=1), abs(values).max(axis=(1, 2))
     if (gaps > 1e-9 * sizes).filled(False).any():
         raise ValueError(
             'scheme="milstein" is not valid for this diffusion, whose noise does not commute: one '
@@ -129,7 +126,7 @@ _SCHEMES = ("euler", "milstein")
 
 
 class SDE(Process):
-    """dX = drift(X, t) dt + diffusion(X, t) dW, in Ito's sense.
+    """This is the process dX = drift(X, t) dt + diffusion(X, t) dW, in Ito's sense.
 
     Maruyama (1955), "Continuous Markov processes and stochastic equations". Milstein (1975),
     "Approximate integration of stochastic differential equations".

@@ -1,11 +1,8 @@
-"""The calls that return paths.
+"""`simulate` and `brownian` return paths, whole or in chunks, on the host or on the device.
 
-Handing paths over: whole or in chunks, on the host or on the device.
-
-Brownian paths through given points, which makes bridges and refines coarse paths.
-
-A free path is drawn, and its misses at the pins are interpolated and taken away. What a Brownian
-path does between two times, less that straight line, is independent of its values at them.
+To pass through given points, a free Brownian path is drawn, and its misses there are interpolated
+and taken away. What such a path does between two times, less that straight line, is independent of
+its values at them.
 """
 
 import math
@@ -152,7 +149,7 @@ class Delivery:
             )
 
     def of(self, source: Paths, finish: Callable[[Array, Stream], Array] | None = None) -> Any:
-        """An array or an iterator of them. `finish` turns the source's path into the one wanted."""
+        """Return an array or an iterator of them. `finish` turns a path into the one wanted."""
 
         def draw(stream: Stream, _: dict) -> tuple[Array, Array]:
             path = KernelView(source).draw(stream)
@@ -184,7 +181,7 @@ class Delivery:
         return paths[:done]
 
     def _left_on_device(self, indices: range) -> Any:
-        """A view of the lanes' own array, in which neighbouring paths lie side by side."""
+        """Return a view of the lanes' own array, in which neighbouring paths lie side by side."""
         try:
             table, done = self._sample_map.in_table(indices, StreamDomain.FINAL)
         except MemoryError as error:
@@ -225,11 +222,11 @@ class Pins:
 
     @property
     def labels(self) -> tuple[int, ...]:
-        """For a seed: one that made the coarse paths must give new numbers to refine them."""
+        """Return labels for a seed, since refining a path must not reuse its own numbers."""
         return zlib.crc32(self._times.tobytes()), zlib.crc32(self._pinned.tobytes())
 
     def applied(self, free: Array, stream: Stream) -> Array:
-        """From a path on `self.grid`, the pinned one at the times that were asked for."""
+        """Return the pinned path at the wanted times, from a free one on `self.grid`."""
         times, pinned = self._times, self._pinned
         if len(self._values) > 1:
             values = rows_at(self._values, stream.sample_index, stream.dtype)

@@ -1,4 +1,4 @@
-"""The square-root diffusion and Heston's model, by the quadratic-exponential scheme.
+"""The square-root diffusion and Heston's model use the quadratic-exponential scheme.
 
 Andersen (2008), "Simple and efficient simulation of the Heston stochastic volatility model", J.
 Computational Finance 11. A step has the exact conditional mean and variance and is never negative,
@@ -20,7 +20,7 @@ _LAST_QUADRATIC = 1.5
 
 
 class _QuadraticExponential(NamedTuple):
-    """Of the next value: a squared normal, or an exponential with an atom at zero."""
+    """The next value is a squared normal, or an exponential with an atom at zero."""
 
     mean: Array
     is_quadratic: Array
@@ -31,7 +31,7 @@ class _QuadraticExponential(NamedTuple):
     chance: Array
 
     def drawn(self, z: Array) -> tuple[Array, Array]:
-        """The next value, and how far it is above the mean, to full precision however near."""
+        """Return the next value, and its excess over the mean to full precision however small."""
         root, noise = np.sqrt(self.centre), np.sqrt(self.spread) * z
         exponential = np.maximum(np.log(self.chance) - special.log_ndtr(-z), 0) / self.chance
         share = np.where(self.is_quadratic, (root + noise) ** 2, exponential)
@@ -39,7 +39,7 @@ class _QuadraticExponential(NamedTuple):
         return self.mean * share, self.mean * excess
 
     def log_mean_of_exp(self, factor: Array) -> Array:
-        """Of `factor` times that excess. It is NaN where that mean is infinite."""
+        """Return the log of the mean of exp(`factor` * excess), or NaN where it is infinite."""
         scaled = factor * self.mean
         doubled = 2 * scaled * self.spread
         exponential = np.where(
@@ -51,7 +51,9 @@ class _QuadraticExponential(NamedTuple):
 
 
 class CIR(Process):
-    """dX = kappa (theta - X) dt + volatility sqrt(X) dW. Cox, Ingersoll and Ross (1985).
+    """This is the process dX = kappa (theta - X) dt + volatility sqrt(X) dW.
+
+    Cox, Ingersoll and Ross (1985).
 
     Args:
         x0, kappa, theta, volatility: Numbers.
@@ -94,7 +96,7 @@ class CIR(Process):
 
 
 class Heston(Process):
-    """dS = drift S dt + sqrt(V) S dW, where dV = kappa (theta - V) dt + xi sqrt(V) dZ.
+    """Here dS = drift S dt + sqrt(V) S dW, and dV = kappa (theta - V) dt + xi sqrt(V) dZ.
 
     Heston (1993), Review of Financial Studies 6. A path holds the price S, whose mean is exact
     unless `rho` is positive and the steps are very long.
@@ -124,7 +126,7 @@ class Heston(Process):
         self._mixing = np.array([[np.sqrt(1 - self.rho**2), self.rho], [0, 1]])
 
     def with_variance(self) -> Process:
-        """The process whose paths have two columns: the price and the variance."""
+        """Return the process whose paths have two columns: the price and the variance."""
         both = copy.copy(self)
         both.shape = (2,)
         return both

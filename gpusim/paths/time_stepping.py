@@ -1,12 +1,6 @@
-"""What the time loop needs to know of a process.
+"""The time loop is written once for every process, and for two paths that share their noise.
 
-The times at which a path is seen, and the steps between them.
-
-The time loop, written once for every process.
-
-It stacks the path. `trace/folding.py` then removes the stack from kernels that only reduce it.
-
-Two paths that share their noise, taken in one loop.
+It stacks the path. Loop fusion then removes the stack from kernels that only reduce it.
 """
 
 import abc
@@ -39,7 +33,7 @@ NO_NOISE = np.empty(0)
 
 
 class Dynamics(RecordsArguments, abc.ABC):
-    """A state that each step moves by some independent standard normal draws, its noise."""
+    """Each step moves a state by some independent standard normal draws, which are its noise."""
 
     # Of a path's value at one time.
     shape: Shape
@@ -51,20 +45,20 @@ class Dynamics(RecordsArguments, abc.ABC):
 
     @abc.abstractmethod
     def _coefficients(self, dt: np.ndarray) -> Tree:
-        """What depends only on a step's size, with a row for each size. The host computes it."""
+        """Return what depends only on a step's size, with a row for each, on the host."""
 
     @abc.abstractmethod
     def _start(self, noise: Array, dtype: np.dtype) -> Tree: ...
 
     @abc.abstractmethod
     def _step(self, state: Tree, t: Array, row: Tree, noise: Array) -> Tree:
-        """From time `t`. A value that is not finite must stay so, as only the last is checked."""
+        """Step from time `t`. What is not finite must stay so, as only the last is checked."""
 
     def _value(self, state: Tree) -> Array:
         return state
 
     def _within(self, dt: float, noise: float) -> "Dynamics":
-        """The same dynamics, perhaps by a quicker formula that holds only up to these sizes."""
+        """Return the same dynamics, perhaps by a quicker formula that holds up to these sizes."""
         return self
 
     @property
@@ -73,7 +67,7 @@ class Dynamics(RecordsArguments, abc.ABC):
 
     @property
     def _must_be_finite(self) -> np.ndarray:
-        """For each element of a value, flattened."""
+        """Return a flag for each element of a flattened value."""
         return np.ones(self._size, bool)
 
 
@@ -129,12 +123,12 @@ class TimeGrid(NamedTuple):
 
     @property
     def edges(self) -> np.ndarray:
-        """The times, with 0."""
+        """Return the times, with 0."""
         return self.times if self.shows_start else np.append(0.0, self.times)
 
     @property
     def step_sizes(self) -> np.ndarray:
-        """One for each interval."""
+        """Return the size of the steps in each interval."""
         return np.diff(self.edges) / self.substeps
 
     def with_more_steps(self, factor: int) -> "TimeGrid":
@@ -167,7 +161,7 @@ class TimeLoop:
             self._group = self._rows * substeps
 
     def drawn(self, stream: Stream) -> Array:
-        """A path whose noise is made as it goes."""
+        """Return a path whose noise is made as it goes."""
         dynamics = self._dynamics._within(self._grid.step_sizes.max(), LARGEST_NORMAL)
         start = stream.normal((dynamics._start_count,)) if dynamics._start_count else NO_NOISE
         groups = self._trips * self._rows * self._grid.substeps // self._group
@@ -175,7 +169,7 @@ class TimeLoop:
         return self._path(dynamics, start, noise, stream.dtype)
 
     def driven(self, start: Array, noise: Array) -> Array:
-        """The path for this noise, which has a row for each step."""
+        """Return the path for this noise, which has a row for each step."""
         offsets: Array = literal(np.arange(self._group), INT32)
 
         def noise_of(group: Array) -> Array:
@@ -193,7 +187,7 @@ class TimeLoop:
         )
 
         def advance(state: Tree, interval: Array, taken: Array | int, noise: Array) -> Tree:
-            """A step for each row of the noise, after those already taken in this interval."""
+            """Take a step for each row of the noise, after those taken in this interval."""
             begin, size, row = map_leaves(lambda table: rows_at(table, interval, dtype), tables)
             for number, each in enumerate(noise):
                 state = dynamics._step(state, begin + size * (taken + number), row, each)
@@ -238,7 +232,7 @@ class _Together(Dynamics):
 
 
 class Mirrored(_Together):
-    """A path, and the one whose noise is opposite."""
+    """This steps a path, and the one whose noise is opposite."""
 
     def __init__(self, inner: Dynamics) -> None:
         super().__init__(inner, values=2, steps=1)

@@ -1,4 +1,4 @@
-"""Plots of results, which need the `plot` extra.
+"""These functions plot results, and need the `plot` extra.
 
 Each returns a matplotlib `Figure` that pyplot does not hold. It needs no display and no closing,
 and has `savefig` and `show`. A plot that takes `ax` draws there if given one, and returns that.

@@ -1,7 +1,4 @@
-"""How chains move: their traces, their ranks and their autocorrelation.
-
-Whether chains agree. Only `rhat` needs stored draws.
-"""
+"""These plots show how chains move, and whether they agree."""
 
 import warnings
 from typing import Any
@@ -40,7 +37,7 @@ _STILL = "no chain moves"
 
 
 def trace(draws: Any, *, select: Any = None) -> Any:
-    """Each coordinate against the draw's number, with its histogram at the side.
+    """Plot each coordinate against the draw's number, with its histogram at the side.
 
     Up to eight chains are lines. More become bands, with lines for the chains of lowest and
     highest mean, and for any that are stranded or stuck.
@@ -101,7 +98,9 @@ def _draw_trace(panel: Any, part: DrawSubset, values: np.ndarray) -> None:
 
 
 def ranks(draws: Any, *, select: Any = None) -> Any:
-    """For each chain, a histogram of its draws' ranks among all. They are flat if the chains agree.
+    """Plot a histogram of each chain's ranks among all the draws.
+
+    They are flat if the chains agree.
 
     More than eight chains become bands, with a line for the least flat. Vehtari, Gelman, Simpson,
     Carpenter and Bürkner (2021), "Rank-normalization, folding, and localization".
@@ -157,7 +156,7 @@ def _rank_histograms(values: np.ndarray, bins: int) -> np.ndarray:
 
 
 def autocorrelation(draws: Any, *, select: Any = None, max_lag: int | None = None) -> Any:
-    """The correlation between draws against their distance, as `diagnostics.autocorrelation`.
+    """Plot the correlation of draws against their distance, as `diagnostics.autocorrelation`.
 
     It does not fall to zero if the chains disagree. The band holds 90% of single chains' own.
 
@@ -195,7 +194,7 @@ def _is_long_enough(source: Draws, part: DrawSubset, max_lag: int | None) -> boo
 
 
 def _centred(values: np.ndarray) -> np.ndarray:
-    """And scaled, so that products neither overflow nor vanish."""
+    """Centre the values and scale them, so that products neither overflow nor vanish."""
     distances = values - values.mean()
     return distances / np.abs(distances).max()
 
@@ -230,7 +229,9 @@ _NEAR_ONE = 0.01
 
 
 def rhat(draws: Any, *, select: Any = None, method: str = "split", ax: Any = None) -> Any:
-    """R-hat of the first so many draws, as `diagnostics.rhat_history`. It should fall towards 1.
+    """Plot the R-hat of the first so many draws, as `diagnostics.rhat_history` gives it.
+
+    It should fall towards 1.
 
     For a Run, a dot at the end gives the run's own split R-hat, which covers every chain.
 
@@ -270,7 +271,7 @@ def rhat(draws: Any, *, select: Any = None, method: str = "split", ax: Any = Non
 
 
 def _scale_for_rhat(panel: Any, values: np.ndarray) -> None:
-    """It shows 1.01 and 20 alike."""
+    """Set a scale that shows 1.01 and 20 alike."""
     finite = values[np.isfinite(values)]
     top = 1 + 2 * (finite.max(initial=LARGEST_RHAT) - 1)
     panel.set_yscale(
@@ -292,30 +293,30 @@ def _require_moments(run: Any) -> None:
 
 
 def convergence(run: Run) -> Any:
-    """The R-hat and the effective sample size of every coordinate, over every chain.
+    """Plot the R-hat and the effective sample size of every coordinate, over every chain.
 
     Args:
         run: A Run, which need not have stored its draws.
     """
     _require_moments(run)
     labels = RunDetails.of(run).labels
-    found, ess = RunDetails.of(run).convergence.rhat, RunDetails.of(run).convergence.ess
+    rhats, ess = RunDetails.of(run).convergence.rhat, RunDetails.of(run).convergence.ess
     sheet = Sheet("Convergence of each coordinate", 2, columns=1, inches=(7, 2), sharex=True)
     upper, lower = sheet.panels
-    places, is_bad = np.arange(len(labels)), ~(found <= LARGEST_RHAT)
+    places, is_bad = np.arange(len(labels)), ~(rhats <= LARGEST_RHAT)
     size = 6 if len(labels) <= _MOST_TICKS else 3
-    for panel, values in ((upper, found), (lower, ess)):
+    for panel, values in ((upper, rhats), (lower, ess)):
         for which, colour in ((~is_bad, MAIN), (is_bad, ALARM)):
             panel.plot(places[which], values[which], "o", color=colour, markersize=size)
         if (missing := places[~np.isfinite(values)]).size:
             along_top = {"transform": panel.get_xaxis_transform(), "clip_on": False}
             panel.plot(missing, np.ones(len(missing)), "x", color=ALARM, **along_top)
-    if not np.isfinite([found, ess]).all():
+    if not np.isfinite([rhats, ess]).all():
         sheet.notes.append("A cross stands for a figure that is NaN or infinite.")
-    _scale_for_rhat(upper, found)
+    _scale_for_rhat(upper, rhats)
     upper.set_ylabel("split R-hat")
-    if np.isfinite(found).any():
-        worst = int(np.nanargmax(found))
+    if np.isfinite(rhats).any():
+        worst = int(np.nanargmax(rhats))
         remark(upper, f"worst: {literal(labels[worst])}", ALARM if is_bad[worst] else GUIDE)
     lower.set(ylabel="effective draws", xlim=(-0.5 - len(labels) / 100, len(labels) * 1.01 - 0.5))
     if (usable := ess[np.isfinite(ess) & (ess > 0)]).size:
@@ -328,7 +329,7 @@ def convergence(run: Run) -> Any:
 
 
 def chain_means(run: Run, *, select: Any = None) -> Any:
-    """The mean of each chain against its number. Chains that agree form one narrow cloud.
+    """Plot the mean of each chain against its number. Chains that agree form one narrow cloud.
 
     The band is one standard deviation of a typical chain's draws, about the median of the means.
 

@@ -1,9 +1,4 @@
-"""Where the draws lie: one coordinate at a time, and two.
-
-The distributions that some results hold in place of draws.
-
-The spread of paths over time.
-"""
+"""These plots show where draws lie, the distributions that results hold, and fans of paths."""
 
 from typing import Any
 
@@ -39,7 +34,7 @@ _MOST_DIVERGENCES = 2000
 
 
 def edges_for(values: np.ndarray, most: int) -> np.ndarray:
-    """Bins for all of the values, or for all but the far ends of a heavy tail."""
+    """Return bins for all of the values, or for all but the far ends of a heavy tail."""
     shares = np.array([0, 0.001, 0.01, 0.25])
     lows, highs = np.quantile(values, [shares, 1 - shares], method="nearest")
     spans = highs - lows
@@ -61,7 +56,7 @@ def edges_for(values: np.ndarray, most: int) -> np.ndarray:
 def density_of(
     values: np.ndarray, edges: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The density in each bin, the bins' edges, and the share of the values outside them."""
+    """Return the density in each bin, the edges, and the share of the values outside them."""
     edges = edges_for(values, _MOST_BINS) if edges is None else edges
     counts = np.histogram(values, edges)[0]
     return counts / values.size / np.diff(edges), edges, 1 - counts.sum() / values.size
@@ -80,7 +75,7 @@ def _draw_marginal(panel: Any, values: np.ndarray, edges: np.ndarray | None = No
 
 
 def marginals(draws: Any, *, select: Any = None) -> Any:
-    """A histogram of each coordinate, with outlines for each half of the run.
+    """Plot a histogram of each coordinate, with outlines for each half of the run.
 
     Args:
         draws, select: As for `trace`.
@@ -100,7 +95,7 @@ def marginals(draws: Any, *, select: Any = None) -> Any:
 
 
 def pairs(draws: Any, *, select: Any = None) -> Any:
-    """A histogram of each pair of coordinates, shaded by the log of the count.
+    """Plot a histogram of each pair of coordinates, shaded by the log of the count.
 
     Draws whose trajectory diverged are marked.
 
@@ -147,15 +142,15 @@ def pairs(draws: Any, *, select: Any = None) -> Any:
 
 
 def _divergences(source: Draws, part: DrawSubset, notes: list[str]) -> np.ndarray:
-    """Their places among the flattened draws."""
+    """Return the places of the divergences among the flattened draws."""
     run = source.run
     if run is None or not run.divergences or "diverging" not in RunDetails.of(run).statistics:
         return np.empty(0, int)
     flags = RunDetails.of(run).statistics["diverging"].T
-    found = np.flatnonzero(gathered(flags, *part))
-    found = found[evenly(len(found), _MOST_DIVERGENCES)]
-    notes.append(f"Dots mark {len(found):,} of the {run.divergences:,} divergences.")
-    return found
+    places = np.flatnonzero(gathered(flags, *part))
+    places = places[evenly(len(places), _MOST_DIVERGENCES)]
+    notes.append(f"Dots mark {len(places):,} of the {run.divergences:,} divergences.")
+    return places
 
 
 _MOST_BETAS, _MOST_BARS, _MOST_LEVELS = 8, 400, 60
@@ -163,7 +158,7 @@ _LEFT_OUT = 1e-4
 
 
 def histogram(result: IsingRun | IsingGroundState | LossDistribution, *, ax: Any = None) -> Any:
-    """The magnetisation at a few betas, the energies that annealing reached, or a portfolio's loss.
+    """Plot the magnetisation at a few betas, the energies that annealing reached, or a loss.
 
     Args:
         result: An IsingRun with a histogram, an IsingGroundState or a LossDistribution.
@@ -241,7 +236,7 @@ _MOST_TIMES, _MOST_VALUES, _PATHS_SHOWN = 512, 2**22, 5
 
 
 def fan(paths: Any, times: Any, *, select: Any = None, ax: Any = None) -> Any:
-    """The median of paths at each time, bands that hold 50% and 90% of them, and a few as lines.
+    """Plot the median of paths over time, bands that hold 50% and 90%, and a few as lines.
 
     Args:
         paths: An array with axes (path, time, ...), as `simulate` and `brownian` give.

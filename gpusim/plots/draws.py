@@ -1,7 +1,4 @@
-"""Reading a bounded part of draws that may be a file larger than memory.
-
-Finding the chains that a plot of thousands must show one by one.
-"""
+"""Plots read a bounded part of the draws, which may be in a file larger than memory."""
 
 import mmap
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,14 +23,14 @@ _DRAWS_FROM_FILE, _SPAN_BYTES = 2048, 2**26
 
 
 class DrawSubset(NamedTuple):
-    """The numbers of some chains and of some of their draws."""
+    """These are the numbers of some chains, and of some of their draws."""
 
     chains: np.ndarray
     draws: np.ndarray
 
 
 class Draws:
-    """The chosen coordinates of a `Run`, of an `IsingRun`'s series, or of arrays."""
+    """These are the chosen coordinates of a `Run`, of an `IsingRun`'s series, or of arrays."""
 
     def __init__(
         self,
@@ -69,7 +66,7 @@ class Draws:
     def part(
         self, most_draws: int = MOST_VALUES, *, also: Sequence[int] = (), is_unbroken: bool = False
     ) -> DrawSubset:
-        """Evenly spaced draws up to the last, or the very last ones, of some chains and `also`."""
+        """Return evenly spaced draws, or the very last ones, of some chains and of `also`."""
         most_chains = max(MOST_CHAINS, MOST_VALUES // self.length)
         stored = np.array([each for each in also if each < self.chains], int)
         chains = np.union1d(in_groups(self.chains, most_chains), stored)
@@ -82,17 +79,17 @@ class Draws:
         return DrawSubset(chains, np.array(range(self.length - 1, -1, -step)[:room][::-1]))
 
     def sentence(self, part: DrawSubset) -> list[str]:
-        """What was read, unless it was everything."""
-        found = []
+        """Return what was read, unless it was everything."""
+        parts = []
         if len(part.chains) < self.chains:
-            found.append(f"{len(part.chains):,} of {self.chains:,} chains")
+            parts.append(f"{len(part.chains):,} of {self.chains:,} chains")
         if len(part.draws) < self.length:
             step, kept = part.draws[1] - part.draws[0], f"{len(part.draws):,} of {self.length:,}"
-            found.append(f"the last {kept} draws" if step == 1 else f"{kept} draws, {step:,} apart")
-        return [f"Subsampled to {' and '.join(found)}."] if found else []
+            parts.append(f"the last {kept} draws" if step == 1 else f"{kept} draws, {step:,} apart")
+        return [f"Subsampled to {' and '.join(parts)}."] if parts else []
 
     def read(self, part: DrawSubset) -> Iterator[np.ndarray]:
-        """Each coordinate in turn, with axes (chain, draw)."""
+        """Yield each coordinate in turn, with axes (chain, draw)."""
         for label, column in zip(self._labels, self._columns, strict=True):
             values = gathered(column, *part)
             if not np.isfinite(values).all():
@@ -112,7 +109,7 @@ def in_groups(count: int, most: int) -> np.ndarray:
 
 
 def gathered(array: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Those elements as float64, read in the order in which they are stored."""
+    """Return those elements as float64, read in the order in which they are stored."""
     if abs(array.strides[0]) < abs(array.strides[1]):
         return np.ascontiguousarray(gathered(array.T, columns, rows).T)
     _ask_for_pages(array, rows, columns)
@@ -139,7 +136,7 @@ def _ask_for_pages(array: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> 
 
 
 def _columns_of(source: Any) -> tuple[Sequence[str], Sequence[np.ndarray]]:
-    """Labels, and views with axes (chain, draw)."""
+    """Return labels, and views with axes (chain, draw)."""
     if isinstance(source, Run):
         if not RunDetails.of(source).values.size:
             cause = "so far" if not len(RunDetails.of(source).values) else "as with keep=0"
@@ -161,8 +158,8 @@ def _columns_of(source: Any) -> tuple[Sequence[str], Sequence[np.ndarray]]:
         ]
     named = source if isinstance(source, Mapping) else {"x": source}
     arrays = {
-        str(name): checked_draws(f"draws[{name!r}]" if named is source else "draws", given, 1)
-        for name, given in named.items()
+        str(name): checked_draws(f"draws[{name!r}]" if named is source else "draws", draws, 1)
+        for name, draws in named.items()
     }
     if len(sizes := {array.shape[:2] for array in arrays.values()}) != 1:
         raise ValueError(
@@ -178,14 +175,14 @@ MOST_OUTLIERS = 3
 
 
 def moments_of(run: Run, place: int) -> BatchMoments | None:
-    """Of one coordinate in every chain, stored or not, as one segment."""
+    """Return the moments of one coordinate in every chain, stored or not, as one batch."""
     if (batches := RunDetails.of(run).batches) is None:
         return None
     return batches.of_quantities(slice(place, place + 1)).regrouped(1)
 
 
 def extremes(draws: Draws) -> list[int]:
-    """The stored chains with the most unusual means and spreads, which a subsample must keep."""
+    """Return the stored chains with the most unusual moments, which a subsample must keep."""
     figures = []
     if draws.run is not None:
         for place in draws.places:
@@ -199,14 +196,14 @@ def extremes(draws: Draws) -> list[int]:
 
 
 def outlier_chains(values: np.ndarray) -> np.ndarray:
-    """The rows that lie far from the rest, or that stand still while the rest move."""
+    """Return the rows that lie far from the rest, or that stand still while the rest move."""
     # Scaled, so that squares do not overflow.
     values = values / (np.abs(values).max() or 1)
     means, length = values.mean(axis=1), values.shape[1]
     squares = values.var(axis=1) * length
     stranded = BatchMoments(np.array([length]), means[None, None], squares[None, None]).stranded()
-    found = np.union1d(stranded, stuck_chains(values)).astype(int)
-    return found[np.argsort(-np.abs(means[found] - np.median(means)), kind="stable")]
+    rows = np.union1d(stranded, stuck_chains(values)).astype(int)
+    return rows[np.argsort(-np.abs(means[rows] - np.median(means)), kind="stable")]
 
 
 def naming(chains: np.ndarray) -> str:

@@ -1,9 +1,4 @@
-"""How an estimate settled as its samples grew.
-
-The largest weights of an estimate, which show whether its error can be trusted.
-
-Exceedance curves.
-"""
+"""These plots show how an estimate settled, its largest weights, and exceedance curves."""
 
 import math
 from typing import Any
@@ -36,7 +31,7 @@ _FURTHEST_DECADE = 100
 
 
 def running_estimate(estimate: Estimate, *, select: Any = None, level: float = 0.95) -> Any:
-    """The estimate with its band, and its standard error, against the number of samples.
+    """Plot the estimate with its band, and its standard error, against the number of samples.
 
     Jumps in either, or an error that falls more slowly than the guide, are marks of a heavy tail.
 
@@ -140,7 +135,7 @@ def _draw_error(panel: Any, n: np.ndarray, error: np.ndarray) -> None:
 
 
 def _log_axis(panel: Any, axis: str, values: np.ndarray) -> None:
-    """Of whole decades, so that it has two ticks or more and needs no labels between them."""
+    """Set an axis of whole decades, which has two ticks or more and needs no minor labels."""
     low, high = np.log10([max(values.min(), 1e-300) / 1.1, values.max() * 1.1])
     panel.set(**{f"{axis}lim": (10 ** np.floor(low), 10 ** np.ceil(high))})
     panel.set(**{f"{axis}scale": "log"})
@@ -152,7 +147,7 @@ _LOG_SMALLEST_WEIGHT = -20.0
 
 
 def weights(estimate: Estimate) -> Any:
-    """The largest weighted terms: how fast they fall off, and how much of the sum they hold.
+    """Plot how fast the largest weighted terms fall off, and how much of the sum they hold.
 
     Terms that climb to the left more steeply than the dashed line have no finite variance.
     Vehtari, Simpson, Gelman, Yao and Gabry (2024), "Pareto smoothed importance sampling".
@@ -205,7 +200,7 @@ def exceedance(
     level: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """The probability of passing each threshold, on a log scale, with confidence intervals.
+    """Plot the probability of passing each threshold on a log scale, with its intervals.
 
     For an event that was never seen, a triangle marks the upper bound. Below 1e-250 the axis
     holds the probability's logarithm to base 10.

@@ -1,4 +1,4 @@
-"""All the plots that suit a result."""
+"""`figures` draws all the plots that suit a result."""
 
 import base64
 from collections.abc import Callable
@@ -41,7 +41,7 @@ class _Figures(dict[str, Any]):
 
 
 def figures(result: Any) -> dict[str, Any]:
-    """Every plot that suits a result, finished or not, by the name of its function.
+    """Return every plot that suits a result, finished or not, by the name of its function.
 
     Those for which the result has no data are left out, so there may be none.
 
@@ -55,9 +55,9 @@ def figures(result: Any) -> dict[str, Any]:
         )
     # A missing matplotlib is an error even when there is nothing to draw yet.
     figure_type()
-    found = _Figures()
+    drawn = _Figures()
     for kind, plots in _PLOTS.items():
         for plot in plots if isinstance(result, kind) else ():
             with suppress(NothingToPlot):
-                found[plot.__name__] = plot(result)
-    return found
+                drawn[plot.__name__] = plot(result)
+    return drawn

@@ -1,4 +1,4 @@
-"""A figure that lives outside pyplot. Importing this module imports matplotlib."""
+"""This figure lives outside pyplot. Importing this module imports matplotlib."""
 
 import io
 

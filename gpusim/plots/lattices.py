@@ -1,7 +1,4 @@
-"""Pictures of lattices, however large.
-
-Figures along a ladder of temperatures.
-"""
+"""These plots show lattices, however large, and figures along a ladder of temperatures."""
 
 import copy
 import math
@@ -41,7 +38,7 @@ class _Picture(NamedTuple):
 
 
 def lattice(result: IsingRun | IsingGroundState, *, replica: int = 0) -> Any:
-    """The last spins at a few of the betas, or the spins of a ground state.
+    """Plot the last spins at a few of the betas, or the spins of a ground state.
 
     A side over 512 is shown as the means of blocks, with one corner spin by spin. Of three or more
     axes, one plane is shown. A chain or a graph is one row.
@@ -94,7 +91,7 @@ def lattice(result: IsingRun | IsingGroundState, *, replica: int = 0) -> Any:
 
 
 def _slabs(snapshot: Snapshot, number: int) -> Iterator[np.ndarray]:
-    """One lattice in pieces of whole rows, since a byte a spin may not fit in memory."""
+    """Yield one lattice in pieces of whole rows, since a byte a spin may not fit in memory."""
     storage, strips = copy.copy(snapshot.storage), snapshot.cells[number]
     if isinstance(storage, Bits):
         sites = math.prod(storage.shape)
@@ -163,7 +160,7 @@ _OBSERVABLES = {
 
 
 def swap_rates(run: TemperedRun | IsingRun, *, ax: Any = None) -> Any:
-    """The share of swaps accepted between each rung and the next. A gap cuts the ladder.
+    """Plot the share of swaps accepted between each rung and the next. A gap cuts the ladder.
 
     Args:
         run: A TemperedRun, or an IsingRun with exchange.
@@ -194,7 +191,7 @@ def swap_rates(run: TemperedRun | IsingRun, *, ax: Any = None) -> Any:
 
 
 def phase_curves(*runs: IsingRun, level: float = 0.95) -> Any:
-    """Each thermal average, and the autocorrelation time, against beta.
+    """Plot each thermal average, and the autocorrelation time, against beta.
 
     Args:
         runs: One IsingRun or several, such as of lattices whose Binder cumulants should cross.

@@ -1,7 +1,4 @@
-"""What all plots share: a figure with its panels, its notes and its colours.
-
-Choosing the few coordinates, and the few rows, that a plot has room for.
-"""
+"""All plots share this figure, with its panels, notes and colours, and its choice of rows."""
 
 import textwrap
 from collections.abc import Sequence
@@ -25,14 +22,14 @@ class NothingToPlot(ValueError):
     """The result is of the right kind, but lacks the data for this plot."""
 
 
-def require(name: str, given: Any, kinds: tuple[type, ...]) -> None:
-    if not isinstance(given, kinds):
+def require(name: str, value: Any, kinds: tuple[type, ...]) -> None:
+    if not isinstance(value, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)
-        raise TypeError(f"{name} must be of type {wanted}, not {type(given).__name__}")
+        raise TypeError(f"{name} must be of type {wanted}, not {type(value).__name__}")
 
 
 def literal(name: str) -> str:
-    """A user's name, short enough for an axis, and safe from being read as mathematics."""
+    """Return a user's name, short enough for an axis, and safe from being read as mathematics."""
     if len(name) > _LONGEST_NAME:
         name = f"{name[: _LONGEST_NAME // 2]}…{name[1 - _LONGEST_NAME // 2 :]}"
     return name.replace("$", r"\$")
@@ -73,7 +70,7 @@ class Sheet:
             panel.spines[["top", "right"]].set_visible(False)
 
     def legend(self) -> None:
-        """One for all the panels, beside them, where it hides nothing."""
+        """Draw one legend for all the panels, beside them, where it hides nothing."""
         entries: dict[str, Any] = {}
         for panel in self.panels:
             handles, labels = panel.get_legend_handles_labels()
@@ -88,7 +85,7 @@ class Sheet:
         self.figure.set_figwidth(self.figure.get_figwidth() + 1.2)
 
     def finished(self, *sources: Any) -> Any:
-        """Writes the notes at the foot, with the warnings of any results among `sources`."""
+        """Write the notes at the foot, with the warnings of any results among `sources`."""
         owner = self.figure if self._given is None else self._given
         width = max(20, int(owner.bbox.width / self.figure.dpi * _LETTERS_PER_INCH))
         alarms, notes = (
@@ -108,7 +105,7 @@ class Sheet:
 
 
 def _write_under(ax: Any, lines: list[str], **style: Any) -> None:
-    """Under the label of the x axis, or under what an earlier plot wrote there."""
+    """Write under the label of the x axis, or under what an earlier plot wrote there."""
     if lines:
         above = [ax.xaxis.label, *(text for text in ax.texts if text.get_gid() == "foot")][-1]
         place = {"xycoords": ("axes fraction", above), "textcoords": "offset points", "va": "top"}
@@ -118,14 +115,14 @@ def _write_under(ax: Any, lines: list[str], **style: Any) -> None:
 def _alarms(sources: Sequence[Any]) -> list[str]:
     results = [each for each in sources if isinstance(each, Result)]
     warnings = list(dict.fromkeys(each for result in results for each in result.warnings))
-    found = ["This run is unfinished."] if any(result.interrupted for result in results) else []
-    found += [
+    lines = ["This run is unfinished."] if any(result.interrupted for result in results) else []
+    lines += [
         f"Warning: {textwrap.shorten(each, _LONGEST_WARNING, placeholder=' …')}"
         for each in warnings[:_MOST_WARNINGS]
     ]
     if len(warnings) > _MOST_WARNINGS:
-        found.append(f"And {len(warnings) - _MOST_WARNINGS} more in the result's warnings.")
-    return found
+        lines.append(f"And {len(warnings) - _MOST_WARNINGS} more in the result's warnings.")
+    return lines
 
 
 def figure_type() -> Any:
@@ -144,7 +141,7 @@ def figure_type() -> Any:
 def draw_bands(
     panel: Any, x: np.ndarray, values: np.ndarray, of: str, *, has_range: bool = True, **style: Any
 ) -> None:
-    """The median and central shares of the rows of `values`, at each `x`."""
+    """Draw the median and the central shares of the rows of `values`, at each `x`."""
     bands = _BANDS[0 if has_range else 1 :]
     median, *ends = np.quantile(values, [0.5, *(q for band in bands for q in band[:2])], axis=0)
     for (*_, share, alpha), low, high in zip(bands, ends[::2], ends[1::2], strict=True):
@@ -160,7 +157,7 @@ def draw_bands(
 
 
 def remark(panel: Any, text: str, colour: str = ALARM) -> None:
-    """Above the panel's right corner."""
+    """Write above the panel's right corner."""
     panel.set_title(text, loc="right", fontsize=8, color=colour)
 
 
@@ -169,7 +166,7 @@ def whole_ticks(axis: Any) -> None:
 
 
 def colours_for(count: int) -> Any:
-    """For lines that have an order."""
+    """Return colours for lines that have an order."""
     from matplotlib import colormaps
 
     return colormaps["viridis"](np.linspace(0, 0.85, count))
@@ -179,7 +176,7 @@ USUAL_PANELS, MOST_PANELS = 6, 24
 
 
 def evenly(count: int, most: int) -> np.ndarray:
-    """At most so many of `range(count)`, with both of its ends."""
+    """Return at most so many of `range(count)`, with both of its ends."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
@@ -191,7 +188,7 @@ def chosen(
     usual: int = USUAL_PANELS,
     most: int = MOST_PANELS,
 ) -> list[int]:
-    """Positions among `labels`. If some must be left out, `notes` gains a sentence."""
+    """Return positions among `labels`. If some are left out, `notes` gains a sentence."""
     places = list(range(len(labels))) if select is None else _named(labels, select)
     room = usual if select is None else most
     if len(places) <= room:
@@ -208,7 +205,7 @@ def chosen(
 
 def _named(labels: Sequence[str], select: Any) -> list[int]:
     keys = [select] if isinstance(select, str) or not np.iterable(select) else list(select)
-    found: list[int] = []
+    places: list[int] = []
     for key in keys:
         if isinstance(key, str):
             wanted = key.replace(" ", "")
@@ -219,13 +216,13 @@ def _named(labels: Sequence[str], select: Any) -> list[int]:
             ]
             if not matches:
                 raise ValueError(f"select has {key!r}, but the coordinates are {listing(labels)}")
-            found += matches
+            places += matches
         elif isinstance(key, bool) or not isinstance(key, int | np.integer):
             raise TypeError(f"select must hold names or whole numbers, not {key!r}")
         elif not -len(labels) <= key < len(labels):
             raise ValueError(f"select has {key}, but there are {len(labels):,} coordinates")
         else:
-            found.append(int(key) % len(labels))
-    if not found:
+            places.append(int(key) % len(labels))
+    if not places:
         raise ValueError("select is empty; give None for the usual choice")
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(places))

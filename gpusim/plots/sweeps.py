@@ -1,4 +1,4 @@
-"""The estimates of a job's cases, against what its sweep varies."""
+"""A job's estimates are plotted against what its sweep varies."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ _LINEAR_SPAN = 50
 
 
 class Mark(NamedTuple):
-    """One estimate of one case, with its 95% interval."""
+    """This is one estimate of one case, with its 95% interval."""
 
     quantity: str
     # Each swept value, as a number or as text.
@@ -26,7 +26,7 @@ class Mark(NamedTuple):
 
 
 def sweep(marks: Sequence[Mark], unfinished: int) -> Any:
-    """A panel for each quantity, and a line for each setting of the keys that are not the axis."""
+    """Plot a panel for each quantity, and a line for each setting of the keys off the axis."""
     key = _axis_key(marks)
     quantities = list(dict.fromkeys(mark.quantity for mark in marks))
     lines = list(dict.fromkeys(_line_of(mark, key) for mark in marks))
@@ -58,7 +58,7 @@ def sweep(marks: Sequence[Mark], unfinished: int) -> Any:
 
 
 def _axis_key(marks: Sequence[Mark]) -> str:
-    """The last that varies and holds numbers; seeds are only repeats."""
+    """Return the last key that varies and holds numbers, since seeds are only repeats."""
 
     def fitness(key: str) -> tuple[bool, ...]:
         values = {mark.parameters[key] for mark in marks}
@@ -68,7 +68,7 @@ def _axis_key(marks: Sequence[Mark]) -> str:
 
 
 def _places(values: Sequence[float | str]) -> dict[float | str, int]:
-    """Where each stands on the axis; empty if all are numbers, which stand for themselves."""
+    """Return where each value stands on the axis, or nothing if all are numbers."""
     if not any(isinstance(each, str) for each in values):
         return {}
     return {each: place for place, each in enumerate(dict.fromkeys(values))}

@@ -1,4 +1,4 @@
-"""Markov chains that move between models of different dimension, and so weigh the models."""
+"""These Markov chains move between models of different dimension, and so weigh the models."""
 
 from .models import BirthAndDeath, Jump, Model
 from .result import JumpRun

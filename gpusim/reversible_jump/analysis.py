@@ -31,7 +31,7 @@ _TOLERABLE_ONE_WAY_SHARE = 1e-4
 
 
 class _ModelMoments(NamedTuple):
-    """Of one model's unknowns."""
+    """These are the moments of one model's unknowns."""
 
     mean: np.ndarray
     stderr: np.ndarray

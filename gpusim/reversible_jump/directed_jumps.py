@@ -1,9 +1,4 @@
-"""One side of a jump: a model's unknowns and then the auxiliary draws, as one flat vector.
-
-A jump in one direction, from the values of one model to a proposal in another.
-
-The determinant of a map's Jacobian, over its continuous coordinates.
-"""
+"""A directed jump maps one model's values and auxiliary draws to a proposal in another model."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -58,8 +53,8 @@ class AugmentedSpace:
         laws: dict[Any, Distribution] = {}
 
         def look(x: Any, _: Random) -> tuple:
-            given = auxiliary(x)
-            named = given if isinstance(given, Mapping) else {None: given}
+            returned = auxiliary(x)
+            named = returned if isinstance(returned, Mapping) else {None: returned}
             laws.update({key: as_distribution(self._name, each) for key, each in named.items()})
             return ()
 
@@ -88,7 +83,7 @@ class AugmentedSpace:
         return trace_user_code(self._name, apply, self.space.unpack(values), random)
 
     def completed(self, values: Array, random: Random) -> Array:
-        """The model's values, with fresh draws."""
+        """Return the model's values, with fresh draws."""
         if self._auxiliary is None:
             return values
         return np.concatenate([values, self._with_law(values, random, UserDistribution.draw)])
@@ -100,21 +95,21 @@ class AugmentedSpace:
         return self._with_law(values, random, lambda law, _: law.logpdf(draws))
 
     def arguments(self, flat: Array) -> list[Any]:
-        """What a user's map takes."""
+        """Return what a user's map takes."""
         values, draws = flat[: self.space.size], flat[self.space.size :]
         return [self.space.unpack(values), *[self.draws.unpack(draws)] * bool(self.draws.size)]
 
-    def flattened(self, name: str, found: Any) -> Array:
-        """From what the user's map of that name returns."""
+    def flattened(self, name: str, returned: Any) -> Array:
+        """Return the flat vector of what the user's map of that name returned."""
         model = f"model {self.traced_model.name!r}"
         if not self.draws.size:
-            return _flat(name, found, self.space, f"the values of {model}")
-        if not isinstance(found, tuple) or len(found) != 2:
+            return _flat(name, returned, self.space, f"the values of {model}")
+        if not isinstance(returned, tuple) or len(returned) != 2:
             raise TypeError(
                 f"{name} must return a pair: the values of {model}, and the {self._name}"
             )
-        values = _flat(name, found[0], self.space, f"the values of {model}")
-        return np.concatenate([values, _flat(name, found[1], self.draws, f"the {self._name}")])
+        values = _flat(name, returned[0], self.space, f"the values of {model}")
+        return np.concatenate([values, _flat(name, returned[1], self.draws, f"the {self._name}")])
 
     def describe(self, flat: np.ndarray) -> str:
         with np.errstate(invalid="ignore"):
@@ -128,21 +123,23 @@ def _text(values: Any) -> str:
     return np.array2string(np.asarray(values), separator=", ", threshold=50)
 
 
-def _flat(name: str, found: Any, space: Space, what: str) -> Array:
-    """Plain or traced."""
-    given = found if isinstance(found, Mapping) else {"x": found}
-    if isinstance(found, Mapping) != space.is_named or set(given) != set(space.shapes):
+def _flat(name: str, returned: Any, space: Space, what: str) -> Array:
+    """Return plain or traced values as a flat vector."""
+    by_name = returned if isinstance(returned, Mapping) else {"x": returned}
+    if isinstance(returned, Mapping) != space.is_named or set(by_name) != set(space.shapes):
         wanted = f"a dict of {list(space.shapes)}" if space.is_named else "a number or an array"
         raise ValueError(f"{name} must give {wanted} for {what}")
     parts = [np.empty(0)]
     for key, at in space.slices.items():
         try:
             part = (
-                as_tracer(given[key]) if holds_tracer(given[key]) else np.asarray(given[key], float)
+                as_tracer(by_name[key])
+                if holds_tracer(by_name[key])
+                else np.asarray(by_name[key], float)
             )
         except (TypeError, ValueError):
             raise ValueError(
-                f"{name} must give a number or an array for {what}, and gives {given[key]!r}"
+                f"{name} must give a number or an array for {what}, and gives {by_name[key]!r}"
             ) from None
         if part.size != at.stop - at.start:
             where = f"{key!r} among {what}" if space.is_named else what
@@ -176,7 +173,7 @@ class RoundTrip(NamedTuple):
 
 
 class DirectedJump(NamedTuple):
-    """The maps take a side's flat vector to the other's."""
+    """The maps take one model's augmented vector to the other's."""
 
     source: AugmentedSpace
     target: AugmentedSpace
@@ -222,7 +219,7 @@ _DIFFERENCES = (1e-4, 1e-7)
 
 
 def log_determinant(graph: TracedFunction, rows: np.ndarray, columns: np.ndarray) -> TracedFunction:
-    """As a function of the map's point. `rows` are places in its result, `columns` in its point."""
+    """Return the log-determinant of the Jacobian at `rows` of the result and `columns` of x."""
     point = variable(graph.input)
     result: Array = graph(point)
     total: Array = literal(0.0, point.dtype)
@@ -266,11 +263,11 @@ def by_differences(
     rows: np.ndarray,
     columns: np.ndarray,
 ) -> np.ndarray:
-    """The same at a plain point, with a long step and with a short one. `function` maps rows."""
-    found = []
+    """Return the log-determinant at a plain point, by a long finite difference and a short one."""
+    logs = []
     for size in _DIFFERENCES:
         steps = size * np.where(point == 0, 1, abs(point))[columns, None]
         moves = steps * np.eye(len(point))[columns]
         slopes = (function(point + moves) - function(point - moves))[:, rows] / (2 * steps)
-        found.append(np.linalg.slogdet(slopes).logabsdet)
-    return np.array(found)
+        logs.append(np.linalg.slogdet(slopes).logabsdet)
+    return np.array(logs)

@@ -1,7 +1,4 @@
-"""One of the models that the chains choose among.
-
-How users describe the jumps between their models.
-"""
+"""Users describe their models, and the jumps between them, with these classes."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -26,7 +23,7 @@ TUNING_STEPS = 500
 
 @dataclass(frozen=True, eq=False)
 class Model(RecordsArguments):
-    """A model, given as `gs.mcmc` takes one, with its prior probability.
+    """This is a model, given as `gs.mcmc` takes one, with its prior probability.
 
     Args:
         logp: The log of the prior density times the likelihood, **with every constant** that is not
@@ -49,7 +46,7 @@ class Model(RecordsArguments):
 
 
 class TracedModel:
-    """A model, traced. Its `posterior` and `kernel` are None if it has no unknowns."""
+    """This is a traced model. Its `posterior` and `kernel` are None if it has no unknowns."""
 
     def __init__(self, context: RunContext, name: Hashable, model: Model, method: Any) -> None:
         self.name, self.log_weight = name, math.log(checks.positive("weight", model.weight))
@@ -85,7 +82,7 @@ class TracedModel:
         return value.item()
 
     def begin(self, chains: int) -> tuple[Tuning, Point]:
-        """The first tuning, and the points of so many chains, which are the last axis."""
+        """Return the first tuning, and the points of so many chains, which are the last axis."""
         if self.posterior is None or self.kernel is None:
             return {}, Point(np.empty((0, chains), self._context.dtype), np.zeros(chains))
         kernel, starts = self.kernel, self.starts
@@ -120,19 +117,19 @@ def read_models(context: RunContext, models: Any, method: Any) -> list[TracedMod
         )
     if len(named) < 2:
         raise ValueError("models must hold two or more; for one, use gs.mcmc")
-    found = []
+    traced = []
     for name, model in named.items():
         try:
-            found.append(TracedModel(context, name, model, method))
+            traced.append(TracedModel(context, name, model, method))
         except Exception as error:
             error.add_note(f"This is in model {name!r}.")
             raise
-    return found
+    return traced
 
 
 @dataclass(frozen=True, eq=False)
 class Jump(RecordsArguments):
-    """A pair of maps between two models, each the inverse of the other.
+    """A jump is a pair of maps between two models, each the inverse of the other.
 
     Green (1995), "Reversible jump Markov chain Monte Carlo computation and Bayesian model
     determination". The unknowns `x` and `y` are in the forms that the models' `logp` take. `x` and
@@ -162,7 +159,7 @@ class Jump(RecordsArguments):
 
 @dataclass(frozen=True, eq=False)
 class BirthAndDeath(RecordsArguments):
-    """Jumps along nested models. A birth draws the new unknowns, and a death drops them.
+    """These jumps go along nested models. A birth draws the new unknowns, and a death drops them.
 
     The others keep their values. An array grows at the end of its first axis. With named values,
     any of them may grow, and new names may appear.

@@ -299,7 +299,7 @@ def _is_unsettled(early: Point, late: Point) -> bool:
 
 
 def _memory(first: np.ndarray, now: np.ndarray) -> float:
-    """The surplus of chains that are in their first models, in standard deviations."""
+    """Return the surplus of chains that are in their first models, in standard deviations."""
     block, probabilities = np.sum(first == 0), np.bincount(now) / len(now)
     variance = block * (1 - probabilities @ probabilities)
     return (np.sum(first == now) - block) / math.sqrt(variance) if variance else 0.0

@@ -1,8 +1,7 @@
-"""Choosing a jump for a chain, and where it would land.
+"""A proposer chooses a jump for a chain, and says where it would land.
 
-Jumps between any two models, through a normal that is fitted to each in warm-up.
-
-A chain keeps its standard scores, and draws or drops as many as the dimensions differ by. Green
+Automatic jumps go between any two models, through a normal that is fitted to each in warm-up. A
+chain keeps its standard scores, and draws or drops as many as the dimensions differ by: Green
 (2003), "Trans-dimensional Markov chain Monte Carlo", section 6.
 """
 
@@ -20,7 +19,7 @@ from .models import TracedModel
 
 
 class JumpState(NamedTuple):
-    """Where a chain is. The vectors are padded to the size of the largest model."""
+    """This is where a chain is. The vectors are padded to the size of the largest model."""
 
     model: Array
     position: Array
@@ -41,7 +40,7 @@ class JumpProposal(NamedTuple):
 
 
 class PilotDraws(NamedTuple):
-    """The later draws of one model while the chains kept to it."""
+    """These are the later draws of one model, while the chains kept to it."""
 
     # In rows.
     positions: np.ndarray
@@ -52,7 +51,7 @@ class JumpProposer:
     directed_jumps: tuple[DirectedJump, ...] = ()
 
     def tables(self, pilots: list[PilotDraws]) -> dict[str, np.ndarray]:
-        """What `propose` is given."""
+        """Return what `propose` is given."""
         return {}
 
     def propose(self, place: JumpState, random: Random, tables: dict[str, Array]) -> JumpProposal:
@@ -65,7 +64,7 @@ def padded(vector: Array, like: Array) -> Array:
 
 
 def when(condition: Array, random: Random, work: Callable[[Random], Tree], otherwise: Tree) -> Tree:
-    """A loop of one trip or none, which lanes skip if none beside them needs it."""
+    """Run a loop of one trip or none, which lanes skip if none beside them needs it."""
     state = (condition, otherwise)
     return random.while_loop(lambda s: s[0], lambda inner, _: (False, work(inner)), state)[1]
 
@@ -131,7 +130,7 @@ class AutomaticJumps(JumpProposer):
 
 
 def _fit(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and a factor of the covariance. Too few draws give only scales, or none."""
+    """Return the mean and a factor of the covariance. Too few draws give only scales, or none."""
     (count, size), centre = positions.shape, positions.mean(axis=0)
     scales = np.where(np.ptp(positions, axis=0) > 0, positions.std(axis=0), 1)
     scores = (positions - centre) / scales

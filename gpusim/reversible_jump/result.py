@@ -1,7 +1,4 @@
-"""The share of its time that a chain spends in each model, and means within each.
-
-Reversible-jump sampling returns a `JumpRun`.
-"""
+"""Reversible-jump sampling returns a `JumpRun`, with each model's probability and means."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -59,7 +56,7 @@ class ModelProbabilities(NamedTuple):
         return cls(indicators, value, stderr, degrees_of_freedom, groups)
 
     def log_odds(self, first: int, second: int, is_seldom: np.ndarray) -> tuple[float, float]:
-        """With its error."""
+        """Return the log-odds of two models, with its error."""
         pair, (lengths, means, _) = [first, second], self.indicators
         with np.errstate(all="ignore"):
             value = float(np.log(self.value[first]) - np.log(self.value[second]))
@@ -75,7 +72,7 @@ class ModelProbabilities(NamedTuple):
 def moments_within_model(
     indicator: BatchMoments, distances: BatchMoments, centre: np.ndarray
 ) -> tuple[BatchMoments, Any]:
-    """Segments with the means of a model's values and the errors of those ratios; and the spreads.
+    """Return batches with a model's means and those ratios' errors, and the values' spreads.
 
     `distances` are those from the centre while a chain is in the model, and zero while it is not.
     """
@@ -93,7 +90,9 @@ def moments_within_model(
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class JumpRun(ChainResult):
-    """What chains over several models found. Each dict has an entry for each model, by its name.
+    """A run holds what chains over several models found.
+
+    Each dict has an entry for each model, by its name.
 
     Attributes:
         probabilities: The models' posterior probabilities. `probabilities[name]` is an `Estimate`,
@@ -146,7 +145,7 @@ class JumpRun(ChainResult):
         return f"model {likeliest!r} has probability {self.probabilities[likeliest]}"
 
     def log_bayes_factor(self, first: Hashable, second: Hashable) -> Estimate:
-        """The log of the first model's evidence over the second's, which no `weight` changes."""
+        """Return the log of the first model's evidence over the second's, whatever the weights."""
         if unknown := [name for name in (first, second) if name not in self.names]:
             raise ValueError(f"there is no model {unknown[0]!r}; the models are {list(self.names)}")
         if self._probabilities is None:

@@ -1,4 +1,4 @@
-"""The entry point for reversible-jump sampling."""
+"""`sample` runs reversible-jump Markov chain Monte Carlo."""
 
 import os
 from typing import Any
@@ -42,7 +42,7 @@ def sample(
     dtype: Any = "float64",
     progress: bool | None = None,
 ) -> JumpRun:
-    """Sample which model holds, and its unknowns, with many chains that jump between the models.
+    """Sample which model holds, and its unknowns, with chains that jump between the models.
 
     A step is one of the present model's own kernel, and then an attempt to jump. Green (1995),
     "Reversible jump Markov chain Monte Carlo computation and Bayesian model determination".

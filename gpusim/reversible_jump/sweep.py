@@ -1,4 +1,4 @@
-"""One step of one chain: its model's own kernel, and then an attempt to jump."""
+"""One step of a chain is its model's own kernel, and then an attempt to jump."""
 
 import math
 from dataclasses import dataclass, field

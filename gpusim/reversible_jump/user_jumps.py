@@ -1,9 +1,4 @@
-"""Jumps that the user has listed.
-
-Births and deaths, which only rearrange a side's vector, and so have a Jacobian of 1.
-
-From a user's `Jump` to its two ways, with checks at a few points before any work.
-"""
+"""A user's `Jump` or `BirthAndDeath` gives directed jumps, which are checked before any work."""
 
 import itertools
 import math
@@ -47,7 +42,7 @@ from .proposals import JumpProposal, JumpProposer, JumpState, padded, when
 
 
 class UserJumps(JumpProposer):
-    """Takes one of the ways that leave the chain's model, each as likely as the next."""
+    """This takes one of the jumps that leave the chain's model, each as likely as the next."""
 
     def __init__(self, context: RunContext, jumps: Any, traced_models: list[TracedModel]) -> None:
         self.directed_jumps = tuple(_read_jumps(context, jumps, traced_models))
@@ -143,19 +138,19 @@ def birth_and_death(
     kept, born = _nesting(small, large)
     function = as_function(proposal)
 
-    def for_all(given: Any, count: int) -> Any:
-        law = as_distribution("proposal", given)
+    def for_all(law_or_laws: Any, count: int) -> Any:
+        law = as_distribution("proposal", law_or_laws)
         return [law] * count if law.shape == () else law
 
     def auxiliary(x: Any) -> Any:
-        given = function(x)
-        if not isinstance(given, Mapping):
-            return for_all(given, sum(map(len, born.values())))
+        law_or_laws = function(x)
+        if not isinstance(law_or_laws, Mapping):
+            return for_all(law_or_laws, sum(map(len, born.values())))
         if not large.space.is_named:
             raise TypeError("proposal is a dict, but the unknowns have no names")
-        if missing := [name for name in born if name not in given]:
+        if missing := [name for name in born if name not in law_or_laws]:
             raise ValueError(f"proposal is a dict, and has no distribution for {missing[0]!r}")
-        return {name: for_all(given[name], len(places)) for name, places in born.items()}
+        return {name: for_all(law_or_laws[name], len(places)) for name, places in born.items()}
 
     here = AugmentedSpace(small, "proposal", auxiliary)
     there = AugmentedSpace(large, "proposal", None)
@@ -179,7 +174,7 @@ def birth_and_death(
 
 
 def _nesting(small: TracedModel, large: TracedModel) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Where the larger model has the smaller one's unknowns, and its new ones, by name."""
+    """Return where the larger model has the smaller one's unknowns, and its new ones, by name."""
     old, new = small.space.shapes if small.space.size else {}, large.space.shapes
     is_nested = (small.space.is_named == large.space.is_named or not old) and all(
         name in new and shape[1:] == new[name][1:] and math.prod(shape) <= math.prod(new[name])
@@ -208,10 +203,10 @@ _JACOBIAN_TOLERANCE = 0.01
 def directed_jumps_of(
     context: RunContext, jump: Jump, source: TracedModel, target: TracedModel
 ) -> list[DirectedJump]:
-    given = {"auxiliary": (source, jump.auxiliary), "back_auxiliary": (target, jump.back_auxiliary)}
+    sides = {"auxiliary": (source, jump.auxiliary), "back_auxiliary": (target, jump.back_auxiliary)}
     here, there = (
         AugmentedSpace(traced_model, name, None if auxiliary is None else as_function(auxiliary))
-        for name, (traced_model, auxiliary) in given.items()
+        for name, (traced_model, auxiliary) in sides.items()
     )
     _check_dimensions(here, there)
     points, arrivals = typical_vectors(context, here), typical_vectors(context, there)
@@ -261,7 +256,7 @@ def _check_dimensions(here: AugmentedSpace, there: AugmentedSpace) -> None:
 def _near_starts(
     context: RunContext, side: AugmentedSpace, use: Callable[[Array, Random], Tree]
 ) -> Tree:
-    """What `use` makes of values around the model's start, with the trials as the last axis."""
+    """Return what `use` makes of values around the model's start, with the trials last."""
     table = near(side.space, side.traced_model.starts)
 
     def draw(stream: Stream, _: dict) -> Tree:
@@ -272,7 +267,7 @@ def _near_starts(
 
 
 def typical_vectors(context: RunContext, side: AugmentedSpace) -> np.ndarray:
-    """In rows."""
+    """Return typical augmented vectors, in rows."""
     vectors = _near_starts(context, side, side.completed).T
     if not np.isfinite(vectors[0]).all():
         raise ValueError(
@@ -299,10 +294,10 @@ def _model(
     return CompiledModel(context, name, of_vector, points)
 
 
-def _one_number(name: str, found: Any) -> Array:
-    if np.size(found) != 1:
-        raise ValueError(f"{name} must return one number, and returns shape {np.shape(found)}")
-    return np.sum(found) * 1.0
+def _one_number(name: str, returned: Any) -> Array:
+    if np.size(returned) != 1:
+        raise ValueError(f"{name} must return one number, and returns shape {np.shape(returned)}")
+    return np.sum(returned) * 1.0
 
 
 def _check_inverse(context: RunContext, directed: DirectedJump) -> None:
@@ -330,14 +325,14 @@ def _check_jacobian(
 ) -> None:
     points = points.astype(float)
     with np.errstate(all="ignore"):
-        given = evaluate_on_host(volume, points)
+        claimed = evaluate_on_host(volume, points)
         long, short = np.transpose([by_differences(forward.call, x, *places) for x in points])
         is_wrong = (abs(long - short) < _JACOBIAN_TOLERANCE / 10) & ~(
-            abs(long - given) < _JACOBIAN_TOLERANCE
+            abs(long - claimed) < _JACOBIAN_TOLERANCE
         )
     if is_wrong.any():
         at = is_wrong.argmax()
         raise ValueError(
-            f"log_jacobian gives {given[at]:.6g} at {side.describe(points[at])}, where differences "
+            f"log_jacobian gives {claimed[at]:.6g} at {side.describe(points[at])}, where differences "
             f"of forward give {long[at]:.6g}"
         )

@@ -1,4 +1,4 @@
-"""Kernels for `gs.mcmc(..., method=...)`, and the protocol for writing another."""
+"""These are the kernels for `gs.mcmc(..., method=...)`, and the protocol for writing another."""
 
 from ..compiler import choose
 from .component_wise import ComponentWise

@@ -1,8 +1,6 @@
-"""Learning the shape of a target from where the chains are.
+"""Warm-up learns a kernel's scale, covariance or mass matrix from what all the chains did.
 
-A shape is a factor of a covariance: a lower triangular matrix, or a vector for a diagonal one.
-
-Learning a mass matrix from the chains' positions and the gradients there.
+A covariance is held as a factor: a lower triangular matrix, or a vector for a diagonal one.
 
 The inverse mass is the geometric mean of the positions' covariance and the inverse of the
 gradients', which minimises the Fisher divergence from a standard normal. For a normal target that
@@ -38,30 +36,30 @@ def unit_factor(size: int) -> np.ndarray:
 
 
 def optimal_acceptance_rate(size: int) -> float:
-    """A random walk's best rate of acceptance: 0.44 in one dimension, and towards 0.234 in many."""
+    """Return a random walk's best acceptance rate: 0.44 in one dimension, and 0.234 in many."""
     return 0.234 + 0.206 / size
 
 
-def checked_scales(name: str, given: np.ndarray, size: int) -> np.ndarray:
-    if given.shape not in ((), (size,)) or not (given > 0).all():
+def checked_scales(name: str, scales: np.ndarray, size: int) -> np.ndarray:
+    if scales.shape not in ((), (size,)) or not (scales > 0).all():
         raise ValueError(f"{name} must be a positive number, or {size} of them")
-    return np.full(size, given)
+    return np.full(size, scales)
 
 
 def checked_factor(name: str, matrix: Any, size: int, *, inverted: bool = False) -> np.ndarray:
-    """The factor of a user's matrix, or of its inverse. A number or a vector is a diagonal."""
-    given = checks.finite_array(name, matrix)
-    if given.shape not in ((), (size,), (size, size)):
+    """Return the factor of a user's matrix or of its inverse. A vector is a diagonal."""
+    array = checks.finite_array(name, matrix)
+    if array.shape not in ((), (size,), (size, size)):
         raise ValueError(
             f"{name} must be a number, {size} numbers or a {size} by {size} matrix, and has shape "
-            f"{given.shape}"
+            f"{array.shape}"
         )
-    if given.ndim < 2 and (given > 0).all():
-        return np.full(size, given ** (-0.5 if inverted else 0.5))
-    if given.ndim == 2 and np.allclose(given, given.T, 1e-6, 1e-12 * np.abs(given).max()):
+    if array.ndim < 2 and (array > 0).all():
+        return np.full(size, array ** (-0.5 if inverted else 0.5))
+    if array.ndim == 2 and np.allclose(array, array.T, 1e-6, 1e-12 * np.abs(array).max()):
         try:
             with one_thread():
-                return np.linalg.cholesky(np.linalg.inv(given) if inverted else given)
+                return np.linalg.cholesky(np.linalg.inv(array) if inverted else array)
         except np.linalg.LinAlgError:
             pass
     raise ValueError(f"{name} must be symmetric and positive definite")
@@ -80,7 +78,7 @@ def factor_transposed_times(factor: Array, vector: Array) -> Array:
 
 
 def covariance_of(factor: np.ndarray) -> np.ndarray:
-    """Its diagonal alone, if that is all of it and memory could not hold the matrix."""
+    """Return the covariance, or its diagonal if that is all of it and memory is short."""
     if factor.ndim == 2:
         return factor @ factor.T
     return np.diag(factor**2) if checks.has_room(8 * factor.size**2) else factor**2
@@ -99,7 +97,7 @@ def scale_change(rate: Any, proposals: int, wanted: float) -> Any:
 
 
 def adaptation_gain(round: Round, tuning: Tuning) -> tuple[float, Tuning]:
-    """How far to follow this round's advice on a scale, and the tuning with the round counted.
+    """Return the share of this round's change to make, and the tuning with the round counted.
 
     Late in warm-up that is a running average, so that noise in the last rounds is not frozen in.
     """
@@ -177,7 +175,7 @@ def with_learned_metric(tuning: Tuning, round: Round) -> Tuning:
 def _learned(
     factor: np.ndarray, positions: np.ndarray, gradients: np.ndarray, weight: float
 ) -> np.ndarray:
-    """Worked in the present factor's coordinates, where all is well conditioned."""
+    """Work in the present factor's coordinates, where all is well conditioned."""
     x, g = (each - np.median(each, axis=0) for each in (positions, gradients))
     x, g = (
         (x @ np.linalg.inv(factor).T, g @ factor) if factor.ndim == 2 else (x / factor, g * factor)

@@ -1,4 +1,4 @@
-"""Metropolis on one coordinate at a time."""
+"""Component-wise Metropolis moves one coordinate at a time."""
 
 from typing import Any
 
@@ -60,8 +60,8 @@ class ComponentWise(Kernel):
                 whole = np.where(inner.random() < _CHANCE_OF_RESTING, 0, whole)
                 move = np.where(np.any((np.arange(size) == index) & is_discrete), whole, move)
             position = current.position + np.where(np.arange(size) == index, move, 0)
-            found = accept_or_reject(current, target.at(position), inner)
-            return (found.point, first_failure(tried, found.proposal)), found.accepted
+            outcome = accept_or_reject(current, target.at(position), inner)
+            return (outcome.point, first_failure(tried, outcome.proposal)), outcome.accepted
 
         (point, tried), accepted = random._repeat(size, visit, (point, bare(point)))
         share = accepted.astype(point.position.dtype).mean()

@@ -1,7 +1,4 @@
-"""A kernel on some of the coordinates, with the rest held fixed.
-
-Kernels made of others: Tierney (1994), "Markov chains for exploring posterior distributions".
-"""
+"""Kernels are made of others, as in Tierney (1994), Annals of Statistics 22."""
 
 import functools
 import operator
@@ -63,9 +60,9 @@ class Block(Kernel):
             space, lambda part: target._evaluate(whole(part)), lambda p: target._values(whole(p))
         )
         start = point._replace(position=gather(point.position, places))
-        found = self._kernel.step(start, conditional, random, tuning)
-        proposal = None if found.proposal is None else widened(found.proposal)
-        return found._replace(point=widened(found.point), proposal=proposal)
+        outcome = self._kernel.step(start, conditional, random, tuning)
+        proposal = None if outcome.proposal is None else widened(outcome.proposal)
+        return outcome._replace(point=widened(outcome.point), proposal=proposal)
 
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
         space, places = round._space.block(self._keys)
@@ -165,7 +162,7 @@ class _CompositeKernel(Kernel):
 
 
 class Cycle(_CompositeKernel):
-    """Each kernel in turn, as one step. With `on`, that is Metropolis-within-Gibbs.
+    """Run each kernel in turn, as one step. With `on`, that is Metropolis-within-Gibbs.
 
     Args:
         kernels: The kernels, in order.
@@ -177,14 +174,17 @@ class Cycle(_CompositeKernel):
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
         tried, parts = bare(point), []
         for kernel, own in self._with_own(tuning):
-            found = kernel.step(point, target, random, own)
-            point, tried = found.point._replace(gradient=None), first_failure(tried, found.proposal)
-            parts.append(step_statistics(found))
+            outcome = kernel.step(point, target, random, own)
+            point, tried = (
+                outcome.point._replace(gradient=None),
+                first_failure(tried, outcome.proposal),
+            )
+            parts.append(step_statistics(outcome))
         return self._outcome(point, tried, parts, len(parts))
 
 
 class Mixture(_CompositeKernel):
-    """One of the kernels at each step, chosen at random.
+    """Run one of the kernels at each step, chosen at random.
 
     All chains make the same choice, so a step costs only the kernel that it takes.
 
@@ -195,19 +195,21 @@ class Mixture(_CompositeKernel):
 
     def __init__(self, *kernels: Kernel, weights: Any = None) -> None:
         super().__init__("mixture", kernels)
-        given = np.ones(len(kernels)) if weights is None else weights
-        given = checks.finite_array("weights", given)
-        if given.shape != (len(kernels),) or not (given > 0).all():
+        shares = np.ones(len(kernels)) if weights is None else weights
+        shares = checks.finite_array("weights", shares)
+        if shares.shape != (len(kernels),) or not (shares > 0).all():
             raise ValueError(f"weights must be {len(kernels)} positive numbers, not {weights!r}")
-        self._edges = np.cumsum(given)[:-1] / given.sum()
+        self._edges = np.cumsum(shares)[:-1] / shares.sum()
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
         choice = np.sum(random._shared_uniform() >= self._edges)
         tried, parts = bare(point), []
         for number, (kernel, own) in enumerate(self._with_own(tuning)):
             is_chosen = choice == number
-            point, tried, found = step_if(is_chosen, kernel, (point, tried), target, random, own)
-            parts.append(found | {"ran": is_chosen})
+            point, tried, statistics = step_if(
+                is_chosen, kernel, (point, tried), target, random, own
+            )
+            parts.append(statistics | {"ran": is_chosen})
         return self._outcome(point, tried, parts, 1)
 
 
@@ -222,9 +224,9 @@ def step_if(
     """A loop of one trip or none is how a graph skips work."""
 
     def body(inner: Random, state: tuple) -> tuple:
-        found = kernel.step(state[1], target, inner, tuning)
-        tried = first_failure(state[2], found.proposal)
-        return False, found.point._replace(gradient=None), tried, step_statistics(found)
+        outcome = kernel.step(state[1], target, inner, tuning)
+        tried = first_failure(state[2], outcome.proposal)
+        return False, outcome.point._replace(gradient=None), tried, step_statistics(outcome)
 
     example = abstract_statistics(kernel, target, tuning, points[0].position.dtype)
     idle = {

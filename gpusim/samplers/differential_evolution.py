@@ -1,4 +1,4 @@
-"""Steps along the differences between other chains' positions."""
+"""Differential evolution steps along the differences between other chains' positions."""
 
 import math
 from typing import Any
@@ -26,7 +26,7 @@ _NOISE = 0.1
 
 
 class DifferentialEvolution(Kernel):
-    """An ensemble move that needs no gradient and, like emcee's, no scales.
+    """This ensemble move needs no gradient and, like emcee's, no scales.
 
     It takes differences from an archive of the chains' positions that is frozen after warm-up, so
     the chains stay independent. Ter Braak and Vrugt (2008), "Differential evolution Markov chain

@@ -1,10 +1,6 @@
-"""Hamiltonian dynamics, with momenta in the coordinates that make the mass matrix the identity.
+"""HMC and MALA follow Hamiltonian dynamics, with one trajectory length in all lanes.
 
-What MALA and HMC share: the decision, and tuning the step size and the mass.
-
-Hamiltonian Monte Carlo, with trajectories of one length in all lanes.
-
-One leapfrog step, which is a Langevin proposal.
+Momenta are in the coordinates that make the mass matrix the identity.
 """
 
 import math
@@ -63,7 +59,7 @@ class PhasePoint(NamedTuple):
 
     @property
     def is_at_boundary(self) -> Array:
-        """Whether a sound trajectory has left the density's support."""
+        """Return whether a sound trajectory has left the density's support."""
         return ~np.isfinite(self.point.log_density) & ~self.is_unstable
 
     def leapfrog(self, target: Target, factor: Array, step: Array) -> "PhasePoint":
@@ -83,7 +79,7 @@ _RARE = 3e-5
 
 
 class GradientKernel(Kernel):
-    """A fresh momentum, leapfrog steps, and the decision. A subclass says how many steps."""
+    """A step draws a momentum, takes as many leapfrog steps as a subclass says, and decides."""
 
     needs_gradient = _moves_freely = True
     _usual_rate: float
@@ -119,13 +115,13 @@ class GradientKernel(Kernel):
     def _follow(
         self, first: PhasePoint, step_scale: Array, target: Target, random: Random, tuning: Tuning
     ) -> tuple[PhasePoint, Number, Array]:
-        """The trajectory's end, its leapfrog steps and its duration."""
+        """Return the trajectory's end, its leapfrog steps and its duration."""
         raise NotImplementedError
 
     def _gains(
         self, first: PhasePoint, last: PhasePoint, duration: Array, tuning: Tuning
     ) -> dict[str, Array]:
-        """Statistics of a move that count in proportion to its chance of acceptance."""
+        """Return statistics of a move that count in proportion to its chance of acceptance."""
         return {}
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
@@ -141,27 +137,27 @@ class GradientKernel(Kernel):
         last, steps, duration = self._follow(first, step_scale, target, random, tuning)
         is_divergent = last.is_divergent(first.energy)
         gain = np.where(is_divergent, -math.inf, kinetic(first.momentum) - kinetic(last.momentum))
-        found = accept_or_reject(start, last.point, random, gain)
+        outcome = accept_or_reject(start, last.point, random, gain)
         chance = np.where(is_divergent, 0, np.exp(np.minimum(first.energy - last.energy, 0)))
         is_informative = ~is_on_steep_slope & ~last.is_at_boundary
         statistics = {
             "acceptance_rate": chance,
             "diverging": is_divergent & ~last.is_at_boundary & ~is_on_steep_slope,
-            "energy": np.where(found.accepted, last.energy, first.energy),
+            "energy": np.where(outcome.accepted, last.energy, first.energy),
             "n_steps": steps,
             "evaluations": steps + int(point.gradient is None),
             "walls": last.is_at_boundary,
             "telling": is_informative,
             "telling_chance": np.where(is_informative, chance, 0),
-            "position_at_end": found.point.position,
-            "gradient_at_end": found.point.gradient,
+            "position_at_end": outcome.point.position,
+            "gradient_at_end": outcome.point.gradient,
         }
         for name, value in self._gains(first, last, duration, tuning).items():
             statistics[name] = np.where(is_informative & (chance > 0), chance * value, 0)
         # An overflow where an unstable trajectory landed is no fault of the model's.
         tried = Point(last.point.position, np.where(last.is_unstable, 0, last.point.log_density))
-        moved = found.point._replace(gradient=None) if point.gradient is None else found.point
-        return Transition(moved, found.accepted, tried, statistics)
+        moved = outcome.point._replace(gradient=None) if point.gradient is None else outcome.point
+        return Transition(moved, outcome.accepted, tried, statistics)
 
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
         if self._step_size is None:
@@ -203,7 +199,7 @@ class GradientKernel(Kernel):
         return tuning | {"step_size": float(np.clip(step_size, 1 / limit, limit))}
 
     def _limited(self, change: float, round: Round) -> float:
-        """Shorter steps are the only way to meet fewer walls."""
+        """Shorter steps are the only way to hit the support's boundary less often."""
         return min(change, _change_for_boundary_hits(round))
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
@@ -230,7 +226,7 @@ _WORTHWHILE_GAIN = 0.25
 
 
 class HMC(GradientKernel):
-    """Hamiltonian Monte Carlo: Neal (2011), "MCMC using Hamiltonian dynamics".
+    """This is Hamiltonian Monte Carlo: Neal (2011), "MCMC using Hamiltonian dynamics".
 
     A trajectory's length changes from step to step, and is the same in all chains. Its mean is
     tuned by the ChEES criterion: Hoffman, Radul and Sountsov (2021), "An adaptive MCMC scheme for
@@ -293,7 +289,7 @@ class HMC(GradientKernel):
     def _gains(
         self, first: PhasePoint, last: PhasePoint, duration: Array, tuning: Tuning
     ) -> dict[str, Array]:
-        """The criterion, and its derivative by the log of the trajectory's length."""
+        """Return the criterion, and its derivative by the log of the trajectory's length."""
         if self._length is not None:
             return {}
         before, after = (
@@ -327,7 +323,7 @@ class HMC(GradientKernel):
 
 
 def _frame(factor: np.ndarray, positions: np.ndarray, centre: Any = None) -> Tuning:
-    """The coordinates in which the criterion is measured. Few chains pool rounds for a centre."""
+    """Return the criterion's coordinates. Few chains pool several rounds for a centre."""
     median, pull = np.median(positions[:1024], axis=0), len(positions) / (len(positions) + 10)
     with one_thread():
         whitening = np.tril(np.linalg.inv(factor)) if factor.ndim == 2 else 1 / factor
@@ -352,8 +348,7 @@ def _change_of_length(round: Round) -> float:
 
 
 class MALA(GradientKernel):
-    """The Metropolis-adjusted Langevin algorithm: Roberts and Rosenthal (1998), "Optimal scaling
-    of discrete approximations to Langevin diffusions".
+    """This is the Metropolis-adjusted Langevin algorithm of Roberts and Rosenthal (1998).
 
     Args:
         step_size: The standard deviation of the noise, for a unit mass. By default it is tuned.

@@ -1,4 +1,4 @@
-"""The protocol that every sampler meets, and the decision that most of them share."""
+"""Every sampler meets this protocol, and most of them share its decision."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -18,7 +18,7 @@ Tuning = dict[str, Any]
 
 
 class Point(NamedTuple):
-    """Where a chain is. Get one from the `Target`, and pass it on whole.
+    """A point is where a chain is. Get one from the `Target`, and pass it on whole.
 
     Attributes:
         position: A flat vector, in which bounded coordinates have been mapped onto the line.
@@ -34,7 +34,7 @@ class Point(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """What one step did.
+    """A transition says what one step did.
 
     Attributes:
         point: Where the chain is now.
@@ -52,7 +52,7 @@ class Transition(NamedTuple):
 
 
 class Target:
-    """The density that a step must leave invariant."""
+    """A target is the density that a step must leave invariant."""
 
     def __init__(
         self,
@@ -65,25 +65,25 @@ class Target:
         self._values = values or (lambda at: space.unpack(space.bounds.constrain(at)[0]))
 
     def at(self, position: Array) -> Point:
-        """The point at this position."""
+        """Return the point at this position."""
         log_density, extra = self._evaluate(position)
         return Point(position, log_density, None, extra)
 
     def with_gradient(self, position: Array) -> Point:
-        """The same with its gradient, in which anything that is not finite has become zero."""
+        """Return the point with its gradient, in which anything not finite has become zero."""
         marked = variable(position)
         log_density, extra = self._evaluate(marked)
         log_density, gradient = differentiate(log_density, marked)
         return Point(position, log_density, np.where(np.isfinite(gradient), gradient, 0), extra)
 
     def values(self, point: Point) -> Any:
-        """All the unknowns at this point, as `logp` receives them."""
+        """Return all the unknowns at this point, as `logp` receives them."""
         return self._values(point.position)
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What a kernel knows before the first step.
+    """A kernel knows these facts before the first step.
 
     Attributes:
         positions: Where the chains start, with axes (chain, coordinate).
@@ -97,7 +97,9 @@ class Setup:
 
 @dataclass(frozen=True)
 class Round:
-    """What the chains did in a few steps of warm-up. Each array has the chains as its first axis.
+    """A round holds what the chains did in a few steps of warm-up.
+
+    Each array has the chains as its first axis.
 
     Attributes:
         progress: The share of warm-up that is now done: 1 after the last round.
@@ -116,7 +118,9 @@ class Round:
 
 
 class Kernel(RecordsArguments):
-    """A Markov transition. Subclass it and write `step`, and `start` and `adapt` if it is tuned.
+    """A kernel is a Markov transition.
+
+    Subclass it and write `step`, and `start` and `adapt` if it is tuned.
 
     A kernel holds only options. All that it learns is in its tuning, a dict of arrays.
 
@@ -135,19 +139,19 @@ class Kernel(RecordsArguments):
     _moves_freely = False
 
     def start(self, setup: Setup) -> Tuning:
-        """The first tuning. Entries whose names begin with "_" are for `adapt` alone."""
+        """Return the first tuning. Entries whose names begin with "_" are for `adapt` alone."""
         return {}
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
-        """One step of one chain. It is traced, so choose with `np.where` and not with `if`."""
+        """Take one step of one chain. It is traced, so choose with `np.where`, not `if`."""
         raise NotImplementedError(f"{type(self).__name__} must define step")
 
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
-        """The tuning for the next round of warm-up, with the same shapes. It runs in NumPy."""
+        """Return the next round's tuning, with the same shapes. This runs in NumPy."""
         return tuning
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
-        """What `Run.tuning` shows."""
+        """Return what `Run.tuning` shows."""
         return {name: value for name, value in tuning.items() if not name.startswith("_")}
 
     def on(self, *coordinates: Any) -> "Kernel":
@@ -158,22 +162,22 @@ class Kernel(RecordsArguments):
 
     def __repr__(self) -> str:
         args, options = self._described_by
-        given = [*map(repr, args), *(f"{name}={value!r}" for name, value in options.items())]
-        return f"{type(self).__name__}({', '.join(given)})"
+        shown = [*map(repr, args), *(f"{name}={value!r}" for name, value in options.items())]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def _settled(self, tuning: Tuning) -> Tuning:
-        """The tuning to sample with, if a `Mixture` gave it no turn in the last round."""
+        """Return the tuning to sample with, if a `Mixture` gave it no turn in the last round."""
         return tuning
 
     def _moves(self, space: Space) -> np.ndarray:
-        """Which coordinates it can change."""
+        """Return which coordinates it can change."""
         return np.ones(space.size, bool)
 
     def _first_positions(self, tuning: Tuning, setup: Setup) -> np.ndarray:
         return setup.positions
 
     def _warnings(self, tuning: Tuning, space: Space, means: np.ndarray) -> list[CodedWarning]:
-        """Faults that only it can see, given the mean position in each part of each chain."""
+        """Return warnings that only it can give, from the mean position in each batch."""
         return []
 
     @property
@@ -216,14 +220,14 @@ def kernel_warnings(
 
 
 def is_usable(log_density: Array) -> Array:
-    """NaN is not, and nor is +inf, which a chain could never leave."""
+    """NaN is not usable, and nor is +inf, which a chain could never leave."""
     return log_density < math.inf
 
 
 def accept_or_reject(
     current: Point, proposal: Point, random: Random, log_ratio: Array | None = None
 ) -> Transition:
-    """The Metropolis-Hastings decision. It rejects a density of NaN or +inf.
+    """Make the Metropolis-Hastings decision. It rejects a density of NaN or +inf.
 
     Metropolis, Rosenbluth, Rosenbluth, Teller and Teller (1953); Hastings (1970).
 
@@ -243,12 +247,12 @@ def accept_or_reject(
 
 
 def bare(point: Point) -> Point:
-    """Only what a report of a failure needs."""
+    """Return only what a report of a failure needs."""
     return Point(point.position, point.log_density)
 
 
 def first_failure(earlier: Point, later: Point | None) -> Point:
-    """Of two points that a step tried, the one to report."""
+    """Return the one to report, of two points that a step tried."""
     return (
         earlier if later is None else choose(is_usable(earlier.log_density), bare(later), earlier)
     )

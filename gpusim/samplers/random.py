@@ -1,4 +1,4 @@
-"""The random numbers that a kernel's step, or a user's proposal, may draw."""
+"""A kernel's step, or a user's proposal, may draw these random numbers."""
 
 import copy
 import itertools
@@ -33,7 +33,7 @@ def _shape(size: Any, *parameters: Any) -> Shape:
 
 
 class Random:
-    """One chain's random numbers at one step. Each call gives fresh ones.
+    """This gives one chain's random numbers at one step. Each call gives fresh ones.
 
     The methods take their arguments as those of `numpy.random.Generator` do.
     """
@@ -48,7 +48,7 @@ class Random:
             return draw(shape)
 
     def random(self, size: Any = None) -> Array:
-        """Uniform, strictly between 0 and 1."""
+        """Return uniform draws, strictly between 0 and 1."""
         return self._variates(self._stream.uniform, _shape(size))
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Array:
@@ -64,7 +64,7 @@ class Random:
         return scale * self._variates(self._stream.exponential, _shape(size, scale))
 
     def integers(self, low: Any, high: Any = None, size: Any = None) -> Array:
-        """From `low` up to `high`, which is left out; or from 0 up to `low`."""
+        """Return draws from `low` up to `high`, which is left out, or from 0 up to `low`."""
         low, high = (0, low) if high is None else (low, high)
         span = high - low
         if not holds_tracer(span) and not np.all((span > 0) & (span < 2**31)):
@@ -79,9 +79,9 @@ class Random:
         return low + ((upper * span + (lower * span >> 32)) >> 32)
 
     def draw(self, distribution: Any) -> Array:
-        """One draw from a `gs.dist` distribution, whose parameters may be traced."""
-        found = as_distribution("distribution", distribution)
-        return self._variates(lambda _: KernelView(found).draw(self._stream), ())
+        """Return one draw from a `gs.dist` distribution, whose parameters may be traced."""
+        law = as_distribution("distribution", distribution)
+        return self._variates(lambda _: KernelView(law).draw(self._stream), ())
 
     def while_loop(
         self,
@@ -89,7 +89,7 @@ class Random:
         body: Callable[["Random", Tree], Tree],
         state: Tree,
     ) -> Tree:
-        """Repeat `state = body(random, state)` in each chain for as long as `condition(state)`.
+        """Repeat `state = body(random, state)` in each chain while `condition(state)` holds.
 
         The state is an array, or tuples and dicts of them, and keeps its shapes. The body must use
         the `random` that it is given.
@@ -109,15 +109,15 @@ class Random:
         return Random(stream, self._shared_slots)
 
     def _copy(self) -> "Random":
-        """One that will give the same numbers as this."""
+        """Return a copy that will give the same numbers as this."""
         return self._over(copy.copy(self._stream))
 
     def _shared_uniform(self) -> Array:
-        """The same in all chains, so that they can take one branch together."""
+        """Return a draw that all chains share, so that they can take one branch together."""
         return self._stream.shared_by_all_lanes(next(self._shared_slots)).uniform()
 
     def _shared_jitter(self) -> Array:
-        """The same in all chains. Consecutive steps spread it evenly over [0, 1]."""
+        """Return a number that all chains share, and that the steps spread evenly over [0, 1]."""
         turns = (self._stream.step & 0xFFFFFFFF).astype(UINT32) * np.uint32(_GOLDEN_STRIDE)
         return turns.astype(self._stream.dtype) * 2.0**-32
 

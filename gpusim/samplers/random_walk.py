@@ -1,7 +1,4 @@
-"""Random-walk Metropolis with a normal proposal that is tuned across chains.
-
-A mode of a density and the curvature there, from its values alone, so that any route serves.
-"""
+"""Random-walk Metropolis has a normal proposal that is tuned across chains."""
 
 import math
 from dataclasses import replace
@@ -47,7 +44,7 @@ _FURTHEST_MEAN = 2
 
 
 class RandomWalk(Kernel):
-    """Metropolis with normal steps.
+    """This is the Metropolis algorithm with normal steps.
 
     Their shape follows the chains' covariance: Haario, Saksman and Tamminen (2001), "An adaptive
     Metropolis algorithm". Their scale follows the acceptance rate: Gelman, Roberts and Gilks
@@ -103,11 +100,11 @@ class RandomWalk(Kernel):
             return self._move(point, target, random, tuning["factor"])
 
         def move(inner: Random, _: Array, state: tuple[Point, Point, Array]) -> tuple[Any, None]:
-            found = self._move(state[0], target, inner, tuning["factor"])
+            outcome = self._move(state[0], target, inner, tuning["factor"])
             return (
-                found.point,
-                first_failure(state[1], found.proposal),
-                state[2] + found.accepted,
+                outcome.point,
+                first_failure(state[1], outcome.proposal),
+                state[2] + outcome.accepted,
             ), None
 
         (point, tried, taken), _ = random._repeat(self._count, move, (point, bare(point), 0))
@@ -171,7 +168,7 @@ _MOST_STRETCH = 100
 
 
 def find_mode(log_density: LogDensities, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mode, and the Cholesky factor of minus the inverse Hessian, by Newton's method.
+    """Return the mode, and the Cholesky factor of minus the inverse Hessian, by Newton's method.
 
     Differences are taken along the axes of the last Hessian, so unlike scales do no harm. Nocedal
     and Wright (2006), "Numerical Optimization", section 3.4.

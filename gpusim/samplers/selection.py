@@ -1,10 +1,8 @@
-"""From a user's `method` to a kernel, and what "auto" chooses.
+"""A user's `method` becomes a kernel here, and "auto" avoids HMC where the density is rough.
 
-Whether a density has kinks or jumps where the chains go.
-
-The graph cannot tell, since `logaddexp` and every distribution branch without either. But over a
-short cell, the trapezoid rule on the gradient misses the change in a smooth function by the cube of
-the cell's length, at a kink by its first power, and at a jump by the jump.
+The graph cannot tell of kinks or jumps, since `logaddexp` and every distribution branch without
+either. But over a short cell, the trapezoid rule on the gradient misses the change in a smooth
+function by the cube of the cell's length, at a kink by its first power, and at a jump by the jump.
 """
 
 from collections.abc import Callable
@@ -194,10 +192,10 @@ def roughness(
             length /= _CELLS
             along = start[:, None] + length * np.arange(_CELLS + 1)
             positions = before[:, None] + along[..., None] * moves[:, None]
-            found = points_at(positions.reshape(-1, moves.shape[1]))
-            assert found.gradient is not None
-            values = found.log_density.reshape(along.shape)
-            slopes = np.sum(found.gradient.T.reshape(positions.shape) * moves[:, None], axis=-1)
+            points = points_at(positions.reshape(-1, moves.shape[1]))
+            assert points.gradient is not None
+            values = points.log_density.reshape(along.shape)
+            slopes = np.sum(points.gradient.T.reshape(positions.shape) * moves[:, None], axis=-1)
             if level == 0:
                 ends = values[:, [_CELLS // 4, 3 * _CELLS // 4]]
             misses = np.abs(np.diff(values) - length * (slopes[:, 1:] + slopes[:, :-1]) / 2)

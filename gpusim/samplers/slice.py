@@ -1,4 +1,4 @@
-"""Slice sampling along each of the target's own axes in turn."""
+"""Slice sampling goes along each of the target's own axes in turn."""
 
 from typing import Any, NamedTuple
 
@@ -36,7 +36,7 @@ _WIDTH_IN_MOVES = 4
 
 
 class _SliceInterval(NamedTuple):
-    """An interval around the current point, which lies at 0, in widths."""
+    """This is an interval around the current point, which lies at 0, in widths."""
 
     left: Array
     right: Array
@@ -51,7 +51,7 @@ class _SliceInterval(NamedTuple):
 
 
 class Slice(Kernel):
-    """Slice sampling by stepping out and shrinking: Neal (2003), "Slice sampling".
+    """This samples slices by stepping out and shrinking: Neal (2003), "Slice sampling".
 
     A step samples along d directions in turn. Warm-up turns them from the coordinate axes to those
     in which the chains are uncorrelated, and gives each a width.
@@ -83,9 +83,9 @@ class Slice(Kernel):
             else:
                 axis = np.where(np.arange(size) == index, factor, 0)
             direction = axis * np.take(tuning["width"], index, mode="clip")
-            found = _sample_along(direction, *state, target, inner)
-            move = np.where(found.is_found, abs(found.offset), 0)
-            return (found.point, found.tried), (move, found.evaluations)
+            ended = _sample_along(direction, *state, target, inner)
+            move = np.where(ended.is_found, abs(ended.offset), 0)
+            return (ended.point, ended.tried), (move, ended.evaluations)
 
         (point, tried), (moves, counts) = random._repeat(size, along, (point, bare(point)))
         share = (moves > 0).astype(moves.dtype).mean()

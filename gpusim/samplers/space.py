@@ -1,8 +1,6 @@
-"""Mapping bounded coordinates onto the whole line, where samplers meet no walls.
+"""A model's unknowns, with their names, shapes and bounds, are laid out as one flat vector.
 
-The unknowns of a model: their names, shapes and bounds, laid out as one flat vector.
-
-Reading `init`: one point or one for each chain, as an array or as named values.
+Bounded coordinates are mapped onto the whole line, where samplers meet no boundary.
 """
 
 import math
@@ -24,7 +22,7 @@ from ..engine.results.formatting import listing
 _FEWEST_IN_A_TAIL = 8
 
 
-def parse_bounds(name: str, given: Any, shape: Shape) -> np.ndarray:
+def parse_bounds(name: str, bounds: Any, shape: Shape) -> np.ndarray:
     """A (low, high) row for each element, from one pair for all of them or a pair for each."""
 
     def is_nested(value: Any) -> bool:
@@ -39,13 +37,13 @@ def parse_bounds(name: str, given: Any, shape: Shape) -> np.ndarray:
         return [-math.inf if low is None else low, math.inf if high is None else high]
 
     try:
-        pairs = np.array(filled(given), float)
+        pairs = np.array(filled(bounds), float)
     except (TypeError, ValueError):
         pairs = np.empty(0)
     if pairs.shape not in ((2,), (*shape, 2), (math.prod(shape), 2)):
         raise ValueError(
             f"{name} must be one (low, high) pair, or a pair for each of the {math.prod(shape)} "
-            f"coordinates, with None for an open end; not {given!r}"
+            f"coordinates, with None for an open end; not {bounds!r}"
         )
     pairs = np.broadcast_to(pairs.reshape(-1, 2), (math.prod(shape), 2))
     if not (is_ordered := pairs[:, 0] < pairs[:, 1]).all():
@@ -80,7 +78,7 @@ class Bounds(NamedTuple):
         return (self._ends > 0) & ~self.is_discrete
 
     def contains(self, values: Array) -> Array:
-        """For each coordinate. The ends are allowed only to whole numbers."""
+        """Return whether each value is within bounds. Only whole numbers may lie on an end."""
         inside = (values > self.low) & (values < self.high)
         if not self.is_discrete.any():
             return inside
@@ -88,14 +86,14 @@ class Bounds(NamedTuple):
         return (counted & self.is_discrete) | (inside & ~self.is_discrete)
 
     def constrain(self, position: Array) -> tuple[Array, Array | float]:
-        """The user's values, and the log of the Jacobian, which is -inf where there are none."""
+        """Return the user's values, and the log-Jacobian, which is -inf where there are none."""
         if self.is_open:
             return position, 0.0
         maps = (_unbounded, _one_ended, _two_ended, _counted)
         with np.errstate(all="ignore"):
-            found = [maps[kind](part, gather(position, at)) for kind, part, at in self._groups()]
-        logs = [log.sum(axis=-1) for _, log in found if log is not None]
-        return self._in_order([values for values, _ in found]), sum(logs[1:], logs[0])
+            mapped = [maps[kind](part, gather(position, at)) for kind, part, at in self._groups()]
+        logs = [log.sum(axis=-1) for _, log in mapped if log is not None]
+        return self._in_order([values for values, _ in mapped]), sum(logs[1:], logs[0])
 
     def unconstrain(self, values: Array) -> Array:
         if not self.is_transformed.any():
@@ -136,7 +134,7 @@ class Bounds(NamedTuple):
         return self.high / 2 - self.low / 2
 
     def count_at_ends(self, values: np.ndarray) -> np.ndarray:
-        """For each coordinate, how many of these values are the last float before a bound."""
+        """Return how many values of each coordinate are the last float before a bound."""
         counts = np.zeros(len(self.low), int)
         ends = self._kept_inside(np.array([[-np.inf], [np.inf]], values.dtype))
         for place in np.flatnonzero(self.is_transformed):
@@ -144,7 +142,7 @@ class Bounds(NamedTuple):
         return counts
 
     def mass_beyond_ends(self, values: np.ndarray) -> np.ndarray:
-        """For each coordinate, about the share that lies past the last float before a bound.
+        """Return the rough share of each coordinate that lies past the last float before a bound.
 
         It needs no value to be there. A power of the distance to the bound is an exponential tail
         on the whole line, and one is fitted to the outer quarter of these rows on each side.
@@ -178,7 +176,7 @@ def _one_ended(bounds: Bounds, u: Array) -> tuple[Array, Array]:
 
 
 def _two_ended(bounds: Bounds, u: Array) -> tuple[Array, Array]:
-    """Measured from the nearest of the ends and the middle, so that each is finely resolved."""
+    """Measure from the nearest of the ends and the middle, so that each is finely resolved."""
     small, half = np.exp(-abs(u)), bounds._half
     gap = half * (2 * small / (1 + small))
     outer = np.where(u < 0, bounds.low + gap, bounds.high - gap)
@@ -196,7 +194,7 @@ _MOST_COORDINATES = 2**20
 
 
 class PerChain(dict):
-    """Named values that have the chains as their first axis."""
+    """These named values have the chains as their first axis."""
 
 
 def labels_of(name: str, shape: Shape) -> list[str]:
@@ -228,10 +226,10 @@ class Space:
         else:
             ends.is_discrete[space.places(discrete, "discrete")] = True
         if isinstance(bounds, Mapping):
-            for key, given in bounds.items():
+            for key, limits in bounds.items():
                 places = space.places(key, "bounds")
                 shape = named[key] if space.is_named and key in named else places.shape
-                pairs = parse_bounds(f"bounds[{key!r}]", given, shape)
+                pairs = parse_bounds(f"bounds[{key!r}]", limits, shape)
                 ends.low[places], ends.high[places] = pairs.T
         elif bounds is not None and space.is_named:
             raise TypeError("with named values, bounds must be a dict from names to (low, high)")
@@ -245,7 +243,7 @@ class Space:
 
     @property
     def shape(self) -> Shape:
-        """Of the array that a model takes: named values are joined into a vector."""
+        """Return the shape of a model's array, in which named values are joined into a vector."""
         return (self.size,) if self.is_named else self.shapes["x"]
 
     @property
@@ -257,7 +255,7 @@ class Space:
         return bool(self.bounds.is_discrete[self.slices[name]].all())
 
     def split(self, flat: Array) -> Any:
-        """The user's structure, from an array that has the coordinates as its last axis."""
+        """Return the user's structure, from an array that has the coordinates as its last axis."""
         parts = {
             name: flat[..., at].reshape(flat.shape[:-1] + self.shapes[name])[()]
             for name, at in self.slices.items()
@@ -265,17 +263,17 @@ class Space:
         return parts if self.is_named else parts["x"]
 
     def figures(self, flat: np.ndarray) -> Any:
-        """Like `split`, for one figure a coordinate, with floats for scalars."""
+        """Return `split` of one figure for each coordinate, with floats for scalars."""
         return map_leaves(plain, self.split(flat))
 
     def unpack(self, flat: Array) -> Any:
-        """Like `split`, with integers for what is discrete."""
+        """Return `split` of the values, with integers for what is discrete."""
         parts = self.split(flat) if self.is_named else {"x": self.split(flat)}
         parts = {k: v.astype(INT64) if self.is_whole(k) else v for k, v in parts.items()}
         return parts if self.is_named else parts["x"]
 
     def pack(self, what: str, values: Any, dtype: np.dtype) -> Array:
-        """The traced flat vector of one point, which `what` gave in the user's structure."""
+        """Return the traced flat vector of one point, which `what` gave in the user's structure."""
         if isinstance(values, Mapping):
             if not self.is_named or set(values) != set(self.shapes):
                 wanted = list(self.shapes) if self.is_named else f"an array of shape {self.shape}"
@@ -298,8 +296,8 @@ class Space:
         return ", ".join(name + describe_point(value).removeprefix("x") for name, value in parts)
 
     def places(self, keys: Any, argument: str) -> np.ndarray:
-        """Where some names, or some indices into a plain array's flat form, lie in the vector."""
-        everything, found = np.arange(self.size), []
+        """Return where some names, or some flat indices of a plain array, lie in the vector."""
+        everything, chosen = np.arange(self.size), []
         for key in _as_list(keys):
             if self.is_named:
                 if not isinstance(key, str) or key not in self.shapes:
@@ -309,13 +307,13 @@ class Space:
                 raise TypeError(f"{argument} has {key!r}; the values have no names, so use indices")
             elif not isinstance(key, slice) and not -self.size <= key < self.size:
                 raise ValueError(f"{argument} has {key}, but there are {self.size} coordinates")
-            found += np.ravel(everything[key]).tolist()
-        if len(set(found)) < len(found):
+            chosen += np.ravel(everything[key]).tolist()
+        if len(set(chosen)) < len(chosen):
             raise ValueError(f"{argument} has a coordinate twice, in {keys!r}")
-        return np.array(found, int)
+        return np.array(chosen, int)
 
     def block(self, keys: Any) -> tuple["Space", np.ndarray]:
-        """The space of some of the coordinates, and their places in this one."""
+        """Return the space of some of the coordinates, and their places in this one."""
         places, keys = self.places(keys, "method"), _as_list(keys)
         if not places.size:
             raise ValueError(f"method has a kernel on no coordinates: {keys!r}")
@@ -343,7 +341,7 @@ DEFAULT_CHAINS = 1024
 
 
 def read_init(init: Any, chains: Any, bounds: Any, discrete: Any) -> tuple[Space, np.ndarray, int]:
-    """The space, a row of the user's values for all chains or for each, and the number of them."""
+    """Return the space, the starting values in one row or a row a chain, and the chains."""
     chains = None if chains is None else checks.count("chains", chains, most=MAX_LANES)
     if isinstance(init, Mapping) or _is_list_of_dicts(init):
         named = _named_rows(init, chains)
@@ -351,10 +349,10 @@ def read_init(init: Any, chains: Any, bounds: Any, discrete: Any) -> tuple[Space
         points = np.hstack([rows.reshape(len(rows), -1) for rows in named.values()])
         is_for_all = isinstance(init, Mapping) and not isinstance(init, PerChain)
     else:
-        given = checks.finite_array("init", init)
-        is_for_all = given.ndim < 2
-        space = Space.of(given.shape if is_for_all else given.shape[1:], bounds, discrete)
-        points = given.reshape(-1, space.size)
+        array = checks.finite_array("init", init)
+        is_for_all = array.ndim < 2
+        space = Space.of(array.shape if is_for_all else array.shape[1:], bounds, discrete)
+        points = array.reshape(-1, space.size)
     if chains is not None and len(points) not in (1, chains):
         raise ValueError(
             f"init has {len(points):,} points along its first axis, but chains={chains:,}; "
@@ -380,15 +378,15 @@ def _named_rows(init: Any, chains: int | None) -> dict[str, np.ndarray]:
         if any(set(point) != set(names) for point in init):
             raise ValueError(f"each dict in init must have the same names, {names}")
         init = PerChain({name: [point[name] for point in init] for name in names})
-    found = {name: checks.finite_array(f"init[{name!r}]", init[name]) for name in names}
+    arrays = {name: checks.finite_array(f"init[{name!r}]", init[name]) for name in names}
     if isinstance(init, PerChain):
-        return found
-    if chains != 1 and all(value.shape[:1] == (chains,) for value in found.values()):
+        return arrays
+    if chains != 1 and all(value.shape[:1] == (chains,) for value in arrays.values()):
         raise ValueError(
             f"every value in init has {chains:,} rows, as many as there are chains. For a start "
             "for each chain give a list of dicts; if this is one point, give init=[init]"
         )
-    return {name: value[None] for name, value in found.items()}
+    return {name: value[None] for name, value in arrays.items()}
 
 
 def _check_inside(space: Space, points: np.ndarray) -> None:
@@ -414,7 +412,7 @@ def model_on(
     args: Sequence[Any] = (),
     vectorized: bool = False,
 ) -> CompiledModel:
-    """The model of a function of the user's structure. `values` has typical flat ones in rows."""
+    """Return the model of a function of the user's structure, from typical flat `values`."""
     if space.is_named:
         parts = {
             k: VectorPart(v, "i" if space.is_whole(k) else "f") for k, v in space.shapes.items()

@@ -1,4 +1,4 @@
-"""Carrying a kernel's tuning into a launch, and its statistics out."""
+"""These functions carry a kernel's tuning into a launch, and its statistics out."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -24,12 +24,12 @@ def with_prefix(prefix: str, named: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def without_prefix(prefix: str, named: Mapping[str, Any]) -> dict[str, Any]:
-    """Undoes `prefixed`, and leaves out the other names."""
+    """Undo `prefixed`, and leave out the other names."""
     return {k.removeprefix(prefix): v for k, v in named.items() if k.startswith(prefix)}
 
 
 def tuning_arguments(tuning: Tuning, dtype: np.dtype) -> dict[str, np.ndarray]:
-    """The entries that a step reads, in the types that it reads them in."""
+    """Return the entries that a step reads, in the types that it reads them in."""
     arrays = {k: np.asarray(v) for k, v in tuning.items() if k.rpartition(".")[2][:1] != "_"}
     with np.errstate(over="ignore"):
         return {
@@ -43,23 +43,23 @@ def is_last_value(name: str) -> bool:
 
 
 def step_statistics(transition: Transition) -> dict[str, Array]:
-    """A step's statistics, with "accepted"."""
-    found = {"accepted": transition.accepted, **transition.statistics}
-    return {name: as_tracer(value) for name, value in found.items()}
+    """Return a step's statistics, with "accepted"."""
+    statistics = {"accepted": transition.accepted, **transition.statistics}
+    return {name: as_tracer(value) for name, value in statistics.items()}
 
 
 def abstract_statistics(
     kernel: Kernel, target: Target, tuning: Tuning, dtype: np.dtype
 ) -> dict[str, Array]:
-    """The `figures` of a step, for their shapes and types, without tracing the model.
+    """Return a step's statistics, for their shapes and types, without tracing the model.
 
     `tuning` holds the step's `arguments`, plain or traced.
     """
-    given = {name: routine.parameter(name, v.shape, v.dtype) for name, v in tuning.items()}
+    traced = {name: routine.parameter(name, v.shape, v.dtype) for name, v in tuning.items()}
     target = Target(target._space, _stand_in, target._values)
     point = target.at(routine.parameter("position", (target._space.size,), dtype))
     random = Random(Stream(key_parameter(), routine.lane(), routine.lane(), dtype))
-    transition = kernel.step(point, target, random, given)
+    transition = kernel.step(point, target, random, traced)
     if not isinstance(transition, Transition):
         raise TypeError(f"{type(kernel).__name__}.step must return a gs.samplers.Transition")
     return step_statistics(transition)
@@ -99,17 +99,17 @@ def statistic_totals(statistics: KernelStatistics) -> dict[str, np.ndarray]:
 
 
 def outcome_counts(sums: Mapping[str, np.ndarray]) -> Counter:
-    """From `totals`: the steps that were "accepted" or "diverging", or that had "nan_draws"."""
-    found: Counter = Counter()
+    """Count the steps that were "accepted" or "diverging", or that had "nan_draws"."""
+    counts: Counter = Counter()
     for name, total in sums.items():
         if name in ("accepted", "diverging") or name.endswith("nan_draws"):
-            found[name.rpartition(".")[2]] += total.sum()
-    return found
+            counts[name.rpartition(".")[2]] += total.sum()
+    return counts
 
 
 def round_of(
     space: Space, progress: float, steps: int, positions: np.ndarray, sums: dict[str, np.ndarray]
 ) -> Round:
-    """`positions`, and the `totals` of these steps, have the chains as their first axis."""
+    """`positions` and `sums` have the chains as their first axis."""
     means = {name: v if is_last_value(name) else v / steps for name, v in sums.items()}
     return Round(progress, steps, positions.astype(float), means.pop("accepted"), means, space)

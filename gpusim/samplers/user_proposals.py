@@ -1,8 +1,6 @@
-"""Tracing a user's proposal, conditional or prediction, which draws inside the kernel.
+"""Metropolis-Hastings and Gibbs kernels trace a user's own proposal or full conditionals.
 
-Metropolis-Hastings with a user's own proposal, which works in the user's own coordinates.
-
-Gibbs sampling from a user's full conditionals.
+These work in the user's own coordinates, and draw inside the kernel.
 """
 
 import math
@@ -43,7 +41,7 @@ def checked_function(name: str, function: Any) -> Callable[..., Any]:
 def trace_user_code(
     name: str, function: Callable[[Any, Random], Tree], values: Any, random: Random
 ) -> Tree:
-    """`function(values, random)` over all its branches. It must `adapt` what is the user's."""
+    """Trace `function(values, random)` over all its branches. It must `adapt` the user's code."""
 
     def on_copies(source: Random) -> Tree:
         return function(map_leaves(lambda leaf: leaf.copy(), values), source)
@@ -70,23 +68,23 @@ def trace_user_code(
 
 
 class UserDistribution:
-    """What a user gives for the coordinates of a space: a distribution, or one for each name."""
+    """A user gives a distribution for the coordinates of a space, or one for each name."""
 
-    def __init__(self, name: str, given: Any, space: Space) -> None:
+    def __init__(self, name: str, returned: Any, space: Space) -> None:
         self._name, self._space = name, space
-        if isinstance(given, Mapping) and space.is_named and set(given) == set(space.shapes):
-            parts = [(given[key], at) for key, at in space.slices.items()]
+        if isinstance(returned, Mapping) and space.is_named and set(returned) == set(space.shapes):
+            parts = [(returned[key], at) for key, at in space.slices.items()]
         else:
-            parts = [(given, slice(0, space.size))]
+            parts = [(returned, slice(0, space.size))]
         self._parts = [(self._checked(each, at), at) for each, at in parts]
 
-    def _checked(self, given: Any, at: slice) -> Distribution:
-        found = as_distribution(f"what {self._name} gives", given)
+    def _checked(self, returned: Any, at: slice) -> Distribution:
+        law = as_distribution(f"what {self._name} gives", returned)
         labels, bounds = self._space.labels[at], self._space.bounds
-        is_discrete = KernelView(found).discrete_parts.ravel()
+        is_discrete = KernelView(law).discrete_parts.ravel()
         if len(is_discrete) != len(labels):
             raise ValueError(
-                f"{self._name} gives a distribution of shape {found.shape} for {len(labels)} "
+                f"{self._name} gives a distribution of shape {law.shape} for {len(labels)} "
                 "coordinates; give it parameters for each, or choose coordinates with .on(...)"
             )
         if (wrong := bounds.is_discrete[at] & ~is_discrete).any():
@@ -98,7 +96,7 @@ class UserDistribution:
                 f"{self._name} draws whole numbers for the bounded {labels[wrong.argmax()]}; say "
                 "that it is discrete, with mcmc's discrete="
             )
-        return found
+        return law
 
     def draw(self, random: Random) -> Array:
         draws = [random.draw(each).ravel() for each, _ in self._parts]
@@ -114,7 +112,7 @@ class UserDistribution:
 
 
 def position_of(values: Array, current: Point, target: Target) -> tuple[Array, Flag]:
-    """Where some values of the user's lie, and whether they are within bounds.
+    """Return where some values of the user's lie, and whether they are within bounds.
 
     If not, it is the current position, so that `logp` is never called outside them.
     """
@@ -124,8 +122,7 @@ def position_of(values: Array, current: Point, target: Target) -> tuple[Array, F
 
 
 class MetropolisHastings(Kernel):
-    """Any proposal, continuous or discrete: Hastings (1970), "Monte Carlo sampling methods using
-    Markov chains and their applications".
+    """This takes any proposal, continuous or discrete: Hastings (1970), Biometrika 57.
 
     The function gets all the unknowns as `logp` does, and proposes those that the kernel is on.
 
@@ -155,10 +152,14 @@ class MetropolisHastings(Kernel):
                 law = UserDistribution("proposal", adapt(self._function)(x), space)
                 new = law.draw(inner)
                 return new, -law.logpdf(new)
-            found = adapt(self._function)(x, inner)
-            if not isinstance(found, tuple) or len(found) != 2 or as_tracer(found[1]).size != 1:
+            outcome = adapt(self._function)(x, inner)
+            if (
+                not isinstance(outcome, tuple)
+                or len(outcome) != 2
+                or as_tracer(outcome[1]).size != 1
+            ):
                 raise TypeError("move must return a pair: the proposed values, and one log ratio")
-            return space.pack("move", found[0], dtype), as_tracer(found[1]).astype(dtype).sum()
+            return space.pack("move", outcome[0], dtype), as_tracer(outcome[1]).astype(dtype).sum()
 
         def back(y: Any, _: Random) -> Array:
             return UserDistribution("proposal", adapt(self._function)(y), space).logpdf(old)
@@ -175,13 +176,16 @@ class MetropolisHastings(Kernel):
         is_broken = np.isnan(new).any() | (
             is_inside & np.isnan(log_ratio) & np.isfinite(proposal.log_density)
         )
-        found = accept_or_reject(point, proposal, random, np.where(is_inside, log_ratio, -math.inf))
-        return found._replace(statistics={"nan_draws": is_broken})
+        outcome = accept_or_reject(
+            point, proposal, random, np.where(is_inside, log_ratio, -math.inf)
+        )
+        return outcome._replace(statistics={"nan_draws": is_broken})
 
 
 class Independence(MetropolisHastings):
-    """Proposals from one distribution, whatever the current values: Tierney (1994), "Markov chains
-    for exploring posterior distributions". Its tails should be no lighter than the target's.
+    """This proposes from one distribution, whatever the current values (Tierney, 1994).
+
+    Its tails should be no lighter than the target's.
 
     Args:
         proposal: A distribution or a list of them, or a dict of distributions by name.
@@ -218,8 +222,7 @@ class _Conditional(Kernel):
 
 
 class Gibbs(Kernel):
-    """Draws from full conditionals: Gelfand and Smith (1990), "Sampling-based approaches to
-    calculating marginal densities".
+    """This draws from full conditionals: Gelfand and Smith (1990), JASA 85.
 
     Args:
         conditionals: Functions from all the current values to a `gs.dist` distribution. A dict has
@@ -246,10 +249,10 @@ class Gibbs(Kernel):
         self._scan = Mixture(*blocks) if is_random else Cycle(*blocks)
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
-        found = self._scan.step(point, target, random, {})
-        broken = [flag for name, flag in found.statistics.items() if name.endswith("nan_draws")]
-        count = found.statistics["evaluations"]
-        return found._replace(
+        outcome = self._scan.step(point, target, random, {})
+        broken = [flag for name, flag in outcome.statistics.items() if name.endswith("nan_draws")]
+        count = outcome.statistics["evaluations"]
+        return outcome._replace(
             statistics={"nan_draws": np.any(np.stack(broken)), "evaluations": count}
         )
 

@@ -1,4 +1,4 @@
-"""Independent draws from a density that is known only up to a constant."""
+"""These methods draw independently from a density that is known only up to a constant."""
 
 from .adaptive import adaptive_rejection
 from .rejection import AcceptedSamples, accept_reject

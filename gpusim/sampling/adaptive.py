@@ -1,6 +1,4 @@
-"""Adaptive rejection sampling.
-
-A piecewise exponential envelope for a log-concave density, from its values alone.
+"""Adaptive rejection sampling builds an envelope for a log-concave density from its values.
 
 Gilks (1992), "Derivative-free adaptive rejection sampling for Gibbs sampling".
 """
@@ -83,7 +81,9 @@ def adaptive_rejection(
 
 
 def _variance_of_ratios(weights: Weights, envelope: PiecewiseExponential) -> float:
-    """Of the density to the envelope. Most of it is in tails that thousands of draws may miss.
+    """Return the variance of the ratio of the density to the envelope.
+
+    Most of it is in tails that thousands of draws may miss.
 
     On each piece the ratio falls from one end to the other, so no dip can hide between the points.
     """
@@ -132,7 +132,7 @@ class PiecewiseExponential(Distribution):
         return "logp"
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Points and weights by Lobatto's rule over the mass of each piece, with its ends."""
+        """Return points and weights by Lobatto's rule over each piece's mass, with its ends."""
         nodes = np.concatenate([[-1], special.roots_jacobi(_CELLS - 1, 1, 1)[0], [1]])
         rule = 1 / (_CELLS * (_CELLS + 1) * special.eval_legendre(_CELLS, nodes) ** 2)
         shares = ((nodes[:, None] + 1) / 2).clip(_INSET, 1 - _INSET)

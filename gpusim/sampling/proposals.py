@@ -1,7 +1,4 @@
-"""Weighted proposals, brought to the host to be chosen among.
-
-Finding the largest ratio of a target's density to a proposal's.
-"""
+"""Weighted proposals are brought to the host, and searched for their largest weight."""
 
 from typing import NamedTuple
 
@@ -19,7 +16,7 @@ from ..estimators.weights import Weights
 
 
 class Proposals(NamedTuple):
-    """Each has a row for each proposal."""
+    """Each array has a row for each proposal."""
 
     points: np.ndarray
     # With the weights' offset.
@@ -31,7 +28,7 @@ class Proposals(NamedTuple):
 def propose(
     context: RunContext, weights: Weights, indices: range, domain: StreamDomain = StreamDomain.FINAL
 ) -> Proposals:
-    """Fewer than asked only after Ctrl-C."""
+    """Return the proposals, which are fewer than were asked for only after Ctrl-C."""
 
     def draw(stream: Stream) -> Array:
         x, log_weight = weights.draw(stream)
@@ -61,7 +58,7 @@ _TAIL_QUANTILES = np.geomspace(1e-20, 1e-3, 200)
 
 
 def largest_log_ratio(weights: Weights, draws: np.ndarray) -> tuple[float, np.ndarray]:
-    """The largest that a search from these draws of the proposal finds, and where."""
+    """Return the largest log-ratio that a search from these draws finds, and where."""
     proposal, points = weights.proposal, draws.astype(float)
     floor = np.median(weights.log_densities(points[:256])[1]) - _UNREACHABLE_DROP
 
@@ -93,9 +90,9 @@ def largest_log_ratio(weights: Weights, draws: np.ndarray) -> tuple[float, np.nd
         noise = rng.standard_normal((_TRIES, *points.shape))
         steps = noise * spread * reach.reshape(-1, *[1] * len(proposal.shape))
         tried = points + np.where(is_whole, np.rint(steps + noise), steps)
-        found = heights_at(tried.reshape(-1, *proposal.shape)).reshape(_TRIES, -1)
-        best = (found.argmax(axis=0), np.arange(len(points)))
-        is_better = found[best] > heights
-        points[is_better], heights[is_better] = tried[best][is_better], found[best][is_better]
+        ratios = heights_at(tried.reshape(-1, *proposal.shape)).reshape(_TRIES, -1)
+        best = (ratios.argmax(axis=0), np.arange(len(points)))
+        is_better = ratios[best] > heights
+        points[is_better], heights[is_better] = tried[best][is_better], ratios[best][is_better]
         reach *= np.where(is_better, 1.3, 0.5)
     return float(heights.max()), points[heights.argmax()]

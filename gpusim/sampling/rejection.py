@@ -1,4 +1,4 @@
-"""Accept-reject sampling."""
+"""Accept-reject sampling gives exact draws from a target that a proposal bounds."""
 
 import math
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ _MOST_CHUNK_ELEMENTS = 2**21
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class AcceptedSamples(Result):
-    """Exact independent draws.
+    """These are exact independent draws.
 
     Attributes:
         draws: An array of shape `(n, ...)`.
@@ -108,22 +108,22 @@ def accept_reject(
     pilots = [_pilot(context, part) for part in parts]
     starts = [pilot.points for pilot in pilots]
     for _ in range(_MOST_SEARCHES):
-        found = [largest_log_ratio(*each) for each in zip(parts, starts, strict=True)]
-        log_bounds = np.array([log_ratio for log_ratio, _ in found])
+        largest = [largest_log_ratio(*each) for each in zip(parts, starts, strict=True)]
+        log_bounds = np.array([log_ratio for log_ratio, _ in largest])
         if log_bounds.max() == -math.inf:
             raise no_mass(_PILOT_DRAWS)
         if bound is None:
             log_bounds += rounding_allowance(context, log_bounds.max()) / 2
         else:
             log_bounds = np.log([checks.positive("bound", each) for each in bounds])
-            for log_bound, (log_ratio, point) in zip(log_bounds, found, strict=True):
+            for log_bound, (log_ratio, point) in zip(log_bounds, largest, strict=True):
                 if log_ratio > log_bound + rounding_allowance(context, log_bound):
                     raise _breached(Breach(log_ratio, point), log_bound)
         log_total, weights, pilot = float(special.logsumexp(log_bounds)), parts[0], pilots[0]
         if piecewise and log_total < math.inf:
             weights = Weights(density, Mixture(pieces, np.exp(log_bounds - log_total)))
             pilot = _pilot(context, weights)
-        _check_rate(context, pilot, log_total, found[log_bounds.argmax()][1], n)
+        _check_rate(context, pilot, log_total, largest[log_bounds.argmax()][1], n)
         try:
             return accepted(context, weights, log_total, n)
         except Breach as breach:
@@ -136,7 +136,7 @@ def accept_reject(
 
 
 def rounding_allowance(context: RunContext, log_bound: float) -> float:
-    """How far a log-ratio may pass its bound, as computed in the run's precision."""
+    """Return how far a log-ratio may pass its bound, as computed in the run's precision."""
     return 1e-9 + 1e3 * float(np.finfo(context.dtype).eps) + 1e-13 * min(abs(log_bound), 1e12)
 
 
@@ -175,7 +175,7 @@ def _check_rate(
 def accepted(
     context: RunContext, weights: Weights, log_bound: float, n: int, variance: float | None = None
 ) -> AcceptedSamples:
-    """The first `n` proposals to be accepted, so a larger `n` only adds rows.
+    """Return the first `n` proposals to be accepted, so a larger `n` only adds rows.
 
     `variance` is that of a proposal's chance of acceptance, if it is known.
     """

@@ -1,4 +1,4 @@
-"""Sampling-importance-resampling."""
+"""Sampling-importance-resampling gives approximate draws, and needs no bound."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +29,7 @@ _FEWEST_PROPOSALS = 100_000
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ResampledSamples(Result):
-    """Draws that approach the target as the proposals grow.
+    """These draws approach the target as the proposals grow.
 
     Attributes:
         draws: An array of shape `(n, ...)`, in which a proposal may appear more than once.

@@ -1,1 +1,1 @@
-"""Rare events and extreme quantiles, found in the space of standard normal scores. Private."""
+"""Rare events and extreme quantiles are found in standard normal space. This is private."""

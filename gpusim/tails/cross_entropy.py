@@ -1,6 +1,4 @@
-"""What a proposal is fitted for: some thresholds, or the tail of a given probability.
-
-Fitting a proposal to a tail from its own weighted draws.
+"""The cross-entropy method fits a proposal to a tail, from the proposal's own weighted draws.
 
 Rubinstein (1997), "Optimization of computer simulation models with rare events"; with mixtures,
 Kurtz and Song (2013), Structural Safety 42.
@@ -34,11 +32,11 @@ class Objective(abc.ABC):
 
     @abc.abstractmethod
     def log_objective_weights(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-        """How much each of these values above the level is wanted, beyond its probability."""
+        """Return how much each value above the level is wanted, beyond its probability."""
 
 
 class ThresholdsObjective(Objective):
-    """They are in increasing order, and each is wanted to the same relative error."""
+    """The thresholds are in increasing order, and each is wanted to the same relative error."""
 
     def __init__(self, thresholds: np.ndarray) -> None:
         self._thresholds, self.level = thresholds, float(thresholds[0])
@@ -79,7 +77,7 @@ class QuantileObjective(Objective):
 
 
 class ExcessObjective(Objective):
-    """The mean of what lies beyond a fixed level."""
+    """This objective is the mean of what lies beyond a fixed level."""
 
     def __init__(self, level: float) -> None:
         self.level = level
@@ -131,7 +129,7 @@ class MultilevelCrossEntropy:
 
     @property
     def chances(self) -> float:
-        """As for `SubsetSimulation`."""
+        """Return what `SubsetSimulation.chances` does."""
         return max(len(self.particles.values) / 8, 1) if self.is_stalled else 1
 
     def _draw(self, mixture: NormalMixture, tilt: float = -math.inf) -> None:
@@ -141,7 +139,7 @@ class MultilevelCrossEntropy:
         _refuse_nan(self._problem, self._batch, level, self._negligible)
 
     def reach(self, threshold: float, deepest: float, reserve: int) -> bool:
-        """As for `SubsetSimulation`."""
+        """Raise the level as `SubsetSimulation.reach` does."""
         idle, dtype = 0, self._problem.context.dtype
         while self.level is None or self.level < threshold:
             self.is_stalled = self.is_stalled or idle == _MOST_IDLE_ROUNDS
@@ -191,7 +189,7 @@ class ProposalFit(NamedTuple):
     draws: int
 
     def log_weight_at(self, multiple: float) -> float:
-        """The log of this multiple of the weight that is typical under the event's own law."""
+        """Return the log of this multiple of a typical weight under the event's own law."""
         return self.log_probability + math.log(multiple * (1 + self.variance))
 
     def warnings(self, samples: int) -> list[CodedWarning]:

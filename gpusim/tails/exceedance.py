@@ -1,8 +1,7 @@
-"""The final stage of a tail probability, from independent draws that may be weighted.
+"""A tail probability's final stage averages independent draws, which may be weighted.
 
-Thresholds that the value equals with some probability, so that rounding decides the answer.
-
-Three in ten is not above 0.3, but the float32 that stands for it is.
+Where the value often equals a threshold, rounding can decide the answer: three in ten is not above
+0.3, but the float32 that stands for it is. `Ties` checks for that.
 """
 
 import math
@@ -36,7 +35,7 @@ _SETTLED_SHARE, _TRIFLING = 0.02, 0.2
 
 
 class ThresholdGroup(NamedTuple):
-    """The probabilities of some neighbouring thresholds, in units of `exp(log_unit)`."""
+    """These are the probabilities of neighbouring thresholds, in units of `exp(log_unit)`."""
 
     values: np.ndarray
     stderrs: np.ndarray
@@ -86,19 +85,19 @@ class _Exceedance:
         return self._draw(stream).point
 
     def conclude(self, replicates: Summary) -> MeanEstimate:
-        """In the units of the moments, so that nothing underflows."""
+        """Return the estimate in the units of the moments, so that nothing underflows."""
         summary, is_weighted = pooled(replicates), self._log_negligible is not None
         moments, count = summary.moments["hits"], int(summary.count)
-        found = mean_of(moments, count, self._problem.context.dtype, is_weighted=is_weighted)
+        mean = mean_of(moments, count, self._problem.context.dtype, is_weighted=is_weighted)
         if is_weighted:
             # Where one draw counts for much, others like it may be still to come.
             jump = moments.largest / count
             is_even = moments.largest**2 < _SETTLED_SHARE * moments.squares
             is_settled = bool(np.all(is_even | (jump < _TRIFLING * self._rtol * moments.mean)))
-            stderr, interval = np.hypot(found.stderr, 2 * jump), StudentInterval(count - 1, 0.0)
-            return MeanEstimate(found.value, stderr, interval, found.warnings, is_settled)
-        stderr = np.where(moments.largest == 0, 1 / count, found.stderr)
-        return found._replace(stderr=stderr, interval=BinomialInterval(count))
+            stderr, interval = np.hypot(mean.stderr, 2 * jump), StudentInterval(count - 1, 0.0)
+            return MeanEstimate(mean.value, stderr, interval, mean.warnings, is_settled)
+        stderr = np.where(moments.largest == 0, 1 / count, mean.stderr)
+        return mean._replace(stderr=stderr, interval=BinomialInterval(count))
 
 
 def sample_group(
@@ -119,29 +118,27 @@ def sample_group(
     def read(replicates: Summary) -> tuple[np.ndarray, np.ndarray]:
         hits = pooled(replicates).moments["hits"]
         unit = np.where(hits.largest == 0, 0, hits.exponent)
-        found = in_plain_units(estimator.conclude(replicates), unit)
-        return found.value[:size], found.stderr[:size]
+        mean = in_plain_units(estimator.conclude(replicates), unit)
+        return mean.value[:size], mean.stderr[:size]
 
     with problem.context.phases.labelled(thresholds, is_weighted):
-        found, summary = run_estimator(
-            problem.context, stopping, estimator, schedule, watched, read
-        )
+        mean, summary = run_estimator(problem.context, stopping, estimator, schedule, watched, read)
     moments, count = summary.moments["hits"], int(summary.count)
     problem.count_final(count)
     log_unit = np.where(moments.largest == 0, 0, moments.exponent * math.log(2))
     group = ThresholdGroup(
-        found.value[:size], found.stderr[:size], log_unit[:size], found.interval, "plain", count, []
-    )._replace(history=found.history())
+        mean.value[:size], mean.stderr[:size], log_unit[:size], mean.interval, "plain", count, []
+    )._replace(history=mean.history())
     if not is_weighted:
         return group._replace(warnings=_count_warnings(group.values, count))
-    tail = heaviest_tail(found.top_samples, summary, ["hits"])
+    tail = heaviest_tail(mean.top_samples, summary, ["hits"])
     return group._replace(
         method="importance",
-        warnings=[] if found.is_settled else found.warnings + tail.warnings,
-        is_settled=found.is_settled,
+        warnings=[] if mean.is_settled else mean.warnings + tail.warnings,
+        is_settled=mean.is_settled,
         ess=effective_size(moments, count)[:size],
         pareto_k=tail.pareto_k,
-        largest=found.top_samples.largest("hits", moments, size - 1),
+        largest=mean.top_samples.largest("hits", moments, size - 1),
     )
 
 
@@ -179,7 +176,7 @@ class Ties:
     def warnings(
         self, draw: Callable[[Stream], Outcome], group: np.ndarray, count: int
     ) -> list[CodedWarning]:
-        """From so many draws, whether float64 may take another side of these rounded levels."""
+        """Warn if `count` draws show that float64 may take another side of these levels."""
         problem, context = self._problem, self._problem.context
         if context.dtype != FLOAT32 or not problem.may_tie:
             return []

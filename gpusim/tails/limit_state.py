@@ -1,4 +1,4 @@
-"""A random value whose upper tail is wanted, as a function of standard normal scores."""
+"""A tail problem is a random value, as a function of standard normal scores."""
 
 import abc
 import math
@@ -59,7 +59,7 @@ class TailProblem(abc.ABC):
 
     @cached_property
     def failure_reason(self) -> str | None:
-        """To a search. Finding out may build tables, which plain draws have no use for."""
+        """Return why there can be no search. Finding out may build tables that it would use."""
         return why_no_scores(self.source)
 
     def begin(self, budget: int, sign: int = 1) -> None:
@@ -72,7 +72,7 @@ class TailProblem(abc.ABC):
 
     @property
     def pilots(self) -> int:
-        """The evaluations that went on searching."""
+        """Return the evaluations that went on searching."""
         return self.evaluations - self._finals
 
     @property
@@ -90,7 +90,7 @@ class TailProblem(abc.ABC):
         return None
 
     def in_float64(self, point: np.ndarray) -> float:
-        """The value at this draw of the inputs, or NaN if they alone do not decide it."""
+        """Return the value at this draw of the inputs, or NaN if they alone do not decide it."""
         return math.nan
 
     def check_rounding(self, scores: np.ndarray) -> None:  # noqa: B027
@@ -104,7 +104,7 @@ class TailProblem(abc.ABC):
 
 
 class LimitState(TailProblem):
-    """A user's function of the inputs, which the scores determine."""
+    """A limit state is a user's function of the inputs, which the scores determine."""
 
     can_turn = True
 

@@ -1,8 +1,6 @@
-"""Fitting a normal to weighted points in a tail. Points are in columns.
+"""A mixture of normals in standard normal space has a component for each region of an event.
 
-A mixture of normals in the space of scores, as a proposal for importance sampling.
-
-Telling the regions of an event apart. Points are in columns.
+Points are in columns.
 """
 
 import math
@@ -76,7 +74,7 @@ def _denoised(estimates: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 
 def draws_to_fit(dimension: int, available: int) -> float:
-    """The effective number of draws that tempering should leave."""
+    """Return the effective number of draws that tempering should leave."""
     return min(available / 2, 40 + dimension * (8 if dimension <= MOST_ROTATED else 1.5))
 
 
@@ -96,7 +94,7 @@ def most_components(dimension: int) -> int:
 
 
 def evened(masses: np.ndarray) -> np.ndarray:
-    """Shares that starve no component, so that one that was underrated can show it."""
+    """Return shares that starve no component, so that one that was underrated can show it."""
     return (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(masses)
 
 
@@ -118,7 +116,7 @@ class Component(NamedTuple):
     def defended(
         cls, mean: np.ndarray, axes: np.ndarray | None, variances: np.ndarray
     ) -> "Component":
-        """A fitted normal, with two wider layers that bound the weights where the fit is poor.
+        """Return a normal with two wider layers, which bound the weights where it fits poorly.
 
         Hesterberg (1995), "Weighted average importance sampling and defensive mixture
         distributions". The second is wider where the region is narrow, as its edges are seldom
@@ -134,7 +132,7 @@ class Component(NamedTuple):
 
     @classmethod
     def around(cls, mean: np.ndarray, spreads: np.ndarray) -> "Component":
-        """With the inputs' own axes."""
+        """Return a component with the inputs' own axes."""
         axes = np.eye(len(mean)) if len(mean) <= MOST_ROTATED else None
         return cls(mean, axes, np.broadcast_to(spreads, (len(LAYER_SHARES), len(mean))))
 
@@ -159,7 +157,7 @@ class NormalMixture(NamedTuple):
     def refitted(
         self, scores: np.ndarray, log_weights: np.ndarray, sources: np.ndarray, dtype: np.dtype
     ) -> tuple["NormalMixture", bool]:
-        """Each component from its own draws, so that a poor one is mended and not outweighed."""
+        """Refit each component to its own draws, so that a poor one is mended, not outweighed."""
         sources = without_strays(sources, scores, np.array([c.mean for c in self.components]))
         ratios = np.exp(log_weights - log_weights.max())
         masses = np.bincount(sources, ratios, len(self.components)) / ratios.sum()
@@ -187,14 +185,14 @@ class NormalMixture(NamedTuple):
         means, axes, spreads = zip(*self.components, strict=True)
         room, deviations = most_components(len(means[0])), np.array(spreads)
         shares = np.outer(self.shares, LAYER_SHARES)
-        found = {
+        stacked = {
             "means": np.array(means),
             "spreads": deviations,
             "inverse_spreads": 1 / deviations,
             "log_peaks": np.log(shares) - np.log(deviations).sum(axis=-1),
         } | ({} if axes[0] is None else {"axes": np.array(axes)})
         tables = {}
-        for name, rows in found.items():
+        for name, rows in stacked.items():
             tables[name] = np.zeros((room, *rows.shape[1:]), dtype)
             tables[name][: len(rows)] = rows
         edges = np.full(room * len(LAYER_SHARES) - 1, np.inf, dtype)
@@ -248,7 +246,7 @@ def clustered(
     dtype: np.dtype,
     copies: int = 1,
 ) -> NormalMixture:
-    """A component for each region of an event of this probability, up to `room` of them.
+    """Return a component for each region of an event of this probability, up to `room`.
 
     A cluster is cut in two while it is not convex and one normal fits it badly (Boley, 1998,
     "Principal direction divisive partitioning").
@@ -287,7 +285,7 @@ def clustered(
 
 
 def _mean_log_ratio(normal: FittedNormal, points: np.ndarray, weights: np.ndarray) -> float:
-    """Of the normal's density to the standard one. The best proposal has -log(probability)."""
+    """Return the mean log-ratio to the standard normal, which at best is -log(probability)."""
     steps = points - normal.mean[:, None]
     steps = steps if normal.axes is None else normal.axes.T @ steps
     distance = np.square(steps) @ weights @ (1 / normal.variances)
@@ -297,7 +295,7 @@ def _mean_log_ratio(normal: FittedNormal, points: np.ndarray, weights: np.ndarra
 
 
 def _halves(points: np.ndarray, weights: np.ndarray, copies: int) -> np.ndarray | None:
-    """Which of two clusters each point is in, or None if they could all be in one convex set."""
+    """Return which of two clusters each point is in, or None if all may be in one convex set."""
     size = 1 / (weights @ weights) / copies
     if size < _FEWEST_TO_SPLIT:
         return None

@@ -1,4 +1,4 @@
-"""A quantile of more draws than could be stored, and the mean of what lies beyond it."""
+"""A buffer finds a quantile of more draws than could be stored, and the mean beyond it."""
 
 import bisect
 import math
@@ -73,16 +73,16 @@ class OrderStatisticBuffer:
 
     @property
     def expected(self) -> float:
-        """The weight above the true quantile. Rounding must not lower a whole number."""
+        """Return the weight above the true quantile. Rounding must not lower a whole number."""
         return self.count * (self.share + 2 * np.finfo(float).eps)
 
     @property
     def above(self) -> np.ndarray:
-        """The weight above each value."""
+        """Return the weight above each value."""
         return self._beyond[0, 0] + np.append(np.cumsum(self._sums[0, :0:-1])[::-1], 0)
 
     def _place(self, weight: float) -> int:
-        """Of the smallest value that has no more than this weight above it."""
+        """Return the place of the smallest value that has no more than this weight above it."""
         return int(np.searchsorted(-self.above, -weight))
 
     def _at_or_above(self, place: int) -> np.ndarray:
@@ -100,7 +100,7 @@ class OrderStatisticBuffer:
 
     @property
     def deviation(self) -> float:
-        """Of the weight above the true quantile. A tie at the quantile counts for its share."""
+        """Return the deviation of the weight above the quantile, with a tie's share of it."""
         place = min(self._place(self.expected), len(self.values) - 1)
         total, squares = self._at_or_above(place + 1)
         own, own_squares = self._sums[:, place]
@@ -113,7 +113,7 @@ class OrderStatisticBuffer:
         return float(total**2 / max(squares, 1e-300))
 
     def excess(self) -> tuple[float, float]:
-        """The sums of `weight * (value - quantile)` above the quantile, and of its square."""
+        """Return the sums of `weight * (value - quantile)` above it, and of their squares."""
         shift, is_above = self.quantile - self._origin, self.values > self.quantile
         gaps = self.values[is_above] - self.quantile
         sums = self._sums[:, is_above]
@@ -126,7 +126,7 @@ class OrderStatisticBuffer:
         return float(total), float(squares)
 
     def log_terms(self, of_excess: bool) -> np.ndarray:
-        """Of the first draws above the quantile: their weights, or those times their excess."""
+        """Return the log-weights of the first draws above the quantile, or times their excess."""
         values, weights = self._first[:, self._first[0] > self.quantile]
         with np.errstate(divide="ignore"):
             return np.log(weights) + (np.log(values - self.quantile) if of_excess else 0)
@@ -134,7 +134,7 @@ class OrderStatisticBuffer:
 
 @dataclass(frozen=True, eq=False)
 class OrderInterval:
-    """Between two order statistics.
+    """This interval lies between two order statistics.
 
     For plain draws the binomial law makes it exact (Thompson, 1936). For weighted ones it inverts
     the normal interval of the tail's probability (Woodruff, 1952).

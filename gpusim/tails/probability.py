@@ -48,7 +48,7 @@ _NO_SPLITTING = CodedWarning(
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TailEstimate(Estimate):
-    """An `Estimate` of a tail probability. With several thresholds, each field is an array.
+    """This is an `Estimate` of a tail probability. With several thresholds, each field is an array.
 
     Attributes:
         thresholds: The threshold, as it was given.
@@ -87,7 +87,7 @@ class TailEstimate(Estimate):
         return [f"({text})e{decade}" for text in super()._cells(at, value, stderr, low, high)]
 
     def _in_decades(self, at: int) -> tuple[float, float, int] | None:
-        """Below the range of a float: the value and its error over a power of ten, and that."""
+        """Return a value below the range of a float, and its error, over a power of ten."""
         if not -math.inf < (log_value := np.ravel(self.log_value)[at]) < _LOG_SMALLEST_NORMAL:
             return None
         decade, rest = divmod(log_value / math.log(10), 1)
@@ -432,7 +432,7 @@ def _unknown(count: int, last: ThresholdGroup) -> ThresholdGroup:
 
 
 def _missed_region_warnings(fit: ProposalFit, group: ThresholdGroup) -> list[CodedWarning]:
-    """Weighted draws seldom overstate a probability, and scouts may have found what chains miss."""
+    """Weighted draws seldom overstate a probability, and may reach what the chains miss."""
     error = math.sqrt(fit.variance / fit.draws) if fit.variance < fit.draws else 1
     # However poor the weights, a mean is rarely a thousand times its expectation.
     least = fit.log_probability + math.log(max(1 - 5 * error, 1e-3))

@@ -1,11 +1,8 @@
-"""What a family of proposals in the space of scores provides.
+"""Proposals give weighted draws in standard normal space, in a kernel or for the host.
 
-Weighted draws from a proposal, in the kernel and brought to the host.
-
-A proposal under which the scores are independent, each with a density of any shape.
-
-It suits events that many inputs share in, such as a large count, where a normal's misfit on each
-axis would multiply.
+Under a product proposal the scores are independent, each with a density of any shape. It suits
+events that many inputs share in, such as a large count, where a normal's misfit on each axis would
+multiply.
 """
 
 import math
@@ -35,14 +32,14 @@ class Proposal(Protocol):
 
     @staticmethod
     def draw(tables: dict[str, Array], stream: Stream) -> tuple[Array, Array, Array]:
-        """Scores, the log of their weight, and the number of the part that gave them."""
+        """Return scores, the log of their weight, and the number of the part that gave them."""
 
     def log_weights_at(self, scores: np.ndarray) -> np.ndarray: ...
 
     def refitted(
         self, scores: np.ndarray, log_weights: np.ndarray, sources: np.ndarray, dtype: np.dtype
     ) -> tuple[Self, bool]:
-        """A fit to some of its own draws, and whether they were near enough to reach it at once."""
+        """Return a fit to its own draws, and whether they were near enough to reach it at once."""
 
 
 _MOST_HELD_SCORES = 2**24
@@ -72,12 +69,12 @@ class ProposalSampler:
         self, proposal: Proposal, stream: Stream, tables: dict[str, Array]
     ) -> tuple[WeightedDraws, Array]:
         scores, log_weight, source = proposal.draw(tables, stream)
-        found = self.problem.at_scores(scores, stream, tables["level"])
-        total = log_weight if found.log_weight is None else log_weight + found.log_weight
-        return WeightedDraws(scores, found.value, total, source), found.point
+        outcome = self.problem.at_scores(scores, stream, tables["level"])
+        total = log_weight if outcome.log_weight is None else log_weight + outcome.log_weight
+        return WeightedDraws(scores, outcome.value, total, source), outcome.point
 
     def affordable(self, wanted: int = 0) -> int:
-        """The draws for a round that wants this many, as far as memory and the budget allow."""
+        """Return the draws for a round that wants this many, as memory and the budget allow."""
         problem = self.problem
         most = min(max(_MOST_HELD_SCORES // problem.dimension, 256), problem.remaining // 8)
         return max(min(max(wanted, problem.usual_round), most), 1)
@@ -87,23 +84,23 @@ class ProposalSampler:
         if type(proposal) not in self._sample_maps:
             self._sample_maps[type(proposal)] = SampleMap(
                 self.problem.context,
-                lambda stream, given: self._draw(proposal, stream, given)[0],
+                lambda stream, inputs: self._draw(proposal, stream, inputs)[0],
                 tables,
             )
-        found = self._sample_maps[type(proposal)].take(indices, StreamDomain.PILOT, tables)
+        batch = self._sample_maps[type(proposal)].take(indices, StreamDomain.PILOT, tables)
         self._drawn = indices.stop
         self.problem.evaluations += size
-        return found._replace(
-            **{n: getattr(found, n).astype(float, copy=False) for n in WeightedDraws._fields[:3]}
+        return batch._replace(
+            **{n: getattr(batch, n).astype(float, copy=False) for n in WeightedDraws._fields[:3]}
         )
 
     def sampler(self, proposal: Proposal, level: float) -> Callable[[Stream], Outcome]:
-        """For the final stage, which builds its own kernel."""
+        """Return a function that draws, for the final stage, which builds its own kernel."""
         tables = arguments(self._tables(proposal, level))
 
         def draw(stream: Stream) -> Outcome:
-            found, point = self._draw(proposal, stream, tables)
-            return Outcome(found.values, found.log_weights, point)
+            drawn, point = self._draw(proposal, stream, tables)
+            return Outcome(drawn.values, drawn.log_weights, point)
 
         return draw
 
@@ -168,7 +165,7 @@ class ProductProposal(NamedTuple):
 
 
 def _alike(scores: np.ndarray, weights: np.ndarray, copies: int) -> Iterator[np.ndarray]:
-    """Groups of axes whose means and spreads differ by no more than noise."""
+    """Yield groups of axes whose means and spreads differ by no more than noise."""
     means = scores @ weights
     spreads = np.sqrt(np.square(scores - means[:, None]) @ weights)
     noise, waiting = math.sqrt(copies * (weights @ weights)), np.argsort(means)

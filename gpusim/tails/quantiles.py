@@ -1,10 +1,7 @@
-"""Value at risk and expected shortfall.
+"""`quantile` estimates the value at risk, and `expected_shortfall` the mean beyond it.
 
-Choosing the draws for one quantile or shortfall.
-
-The shortfall when the quantile is a value that many draws share, and few go beyond it.
-
-The quantile is then known exactly, and all the error is in a rare event of its own.
+Where many draws share the quantile's value and few go beyond it, the quantile is known exactly, and
+all of the shortfall's error is in a rare event of its own.
 """
 
 import math
@@ -51,7 +48,9 @@ _NOT_REACHED = RiskMeasure(
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class QuantileEstimate(Estimate):
-    """An `Estimate` of a quantile or of a shortfall. With several levels, each field is an array.
+    """This is an `Estimate` of a quantile or of a shortfall.
+
+    With several levels, each field is an array.
 
     Attributes:
         q, upper: As they were given.
@@ -169,11 +168,11 @@ def estimate_risk(
         (1 - each, each) if checks.flag("upper", upper) else (each, 1 - each)
         for each in levels.flat
     ]
-    found: list[RiskMeasure] = []
+    measures: list[RiskMeasure] = []
     owners = np.arange(len(pairs)).reshape(levels.shape)
 
     def history(latest: ConvergenceTrace | None = None) -> ConvergenceTrace:
-        parts = (*(each.history for each in found), latest)
+        parts = (*(each.history for each in measures), latest)
         return ConvergenceTrace.in_turn([each for each in parts if each], len(pairs)).at(owners)
 
     shown = context.monitor.showing(
@@ -184,26 +183,26 @@ def estimate_risk(
             request = RiskRequest(below, above, wants_mean, method)
             try:
                 with context.phases.labelled(below, above):
-                    found.append(estimate_level(problem, request, stopping))
+                    measures.append(estimate_level(problem, request, stopping))
             except KeyboardInterrupt:
-                if not found:
+                if not measures:
                     raise
-                found.append(_NOT_REACHED)
-    context.warn_of(*dict.fromkeys(warning for each in found for warning in each.warnings))
+                measures.append(_NOT_REACHED)
+    context.warn_of(*dict.fromkeys(warning for each in measures for warning in each.warnings))
 
     def joined(name: str) -> Any:
-        return np.reshape([getattr(each, name) for each in found], levels.shape)
+        return np.reshape([getattr(each, name) for each in measures], levels.shape)
 
     return QuantileEstimate(
         **{name: plain(joined(name)) for name in ("value", "stderr", "ess", "pareto_k")},
-        method=joined("method") if levels.ndim else found[0].method,
+        method=joined("method") if levels.ndim else measures[0].method,
         q=plain(levels),
         upper=bool(upper),
         _is_shortfall=wants_mean,
         _history=history(),
         n=int(joined("evaluations").sum()),
         _pilots=int((joined("evaluations") - joined("samples")).sum()),
-        _interval=ComponentIntervals(tuple(each.interval for each in found), owners),
+        _interval=ComponentIntervals(tuple(each.interval for each in measures), owners),
         **context.record(),
     )
 
@@ -236,15 +235,15 @@ def estimate_level(problem: TailProblem, request: RiskRequest, stopping: Stoppin
     else:
         ranking = QuantileSampler(problem, problem.plain, request.above, request.wants_mean)
     looks_beyond = may_objective and request.wants_mean
-    found = ranking.until(stopping, stops_at_tie=looks_beyond)
+    measure = ranking.until(stopping, stops_at_tie=looks_beyond)
     if fit is not None:
-        found.warnings.extend(_proposal_warnings(problem, tail, fit, found))
+        measure.warnings.extend(_proposal_warnings(problem, tail, fit, measure))
     tie = ranking.tie if looks_beyond and not problem.context.interrupted else None
     if tie is not None and problem.remaining > _LEAST_TO_GO_BEYOND:
-        found = _beyond(problem, tie, tail, stopping, found)
+        measure = _beyond(problem, tie, tail, stopping, measure)
     count = problem.evaluations
-    warnings = stopping.warnings(found.value, found.stderr, count, problem.context.interrupted)
-    return found._replace(warnings=warnings + found.warnings, evaluations=count)
+    warnings = stopping.warnings(measure.value, measure.stderr, count, problem.context.interrupted)
+    return measure._replace(warnings=warnings + measure.warnings, evaluations=count)
 
 
 def _importance_sampler(
@@ -260,9 +259,9 @@ def _importance_sampler(
 
 
 def _proposal_warnings(
-    problem: TailProblem, tail: float, fit: ProposalFit, found: RiskMeasure
+    problem: TailProblem, tail: float, fit: ProposalFit, measure: RiskMeasure
 ) -> list[CodedWarning]:
-    warnings = [] if found.warnings else fit.warnings(found.samples)
+    warnings = [] if measure.warnings else fit.warnings(measure.samples)
     if (
         unresolved := KernelView(problem.source).unresolved_mass(problem.context.dtype)
     ) > 1e-3 * tail:
@@ -280,9 +279,9 @@ def _beyond(
     problem: TailProblem, tie: float, tail: float, stopping: Stopping, first: RiskMeasure
 ) -> RiskMeasure:
     value = tie + problem.offset
-    found = 0.0 if tie >= problem.ceiling else shortfall_beyond(problem, tie, tail, stopping)
-    if not isinstance(found, float):
-        mean, ess, samples = found
+    beyond = 0.0 if tie >= problem.ceiling else shortfall_beyond(problem, tie, tail, stopping)
+    if not isinstance(beyond, float):
+        mean, ess, samples = beyond
         fields = (float(mean.value), float(mean.stderr), mean.interval, mean.warnings)
         return RiskMeasure(
             *fields, True, "importance", ess, math.nan, samples, history=mean.history()
@@ -292,12 +291,12 @@ def _beyond(
     warning = CodedWarning(
         "event_not_seen",
         f"no value above {value:g} was found, so the error is only a bound: it allows for one that "
-        f"is as large again, with probability {found:.1g}",
+        f"is as large again, with probability {beyond:.1g}",
     )
     return first._replace(
-        stderr=(abs(value) or 1) * found / tail,
+        stderr=(abs(value) or 1) * beyond / tail,
         interval=StudentInterval(math.inf, value),
-        warnings=[warning] if found else [],
+        warnings=[warning] if beyond else [],
     )
 
 
@@ -330,15 +329,15 @@ class _MeanExcess:
     def conclude(self, replicates: Summary) -> MeanEstimate:
         summary = pooled(replicates)
         moments, dtype = summary.moments["excess"], self._problem.context.dtype
-        found = mean_of(moments, int(summary.count), dtype, is_weighted=True)
-        found = in_plain_units(found, moments.exponent, -math.log(self._tail))
-        return found._replace(value=found.value + self._quantile + self._problem.offset)
+        mean = mean_of(moments, int(summary.count), dtype, is_weighted=True)
+        mean = in_plain_units(mean, moments.exponent, -math.log(self._tail))
+        return mean._replace(value=mean.value + self._quantile + self._problem.offset)
 
 
 def shortfall_beyond(
     problem: TailProblem, quantile: float, tail: float, stopping: Stopping
 ) -> tuple[MeanEstimate, float, int] | float:
-    """The shortfall, its effective samples and its samples.
+    """Return the shortfall, its effective samples and its samples.
 
     If no value above the quantile can be found, a bound on the probability of one instead.
     """
@@ -351,8 +350,8 @@ def shortfall_beyond(
     estimator = _MeanExcess(problem, draw, quantile, tail, rough + math.log(search.negligible))
     schedule = SamplingSchedule(max(problem.remaining, 2), pilots=problem.pilots)
     with problem.context.phases.labelled(quantile):
-        found, summary = run_estimator(problem.context, stopping, estimator, schedule)
+        mean, summary = run_estimator(problem.context, stopping, estimator, schedule)
     count = int(summary.count)
     problem.count_final(count)
-    found = found._replace(warnings=found.warnings or fit.warnings(count))
-    return found, float(effective_size(summary.moments["excess"], count)), count
+    mean = mean._replace(warnings=mean.warnings or fit.warnings(count))
+    return mean, float(effective_size(summary.moments["excess"], count)), count

@@ -1,7 +1,4 @@
-"""Drawing until a quantile or a shortfall is known well enough.
-
-Drawing values in pieces, and keeping only those that could matter to a quantile.
-"""
+"""Values are drawn until a quantile is known well enough, and only those near it are kept."""
 
 from __future__ import annotations
 
@@ -84,7 +81,7 @@ class QuantileSampler:
 
     @property
     def tie(self) -> float | None:
-        """The quantile, if it is a value beyond doubt that few of the tail's draws go past."""
+        """Return the quantile, if it is certain and few of the tail's draws go past it."""
         buffer = self._state.buffer
         is_thin = buffer.above[buffer.values == buffer.quantile][0] < _THIN_SHARE * buffer.expected
         return buffer.quantile if is_thin and self._error_of_quantile() == 0 else None
@@ -174,7 +171,7 @@ class QuantileSampler:
         )
 
     def _judged(self, stderr: float, logs: np.ndarray) -> tuple[float, list[CodedWarning]]:
-        """Pareto's k of whatever is averaged, and the reasons to doubt this error."""
+        """Return Pareto's k of whatever is averaged, and the warnings about this error."""
         buffer = self._state.buffer
         is_averaged = (self._wants_mean or self._is_weighted) and (logs > -math.inf).any()
         tail = tail_of(logs) if is_averaged else ParetoTail(math.nan, False)
@@ -197,7 +194,7 @@ class QuantileSampler:
         return tail.pareto_k, tail.warnings
 
     def _error_of_quantile(self) -> float:
-        """From the 95% interval's width, unless ties or skew make a far wider one say more."""
+        """Take it from the 95% interval, unless ties or skew make a far wider one say more."""
         value = self._problem.sign * self._state.buffer.quantile + self._problem.offset
         low, high = self._order.bounds(value, None, 0.95)
         if not math.isfinite(value):

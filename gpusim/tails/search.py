@@ -1,19 +1,13 @@
-"""Looking for regions of an event that a climb never saw. Points are in columns.
+"""The search finds a tail, fits a proposal to it, and looks for regions that the fit missed.
 
-A climb follows the function uphill, so it misses a region that the function gives no hint of. Draws
-with an inflated variance fall into such regions whatever the function does on the way (Sun, Li,
-Liu, Luo and Gu, 2015, "Fast statistical analysis of rare circuit failure events via scaled-sigma
-sampling").
+Subset simulation follows the function uphill, so it misses a region that the function gives no hint
+of. Draws with an inflated variance fall into such regions whatever the function does on the way
+(Sun, Li, Liu, Luo and Gu, 2015, "Fast statistical analysis of rare circuit failure events via
+scaled-sigma sampling").
 
-Reading the ways in which a system can fail from the graph of its function.
-
-When `f` is the largest of several margins, a climb follows whichever is largest near the origin.
-One in other units, or one that is steep, may hold most of the probability and never be seen. So
-each is also followed on its own.
-
-From a problem to a proposal for its tail: climb, fit, and look for what the fit missed.
-
-Fitting a proposal that covers all that is known of an event.
+When `f` is the largest of several margins, subset simulation follows whichever is largest near the
+origin. One in other units, or one that is steep, may hold most of the probability and never be
+seen. So each component limit state is also followed on its own. Points are in columns.
 """
 
 import math
@@ -48,7 +42,7 @@ _NEGLIGIBLE_SHARE = 1e-4
 
 
 def distance_of(log_probability: float) -> float:
-    """How far from the origin a flat boundary with this probability lies, or at least 2."""
+    """Return how far from the origin a flat boundary with this probability lies, or at least 2."""
     return max(-float(special.ndtri_exp(min(log_probability, -1))), 2.0)
 
 
@@ -72,14 +66,14 @@ class ScaledSigmaSampler:
         self._problem, self._proposer, self._subset_chains = problem, proposer, subset_chains
 
     def _scattered(self, level: float, distance: float) -> Points:
-        """Wide draws that are above the level, or NaN."""
+        """Return wide draws that are above the level, or NaN."""
         dimension = self._problem.dimension
         size = min(self._proposer.affordable(), 2**22 // dimension + 256)
         batch = self._proposer.batch(wide_mixture(dimension, distance), level, size)
         return _selected(batch[:2], ~(batch.values <= level))
 
     def by_component(self, level: float) -> Points:
-        """Points of the event that were reached by following each way to fail on its own."""
+        """Return points of the event, found by following each component limit state."""
         scores = search_component_limit_states(self._problem, level)
         if not scores.size:
             return scores, np.empty(0)
@@ -87,28 +81,28 @@ class ScaledSigmaSampler:
         subset_chains = self._subset_chains()
         subset_chains.start(scores.shape[1], (scores, np.full(scores.shape[1], -np.inf)))
         subset_chains.walk(4, level, SubsetTuning.even(len(scores), 0), accepts_nan=True)
-        found = subset_chains.points
-        return _selected(found, found[1] > level)
+        points = subset_chains.points
+        return _selected(points, points[1] > level)
 
     def beyond(self, fit: ProposalFit, level: float, also: Points) -> np.ndarray:
-        """Points of the event, in regions that could matter, and that the mixture may not know."""
+        """Return points of the event that could matter, and that the mixture may not cover."""
         distance = distance_of(fit.log_probability)
         scattered = self._scattered(level, distance)
-        found = np.hstack([also[0], scattered[0]]), np.append(also[1], scattered[1])
+        points = np.hstack([also[0], scattered[0]]), np.append(also[1], scattered[1])
         scores, _ = self._settled(
-            _selected(found, _is_uncovered(found[0], fit.proposal)), level, distance
+            _selected(points, _is_uncovered(points[0], fit.proposal)), level, distance
         )
         return scores[:, _could_matter(scores, fit.log_probability)]
 
     def search_without_guide(self, level: float, log_bound: float) -> Points | None:
-        """Any points above a level that no climb reached, and which would else get this bound."""
+        """Return any points above a level that was not reached, and would else get this bound."""
         by_component = self.by_component(level)
         for distance in _BLIND_DISTANCES:
             scores, values = self._scattered(level, distance)
             hits = _selected((scores, values), values > level)
             if len(by_component[1]) or len(hits[1]):
-                found = np.hstack([by_component[0], hits[0]]), np.append(by_component[1], hits[1])
-                return self._settled(found, level, distance)
+                points = np.hstack([by_component[0], hits[0]]), np.append(by_component[1], hits[1])
+                return self._settled(points, level, distance)
             scores, values = self._settled((scores, values), level, distance)
             if (is_bad := np.isnan(values) & _could_matter(scores, log_bound)).any():
                 raise self._problem.failure_at_scores(scores[:, is_bad.argmax()])
@@ -133,14 +127,14 @@ def _selected(points: Points, chosen: np.ndarray | slice) -> Points:
 
 
 def _is_uncovered(scores: np.ndarray, mixture: NormalMixture) -> np.ndarray:
-    """Which points do not simply lie behind one of the components, as seen from the origin."""
+    """Return which points do not lie behind one of the components, as seen from the origin."""
     means = np.array([component.mean for component in mixture.components])
     lengths = np.linalg.norm(means, axis=1)[:, None]
     return ~((lengths > 1.5) & (means @ scores > lengths * (lengths - 1))).any(axis=0)
 
 
 def _could_matter(scores: np.ndarray, log_probability: float) -> np.ndarray:
-    """Whether all that lies as far from the origin has a probability worth counting."""
+    """Return whether all that lies as far from the origin has a probability worth counting."""
     half, squares = len(scores) / 2, np.square(scores).sum(axis=0) / 2
     # Chernoff's bound on the chi-squared tail, which does not underflow.
     ratio = np.maximum(squares / half, 1)
@@ -154,7 +148,7 @@ _LOG_FINAL_PRESSURE = 12.0
 
 
 def search_component_limit_states(problem: LimitState, level: float) -> np.ndarray:
-    """Scores, in columns, at the ends of walks that each press one margin above the level.
+    """Return the scores at the ends of walks that each press one margin above the level.
 
     They are only candidates, which may not be in the event.
     """
@@ -169,9 +163,9 @@ def search_component_limit_states(problem: LimitState, level: float) -> np.ndarr
     units = np.where(spreads > 0, spreads, 1)
 
     def shortfall(scores: Array, walk: Array) -> Array:
-        found = margins(KernelView(problem.source).from_scores(scores))
+        values = margins(KernelView(problem.source).from_scores(scores))
         return np.minimum(
-            rows_at(found / argument(units, context.dtype), walk % count, context.dtype), 0
+            rows_at(values / argument(units, context.dtype), walk % count, context.dtype), 0
         )
 
     def log_density(scores: Array, height: Array, progress: Array) -> Array:
@@ -231,7 +225,7 @@ class TailSearch:
 
     @property
     def log_bound(self) -> float:
-        """What one sighting would have made the probability of an event that was never seen."""
+        """Return the log-probability that one sighting would have given an unseen event."""
         level_search = self.level_search
         return min(level_search.particles.log_probability, 0) - math.log(level_search.chances)
 
@@ -239,16 +233,16 @@ class TailSearch:
         return self.level_search.reach(threshold, deepest, self._problem.remaining // 4)
 
     def particles_above(self, threshold: float) -> Particles | None:
-        """None if no value above it can be found."""
+        """Return particles above the threshold, or None if no value above it can be found."""
         if self.raise_level_to(threshold, _USUAL_DEPTH):
             return self.level_search.particles
-        found = self.explorer and self.explorer.search_without_guide(threshold, self.log_bound)
-        if not found or not len(found[1]):
+        points = self.explorer and self.explorer.search_without_guide(threshold, self.log_bound)
+        if not points or not len(points[1]):
             self._problem.check_rounding(self.level_search.particles.scores)
             return None
         if not self.level_search.is_stalled and self.raise_level_to(threshold, _GREATEST_DEPTH):
             return self.level_search.particles
-        scores, values = found
+        scores, values = points
         # Nothing has measured the probability yet, so it is guessed from the distance.
         guess = -0.5 * max(np.median(np.square(scores).sum(axis=0)) - len(scores), 4)
         return Particles(scores, values, np.full(len(values), 1 / len(values)), guess - 2)
@@ -271,14 +265,14 @@ _MOST_IN_A_PRODUCT = 256
 
 
 class _ValidationSamples(NamedTuple):
-    """Points that are known to be in the event: some of the climb's, with weights, and scouts."""
+    """These points are in the event: some weighted particles, and some scaled-sigma draws."""
 
     particles: np.ndarray
     weights: np.ndarray
     explored: np.ndarray
 
     def missed_by(self, fit: ProposalFit, margin: float) -> np.ndarray:
-        """Those that the proposal would seldom draw."""
+        """Return the points that the proposal would seldom draw."""
         points = np.hstack([self.particles, self.explored])
         if not points.size:
             return points
@@ -327,8 +321,8 @@ class ProposalFitter:
         chosen = np.flatnonzero(values > objective.level)
         chosen = chosen[:: max(1, len(chosen) // _MOST_VALIDATION_SAMPLES)]
         by_component = explorer.by_component(objective.level)
-        found = explorer.beyond(fit, objective.level, by_component)
-        validation = _ValidationSamples(scores[:, chosen], weights[chosen], found)
+        explored = explorer.beyond(fit, objective.level, by_component)
+        validation = _ValidationSamples(scores[:, chosen], weights[chosen], explored)
         if (other := self._product(fit, particles, validation)) is not None:
             return other
         for _ in range(_MOST_EXTENSIONS):
@@ -355,7 +349,7 @@ class ProposalFitter:
         return wider if wider.log_probability > -math.inf else fit
 
     def _augmented_by_weights(self, fit: ProposalFit) -> ProposalFit:
-        """Where scores do not settle the value, scouts cannot walk, so they are weighed."""
+        """Where scores do not settle the value, wide draws cannot walk, so they are weighed."""
         for _ in range(_MOST_EXTENSIONS):
             wide = wide_mixture(self._problem.dimension, distance_of(fit.log_probability))
             batch = self._proposer.batch(wide, self._objective.level, self._proposer.affordable())
@@ -375,17 +369,17 @@ class ProposalFitter:
     def _product(
         self, fit: ProposalFit, particles: Particles, validation: _ValidationSamples
     ) -> ProposalFit | None:
-        """A proposal of the other family, if the mixture is poor and that one is clearly better."""
+        """Return a product proposal, if the mixture is poor and that is clearly better."""
         if fit.variance < _POOR_VARIANCE or not 1 < self._problem.dimension <= _MOST_IN_A_PRODUCT:
             return None
         rival = validation.judged(fit).variance
         product = ProductProposal.around(particles, distance_of(fit.log_probability), self._dtype)
         if self._proposer.affordable(product.draws_to_fit) < product.draws_to_fit // 2:
             return None
-        found = refine_proposal(
+        refined = refine_proposal(
             self._proposer, product, self._objective, self._negligible, _HOPELESS * rival
         )
-        if found.variance > rival / 2 or validation.missed_by(found, _UNREACHED).size:
+        if refined.variance > rival / 2 or validation.missed_by(refined, _UNREACHED).size:
             return None
-        found = validation.judged(found)
-        return found if found.variance < rival / 2 else None
+        refined = validation.judged(refined)
+        return refined if refined.variance < rival / 2 else None

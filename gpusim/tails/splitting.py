@@ -1,9 +1,9 @@
-"""The final stage of a tail probability, from independent replicates of splitting.
+"""A tail probability's final stage may average independent replicates of splitting.
 
-The levels and the moves are those of an earlier climb and do not adapt, so each replicate is
-unbiased (Del Moral, 2004, "Feynman-Kac Formulae") and their spread is an honest error. Every step
-of every chain counts towards a level's probability, as in Dau and Chopin (2022), "Waste-free
-sequential Monte Carlo".
+The levels and the moves are those of an earlier subset simulation and do not adapt, so each
+replicate is unbiased (Del Moral, 2004, "Feynman-Kac Formulae") and their spread is an honest error.
+Every step of every chain counts towards a level's probability, as in Dau and Chopin (2022), "Waste-
+free sequential Monte Carlo".
 """
 
 import math
@@ -41,7 +41,7 @@ _PASSES_ON_A_PLATEAU = 64
 
 
 def cost_of_splitting(log_probability: float) -> float:
-    """Roughly the relative variance that one evaluation buys, to set beside a proposal's."""
+    """Return the rough relative variance that one evaluation buys, to set beside a proposal's."""
     return 10 * log_probability**2
 
 
@@ -53,7 +53,7 @@ class _Replicator(NamedTuple):
     thresholds: np.ndarray
 
     def replicates(self, count: int, first_step: int) -> tuple[np.ndarray, int]:
-        """The log of each one's estimate for each threshold, and the next unused step."""
+        """Return the log of each one's estimate for each threshold, and the next unused step."""
         subset_chains, shape, logs = self.subset_chains, (count, self.chains), np.zeros(count)
         level, tuning = None, SubsetTuning.even(subset_chains.dimension, 1)
         subset_chains.steps_taken = first_step
@@ -105,7 +105,7 @@ class Splitting:
         thresholds: np.ndarray,
         budget: int,
     ) -> None:
-        """The climb has just reached the first of the thresholds."""
+        """Subset simulation has just reached the first of the thresholds."""
         self._problem = problem
         self._subset_chains = level_search.subset_chains
         self._thresholds = thresholds

@@ -1,13 +1,11 @@
-"""Markov chains that keep to values above a level, for subset simulation.
+"""Subset simulation finds a tail: Au and Beck (2001), Probabilistic Engineering Mechanics 16.
 
-Both moves leave the standard normal unchanged, so a proposal is accepted if it stays above the
-level. One is the conditional sampling of Papaioannou, Betz, Zwirglmaier and Straub (2015), "MCMC
-algorithms for subset simulation". The other draws a run of inputs afresh, which mixes far better
-where one input decides the value, or where inputs are discrete.
+It is a search, which picks its levels as it goes. Estimates come later, from fresh samples.
 
-Finding a tail by subset simulation: Au and Beck (2001), Probabilistic Engineering Mechanics 16.
-
-This is a search, which picks its levels as it goes. Estimates come later, from fresh samples.
+Both of its moves leave the standard normal unchanged, so a proposal is accepted if it stays above
+the level. One is the conditional sampling of Papaioannou, Betz, Zwirglmaier and Straub (2015),
+"MCMC algorithms for subset simulation". The other draws a run of inputs afresh, which mixes far
+better where one input decides the value, or where inputs are discrete.
 """
 
 import math
@@ -28,7 +26,7 @@ _WANTED_ACCEPTANCE = 0.35
 
 
 class SubsetTuning(NamedTuple):
-    """A step's typical size along each of `axes` is `stride * spreads`."""
+    """A step's typical size along each of `axes` is `step_size * spreads`."""
 
     step_size: float
     # How many inputs are drawn afresh at once.
@@ -44,7 +42,7 @@ class SubsetTuning(NamedTuple):
         )
 
     def shaped_like(self, points: np.ndarray) -> "SubsetTuning":
-        """Small steps where the points, which are in columns, are close together."""
+        """Return a tuning with small steps where the points, in columns, are close together."""
         if self.axes is None:
             spreads, axes = points.std(axis=1), None
             # Noise in the spreads would only slow the chains down.
@@ -81,7 +79,7 @@ class _SubsetState(NamedTuple):
 
 
 class FailedAt(Exception):
-    """The scores at which a worker found the model to be NaN."""
+    """This carries the scores at which a worker found the model to be NaN."""
 
 
 @dataclass
@@ -142,31 +140,34 @@ class SubsetChains:
         return floats | flags | {"key": self._keys[domain]}
 
     def _step(
-        self, state: _SubsetState, step_index: StepIndex, given: dict[str, Array]
+        self, state: _SubsetState, step_index: StepIndex, settings: dict[str, Array]
     ) -> tuple[_SubsetState, None]:
         dimension, dtype = self._problem.dimension, self._problem.context.dtype
-        stream = Stream(given["key"], step_index.lane, step_index.step, dtype)
+        stream = Stream(settings["key"], step_index.lane, step_index.step, dtype)
         noise = stream.normal((dimension,))
         kind, size, start, choice, spare = stream.uniform((5,), coarse=True)
         # Sizes vary, since one that suits one region of an event may not suit another.
         jitter = np.exp(2 * size - 1)
-        step_sizes = np.minimum(given["strides"] * jitter, 1)
-        along = state.scores @ given["axes"] if "axes" in given else state.scores
+        step_sizes = np.minimum(settings["strides"] * jitter, 1)
+        along = state.scores @ settings["axes"] if "axes" in settings else state.scores
         move = step_sizes * (
             noise - step_sizes / (1 + np.sqrt(1 - step_sizes * step_sizes)) * along
         )
-        nearby = state.scores + (given["axes"] @ move if "axes" in given else move)
+        nearby = state.scores + (settings["axes"] @ move if "axes" in settings else move)
         places = argument(np.arange(dimension), dtype) - np.floor(start * dimension)
-        is_in_run = np.where(places < 0, places + dimension, places) < given["run"] * jitter
+        is_in_run = np.where(places < 0, places + dimension, places) < settings["run"] * jitter
         refreshes = kind < _REFRESH_SHARE
-        is_fresh = given["is_free"] | (refreshes & is_in_run)
+        is_fresh = settings["is_free"] | (refreshes & is_in_run)
         proposal = np.where(is_fresh, noise, np.where(refreshes, state.scores, nearby))
-        found = self._problem.value(proposal)
+        proposed = self._problem.value(proposal)
         # A chain that meets a NaN stays there to be reported, unless it roams.
-        is_stuck = np.isnan(state.value) & ~given["roams"]
-        moves = (given["is_free"] | ~(found <= given["level"])) & ~is_stuck
-        scores, value = np.where(moves, proposal, state.scores), np.where(moves, found, state.value)
-        is_past = value > given["next_level"]
+        is_stuck = np.isnan(state.value) & ~settings["roams"]
+        moves = (settings["is_free"] | ~(proposed <= settings["level"])) & ~is_stuck
+        scores, value = (
+            np.where(moves, proposal, state.scores),
+            np.where(moves, proposed, state.value),
+        )
+        is_past = value > settings["next_level"]
         passes = state.passes + is_past
         is_chosen = is_past & (choice * passes <= 1)
         return _SubsetState(
@@ -180,14 +181,14 @@ class SubsetChains:
         ), None
 
     def start(self, lanes: int, points: tuple[np.ndarray, np.ndarray] | None = None) -> None:
-        """At these scores and their values. Without any, the first walk must be a free one."""
+        """Start at these scores and values. Without any, the first walk must be a free one."""
         self._lanes, self._steps_here = lanes, 0
-        given = (
+        first = (
             self._blank
             if points is None
             else self._blank._replace(scores=points[0], value=points[1])
         )
-        self._stepper.start(lanes, given)
+        self._stepper.start(lanes, first)
 
     def walk(
         self,
@@ -199,7 +200,7 @@ class SubsetChains:
         domain: StreamDomain = StreamDomain.WARMUP,
         accepts_nan: bool = False,
     ) -> None:
-        """With no level, each step is an independent draw. Chains that roam accept NaN."""
+        """Take steps above the level. With no level, each step is an independent draw."""
         taken = range(self.steps_taken, self.steps_taken + steps)
         parameters = self._parameters(level, next_level, tuning, domain, accepts_nan)
         if self._stepper.advance(taken, parameters) < steps:
@@ -210,8 +211,8 @@ class SubsetChains:
             raise self._problem.failure_at_scores(self.points[0][:, is_nan.argmax()])
 
     def _read(self, *names: str) -> Tree:
-        found = self._stepper.state.download(lambda s: tuple(getattr(s, name) for name in names))
-        return tuple(each.astype(float, copy=False) for each in found)
+        parts = self._stepper.state.download(lambda s: tuple(getattr(s, name) for name in names))
+        return tuple(each.astype(float, copy=False) for each in parts)
 
     @property
     def values(self) -> np.ndarray:
@@ -240,7 +241,7 @@ class SubsetChains:
 
 
 def systematic_resample(weights: np.ndarray, offsets: np.ndarray | float = 0.5) -> np.ndarray:
-    """Flat indices that refill each row from itself, in proportion to its weights.
+    """Return flat indices that refill each row from itself, in proportion to its weights.
 
     Systematic resampling (Kitagawa, 1996), which is unbiased if each row's offset is uniform.
     """
@@ -263,7 +264,7 @@ _MOST_STEPS_ON_A_PLATEAU, _STEPS_PER_CHANCE = 512, 64
 
 
 class Particles(NamedTuple):
-    """Points above a level, with their scores in columns and weights that sum to 1."""
+    """These points are above a level, with their scores in columns and weights that sum to 1."""
 
     scores: np.ndarray
     values: np.ndarray
@@ -283,7 +284,7 @@ class IntermediateThreshold(NamedTuple):
 
 
 def surviving_share(log_probability: float, deepest: float, usual: float) -> float:
-    """The share of the points to keep at the next level."""
+    """Return the share of the points to keep at the next level."""
     share = usual if log_probability > _STEEP_BELOW else _SURVIVING_WHEN_STEEP
     return max(share, math.exp(deepest - log_probability))
 
@@ -309,7 +310,7 @@ class SubsetSimulation:
         return self.intermediates[-1].level if self.intermediates else None
 
     def reach(self, threshold: float, deepest: float, reserve: int) -> bool:
-        """Climb to `threshold`, or until the log of the probability is `deepest`.
+        """Raise the level to `threshold`, or until the log of the probability is `deepest`.
 
         It also stops if only `reserve` evaluations are left.
         """

@@ -1,4 +1,4 @@
-"""Parallel tempering. Private, but for the two names that `gpusim` takes from here."""
+"""Parallel tempering is private, but for the two names that `gpusim` takes from here."""
 
 from .parallel import parallel_tempering
 from .result import TemperedRun

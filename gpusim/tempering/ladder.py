@@ -1,4 +1,4 @@
-"""A ladder of inverse temperatures: its swaps, its round trips and its spacing.
+"""A ladder of inverse temperatures has these swaps, round trips and spacing.
 
 It knows a replica only by its level: the term of its log-density that beta multiplies, such as a
 log-likelihood or minus an energy. Betas increase along the rungs, which are every array's first
@@ -26,13 +26,13 @@ _LEAST_REJECTION, _MOST_REJECTION = 1e-3, 0.999
 
 
 def swap_chances(gaps: Array, levels: Array) -> Array:
-    """For each pair of neighbours, `gaps` apart in beta. Two levels of -inf never swap."""
+    """Return the chance for each pair of neighbours, `gaps` apart. Levels of -inf never swap."""
     log_ratios = gaps * (levels[:-1] - levels[1:])
     return np.where(np.isnan(log_ratios), 0, np.exp(np.minimum(log_ratios, 0)))
 
 
 def chosen_swaps(chances: Array, uniforms: Array, sweep: Array) -> Array:
-    """Even pairs in even sweeps and odd in odd, so that a replica keeps its way until refused."""
+    """Swap even pairs in even sweeps and odd in odd, so that a replica keeps its direction."""
     return (np.arange(len(chances)) % 2 == (sweep & 1)) & (uniforms < chances)
 
 
@@ -51,7 +51,7 @@ def exchanged(replicas: Tree, swaps: Array) -> Tree:
 
 
 def updated_directions(directions: Array) -> tuple[Array, Array]:
-    """The headings after a visit to the ends, and whether it completed a round trip."""
+    """Return the directions after a visit to the ends, and whether it completed a round trip."""
     rungs = np.arange(len(directions))
     turns_back = (rungs == rungs[-1]) & (directions == GOING_UP)
     new = np.where(rungs == 0, GOING_UP, np.where(turns_back, GOING_DOWN, directions))
@@ -59,7 +59,7 @@ def updated_directions(directions: Array) -> tuple[Array, Array]:
 
 
 def separations(rejections: np.ndarray) -> np.ndarray:
-    """How far apart neighbours are, in standard deviations of a normal log-ratio.
+    """Return how far apart neighbours are, in standard deviations of a normal log-ratio.
 
     Unlike a rate, this goes on growing with the gap, so it can be added along the ladder.
     """
@@ -75,7 +75,7 @@ class Respacing(NamedTuple):
 def respaced(
     betas: np.ndarray, rejections: np.ndarray, rungs: int, trust: float = 1.0
 ) -> Respacing:
-    """So many rungs between the same ends, moved by this share of the way to equal rejection."""
+    """Return so many rungs, moved by this share of the way to equal rates of rejection."""
     distances, old = np.append(0, np.cumsum(separations(rejections))), np.arange(len(betas))
     equal = np.interp(np.linspace(0, distances[-1], rungs), distances, old)
     places = trust * equal + (1 - trust) * np.linspace(0, old[-1], rungs)
@@ -87,5 +87,5 @@ def respaced(
 
 
 def rungs_for(rejections: np.ndarray, wanted: float = _BEST_REJECTION) -> int:
-    """How many rungs would bring each pair's rate of rejection to the one that is wanted."""
+    """Return how many rungs would bring each pair's rate of rejection to the one that is wanted."""
     return 1 + int(np.ceil(separations(rejections).sum() / separations(np.array(wanted))))

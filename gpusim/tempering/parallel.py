@@ -1,4 +1,4 @@
-"""The entry point for parallel tempering."""
+"""`parallel_tempering` samples a density with several modes, and estimates its evidence."""
 
 import os
 from collections import Counter

@@ -1,13 +1,10 @@
-"""The distribution at the hot end of a ladder, and the space of unknowns that it implies.
+"""The annealing path holds the densities between the prior, at beta = 0, and the posterior.
 
-A prior's mass that lies nearer to an end of its support than floats can resolve.
-
-The common Gamma(0.001, 0.001) has half of its mass there. Its draws then land on the last float,
-while a local step, which moves on the whole line, sees next to no mass beyond that float. The rungs
-would disagree, and the evidence be wrong. So on the line both are given the tail that they lack:
-that of the power law which the density follows at the end.
-
-The densities between the prior, at beta = 0, and the posterior, at beta = 1.
+A prior may have mass nearer to an end of its support than floats can resolve, as Gamma(0.001,
+0.001) has half of its own. Its draws then land on the last float, while a local step, which moves
+on the whole line, sees next to no mass beyond that float. The rungs would disagree, and the
+evidence be wrong. So on the line both are given the tail that they lack: that of the power law
+which the density follows at the end.
 """
 
 import math
@@ -29,16 +26,16 @@ from ..samplers.kernel import Point, Target
 from ..samplers.space import Bounds, Space, model_on
 
 
-def read_prior(name: str, given: Any) -> tuple[Distribution, Space]:
+def read_prior(name: str, prior: Any) -> tuple[Distribution, Space]:
     """A dict names the unknowns. Each is bounded as its distribution is."""
-    if isinstance(given, Mapping):
-        if not given or not all(isinstance(key, str) for key in given):
-            raise TypeError(f"{name} must have a string for each key, and at least one: {given!r}")
-        parts = {key: _proper(f"{name}[{key!r}]", each) for key, each in given.items()}
+    if isinstance(prior, Mapping):
+        if not prior or not all(isinstance(key, str) for key in prior):
+            raise TypeError(f"{name} must have a string for each key, and at least one: {prior!r}")
+        parts = {key: _proper(f"{name}[{key!r}]", each) for key, each in prior.items()}
         whole: Distribution = Independent(list(parts.values()))
         space = Space.of({key: each.shape for key, each in parts.items()})
     else:
-        whole = _proper(name, given)
+        whole = _proper(name, prior)
         space = Space.of(whole.shape)
     if KernelView(whole).dimension < space.size:
         raise ValueError(
@@ -50,14 +47,14 @@ def read_prior(name: str, given: Any) -> tuple[Distribution, Space]:
     return whole, space
 
 
-def _proper(name: str, given: Any) -> Distribution:
-    if not describes_distribution(given):
+def _proper(name: str, prior: Any) -> Distribution:
+    if not describes_distribution(prior):
         raise TypeError(
             f"{name} must be a distribution, not a function: the ladder draws from it, and with an "
             "improper or unnormalised prior there is no evidence. Add the function to the "
             "log-likelihood, and give that sum with reference= a distribution that covers it."
         )
-    return as_distribution(name, given)
+    return as_distribution(name, prior)
 
 
 _NEGLIGIBLE_MASS = 1e-7
@@ -66,7 +63,7 @@ _BASELINE = 16.0
 
 
 class UnderflowTails:
-    """Each array has axes (end, coordinate). Where there is no pile, the edge is never reached."""
+    """Each array has axes (end, coordinate). Where nothing underflows, the edge is not reached."""
 
     def __init__(
         self, prior: Distribution, bounds: Bounds, typical: np.ndarray, dtype: np.dtype
@@ -88,7 +85,7 @@ class UnderflowTails:
             self._power[at] = 1 + (inner - outer) / math.log(_BASELINE)
 
     def spread(self, values: Array, position: Array, stream: Stream) -> Array:
-        """The position of a draw, moved into the tail if it landed on a last float."""
+        """Return the position of a draw, moved into the tail if it landed on a last float."""
         if self._outward.any():
             depth = stream.exponential(position.shape)
             for last, edge, stride in zip(
@@ -98,7 +95,7 @@ class UnderflowTails:
         return position
 
     def lift(self, position: Array) -> Array | float:
-        """What to add to the log-density, in which the Jacobian alone falls as the first power."""
+        """Return what to add to the log-density, whose Jacobian alone falls as the first power."""
         if not self._outward.any():
             return 0.0
         depths = np.maximum(self._outward * (position - self._edge), 0)
@@ -149,7 +146,7 @@ class AnnealingPath:
         return self.space.bounds.constrain(position)[0]
 
     def draw(self, stream: Stream) -> Array:
-        """The position of a draw from the prior."""
+        """Return the position of a draw from the prior."""
         values = KernelView(self.prior).draw(stream).ravel()
         position = self.space.bounds.unconstrain(values).astype(stream.dtype)
         return self._underflow.spread(values, position, stream)
@@ -173,7 +170,7 @@ class AnnealingPath:
         )
 
     def target(self, beta: Array | float) -> Target:
-        """For a positive beta. A point's `extra` is its `LogDensityTerms`."""
+        """Return the target at a positive beta. A point's `extra` is its `LogDensityTerms`."""
 
         def evaluate(position: Array) -> tuple[Array, LogDensityTerms]:
             terms = self.terms(position)
@@ -193,7 +190,7 @@ class AnnealingPath:
 
     @cached_property
     def terms_at(self) -> Callable[[np.ndarray], LogDensityTerms]:
-        """For plain positions, one to a row, rounded as the ladders will round them."""
+        """Return the map of plain positions, in rows, rounded as the ladders will round them."""
         return self._row_map(self.terms, self._context.dtype)
 
     @cached_property
@@ -202,7 +199,7 @@ class AnnealingPath:
 
     @cached_property
     def slopes_at(self) -> Callable[[np.ndarray], Point]:
-        """The posterior's points, with their gradients."""
+        """Return the map to the posterior's points, with their gradients."""
         return self._row_map(self.target(1.0).with_gradient, FLOAT64)
 
     def has_gradient(self) -> bool:
@@ -217,5 +214,5 @@ class AnnealingPath:
         return True
 
     def call(self, values: np.ndarray) -> float:
-        """The user's function itself, which raises what it raises."""
+        """Call the user's function itself, and so raise what that raises."""
         return self._model.call(values.reshape(1, *self.space.shape)).item()

@@ -250,21 +250,21 @@ def initial_ladders(
 
 
 def read_temperatures(temperatures: Any, dtype: np.dtype) -> int | np.ndarray:
-    """A number of rungs, or the betas of a ladder that is to stay as it is."""
+    """Return a number of rungs, or the betas of a ladder that is to stay as it is."""
     if temperatures is None:
         return FIRST_RUNGS
     if not isinstance(temperatures, list | tuple | range) and np.ndim(temperatures) == 0:
         return checks.count("temperatures", temperatures, least=2, most=MOST_RUNGS)
-    given = checks.real_array("temperatures", temperatures)
-    if given.ndim != 1 or given.min() != 1 or len(given) > MOST_RUNGS:
+    array = checks.real_array("temperatures", temperatures)
+    if array.ndim != 1 or array.min() != 1 or len(array) > MOST_RUNGS:
         raise ValueError(
             f"temperatures must be how many there are, or a list of up to {MOST_RUNGS:,} whose "
-            f"lowest is 1, such as [1, 3, 10], not {given}; for inverse temperatures give "
+            f"lowest is 1, such as [1, 3, 10], not {array}; for inverse temperatures give "
             "1 / betas"
         )
-    betas = np.sort(1 / given).astype(dtype).astype(float)
+    betas = np.sort(1 / array).astype(dtype).astype(float)
     if not np.diff(betas).all():
-        raise ValueError(f"temperatures must all differ, in {dtype} too, and are {given}")
+        raise ValueError(f"temperatures must all differ, in {dtype} too, and are {array}")
     return betas if betas[0] == 0 else np.append(0, betas)
 
 
@@ -277,7 +277,7 @@ def setup_of(path: AnnealingPath, beta: float, positions: np.ndarray) -> Setup:
 
 
 def _usable_draws(path: AnnealingPath, wanted: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Draws from the prior whose log-likelihood is finite, with it, and how many were tried."""
+    """Return prior draws with a finite log-likelihood, that, and how many were tried."""
     count, most = max(wanted, _ENOUGH_POINTS), min(_MOST_DRAWS, _MOST_NUMBERS // path.space.size)
     while True:
         positions = path.draws(range(count))
@@ -297,7 +297,7 @@ def _usable_draws(path: AnnealingPath, wanted: int) -> tuple[np.ndarray, np.ndar
 
 
 def _first_betas(levels: np.ndarray, rungs: int) -> np.ndarray:
-    """Even up to where the likelihood begins to tell, and geometric from there."""
+    """Return betas that are even until the likelihood begins to tell, and then geometric."""
     spread = np.clip(np.subtract(*np.quantile(levels, [0.95, 0.5])), 1e-3, 1e30)
     betas = np.sinh(np.linspace(0, np.arcsinh(spread), rungs))
     return betas / betas[-1]

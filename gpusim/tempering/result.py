@@ -1,9 +1,7 @@
-"""The evidence, as a product of ratios between neighbouring rungs.
+"""A tempered run has these figures and checks, besides those of any chains.
 
-Xie, Lewis, Fan, Kuo and Chen (2011), "Improving marginal likelihood estimation for Bayesian
-phylogenetic model selection".
-
-A tempered run has these figures and checks, besides those of any chains.
+The evidence is a product of ratios between neighbouring rungs, the stepping-stone estimate of Xie,
+Lewis, Fan, Kuo and Chen (2011), Systematic Biology 60.
 """
 
 import math
@@ -46,7 +44,7 @@ class SteppingStoneEstimate(NamedTuple):
 def stepping_stone_estimate(
     lengths: np.ndarray, log_sums: np.ndarray, dtype: np.dtype
 ) -> SteppingStoneEstimate:
-    """`log_sums` has axes (segment, pair, ladder), and sums each pair's importance weights.
+    """`log_sums` has axes (batch, pair, ladder), and sums each pair's importance weights.
 
     To first order, the error is that of the mean of each ladder's relative weights summed over its
     pairs. Ladders are independent, so their spread allows for every correlation within one.
@@ -183,11 +181,11 @@ def tempered_run(
 def _harmless_warnings(
     context: RunContext, path: AnnealingPath, state: ChainState[TemperingState]
 ) -> list[CodedWarning]:
-    found, totals = [], state.counts
+    warnings, totals = [], state.counts
     if context.interrupted:
-        found.append(interruption_warning(state.draw_count))
+        warnings.append(interruption_warning(state.draw_count))
     if state.program.invalid_values is not None:
-        found.append(
+        warnings.append(
             CodedWarning(
                 "invalid_values",
                 f"loglik was NaN or +inf at {totals['failures']:,} of {totals['evaluations']:,} "
@@ -196,7 +194,7 @@ def _harmless_warnings(
                 f"{path.prior_name} that keeps away.",
             )
         )
-    return found
+    return warnings
 
 
 # A ratio that is known less well than this rests on a few weights, and so does its error.
@@ -219,10 +217,10 @@ def _warmup_warnings(sweeps: int) -> list[CodedWarning]:
 def _ladder_warnings(
     betas: np.ndarray, swap_rates: np.ndarray, share_not_at_prior: float
 ) -> list[CodedWarning]:
-    found = []
+    warnings = []
     if swap_rates[worst := int(swap_rates.argmin())] < LEAST_SWAP_RATE:
         hot, cold = (f"{1 / beta:.3g}" if beta else "inf" for beta in betas[worst : worst + 2])
-        found.append(
+        warnings.append(
             CodedWarning(
                 "low_swap_rate",
                 f"only {swap_rates[worst]:.1%} of swaps between the temperatures {cold} and {hot} were "
@@ -231,7 +229,7 @@ def _ladder_warnings(
             )
         )
     if share_not_at_prior > MOST_NOT_YET_AT_PRIOR:
-        found.append(
+        warnings.append(
             CodedWarning(
                 "few_round_trips",
                 f"{share_not_at_prior:.0%} of the replicas had not travelled to the prior by halfway through "
@@ -239,24 +237,24 @@ def _ladder_warnings(
                 "start; raise warmup",
             )
         )
-    return found
+    return warnings
 
 
 def _evidence_warnings(stepping_stones: SteppingStoneEstimate) -> list[CodedWarning]:
-    found = []
+    warnings = []
     if stepping_stones.is_drifting:
-        found.append(
+        warnings.append(
             CodedWarning("drift", "the evidence was still drifting, so it is biased; raise warmup")
         )
     if not stepping_stones.worst_error < _LARGEST_RATIO_ERROR:
-        found.append(
+        warnings.append(
             CodedWarning(
                 "few_evidence_draws",
                 "the evidence rests on too few draws for its error to be trusted; raise draws, chains "
                 "or temperatures",
             )
         )
-    return found
+    return warnings
 
 
 def _reference_warnings(path: AnnealingPath, values: np.ndarray) -> list[CodedWarning]:
@@ -273,8 +271,8 @@ def _reference_warnings(path: AnnealingPath, values: np.ndarray) -> list[CodedWa
 
 
 def _cut_off(path: AnnealingPath, values: np.ndarray) -> list[str]:
-    """The coordinates in which the density is not small just outside the reference's support."""
-    bounds, found = path.space.bounds, []
+    """Return the coordinates where the density is not small just outside the reference."""
+    bounds, labels = path.space.bounds, []
     margins = np.where(bounds.is_discrete, 1, _JUST_OUTSIDE * values.std(axis=0))
     for side, ends in ((-1, bounds.low), (1, bounds.high)):
         for place in np.flatnonzero(np.isfinite(ends)):
@@ -283,8 +281,8 @@ def _cut_off(path: AnnealingPath, values: np.ndarray) -> list[str]:
             beyond[place] = ends[place] + side * max(margins[place], np.spacing(abs(ends[place])))
             try:
                 if path.call(beyond) > path.call(outermost) - _NEGLIGIBLE_DROP:
-                    found.append(path.space.labels[place])
+                    labels.append(path.space.labels[place])
             except Exception:
                 # A function that is not defined out there has no mass there.
                 continue
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(labels))

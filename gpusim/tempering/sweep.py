@@ -1,4 +1,4 @@
-"""One sweep of one ladder: a local step on each rung, and then the swaps.
+"""One sweep of a ladder takes a local step on each rung, and then makes the swaps.
 
 A lane holds a whole ladder, so a swap moves nothing between lanes. Rungs are each array's first
 axis, from the prior to the posterior.
@@ -53,13 +53,13 @@ class LadderCounters(NamedTuple):
 
 
 class SweepCounts(NamedTuple):
-    """What the ladders did in some sweeps. Ladders are each array's last axis."""
+    """This counts what the ladders did in some sweeps. They are each array's last axis."""
 
     sweeps: int
     counts: LadderCounters
 
     def of_rung(self, index: int) -> dict[str, np.ndarray]:
-        """The totals of the kernel's statistics, on the rung that has this place in `tunings`."""
+        """Return the totals of the kernel's statistics, on the rung at this place in `tunings`."""
         return statistic_totals(map_leaves(lambda leaf: leaf[index], self.counts.local))
 
     def swap_rates(self, *, when_possible: bool = False) -> np.ndarray:
@@ -176,17 +176,19 @@ class LadderSweep:
         def move(inner: Stream, trip: Array, failures: ErrorRecord) -> tuple[ErrorRecord, Tree]:
             beta, position, terms = _row((parameters["betas"], *replicas[:2]), trip + 1)
             point = Point(position, terms.base + beta * terms.level, None, terms)
-            found = self._kernel.step(point, path.target(beta), Random(inner), _row(tunings, trip))
-            if not isinstance(found.point.extra, LogDensityTerms):
+            outcome = self._kernel.step(
+                point, path.target(beta), Random(inner), _row(tunings, trip)
+            )
+            if not isinstance(outcome.point.extra, LogDensityTerms):
                 raise TypeError(
                     f"{type(self._kernel).__name__}.step must return a whole point, either the one "
                     "it was parameters or one from the target"
                 )
-            tried = found.point if found.proposal is None else found.proposal
-            moved = (found.point.position, found.point.extra)
+            tried = outcome.point if outcome.proposal is None else outcome.proposal
+            moved = (outcome.point.position, outcome.point.extra)
             return failures.add(~is_usable(tried.log_density), tried.position), (
                 moved,
-                step_statistics(found),
+                step_statistics(outcome),
             )
 
         failures, (others, statistics) = stream.stacking_loop(

@@ -1,4 +1,4 @@
-"""The `cpu` back end: LLVM vectors of lanes, on every core."""
+"""The `cpu` back end runs LLVM vectors of lanes on every core."""
 
 from ..protocol import Backend, BackendUnavailable
 

@@ -1,4 +1,4 @@
-"""Functions that AVX-512 does in fewer instructions, with its tables in registers and its scaling.
+"""AVX-512 does these functions in fewer instructions, with its tables in registers.
 
 They also keep off the divider, which is not pipelined and would bound the normal draws.
 """
@@ -42,8 +42,8 @@ def _by_register(operands: Sequence[Operand], emit: Callable[..., Operand]) -> O
 def _instruction(name: str, like: Operand, *passed: tuple[str, str]) -> Operand:
     suffix = "pd" if like.dtype == FLOAT64 else "ps"
     types, names = zip(*passed, strict=True)
-    found = like.function.call(f"llvm.x86.avx512.{name}.{suffix}.512", like.type, names, types)
-    return Operand(like.function, found, like.dtype, like.width)
+    result = like.function.call(f"llvm.x86.avx512.{name}.{suffix}.512", like.type, names, types)
+    return Operand(like.function, result, like.dtype, like.width)
 
 
 def _unmasked(name: str, *operands: Operand, mode: int | None = None) -> Operand:
@@ -57,7 +57,7 @@ def _unmasked(name: str, *operands: Operand, mode: int | None = None) -> Operand
 
 
 def _looked_up(table: np.ndarray, index: Operand) -> Operand:
-    """Of 16 floats, by the index's low four bits."""
+    """Return one of 16 floats, by the index's low four bits."""
     registers = np.split(table, table.nbytes // _REGISTER_BYTES)
     low, *high = (index.function.constants(each, table.dtype) for each in registers)
 
@@ -73,8 +73,9 @@ def _scaled(x: Operand, exponent: Operand) -> Operand:
 
 
 class _Cells(NamedTuple):
-    """Subtracting a number's bits from `mirror` gives a rough reciprocal, whose first bits pick a
-    cell. Minus the logarithm of the cell's factor is `coarse + fine`.
+    """Subtracting a number's bits from `mirror` gives a rough reciprocal, which picks a cell.
+
+    Minus the logarithm of the cell's factor is `coarse + fine`.
     """
 
     mirror: int
@@ -86,7 +87,7 @@ class _Cells(NamedTuple):
 
 @functools.cache
 def _split_log(number: float, dtype: np.dtype) -> tuple[float, float]:
-    """A part with so few bits that sums of its multiples are exact, and a positive remainder."""
+    """Return a part so short that sums of its multiples are exact, and a positive remainder."""
     info, exact = np.finfo(dtype), Fraction(_DIGITS.ln(Decimal(number)))
     grid = 2 ** (info.nmant - info.nexp)
     coarse = Fraction(math.floor(exact * grid), grid)
@@ -107,7 +108,7 @@ def _cells(dtype: np.dtype) -> _Cells:
 
 
 def _near_reciprocal(x: Operand) -> tuple[Operand, Operand, Operand]:
-    """For a positive x far from overflow and underflow: its cell, k, and 2**k times the factor.
+    """Return the cell, k, and 2**k times the factor, for a positive x of moderate size.
 
     Tang (1990), "Table-driven implementation of the logarithm function".
     """
@@ -131,10 +132,10 @@ def log_regular(x: Operand) -> Operand:
 
 
 def _reduced(x: Operand) -> tuple[Operand, ...]:
-    """x's exponent and mantissa; a factor that takes the mantissa near 1; and in two parts, what
-    the logarithm of their product lacks of x's.
+    """Return x's exponent, its mantissa, and a factor that takes the mantissa near 1.
 
-    Special values need no care: they have an infinite exponent, or NaN for a mantissa.
+    Two more parts hold what the logarithm of their product lacks of x's. Special values need no
+    care, since they have an infinite exponent, or NaN for a mantissa.
     """
     exponent, mantissa = _unmasked("getexp", x), _unmasked("getmant", x, mode=_NAN_IF_NEGATIVE)
     cells, (cell, power, reciprocal) = _cells(x.dtype), _near_reciprocal(mantissa)
@@ -144,7 +145,7 @@ def _reduced(x: Operand) -> tuple[Operand, ...]:
 
 
 def log(x: Operand, dropped: Operand | None = None) -> Operand:
-    """Of x, plus what rounding has `dropped` from it."""
+    """Return the logarithm of x plus what rounding has `dropped` from it."""
     exponent, mantissa, reciprocal, coarse, fine = _reduced(x)
     r = fma(mantissa, reciprocal, -1.0)
     if dropped is not None:
@@ -158,7 +159,7 @@ def log1p(x: Operand) -> Operand:
 
 
 def _sum_and_error(large: Operand, small: Operand) -> tuple[Operand, Operand]:
-    """Dekker (1971), "A floating-point technique for extending the available precision"."""
+    """Return the sum and its rounding error, as in Dekker (1971), Numerische Mathematik 18."""
     total = large + small
     return total, (large - total) + small
 
@@ -169,7 +170,7 @@ def _product_and_error(a: Operand, b: Operand) -> tuple[Operand, Operand]:
 
 
 def _long_log(x: Operand) -> tuple[Operand, Operand]:
-    """The logarithm, and ten or more of its further bits."""
+    """Return the logarithm, and ten or more of its further bits."""
     mantissa, reciprocal, coarse, fine = _reduced(x)[1:]
     near_one, dropped = _product_and_error(mantissa, reciprocal)
     r = near_one - 1.0
@@ -196,7 +197,7 @@ def power(x: Operand, y: Operand) -> Operand:
 
 @functools.cache
 def _roots_of_two(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """2**(j / 16), and what rounding has dropped from it."""
+    """Return 2**(j / 16), and what rounding has dropped from it."""
     exact = [Fraction(_DIGITS.power(2, Decimal(j / 16))) for j in range(16)]
     rounded = np.array(exact, dtype)
     dropped = [each - Fraction(part) for each, part in zip(exact, rounded.tolist(), strict=True)]
@@ -204,7 +205,7 @@ def _roots_of_two(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 
 def exp(x: Operand, dropped: Operand | None = None) -> Operand:
-    """Tang (1989), "Table-driven implementation of the exponential function"."""
+    """Return exp(x), by Tang (1989), "Table-driven implementation of the exponential function"."""
     k, sixteenths, r = maths.exp_parts(x, 16)
     r = r if dropped is None else r + dropped
     root, rest = (_looked_up(table, sixteenths) for table in _roots_of_two(x.dtype))
@@ -223,6 +224,6 @@ _FUNCTIONS: dict[str, Callable[..., Operand]] = {
 
 
 def quickest(name: str, *operands: Operand) -> Any:
-    """One of `maths.VECTOR_FUNCTIONS`, or its like from here if the processor allows."""
+    """Return one of `maths.VECTOR_FUNCTIONS`, or its like from here if the processor allows."""
     is_here = name in _FUNCTIONS and operands[0].function.module.extension == Extension.AVX512
     return (_FUNCTIONS if is_here else maths.VECTOR_FUNCTIONS)[name](*operands)

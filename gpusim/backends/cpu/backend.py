@@ -1,12 +1,9 @@
-"""Compiling kernels, and launching them over all threads.
+"""This back end compiles kernels with LLVM, and launches them over all threads.
 
-Compiling a user's function with numba, for a kernel to call through its address.
-
-How a kernel that has run for a while is worth compiling again. Its results keep their bits.
-
-A short loop body is one long chain of dependent instructions, and vectors twice as wide fill the
-waits in it. A long body has other work for them, and would only spill more registers. A loop over
-rows with inner loops does better by blocks of rows, which also share their loads and stores.
+A kernel that has run for a while is compiled again, and its results keep their bits. A short loop
+body is one long chain of dependent instructions, and vectors twice as wide fill the waits in it. A
+long body has other work for them, and would only spill more registers. A loop over rows with inner
+loops does better by blocks of rows, which also share their loads and stores.
 """
 
 from __future__ import annotations

@@ -1,7 +1,4 @@
-"""Writing LLVM IR as text, with Python's operators for arithmetic.
-
-Reading and writing only the lanes in a mask: side by side at a pointer, or at one for each.
-"""
+"""These classes write LLVM IR as text, with Python's operators for arithmetic."""
 
 from __future__ import annotations
 
@@ -54,13 +51,13 @@ def type_name(dtype: np.dtype, width: int = 1) -> str:
 
 
 def type_suffix(dtype: np.dtype, width: int) -> str:
-    """How an intrinsic's name spells a type."""
+    """Return how an intrinsic's name spells a type."""
     scalar = f"f{8 * dtype.itemsize}" if dtype.kind == "f" else type_name(dtype)
     return scalar if width == 1 else f"v{width}{scalar}"
 
 
 class Extension(enum.Enum):
-    """The vector instructions that some code is written for, widest first, as LLVM names them."""
+    """These are the vector instruction sets, widest first, as LLVM names them."""
 
     AVX512 = "+avx512f"
     AVX2 = "+avx2"
@@ -76,7 +73,7 @@ class IrModule:
         self.functions: dict[str, Function] = {}
 
     def in_memory(self, type_: str, contents: str) -> str:
-        """The address of a new constant, which LLVM can neither see into nor merge with another."""
+        """Return the address of a new constant, which LLVM can neither see into nor merge."""
         name = f"@constant{len(self.declarations)}"
         kind = "internal externally_initialized constant"
         self.declarations[name] = f"{name} = {kind} {type_} {contents}, align 32"
@@ -162,7 +159,7 @@ class Function:
 
     @contextmanager
     def loop(self) -> Iterator[str]:
-        """An endless loop. Yields the label that `leave_unless` takes."""
+        """Open an endless loop, and yield the label that `leave_unless` takes."""
         head, after = self._label(), self._label()
         self.do(f"br label %{head}\n{head}:")
         yield after
@@ -174,7 +171,7 @@ class Function:
 
     @contextmanager
     def count(self, stop: Operand, step: int = 1) -> Iterator[Operand]:
-        """A loop from zero up to `stop`. Yields its counter."""
+        """Open a loop from zero up to `stop`, and yield its counter."""
         slot = self.allocate(stop.type)
         self.store(stop.like(0), slot)
         with self.loop() as after:
@@ -191,7 +188,7 @@ def _operator(op: str, reflected: bool = False) -> Any:
 
 
 class Operand:
-    """A scalar that all lanes share (width 1), or a vector with an element for each lane."""
+    """An operand is a scalar that all lanes share (width 1), or a vector of lanes."""
 
     def __init__(self, function: Function, name: str, dtype: np.dtype, width: int) -> None:
         self.function, self.name, self.dtype, self.width = function, name, dtype, width
@@ -304,7 +301,7 @@ def select(condition: Operand, if_true: Any, if_false: Any) -> Operand:
 
 
 def intrinsic(name: str, first: Operand, *others: Any) -> Operand:
-    """An LLVM intrinsic whose operands and result have one type."""
+    """Return an LLVM intrinsic whose operands and result have one type."""
     operands = same_width(first, *map(first.like, others))
     like = operands[0]
     full_name = f"llvm.{name}.{type_suffix(like.dtype, like.width)}"
@@ -314,12 +311,12 @@ def intrinsic(name: str, first: Operand, *others: Any) -> Operand:
 
 
 def fma(a: Operand, b: Any, c: Any) -> Operand:
-    """a * b + c, rounded once where the processor can."""
+    """Return a * b + c, rounded once where the processor can."""
     return intrinsic("fmuladd", a, b, c)
 
 
 def _intrinsic(verb: str, dtype: np.dtype, width: int) -> tuple[str, str]:
-    """Its name, and the type of its address."""
+    """Return the intrinsic's name, and the type of its address."""
     is_spread = verb in ("gather", "scatter")
     space, address = (f"v{width}p0", f"<{width} x ptr>") if is_spread else ("p0", "ptr")
     return f"llvm.masked.{verb}.{type_suffix(dtype, width)}.{space}", address
@@ -328,8 +325,8 @@ def _intrinsic(verb: str, dtype: np.dtype, width: int) -> tuple[str, str]:
 def _read(verb: str, source: str, mask: Operand, dtype: np.dtype) -> Operand:
     (name, address), vector = _intrinsic(verb, dtype, mask.width), type_name(dtype, mask.width)
     passed = [source, "1", mask.name, "zeroinitializer"]
-    found = mask.function.call(name, vector, passed, [address, "i32", mask.type, vector])
-    return Operand(mask.function, found, dtype, mask.width)
+    loaded = mask.function.call(name, vector, passed, [address, "i32", mask.type, vector])
+    return Operand(mask.function, loaded, dtype, mask.width)
 
 
 def _write(verb: str, value: Operand, target: str, mask: Operand) -> None:

@@ -1,4 +1,4 @@
-"""From LLVM IR to machine code in this process, through llvmlite."""
+"""llvmlite turns LLVM IR into machine code in this process."""
 
 import ctypes
 import ctypes.util
@@ -46,7 +46,9 @@ class CpuTarget(NamedTuple):
 
     @property
     def scheduled_for(self) -> str:
-        """The processor whose timings order the instructions. The features alone choose them.
+        """Return the processor whose timings order the instructions.
+
+        The features alone choose them.
 
         For a Zen with 16 registers, LLVM would lay each chain out whole to save spills, and the
         processor looks too short a way ahead to overlap them.
@@ -74,18 +76,18 @@ def host_target() -> CpuTarget:
     llvm.initialize_native_asmprinter()
     disabled = tuple(os.environ.get("GPUSIM_CPU_DISABLE", "").replace(",", " ").split())
     try:
-        found = llvm.get_host_cpu_features()
+        reported = llvm.get_host_cpu_features()
     except RuntimeError:
-        found = {}
+        reported = {}
     # Removals go last, where they also remove the features that build on them.
     flags = sorted(
-        f"{'+' if on and not n.startswith(disabled) else '-'}{n}" for n, on in found.items()
+        f"{'+' if on and not n.startswith(disabled) else '-'}{n}" for n, on in reported.items()
     )
     return CpuTarget(llvm.get_process_triple(), llvm.get_host_cpu_name(), ",".join(flags))
 
 
 def parsed(source: str, context: llvm.ContextRef | None = None) -> llvm.ModuleRef:
-    """In a context of its own by default, so that all its memory goes with it."""
+    """Parse the IR, by default in its own context, so that all its memory goes with it."""
     context = llvm.create_context() if context is None else context
     module = llvm.parse_assembly(source, context)
     # In a cycle, Python might free the context first, and freeing the module would then crash.
@@ -126,7 +128,7 @@ def link_c_library() -> None:
 
 
 class MachineCode:
-    """A loaded kernel, with the entry points that `render.render` describes."""
+    """This is a loaded kernel, with the entry points that `render.render` describes."""
 
     # How long it has run in this process.
     seconds = 0.0

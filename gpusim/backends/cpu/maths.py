@@ -1,9 +1,8 @@
-"""Polynomials for the vector maths, derived from Taylor series in exact arithmetic.
-
-Elementary functions on whole vectors, since a call into the C library takes one lane at a time.
+"""These elementary functions work on whole vectors, where the C library takes one lane.
 
 Each reduces its argument to a short interval and evaluates a polynomial there: Cody and Waite
-(1980), "Software Manual for the Elementary Functions". No lane's result depends on another lane.
+(1980), "Software Manual for the Elementary Functions". The polynomials are derived from Taylor
+series in exact arithmetic. No lane's result depends on another lane.
 """
 
 import functools
@@ -26,7 +25,7 @@ _GRID = 2**128
 def economized(
     term: Callable[[int], Fraction], low: float, high: float, tolerance: float
 ) -> tuple[float, ...]:
-    """Coefficients of a short polynomial that is within `tolerance` of a series on an interval.
+    """Return a short polynomial that is within `tolerance` of a series on an interval.
 
     The highest power is traded, again and again, for the lower ones of the Chebyshev polynomial of
     its degree: Lanczos (1956), "Applied Analysis", chapter 7.
@@ -59,9 +58,7 @@ def evaluate(coefficients: tuple[float, ...], x: Operand) -> Operand:
 
 
 def _coefficient(number: float, x: Operand) -> Operand:
-    """AVX2 reads a whole vector within an fma, but spreads a number by an instruction of its own,
-    into one of its few registers.
-    """
+    """Return a number as a vector in memory, which AVX2 reads within an fma and no register."""
     function, vector = x.function, x.like(number).widen(x.width)
     if function.module.extension != Extension.AVX2:
         return vector
@@ -69,42 +66,42 @@ def _coefficient(number: float, x: Operand) -> Operand:
 
 
 def exp_term(k: int) -> Fraction:
-    """(exp(r) - 1 - r) / r**2, in powers of r."""
+    """Return (exp(r) - 1 - r) / r**2, in powers of r."""
     return Fraction(1, math.factorial(k + 2))
 
 
 def atanh_term(k: int) -> Fraction:
-    """(2 atanh(s) - 2 s) / s**3, in powers of s**2."""
+    """Return (2 atanh(s) - 2 s) / s**3, in powers of s**2."""
     return Fraction(2, 2 * k + 3)
 
 
 def log1p_term(k: int) -> Fraction:
-    """(log(1 + r) - r) / r**2, in powers of r."""
+    """Return (log(1 + r) - r) / r**2, in powers of r."""
     return Fraction((-1) ** (k + 1), k + 2)
 
 
 def log1p_cubic_term(k: int) -> Fraction:
-    """(log(1 + r) - r + r**2 / 2) / r**3, in powers of r."""
+    """Return (log(1 + r) - r + r**2 / 2) / r**3, in powers of r."""
     return log1p_term(k + 1)
 
 
 def sin_term(k: int) -> Fraction:
-    """(sin(r) - r) / r**3, in powers of r**2."""
+    """Return (sin(r) - r) / r**3, in powers of r**2."""
     return Fraction((-1) ** (k + 1), math.factorial(2 * k + 3))
 
 
 def cos_term(k: int) -> Fraction:
-    """(cos(r) - 1) / r**2, in powers of r**2."""
+    """Return (cos(r) - 1) / r**2, in powers of r**2."""
     return Fraction((-1) ** (k + 1), math.factorial(2 * k + 2))
 
 
 def sinpi_term(k: int) -> Fraction:
-    """sin(pi x) / x, in powers of x**2."""
+    """Return sin(pi x) / x, in powers of x**2."""
     return (-1) ** k * PI ** (2 * k + 1) / math.factorial(2 * k + 1)
 
 
 def cospi_term(k: int) -> Fraction:
-    """cos(pi x) / (1/4 - x**2), in powers of x**2."""
+    """Return cos(pi x) / (1/4 - x**2), in powers of x**2."""
     before = cospi_term(k - 1) if k else 0
     return 4 * (before + (-1) ** k * PI ** (2 * k) / math.factorial(2 * k))
 
@@ -116,12 +113,12 @@ _ANGLE_MULTIPLE_BITS = 17
 
 
 def c_symbol(name: str) -> str:
-    """A name of our own for a function of the C library, as numba shares LLVM's symbols."""
+    """Return a name of our own for a function of the C library, as numba shares LLVM's symbols."""
     return f"gpusim_{name}"
 
 
 def per_lane(name: str, *operands: Operand, only: Operand | None = None) -> Operand:
-    """A function of the C library, called for each lane. With `only`, it may skip other lanes."""
+    """Call a function of the C library for each lane. With `only`, it may skip other lanes."""
     x = operands[0]
     if x.dtype == FLOAT32:
         # Some C libraries lack the float versions, and others round them poorly.
@@ -150,7 +147,7 @@ def _bias(x: Operand) -> int:
 
 
 def _pieces(constant: Fraction, bits: int, count: int) -> list[float]:
-    """Floats that add up to a constant; all but the last have only this many bits."""
+    """Return floats that add up to a constant; all but the last have only this many bits."""
     pieces = []
     for _ in range(count - 1):
         scale = Fraction(2) ** (bits - math.frexp(constant)[1])
@@ -171,9 +168,7 @@ def series(
 
 
 def _rounded(x: Operand, factor: float, parts: int = 1) -> tuple[Operand, Operand]:
-    """x * factor, rounded to one of so many parts of 1: as a float, and as a count of them of which
-    only the low bits are right.
-    """
+    """Return x * factor, rounded to 1 / parts, and the low bits of its count of such parts."""
     big = 1.5 * 2.0 ** _fraction_bits(x) / parts
     shifted = fma(x, factor, big)
     return shifted - big, shifted.bits
@@ -184,7 +179,7 @@ def _power_of_two(low_bits: Operand, like: Operand) -> Operand:
 
 
 def _clamp(x: Operand, limit: float) -> Operand:
-    """Lets NaN through."""
+    """Return x held within the limit on either side, and let NaN through."""
     return select(x > limit, limit, select(x < -limit, -limit, x))
 
 
@@ -193,14 +188,14 @@ def _expm1_near_zero(r: Operand) -> Operand:
 
 
 def _scale(x: Operand, exponent: Operand) -> Operand:
-    """x * 2**exponent in two steps, so that it overflows and underflows as one rounding would."""
+    """Return x * 2**exponent, which overflows and underflows as one rounding would."""
     half, half_bits = _rounded(exponent, 0.5)
     _, rest_bits = _rounded(exponent - half, 1.0)
     return x * _power_of_two(half_bits, x) * _power_of_two(rest_bits, x)
 
 
 def exp_parts(x: Operand, parts: int = 1) -> tuple[Operand, Operand, Operand]:
-    """k, the low bits of the whole number k * parts, and r near 0, where exp(x) = 2**k exp(r)."""
+    """Return k, the low bits of k * parts, and r near 0, where exp(x) = 2**k exp(r)."""
     x = _clamp(x, 0.75 * _bias(x) + 15)
     k, low_bits = _rounded(x, 1 / math.log(2), parts)
     high, low = _ln2_pieces(x)
@@ -237,7 +232,7 @@ def tanh(x: Operand) -> Operand:
 
 
 def _log_parts(x: Operand) -> tuple[Operand, Operand]:
-    """k and log(m) such that x = 2**k m, with m near 1, for a positive normal number x."""
+    """Return k and log(m) such that x = 2**k m, with m near 1, for a positive normal number x."""
     fraction_bits = _fraction_bits(x)
     root_half = x.like(math.sqrt(0.5)).bits
     moved = x.bits + (x.like(1.0).bits - root_half)
@@ -285,7 +280,7 @@ def log1p(x: Operand) -> Operand:
 
 
 def _turned_sincos(r: Operand, quarter_turns: Operand) -> tuple[Operand, Operand]:
-    """The sine and cosine of r + quarter_turns pi/2, for |r| <= pi/4."""
+    """Return the sine and cosine of r + quarter_turns pi/2, for |r| <= pi/4."""
     square = r * r
     sine = fma(series(sin_term, square, 0, 0.62, 0.25), square * r, r)
     cosine = fma(series(cos_term, square, 0, 0.62, 0.25), square, 1.0)

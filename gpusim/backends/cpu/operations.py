@@ -1,4 +1,4 @@
-"""Each scalar operation of a lowered routine, as LLVM IR."""
+"""These functions write each scalar operation of a lowered routine as LLVM IR."""
 
 import functools
 from collections.abc import Callable
@@ -82,7 +82,7 @@ _SIMPLE: dict[str, Callable[..., Result]] = {
 
 
 def is_long(op: str) -> bool:
-    """Whether an operation takes dozens of instructions."""
+    """Return whether an operation takes dozens of instructions."""
     is_function = op in ops.C_FUNCTIONS or op in _VECTOR_FUNCTIONS
     return op == "philox" or (is_function and op not in _INTRINSICS)
 
@@ -104,7 +104,7 @@ def emit(op: str, operands: list[Operand], dtype: np.dtype, width: int) -> Resul
 
 
 def emit_call(op: str, operands: list[Operand], dtype: np.dtype, width: int) -> Result:
-    """Like `emit`, through one shared copy of the code, so a long kernel compiles quickly."""
+    """Emit a call to one shared copy of the code, so that a long kernel compiles quickly."""
     caller, count = operands[0].function, ops.MULTIPLE_RESULTS.get(op, 1)
     operands = [operand.widen(width) for operand in operands]
     name, vector = f"{op}.{dtype}", operands[0].type

@@ -1,4 +1,4 @@
-"""A lowered routine as LLVM IR, in which each scalar is a vector of neighbouring lanes."""
+"""A lowered routine becomes LLVM IR, in which each scalar is a vector of neighbouring lanes."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -35,7 +35,7 @@ _WIDENING_CASTS = ((UINT32, FLOAT64), (UINT32, INT64))
 def render(
     routine: Routine, width: int, extension: Extension, blocked: Collection[Node] = ()
 ) -> str:
-    """A module with two functions.
+    """Return a module with two functions.
 
     `scratch_bytes()` is the memory that each thread must bring. `run(lanes, share, arguments,
     arrays, scratch, next_lane)` takes `share` lanes at a time from the counter `next_lane`, until
@@ -53,7 +53,7 @@ def render(
 
 @contextmanager
 def taking_shares(module: IrModule) -> Iterator[tuple[Function, Operand, Operand]]:
-    """Writes `run` around the caller's code, which gets each share's first lane and its count."""
+    """Write `run` around the caller's code, which gets each share's first lane and its count."""
     signature = "i64 %lanes, i64 %share, ptr %arguments, ptr %arrays, ptr %scratch, ptr %next_lane"
     run = Function(module, "run", f"void @run({signature})")
     lanes, share = (Operand(run, name, INT64, 1) for name in ("%lanes", "%share"))
@@ -69,7 +69,7 @@ def _in_memory(dtype: np.dtype) -> np.dtype:
 
 
 def _inlined(body: Scope) -> set[Value]:
-    """The long operations to write out in place: all of a few, or else those in long loops."""
+    """Return the long operations to inline: all of a few, or else those in long loops."""
     scopes = sorted([body, *body.loops()], key=lambda scope: -scope.repeats)
     long = [value for scope in scopes for value in scope.values if operations.is_long(value.op)]
     if len(long) <= _MOST_INLINED:
@@ -218,7 +218,7 @@ class _LlvmRenderer:
         store(value, *self._row_of_array(write.memory, at, dtype))
 
     def _call(self, call: ScalarCall) -> None:
-        """Lane by lane, through memory in which that lane's elements lie side by side."""
+        """Call lane by lane, through memory in which a lane's elements lie side by side."""
         function, width = self._function, self._width
         point, result = (self._reserve(8 * buffer.size) for buffer in (call.point, call.result))
         address, *others = (
@@ -246,7 +246,7 @@ class _LlvmRenderer:
             function.store(function.load(source, buffer.dtype), target)
 
     def _places(self, at: Operand) -> Operand:
-        """Each lane's own position in a buffer, counted in elements."""
+        """Return each lane's own position in a buffer, counted in elements."""
         return at.astype(INT64) * self._width + self._function.lane_numbers(INT64, self._width)
 
     def _row_of_buffer(self, buffer: Buffer, at: Operand) -> str:

@@ -1,4 +1,4 @@
-"""Special functions on whole vectors, from polynomials that are fitted to SciPy's values."""
+"""These special functions work on whole vectors, by polynomials fitted to SciPy's values."""
 
 import functools
 import math
@@ -48,7 +48,7 @@ def _erfcx_shape(t: np.ndarray) -> np.ndarray:
 
 
 def _positive_erfcx(x: Operand) -> Operand:
-    """In a variable that makes the half-line finite: Shepherd and Laframboise (1981)."""
+    """Use a variable that makes the half-line finite, as Shepherd and Laframboise (1981) do."""
     return _fitted(_erfcx_shape, 4.0 / (x + 4.0), 0, 1, 24) / (x + 0.5)
 
 
@@ -91,7 +91,7 @@ def ndtri(p: Operand) -> Operand:
 
 
 def _gammaln_shape(u: np.ndarray) -> np.ndarray:
-    """log Gamma(2 + u) / u, from its series, since 2 + u would round."""
+    """Return log Gamma(2 + u) / u, from its series, since 2 + u would round."""
     orders = np.arange(2, 40)[:, None]
     return (
         1 - np.euler_gamma + ((-u) ** (orders - 1) * -special.zeta(orders, 2) / orders).sum(axis=0)

@@ -1,4 +1,4 @@
-"""The threads that share a launch. Nothing here needs LLVM."""
+"""These threads share a launch. Nothing here needs LLVM."""
 
 import functools
 import os
@@ -13,7 +13,7 @@ _is_confined = ContextVar("is_confined", default=False)
 
 @contextmanager
 def own_thread_only() -> Iterator[None]:
-    """For kernels made in here, unless GPUSIM_THREADS says otherwise."""
+    """Keep kernels that are made in here on one thread, unless GPUSIM_THREADS is set."""
     token = _is_confined.set(True)
     try:
         yield
@@ -35,7 +35,7 @@ def thread_count() -> int:
 
 @functools.lru_cache(maxsize=1)
 def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by process, since a forked child has none of its parent's threads."""
+    """The pool is keyed by process, since a forked child has none of its parent's threads."""
     return ThreadPoolExecutor(helpers, thread_name_prefix="gpusim")
 
 

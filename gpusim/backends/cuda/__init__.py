@@ -1,4 +1,4 @@
-"""The `cuda` back end: a thread or a warp a lane, compiled by NVRTC and launched by CuPy."""
+"""The `cuda` back end gives each lane a thread or a warp. NVRTC compiles, and CuPy launches."""
 
 import ctypes
 import importlib.util

@@ -1,4 +1,4 @@
-"""Loading and launching kernels through CuPy. Every call into CuPy is in this file."""
+"""CuPy loads and launches the kernels. Every call into CuPy is in this file."""
 
 import hashlib
 import tempfile
@@ -40,7 +40,7 @@ _BUSY_THREADS_PER_PROCESSOR = 1024
 
 
 class CudaBackend:
-    """Runs on the device that was current when it was opened.
+    """This back end runs on the device that was current when it was opened.
 
     It only allocates, slices and copies whole arrays, so CuPy never has to compile anything.
     """
@@ -180,7 +180,7 @@ class CudaKernel:
         self._backend.run_blocks(self._function, blocks, threads, [arguments])
 
     def _update_bulk(self, parameters: Mapping[str, Any]) -> None:
-        """Sends only the parameters that have changed, and none of the data between them."""
+        """Send only the parameters that have changed, and none of the data between them."""
         words = self._bulk.words
         sent = [(at, words[at].copy()) for at in self._bulk.parameter_words]
         self._bulk.update(parameters)

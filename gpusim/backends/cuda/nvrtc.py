@@ -1,8 +1,7 @@
-"""Compiling CUDA C++ with NVRTC, which needs neither a driver nor a toolkit.
+"""NVRTC compiles CUDA C++ with neither a driver nor a toolkit.
 
-Compiling a user's function with numba.cuda, and linking it into a kernel.
-
-Every call into numba-cuda and cuda.core is in this file.
+numba.cuda compiles a user's function, which is then linked into the kernel. Every call into numba-
+cuda and cuda.core is in this file.
 """
 
 import contextlib
@@ -44,7 +43,7 @@ def version() -> str:
 
 
 def architecture_for(capability: int) -> str:
-    """What to compile for, given a device's compute capability, such as 86."""
+    """Return what to compile for, given a device's compute capability, such as 86."""
     supported = _call("nvrtcGetSupportedArchs")
     if capability in supported:
         return f"sm_{capability}"
@@ -83,7 +82,7 @@ def compile_source(source: str, architecture: str, *more_options: str) -> CudaBi
 
 
 def compile_to_link(source: str, architecture: str) -> bytes:
-    """LTO-IR, for a kernel that calls functions which are compiled apart."""
+    """Return LTO-IR, for a kernel that calls functions which are compiled apart."""
     with _compiled(source, architecture, "-dlto", "--relocatable-device-code=true") as program:
         return _output(program, "LTOIR")
 
@@ -140,7 +139,7 @@ def compile_entry(entry: NumbaEntry, architecture: str) -> DeviceFunction:
 
 
 def link(kernel: bytes, functions: Sequence[DeviceFunction], architecture: str) -> bytes:
-    """One cubin from pieces of LTO-IR, with the functions inlined."""
+    """Return one cubin from pieces of LTO-IR, with the functions inlined."""
     from cuda.core import Linker, LinkerOptions, ObjectCode
 
     pieces = [ObjectCode.from_ltoir(code) for code in (kernel, *(f.ltoir for f in functions))]

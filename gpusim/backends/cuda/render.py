@@ -1,9 +1,7 @@
-"""A lowered routine as self-contained CUDA C++, set between the hand-written sources.
+"""A lowered routine becomes self-contained CUDA C++, set between the hand-written sources.
 
-Choosing between a thread and a warp for each lane.
-
-The two add a lane's terms in different orders. So the choice rests on the graph and the lanes of
-the whole run, and never on the device or on the size of a launch or a shard.
+A lane gets a thread or a warp, and the two add its terms in different orders. So the choice rests
+on the graph and the lanes of the whole run, and never on the device or on the size of a launch.
 """
 
 import functools
@@ -63,13 +61,13 @@ def kernel_file(name: str) -> str:
 
 
 def hand_written() -> tuple[str, str]:
-    """The sources that go before and after the generated one."""
+    """Return the sources that go before and after the generated one."""
     scalars, philox, lanes = map(kernel_file, ("scalars.cuh", "philox.cuh", "lanes.cu"))
     return f"{scalars}\n{philox}", lanes
 
 
 def split_arguments(routine: Routine) -> tuple[list[Node], list[Node]]:
-    """The arguments that are passed by value, and those that lie in device memory."""
+    """Return the arguments that are passed by value, and those that lie in device memory."""
     ordered = sorted(routine.arguments, key=lambda node: (node.size, node.op != "parameter"))
     # Constant memory serves a warp one address at a time.
     is_spread = isinstance(routine, WarpLayout)
@@ -81,7 +79,7 @@ def split_arguments(routine: Routine) -> tuple[list[Node], list[Node]]:
 
 
 def block_shape(routine: Routine) -> tuple[int, int]:
-    """The lanes in a block, and the threads for each. Warps get a block each, to lie far apart."""
+    """Return the lanes in a block, and the threads for each. Each warp gets its own block."""
     return (1, TEAM) if isinstance(routine, WarpLayout) else (BLOCK_THREADS, 1)
 
 
@@ -119,7 +117,7 @@ def _literal(number: np.generic) -> str:
 
 
 def _unrolled(loop: Scope, parent: Scope) -> tuple[int, bool]:
-    """Its statements after all the unrolling that is allowed, and whether it stays rolled."""
+    """Return a loop's statements after all allowed unrolling, and whether it stays rolled."""
     body = sum(_unrolled(s, loop)[0] if isinstance(s, Scope) else 1 for s in loop.statements)
     copies, is_for_a_row = max(1, loop.repeats // parent.repeats), parent.repeats >= _FEWEST_ROWS
     most = _MOST_UNROLLED_FOR_A_ROW if is_for_a_row else _MOST_UNROLLED_STATEMENTS
@@ -268,7 +266,7 @@ _LEAST_GAIN = 2
 
 
 class WarpLayout(Routine):
-    """The same routine, to be run with a warp for each lane."""
+    """This is the same routine, to be run with a warp for each lane."""
 
     def __init__(self, routine: Routine) -> None:
         vars(self).update(vars(routine), listing=f"{routine.listing}a warp for each lane\n")
@@ -276,7 +274,7 @@ class WarpLayout(Routine):
 
 
 def arranged(routine: Routine) -> Routine:
-    """The routine itself, or its `WarpLayout` form if that should be much quicker."""
+    """Return the routine itself, or its `WarpLayout` form if that should be much quicker."""
     lanes, nodes = routine.lanes, routine.nodes
     if lanes is None or not any(map(is_long_reduction, nodes)):
         return routine
@@ -290,7 +288,7 @@ def arranged(routine: Routine) -> Routine:
 
 
 def _statements(scope: Scope, members: int) -> int:
-    """How many one thread runs. A loop whose length is not yet known counts as one trip."""
+    """Return how many statements one thread runs, with one trip for a loop of unknown length."""
     trips = int(scope.trips.attr) if scope.trips and scope.trips.op == "literal" else 1
     each = sum(_statements(s, members) if isinstance(s, Scope) else 1 for s in scope.statements)
     return each * (-(-trips // members) if scope.is_spread else trips)

@@ -1,10 +1,6 @@
-"""Each operation of the graph, on arrays that have the lanes as their last axis.
+"""The `numpy` back end evaluates the graph node by node, and compiles nothing.
 
-Running a routine's nodes in order, on arrays that have the lanes as their last axis.
-
-That axis has length one in a value that all lanes share.
-
-The `numpy` back end: evaluates the graph with an axis for the lanes, and compiles nothing.
+Arrays have the lanes as their last axis, which has length one in a value that all lanes share.
 """
 
 import functools
@@ -27,7 +23,7 @@ _WORD, _PRODUCT = np.dtype("<u4"), np.dtype("<u8")
 
 
 def operation(node: Node) -> Callable[..., Any]:
-    """The function from the values of a node's inputs to its own."""
+    """Return the function from the values of a node's inputs to its own."""
     if node.op in _OTHERS:
         return functools.partial(_OTHERS[node.op], node)
     # For floats it is the same, and NumPy has vectorised only this one.

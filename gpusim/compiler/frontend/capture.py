@@ -1,6 +1,6 @@
-"""Turning the plain numbers and arrays that meet a traced value into constants.
+"""Plain numbers and arrays that meet a traced value are captured as constants.
 
-pandas columns are traced as arrays. These checks refuse the cases where that would differ.
+pandas columns are traced as arrays, and the cases where that would differ are refused.
 """
 
 import sys
@@ -26,7 +26,7 @@ _OUR_PACKAGES = ("gpusim", "numpy")
 
 @dataclass
 class Capture:
-    """The state of one model's trace, over all the runs that its branches take."""
+    """This is the state of one model's trace, over all the runs that its branches take."""
 
     # Whether np.zeros and its kin give traced arrays, which can be assigned traced values.
     traces_new_arrays: bool = False
@@ -102,7 +102,7 @@ def check_numeric(array: np.ndarray) -> None:
 
 
 def is_ours(frame: FrameType) -> bool:
-    """Whether this frame runs gpusim's or NumPy's code, and not a user's."""
+    """Return whether this frame runs gpusim's or NumPy's code, and not a user's."""
     return package_of(frame.f_globals) in _OUR_PACKAGES
 
 

@@ -1,8 +1,7 @@
-"""Exceptions during a trace: telling those that a model means from those that tracing causes.
+"""Branches and loops on traced values are recorded here.
 
-Python's `if` on traced values: a function is run for each outcome, and the runs merged.
-
-Loops that stay loops in the kernel, where a Python loop would be unrolled.
+For Python's `if`, a function is run once for each outcome and the runs are merged. The loop
+functions stay loops in the kernel, where a Python loop would be unrolled.
 """
 
 import sys
@@ -36,17 +35,17 @@ _may_be_caught: ContextVar[bool] = ContextVar("may_be_caught", default=False)
 
 
 class _FailedFactorization(np.linalg.LinAlgError):
-    """What NumPy would raise on this path."""
+    """NumPy would raise this on the present path."""
 
 
 def raise_where_numpy_would(has_failed: Flag, message: str) -> None:
-    """A branch of its own only if a handler may be waiting. Else the NaN that is left tells."""
+    """Raise on a branch of its own if a handler may be waiting. Otherwise a NaN tells."""
     if _may_be_caught.get() and has_failed:
         raise _FailedFactorization(message)
 
 
 def is_deliberate(error: BaseException) -> bool:
-    """Whether plain arrays would raise it too, by the user's own `raise` or `assert`."""
+    """Return whether plain arrays would raise it too, by the user's own `raise` or `assert`."""
     last = error.__traceback__
     while last is not None and last.tb_next is not None:
         last = last.tb_next
@@ -98,7 +97,7 @@ MAX_PATHS = 64
 
 
 class _BranchPath:
-    """One run: the outcomes that it must take, then True for each further condition."""
+    """One run takes the outcomes that it is given, and then True for each further condition."""
 
     def __init__(self, outcomes: list[bool], enclosing: "_BranchPath | None") -> None:
         self.outcomes, self.enclosing = outcomes, enclosing
@@ -142,7 +141,7 @@ FUNCTIONS["truth"] = _decide
 
 
 def is_reached() -> Node:
-    """Whether a lane would take the branches that led here."""
+    """Return whether a lane would take the branches that led here."""
     path, reached = _path.get(), build.literal(True, BOOL)
     for condition, outcome in [] if path is None else path.taken():
         holds = condition if outcome else build.elementwise("invert", condition)
@@ -153,8 +152,9 @@ def is_reached() -> Node:
 def over_all_paths(
     function: Callable[[], Tree], on_raise: Callable[[], None] = lambda: None
 ) -> Tree:
-    """What the function returns, as tracers. A path that raises on purpose gives NaN,
-    after a call to `on_raise`.
+    """Return what the function returns, as tracers.
+
+    A path that raises on purpose gives NaN, after a call to `on_raise`.
 
     It must make its own tracers for its arguments, since a run may change them in place.
     """
@@ -165,13 +165,13 @@ def over_all_paths(
     while pending:
         if state is not None and visits is not None:
             state.visits = visits.copy()
-        given = pending.pop()
-        path = _run(function, list(given))
+        forced = pending.pop()
+        path = _run(function, list(forced))
         paths.append(path)
         if path.raised:
             on_raise()
         pending += [
-            [*path.outcomes[:fork], False] for fork in range(len(given), len(path.outcomes))
+            [*path.outcomes[:fork], False] for fork in range(len(forced), len(path.outcomes))
         ]
         if len(paths) + len(pending) > MAX_PATHS:
             raise _too_many_paths()
@@ -258,7 +258,7 @@ _open_loop: ContextVar[Node | None] = ContextVar("open_loop", default=None)
 
 
 def open_loop() -> Node | None:
-    """The counter of the innermost loop whose body is being traced."""
+    """Return the counter of the innermost loop whose body is being traced."""
     return _open_loop.get()
 
 
@@ -292,7 +292,7 @@ def stacking_loop(
     body: Callable[[Array, Tree], tuple[Tree, Tree | LoopRecord]],
     initial: Tree,
 ) -> tuple[Tree, Tree]:
-    """A loop whose body gives the next carry and an output, which is either of these:
+    """Run a loop whose body gives the next carry and an output, which is either of these:
 
     - a `LoopRecord`, to write to a lane array on each trip;
     - arrays, to stack along a new first axis and return. `trips` must then be a literal.

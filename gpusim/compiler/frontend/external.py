@@ -1,4 +1,4 @@
-"""Calls from a graph to functions that could not be traced."""
+"""A graph calls a function that could not be traced through these nodes."""
 
 import linecache
 import traceback
@@ -18,7 +18,7 @@ _SMALLEST_RECHECKED_BATCH = 64
 
 
 def is_repeat(first: np.ndarray, second: np.ndarray) -> bool:
-    """Not to the bit, since threads or a batch's size may change the order of a sum."""
+    """Return whether two values agree, allowing for sums that were taken in another order."""
     return first.shape == second.shape and np.allclose(first, second, 1e-9, 1e-12, equal_nan=True)
 
 
@@ -31,7 +31,7 @@ def not_repeatable(name: str) -> ValueError:
 
 @dataclass(frozen=True, eq=False)
 class External:
-    """`function(x, *args)`, which takes and gives float64 whatever the run's precision."""
+    """This calls `function(x, *args)` in float64, whatever the run's precision."""
 
     function: Callable[..., Any]
     args: Sequence[Any]
@@ -46,17 +46,17 @@ class External:
     errors_as_nan: bool = False
 
     def __call__(self, points: np.ndarray, is_needed: np.ndarray) -> np.ndarray:
-        """Its value at each needed row of `points`, and NaN at the others."""
+        """Return its value at each needed row of `points`, and NaN at the others."""
         values = np.full((len(points), *self.result_shape), np.nan)
         wanted = points[is_needed].astype(int if self.takes_integers else float)
         if len(wanted):
-            found = self._on_rows(wanted)
-            if found.size != values[is_needed].size:
+            results = self._on_rows(wanted)
+            if results.size != values[is_needed].size:
                 raise ValueError(
-                    f"the function returned shape {self.result_shape}, and then {found.shape[1:]}"
+                    f"the function returned shape {self.result_shape}, and then {results.shape[1:]}"
                 )
-            self._check_repeatable(wanted, found)
-            values[is_needed] = found.reshape(len(wanted), *self.result_shape)
+            self._check_repeatable(wanted, results)
+            values[is_needed] = results.reshape(len(wanted), *self.result_shape)
         return values
 
     def _on_rows(self, points: np.ndarray) -> np.ndarray:
@@ -71,7 +71,7 @@ class External:
         return np.concatenate([half.reshape(-1, *self.result_shape) for half in halves])
 
     def _check_repeatable(self, points: np.ndarray, values: np.ndarray) -> None:
-        """At a batch's extremes, which is where a rare branch that draws its own numbers shows."""
+        """Check a batch's extremes, where a rare branch that draws its own numbers shows."""
         if len(points) >= _SMALLEST_RECHECKED_BATCH:
             sizes = np.nan_to_num(values.reshape(len(points), -1)[:, 0].astype(float))
             rows = [sizes.argmin(), sizes.argmax()]
@@ -87,7 +87,7 @@ class External:
 
 
 def why_tracing_failed(error: BaseException) -> str:
-    """What stopped a trace, with the user's line at which it did."""
+    """Return what stopped a trace, with the user's line at which it did."""
     cause = error.__cause__ if isinstance(error.__cause__, TraceError) else error
     frames = list(traceback.walk_tb(error.__traceback__))
     what = str(cause)
@@ -108,7 +108,7 @@ def why_tracing_failed(error: BaseException) -> str:
 def call_on_rows(
     function: Callable[..., Any], args: Sequence[Any], points: np.ndarray, vectorized: bool
 ) -> np.ndarray:
-    """What a function returns on plain arrays, with a row for each point."""
+    """Return what a function returns on plain arrays, with a row for each point."""
     with np.errstate(all="ignore"):
         if vectorized:
             values = np.asarray(function(points.copy(), *args))

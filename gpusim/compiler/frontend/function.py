@@ -1,7 +1,4 @@
-"""A function of one array, traced once and then set into larger graphs.
-
-A recurrence that stays a loop in the kernel.
-"""
+"""A function of one array is traced once, and then set into larger graphs."""
 
 from __future__ import annotations
 
@@ -38,7 +35,7 @@ from .tracer import Array, Tracer, as_node, holds_tracer, literal
 
 
 def trace_call(function: Callable[..., Any], x: Node, args: Sequence = ()) -> Node:
-    """The graph of a user's `function(x, *args)`, over all of its branches."""
+    """Return the graph of a user's `function(x, *args)`, over all of its branches."""
 
     def once() -> Array:
         result = adapt(function)(Tracer(x), *map(adapt, args))
@@ -62,7 +59,7 @@ def _is_at_or_outside(region: Node | None, counter: Node | None) -> bool:
 
 
 class TracedFunction:
-    """The graph of `result` as a function of `point`, in float64."""
+    """This is the graph of `result` as a function of `point`, in float64."""
 
     def __init__(self, point: Node, result: Node) -> None:
         self.point = point
@@ -130,14 +127,14 @@ class TracedFunction:
     def replacing(
         self, makers: Mapping[Node, Callable[[tuple[Node, ...]], Node]]
     ) -> TracedFunction:
-        """A copy in which each of these nodes is made anew from its inputs."""
+        """Return a copy in which each of these nodes is made anew from its inputs."""
         copies: dict[Node, Node] = {}
         for node in self.nodes:
             copies[node] = makers.get(node, node.with_inputs)(tuple(copies[s] for s in node.inputs))
         return TracedFunction(self.point, copies[self.result])
 
     def with_errors_as_nan(self) -> TracedFunction:
-        """A copy in which a call into Python gives NaN where it would raise."""
+        """Return a copy in which a call into Python gives NaN where it would raise."""
 
         def forgive(call: Node) -> Callable[[tuple[Node, ...]], Node]:
             if call.op == "call":
@@ -151,7 +148,7 @@ class TracedFunction:
         return self.replacing({call: forgive(call) for call in calls}) if calls else self
 
     def same_as(self, other: TracedFunction) -> bool:
-        """Whether both graphs hold the same operations and the same numbers."""
+        """Return whether both graphs hold the same operations and the same numbers."""
         return len(self.nodes) == len(other.nodes) and all(
             (a.op, a.shape) == (b.op, b.shape)
             and (a.value is None or np.array_equal(a.value, b.value, equal_nan=True))

@@ -1,4 +1,4 @@
-"""Questions about a user's code, as opposed to its values."""
+"""These functions answer questions about a user's code, as opposed to its values."""
 
 import dis
 import functools
@@ -23,7 +23,7 @@ def is_users(function: Any) -> bool:
 
 
 def is_installed(scope: dict[str, Any]) -> bool:
-    """Whether these are the globals of a library, and not of the user's own files."""
+    """Return whether these are the globals of a library, and not of the user's own files."""
     if package_of(scope) in LIBRARIES and scope.get("__name__") != "__main__":
         return True
     return not {"site-packages", "dist-packages"}.isdisjoint(Path(str(scope.get("__file__"))).parts)
@@ -51,6 +51,6 @@ def writes_nonlocals(code: types.CodeType) -> bool:
 
 
 def handles_exceptions(code: types.CodeType) -> bool:
-    """Whether it has an `except` or a `finally`. A `with` begins its handler in another way."""
+    """Return whether it has an `except` or a `finally`, which a `with` does not count as."""
     instructions = _instructions(code)
     return instructions.count("PUSH_EXC_INFO") > instructions.count("WITH_EXCEPT_START")

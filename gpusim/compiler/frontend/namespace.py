@@ -1,10 +1,9 @@
-"""Stand-ins for Python's built-in functions, with the same meaning and with no branches.
-
-Letting a function's own NumPy calls see traced values where NumPy offers no hook.
+"""A function's own NumPy calls see traced values here, even where NumPy offers no hook.
 
 `np.array([a, b])`, `np.max([a, b])`, `data.dot(x)` and `data[i]` never ask their arguments how to
-proceed. So the function is run with a view of its globals in which NumPy, and the arrays that it
-captured, are thin wrappers that do. Nothing is patched: other code and other threads see no change.
+proceed. So the function is run with a view of its globals in which NumPy, the built-in functions
+and the arrays that it captured are thin wrappers that do. Nothing is patched: other code and other
+threads see no change.
 """
 
 import builtins
@@ -65,7 +64,7 @@ def _isinstance(value: Any, kinds: Any) -> bool:
 
 
 def _converter(kind: type) -> type:
-    """A stand-in for a type of float, which is called, but also tested for and used as a dtype."""
+    """Return a stand-in for a type of float, which may be called, tested for or used as a dtype."""
 
     class Like(type):
         def __instancecheck__(cls, value: Any) -> bool:
@@ -138,7 +137,7 @@ def _new_array(array: Any) -> Any:
 
 
 class _Data(np.ndarray):
-    """A plain array whose methods accept traced values."""
+    """This is a plain array whose methods accept traced values."""
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if holds_tracer(value) or holds_tracer(key):
@@ -195,7 +194,7 @@ class _ModuleView:
 
 
 class _Instance:
-    """An object whose methods and arrays are adapted, as `self` for those methods."""
+    """This stands for `self` in an object whose methods and arrays are adapted."""
 
     def __init__(self, real: Any) -> None:
         object.__setattr__(self, "_gpusim_real", real)
@@ -222,7 +221,7 @@ _BUILTINS = vars(builtins) | TRACED_BUILTINS | {"__import__": _import}
 
 
 class _Globals(dict):
-    """Looks each name up in the real globals at the moment that it is used."""
+    """This looks each name up in the real globals at the moment that it is used."""
 
     def __init__(self, real: dict[str, Any]) -> None:
         super().__init__({key: value for key, value in real.items() if key.startswith("__")})
@@ -234,7 +233,7 @@ class _Globals(dict):
 
 
 def adapt(value: Any, depth: int = _DEEPEST_ADAPTED) -> Any:
-    """The value, or a wrapper that acts alike and also accepts traced values."""
+    """Return the value, or a wrapper that acts alike and also accepts traced values."""
     if type(value) is np.ndarray and value.ndim and value.dtype != object:
         return value.view(_Data)
     if isinstance(value, types.ModuleType):
@@ -274,7 +273,7 @@ _COPIES: dict[type, type] = {
 
 
 def _adapt_members(container: Any, depth: int) -> Any:
-    """Copied only if it has to be, so that a function can still add to its own lists."""
+    """Copy a container only if need be, so that a function can still add to its own lists."""
     members = list(container.values() if isinstance(container, dict) else container)
     adapted = [adapt(member, depth) for member in members]
     if all(new is old for new, old in zip(adapted, members, strict=True)):
@@ -284,7 +283,7 @@ def _adapt_members(container: Any, depth: int) -> Any:
 
 
 class _AdaptedFunction:
-    """Adapts a function's surroundings only when it is called, since functions may be recursive."""
+    """This adapts a function's surroundings only when called, since it may be recursive."""
 
     def __init__(self, function: Any) -> None:
         self.__wrapped__ = function
@@ -329,7 +328,7 @@ def _is_adaptable(function: Any) -> bool:
 
 
 def _is_plain_record(value: Any) -> bool:
-    """Whether this is a user's object that serves only through its attributes and calls."""
+    """Return whether this is a user's object that serves only through its attributes and calls."""
     if type(value) is types.SimpleNamespace:
         return True
     classes = type(value).__mro__[:-1]

@@ -1,4 +1,4 @@
-"""The stand-in for an array that records what NumPy is asked to do with it."""
+"""A tracer stands in for an array, and records what NumPy is asked to do with it."""
 
 from __future__ import annotations
 
@@ -82,7 +82,7 @@ def implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., 
 
 
 class Tracer(_DuckArray):
-    """An array whose value is a node.
+    """A tracer is an array whose value is a node.
 
     As in NumPy, a view follows later changes to its base, and writing to it changes the base.
     """
@@ -170,7 +170,7 @@ class Tracer(_DuckArray):
         return self.copy()
 
     def to_numpy(self) -> Tracer:
-        """For what would be a pandas column on plain arrays."""
+        """Return the tracer itself, which would be a pandas column on plain arrays."""
         return self
 
     values = property(to_numpy)
@@ -326,7 +326,7 @@ _define_operators()
 
 
 def supported_dtype(dtype: Any) -> np.dtype:
-    """The type that kernels use for values of this NumPy type."""
+    """Return the type that kernels use for values of this NumPy type."""
     dtype = np.dtype(dtype)
     if dtype in (BOOL, INT32, UINT32, FLOAT32):
         return dtype
@@ -352,7 +352,7 @@ def holds_tracer(value: Any) -> bool:
 
 
 def as_operand(value: Any) -> Any:
-    """A tracer, a Python number or a numeric array, whichever the value amounts to."""
+    """Return a tracer, a Python number or a numeric array, whichever the value amounts to."""
     if type(value) in (Tracer, float, int, bool):
         return value
     if holds_tracer(value):
@@ -370,7 +370,7 @@ def as_operand(value: Any) -> Any:
 
 
 def common_dtype(operands: Sequence[Any]) -> np.dtype:
-    """NumPy's promotion, except that a traced float sets the precision of the whole operation."""
+    """Promote as NumPy does, except that a traced float sets the precision of the operation."""
     floats = {o.dtype for o in operands if isinstance(o, Tracer) and o.dtype.kind == "f"}
     if floats:
         return FLOAT64 if FLOAT64 in floats else FLOAT32
@@ -396,17 +396,17 @@ def as_tracer(value: Any) -> Tracer:
 
 
 def literal(value: Any, dtype: np.dtype) -> Array:
-    """A constant that is written into the kernel, so that the compiler can make use of it."""
+    """Return a constant that is written into the kernel, where the compiler can use it."""
     return Tracer(build.literal(value, dtype))
 
 
 def quotient(dividend: Array, divisor: Array) -> Array:
-    """`//` for integers of one type that are not negative, without NumPy's care for the rest."""
+    """Return `//` for integers of one type that are not negative, without NumPy's other checks."""
     return Tracer(build.elementwise("quotient", as_node(dividend), as_node(divisor)))
 
 
 def promote(*values: Any, to_float: bool = False, to_compare: bool = False) -> list[Node]:
-    """The values as nodes of one type."""
+    """Return the values as nodes of one type."""
     operands = [as_operand(value) for value in values]
     dtype = common_dtype(operands)
     if to_float and dtype.kind != "f":
@@ -417,5 +417,5 @@ def promote(*values: Any, to_float: bool = False, to_compare: bool = False) -> l
 
 
 def promoted(*values: Any, **options: bool) -> list[Array]:
-    """Like `promote`, as traced values."""
+    """Return the values as traced values of one type."""
     return [Tracer(node) for node in promote(*values, **options)]

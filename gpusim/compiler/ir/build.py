@@ -1,4 +1,4 @@
-"""Node constructors: the shape and type rule of each operation."""
+"""These constructors hold the shape and type rule of each operation."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -53,7 +53,7 @@ def bitcast(node: Node, dtype: np.dtype) -> Node:
 
 
 def stand_in(shape: Shape) -> np.ndarray:
-    """An array that takes no memory, on which NumPy can check arguments and find shapes."""
+    """Return an array that takes no memory, on which NumPy can check arguments and find shapes."""
     return np.ndarray(shape, BOOL, b"\0", strides=(0,) * len(shape))
 
 
@@ -72,7 +72,7 @@ def broadcast(node: Node, shape: Any) -> Node:
 
 
 def identity(node: Node) -> Node:
-    """The same value as a node of its own, for a gradient to stop at."""
+    """Return the same value as a node of its own, for a gradient to stop at."""
     return Node("broadcast", (node,), node.shape, node.dtype)
 
 

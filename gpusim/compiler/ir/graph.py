@@ -1,4 +1,4 @@
-"""The array graph: one node type, with static shapes."""
+"""The array graph has one node type, with static shapes."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def watching_refusals() -> Iterator[list[TraceError]]:
 
 
 class Node:
-    """One operation on one lane's arrays. `ops.py` lists the operations.
+    """A node is one operation on one lane's arrays. `ops.py` lists the operations.
 
     Loops have no nested graphs. A loop's body is the set of nodes whose `region` is that loop's
     counter, so whatever does not depend on the loop is outside it by construction.
@@ -113,12 +113,12 @@ class Node:
 
     @property
     def is_literal(self) -> bool:
-        """Whether this is a constant whose value is part of the graph's structure."""
+        """Return whether this is a constant whose value is part of the graph's structure."""
         return self.op == "constant" and self.attr == "literal"
 
 
 def enclosing_region(counter: Node) -> Node | None:
-    """The counter of the loop around this counter's loop, if there is one."""
+    """Return the counter of the loop around this counter's loop, if there is one."""
     return counter.inputs[0] if counter.inputs else None
 
 
@@ -127,7 +127,7 @@ def _depth(region: Node | None) -> int:
 
 
 class Store(NamedTuple):
-    """Writes a node's elements to consecutive rows of a lane array."""
+    """A store writes a node's elements to consecutive rows of a lane array."""
 
     array: str
     first_row: int
@@ -135,7 +135,7 @@ class Store(NamedTuple):
 
 
 class LoopRecord(NamedTuple):
-    """On each trip of a loop, writes `value` to the `entry`-th group of rows of a lane array."""
+    """On each trip, a loop writes `value` to the `entry`-th group of rows of a lane array."""
 
     array: str
     entry: Node
@@ -143,7 +143,7 @@ class LoopRecord(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """The inputs of a `loop` node, by role.
+    """These are the inputs of a `loop` node, by role.
 
     A masked loop has no `trips`: its first carry says which lanes go on. The results are the last
     carries, and then each of `stacked` from all trips along a new first axis.
@@ -179,7 +179,7 @@ class Loop(NamedTuple):
         return int(self.trips.value) if self.trips is not None and self.trips.is_literal else None
 
     def results(self, node: Node | None = None) -> list[Node]:
-        """Nodes for the results, taken from this loop's node if it has one already."""
+        """Return nodes for the results, taken from this loop's node if it has one already."""
         node = node or self.as_node()
         kinds = [(carry.shape, carry.dtype) for carry in self.carries]
         for each in self.stacked:
@@ -189,7 +189,7 @@ class Loop(NamedTuple):
 
 
 def topological_order(roots: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
-    """Every node that the roots depend on, each after its inputs, but none behind `stop`."""
+    """Return every node that the roots depend on, each after its inputs, but none behind `stop`."""
     order: list[Node] = []
     seen: set[Node] = set()
     # An explicit stack, since a Python loop in a model makes chains deeper than Python's own.

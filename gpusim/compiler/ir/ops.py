@@ -1,4 +1,4 @@
-"""The table of operations that every back end renders.
+"""Every back end renders the operations in this table.
 
 Sources
     constant    `value`; a kernel argument unless `attr` is "literal"
@@ -73,7 +73,7 @@ VIEWS = ("reshape", "broadcast", "transpose", "slice", "take")
 
 
 def identity(op: str, dtype: np.dtype) -> Any:
-    """The value that a reduction by `op` starts from."""
+    """Return the value that a reduction by `op` starts from."""
     if op in ("minimum", "maximum"):
         if dtype.kind == "f":
             return dtype.type(np.inf if op == "minimum" else -np.inf)

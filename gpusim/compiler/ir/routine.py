@@ -1,7 +1,4 @@
-"""Removing from a graph what only a gradient, or nothing at all, would use.
-
-A routine: everything that one lane does in one launch. This is what back ends compile.
-"""
+"""A routine is all that one lane does in one launch. It is what the back ends compile."""
 
 import hashlib
 from collections import defaultdict
@@ -18,7 +15,7 @@ from .graph import INT64, Loop, LoopRecord, Node, Shape, Store, topological_orde
 
 
 def pruned(roots: Sequence[Node], order: Sequence[Node]) -> list[Node]:
-    """The roots again, with no `with_derivative` nodes and with no unread stacks in loops.
+    """Return the roots again, with no `with_derivative` nodes and no unread stacks in loops.
 
     `order` holds all of their nodes, each after its inputs.
     """
@@ -45,17 +42,17 @@ _MOST_LISTED = 64
 
 
 def lane() -> Array:
-    """The lane's position in its launch."""
+    """Return the lane's position in its launch."""
     return Tracer(Node("lane", (), (), INT64))
 
 
 def parameter(name: str, shape: Shape, dtype: np.dtype) -> Array:
-    """A value that all lanes share, given anew at each launch."""
+    """Return a value that all lanes share, given anew at each launch."""
     return Tracer(Node("parameter", (), shape, dtype, name))
 
 
 def argument(value: Any, dtype: np.dtype | None = None) -> Array:
-    """A constant that can change without a new compile. It keeps its type, even float32."""
+    """Return a constant that can change without a new compile. It keeps its type, even float32."""
     return Tracer(
         build.constant(value, np.dtype(value.dtype if dtype is None else dtype), literal=False)
     )
@@ -70,7 +67,7 @@ def parameters_like(examples: Mapping[str, np.ndarray]) -> dict[str, Array]:
 
 
 def load(array: str, first_row: int, shape: Shape, dtype: np.dtype) -> Array:
-    """The lane's own column of some rows of a lane array."""
+    """Return the lane's own column of some rows of a lane array."""
     return Tracer(Node("load", (), shape, dtype, (array, first_row)))
 
 
@@ -85,7 +82,7 @@ def loop_record(array: str, entry: Array, value: Array) -> LoopRecord:
 
 
 class Routine:
-    """A graph that reads some lane arrays and writes others.
+    """A routine is a graph that reads some lane arrays and writes others.
 
     A lane array has a row for each element and a column for each lane, so neighbouring lanes touch
     neighbouring memory. Lanes beyond an output's last column write nothing to it. No array is both
@@ -113,7 +110,7 @@ class Routine:
 
     @cached_property
     def listing(self) -> str:
-        """The graph's structure as text. Values that are kernel arguments are left out."""
+        """Return the graph's structure as text. Values that are kernel arguments are left out."""
         number = {node: position for position, node in enumerate(self.nodes)}
         lines = []
         for node in self.nodes:

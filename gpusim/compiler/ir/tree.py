@@ -1,4 +1,4 @@
-"""Nested tuples and dicts of arrays. None stands for a part that is absent."""
+"""A tree is made of nested tuples and dicts of arrays. None stands for an absent part."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -22,17 +22,17 @@ def map_leaves(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
 
 
 def leaves(tree: Tree) -> list[Any]:
-    found: list[Any] = []
-    map_leaves(found.append, tree)
-    return found
+    collected: list[Any] = []
+    map_leaves(collected.append, tree)
+    return collected
 
 
 def with_leaves(tree: Tree, values: Iterable[Any]) -> Tree:
-    """The structure of `tree`, holding `values` in the order of `leaves`."""
+    """Return the structure of `tree`, holding `values` in the order of `leaves`."""
     remaining = iter(values)
     return map_leaves(lambda _: next(remaining), tree)
 
 
 def choose(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
-    """`np.where` for whole points, or any tuples and dicts of arrays."""
+    """Return `np.where` for whole points, or any tuples and dicts of arrays."""
     return map_leaves(lambda new, old: np.where(condition, new, old), if_true, if_false)

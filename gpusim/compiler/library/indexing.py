@@ -1,7 +1,4 @@
-"""Reading and writing parts of an array: slices, index arrays and masks.
-
-Looking values up in tables: by their place, or by a search of sorted edges.
-"""
+"""These functions read and write parts of an array, by slices, index arrays, masks or searches."""
 
 from collections.abc import Callable
 from typing import Any
@@ -42,7 +39,7 @@ def _is_traced_mask(item: Any) -> bool:
 
 
 def _spell_out(key: tuple, ndim: int) -> list[Any]:
-    """The key with one entry for each axis (and each None): no ellipsis and no masks."""
+    """Return the key with one entry for each axis (and each None): no ellipsis and no masks."""
     items: list[Any] = []
     for item in key:
         operand = item if _is_basic(item) else as_operand(item)
@@ -123,7 +120,7 @@ def _gather(node: Node, indices: list[Any]) -> Node:
 
 
 def _selector(key: Any) -> tuple[Callable[[Node], Node], bool]:
-    """The function that applies a key to a node, and whether NumPy's result is a view."""
+    """Return the function that applies a key to a node, and whether NumPy's result is a view."""
     key = key if isinstance(key, tuple) else (key,)
     if all(map(_is_basic, key)):
         return (lambda node: _select_basic(node, key)), True
@@ -179,16 +176,16 @@ def _consecutive_rows(key: Any, array: Tracer) -> range | None:
 
 def _pieces_in(node: Node, rows: range) -> list[Node]:
     """These consecutive rows, taken straight from the pieces that the node was joined from."""
-    found, start = [], 0
+    pieces, start = [], 0
     for piece in node.inputs if node.op == "concatenate" and node.attr == 0 else (node,):
         extent = piece.shape[0]
         if within := range(max(rows.start - start, 0), min(rows.stop - start, extent)):
             is_whole = len(within) == extent
-            found.append(
+            pieces.append(
                 piece if is_whole else build.slice_(piece, [within, *map(range, piece.shape[1:])])
             )
         start += extent
-    return found
+    return pieces
 
 
 @implements("write through")
@@ -231,7 +228,7 @@ def _scatter(array: Tracer, positions: np.ndarray, new: Node) -> None:
 
 
 def rows_at(table: Any, index: Number, dtype: np.dtype) -> Array:
-    """`table[index]` for an index that is known to be in range, plain or traced."""
+    """Return `table[index]` for an index that is known to be in range, plain or traced."""
     if not holds_tracer((table, index)):
         return table[index]
     return Tracer(build.take(as_node(as_tracer(table).astype(dtype)), as_tracer(index).node))
@@ -274,7 +271,7 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Ar
 
 
 def gather(x: Array, places: np.ndarray) -> Array:
-    """`x[..., places]`, as a slice if it is one, which costs a kernel nothing."""
+    """Return `x[..., places]`, as a slice if it is one, which costs a kernel nothing."""
     is_run = (np.diff(places) == 1).all()
     return x[..., places[0] : places[-1] + 1] if is_run else x[..., places]
 

@@ -1,4 +1,4 @@
-"""Factorising and solving small matrices, unrolled row by row so that each lane has its own.
+"""Small matrices are factorised and solved row by row, so that each lane has its own.
 
 Golub and Van Loan (2013), "Matrix Computations", sections 3.4 and 4.2.
 """
@@ -50,7 +50,7 @@ def _cholesky(a: Any, *, upper: bool = False) -> Array:
 
 
 def _eliminate(augmented: Array, *, zero_pivot: float = 1) -> tuple[list[Array], Array]:
-    """The rows of the upper triangle, each from its diagonal on, and the sign of the row swaps.
+    """Return the upper triangle's rows, each from its diagonal on, and the sign of the swaps.
 
     A column of zeros needs no elimination, and is divided by `zero_pivot`.
     """
@@ -84,7 +84,7 @@ def _solve(a: Any, b: Any) -> Array:
 
 
 def solve_lower(lower: Array, sides: Array) -> Array:
-    """Forward substitution, along the last axis of `sides`."""
+    """Solve by forward substitution, along the last axis of `sides`."""
     solved = []
     for j in range(len(lower)):
         solved.append(sides[..., 0] / lower[j, j])

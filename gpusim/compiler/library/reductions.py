@@ -1,4 +1,4 @@
-"""NumPy's reductions and products of arrays."""
+"""These are NumPy's reductions and products of arrays."""
 
 import functools
 import math
@@ -28,7 +28,7 @@ _LOGICAL = {"logical_and": "bitwise_and", "logical_or": "bitwise_or"}
 
 
 def _prepare(name: str, array: Any, dtype: Any) -> tuple[str, Node]:
-    """The graph's operation for reducing by this ufunc, and the array in the result's type."""
+    """Return the graph's operation for this ufunc, and the array in the result's type."""
     if name in _LOGICAL:
         return _LOGICAL[name], as_node(array, BOOL)
     if name not in ("add", "multiply", "minimum", "maximum"):
@@ -130,7 +130,7 @@ def _variables(m: Any, y: Any, rowvar: bool) -> list[Array]:
 
 
 def _scatter_matrix(variables: list[Array]) -> Array:
-    """In one pass, from distances to the first observation, so that no large sums cancel.
+    """Return the scatter matrix in one pass, from distances to the first observation.
 
     Chan, Golub and LeVeque (1983), "Algorithms for computing the sample variance".
     """

@@ -1,4 +1,4 @@
-"""NumPy's functions that make, reshape and join arrays."""
+"""These are NumPy's functions that make, reshape and join arrays."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -55,7 +55,7 @@ def _reshape(a: Any, shape: Any) -> Tracer:
 
 
 def _reshapes_like(function: Callable[..., np.ndarray]) -> Callable[..., Array]:
-    """The traced form of a NumPy function that only adds or removes axes of length one."""
+    """Return the traced form of a NumPy function that only adds or removes axes of length one."""
 
     def apply(a: Any, *args: Any, **options: Any) -> Array:
         array = as_tracer(a)
@@ -144,7 +144,7 @@ def _splits_like(function: Callable[..., list[np.ndarray]]) -> Callable[..., lis
 
 
 def _rearranges_like(function: Callable[..., np.ndarray]) -> Callable[..., Array]:
-    """The traced form of a NumPy function that only copies elements, leaving zeros elsewhere."""
+    """Return the traced form of a NumPy function that only copies elements among zeros."""
 
     def apply(a: Any, *args: Any, **options: Any) -> Array:
         array = as_tracer(a)

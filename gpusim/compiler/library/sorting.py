@@ -1,4 +1,4 @@
-"""Sorting, and the medians and quantiles that are read from sorted values."""
+"""These functions sort, and read medians and quantiles from sorted values."""
 
 import math
 from typing import Any
@@ -18,7 +18,7 @@ _KINDS = (None, "quicksort", "mergesort", "heapsort", "stable")
 
 
 def _ordered(op: str, array: Array, axes: tuple[int, ...]) -> Array:
-    """`sort` or `argsort` along these axes, which become one, and the last.
+    """Return `sort` or `argsort` along these axes, which become one, and the last.
 
     A model that asks for several quantiles of one array sorts it once.
     """
@@ -76,7 +76,7 @@ def _axes(array: Array, axis: Any) -> tuple[int, ...]:
 
 
 def _ranked(array: Array, axis: Any, keepdims: bool) -> Array:
-    """The sorted values along a first axis, before the axes that are left."""
+    """Return the sorted values along a first axis, before the axes that are left."""
     axes = _axes(array, axis)
     ranked: Array = np.moveaxis(_ordered("sort", array, axes), -1, 0)
     if not len(ranked):
@@ -133,7 +133,7 @@ def _at_traced_levels(a: Any, levels: Array, axis: Any, method: str, keepdims: b
 
 
 def _between(low: Array, high: Array, shares: Array) -> Array:
-    """From the nearer end, as NumPy does it, so that infinities come out alike."""
+    """Interpolate from the nearer end, as NumPy does, so that infinities come out alike."""
     low, high, shares = promoted(low, high, shares, to_float=True)
     gap = high - low
     return np.where(shares >= 0.5, high - gap * (1 - shares), low + gap * shares)

@@ -1,4 +1,4 @@
-"""Functions of `scipy.special`, as operations of the graph or in terms of them.
+"""The functions of `scipy.special` are operations of the graph, or are built from them.
 
 Those without an underscore take plain arrays as well.
 """
@@ -29,7 +29,7 @@ def _horner(coefficients: Any, x: Array) -> Array:
 
 
 def _exp_of_square(x: Array, factor: float) -> Array:
-    """exp(factor x**2) for x >= 0, split so that the square's rounding is not magnified."""
+    """Return exp(factor x**2) for x >= 0, split so that the square's rounding is not magnified."""
     x = np.minimum(x, 50)
     coarse = np.rint(x * 32) / 32
     return np.exp(factor * coarse * coarse) * np.exp(factor * (x - coarse) * (x + coarse))
@@ -122,7 +122,7 @@ def _gamma_slope(x: Array) -> Array:
 
 
 def stirling_remainder(x: Array) -> Array:
-    """log Gamma(x) less Stirling's formula, which is small where each of the two is huge."""
+    """Return log Gamma(x) less Stirling's formula, which is small where each of the two is huge."""
     terms = [b / ((2 * k + 2) * (2 * k + 1)) for k, b in enumerate(_BERNOULLI)]
     direct = special.gammaln(x) - ((x - 0.5) * np.log(x) - x + LOG_ROOT_TWO_PI)
     return np.where(x < _ASYMPTOTIC, direct, _horner(terms, 1 / (x * x)) / x)
@@ -138,7 +138,7 @@ def _betaln(a: Array, b: Array) -> Array:
 
 
 def log1p_minus_x(x: Array) -> Array:
-    """log(1 + x) - x, without cancellation near zero."""
+    """Return log(1 + x) - x, without cancellation near zero."""
     s = x / (2 + x)
     series = s * (s * s * _horner([2 / (2 * k + 3) for k in range(9)], s * s) - x)
     return np.where(abs(x) < 0.25, series, np.log1p(x) - x)
@@ -159,7 +159,7 @@ composite("xlog1py", lambda x, y: _times_log(x, np.log1p(y), y), to_float=True)
 
 @implements(special.logsumexp)
 def logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Array:
-    """`log(sum(b * exp(a)))` without overflow, for plain arrays or inside a model.
+    """Return `log(sum(b * exp(a)))` without overflow, for plain arrays or inside a model.
 
     Args:
         a: The logarithms of the terms.

@@ -1,4 +1,4 @@
-"""NumPy's element-wise functions, as operations of the graph or in terms of them."""
+"""NumPy's element-wise functions are operations of the graph, or are built from them."""
 
 import functools
 import math
@@ -61,7 +61,7 @@ for _op in (*ops.ARITHMETIC, *ops.COMPARISONS, *ops.BITWISE, *_FUNCTIONS, "divid
 
 
 def fma(a: Any, b: Any, c: Any) -> Array:
-    """a * b + c in one instruction, for formulae that do not mind how it is rounded."""
+    """Return a * b + c in one instruction, for formulae that do not mind how it is rounded."""
     if not holds_tracer((a, b, c)):
         return a * b + c
     return Tracer(build.elementwise("fma", *promote(a, b, c, to_float=True)))
@@ -86,7 +86,7 @@ def composite(name: str, function: Callable[..., Any], *, to_float: bool = False
 
 
 def with_derivative(value: Array, x: Array, derivative: Callable[[Array], Array] | None) -> Array:
-    """`value`, whose derivative by `x` is `derivative(x)`, or 0, however it was computed."""
+    """Return `value`, whose derivative by `x` is `derivative(x)`, or 0, however it was computed."""
     return Tracer(
         Node("with_derivative", (as_node(value), as_node(x)), value.shape, value.dtype, derivative)
     )
@@ -107,7 +107,7 @@ def _sign(x: Array) -> Array:
 
 
 def _truncated_divmod(a: Array, b: Array) -> tuple[Array, Array]:
-    """C's quotient and remainder of integers, with NumPy's zeros for a divisor of zero."""
+    """Return C's quotient and remainder of integers, with NumPy's zeros for a divisor of zero."""
     size = quotient(abs(a), np.maximum(abs(b), 1))
     signed: Array = where(b == 0, 0, where((a < 0) ^ (b < 0), -size, size))
     return signed, where(b == 0, 0, a - signed * b)

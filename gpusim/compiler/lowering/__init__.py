@@ -1,1 +1,1 @@
-"""From a routine's array graph to loops over scalars, which each compiled back end renders."""
+"""Lowering turns a routine's array graph into loops over scalars, which back ends render."""

@@ -1,7 +1,4 @@
-"""Which element of its input each element of a node comes from.
-
-Computing one element of a node from elements of its inputs. This is where fusion happens.
-"""
+"""One element of a node is computed from elements of its inputs, which fuses operations."""
 
 import functools
 import itertools
@@ -114,7 +111,7 @@ Element = tuple[Node, Index]
 
 
 def term_of_reduction(node: Node, index: Index, summed: Index) -> list[Element]:
-    """The factors of one term of a `reduce` or `matmul` node."""
+    """Return the factors of one term of a `reduce` or `matmul` node."""
     if node.op == "matmul":
         return [(node.inputs[0], (index[0], *summed)), (node.inputs[1], (*summed, index[1]))]
     source, kept, over = node.inputs[0], iter(index), iter(summed)
@@ -137,7 +134,7 @@ def include_term(builder: Builder, node: Node, total: Value, factors: list[Value
 
 
 def sources(builder: Builder, node: Node, index: Index) -> list[Element]:
-    """The elements that `combine` needs."""
+    """Return the elements that `combine` needs."""
     if node.op in ops.VIEWS:
         return [(node.inputs[0], before_view(builder, node, index))]
     if node.op in ("reduce", "matmul"):
@@ -167,7 +164,7 @@ def combine(builder: Builder, node: Node, index: Index, values: list[Value]) -> 
 
 
 def _candidate_pieces(builder: Builder, node: Node, index: Index) -> list[tuple[int, Element]]:
-    """Where each piece that may hold this element starts, and its element if it does."""
+    """Return where each piece that may hold this element starts, and its element if it does."""
     axis, start, candidates = node.attr, 0, []
     at = index[axis]
     for piece in node.inputs:

@@ -1,4 +1,4 @@
-"""Lowering a routine: filling the arrays that the plan stores, and running the graph's loops."""
+"""Lowering a routine fills the arrays that the plan stores, and runs the graph's loops."""
 
 import math
 from collections import defaultdict
@@ -41,7 +41,7 @@ class Lowered(NamedTuple):
 
 
 def lower(routine: Routine, *, is_spread: bool = False, blocked: Collection[Node] = ()) -> Lowered:
-    """If it `is_spread`, a team of threads runs each lane.
+    """Return the routine as loops over scalars, for a warp if it `is_spread`.
 
     The loops `for_rows_of` the nodes in `blocked` take several rows in a trip, and those share each
     inner loop. Every total still gets the same terms in the same order.
@@ -111,7 +111,7 @@ class _Lowering:
         return self._values[node, index]
 
     def _compute(self, node: Node, index: Index) -> Value:
-        """An element of a node that is being stored, and so cannot be looked up yet."""
+        """Return an element of a node that is being stored, and so cannot be looked up yet."""
         return self._combine(node, index, [self._element(*s) for s in self._sources(node, index)])
 
     def _sources(self, node: Node, index: Index) -> list[Element]:
@@ -129,7 +129,7 @@ class _Lowering:
         return combine(self._builder, node, index, values)
 
     def _look_up(self, node: Node, index: Index) -> Value | None:
-        """The element, if it is read from somewhere and not computed on the spot."""
+        """Return the element, if it is read from somewhere and not computed on the spot."""
         builder, scope = self._builder, self._scopes[node.region]
         if node.op == "lane":
             return builder.apply("lane", dtype=node.dtype)
@@ -154,7 +154,7 @@ class _Lowering:
         return builder.read(buffer, flatten(builder, index, node.shape), node.dtype, scope)
 
     def _is_repeated(self, node: Node, index: Index) -> bool:
-        """Whether the loops around this element would compute the whole node twice or more."""
+        """Return whether the loops around this element would compute the whole node again."""
         if node in self._plan.interleaving.draws:
             return False
         repeats = innermost(self._builder.root, *index).repeats
@@ -219,14 +219,14 @@ class _Lowering:
 
     def _fill_by_calling(self, node: Node, buffer: Buffer, scope: Scope) -> None:
         builder, (point, is_reached, *_) = self._builder, node.inputs
-        given = builder.buffer(point.size, point.dtype)
-        given.has_variable_position = buffer.has_variable_position = True
-        self._copy(point, given, scope)
+        incoming = builder.buffer(point.size, point.dtype)
+        incoming.has_variable_position = buffer.has_variable_position = True
+        self._copy(point, incoming, scope)
         fill(builder, math.nan, buffer, scope)
         is_needed = builder.apply(
             "bitwise_and", self._element(is_reached, ()), self._masks[node.region]
         )
-        scope.statements.append(ScalarCall(node, given, buffer, is_needed))
+        scope.statements.append(ScalarCall(node, incoming, buffer, is_needed))
 
     def _fill_running_totals(self, node: Node, buffer: Buffer, scope: Scope) -> None:
         builder, (op, axis) = self._builder, node.attr

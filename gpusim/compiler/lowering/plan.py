@@ -1,9 +1,8 @@
-"""Long draws that take the four words of each Philox block in turn, and are never stored.
+"""The plan says which arrays a lane stores. Others are computed in the loops that consume them.
 
-A reduction over them takes four rows in each trip, and so makes each block once. Any other reader
-makes a block for each word.
-
-Which arrays a lane stores. All others are computed inside the loops that consume them.
+Long draws take the four words of each Philox block in turn, and are never stored. A reduction over
+them takes four rows in each trip, and so makes each block once. Any other reader makes a block for
+each word.
 """
 
 import math
@@ -38,7 +37,7 @@ class Interleaving:
 
 
 def _stacked_picks(node: Node) -> list[Node]:
-    """The node's columns, if they are the four results of one draw."""
+    """Return the node's columns, if they are the four results of one draw."""
     if node.op != "concatenate" or node.shape[1:] != (4,) or node.shape[0] <= UNROLLED:
         return []
     picks = [piece.inputs[0] for piece in node.inputs if piece.op == "reshape"]
@@ -57,7 +56,7 @@ _NEVER_STORED = ("constant", "parameter", "lane", "load", "counter", "carry", "l
 
 
 def reduced_shape(node: Node) -> Shape:
-    """The extents that a `reduce` or `matmul` node sums over."""
+    """Return the extents that a `reduce` or `matmul` node sums over."""
     source = node.inputs[0]
     return source.shape[1:] if node.op == "matmul" else tuple(source.shape[a] for a in node.attr[1])
 
@@ -67,14 +66,14 @@ def is_looped_reduction(node: Node) -> bool:
 
 
 def is_computed(node: Node) -> bool:
-    """Whether reading an element takes work, which storing the node would save."""
+    """Return whether reading an element takes work, which storing the node would save."""
     if node.op == "pick":
         return node.inputs[0].op != "loop"
     return node.op not in (*_NEVER_STORED, *ops.VIEWS, *ops.MULTIPLE_RESULTS)
 
 
 class StoragePlan:
-    """The nodes to store, and the reductions that can share one pass over their terms."""
+    """This holds the nodes to store, and the reductions that can share a pass over their terms."""
 
     def __init__(self, routine: Routine) -> None:
         # A lane holds its state and its draws anyway, so arrays of that size cost little more.

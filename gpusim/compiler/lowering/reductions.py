@@ -1,14 +1,12 @@
-"""Spreading one lane's long reductions over a team of threads.
+"""Reductions and sorts are lowered to loops here.
 
-Every member runs the whole lane, and holds the same bits as the others. Only in a spread loop do
-they differ: each takes its own share of the trips, and they pool their totals right after it. Such
-a loop writes nothing else and holds no other of its kind, so a team never parts ways at a pooling.
+The threads of a warp can share a lane's long reductions. Every thread runs the whole lane, and
+holds the same bits as the others. They differ only in a cooperative loop, where each takes its own
+share of the trips, and an all-reduce follows. Such a loop writes nothing else and holds no other of
+its kind, so a warp never diverges at an all-reduce.
 
-The running results of a reduction, to which a loop adds its terms.
-
-Sorting by a network, whose comparisons are the same in every lane and so need no branches.
-
-It is the merge exchange of Batcher (1968): Knuth, "The Art of Computer Programming", 5.2.2 M.
+Sorting uses a network, whose comparisons are the same in every lane and so need no branches. It is
+the merge exchange of Batcher (1968): Knuth, "The Art of Computer Programming", 5.2.2 M.
 """
 
 import functools
@@ -37,7 +35,7 @@ _FEWEST_ROWS_FOR_A_SCATTERED_TOTAL = 4
 
 
 def is_long_reduction(node: Node) -> bool:
-    """Whether the node is a reduction that a team would do well to share."""
+    """Return whether the node is a reduction that a warp would do well to share."""
     if node.op == "scatter_add":
         rows = node.inputs[0].shape[0]
         is_dense = rows >= _FEWEST_ROWS_FOR_A_SCATTERED_TOTAL * node.shape[0]
@@ -51,7 +49,7 @@ def _has_enough(terms: Shape) -> bool:
 
 
 def is_by_column(argument: Node) -> bool:
-    """Whether it lies in Fortran's order, so that neighbouring members read neighbouring memory."""
+    """Return whether it is in Fortran's order, so that a warp reads neighbouring memory."""
     return argument.ndim > 1 and argument.shape[0] > max(TEAM, *argument.shape[1:])
 
 
@@ -65,7 +63,7 @@ def all_reduce(builder: Builder, op: str, totals: Buffer, scope: Scope) -> None:
 
 
 def _pooled(builder: Builder, op: str, total: Value) -> Value:
-    """All the members' totals, combined as one binary tree."""
+    """Return the totals of all of a warp's threads, combined as one binary tree."""
     member = builder.apply("member", dtype=INT32)
     for level in range(TEAM.bit_length() - 1):
         partner = builder.apply("bitwise_xor", member, builder.position(1 << level))
@@ -210,7 +208,7 @@ def _listed_pairs(size: int, scope: Scope) -> Iterator[tuple[Position, Position,
 def _looped_pairs(
     builder: Builder, size: int, scope: Scope
 ) -> Iterator[tuple[Position, Position, Scope]]:
-    """The same pairs from three loops, so that the code does not grow with the size."""
+    """Yield the same pairs from three loops, so that the code does not grow with the size."""
 
     def do(op: str, *inputs: Position) -> Value:
         return builder.apply(op, *map(builder.position, inputs))

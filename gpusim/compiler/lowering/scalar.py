@@ -1,4 +1,4 @@
-"""The form of a lowered routine: nested loops of operations on scalars."""
+"""A lowered routine is made of nested loops of operations on scalars."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..ir.graph import INT32, UINT32, Node
 
 @dataclass(eq=False)
 class Scope:
-    """A routine's top level, or the body of a loop that is itself a statement of `parent`.
+    """A scope is a routine's top level, or the body of a loop that is a statement of `parent`.
 
     A loop runs `trips` times, or else while any lane is true in the buffer `active`. If it
     `is_spread`, each member of the lane's team takes only its own share of the trips. A loop over
@@ -38,7 +38,7 @@ class Scope:
         return [each for each in self.statements if isinstance(each, Value)]
 
     def loops(self) -> Iterator[Scope]:
-        """Those inside it, at any depth."""
+        """Yield the loops inside this scope, at any depth."""
         for statement in self.statements:
             if isinstance(statement, Scope):
                 yield statement
@@ -47,7 +47,7 @@ class Scope:
 
 @dataclass(eq=False)
 class Value:
-    """One scalar. Besides the graph's element-wise operations, `op` may be:
+    """A value is one scalar. Besides the graph's element-wise operations, `op` may be:
 
     literal (`attr`: the number), counter, lane, live (whether the lane exists), read (`attr`: the
     memory; one input, the position), and pick (`attr`: which result). A team also has member (the
@@ -70,7 +70,7 @@ class Value:
 
 @dataclass(eq=False)
 class Buffer:
-    """A lane's own memory. With only literal positions, a compiler can keep it in registers."""
+    """A buffer is a lane's own memory, which can stay in registers if its positions are literal."""
 
     number: int
     size: int
@@ -93,7 +93,7 @@ class Write:
 
 @dataclass(eq=False)
 class ScalarCall:
-    """A `linked_call` node, made in each lane where `is_needed` holds."""
+    """This is a `linked_call` node, made in each lane where `is_needed` holds."""
 
     node: Node
     point: Buffer
@@ -102,7 +102,7 @@ class ScalarCall:
 
 
 class Builder:
-    """Puts each operation once, in the outermost scope where its inputs are known."""
+    """The builder puts each operation once, in the outermost scope where its inputs are known."""
 
     def __init__(self) -> None:
         self.root = Scope()
@@ -229,17 +229,17 @@ class Builder:
 
 
 def _bound(value: Value) -> float:
-    """An integer lies between zero and this. It is infinite unless a few plain steps show that."""
+    """Return a bound on a nonnegative integer, or infinity if a few plain steps show none."""
     if value.dtype == UINT32:
         return 2**32 - 1
-    found = math.inf
+    most = math.inf
     if value.op == "cast" and value.inputs[0].dtype.kind in "iu":
-        found = _bound(value.inputs[0])
+        most = _bound(value.inputs[0])
     elif value.op in ("multiply", "right_shift") and value.inputs[1].op == "literal":
         bound, by = _bound(value.inputs[0]), int(value.inputs[1].attr)
         if bound < math.inf and by > 0:
-            found = bound * by if value.op == "multiply" else int(bound) >> by
-    return found if found <= np.iinfo(value.dtype).max else math.inf
+            most = bound * by if value.op == "multiply" else int(bound) >> by
+    return most if most <= np.iinfo(value.dtype).max else math.inf
 
 
 def _without_literal(value: Value, op: str, otherwise: int) -> tuple[Value, int]:

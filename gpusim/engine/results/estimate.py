@@ -1,11 +1,4 @@
-"""A Monte Carlo answer with its error.
-
-An estimate of named values.
-
-An estimate's page: a line for one number, or else a row for each.
-
-How an estimate moved as its samples came in.
-"""
+"""An estimate is a Monte Carlo answer with its error."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -22,7 +15,7 @@ from .result import Result
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Estimate(Result):
-    """A value and its standard error: floats, or arrays of one shape.
+    """An estimate has a value and its standard error, which are floats or arrays of one shape.
 
     Attributes:
         value: The estimate.
@@ -48,13 +41,13 @@ class Estimate(Result):
         object.__setattr__(self, "stderr", plain(self.stderr))
 
     def ci(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The low and high ends of a confidence interval."""
+        """Return the low and high ends of a confidence interval."""
         level = checks.fraction("level", level, 0.95)
         low, high = self._interval.bounds(self.value, self.stderr, level)
         return plain(low), plain(high)
 
     def _brief(self) -> str:
-        """For a progress bar: the last component that has a figure."""
+        """Return the last component that has a figure, for a progress bar."""
         known = np.flatnonzero(~np.isnan(self.value))[-1:]
         return "".join(map(with_error, np.ravel(self.value)[known], np.ravel(self.stderr)[known]))
 
@@ -73,7 +66,7 @@ class Estimate(Result):
         return np.array2string(positions, separator=", ", threshold=50, formatter=formatter)
 
     def _text(self, at: int, spec: str) -> str:
-        """The component at this flat place."""
+        """Return the component at this flat place."""
         return with_error(np.ravel(self.value)[at], np.ravel(self.stderr)[at], spec)
 
     def _facts(self) -> str:
@@ -83,11 +76,11 @@ class Estimate(Result):
         return report_of(self)
 
     def _keys(self) -> tuple[str, Any]:
-        """A heading, and the number that each component was asked for at; or no heading."""
+        """Return a heading, and the number that each component was asked for at; or no heading."""
         return "", None
 
     def _cells(self, at: int, value: float, stderr: float, low: float, high: float) -> list[str]:
-        """The value and the interval of the component at this flat place."""
+        """Return the value and the interval of the component at this flat place."""
         return [with_error(value, stderr), span(low, high, stderr)]
 
     def _remarks(self) -> list[str]:
@@ -180,7 +173,7 @@ def _is_missing(figure: Any) -> bool:
 
 
 class ConvergenceTrace(NamedTuple):
-    """A row for each of some sample counts. A component is NaN while it is not being estimated."""
+    """This has a row for each sample count. A component is NaN while it is not being estimated."""
 
     n: np.ndarray
     value: np.ndarray
@@ -188,7 +181,7 @@ class ConvergenceTrace(NamedTuple):
 
     @classmethod
     def of(cls, rows: Sequence[tuple]) -> "ConvergenceTrace":
-        """Each is a count, a value and its error."""
+        """Return the trace of these rows, each of which is a count, a value and its error."""
         counts, values, errors = zip(*rows, strict=True)
         return cls(np.array(counts), np.array(values, float), np.array(errors, float))
 
@@ -198,7 +191,7 @@ class ConvergenceTrace(NamedTuple):
 
     @classmethod
     def in_turn(cls, parts: Sequence["ConvergenceTrace"], size: int) -> "ConvergenceTrace":
-        """Of a vector whose components were estimated one group after another."""
+        """Return the trace of a vector whose components were estimated group by group."""
         rows, first, spent = [(0, *np.full((2, size), math.nan))], 0, 0
         for part in parts:
             width = part.value[0].size
@@ -213,7 +206,7 @@ class ConvergenceTrace(NamedTuple):
         return ConvergenceTrace(self.n, self.value[:, places], self.stderr[:, places])
 
     def estimate(self, **record: Any) -> Estimate:
-        """The latest figures of each component."""
+        """Return the latest figures of each component."""
         last = len(self.n) - 1 - np.isnan(self.value[::-1]).argmin(axis=0)
         value, stderr = (np.take_along_axis(each, np.array([last]), 0)[0] for each in self[1:])
         return Estimate(

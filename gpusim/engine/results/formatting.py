@@ -1,7 +1,4 @@
-"""Numbers, lists and tables in words, alike for all results and warnings.
-
-A result's page, as plain text and as HTML for notebooks.
-"""
+"""All results and warnings format their numbers, lists and tables here, as text or HTML."""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -10,14 +7,14 @@ from typing import Any, NamedTuple
 
 
 class Text(str):
-    """Shows as itself at a prompt, without quotes and escapes."""
+    """This text shows as itself at a prompt, without quotes and escapes."""
 
     def __repr__(self) -> str:
         return str(self)
 
 
 def with_error(value: float, error: float, spec: str = "") -> str:
-    """Without a spec, the error to two significant digits and the value to the same place."""
+    """Return the value and its error, by default to the error's second significant digit."""
     if spec:
         return f"{value:{spec}} +/- {error:{spec}}"
     if not (math.isfinite(value) and 0 < error < math.inf):
@@ -36,7 +33,7 @@ def _decade(number: float, digits: int) -> int:
 
 
 def span(low: float, high: float, error: float) -> str:
-    """With the digits that the error supports."""
+    """Return an interval as text, with the digits that the error supports."""
     return " to ".join(with_error(end, error).partition(" +/- ")[0] for end in (low, high))
 
 
@@ -66,7 +63,7 @@ _BLOCK = "margin:.35em 0"
 
 
 class ReportRows(NamedTuple):
-    """A table, of which only the rows that are shown are worked out."""
+    """This is a table, of which only the rows that are shown are worked out."""
 
     header: Sequence[str]
     length: int
@@ -75,7 +72,7 @@ class ReportRows(NamedTuple):
     kept: Sequence[int] = ()
 
     def shown(self, most: int) -> Iterator[Sequence[str] | int]:
-        """The cells of each row, or how many rows are left out there."""
+        """Yield the cells of each row, or how many rows are left out there."""
         numbers: Sequence[int] = range(self.length)
         if self.length > most:
             numbers = sorted({*numbers[: most // 2], *self.kept, *numbers[-most // 4 :]})

@@ -1,4 +1,4 @@
-"""The ways in which an estimate turns its value and error into a confidence interval."""
+"""These classes turn an estimate's value and error into a confidence interval."""
 
 import math
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ class StudentInterval:
 
 @dataclass(frozen=True)
 class LogInterval:
-    """Student's interval for the logarithm of a positive number, or for a weight's log-odds."""
+    """This is Student's interval for the log of a positive number, or for a weight's log-odds."""
 
     degrees_of_freedom: float
     of_odds: bool = False
@@ -47,7 +47,7 @@ class LogInterval:
 
 @dataclass(frozen=True, eq=False)
 class SkewedInterval:
-    """Student's interval, lengthened on the side to which the estimate's `skewness` points.
+    """This is Student's interval, lengthened on the side to which `skewness` points.
 
     A run that met too few of the rare large terms has a low mean and a small error at once. The
     correction is Edgeworth's, as in Hall (1992), "On the removal of skewness by transformation".
@@ -66,7 +66,7 @@ class SkewedInterval:
 
 
 def skewness_of_mean(terms: np.ndarray) -> np.ndarray:
-    """Of independent terms along the last axis. It is zero if they are equal or not finite."""
+    """Return the skewness of the mean along the last axis, or 0 for equal or infinite terms."""
     with np.errstate(all="ignore"):
         gaps = terms - terms.mean(axis=-1, keepdims=True)
         gaps = gaps / np.abs(gaps).max(axis=-1, keepdims=True)
@@ -76,7 +76,7 @@ def skewness_of_mean(terms: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class BinomialInterval:
-    """Clopper and Pearson (1934): it covers however few hits there are, and with none."""
+    """The interval of Clopper and Pearson (1934) covers however few hits there are, even none."""
 
     trials: int
 
@@ -87,7 +87,7 @@ class BinomialInterval:
 
 @dataclass(frozen=True)
 class ShareInterval:
-    """That of a binomial share with the same error, which holds near 0 and 1 as well.
+    """This is the interval of a binomial share with the same error, which holds near 0 and 1.
 
     Korn and Graubard (1998), "Confidence intervals for proportions with small expected number of
     positive counts estimated from survey data". At 0 and 1 the error is that of one sighting.
@@ -111,7 +111,7 @@ def _clopper_pearson(hits: Any, misses: Any, level: float) -> tuple[Any, Any]:
 
 @dataclass(frozen=True)
 class BoundInterval:
-    """For an event that was never seen, where one sighting would have given `stderr`."""
+    """This bounds an event that was never seen, where one sighting would have given `stderr`."""
 
     def bounds(self, value: Any, stderr: Any, level: float) -> tuple[Any, Any]:
         return value, np.minimum(value - math.log((1 - level) / 2) * stderr, 1)
@@ -128,6 +128,6 @@ class ComponentIntervals:
         ends = np.empty((2, *self.owners.shape))
         for number, interval in enumerate(self.intervals):
             own = self.owners == number
-            found = interval.bounds(np.asarray(value)[own], np.asarray(stderr)[own], level)
-            ends[:, own] = [np.broadcast_to(end, own.sum()) for end in found]
+            pair = interval.bounds(np.asarray(value)[own], np.asarray(stderr)[own], level)
+            ends[:, own] = [np.broadcast_to(end, own.sum()) for end in pair]
         return ends[0], ends[1]

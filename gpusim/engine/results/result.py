@@ -1,4 +1,4 @@
-"""What all results share: the record of their run, and how they are shown."""
+"""All results share the record of their run, and the way that they are shown."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from .formatting import Report, as_html, as_text
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
-    """What every result records of its run.
+    """Every result records these facts about its run.
 
     Attributes:
         warnings: Reasons to doubt it, in plain words. Each is a `str` with a stable `code`.
@@ -37,7 +37,7 @@ class Result:
         return ""
 
     def _facts(self) -> str:
-        """What it found, in a line."""
+        """Return what it found, in a line."""
         raise NotImplementedError
 
     def _report(self) -> Report:
@@ -54,10 +54,10 @@ class Result:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TabulatedResult(Result):
-    """One with too many figures for a line, which prints as its summary."""
+    """This result has too many figures for a line, so it prints as its summary."""
 
     def summary(self) -> str:
-        """A table of the figures, with any warnings."""
+        """Return a table of the figures, with any warnings."""
         return as_text(self)
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""The file: a zip of .npy arrays, as `np.load` reads it, with a JSON manifest."""
+"""A checkpoint is a zip of .npy arrays, as `np.load` reads it, with a JSON manifest."""
 
 import json
 import zipfile

@@ -1,7 +1,4 @@
-"""How a call differs from the one that a checkpoint holds, in words.
-
-Telling two installs of gpusim apart, which the version alone would not within one git branch.
-"""
+"""These functions say in words how a call differs from the one that a checkpoint holds."""
 
 import functools
 import hashlib
@@ -19,17 +16,17 @@ _ANY_MORE = WITHIN + "*"
 
 
 def workspaces(before: Mapping[str, str], after: Mapping[str, str]) -> set[str]:
-    """What a model's own calls have changed between two identities, and so is not its data."""
-    found = {place for place in before.keys() & after.keys() if before[place] != after[place]}
+    """Return what a model's own calls changed between two identities, which is not its data."""
+    changed = {place for place in before.keys() & after.keys() if before[place] != after[place]}
     holders = (place.rpartition(WITHIN)[0] for place in before.keys() ^ after.keys())
-    return found | {each + _ANY_MORE for each in holders if each in before and each in after}
+    return changed | {each + _ANY_MORE for each in holders if each in before and each in after}
 
 
 def differences(
     stored: Mapping[str, str], present: Mapping[str, str], scratch: Collection[str] = ()
 ) -> dict[str, str]:
-    """By place, and only the outermost. Those in `scratch`, from `workspaces`, do not count."""
-    found: dict[str, str] = {}
+    """Return the outermost differences by place, but for those in `scratch`, from `workspaces`."""
+    changes: dict[str, str] = {}
     for place in sorted(stored.keys() | present.keys()):
         old, new = stored.get(place), present.get(place)
         if old == new:
@@ -38,11 +35,11 @@ def differences(
         around = [WITHIN.join(names[:count]) for count in range(1, len(names) + 1)]
         may_be_absent = place.endswith(OPTIONAL) or f"{OPTIONAL}{WITHIN}" in place
         may_be_absent |= any(each + _ANY_MORE in scratch for each in around[:-1])
-        if any(each in scratch or each in found for each in around):
+        if any(each in scratch or each in changes for each in around):
             continue
         if None not in (old, new) or not may_be_absent:
-            found[place] = _in_words(names, old, new)
-    return found
+            changes[place] = _in_words(names, old, new)
+    return changes
 
 
 def _in_words(names: list[str], old: str | None, new: str | None) -> str:
@@ -55,7 +52,7 @@ def _in_words(names: list[str], old: str | None, new: str | None) -> str:
 
 
 def outline(graph: TracedFunction) -> tuple[str, np.ndarray]:
-    """Its operations and the sizes of its constants, in an order that tracing cannot change.
+    """Return its operations and the sizes of its constants, in an order that tracing cannot change.
 
     They show whatever a traced function depends on, however it came by it.
     """
@@ -71,7 +68,7 @@ def outline(graph: TracedFunction) -> tuple[str, np.ndarray]:
 
 
 def are_close(old: np.ndarray, new: np.ndarray, *, each_alone: bool = False) -> bool:
-    """To within what another machine's rounding could do, at whatever scale they are."""
+    """Return whether they agree to within another machine's rounding, at any scale."""
     old, new = old.astype(float), new.astype(float)
     scale = 0 if each_alone else np.abs(old[np.isfinite(old)]).max(initial=0)
     return old.shape == new.shape and np.allclose(new, old, 1e-9, 1e-12 * scale, equal_nan=True)

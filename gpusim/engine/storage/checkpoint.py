@@ -1,4 +1,4 @@
-"""One call's checkpoint: what it held, what it should hold, and when to write it.
+"""A checkpoint knows what its file held, what it should hold, and when to write it.
 
 A call that resumes runs again from its start. Each long phase finds its saved state by a label that
 says what the phase computes, and goes on from there. Searches and pilots are simply repeated.
@@ -69,16 +69,16 @@ class Checkpoint:
             self._read()
 
     def _read(self) -> None:
-        with archive.reading(self.path) as found:
-            manifest, state = found.manifest, found.state()
+        with archive.reading(self.path) as stored:
+            manifest, state = stored.manifest, stored.state()
             # One that holds no work binds nobody to its model, which may well have been at fault.
             if state["stages"] or manifest["finished"]:
-                self._stored, self.result = manifest, found.result()
+                self._stored, self.result = manifest, stored.result()
                 self._phases, self._agreed = state["stages"], state["agreed"]
                 self._scratch = set(manifest["scratch"])
 
     def settle(self, seed: int | None, fresh_seed: int, dtype: np.dtype) -> int:
-        """The run's seed, unless it is already plain that the stored work is another call's."""
+        """Return the run's seed, unless the stored work is already seen to be another call's."""
         stored = self._stored
         seed = stored.get("seed", fresh_seed) if seed is None else seed
         self._header = {"call": self._call, "seed": seed, "dtype": dtype.name, "python": _python()}
@@ -87,9 +87,9 @@ class Checkpoint:
         for names in (["call"], ["seed", "dtype"]):
             old, new = ({n: str(each[n]) for n in names} for each in (stored, self._header))
             self._refuse(differences(old, new).values())
-        found = differences(stored["identity"], self._identity, self._scratch)
+        changes = differences(stored["identity"], self._identity, self._scratch)
         # Within a function, it may yet turn out to be a workspace.
-        within = (place.partition(WITHIN) for place in found)
+        within = (place.partition(WITHIN) for place in changes)
         if any(not inner or not self._may_work_in(name) for name, _, inner in within):
             self.verify()
         self._refuse(self._shrunken_budgets())
@@ -110,26 +110,26 @@ class Checkpoint:
                 yield f"{name} is now {new:,.0f}, and {done[name]:,} have been done"
 
     def verify(self) -> None:
-        """Once the call's functions have been called, which shows their workspaces."""
+        """Verify the call once its functions have been called, which shows their workspaces."""
         self._scratch |= workspaces(self._identity, identity_of(self._arguments))
         if stored := self._stored:
-            found = list(differences(stored["identity"], self._identity, self._scratch).values())
-            if found and stored["python"] != _python():
-                found.insert(
+            changes = list(differences(stored["identity"], self._identity, self._scratch).values())
+            if changes and stored["python"] != _python():
+                changes.insert(
                     0, f"Python was {stored['python']}, and no other version knows its functions"
                 )
-            self._refuse(found)
+            self._refuse(changes)
 
     def _refuse(self, changes: Iterable[str]) -> None:
-        if found := list(changes):
-            more = f"; and {len(found) - _MOST_NAMED} more" * (len(found) > _MOST_NAMED)
+        if listed := list(changes):
+            more = f"; and {len(listed) - _MOST_NAMED} more" * (len(listed) > _MOST_NAMED)
             raise CheckpointError(
-                f"{self.path} belongs to another run: {'; '.join(found[:_MOST_NAMED])}{more}. Undo "
+                f"{self.path} belongs to another run: {'; '.join(listed[:_MOST_NAMED])}{more}. Undo "
                 "that to resume, or use another path to start again."
             )
 
     def _refuse_model(self, change: str) -> None:
-        """By the name of what has changed in it, if the digests know that."""
+        """Refuse the model, and name what has changed in it if the digests know that."""
         self.verify()
         self._refuse([change])
 
@@ -140,7 +140,7 @@ class Checkpoint:
         return f"{text} {self._uses[text]}"
 
     def agreed(self, label: Any, value: Tree) -> Tree:
-        """What the stored work used for this, or else this value, which is then stored."""
+        """Return what the stored work used for this, or else this value, which is then stored."""
         return self._agreed.setdefault(self._key(label), value)
 
     def check_values(self, name: str, points: np.ndarray, call: Callable, now: np.ndarray) -> None:
@@ -150,7 +150,7 @@ class Checkpoint:
             self._refuse_model(f"{name} returns other values than it did")
 
     def check_graph(self, name: str, graph: TracedFunction | None) -> None:
-        """That shows what a few points do not, but only to the build that traced it."""
+        """A graph shows what a few points do not, but only to the build that traced it."""
         self._calls_models |= graph is None
         now = None if graph is None else (build_digest(), *outline(graph))
         if not (old := self.agreed(["graph", name], now)) or not now or old[0] != now[0]:
@@ -289,15 +289,15 @@ class Status(NamedTuple):
 
 def checkpoint_status(path: str | os.PathLike) -> Status:
     is_running = is_locked(resolved(path))
-    with archive.reading(resolved(path)) as found:
-        manifest = found.manifest
+    with archive.reading(resolved(path)) as stored:
+        manifest = stored.manifest
         arguments = frozenset(place.partition(WITHIN)[0] for place in manifest["identity"])
         return Status(manifest["call"], manifest["finished"], is_running, arguments)
 
 
 def load_checkpoint(path: str | os.PathLike) -> Any:
-    with archive.reading(resolved(path)) as found:
-        result, manifest = found.result(), found.manifest
+    with archive.reading(resolved(path)) as stored:
+        result, manifest = stored.result(), stored.manifest
         if result is None:
             record = {"seed": manifest["seed"], "backend": "", "route": ""}
             result = ConvergenceTrace.nothing().estimate(warnings=(), interrupted=True, **record)

@@ -95,7 +95,7 @@ def _stored_fields(value: Any, stored: StoredType) -> dict[str, Any]:
 
 
 def _is_large_and_diagonal(array: np.ndarray) -> bool:
-    """As a sampler's covariance may be, which would otherwise outweigh the rest of a file."""
+    """A sampler's covariance may be so, and would otherwise outweigh the rest of a file."""
     if array.ndim != 2 or not _LARGE_SIDE < len(array) == array.shape[1] or array[0, 1:].any():
         return False
     return bool(np.count_nonzero(array) == np.count_nonzero(array.diagonal()))

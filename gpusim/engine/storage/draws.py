@@ -1,4 +1,4 @@
-"""Draws in a .npy file beside the checkpoint, which only grows.
+"""Draws are kept in a .npy file beside the checkpoint, which only grows.
 
 The checkpoint says how many of its entries count, so whatever a crash left after those is harmless.
 """
@@ -23,7 +23,7 @@ _BUFFER_BYTES = 2**26
 
 
 class OnDisk(NamedTuple):
-    """Stands for draws that are in a file of their own."""
+    """This stands for draws that are in a file of their own."""
 
     shape: list[int]
     dtype: str
@@ -36,7 +36,7 @@ def file_of(checkpoint: Path) -> Path:
 
 
 def reference(entries: np.ndarray) -> OnDisk | np.ndarray:
-    """What a checkpoint stores in place of the entries of its `DiskDrawBuffer`."""
+    """Return what a checkpoint stores in place of the entries of its `DiskDrawBuffer`."""
     if not entries.size:
         return entries
     return OnDisk(list(entries.shape), entries.dtype.str, zlib.crc32(entries[-1].tobytes()))
@@ -77,7 +77,7 @@ def check_room(checkpoint: Path, what: str, size: int, cure: str) -> None:
 
 
 class DiskDrawBuffer(DrawBuffer):
-    """Plain writes, since a full disk would kill a process that wrote through a memory map."""
+    """This uses plain writes, since a full disk kills a process that writes to a memory map."""
 
     def __init__(
         self, checkpoint: Path, rows: int, lanes: int, dtype: np.dtype, count: int
@@ -120,7 +120,7 @@ class DiskDrawBuffer(DrawBuffer):
         return reference(self.whole())
 
     def sync(self) -> None:
-        """Before a checkpoint that counts these entries is written."""
+        """Flush the entries, before a checkpoint that counts them is written."""
         header, shape = io.BytesIO(), (self.count, self.rows, self.lanes)
         described = {"descr": self.dtype.str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(header, described)

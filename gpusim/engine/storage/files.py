@@ -1,4 +1,4 @@
-"""Writing files so that a crash, a full disk or a second run does them no harm."""
+"""Files are written so that a crash, a full disk or a second run does them no harm."""
 
 import contextlib
 import errno
@@ -33,7 +33,7 @@ def beside(path: Path, suffix: str) -> Path:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Explains a failure to write this file."""
+    """Explain any failure to write this file."""
     try:
         yield
     except CheckpointError:

@@ -1,12 +1,8 @@
-"""Objects that remember what they were made from.
-
-Digests of a call's arguments, by which a checkpoint tells and names what has changed.
+"""A checkpoint tells what has changed in a call, and names it, by digests of its arguments.
 
 A function counts by its bytecode and by what it captures, which outlast a release, and hold on
 every route. Each thing that has a name is a place of its own, with a digest that leaves out the
 places within it.
-
-What a user's function does, and what it reaches for, read from its bytecode.
 """
 
 import contextlib
@@ -72,7 +68,7 @@ _WITHOUT_MEANING = (np.random.Generator, np.random.RandomState, logging.Logger, 
 
 
 def identity_of(arguments: Mapping[str, Any]) -> dict[str, str]:
-    """By place: a digest, which begins with "#", or else a short number or setting as it is."""
+    """Return for each place a digest, which begins with "#", or a short setting as it is."""
     walker = _Digester()
     for name, value in arguments.items():
         walker.note(name, value)
@@ -308,7 +304,7 @@ def _of_opaque(value: Any) -> str:
 
 
 def steps_of(code: types.CodeType) -> Iterator[str]:
-    """With no comments, docstring, line numbers or names of local variables."""
+    """Yield the instructions, with no docstring, line numbers or names of local variables."""
     yield str(code.co_argcount)
     for each in dis.get_instructions(code):
         value = each.arg if "FAST" in each.opname else each.argval
@@ -320,40 +316,42 @@ def steps_of(code: types.CodeType) -> Iterator[str]:
 
 
 def names_in(code: types.CodeType) -> set[str]:
-    """Any of them may be an attribute that it reads, if only through getattr."""
+    """Return the names that the code may read as attributes, if only through getattr."""
     parts = list(with_nested(code))
     texts = (each for part in parts for each in part.co_consts if isinstance(each, str))
     return {name for part in parts for name in part.co_names} | set(filter(str.isidentifier, texts))
 
 
 def closure_of(function: types.FunctionType) -> dict[str, Any]:
-    found = {}
+    cells = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):
-            found[name] = cell.cell_contents
-    return found
+            cells[name] = cell.cell_contents
+    return cells
 
 
 def captured_by(function: types.FunctionType) -> dict[str, Any]:
     scope, code = function.__globals__, function.__code__
-    given = reversed(code.co_varnames[: code.co_argcount]), reversed(function.__defaults__ or ())
-    found = closure_of(function) | dict(zip(*given, strict=False)) | (function.__kwdefaults__ or {})
+    defaults = reversed(code.co_varnames[: code.co_argcount]), reversed(function.__defaults__ or ())
+    captured = (
+        closure_of(function) | dict(zip(*defaults, strict=False)) | (function.__kwdefaults__ or {})
+    )
     # The globals of an installed library are its own business.
     if is_installed(scope):
-        return found
+        return captured
     for part in with_nested(code):
         steps = [each for each in dis.get_instructions(part) if each.opname != "EXTENDED_ARG"]
         for place, step in enumerate(steps):
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in scope:
-                found[step.argval] = scope[step.argval]
+                captured[step.argval] = scope[step.argval]
             elif step.opname == "IMPORT_NAME":
                 level, names = (each.argval for each in steps[place - 2 : place])
-                found[f"import {step.argval}"] = _own_module(step.argval, scope, names, level)
+                captured[f"import {step.argval}"] = _own_module(step.argval, scope, names, level)
     if not {"environ", "getenv"}.isdisjoint(names := names_in(code)):
-        found |= {
+        captured |= {
             f"environ[{name}]": os.environ[name] for name in sorted(names & os.environ.keys())
         }
-    return found
+    return captured
 
 
 def _own_module(name: str, scope: dict[str, Any], names: Any, level: int) -> Any:

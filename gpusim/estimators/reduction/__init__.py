@@ -1,1 +1,1 @@
-"""Variance reduction: ways to average that beat independent draws."""
+"""These ways of reducing variance beat an average of independent draws."""

@@ -1,10 +1,7 @@
-"""What the ways of placing points share.
+"""A design is a set of points that is spread more evenly than chance would, as strata are.
 
-A design is a set of points that is spread more evenly than chance would. Independent randomisations
-of it, its replicates, give the error. Each point on its own is uniform, so a run that stops
-anywhere is unbiased.
-
-Stratified and Latin hypercube sampling.
+Independent randomisations of it, its replicates, give the error. Each point on its own is uniform,
+so a run that stops anywhere is unbiased.
 """
 
 import abc
@@ -64,7 +61,7 @@ def quotient_and_rest(dividend: Array, divisor: Array) -> tuple[Array, Array]:
 
 
 def schedule_of(budget: int, replicates: int, fewest_each: int, name: str) -> SamplingSchedule:
-    """Whole rounds of the replicates, checked where sets of a power of two are complete."""
+    """Return whole rounds of the replicates, checked where sets of a power of two are complete."""
     if budget < replicates * fewest_each:
         raise ValueError(
             f"n is too small for {name}, which needs {replicates} replicates of at least "
@@ -75,7 +72,7 @@ def schedule_of(budget: int, replicates: int, fewest_each: int, name: str) -> Sa
 
 
 def score_in_cell(cell: Array, cells: Array, stream: Stream) -> Array:
-    """The normal score of a uniform point in one of `cells` equal parts of (0, 1).
+    """Return the normal score of a uniform point in one of `cells` equal parts of (0, 1).
 
     It is measured from the nearer end, so that both tails are finely resolved.
     """
@@ -86,14 +83,14 @@ def score_in_cell(cell: Array, cells: Array, stream: Stream) -> Array:
 
 
 def mixed(word: Array) -> Array:
-    """A bijection of 32-bit words in which each bit moves all others: MurmurHash3's finaliser."""
+    """Return MurmurHash3's finaliser of 32-bit words, in which each bit moves all others."""
     word = (word ^ (word >> 16)) * 0x85EBCA6B
     word = (word ^ (word >> 13)) * 0xC2B2AE35
     return word ^ (word >> 16)
 
 
 def below(word: Array, bound: Array) -> Array:
-    """A uniform word as a uniform whole number under `bound`."""
+    """Return a uniform word as a uniform whole number under `bound`."""
     return (word.astype(INT64) * bound.astype(INT64) >> 32).astype(UINT32)
 
 
@@ -106,7 +103,7 @@ _PROPORTIONAL_SHARE = 0.1
 
 
 class _Shuffled(Design):
-    """A design that deals the members of a set out to as many cells, in a random order."""
+    """This design deals the members of a set out to as many cells, in a random order."""
 
     def __init__(
         self,
@@ -130,7 +127,7 @@ class _Shuffled(Design):
         super().__init__(context, dimension, schedule._replace(budget=whole), size)
 
     def _cells(self, member: Array, shared: Stream, count: int) -> Array:
-        """The member's cell under each of `count` independent permutations of the set.
+        """Return the member's cell under each of `count` independent permutations of the set.
 
         A Feistel network on the sides of a rectangle: Black and Rogaway (2002), "Ciphers with
         arbitrary finite domains".
@@ -157,7 +154,7 @@ class LatinHypercubeDesign(_Shuffled):
 
 
 class Strata:
-    """Slices of equal probability through the space of scores."""
+    """These are slices of equal probability through the space of scores."""
 
     def __init__(self, options: Stratified, dimension: int) -> None:
         self._counts, self._dimension = options._counts, dimension

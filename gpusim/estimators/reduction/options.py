@@ -1,4 +1,4 @@
-"""The objects that name a way to reduce variance, and reading them from `method`."""
+"""These objects name the ways to reduce variance, and are read from `method`."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -74,8 +74,8 @@ class Stratified(Technique):
 
     @property
     def _counts(self) -> list[int]:
-        given = self.strata if np.ndim(self.strata) else [self.strata]
-        return [checks.count("strata", each, most=2**20) for each in given]  # type: ignore[union-attr]
+        counts = self.strata if np.ndim(self.strata) else [self.strata]
+        return [checks.count("strata", each, most=2**20) for each in counts]  # type: ignore[union-attr]
 
 
 @dataclass(frozen=True)
@@ -89,21 +89,21 @@ class _Scrambled(Technique):
 
 @dataclass(frozen=True)
 class Sobol(_Scrambled):
-    """Sobol's (1967) points, with the error from `scramblings` independent scramblings of them."""
+    """Use Sobol's (1967) points, with the error from `scramblings` independent scramblings."""
 
     _name = "sobol"
 
 
 @dataclass(frozen=True)
 class Halton(_Scrambled):
-    """Halton's (1960) points, with the error from `scramblings` independent scramblings of them."""
+    """Use Halton's (1960) points, with the error from `scramblings` independent scramblings."""
 
     _name = "halton"
 
 
 @dataclass(frozen=True, eq=False)
 class Control(RecordsArguments):
-    """A function of the same draw as `f`, whose mean is known.
+    """A control is a function of the same draw as `f`, whose mean is known.
 
     Lavenberg and Welch (1981), Management Science 27.
 
@@ -186,12 +186,12 @@ def _as_controls(controls: Any) -> tuple[Control, ...]:
     if controls is None:
         return ()
     is_one = isinstance(controls, Control) or is_pair(controls)
-    found = []
+    checked = []
     for each in controls if isinstance(controls, list | tuple) and not is_one else [controls]:
         if not (isinstance(each, Control) or is_pair(each)):
             raise TypeError(
                 "controls must be (function, mean) pairs or gs.methods.Control objects, "
                 f"not {each!r}"
             )
-        found.append(each if isinstance(each, Control) else Control(*each))
-    return tuple(found)
+        checked.append(each if isinstance(each, Control) else Control(*each))
+    return tuple(checked)

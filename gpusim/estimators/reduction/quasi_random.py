@@ -1,12 +1,10 @@
-"""Scrambled Sobol points, computed from their index inside the kernel.
+"""Scrambled Sobol and Halton points are computed from their index, inside the kernel.
 
-The direction numbers are those of Joe and Kuo (2008), from SciPy. Owen's (1995) nested scrambling
-is done by a hash, as in Burley (2020), "Practical hash-based Owen scrambling", JCGT 9.
+Sobol's direction numbers are those of Joe and Kuo (2008), from SciPy. Owen's (1995) nested
+scrambling is done by a hash, as in Burley (2020), "Practical hash-based Owen scrambling", JCGT 9.
 
-Scrambled Halton points, computed from their index inside the kernel.
-
-Each digit goes through a random affine map that depends on the digits before it, which has the
-variance of a full nested scrambling: Matousek (1998), Journal of Complexity 14.
+Each Halton digit goes through a random affine map that depends on the digits before it, which has
+the variance of a full nested scrambling: Matousek (1998), Journal of Complexity 14.
 """
 
 import functools
@@ -47,7 +45,7 @@ class SobolDesign(Design):
 
 
 def reversed_point(index: Array, dimension: int) -> Array:
-    """An unscrambled point, with each coordinate's first digit in the lowest bit."""
+    """Return an unscrambled point, with each coordinate's first digit in the lowest bit."""
     parts = (
         rows_at(table, ((index >> 8 * place) & 255).astype(INT64), UINT32)
         for place, table in enumerate(_byte_tables(dimension))
@@ -57,7 +55,7 @@ def reversed_point(index: Array, dimension: int) -> Array:
 
 @functools.lru_cache(maxsize=4)
 def _byte_tables(dimension: int) -> np.ndarray:
-    """What each value of each byte of an index adds to a point."""
+    """Return what each value of each byte of an index adds to a point."""
     tables = np.zeros((_BITS // 8, 256, dimension), UINT32)
     for bit, direction in enumerate(reversed_bits(_directions(dimension))):
         place, size = bit // 8, 2 ** (bit % 8)
@@ -66,20 +64,20 @@ def _byte_tables(dimension: int) -> np.ndarray:
 
 
 def _directions(dimension: int) -> np.ndarray:
-    """A row for each bit. SciPy has no public name for them, so its points must bear them out."""
+    """Return a row for each bit. SciPy has no public name for them, so its points check them."""
     # Imported here, since scipy.stats takes a second.
     from scipy.stats import qmc
 
     engine = qmc.Sobol(dimension, scramble=False, bits=_BITS)
-    found = np.transpose(getattr(engine, "_sv", ()))
-    if found.shape == (_BITS, dimension) and found.dtype.kind in "iu":
-        found = found.astype(UINT32)
+    numbers = np.transpose(getattr(engine, "_sv", ()))
+    if numbers.shape == (_BITS, dimension) and numbers.dtype.kind in "iu":
+        numbers = numbers.astype(UINT32)
         # In the order of Gray's code, point 2**(k + 1) - 1 is direction k itself.
         first = engine.random(2**_CHECKED_BITS)[(2 << np.arange(_CHECKED_BITS)) - 1] * 2**_BITS
         # Direction k ends at its own binary digit.
         last_digits = 2 ** np.arange(_BITS, dtype=UINT32)[::-1, None]
-        if (found[:_CHECKED_BITS] == first).all() and (found & -found == last_digits).all():
-            return found
+        if (numbers[:_CHECKED_BITS] == first).all() and (numbers & -numbers == last_digits).all():
+            return numbers
     raise ValueError(
         f"sobol cannot find its direction numbers in SciPy {scipy.__version__}; upgrade gpusim, "
         'install an earlier SciPy, or use method="halton" where the call takes one'
@@ -137,7 +135,7 @@ class HaltonDesign(Design):
 
 
 def _scrambled_digits(index: Array, bases: Array, keys: Array, length: int) -> Array:
-    """The first `length` digits of the radical inverse in each base, as a whole number."""
+    """Return the first `length` digits of the radical inverse in each base, as a whole number."""
 
     def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         rest, history, cell = state

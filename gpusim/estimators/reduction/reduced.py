@@ -1,7 +1,4 @@
-"""The pilot run that sets the controls' coefficients and Neyman's allocation.
-
-A mean by several techniques at once.
-"""
+"""A mean may use several techniques at once, with a pilot run to set their coefficients."""
 
 import math
 from dataclasses import dataclass
@@ -87,18 +84,18 @@ class PilotRun:
         return self._sampler.at(stream, scores)
 
     def _draw(self, stream: Stream, _: dict) -> tuple:
-        found = self._sample(stream)
-        return found.last.ravel(), found.errors, found.is_invalid
+        sample = self._sample(stream)
+        return sample.last.ravel(), sample.errors, sample.is_invalid
 
     def _centred(self, rows: np.ndarray) -> np.ndarray:
-        """A row for each sample, less the mean of its stratum."""
+        """Return a row for each sample, less the mean of its stratum."""
         grouped = rows.T.astype(float).reshape(-1, self._cells, len(rows))
         return (grouped - grouped.mean(axis=0)).reshape(-1, len(rows))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ReducedEstimate(Estimate):
-    """An `Estimate` with what variance reduction gained.
+    """This is an `Estimate` with what variance reduction gained.
 
     Attributes:
         gain: How many plain draws each point was worth, pilots aside.
@@ -149,40 +146,40 @@ class ReducedMean:
     def _placing(
         self, design: Technique | None, strata: Strata | None, budget: int
     ) -> Design | None:
-        given = (self._context, KernelView(self._sampler.source).score_count, budget)
+        shared = (self._context, KernelView(self._sampler.source).score_count, budget)
         if isinstance(design, Sobol | Halton):
             kind = SobolDesign if isinstance(design, Sobol) else HaltonDesign
-            return kind(*given, int(design.scramblings))
+            return kind(*shared, int(design.scramblings))
         if isinstance(design, LatinHypercube):
-            return LatinHypercubeDesign(*given, self._stopping.has_tolerance)
-        return StratifiedDesign(*given, self._stopping.has_tolerance, strata) if strata else None
+            return LatinHypercubeDesign(*shared, self._stopping.has_tolerance)
+        return StratifiedDesign(*shared, self._stopping.has_tolerance, strata) if strata else None
 
     def run(self) -> tuple[dict[str, Any], Any, float]:
-        """A result's fields, the effective number of samples, and their Pareto k."""
+        """Return a result's fields, the effective number of samples, and their Pareto k."""
         context, stages = self._context, self._stages
         # Another budget may cut a design into other sets, which cannot complete the saved ones.
         with context.phases.labelled(stages.units, self._design and self._design.set_size):
-            found, summary = run_estimator(
+            reduced, summary = run_estimator(
                 context, self._stopping, self, self._schedule, (self._last,)
             )
         tail = heaviest_tail(
-            found.top_samples,
+            reduced.top_samples,
             summary,
             [self._last],
             BLOCK_LANES // self._schedule.replicates if self._design else 1,
         )
         count = self._pilots + int(summary.count) * self._sampler.points_each
         context.warn_of(
-            *self._stopping.warnings(found.value, found.stderr, count, context.interrupted),
-            *found.warnings,
+            *self._stopping.warnings(reduced.value, reduced.stderr, count, context.interrupted),
+            *reduced.warnings,
             *([] if self._is_exact(summary).all() else tail.warnings),
             *stages.disputes(summary),
         )
-        stderr = np.ldexp(found.stderr, -np.asarray(self._sampler.f.exponent, np.int32))
+        stderr = np.ldexp(reduced.stderr, -np.asarray(self._sampler.f.exponent, np.int32))
         gains = stages.gains(summary, stderr, self._design_name) if self._is_reduced else {}
         mean, deviation = stages.mean(summary, self._last), stages.deviation(summary, self._last)
         ess = int(summary.count) * (mean / np.maximum(np.hypot(mean, deviation), 1e-300)) ** 2
-        fields = estimate_fields(context, found, count, self._pilots)
+        fields = estimate_fields(context, reduced, count, self._pilots)
         return (
             fields | {"gain": plain(math.prod(gains.values())), "gains": gains},
             ess,
@@ -208,14 +205,14 @@ class ReducedMean:
         return self._sampler.explain_failure(point)
 
     def _scales(self, summary: Summary) -> tuple[Any, Any]:
-        """The spread of the averaged function itself, and the rounding that goes with its size."""
+        """Return the averaged function's own spread, and the rounding that goes with its size."""
         is_conditional = self._sampler.averaged is not self._sampler.f
         own = self._stages.deviation(summary, "rao_blackwell" if is_conditional else "plain")
         size = np.abs(self._stages.mean(summary, self._last)) + own
         return own, rounding_of(size, self._context.dtype)
 
     def _is_exact(self, summary: Summary) -> np.ndarray:
-        """Whether pairs or controls cancelled all the variance of a function that did vary."""
+        """Return whether pairs or controls cancelled all the variance of a varying function."""
         own, rounding = self._scales(summary)
         left = self._stages.deviation(summary, self._last)
         return np.asarray((left <= 16 * rounding) & (own > 16 * rounding))
@@ -223,14 +220,14 @@ class ReducedMean:
     def conclude(self, replicates: Summary) -> MeanEstimate:
         summary, averaged, dtype = pooled(replicates), self._sampler.averaged, self._context.dtype
         count, moments = int(summary.count), summary.moments[self._last]
-        found = mean_of(moments, count, dtype, is_exact=averaged.constant_parts)
+        mean = mean_of(moments, count, dtype, is_exact=averaged.constant_parts)
         value = self._stages.mean(summary, self._last)
         own, rounding = self._scales(summary)
         stderr = self._stages.deviation(summary, self._last) / math.sqrt(count)
         if self._design:
             each = replicates.moments[self._last].in_units_of(moments.exponent[..., None]).mean
             stderr = in_units(each.std(axis=-1, ddof=1) / math.sqrt(each.shape[-1]), moments)
-            found = found._replace(interval=StudentInterval(each.shape[-1] - 1))
+            mean = mean._replace(interval=StudentInterval(each.shape[-1] - 1))
         if averaged.may_jump or self._source_jumps:
             # All replicates may miss one sliver alike, so the error is at least one sample's jump.
             jump = np.maximum(in_units(moments.largest, moments), 2 * own)
@@ -241,22 +238,22 @@ class ReducedMean:
             # What cancelled in every sample may fail to in a rare one.
             stderr = np.maximum(stderr, own / count)
         if averaged.is_constant:
-            found = found._replace(warnings=[], is_settled=True)
+            mean = mean._replace(warnings=[], is_settled=True)
         elif self._is_exact(summary).all():
-            found = found._replace(warnings=[_cancelled_warning(count)], is_settled=True)
+            mean = mean._replace(warnings=[_cancelled_warning(count)], is_settled=True)
         elif never_varied.any():
             unseen = np.where(value == 0, averaged.usual_size, np.abs(value)) / count
             stderr = np.where(never_varied, unseen, stderr)
             is_blind = np.any(never_varied & (value == 0)) and not averaged.is_indicator
-            found = found._replace(is_settled=found.is_settled and not is_blind)
-        elif np.any(rounding > stderr) and not found.warnings:
-            found = found._replace(warnings=[rounding_limit_warning(dtype)])
+            mean = mean._replace(is_settled=mean.is_settled and not is_blind)
+        elif np.any(rounding > stderr) and not mean.warnings:
+            mean = mean._replace(warnings=[rounding_limit_warning(dtype)])
         value, stderr = value + averaged.offset, np.maximum(stderr, rounding)
         if controls := self._sampler.controls:
             errors = summary.moments["errors"]
             value, factor = controls.with_ratios(value, in_units(errors.mean, errors))
             stderr = stderr * factor
-        return in_plain_units(found._replace(value=value, stderr=stderr), self._sampler.f.exponent)
+        return in_plain_units(mean._replace(value=value, stderr=stderr), self._sampler.f.exponent)
 
 
 def _cancelled_warning(count: int) -> CodedWarning:

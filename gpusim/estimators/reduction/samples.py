@@ -1,8 +1,6 @@
-"""Control variates, with coefficients from a pilot run so that the additive form is unbiased.
+"""Each technique transforms a sample in turn, and its moments after each give the gains.
 
-One sample of an estimator that reduces variance, as each technique in turn leaves it.
-
-A sample's moments after each technique, which give the gains and check the user's claims.
+Control variates take their coefficients from a pilot run, so that the additive form is unbiased.
 """
 
 import math
@@ -27,7 +25,7 @@ from .options import Control
 
 
 class Controls:
-    """All of their components, as one vector of errors from the known means."""
+    """This holds all the controls' components, as one vector of errors from the known means."""
 
     def __init__(self, controls: Sequence[Control], functions: Sequence[Integrand]) -> None:
         self.functions = functions
@@ -51,7 +49,7 @@ class Controls:
         return np.concatenate([(value - argument(c, value.dtype)).ravel() for value, c in pairs])
 
     def rounding_at(self, points: np.ndarray) -> np.ndarray:
-        """What rounding could leave of each error, from its size at typical points."""
+        """Return what rounding could leave of each error, from its size at typical points."""
         values = [
             evaluate_on_host(each.function, points).reshape(len(points), -1)
             for each in self.functions
@@ -78,15 +76,15 @@ class Controls:
         with one_thread():
             if additive.any():
                 rest = values - errors @ self._slopes
-                found = np.linalg.lstsq(errors[:, additive] / units, rest, rcond=1e-6)[0]
-                self._slopes[additive] = found / units[:, None]
+                slopes = np.linalg.lstsq(errors[:, additive] / units, rest, rcond=1e-6)[0]
+                self._slopes[additive] = slopes / units[:, None]
             return values - errors @ self._slopes
 
     def correction(self, errors: Array, shape: tuple[int, ...]) -> Array:
         return (errors @ argument(self._slopes, errors.dtype)).reshape(shape)
 
     def with_ratios(self, corrected: Any, mean_errors: np.ndarray) -> tuple[Any, float]:
-        """The estimate with the ratios' first-order correction made exact, and their product."""
+        """Return the estimate with the ratios' correction made exact, and their product."""
         ratio = self._is_ratio
         product = float(np.prod(1 / (1 + mean_errors[ratio] / self._means[ratio])))
         restored = (mean_errors[ratio] @ self._slopes[ratio]).reshape(np.shape(corrected))
@@ -136,7 +134,7 @@ class Sampler:
         ]
 
     def at(self, stream: Stream, scores: Array | None) -> ReducedSample:
-        """Before the controls' correction. Without `scores` the draw is an independent one."""
+        """Return a sample before the controls correct it. Without `scores` it is independent."""
         source = self.source
         if not self._is_antithetic:
             x = (
@@ -160,8 +158,8 @@ class Sampler:
         )
 
     def _at_point(self, x: Array) -> ReducedSample:
-        found, failures = zip(*(each.evaluate(x) for each in self.functions), strict=True)
-        values = [value.astype(x.dtype) for value in found]
+        outputs, failures = zip(*(each.evaluate(x) for each in self.functions), strict=True)
+        values = [value.astype(x.dtype) for value in outputs]
         names = ["plain"] if self._conditional is None else ["plain", "rao_blackwell"]
         errors = self.controls.errors(values[len(names) :]) if self.controls else None
         stages = dict(zip(names, values, strict=False))
@@ -208,12 +206,12 @@ class TechniqueMoments:
         return terms
 
     def mean(self, summary: Summary, name: str) -> Any:
-        """Less its integrand's offset."""
+        """Return the mean at this stage, less its integrand's offset."""
         moments = summary.moments[name]
         return in_units(moments.mean, moments) + self._pivots[self._integrand(name)]
 
     def deviation(self, summary: Summary, name: str) -> Any:
-        """The standard deviation that one independent sample has at this stage."""
+        """Return the standard deviation that one independent sample has at this stage."""
         count, moments = int(summary.count), summary.moments[name]
         if (spread := summary.moments.get(f"{name} spread")) is None:
             return in_units(np.sqrt(moments.squares / max(count - 1, 1)), moments)
@@ -223,7 +221,7 @@ class TechniqueMoments:
         )
 
     def gains(self, summary: Summary, stderr: Any, design: str | None) -> dict[str, Any]:
-        """Each is a ratio of variances for the same number of points."""
+        """Return each technique's ratio of variances, for the same number of points."""
         sampler, achieved = self._sampler, stderr * math.sqrt(int(summary.count))
         deviations = {name: self.deviation(summary, name) for name in sampler.stage_names}
         if sampler.f.is_indicator and sampler.averaged is not sampler.f:
@@ -243,11 +241,11 @@ class TechniqueMoments:
 
     def disputes(self, summary: Summary) -> list[CodedWarning]:
         """A wrong known mean or conditional would give a wrong answer and a small error."""
-        sampler, count, found = self._sampler, int(summary.count), []
+        sampler, count, warnings = self._sampler, int(summary.count), []
         if sampler.controls:
             errors = summary.moments["errors"]
             is_disputed = _is_disputed(in_units(errors.mean, errors), errors, count)
-            found += [
+            warnings += [
                 CodedWarning(
                     "wrong_control_mean",
                     f"the run's own average of controls[{number}] is far from the mean given for it; "
@@ -260,14 +258,14 @@ class TechniqueMoments:
             gap = gap + (sampler.f.offset - sampler.averaged.offset)
             # The difference varies less than f does, if the conditional is right.
             if _is_disputed(gap, summary.moments["plain"], count).any():
-                found.append(
+                warnings.append(
                     CodedWarning(
                         "wrong_conditional",
                         "the averages of f and of conditional are far apart, so conditional is not a "
                         "conditional mean of f, and the result is wrong",
                     )
                 )
-        return found
+        return warnings
 
 
 def _median(integrand: Integrand, points: np.ndarray) -> np.ndarray:

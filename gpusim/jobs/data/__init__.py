@@ -1,4 +1,4 @@
-"""Numbers from files, as people save them."""
+"""This package reads numbers from files, as people save them."""
 
 from .files import ArrayFile
 from .table import DataTable, Dialect

@@ -1,7 +1,4 @@
-"""Finding a file, and turning its bytes into text.
-
-NumPy's own files, which are never unpickled.
-"""
+"""A file's bytes become text here, or arrays if it is NumPy's, which is never unpickled."""
 
 import codecs
 import zipfile
@@ -54,7 +51,7 @@ def check_size(path: Path, most_bytes: int, cure: str) -> None:
 
 
 def marked_encoding(raw: bytes) -> str | None:
-    """The encoding that a byte-order mark gives, or that the zeros of UTF-16 do."""
+    """Return the encoding that a byte-order mark gives, or that the zeros of UTF-16 do."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding

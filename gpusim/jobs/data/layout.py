@@ -1,6 +1,4 @@
-"""Numbers as spreadsheets write them.
-
-Where a table's header is, and what parts its cells.
+"""These functions find a table's header and delimiter, and read numbers as spreadsheets do.
 
 `csv.Sniffer` is misled by titles and by decimal commas. So each delimiter is tried on the first
 rows, and the one that shows the wanted names, and then the most numbers beneath them, is taken.
@@ -41,7 +39,7 @@ _PATTERNS = {mark: _pattern(mark) for mark in MARKS}
 
 
 def number(cell: str, mark: str) -> float | None:
-    """The cell's value if `mark` is the decimal mark, or None if it then has none."""
+    """Return the cell's value if `mark` is the decimal mark, or None if it then has none."""
     text = cell.translate(_PLAIN_SIGNS)
     # Accountants have two other ways to write a negative number.
     if text.startswith("(") and text.endswith(")"):
@@ -66,7 +64,7 @@ def is_missing(cell: str) -> bool:
 
 
 def reading(cells: Sequence[str], mark: str) -> np.ndarray | int:
-    """The values of all the cells, or else the place of the first that has none."""
+    """Return the values of all the cells, or else the place of the first that has none."""
     whole = "\n".join(cells)
     # Most columns hold nothing but bare numbers, which Python reads ten times as fast.
     if not re.search(rf"[^0-9eE+\n{mark}-]", whole):
@@ -89,7 +87,7 @@ def unit(cell: str) -> str:
 
 
 def first_in_another_unit(cells: Sequence[str], values: np.ndarray) -> tuple[int, int] | None:
-    """Two places whose cells differ in a per cent or currency sign. Zero needs neither."""
+    """Return two places whose cells differ in a per cent or currency sign, zeros aside."""
     if not unit("".join(cells)):
         return None
     first, *rest = np.flatnonzero(values).tolist() or [0]
@@ -122,7 +120,7 @@ class TableLayout(NamedTuple):
 
 
 def rows_of(lines: Sequence[str], delimiter: str, first_line: int) -> Iterator[Row]:
-    """Those that are not blank, with each cell trimmed."""
+    """Yield the rows that are not blank, with each cell trimmed."""
     rest = itertools.islice(lines, first_line - 1, None)
     reader = csv.reader((line + "\n" for line in rest), delimiter=delimiter, skipinitialspace=True)
     line = first_line
@@ -142,8 +140,8 @@ def filled_width(cells: Sequence[str]) -> int:
 def find_layout(
     lines: Sequence[str], delimiters: Sequence[str], first_line: int, names: Collection[str]
 ) -> TableLayout | None:
-    """None if there is no header with those names, and no number either."""
-    wanted, found, failure = set(map(folded, names)), [], None
+    """Return the layout, or None if there is no header with those names and no number."""
+    wanted, layouts, failure = set(map(folded, names)), [], None
     for delimiter in delimiters:
         try:
             sample = _sample(rows_of(lines, delimiter, first_line))
@@ -151,16 +149,16 @@ def find_layout(
             failure = error
             continue
         if layout := _under_names(sample, delimiter, wanted) or _over_numbers(sample, delimiter):
-            found.append(layout)
-    if failure and not found:
+            layouts.append(layout)
+    if failure and not layouts:
         raise failure
     # Spaces also part the words of titles and names, so they must do better to count.
-    if any(each.padded_width > 1 and each.score[1] for each in found if each.delimiter != " "):
+    if any(each.padded_width > 1 and each.score[1] for each in layouts if each.delimiter != " "):
         # A wanted name with no numbers beneath it is a word of a title.
-        found = [each for each in found if each.score[1]]
-        best = max(each.score[0] for each in found if each.delimiter != " ")
-        found = [each for each in found if each.delimiter != " " or each.score[0] > best]
-    return max(found, key=lambda each: each.score, default=None)
+        layouts = [each for each in layouts if each.score[1]]
+        best = max(each.score[0] for each in layouts if each.delimiter != " ")
+        layouts = [each for each in layouts if each.delimiter != " " or each.score[0] > best]
+    return max(layouts, key=lambda each: each.score, default=None)
 
 
 def _sample(rows: Iterator[Row]) -> list[Row]:

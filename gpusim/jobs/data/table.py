@@ -1,6 +1,6 @@
-"""A table in a text file. What could be read in two ways is refused, with its line and the cure.
+"""A table that could be read in two ways is refused, with its line and the cure.
 
-Rows that sum up others, which would otherwise pass for data.
+So are rows that sum up others, which would otherwise pass for data.
 """
 
 import csv
@@ -38,7 +38,7 @@ _CELLS_AS_EVIDENCE = 1000
 
 @dataclass(frozen=True)
 class Dialect:
-    """What a job may say of a file. Whatever is None is found from the file."""
+    """A job may say these things of a file. Whatever is None is found from the file."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -88,7 +88,7 @@ class DataTable:
         return self._numbers(places[0])
 
     def whole(self) -> np.ndarray:
-        """A matrix of all the columns, or a vector if there is one."""
+        """Return a matrix of all the columns, or a vector if there is one."""
         places = [at for at, cells in enumerate(self._columns) if any(cells) or self._name(at)]
         if self._header and (bare := [at for at in places if not self._name(at)]):
             raise ValueError(
@@ -213,12 +213,12 @@ class DataTable:
         return suspected_totals(self._columns)
 
     def _parsed(self, place: int, is_one_of_all: bool) -> np.ndarray:
-        cells, given = self._columns[place], self._dialect.decimal
-        readings = {mark: reading(cells, mark) for mark in given or MARKS}
+        cells, stated = self._columns[place], self._dialect.decimal
+        readings = {mark: reading(cells, mark) for mark in stated or MARKS}
         whole = {mark: each for mark, each in readings.items() if isinstance(each, np.ndarray)}
         if not whole:
             row = max(each for each in readings.values() if isinstance(each, int))
-            fault = _fault(cells[row], given)
+            fault = _fault(cells[row], stated)
             if is_one_of_all and not any(map(is_number, cells[:_CELLS_AS_EVIDENCE])):
                 fault += ". To leave out a column of text, list the others, with columns = [...]"
             if row == 0 and cells[0] and not self._header:
@@ -243,14 +243,14 @@ class DataTable:
 
     @cached_property
     def _marks_elsewhere(self) -> set[str]:
-        """The decimal marks of the columns that can be read in only one way."""
-        found = set()
+        """Return the decimal marks of the columns that can be read in only one way."""
+        marks = set()
         for cells in self._columns:
             sample = [cell for cell in cells[:_CELLS_AS_EVIDENCE] if cell]
             fits = [m for m in MARKS if not isinstance(reading(sample, m), int)]
             if len(fits) == 1:
-                found.add(fits[0])
-        return found
+                marks.add(fits[0])
+        return marks
 
     def _refusal(self, place: int, row: int, fault: str) -> ValueError:
         cell, name = self._columns[place][row], self._name(place)
@@ -292,30 +292,30 @@ _SUM_SLACK, _MEAN_SLACK = 1e-3, 0.05
 
 
 def last_total(columns: Sequence[list[str]]) -> str | None:
-    """The last row's label, if it says so and is not merely one that other rows have too."""
+    """Return the last row's label, if it says so and is not merely one that other rows have too."""
     said = (cells for cells in columns if _PLAINLY_A_TOTAL.fullmatch(cells[-1]))
     return next((cells[-1] for cells in said if cells.count(cells[-1]) == 1), None)
 
 
 def suspected_totals(columns: Sequence[list[str]]) -> list[tuple[str, list[int]]]:
-    """Each label that suggests a total, with its rows. So does a last row that alone has none."""
-    found: list[tuple[str, list[int]]] = []
+    """Return each label that suggests a total with its rows, and a last row with no label."""
+    suspects: list[tuple[str, list[int]]] = []
     for cells in columns:
         if not cells[-1] and cells.count("") == 1:
-            found.append(("", [len(cells) - 1]))
+            suspects.append(("", [len(cells) - 1]))
         # Columns of numbers, whose only letter is an exponent's, are passed over at once.
         if _A_LETTER.search("\n".join(cells)):
             rows = defaultdict(list)
             for row in (row for row, cell in enumerate(cells) if _MAYBE_A_TOTAL.search(cell)):
                 rows[cells[row]].append(row)
-            found += rows.items()
-    return found
+            suspects += rows.items()
+    return suspects
 
 
 def first_total(
     suspects: Sequence[tuple[str, list[int]]], values: np.ndarray
 ) -> tuple[str, int] | None:
-    """A label and its first row, if each of its rows sums up the rows above or below it."""
+    """Return a label and its first row, if each of its rows sums up the rows above or below it."""
     ends = np.unique([-1, len(values), *(row for _, rows in suspects for row in rows)])
 
     def is_total(label: str, row: int) -> bool:

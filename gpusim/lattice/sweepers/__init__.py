@@ -1,4 +1,4 @@
-"""Sweeps of Ising lattices on each back end. Nothing else in `lattice` names one."""
+"""Each back end has a sweeper for Ising lattices. Nothing else in `lattice` names one."""
 
 from ...backends.numba_link import CannotLink
 from ...backends.protocol import Backend, BackendUnavailable

@@ -1,8 +1,6 @@
-"""Sharing sweeps among threads.
+"""Threads share the sweeps on `cpu`, where numba compiles the kernel for a general graph.
 
-The general kernel: numba's code for `update_sites`, set in the frame.
-
-It goes through the back end's cache, so only the first process ever has to import numba.
+That goes through the back end's cache, so only the first process ever has to import numba.
 """
 
 import functools

@@ -1,7 +1,4 @@
-"""The LLVM IR that the two kernels of the `cpu` back end share.
-
-Vector operations that no traced kernel needs.
-"""
+"""The two Ising kernels of the `cpu` back end share this LLVM IR."""
 
 import functools
 import itertools
@@ -34,7 +31,7 @@ _LINE_OF_TOTALS = 8
 
 
 class Frame:
-    """A module in which `function` runs one phase of one part of one tile.
+    """A frame is a module in which `function` runs one phase of one part of one tile.
 
     Its entry points are those of any kernel. Each thread takes `share` such items at a time, and
     runs all of the launch's phases on them.
@@ -72,19 +69,19 @@ class Frame:
         return self.function.offset("%arguments", "i64", len(Launch._fields) + MOST_TABLES)
 
     def about(self, name: str) -> Operand:
-        """A field of `Lanes`, for this tile."""
+        """Return a field of `Lanes`, for this tile."""
         at = self.number("lane_count") * Lanes._fields.index(name) + self.tile * self.width
         place = self.function.offset(self.pointer("lanes"), "i64", at)
         return self.function.load(place, INT64, self.width)
 
     def piece(self, size: Operand) -> tuple[Operand, Operand]:
-        """The start and stop of this part of so many things."""
+        """Return the start and stop of this part of so many things."""
         parts = self.number("parts")
         start, stop = (_divided(size * (self.part + end), parts)[0] for end in (0, 1))
         return start, stop
 
     def reserve(self, rows: int) -> str:
-        """Scratch memory, which lasts through a launch. A row is a word for each lane."""
+        """Return scratch memory that lasts through a launch. A row is a word for each lane."""
         self._scratch_rows += rows
         return self.row("%scratch", self._scratch_rows - rows)
 
@@ -172,7 +169,7 @@ def _divided(number: Operand, by: Operand) -> tuple[Operand, Operand]:
 
 
 def compressed(words: list[Operand], mask: Operand) -> list[Operand]:
-    """Each with the lanes in the mask moved to the front. The others hold anything."""
+    """Return each word with the masked lanes at the front. The others hold anything."""
     function, vector = mask.function, words[0].type
     if function.module.extension == Extension.AVX2:
         name, rest = "llvm.x86.avx2.permd", [(_order_to_compress(mask).name, vector)]
@@ -180,12 +177,12 @@ def compressed(words: list[Operand], mask: Operand) -> list[Operand]:
         name = f"llvm.experimental.vector.compress.{type_suffix(UINT32, mask.width)}"
         rest = [(mask.name, mask.type), ("undef", vector)]
     names, types = zip(*rest, strict=True)
-    found = (function.call(name, vector, [w.name, *names], [vector, *types]) for w in words)
-    return [Operand(function, each, UINT32, mask.width) for each in found]
+    moved = (function.call(name, vector, [w.name, *names], [vector, *types]) for w in words)
+    return [Operand(function, each, UINT32, mask.width) for each in moved]
 
 
 def _order_to_compress(mask: Operand) -> Operand:
-    """From a table, since LLVM would move the lanes one at a time, through memory."""
+    """Look the order up, since LLVM would move the lanes one at a time, through memory."""
     function, width = mask.function, mask.width
     is_left_out = ~np.arange(2**width)[:, None] >> np.arange(width) & 1
     orders = function.constants(np.argsort(is_left_out, stable=True).flat, BYTE)
@@ -204,24 +201,24 @@ def count_true(mask: Operand) -> Operand:
 
 
 def count_ones(words: list[Operand]) -> Operand:
-    """In each lane of up to seven words. Most processors count by bytes, which are joined once."""
+    """Count the ones in each lane of up to seven words, by bytes, as most processors do."""
     counts = (intrinsic("ctpop", word.view(BYTE)) for word in words)
     return functools.reduce(operator.add, counts).view(UINT32) * 0x01010101 >> 24
 
 
 def bitwise(rule: Callable[..., Any], a: Operand, b: Operand, c: Operand) -> Operand:
-    """`rule(a, b, c)`. AVX-512 has one instruction for any such rule, which LLVM often misses."""
+    """Return `rule(a, b, c)`, by the one instruction of AVX-512 that LLVM often misses."""
     if a.function.module.extension != Extension.AVX512:
         return rule(a, b, c)
     operands, table = same_width(a, b, c), rule(0xF0, 0xCC, 0xAA) & 0xFF
     like = operands[0]
     passed, types = [*(each.name for each in operands), str(table)], [*[like.type] * 3, "i32"]
-    found = a.function.call("llvm.x86.avx512.pternlog.d.512", like.type, passed, types)
-    return Operand(a.function, found, like.dtype, like.width)
+    result = a.function.call("llvm.x86.avx512.pternlog.d.512", like.type, passed, types)
+    return Operand(a.function, result, like.dtype, like.width)
 
 
 def _widened(word: Operand) -> Operand:
-    """In the low halves of 64 bits, with the even lanes first and the odd ones after."""
+    """Return words in the low halves of 64 bits, with the even lanes before the odd ones."""
     lanes = range(word.width)
     return word.shuffled([*lanes, *(lane ^ 1 for lane in lanes)]).view(UINT64)
 
@@ -242,7 +239,7 @@ def _product(word: Operand, which: int) -> Operand:
 
 
 class Philox:
-    """The blocks of some streams at one step. `key` points to the round keys.
+    """This makes the blocks of some streams at one step. `key` points to the round keys.
 
     Half of the first three rounds does not depend on the slot, and is done once, where this is
     made. Words are held in 64 bits, with stale upper halves.
@@ -269,12 +266,12 @@ class Philox:
         self._function.store(_product(slots.astype(UINT64) ^ self._fixed[0], 0), place)
 
     def prepared_blocks(self, place: str, count: int) -> list[Operand]:
-        """The words of so many slots in turn, from the products at `place`."""
+        """Return the words of so many slots in turn, from the products at `place`."""
         halves = [self._shared(place, number) for number in range(2 * count)]
         return self._finished(list(zip(halves[::2], halves[1::2], strict=True)))
 
     def block(self, slot: Operand) -> list[Operand]:
-        """With a slot for each stream."""
+        """Return the block at a slot for each stream."""
         product = _product(_widened(slot) ^ self._fixed[0], 0)
         return self._finished([(product, product >> 32)])
 

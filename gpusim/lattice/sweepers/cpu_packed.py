@@ -1,6 +1,4 @@
-"""The bit planes of each spin's threshold, for the bit-packed kernel.
-
-The bit-packed kernel as LLVM vectors, with a word from each lane. See `ising_packed.cu`.
+"""This is the kernel of `ising_packed.cu` in LLVM vectors, with a word from each lane.
 
 Most vectors have a spin or two that the bit planes leave undecided. Words with such spins are
 queued, and finished a full vector at a time after each batch.
@@ -72,25 +70,25 @@ class ThresholdPlanes:
                 function.store(subset * (4 * frame.width), self._pick(first + group.start))
 
     def _pick(self, term: Operand | int) -> str:
-        """Where in its table, in bytes, the group that begins with this term has its subset."""
+        """Return the byte in its table at which the group from this term has its subset."""
         return self._function.offset(self._picks, "i32", term)
 
     def rest(self, term: Operand, lanes: Operand) -> Operand:
-        """What lies below the planes."""
+        """Return what lies below the planes."""
         return self._frame.gather(self._rests, term * self._frame.width + lanes, UINT32)
 
     def of_word(
         self, neighbours: list[Operand], old: Operand, is_mixed: bool
     ) -> Callable[[int, Operand], Operand]:
-        """A function from a plane's number and random bits to where the thresholds' bits differ."""
+        """Return a map from a plane and its random bits to where the thresholds' bits differ."""
         terms_from = (self._by_lane if is_mixed else self._by_table)(_at_least(neighbours))
 
         def difference(plane: int, random: Operand) -> Operand:
-            found = _parity([random, *terms_from(plane * self._terms)])
+            differing = _parity([random, *terms_from(plane * self._terms)])
             if not self._is_metropolis:
-                return found
+                return differing
             further = _parity(terms_from(plane * self._terms + self._counts))
-            return bitwise(_with_term, found, old, further)
+            return bitwise(_with_term, differing, old, further)
 
         return difference
 
@@ -122,7 +120,7 @@ class ThresholdPlanes:
 
 
 def _at_least(neighbours: list[Operand]) -> list[Operand]:
-    """The spins with at least 0, 1, ... neighbours up."""
+    """Return the spins with at least 0, 1, ... neighbours up."""
     more = [bitwise(rule, *neighbours[:3]) for rule in _MORE_OF_THREE]
     for neighbour in neighbours[3:]:
         middle = [bitwise(_promoted, neighbour, *pair) for pair in itertools.pairwise(more)]
@@ -226,7 +224,7 @@ class _Writer:
             1: (word < self._edge, "above"),
             2: (word >= self._words - self._edge, "below"),
         }
-        found = [frame.vector(frame.row(near, word))]
+        words = [frame.vector(frame.row(near, word))]
         for number in range(1, self._neighbours):
             source = self._link(word, number, 0).astype(INT64)
             either = self._variable(frame.vector(frame.row(near, source)))
@@ -236,14 +234,14 @@ class _Writer:
                     row = frame.row(self._others, source)
                     function.store(frame.gather(row, frame.about(strip), UINT32), either)
             if number == self._neighbours - 1:
-                function.store(self._turned(word, number, frame.vector(either), found[0]), either)
+                function.store(self._turned(word, number, frame.vector(either), words[0]), either)
             else:
                 # Only a row that wraps round is turned.
                 with function.when(self._link(word, number, 1).differs(0)):
                     first = frame.vector(either)
                     function.store(self._turned(word, number, first, first), either)
-            found.append(frame.vector(either))
-        return found
+            words.append(frame.vector(either))
+        return words
 
     def _turned(self, word: Operand, number: int, first: Operand, second: Operand) -> Operand:
         mask, turn, other_turn = (self._link(word, number, k) for k in (1, 2, 3))

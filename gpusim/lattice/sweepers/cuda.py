@@ -1,4 +1,4 @@
-"""Launching the Ising kernels in `kernels/`."""
+"""These sweepers launch the Ising kernels in `kernels/`."""
 
 import inspect
 

@@ -1,4 +1,4 @@
-"""Sweeps in plain NumPy, with all the lanes in one tile."""
+"""This sweeper works in plain NumPy, with all the lanes in one tile."""
 
 import itertools
 from typing import Any
@@ -37,8 +37,8 @@ class NumpySweeper(Sweeper):
         kinds = self._storage.totals
         for number, step in enumerate(steps):
             counter = (np.uint64(step & 0xFFFFFFFF), np.uint64(step >> 32 << 16), key)
-            found = sum(self._update(batch, chances, counter) for batch in self._batches)
-            np.add.at(totals, (kinds * number + np.arange(kinds)[:, None], columns), found)
+            sums = sum(self._update(batch, chances, counter) for batch in self._batches)
+            np.add.at(totals, (kinds * number + np.arange(kinds)[:, None], columns), sums)
 
     def _update_words(self, batch: range, chances: np.ndarray, counter: tuple) -> Any:
         links = self._tables[0][batch.start : batch.stop, :, :, None]
@@ -84,16 +84,16 @@ class NumpySweeper(Sweeper):
             1: (word < edge, self._about.above),
             2: (word >= words - edge, self._about.below),
         }
-        found = [others[word]]
+        linked = [others[word]]
         for number in range(1, links.shape[1]):
             source, mask, turn, other_turn = links[:, number].swapaxes(0, 1)
             first = others[source[:, 0]]
             if number in crossings:
                 crosses, lanes = crossings[number]
                 first[crosses] = first[crosses][:, lanes]
-            second = found[0] if number == links.shape[1] - 1 else first
-            found.append(mask & _rotated(first, turn) | ~mask & _rotated(second, other_turn))
-        return found
+            second = linked[0] if number == links.shape[1] - 1 else first
+            linked.append(mask & _rotated(first, turn) | ~mask & _rotated(second, other_turn))
+        return linked
 
     def _update_sites(self, batch: range, rates: np.ndarray, counter: tuple) -> Any:
         spins, (_, rows, neighbours, weights, decay) = self._spins[0], self._tables

@@ -1,4 +1,4 @@
-"""What each back end's sweeper provides, and the arrangement of lanes that they share."""
+"""Every back end's sweeper follows this protocol, and arranges its lanes in the same way."""
 
 import abc
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ MOST_TABLES = 5
 
 
 class Lanes(NamedTuple):
-    """An element for each lane. Those that only fill out the last tile have a replica of -1."""
+    """Each array has an element for each lane. Lanes that only fill a tile have replica -1."""
 
     lattice: np.ndarray
     replica: np.ndarray
@@ -27,7 +27,9 @@ class Lanes(NamedTuple):
 
 
 class Launch(NamedTuple):
-    """A compiled kernel's arguments, as 64-bit words. Its tables and then its key follow them.
+    """These are a compiled kernel's arguments, as 64-bit words.
+
+    Its tables and then its key follow them.
 
     A phase updates one colour, and `parts` workers share each tile's cells. Several phases can run
     in one launch only if no lattice is shared between workers that cannot wait for each other.
@@ -53,7 +55,7 @@ class Launch(NamedTuple):
 
 
 class Sweeper(abc.ABC):
-    """Holds the spins, with axes (tile, cell, lane in the tile), and updates them in place.
+    """A sweeper holds the spins, with axes (tile, cell, lane in the tile), and updates them.
 
     Lattices are numbered by the rung that they start on, and then by replica.
     """
@@ -89,7 +91,7 @@ class Sweeper(abc.ABC):
         array[...] = 0
 
     def empty(self, rows: int, columns: int, dtype: Any) -> LaneArray:
-        """Like the back end's own, but with no gaps between rows, so that it can be reshaped."""
+        """Return a lane array with no gaps between its rows, so that it can be reshaped."""
         return self._backend.empty(1, rows * columns, np.dtype(dtype)).reshape(rows, columns)
 
     def upload(self, host: np.ndarray) -> LaneArray:
@@ -128,7 +130,7 @@ class CompiledSweeper(Sweeper):
     def _arguments(
         self, key: np.ndarray, steps: range, rungs: LaneArray, totals: LaneArray, parts: int
     ) -> np.ndarray:
-        """The words of a launch of every phase of these steps."""
+        """Return the words of a launch of every phase of these steps."""
         storage = self._storage
         launch = Launch(
             spins=self._address(self._spins),
@@ -157,7 +159,7 @@ _FIRST_PHASE, _PHASES = map(Launch._fields.index, ("first_phase", "phases"))
 
 
 def in_pieces(arguments: np.ndarray, most_phases: int) -> Iterator[np.ndarray]:
-    """The same work, as launches of at most so many phases."""
+    """Yield the same work, as launches of at most so many phases."""
     phases = int(arguments[_PHASES])
     for first in range(0, phases, most_phases):
         piece = arguments.copy()
