@@ -14,20 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler import (
-    FLOAT64,
-    INT32,
-    INT64,
-    Array,
-    External,
-    Shape,
-    Tree,
-    adapt,
-    argument,
-    routine,
-    rows_at,
-    why_tracing_failed,
-)
+from .. import compiler
+from ..compiler import FLOAT64, INT32, INT64, Array, External, Shape, Tree, routine
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.random import Stream, key_parameter
@@ -184,7 +172,7 @@ class UserMove(Move):
         try:
             self.propose(routine.parameter("x", example.shape, context.dtype), None, Random(stream))
         except Exception as error:
-            failure_reason = why_tracing_failed(error.__cause__ or error)
+            failure_reason = compiler.why_tracing_failed(error.__cause__ or error)
         else:
             return
         # A bug in the function now surfaces as itself.
@@ -218,7 +206,9 @@ class UserMove(Move):
             return self._external.apply(np.concatenate([x, seeds])).astype(x.dtype), None
 
         def move(values: Any, inner: Random) -> Array:
-            return self._space.pack("move", _checked(adapt(self._function)(values, inner)), x.dtype)
+            return self._space.pack(
+                "move", _checked(compiler.adapt(self._function)(values, inner)), x.dtype
+            )
 
         return trace_user_code("move", move, self._space.unpack(x), random), None
 
@@ -247,9 +237,11 @@ class BoxMove(Move):
         self._is_discrete = bounds.is_discrete
         # Each whole number owns the stretch that rounds to it.
         low, high = bounds.low - 0.5 * self._is_discrete, bounds.high + 0.5 * self._is_discrete
-        self._low, self._high, self._width = (argument(e, dtype) for e in (low, high, high - low))
+        self._low, self._high, self._width = (
+            compiler.argument(e, dtype) for e in (low, high, high - low)
+        )
         inner = (_rounded_towards(a, b, dtype) for a, b in (bounds[:2], bounds[1::-1]))
-        self._ends = tuple(map(argument, inner))
+        self._ends = tuple(map(compiler.argument, inner))
         self._least_log_reach = 2 * math.log(np.finfo(dtype).eps)
 
     def draw(self, stream: Stream) -> Array:
@@ -276,7 +268,8 @@ class BoxMove(Move):
         along_axis = np.where(np.arange(len(x)) == _below(len(x), place), along_axis, 0)
         first, second = _below(_REMEMBERED_STAGES, place), _below(_REMEMBERED_STAGES - 1, length)
         a, b = (
-            rows_at(memory.earlier, row, x.dtype) for row in (first, second + (second >= first))
+            compiler.rows_at(memory.earlier, row, x.dtype)
+            for row in (first, second + (second >= first))
         )
         multiple = _SHORTEST * np.exp(scale * math.log(_LONGEST / _SHORTEST))
         y = x + np.where(is_along_axis, along_axis, multiple * (a - b))

@@ -290,43 +290,31 @@ class AnnealingSearch:
     def _warnings(self, hits: int) -> list[CodedWarning]:
         warnings = []
         if self._failure is not None:
-            warnings.append(
-                CodedWarning(
-                    "invalid_values",
-                    f"f was NaN or -inf at {self._unusable:,} of {self._evaluations:,} states, which "
-                    f"were passed over; one is {self._space.describe(self._failure)}. Return inf at a "
-                    "state that is not allowed.",
-                )
+            text = (
+                f"f was NaN or -inf at {self._unusable:,} of {self._evaluations:,} states, which "
+                f"were passed over; one is {self._space.describe(self._failure)}. Return inf at a "
+                "state that is not allowed."
             )
+            warnings.append(CodedWarning("invalid_values", text))
         if self._context.interrupted:
-            warnings.append(
-                CodedWarning(
-                    "interrupted",
-                    f"interrupted after {len(self._stages):,} stages, before the end of cooling",
-                )
-            )
+            text = f"interrupted after {len(self._stages):,} stages, before the end of cooling"
+            warnings.append(CodedWarning("interrupted", text))
         elif not self._rises.size:
-            warnings.append(
-                CodedWarning(
-                    "no_uphill_move",
-                    "no move ever led uphill, so nothing guided the search: f may be flat, or the "
-                    "moves may change nothing or always leave the bounds",
-                )
+            text = (
+                "no move ever led uphill, so nothing guided the search: f may be flat, or the "
+                "moves may change nothing or always leave the bounds"
             )
+            warnings.append(CodedWarning("no_uphill_move", text))
         elif hits < 2 and not self._has_stalled:
-            warnings.append(
-                CodedWarning(
-                    "optimum_reached_once",
-                    f"only one start reached the least value, and the search had not stalled after "
-                    f"{len(self._stages):,} stages, so there may well be a lower one; cool further",
-                )
+            text = (
+                f"only one start reached the least value, and the search had not stalled after "
+                f"{len(self._stages):,} stages, so there may well be a lower one; cool further"
             )
+            warnings.append(CodedWarning("optimum_reached_once", text))
         elif hits < 2:
-            warnings.append(
-                CodedWarning(
-                    "optimum_reached_once",
-                    "only one start reached the least value, so there may well be a lower one; raise "
-                    "steps or starts, or cool more slowly",
-                )
+            text = (
+                "only one start reached the least value, so there may well be a lower one; raise "
+                "steps or starts, or cool more slowly"
             )
+            warnings.append(CodedWarning("optimum_reached_once", text))
         return warnings

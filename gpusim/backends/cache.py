@@ -108,14 +108,11 @@ def _write_entry(path: Path, binary: bytes) -> None:
         if temporary is not None:
             with contextlib.suppress(OSError):
                 os.unlink(temporary)
-        warn_about_system(
-            CodedWarning(
-                "cache_not_writable",
-                f"compiled kernels cannot be kept in {path.parent} ({error.strerror}), so each process "
-                "will compile its own; set GPUSIM_CACHE to a folder that can be written",
-            ),
-            UserWarning,
+        text = (
+            f"compiled kernels cannot be kept in {path.parent} ({error.strerror}), so each process "
+            "will compile its own; set GPUSIM_CACHE to a folder that can be written"
         )
+        warn_about_system(CodedWarning("cache_not_writable", text), UserWarning)
 
 
 def dump(

@@ -11,14 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.frontend import inspection
 from ..compiler.frontend.capture import is_column, is_in_order
 from ..compiler.frontend.external import External
-from ..compiler.frontend.inspection import (
-    handles_exceptions,
-    is_users,
-    with_nested,
-    writes_nonlocals,
-)
 from ..compiler.ir import build
 from ..compiler.ir.graph import BOOL, FLOAT64, INT64, Node
 from ..compiler.ir.routine import Routine
@@ -154,20 +149,24 @@ class _Rebuilder:
             if "int" in declared or "float32" in declared:
                 raise CannotLink("its signature converts numbers, which numba.cuda would not")
             function = function.py_func
-        if not is_users(function) or function in callers:
+        if not inspection.is_users(function) or function in callers:
             raise CannotLink("it is not a plain function, or it calls itself")
         code = function.__code__
-        names = sorted({name for part in with_nested(code) for name in part.co_names})
-        if handles_exceptions(code) or writes_nonlocals(code) or "random" in names:
+        names = sorted({name for part in inspection.with_nested(code) for name in part.co_names})
+        if (
+            inspection.handles_exceptions(code)
+            or inspection.writes_nonlocals(code)
+            or "random" in names
+        ):
             raise CannotLink(
                 "it has an except clause, rebinds a nonlocal name, or uses random numbers"
             )
-        for part in with_nested(code):
+        for part in inspection.with_nested(code):
             constants = [c for c in part.co_consts if not isinstance(c, types.CodeType)]
             self.note(part.co_code + repr([part.co_names, constants]).encode())
 
         def prepared(value: Any) -> Any:
-            if hasattr(value, "py_func") or is_users(value):
+            if hasattr(value, "py_func") or inspection.is_users(value):
                 return self.rebuilt(value, (*callers, function))
             self._note_value(value, names, set())
             if isinstance(value, types.ModuleType | types.BuiltinFunctionType):

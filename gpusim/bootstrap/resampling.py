@@ -13,17 +13,8 @@ from ..engine.lane_map import SampleMap
 from ..engine.numerics import rounding_warning
 from ..engine.random import StreamDomain
 from ..engine.results.intervals import skewness_of_mean
-from .result import (
-    METHODS,
-    NEED_JACKKNIFE,
-    BootstrapEstimate,
-    BootstrapInterval,
-    Replicates,
-    distribution_warnings,
-    moments,
-    size_warnings,
-    tail_warnings,
-)
+from . import result
+from .result import METHODS, NEED_JACKKNIFE, BootstrapEstimate, BootstrapInterval, Replicates
 from .statistic import (
     Influence,
     Jackknife,
@@ -119,9 +110,9 @@ def resample(
     components = _components(context, replicates, value, influence, min(samples.sizes))
     interval = BootstrapInterval(components, method)
     context.warn_of(
-        *size_warnings(samples.sizes),
-        *tail_warnings(influence.effective_rows, sum(samples.sizes)),
-        *distribution_warnings(interval.components, len(replicates), value.shape),
+        *result.size_warnings(samples.sizes),
+        *result.tail_warnings(influence.effective_rows, sum(samples.sizes)),
+        *result.distribution_warnings(interval.components, len(replicates), value.shape),
         *interval.warnings(0.95),
     )
     if np.isnan(influence.acceleration).any():
@@ -139,7 +130,7 @@ def resample(
         method=method,
         _interval=interval,
         _pilots=pilots,
-        **moments(replicates, value, context.record()),
+        **result.moments(replicates, value, context.record()),
         **context.record(),
     )
 

@@ -142,40 +142,32 @@ class BootstrapInterval:
             for low, high in [each.levels(level, method)]
         )
         if fewest < _FEWEST_BEYOND * (1 - 1e-9):
-            warnings.append(
-                CodedWarning(
-                    "few_resamples",
-                    f"too few resamples for a {100 * level:g}% interval: only {int(fewest)} lie beyond "
-                    "one of its ends, so it is rough and may be too short; raise resamples",
-                )
+            text = (
+                f"too few resamples for a {100 * level:g}% interval: only {int(fewest)} lie beyond "
+                "one of its ends, so it is rough and may be too short; raise resamples"
             )
+            warnings.append(CodedWarning("few_resamples", text))
         rows = self.components[0].rows
         if self.method != "expanded" and FEWEST_ROWS <= rows < _FEWEST_ROWS_UNEXPANDED:
-            warnings.append(
-                CodedWarning(
-                    "interval_too_short",
-                    f"with only {rows} rows a {self.method!r} interval tends to be too short; use "
-                    "method='expanded'",
-                )
+            text = (
+                f"with only {rows} rows a {self.method!r} interval tends to be too short; use "
+                "method='expanded'"
             )
+            warnings.append(CodedWarning("interval_too_short", text))
         elif self.method != "expanded" and any(
             each.effective_rows < _FEWEST_EFFECTIVE_UNEXPANDED for each in self.components
         ):
-            warnings.append(
-                CodedWarning(
-                    "interval_too_short",
-                    f"a few rows hold most of the variance, and a {self.method!r} interval then tends "
-                    "to be too short; use method='expanded'",
-                )
+            text = (
+                f"a few rows hold most of the variance, and a {self.method!r} interval then tends "
+                "to be too short; use method='expanded'"
             )
+            warnings.append(CodedWarning("interval_too_short", text))
         if self.method == "basic" and any(each.is_lopsided() for each in self.components):
-            warnings.append(
-                CodedWarning(
-                    "interval_too_short",
-                    "the replicates lie unevenly about the value, as those of a quantile or a skewed "
-                    "statistic do, and a 'basic' interval then covers too seldom; use method='expanded'",
-                )
+            text = (
+                "the replicates lie unevenly about the value, as those of a quantile or a skewed "
+                "statistic do, and a 'basic' interval then covers too seldom; use method='expanded'"
             )
+            warnings.append(CodedWarning("interval_too_short", text))
         return warnings
 
 
@@ -267,26 +259,22 @@ _LEAST_ON_A_SIDE = 0.16
 def size_warnings(sizes: Sequence[int]) -> list[CodedWarning]:
     if min(sizes) >= FEWEST_ROWS:
         return []
-    return [
-        CodedWarning(
-            "few_rows",
-            f"a sample has only {min(sizes)} rows, and with fewer than {FEWEST_ROWS} the bootstrap's "
-            "errors and intervals tend to be too small",
-        )
-    ]
+    text = (
+        f"a sample has only {min(sizes)} rows, and with fewer than {FEWEST_ROWS} the bootstrap's "
+        "errors and intervals tend to be too small"
+    )
+    return [CodedWarning("few_rows", text)]
 
 
 def tail_warnings(effective_rows: np.ndarray, rows: int) -> list[CodedWarning]:
     needed = np.clip(rows / MOST_KURTOSIS, _FEWEST_EFFECTIVE, ENOUGH_EFFECTIVE_ROWS)
     if not (effective_rows < needed).any():
         return []
-    return [
-        CodedWarning(
-            "few_rows",
-            f"the variance of the statistic rests on about {np.nanmin(effective_rows):.0f} of the "
-            f"{rows:,} rows; with tails so heavy the error and the intervals tend to be too small",
-        )
-    ]
+    text = (
+        f"the variance of the statistic rests on about {np.nanmin(effective_rows):.0f} of the "
+        f"{rows:,} rows; with tails so heavy the error and the intervals tend to be too small"
+    )
+    return [CodedWarning("few_rows", text)]
 
 
 def distribution_warnings(
@@ -311,50 +299,35 @@ def _warnings(
 ) -> Iterator[tuple[str, CodedWarning]]:
     count, (below, above) = len(component.values), component.count_beyond()
     if count < resamples:
-        yield (
-            "nan",
-            CodedWarning(
-                "invalid_values",
-                f"{name} is NaN on {resamples - count:,} of {resamples:,} resamples; the errors and "
-                "intervals describe only the others, and may be too small",
-            ),
+        text = (
+            f"{name} is NaN on {resamples - count:,} of {resamples:,} resamples; the errors and "
+            "intervals describe only the others, and may be too small"
         )
+        yield ("nan", CodedWarning("invalid_values", text))
     if infinite := int(np.isinf(component.values).sum()):
-        yield (
-            "infinite",
-            CodedWarning(
-                "invalid_values",
-                f"{name} is infinite on {infinite:,} of {resamples:,} resamples; the intervals allow "
-                "for those, but the bias, standard error and MSE leave them out",
-            ),
+        text = (
+            f"{name} is infinite on {infinite:,} of {resamples:,} resamples; the intervals allow "
+            "for those, but the bias, standard error and MSE leave them out"
         )
+        yield ("infinite", CodedWarning("invalid_values", text))
     tied = component.largest_tie()
     if tied == count:
-        yield (
-            "constant",
-            CodedWarning(
-                "degenerate_bootstrap",
-                f"the bootstrap distribution is degenerate: {name} is the same on every resample, so "
-                "its error of zero says nothing about new data",
-            ),
+        text = (
+            f"the bootstrap distribution is degenerate: {name} is the same on every resample, so "
+            "its error of zero says nothing about new data"
         )
+        yield ("constant", CodedWarning("degenerate_bootstrap", text))
     elif tied > _MOST_TIED * count + 3 * np.sqrt(count):
-        yield (
-            "tied",
-            CodedWarning(
-                "degenerate_bootstrap",
-                f"the bootstrap distribution is nearly degenerate: {name} has one value on "
-                f"{tied / count:.0%} of the resamples, as an extreme or a quantile of tied data does, "
-                "so its intervals may not cover",
-            ),
+        text = (
+            f"the bootstrap distribution is nearly degenerate: {name} has one value on "
+            f"{tied / count:.0%} of the resamples, as an extreme or a quantile of tied data does, "
+            "so its intervals may not cover"
         )
+        yield ("tied", CodedWarning("degenerate_bootstrap", text))
     elif max(below, above) > (1 - _LEAST_ON_A_SIDE) * count + np.sqrt(count):
-        yield (
-            "one-sided",
-            CodedWarning(
-                "biased_bootstrap",
-                f"{name} is {'lower' if below > above else 'higher'} on {max(below, above) / count:.0%}"
-                " of the resamples than on the data, so it is badly biased or is upset by repeated "
-                "rows, and its intervals may not cover",
-            ),
+        text = (
+            f"{name} is {'lower' if below > above else 'higher'} on {max(below, above) / count:.0%}"
+            " of the resamples than on the data, so it is badly biased or is upset by repeated "
+            "rows, and its intervals may not cover"
         )
+        yield ("one-sided", CodedWarning("biased_bootstrap", text))

@@ -50,62 +50,37 @@ def check_convergence(
             warnings.append(with_subject(message, listing(named)))
 
     if stranded.size:
-        warnings.append(
-            CodedWarning(
-                "stranded_chains",
-                f"{stranded.size:,} of {batches.chains:,} chains are stranded far from the rest: "
-                f"{listing(stranded.tolist())}. They are included in every figure; they may be stuck, "
-                "or in another mode whose weight the chains cannot tell",
-            )
+        text = (
+            f"{stranded.size:,} of {batches.chains:,} chains are stranded far from the rest: "
+            f"{listing(stranded.tolist())}. They are included in every figure; they may be stuck, "
+            "or in another mode whose weight the chains cannot tell"
         )
+        warnings.append(CodedWarning("stranded_chains", text))
     if batches.draws < 4:
-        warnings.append(
-            CodedWarning(
-                "few_draws", "convergence cannot be checked with fewer than 4 draws in each chain"
-            )
-        )
-    warning(
-        is_constant[:count],
-        CodedWarning("stuck_chains", "no chain moved in {}, so the error, ESS and R-hat are NaN"),
+        text = "convergence cannot be checked with fewer than 4 draws in each chain"
+        warnings.append(CodedWarning("few_draws", text))
+    text = "no chain moved in {}, so the error, ESS and R-hat are NaN"
+    warning(is_constant[:count], CodedWarning("stuck_chains", text))
+    text = f"{dtype} cannot resolve the spread of {{}}; shift it nearer to zero"
+    warning(is_coarse[:count], CodedWarning("unresolved_spread", text))
+    text = "the chains were still drifting in {}, so the means are biased; raise warmup"
+    warning(drifting, CodedWarning("drift", text))
+    text = (
+        f"the chains have not mixed in {{}}: R-hat is above {LARGEST_RHAT}; raise draws, thin or "
+        "warmup"
     )
-    warning(
-        is_coarse[:count],
-        CodedWarning(
-            "unresolved_spread",
-            f"{dtype} cannot resolve the spread of {{}}; shift it nearer to zero",
-        ),
+    warning(rhat > LARGEST_RHAT, CodedWarning("rhat", text))
+    text = (
+        f"there are fewer than {_FEWEST_EFFECTIVE_DRAWS} effective draws of {{}}; raise draws or "
+        "chains"
     )
-    warning(
-        drifting,
-        CodedWarning(
-            "drift", "the chains were still drifting in {}, so the means are biased; raise warmup"
-        ),
-    )
-    warning(
-        rhat > LARGEST_RHAT,
-        CodedWarning(
-            "rhat",
-            f"the chains have not mixed in {{}}: R-hat is above {LARGEST_RHAT}; raise draws, thin or "
-            "warmup",
-        ),
-    )
-    warning(
-        ess < _FEWEST_EFFECTIVE_DRAWS,
-        CodedWarning(
-            "low_ess",
-            f"there are fewer than {_FEWEST_EFFECTIVE_DRAWS} effective draws of {{}}; raise draws or "
-            "chains",
-        ),
-    )
+    warning(ess < _FEWEST_EFFECTIVE_DRAWS, CodedWarning("low_ess", text))
     if not warnings:
-        warning(
-            batches.ruled_by_one_chain()[:count],
-            CodedWarning(
-                "heavy_tails",
-                "one chain holds much of the variance of {}, whose tails may be too heavy for a mean "
-                "and its error; use quantiles of the draws",
-            ),
+        text = (
+            "one chain holds much of the variance of {}, whose tails may be too heavy for a mean "
+            "and its error; use quantiles of the draws"
         )
+        warning(batches.ruled_by_one_chain()[:count], CodedWarning("heavy_tails", text))
     figures = (mean[:count], stderr[:count], std[:count], ess[:count], rhat[:count])
     return Convergence(*figures, degrees_of_freedom, tuple(stranded.tolist()), warnings)
 
@@ -127,22 +102,18 @@ def step_warnings(counts: Counter, steps: int) -> list[CodedWarning]:
     """Return warnings from the counts of steps that were "diverging" or had "nan_draws"."""
     warnings = []
     if counts["diverging"] > _TOLERABLE_DIVERGENCES * steps:
-        warnings.append(
-            CodedWarning(
-                "divergences",
-                f"{counts['diverging']:,.0f} of {steps:,} trajectories diverged, so the chains may "
-                "miss a narrow part of the density, such as the neck of a funnel; write the model "
-                "in other coordinates (non-centred, if it is hierarchical)",
-            )
+        text = (
+            f"{counts['diverging']:,.0f} of {steps:,} trajectories diverged, so the chains may "
+            "miss a narrow part of the density, such as the neck of a funnel; write the model "
+            "in other coordinates (non-centred, if it is hierarchical)"
         )
+        warnings.append(CodedWarning("divergences", text))
     if counts["nan_draws"]:
-        warnings.append(
-            CodedWarning(
-                "invalid_proposal",
-                f"a proposal or a conditional gave NaN {counts['nan_draws']:,.0f} times, and the "
-                "chain then stayed where it was; check the parameters of its distribution",
-            )
+        text = (
+            f"a proposal or a conditional gave NaN {counts['nan_draws']:,.0f} times, and the "
+            "chain then stayed where it was; check the parameters of its distribution"
         )
+        warnings.append(CodedWarning("invalid_proposal", text))
     return warnings
 
 

@@ -370,10 +370,8 @@ def _bound_warnings(space: Space, draws: np.ndarray, last: np.ndarray) -> list[C
         is_at_bound |= space.bounds.mass_beyond_ends(last) > _MOST_MASS_LOST
     if not (labels := [space.labels[i] for i in np.flatnonzero(is_at_bound)]):
         return []
-    return [
-        CodedWarning(
-            "mass_at_bound",
-            f"the density of {listing(labels)} has mass nearer to a bound than {values.dtype} can "
-            "hold, which biases every figure; write the model in the logarithm or the logit",
-        )
-    ]
+    text = (
+        f"the density of {listing(labels)} has mass nearer to a bound than {values.dtype} can "
+        "hold, which biases every figure; write the model in the logarithm or the logit"
+    )
+    return [CodedWarning("mass_at_bound", text)]

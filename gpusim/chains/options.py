@@ -124,10 +124,8 @@ class StoppingRule(NamedTuple):
             return []
         _, ess, rhat = self._shortfall(batches)
         wanted = f"an ESS of {self.ess:,.0f} and " * (self.ess > 0) + f"an R-hat of {self.rhat:g}"
-        return [
-            CodedWarning(
-                "target_not_met",
-                f"the target of {wanted} was not met in {batches.draws:,} draws: the smallest ESS is "
-                f"{ess:,.0f} and the largest R-hat {rhat:.4f}; raise draws",
-            )
-        ]
+        text = (
+            f"the target of {wanted} was not met in {batches.draws:,} draws: the smallest ESS is "
+            f"{ess:,.0f} and the largest R-hat {rhat:.4f}; raise draws"
+        )
+        return [CodedWarning("target_not_met", text)]

@@ -271,9 +271,8 @@ def build_run(
     convergence = check_convergence(output.batches, labels, context.dtype)
     warnings = [*output.warnings, *convergence.warnings]
     if output.batches is not None and not np.isfinite(convergence.mean[size:]).all():
-        warnings.append(
-            CodedWarning("invalid_values", "expect was not finite at some draws, so it has no mean")
-        )
+        text = "expect was not finite at some draws, so it has no mean"
+        warnings.append(CodedWarning("invalid_values", text))
     warnings = warnings or list(output.last_warnings)
     context.warn_of(*output.harmless_warnings, *warnings)
     common = context.record()

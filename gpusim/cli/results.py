@@ -9,22 +9,16 @@ from typing import Any
 
 from .. import plots
 from ..engine.results.formatting import aligned, listing, with_error
+from ..jobs import folder
 from ..jobs.document import for_json, identity
-from ..jobs.folder import (
-    CSV_NAME,
-    NAME,
-    checkpoints_at,
-    load_sample_paths,
-    sample_paths_of,
-    stored_case,
-)
+from ..jobs.folder import CSV_NAME, NAME
 from ..jobs.report import KEYS_OF_AT, CaseReport, Figure, as_json, stored_report
 from ..plots.sweeps import Mark, sweep
 from .output import SUCCESS, print_json
 
 
 def summary(path: Path, wants_json: bool) -> int:
-    reports = [stored_report(*each) for each in checkpoints_at(results_path(path))]
+    reports = [stored_report(*each) for each in folder.checkpoints_at(results_path(path))]
     print_reports(reports, wants_json)
     return SUCCESS
 
@@ -131,7 +125,7 @@ def _remarks(reports: Sequence[CaseReport]) -> list[str]:
 
 def plot(path: Path, output: Path | None, cases: list[int] | None, extension: str) -> int:
     path = results_path(path)
-    checkpoints = checkpoints_at(path)
+    checkpoints = folder.checkpoints_at(path)
     numbers = [entry.number for _, entry in checkpoints]
     if unknown := set(cases or ()) - set(numbers):
         raise ValueError(f"{path} has no case {min(unknown)}; `gpusim summary` lists its cases")
@@ -151,10 +145,10 @@ def plot(path: Path, output: Path | None, cases: list[int] | None, extension: st
     for checkpoint, entry in checkpoints:
         if cases and entry.number not in cases:
             continue
-        case = stored_case(checkpoint, entry)
+        case = folder.stored_case(checkpoint, entry)
         figures: dict[str, Any] = {} if case.result is None else plots.figures(case.result)
-        if (sample := sample_paths_of(checkpoint)).exists():
-            figures["fan"] = plots.fan(*load_sample_paths(sample))
+        if (sample := folder.sample_paths_of(checkpoint)).exists():
+            figures["fan"] = plots.fan(*folder.load_sample_paths(sample))
         if not figures:
             why = case.error or f"it is {case.status}"
             print(f"case {entry.number} has nothing to plot: {why}", file=sys.stderr)

@@ -13,19 +13,8 @@ import numpy as np
 
 from .frontend import capture
 from .frontend.tracer import Array, Tracer, as_node, literal, quotient
-from .ir import build, ops
-from .ir.graph import (
-    FLOAT32,
-    INT32,
-    LONGEST_PLAIN_FLOAT32_SUM,
-    MAX_ELEMENTS,
-    UNROLLED,
-    Loop,
-    LoopRecord,
-    Node,
-    Store,
-    topological_order,
-)
+from .ir import build, graph, ops
+from .ir.graph import Loop, LoopRecord, Node, Store
 
 # Makes a node from the results of the loop, once that has all its carries.
 Final = Callable[[Sequence[Node]], Node]
@@ -86,7 +75,7 @@ class GrowingLoop:
         return place
 
     def _since_start(self, series: StackedRows) -> Array:
-        offsets = build.literal(np.arange(series.rows) - series.ticks.start, INT32)
+        offsets = build.literal(np.arange(series.rows) - series.ticks.start, graph.INT32)
         return self._counter * series.rows + Tracer(offsets)
 
     def places(self, series: StackedRows) -> Array:
@@ -94,7 +83,7 @@ class GrowingLoop:
         since, step = self._since_start(series), series.ticks.step
         if step == 1:
             return since
-        return quotient(np.maximum(since, 0), literal(step, INT32))
+        return quotient(np.maximum(since, 0), literal(step, graph.INT32))
 
     def _terms(self, series: StackedRows, op: str) -> Node:
         """Return the block, with junk replaced by what leaves a reduction as it is."""
@@ -141,7 +130,7 @@ class GrowingLoop:
         """Return the reduction along the loop, and along these axes of the block."""
         part = build.reduce(op, self._terms(series, op), [0, *other_axes])
         count = len(series.ticks) * math.prod(series.block.shape[a] for a in other_axes)
-        if op == "add" and part.dtype == FLOAT32 and count > LONGEST_PLAIN_FLOAT32_SUM:
+        if op == "add" and part.dtype == graph.FLOAT32 and count > graph.LONGEST_PLAIN_FLOAT32_SUM:
             both = _filled(0, (2, *part.shape), part.dtype)
             place = self._carry(both, partial(_kahan, Tracer(part)))
             return lambda results: Tracer(results[place])[0].node
@@ -164,7 +153,7 @@ class GrowingLoop:
 
     def collected(self, series: StackedRows, ticks: Sequence[int]) -> Final:
         """Return the rows at a few ticks, along a first axis."""
-        trips, rows = (build.literal(each, INT32) for each in np.divmod(ticks, series.rows))
+        trips, rows = (build.literal(each, graph.INT32) for each in np.divmod(ticks, series.rows))
         taken = build.take(series.block, rows)
         is_due = _by_row(self._counter == Tracer(trips), taken)
         place = self._carry(
@@ -175,7 +164,7 @@ class GrowingLoop:
 
 
 # Each collected row costs a choice on every trip.
-_MOST_COLLECTED = 2 * UNROLLED
+_MOST_COLLECTED = 2 * graph.UNROLLED
 _ELEMENTWISE = (*ops.ELEMENTWISE, "cast", "bitcast", "broadcast")
 
 
@@ -185,7 +174,7 @@ class _MustBeStored(Exception):
 
 def fuse_loops(stores: Sequence[Store]) -> tuple[tuple[Store, ...], list[Node]]:
     """Return stores to the same effect, and all of their nodes in order."""
-    order, tried = topological_order(store.node for store in stores), set()
+    order, tried = graph.topological_order(store.node for store in stores), set()
     while True:
         loops = (node for node in order if node.op == "loop" and node.inputs[0] not in tried)
         if (loop := next((node for node in loops if Loop.of(node).stacked), None)) is None:
@@ -196,7 +185,7 @@ def fuse_loops(stores: Sequence[Store]) -> tuple[tuple[Store, ...], list[Node]]:
                 stores = _LoopFusion(loop).rewritten(stores, order)
         except _MustBeStored:
             continue
-        order = topological_order(store.node for store in stores)
+        order = graph.topological_order(store.node for store in stores)
 
 
 def _moved(node: Node, source: int, target: int) -> Node:
@@ -292,7 +281,7 @@ class _LoopFusion:
 
     def _rows(self, series: StackedRows, ticks: Sequence[int]) -> Final:
         self._collected += len(ticks)
-        most = min(UNROLLED, max(self._loop.trips * series.rows // 2, 1))
+        most = min(graph.UNROLLED, max(self._loop.trips * series.rows // 2, 1))
         if self._collected > _MOST_COLLECTED or len(ticks) > most:
             raise _MustBeStored
         return self._loop.collected(series, ticks)
@@ -359,7 +348,7 @@ class _LoopFusion:
         pace = (leader.axis, leader.rows, leader.ticks.step, node.shape[leader.axis])
         keep_up = (
             (each.axis, each.rows, each.ticks.step, len(each.ticks)) == pace
-            and leader.ticks.start - each.ticks.start <= UNROLLED
+            and leader.ticks.start - each.ticks.start <= graph.UNROLLED
             for each in inputs
         )
         return leader if all(keep_up) else None
@@ -406,7 +395,7 @@ class _LoopFusion:
     def _matmul(self, node: Node) -> StackedRows | Final | None:
         """Fuse a matrix product as the sum of products that it is."""
         left, right = node.inputs
-        if left.size * right.shape[1] > MAX_ELEMENTS:
+        if left.size * right.shape[1] > graph.MAX_ELEMENTS:
             return None
         columns = Node("reshape", (left,), (*left.shape, 1), left.dtype)
         products = build.elementwise("multiply", columns, right)

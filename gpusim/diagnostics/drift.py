@@ -8,16 +8,9 @@ from scipy import special
 
 from ..coded_warnings import CodedWarning
 from ..engine import checks
+from . import quantities
 from .effective_size import ENOUGH_MEANS, across_chains, by_lag_window
-from .quantities import (
-    FEWEST_TO_SPLIT,
-    AnswerWithWarning,
-    each_quantity,
-    folded,
-    is_still,
-    normal_scores,
-    plain,
-)
+from .quantities import FEWEST_TO_SPLIT, AnswerWithWarning
 
 _FEWEST_DRAWS_TO_CUT = 8
 # The spread of a shorter remainder than this is so noisy that it could win by chance.
@@ -63,8 +56,11 @@ def stationarity(draws: Any, *, first: float = 0.1, last: float = 0.5) -> Any:
         answer = [statistic, np.minimum(len(tests) * pvalue, 1)]
         return answer if warning is None else AnswerWithWarning(answer, warning)
 
-    return each_quantity(
-        draws, measure, fewest_draws=2, finish=lambda answers, _: Stationarity(*map(plain, answers))
+    return quantities.each_quantity(
+        draws,
+        measure,
+        fewest_draws=2,
+        finish=lambda answers, _: Stationarity(*map(quantities.plain, answers)),
     )
 
 
@@ -86,28 +82,25 @@ def burn_in(draws: Any) -> Any:
         cut = max((rule(view, late) for view in _views(values, late)), default=0)
         if cut <= values.shape[1] // 2:
             return cut
-        return AnswerWithWarning(
-            cut,
-            CodedWarning(
-                "drift",
-                "the chains had not settled in {} by half of their length, so the burn-in may be "
-                "longer than they are; take more draws",
-            ),
+        text = (
+            "the chains had not settled in {} by half of their length, so the burn-in may be "
+            "longer than they are; take more draws"
         )
+        return AnswerWithWarning(cut, CodedWarning("drift", text))
 
-    return each_quantity(draws, measure, fewest_draws=_FEWEST_DRAWS_TO_CUT)
+    return quantities.each_quantity(draws, measure, fewest_draws=_FEWEST_DRAWS_TO_CUT)
 
 
 def _views(values: np.ndarray, late: int) -> list[np.ndarray]:
     """Return scores for location and for spread, since a central start errs only in spread."""
-    distances = folded(values)
-    spread = normal_scores(distances)
+    distances = quantities.folded(values)
+    spread = quantities.normal_scores(distances)
     # Ranks alone would make a start that is 100 times too far out look only a little unusual.
     if furthest := distances[:, -late:].max():
         spread += _SCORE_BEYOND * np.log(np.maximum(distances / furthest, 1))
     # Even ranks, since normal scores would stretch the end of a steady drift and pass it for noise.
-    location = special.ndtr(normal_scores(values))
-    return [view for view in (location, spread) if not is_still(view)]
+    location = special.ndtr(quantities.normal_scores(values))
+    return [view for view in (location, spread) if not quantities.is_still(view)]
 
 
 def _compared(early: np.ndarray, late: np.ndarray) -> tuple[float, float, CodedWarning | None]:

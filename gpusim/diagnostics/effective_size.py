@@ -11,15 +11,8 @@ import numpy as np
 from ..coded_warnings import CodedWarning
 from ..engine import checks
 from ..engine.results.intervals import StudentInterval
-from .quantities import (
-    FEWEST_TO_SPLIT,
-    AnswerWithWarning,
-    each_quantity,
-    halves,
-    is_still,
-    normal_scores,
-    plain,
-)
+from . import quantities
+from .quantities import FEWEST_TO_SPLIT, AnswerWithWarning
 
 _WINDOW_IN_TIMES = 5
 # With fewer effective draws than this, an integrated time is mostly noise, and too small.
@@ -51,7 +44,7 @@ def autocorrelation(draws: Any, *, max_lag: int | None = None) -> Any:
         last = length // 2 if max_lag is None else checks.count("max_lag", max_lag, 0, length - 1)
         return correlations(lagged_products(values - values.mean()))[: last + 1]
 
-    return each_quantity(draws, measure, fewest_draws=2)
+    return quantities.each_quantity(draws, measure, fewest_draws=2)
 
 
 def integrated_time(draws: Any) -> Any:
@@ -67,25 +60,17 @@ def integrated_time(draws: Any) -> Any:
     def measure(values: np.ndarray) -> float | AnswerWithWarning:
         window = self_consistent_window(lagged_products(values - values.mean()))
         if not window.time > 0:
-            return AnswerWithWarning(
-                math.nan,
-                CodedWarning(
-                    "autocorrelation_too_long",
-                    "the integrated time of {} is lost in noise; take more draws",
-                ),
-            )
+            text = "the integrated time of {} is lost in noise; take more draws"
+            return AnswerWithWarning(math.nan, CodedWarning("autocorrelation_too_long", text))
         if window.is_closed and values.size >= FEWEST_TIMES * window.time:
             return window.time
-        return AnswerWithWarning(
-            window.time,
-            CodedWarning(
-                "autocorrelation_too_long",
-                "the chains are too short for the autocorrelation of {}, or disagree, so its "
-                "integrated time is likely to be longer than this; take more draws",
-            ),
+        text = (
+            "the chains are too short for the autocorrelation of {}, or disagree, so its "
+            "integrated time is likely to be longer than this; take more draws"
         )
+        return AnswerWithWarning(window.time, CodedWarning("autocorrelation_too_long", text))
 
-    return each_quantity(draws, measure)
+    return quantities.each_quantity(draws, measure)
 
 
 def lagged_products(distances: np.ndarray) -> np.ndarray:
@@ -146,7 +131,7 @@ def ess(draws: Any, *, method: str = "bulk") -> Any:
             the 5% and 95% quantiles), "mean" or "sd".
     """
     methods = {"bulk": bulk_ess, "tail": tail_ess, "mean": mean_ess, "sd": _sd_ess}
-    return each_quantity(draws, methods[checks.choice("method", method, tuple(methods))])
+    return quantities.each_quantity(draws, methods[checks.choice("method", method, tuple(methods))])
 
 
 def mcse(draws: Any, *, method: str = "mean") -> Any:
@@ -157,11 +142,11 @@ def mcse(draws: Any, *, method: str = "mean") -> Any:
         method: Whose error it is: that of the draws' "mean" or of their "sd".
     """
     methods = {"mean": mean_mcse, "sd": _sd_mcse}
-    return each_quantity(draws, methods[checks.choice("method", method, tuple(methods))])
+    return quantities.each_quantity(draws, methods[checks.choice("method", method, tuple(methods))])
 
 
 def bulk_ess(values: np.ndarray) -> float:
-    return _effective_size(normal_scores(halves(values)))
+    return _effective_size(quantities.normal_scores(quantities.halves(values)))
 
 
 def tail_ess(values: np.ndarray) -> float:
@@ -172,7 +157,7 @@ def tail_ess(values: np.ndarray) -> float:
 
 
 def mean_ess(values: np.ndarray) -> float:
-    return _effective_size(halves(values))
+    return _effective_size(quantities.halves(values))
 
 
 def mean_mcse(values: np.ndarray) -> float:
@@ -191,7 +176,7 @@ def _sd_mcse(values: np.ndarray) -> float:
 
 def _effective_size(values: np.ndarray) -> float:
     length = values.shape[1]
-    if length < 2 or is_still(values):
+    if length < 2 or quantities.is_still(values):
         return math.nan
     means = values.mean(axis=1, keepdims=True)
     products = lagged_products(values - means)
@@ -260,11 +245,11 @@ def mean_interval(
         answer = [mean, stderr, *ends]
         return answer if error.warning is None else AnswerWithWarning(answer, error.warning)
 
-    return each_quantity(
+    return quantities.each_quantity(
         draws,
         measure,
         fewest_draws=FEWEST_TO_SPLIT if method == "lag_window" else 1,
-        finish=lambda answers, _: MeanInterval(*map(plain, answers)),
+        finish=lambda answers, _: MeanInterval(*map(quantities.plain, answers)),
     )
 
 
@@ -288,13 +273,11 @@ def _by_batches(values: np.ndarray, batches: int) -> VarianceOfMean:
         self_consistent_window(lagged_products(distances)).time
     ):
         return error
-    return error._replace(
-        warning=CodedWarning(
-            "autocorrelation_too_long",
-            "the batches are too short for the autocorrelation of {}, so the interval is too "
-            "narrow; take fewer batches, or more draws",
-        )
+    text = (
+        "the batches are too short for the autocorrelation of {}, so the interval is too "
+        "narrow; take fewer batches, or more draws"
     )
+    return error._replace(warning=CodedWarning("autocorrelation_too_long", text))
 
 
 def by_lag_window(values: np.ndarray) -> VarianceOfMean:
@@ -312,10 +295,8 @@ def by_lag_window(values: np.ndarray) -> VarianceOfMean:
     error = VarianceOfMean(variance if variance > 0 else math.nan, max(means - 1, 1))
     if variance > 0 and window.is_closed and values.size >= FEWEST_TIMES * window.time:
         return error
-    return error._replace(
-        warning=CodedWarning(
-            "autocorrelation_too_long",
-            "there are too few draws for the autocorrelation of {}, so the interval cannot be "
-            "trusted; take more",
-        )
+    text = (
+        "there are too few draws for the autocorrelation of {}, so the interval cannot be "
+        "trusted; take more"
     )
+    return error._replace(warning=CodedWarning("autocorrelation_too_long", text))

@@ -85,21 +85,14 @@ def _judged(
     if isinstance(answer, AnswerWithWarning):
         answer, messages = answer.answer, [answer.message]
     if is_still(values):
-        return np.full(np.shape(answer), np.nan), [
-            CodedWarning("stuck_chains", "no chain moves in {}, so the answer is NaN")
-        ]
+        text = "no chain moves in {}, so the answer is NaN"
+        return np.full(np.shape(answer), np.nan), [CodedWarning("stuck_chains", text)]
     if len(stuck := stuck_chains(values)):
-        messages.append(
-            CodedWarning(
-                "stuck_chains", f"chains {listing(stuck)} never move in {{}}, though the others do"
-            )
-        )
+        text = f"chains {listing(stuck)} never move in {{}}, though the others do"
+        messages.append(CodedWarning("stuck_chains", text))
     elif not messages and np.isnan(answer).any():
-        messages.append(
-            CodedWarning(
-                "stuck_chains", "the chains move too little in {}, so the answer holds NaN"
-            )
-        )
+        text = "the chains move too little in {}, so the answer holds NaN"
+        messages.append(CodedWarning("stuck_chains", text))
     return np.asarray(answer), messages
 
 

@@ -10,21 +10,10 @@ import numpy as np
 from ..coded_warnings import CodedWarning, warn
 from ..compiler import Array, gather
 from ..engine.random import Stream
+from . import elementary
 from .base import Distribution, MassAtBound
 from .categories import Dirichlet, Multinomial
 from .counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
-from .elementary import (
-    Cauchy,
-    Exponential,
-    Gumbel,
-    Laplace,
-    Logistic,
-    Pareto,
-    Rayleigh,
-    StudentT,
-    Uniform,
-    Weibull,
-)
 from .gamma import Beta, Gamma, InverseGamma
 from .multivariate_normal import MultivariateNormal
 from .normal import LogNormal, Normal, TruncatedNormal
@@ -127,8 +116,8 @@ def _consecutive(sizes: list[int]) -> list[np.ndarray]:
 _TRUSTED_TAIL = 1e-12
 
 
-def _uniform(loc: Any = 0.0, scale: Any = 1.0) -> Uniform:
-    return Uniform(loc, Normal(loc, scale)._placed(cast(Array, 1.0)))
+def _uniform(loc: Any = 0.0, scale: Any = 1.0) -> elementary.Uniform:
+    return elementary.Uniform(loc, Normal(loc, scale)._placed(cast(Array, 1.0)))
 
 
 def _truncated_normal(a: Any, b: Any, loc: Any = 0.0, scale: Any = 1.0) -> TruncatedNormal:
@@ -142,9 +131,9 @@ _FROM_SCIPY: dict[str, Callable[..., Distribution]] = {
     "uniform": _uniform,
     "lognorm": lambda s, **placing: LogNormal(sigma=s, **placing),
     "truncnorm": _truncated_normal,
-    "expon": Exponential,
-    "laplace": Laplace,
-    "logistic": Logistic,
+    "expon": elementary.Exponential,
+    "laplace": elementary.Laplace,
+    "logistic": elementary.Logistic,
     "gamma": Gamma,
     "erlang": Gamma,
     "invgamma": InverseGamma,
@@ -152,12 +141,12 @@ _FROM_SCIPY: dict[str, Callable[..., Distribution]] = {
         np.divide(df, 2), loc=loc, scale=np.multiply(scale, 2)
     ),
     "beta": Beta,
-    "t": StudentT,
-    "cauchy": Cauchy,
-    "weibull_min": Weibull,
-    "rayleigh": Rayleigh,
-    "gumbel_r": Gumbel,
-    "pareto": Pareto,
+    "t": elementary.StudentT,
+    "cauchy": elementary.Cauchy,
+    "weibull_min": elementary.Weibull,
+    "rayleigh": elementary.Rayleigh,
+    "gumbel_r": elementary.Gumbel,
+    "pareto": elementary.Pareto,
 }
 _COUNTS_FROM_SCIPY: dict[str, Callable[..., Distribution]] = {
     "bernoulli": Bernoulli,
@@ -231,11 +220,9 @@ def _from_scipy(name: str, frozen: Any) -> Distribution:
         return _COUNTS_FROM_SCIPY[known](**settings)
     table = tabulated(frozen)
     if table.smallest_tail > _TRUSTED_TAIL:
-        warn(
-            CodedWarning(
-                "unresolved_tail",
-                f"SciPy's density for {name} turns to noise in a tail, so probabilities under "
-                f"{table.smallest_tail:.1g} are unreliable; pass gs.dist.Tabulated(...) to accept that",
-            )
+        text = (
+            f"SciPy's density for {name} turns to noise in a tail, so probabilities under "
+            f"{table.smallest_tail:.1g} are unreliable; pass gs.dist.Tabulated(...) to accept that"
         )
+        warn(CodedWarning("unresolved_tail", text))
     return table

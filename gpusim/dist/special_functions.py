@@ -8,24 +8,18 @@ too.
 import numpy as np
 from scipy import special
 
-from ..compiler import (
-    LOG_ROOT_TWO_PI,
-    Array,
-    TraceError,
-    holds_tracer,
-    log1p_minus_x,
-    stirling_remainder,
-)
+from .. import compiler
+from ..compiler import LOG_ROOT_TWO_PI, Array, TraceError
 
 
 def _deviance(count: Array, mean: Array) -> Array:
     excess = (mean - count) / count
     far = count * (np.log(count) - np.log(mean)) + (mean - count)
-    return np.where(abs(excess) < 0.5, -count * log1p_minus_x(excess), far)
+    return np.where(abs(excess) < 0.5, -count * compiler.log1p_minus_x(excess), far)
 
 
 def _log_peak(count: Array) -> Array:
-    return -stirling_remainder(count) - 0.5 * np.log(count) - LOG_ROOT_TWO_PI
+    return -compiler.stirling_remainder(count) - 0.5 * np.log(count) - LOG_ROOT_TWO_PI
 
 
 def log_poisson(count: Array, mean: Array) -> Array:
@@ -51,7 +45,7 @@ _FRACTION_TERMS = 60
 
 
 def _plain(*values: Array) -> tuple[np.ndarray, ...]:
-    if holds_tracer(values):
+    if compiler.holds_tracer(values):
         raise TraceError("the tails of this distribution need plain parameters")
     return np.broadcast_arrays(*values)
 
@@ -64,7 +58,7 @@ def gamma_tail(a: Array, z: Array, upper: bool) -> Array:
     a, z = a[is_far, None], z[is_far, None]
     # The density falls off almost exponentially from z, so Gauss-Laguerre fits.
     slope = (z - (a - 1)) / z
-    curvature = np.exp((a - 1) * log1p_minus_x(_LAGUERRE_POINTS / (slope * z)))
+    curvature = np.exp((a - 1) * compiler.log1p_minus_x(_LAGUERRE_POINTS / (slope * z)))
     beyond = np.exp(
         log_gamma_density(z, a)
         + np.log((curvature * _LAGUERRE_WEIGHTS).sum(axis=1, keepdims=True) / np.abs(slope))

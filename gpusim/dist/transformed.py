@@ -6,16 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import (
-    Array,
-    External,
-    TracedFunction,
-    TraceError,
-    adapt,
-    holds_tracer,
-    rows_at,
-    why_tracing_failed,
-)
+from .. import compiler
+from ..compiler import Array, External, TracedFunction, TraceError
 from ..engine import checks
 from ..engine.differentiation import grad
 from ..engine.random import Stream
@@ -37,7 +29,7 @@ def in_python(
     name: str, function: Callable[[np.ndarray], np.ndarray], x: Array, error: Exception
 ) -> Array:
     """Call a function of many numbers from the kernel, since `error` stopped a trace."""
-    failure_reason = f"{name} cannot be traced: {why_tracing_failed(error)}"
+    failure_reason = f"{name} cannot be traced: {compiler.why_tracing_failed(error)}"
     return External(function, (), (), (), failure_reason, vectorized=True).apply(x).astype(x.dtype)
 
 
@@ -73,7 +65,10 @@ class Transformed(Univariate):
         self.inverse = checks.function("inverse", inverse, "an array")
         if self.base.is_discrete:
             raise ValueError("base must be continuous")
-        if holds_tracer(self.base._placed(self.base._bulk[0])) or self.base._is_valid is not None:
+        if (
+            compiler.holds_tracer(self.base._placed(self.base._bulk[0]))
+            or self.base._is_valid is not None
+        ):
             raise TraceError("the base of Transformed must have plain parameters")
         with np.errstate(all="ignore"):
             x = self.base.ppf(CHECKED_QUANTILES)
@@ -115,7 +110,7 @@ class Transformed(Univariate):
 
     def _log_density(self, z: Array) -> Array:
         inside = np.where((z > self._ends[0]) & (z < self._ends[1]), z, self._bulk[0])
-        slopes = grad(lambda y: np.sum(adapt(self.inverse)(y)))(inside)
+        slopes = grad(lambda y: np.sum(compiler.adapt(self.inverse)(y)))(inside)
         value = self.base.logpdf(self._applied(self.inverse, inside)) + np.log(abs(slopes))
         return np.where(inside == z, value, -np.inf)
 
@@ -128,7 +123,7 @@ class Transformed(Univariate):
 
     @staticmethod
     def _applied(function: Callable[[Any], Any], x: Array) -> Array:
-        return adapt(function)(x) if holds_tracer(x) else function(x)
+        return compiler.adapt(function)(x) if compiler.holds_tracer(x) else function(x)
 
 
 class Inversion(Univariate):
@@ -228,16 +223,16 @@ class Inversion(Univariate):
         self._given_ppf = lambda u: np.interp(u, p, x)
         self._given_cdf = lambda z: np.interp(z, x, p)
         self._given_logpdf = self._given_logpdf or (
-            lambda z: rows_at(heights, np.searchsorted(x[1:-1], z, "right"), z.dtype)
+            lambda z: compiler.rows_at(heights, np.searchsorted(x[1:-1], z, "right"), z.dtype)
         )
         self._ends = (x[0], x[-1])
 
     def _at(self, u: Array) -> Array:
         ppf, cdf = self._given_ppf, self._given_cdf
         if ppf is not None:
-            return apply_elementwise("ppf", ppf, u) if holds_tracer(u) else on_each(ppf, u)
+            return apply_elementwise("ppf", ppf, u) if compiler.holds_tracer(u) else on_each(ppf, u)
         assert cdf is not None
-        if not holds_tracer(u):
+        if not compiler.holds_tracer(u):
             return self._inverted(lambda x: on_each(cdf, x), u)
         try:
             traced = TracedFunction.of(cdf, ())
@@ -281,10 +276,18 @@ class Inversion(Univariate):
                 1,
             )
         else:
-            below = adapt(self._given_cdf)(z) if holds_tracer(z) else on_each(self._given_cdf, z)
+            below = (
+                compiler.adapt(self._given_cdf)(z)
+                if compiler.holds_tracer(z)
+                else on_each(self._given_cdf, z)
+            )
         return 1 - below if upper else below
 
     def _log_density(self, z: Array) -> Array:
         if self._given_logpdf is None:
             raise TypeError("this Inversion has no density; give it one with logpdf=")
-        return adapt(self._given_logpdf)(z) if holds_tracer(z) else on_each(self._given_logpdf, z)
+        return (
+            compiler.adapt(self._given_logpdf)(z)
+            if compiler.holds_tracer(z)
+            else on_each(self._given_logpdf, z)
+        )

@@ -11,19 +11,8 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ..compiler import (
-    BOOL,
-    FLOAT32,
-    FLOAT64,
-    INT64,
-    Array,
-    Flag,
-    Shape,
-    Tree,
-    choose,
-    fma,
-    map_leaves,
-)
+from .. import compiler
+from ..compiler import BOOL, FLOAT32, FLOAT64, INT64, Array, Flag, Shape, Tree
 from ..compiler.frontend.tracer import Tracer, as_node
 from ..compiler.ir import build
 
@@ -73,7 +62,7 @@ class Sum(NamedTuple):
 
     def add_square(self, root: Array) -> "Sum":
         if self.surplus is None:
-            return Sum(fma(root, root, self.rounded), None)
+            return Sum(compiler.fma(root, root, self.rounded), None)
         return self.add(root * root)
 
     def times(self, factor: Array) -> "Sum":
@@ -130,9 +119,11 @@ class Weight(NamedTuple):
         held = np.where(counts, logarithm, floor)
         # Adding and removing a number with no bits to spare for a fraction rounds.
         big = 1.5 * 2.0 ** np.finfo(logarithm.dtype).nmant
-        exponent = fma(held, 1 / math.log(2), big) - big
+        exponent = compiler.fma(held, 1 / math.log(2), big) - big
         # The first piece of ln 2 has so few bits that its product is exact.
-        rest = fma(exponent, 0.693359375 - math.log(2), fma(exponent, -0.693359375, held))
+        rest = compiler.fma(
+            exponent, 0.693359375 - math.log(2), compiler.fma(exponent, -0.693359375, held)
+        )
         mantissa = Tracer(build.elementwise("exp_near_zero", as_node(rest)))
         return cls(np.where(counts, mantissa, 0.0), exponent)
 
@@ -287,12 +278,14 @@ class ErrorRecord(NamedTuple):
 
     @classmethod
     def empty(cls, like: Tree) -> "ErrorRecord":
-        return cls(np.zeros((), INT64), map_leaves(np.zeros_like, like))
+        return cls(np.zeros((), INT64), compiler.map_leaves(np.zeros_like, like))
 
     def add(self, is_faulty: Flag, position: Tree) -> "ErrorRecord":
-        return ErrorRecord(self.number + is_faulty, choose(is_faulty, position, self.position))
+        return ErrorRecord(
+            self.number + is_faulty, compiler.choose(is_faulty, position, self.position)
+        )
 
     def examples(self) -> list[Tree]:
         """Return a few downloaded positions, at which to call the function and see."""
         lanes = np.flatnonzero(self.number)[:_MOST_EXAMPLES]
-        return [map_leaves(itemgetter((..., lane)), self.position) for lane in lanes]
+        return [compiler.map_leaves(itemgetter((..., lane)), self.position) for lane in lanes]

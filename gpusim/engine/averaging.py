@@ -12,15 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiler import INT64, map_leaves, routine
-from .block_tree import (
-    BLOCK_LANES,
-    BlockReducer,
-    BlockTree,
-    LaneSummary,
-    Observation,
-    Summary,
-    TopSamples,
-)
+from . import block_tree
+from .block_tree import BlockReducer, BlockTree, LaneSummary, Observation, Summary, TopSamples
 from .context import RunContext
 from .random import Stream, StreamDomain, key_for, key_parameter
 from .results.estimate import ConvergenceTrace
@@ -45,7 +38,9 @@ def block_at(number: int) -> SampleBlock:
     within, steps = number - tier * TIER_BLOCKS, _FIRST_STEPS << tier
     before = TIER_BLOCKS * (steps - _FIRST_STEPS) + within * steps
     return SampleBlock(
-        before * BLOCK_LANES, steps, TIER_BLOCKS - within if tier < _LAST_TIER else math.inf
+        before * block_tree.BLOCK_LANES,
+        steps,
+        TIER_BLOCKS - within if tier < _LAST_TIER else math.inf,
     )
 
 
@@ -57,7 +52,7 @@ def blocks_for(samples: int) -> int:
     """Return the fewest blocks that hold this many samples."""
     for tier in range(_LAST_TIER + 1):
         start = block_at(tier * TIER_BLOCKS)
-        within = -(-(samples - start.first_index) // (start.steps * BLOCK_LANES))
+        within = -(-(samples - start.first_index) // (start.steps * block_tree.BLOCK_LANES))
         if within <= start.alike:
             break
     return tier * TIER_BLOCKS + within
@@ -203,7 +198,7 @@ class BlockRunner:
         ) -> tuple[LaneSummary, None]:
             member, block = divmod(step_index.lane, values["blocks"])
             first = values["first_index"] + block * values["block_size"] + member
-            index = first + step_index.step * BLOCK_LANES
+            index = first + step_index.step * block_tree.BLOCK_LANES
             added = running.add(
                 observe(Stream.of_sample(values["key"], index, context.dtype)), index
             )
@@ -220,18 +215,20 @@ class BlockRunner:
 
     def _make_room(self) -> None:
         """Allocate where the work is done, since the room depends on the hardware."""
-        self._fewest_blocks = -(-self._context.busy_lanes // BLOCK_LANES)
-        affordable = _MOST_LAUNCH_BYTES // (self._stepper.layout.bytes_per_lane * BLOCK_LANES)
+        self._fewest_blocks = -(-self._context.busy_lanes // block_tree.BLOCK_LANES)
+        affordable = _MOST_LAUNCH_BYTES // (
+            self._stepper.layout.bytes_per_lane * block_tree.BLOCK_LANES
+        )
         useful = max(_FEWEST_LAUNCH_BLOCKS, 4 * self._fewest_blocks)
         self._most_blocks = max(1, min(useful, affordable, blocks_for(self._budget)))
-        self._stepper.start(self._most_blocks * BLOCK_LANES)
-        self._reducer.start(self._most_blocks * BLOCK_LANES)
+        self._stepper.start(self._most_blocks * block_tree.BLOCK_LANES)
+        self._reducer.start(self._most_blocks * block_tree.BLOCK_LANES)
 
     def _parameters(self, first_block: int, blocks: int) -> dict[str, np.ndarray]:
         block = block_at(first_block)
         sizes = {
             "first_index": block.first_index,
-            "block_size": block.steps * BLOCK_LANES,
+            "block_size": block.steps * block_tree.BLOCK_LANES,
             "blocks": blocks,
             "budget": self._budget,
         }
@@ -252,7 +249,7 @@ class BlockRunner:
         while blocks and (count := self._launch(blocks)):
             table, top_samples = self._stepper.state, TopSamples.empty()
             if watched and blocks.start < TIER_BLOCKS:
-                top_samples = TopSamples.of_lanes(table, count * BLOCK_LANES, watched)
+                top_samples = TopSamples.of_lanes(table, count * block_tree.BLOCK_LANES, watched)
             yield self._reducer.reduce(table, count, self._replicates), top_samples
             blocks = blocks[count:]
 
@@ -261,9 +258,13 @@ class BlockRunner:
         if not self._most_blocks:
             self._make_room()
         block = block_at(wanted.start)
-        timely = max(self._fewest_blocks, self._stepper.sizer.work // (block.steps * BLOCK_LANES))
+        timely = max(
+            self._fewest_blocks, self._stepper.sizer.work // (block.steps * block_tree.BLOCK_LANES)
+        )
         count = int(min(timely, self._most_blocks, block.alike, len(wanted)))
-        steps = min(block.steps, -(-(self._budget - block.first_index) // BLOCK_LANES))
+        steps = min(block.steps, -(-(self._budget - block.first_index) // block_tree.BLOCK_LANES))
         parameters = self._parameters(wanted.start, count)
-        taken = self._stepper.advance(range(steps), parameters, lanes=count * BLOCK_LANES)
+        taken = self._stepper.advance(
+            range(steps), parameters, lanes=count * block_tree.BLOCK_LANES
+        )
         return count if taken else 0

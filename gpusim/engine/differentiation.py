@@ -6,15 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import (
-    Array,
-    External,
-    Shape,
-    TracedFunction,
-    TraceError,
-    holds_tracer,
-    why_tracing_failed,
-)
+from .. import compiler
+from ..compiler import Array, External, Shape, TracedFunction, TraceError
 from ..compiler.autodiff import value_and_gradient
 from ..compiler.frontend import capture
 from ..compiler.frontend.function import trace_call
@@ -40,7 +33,7 @@ def grad(f: Callable[..., Any], *, with_value: bool = False) -> Callable[..., An
     checks.function("f", f)
 
     def gradient(x: Any, *args: Any) -> Any:
-        is_traced = capture.current() is not None or holds_tracer((x, args))
+        is_traced = capture.current() is not None or compiler.holds_tracer((x, args))
         value, slope = (_traced if is_traced else _plain)(f, x, args)
         return (value, slope) if with_value else slope
 
@@ -74,7 +67,7 @@ def _plain(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Any, Any]:
         if not isinstance(error, TraceError) and isinstance(f, _WithGradient):
             raise
         raise TypeError(
-            f"f has no gradient, since it cannot be traced: {why_tracing_failed(error)}\n"
+            f"f has no gradient, since it cannot be traced: {compiler.why_tracing_failed(error)}\n"
             "Rewrite that, or supply the gradient with gs.with_gradient."
         ) from error
     if not np.allclose(
@@ -104,11 +97,11 @@ class _WithGradient(RecordsArguments):
         self._function, self._gradient = function, gradient
 
     def __call__(self, x: Any, *args: Any) -> Any:
-        if holds_tracer(args):
+        if compiler.holds_tracer(args):
             raise TraceError(
                 "only the first argument of a function from with_gradient may be traced"
             )
-        if not holds_tracer(x):
+        if not compiler.holds_tracer(x):
             return self._function(x, *args)
         (point,) = promoted(x, to_float=True)
         args = tuple(np.asarray(a) if isinstance(a, np.ndarray) else a for a in args)
@@ -129,5 +122,7 @@ def _by_best_route(
     except Exception as error:
         if isinstance(error, NeedsTracedArrays) and state and not state.traces_new_arrays:
             raise
-        result = External(function, args, x.shape, shape, why_tracing_failed(error)).apply(x)
+        result = External(function, args, x.shape, shape, compiler.why_tracing_failed(error)).apply(
+            x
+        )
     return result.reshape(shape).astype(x.dtype)

@@ -57,10 +57,8 @@ def _kernel(context: RunContext, routine: Routine) -> CompiledKernel:
         failure_reason = next(
             node.attr.failure_reason for node in routine.nodes if node.op == "call"
         )
-        context.warn(
-            "plain_python",
-            f"draws go through plain Python, which is far slower than a kernel: {failure_reason}",
-        )
+        text = f"draws go through plain Python, which is far slower than a kernel: {failure_reason}"
+        context.warn("plain_python", text)
     if any(node.op == "call" and node.region is not None for node in routine.nodes):
         return _HostKernel(context.backend, routine)
     return _PartitionedKernel(context.backend, routine)

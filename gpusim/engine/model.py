@@ -11,20 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import compiler
 from ..backends.numba_link import CannotLink
-from ..compiler import (
-    FLOAT64,
-    INT64,
-    Array,
-    External,
-    Shape,
-    TracedFunction,
-    TraceError,
-    adapt,
-    call_on_rows,
-    constant_parts,
-    why_tracing_failed,
-)
+from ..compiler import FLOAT64, INT64, Array, External, Shape, TracedFunction, TraceError
 from ..compiler.frontend.external import is_repeat, not_repeatable
 from ..compiler.frontend.tracer import Tracer
 from ..compiler.ir.graph import Node
@@ -97,13 +86,13 @@ class CompiledModel:
         """Return which elements of the result are the same at every point."""
         if self.graph.result.size == 1:
             return np.full(self.graph.result.shape, self.graph.is_constant)
-        return constant_parts(self.graph)
+        return compiler.constant_parts(self.graph)
 
     def call(self, points: np.ndarray) -> np.ndarray:
         """Return the user's own function at each of these points."""
         whole = self._whole
         points = points.astype(int if whole.takes_integers else float)
-        return call_on_rows(whole.function, whole.args, points, whole.vectorized)
+        return compiler.call_on_rows(whole.function, whole.args, points, whole.vectorized)
 
     def _call_repeatably(self) -> np.ndarray:
         before = _shared_generator_states()
@@ -119,7 +108,7 @@ class CompiledModel:
 
         def of_one_point(x: Array, *args: Any) -> Array:
             x = x.astype(INT64) if whole.takes_integers else x
-            function = adapt(whole.function)
+            function = compiler.adapt(whole.function)
             return function(x[None], *args)[0] if whole.vectorized else function(x, *args)
 
         try:
@@ -127,7 +116,7 @@ class CompiledModel:
                 TracedFunction.of(of_one_point, whole.point_shape, whole.args) for _ in range(2)
             )
         except Exception as error:
-            raise TraceError(why_tracing_failed(error)) from error
+            raise TraceError(compiler.why_tracing_failed(error)) from error
         if not graph.same_as(again):
             raise not_repeatable(self.name)
         if difference := self._difference(evaluate_on_host(graph, self._points)):

@@ -12,22 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from .. import compiler
 from ..backends.protocol import ROUNDS, round_keys
-from ..compiler import (
-    FLOAT64,
-    INT32,
-    UINT32,
-    Array,
-    Shape,
-    Tree,
-    as_tracer,
-    fma,
-    literal,
-    masked_loop,
-    routine,
-    stacking_loop,
-    traced_as,
-)
+from ..compiler import FLOAT64, INT32, UINT32, Array, Shape, Tree, routine
 from ..compiler.frontend.control_flow import open_loop
 from ..compiler.frontend.tracer import Tracer, as_node
 from ..compiler.ir import build
@@ -94,7 +81,7 @@ class Stream:
 
     @property
     def next_slot(self) -> Array:
-        return traced_as(self._slot, UINT32)
+        return compiler.traced_as(self._slot, UINT32)
 
     def skip_to(self, slot: Array) -> None:
         """Go on from this slot, and drop any words that were left of the last."""
@@ -103,7 +90,7 @@ class Stream:
 
     def shared_by_all_lanes(self, slot: int) -> "Stream":
         """Return a stream for this step that is the same in every lane."""
-        return Stream(self._key, as_tracer(MAX_LANES - 1), self._step, self.dtype, slot)
+        return Stream(self._key, compiler.as_tracer(MAX_LANES - 1), self._step, self.dtype, slot)
 
     def words(self, count: int) -> Array:
         self._check_loop()
@@ -123,7 +110,10 @@ class Stream:
             raise RuntimeError("in a loop a stream would repeat itself; use the stream's own loops")
 
     def _blocks(self, count: int) -> list[Array]:
-        slots, self._slot = literal(np.arange(count), UINT32) + self._slot, self._slot + count
+        slots, self._slot = (
+            compiler.literal(np.arange(count), UINT32) + self._slot,
+            self._slot + count,
+        )
         upper_bits = (self._lane >> 32) | (self._step >> 32 << 16)
         # The slot is not multiplied in the first round, so all slots share that round's products.
         return philox([self._lane, slots, self._step, upper_bits], self._key)
@@ -156,8 +146,10 @@ class Stream:
             result, output = body(inner, trip, carry[1])
             return (inner._slot, result), output
 
-        count = literal(trips, INT32)
-        (self._slot, result), outputs = stacking_loop(count, step, self._with_slot(initial))
+        count = compiler.literal(trips, INT32)
+        (self._slot, result), outputs = compiler.stacking_loop(
+            count, step, self._with_slot(initial)
+        )
         return result, outputs
 
     def masked_loop(
@@ -173,7 +165,7 @@ class Stream:
             result = body(inner, carry[1])
             return inner._slot, result
 
-        self._slot, result = masked_loop(
+        self._slot, result = compiler.masked_loop(
             lambda carry: condition(carry[1]), step, self._with_slot(initial)
         )
         return result
@@ -193,7 +185,7 @@ def _midpoint(words: Array, dtype: np.dtype) -> Array:
     """
     value: Any = 2.0 ** (-32 * len(words) - 1)
     for place in reversed(range(len(words))):
-        value = fma(words[place].astype(dtype), 2.0 ** (-32 * (place + 1)), value)
+        value = compiler.fma(words[place].astype(dtype), 2.0 ** (-32 * (place + 1)), value)
     return value
 
 
@@ -216,7 +208,7 @@ def normal_pair_from(words: Array, dtype: np.dtype) -> list[Array]:
     radius = np.sqrt(-2 * _log_of_uniform(uniform))
     # Only bits that the type holds exactly, so no angle rounds onto an axis and makes a draw zero.
     bits = 32 if dtype == FLOAT64 else 24
-    cell = fma((words[-1] >> (32 - bits)).astype(dtype), 2.0 ** (1 - bits), 2.0**-bits - 1)
+    cell = compiler.fma((words[-1] >> (32 - bits)).astype(dtype), 2.0 ** (1 - bits), 2.0**-bits - 1)
     sine_and_cosine = build.multiple_results("sincospi", as_node((abs(cell) - 0.5)))
     signed = np.copysign(radius, cell)
     return [signed * Tracer(node) for node in sine_and_cosine]

@@ -5,19 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler import (
-    BOOL,
-    INT32,
-    INT64,
-    Array,
-    LoopRecord,
-    Tree,
-    as_tracer,
-    map_leaves,
-    quotient,
-    routine,
-    stacking_loop,
-)
+from .. import compiler
+from ..compiler import BOOL, INT32, INT64, Array, LoopRecord, Tree, routine
 from ..compiler.frontend.tracer import as_node
 from .context import RunContext
 from .executor import LocalExecutor
@@ -116,7 +105,7 @@ class Stepper:
         def body(trip: Array, state: Tree) -> tuple[Tree, LoopRecord | None]:
             # Each step writes over its group's entry, so the last of the group is what remains.
             since = phase + trip.astype(INT32)
-            entry = quotient(since, thin)
+            entry = compiler.quotient(since, thin)
             step_index = StepIndex(lane, first_step + trip, since - entry * thin == thin - 1)
             state, value = step(state, step_index, parameters)
             return state, None if value is None else LoopRecord(
@@ -127,12 +116,12 @@ class Stepper:
             return old if new is old else np.where(restarting, np.full_like(old, new), old)
 
         loaded = self.layout.load("state")
-        start = map_leaves(begin, loaded, restart(loaded))
+        start = compiler.map_leaves(begin, loaded, restart(loaded))
         stores = []
         if is_looped:
-            final, _ = stacking_loop(routine.parameter("steps", (), INT32), body, start)
+            final, _ = compiler.stacking_loop(routine.parameter("steps", (), INT32), body, start)
         else:
-            final, record = body(as_tracer(0), start)
+            final, record = body(compiler.as_tracer(0), start)
             stores = [] if record is None else [routine.Store(record.array, 0, record.value)]
         return routine.Routine(name, self.layout.stores("next", final) + stores, self._lanes)
 

@@ -69,13 +69,11 @@ def mean_of(
     stderr = np.maximum(np.where(never_varied, unseen, sampling), rounding)
     warnings = []
     if never_varied.any():
-        warnings.append(
-            CodedWarning(
-                "no_variation",
-                f"all {count:,} samples gave the same value{which(never_varied)}, so the error is "
-                f"only a bound: it allows for an event as rare as {1 / count:.1g} that was never drawn",
-            )
+        text = (
+            f"all {count:,} samples gave the same value{which(never_varied)}, so the error is "
+            f"only a bound: it allows for an event as rare as {1 / count:.1g} that was never drawn"
         )
+        warnings.append(CodedWarning("no_variation", text))
     elif np.any((rounding > sampling) & ~is_exact):
         warnings.append(rounding_limit_warning(dtype))
     dominated = is_dominated(
@@ -127,10 +125,8 @@ def in_plain_units(conclusion: MeanEstimate, exponent: Any, log_factor: Any = 0.
     if not lost.any():
         return conclusion._replace(value=value, stderr=stderr)
     decades = np.broadcast_to((exponent + whole) * math.log10(2), lost.shape)[lost][0]
-    warning = CodedWarning(
-        "beyond_float_range",
-        f"the value is about 1e{decades:.0f}, which is beyond the range of float64",
-    )
+    text = f"the value is about 1e{decades:.0f}, which is beyond the range of float64"
+    warning = CodedWarning("beyond_float_range", text)
     stderr = np.maximum(stderr, np.finfo(float).smallest_subnormal)
     return conclusion._replace(value=value, stderr=stderr, warnings=[*conclusion.warnings, warning])
 
@@ -151,13 +147,11 @@ class ParetoTail(NamedTuple):
     def warnings(self) -> list[CodedWarning]:
         if not self.looks_infinite:
             return []
-        return [
-            CodedWarning(
-                "heavy_tails",
-                f"the variance looks infinite (Pareto k = {self.pareto_k:.2f}, above {FINITE_BELOW}), "
-                "so the standard error cannot be trusted; the draws need heavier tails",
-            )
-        ]
+        text = (
+            f"the variance looks infinite (Pareto k = {self.pareto_k:.2f}, above {FINITE_BELOW}), "
+            "so the standard error cannot be trusted; the draws need heavier tails"
+        )
+        return [CodedWarning("heavy_tails", text)]
 
 
 def tail_of(log_sizes: np.ndarray) -> ParetoTail:

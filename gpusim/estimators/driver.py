@@ -8,17 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .. import compiler
 from ..coded_warnings import CodedWarning
-from ..compiler import (
-    BOOL,
-    FLOAT64,
-    Array,
-    TracedFunction,
-    TraceError,
-    may_jump,
-    parameter,
-    rests_on_nan,
-)
+from ..compiler import BOOL, FLOAT64, Array, TracedFunction, TraceError
 from ..dist.base import Distribution, KernelView
 from ..dist.tables import NoTable
 from ..engine import checks
@@ -52,7 +44,7 @@ class Integrand:
         graph = model.graph.with_errors_as_nan() if errors_as_nan else model.graph
         self.is_indicator = graph.result.dtype == BOOL
         self.shape = graph.result.shape
-        self.may_jump = may_jump(graph)
+        self.may_jump = compiler.may_jump(graph)
         self.constant_parts = model.constant_parts
         self.is_constant = graph.is_constant
         self.offset: Any
@@ -63,7 +55,7 @@ class Integrand:
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """Return the value, a boolean or in the precision of `x`, and whether it is unusable."""
         result = self.function(x)
-        is_undecided = rests_on_nan(result)
+        is_undecided = compiler.rests_on_nan(result)
         if self.is_indicator:
             return result, is_undecided
         value = result.astype(x.dtype)
@@ -86,7 +78,9 @@ class Integrand:
             raise
         if not np.isfinite(own).all():
             return f"{name} returned {np.array2string(np.asarray(own), threshold=20)}"
-        is_undecided = evaluate_on_host(lambda x: rests_on_nan(self.function(x)), point[None])[0]
+        is_undecided = evaluate_on_host(
+            lambda x: compiler.rests_on_nan(self.function(x)), point[None]
+        )[0]
         if is_undecided and np.isfinite(evaluate_on_host(self.function, point[None])).all():
             return f"{name} compares a NaN, so its answer is neither true nor false,"
         return f"{name} is finite, but not in {point.dtype} as compiled (see GPUSIM_ROUTE),"
@@ -117,7 +111,7 @@ def why_no_scores(source: Distribution) -> str | None:
     """Return why its draws cannot be made from normal scores, if they cannot."""
     try:
         KernelView(source).from_scores(
-            parameter("scores", (KernelView(source).score_count,), FLOAT64)
+            compiler.parameter("scores", (KernelView(source).score_count,), FLOAT64)
         )
     except (TraceError, NoTable) as failure_reason:
         return f"the inputs have no quantile function that a kernel can run ({failure_reason})"
@@ -247,12 +241,8 @@ class Stopping:
     ) -> list[CodedWarning]:
         warnings = []
         if interrupted:
-            warnings.append(
-                CodedWarning(
-                    "interrupted",
-                    f"interrupted after {count:,} samples; this is the estimate so far",
-                )
-            )
+            text = f"interrupted after {count:,} samples; this is the estimate so far"
+            warnings.append(CodedWarning("interrupted", text))
         if self.has_tolerance and (ratio := self.shortfall(value, stderr)) > 1:
             asked = " or ".join(f"{name}={v:g}" for name, v in self._given.items() if v is not None)
             near_zero = may_be_zero and not self._atol and np.any(np.abs(value) <= 3 * stderr)
@@ -261,12 +251,8 @@ class Stopping:
                 if near_zero or (may_be_zero and math.isinf(ratio))
                 else f"it needs about n={count * ratio * ratio:.2g}"
             )
-            warnings.append(
-                CodedWarning(
-                    "tolerance_not_met",
-                    f"the tolerance ({asked}) was not met in {count:,} samples; {cure}",
-                )
-            )
+            text = f"the tolerance ({asked}) was not met in {count:,} samples; {cure}"
+            warnings.append(CodedWarning("tolerance_not_met", text))
         return warnings
 
 
@@ -290,11 +276,9 @@ def mass_at_bound_warnings(
                 return []
         except (ArithmeticError, ValueError):
             pass
-    return [
-        CodedWarning(
-            "mass_at_bound",
-            f"{worst.mass:.2g} of the draws lie too near {worst.end:g} for {points.dtype} to hold, "
-            f"and are put at {worst.drawn:.17g}, which biases the result; work with a transform such "
-            "as the logarithm",
-        )
-    ]
+    text = (
+        f"{worst.mass:.2g} of the draws lie too near {worst.end:g} for {points.dtype} to hold, "
+        f"and are put at {worst.drawn:.17g}, which biases the result; work with a transform such "
+        "as the logarithm"
+    )
+    return [CodedWarning("mass_at_bound", text)]

@@ -24,17 +24,9 @@ from ..engine.phases import resumable
 from ..engine.random import Stream
 from ..engine.results.estimate import Estimate, EstimateDetails
 from ..engine.results.intervals import BinomialInterval
+from . import driver
 from .conclusions import MeanEstimate, in_plain_units, mean_of
-from .driver import (
-    Integrand,
-    Stopping,
-    estimate_fields,
-    invalid_draws,
-    mass_at_bound_warnings,
-    model_of_draws,
-    run_estimator,
-    typical_points,
-)
+from .driver import Integrand, Stopping
 from .reduction.options import ReductionPlan
 from .reduction.reduced import ReducedEstimate, ReducedMean
 from .reduction.samples import Controls, Sampler
@@ -82,10 +74,10 @@ def expectation(
     plan = ReductionPlan.of(method, controls)
     stopping = Stopping(n, rtol, atol, plan.usual_count)
     source = as_distribution("inputs", inputs)
-    points = typical_points(context, source)
+    points = driver.typical_points(context, source)
 
     def model_of(name: str, function: Any) -> CompiledModel:
-        return model_of_draws(context, name, function, source, points, args, vectorized)
+        return driver.model_of_draws(context, name, function, source, points, args, vectorized)
 
     mean = Mean(context, source, points, model_of)
     if plan.is_plain:
@@ -107,17 +99,19 @@ class Mean(NamedTuple):
         integrand = Integrand(self.model_of(name, function), self.points, may_shift=True)
         self.context.warn_of(
             *integrand.warnings,
-            *mass_at_bound_warnings(self.source, self.points, integrand.function),
+            *driver.mass_at_bound_warnings(self.source, self.points, integrand.function),
         )
         return integrand
 
     def plain(self, f: Integrand, stopping: Stopping) -> dict[str, Any]:
         context = self.context
-        mean, summary = run_estimator(context, stopping, PlainMean(self.source, f, context.dtype))
+        mean, summary = driver.run_estimator(
+            context, stopping, PlainMean(self.source, f, context.dtype)
+        )
         count = int(summary.count)
         context.warn_of(*stopping.warnings(mean.value, mean.stderr, count, context.interrupted))
         context.warn_of(*mean.warnings)
-        return estimate_fields(context, mean, count)
+        return driver.estimate_fields(context, mean, count)
 
     def reduced(self, f: Integrand, stopping: Stopping, plan: ReductionPlan) -> dict[str, Any]:
         functions = [
@@ -190,7 +184,7 @@ def sample(
     context.warn_if_cut_short(len(samples), n, "draws")
     KernelView(distribution).check_draws(samples)
     if np.isnan(samples).any():
-        raise invalid_draws(distribution)
+        raise driver.invalid_draws(distribution)
     if not distribution.is_discrete:
         return samples
     if not (np.abs(samples) < 2.0**63).all():

@@ -10,15 +10,9 @@ from ..compiler import Array, argument
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap
 from ..engine.random import Stream, StreamDomain
+from . import integration_grid
 from .driver import Integrand, failure_at
-from .integration_grid import (
-    FARTHEST,
-    IntegrationGrid,
-    even_axis,
-    finest_step,
-    mapped,
-    searching_axis,
-)
+from .integration_grid import FARTHEST, IntegrationGrid
 from .random_search import SearchState, random_search
 from .weights import log_mean, tempered
 
@@ -66,13 +60,16 @@ class GridAdaptation:
         self.grid = self._search
         if self._is_box:
             self.grid = IntegrationGrid(
-                [even_axis(*pair).rounded(context.dtype) for pair in bounds]
+                [integration_grid.even_axis(*pair).rounded(context.dtype) for pair in bounds]
             )
 
     def _searching(self, nearest: float) -> IntegrationGrid:
         share, dtype = min(0.5, 1 / len(self._bounds)), self._context.dtype
         return IntegrationGrid(
-            [searching_axis(low, high, share, nearest, dtype) for low, high in self._bounds]
+            [
+                integration_grid.searching_axis(low, high, share, nearest, dtype)
+                for low, high in self._bounds
+            ]
         )
 
     def _tables(self, grid: IntegrationGrid) -> dict[str, np.ndarray]:
@@ -96,7 +93,7 @@ class GridAdaptation:
         self._excuse_overflows(latest)
 
     def _draw(self, stream: Stream, tables: dict[str, Array]) -> tuple[Array, ...]:
-        x, log_volume = mapped(tables, stream.normal((len(self._bounds),)))
+        x, log_volume = integration_grid.mapped(tables, stream.normal((len(self._bounds),)))
         value, is_invalid = self._f.evaluate(x.reshape(self._shape))
         return x, value.astype(x.dtype).ravel(), log_volume, is_invalid
 
@@ -180,7 +177,7 @@ class GridAdaptation:
         shares = np.exp(merits - log_mean(merits, 1))
         with np.errstate(invalid="ignore"):
             is_near = [
-                np.abs(round.points - end) < finest_step(end, self._context.dtype)
+                np.abs(round.points - end) < integration_grid.finest_step(end, self._context.dtype)
                 for end in (low, high)
             ]
         is_far = (np.abs(round.points) > FARTHEST ** (2 / 3)) & np.isinf(high - low)

@@ -21,24 +21,9 @@ from ..engine.phases import resumable
 from ..engine.random import Stream
 from ..engine.results.estimate import Estimate
 from ..engine.results.intervals import StudentInterval
-from .conclusions import (
-    MeanEstimate,
-    dominance_warning,
-    effective_size,
-    heaviest_tail,
-    in_plain_units,
-    is_dominated,
-    mean_of,
-    sum_of_squares,
-)
-from .driver import (
-    Integrand,
-    Stopping,
-    estimate_fields,
-    model_of_draws,
-    run_estimator,
-    typical_points,
-)
+from . import conclusions, driver
+from .conclusions import MeanEstimate
+from .driver import Integrand, Stopping
 from .weights import ImportanceTarget, Weights, no_mass, normalizing_constants, support_warnings
 
 _FEWEST_EFFECTIVE_SAMPLES = 100
@@ -105,22 +90,22 @@ def importance_sample(
     stopping = Stopping(n, rtol, atol)
     self_normalize = checks.optional_flag("self_normalize", self_normalize)
     source = as_distribution("proposal", proposal)
-    points = typical_points(context, source)
+    points = driver.typical_points(context, source)
     weights = Weights(ImportanceTarget(context, target, source, points, vectorized), source)
     if self_normalize is None:
         self_normalize = not weights.target.is_normalized
     integrand = Integrand(
-        model_of_draws(context, "f", f, source, points, args, vectorized),
+        driver.model_of_draws(context, "f", f, source, points, args, vectorized),
         points,
         may_shift=self_normalize,
     )
     context.phases.check_offset("target", weights.offset)
     form = (_SelfNormalized if self_normalize else _Plain)(context, integrand, weights, points)
-    mean, summary = run_estimator(context, stopping, form, watched=form.watched)
+    mean, summary = driver.run_estimator(context, stopping, form, watched=form.watched)
     count, moments = int(summary.count), summary.moments["w"]
     if moments.mean == 0:
         raise no_mass(count)
-    tail = heaviest_tail(mean.top_samples, summary, form.watched)
+    tail = conclusions.heaviest_tail(mean.top_samples, summary, form.watched)
     # Only what the estimate counts can be missed: all of the target, or else f times it.
     counted, size = (None, "w") if self_normalize else (integrand, "fw")
     context.warn_of(
@@ -132,8 +117,8 @@ def importance_sample(
         *integrand.warnings,
     )
     return ImportanceEstimate(
-        **estimate_fields(context, mean, count),
-        ess=float(effective_size(moments, count)),
+        **driver.estimate_fields(context, mean, count),
+        ess=float(conclusions.effective_size(moments, count)),
         pareto_k=tail.pareto_k,
         _largest=mean.top_samples.largest(size, summary.moments[size]),
         **normalizing_constants(context, moments, count, weights.offset),
@@ -172,8 +157,8 @@ class _Plain:
     def conclude(self, replicates: Summary) -> MeanEstimate:
         summary = pooled(replicates)
         moments, count = summary.moments["fw"], int(summary.count)
-        mean = mean_of(moments, count, self._dtype, is_weighted=True)
-        mean = in_plain_units(mean, moments.exponent, self._weights.offset)
+        mean = conclusions.mean_of(moments, count, self._dtype, is_weighted=True)
+        mean = conclusions.in_plain_units(mean, moments.exponent, self._weights.offset)
         if not self._integrand.is_indicator:
             return mean
         if self._weights.target.is_normalized:
@@ -185,8 +170,8 @@ class _Plain:
     def _unseen_mass(self, summary: Summary, hits: Moments) -> Any:
         """An event that no draw hit has at most the mass that the draws do not account for."""
         weights, count = summary.moments["w"], int(summary.count)
-        seen = in_plain_units(
-            mean_of(weights, count, self._dtype), weights.exponent, self._weights.offset
+        seen = conclusions.in_plain_units(
+            conclusions.mean_of(weights, count, self._dtype), weights.exponent, self._weights.offset
         )
         bound = np.clip(max(1 - seen.value, 0) + 2 * seen.stderr, 2 / count, 1)
         return np.where(hits.largest == 0, bound, math.inf)
@@ -232,14 +217,14 @@ class _SelfNormalized(_Plain):
         # In units of 2**(dw.exponent - w.exponent).
         distance = dw.mean / w.mean
         cross = count * dww.mean * np.exp2(np.minimum(dww.exponent - dw.exponent - w.exponent, 64))
-        raw = sum_of_squares(dw, count)
-        squares = raw - 2 * distance * cross + distance**2 * sum_of_squares(w, count)
+        raw = conclusions.sum_of_squares(dw, count)
+        squares = raw - 2 * distance * cross + distance**2 * conclusions.sum_of_squares(w, count)
         squares = np.maximum(squares, 4 * float(np.finfo(self._dtype).eps) * raw)
-        ess = float(effective_size(w, count))
+        ess = float(conclusions.effective_size(w, count))
         ratio = MeanEstimate(
             distance, np.sqrt(squares) / (count * w.mean), StudentInterval(ess - 1), []
         )
-        ratio = in_plain_units(ratio, dw.exponent - w.exponent)
+        ratio = conclusions.in_plain_units(ratio, dw.exponent - w.exponent)
         value, stderr, warnings = origin + ratio.value, ratio.stderr, ratio.warnings
         if not self._integrand.is_constant:
             # With no residual at all, what was never drawn is all that could differ.
@@ -249,26 +234,20 @@ class _SelfNormalized(_Plain):
             if never_varied.any():
                 bound = np.maximum(np.abs(value), 1) / ess
                 stderr = np.where(never_varied, np.maximum(stderr, bound), stderr)
-                warnings.append(
-                    CodedWarning(
-                        "no_variation",
-                        f"f hardly varied over all {count:,} samples, so the error is only a bound",
-                    )
-                )
+                text = f"f hardly varied over all {count:,} samples, so the error is only a bound"
+                warnings.append(CodedWarning("no_variation", text))
         largest = np.maximum(dw.largest - np.abs(distance) * w.largest, 0)
-        dominated = is_dominated(largest, squares, count) | is_dominated(
-            w.largest - w.mean, sum_of_squares(w, count), count
+        dominated = conclusions.is_dominated(largest, squares, count) | conclusions.is_dominated(
+            w.largest - w.mean, conclusions.sum_of_squares(w, count), count
         )
         if ess < min(_FEWEST_EFFECTIVE_SAMPLES, count / 2):
-            warnings.append(
-                CodedWarning(
-                    "low_ess",
-                    f"the weights are so uneven that {count:,} samples count as {ess:.1f}, and the "
-                    "standard error cannot be trusted; use a proposal that is closer to the target",
-                )
+            text = (
+                f"the weights are so uneven that {count:,} samples count as {ess:.1f}, and the "
+                "standard error cannot be trusted; use a proposal that is closer to the target"
             )
+            warnings.append(CodedWarning("low_ess", text))
         elif dominated.any():
-            warnings.append(dominance_warning(dominated))
+            warnings.append(conclusions.dominance_warning(dominated))
         return MeanEstimate(
             value,
             stderr,

@@ -169,14 +169,12 @@ def support_warnings(
     if not share > _NEGLIGIBLE:
         return []
     size = f"roughly {share:.0g} times" if share < 1e3 else "far more than"
-    return [
-        CodedWarning(
-            "missed_support",
-            f"the proposal misses part of the target's support, such as "
-            f"{describe_point(probes[terms.max(axis=1).argmax()])}; what is left out is {size} what "
-            "was counted, and the standard error does not allow for it",
-        )
-    ]
+    text = (
+        f"the proposal misses part of the target's support, such as "
+        f"{describe_point(probes[terms.max(axis=1).argmax()])}; what is left out is {size} what "
+        "was counted, and the standard error does not allow for it"
+    )
+    return [CodedWarning("missed_support", text)]
 
 
 def _unreachable_probes(context: RunContext, weights: Weights) -> tuple[np.ndarray, ...]:

@@ -14,15 +14,8 @@ import numpy as np
 from scipy import special
 
 from ..compiler import Array
-from .arithmetic import (
-    Residues,
-    checked_modulus,
-    factors,
-    is_power_of_two,
-    least_period,
-    whole,
-    word,
-)
+from . import arithmetic
+from .arithmetic import Residues
 from .generator import Recurrence
 
 _MOST_DIMENSIONS = 12
@@ -59,7 +52,7 @@ class SpectralTest:
 
 def spectral_test(multiplier: int, modulus: int, dimensions: Any) -> SpectralTest:
     listed = dimensions if np.ndim(dimensions) else [dimensions]
-    sizes = tuple(whole("dimensions", each, 2, _MOST_DIMENSIONS) for each in listed)
+    sizes = tuple(arithmetic.whole("dimensions", each, 2, _MOST_DIMENSIONS) for each in listed)
     if not sizes:
         raise ValueError("dimensions is empty")
     basis, shortest = [[modulus]], {}
@@ -145,9 +138,9 @@ _LONGEST_LEAD_IN = 64
 
 class _Congruential(Recurrence):
     def __init__(self, multiplier: Any, increment: Any, modulus: Any) -> None:
-        self.modulus = checked_modulus("modulus", modulus)
-        self.multiplier = whole("multiplier", multiplier, 0, self.modulus - 1)
-        self.increment = whole("increment", increment, 0, self.modulus - 1)
+        self.modulus = arithmetic.checked_modulus("modulus", modulus)
+        self.multiplier = arithmetic.whole("multiplier", multiplier, 0, self.modulus - 1)
+        self.increment = arithmetic.whole("increment", increment, 0, self.modulus - 1)
 
     @property
     def _limits(self) -> list[int]:
@@ -183,7 +176,9 @@ class LinearCongruential(_Congruential):
 
     def _step(self, state: Array) -> tuple[Array, Array]:
         ring = Residues(self.modulus)
-        state = ring.plus(ring.times(state, word(self.multiplier)), word(self.increment))
+        state = ring.plus(
+            ring.times(state, arithmetic.word(self.multiplier)), arithmetic.word(self.increment)
+        )
         return state, state
 
     def period_conditions(self) -> dict[str, bool]:
@@ -191,7 +186,7 @@ class LinearCongruential(_Congruential):
         less_one, modulus = self.multiplier - 1, self.modulus
         return super().period_conditions() | {
             "each prime factor of the modulus divides multiplier - 1": all(
-                less_one % prime == 0 for prime in factors(modulus)
+                less_one % prime == 0 for prime in arithmetic.factors(modulus)
             ),
             "if 4 divides the modulus, it divides multiplier - 1": bool(
                 modulus % 4 or less_one % 4 == 0
@@ -200,11 +195,11 @@ class LinearCongruential(_Congruential):
 
     def period(self, start: int = 1) -> int:
         """Return the exact length of the cycle that this start leads to."""
-        x = self._after(whole("start", start, 0, self.modulus - 1), _LONGEST_LEAD_IN)
-        primes = factors(self.modulus)
+        x = self._after(arithmetic.whole("start", start, 0, self.modulus - 1), _LONGEST_LEAD_IN)
+        primes = arithmetic.factors(self.modulus)
         # Modulo each prime power p**k, the period divides p**k * (p - 1).
-        multiple = sum((factors(prime - 1) for prime in primes), Counter(primes))
-        return least_period(multiple, lambda steps: self._after(x, steps) == x)
+        multiple = sum((arithmetic.factors(prime - 1) for prime in primes), Counter(primes))
+        return arithmetic.least_period(multiple, lambda steps: self._after(x, steps) == x)
 
     def _after(self, x: int, steps: int) -> int:
         a, c = self.multiplier, self.increment
@@ -225,7 +220,9 @@ class LinearCongruential(_Congruential):
         Args:
             dimensions: The length of the runs, from 2 to 12, or a list of lengths.
         """
-        is_quartered = not self.increment and is_power_of_two(self.modulus) and self.modulus >= 8
+        is_quartered = (
+            not self.increment and arithmetic.is_power_of_two(self.modulus) and self.modulus >= 8
+        )
         return spectral_test(
             self.multiplier, self.modulus // (4 if is_quartered else 1), dimensions
         )
@@ -238,12 +235,14 @@ class QuadraticCongruential(_Congruential):
 
     def __init__(self, quadratic: int, multiplier: int, increment: int, modulus: int) -> None:
         super().__init__(multiplier, increment, modulus)
-        self.quadratic = whole("quadratic", quadratic, 0, self.modulus - 1)
+        self.quadratic = arithmetic.whole("quadratic", quadratic, 0, self.modulus - 1)
 
     def _step(self, state: Array) -> tuple[Array, Array]:
         ring = Residues(self.modulus)
-        slope = ring.plus(ring.times(state, word(self.quadratic)), word(self.multiplier))
-        state = ring.plus(ring.times(state, slope), word(self.increment))
+        slope = ring.plus(
+            ring.times(state, arithmetic.word(self.quadratic)), arithmetic.word(self.multiplier)
+        )
+        state = ring.plus(ring.times(state, slope), arithmetic.word(self.increment))
         return state, state
 
     def period_conditions(self) -> dict[str, bool]:
@@ -251,7 +250,9 @@ class QuadraticCongruential(_Congruential):
         d, less_one, modulus = self.quadratic, self.multiplier - 1, self.modulus
         return super().period_conditions() | {
             "each odd prime factor of the modulus divides quadratic and multiplier - 1": all(
-                d % prime == less_one % prime == 0 for prime in factors(modulus) if prime > 2
+                d % prime == less_one % prime == 0
+                for prime in arithmetic.factors(modulus)
+                if prime > 2
             ),
             "if 2 divides the modulus, it divides quadratic - multiplier + 1": bool(
                 modulus % 2 or (d - less_one) % 2 == 0

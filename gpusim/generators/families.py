@@ -14,17 +14,8 @@ from ..compiler import INT32, INT64, Array, literal, rows_at, stacking_loop
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.random import derived_seed
-from .arithmetic import (
-    WORD,
-    Residues,
-    checked_modulus,
-    factors,
-    is_power_of_two,
-    least_period,
-    shifted_right,
-    whole,
-    word,
-)
+from . import arithmetic
+from .arithmetic import WORD, Residues
 from .generator import Generator, Reader, Recurrence
 
 # A lane holds a few copies of its past values.
@@ -45,12 +36,12 @@ class LaggedFibonacci(Recurrence):
     def __init__(self, lags: Sequence[int], operation: str = "add", modulus: int = 2**32) -> None:
         if np.shape(lags) != (2,):
             raise TypeError(f"lags must be a pair such as (24, 55), not {lags!r}")
-        self.lags = tuple(sorted(whole("a lag", lag, 1, _LONGEST_LAG) for lag in lags))
+        self.lags = tuple(sorted(arithmetic.whole("a lag", lag, 1, _LONGEST_LAG) for lag in lags))
         if self.lags[0] == self.lags[1]:
             raise ValueError(f"the two lags must differ, and are {self.lags}")
         self.operation = checks.choice("operation", operation, _OPERATIONS)
-        self.modulus = checked_modulus("modulus", modulus)
-        if operation == "xor" and not is_power_of_two(self.modulus):
+        self.modulus = arithmetic.checked_modulus("modulus", modulus)
+        if operation == "xor" and not arithmetic.is_power_of_two(self.modulus):
             raise ValueError(f"'xor' needs a power of two for a modulus, not {self.modulus:,}")
         self._block = self.lags[0] * -(-self.lags[1] // self.lags[0])
 
@@ -63,7 +54,7 @@ class LaggedFibonacci(Recurrence):
         start = rng.integers(self.modulus, size=self.lags[1], dtype=np.uint64)
         if self.operation != "multiply":
             start[0] = start[0] if (start & 1).any() else 1
-        elif is_power_of_two(self.modulus):
+        elif arithmetic.is_power_of_two(self.modulus):
             start |= 1
         else:
             while (is_bad := np.gcd(start, self.modulus) != 1).any():
@@ -100,10 +91,10 @@ class MultiplyWithCarry(Recurrence):
     _parameter_names = ("multiplier", "base", "lag")
 
     def __init__(self, multiplier: int, base: int = 2**32, lag: int = 1) -> None:
-        self.base = self.modulus = whole("base", base, 2, 2**62)
-        room = 2**64 if is_power_of_two(self.base) else 2**63
-        self.multiplier = whole("multiplier", multiplier, 2, room // self.base)
-        self.lag = self._block = whole("lag", lag, 1, _LONGEST_LAG)
+        self.base = self.modulus = arithmetic.whole("base", base, 2, 2**62)
+        room = 2**64 if arithmetic.is_power_of_two(self.base) else 2**63
+        self.multiplier = arithmetic.whole("multiplier", multiplier, 2, room // self.base)
+        self.lag = self._block = arithmetic.whole("lag", lag, 1, _LONGEST_LAG)
 
     @property
     def _limits(self) -> list[int]:
@@ -118,12 +109,14 @@ class MultiplyWithCarry(Recurrence):
                 return start
 
     def _step(self, state: Array) -> tuple[Array, Array]:
-        multiplier = word(self.multiplier)
+        multiplier = arithmetic.word(self.multiplier)
 
         def next_value(trip: Array, carry: Array) -> tuple[Array, Array]:
             total = multiplier * rows_at(state, trip, INT64) + carry
-            if is_power_of_two(self.base):
-                return shifted_right(total, self.base.bit_length() - 1), total & (self.base - 1)
+            if arithmetic.is_power_of_two(self.base):
+                return arithmetic.shifted_right(total, self.base.bit_length() - 1), total & (
+                    self.base - 1
+                )
             return divmod(total, self.base)
 
         carry, values = stacking_loop(literal(self.lag, INT32), next_value, state[-1])
@@ -139,11 +132,13 @@ class ShiftRegister(Recurrence):
     _parameter_names = ("shifts", "bits")
 
     def __init__(self, shifts: Sequence[int], bits: int = 32) -> None:
-        self.bits = whole("bits", bits, 2, 64)
+        self.bits = arithmetic.whole("bits", bits, 2, 64)
         self.modulus = 2**self.bits
         if np.ndim(shifts) != 1 or not len(shifts):
             raise TypeError(f"shifts must be a list such as (13, -17, 5), not {shifts!r}")
-        self.shifts = tuple(whole("a shift", s, 1 - self.bits, self.bits - 1) for s in shifts)
+        self.shifts = tuple(
+            arithmetic.whole("a shift", s, 1 - self.bits, self.bits - 1) for s in shifts
+        )
         if 0 in self.shifts:
             raise ValueError("a shift of 0 would clear every bit; leave it out")
 
@@ -155,9 +150,11 @@ class ShiftRegister(Recurrence):
         return rng.integers(1, self.modulus, 1, np.uint64)
 
     def _step(self, state: Array) -> tuple[Array, Array]:
-        mask = word(self.modulus - 1)
+        mask = arithmetic.word(self.modulus - 1)
         for shift in self.shifts:
-            state = state ^ ((state << shift) & mask if shift > 0 else shifted_right(state, -shift))
+            state = state ^ (
+                (state << shift) & mask if shift > 0 else arithmetic.shifted_right(state, -shift)
+            )
         return state, state
 
     @property
@@ -178,7 +175,10 @@ class ShiftRegister(Recurrence):
             return bool((x == start).all())
 
         full = self.modulus - 1
-        return returns_after(full) and least_period(factors(full), returns_after) == full
+        return (
+            returns_after(full)
+            and arithmetic.least_period(arithmetic.factors(full), returns_after) == full
+        )
 
 
 class MersenneTwister(Generator):
@@ -228,8 +228,8 @@ class Combined(Generator):
                     "the parts' moduli have no common multiple that fits in 64 bits; give a "
                     "modulus, such as that of the first"
                 )
-        self.modulus = checked_modulus("modulus", modulus)
-        if operation == "xor" and not is_power_of_two(self.modulus):
+        self.modulus = arithmetic.checked_modulus("modulus", modulus)
+        if operation == "xor" and not arithmetic.is_power_of_two(self.modulus):
             raise ValueError("'xor' needs a power of two for a modulus; give one, such as 2**32")
 
     @property
@@ -262,7 +262,7 @@ class Combined(Generator):
 
     def _reduced(self, values: np.ndarray) -> np.ndarray:
         modulus = self.modulus
-        return values & (modulus - 1) if is_power_of_two(modulus) else values % modulus
+        return values & (modulus - 1) if arithmetic.is_power_of_two(modulus) else values % modulus
 
     def __repr__(self) -> str:
         modulus = "" if self._is_scaled else f", modulus={self.modulus}"

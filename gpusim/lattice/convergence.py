@@ -140,42 +140,33 @@ def _metastability_warnings(
     """A replica in a metastable state looks well mixed. Only the others give it away."""
     if replicas >= ENOUGH_MEANS or is_ordered or (model.is_uniform and model.dimensions < 2):
         return []
+    text = (
+        "this model may have states that trap a lattice at beta = {}, and so few replicas cannot "
+        f"show it; use {ENOUGH_MEANS} or more, or exchange with a list of betas"
+    )
     return _naming(
-        betas[betas >= _GLASSY / model.pulls.max()],
-        CodedWarning(
-            "metastable_states",
-            "this model may have states that trap a lattice at beta = {}, and so few replicas cannot "
-            f"show it; use {ENOUGH_MEANS} or more, or exchange with a list of betas",
-        ),
+        betas[betas >= _GLASSY / model.pulls.max()], CodedWarning("metastable_states", text)
     )
 
 
 def _exchange_warnings(swap_counts: SwapCounts, betas: np.ndarray) -> list[CodedWarning]:
     rates = swap_counts.swap_rates
     if np.isnan(rates).any():
-        return [
-            CodedWarning(
-                "low_swap_rate",
-                "some betas were never offered a swap; raise sweeps, or lower exchange",
-            )
-        ]
+        text = "some betas were never offered a swap; raise sweeps, or lower exchange"
+        return [CodedWarning("low_swap_rate", text)]
     if rates[worst := int(rates.argmin())] < ladder.LEAST_SWAP_RATE:
-        return [
-            CodedWarning(
-                "low_swap_rate",
-                f"only {rates[worst]:.1%} of swaps between beta = {betas[worst]:g} and "
-                f"{betas[worst + 1]:g} were accepted, so exchange does little for the colder side; try "
-                f"the {rungs_needed(rates)} betas that this run's balanced_beta() gives",
-            )
-        ]
+        text = (
+            f"only {rates[worst]:.1%} of swaps between beta = {betas[worst]:g} and "
+            f"{betas[worst + 1]:g} were accepted, so exchange does little for the colder side; try "
+            f"the {rungs_needed(rates)} betas that this run's balanced_beta() gives"
+        )
+        return [CodedWarning("low_swap_rate", text)]
     if swap_counts.share_not_at_prior > ladder.MOST_NOT_YET_AT_PRIOR:
-        return [
-            CodedWarning(
-                "few_round_trips",
-                f"{swap_counts.share_not_at_prior:.0%} of the lattices never reached the lowest beta, so the "
-                "estimates may still depend on the start; raise warmup and sweeps",
-            )
-        ]
+        text = (
+            f"{swap_counts.share_not_at_prior:.0%} of the lattices never reached the lowest beta, so the "
+            "estimates may still depend on the start; raise warmup and sweeps"
+        )
+        return [CodedWarning("few_round_trips", text)]
     return []
 
 

@@ -120,10 +120,8 @@ def ising_ground_state(
     best = int(energies.argmin())
     hits = int(np.sum(energies - energies[best] <= _SAME_ENERGY * abs(energies[best])))
     if context.interrupted:
-        context.warn(
-            "interrupted",
-            f"interrupted after {launches[-1].stop:,} sweeps, before the lattices were cold",
-        )
+        text = f"interrupted after {launches[-1].stop:,} sweeps, before the lattices were cold"
+        context.warn("interrupted", text)
     elif hits < 2:
         context.warn(
             "optimum_reached_once",

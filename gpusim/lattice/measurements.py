@@ -9,18 +9,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..compiler import (
-    BOOL,
-    FLOAT64,
-    INT32,
-    INT64,
-    Array,
-    LoopRecord,
-    map_leaves,
-    quotient,
-    routine,
-    stacking_loop,
-)
+from .. import compiler
+from ..compiler import BOOL, FLOAT64, INT32, INT64, Array, LoopRecord, routine
 from ..diagnostics.effective_size import ENOUGH_MEANS
 from ..engine import checks
 from ..engine.accumulators import Sum
@@ -139,12 +129,12 @@ class LatticeAccumulator:
                 *(total.add(term) for total, term in zip(carry[0], terms, strict=True))
             )
             # Each sweep writes over its block's entry, so the last of the block is what remains.
-            entry = quotient(phase + trip.astype(INT32), spacing)
+            entry = compiler.quotient(phase + trip.astype(INT32), spacing)
             record: Array = np.stack([each.total().astype(FLOAT64) for each in sums])
             return (sums, energy), routine.loop_record("records", entry, record)
 
         start = (old.sums, np.where(is_first, first.energy, old.last_energy))
-        (sums, last), _ = stacking_loop(routine.parameter("sweeps", (), INT32), add, start)
+        (sums, last), _ = compiler.stacking_loop(routine.parameter("sweeps", (), INT32), add, start)
         new = RunningSums(sums, first_energy, first_modulus, last)
         return routine.Routine("ising_tally", self._layout.stores("next", new))
 
@@ -172,12 +162,12 @@ class LatticeAccumulator:
             return values.reshape(*values.shape[:-1], self._replicas.rungs, self._replicas.count).T
 
         marks = np.reshape(self._marks, (-1, len(LatticeSums._fields), self._replicas.lattices))
-        running = map_leaves(by_replica, self._state.download())
+        running = compiler.map_leaves(by_replica, self._state.download())
         return MeasuredSums(running, by_replica(marks), self._spacing, self.sweeps)
 
     def upload(self, measured: MeasuredSums) -> None:
         lanes, marks = self._replicas.lattices, measured.marks.T
-        running = map_leaves(np.transpose, measured.running)
+        running = compiler.map_leaves(np.transpose, measured.running)
         self._state = self._layout.upload(self._backend, running, lanes)
         self._marks = list(marks.reshape(*marks.shape[:2], lanes))
         self._spacing, self.sweeps = measured.spacing, measured.sweeps

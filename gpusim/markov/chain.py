@@ -10,19 +10,9 @@ from scipy import sparse, special
 from ..coded_warnings import CodedWarning, warn
 from ..engine import checks
 from ..engine.results.estimate import plain
+from . import matrices
 from .equations import balanced_law, hitting_times, second_eigenvalue, stationary_law
-from .matrices import (
-    Matrix,
-    Structure,
-    among,
-    power,
-    read_law,
-    read_matrix,
-    read_state,
-    read_steps,
-    reverse_entries,
-    rows_of,
-)
+from .matrices import Matrix, Structure
 
 # In the time that a dense product takes for each entry, a sparse one does this share of one.
 _SPARSE_PACE = 0.02
@@ -40,7 +30,10 @@ class Chain:
 
     def __init__(self, matrix: Any) -> None:
         matrix = matrix.matrix if isinstance(matrix, Chain) else matrix
-        self._matrix, self._is_sparse = read_matrix("matrix", matrix), sparse.issparse(matrix)
+        self._matrix, self._is_sparse = (
+            matrices.read_matrix("matrix", matrix),
+            sparse.issparse(matrix),
+        )
 
     def __len__(self) -> int:
         return self._matrix.shape[0]
@@ -63,7 +56,7 @@ class Chain:
     def power(self, steps: int) -> "Chain":
         """Return the chain that takes this many steps at a time."""
         steps = checks.count("steps", steps, least=0)
-        return Chain(self._as_given(power(self._matrix, steps)))
+        return Chain(self._as_given(matrices.power(self._matrix, steps)))
 
     def law(self, steps: Any, start: Any) -> np.ndarray:
         """Return the probability of each state after some steps.
@@ -72,19 +65,19 @@ class Chain:
             steps: A number of steps, or an array of them, whose axes then come first.
             start: A state, or a probability for each.
         """
-        counts = read_steps(steps)
+        counts = matrices.read_steps(steps)
         laws = np.empty((counts.size, len(self)))
         for place, law in self._laws(counts, start):
             laws[place] = law
         return laws.reshape(*counts.shape, len(self))
 
     def _laws(self, counts: np.ndarray, start: Any) -> Iterator[tuple[int, np.ndarray]]:
-        law, done, moves = read_law("start", start, len(self)), 0, self._matrix.T
+        law, done, moves = matrices.read_law("start", start, len(self)), 0, self._matrix.T
         for place in np.argsort(counts, axis=None):
             more = int(counts.flat[place]) - done
             squaring = _SPARSE_PACE * len(self) ** 3 * more.bit_length() + 100 * _OVERHEAD
             if more * (moves.nnz + _OVERHEAD) > squaring:
-                law = law @ power(self._matrix, more)
+                law = law @ matrices.power(self._matrix, more)
             else:
                 for _ in range(more):
                     law = moves @ law
@@ -140,7 +133,7 @@ class Chain:
         masses = self.is_recurrent.astype(float)
         for states in self.closed_classes:
             if len(states) > 1:
-                masses[states] = stationary_law(among(self._matrix, states))
+                masses[states] = stationary_law(matrices.among(self._matrix, states))
         return masses
 
     def stationary(self) -> np.ndarray:
@@ -161,7 +154,7 @@ class Chain:
     def is_reversible(self) -> bool:
         """Return whether every stationary law meets detailed balance, to a part in a billion."""
         return all(
-            len(states) == 1 or balanced_law(among(self._matrix, states)) is not None
+            len(states) == 1 or balanced_law(matrices.among(self._matrix, states)) is not None
             for states in self.closed_classes
         )
 
@@ -182,7 +175,7 @@ class Chain:
         listed = np.ravel(list(target) if isinstance(target, Set) else target)
         if listed.dtype == bool and len(listed) == len(self):
             listed = np.flatnonzero(listed)
-        states = [read_state("target", each, len(self)) for each in listed.tolist()]
+        states = [matrices.read_state("target", each, len(self)) for each in listed.tolist()]
         if not states:
             raise ValueError("target is empty; give a state, or a list of them")
         return hitting_times(self._matrix, np.isin(np.arange(len(self)), states))
@@ -198,7 +191,7 @@ class Chain:
 
     def distance(self, steps: Any, start: Any) -> Any:
         """Return the total variation distance from `law(steps, start)` to the stationary law."""
-        counts, stationary = read_steps(steps), self.stationary()
+        counts, stationary = matrices.read_steps(steps), self.stationary()
         distances = np.empty(counts.size)
         for place, law in self._laws(counts, start):
             distances[place] = abs(law - stationary).sum() / 2
@@ -215,15 +208,14 @@ class Chain:
             steps: A number of steps, or an array of them.
             lag: The steps in each attempt to meet.
         """
-        counts, lag = read_steps(steps), checks.count("lag", lag)
-        overlap = min(power(self._matrix, lag).min(axis=0).sum(), 1.0)
+        counts, lag = matrices.read_steps(steps), checks.count("lag", lag)
+        overlap = min(matrices.power(self._matrix, lag).min(axis=0).sum(), 1.0)
         if not overlap:
             cause = f"no state can be reached from all the others in {lag:,} steps; raise lag"
             if self._structure.is_closed.sum() > 1 or self.period > 1:
                 cause = "the chain is periodic or has several closed classes"
-            warn(
-                CodedWarning("uninformative_bound", f"the bound is 1, which says nothing: {cause}")
-            )
+            text = f"the bound is 1, which says nothing: {cause}"
+            warn(CodedWarning("uninformative_bound", text))
         return plain((1 - overlap) ** (counts // lag))
 
 
@@ -242,12 +234,12 @@ def metropolis_hastings(weights: Any, proposal: Any, *, log: bool = False) -> Ch
         log: Whether `weights` holds their logarithms.
     """
     proposal = proposal.matrix if isinstance(proposal, Chain) else proposal
-    offers = read_matrix("proposal", proposal)
+    offers = matrices.read_matrix("proposal", proposal)
     logs = _read_logs(weights, offers.shape[0], checks.flag("log", log))
-    rows, columns = rows_of(offers), offers.indices
+    rows, columns = matrices.rows_of(offers), offers.indices
     with np.errstate(divide="ignore", invalid="ignore"):
         odds = (logs[columns] - logs[rows]) + (
-            np.log(reverse_entries(offers)) - np.log(offers.data)
+            np.log(matrices.reverse_entries(offers)) - np.log(offers.data)
         )
     log_chances = np.where(logs[rows] == -np.inf, 0, np.minimum(odds, 0))
     # Summed, since 1 less the rest would give a rounding where the chain never stays.
@@ -258,23 +250,19 @@ def metropolis_hastings(weights: Any, proposal: Any, *, log: bool = False) -> Ch
     is_lost = (offers.data < np.finfo(float).tiny) & (log_chances > -np.inf)
     if is_lost.any() and not _has_law(chain, special.softmax(logs)):
         at = is_lost.argmax()
-        warn(
-            CodedWarning(
-                "underflow",
-                f"the move from state {rows[at]} to {columns[at]} is accepted with a chance of "
-                f"exp({log_chances[at]:.6g}), which float64 cannot hold, so the stationary law "
-                "is not that of the weights; propose moves that pass over such states",
-            )
+        text = (
+            f"the move from state {rows[at]} to {columns[at]} is accepted with a chance of "
+            f"exp({log_chances[at]:.6g}), which float64 cannot hold, so the stationary law "
+            "is not that of the weights; propose moves that pass over such states"
         )
+        warn(CodedWarning("underflow", text))
     elif len(closed := chain.closed_classes) > 1:
-        warn(
-            CodedWarning(
-                "reducible_chain",
-                f"the chain is reducible: states {closed[0][0]} and {closed[1][0]} never lead to each "
-                "other, so its long-run law depends on its start and is not that of the weights. A "
-                "move is taken only if the proposal can also make its reverse",
-            )
+        text = (
+            f"the chain is reducible: states {closed[0][0]} and {closed[1][0]} never lead to each "
+            "other, so its long-run law depends on its start and is not that of the weights. A "
+            "move is taken only if the proposal can also make its reverse"
         )
+        warn(CodedWarning("reducible_chain", text))
     return chain
 
 

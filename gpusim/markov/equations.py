@@ -152,12 +152,8 @@ def _solve_sparse(
     if not error < 0.1:
         raise ValueError(f"{cause} all their digits; {cure}")
     if error > _TOLERABLE_ERROR:
-        warn(
-            CodedWarning(
-                "ill_conditioned",
-                f"{cause} digits: the relative error is about {error:.0e}; {cure}",
-            )
-        )
+        text = f"{cause} digits: the relative error is about {error:.0e}; {cure}"
+        warn(CodedWarning("ill_conditioned", text))
     return factors.solve(sides, trans="T" if transposed else "N")
 
 
@@ -189,22 +185,18 @@ def second_eigenvalue(matrix: Matrix, structure: Structure) -> complex:
         are_all &= looks[0][1]
     value, other = (max(values, key=abs) for values in (largest, again))
     if not are_all:
-        warn(
-            CodedWarning(
-                "eigenvalue_incomplete",
-                "too many eigenvalues are of nearly one size, so only those near 1 and -1 were "
-                "compared; a complex one may be larger",
-            )
+        text = (
+            "too many eigenvalues are of nearly one size, so only those near 1 and -1 were "
+            "compared; a complex one may be larger"
         )
+        warn(CodedWarning("eigenvalue_incomplete", text))
     elif abs(abs(value) - abs(other)) > _TOLERABLE_ERROR:
-        warn(
-            CodedWarning(
-                "ill_conditioned",
-                f"rounding moves this eigenvalue: its modulus is {abs(value):.6g} from the matrix and "
-                f"{abs(other):.6g} from its transpose, and both may be far too large; use distance to "
-                "see how the chain converges",
-            )
+        text = (
+            f"rounding moves this eigenvalue: its modulus is {abs(value):.6g} from the matrix and "
+            f"{abs(other):.6g} from its transpose, and both may be far too large; use distance to "
+            "see how the chain converges"
         )
+        warn(CodedWarning("ill_conditioned", text))
     value = value / max(1, abs(value))
     return complex(value.real, abs(value.imag)) if value.imag else float(value.real)
 

@@ -213,13 +213,11 @@ def judge_residuals(
     interval = SkewedInterval(student, skewness.clip(-1, 1))
     if telling >= _FEWEST_TELLING:
         return interval, []
-    return interval, [
-        CodedWarning(
-            "dominated_variance",
-            f"about {telling:.0f} of the {count:,} trials decide the variance, so the standard error "
-            "cannot be trusted; take more",
-        )
-    ]
+    text = (
+        f"about {telling:.0f} of the {count:,} trials decide the variance, so the standard error "
+        "cannot be trusted; take more"
+    )
+    return interval, [CodedWarning("dominated_variance", text)]
 
 
 _FALSE_ALARMS = 1e-6
@@ -244,10 +242,8 @@ def warnings_beside_exact(
     if not (is_off := np.ravel((exact + rounding < low) | (exact - rounding > high))).any():
         return []
     simulated, wanted = (np.ravel(each)[is_off.argmax()] for each in (value, exact))
-    return [
-        CodedWarning(
-            "differs_from_exact",
-            f"the trials give {simulated:.6g} where the exact equations give {wanted:.6g}, so they missed "
-            "rare excursions that matter, and the error is too small; take far more of them",
-        )
-    ]
+    text = (
+        f"the trials give {simulated:.6g} where the exact equations give {wanted:.6g}, so they missed "
+        "rare excursions that matter, and the error is too small; take far more of them"
+    )
+    return [CodedWarning("differs_from_exact", text)]

@@ -15,20 +15,11 @@ from ..engine.context import RunContext
 from ..engine.random import MAX_LANES, MAX_STEPS, Stream
 from ..engine.results.estimate import Estimate, share_of_trials
 from ..estimators.conclusions import rounding_of
+from . import simulation
 from .chain import Chain, as_chain
 from .equations import likely_state, mean_meeting_time
 from .matrices import MOST_DENSE_STATES, among, read_law, read_steps
-from .simulation import (
-    LawSampler,
-    RowSampler,
-    Rules,
-    cut_short_warning,
-    judge_residuals,
-    read_recurrent_state,
-    run_trials,
-    ticket,
-    warnings_beside_exact,
-)
+from .simulation import LawSampler, RowSampler, Rules
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -76,11 +67,11 @@ def return_times(
         seed, backend, dtype, progress: See `help(gpusim)`. `dtype` changes nothing.
     """
     context, chain = RunContext(seed, backend, dtype, progress), as_chain(chain)
-    state = read_recurrent_state(chain, state)
+    state = simulation.read_recurrent_state(chain, state)
     home, moves = argument(np.int32(state)), RowSampler(chain._matrix)
 
     def move(stream: Stream, at: Array) -> tuple[Array, Array]:
-        at = moves.after(at, ticket(stream))
+        at = moves.after(at, simulation.ticket(stream))
         return at, at == home
 
     rules = Rules(np.zeros((), INT32), lambda _: (home, False), move)
@@ -88,7 +79,9 @@ def return_times(
     if len(chain) <= MOST_DENSE_STATES:
         exact = chain.mean_return_times()[state]
         context.warn_of(
-            *warnings_beside_exact(fields["value"], fields["stderr"], fields["_interval"], exact)
+            *simulation.warnings_beside_exact(
+                fields["value"], fields["stderr"], fields["_interval"], exact
+            )
         )
     return Times(**fields, **context.record())
 
@@ -138,9 +131,9 @@ def coupling_times(
         return (a, b), a == b
 
     def move(stream: Stream, pair: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        shared = ticket(stream)
+        shared = simulation.ticket(stream)
         a = moves.after(pair[0], shared)
-        b = moves.after(pair[1], shared if is_common else ticket(stream))
+        b = moves.after(pair[1], shared if is_common else simulation.ticket(stream))
         return (a, b), a == b
 
     rules = Rules((np.zeros((), INT32),) * 2, begin, move)
@@ -148,7 +141,9 @@ def coupling_times(
     if len(chain) ** 2 <= MOST_DENSE_STATES and fields["stderr"] < math.inf:
         exact = mean_meeting_time(chain._matrix, is_common, first, second)
         context.warn_of(
-            *warnings_beside_exact(fields["value"], fields["stderr"], fields["_interval"], exact)
+            *simulation.warnings_beside_exact(
+                fields["value"], fields["stderr"], fields["_interval"], exact
+            )
         )
     return Times(**fields, **context.record())
 
@@ -162,7 +157,10 @@ def _measure(
     checks.fits_in_memory(f"{trials:,} trials", 24 * trials, "ask for fewer")
     with context.running(trials, "rounds"):
         times = np.concatenate(
-            [t.moves + ~t.is_done for t in run_trials(context, name, rules, trials, max_steps)]
+            [
+                t.moves + ~t.is_done
+                for t in simulation.run_trials(context, name, rules, trials, max_steps)
+            ]
         )
     count, cut = len(times), int(np.sum(times > max_steps))
     distances = times - times.mean()
@@ -170,10 +168,10 @@ def _measure(
     # Times that are all alike allow for one more trial of another length.
     stderr = math.sqrt(squares / (count - 1) / count) or max(times[0], 1) / count
     cubes, fourths = np.sum(distances**3), np.sum(distances**4)
-    interval, warnings = judge_residuals(squares, cubes, fourths, count, lowest=0)
+    interval, warnings = simulation.judge_residuals(squares, cubes, fourths, count, lowest=0)
     context.warn_if_cut_short(count, trials, "trials")
     if cut:
-        context.warn_of(cut_short_warning(cut, count, "trials", max_steps))
+        context.warn_of(simulation.cut_short_warning(cut, count, "trials", max_steps))
     else:
         context.warn_of(*warnings)
     return {
@@ -224,7 +222,7 @@ def regenerative_mean(
     rules = _cycle(chain, state, (table / np.where(unit > 0, unit, 1)).astype(context.dtype))
     ratio, cut = _Ratio(), 0
     with context.running(cycles, "rounds"):
-        for wave in run_trials(context, "cycles", rules, cycles, max_steps):
+        for wave in simulation.run_trials(context, "cycles", rules, cycles, max_steps):
             ratio.add(wave.state[1].total(), wave.moves.astype(float))
             cut += int(np.sum(~wave.is_done))
     mean, squares = ratio.mean_and_squares()
@@ -234,17 +232,19 @@ def regenerative_mean(
         np.where(sampling > 0, sampling, 1 / ratio.steps), rounding_of(mean, context.dtype)
     )
     value, stderr = values[state] + unit * mean, unit * stderr
-    interval, warnings = judge_residuals(squares, ratio.cubes, ratio.fourths, ratio.count)
+    interval, warnings = simulation.judge_residuals(
+        squares, ratio.cubes, ratio.fourths, ratio.count
+    )
     context.warn_if_cut_short(ratio.count, cycles, "cycles")
     if cut:
         stderr = np.full_like(stderr, np.inf)
-        warning = cut_short_warning(cut, ratio.count, "cycles", max_steps)
+        warning = simulation.cut_short_warning(cut, ratio.count, "cycles", max_steps)
         context.warn_of(reworded(warning, f"{warning}, or change state"))
     else:
         context.warn_of(*warnings)
     if len(chain) <= MOST_DENSE_STATES:
         exact = values[state] + chain._masses @ table
-        context.warn_of(*warnings_beside_exact(value, stderr, interval, exact))
+        context.warn_of(*simulation.warnings_beside_exact(value, stderr, interval, exact))
     return Estimate(
         value=value.reshape(shape),
         stderr=stderr.reshape(shape),
@@ -269,7 +269,7 @@ def _read_home(context: RunContext, chain: Chain, value: Any) -> int:
         chain._require_one_closed_class("its long-run mean depends on its start; give state")
         states = np.flatnonzero(chain.is_recurrent)
         return int(states[likely_state(among(chain._matrix, states))])
-    state = read_recurrent_state(chain, value)
+    state = simulation.read_recurrent_state(chain, value)
     if (closed := chain._structure.is_closed.sum()) > 1:
         context.warn(
             "reducible_chain",
@@ -285,7 +285,7 @@ def _cycle(chain: Chain, state: int, table: np.ndarray) -> Rules:
     nothing = Sum.empty(table.shape[1:], table.dtype)
 
     def move(stream: Stream, walker: tuple[Array, Sum]) -> tuple[tuple[Array, Sum], Array]:
-        at = moves.after(walker[0], ticket(stream))
+        at = moves.after(walker[0], simulation.ticket(stream))
         return (at, walker[1].add(rows_at(rows, at, table.dtype))), at == home
 
     return Rules((np.zeros((), INT32), nothing), lambda _: ((home, nothing), False), move)

@@ -15,19 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler import (
-    FLOAT64,
-    INT32,
-    INT64,
-    UNROLLED,
-    Array,
-    counted_loop,
-    leaves,
-    literal,
-    map_leaves,
-    routine,
-    rows_at,
-)
+from .. import compiler
+from ..compiler import FLOAT64, INT32, INT64, UNROLLED, Array, routine
 from ..engine.accumulators import Sum
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap
@@ -70,7 +59,9 @@ class DataBlocks:
 
         Rows are shared among the components as is expected, or by `label(chances, counts)`.
         """
-        block, counts = (rows_at(t, place, self._dtype) for t in (self._table, self._counts))
+        block, counts = (
+            compiler.rows_at(t, place, self._dtype) for t in (self._table, self._counts)
+        )
         log_weights = np.log(parameters["weights"] / parameters["weights"].sum())
         logs = log_weights[:, None] + self._family.log_densities(prepared, block)
         largest = logs.max(axis=0)
@@ -118,19 +109,21 @@ class EmRunner:
     ) -> None:
         self._context, self._family, self._dtype = context, family, dtype
         self._table = DataBlocks(family, dtype)
-        example = map_leaves(lambda leaf: leaf[..., 0].astype(dtype), starts)
+        example = compiler.map_leaves(lambda leaf: leaf[..., 0].astype(dtype), starts)
         self._no_sums = self._table.no_sums(example)
-        state = map_leaves(itemgetter((..., 0)), self._fresh(starts))
+        state = compiler.map_leaves(itemgetter((..., 0)), self._fresh(starts))
         self._stepper = Stepper(
             "em", context, state, {"tolerance": np.array(0.0)}, self._step, is_long=True
         )
 
     def _fresh(self, starts: Arrays) -> EmState:
         lanes = starts["weights"].shape[-1]
-        parameters = map_leaves(lambda leaf: leaf.astype(self._dtype), starts)
-        sums = map_leaves(lambda leaf: leaf[..., None].repeat(lanes, -1), self._no_sums)
+        parameters = compiler.map_leaves(lambda leaf: leaf.astype(self._dtype), starts)
+        sums = compiler.map_leaves(lambda leaf: leaf[..., None].repeat(lanes, -1), self._no_sums)
         lowest, no = np.full(lanes, -np.inf), np.zeros((2, lanes), bool)
-        return EmState(parameters, lowest, sums, map_leaves(np.copy, parameters), -lowest, *no)
+        return EmState(
+            parameters, lowest, sums, compiler.map_leaves(np.copy, parameters), -lowest, *no
+        )
 
     def _expected(self, parameters: Arrays, prepared: Arrays) -> tuple[Array, Arrays]:
         def add(place: Array, totals: tuple[Sum, dict[str, Sum]]) -> tuple[Sum, dict[str, Sum]]:
@@ -138,8 +131,8 @@ class EmRunner:
             return totals[0].add(value), {name: totals[1][name].add(sums[name]) for name in sums}
 
         zeros = {name: Sum.empty(part.shape, self._dtype) for name, part in self._no_sums.items()}
-        blocks = literal(self._table.blocks, INT32)
-        value, sums = counted_loop(blocks, add, (Sum.empty((), self._dtype), zeros))
+        blocks = compiler.literal(self._table.blocks, INT32)
+        value, sums = compiler.counted_loop(blocks, add, (Sum.empty((), self._dtype), zeros))
         return value.total().astype(FLOAT64), {n: part.rounded for n, part in sums.items()}
 
     def _step(self, old: EmState, _: StepIndex, inputs: dict[str, Array]) -> tuple[EmState, Array]:
@@ -155,7 +148,7 @@ class EmRunner:
         new = EmState(parameters, value, sums, proposed, gain, has_converged, old.has_collapsed)
         is_running = ~(old.has_converged | old.has_collapsed)
         moves = is_running & is_proper
-        state = map_leaves(lambda after, before: np.where(moves, after, before), new, old)
+        state = compiler.map_leaves(lambda after, before: np.where(moves, after, before), new, old)
         has_collapsed = old.has_collapsed | (is_running & ~is_proper)
         return state._replace(has_collapsed=has_collapsed), np.where(moves, value, np.nan)
 
@@ -165,10 +158,10 @@ class EmRunner:
         running = np.arange(len(ends.state.gain))
         while done < iterations and len(running) and not self._context.interrupted:
             steps = range(done, min(done + _ITERATIONS_PER_ROUND, iterations))
-            some = map_leaves(itemgetter((..., running)), ends.state)
+            some = compiler.map_leaves(itemgetter((..., running)), ends.state)
             some, values = self._advanced(some, steps, tolerance)
             ends.rounds.append((running, values))
-            for whole, part in zip(leaves(ends.state), leaves(some), strict=True):
+            for whole, part in zip(compiler.leaves(ends.state), compiler.leaves(some), strict=True):
                 whole[..., running] = part
             running, done = running[~(some.has_converged | some.has_collapsed)], steps.stop
             if done >= _FEWEST_TO_BE_JUDGED:
@@ -211,14 +204,14 @@ def drawn_starts(
 
     def draw(stream: Stream, _parameters: dict) -> Arrays:
         rows = stream.words(count).astype(INT64) * len(points) >> 32
-        candidates = rows_at(routine.argument(points), rows, FLOAT64)
+        candidates = compiler.rows_at(routine.argument(points), rows, FLOAT64)
         power = np.maximum(3 * stream.uniform() - 1, 0)
         centres: list[Array] = [candidates[0]]
         squares = np.square(candidates - centres[0])
         for _ in range(components - 1):
             # The first of these clocks to ring is a draw in proportion to their rates.
             chosen = np.argmax(squares.sum(axis=1) ** power / stream.exponential((count,)))
-            centres.append(rows_at(candidates, chosen, FLOAT64))
+            centres.append(compiler.rows_at(candidates, chosen, FLOAT64))
             new = np.square(candidates - centres[-1])
             squares = np.where((new.sum(axis=1) < squares.sum(axis=1))[:, None], new, squares)
         variances = np.maximum(squares.mean(axis=0), _LEAST_VARIANCE)

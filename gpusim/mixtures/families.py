@@ -6,18 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import (
-    INT32,
-    LARGEST_MATRIX,
-    LOG_ROOT_TWO_PI,
-    Array,
-    Flag,
-    literal,
-    routine,
-    rows_at,
-    solve_lower,
-    stacking_loop,
-)
+from .. import compiler
+from ..compiler import INT32, LARGEST_MATRIX, LOG_ROOT_TWO_PI, Array, Flag, routine
 from ..dist import Binomial, Gamma, Poisson
 from ..dist.base import KernelView
 from ..engine.random import Stream
@@ -137,12 +127,16 @@ class NormalFamily(ComponentFamily):
         identity = routine.argument(np.eye(self._columns), means.dtype)
 
         def factorise(trip: Array, _: None) -> tuple[None, tuple[Array, ...]]:
-            matrix = rows_at(covariances, trip, means.dtype)
+            matrix = compiler.rows_at(covariances, trip, means.dtype)
             factor = np.linalg.cholesky(matrix)
-            return None, (solve_lower(factor, identity), np.diagonal(factor), np.diagonal(matrix))
+            return None, (
+                compiler.solve_lower(factor, identity),
+                np.diagonal(factor),
+                np.diagonal(matrix),
+            )
 
-        trips = literal(len(covariances), INT32)
-        whiteners, pivots, variances = stacking_loop(trips, factorise, None)[1]
+        trips = compiler.literal(len(covariances), INT32)
+        whiteners, pivots, variances = compiler.stacking_loop(trips, factorise, None)[1]
         least = _FEWEST_ROUNDINGS * float(np.finfo(means.dtype).eps)
         is_proper = (pivots > least * (1 + abs(means))) & (pivots * pivots > least * variances)
         prepared = {"means": means, "whiteners": whiteners, "log_sizes": np.log(pivots).sum(axis=1)}
@@ -231,10 +225,12 @@ class NormalFamily(ComponentFamily):
         factors = identity * pivots + np.tri(self._columns, k=-1) * stream.normal(scatter.shape)
 
         def root(trip: Array, _: None) -> tuple[None, Array]:
-            factor, matrix = (rows_at(each, trip, scatter.dtype) for each in (factors, scatter))
-            return None, solve_lower(factor, np.linalg.cholesky(matrix))
+            factor, matrix = (
+                compiler.rows_at(each, trip, scatter.dtype) for each in (factors, scatter)
+            )
+            return None, compiler.solve_lower(factor, np.linalg.cholesky(matrix))
 
-        return stacking_loop(literal(len(rows), INT32), root, None)[1]
+        return compiler.stacking_loop(compiler.literal(len(rows), INT32), root, None)[1]
 
     def moments(self, parameters: Arrays) -> tuple[np.ndarray, np.ndarray]:
         return parameters["means"], np.diagonal(parameters["covariances"], axis1=-2, axis2=-1)
@@ -297,7 +293,9 @@ class PoissonFamily(ComponentFamily):
         shares = np.where(from_here > 0, chances / from_here, 1)
 
         def take(inner: Stream, component: Array, left: Array) -> tuple[Array, Array]:
-            taken = KernelView(Binomial(left, rows_at(shares, component, shares.dtype))).draw(inner)
+            taken = KernelView(
+                Binomial(left, compiler.rows_at(shares, component, shares.dtype))
+            ).draw(inner)
             return left - taken, taken
 
         left, taken = stream.stacking_loop(len(chances) - 1, take, counts)

@@ -178,9 +178,8 @@ def best_of_starts(
     collapsed, rows = int(np.isnan(values).sum()), family.counts.sum()
     has_converged = bool(ends.state.has_converged[best])
     if context.interrupted:
-        context.warn(
-            "interrupted", "interrupted: this is the best fit so far, which may not be an optimum"
-        )
+        text = "interrupted: this is the best fit so far, which may not be an optimum"
+        context.warn("interrupted", text)
     else:
         context.warn_of(
             *_search_warnings(family, has_converged, information.shortfall, hits, collapsed, count)
@@ -215,27 +214,22 @@ def _search_warnings(
     starts: int,
 ) -> Iterator[CodedWarning]:
     if not has_converged:
-        yield CodedWarning(
-            "not_converged", "the best start was still climbing when it stopped; raise iterations"
-        )
+        text = "the best start was still climbing when it stopped; raise iterations"
+        yield CodedWarning("not_converged", text)
     elif shortfall > _TOLERABLE_SHORTFALL:
-        yield CodedWarning(
-            "not_converged",
-            f"EM stopped {shortfall:.2g} below the peak of the log-likelihood; lower tolerance",
-        )
+        text = f"EM stopped {shortfall:.2g} below the peak of the log-likelihood; lower tolerance"
+        yield CodedWarning("not_converged", text)
     elif hits < 2:
         yield CodedWarning(
             "optimum_reached_once",
             "only one start reached this optimum, so there may well be a higher one; raise starts",
         )
     if 2 * collapsed > starts:
-        yield (
-            CodedWarning(
-                "collapsed_component",
-                f"in {collapsed:,} of {starts:,} starts a component collapsed, so the data may have "
-                f"outliers or repeated values that this fit does not describe; {family.cure}",
-            )
+        text = (
+            f"in {collapsed:,} of {starts:,} starts a component collapsed, so the data may have "
+            f"outliers or repeated values that this fit does not describe; {family.cure}"
         )
+        yield (CodedWarning("collapsed_component", text))
 
 
 def _fit_warnings(
@@ -246,42 +240,32 @@ def _fit_warnings(
         family, parameters
     )
     if family.is_on_edge(parameters).any():
-        yield CodedWarning(
-            "no_standard_errors",
-            "a component's mean is zero, at the end of its range, where it has no standard error",
-        )
+        text = "a component's mean is zero, at the end of its range, where it has no standard error"
+        yield CodedWarning("no_standard_errors", text)
     if np.isnan(information.shortfall):
-        yield (
-            CodedWarning(
-                "no_standard_errors",
-                "the likelihood has no peak at this fit, so there are no standard errors; the data may "
-                "need fewer components",
-            )
+        text = (
+            "the likelihood has no peak at this fit, so there are no standard errors; the data may "
+            "need fewer components"
         )
+        yield (CodedWarning("no_standard_errors", text))
     elif _is_small(family, parameters, 1 if is_overlapping.any() else 0.5).any():
-        yield (
-            CodedWarning(
-                "weak_component",
-                f"component {rows.argmin()} rests on only {rows.min():.3g} rows, so it may be a chance "
-                "cluster, and its standard errors are too small; compare the bic of fewer components",
-            )
+        text = (
+            f"component {rows.argmin()} rests on only {rows.min():.3g} rows, so it may be a chance "
+            "cluster, and its standard errors are too small; compare the bic of fewer components"
         )
+        yield (CodedWarning("weak_component", text))
     elif np.any(is_vague := _is_vague(family, parameters, information) & is_overlapping):
-        yield (
-            CodedWarning(
-                "weak_component",
-                f"the data hardly fix the weight of component {is_vague.argmax()}, so the standard "
-                "errors may be too small; read ci(), and compare the bic of fewer components",
-            )
+        text = (
+            f"the data hardly fix the weight of component {is_vague.argmax()}, so the standard "
+            "errors may be too small; read ci(), and compare the bic of fewer components"
         )
+        yield (CodedWarning("weak_component", text))
     elif rival < _CLOSE_RIVAL:
-        yield (
-            CodedWarning(
-                "rival_optimum",
-                f"another optimum has a log-likelihood only {rival:.2g} lower, which the standard "
-                "errors do not allow for; read ci()",
-            )
+        text = (
+            f"another optimum has a log-likelihood only {rival:.2g} lower, which the standard "
+            "errors do not allow for; read ci()"
         )
+        yield (CodedWarning("rival_optimum", text))
 
 
 def _is_small(family: ComponentFamily, parameters: Arrays, share: float = 1) -> np.ndarray:

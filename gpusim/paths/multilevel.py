@@ -148,10 +148,8 @@ class Multilevel:
             bias = bias_estimate(context, -rest.value, rest.stderr, levels[1:])
             if self._in_tolerances(rest.cautious) > _BIAS_SHARE:
                 steps = levels[-1].steps
-                unmet = CodedWarning(
-                    "tolerance_not_met",
-                    f"the bias is still beyond its share of the tolerance at {steps:,} steps",
-                )
+                text = f"the bias is still beyond its share of the tolerance at {steps:,} steps"
+                unmet = CodedWarning("tolerance_not_met", text)
                 context.warn_of(STALLED if np.any(rest.is_stalled) else unmet)
             elif not self._problem.resolves(len(levels) - 1):
                 context.warn_of(UNRESOLVED)

@@ -141,13 +141,11 @@ def step_rounding_warnings(
         noise, size = steps.std(axis=0).max(axis=0), np.abs(steps).mean(axis=0).max(axis=0)
     if not np.any((noise < _LEAST_NOISE) & (size > 0) & (size < _LEAST_STEADY_STEP)):
         return []
-    return [
-        CodedWarning(
-            "rounding",
-            "the steps of a path are too small beside its value for float32, whose rounding biases "
-            "them; use dtype=float64, or measure the process from its start",
-        )
-    ]
+    text = (
+        "the steps of a path are too small beside its value for float32, whose rounding biases "
+        "them; use dtype=float64, or measure the process from its start"
+    )
+    return [CodedWarning("rounding", text)]
 
 
 class Drifted(Dynamics):

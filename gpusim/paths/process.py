@@ -55,13 +55,11 @@ class Process(Dynamics):
         context = RunContext(0, None, "float64", False).on_host()
         paths = Paths(self._compiled(context, grid), grid, construction)
         if checks.flag("warn_of_bias", warn_of_bias) and not self._is_exact:
-            paths._warnings = (
-                CodedWarning(
-                    "time_step_bias",
-                    "the process takes approximate steps, whose bias is not in the error and can be "
-                    "large in a tail; compare with more substeps, and then pass warn_of_bias=False",
-                ),
+            text = (
+                "the process takes approximate steps, whose bias is not in the error and can be "
+                "large in a tail; compare with more substeps, and then pass warn_of_bias=False"
             )
+            paths._warnings = (CodedWarning("time_step_bias", text),)
         return paths
 
     def with_maximum(self, *, component: int | None = None) -> "Process":

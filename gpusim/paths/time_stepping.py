@@ -10,20 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler import (
-    INT32,
-    UNROLLED,
-    Array,
-    Shape,
-    Tree,
-    as_tracer,
-    counted_loop,
-    literal,
-    map_leaves,
-    rows_at,
-    stacking_loop,
-    traced_as,
-)
+from .. import compiler
+from ..compiler import INT32, UNROLLED, Array, Shape, Tree
 from ..engine import checks
 from ..engine.random import LARGEST_NORMAL, Stream, normal_rows
 from ..engine.storage.identity import RecordsArguments
@@ -170,10 +158,10 @@ class TimeLoop:
 
     def driven(self, start: Array, noise: Array) -> Array:
         """Return the path for this noise, which has a row for each step."""
-        offsets: Array = literal(np.arange(self._group), INT32)
+        offsets: Array = compiler.literal(np.arange(self._group), INT32)
 
         def noise_of(group: Array) -> Array:
-            return rows_at(noise, group * self._group + offsets, noise.dtype)
+            return compiler.rows_at(noise, group * self._group + offsets, noise.dtype)
 
         return self._path(self._dynamics, start, noise_of, noise.dtype)
 
@@ -181,27 +169,29 @@ class TimeLoop:
         self, dynamics: Dynamics, start: Array, noise_of: Callable[[Array], Array], dtype: np.dtype
     ) -> Array:
         grid, dt = self._grid, self._grid.step_sizes
-        tables = map_leaves(
-            lambda table: traced_as(table, dtype),
+        tables = compiler.map_leaves(
+            lambda table: compiler.traced_as(table, dtype),
             (grid.edges[:-1], dt, dynamics._coefficients(dt)),
         )
 
         def advance(state: Tree, interval: Array, taken: Array | int, noise: Array) -> Tree:
             """Take a step for each row of the noise, after those taken in this interval."""
-            begin, size, row = map_leaves(lambda table: rows_at(table, interval, dtype), tables)
+            begin, size, row = compiler.map_leaves(
+                lambda table: compiler.rows_at(table, interval, dtype), tables
+            )
             for number, each in enumerate(noise):
                 state = dynamics._step(state, begin + size * (taken + number), row, each)
             return state
 
         def by_groups(state: Tree, interval: Array) -> Tree:
-            groups = as_tracer(np.array(grid.substeps // self._group, INT32))
+            groups = compiler.as_tracer(np.array(grid.substeps // self._group, INT32))
 
             def one(group: Array, state: Tree) -> Tree:
                 group = group.astype(INT32)
                 noise = noise_of(interval * groups + group)
                 return advance(state, interval, (group * self._group).astype(dtype), noise)
 
-            return counted_loop(groups * (interval < grid.intervals), one, state)
+            return compiler.counted_loop(groups * (interval < grid.intervals), one, state)
 
         def body(trip: Array, state: Tree) -> tuple[Tree, Array]:
             trip = trip.astype(INT32)
@@ -215,8 +205,8 @@ class TimeLoop:
                     values.append(dynamics._value(state))
             return state, np.stack(values[:-1] if grid.shows_start else values[1:])
 
-        trips = literal(self._trips, INT32)
-        stack = stacking_loop(trips, body, dynamics._start(start, dtype))[1]
+        trips = compiler.literal(self._trips, INT32)
+        stack = compiler.stacking_loop(trips, body, dynamics._start(start, dtype))[1]
         # The last trip may run past the end, where it repeats the last interval.
         return stack.reshape(-1, *dynamics.shape)[: len(grid.times)]
 

@@ -6,12 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..chains.convergence import (
-    check_convergence,
-    interruption_warning,
-    invalid_density_warning,
-    step_warnings,
-)
+from ..chains import convergence
 from ..chains.options import ChainOptions
 from ..chains.program import ChainState
 from ..coded_warnings import CodedWarning
@@ -166,12 +161,8 @@ class JumpAnalysis:
         each, moments = self._models[model], self._moments[model]
         visits, warnings = self._host.jump_counts.exits[model], common["warnings"]
         if visits < FEWEST_VISITS and probability < _NOTABLE_SHARE:
-            warnings += (
-                CodedWarning(
-                    "few_visits",
-                    f"model {each.name!r} had only {visits:.0f} visits; raise its weight",
-                ),
-            )
+            text = f"model {each.name!r} had only {visits:.0f} visits; raise its weight"
+            warnings += (CodedWarning("few_visits", text),)
         return (NamedEstimate if each.space.is_named else Estimate)(
             value=each.space.figures(moments.mean),
             stderr=each.space.figures(moments.stderr),
@@ -186,47 +177,39 @@ class JumpAnalysis:
         pair = f"models {self._models[visited[0]].name!r} and {self._models[apart[0]].name!r}"
         has_jumped = self._host.jump_counts.exits.any()
         what = f"no chain went between {pair}" if has_jumped else "no chain changed model"
-        return [
-            CodedWarning(
-                "disconnected_models",
-                f"{what} after warm-up, so the probabilities show only where the chains were put; make "
-                "the jumps land where the other model's density is high, or use jumps='auto'",
-            )
-        ]
+        text = (
+            f"{what} after warm-up, so the probabilities show only where the chains were put; make "
+            "the jumps land where the other model's density is high, or use jumps='auto'"
+        )
+        return [CodedWarning("disconnected_models", text)]
 
     def _mixing_warnings(self, context: RunContext) -> list[CodedWarning]:
         host, counts, warmup = self._host, self._state.counts, self._host.warmup
         warnings = []
         if warmup.unsettled:
-            warnings.append(
-                CodedWarning(
-                    "drift",
-                    f"the chains of model {listing([repr(self._models[m].name) for m in warmup.unsettled])} "
-                    "had not settled when they began to jump, so its probability may be far too low; "
-                    "raise warmup, or give it a better init or method",
-                )
+            text = (
+                f"the chains of model {listing([repr(self._models[m].name) for m in warmup.unsettled])} "
+                "had not settled when they began to jump, so its probability may be far too low; "
+                "raise warmup, or give it a better init or method"
             )
+            warnings.append(CodedWarning("drift", text))
         if warmup.remembers_start:
-            warnings.append(
-                CodedWarning(
-                    "remembered_start",
-                    "at the end of warm-up the chains had not forgotten which models they began in, so the "
-                    "probabilities are biased; raise warmup, or improve the jumps",
-                )
+            text = (
+                "at the end of warm-up the chains had not forgotten which models they began in, so the "
+                "probabilities are biased; raise warmup, or improve the jumps"
             )
+            warnings.append(CodedWarning("remembered_start", text))
         labels, batches = self.checked_quantities()
         if labels:
-            warnings += check_convergence(batches, labels, context.dtype).warnings
-        warnings += step_warnings(counts, int(host.jump_counts.steps.sum()))
+            warnings += convergence.check_convergence(batches, labels, context.dtype).warnings
+        warnings += convergence.step_warnings(counts, int(host.jump_counts.steps.sum()))
         jumps = host.jump_counts.exits.sum() + host.warmup_counts.exits.sum()
         if (refused := counts["one_way_jumps"]) > _TOLERABLE_ONE_WAY_SHARE * jumps:
-            warnings.append(
-                CodedWarning(
-                    "jumps_not_inverse",
-                    f"forward and backward are not inverses of each other everywhere: {refused:,} jumps "
-                    f"were refused for having no way back, such as {self._jump_at('one_way_jumps')}",
-                )
+            text = (
+                f"forward and backward are not inverses of each other everywhere: {refused:,} jumps "
+                f"were refused for having no way back, such as {self._jump_at('one_way_jumps')}"
             )
+            warnings.append(CodedWarning("jumps_not_inverse", text))
         chains = self._state.lanes.chain
         for model, each in enumerate(self._models):
             positions = chains.position[: each.space.size, chains.model == model].T
@@ -248,28 +231,24 @@ class JumpAnalysis:
         counts, errors, probabilities = self._state.counts, self._host.errors, self._probabilities
         warnings = []
         if context.interrupted:
-            warnings.append(interruption_warning(self._state.draw_count))
+            warnings.append(convergence.interruption_warning(self._state.draw_count))
         if "unusable" in errors:
             model, position = errors["unusable"]
             each = self._models[model]
             assert each.posterior is not None
             where = f"{each.posterior.describe(position[: each.space.size])} in model {each.name!r}"
-            warnings.append(invalid_density_warning(counts, where))
+            warnings.append(convergence.invalid_density_warning(counts, where))
         if "nan_jumps" in errors:
-            warnings.append(
-                CodedWarning(
-                    "invalid_jump",
-                    f"a map, its Jacobian or its draws were not finite in {counts['nan_jumps']:,} jumps, "
-                    f"which were refused, such as {self._jump_at('nan_jumps')}",
-                )
+            text = (
+                f"a map, its Jacobian or its draws were not finite in {counts['nan_jumps']:,} jumps, "
+                f"which were refused, such as {self._jump_at('nan_jumps')}"
             )
+            warnings.append(CodedWarning("invalid_jump", text))
         if probabilities is not None and np.count_nonzero(probabilities.value) == 1:
             others = [repr(self._models[m].name) for m in np.flatnonzero(probabilities.value == 0)]
-            warnings.append(
-                CodedWarning(
-                    "one_model_left",
-                    f"no chain changed model after warm-up, by when all had left {listing(others)}; so "
-                    "there are only upper bounds for those. Raise a model's weight to measure it",
-                )
+            text = (
+                f"no chain changed model after warm-up, by when all had left {listing(others)}; so "
+                "there are only upper bounds for those. Raise a model's weight to measure it"
             )
+            warnings.append(CodedWarning("one_model_left", text))
         return warnings

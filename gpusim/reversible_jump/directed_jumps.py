@@ -8,22 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from .. import compiler
 from ..chains.posterior import near
-from ..compiler import (
-    FLOAT64,
-    LARGEST_MATRIX,
-    Array,
-    TracedFunction,
-    TraceError,
-    adapt,
-    as_tracer,
-    constant_parts,
-    differentiate,
-    holds_tracer,
-    literal,
-    routine,
-    variable,
-)
+from ..compiler import FLOAT64, LARGEST_MATRIX, Array, TracedFunction, TraceError, routine
 from ..dist.base import Distribution, KernelView
 from ..dist.convert import as_distribution, describes_distribution
 from ..engine.random import Stream, key_parameter
@@ -34,7 +21,7 @@ from .models import TracedModel
 
 
 def as_function(auxiliary: Any) -> Callable[[Any], Any]:
-    return (lambda _: auxiliary) if describes_distribution(auxiliary) else adapt(auxiliary)
+    return (lambda _: auxiliary) if describes_distribution(auxiliary) else compiler.adapt(auxiliary)
 
 
 class AugmentedSpace:
@@ -133,8 +120,8 @@ def _flat(name: str, returned: Any, space: Space, what: str) -> Array:
     for key, at in space.slices.items():
         try:
             part = (
-                as_tracer(by_name[key])
-                if holds_tracer(by_name[key])
+                compiler.as_tracer(by_name[key])
+                if compiler.holds_tracer(by_name[key])
                 else np.asarray(by_name[key], float)
             )
         except (TypeError, ValueError):
@@ -220,13 +207,13 @@ _DIFFERENCES = (1e-4, 1e-7)
 
 def log_determinant(graph: TracedFunction, rows: np.ndarray, columns: np.ndarray) -> TracedFunction:
     """Return the log-determinant of the Jacobian at `rows` of the result and `columns` of x."""
-    point = variable(graph.input)
+    point = compiler.variable(graph.input)
     result: Array = graph(point)
-    total: Array = literal(0.0, point.dtype)
+    total: Array = compiler.literal(0.0, point.dtype)
     for block_rows, block_columns in _blocks(graph, rows, columns):
         if len(block_rows) > LARGEST_MATRIX:
             raise TraceError(f"it mixes more than {LARGEST_MATRIX} coordinates")
-        slopes = [differentiate(result[row], point)[1] for row in block_rows]
+        slopes = [compiler.differentiate(result[row], point)[1] for row in block_rows]
         block = np.stack([np.stack([each[column] for column in block_columns]) for each in slopes])
         total = total + np.linalg.slogdet(block).logabsdet
     return graph.with_output(total)
@@ -244,7 +231,7 @@ def _blocks(
         return []
     places = np.arange(graph.point.size)
     depends = np.stack(
-        [~constant_parts(graph, places != each)[rows] for each in columns],
+        [~compiler.constant_parts(graph, places != each)[rows] for each in columns],
         axis=1,
     )
     matched = csgraph.maximum_bipartite_matching(sparse.csr_array(depends), "column")

@@ -30,18 +30,12 @@ from ..samplers.statistics import (
     tuning_arguments,
     with_prefix,
 )
+from . import sweep
 from .analysis import JumpAnalysis
 from .models import TUNING_STEPS, TracedModel, padded_size
 from .proposals import JumpProposer, JumpState, PilotDraws
 from .result import JumpRun
-from .sweep import (
-    JumpCounters,
-    JumpCounts,
-    JumpProgramState,
-    JumpStep,
-    JumpWarmupState,
-    tuning_prefix,
-)
+from .sweep import JumpCounters, JumpCounts, JumpProgramState, JumpStep, JumpWarmupState
 
 _MOST_TUNING_STEPS = 15 * TUNING_STEPS
 _MOST_FITTED_CHAINS = 1024
@@ -135,7 +129,9 @@ class JumpProgram(ChainProgram[JumpProgramState, JumpCounters, JumpRun]):
             f"table.{name}": each.astype(self._dtype) for name, each in host.tables.items()
         }
         for model, tuning in enumerate(host.tunings):
-            parameters |= with_prefix(tuning_prefix(model), tuning_arguments(tuning, self._dtype))
+            parameters |= with_prefix(
+                sweep.tuning_prefix(model), tuning_arguments(tuning, self._dtype)
+            )
         may_jump = np.array(host.warmup.first_models is not None)
         return parameters | {"may_jump": may_jump, "centres": host.centres}
 

@@ -155,13 +155,11 @@ class JumpRun(ChainResult):
         value, stderr = self._probabilities.log_odds(a, b, is_seldom)
         rarer, warnings = min((first, second), key=self.probabilities.value.get), []
         if self.visits[rarer] < FEWEST_VISITS:
-            warnings.append(
-                CodedWarning(
-                    "few_visits",
-                    f"model {rarer!r} had only {self.visits[rarer]} visits, so the factor is rough; "
-                    "raise its weight",
-                )
+            text = (
+                f"model {rarer!r} had only {self.visits[rarer]} visits, so the factor is rough; "
+                "raise its weight"
             )
+            warnings.append(CodedWarning("few_visits", text))
             warn(warnings[0])
         return replace(
             self.probabilities[first],

@@ -10,18 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from .. import compiler
 from ..chains.posterior import near
-from ..compiler import (
-    INT32,
-    Array,
-    TracedFunction,
-    TraceError,
-    Tree,
-    adapt,
-    gather,
-    holds_tracer,
-    rows_at,
-)
+from ..compiler import INT32, Array, TracedFunction, TraceError, Tree
 from ..dist.convert import as_distribution
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap, evaluate_on_host
@@ -65,7 +56,7 @@ class UserJumps(JumpProposer):
             )
 
     def propose(self, place: JumpState, random: Random, tables: dict[str, Array]) -> JumpProposal:
-        turn = random.integers(rows_at(self._degrees, place.model, INT32))
+        turn = random.integers(compiler.rows_at(self._degrees, place.model, INT32))
         proposal = JumpProposal(
             place.model, place.position, np.full_like(place.log_density, -math.inf)
         )
@@ -166,7 +157,10 @@ def birth_and_death(
             f"{large.space.labels[places[is_unlike.argmax()]]} must be discrete in both models and "
             "in proposal, or in none of them"
         )
-    grow, shrink = (lambda x: gather(x, np.argsort(places))), (lambda y: gather(y, places))
+    grow, shrink = (
+        (lambda x: compiler.gather(x, np.argsort(places))),
+        (lambda y: compiler.gather(y, places)),
+    )
     return [
         DirectedJump(here, there, grow, shrink, lambda *_: 0.0, typical_vectors(context, there)[0]),
         DirectedJump(there, here, shrink, grow, lambda *_: 0.0, typical_vectors(context, here)[0]),
@@ -260,7 +254,9 @@ def _near_starts(
     table = near(side.space, side.traced_model.starts)
 
     def draw(stream: Stream, _: dict) -> Tree:
-        return use(rows_at(table, stream.sample_index % len(table), context.dtype), Random(stream))
+        return use(
+            compiler.rows_at(table, stream.sample_index % len(table), context.dtype), Random(stream)
+        )
 
     with np.errstate(all="ignore"):
         return SampleMap(context.on_host(), draw).take(range(_TRIALS), StreamDomain.PILOT)
@@ -288,7 +284,7 @@ def _model(
     checked_function(name, function)
 
     def of_vector(flat: Array) -> Array:
-        own = adapt(function) if holds_tracer(flat) else function
+        own = compiler.adapt(function) if compiler.holds_tracer(flat) else function
         return flatten(name, own(*side.arguments(flat)))
 
     return CompiledModel(context, name, of_vector, points)

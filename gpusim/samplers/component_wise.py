@@ -6,19 +6,9 @@ import numpy as np
 
 from ..compiler import Array
 from ..engine import checks
+from . import kernel
 from .adaptation import LARGEST_STEP, adaptation_gain, checked_scales, scale_change
-from .kernel import (
-    Kernel,
-    Point,
-    Round,
-    Setup,
-    Target,
-    Transition,
-    Tuning,
-    accept_or_reject,
-    bare,
-    first_failure,
-)
+from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning
 from .random import Random
 
 _BEST_RATE = 0.44
@@ -60,10 +50,10 @@ class ComponentWise(Kernel):
                 whole = np.where(inner.random() < _CHANCE_OF_RESTING, 0, whole)
                 move = np.where(np.any((np.arange(size) == index) & is_discrete), whole, move)
             position = current.position + np.where(np.arange(size) == index, move, 0)
-            outcome = accept_or_reject(current, target.at(position), inner)
-            return (outcome.point, first_failure(tried, outcome.proposal)), outcome.accepted
+            outcome = kernel.accept_or_reject(current, target.at(position), inner)
+            return (outcome.point, kernel.first_failure(tried, outcome.proposal)), outcome.accepted
 
-        (point, tried), accepted = random._repeat(size, visit, (point, bare(point)))
+        (point, tried), accepted = random._repeat(size, visit, (point, kernel.bare(point)))
         share = accepted.astype(point.position.dtype).mean()
         return Transition(point, share, tried, {"each": accepted, "evaluations": size})
 

@@ -5,13 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .adaptation import (
-    OPTIMAL_SCALE,
-    adaptation_gain,
-    factor_times,
-    optimal_acceptance_rate,
-    scale_change,
-)
+from . import adaptation
+from .adaptation import OPTIMAL_SCALE
 from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning, accept_or_reject
 from .random import Random
 from .random_walk import RandomWalk
@@ -48,7 +43,9 @@ class DifferentialEvolution(Kernel):
         archive = tuning["archive"]
         first, second = np.take(archive, random.integers(len(archive), size=2), 0, mode="clip")
         is_leap = random.random() < _CHANCE_OF_LEAP
-        noise = factor_times(tuning["factor"], random.standard_normal(point.position.shape))
+        noise = adaptation.factor_times(
+            tuning["factor"], random.standard_normal(point.position.shape)
+        )
         move = np.where(is_leap, 1, tuning["scale"]) * (first - second) + tuning["noise"] * noise
         return accept_or_reject(point, target.at(point.position + move), random)
 
@@ -58,9 +55,9 @@ class DifferentialEvolution(Kernel):
         if tuning["noise"] == 1:
             tuning = RandomWalk().adapt(tuning, round)
         else:
-            gain, tuning = adaptation_gain(round, tuning)
-            wanted, rate = optimal_acceptance_rate(size), round.acceptance.mean()
-            change = scale_change(rate, round.steps * chains, wanted) ** gain
+            gain, tuning = adaptation.adaptation_gain(round, tuning)
+            wanted, rate = adaptation.optimal_acceptance_rate(size), round.acceptance.mean()
+            change = adaptation.scale_change(rate, round.steps * chains, wanted) ** gain
             tuning = tuning | {"scale": np.clip(tuning["scale"] * change, 1e-6, 10)}
         if round.progress > SCHEDULE.archive_from:
             tuning = tuning | {"_seen": seen[:room]}

@@ -11,16 +11,8 @@ import numpy as np
 from ..compiler import INT32, Array, Flag, Number
 from ..engine import checks
 from ..engine.numerics import one_thread
-from .adaptation import (
-    LARGEST_STEP,
-    adaptation_gain,
-    checked_factor,
-    covariance_of,
-    factor_times,
-    factor_transposed_times,
-    scale_change,
-    with_learned_metric,
-)
+from . import adaptation
+from .adaptation import LARGEST_STEP
 from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning, accept_or_reject
 from .random import Random
 from .schedule import SCHEDULE
@@ -35,7 +27,7 @@ def kinetic(momentum: Array) -> Array:
 
 def _force(factor: Array, point: Point) -> Array:
     assert point.gradient is not None
-    return factor_transposed_times(factor, point.gradient)
+    return adaptation.factor_transposed_times(factor, point.gradient)
 
 
 class PhasePoint(NamedTuple):
@@ -64,7 +56,9 @@ class PhasePoint(NamedTuple):
 
     def leapfrog(self, target: Target, factor: Array, step: Array) -> "PhasePoint":
         halfway = self.momentum + (0.5 * step) * self.force
-        point = target.with_gradient(self.point.position + step * factor_times(factor, halfway))
+        point = target.with_gradient(
+            self.point.position + step * adaptation.factor_times(factor, halfway)
+        )
         force = _force(factor, point)
         is_unstable = ~(kinetic(halfway) < DIVERGENCE / 10 + 2 * len(halfway))
         return PhasePoint(point, halfway + (0.5 * step) * force, force, is_unstable)
@@ -99,7 +93,7 @@ class GradientKernel(Kernel):
         setup._space.require_continuous(self.name)
         size = setup._space.size
         if not self._learns_mass:
-            factor = checked_factor("mass", self._mass, size, inverted=True)
+            factor = adaptation.checked_factor("mass", self._mass, size, inverted=True)
         elif self._mass == "dense" or (self._mass == "auto" and 1 < size <= _MOST_DENSE_DIMENSIONS):
             factor = np.eye(size)
         else:
@@ -163,7 +157,7 @@ class GradientKernel(Kernel):
         if self._step_size is None:
             tuning = self._with_step_size(self._with_wanted_rate(tuning, round), round)
         if self._learns_mass and round.progress <= SCHEDULE.metric_until:
-            tuning = with_learned_metric(tuning, round)
+            tuning = adaptation.with_learned_metric(tuning, round)
             if not round.acceptance.any() and round.acceptance.size * round.steps > 4:
                 tuning = tuning | {"factor": _shrunk(tuning)}
         is_careful = self._learns_mass and round.progress < SCHEDULE.gradient_scaled_steps_until
@@ -188,12 +182,12 @@ class GradientKernel(Kernel):
 
     def _with_step_size(self, tuning: Tuning, round: Round) -> Tuning:
         means, steps = round.statistics, round.steps * len(round.positions)
-        gain, tuning = adaptation_gain(round, tuning)
+        gain, tuning = adaptation.adaptation_gain(round, tuning)
         change = 1.0
         if informative := means["telling"].mean():
             rate = min(means["telling_chance"].mean() / informative, 1.0)
             # The error in the energy goes with the square of the step, or a higher power.
-            change = scale_change(rate, informative * steps, tuning["_wanted"]) ** 0.35
+            change = adaptation.scale_change(rate, informative * steps, tuning["_wanted"]) ** 0.35
         step_size = tuning["step_size"] * self._limited(change, round) ** gain
         limit = LARGEST_STEP
         return tuning | {"step_size": float(np.clip(step_size, 1 / limit, limit))}
@@ -204,7 +198,7 @@ class GradientKernel(Kernel):
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
         factor = tuning["factor"]
-        inverse_mass = covariance_of(factor) if factor.ndim == 2 else factor**2
+        inverse_mass = adaptation.covariance_of(factor) if factor.ndim == 2 else factor**2
         return {"step_size": tuning["step_size"], "inverse_mass": inverse_mass}
 
 
@@ -293,7 +287,7 @@ class HMC(GradientKernel):
         if self._length is not None:
             return {}
         before, after = (
-            factor_times(tuning["whitening"], phase.point.position - tuning["centre"])
+            adaptation.factor_times(tuning["whitening"], phase.point.position - tuning["centre"])
             for phase in (first, last)
         )
         change = kinetic(after) - kinetic(before)
@@ -317,7 +311,7 @@ class HMC(GradientKernel):
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
         # Every run of "auto" has a proposal_covariance. This is a trajectory's, to first order.
-        spread = covariance_of(tuning["length"] * tuning["factor"])
+        spread = adaptation.covariance_of(tuning["length"] * tuning["factor"])
         own = {"trajectory_length": tuning["length"], "proposal_covariance": spread}
         return super().describe(tuning) | own
 

@@ -7,17 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import (
-    INT64,
-    UINT32,
-    Array,
-    Shape,
-    Tree,
-    as_tracer,
-    holds_tracer,
-    in_formula,
-    over_all_paths,
-)
+from .. import compiler
+from ..compiler import INT64, UINT32, Array, Shape, Tree
 from ..dist.base import KernelView
 from ..dist.convert import as_distribution
 from ..engine.random import Stream
@@ -28,7 +19,7 @@ _GOLDEN_STRIDE = 2654435769
 
 def _shape(size: Any, *parameters: Any) -> Shape:
     if size is None:
-        return np.broadcast_shapes(*(as_tracer(each).shape for each in parameters))
+        return np.broadcast_shapes(*(compiler.as_tracer(each).shape for each in parameters))
     return tuple(np.atleast_1d(size).astype(int).tolist())
 
 
@@ -44,7 +35,7 @@ class Random:
 
     def _variates(self, draw: Callable[..., Array], shape: Shape) -> Array:
         # The numbers in a generator's formulae are literals, even inside a user's function.
-        with in_formula():
+        with compiler.in_formula():
             return draw(shape)
 
     def random(self, size: Any = None) -> Array:
@@ -67,7 +58,7 @@ class Random:
         """Return draws from `low` up to `high`, which is left out, or from 0 up to `low`."""
         low, high = (0, low) if high is None else (low, high)
         span = high - low
-        if not holds_tracer(span) and not np.all((span > 0) & (span < 2**31)):
+        if not compiler.holds_tracer(span) and not np.all((span > 0) & (span < 2**31)):
             raise ValueError(f"integers needs 0 < high - low < 2**31, not {low} and {high}")
 
         def words(shape: Shape) -> Array:
@@ -75,7 +66,7 @@ class Random:
 
         # Two words, so that no value is favoured by more than a part in 2**33.
         upper, lower = self._variates(words, _shape(size, low, high))
-        span = as_tracer(span).astype(INT64)
+        span = compiler.as_tracer(span).astype(INT64)
         return low + ((upper * span + (lower * span >> 32)) >> 32)
 
     def draw(self, distribution: Any) -> Array:
@@ -127,10 +118,10 @@ class Random:
         def once() -> Tree:
             inner = self._copy()
             result = function(inner)
-            with in_formula():
+            with compiler.in_formula():
                 return result, inner._stream.next_slot
 
-        result, slot = over_all_paths(once)
+        result, slot = compiler.over_all_paths(once)
         # A path that raises gives NaN for all its results.
         self._stream.skip_to(np.nan_to_num(slot).astype(UINT32))
         return result

@@ -10,32 +10,9 @@ from ..coded_warnings import CodedWarning
 from ..compiler import Array, fma
 from ..engine import checks
 from ..engine.numerics import one_thread
-from .adaptation import (
-    LARGEST_STEP,
-    OPTIMAL_SCALE,
-    adaptation_gain,
-    checked_factor,
-    covariance_of,
-    factor_times,
-    optimal_acceptance_rate,
-    scale_change,
-    unit_factor,
-    whiten,
-    with_learned_covariance,
-)
-from .kernel import (
-    Kernel,
-    LogDensities,
-    Point,
-    Round,
-    Setup,
-    Target,
-    Transition,
-    Tuning,
-    accept_or_reject,
-    bare,
-    first_failure,
-)
+from . import adaptation, kernel
+from .adaptation import LARGEST_STEP, OPTIMAL_SCALE
+from .kernel import Kernel, LogDensities, Point, Round, Setup, Target, Transition, Tuning
 from .random import Random
 from .space import Space
 
@@ -90,10 +67,10 @@ class RandomWalk(Kernel):
             mode, factor = find_mode(setup.log_density, setup.positions[0])
             return {"factor": scale * factor, "_mode": mode}
         if self._covariance is None:
-            return {"factor": scale * unit_factor(size)}
-        factor = checked_factor("covariance", self._covariance, size)
+            return {"factor": scale * adaptation.unit_factor(size)}
+        factor = adaptation.checked_factor("covariance", self._covariance, size)
         is_learned = self._tune and factor.ndim == 1
-        return {"factor": factor * unit_factor(size) if is_learned else factor}
+        return {"factor": factor * adaptation.unit_factor(size) if is_learned else factor}
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
         if self._count == 1:
@@ -103,11 +80,11 @@ class RandomWalk(Kernel):
             outcome = self._move(state[0], target, inner, tuning["factor"])
             return (
                 outcome.point,
-                first_failure(state[1], outcome.proposal),
+                kernel.first_failure(state[1], outcome.proposal),
                 state[2] + outcome.accepted,
             ), None
 
-        (point, tried, taken), _ = random._repeat(self._count, move, (point, bare(point), 0))
+        (point, tried, taken), _ = random._repeat(self._count, move, (point, kernel.bare(point), 0))
         share = taken.astype(point.position.dtype) / self._count
         return Transition(point, share, tried, {"evaluations": self._count})
 
@@ -115,26 +92,28 @@ class RandomWalk(Kernel):
     def _move(point: Point, target: Target, random: Random, factor: Array) -> Transition:
         noise = random.standard_normal(point.position.shape)
         if factor.ndim == 2:
-            position = point.position + factor_times(factor, noise)
+            position = point.position + adaptation.factor_times(factor, noise)
         else:
             position = fma(factor, noise, point.position)
-        return accept_or_reject(point, target.at(position), random)
+        return kernel.accept_or_reject(point, target.at(position), random)
 
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
         if not self._tune:
             return tuning
         round = replace(round, steps=round.steps * self._count)
         rate, (chains, size) = round.acceptance.mean(), round.positions.shape
-        gain, tuning = adaptation_gain(round, tuning)
-        tuning = with_learned_covariance(tuning, round, rate * round.steps)
-        wanted = self._acceptance or optimal_acceptance_rate(size)
-        factor = tuning["factor"] * scale_change(rate, round.steps * chains, wanted) ** gain
+        gain, tuning = adaptation.adaptation_gain(round, tuning)
+        tuning = adaptation.with_learned_covariance(tuning, round, rate * round.steps)
+        wanted = self._acceptance or adaptation.optimal_acceptance_rate(size)
+        factor = (
+            tuning["factor"] * adaptation.scale_change(rate, round.steps * chains, wanted) ** gain
+        )
         is_finite = 1 / LARGEST_STEP < np.abs(factor).max() < LARGEST_STEP
         return tuning | {"factor": factor} if is_finite else tuning
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
         mode = {"mode": tuning["_mode"]} if self._from_mode else {}
-        return {"proposal_covariance": covariance_of(tuning["factor"]), **mode}
+        return {"proposal_covariance": adaptation.covariance_of(tuning["factor"]), **mode}
 
     def _first_positions(self, tuning: Tuning, setup: Setup) -> np.ndarray:
         return np.broadcast_to(tuning.get("_mode", setup.positions), setup.positions.shape)
@@ -145,18 +124,16 @@ class RandomWalk(Kernel):
         In the proposal's own coordinates it shows, as a drift over many steps' length.
         """
         with one_thread(), np.errstate(all="ignore"):
-            white = whiten(tuning["factor"], (means - np.median(means, axis=0)).T)
+            white = adaptation.whiten(tuning["factor"], (means - np.median(means, axis=0)).T)
             typical = np.median(np.linalg.norm(white, axis=0))
         # A draw is sqrt(size) standard deviations from the mean.
         if typical <= _FURTHEST_MEAN * space.size / OPTIMAL_SCALE:
             return []
-        return [
-            CodedWarning(
-                "short_proposal",
-                "the proposal's steps are far too short for the ground that the chains cover, so they "
-                "may not have seen all of it; raise warmup, or use more chains",
-            )
-        ]
+        text = (
+            "the proposal's steps are far too short for the ground that the chains cover, so they "
+            "may not have seen all of it; raise warmup, or use more chains"
+        )
+        return [CodedWarning("short_proposal", text)]
 
 
 _MOST_DIMENSIONS = 128

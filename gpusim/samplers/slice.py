@@ -6,25 +6,9 @@ import numpy as np
 
 from ..compiler import INT32, Array, Flag, choose
 from ..engine import checks
-from .adaptation import (
-    LARGEST_STEP,
-    adaptation_gain,
-    checked_scales,
-    unit_factor,
-    with_learned_covariance,
-)
-from .kernel import (
-    Kernel,
-    Point,
-    Round,
-    Setup,
-    Target,
-    Transition,
-    Tuning,
-    bare,
-    first_failure,
-    is_usable,
-)
+from . import adaptation, kernel
+from .adaptation import LARGEST_STEP
+from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning
 from .random import Random
 
 # In widths: the longest that stepping out makes an interval.
@@ -70,8 +54,8 @@ class Slice(Kernel):
     def start(self, setup: Setup) -> Tuning:
         setup._space.require_continuous(self.name)
         size = setup._space.size
-        width = checked_scales("width", self._width, size)
-        unit = unit_factor(size) if self._tune else np.ones(size)
+        width = adaptation.checked_scales("width", self._width, size)
+        unit = adaptation.unit_factor(size) if self._tune else np.ones(size)
         return {"factor": unit * width, "width": np.ones(size)}
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
@@ -87,17 +71,17 @@ class Slice(Kernel):
             move = np.where(ended.is_found, abs(ended.offset), 0)
             return (ended.point, ended.tried), (move, ended.evaluations)
 
-        (point, tried), (moves, counts) = random._repeat(size, along, (point, bare(point)))
+        (point, tried), (moves, counts) = random._repeat(size, along, (point, kernel.bare(point)))
         share = (moves > 0).astype(moves.dtype).mean()
         return Transition(point, share, tried, {"move": moves, "evaluations": counts.sum()})
 
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
         if not self._tune:
             return tuning
-        gain, tuning = adaptation_gain(round, tuning)
+        gain, tuning = adaptation.adaptation_gain(round, tuning)
         change = np.clip(_WIDTH_IN_MOVES * round.statistics["move"].mean(axis=0), 1e-3, None)
         old = tuning["factor"]
-        tuning = with_learned_covariance(tuning, round, round.steps * len(old))
+        tuning = adaptation.with_learned_covariance(tuning, round, round.steps * len(old))
         # The widths were measured in the old directions, and keep their length in the new ones.
         kept = old / tuning["factor"] if old.ndim == 1 else np.diag(old) / np.diag(tuning["factor"])
         width = tuning["width"] * change**gain * kept
@@ -122,7 +106,7 @@ def _sample_along(
         within = search.left + inner.random() * (search.right - search.left)
         offset = np.where(is_left, search.left, np.where(is_right, search.right, within))
         point = target.at(current.position + offset * direction)
-        is_inside = (point.log_density >= level) & is_usable(point.log_density)
+        is_inside = (point.log_density >= level) & kernel.is_usable(point.log_density)
         is_found = is_shrinking & is_inside
         left = np.where(is_shrinking & (offset < 0), offset, search.left)
         right = np.where(is_shrinking & (offset >= 0), offset, search.right)
@@ -135,7 +119,7 @@ def _sample_along(
             is_found,
             offset,
             choose(is_found, point, search.point),
-            first_failure(search.tried, point),
+            kernel.first_failure(search.tried, point),
         )
 
     right_steps = _LONGEST_INTERVAL - 1 - left_steps

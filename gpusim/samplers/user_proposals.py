@@ -9,20 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler import (
-    Array,
-    Flag,
-    TraceError,
-    Tree,
-    adapt,
-    as_tracer,
-    captured,
-    choose,
-    in_formula,
-    map_leaves,
-    watching_constants,
-    why_tracing_failed,
-)
+from .. import compiler
+from ..compiler import Array, Flag, TraceError, Tree
 from ..dist.base import Distribution, KernelView
 from ..dist.convert import as_distribution
 from ..engine import checks
@@ -44,20 +32,20 @@ def trace_user_code(
     """Trace `function(values, random)` over all its branches. It must `adapt` the user's code."""
 
     def on_copies(source: Random) -> Tree:
-        return function(map_leaves(lambda leaf: leaf.copy(), values), source)
+        return function(compiler.map_leaves(lambda leaf: leaf.copy(), values), source)
 
     def over(source: Random) -> Tree:
-        return captured(lambda: source._in_branches(on_copies))
+        return compiler.captured(lambda: source._in_branches(on_copies))
 
-    constants = watching_constants()
+    constants = compiler.watching_constants()
     try:
         trial, result = over(random._copy()), over(random)
     except Exception as error:
-        if not isinstance(error, TraceError) and "traced" not in why_tracing_failed(error):
+        if not isinstance(error, TraceError) and "traced" not in compiler.why_tracing_failed(error):
             raise
         raise TypeError(
             f"{name} must be traceable, with gs.dist for its distributions: "
-            f"{why_tracing_failed(error)}"
+            f"{compiler.why_tracing_failed(error)}"
         ) from error
     if constants(trial) != constants(result):
         raise ValueError(
@@ -103,7 +91,7 @@ class UserDistribution:
         return np.concatenate(draws).astype(random._stream.dtype)
 
     def logpdf(self, flat: Array) -> Array:
-        with in_formula():
+        with compiler.in_formula():
             logs = [
                 KernelView(each).joint_logpdf(flat[at].reshape(each.shape))
                 for each, at in self._parts
@@ -149,20 +137,24 @@ class MetropolisHastings(Kernel):
 
         def forth(x: Any, inner: Random) -> tuple[Array, Array]:
             if self._role == "proposal":
-                law = UserDistribution("proposal", adapt(self._function)(x), space)
+                law = UserDistribution("proposal", compiler.adapt(self._function)(x), space)
                 new = law.draw(inner)
                 return new, -law.logpdf(new)
-            outcome = adapt(self._function)(x, inner)
+            outcome = compiler.adapt(self._function)(x, inner)
             if (
                 not isinstance(outcome, tuple)
                 or len(outcome) != 2
-                or as_tracer(outcome[1]).size != 1
+                or compiler.as_tracer(outcome[1]).size != 1
             ):
                 raise TypeError("move must return a pair: the proposed values, and one log ratio")
-            return space.pack("move", outcome[0], dtype), as_tracer(outcome[1]).astype(dtype).sum()
+            return space.pack("move", outcome[0], dtype), compiler.as_tracer(outcome[1]).astype(
+                dtype
+            ).sum()
 
         def back(y: Any, _: Random) -> Array:
-            return UserDistribution("proposal", adapt(self._function)(y), space).logpdf(old)
+            return UserDistribution("proposal", compiler.adapt(self._function)(y), space).logpdf(
+                old
+            )
 
         new, log_ratio = trace_user_code(self._role, forth, target.values(point), random)
         position, is_inside = position_of(new, point, target)
@@ -210,7 +202,9 @@ class _Conditional(Kernel):
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
         def draw(x: Any, inner: Random) -> Array:
-            return UserDistribution(self._role, adapt(self._function)(x), target._space).draw(inner)
+            return UserDistribution(
+                self._role, compiler.adapt(self._function)(x), target._space
+            ).draw(inner)
 
         new = trace_user_code(self._role, draw, target.values(point), random)
         position, is_inside = position_of(new, point, target)
@@ -218,7 +212,9 @@ class _Conditional(Kernel):
         # Staying put after a draw that is not allowed is right for the truncated conditional.
         accepted = is_inside & np.isfinite(proposal.log_density)
         statistics = {"nan_draws": np.isnan(new).any()}
-        return Transition(choose(accepted, proposal, point), accepted, proposal, statistics)
+        return Transition(
+            compiler.choose(accepted, proposal, point), accepted, proposal, statistics
+        )
 
 
 class Gibbs(Kernel):

@@ -196,13 +196,11 @@ class ProposalFit(NamedTuple):
         """A run too short to meet the heavy weights cannot see that it has missed them."""
         if samples > 20 * self.variance:
             return []
-        return [
-            CodedWarning(
-                "poor_proposal",
-                "no proposal was found that covers the tail well enough for this many samples, so the "
-                "value may be too small and the standard error cannot be trusted",
-            )
-        ]
+        text = (
+            "no proposal was found that covers the tail well enough for this many samples, so the "
+            "value may be too small and the standard error cannot be trusted"
+        )
+        return [CodedWarning("poor_proposal", text)]
 
 
 def refine_proposal(

@@ -19,13 +19,8 @@ from ..engine.lane_map import SampleMap, draw_samples
 from ..engine.random import Stream, StreamDomain
 from ..engine.results.estimate import ConvergenceTrace
 from ..engine.results.intervals import BinomialInterval, Interval, StudentInterval
-from ..estimators.conclusions import (
-    MeanEstimate,
-    effective_size,
-    heaviest_tail,
-    in_plain_units,
-    mean_of,
-)
+from ..estimators import conclusions
+from ..estimators.conclusions import MeanEstimate
 from ..estimators.driver import Stopping, run_estimator
 from .limit_state import Outcome, TailProblem
 
@@ -88,7 +83,9 @@ class _Exceedance:
         """Return the estimate in the units of the moments, so that nothing underflows."""
         summary, is_weighted = pooled(replicates), self._log_negligible is not None
         moments, count = summary.moments["hits"], int(summary.count)
-        mean = mean_of(moments, count, self._problem.context.dtype, is_weighted=is_weighted)
+        mean = conclusions.mean_of(
+            moments, count, self._problem.context.dtype, is_weighted=is_weighted
+        )
         if is_weighted:
             # Where one draw counts for much, others like it may be still to come.
             jump = moments.largest / count
@@ -118,7 +115,7 @@ def sample_group(
     def read(replicates: Summary) -> tuple[np.ndarray, np.ndarray]:
         hits = pooled(replicates).moments["hits"]
         unit = np.where(hits.largest == 0, 0, hits.exponent)
-        mean = in_plain_units(estimator.conclude(replicates), unit)
+        mean = conclusions.in_plain_units(estimator.conclude(replicates), unit)
         return mean.value[:size], mean.stderr[:size]
 
     with problem.context.phases.labelled(thresholds, is_weighted):
@@ -131,12 +128,12 @@ def sample_group(
     )._replace(history=mean.history())
     if not is_weighted:
         return group._replace(warnings=_count_warnings(group.values, count))
-    tail = heaviest_tail(mean.top_samples, summary, ["hits"])
+    tail = conclusions.heaviest_tail(mean.top_samples, summary, ["hits"])
     return group._replace(
         method="importance",
         warnings=[] if mean.is_settled else mean.warnings + tail.warnings,
         is_settled=mean.is_settled,
-        ess=effective_size(moments, count)[:size],
+        ess=conclusions.effective_size(moments, count)[:size],
         pareto_k=tail.pareto_k,
         largest=mean.top_samples.largest("hits", moments, size - 1),
     )
@@ -146,12 +143,8 @@ def _count_warnings(shares: np.ndarray, count: int) -> list[CodedWarning]:
     """The binomial interval holds however few the hits, so only their absence is worth a word."""
     if shares.all():
         return []
-    return [
-        CodedWarning(
-            "event_not_seen",
-            f"the event never happened in {count:,} samples, so ci() gives only an upper bound",
-        )
-    ]
+    text = f"the event never happened in {count:,} samples, so ci() gives only an upper bound"
+    return [CodedWarning("event_not_seen", text)]
 
 
 _NEAR = 16 * float(np.finfo(FLOAT32).eps)
@@ -199,12 +192,10 @@ class Ties:
                 is_unknown = np.isnan(wide) and values[place] != 0
                 if is_unknown or (wide > exact) != (values[place] > level):
                     threshold = problem.sign * exact + problem.offset
-                    return [
-                        CodedWarning(
-                            "threshold_tie",
-                            f"a common value is so near the threshold {threshold:.9g} that float32 may "
-                            "put it on the wrong side; move the threshold between two values, or use "
-                            "dtype=float64",
-                        )
-                    ]
+                    text = (
+                        f"a common value is so near the threshold {threshold:.9g} that float32 may "
+                        "put it on the wrong side; move the threshold between two values, or use "
+                        "dtype=float64"
+                    )
+                    return [CodedWarning("threshold_tie", text)]
         return []

@@ -15,15 +15,8 @@ from ..engine.context import RunContext
 from ..engine.lane_map import evaluate_on_host
 from ..engine.numerics import rounding_warning
 from ..engine.random import Stream
-from ..estimators.driver import (
-    MOST_SEARCHED_DIMENSIONS,
-    Integrand,
-    failure_at,
-    mass_at_bound_warnings,
-    model_of_draws,
-    typical_points,
-    why_no_scores,
-)
+from ..estimators import driver
+from ..estimators.driver import MOST_SEARCHED_DIMENSIONS, Integrand
 
 _CHECKED_POINTS = 256
 _TOLERABLE_ROUNDING = 0.01
@@ -60,7 +53,7 @@ class TailProblem(abc.ABC):
     @cached_property
     def failure_reason(self) -> str | None:
         """Return why there can be no search. Finding out may build tables that it would use."""
-        return why_no_scores(self.source)
+        return driver.why_no_scores(self.source)
 
     def begin(self, budget: int, sign: int = 1) -> None:
         """Start counting evaluations for one estimate."""
@@ -100,7 +93,7 @@ class TailProblem(abc.ABC):
         point = evaluate_on_host(
             KernelView(self.source).from_scores, scores[None].astype(self.context.dtype)
         )[0]
-        return failure_at(self.context, None, point, self.explain_failure(point))
+        return driver.failure_at(self.context, None, point, self.explain_failure(point))
 
 
 class LimitState(TailProblem):
@@ -124,8 +117,8 @@ class LimitState(TailProblem):
                 "inputs", KernelView(source).score_count, MOST_SEARCHED_DIMENSIONS, cure
             )
         super().__init__(context, source)
-        points = typical_points(context, source)
-        model = model_of_draws(context, "f", f, source, points, args, vectorized)
+        points = driver.typical_points(context, source)
+        model = driver.model_of_draws(context, "f", f, source, points, args, vectorized)
         if model.graph.result.size != 1:
             raise ValueError(
                 f"f must return one number, and returns shape {model.graph.result.shape}; for "
@@ -140,7 +133,7 @@ class LimitState(TailProblem):
         self.may_tie = is_capped or integrand.may_jump or KernelView(source).has_jumps
         self.offset = float(np.reshape(integrand.offset, ()))
         context.warn_of(
-            *integrand.warnings, *mass_at_bound_warnings(source, points, integrand.function)
+            *integrand.warnings, *driver.mass_at_bound_warnings(source, points, integrand.function)
         )
 
     def plain(self, stream: Stream) -> Outcome:

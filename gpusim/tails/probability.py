@@ -266,10 +266,8 @@ def _joined_estimate(
             "so that much has been added to the error",
         )
     if (is_seen & (falling < _LOG_SMALLEST_NORMAL)).any():
-        context.warn(
-            "read_log_value",
-            "the probability is below the range of float64; read log_value and log_stderr",
-        )
+        text = "the probability is below the range of float64; read log_value and log_stderr"
+        context.warn("read_log_value", text)
     numbers = {
         "value": value,
         "stderr": stderr,
@@ -438,11 +436,9 @@ def _missed_region_warnings(fit: ProposalFit, group: ThresholdGroup) -> list[Cod
     least = fit.log_probability + math.log(max(1 - 5 * error, 1e-3))
     if least <= math.log(group.values[0] + 4 * group.stderrs[0]) + np.ravel(group.log_unit)[0]:
         return []
-    return [
-        CodedWarning(
-            "splitting_misses_region",
-            f"splitting seems to miss a region of the event: weighted draws put the probability near "
-            f"1e{fit.log_probability / math.log(10):.1f}; "
-            'try method="cross_entropy"',
-        )
-    ]
+    text = (
+        f"splitting seems to miss a region of the event: weighted draws put the probability near "
+        f"1e{fit.log_probability / math.log(10):.1f}; "
+        'try method="cross_entropy"'
+    )
+    return [CodedWarning("splitting_misses_region", text)]

@@ -265,13 +265,11 @@ def _proposal_warnings(
     if (
         unresolved := KernelView(problem.source).unresolved_mass(problem.context.dtype)
     ) > 1e-3 * tail:
-        warnings.append(
-            CodedWarning(
-                "unresolved_tail",
-                f"an input is not resolved in {problem.context.dtype} beyond a tail of {unresolved:.1g}, "
-                "so the result may be cut short",
-            )
+        text = (
+            f"an input is not resolved in {problem.context.dtype} beyond a tail of {unresolved:.1g}, "
+            "so the result may be cut short"
         )
+        warnings.append(CodedWarning("unresolved_tail", text))
     return warnings
 
 

@@ -17,13 +17,8 @@ from ..engine.lane_map import SampleMap, draw_samples
 from ..engine.random import Stream, StreamDomain
 from ..engine.results.estimate import ConvergenceTrace
 from ..engine.results.intervals import Interval, StudentInterval
-from ..estimators.conclusions import (
-    ParetoTail,
-    dominance_warning,
-    is_dominated,
-    rounding_of,
-    tail_of,
-)
+from ..estimators import conclusions
+from ..estimators.conclusions import ParetoTail
 from ..estimators.driver import Stopping, failure_at
 from .limit_state import Outcome, TailProblem
 from .order_statistics import OrderInterval, OrderStatisticBuffer
@@ -154,7 +149,10 @@ class QuantileSampler:
         if math.isnan(stderr) or not buffer.is_inside:
             stderr = math.inf
         elif stderr > 0:
-            stderr = max(stderr, float(rounding_of(value - problem.offset, problem.context.dtype)))
+            stderr = max(
+                stderr,
+                float(conclusions.rounding_of(value - problem.offset, problem.context.dtype)),
+            )
         pareto_k, warnings = self._judged(stderr, logs)
         is_settled = not warnings and buffer.ess >= _FEWEST_IN_TAIL
         method = "importance" if self._is_weighted else "plain"
@@ -174,23 +172,21 @@ class QuantileSampler:
         """Return Pareto's k of whatever is averaged, and the warnings about this error."""
         buffer = self._state.buffer
         is_averaged = (self._wants_mean or self._is_weighted) and (logs > -math.inf).any()
-        tail = tail_of(logs) if is_averaged else ParetoTail(math.nan, False)
+        tail = conclusions.tail_of(logs) if is_averaged else ParetoTail(math.nan, False)
         counted = min(buffer.ess, len(logs)) if self._wants_mean else buffer.ess
         is_scarce = (self._wants_mean or self._is_weighted) and counted < _FEWEST_IN_TAIL
         if buffer.is_inside and (is_scarce or math.isinf(stderr)):
             cure = "raise n" + ("" if self._is_weighted else ', or use method="importance"')
-            return tail.pareto_k, [
-                CodedWarning(
-                    "few_tail_samples",
-                    f"too few of the {buffer.count:,} samples lie beyond the quantile for the standard "
-                    f"error to be trusted; {cure}",
-                )
-            ]
+            text = (
+                f"too few of the {buffer.count:,} samples lie beyond the quantile for the standard "
+                f"error to be trusted; {cure}"
+            )
+            return tail.pareto_k, [CodedWarning("few_tail_samples", text)]
         squares = np.exp(2 * (logs - logs.max())).sum() if is_averaged else math.inf
         if not tail.warnings and (
-            is_dominated(1, squares, len(logs) + 1, False) or not buffer.is_inside
+            conclusions.is_dominated(1, squares, len(logs) + 1, False) or not buffer.is_inside
         ):
-            return tail.pareto_k, [dominance_warning(np.array(True))]
+            return tail.pareto_k, [conclusions.dominance_warning(np.array(True))]
         return tail.pareto_k, tail.warnings
 
     def _error_of_quantile(self) -> float:

@@ -18,16 +18,9 @@ from ..engine.random import StreamDomain
 from ..engine.results.estimate import ConvergenceTrace
 from ..engine.results.intervals import SkewedInterval, StudentInterval, skewness_of_mean
 from ..estimators.driver import Stopping
+from . import subset_simulation
 from .exceedance import ThresholdGroup
 from .limit_state import TailProblem
-from .subset_simulation import (
-    FailedAt,
-    IntermediateThreshold,
-    SubsetChains,
-    SubsetSimulation,
-    SubsetTuning,
-    systematic_resample,
-)
 
 _STEPS = 16
 _MOST_CHAINS, _FEWEST_CHAINS = 1024, 8
@@ -46,8 +39,8 @@ def cost_of_splitting(log_probability: float) -> float:
 
 
 class _Replicator(NamedTuple):
-    subset_chains: SubsetChains
-    intermediates: list[IntermediateThreshold]
+    subset_chains: subset_simulation.SubsetChains
+    intermediates: list[subset_simulation.IntermediateThreshold]
     steps: list[int]
     chains: int
     thresholds: np.ndarray
@@ -55,7 +48,7 @@ class _Replicator(NamedTuple):
     def replicates(self, count: int, first_step: int) -> tuple[np.ndarray, int]:
         """Return the log of each one's estimate for each threshold, and the next unused step."""
         subset_chains, shape, logs = self.subset_chains, (count, self.chains), np.zeros(count)
-        level, tuning = None, SubsetTuning.even(subset_chains.dimension, 1)
+        level, tuning = None, subset_simulation.SubsetTuning.even(subset_chains.dimension, 1)
         subset_chains.steps_taken = first_step
         subset_chains.start(count * self.chains)
         for intermediate, steps in zip(self.intermediates, self.steps, strict=True):
@@ -67,7 +60,9 @@ class _Replicator(NamedTuple):
                 logs += np.log(passes.mean(axis=1) / steps)
             # A replicate that has died out counts as zero, and its chains idle on.
             passes[~passes.any(axis=1)] = 1
-            chosen = systematic_resample(passes, subset_chains.spares.reshape(shape)[:, :1])
+            chosen = subset_simulation.systematic_resample(
+                passes, subset_chains.spares.reshape(shape)[:, :1]
+            )
             scores, values = subset_chains.passed_points
             subset_chains.start(count * self.chains, (scores[:, chosen], values[chosen]))
             level, tuning = intermediate.level, intermediate.tuning
@@ -84,7 +79,7 @@ class _Replicator(NamedTuple):
         try:
             for number in numbers:
                 yield self.replicates(min(size, total - number * size), first_step + number * steps)
-        except FailedAt as failure:
+        except subset_simulation.FailedAt as failure:
             # A worker reports it in turn, since a run that stops in time never meets it.
             yield failure
 
@@ -101,7 +96,7 @@ class Splitting:
     def __init__(
         self,
         problem: TailProblem,
-        level_search: SubsetSimulation,
+        level_search: subset_simulation.SubsetSimulation,
         thresholds: np.ndarray,
         budget: int,
     ) -> None:
@@ -180,7 +175,7 @@ class Splitting:
         )
         try:
             for batch in batches:
-                if isinstance(batch, FailedAt):
+                if isinstance(batch, subset_simulation.FailedAt):
                     raise problem.failure_at_scores(batch.args[0])
                 yield batch
         except KeyboardInterrupt:
@@ -203,13 +198,11 @@ class Splitting:
         is_settled = count >= _FEWEST_REPLICATES and bool(
             np.all(_REPLICATES_PER_VARIANCE * variances < count * means**2)
         )
-        warnings = [
-            CodedWarning(
-                "few_replicates",
-                f"{count:,} replicates of splitting are too few for how much they vary, so the "
-                "standard error cannot be trusted; raise n",
-            )
-        ]
+        text = (
+            f"{count:,} replicates of splitting are too few for how much they vary, so the "
+            "standard error cannot be trusted; raise n"
+        )
+        warnings = [CodedWarning("few_replicates", text)]
         skewness = float(skewness_of_mean(estimates.T).max())
         interval = SkewedInterval(StudentInterval(count - 1, 0.0), skewness)
         return ThresholdGroup(

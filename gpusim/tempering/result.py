@@ -185,15 +185,13 @@ def _harmless_warnings(
     if context.interrupted:
         warnings.append(interruption_warning(state.draw_count))
     if state.program.invalid_values is not None:
-        warnings.append(
-            CodedWarning(
-                "invalid_values",
-                f"loglik was NaN or +inf at {totals['failures']:,} of {totals['evaluations']:,} "
-                f"points, where the likelihood was taken to be zero; one is "
-                f"{path.space.describe(state.program.invalid_values)}. Return -inf where it is zero, or give a "
-                f"{path.prior_name} that keeps away.",
-            )
+        text = (
+            f"loglik was NaN or +inf at {totals['failures']:,} of {totals['evaluations']:,} "
+            f"points, where the likelihood was taken to be zero; one is "
+            f"{path.space.describe(state.program.invalid_values)}. Return -inf where it is zero, or give a "
+            f"{path.prior_name} that keeps away."
         )
+        warnings.append(CodedWarning("invalid_values", text))
     return warnings
 
 
@@ -205,13 +203,11 @@ _JUST_OUTSIDE = 1e-3
 
 
 def _warmup_warnings(sweeps: int) -> list[CodedWarning]:
-    return [
-        CodedWarning(
-            "drift",
-            f"the ladders were still drifting when warm-up gave up after {sweeps:,} sweeps, so the "
-            "means and the evidence are biased; give a larger warmup",
-        )
-    ]
+    text = (
+        f"the ladders were still drifting when warm-up gave up after {sweeps:,} sweeps, so the "
+        "means and the evidence are biased; give a larger warmup"
+    )
+    return [CodedWarning("drift", text)]
 
 
 def _ladder_warnings(
@@ -220,40 +216,33 @@ def _ladder_warnings(
     warnings = []
     if swap_rates[worst := int(swap_rates.argmin())] < LEAST_SWAP_RATE:
         hot, cold = (f"{1 / beta:.3g}" if beta else "inf" for beta in betas[worst : worst + 2])
-        warnings.append(
-            CodedWarning(
-                "low_swap_rate",
-                f"only {swap_rates[worst]:.1%} of swaps between the temperatures {cold} and {hot} were "
-                "accepted, which is too little overlap for the evidence or for mixing; use more "
-                "temperatures",
-            )
+        text = (
+            f"only {swap_rates[worst]:.1%} of swaps between the temperatures {cold} and {hot} were "
+            "accepted, which is too little overlap for the evidence or for mixing; use more "
+            "temperatures"
         )
+        warnings.append(CodedWarning("low_swap_rate", text))
     if share_not_at_prior > MOST_NOT_YET_AT_PRIOR:
-        warnings.append(
-            CodedWarning(
-                "few_round_trips",
-                f"{share_not_at_prior:.0%} of the replicas had not travelled to the prior by halfway through "
-                "the draws, so the weights of the modes and the evidence may still depend on the "
-                "start; raise warmup",
-            )
+        text = (
+            f"{share_not_at_prior:.0%} of the replicas had not travelled to the prior by halfway through "
+            "the draws, so the weights of the modes and the evidence may still depend on the "
+            "start; raise warmup"
         )
+        warnings.append(CodedWarning("few_round_trips", text))
     return warnings
 
 
 def _evidence_warnings(stepping_stones: SteppingStoneEstimate) -> list[CodedWarning]:
     warnings = []
     if stepping_stones.is_drifting:
-        warnings.append(
-            CodedWarning("drift", "the evidence was still drifting, so it is biased; raise warmup")
-        )
+        text = "the evidence was still drifting, so it is biased; raise warmup"
+        warnings.append(CodedWarning("drift", text))
     if not stepping_stones.worst_error < _LARGEST_RATIO_ERROR:
-        warnings.append(
-            CodedWarning(
-                "few_evidence_draws",
-                "the evidence rests on too few draws for its error to be trusted; raise draws, chains "
-                "or temperatures",
-            )
+        text = (
+            "the evidence rests on too few draws for its error to be trusted; raise draws, chains "
+            "or temperatures"
         )
+        warnings.append(CodedWarning("few_evidence_draws", text))
     return warnings
 
 
@@ -261,13 +250,11 @@ def _reference_warnings(path: AnnealingPath, values: np.ndarray) -> list[CodedWa
     """`values` has a row for each ladder's coldest rung."""
     if not path.is_reference or not (cut := _cut_off(path, values)):
         return []
-    return [
-        CodedWarning(
-            "missed_support",
-            f"the density goes on past the ends of the reference in {listing(cut)}, and that part is "
-            "left out; give a wider reference, or return -inf there",
-        )
-    ]
+    text = (
+        f"the density goes on past the ends of the reference in {listing(cut)}, and that part is "
+        "left out; give a wider reference, or return -inf there"
+    )
+    return [CodedWarning("missed_support", text)]
 
 
 def _cut_off(path: AnnealingPath, values: np.ndarray) -> list[str]:

@@ -11,21 +11,8 @@ from ...compiler.ir.routine import Routine
 from ...compiler.lowering.lower import Lowered, lower
 from ...compiler.lowering.scalar import Buffer, ScalarCall, Scope, Value, Write
 from ..protocol import layout
-from . import operations
-from .ir import (
-    BYTE,
-    Extension,
-    Function,
-    IrModule,
-    Operand,
-    gather,
-    intrinsic,
-    load,
-    scatter,
-    select,
-    store,
-    type_name,
-)
+from . import ir, operations
+from .ir import BYTE, Extension, Function, IrModule, Operand
 
 ALIGNMENT = 64
 _MOST_INLINED, _LONG_LOOP = 48, 64
@@ -60,7 +47,7 @@ def taking_shares(module: IrModule) -> Iterator[tuple[Function, Operand, Operand
     with run.loop() as done:
         start = run.value("atomicrmw add ptr %next_lane, i64 %share monotonic", INT64)
         run.leave_unless(start < lanes, done)
-        yield run, start, intrinsic("smin", share, lanes - start)
+        yield run, start, ir.intrinsic("smin", share, lanes - start)
     run.do("ret void")
 
 
@@ -113,7 +100,7 @@ class _LlvmRenderer:
                     buffer.size * buffer.dtype.itemsize * self._width
                 )
             else:
-                vector = type_name(_in_memory(buffer.dtype), self._width)
+                vector = ir.type_name(_in_memory(buffer.dtype), self._width)
                 self._buffers[buffer] = self._function.allocate(vector, buffer.size)
 
     def _open_arrays(self) -> None:
@@ -123,11 +110,11 @@ class _LlvmRenderer:
             words = [function.offset("%arrays", "i64", 3 * position + word) for word in range(3)]
             base = function.assign(f"load ptr, ptr {words[0]}")
             pitch, columns = (function.load(word, INT64) for word in words[1:])
-            start = function.offset(base, type_name(_in_memory(dtype)), self._first)
+            start = function.offset(base, ir.type_name(_in_memory(dtype)), self._first)
             # A store that is masked off entirely is still slow if its page is not in memory.
             is_reached = self._first < columns
             start = function.assign(f"select {is_reached}, ptr {start}, ptr {nowhere}")
-            pitch = select(is_reached, pitch, 0)
+            pitch = ir.select(is_reached, pitch, 0)
             self._arrays[name] = (start, pitch, self._live & (self._lane < columns))
 
     def _render_statements(self, scope: Scope) -> None:
@@ -188,13 +175,13 @@ class _LlvmRenderer:
                 places = at.astype(INT64) * pitch + function.lane_numbers(INT64, width)
                 loaded = self._gather(start, places, dtype, mask)
             else:
-                loaded = load(*self._row_of_array(memory, at, dtype), dtype)
+                loaded = ir.load(*self._row_of_array(memory, at, dtype), dtype)
         elif isinstance(memory, Node):
             base = function.offset("%arguments", "i8", self._offsets[memory])
             loaded = (
                 self._gather(base, at, dtype)
                 if at.width > 1
-                else function.load(function.offset(base, type_name(dtype), at), dtype)
+                else function.load(function.offset(base, ir.type_name(dtype), at), dtype)
             )
         elif at.width > 1:
             loaded = self._gather(self._buffers[memory], self._places(at), dtype)
@@ -207,15 +194,15 @@ class _LlvmRenderer:
         value = self._operand(write.value).astype(dtype).widen(self._width)
         if isinstance(write.memory, Buffer) and at.width > 1:
             pointers = self._function.offset(
-                self._buffers[write.memory], type_name(dtype), self._places(at)
+                self._buffers[write.memory], ir.type_name(dtype), self._places(at)
             )
             everywhere = self._function.number(True, BOOL, self._width)
-            scatter(value, pointers, everywhere)
+            ir.scatter(value, pointers, everywhere)
             return
         if isinstance(write.memory, Buffer):
             self._function.store(value, self._row_of_buffer(write.memory, at))
             return
-        store(value, *self._row_of_array(write.memory, at, dtype))
+        ir.store(value, *self._row_of_array(write.memory, at, dtype))
 
     def _call(self, call: ScalarCall) -> None:
         """Call lane by lane, through memory in which a lane's elements lie side by side."""
@@ -250,16 +237,16 @@ class _LlvmRenderer:
         return at.astype(INT64) * self._width + self._function.lane_numbers(INT64, self._width)
 
     def _row_of_buffer(self, buffer: Buffer, at: Operand) -> str:
-        vector = type_name(_in_memory(buffer.dtype), self._width)
+        vector = ir.type_name(_in_memory(buffer.dtype), self._width)
         return self._function.offset(self._buffers[buffer], vector, at)
 
     def _row_of_array(self, name: str, at: Operand, dtype: np.dtype) -> tuple[str, Operand]:
         start, pitch, mask = self._arrays[name]
-        return self._function.offset(start, type_name(dtype), at.astype(INT64) * pitch), mask
+        return self._function.offset(start, ir.type_name(dtype), at.astype(INT64) * pitch), mask
 
     def _gather(
         self, base: str, places: Operand, dtype: np.dtype, mask: Operand | None = None
     ) -> Operand:
-        pointers = self._function.offset(base, type_name(dtype), places)
+        pointers = self._function.offset(base, ir.type_name(dtype), places)
         mask = mask or self._function.number(True, BOOL, self._width)
-        return gather(pointers, mask, dtype)
+        return ir.gather(pointers, mask, dtype)

@@ -12,15 +12,9 @@ from ...compiler.frontend.external import External
 from ...compiler.ir.graph import Store
 from ...compiler.ir.routine import Routine, lane
 from ...compiler.lowering.reductions import is_by_column
+from .. import numba_link
 from ..cache import KernelCache
-from ..numba_link import (
-    CannotLink,
-    HandWritten,
-    Linked,
-    NumbaEntry,
-    failing_as_cannot_link,
-    remembered,
-)
+from ..numba_link import CannotLink, HandWritten, Linked, NumbaEntry
 from ..protocol import ArgumentBlock, LaneArray, describe_arrays
 from . import nvrtc
 from .nvrtc import DeviceFunction, compile_entry, link
@@ -80,7 +74,7 @@ class CudaBackend:
         if not self._architecture.startswith("sm_"):
             raise CannotLink("the device is newer than the compiler")
         with self._device():
-            return remembered(self._linked, entry, self._compile_entry)
+            return numba_link.remembered(self._linked, entry, self._compile_entry)
 
     def link(self, external: External) -> Linked:
         entry = NumbaEntry(external)
@@ -94,7 +88,7 @@ class CudaBackend:
 
     def _compile(self, source: str, routine: Routine) -> bytes:
         if functions := device_functions(routine):
-            with failing_as_cannot_link():
+            with numba_link.failing_as_cannot_link():
                 return link(
                     nvrtc.compile_to_link(source, self._architecture), functions, self._architecture
                 )

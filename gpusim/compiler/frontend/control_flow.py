@@ -14,18 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ..ir import build
-from ..ir.graph import (
-    BOOL,
-    INT32,
-    INT64,
-    Loop,
-    LoopRecord,
-    Node,
-    TraceError,
-    serials,
-    topological_order,
-)
+from ..ir import build, graph
+from ..ir.graph import BOOL, INT32, INT64, Loop, LoopRecord, Node, TraceError
 from ..ir.tree import Tree, leaves, map_leaves, with_leaves
 from . import capture
 from .inspection import LIBRARIES, handles_exceptions, package_of
@@ -160,7 +150,7 @@ def over_all_paths(
     """
     paths: list[_BranchPath] = []
     pending: list[list[bool]] = [[]]
-    state, start = capture.current(), next(serials)
+    state, start = capture.current(), next(graph.serials)
     visits = None if state is None else state.visits
     while pending:
         if state is not None and visits is not None:
@@ -238,7 +228,7 @@ def _share_repeats(roots: list[Node], start: int) -> list[Node]:
     known: dict[Any, int] = {}
     first: dict[int, Node] = {}
     kept: dict[Node, Node] = {}
-    for node in topological_order(roots):
+    for node in graph.topological_order(roots):
         if node.is_literal:
             key: Any = (node.shape, node.dtype, node.value.tobytes())
         elif node.serial < start or node.op == "constant":

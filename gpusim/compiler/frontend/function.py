@@ -10,26 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..ir import build, ops
-from ..ir.graph import (
-    FLOAT32,
-    FLOAT64,
-    INT32,
-    Node,
-    Shape,
-    TraceError,
-    topological_order,
-    watching_refusals,
-)
+from ..ir import build, graph, ops
+from ..ir.graph import FLOAT32, FLOAT64, INT32, Node, Shape, TraceError
 from ..ir.tree import Tree, leaves, map_leaves
-from . import capture
-from .control_flow import (
-    new_counter,
-    open_loop,
-    over_all_paths,
-    refuse_inside_handler,
-    stacking_loop,
-)
+from . import capture, control_flow
 from .namespace import adapt
 from .tracer import Array, Tracer, as_node, holds_tracer, literal
 
@@ -43,19 +27,19 @@ def trace_call(function: Callable[..., Any], x: Node, args: Sequence = ()) -> No
             raise TraceError("it returns None on some path; it must return a number or an array")
         return Tracer(as_node(result))
 
-    with watching_refusals() as refusals:
-        result = over_all_paths(once).node
+    with graph.watching_refusals() as refusals:
+        result = control_flow.over_all_paths(once).node
     for refusal in refusals:
         # Its handler ran for a reason that would not arise on plain arrays.
         if not all(capture.is_ours(frame) for frame, _ in traceback.walk_tb(refusal.__traceback__)):
             raise refusal
-    if not _is_at_or_outside(result.region, open_loop()):
+    if not _is_at_or_outside(result.region, control_flow.open_loop()):
         raise TraceError("a value leaves gs.scan other than as its result; return it from the step")
     return result
 
 
 def _is_at_or_outside(region: Node | None, counter: Node | None) -> bool:
-    return region is None or (counter is not None and region in topological_order([counter]))
+    return region is None or (counter is not None and region in graph.topological_order([counter]))
 
 
 class TracedFunction:
@@ -64,7 +48,7 @@ class TracedFunction:
     def __init__(self, point: Node, result: Node) -> None:
         self.point = point
         self.result = result
-        self.nodes = topological_order([result])
+        self.nodes = graph.topological_order([result])
         # Shared by all uses, so that a kernel holds the data once.
         self._narrowed: dict[Node, Node] = {}
 
@@ -115,7 +99,7 @@ class TracedFunction:
                 self._narrowed[node] = build.cast(node, dtype)
             return node if dtype == node.dtype else self._narrowed[node]
         if node.op == "counter" and not inputs:
-            return new_counter(open_loop())
+            return control_flow.new_counter(control_flow.open_loop())
         if node.op == "cast":
             return build.cast(inputs[0], dtype)
         if node.op in ops.CALLS:
@@ -201,13 +185,15 @@ def _traced(step: Callable[..., Any], init: Tree, xs: Tree, count: int) -> tuple
     tables = map_leaves(as_node, xs)
 
     def body(_: Array, carry: Tree) -> tuple[Tree, Tree]:
-        counter = open_loop()
+        counter = control_flow.open_loop()
         assert counter is not None
 
         def once() -> tuple[Tree, Tree]:
             row = map_leaves(lambda table: Tracer(build.take(table, counter)), tables)
             return _pair(step(map_leaves(Tracer.copy, carry), row))
 
-        return over_all_paths(once, lambda: refuse_inside_handler("an exception in gs.scan"))
+        return control_flow.over_all_paths(
+            once, lambda: control_flow.refuse_inside_handler("an exception in gs.scan")
+        )
 
-    return stacking_loop(literal(count, INT32), body, init)
+    return control_flow.stacking_loop(literal(count, INT32), body, init)

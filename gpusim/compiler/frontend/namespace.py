@@ -17,19 +17,10 @@ import numpy as np
 
 from ..ir.graph import NeedsTracedArrays, TraceError
 from ..library.ufuncs import where
-from . import capture
+from . import capture, tracer
 from .control_flow import guarding_handlers
 from .inspection import LIBRARIES, handles_exceptions, is_users, writes_globals
-from .tracer import (
-    FUNCTIONS,
-    Array,
-    Tracer,
-    apply_function,
-    apply_ufunc,
-    as_operand,
-    as_tracer,
-    holds_tracer,
-)
+from .tracer import FUNCTIONS, Array, Tracer
 
 
 def _extreme(
@@ -39,7 +30,7 @@ def _extreme(
         items = list(args[0]) if len(args) == 1 else list(args)
         if (
             options
-            or not holds_tracer(items)
+            or not tracer.holds_tracer(items)
             or any(isinstance(i, list | tuple) or np.size(i) != 1 for i in items)
         ):
             return builtin(items, **options)
@@ -51,9 +42,9 @@ def _extreme(
 
 
 def _sum(iterable: Any, /, start: Any = 0) -> Any:
-    if isinstance(iterable, list | tuple) or not holds_tracer(iterable):
+    if isinstance(iterable, list | tuple) or not tracer.holds_tracer(iterable):
         return sum(iterable, start)
-    return start + as_tracer(iterable).sum(axis=0)
+    return start + tracer.as_tracer(iterable).sum(axis=0)
 
 
 def _isinstance(value: Any, kinds: Any) -> bool:
@@ -71,9 +62,11 @@ def _converter(kind: type) -> type:
             return isinstance(value, kind)
 
         def __call__(cls, value: Any = 0.0) -> Any:
-            if not holds_tracer(value):
+            if not tracer.holds_tracer(value):
                 return kind(value)
-            return (as_tracer(value).item() if kind is float else as_tracer(value)).astype(float)
+            return (
+                tracer.as_tracer(value).item() if kind is float else tracer.as_tracer(value)
+            ).astype(float)
 
     return Like(kind.__name__, (), {"dtype": np.dtype(float)})
 
@@ -133,25 +126,25 @@ def _new_array(array: Any) -> Any:
     """Arrays of integers stay plain, since they are more often indices than results."""
     state = capture.current()
     is_traced = state and state.traces_new_arrays and array.dtype.kind == "f"
-    return as_tracer(array) if is_traced else adapt(array)
+    return tracer.as_tracer(array) if is_traced else adapt(array)
 
 
 class _Data(np.ndarray):
     """This is a plain array whose methods accept traced values."""
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if holds_tracer(value) or holds_tracer(key):
+        if tracer.holds_tracer(value) or tracer.holds_tracer(key):
             raise NeedsTracedArrays
         super().__setitem__(key, value)
 
     def __getitem__(self, key: Any) -> Any:
-        return as_tracer(self)[key] if holds_tracer(key) else super().__getitem__(key)
+        return tracer.as_tracer(self)[key] if tracer.holds_tracer(key) else super().__getitem__(key)
 
     def copy(self, order: Any = "C") -> Any:
         return _new_array(super().copy(order))
 
     def dot(self, b: Any, out: Any = None) -> Any:
-        return FUNCTIONS[np.dot](self, b) if holds_tracer(b) else super().dot(b, out)
+        return FUNCTIONS[np.dot](self, b) if tracer.holds_tracer(b) else super().dot(b, out)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if array.ndim == 0 else super().__array_wrap__(array, context, False)
@@ -167,19 +160,21 @@ class _NumpyFunction:
         return getattr(self._function, name)
 
     def __call__(self, *args: Any, **options: Any) -> Any:
-        if not holds_tracer((args, tuple(options.values()))):
+        if not tracer.holds_tracer((args, tuple(options.values()))):
             result = getattr(self._function, self._method)(*args, **options)
             if self._function in (np.empty, np.empty_like):
                 # What is left in the array would differ from one trace to the next.
                 result = np.zeros_like(result)
             return _new_array(result) if self._function in _MAKERS else adapt(result)
         if isinstance(self._function, np.ufunc):
-            return apply_ufunc(self._function, self._method, *args, **options)
-        if self._function is np.fill_diagonal and not holds_tracer(args[0]):
+            return tracer.apply_ufunc(self._function, self._method, *args, **options)
+        if self._function is np.fill_diagonal and not tracer.holds_tracer(args[0]):
             raise NeedsTracedArrays
         if self._function in FUNCTIONS:
-            return apply_function(self._function, args, options)
-        return self._function(*(as_operand(a) if holds_tracer(a) else a for a in args), **options)
+            return tracer.apply_function(self._function, args, options)
+        return self._function(
+            *(tracer.as_operand(a) if tracer.holds_tracer(a) else a for a in args), **options
+        )
 
 
 class _ModuleView:
@@ -203,7 +198,7 @@ class _Instance:
         return adapt(getattr(object.__getattribute__(self, "_gpusim_real"), name))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if holds_tracer(value):
+        if tracer.holds_tracer(value):
             raise TraceError(
                 "it stores a traced value on its object; keep that in a local variable"
             )

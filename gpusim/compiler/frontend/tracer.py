@@ -8,19 +8,8 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from ..ir import build
-from ..ir.graph import (
-    BOOL,
-    FLOAT32,
-    FLOAT64,
-    INT32,
-    INT64,
-    UINT32,
-    NeedsTracedArrays,
-    Node,
-    Shape,
-    TraceError,
-)
+from ..ir import build, graph
+from ..ir.graph import NeedsTracedArrays, Node, Shape, TraceError
 from . import capture
 from .capture import check_key, check_method, is_column, note_column
 
@@ -328,10 +317,10 @@ _define_operators()
 def supported_dtype(dtype: Any) -> np.dtype:
     """Return the type that kernels use for values of this NumPy type."""
     dtype = np.dtype(dtype)
-    if dtype in (BOOL, INT32, UINT32, FLOAT32):
+    if dtype in (graph.BOOL, graph.INT32, graph.UINT32, graph.FLOAT32):
         return dtype
     capture.check_numeric(np.empty(0, dtype))
-    return FLOAT64 if dtype.kind == "f" else INT64
+    return graph.FLOAT64 if dtype.kind == "f" else graph.INT64
 
 
 def _not_wrapping(dtype: np.dtype) -> np.dtype:
@@ -373,9 +362,9 @@ def common_dtype(operands: Sequence[Any]) -> np.dtype:
     """Promote as NumPy does, except that a traced float sets the precision of the operation."""
     floats = {o.dtype for o in operands if isinstance(o, Tracer) and o.dtype.kind == "f"}
     if floats:
-        return FLOAT64 if FLOAT64 in floats else FLOAT32
+        return graph.FLOAT64 if graph.FLOAT64 in floats else graph.FLOAT32
     dtype = np.result_type(*(getattr(operand, "dtype", operand) for operand in operands))
-    return FLOAT64 if dtype.kind == "f" else supported_dtype(dtype)
+    return graph.FLOAT64 if dtype.kind == "f" else supported_dtype(dtype)
 
 
 def as_node(value: Any, dtype: np.dtype | None = None) -> Node:
@@ -410,7 +399,7 @@ def promote(*values: Any, to_float: bool = False, to_compare: bool = False) -> l
     operands = [as_operand(value) for value in values]
     dtype = common_dtype(operands)
     if to_float and dtype.kind != "f":
-        dtype = FLOAT64
+        dtype = graph.FLOAT64
     elif dtype.kind != "f" and not to_compare:
         _not_wrapping(np.result_type(*(getattr(operand, "dtype", operand) for operand in operands)))
     return [as_node(operand, dtype) for operand in operands]

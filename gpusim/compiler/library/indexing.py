@@ -6,18 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from ..frontend import capture
-from ..frontend.tracer import (
-    Array,
-    Number,
-    Tracer,
-    as_node,
-    as_operand,
-    as_tracer,
-    holds_tracer,
-    implements,
-    promoted,
-)
+from ..frontend import capture, tracer
+from ..frontend.tracer import Array, Number, Tracer
 from ..ir import build
 from ..ir.graph import BOOL, INT32, INT64, UNROLLED, Node, TraceError
 from .ufuncs import where
@@ -42,7 +32,7 @@ def _spell_out(key: tuple, ndim: int) -> list[Any]:
     """Return the key with one entry for each axis (and each None): no ellipsis and no masks."""
     items: list[Any] = []
     for item in key:
-        operand = item if _is_basic(item) else as_operand(item)
+        operand = item if _is_basic(item) else tracer.as_operand(item)
         if isinstance(operand, np.ndarray) and operand.dtype == BOOL:
             items.extend(np.nonzero(operand))
         else:
@@ -73,8 +63,8 @@ def _select_advanced(node: Node, key: tuple) -> Node:
         )
     # NumPy itself checks the key and gives the shape of the result.
     plain_key = tuple(
-        np.zeros_like(build.stand_in(as_tracer(item).shape), as_tracer(item).dtype)
-        if holds_tracer(item)
+        np.zeros_like(build.stand_in(tracer.as_tracer(item).shape), tracer.as_tracer(item).dtype)
+        if tracer.holds_tracer(item)
         else item
         for item in key
     )
@@ -98,8 +88,8 @@ def _gather(node: Node, indices: list[Any]) -> Node:
     row: Array | int = 0
     in_range: Array | None = None
     for index, extent in zip(indices, node.shape, strict=False):
-        if holds_tracer(index):
-            index = as_tracer(index.astype(INT64))
+        if tracer.holds_tracer(index):
+            index = tracer.as_tracer(index.astype(INT64))
             valid = (index >= -extent) & (index < extent)
             in_range = valid if in_range is None else in_range & valid
         else:
@@ -116,7 +106,7 @@ def _gather(node: Node, indices: list[Any]) -> Node:
             "convert the array to float, or use np.take with mode='clip' or mode='wrap'"
         )
     in_range = in_range.reshape(in_range.shape + (1,) * len(rest))
-    return where(in_range, Tracer(build.take(table, as_node(row))), np.nan).node
+    return where(in_range, Tracer(build.take(table, tracer.as_node(row))), np.nan).node
 
 
 def _selector(key: Any) -> tuple[Callable[[Node], Node], bool]:
@@ -127,33 +117,33 @@ def _selector(key: Any) -> tuple[Callable[[Node], Node], bool]:
     return (lambda node: _select_advanced(node, key)), False
 
 
-@implements("get item")
+@tracer.implements("get item")
 def get_item(array: Tracer, key: Any) -> Tracer:
     select, is_view = _selector(key)
     return array.derive_view(select) if is_view else Tracer(select(array.node))
 
 
-@implements(np.take)
+@tracer.implements(np.take)
 def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise") -> Array:
-    array: Array = as_tracer(a)
+    array: Array = tracer.as_tracer(a)
     array, axis = (array.ravel(), 0) if axis is None else (array, axis)
     axis = normalize_axis_index(axis, array.ndim)
     if mode == "raise":
         return array[*[slice(None)] * axis, indices].copy()
-    index: Array = Tracer(as_node(indices, INT64))
+    index: Array = Tracer(tracer.as_node(indices, INT64))
     extent = array.shape[axis]
     index = {"clip": np.clip(index, 0, extent - 1), "wrap": index % extent}[mode]
-    taken: Array = Tracer(build.take(as_node(np.moveaxis(array, axis, 0)), index.node))
+    taken: Array = Tracer(build.take(tracer.as_node(np.moveaxis(array, axis, 0)), index.node))
     return np.moveaxis(taken, range(index.ndim), range(axis, axis + index.ndim))
 
 
-@implements("set item")
+@tracer.implements("set item")
 def _set_item(array: Tracer, key: Any, value: Any) -> None:
-    new = as_node(value, array.dtype)
+    new = tracer.as_node(value, array.dtype)
     if _is_traced_mask(key) and new.size == 1:
         mask = key.reshape(key.shape + (1,) * (array.ndim - key.ndim))
         array.overwrite(where(mask, Tracer(new).item(), array).node)
-    elif holds_tracer(key):
+    elif tracer.holds_tracer(key):
         raise TraceError("assignment at a traced index is not supported; use np.where")
     elif (rows := _consecutive_rows(key, array)) and new.ndim <= array.ndim - _is_integer(key):
         # Kept as a list of pieces, so that filling an array in a Python loop takes linear work.
@@ -188,7 +178,7 @@ def _pieces_in(node: Node, rows: range) -> list[Node]:
     return pieces
 
 
-@implements("write through")
+@tracer.implements("write through")
 def _write_through(base: Tracer, select: Callable[[Node], Node], new: Node) -> None:
     """Change the elements of `base` that one of its views shows."""
     positions = build.literal(_positions(base.shape), INT64)
@@ -229,14 +219,18 @@ def _scatter(array: Tracer, positions: np.ndarray, new: Node) -> None:
 
 def rows_at(table: Any, index: Number, dtype: np.dtype) -> Array:
     """Return `table[index]` for an index that is known to be in range, plain or traced."""
-    if not holds_tracer((table, index)):
+    if not tracer.holds_tracer((table, index)):
         return table[index]
-    return Tracer(build.take(as_node(as_tracer(table).astype(dtype)), as_tracer(index).node))
+    return Tracer(
+        build.take(
+            tracer.as_node(tracer.as_tracer(table).astype(dtype)), tracer.as_tracer(index).node
+        )
+    )
 
 
-@implements(np.searchsorted)
+@tracer.implements(np.searchsorted)
 def _searchsorted(a: Any, v: Any, side: str = "left") -> Array:
-    edges, x = promoted(a, v, to_compare=True)
+    edges, x = tracer.promoted(a, v, to_compare=True)
 
     def is_past(edge: Array, x: Array) -> Array:
         # Negated, so that a NaN sorts last.
@@ -252,9 +246,9 @@ def _searchsorted(a: Any, v: Any, side: str = "left") -> Array:
     return passed.astype(INT64)
 
 
-@implements(np.interp)
+@tracer.implements(np.interp)
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Array:
-    x, xp, fp = promoted(x, xp, fp, to_float=True)
+    x, xp, fp = tracer.promoted(x, xp, fp, to_float=True)
     start = np.clip(np.searchsorted(xp, x, "right") - 1, 0, max(len(xp) - 2, 0))
     x0, x1, f0, f1 = (
         rows_at(table, start + step, x.dtype) for table in (xp, fp) for step in (0, 1)
@@ -278,4 +272,4 @@ def gather(x: Array, places: np.ndarray) -> Array:
 
 def take_rows(table: Array, index: np.ndarray) -> Array:
     """Return these rows of a table. The index is an argument of the kernel, and not part of it."""
-    return Tracer(build.take(as_node(table), build.constant(index, INT32, literal=False)))
+    return Tracer(build.take(tracer.as_node(table), build.constant(index, INT32, literal=False)))

@@ -8,18 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
-from ..frontend.tracer import (
-    FUNCTIONS,
-    UFUNCS,
-    Array,
-    Tracer,
-    as_node,
-    as_tracer,
-    implements,
-    promote,
-    promoted,
-    supported_dtype,
-)
+from ..frontend import tracer
+from ..frontend.tracer import FUNCTIONS, UFUNCS, Array, Tracer
 from ..ir import build
 from ..ir.graph import BOOL, INT64, UNROLLED, Node, TraceError
 from .ufuncs import operation_for
@@ -30,16 +20,16 @@ _LOGICAL = {"logical_and": "bitwise_and", "logical_or": "bitwise_or"}
 def _prepare(name: str, array: Any, dtype: Any) -> tuple[str, Node]:
     """Return the graph's operation for this ufunc, and the array in the result's type."""
     if name in _LOGICAL:
-        return _LOGICAL[name], as_node(array, BOOL)
+        return _LOGICAL[name], tracer.as_node(array, BOOL)
     if name not in ("add", "multiply", "minimum", "maximum"):
         raise TraceError(f"reducing by {name} is not supported")
-    node = as_node(array, None if dtype is None else supported_dtype(dtype))
+    node = tracer.as_node(array, None if dtype is None else tracer.supported_dtype(dtype))
     if dtype is None and name in ("add", "multiply") and node.dtype.kind != "f":
         node = build.cast(node, INT64)
     return operation_for(name, node.dtype), node
 
 
-@implements("ufunc.reduce")
+@tracer.implements("ufunc.reduce")
 def _reduce(
     name: str, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bool = False
 ) -> Tracer:
@@ -52,7 +42,7 @@ def _reduce(
     return Tracer(build.reshape(reduced, kept) if keepdims else reduced)
 
 
-@implements("ufunc.accumulate")
+@tracer.implements("ufunc.accumulate")
 def _accumulate(name: str, a: Any, axis: int | None = 0, dtype: Any = None) -> Tracer:
     op, node = _prepare(name, a, dtype)
     if axis is None or not node.ndim:
@@ -60,9 +50,9 @@ def _accumulate(name: str, a: Any, axis: int | None = 0, dtype: Any = None) -> T
     return Tracer(build.accumulate(op, node, normalize_axis_index(axis, node.ndim)))
 
 
-@implements("ufunc.outer")
+@tracer.implements("ufunc.outer")
 def _outer(name: str, a: Any, b: Any) -> Tracer:
-    left, right = promoted(a, b)
+    left, right = tracer.promoted(a, b)
     return UFUNCS[name](left.reshape(left.shape + (1,) * right.ndim), right)
 
 
@@ -78,14 +68,14 @@ for _functions, _name in (
     ((np.all,), "logical_and"),
     ((np.any,), "logical_or"),
 ):
-    implements(*_functions)(_over_all_axes(_reduce, _name))
+    tracer.implements(*_functions)(_over_all_axes(_reduce, _name))
 FUNCTIONS[np.cumsum] = _over_all_axes(_accumulate, "add")
 FUNCTIONS[np.cumprod] = _over_all_axes(_accumulate, "multiply")
 
 
-@implements(np.count_nonzero)
+@tracer.implements(np.count_nonzero)
 def _count_nonzero(a: Any, axis: Any = None, *, keepdims: bool = False) -> Tracer:
-    return _reduce("add", Tracer(as_node(a, BOOL)), axis, keepdims=keepdims)
+    return _reduce("add", Tracer(tracer.as_node(a, BOOL)), axis, keepdims=keepdims)
 
 
 def _count(array: Tracer, axis: Any) -> int:
@@ -94,32 +84,32 @@ def _count(array: Tracer, axis: Any) -> int:
     return math.prod(array.shape[each] for each in normalize_axis_tuple(axis, array.ndim))
 
 
-@implements(np.mean)
+@tracer.implements(np.mean)
 def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Array:
-    array = as_tracer(a)
+    array = tracer.as_tracer(a)
     return array.sum(axis, dtype, keepdims=keepdims) / _count(array, axis)
 
 
-@implements(np.var)
+@tracer.implements(np.var)
 def _var(a: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Array:
-    array = as_tracer(a)
+    array = tracer.as_tracer(a)
     squares = np.square(array - _mean(array, axis, keepdims=True))
     return squares.sum(axis, keepdims=keepdims) / max(_count(array, axis) - ddof, 0)
 
 
-@implements(np.std)
+@tracer.implements(np.std)
 def _std(a: Any, axis: Any = None, **options: Any) -> Array:
     return np.sqrt(_var(a, axis, **options))
 
 
-@implements(np.ptp)
+@tracer.implements(np.ptp)
 def _ptp(a: Any, axis: Any = None, *, keepdims: bool = False) -> Array:
-    array = as_tracer(a)
+    array = tracer.as_tracer(a)
     return array.max(axis, keepdims=keepdims) - array.min(axis, keepdims=keepdims)
 
 
 def _variables(m: Any, y: Any, rowvar: bool) -> list[Array]:
-    tables = promoted(*([m] if y is None else [m, y]), to_float=True)
+    tables = tracer.promoted(*([m] if y is None else [m, y]), to_float=True)
     # NumPy's releases disagree on which way a table of one row lies.
     if any(t.ndim not in (1, 2) or (t.shape[:-1] == (1,) and not rowvar) for t in tables):
         raise TraceError("a covariance needs vectors, or matrices of several observations")
@@ -137,54 +127,54 @@ def _scatter_matrix(variables: list[Array]) -> Array:
     gaps, count = [row - row[0] for row in variables], len(variables[0])
     sums, places = [gap.sum() for gap in gaps], range(len(gaps))
     lower = [[gaps[i] @ gaps[j] - sums[i] * sums[j] / count for j in range(i + 1)] for i in places]
-    return as_tracer([[lower[max(i, j)][min(i, j)] for j in places] for i in places])
+    return tracer.as_tracer([[lower[max(i, j)][min(i, j)] for j in places] for i in places])
 
 
-@implements(np.cov)
+@tracer.implements(np.cov)
 def _cov(m: Any, y: Any = None, rowvar: bool = True, bias: bool = False, ddof: Any = None) -> Array:
     variables = _variables(m, y, rowvar)
     freedom = len(variables[0]) - (int(not bias) if ddof is None else ddof)
     return (_scatter_matrix(variables) / max(freedom, 0)).squeeze()
 
 
-@implements(np.corrcoef)
+@tracer.implements(np.corrcoef)
 def _corrcoef(x: Any, y: Any = None, rowvar: bool = True) -> Array:
     scatter = _scatter_matrix(_variables(x, y, rowvar))
     spreads = np.sqrt(np.diagonal(scatter))
     return np.clip(scatter / spreads[:, None] / spreads, -1, 1).squeeze()
 
 
-@implements(np.nansum)
+@tracer.implements(np.nansum)
 def _nansum(a: Any, axis: Any = None, **options: Any) -> Array:
-    return np.where(np.isnan(as_tracer(a)), 0, a).sum(axis, **options)
+    return np.where(np.isnan(tracer.as_tracer(a)), 0, a).sum(axis, **options)
 
 
-@implements(np.average)
+@tracer.implements(np.average)
 def _average(a: Any, axis: Any = None, weights: Any = None) -> Array:
     if weights is None:
         return _mean(a, axis)
-    terms, shares = promoted(a, weights)
+    terms, shares = tracer.promoted(a, weights)
     if shares.shape == terms.shape:
         return (terms * shares).sum(axis) / shares.sum(axis)
     return np.moveaxis(terms, axis, -1) @ shares / shares.sum()
 
 
-@implements(np.trapezoid)
+@tracer.implements(np.trapezoid)
 def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0) -> Array:
-    heights = as_tracer(y)
+    heights = tracer.as_tracer(y)
     return ((heights[..., 1:] + heights[..., :-1]) * (dx if x is None else _diff(x))).sum(-1) / 2
 
 
-@implements(np.polyval)
+@tracer.implements(np.polyval)
 def _polyval(p: Any, x: Any) -> Array:
-    coefficients, points = promoted(p, x)
+    coefficients, points = tracer.promoted(p, x)
     return functools.reduce(
         lambda total, c: total * points + c, coefficients, np.zeros_like(points)
     )
 
 
 def _position_of_extreme(name: str, a: Any, axis: int | None = None) -> Tracer:
-    array: Array = as_tracer(a)
+    array: Array = tracer.as_tracer(a)
     array = array.ravel() if axis is None else np.moveaxis(array, axis, -1)
     extent = array.shape[-1]
     is_extreme = (array == _reduce(name, array, -1, keepdims=True)) | (array != array)
@@ -195,16 +185,16 @@ FUNCTIONS[np.argmin] = functools.partial(_position_of_extreme, "minimum")
 FUNCTIONS[np.argmax] = functools.partial(_position_of_extreme, "maximum")
 
 
-@implements(np.diff)
+@tracer.implements(np.diff)
 def _diff(a: Any, n: int = 1, axis: int = -1) -> Array:
-    array: Array = np.moveaxis(as_tracer(a), axis, 0)
+    array: Array = np.moveaxis(tracer.as_tracer(a), axis, 0)
     for _ in range(n):
         array = array[1:] != array[:-1] if array.dtype == BOOL else array[1:] - array[:-1]
     return np.moveaxis(array, 0, axis)
 
 
 def _matmul(a: Any, b: Any) -> Array:
-    left, right = promote(a, b)
+    left, right = tracer.promote(a, b)
     if not left.ndim or not right.ndim or left.shape[-1] != right.shape[max(right.ndim - 2, 0)]:
         raise ValueError(f"cannot multiply matrices of shapes {left.shape} and {right.shape}")
     if left.dtype == BOOL:
@@ -221,9 +211,9 @@ def _matmul(a: Any, b: Any) -> Array:
 UFUNCS["matmul"] = _matmul
 
 
-@implements(np.dot)
+@tracer.implements(np.dot)
 def _dot(a: Any, b: Any) -> Array:
-    left, right = promoted(a, b)
+    left, right = tracer.promoted(a, b)
     if not left.ndim or not right.ndim:
         return np.multiply(left, right)
     if right.ndim <= 2:
@@ -233,25 +223,25 @@ def _dot(a: Any, b: Any) -> Array:
     return product.reshape(left.shape[:-1] + columns.shape[1:])
 
 
-@implements(np.inner)
+@tracer.implements(np.inner)
 def _inner(a: Any, b: Any) -> Array:
-    right: Array = as_tracer(b)
+    right: Array = tracer.as_tracer(b)
     return _dot(a, right.swapaxes(-1, -2) if right.ndim > 1 else right)
 
 
-@implements(np.outer)
+@tracer.implements(np.outer)
 def _outer_product(a: Any, b: Any) -> Tracer:
-    return _outer("multiply", *(Tracer(build.reshape(node, -1)) for node in promote(a, b)))
+    return _outer("multiply", *(Tracer(build.reshape(node, -1)) for node in tracer.promote(a, b)))
 
 
-@implements(np.trace)
+@tracer.implements(np.trace)
 def _trace(a: Array, offset: int = 0) -> Array:
     return np.diagonal(a, offset).sum(axis=-1)
 
 
-@implements(np.linalg.norm)
+@tracer.implements(np.linalg.norm)
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Array:
-    sizes: Array = np.fabs(as_tracer(x))
+    sizes: Array = np.fabs(tracer.as_tracer(x))
     of_vectors = np.size(axis) == 1 if axis is not None else sizes.ndim == 1
     if ord in (None, "fro") or (of_vectors and ord == 2):
         return np.sqrt(np.square(sizes).sum(axis, keepdims=keepdims))

@@ -6,42 +6,36 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
-from ..frontend.tracer import (
-    FUNCTIONS,
-    Array,
-    Tracer,
-    as_node,
-    as_tracer,
-    implements,
-    promote,
-    supported_dtype,
-)
+from ..frontend import tracer
+from ..frontend.tracer import FUNCTIONS, Array, Tracer
 from ..ir import build
 from ..ir.graph import Node
 
 
-@implements(np.array)
+@tracer.implements(np.array)
 def _array(object: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Tracer:
     array = _asarray(object, dtype)
     array = array.reshape((1,) * (ndmin - array.ndim) + array.shape)
     return array.copy() if copy else array
 
 
-@implements(np.asarray, np.asanyarray, np.ascontiguousarray)
+@tracer.implements(np.asarray, np.asanyarray, np.ascontiguousarray)
 def _asarray(a: Any, dtype: Any = None) -> Array:
-    array = as_tracer(a)
+    array = tracer.as_tracer(a)
     return array if dtype is None or dtype == array.dtype else array.astype(dtype)
 
 
-@implements(np.full)
+@tracer.implements(np.full)
 def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Tracer:
     return Tracer(build.broadcast(_asarray(fill_value, dtype).node, shape))
 
 
-@implements(np.full_like)
+@tracer.implements(np.full_like)
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Tracer:
-    like = as_tracer(a)
-    node = as_node(fill_value, like.dtype if dtype is None else supported_dtype(dtype))
+    like = tracer.as_tracer(a)
+    node = tracer.as_node(
+        fill_value, like.dtype if dtype is None else tracer.supported_dtype(dtype)
+    )
     return Tracer(build.broadcast(node, like.shape if shape is None else shape))
 
 
@@ -49,49 +43,51 @@ def _filled_like(value: int) -> Callable[..., Array]:
     return lambda a, dtype=None, *, shape=None: _full_like(a, value, dtype, shape=shape)
 
 
-@implements(np.reshape)
+@tracer.implements(np.reshape)
 def _reshape(a: Any, shape: Any) -> Tracer:
-    return as_tracer(a).derive_view(lambda node: build.reshape(node, shape), may_be_copy=True)
+    return tracer.as_tracer(a).derive_view(
+        lambda node: build.reshape(node, shape), may_be_copy=True
+    )
 
 
 def _reshapes_like(function: Callable[..., np.ndarray]) -> Callable[..., Array]:
     """Return the traced form of a NumPy function that only adds or removes axes of length one."""
 
     def apply(a: Any, *args: Any, **options: Any) -> Array:
-        array = as_tracer(a)
+        array = tracer.as_tracer(a)
         return _reshape(array, function(build.stand_in(array.shape), *args, **options).shape)
 
     return apply
 
 
-@implements(np.transpose)
+@tracer.implements(np.transpose)
 def _transpose(a: Any, axes: Any = None) -> Tracer:
-    array = as_tracer(a)
+    array = tracer.as_tracer(a)
     order = range(array.ndim)[::-1] if axes is None else normalize_axis_tuple(axes, array.ndim)
     return array.derive_view(lambda node: build.transpose(node, order))
 
 
-@implements(np.swapaxes)
+@tracer.implements(np.swapaxes)
 def _swapaxes(a: Array, axis1: int, axis2: int) -> Tracer:
     order = list(range(a.ndim))
     order[axis1], order[axis2] = order[axis2], order[axis1]
     return _transpose(a, order)
 
 
-@implements(np.moveaxis)
+@tracer.implements(np.moveaxis)
 def _moveaxis(a: Array, source: Any, destination: Any) -> Tracer:
     # With axis i given length i, the shape that NumPy returns is the new order of the axes.
     return _transpose(a, np.moveaxis(np.empty(range(a.ndim)), source, destination).shape)
 
 
-@implements(np.broadcast_to)
+@tracer.implements(np.broadcast_to)
 def _broadcast_to(array: Any, shape: Any) -> Tracer:
-    return as_tracer(array).derive_view(lambda node: build.broadcast(node, shape))
+    return tracer.as_tracer(array).derive_view(lambda node: build.broadcast(node, shape))
 
 
-@implements(np.flip)
+@tracer.implements(np.flip)
 def _flip(m: Any, axis: Any = None) -> Tracer:
-    m = as_tracer(m)
+    m = tracer.as_tracer(m)
     axes = range(m.ndim) if axis is None else normalize_axis_tuple(axis, m.ndim)
     return m[tuple(slice(None, None, -1 if each in axes else 1) for each in range(m.ndim))]
 
@@ -100,37 +96,37 @@ def _join(nodes: Sequence[Node], axis: int) -> Tracer:
     return Tracer(build.concatenate(nodes, normalize_axis_index(axis, nodes[0].ndim)))
 
 
-@implements(np.concatenate)
+@tracer.implements(np.concatenate)
 def _concatenate(arrays: Any, axis: int | None = 0) -> Tracer:
-    nodes = promote(*arrays)
+    nodes = tracer.promote(*arrays)
     if axis is None:
         return _join([build.reshape(node, -1) for node in nodes], 0)
     return _join(nodes, axis)
 
 
-@implements(np.stack)
+@tracer.implements(np.stack)
 def _stack(arrays: Any, axis: int = 0) -> Tracer:
-    nodes = promote(*arrays)
+    nodes = tracer.promote(*arrays)
     if len({node.shape for node in nodes}) > 1:
         raise ValueError(f"cannot stack arrays of shapes {[node.shape for node in nodes]}")
     shape = np.expand_dims(build.stand_in(nodes[0].shape), axis).shape
     return _join([build.reshape(node, shape) for node in nodes], axis)
 
 
-@implements(np.hstack)
+@tracer.implements(np.hstack)
 def _hstack(tup: Any) -> Tracer:
-    pieces = [np.atleast_1d(Tracer(node)) for node in promote(*tup)]
+    pieces = [np.atleast_1d(Tracer(node)) for node in tracer.promote(*tup)]
     return _concatenate(pieces, min(1, pieces[0].ndim - 1))
 
 
-@implements(np.vstack)
+@tracer.implements(np.vstack)
 def _vstack(tup: Any) -> Tracer:
-    return _concatenate([np.atleast_2d(Tracer(node)) for node in promote(*tup)])
+    return _concatenate([np.atleast_2d(Tracer(node)) for node in tracer.promote(*tup)])
 
 
-@implements(np.column_stack)
+@tracer.implements(np.column_stack)
 def _column_stack(tup: Any) -> Tracer:
-    pieces = [Tracer(node) for node in promote(*tup)]
+    pieces = [Tracer(node) for node in tracer.promote(*tup)]
     return _concatenate([p.reshape(-1, 1) if p.ndim < 2 else p for p in pieces], 1)
 
 
@@ -147,7 +143,7 @@ def _rearranges_like(function: Callable[..., np.ndarray]) -> Callable[..., Array
     """Return the traced form of a NumPy function that only copies elements among zeros."""
 
     def apply(a: Any, *args: Any, **options: Any) -> Array:
-        array = as_tracer(a)
+        array = tracer.as_tracer(a)
         sources = function(np.arange(1, array.size + 1).reshape(array.shape), *args, **options)
         rows = build.literal(np.maximum(sources - 1, 0), sources.dtype)
         copied: Array = Tracer(build.take(build.reshape(array.node, -1), rows))
@@ -156,28 +152,30 @@ def _rearranges_like(function: Callable[..., np.ndarray]) -> Callable[..., Array
     return apply
 
 
-@implements(np.diagonal)
+@tracer.implements(np.diagonal)
 def _diagonal(a: Any, *args: Any, **options: Any) -> Tracer:
     copied = _rearranges_like(np.diagonal)
-    return as_tracer(a).derive_view(lambda node: as_node(copied(Tracer(node), *args, **options)))
+    return tracer.as_tracer(a).derive_view(
+        lambda node: tracer.as_node(copied(Tracer(node), *args, **options))
+    )
 
 
-@implements(np.diag)
+@tracer.implements(np.diag)
 def _diag(v: Any, k: int = 0) -> Array:
-    array = as_tracer(v)
+    array = tracer.as_tracer(v)
     return _diagonal(array, k) if array.ndim == 2 else _rearranges_like(np.diag)(array, k)
 
 
 FUNCTIONS.update(
     {
-        np.shape: lambda a: as_tracer(a).shape,
+        np.shape: lambda a: tracer.as_tracer(a).shape,
         np.isscalar: lambda a: isinstance(a, Tracer) and not a.ndim,
         np.diag_indices_from: lambda arr: np.diag_indices(len(arr), arr.ndim),
         np.fill_diagonal: lambda a, val: a.__setitem__(np.diag_indices(min(a.shape), a.ndim), val),
-        np.ndim: lambda a: as_tracer(a).ndim,
-        np.size: lambda a, axis=None: np.size(build.stand_in(as_tracer(a).shape), axis),
+        np.ndim: lambda a: tracer.as_tracer(a).ndim,
+        np.size: lambda a, axis=None: np.size(build.stand_in(tracer.as_tracer(a).shape), axis),
         np.copy: _array,
-        np.real: as_tracer,
+        np.real: tracer.as_tracer,
         np.astype: lambda x, dtype: x.astype(dtype),
         np.ravel: lambda a: _reshape(a, -1),
         np.zeros_like: _filled_like(0),

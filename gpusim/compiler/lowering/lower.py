@@ -8,27 +8,10 @@ from typing import NamedTuple
 from ..ir import ops
 from ..ir.graph import BOOL, UNROLLED, Loop, Node, Shape
 from ..ir.routine import Routine
-from .elements import (
-    Element,
-    Index,
-    combine,
-    each_block,
-    each_index,
-    fill,
-    flatten,
-    reducing_op,
-    sources,
-    term_of_reduction,
-)
+from . import elements, reductions
+from .elements import Element, Index
 from .plan import StoragePlan, is_computed, is_looped_reduction, reduced_shape
-from .reductions import (
-    RunningReduction,
-    all_reduce,
-    is_by_column,
-    is_in_cooperative_loop,
-    is_long_reduction,
-    sort_run,
-)
+from .reductions import RunningReduction
 from .scalar import Buffer, Builder, Position, ScalarCall, Scope, Value, innermost
 
 # It divides a batch of float32 terms, and is a whole number of Philox blocks.
@@ -83,12 +66,12 @@ class _Lowering:
     def _each(
         self, shape: Shape, scope: Scope, is_spread: bool = False
     ) -> Iterator[tuple[Index, Scope]]:
-        return each_index(self._builder, shape, scope, UNROLLED, is_spread=is_spread)
+        return elements.each_index(self._builder, shape, scope, UNROLLED, is_spread=is_spread)
 
     def _copy(self, node: Node, memory: Buffer | str, scope: Scope, start: Position = 0) -> None:
         builder = self._builder
         for index, inner in self._each(node.shape, scope):
-            position = builder.add(start, flatten(builder, index, node.shape))
+            position = builder.add(start, elements.flatten(builder, index, node.shape))
             builder.write(memory, position, self._element(node, index), inner)
 
     # Elements
@@ -121,12 +104,12 @@ class _Lowering:
             table, rows = node.inputs
             row = self._builder.clip(self._element(rows, index[: rows.ndim]), table.shape[0])
             return [(table, (row, *index[rows.ndim :]))]
-        return sources(self._builder, node, index)
+        return elements.sources(self._builder, node, index)
 
     def _combine(self, node: Node, index: Index, values: list[Value]) -> Value:
         if is_looped_reduction(node):
             return self._values.get((node, index)) or self._reduce_one(node, index)
-        return combine(self._builder, node, index, values)
+        return elements.combine(self._builder, node, index, values)
 
     def _look_up(self, node: Node, index: Index) -> Value | None:
         """Return the element, if it is read from somewhere and not computed on the spot."""
@@ -139,11 +122,11 @@ class _Lowering:
             number = node.value.item() if node.size == 1 else node.value[index]
             return builder.literal(number, node.dtype)
         if node.op in ("constant", "parameter"):
-            order = -1 if self._is_spread and is_by_column(node) else 1
-            position = flatten(builder, index[::order], node.shape[::order])
+            order = -1 if self._is_spread and reductions.is_by_column(node) else 1
+            position = elements.flatten(builder, index[::order], node.shape[::order])
             return builder.read(node, position, node.dtype, scope)
         if node.op == "load":
-            row = builder.add(node.attr[1], flatten(builder, index, node.shape))
+            row = builder.add(node.attr[1], elements.flatten(builder, index, node.shape))
             return builder.read(node.attr[0], row, node.dtype, scope)
         if node.op == "pick" and node.inputs[0].op == "loop":
             buffer = self._results_of_loop(node.inputs[0])[node.attr]
@@ -151,7 +134,7 @@ class _Lowering:
             buffer = self._buffer_of(node)
         else:
             return None
-        return builder.read(buffer, flatten(builder, index, node.shape), node.dtype, scope)
+        return builder.read(buffer, elements.flatten(builder, index, node.shape), node.dtype, scope)
 
     def _is_repeated(self, node: Node, index: Index) -> bool:
         """Return whether the loops around this element would compute the whole node again."""
@@ -185,7 +168,7 @@ class _Lowering:
         else:
             for index, inner in self._each(node.shape, scope):
                 value = self._compute(node, index)
-                builder.write(buffer, flatten(builder, index, node.shape), value, inner)
+                builder.write(buffer, elements.flatten(builder, index, node.shape), value, inner)
         self._buffers[node] = buffer
         return buffer
 
@@ -198,31 +181,36 @@ class _Lowering:
             start += piece.shape[axis]
         for shape, pieces in by_shape.items():
             unrolled = UNROLLED if node.size <= UNROLLED else 2
-            for index, inner in each_index(builder, shape, scope, unrolled):
+            for index, inner in elements.each_index(builder, shape, scope, unrolled):
                 for start, piece in pieces:
                     target = (*index[:axis], builder.add(index[axis], start), *index[axis + 1 :])
                     value = self._element(piece, index)
-                    builder.write(buffer, flatten(builder, target, node.shape), value, inner)
+                    builder.write(
+                        buffer, elements.flatten(builder, target, node.shape), value, inner
+                    )
 
     def _fill_scattered(self, node: Node, buffer: Buffer, scope: Scope) -> None:
         builder, (values, rows) = self._builder, node.inputs
-        fill(builder, 0, buffer, scope)
+        elements.fill(builder, 0, buffer, scope)
         is_spread = self._spreads([node], scope)
         for index, inner in self._each(values.shape, scope, is_spread):
             row = builder.clip(self._element(rows, index[:1]), node.shape[0])
-            at, term = flatten(builder, (row, *index[1:]), node.shape), self._element(values, index)
+            at, term = (
+                elements.flatten(builder, (row, *index[1:]), node.shape),
+                self._element(values, index),
+            )
             builder.write(
                 buffer, at, builder.apply("add", builder.read_now(buffer, at, inner), term), inner
             )
         if is_spread:
-            all_reduce(builder, "add", buffer, scope)
+            reductions.all_reduce(builder, "add", buffer, scope)
 
     def _fill_by_calling(self, node: Node, buffer: Buffer, scope: Scope) -> None:
         builder, (point, is_reached, *_) = self._builder, node.inputs
         incoming = builder.buffer(point.size, point.dtype)
         incoming.has_variable_position = buffer.has_variable_position = True
         self._copy(point, incoming, scope)
-        fill(builder, math.nan, buffer, scope)
+        elements.fill(builder, math.nan, buffer, scope)
         is_needed = builder.apply(
             "bitwise_and", self._element(is_reached, ()), self._masks[node.region]
         )
@@ -240,19 +228,21 @@ class _Lowering:
                 term = self._element(node.inputs[0], index)
                 value = builder.apply(op, builder.read_now(total, 0, inner), term)
                 builder.write(total, 0, value, inner)
-                builder.write(buffer, flatten(builder, index, node.shape), value, inner)
+                builder.write(buffer, elements.flatten(builder, index, node.shape), value, inner)
 
     def _fill_in_order(self, node: Node, buffer: Buffer, scope: Scope) -> None:
         builder, (source,), extent = self._builder, node.inputs, node.shape[-1]
         places = buffer if node.op == "argsort" else None
         keys = buffer if places is None else builder.buffer(node.size, source.dtype)
         self._copy(source, keys, scope)
-        for row, outer in each_index(builder, node.shape[:-1], scope, max(UNROLLED // extent, 1)):
-            start = flatten(builder, (*row, 0), node.shape)
+        for row, outer in elements.each_index(
+            builder, node.shape[:-1], scope, max(UNROLLED // extent, 1)
+        ):
+            start = elements.flatten(builder, (*row, 0), node.shape)
             if places is not None:
                 for (at,), inner in self._each((extent,), outer):
                     builder.write(places, builder.add(start, at), builder.position(at), inner)
-            sort_run(builder, keys, places, start, extent, outer)
+            reductions.sort_run(builder, keys, places, start, extent, outer)
 
     # Reductions
 
@@ -261,7 +251,7 @@ class _Lowering:
     ) -> Iterator[tuple[list[Position], Scope]]:
         is_over_words = node in self._plan.interleaving.readers and not is_spread
         size = BLOCK_ROWS if is_over_words or node in self._blocked else 1
-        for rows, loop in each_block(self._builder, extent, scope, size):
+        for rows, loop in elements.each_block(self._builder, extent, scope, size):
             self._blocks[rows[0]], loop.is_spread = rows, is_spread
             yield rows, loop
 
@@ -274,10 +264,12 @@ class _Lowering:
         rest = node.shape[:axis] + node.shape[axis + 1 :]
         for rows, outer in self._each_row(node, longest, scope):
             outer.for_rows_of = node
-            for others, inner in each_index(builder, rest, outer, 1):
+            for others, inner in elements.each_index(builder, rest, outer, 1):
                 for index in _along(axis, rows, others):
                     value = self._compute(node, index)
-                    builder.write(buffer, flatten(builder, index, node.shape), value, inner)
+                    builder.write(
+                        buffer, elements.flatten(builder, index, node.shape), value, inner
+                    )
 
     def _reduce_one(self, node: Node, index: Index) -> Value:
         """In the first row of a block, the same loop also serves the other rows."""
@@ -311,25 +303,25 @@ class _Lowering:
                 for both, inner in self._each(node.shape + shape[:axis] + shape[axis + 1 :], outer):
                     index, others = both[: node.ndim], both[node.ndim :]
                     terms = [self._term(node, index, each) for each in _along(axis, rows, others)]
-                    totals[node].include(flatten(builder, index, node.shape), terms, inner)
+                    totals[node].include(elements.flatten(builder, index, node.shape), terms, inner)
             for node in group:
                 totals[node].end_row(rows[-1], outer)
         for node in group:
             self._buffers[node] = self._finished(node, totals[node], scope, is_spread)
 
     def _spreads(self, group: list[Node], scope: Scope) -> bool:
-        is_free = self._is_spread and not is_in_cooperative_loop(scope)
-        return is_free and any(map(is_long_reduction, group))
+        is_free = self._is_spread and not reductions.is_in_cooperative_loop(scope)
+        return is_free and any(map(reductions.is_long_reduction, group))
 
     def _term(self, node: Node, index: Index, summed: Index) -> list[Value]:
-        return [self._element(*each) for each in term_of_reduction(node, index, summed)]
+        return [self._element(*each) for each in elements.term_of_reduction(node, index, summed)]
 
     def _finished(
         self, node: Node, totals: RunningReduction, scope: Scope, is_spread: bool
     ) -> Buffer:
         totals.finish()
         if is_spread:
-            all_reduce(self._builder, reducing_op(node), totals.values, scope)
+            reductions.all_reduce(self._builder, elements.reducing_op(node), totals.values, scope)
         return totals.values
 
     # The graph's loops

@@ -13,17 +13,8 @@ import functools
 import math
 from collections.abc import Iterator
 
-from ..ir import ops
-from ..ir.graph import (
-    BOOL,
-    FLOAT32,
-    INT32,
-    LONGEST_PLAIN_FLOAT32_SUM,
-    MAX_ELEMENTS,
-    UNROLLED,
-    Node,
-    Shape,
-)
+from ..ir import graph, ops
+from ..ir.graph import Node, Shape
 from .elements import each_position, fill, include_term, product, reducing_op
 from .plan import is_looped_reduction, reduced_shape
 from .scalar import Buffer, Builder, Position, Scope, Value
@@ -45,7 +36,7 @@ def is_long_reduction(node: Node) -> bool:
 
 def _has_enough(terms: Shape) -> bool:
     # A member's counter goes up to a team's size past the end.
-    return TEAM <= max(terms) <= MAX_ELEMENTS - TEAM and math.prod(terms) >= _FEWEST_TERMS
+    return TEAM <= max(terms) <= graph.MAX_ELEMENTS - TEAM and math.prod(terms) >= _FEWEST_TERMS
 
 
 def is_by_column(argument: Node) -> bool:
@@ -64,7 +55,7 @@ def all_reduce(builder: Builder, op: str, totals: Buffer, scope: Scope) -> None:
 
 def _pooled(builder: Builder, op: str, total: Value) -> Value:
     """Return the totals of all of a warp's threads, combined as one binary tree."""
-    member = builder.apply("member", dtype=INT32)
+    member = builder.apply("member", dtype=graph.INT32)
     for level in range(TEAM.bit_length() - 1):
         partner = builder.apply("bitwise_xor", member, builder.position(1 << level))
         total = builder.apply(op, total, builder.apply("from_member", partner, total))
@@ -85,8 +76,8 @@ class RunningReduction:
     def __init__(self, builder: Builder, node: Node, size: int, scope: Scope) -> None:
         self._builder, self._node, self._scope = builder, node, scope
         op, shape = reducing_op(node), reduced_shape(node)
-        is_long = math.prod(shape) > LONGEST_PLAIN_FLOAT32_SUM
-        is_compensated = op == "add" and node.dtype == FLOAT32 and is_long
+        is_long = math.prod(shape) > graph.LONGEST_PLAIN_FLOAT32_SUM
+        is_compensated = op == "add" and node.dtype == graph.FLOAT32 and is_long
         is_batched = is_compensated and max(shape) == math.prod(shape)
         self.values = builder.buffer(size, node.dtype)
         self._errors = builder.buffer(size, node.dtype) if is_compensated else None
@@ -113,8 +104,8 @@ class RunningReduction:
         builder = self._builder
         last = builder.position((_TERMS_IN_A_BATCH - 1) * (TEAM if loop.is_spread else 1))
         place = builder.apply("bitwise_and", builder.position(row), last)
-        is_full = builder.apply("equal", place, last, dtype=BOOL)
-        when_full = builder.open_loop(loop, builder.apply("cast", is_full, dtype=INT32))
+        is_full = builder.apply("equal", place, last, dtype=graph.BOOL)
+        when_full = builder.open_loop(loop, builder.apply("cast", is_full, dtype=graph.INT32))
         self._empty_batch(when_full)
         builder.close_loop(when_full)
 
@@ -128,7 +119,7 @@ class RunningReduction:
             plain = builder.read_now(self.values, at, inner)
             mended = builder.apply("add", plain, builder.read_now(self._errors, at, inner))
             # An infinite total has a NaN for its error.
-            usable = builder.apply("equal", mended, mended, dtype=BOOL)
+            usable = builder.apply("equal", mended, mended, dtype=graph.BOOL)
             builder.write(self.values, at, builder.apply("where", usable, mended, plain), inner)
 
     def _empty_batch(self, scope: Scope) -> None:
@@ -154,7 +145,11 @@ def sort_run(
     builder: Builder, keys: Buffer, places: Buffer | None, start: Position, size: int, scope: Scope
 ) -> None:
     """Sort `size` keys from `start` on, with NaN last. `places` break ties, and move with them."""
-    pairs = _listed_pairs(size, scope) if size <= UNROLLED else _looped_pairs(builder, size, scope)
+    pairs = (
+        _listed_pairs(size, scope)
+        if size <= graph.UNROLLED
+        else _looped_pairs(builder, size, scope)
+    )
     for low, high, inner in pairs:
         at = (builder.add(start, low), builder.add(start, high))
         held = {
@@ -171,7 +166,7 @@ def _is_out_of_order(
     builder: Builder, keys: list[Value], places: list[Value] | None = None
 ) -> Value:
     def test(op: str, *inputs: Value) -> Value:
-        return builder.apply(op, *inputs, dtype=BOOL)
+        return builder.apply(op, *inputs, dtype=graph.BOOL)
 
     def may_follow(a: Value, b: Value) -> Value:
         is_no_less = test("greater_equal", a, b)
@@ -222,7 +217,7 @@ def _looped_pairs(
     of_stage, stage = loop(scope, stages)
     bit = do("left_shift", 1, do("subtract", stages - 1, stage))
     of_turn, turn = loop(of_stage, builder.add(stage, 1))
-    is_later = builder.apply("greater", turn, builder.position(0), dtype=BOOL)
+    is_later = builder.apply("greater", turn, builder.position(0), dtype=graph.BOOL)
     further = do("subtract", do("left_shift", 1, do("subtract", stages, turn)), bit)
     distance, wanted = do("where", is_later, further, bit), do("where", is_later, bit, 0)
     # The places below `limit` come in periods of two bits, of which half are wanted.

@@ -17,23 +17,11 @@ from ...engine.lane_map import SampleMap
 from ...engine.random import Stream, StreamDomain
 from ...engine.results.estimate import Estimate, plain
 from ...engine.results.intervals import StudentInterval
-from ..conclusions import (
-    MeanEstimate,
-    heaviest_tail,
-    in_plain_units,
-    mean_of,
-    rounding_limit_warning,
-    rounding_of,
-)
+from .. import conclusions
+from ..conclusions import MeanEstimate
 from ..driver import Stopping, estimate_fields, failure_at, run_estimator, why_no_scores
-from .designs import (
-    Design,
-    LatinHypercubeDesign,
-    Placed,
-    Strata,
-    StratifiedDesign,
-    quotient_and_rest,
-)
+from . import designs
+from .designs import Design, LatinHypercubeDesign, Placed, Strata, StratifiedDesign
 from .options import Halton, LatinHypercube, Sobol, Stratified, Technique
 from .quasi_random import HaltonDesign, SobolDesign
 from .samples import ReducedSample, Sampler, TechniqueMoments, in_units
@@ -79,7 +67,7 @@ class PilotRun:
         return np.sqrt((variances / np.maximum(variances.sum(axis=0), 1e-300)).sum(axis=1))
 
     def _sample(self, stream: Stream) -> ReducedSample:
-        stratum = quotient_and_rest(stream.sample_index, argument(self._cells, INT64))[1]
+        stratum = designs.quotient_and_rest(stream.sample_index, argument(self._cells, INT64))[1]
         scores = None if self._strata is None else self._strata.scores_in(stratum, stream)
         return self._sampler.at(stream, scores)
 
@@ -162,7 +150,7 @@ class ReducedMean:
             reduced, summary = run_estimator(
                 context, self._stopping, self, self._schedule, (self._last,)
             )
-        tail = heaviest_tail(
+        tail = conclusions.heaviest_tail(
             reduced.top_samples,
             summary,
             [self._last],
@@ -209,7 +197,7 @@ class ReducedMean:
         is_conditional = self._sampler.averaged is not self._sampler.f
         own = self._stages.deviation(summary, "rao_blackwell" if is_conditional else "plain")
         size = np.abs(self._stages.mean(summary, self._last)) + own
-        return own, rounding_of(size, self._context.dtype)
+        return own, conclusions.rounding_of(size, self._context.dtype)
 
     def _is_exact(self, summary: Summary) -> np.ndarray:
         """Return whether pairs or controls cancelled all the variance of a varying function."""
@@ -220,7 +208,7 @@ class ReducedMean:
     def conclude(self, replicates: Summary) -> MeanEstimate:
         summary, averaged, dtype = pooled(replicates), self._sampler.averaged, self._context.dtype
         count, moments = int(summary.count), summary.moments[self._last]
-        mean = mean_of(moments, count, dtype, is_exact=averaged.constant_parts)
+        mean = conclusions.mean_of(moments, count, dtype, is_exact=averaged.constant_parts)
         value = self._stages.mean(summary, self._last)
         own, rounding = self._scales(summary)
         stderr = self._stages.deviation(summary, self._last) / math.sqrt(count)
@@ -247,13 +235,15 @@ class ReducedMean:
             is_blind = np.any(never_varied & (value == 0)) and not averaged.is_indicator
             mean = mean._replace(is_settled=mean.is_settled and not is_blind)
         elif np.any(rounding > stderr) and not mean.warnings:
-            mean = mean._replace(warnings=[rounding_limit_warning(dtype)])
+            mean = mean._replace(warnings=[conclusions.rounding_limit_warning(dtype)])
         value, stderr = value + averaged.offset, np.maximum(stderr, rounding)
         if controls := self._sampler.controls:
             errors = summary.moments["errors"]
             value, factor = controls.with_ratios(value, in_units(errors.mean, errors))
             stderr = stderr * factor
-        return in_plain_units(mean._replace(value=value, stderr=stderr), self._sampler.f.exponent)
+        return conclusions.in_plain_units(
+            mean._replace(value=value, stderr=stderr), self._sampler.f.exponent
+        )
 
 
 def _cancelled_warning(count: int) -> CodedWarning:

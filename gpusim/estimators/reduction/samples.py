@@ -258,13 +258,11 @@ class TechniqueMoments:
             gap = gap + (sampler.f.offset - sampler.averaged.offset)
             # The difference varies less than f does, if the conditional is right.
             if _is_disputed(gap, summary.moments["plain"], count).any():
-                warnings.append(
-                    CodedWarning(
-                        "wrong_conditional",
-                        "the averages of f and of conditional are far apart, so conditional is not a "
-                        "conditional mean of f, and the result is wrong",
-                    )
+                text = (
+                    "the averages of f and of conditional are far apart, so conditional is not a "
+                    "conditional mean of f, and the result is wrong"
                 )
+                warnings.append(CodedWarning("wrong_conditional", text))
         return warnings
 
 

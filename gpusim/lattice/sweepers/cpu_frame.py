@@ -8,19 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...backends.cpu.ir import (
-    BYTE,
-    UINT64,
-    Extension,
-    Function,
-    IrModule,
-    Operand,
-    gather,
-    intrinsic,
-    same_width,
-    type_name,
-    type_suffix,
-)
+from ...backends.cpu import ir
+from ...backends.cpu.ir import BYTE, UINT64, Extension, Function, IrModule, Operand
 from ...backends.cpu.render import taking_shares
 from ...backends.protocol import MULTIPLIERS, ROUNDS
 from ...compiler import BOOL, INT32, INT64, UINT32
@@ -93,10 +82,10 @@ class Frame:
 
     def gather(self, base: str, places: Operand, dtype: np.dtype) -> Operand:
         function = self.function
-        pointers = function.offset(base, type_name(dtype), places)
+        pointers = function.offset(base, ir.type_name(dtype), places)
         if self.width == 1:
             return function.load(pointers, dtype)
-        return gather(pointers, function.number(True, BOOL, self.width), dtype)
+        return ir.gather(pointers, function.number(True, BOOL, self.width), dtype)
 
     def _totals(self, kinds: int) -> tuple[str, Operand]:
         """This sweep's first row, and each lane's column."""
@@ -174,7 +163,7 @@ def compressed(words: list[Operand], mask: Operand) -> list[Operand]:
     if function.module.extension == Extension.AVX2:
         name, rest = "llvm.x86.avx2.permd", [(_order_to_compress(mask).name, vector)]
     else:
-        name = f"llvm.experimental.vector.compress.{type_suffix(UINT32, mask.width)}"
+        name = f"llvm.experimental.vector.compress.{ir.type_suffix(UINT32, mask.width)}"
         rest = [(mask.name, mask.type), ("undef", vector)]
     names, types = zip(*rest, strict=True)
     moved = (function.call(name, vector, [w.name, *names], [vector, *types]) for w in words)
@@ -197,12 +186,12 @@ def _as_bits(mask: Operand) -> Operand:
 
 
 def count_true(mask: Operand) -> Operand:
-    return intrinsic("ctpop", _as_bits(mask))
+    return ir.intrinsic("ctpop", _as_bits(mask))
 
 
 def count_ones(words: list[Operand]) -> Operand:
     """Count the ones in each lane of up to seven words, by bytes, as most processors do."""
-    counts = (intrinsic("ctpop", word.view(BYTE)) for word in words)
+    counts = (ir.intrinsic("ctpop", word.view(BYTE)) for word in words)
     return functools.reduce(operator.add, counts).view(UINT32) * 0x01010101 >> 24
 
 
@@ -210,7 +199,7 @@ def bitwise(rule: Callable[..., Any], a: Operand, b: Operand, c: Operand) -> Ope
     """Return `rule(a, b, c)`, by the one instruction of AVX-512 that LLVM often misses."""
     if a.function.module.extension != Extension.AVX512:
         return rule(a, b, c)
-    operands, table = same_width(a, b, c), rule(0xF0, 0xCC, 0xAA) & 0xFF
+    operands, table = ir.same_width(a, b, c), rule(0xF0, 0xCC, 0xAA) & 0xFF
     like = operands[0]
     passed, types = [*(each.name for each in operands), str(table)], [*[like.type] * 3, "i32"]
     result = a.function.call("llvm.x86.avx512.pternlog.d.512", like.type, passed, types)
