@@ -25,7 +25,8 @@ _MOVED = {
     "engine.history": ("engine.results.estimate", "History=ConvergenceTrace"),
     "engine.intervals": (
         "engine.results.intervals",
-        "BinomialInterval BoundInterval ComponentIntervals LogInterval ShareInterval SkewedInterval StudentInterval",
+        "BinomialInterval BoundInterval ComponentIntervals LogInterval ShareInterval "
+        "SkewedInterval StudentInterval",
     ),
     "engine.job": ("coded_warnings", "MonteCarloWarning"),
     "engine.peaks": ("engine.block_tree", "Largest=LargestSamples"),

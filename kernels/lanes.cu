@@ -1,4 +1,4 @@
-// The entry point of every traced kernel: a team for each lane, which is one thread or a whole warp.
+// This is the entry point of every traced kernel. A lane gets one thread or a whole warp.
 // The generated source that comes before it defines `Small`, `Bulk`, `Arrays` and `run_lane`.
 //
 // Lanes never talk to each other. Statistics are reduced by further launches, each of which merges
@@ -17,6 +17,6 @@ extern "C" __global__ void __launch_bounds__(GPUSIM_BOUNDS) run_lanes(
     const GPUSIM_IN_PLACE Small small,  // in constant memory, which instructions read directly
     const Bulk* __restrict__ bulk       // arguments too large for that
 ) {
-    const i64 lane = (i64)blockIdx.x * GPUSIM_BLOCK_LANES + threadIdx.x / GPUSIM_TEAM;
-    if (lane < lanes) run_lane(lane, threadIdx.x % GPUSIM_TEAM, arrays, small, bulk);
+    const i64 lane = (i64)blockIdx.x * GPUSIM_BLOCK_LANES + threadIdx.x / GPUSIM_LANE_THREADS;
+    if (lane < lanes) run_lane(lane, threadIdx.x % GPUSIM_LANE_THREADS, arrays, small, bulk);
 }

@@ -89,9 +89,8 @@ def minimize(
     mover: Move
     if move is None:
         mover = box = BoxMove(space.bounds, context.dtype)
-        typical = draw_samples(
-            context.on_host(), box.draw, range(_TYPICAL_POINTS), StreamDomain.WARMUP
-        )
+        host = context.on_host()
+        typical = draw_samples(host, box.draw, range(_TYPICAL_POINTS), StreamDomain.WARMUP)
     else:
         assert points is not None
         if isinstance(move, str):
@@ -107,12 +106,10 @@ def minimize(
     checks.fits_in_memory(f"starts={count:,}", needed, "use fewer starts")
     if points is None:
         points = draw_samples(context.on_host(), box.draw, range(count), StreamDomain.WARMUP)
+    own_bounds = None if move is None else space.bounds
+    first = np.broadcast_to(points.astype(context.dtype), (count, space.size))
     chains = AnnealingChains(
-        context,
-        lambda x: objective(x.reshape(space.shape)),
-        mover,
-        None if move is None else space.bounds,
-        np.broadcast_to(points.astype(context.dtype), (count, space.size)),
+        context, lambda x: objective(x.reshape(space.shape)), mover, own_bounds, first
     )
     search = AnnealingSearch(context, space, model, chains, stall)
     search.run(schedule, steps)

@@ -106,11 +106,10 @@ def _check_box(space: Space, dtype: np.dtype) -> None:
 
 def _check_points(space: Space, points: np.ndarray, dtype: np.dtype) -> None:
     bounds = space.bounds
-    faults = {
-        "is out of bounds": ~is_inside(bounds, points),
-        "must be a whole number": is_fraction(bounds, points),
-        f"is too large for {dtype}": (abs(points) * np.finfo(dtype).eps > 1) & bounds.is_discrete,
-    }
+    is_too_large = (abs(points) * np.finfo(dtype).eps > 1) & bounds.is_discrete
+    faults = {"is out of bounds": ~is_inside(bounds, points)}
+    faults["must be a whole number"] = is_fraction(bounds, points)
+    faults[f"is too large for {dtype}"] = is_too_large
     for fault, flags in faults.items():
         if flags.any():
             row, place = np.argwhere(flags)[0]
@@ -192,9 +191,8 @@ class UserMove(Move):
         space, random = self._space, np.random.default_rng(row[-_SEED_WORDS:].astype(INT64))
         proposed = _checked(self._function(space.unpack(row[:-_SEED_WORDS].copy()), random))
         by_name = proposed if isinstance(proposed, dict) else {"x": proposed}
-        if {name: np.size(value) for name, value in by_name.items()} != {
-            name: at.stop - at.start for name, at in space.slices.items()
-        }:
+        sizes = {name: np.size(value) for name, value in by_name.items()}
+        if sizes != {name: at.stop - at.start for name, at in space.slices.items()}:
             raise ValueError(
                 f"move must return a state of the form of init, and returns {proposed!r}"
             )
@@ -206,9 +204,8 @@ class UserMove(Move):
             return self._external.apply(np.concatenate([x, seeds])).astype(x.dtype), None
 
         def move(values: Any, inner: Random) -> Array:
-            return self._space.pack(
-                "move", _checked(compiler.adapt(self._function)(values, inner)), x.dtype
-            )
+            proposed = _checked(compiler.adapt(self._function)(values, inner))
+            return self._space.pack("move", proposed, x.dtype)
 
         return trace_user_code("move", move, self._space.unpack(x), random), None
 
@@ -237,9 +234,8 @@ class BoxMove(Move):
         self._is_discrete = bounds.is_discrete
         # Each whole number owns the stretch that rounds to it.
         low, high = bounds.low - 0.5 * self._is_discrete, bounds.high + 0.5 * self._is_discrete
-        self._low, self._high, self._width = (
-            compiler.argument(e, dtype) for e in (low, high, high - low)
-        )
+        edges = (low, high, high - low)
+        self._low, self._high, self._width = (compiler.argument(e, dtype) for e in edges)
         inner = (_rounded_towards(a, b, dtype) for a, b in (bounds[:2], bounds[1::-1]))
         self._ends = tuple(map(compiler.argument, inner))
         self._least_log_reach = 2 * math.log(np.finfo(dtype).eps)
@@ -267,15 +263,12 @@ class BoxMove(Move):
             along_axis = np.where(self._is_discrete, whole, along_axis)
         along_axis = np.where(np.arange(len(x)) == _below(len(x), place), along_axis, 0)
         first, second = _below(_REMEMBERED_STAGES, place), _below(_REMEMBERED_STAGES - 1, length)
-        a, b = (
-            compiler.rows_at(memory.earlier, row, x.dtype)
-            for row in (first, second + (second >= first))
-        )
+        rows = (first, second + (second >= first))
+        a, b = (compiler.rows_at(memory.earlier, row, x.dtype) for row in rows)
         multiple = _SHORTEST * np.exp(scale * math.log(_LONGEST / _SHORTEST))
         y = x + np.where(is_along_axis, along_axis, multiple * (a - b))
-        y = np.where(
-            y < self._low, 2 * self._low - y, np.where(y > self._high, 2 * self._high - y, y)
-        )
+        from_above = np.where(y > self._high, 2 * self._high - y, y)
+        y = np.where(y < self._low, 2 * self._low - y, from_above)
         return self._settled(y), is_along_axis
 
     def learn(self, memory: _Memory, is_along_axis: Array, accepted: Array) -> _Memory:

@@ -94,9 +94,8 @@ class AnnealingChains:
         self._context, self._objective, self._move, self._bounds = context, objective, move, bounds
         x, zero, level = starts[0], np.zeros((), INT64), np.zeros((), context.dtype)
         self._no_counts = AnnealingCounters(zero, level, *[ErrorRecord(zero, np.zeros_like(x))] * 2)
-        example = AnnealingState(
-            Visit(x, level), Visit(x, level), move.first_memory(x), self._no_counts
-        )
+        memory = move.first_memory(x)
+        example = AnnealingState(Visit(x, level), Visit(x, level), memory, self._no_counts)
         self._stepper = Stepper(
             "annealing",
             context,
@@ -114,9 +113,8 @@ class AnnealingChains:
         is_usable = values > -math.inf
         first = Visit(starts.T, np.where(is_usable, values, math.inf))
         counts = self._no_counts._replace(unusable=ErrorRecord(~is_usable, starts.T))
-        self._stepper.start(
-            len(starts), AnnealingState(first, first, move.first_memory(starts.T), counts)
-        )
+        memories = move.first_memory(starts.T)
+        self._stepper.start(len(starts), AnnealingState(first, first, memories, counts))
 
     def _parameters(self, temperature: float, domain: StreamDomain) -> dict[str, np.ndarray]:
         dtype = self._context.dtype
@@ -143,18 +141,14 @@ class AnnealingChains:
         is_usable = value > -math.inf
         tried = Visit(x, np.where(is_usable, value, math.inf))
         rise = tried.value - now.value
-        is_passed = (rise <= inputs["temperature"] * stream.exponential(coarse=True)) & (
-            rise < math.inf
-        )
+        allowed = inputs["temperature"] * stream.exponential(coarse=True)
+        is_passed = (rise <= allowed) & (rise < math.inf)
         # A start that has no finite value yet wanders until it finds one.
         accepted = is_allowed & (is_passed | (now.value == math.inf))
         now = choose(accepted, tried, now)
-        counts = AnnealingCounters(
-            counts.accepted + accepted,
-            np.where((rise > 0) & (rise < math.inf), rise, counts.rise),
-            counts.unusable.add(~is_usable, x),
-            broken,
-        )
+        latest_rise = np.where((rise > 0) & (rise < math.inf), rise, counts.rise)
+        unusable = counts.unusable.add(~is_usable, x)
+        counts = AnnealingCounters(counts.accepted + accepted, latest_rise, unusable, broken)
         memory = self._move.learn(memory, note, accepted)
         return AnnealingState(now, choose(now.value < best.value, now, best), memory, counts), None
 
@@ -202,9 +196,8 @@ class AnnealingSearch:
                 # It goes on while the starts look for states that are allowed, or off a plateau.
                 for first in range(0, _MOST_PILOT_STEPS, _PILOT_STEPS):
                     if not self._rises.size:
-                        self._advance(
-                            range(first, first + _PILOT_STEPS), math.inf, StreamDomain.PILOT
-                        )
+                        pilot_steps = range(first, first + _PILOT_STEPS)
+                        self._advance(pilot_steps, math.inf, StreamDomain.PILOT)
                 schedule = schedule._replace(first=first_temperature(self._rises))
             for stage in range(schedule.stages):
                 temperature = schedule.temperature(stage)
@@ -220,9 +213,8 @@ class AnnealingSearch:
                 is_cold = temperature < _COLDEST_IN_TOLERANCES * self._stall.tolerance(0)
                 if self._has_stalled or (is_cold and schedule.is_open_ended):
                     break
-                context.monitor.expect(
-                    work * min(schedule.stages, max(_EXPECTED_STAGES, stage * 5 // 4))
-                )
+                expected = min(schedule.stages, max(_EXPECTED_STAGES, stage * 5 // 4))
+                context.monitor.expect(work * expected)
 
     def _advance(self, steps: range, temperature: float, domain: StreamDomain) -> int:
         if done := self._chains.advance(steps, temperature, domain):

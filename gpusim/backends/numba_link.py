@@ -98,9 +98,8 @@ class NumbaEntry:
         `replacements` stand in for modules and functions that the user's code names. Unless it
         `keeps_compiled` functions, those that numba has compiled are compiled again by `jit`.
         """
-        rebuilder = _Rebuilder(
-            jit, checked_math_replacements(jit) | replacements, keeps_compiled=keeps_compiled
-        )
+        stand_ins = checked_math_replacements(jit) | replacements
+        rebuilder = _Rebuilder(jit, stand_ins, keeps_compiled=keeps_compiled)
         scope = {"np": np, "carray": carray, "model": rebuilder.rebuilt(self.external.function)}
         exec(self._source(), scope)
         return scope["entry"]
@@ -113,14 +112,10 @@ class NumbaEntry:
         point = value("point", external.point_shape)
         if external.takes_integers:
             point = f"{point}.astype(np.int64)" if external.point_shape else f"int({point})"
-        passed = [
-            point,
-            *(value(name, each.shape) for name, each in zip(names, self.data, strict=True)),
-        ]
-        lines = [
-            f"def entry({', '.join(['point', 'result', *names])}):",
-            f"found = model({', '.join(passed)})",
-        ]
+        data = (value(name, each.shape) for name, each in zip(names, self.data, strict=True))
+        passed = [point, *data]
+        signature = f"def entry({', '.join(['point', 'result', *names])}):"
+        lines = [signature, f"found = model({', '.join(passed)})"]
         if (size := math.prod(external.result_shape)) <= _LONGEST_TUPLE:
             # numba.cuda cannot index a tuple by a variable here.
             for place, index in enumerate(np.ndindex(external.result_shape)):
@@ -153,11 +148,8 @@ class _Rebuilder:
             raise CannotLink("it is not a plain function, or it calls itself")
         code = function.__code__
         names = sorted({name for part in inspection.with_nested(code) for name in part.co_names})
-        if (
-            inspection.handles_exceptions(code)
-            or inspection.writes_nonlocals(code)
-            or "random" in names
-        ):
+        has_effects = inspection.writes_nonlocals(code) or "random" in names
+        if inspection.handles_exceptions(code) or has_effects:
             raise CannotLink(
                 "it has an except clause, rebinds a nonlocal name, or uses random numbers"
             )
@@ -191,18 +183,15 @@ def _describe(value: Any) -> bytes:
     if isinstance(value, tuple):
         return b"(" + b",".join(map(_describe, value)) + b")"
     array = _as_numeric(value)
-    return (
-        repr(value).encode()
-        if array is None
-        else f"{array.dtype}{array.shape}".encode() + array.tobytes()
-    )
+    if array is None:
+        return repr(value).encode()
+    return f"{array.dtype}{array.shape}".encode() + array.tobytes()
 
 
 def _as_numeric(value: Any) -> Any:
     """Return a copy in one of three types, or None."""
-    if not (
-        isinstance(value, int | float | list | tuple) or hasattr(value, "__array__")
-    ) or isinstance(value, type):
+    is_data = isinstance(value, int | float | list | tuple) or hasattr(value, "__array__")
+    if not (is_data) or isinstance(value, type):
         return None
     if is_column(value) and (np.any(value.isna()) or not is_in_order(value)):
         return None
@@ -211,9 +200,8 @@ def _as_numeric(value: Any) -> Any:
     except (ValueError, TypeError):
         return None
     dtype = {"f": FLOAT64, "i": INT64, "u": INT64, "b": BOOL}.get(array.dtype.kind)
-    return (
-        None if dtype is None or type(array) is not np.ndarray else array.astype(dtype, order="C")
-    )
+    is_refused = dtype is None or type(array) is not np.ndarray
+    return None if is_refused else array.astype(dtype, order="C")
 
 
 def remembered(
@@ -233,9 +221,8 @@ def failing_as_cannot_link() -> Iterator[None]:
         with warnings.catch_warnings(action="ignore"):
             yield
     except Exception as error:  # numba reports what it cannot compile in many ways.
-        lines = [
-            line for line in str(error).splitlines() if line.strip() and "Failed in" not in line
-        ]
+        all_lines = str(error).splitlines()
+        lines = [line for line in all_lines if line.strip() and "Failed in" not in line]
         raise CannotLink(lines[0].strip() if lines else type(error).__name__) from error
 
 

@@ -74,7 +74,7 @@ def resample(
     vectorized = checks.flag("vectorized", vectorized)
 
     def statistic_of(example: Samples) -> Statistic:
-        # Once the job has warned that it calls Python, it need not try the other routes again.
+        # Once the context has warned that it calls Python, it need not try the other routes again.
         owner = context.on_host() if context.route == "python" else context
         return Statistic(owner, statistic, example, args, vectorized)
 
@@ -90,9 +90,8 @@ def resample(
     pilots = groups if jackknife else 0
     with context.running(pilots + count, "resamples"):
         influence = jackknife.run(value.size) if jackknife else Influence.unknown(value.size)
-        chunks = [
-            c.reshape(value.size, -1).T for c in sample_map.chunks(range(count), StreamDomain.FINAL)
-        ]
+        drawn = sample_map.chunks(range(count), StreamDomain.FINAL)
+        chunks = [c.reshape(value.size, -1).T for c in drawn]
     if sum(map(len, chunks)) < 2:
         raise KeyboardInterrupt
     replicates = np.concatenate(chunks, dtype=float)
@@ -101,9 +100,8 @@ def resample(
     if jackknife is None and not context.interrupted and _is_skewed(replicates):
         # These methods are also for a statistic that fails on fewer rows.
         with suppress(ValueError, KeyboardInterrupt), context.running(groups, "resamples"):
-            effective_rows = (
-                Jackknife(context, samples, statistic_of).run(value.size).effective_rows
-            )
+            leaving_out = Jackknife(context, samples, statistic_of)
+            effective_rows = leaving_out.run(value.size).effective_rows
             influence, pilots = influence._replace(effective_rows=effective_rows), groups
         if context.interrupted:
             context.warn("interrupted", "interrupted before the tails were checked")
@@ -156,9 +154,8 @@ def _explain_nan(
         drawn = rows.take(range(index, index + 1), StreamDomain.FINAL)
         statistic.on_host(samples.at([each[:, 0] for each in drawn]))
     if (~is_nan).sum(axis=0).min() < 2:
-        cure = (
-            "use dtype=float64" if context.dtype == FLOAT32 else "it must allow for repeated rows"
-        )
+        is_narrow = context.dtype == FLOAT32
+        cure = "use dtype=float64" if is_narrow else "it must allow for repeated rows"
         raise ValueError(f"the statistic is NaN on the resamples, though not on the data; {cure}")
 
 
@@ -167,14 +164,12 @@ def _components(
 ) -> tuple[Replicates, ...]:
     components = []
     influences = zip(np.nan_to_num(influence.acceleration), influence.effective_rows, strict=True)
-    for column, observed, (acceleration, effective) in zip(
-        replicates.T, value.flat, influences, strict=True
-    ):
+    columns = zip(replicates.T, value.flat, influences, strict=True)
+    for column, observed, (acceleration, effective) in columns:
         values = np.sort(column[~np.isnan(column)])
         sizes = np.abs([observed, values[len(values) // 4], values[3 * len(values) // 4]])
-        resolution = (
-            _TIED_ROUNDINGS * float(np.finfo(context.dtype).eps) * sizes[sizes < np.inf].max()
-        )
+        largest = sizes[sizes < np.inf].max()
+        resolution = _TIED_ROUNDINGS * float(np.finfo(context.dtype).eps) * largest
         components.append(Replicates(values, observed, resolution, acceleration, effective, rows))
     return tuple(components)
 

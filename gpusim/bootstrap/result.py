@@ -136,11 +136,8 @@ class BootstrapInterval:
         warnings = []
         # Only a tiny sample is expanded to its last replicates, and more of them would not help it.
         method = "bca" if self.method == "expanded" else self.method
-        fewest = min(
-            len(each.values) * min(low, 1 - high)
-            for each in self.components
-            for low, high in [each.levels(level, method)]
-        )
+        levels = [(len(each.values), *each.levels(level, method)) for each in self.components]
+        fewest = min(count * min(low, 1 - high) for count, low, high in levels)
         if fewest < _FEWEST_BEYOND * (1 - 1e-9):
             text = (
                 f"too few resamples for a {100 * level:g}% interval: only {int(fewest)} lie beyond "
@@ -229,24 +226,20 @@ def moments(replicates: np.ndarray, value: np.ndarray, record: dict[str, Any]) -
         return mean, np.sqrt(squares.sum(axis=1) / (count * (count - 1))), squares
 
     def estimate(figure: np.ndarray, error: np.ndarray, scale: Any, lowest: float) -> Estimate:
-        return Estimate(
-            value=(figure * scale).reshape(value.shape),
-            stderr=(error * scale).reshape(value.shape),
-            n=len(replicates),
-            _interval=StudentInterval(len(replicates) - 1, lowest),
-            **record,
-        )
+        scaled, scaled_error = (np.reshape(each * scale, value.shape) for each in (figure, error))
+        details: dict = {
+            "n": len(replicates),
+            "_interval": StudentInterval(len(replicates) - 1, lowest),
+        }
+        return Estimate(value=scaled, stderr=scaled_error, **details | record)
 
     bias, of_bias, squares = averaged(gaps)
     spread = of_bias * np.sqrt(count)
     of_spread = averaged(squares)[1] / np.where(spread > 0, 2 * spread, 1)
     std = estimate(spread, of_spread, unit, 0)
-    return {
-        "stderr": std.value,
-        "std": std,
-        "bias": estimate(bias, of_bias, unit, -np.inf),
-        "mse": estimate(*averaged(gaps * gaps)[:2], unit * unit, 0),
-    }
+    of_mean = estimate(bias, of_bias, unit, -np.inf)
+    of_square = estimate(*averaged(gaps * gaps)[:2], unit * unit, 0)
+    return {"stderr": std.value, "std": std, "bias": of_mean, "mse": of_square}
 
 
 _MOST_TIED = 0.25

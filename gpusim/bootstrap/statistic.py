@@ -177,9 +177,8 @@ class Statistic:
             return [routine.argument(array, self._dtype) for array in samples.arrays]
         columns = [array.reshape(len(array), -1) for array in samples.arrays]
         table = routine.argument(np.hstack(columns, dtype=self._dtype))
-        parts = np.split(
-            table, np.cumsum([each.shape[1] for each in columns[:-1]]).tolist(), axis=1
-        )
+        cuts = np.cumsum([each.shape[1] for each in columns[:-1]]).tolist()
+        parts = np.split(table, cuts, axis=1)
         return [part.reshape(a.shape) for part, a in zip(parts, samples.arrays, strict=True)]
 
 
@@ -212,12 +211,10 @@ class Jackknife:
     ) -> None:
         self._sizes = samples.sizes
         rng = np.random.default_rng(derived_seed(context.seed, 0))
-        shuffled = samples.at(
-            [rng.permutation(n) if group_size(n) > 1 else slice(None) for n in self._sizes]
-        )
-        self._sample_maps = [
-            _leaving_out(context, shuffled, unit, statistic_of) for unit in range(len(self._sizes))
-        ]
+        orders = [rng.permutation(n) if group_size(n) > 1 else slice(None) for n in self._sizes]
+        shuffled = samples.at(orders)
+        units = range(len(self._sizes))
+        self._sample_maps = [_leaving_out(context, shuffled, unit, statistic_of) for unit in units]
 
     def run(self, components: int) -> Influence:
         pulls = []

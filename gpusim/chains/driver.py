@@ -155,9 +155,8 @@ class Chains(Generic[Host, Counted]):
 
         zeros = (np.zeros(shape, dtype) for shape in transition.observed_shapes)
         self._transition = transition
-        self._blank = LaneState(
-            example, transition.empty_counters, tuple(map(ShiftedSums.empty, zeros))
-        )
+        no_moments = tuple(map(ShiftedSums.empty, zeros))
+        self._blank = LaneState(example, transition.empty_counters, no_moments)
         self._stepper = Stepper(
             self._program.name,
             self.context,
@@ -218,9 +217,8 @@ class Chains(Generic[Host, Counted]):
     def _opened_buffer(self) -> DrawBuffer:
         if self._buffer is None:
             shape = (self._transition.record_size, self._options.keep)
-            self._buffer = self.context.phases.draw_buffer(
-                *shape, self.context.dtype, self.state.draws
-            )
+            phases = self.context.phases
+            self._buffer = phases.draw_buffer(*shape, self.context.dtype, self.state.draws)
         return self._buffer
 
     def _end_batch(self, state: ChainState[Host], taken: int, *, reports_errors: bool) -> None:

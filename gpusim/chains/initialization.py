@@ -13,10 +13,10 @@ from ..compiler import choose, map_leaves
 from ..samplers.kernel import Kernel, LogDensities, Point, Setup, Tuning, started, traits_of
 from .posterior import Posterior
 
-# A climber tries these multiples of its last move along a coordinate.
+# The ascent tries these multiples of its last move along a coordinate.
 _TRIALS = np.concatenate([4.0 ** np.arange(-4, 2), -(4.0 ** np.arange(-4, 2))])
 # More than the whole neck of a funnel can offer, before its scale underflows.
-_CLIFF_PER_DIMENSION = 1000
+_LEAST_GAIN_PER_DIMENSION = 1000
 _MOST_SWEEPS, _PATIENCE = 100, 10
 _MOST_LINES = 2**14
 
@@ -32,9 +32,8 @@ def initial_points(
     point, traits = posterior.checked_starts(positions, kernel.needs_gradient), traits_of(kernel)
     if may_ascend and traits.uses_gradient and traits.moves_freely:
         is_discrete = posterior.space.bounds.is_discrete
-        positions = ascend_from_low_starts(
-            posterior.log_densities, positions, point.log_density, is_discrete
-        )
+        evaluate = posterior.log_densities
+        positions = ascend_from_low_starts(evaluate, positions, point.log_density, is_discrete)
         point = posterior.checked_starts(positions, kernel.needs_gradient)
     everywhere = np.broadcast_to(positions.astype(float), (chains, positions.shape[1]))
     tuning, moved = started(kernel, Setup(everywhere, posterior.log_densities, posterior.space))
@@ -61,9 +60,8 @@ def coordinate_ascent(
             best = tried_levels.argmax(axis=1)
             gains = tried_levels[rows, best] - levels
             # No change at all means that rounding has hidden the move.
-            change = np.where(
-                (tried_levels == levels[:, None]).all(axis=1), _TRIALS.max(), _TRIALS[0]
-            )
+            is_flat = (tried_levels == levels[:, None]).all(axis=1)
+            change = np.where(is_flat, _TRIALS.max(), _TRIALS[0])
             moves[:, axis] *= np.where(gains > 0, np.abs(_TRIALS[best]), change)
             x = np.where((gains > least_gain)[:, None], tried[rows, best], x)
             levels = np.where(gains > least_gain, tried_levels[rows, best], levels)
@@ -75,16 +73,15 @@ def ascend_from_low_starts(
 ) -> np.ndarray:
     """Return the starts, after any moves that raise the log-density by thousands.
 
-    On a wall such as -exp(50), the curvature that gradients reveal says nothing of the way down.
+    On a slope such as -exp(50), the curvature that gradients reveal says nothing of the way down.
     """
-    cliff, moved = _CLIFF_PER_DIMENSION * starts.shape[1], starts.copy()
-    low = np.flatnonzero(levels < -cliff)
+    least_gain, moved = _LEAST_GAIN_PER_DIMENSION * starts.shape[1], starts.copy()
+    low = np.flatnonzero(levels < -least_gain)
     if not 0 < low.size * starts.shape[1] <= _MOST_LINES:
         return moved
     idle = 0
-    for x, _ in islice(
-        coordinate_ascent(evaluate, starts[low], 1.0 * ~is_discrete, cliff), _MOST_SWEEPS
-    ):
+    passes = coordinate_ascent(evaluate, starts[low], 1.0 * ~is_discrete, least_gain)
+    for x, _ in islice(passes, _MOST_SWEEPS):
         idle = idle + 1 if np.array_equal(moved[low], x.astype(moved.dtype)) else 0
         moved[low] = x
         if idle == _PATIENCE:
@@ -132,12 +129,11 @@ def reset_positions(
     spread = _spread(positions[~is_low])
     with np.errstate(all="ignore"):
         # Low chains that are seen to fill a far larger volume may hold the mass all the same.
-        volume = np.nan_to_num(
-            np.log(_spread(positions[is_low]) / spread), posinf=0, neginf=0
-        ).sum()
+        log_ratios = np.log(_spread(positions[is_low]) / spread)
+        volume = np.nan_to_num(log_ratios, posinf=0, neginf=0).sum()
     is_outlier = log_densities < floor - max(0, volume - (least - _DEFICIT))
     # A chain that hardly moves may be on the side of a peak that is too narrow for its steps.
-    # So it is carried uphill, and is restarted only if the climb levels off too low.
+    # So it is carried uphill, and is restarted only if the ascent levels off too low.
     is_stuck = is_outlier & (accepted <= np.median(accepted[~is_low]) / 4)
     is_outlier &= ~is_stuck
     if (stuck := np.flatnonzero(is_stuck)[:_MOST_ASCENTS]).size and is_free.any():
@@ -200,11 +196,10 @@ def with_outliers_reset(
     """Return the chains' point, the same object if none moves, and those that were restarted."""
     before = point.position.T
     is_free = ~posterior.space.bounds.is_discrete & traits_of(kernel).moves_freely
-    positions, restarted = reset_positions(
-        before, point.log_density, accepted, posterior.log_densities, is_free
-    )
+    evaluate = posterior.log_densities
+    positions, restarted = reset_positions(before, point.log_density, accepted, evaluate, is_free)
     if np.array_equal(positions, before):
         return point, []
     evaluated = posterior.points(positions, point.gradient is not None)
-    # A climb is made in float64, and may end where float32 has no density.
+    # The ascent is made in float64, and may end where float32 has no density.
     return choose(np.isfinite(evaluated.log_density), evaluated, point), restarted

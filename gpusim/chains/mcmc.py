@@ -19,24 +19,13 @@ from ..engine.phases import resumable
 from ..engine.random import Stream
 from ..engine.results.formatting import listing
 from ..engine.stepper import StepIndex
+from ..samplers import statistics as stats
 from ..samplers.kernel import Kernel, Point, Setup, Tuning, is_usable, kernel_warnings, traits_of
 from ..samplers.random import Random
 from ..samplers.schedule import WarmupRound
 from ..samplers.selection import KernelChoice, SmoothnessCheck, check_method
 from ..samplers.space import Space, read_init
-from ..samplers.statistics import (
-    TUNING_PREFIX,
-    KernelStatistics,
-    add_statistics,
-    empty_statistics,
-    outcome_counts,
-    round_of,
-    statistic_totals,
-    step_statistics,
-    tuning_arguments,
-    with_prefix,
-    without_prefix,
-)
+from ..samplers.statistics import TUNING_PREFIX, KernelStatistics
 from .convergence import interruption_warning, invalid_density_warning, step_warnings
 from .driver import Chains, run_chains
 from .initialization import initial_points, recent_acceptances, with_outliers_reset
@@ -132,11 +121,9 @@ def mcmc(
     # 3. Start the chains.
     may_ascend = warmup > 0 and context.route == "traced"
     tuning, point = initial_points(posterior, kernels.first, positions, chains, may_ascend)
-    start = ChainState(
-        LaneState(point),
-        McmcState(tuning, np.zeros(chains), kernels.smoothness_check(space.size)),
-        Counter(host_evaluations=posterior.take_evaluations()),
-    )
+    host = McmcState(tuning, np.zeros(chains), kernels.smoothness_check(space.size))
+    counts = Counter(host_evaluations=posterior.take_evaluations())
+    start = ChainState(LaneState(point), host, counts)
 
     # 4. Warm up, draw, and check that the chains have converged.
     program = McmcProgram(posterior, kernels, expected, options, warmup, context.dtype)
@@ -177,7 +164,7 @@ class McmcTransition:
         self._kernel = kernel
         self._expect = expect
         size = posterior.space.size
-        statistics = empty_statistics(kernel, posterior.target, tuning, dtype)
+        statistics = stats.empty_statistics(kernel, posterior.target, tuning, dtype)
         self.empty_counters = McmcCounters(statistics, ErrorRecord.empty(np.zeros(size, dtype)))
         self.observed_shapes = observed_shapes(size, expect)
         shown = (name for name in _RECORDED if name in statistics or name == "acceptance_rate")
@@ -196,19 +183,15 @@ class McmcTransition:
         index: StepIndex,
         parameters: dict[str, Array],
     ) -> StepOutput:
-        tuning = without_prefix(TUNING_PREFIX, parameters)
+        tuning = stats.without_prefix(TUNING_PREFIX, parameters)
         move = self._kernel.step(chain, self._posterior.target, Random(stream), tuning)
         tried = move.point if move.proposal is None else move.proposal
-        statistics = step_statistics(move)
-        counters = McmcCounters(
-            add_statistics(counters.statistics, statistics),
-            counters.invalid.add(~is_usable(tried.log_density), tried.position),
-        )
+        statistics = stats.step_statistics(move)
+        invalid = counters.invalid.add(~is_usable(tried.log_density), tried.position)
+        counters = McmcCounters(stats.add_statistics(counters.statistics, statistics), invalid)
         quantities = self.shifts(move.point)
-        known = {
-            "lp": move.point.log_density,
-            "acceptance_rate": statistics["accepted"],
-        } | statistics
+        usual = {"lp": move.point.log_density, "acceptance_rate": statistics["accepted"]}
+        known = usual | statistics
         notes = [known[name].astype(stream.dtype).reshape(1) for name in self.recorded]
         return StepOutput(move.point, counters, quantities, np.concatenate([quantities[0], *notes]))
 
@@ -242,12 +225,11 @@ class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
         return self._kernels.in_use(self.variant(host))
 
     def make_transition(self, host: McmcState) -> McmcTransition:
-        return McmcTransition(
-            self._posterior, self._kernel(host), host.tuning, self._expect, self._dtype
-        )
+        kernel = self._kernel(host)
+        return McmcTransition(self._posterior, kernel, host.tuning, self._expect, self._dtype)
 
     def parameters(self, host: McmcState) -> dict[str, np.ndarray]:
-        return with_prefix(TUNING_PREFIX, tuning_arguments(host.tuning, self._dtype))
+        return stats.with_prefix(TUNING_PREFIX, stats.tuning_arguments(host.tuning, self._dtype))
 
     def uses_gradient(self, host: McmcState) -> bool:
         return traits_of(self._kernel(host)).uses_gradient
@@ -258,7 +240,7 @@ class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
         statistics, invalid = read(
             lambda lane: (lane.counters.statistics, lane.counters.invalid.number)
         )
-        totals = statistic_totals(statistics)
+        totals = stats.statistic_totals(statistics)
         evaluations = (
             totals["evaluations"].sum() if "evaluations" in totals else steps * len(invalid)
         )
@@ -278,7 +260,7 @@ class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
         host, posterior = chains.host, self._posterior
         positions = chains.read(lambda lane: lane.chain.position).T
         progress = round.progress_since(host.fallback_from)
-        seen = round_of(posterior.space, progress, len(round.steps), positions, counted)
+        seen = stats.round_of(posterior.space, progress, len(round.steps), positions, counted)
         host.tuning = self._kernel(host).adapt(host.tuning, seen)
         host.recently_accepted = recent_acceptances(host.recently_accepted, counted["accepted"])
         points_at = partial(posterior.points, with_gradient=True)
@@ -291,16 +273,15 @@ class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
             chains.place(chains.read()._replace(gradient=None))
         if round.resets_outliers and posterior.has_density:
             old = chains.read()
-            new, restarted = with_outliers_reset(
-                posterior, self._kernel(host), old, host.recently_accepted
-            )
+            kernel = self._kernel(host)
+            new, restarted = with_outliers_reset(posterior, kernel, old, host.recently_accepted)
             if new is not old and not chains.context.interrupted:
                 host.restarted = sorted({*host.restarted, *restarted})
                 chains.place(new)
         chains.state.counts["host_evaluations"] += posterior.take_evaluations()
 
     def end_batch(self, state: ChainState[McmcState], counted: _Totals, read: ReadLanes) -> None:
-        state.counts.update(outcome_counts(counted))
+        state.counts.update(stats.outcome_counts(counted))
 
     def result(
         self,
@@ -315,13 +296,11 @@ class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
         steps = state.steps * self.options.chains
         last, harmless = posterior.values(point).T, []
         if context.interrupted:
-            harmless.append(
-                interruption_warning(state.draw_count, "; `last` holds each chain's position")
-            )
+            hint = "; `last` holds each chain's position"
+            harmless.append(interruption_warning(state.draw_count, hint))
         if host.invalid_position is not None:
-            harmless.append(
-                invalid_density_warning(counts, posterior.describe(host.invalid_position))
-            )
+            where = posterior.describe(host.invalid_position)
+            harmless.append(invalid_density_warning(counts, where))
         output = ChainOutput(
             method=kernel.name,
             batches=state.batches,
@@ -351,9 +330,8 @@ class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
             return []
         host, space = state.program, self._posterior.space
         means = np.hstack(list(state.batches.means[:, : space.size])).T
-        return kernel_warnings(
-            self._kernel(host), host.tuning, space, space.bounds.unconstrain(means)
-        )
+        positions = space.bounds.unconstrain(means)
+        return kernel_warnings(self._kernel(host), host.tuning, space, positions)
 
 
 def _bound_warnings(space: Space, draws: np.ndarray, last: np.ndarray) -> list[CodedWarning]:

@@ -64,12 +64,8 @@ def checked_draws(
     draws = checks.count("draws", draws, most=MAX_STEPS // thin - done)
     what = f"storing {done + draws:,} draws of {keep:,} chains"
     if context.phases.checkpoint is not None:
-        check_room(
-            context.phases.checkpoint.path,
-            what,
-            each * draws * (size + _MOST_RECORDED),
-            _STORE_LESS,
-        )
+        in_bytes = each * draws * (size + _MOST_RECORDED)
+        check_room(context.phases.checkpoint.path, what, in_bytes, _STORE_LESS)
         return draws
     cure = f"{_STORE_LESS}, or send them to a file with checkpoint"
     checks.fits_in_memory(what, each * (done + draws) * size, cure)
@@ -104,9 +100,8 @@ class StoppingRule(NamedTuple):
     def _shortfall(self, batches: BatchMoments) -> tuple[float, float, float]:
         """Return how many times as many draws it would take, and the worst ESS and R-hat."""
         with np.errstate(all="ignore"):
-            ess = np.min(
-                batches.mean_and_variance()[1] / batches.standard_error()[0] ** 2, initial=math.inf
-            )
+            variances = batches.mean_and_variance()[1]
+            ess = np.min(variances / batches.standard_error()[0] ** 2, initial=math.inf)
             rhat = np.max(batches.split_rhat(), initial=0)
             # R-hat squared less one falls as the inverse of a chain's length.
             factor = np.maximum(self.ess / ess, (rhat**2 - 1) / (self.rhat**2 - 1))

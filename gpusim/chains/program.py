@@ -122,7 +122,7 @@ class ChainProgram(abc.ABC, Generic[Host, Counted, SomeResult]):
     def __init__(
         self, options: ChainOptions, size: int, planned_warmup: int, warmup_lanes: int | None = None
     ) -> None:
-        """Note the options. A draw has `size` numbers, and warm-up may run more lanes than chains."""
+        """A draw has `size` numbers, and warm-up may run more lanes than there are chains."""
         self.options = options
         self.size = size
         self.planned_warmup = planned_warmup
@@ -150,7 +150,7 @@ class ChainProgram(abc.ABC, Generic[Host, Counted, SomeResult]):
     def count(
         self, state: ChainState[Host], steps: int, read: ReadLanes, reports_errors: bool
     ) -> Counted:
-        """Read the counters after so many steps, and add their evaluations and errors to the state."""
+        """Read the counters of so many steps, and add their evaluations and errors to the state."""
 
     @abc.abstractmethod
     def warm_up(self, chains: Chains[Host, Counted]) -> None:
@@ -180,4 +180,4 @@ class ChainProgram(abc.ABC, Generic[Host, Counted, SomeResult]):
         unmet: list[CodedWarning],
         extend: Callable[..., Any],
     ) -> SomeResult:
-        """Check the draws, raise any warnings with those of `unmet` targets, and return the result."""
+        """Check the draws, raise their warnings and those in `unmet`, and return the result."""

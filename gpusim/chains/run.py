@@ -92,9 +92,8 @@ class Run(ChainResult):
     def draws(self) -> Any:
         flat = np.moveaxis(self._records, -1, 0)
         # Making integers of them takes a copy, which draws on disk may be too many for.
-        return (
-            self._space.unpack(flat) if checks.has_room(8 * flat.size) else self._space.split(flat)
-        )
+        has_room = checks.has_room(8 * flat.size)
+        return self._space.unpack(flat) if has_room else self._space.split(flat)
 
     def __post_init__(self) -> None:
         if isinstance(self.last, dict):
@@ -159,10 +158,8 @@ class Run(ChainResult):
     def to_arviz(self) -> Any:
         """Return the stored draws and statistics for ArviZ, which is in the `arviz` extra."""
         kept = self._stored("keep some chains").shape[::-2]
-        notes = {
-            name: values.astype(_STATISTIC_TYPES.get(name, values.dtype))
-            for name, values in self._sample_stats.items()
-        }
+        statistics = self._sample_stats.items()
+        notes = {name: v.astype(_STATISTIC_TYPES.get(name, v.dtype)) for name, v in statistics}
         if np.ndim(step_size := self.tuning.get("step_size", ())) == 0:
             notes["step_size"] = np.full(kept, step_size)
         return to_arviz(self.draws if self._space.is_named else {"x": self.draws}, notes)
@@ -276,10 +273,8 @@ def build_run(
     warnings = warnings or list(output.last_warnings)
     context.warn_of(*output.harmless_warnings, *warnings)
     common = context.record()
-    shared: dict[str, Any] = {
-        "n": output.evaluations,
-        "_interval": StudentInterval(convergence.degrees_of_freedom),
-    }
+    interval = StudentInterval(convergence.degrees_of_freedom)
+    shared: dict[str, Any] = {"n": output.evaluations, "_interval": interval}
     mean, stderr, std, ess, rhat = (space.figures(each[:size]) for each in convergence[:5])
     expected = None
     if shape is not None:

@@ -80,12 +80,9 @@ def average_over_draws(
             parts.append(whole)
     batches = BatchMoments.concatenated(parts)
     convergence = check_convergence(batches, tuple(labels_of("f", shape)), np.dtype(float))
-    fields = {
-        "value": convergence.mean.reshape(shape),
-        "stderr": convergence.stderr.reshape(shape),
-        "n": draws * chains,
-        "_interval": StudentInterval(convergence.degrees_of_freedom),
-    }
+    mean, stderr = convergence.mean.reshape(shape), convergence.stderr.reshape(shape)
+    interval = StudentInterval(convergence.degrees_of_freedom)
+    fields = {"value": mean, "stderr": stderr, "n": draws * chains, "_interval": interval}
     return fields, convergence.warnings
 
 
@@ -114,11 +111,8 @@ def predictions(
 
     evaluate = RowMap("predict", context, of_row, size, context.dtype)
     width = sum(evaluate.layout.rows.values())
-    checks.fits_in_memory(
-        f"{draws:,} predictions for each of {chains:,} chains",
-        8 * width * draws * chains,
-        "ask for fewer with draws",
-    )
+    what = f"{draws:,} predictions for each of {chains:,} chains"
+    checks.fits_in_memory(what, 8 * width * draws * chains, "ask for fewer with draws")
     predicted = {
         name: np.empty((chains, draws, *field.shape), INT64 if is_discrete[name] else context.dtype)
         for name, field in evaluate.layout.fields.items()

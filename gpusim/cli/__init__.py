@@ -75,9 +75,8 @@ def _loaded(name: str) -> Any:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="gpusim", description="Monte Carlo on CUDA, CPU or NumPy."
-    )
+    about = "Monte Carlo on CUDA, CPU or NumPy."
+    parser = argparse.ArgumentParser(prog="gpusim", description=about)
     parser.add_argument("--version", action="version", version=f"gpusim {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for describe, name, purpose in (
@@ -95,21 +94,16 @@ def _parser() -> argparse.ArgumentParser:
 def _describe_run(command: argparse.ArgumentParser) -> None:
     command.epilog, command.formatter_class = _RUN_NOTES, argparse.RawDescriptionHelpFormatter
     command.add_argument("job", type=Path, help="a TOML file")
-    command.add_argument(
-        "-o", "--output", type=Path, metavar="FOLDER", help="for job.toml, job.results by default"
-    )
-    command.add_argument(
-        "--backend", choices=("auto", *BACKEND_NAMES), help="in place of the job's"
-    )
+    output_help = "for job.toml, job.results by default"
+    command.add_argument("-o", "--output", type=Path, metavar="FOLDER", help=output_help)
+    backends = ("auto", *BACKEND_NAMES)
+    command.add_argument("--backend", choices=backends, help="in place of the job's")
     workers = command.add_mutually_exclusive_group()
     workers.add_argument("--scheduler", metavar="ADDRESS", help="share the work on a Dask cluster")
     workers.add_argument("--gpus", action="store_true", help="use every GPU of this machine")
     command.add_argument("--check", action="store_true", help="check the job, and run nothing")
-    command.add_argument(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="by default a bar shows only on a terminal",
-    )
+    progress_help = "by default a bar shows only on a terminal"
+    command.add_argument("--progress", action=argparse.BooleanOptionalAction, help=progress_help)
     _add_json(command)
     command.set_defaults(
         action=lambda a: _loaded("run").run(
@@ -160,9 +154,8 @@ def _describe_selftest(command: argparse.ArgumentParser) -> None:
 
 
 def _add_results(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "results", type=Path, help="a results folder, its job file, or a checkpoint"
-    )
+    what = "a results folder, its job file, or a checkpoint"
+    command.add_argument("results", type=Path, help=what)
 
 
 def _add_json(command: argparse.ArgumentParser) -> None:

@@ -123,13 +123,8 @@ def _measured(workload: _Workload, run: Callable[[int], int], seconds: float) ->
         if took >= 0.7 * seconds:
             # A new size may need a new kernel, whose compiling must not count.
             work, took = timed(size)
-    return {
-        "name": workload.title,
-        "unit": workload.unit,
-        "count": work,
-        "seconds": took,
-        "per_second": work / took,
-    }
+    timing = {"count": work, "seconds": took, "per_second": work / took}
+    return {"name": workload.title, "unit": workload.unit, **timing}
 
 
 def _as_text(entry: dict[str, Any]) -> str:

@@ -13,7 +13,7 @@ from ..jobs import folder
 from ..jobs.document import for_json, identity
 from ..jobs.folder import CSV_NAME, NAME
 from ..jobs.report import KEYS_OF_AT, CaseReport, Figure, as_json, stored_report
-from ..plots.sweeps import Mark, sweep
+from ..plots.estimates import Mark, sweep
 from .output import SUCCESS, print_json
 
 

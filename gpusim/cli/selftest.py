@@ -69,11 +69,8 @@ def _checks(backend: str) -> Iterator[tuple[str, Callable[[], Outcome]]]:
 
 def _random_words(backend: str) -> Outcome:
     counter, key, expected = (np.array(words, np.uint32) for words in _PHILOX_ANSWER)
-    words = evaluate(
-        backends.select(backend),
-        lambda c: np.stack(philox(list(c), round_keys(key))),
-        counter[None],
-    )[0]
+    device = backends.select(backend)
+    words = evaluate(device, lambda c: np.stack(philox(list(c), round_keys(key))), counter[None])[0]
     return np.array_equal(words, expected), " ".join(f"{word:08x}" for word in words)
 
 
@@ -148,11 +145,10 @@ def _random_walk(backend: str, dtype: str) -> Outcome:
 def info() -> int:
     print(f"gpusim {__version__}, Python {platform.python_version()}, {platform.machine()}")
     for name, backend in backends.survey(None):
-        state = (
-            f"unavailable: {backend}"
-            if isinstance(backend, str)
-            else f"available: {backend.description}"
-        )
+        if isinstance(backend, str):
+            state = f"unavailable: {backend}"
+        else:
+            state = f"available: {backend.description}"
         print(f"{name:<7} {state}")
     print(f"default {backends.select(None).name}")
     print(f"cache   {directory()}")

@@ -123,11 +123,8 @@ class _Backward:
         if isinstance(partial, int):
             part = cotangent if partial == 1 else -cotangent
         else:
-            part = (
-                np.where(partial, cotangent, 0)
-                if partial.dtype == BOOL
-                else times(cotangent, partial)
-            )
+            is_mask = partial.dtype == BOOL
+            part = np.where(partial, cotangent, 0) if is_mask else times(cotangent, partial)
         return sum_to(inputs[position].shape, part)
 
 
@@ -151,9 +148,8 @@ def _through_loop(
         results = [copies[result] for result in (*loop.updated, *loop.stacked)]
         of_outputs = [Tracer(build.take(as_node(seeds[i]), as_node(trip))) for i in outputs]
         sources = [inputs[i] for i in floats] + [*marks.values()] + [copies[row] for row in rows]
-        roots = saving_carries(
-            [results[i] for i in floats + outputs], _dependents(results, sources) - {*sources}
-        )
+        inner = _dependents(results, sources) - {*sources}
+        roots = saving_carries([results[i] for i in floats + outputs], inner)
         pulled = iter(_pull_back(roots, [*cotangents[0], *of_outputs], sources, is_masked=True))
         of_carries = tuple(next(pulled) for _ in floats)
         return (of_carries, tuple(total + next(pulled) for total in cotangents[1])), tuple(pulled)
@@ -161,10 +157,8 @@ def _through_loop(
     def zeros(like: Node) -> Array:
         return Tracer(build.broadcast(build.literal(0, like.dtype), like.shape))
 
-    start = (
-        tuple(seeds.get(i, zeros(loop.carries[i])) for i in floats),
-        tuple(map(zeros, captured)),
-    )
+    of_seeds = tuple(seeds.get(i, zeros(loop.carries[i])) for i in floats)
+    start = (of_seeds, tuple(map(zeros, captured)))
     of_rows: Tree
     if loop.fixed_trips is None:
         (of_initial, of_captured), of_rows = _back_by_replaying(body, back_one_trip, start), ()
@@ -174,9 +168,8 @@ def _through_loop(
 
         def step(turn: Array, cotangents: Tree) -> tuple[Tree, Tree]:
             trip = (last - turn).astype(INT32)
-            return back_one_trip(
-                trip, [Tracer(build.take(s, trip.node)) for s in saved], cotangents
-            )
+            carried_rows: list[Array] = [Tracer(build.take(s, trip.node)) for s in saved]
+            return back_one_trip(trip, carried_rows, cotangents)
 
         (of_initial, of_captured), of_rows = stacking_loop(loop.fixed_trips, step, start)
     return [
@@ -212,14 +205,9 @@ class LoopBody:
 
     def rows_by_trip(self) -> list[Node]:
         """Return the nodes that read row `i` of an outside array on trip `i`."""
-        return [
-            node
-            for node in self._nodes
-            if node.op == "take"
-            and node.inputs[1] is self._loop.counter
-            and node.inputs[0] not in self._inside
-            and node.inputs[0].shape[0] == self._loop.fixed_trips
-        ]
+        takes = [n for n in self._nodes if n.op == "take" and n.inputs[1] is self._loop.counter]
+        of_outside = [node for node in takes if node.inputs[0] not in self._inside]
+        return [node for node in of_outside if node.inputs[0].shape[0] == self._loop.fixed_trips]
 
     def captured(self, except_by: Sequence[Node] = ()) -> list[Node]:
         """Return the outside nodes that the body uses."""

@@ -118,9 +118,8 @@ def _slice(node: Node, cotangent: Array, position: int, times: Times) -> Array:
 
 def _concatenate(node: Node, cotangent: Array, position: int, times: Times) -> Array:
     start = sum(piece.shape[node.attr] for piece in node.inputs[:position])
-    return cotangent[
-        (slice(None),) * node.attr + (slice(start, start + node.inputs[position].shape[node.attr]),)
-    ]
+    stop = start + node.inputs[position].shape[node.attr]
+    return cotangent[(slice(None),) * node.attr + (slice(start, stop),)]
 
 
 def _without_zeros(x: Array) -> tuple[Array, Array]:
@@ -135,9 +134,8 @@ def _reduce(node: Node, cotangent: Array, position: int, times: Times) -> Array:
     if op == "multiply":
         is_zero, factors = _without_zeros(x)
         other_zeros = is_zero.sum(axes, keepdims=True) - is_zero
-        return times(
-            spread, np.where(other_zeros > 0, 0, factors.prod(axes, keepdims=True) / factors)
-        )
+        others = np.where(other_zeros > 0, 0, factors.prod(axes, keepdims=True) / factors)
+        return times(spread, others)
     # Not equality, since a term that is computed twice may not round the same way twice.
     moved: Array = np.moveaxis(x, axes, range(-len(axes), 0))
     terms = moved.reshape(*node.shape, -1)

@@ -67,11 +67,9 @@ class GrowingLoop:
         """Add a carry, and return its place among the results."""
         loop, place = self._loop, len(self._loop.carries)
         carry = Node("carry", (loop.counter,), initial.shape, initial.dtype, place)
-        self._loop = loop._replace(
-            carries=(*loop.carries, carry),
-            initial=(*loop.initial, initial),
-            updated=(*loop.updated, as_node(update(Tracer(carry)))),
-        )
+        carries, starts = (*loop.carries, carry), (*loop.initial, initial)
+        updated = (*loop.updated, as_node(update(Tracer(carry))))
+        self._loop = loop._replace(carries=carries, initial=starts, updated=updated)
         return place
 
     def _since_start(self, series: StackedRows) -> Array:
@@ -401,9 +399,8 @@ class _LoopFusion:
         products = build.elementwise("multiply", columns, right)
         for each in (columns, products):
             self._visit(each)
-        return (
-            self._reduce(build.reduce("add", products, [1])) if products in self._series else None
-        )
+        is_known = products in self._series
+        return self._reduce(build.reduce("add", products, [1])) if is_known else None
 
 
 _RULES: dict[str, Callable[[_LoopFusion, Node], StackedRows | Final | None]] = {

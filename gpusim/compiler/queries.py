@@ -48,9 +48,8 @@ def _split(node: Node, depth: int) -> tuple[Node, Any]:
         return node, 0.0
     with np.errstate(all="ignore"):
         offset = ops.ELEMENTWISE[node.op](*offsets)
-    return (
-        (build.elementwise(node.op, *rests), offset) if np.isfinite(offset).all() else (node, 0.0)
-    )
+    is_finite = np.isfinite(offset).all()
+    return (build.elementwise(node.op, *rests), offset) if is_finite else (node, 0.0)
 
 
 def _is_finite_constant(node: Node) -> bool:
@@ -81,11 +80,8 @@ def _undecided_at(node: Node, parts: list[Any]) -> Array | None:
         other = node.inputs[1]
         if node.inputs[0] is not other and not (other.is_literal and np.isinf(other.value).all()):
             parts = [_either(parts[0], np.isnan(a)), _either(parts[1], np.isnan(b))]
-    if (
-        node.op == "where"
-        and node.dtype != BOOL
-        and any(s.op != "constant" for s in node.inputs[1:])
-    ):
+    is_choice = node.op == "where" and node.dtype != BOOL
+    if is_choice and any(source.op != "constant" for source in node.inputs[1:]):
         parts[0] = None
     if all(part is None for part in parts):
         return None
@@ -178,10 +174,8 @@ _JUMPING = (
 
 def may_jump(function: TracedFunction) -> bool:
     """Return whether the function may be discontinuous. A call hides what it does, so it may."""
-    return any(
-        node.op in _JUMPING or (node.op == "cast" and node.dtype.kind != "f")
-        for node in function.nodes
-    )
+    has_cast = any(node.op == "cast" and node.dtype.kind != "f" for node in function.nodes)
+    return has_cast or any(node.op in _JUMPING for node in function.nodes)
 
 
 def may_be_capped(function: TracedFunction) -> bool:
@@ -194,7 +188,7 @@ _LONG_GRAPH, _SMALL_ARRAYS = 200, 50
 
 
 def is_slow_to_compile(function: TracedFunction) -> bool:
-    """Return whether the graph is long and its arrays small, so that NumPy is quicker for a few points."""
+    """Return whether the graph is so long that NumPy is quicker for a few points."""
     nodes = function.nodes
     is_plain = not any(node.op in ("loop", *ops.CALLS) for node in nodes)
     is_thin = sum(node.size for node in nodes) < _SMALL_ARRAYS * len(nodes)
@@ -202,7 +196,7 @@ def is_slow_to_compile(function: TracedFunction) -> bool:
 
 
 def watching_constants() -> Callable[[Tree], list[bytes]]:
-    """Return a function that lists the constants in some traced values that were made from now on."""
+    """Return a function that lists the constants that traced values gain from now on."""
     start = next(serials)
 
     def constants(values: Tree) -> list[bytes]:
@@ -277,10 +271,8 @@ def apply_to_rows(
     function: TracedFunction, tables: Sequence[Array], rows: Sequence[Array]
 ) -> Array:
     """Return the function of one vector that holds these rows of each table, one after another."""
-    pieces = [
-        build.reshape(build.take(as_node(table), as_node(own)), -1)
-        for table, own in zip(tables, rows, strict=True)
-    ]
+    pairs = zip(tables, rows, strict=True)
+    pieces = [build.reshape(build.take(as_node(table), as_node(own)), -1) for table, own in pairs]
     point = build.concatenate(pieces, 0)
     ends = np.cumsum([0, *(piece.size for piece in pieces)]).tolist()
 

@@ -107,9 +107,8 @@ def loss_distribution(
     units, step = _in_whole_units(portfolio.exposures)
     if reason := why_no_scores(portfolio.factors):
         raise ValueError(f"{reason}, which the factors need")
-    design = SobolDesign(
-        context, KernelView(portfolio.factors).score_count, checks.count("n", n), _SCRAMBLINGS
-    )
+    dimension = KernelView(portfolio.factors).score_count
+    design = SobolDesign(context, dimension, checks.count("n", n), _SCRAMBLINGS)
     size, count, parts = int(units.sum()) + 1, design.schedule.budget, []
     rotation = _principal_rotation(portfolio)
     starts = range(0, size // 2 + 1, _FREQUENCIES_AT_ONCE)
@@ -131,20 +130,14 @@ def loss_distribution(
 
     def estimate(replicates: np.ndarray) -> Estimate:
         spread = replicates.std(axis=0, ddof=1) / math.sqrt(_SCRAMBLINGS)
-        return Estimate(
-            value=np.clip(replicates.mean(axis=0), 0, 1),
-            stderr=np.maximum(spread, rounding + unseen * may_miss),
-            n=count,
-            _interval=StudentInterval(_SCRAMBLINGS - 1, 0.0),
-            **context.record(),
-        )
+        mean = np.clip(replicates.mean(axis=0), 0, 1)
+        error = np.maximum(spread, rounding + unseen * may_miss)
+        interval = StudentInterval(_SCRAMBLINGS - 1, 0.0)
+        return Estimate(value=mean, stderr=error, n=count, _interval=interval, **context.record())
 
-    return LossDistribution(
-        losses=step * np.arange(size),
-        pmf=estimate(masses),
-        tail=estimate(tails),
-        **context.record(),
-    )
+    losses = step * np.arange(size)
+    record = context.record()
+    return LossDistribution(losses=losses, pmf=estimate(masses), tail=estimate(tails), **record)
 
 
 def _in_whole_units(exposures: np.ndarray) -> tuple[np.ndarray, int]:
@@ -168,10 +161,8 @@ def _principal_rotation(portfolio: Portfolio) -> np.ndarray:
     Sobol's first coordinates are the most even. Any rotation leaves the scores' law alone.
     """
     steps = np.eye(KernelView(portfolio.factors).score_count)
-    up, down = (
-        evaluate_on_host(KernelView(portfolio.factors).from_scores, each)
-        for each in (steps, -steps)
-    )
+    factors_at = KernelView(portfolio.factors).from_scores
+    up, down = (evaluate_on_host(factors_at, each) for each in (steps, -steps))
     with one_thread():
         effects = (up - down).reshape(len(steps), -1) @ portfolio.loadings.T * portfolio.exposures
         return np.linalg.eigh(effects @ effects.T)[1][:, ::-1]
@@ -189,16 +180,14 @@ def _averaged(
     # With no exposure, an obligor that fills the last group changes nothing.
     units = np.pad(units, (0, -len(units) % _OBLIGORS_AT_ONCE))
     size, (distinct, kinds) = int(units.sum()) + 1, np.unique(units, return_inverse=True)
-    angles = (
-        np.outer(distinct, start + np.arange(_FREQUENCIES_AT_ONCE)) % size * (-2 * math.pi / size)
-    )
+    frequencies = start + np.arange(_FREQUENCIES_AT_ONCE)
+    angles = np.outer(distinct, frequencies) % size * (-2 * math.pi / size)
     # An obligor's factor is 1 + p * (exp(i * angle) - 1).
     real_steps, imaginary_steps = -2 * np.sin(angles / 2) ** 2, np.sin(angles)
 
     def observe(stream: Stream) -> Observation:
-        factors = KernelView(portfolio.factors).from_scores(
-            argument(rotation, stream.dtype) @ design.place(stream).scores
-        )
+        scores = argument(rotation, stream.dtype) @ design.place(stream).scores
+        factors = KernelView(portfolio.factors).from_scores(scores)
         chances, dtype = portfolio._probabilities(factors), stream.dtype
 
         def times_next(group: Array, product: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -56,9 +56,8 @@ class Portfolio(RecordsArguments):
         link: str = "probit",
     ) -> None:
         self.exposures = _checked_exposures(exposures)
-        self.intercepts = _for_each(
-            "intercepts", checks.real_array("intercepts", intercepts), len(self)
-        )
+        checked = checks.real_array("intercepts", intercepts)
+        self.intercepts = _for_each("intercepts", checked, len(self))
         self.loadings = _checked_loadings(loadings, len(self))
         self.link, count = checks.choice("link", link, ("probit", "logit")), self.loadings.shape[1]
         self.factors = (
@@ -98,10 +97,8 @@ class Portfolio(RecordsArguments):
         return f"Portfolio({sizes}, {self.link}, total exposure {self.exposures.sum():,.6g})"
 
     def _indices(self, factors: Array) -> Array:
-        intercepts, loadings = (
-            argument(each, factors.dtype)
-            for each in (np.clip(self.intercepts, -_CERTAIN, _CERTAIN), self.loadings)
-        )
+        arrays = (np.clip(self.intercepts, -_CERTAIN, _CERTAIN), self.loadings)
+        intercepts, loadings = (argument(each, factors.dtype) for each in arrays)
         return intercepts + loadings @ factors.ravel()
 
     def _probabilities(self, factors: Array) -> Array:
@@ -187,11 +184,8 @@ class Loss(TailProblem):
     def at_scores(self, scores: Array, stream: Stream, level: Array) -> Outcome:
         factors = KernelView(self.source).from_scores(scores)
         odds = self._portfolio._log_odds(factors)
-        twisted = (
-            odds
-            + self._twist(odds, np.minimum(level + self._half_step, self._highest_aim))
-            * self._exposures
-        )
+        aim = np.minimum(level + self._half_step, self._highest_aim)
+        twisted = odds + self._twist(odds, aim) * self._exposures
         defaults = stream.uniform((len(self._portfolio),)) < special.expit(twisted)
         # Obligor by obligor, since the two sums of the usual formula would cancel.
         sign = 2 * defaults.astype(stream.dtype) - 1
@@ -210,18 +204,15 @@ class Loss(TailProblem):
             losses = self._exposures * chances
             mean, variance = losses.sum(), losses @ (self._exposures * (1 - chances))
             is_short = mean < level
-            is_near = (abs(mean - level) < _NEAR_ENOUGH * np.sqrt(variance)) | (
-                ~is_short & (twist == 0)
-            )
+            tolerance = _NEAR_ENOUGH * np.sqrt(variance)
+            is_near = (abs(mean - level) < tolerance) | (~is_short & (twist == 0))
             low = np.where(is_short, twist, low)
             high = np.where(is_short, high, twist)
             newton = twist + np.log(level / mean) * mean / variance
-            fallback = np.where(
-                high < math.inf, 0.5 * (low + high), 4 * low + 16 * self._usual_twist
-            )
-            is_inside = (newton > low) & (
-                newton < np.minimum(high, 4 * low + 64 * self._usual_twist)
-            )
+            further = 4 * low + 16 * self._usual_twist
+            fallback = np.where(high < math.inf, 0.5 * (low + high), further)
+            highest = np.minimum(high, 4 * low + 64 * self._usual_twist)
+            is_inside = (newton > low) & (newton < highest)
             better = np.where(is_inside, newton, fallback)
             return np.where(is_near, twist, better), low, high, steps + 1, is_near
 
@@ -267,9 +258,8 @@ def tail_probability(
     stopping = Stopping(n, rtol, None, _USUAL_COUNT)
     chosen = "plain" if checks.choice("method", method, _METHODS) == "plain" else "cross_entropy"
     thresholds = checks.finite_array("above", above)
-    return estimate_tail(
-        Loss(context, checked_portfolio(portfolio)), thresholds, 1, stopping, chosen
-    )
+    loss = Loss(context, checked_portfolio(portfolio))
+    return estimate_tail(loss, thresholds, 1, stopping, chosen)
 
 
 @resumable("credit.value_at_risk")

@@ -53,9 +53,8 @@ class BatchMoments(NamedTuple):
             mean = first + (sizes * (self.means[part] - first)).sum(axis=0) / sizes.sum()
             lengths.append(sizes.sum())
             means.append(mean)
-            squares.append(
-                (self.squares[part] + sizes * (self.means[part] - mean) ** 2).sum(axis=0)
-            )
+            between = sizes * (self.means[part] - mean) ** 2
+            squares.append((self.squares[part] + between).sum(axis=0))
         return BatchMoments(np.array(lengths), np.array(means), np.array(squares))
 
     @classmethod

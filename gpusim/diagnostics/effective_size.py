@@ -269,9 +269,8 @@ def _by_batches(values: np.ndarray, batches: int) -> VarianceOfMean:
     error = VarianceOfMean(spread / (count - 1) / values.size, count - 1)
     if batches == 1:
         return error
-    if lengths.min() >= _SHORTEST_BATCH_IN_TIMES * (
-        self_consistent_window(lagged_products(distances)).time
-    ):
+    time = self_consistent_window(lagged_products(distances)).time
+    if lengths.min() >= _SHORTEST_BATCH_IN_TIMES * (time):
         return error
     text = (
         "the batches are too short for the autocorrelation of {}, so the interval is too "

@@ -159,9 +159,8 @@ def normal_scores(values: np.ndarray) -> np.ndarray:
     edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
     ranks = (edges[:-1] + edges[1:] + 1) / 2
     scores = np.empty(values.size)
-    scores[order] = np.repeat(
-        special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4)), np.diff(edges)
-    )
+    of_ranks = special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))
+    scores[order] = np.repeat(of_ranks, np.diff(edges))
     return scores.reshape(values.shape)
 
 

@@ -172,7 +172,7 @@ class Distribution(RecordsArguments, abc.ABC):
 class KernelView:
     """Methods use a distribution through this view, which lists all that they may rely on.
 
-    These operations are not attributes of the distribution itself, since users are not offered them.
+    These operations are not attributes of the distribution itself, since they are not public.
     """
 
     def __init__(self, distribution: Distribution) -> None:
@@ -216,7 +216,7 @@ class KernelView:
         return self._distribution._mirrored_draws(stream)
 
     def from_scores(self, scores: Array) -> Array:
-        """Return the draw that these normal scores stand for, or raise `TraceError` if there is none."""
+        """Return the draw at these normal scores, or raise `TraceError` if there is none."""
         return self._distribution._from_scores(scores)
 
     def joint_logpdf(self, x: Array) -> Array:
@@ -224,7 +224,7 @@ class KernelView:
         return self._distribution._joint_logpdf(x)
 
     def check_draws(self, draws: np.ndarray) -> None:
-        """Raise an error if one of these plain draws, which are in rows, went wrong in the making."""
+        """Raise an error if one of these rows of plain draws went wrong in the making."""
         self._distribution._check_draws(draws)
 
     def guarded(self, model: CompiledModel) -> CompiledModel:
@@ -232,7 +232,7 @@ class KernelView:
         return self._distribution._guarded(model)
 
     def unresolved_mass(self, dtype: np.dtype) -> float:
-        """Return the probability of the scores that are too far out for `from_scores` to be right."""
+        """Return the probability of the scores too far out for `from_scores` to be right."""
         return self._distribution._unresolved_mass(dtype)
 
     def masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:

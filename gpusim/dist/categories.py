@@ -69,9 +69,8 @@ class Categorical(Count):
         return self._at(np.log(self.p), z)
 
     def _tail(self, z: Array, upper: bool) -> Array:
-        return self._at(
-            np.append(np.cumsum(self.p[::-1])[::-1][1:], 0) if upper else np.cumsum(self.p), z
-        )
+        tails = np.append(np.cumsum(self.p[::-1])[::-1][1:], 0) if upper else np.cumsum(self.p)
+        return self._at(tails, z)
 
 
 class Multinomial(Distribution):
@@ -81,11 +80,8 @@ class Multinomial(Distribution):
     _parameter_names = ("n", "p")
 
     def __init__(self, n: Any, p: Any) -> None:
-        self.n = (
-            as_tracer(n).astype(float)
-            if holds_tracer(n)
-            else np.array(checks.count("n", n, least=0), float)
-        )
+        trials = as_tracer(n) if holds_tracer(n) else np.array(checks.count("n", n, least=0))
+        self.n = trials.astype(float)
         self.p = checked_probabilities(self, "p", p)
         self.shape = self.p.shape
 
@@ -94,9 +90,8 @@ class Multinomial(Distribution):
         from_here = np.cumsum(self.p[::-1])[::-1]
         # Where nothing is left to share out, any share serves.
         total = np.where(from_here > 0, from_here, 1)
-        n, shares, rests = in_precision(
-            stream, self.n, self.p / total, np.append(from_here[1:], 0) / total
-        )
+        later = np.append(from_here[1:], 0)
+        n, shares, rests = in_precision(stream, self.n, self.p / total, later / total)
 
         def step(inner: Stream, category: Array, left: Array) -> tuple[Array, Array]:
             share, rest = (rows_at(table, category, stream.dtype) for table in (shares, rests))
@@ -120,9 +115,8 @@ class Multinomial(Distribution):
     def _logpdf(self, x: Array) -> Array:
         check_last_axis(x, self.shape)
         value = log_poisson(x, self.n * self.p).sum(axis=-1) - log_poisson(self.n, self.n)
-        is_impossible = ((x < 0) | (x > np.floor(x))).any(axis=-1) | (
-            abs(x.sum(axis=-1) - self.n) > 0
-        )
+        is_no_count = ((x < 0) | (x > np.floor(x))).any(axis=-1)
+        is_impossible = is_no_count | (abs(x.sum(axis=-1) - self.n) > 0)
         return np.where(is_impossible, -np.inf, value)
 
 
@@ -151,9 +145,8 @@ class Dirichlet(Distribution):
 
     def _shares(self, logs: Array) -> Array:
         sizes = np.exp(logs - logs.max())
-        return self._where_valid(
-            np.maximum(sizes / sizes.sum(), float(np.finfo(sizes.dtype).smallest_normal))
-        )
+        smallest = float(np.finfo(sizes.dtype).smallest_normal)
+        return self._where_valid(np.maximum(sizes / sizes.sum(), smallest))
 
     @cached_property
     def _sizes(self) -> Gamma:

@@ -33,13 +33,11 @@ class Mixture(Univariate):
     def __init__(self, components: Any, weights: Any = None) -> None:
         if not isinstance(components, list | tuple) or not components:
             raise TypeError("components must be a list of distributions, with at least one")
-        self.components: list[Any] = [
-            as_distribution(f"components[{i}]", c) for i, c in enumerate(components)
-        ]
+        numbered = enumerate(components)
+        self.components: list[Any] = [as_distribution(f"components[{i}]", c) for i, c in numbered]
         count = len(components)
-        self.weights = checked_probabilities(
-            self, "weights", np.full(count, 1 / count) if weights is None else weights
-        )
+        shares = np.full(count, 1 / count) if weights is None else weights
+        self.weights = checked_probabilities(self, "weights", shares)
         shapes = {component.shape for component in self.components}
         if len(shapes) > 1 or len(self.weights) != count:
             raise ValueError(
@@ -97,11 +95,8 @@ class Mixture(Univariate):
 
     def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         pairs = zip(self.weights, self.components, strict=True)
-        return [
-            each._replace(mass=w * each.mass)
-            for w, c in pairs
-            for each in c._masses_at_bounds(dtype)
-        ]
+        weighted = [(w, each) for w, c in pairs for each in c._masses_at_bounds(dtype)]
+        return [each._replace(mass=w * each.mass) for w, each in weighted]
 
     def _logpdf(self, x: Array) -> Array:
         leading = x.ndim - self._discrete_parts.ndim
@@ -151,9 +146,8 @@ class Composition(Distribution):
 
     def _draw(self, stream: Stream) -> Array:
         a = self.first._draw(stream)
-        return np.concatenate([a.ravel(), self._second(a)._draw(stream).ravel()]).astype(
-            stream.dtype
-        )
+        b = self._second(a)._draw(stream).ravel()
+        return np.concatenate([a.ravel(), b]).astype(stream.dtype)
 
     @property
     def _score_count(self) -> int:
@@ -183,11 +177,8 @@ class Composition(Distribution):
         if isinstance(of_first, float) and not of_first > -np.inf:
             return cast(Array, of_first)
         second = self._second(a)
-        return np.where(
-            of_first > -np.inf,
-            of_first + np.sum(second.logpdf(x[size:].reshape(second.shape))),
-            of_first,
-        )
+        of_second = np.sum(second.logpdf(x[size:].reshape(second.shape)))
+        return np.where(of_first > -np.inf, of_first + of_second, of_first)
 
 
 class GaussianCopula(Distribution):
@@ -201,9 +192,8 @@ class GaussianCopula(Distribution):
     def __init__(self, correlation: Any, marginals: Any) -> None:
         if not isinstance(marginals, list | tuple):
             raise TypeError("marginals must be a list of distributions")
-        self.marginals = [
-            as_scalar_distribution(f"marginals[{i}]", m) for i, m in enumerate(marginals)
-        ]
+        numbered = enumerate(marginals)
+        self.marginals = [as_scalar_distribution(f"marginals[{i}]", m) for i, m in numbered]
         self.correlation = checks.finite_array("correlation", correlation)
         self.shape = (len(marginals),)
         if self.correlation.shape != self.shape * 2:
@@ -211,9 +201,8 @@ class GaussianCopula(Distribution):
                 f"correlation must have shape {self.shape * 2} to match marginals, not "
                 f"{self.correlation.shape}"
             )
-        self._require(
-            abs(np.diag(self.correlation) - 1) < 1e-8, "correlation must have ones on its diagonal"
-        )
+        is_unit = abs(np.diag(self.correlation) - 1) < 1e-8
+        self._require(is_unit, "correlation must have ones on its diagonal")
         try:
             self._scores = MultivariateNormal(np.zeros(self.shape), self.correlation)
         except ValueError as error:
@@ -242,11 +231,8 @@ class GaussianCopula(Distribution):
         return self._scores._dimension
 
     def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
-        return [
-            each._replace(element=i)
-            for i, m in enumerate(self.marginals)
-            for each in m._masses_at_bounds(dtype)
-        ]
+        masses = [marginal._masses_at_bounds(dtype) for marginal in self.marginals]
+        return [each._replace(element=i) for i, own in enumerate(masses) for each in own]
 
     def _logpdf(self, x: Array) -> Array:
         check_last_axis(x, self.shape)

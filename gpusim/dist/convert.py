@@ -57,11 +57,8 @@ class Independent(Distribution):
         return sum(member._dimension for member in self._members)
 
     def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
-        return [
-            each._replace(element=places[each.element])
-            for group, places in self._groups
-            for each in group._masses_at_bounds(dtype)
-        ]
+        masses = [(group._masses_at_bounds(dtype), places) for group, places in self._groups]
+        return [m._replace(element=places[m.element]) for own, places in masses for m in own]
 
     def _draw(self, stream: Stream) -> Array:
         return self._in_order([group._draw(stream) for group, _ in self._groups])
@@ -77,12 +74,9 @@ class Independent(Distribution):
     def _from_scores(self, scores: Array) -> Array:
         """Scores come in the members' order, so that the first of them sets the first input."""
         places = _consecutive([member._score_count for member in self._members])
-        return self._in_order(
-            [
-                group._from_scores(gather(scores, np.concatenate([places[i] for i in numbers])))
-                for (group, _), numbers in zip(self._groups, self._numbers, strict=True)
-            ]
-        )
+        orders = [np.concatenate([places[i] for i in numbers]) for numbers in self._numbers]
+        pairs = zip(self._groups, orders, strict=True)
+        return self._in_order([group._from_scores(gather(scores, at)) for (group, _), at in pairs])
 
     @property
     def _has_jumps(self) -> bool:

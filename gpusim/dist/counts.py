@@ -70,10 +70,8 @@ class Count(Univariate):
 
     def _require_probability(self, p: Array, *, may_be_zero: bool = True) -> None:
         least = "at least 0" if may_be_zero else "above 0"
-        self._require(
-            (p <= 1) & ((p >= 0) if may_be_zero else (p > 0)),
-            f"p must be {least} and at most 1, not {p}",
-        )
+        is_chance = (p <= 1) & ((p >= 0) if may_be_zero else (p > 0))
+        self._require(is_chance, f"p must be {least} and at most 1, not {p}")
 
 
 class Poisson(Count):
@@ -106,9 +104,8 @@ class Binomial(Count):
 
     def __init__(self, n: Any, p: Any) -> None:
         self._set_parameters(n=n, p=p)
-        self._require(
-            (self.n >= 0) & (self.n == np.floor(self.n)), f"n must be a whole number, not {n!r}"
-        )
+        is_count = (self.n >= 0) & (self.n == np.floor(self.n))
+        self._require(is_count, f"n must be a whole number, not {n!r}")
         self._require_probability(self.p)
         self._ends, self._bulk = (0.0, self.n), (self.n * self.p, 0.0)
 

@@ -28,9 +28,8 @@ class _OfExponential(Univariate):
         return np.exp(-exponential) if upper == self._is_increasing else -np.expm1(-exponential)
 
     def _quantile(self, p: Array, is_upper: Array) -> Array:
-        return self._of_exponential(
-            -np.where(is_upper == self._is_increasing, np.log(p), np.log1p(-p))
-        )
+        log_tail = np.where(is_upper == self._is_increasing, np.log(p), np.log1p(-p))
+        return self._of_exponential(-log_tail)
 
     def _at_score(self, score: Array) -> Array:
         return self._of_exponential(-special.log_ndtr(-score if self._is_increasing else score))
@@ -148,9 +147,8 @@ class Uniform(Univariate):
 
     def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
         self._set_parameters(low=low, high=high)
-        self._require(
-            self.low < self.high, f"low must be below high, and they are {low!r} and {high!r}"
-        )
+        text = f"low must be below high, and they are {low!r} and {high!r}"
+        self._require(self.low < self.high, text)
         self._width = self.high - self.low
         self._ends, self._bulk = (self.low, self.high), (self.low, self._width)
 

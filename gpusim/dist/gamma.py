@@ -28,9 +28,8 @@ def _gamma_factors(owner: Distribution, stream: Stream, a: Array) -> tuple[Array
         z = inner.normal(owner.shape)
         t = c * z
         log_ratio = 0.5 * z * z + d * (3 * log1p_minus_x(t) - t * t * (3 + t))
-        return d * (1 + t) ** 3, (t <= -1) | (
-            -log_ratio > inner.exponential(owner.shape, coarse=True)
-        )
+        slack = inner.exponential(owner.shape, coarse=True)
+        return d * (1 + t) ** 3, (t <= -1) | (-log_ratio > slack)
 
     first = owner._until_accepted(stream, owner.shape, attempt)
     return first, np.where(a < 1, -stream.exponential(owner.shape) / a, 0)
@@ -119,9 +118,8 @@ class Beta(Univariate):
         self._bulk = (self.a / total, np.sqrt(self.a * self.b / (total + 1)) / total)
 
     def _variate(self, stream: Stream) -> Array:
-        return special.expit(
-            log_gamma_variate(self, stream, self.a) - log_gamma_variate(self, stream, self.b)
-        )
+        first = log_gamma_variate(self, stream, self.a)
+        return special.expit(first - log_gamma_variate(self, stream, self.b))
 
     def _log_density(self, z: Array) -> Array:
         a, b = self.a, self.b

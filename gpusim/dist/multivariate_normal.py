@@ -40,9 +40,8 @@ class MultivariateNormal(Distribution):
             if precision is not None:
                 self._from_precision(_checked_matrix("precision", precision, len(self.mean)))
             else:
-                self._from_covariance(
-                    _checked_matrix("cov", 1.0 if cov is None else cov, len(self.mean))
-                )
+                matrix = _checked_matrix("cov", 1.0 if cov is None else cov, len(self.mean))
+                self._from_covariance(matrix)
 
     def _set_factor(self, lower: Array) -> None:
         self._factor = lower
@@ -83,10 +82,8 @@ class MultivariateNormal(Distribution):
         self._factor = spreads[:, None] * axes[:, kept] * np.sqrt(sizes[kept])
         self._whitening = (axes[:, kept] / np.sqrt(sizes[kept])).T / units
         self._null_space, self._spreads = axes[:, ~kept].T / units, spreads
-        self._log_peak = (
-            -0.5 * np.linalg.slogdet(self._factor.T @ self._factor)[1]
-            - kept.sum() * LOG_ROOT_TWO_PI
-        )
+        log_volume = np.linalg.slogdet(self._factor.T @ self._factor)[1]
+        self._log_peak = -0.5 * log_volume - kept.sum() * LOG_ROOT_TWO_PI
 
     def conditional(self, indices: Any, values: Any) -> "MultivariateNormal":
         """Return the distribution of the other components, given `values` at `indices`."""
@@ -118,9 +115,8 @@ class MultivariateNormal(Distribution):
             rest = self._factor[others] - gain @ self._factor[fixed]
             rest[np.abs(rest) < _SINGULAR * self._spreads[others, None]] = 0
             cov = rest @ rest.T
-        return MultivariateNormal(
-            self.mean[others] + gain @ (values - self.mean[fixed]), (cov + cov.T) / 2
-        )
+        mean = self.mean[others] + gain @ (values - self.mean[fixed])
+        return MultivariateNormal(mean, (cov + cov.T) / 2)
 
     @property
     def _dimension(self) -> int:

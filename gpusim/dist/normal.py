@@ -108,11 +108,8 @@ class LogNormal(Univariate):
 
     def _log_density(self, z: Array) -> Array:
         score = np.log(z) / self.sigma
-        return np.where(
-            z == 0,
-            -np.inf,
-            -0.5 * score * score - np.log(z) - (np.log(self.sigma) + LOG_ROOT_TWO_PI),
-        )
+        log_constant = np.log(self.sigma) + LOG_ROOT_TWO_PI
+        return np.where(z == 0, -np.inf, -0.5 * score * score - np.log(z) - (log_constant))
 
     def _tail(self, z: Array, upper: bool) -> Array:
         return special.ndtr(np.log(z) / (-self.sigma if upper else self.sigma))
@@ -142,9 +139,8 @@ def _log_mass(start: Array, width: Array) -> Array:
     # Over a short way, a difference of tails would cancel.
     steps = [0.5 * (1 + point) * width for point in _GAUSS_POINTS]
     from_near = np.where((start < 0) & (stop > 0), start, near)
-    heights = (
-        np.exp(-0.5 * ((from_near - near) + step) * (from_near + near + step)) for step in steps
-    )
+    closer = from_near - near
+    heights = (np.exp(-0.5 * ((closer) + step) * (from_near + near + step)) for step in steps)
     short = 0.5 * width * sum(w * h for w, h in zip(_GAUSS_WEIGHTS.tolist(), heights, strict=True))
     root_half = math.sqrt(0.5)
     beyond = np.exp(-width * (near + 0.5 * width)) * special.erfcx((near + width) * root_half)
@@ -170,20 +166,15 @@ class TruncatedNormal(Univariate):
     ) -> None:
         self._set_parameters(loc=loc, scale=scale)
         low, high = checks.ends(low, high)
-        self.low, self.high = (
-            checks.real_array(*named) for named in (("low", low), ("high", high))
-        )
+        self.low, self.high = checks.real_array("low", low), checks.real_array("high", high)
         self.shape = broadcast_shape({name: getattr(self, name) for name in self._parameter_names})
-        self._require(
-            self.low < self.high, f"low must be below high, and they are {low!r} and {high!r}"
-        )
+        text = f"low must be below high, and they are {low!r} and {high!r}"
+        self._require(self.low < self.high, text)
         self._ends = (self.low, self.high)
         self._mode = np.clip(self.loc, self.low, self.high)
         self._mode_score = (self._mode - self.loc) / self.scale
-        self._bulk = (
-            self._mode,
-            np.minimum(self.high - self.low, self.scale / (1 + abs(self._mode_score))),
-        )
+        spread = np.minimum(self.high - self.low, self.scale / (1 + abs(self._mode_score)))
+        self._bulk = (self._mode, spread)
 
     def _log_fall(self, x: Array) -> Array:
         """Return the log-density at x, less that at the mode."""
@@ -197,25 +188,22 @@ class TruncatedNormal(Univariate):
         return mass + self._log_fall(np.clip(self.loc, low, high))
 
     def _log_density(self, z: Array) -> Array:
-        return self._log_fall(z) - (
-            self._log_mass(self.low, self.high) + np.log(self.scale) + LOG_ROOT_TWO_PI
-        )
+        log_total = self._log_mass(self.low, self.high) + np.log(self.scale) + LOG_ROOT_TWO_PI
+        return self._log_fall(z) - (log_total)
 
     def _tail(self, z: Array, upper: bool) -> Array:
         part = self._log_mass(z, self.high) if upper else self._log_mass(self.low, z)
         # So far out that a square overflows, there is no mass.
-        part = np.where(
-            self._log_fall(z) == -np.inf, np.where((z > self._mode) == upper, -np.inf, np.inf), part
-        )
+        far = np.where((z > self._mode) == upper, -np.inf, np.inf)
+        part = np.where(self._log_fall(z) == -np.inf, far, part)
         return np.minimum(np.exp(part - self._log_mass(self.low, self.high)), 1)
 
     def _variate(self, stream: Stream) -> Array:
         """Draw steps from the mode, in standard deviations, away from `loc`."""
         outward = np.where(self._mode_score < 0, -self.scale, self.scale)
         ends = ((self.low - self._mode) / outward, (self.high - self._mode) / outward)
-        first, last, near = in_precision(
-            stream, np.minimum(*ends), np.maximum(*ends), abs(self._mode_score)
-        )
+        mode_score = abs(self._mode_score)
+        first, last, near = in_precision(stream, np.minimum(*ends), np.maximum(*ends), mode_score)
         is_across = (first < 0) & (last > 0)
         # The exponential's rate exceeds `near` by this, which is where it fits best.
         best = np.minimum(2 / (near + np.hypot(near, 2)), last - first)
@@ -228,14 +216,12 @@ class TruncatedNormal(Univariate):
             slack = inner.exponential(self.shape)
             size = -np.where(reach == -1, np.log(u), np.log1p(u * reach)) / rate
             is_wide = is_across & (last - first > _WIDE)
-            step = np.where(
-                is_wide,
-                normal,
-                np.where(is_across, first + u * (last - first), np.where(last > 0, size, -size)),
+            narrow = np.where(
+                is_across, first + u * (last - first), np.where(last > 0, size, -size)
             )
+            step = np.where(is_wide, normal, narrow)
             misfit = np.where(is_across, step, size - best)
-            return step, np.where(
-                is_wide, (step < first) | (step > last), 0.5 * misfit * misfit > slack
-            )
+            is_outside = (step < first) | (step > last)
+            return step, np.where(is_wide, is_outside, 0.5 * misfit * misfit > slack)
 
         return self._mode + outward * self._until_accepted(stream, self.shape, attempt)

@@ -73,9 +73,8 @@ class Edges:
     ) -> None:
         self._at = log_density
         is_inside = (landmarks > ends[0]) & (landmarks < ends[1]) & (np.abs(landmarks) < 1e290)
-        marks = _distinct(
-            landmarks[is_inside & ~is_near(landmarks, ends[0], 4) & ~is_near(landmarks, ends[1], 4)]
-        )
+        is_at_low = is_near(landmarks, ends[0], 4)
+        marks = _distinct(landmarks[is_inside & ~is_at_low & ~is_near(landmarks, ends[1], 4)])
         if len(marks) < 2:
             raise ValueError("the distribution is too narrow to be tabulated in float64")
         middle = len(marks) // 2
@@ -86,9 +85,8 @@ class Edges:
         )
         first, last = lower.edges[-1], upper.edges[-1]
         inner = _distinct(np.concatenate([lower.edges, marks, upper.edges]))
-        inner = inner[
-            (inner > first) & (inner < last) & ~is_near(inner, first) & ~is_near(inner, last)
-        ]
+        is_between = (inner > first) & (inner < last)
+        inner = inner[is_between & ~is_near(inner, first) & ~is_near(inner, last)]
         self.points = np.concatenate([[first], inner, [last]])
         self.ends = (lower.end, upper.end)
         self.masses_beyond = (lower.mass_beyond, upper.mass_beyond)
@@ -111,9 +109,8 @@ class Edges:
             is_closing = abs(edges[-1] + step - centre) > abs(end - centre) / 2 or origin == end
             origin = end if is_closing else origin
             edge, step = ((edges[-1] + end) / 2 if is_closing else edges[-1] + step), 2 * step
-            if abs(edge) > 1e300 or (
-                is_closing and (is_near(edge, end, 2) or abs(edge - end) < 1e-300)
-            ):
+            is_huge = abs(edge) > 1e300
+            if is_huge or (is_closing and (is_near(edge, end, 2) or abs(edge - end) < 1e-300)):
                 break
             is_past_marks = (edge - outermost) * (end - centre) > 0
             log_mass = self._log_mass(edge, origin)
@@ -123,15 +120,13 @@ class Edges:
                 and (stop := self._abrupt_end(edges[-1], edge)) is not None
                 and not is_near(stop, end)
             ):
-                return self._side(
-                    centre, math.copysign(abs(stop - centre) / 64, end - centre), outermost, stop
-                )
+                shorter = math.copysign(abs(stop - centre) / 64, end - centre)
+                return self._side(centre, shorter, outermost, stop)
             edges.append(edge)
             if is_past_marks and log_mass < _LOG_NEGLIGIBLE:
                 return _DensityTail(np.concatenate([extra, edges]), end, 0.0)
-        return _DensityTail(
-            np.concatenate([extra, edges]), end, self._mass_beyond(edges[-1], origin, end)
-        )
+        beyond = self._mass_beyond(edges[-1], origin, end)
+        return _DensityTail(np.concatenate([extra, edges]), end, beyond)
 
     def _abrupt_end(self, inside: float, outside: float) -> float | None:
         """Return where the density stops, if its stated support is wider than its real one."""
@@ -142,18 +137,16 @@ class Edges:
             return (x > sign * inside) & (self._at(held) == -np.inf)
 
         stop = sign * float(first_where(is_outside, np.zeros(())))
-        just_inside = stop - sign * 8 * _NARROWEST * np.spacing(
-            max(abs(stop), abs(outside - inside))
-        )
+        spacing = np.spacing(max(abs(stop), abs(outside - inside)))
+        just_inside = stop - sign * 8 * _NARROWEST * spacing
         return stop if self._at(np.array(just_inside)) > _LOG_UNDERFLOW else None
 
     def _mass_beyond(self, last: float, origin: float, end: float) -> float:
         """It is taken to follow a power law, as it does at a singular end and in a heavy tail."""
         before = origin + (last - origin) * (2 if origin == end else 0.5)
         log_mass = self._log_mass(last, origin)
-        power = (self._log_mass(before, origin) - log_mass) / abs(
-            math.log((before - origin) / (last - origin))
-        )
+        log_span = abs(math.log((before - origin) / (last - origin)))
+        power = (self._log_mass(before, origin) - log_mass) / log_span
         if not power > 0 and log_mass > _LOG_NEGLIGIBLE:
             raise ValueError(f"the density cannot be tabulated: it does not fall off towards {end}")
         return math.exp(log_mass) / power if power > 0 else 0.0
@@ -260,22 +253,14 @@ class Pieces:
         at, degree = _within(x), len(_NODES) - 1
         series = np.linalg.solve(chebyshev.chebvander(at, degree), heights[..., None])
         areas = (chebyshev.chebvander(at, degree + 1) @ chebyshev.chebint(series, axis=1))[..., 0]
-        trapezia = np.cumsum(
-            np.diff(at, prepend=-1) * (heights + np.roll(heights, 1, axis=1)) / 2, axis=1
-        )
+        sums = heights + np.roll(heights, 1, axis=1)
+        trapezia = np.cumsum(np.diff(at, prepend=-1) * (sums) / 2, axis=1)
         is_smooth = is_even & (np.diff(areas) > 0).all(axis=1)
-        masses = np.where(is_smooth[:, None], areas - areas[:, :1], trapezia) * np.exp(
-            top + np.log(halves)
-        )
+        unscaled = np.where(is_smooth[:, None], areas - areas[:, :1], trapezia)
+        masses = unscaled * np.exp(top + np.log(halves))
         unknown = np.full(len(x), np.inf)
-        return {
-            "x": x,
-            "logs": logs,
-            "masses": masses,
-            "is_smooth": is_smooth,
-            "error": unknown,
-            "futile": np.zeros(len(x)),
-        }
+        integrals = {"masses": masses, "is_smooth": is_smooth, "error": unknown}
+        return {"x": x, "logs": logs, **integrals, "futile": np.zeros(len(x))}
 
     @property
     def total(self) -> float:
@@ -330,15 +315,12 @@ class Pieces:
         smallest_tail = float(fit.tails[is_noise].max(initial=SMALLEST_TAIL))
         (kept,) = np.nonzero(fit.tails > SMALLEST_TAIL * 1e-3)
         values, scores, log_densities = (each[kept] for each in fit.coefficients)
-        return Fits(
-            np.append(x[kept, 0], x[kept[-1], -1]),
-            np.maximum.accumulate(np.append(fit.scores[kept, 0], fit.scores[kept[-1], -1])),
-            values,
-            scores,
-            log_densities,
-            float(errors[fit.tails > smallest_tail].max(initial=_TOLERANCE)),
-            smallest_tail,
+        score_edges = np.maximum.accumulate(
+            np.append(fit.scores[kept, 0], fit.scores[kept[-1], -1])
         )
+        worst = float(errors[fit.tails > smallest_tail].max(initial=_TOLERANCE))
+        edges = np.append(x[kept, 0], x[kept[-1], -1])
+        return Fits(edges, score_edges, values, scores, log_densities, worst, smallest_tail)
 
     def _split(self, is_split: np.ndarray) -> None:
         old = {key: value[is_split] for key, value in self._parts.items()}

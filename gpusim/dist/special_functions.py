@@ -59,10 +59,8 @@ def gamma_tail(a: Array, z: Array, upper: bool) -> Array:
     # The density falls off almost exponentially from z, so Gauss-Laguerre fits.
     slope = (z - (a - 1)) / z
     curvature = np.exp((a - 1) * compiler.log1p_minus_x(_LAGUERRE_POINTS / (slope * z)))
-    beyond = np.exp(
-        log_gamma_density(z, a)
-        + np.log((curvature * _LAGUERRE_WEIGHTS).sum(axis=1, keepdims=True) / np.abs(slope))
-    )
+    integral = (curvature * _LAGUERRE_WEIGHTS).sum(axis=1, keepdims=True)
+    beyond = np.exp(log_gamma_density(z, a) + np.log(integral / np.abs(slope)))
     value[is_far] = np.where((slope > 0) == upper, beyond, 1 - beyond)[:, 0]
     return value
 

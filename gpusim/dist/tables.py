@@ -39,9 +39,8 @@ class _Piecewise:
         self._rows = np.concatenate([rows[:1], _padded(rows[1:], rows[-1])])
 
     def __call__(self, x: Array) -> Array:
-        row = rows_at(
-            self._rows_for(x.dtype), np.searchsorted(self._inner_edges, x, "right"), x.dtype
-        )
+        piece = np.searchsorted(self._inner_edges, x, "right")
+        row = rows_at(self._rows_for(x.dtype), piece, x.dtype)
         within = np.clip((x - row[..., 0]) * row[..., 1] - 1, -1, 1)
         total = row[..., 2]
         for column in range(3, self._rows.shape[1]):

@@ -65,9 +65,8 @@ class Tabulated(Univariate):
         self._standard = frozen.dist(**settings)
         low, high = self._standard.support()
         # SciPy repeats this one's density around the circle.
-        self._ends = (
-            (-math.pi, math.pi) if frozen.dist.name == "vonmises" else (float(low), float(high))
-        )
+        is_circular = frozen.dist.name == "vonmises"
+        self._ends = (-math.pi, math.pi) if is_circular else (float(low), float(high))
         self.is_discrete = hasattr(frozen.dist, "pmf")
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             if self.is_discrete:
@@ -126,11 +125,8 @@ class _Listed:
         self.smallest_tail = SMALLEST_TAIL if self._tail is None else self._tail.smallest_tail
         masses = np.exp(logs)
         total = masses.sum() + self._tail_mass
-        self.error = max(
-            abs(total - 1),
-            len(values) ** 0.5 * 1e-15,
-            0 if self._tail is None else 10 * self._tail.error,
-        )
+        tail_error = 0 if self._tail is None else 10 * self._tail.error
+        self.error = max(abs(total - 1), len(values) ** 0.5 * 1e-15, tail_error)
         if not self.error <= _WORST_ERROR:
             raise ValueError(
                 f"{name} cannot be tabulated: {len(values):,} of its values hold a mass of "
@@ -162,9 +158,8 @@ class _Listed:
         start = self._last + 0.5
         landmarks = start + _MOST_LISTED * np.array([0.1, 0.5, 1])
         if log_density(landmarks[:1])[0] > np.log(1e-15 * SMALLEST_TAIL):
-            self._tail = DensityTable(
-                name, log_density, (start, standard.support()[1] + 0.5), landmarks, is_whole=False
-            )
+            ends = (start, standard.support()[1] + 0.5)
+            self._tail = DensityTable(name, log_density, ends, landmarks, is_whole=False)
             self._tail_mass = self._tail.mass
 
     def at_score(self, score: Array) -> Array:
@@ -172,9 +167,8 @@ class _Listed:
         if self._tail is None:
             return listed
         share = special.ndtr(-score) / self._tail_mass
-        far = np.maximum(
-            np.rint(self._tail.at_score(-special.ndtri(np.minimum(share, 1)))), self._last + 1
-        )
+        tail_score = -special.ndtri(np.minimum(share, 1))
+        far = np.maximum(np.rint(self._tail.at_score(tail_score)), self._last + 1)
         return np.where(score > self._last_score, far, listed)
 
     def score(self, x: Array) -> Array:

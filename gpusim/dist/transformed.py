@@ -65,10 +65,8 @@ class Transformed(Univariate):
         self.inverse = checks.function("inverse", inverse, "an array")
         if self.base.is_discrete:
             raise ValueError("base must be continuous")
-        if (
-            compiler.holds_tracer(self.base._placed(self.base._bulk[0]))
-            or self.base._is_valid is not None
-        ):
+        centre = self.base._placed(self.base._bulk[0])
+        if compiler.holds_tracer(centre) or self.base._is_valid is not None:
             raise TraceError("the base of Transformed must have plain parameters")
         with np.errstate(all="ignore"):
             x = self.base.ppf(CHECKED_QUANTILES)
@@ -78,10 +76,8 @@ class Transformed(Univariate):
                 raise ValueError("forward must be monotone wherever base has mass")
             if not np.allclose(inverse(y), x, rtol=1e-6, atol=1e-6 * (x[75] - x[25])):
                 raise ValueError("inverse must undo forward")
-            ends = [
-                self._limit(quantile, rises)
-                for quantile, rises in ((self.base.ppf, False), (self.base.isf, True))
-            ]
+            sides = ((self.base.ppf, False), (self.base.isf, True))
+            ends = [self._limit(quantile, rises) for quantile, rises in sides]
             low, high = ends if self._is_increasing else ends[::-1]
         self._ends, self._bulk = (low, high), (y[50], abs(y[75] - y[25]))
 
@@ -203,12 +199,8 @@ class Inversion(Univariate):
 
     def _use_table(self, table: Any) -> None:
         pair = checks.finite_array("table", table)
-        if (
-            pair.ndim != 2
-            or len(pair) != 2
-            or (np.diff(pair[0]) <= 0).any()
-            or (np.diff(pair[1]) < 0).any()
-        ):
+        is_pair = pair.ndim == 2 and len(pair) == 2
+        if not is_pair or (np.diff(pair[0]) <= 0).any() or (np.diff(pair[1]) < 0).any():
             raise ValueError(
                 "table must be a pair of increasing arrays of one length: points, and the cdf at "
                 "each"
@@ -251,9 +243,8 @@ class Inversion(Univariate):
             return (x > high) | ((x >= low) & ((value >= u) | (np.isnan(value) & (x > 0))))
 
         inverse = first_where(is_reached, u)
-        return np.where(
-            inverse > high, self._ends[1], np.where(inverse <= low, self._ends[0], inverse)
-        )
+        not_above = np.where(inverse <= low, self._ends[0], inverse)
+        return np.where(inverse > high, self._ends[1], not_above)
 
     def _variate(self, stream: Stream) -> Array:
         return self._at(stream.uniform())
@@ -276,18 +267,12 @@ class Inversion(Univariate):
                 1,
             )
         else:
-            below = (
-                compiler.adapt(self._given_cdf)(z)
-                if compiler.holds_tracer(z)
-                else on_each(self._given_cdf, z)
-            )
+            cdf = self._given_cdf
+            below = compiler.adapt(cdf)(z) if compiler.holds_tracer(z) else on_each(cdf, z)
         return 1 - below if upper else below
 
     def _log_density(self, z: Array) -> Array:
         if self._given_logpdf is None:
             raise TypeError("this Inversion has no density; give it one with logpdf=")
-        return (
-            compiler.adapt(self._given_logpdf)(z)
-            if compiler.holds_tracer(z)
-            else on_each(self._given_logpdf, z)
-        )
+        logpdf = self._given_logpdf
+        return compiler.adapt(logpdf)(z) if compiler.holds_tracer(z) else on_each(logpdf, z)

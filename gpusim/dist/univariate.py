@@ -93,15 +93,13 @@ class Univariate(Distribution):
 
     def _check_spread(self, dtype: np.dtype) -> None:
         centre, spread = self._bulk
-        self._check_resolved(
-            self._placed(centre), spread * (self.scale if self._is_scaled else 1), dtype
-        )
+        width = spread * (self.scale if self._is_scaled else 1)
+        self._check_resolved(self._placed(centre), width, dtype)
 
     def _draw(self, stream: Stream) -> Array:
         self._check_spread(stream.dtype)
-        return self._where_valid(
-            self._inside(self._placed(self._variate(stream)).astype(stream.dtype))
-        )
+        draws = self._placed(self._variate(stream)).astype(stream.dtype)
+        return self._where_valid(self._inside(draws))
 
     def _innermost(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray] | None:
         low, high = map(self._placed, self._ends)
@@ -113,9 +111,8 @@ class Univariate(Distribution):
 
     def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         at_bounds = []
-        for drawn, end, upper in zip(
-            self._innermost(dtype) or (), self._ends, (False, True), strict=False
-        ):
+        innermost = self._innermost(dtype) or ()
+        for drawn, end, upper in zip(innermost, self._ends, (False, True), strict=False):
             columns = np.broadcast_arrays(
                 self._probability(drawn, upper), drawn, self._placed(end), np.empty(self.shape)
             )
@@ -143,9 +140,8 @@ class Univariate(Distribution):
 
     def _probability(self, x: Any, upper: bool) -> Array:
         with np.errstate(all="ignore"):
-            return self._where_valid(self._tail_anywhere(self._standardized(as_floats(x)), upper))[
-                ()
-            ]
+            z = self._standardized(as_floats(x))
+            return self._where_valid(self._tail_anywhere(z, upper))[()]
 
     def _any_quantile(self, p: Array, is_upper: Array) -> Array:
         if holds_tracer(p) and not self._has_traced_quantile:
@@ -158,9 +154,8 @@ class Univariate(Distribution):
             # 1 - q is exact, but it could land a discrete quantile on the wrong side of a step.
             is_flipped = (q > 0.5) & (not self._has_atoms)
             z = self._any_quantile(np.where(is_flipped, 1 - q, q), is_flipped ^ upper)
-            z = np.where(
-                q == float(upper), low - self.is_discrete, np.where(q == float(not upper), high, z)
-            )
+            not_low = np.where(q == float(not upper), high, z)
+            z = np.where(q == float(upper), low - self.is_discrete, not_low)
             return self._where_valid(np.where((q >= 0) & (q <= 1), self._placed(z), np.nan))[()]
 
     def _from_normal(self, score: Array) -> Array:
@@ -214,12 +209,10 @@ class Univariate(Distribution):
         with np.errstate(all="ignore"):
             if self.is_discrete:
                 return CountTable.from_tails(repr(self), self._tail_anywhere, self._quantile)
-            landmarks = [
-                self._quantile(_LANDMARKS, is_upper) for is_upper in np.array([False, True])
-            ]
-            return DensityTable(
-                repr(self), self._log_density, self._ends, np.concatenate(landmarks)
-            )
+            sides = np.array([False, True])
+            landmarks = [self._quantile(_LANDMARKS, is_upper) for is_upper in sides]
+            marks = np.concatenate(landmarks)
+            return DensityTable(repr(self), self._log_density, self._ends, marks)
 
     def _set_parameters(self, **settings: Any) -> None:
         values = {name: checks.finite_array(name, value) for name, value in settings.items()}

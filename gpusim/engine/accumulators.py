@@ -92,9 +92,8 @@ class ShiftedSums(NamedTuple):
 
     def times(self, factor: Array) -> "ShiftedSums":
         squared = factor * factor
-        return ShiftedSums(
-            self.shift * factor, self.first.times(factor), self.second.times(squared)
-        )
+        shift = self.shift * factor
+        return ShiftedSums(shift, self.first.times(factor), self.second.times(squared))
 
     def mean_and_squares(self, count: Array) -> tuple[Array, Array]:
         """Return the mean, and the sum of squared distances from it, in float64."""
@@ -121,9 +120,8 @@ class Weight(NamedTuple):
         big = 1.5 * 2.0 ** np.finfo(logarithm.dtype).nmant
         exponent = compiler.fma(held, 1 / math.log(2), big) - big
         # The first piece of ln 2 has so few bits that its product is exact.
-        rest = compiler.fma(
-            exponent, 0.693359375 - math.log(2), compiler.fma(exponent, -0.693359375, held)
-        )
+        coarse = compiler.fma(exponent, -0.693359375, held)
+        rest = compiler.fma(exponent, 0.693359375 - math.log(2), coarse)
         mantissa = Tracer(build.elementwise("exp_near_zero", as_node(rest)))
         return cls(np.where(counts, mantissa, 0.0), exponent)
 
@@ -147,19 +145,14 @@ class Term(NamedTuple):
             return self.weight
         if self.value.dtype == BOOL and self.weight is not None:
             lowest = _lowest_exponent(self.weight.exponent.dtype)
-            return Weight(
-                *(
-                    np.where(self.value, *pair)
-                    for pair in zip(self.weight, (0.0, lowest), strict=True)
-                )
-            )
+            pairs = zip(self.weight, (0.0, lowest), strict=True)
+            return Weight(*(np.where(self.value, *pair) for pair in pairs))
         exponent = _exponent_of(self.value)
         mantissa = self.value * _power_of_two(-exponent)
         if self.weight is not None:
             mantissa, exponent = mantissa * self.weight.mantissa, exponent + self.weight.exponent
-        return Weight(
-            mantissa, np.where(self.value == 0, _lowest_exponent(exponent.dtype), exponent)
-        )
+        of_zero = _lowest_exponent(exponent.dtype)
+        return Weight(mantissa, np.where(self.value == 0, of_zero, exponent))
 
 
 def _lowest_exponent(dtype: np.dtype) -> float:
@@ -214,9 +207,8 @@ class ScaledSums(NamedTuple):
         sums = self.sums.times(rescale)
         sums = sums._replace(shift=np.where(is_first, value, sums.shift))
         largest = self.largest * rescale
-        return ScaledSums(
-            exponent, np.where(abs(value) > largest, abs(value), largest), sums.add(value)
-        )
+        larger = np.where(abs(value) > largest, abs(value), largest)
+        return ScaledSums(exponent, larger, sums.add(value))
 
     def moments(self, count: Array) -> "Moments":
         mean, squares = self.sums.mean_and_squares(count)
@@ -233,9 +225,8 @@ class Moments(NamedTuple):
 
     def in_units_of(self, exponent: Array) -> "Moments":
         factor = _power_of_two(self.exponent - exponent)
-        return Moments(
-            exponent, self.largest * factor, self.mean * factor, self.squares * factor * factor
-        )
+        squares = self.squares * factor * factor
+        return Moments(exponent, self.largest * factor, self.mean * factor, squares)
 
     def merge(self, count: Array | int, other: "Moments", other_count: Array | int) -> "Moments":
         """Return the pooled moments, by the pairwise formulae of Chan, Golub and LeVeque (1979)."""
@@ -281,9 +272,8 @@ class ErrorRecord(NamedTuple):
         return cls(np.zeros((), INT64), compiler.map_leaves(np.zeros_like, like))
 
     def add(self, is_faulty: Flag, position: Tree) -> "ErrorRecord":
-        return ErrorRecord(
-            self.number + is_faulty, compiler.choose(is_faulty, position, self.position)
-        )
+        latest = compiler.choose(is_faulty, position, self.position)
+        return ErrorRecord(self.number + is_faulty, latest)
 
     def examples(self) -> list[Tree]:
         """Return a few downloaded positions, at which to call the function and see."""

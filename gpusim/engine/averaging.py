@@ -37,11 +37,8 @@ def block_at(number: int) -> SampleBlock:
     tier = min(number // TIER_BLOCKS, _LAST_TIER)
     within, steps = number - tier * TIER_BLOCKS, _FIRST_STEPS << tier
     before = TIER_BLOCKS * (steps - _FIRST_STEPS) + within * steps
-    return SampleBlock(
-        before * block_tree.BLOCK_LANES,
-        steps,
-        TIER_BLOCKS - within if tier < _LAST_TIER else math.inf,
-    )
+    left = TIER_BLOCKS - within if tier < _LAST_TIER else math.inf
+    return SampleBlock(before * block_tree.BLOCK_LANES, steps, left)
 
 
 def _samples_in(blocks: range) -> int:
@@ -199,15 +196,13 @@ class BlockRunner:
             member, block = divmod(step_index.lane, values["blocks"])
             first = values["first_index"] + block * values["block_size"] + member
             index = first + step_index.step * block_tree.BLOCK_LANES
-            added = running.add(
-                observe(Stream.of_sample(values["key"], index, context.dtype)), index
-            )
+            stream = Stream.of_sample(values["key"], index, context.dtype)
+            added = running.add(observe(stream), index)
             wanted = index < values["budget"]
             return map_leaves(lambda new, old: np.where(wanted, new, old), added, running), None
 
-        self._stepper = Stepper(
-            "average", context, empty, self._parameters(0, 1), step, lambda _: empty
-        )
+        settings = self._parameters(0, 1)
+        self._stepper = Stepper("average", context, empty, settings, step, lambda _: empty)
         self._reducer = BlockReducer(context, self._stepper.layout)
         self.term_names = list(empty.running_sums)
         self._most_blocks = 0
@@ -216,9 +211,8 @@ class BlockRunner:
     def _make_room(self) -> None:
         """Allocate where the work is done, since the room depends on the hardware."""
         self._fewest_blocks = -(-self._context.busy_lanes // block_tree.BLOCK_LANES)
-        affordable = _MOST_LAUNCH_BYTES // (
-            self._stepper.layout.bytes_per_lane * block_tree.BLOCK_LANES
-        )
+        bytes_per_block = self._stepper.layout.bytes_per_lane * block_tree.BLOCK_LANES
+        affordable = _MOST_LAUNCH_BYTES // (bytes_per_block)
         useful = max(_FEWEST_LAUNCH_BLOCKS, 4 * self._fewest_blocks)
         self._most_blocks = max(1, min(useful, affordable, blocks_for(self._budget)))
         self._stepper.start(self._most_blocks * block_tree.BLOCK_LANES)
@@ -226,12 +220,8 @@ class BlockRunner:
 
     def _parameters(self, first_block: int, blocks: int) -> dict[str, np.ndarray]:
         block = block_at(first_block)
-        sizes = {
-            "first_index": block.first_index,
-            "block_size": block.steps * block_tree.BLOCK_LANES,
-            "blocks": blocks,
-            "budget": self._budget,
-        }
+        sizes = {"first_index": block.first_index, "blocks": blocks, "budget": self._budget}
+        sizes["block_size"] = block.steps * block_tree.BLOCK_LANES
         return {"key": self._key} | {name: np.array(size, INT64) for name, size in sizes.items()}
 
     def summaries(
@@ -258,13 +248,11 @@ class BlockRunner:
         if not self._most_blocks:
             self._make_room()
         block = block_at(wanted.start)
-        timely = max(
-            self._fewest_blocks, self._stepper.sizer.work // (block.steps * block_tree.BLOCK_LANES)
-        )
+        block_size = block.steps * block_tree.BLOCK_LANES
+        timely = max(self._fewest_blocks, self._stepper.sizer.work // (block_size))
         count = int(min(timely, self._most_blocks, block.alike, len(wanted)))
         steps = min(block.steps, -(-(self._budget - block.first_index) // block_tree.BLOCK_LANES))
         parameters = self._parameters(wanted.start, count)
-        taken = self._stepper.advance(
-            range(steps), parameters, lanes=count * block_tree.BLOCK_LANES
-        )
+        lanes = count * block_tree.BLOCK_LANES
+        taken = self._stepper.advance(range(steps), parameters, lanes=lanes)
         return count if taken else 0

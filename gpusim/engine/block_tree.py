@@ -52,14 +52,12 @@ class LaneSummary(NamedTuple):
 
     def add(self, observation: Observation, index: Array) -> "LaneSummary":
         is_first = self.count == 0
-        return LaneSummary(
-            self.count + 1,
-            np.where(observation.is_invalid, index, self.invalid_index),
-            {
-                k: running.add(observation.terms[k], is_first)
-                for k, running in self.running_sums.items()
-            },
-        )
+        invalid_index = np.where(observation.is_invalid, index, self.invalid_index)
+        sums = {
+            k: running.add(observation.terms[k], is_first)
+            for k, running in self.running_sums.items()
+        }
+        return LaneSummary(self.count + 1, invalid_index, sums)
 
     def summary(self) -> Summary:
         count = self.count.astype(FLOAT64)
@@ -74,20 +72,17 @@ class BlockReducer:
     """
 
     def __init__(self, context: RunContext, running_sums: LaneLayout) -> None:
-        self._context, summary = context, running_sums.load("tally").summary()
+        self._context, summary = context, running_sums.load("sums").summary()
         self.layout = layout = LaneLayout(summary)
         merged = layout.load("left").merge(layout.load("right"))
-        self._summarize = compile_routine(
-            context, routine.Routine("summarize", layout.stores("out", summary))
-        )
-        self._merge = compile_routine(
-            context, routine.Routine("merge", layout.stores("out", merged))
-        )
+        summarize = routine.Routine("summarize", layout.stores("out", summary))
+        self._summarize = compile_routine(context, summarize)
+        merge = routine.Routine("merge", layout.stores("out", merged))
+        self._merge = compile_routine(context, merge)
 
     def start(self, lanes: int) -> None:
-        self._tables = tuple(
-            self.layout.empty(self._context.backend, n) for n in (lanes, lanes // 2)
-        )
+        sizes = (lanes, lanes // 2)
+        self._tables = tuple(self.layout.empty(self._context.backend, n) for n in sizes)
 
     def reduce(self, running_sums: LaneTable, blocks: int, replicates: int) -> Summary:
         """Return a summary of each replicate in each block, which are the last two axes.
@@ -96,7 +91,7 @@ class BlockReducer:
         early leaves the samples apart by their index modulo `replicates`.
         """
         lanes, (source, target) = blocks * BLOCK_LANES, self._tables
-        self._summarize.launch(lanes, running_sums.bind("tally") | source.bind("out"), {})
+        self._summarize.launch(lanes, running_sums.bind("sums") | source.bind("out"), {})
         while lanes > blocks * replicates:
             lanes //= 2
             if lanes == blocks * replicates:
@@ -219,12 +214,11 @@ class TopSamples(NamedTuple):
             return summary.count, {name: (s.exponent, s.largest) for name, s in sums.items()}
 
         counts, largest = table.download(wanted)
-        sizes = {
-            name: (exponent[..., :lanes] + np.log2(size[..., :lanes], dtype=float)).reshape(
-                -1, lanes
-            )
-            for name, (exponent, size) in largest.items()
+        logs = {
+            k: e[..., :lanes] + np.log2(m[..., :lanes], dtype=float)
+            for k, (e, m) in largest.items()
         }
+        sizes = {name: each.reshape(-1, lanes) for name, each in logs.items()}
         every = cls(int(np.count_nonzero(counts[:lanes])), int(counts[:lanes].sum()), sizes)
         return cls.empty().merge(every)
 

@@ -18,7 +18,7 @@ from .dask_worker import backend_of_worker
 from .executor import Executor, LaunchSizer, LocalExecutor
 from .monitor import Monitor, View
 from .phases import Phases
-from .storage.changes import build_digest
+from .storage.checkpoint import build_digest
 
 # A function can be run in these ways, from the quickest to the slowest.
 ROUTES = ("traced", "numba", "python")
@@ -53,16 +53,14 @@ class RunContext:
         self.monitor = Monitor(checks.optional_flag("progress", progress), self.record)
         self.phases = Phases(checkpoint, self.monitor)
         if checkpoint is not None:
-            self.seed = checkpoint.settle(
-                None if seed is None else self.seed, self.seed, self.dtype
-            )
+            chosen = None if seed is None else self.seed
+            self.seed = checkpoint.settle(chosen, self.seed, self.dtype)
         # A part of the call may draw from a derived seed.
         self._given_seed = self.seed
         self.cluster = None if client is None else Cluster(client, backends.requested(backend))
         # The client's machine may well have no GPU.
-        self.backend = backends.select(
-            backend if self.cluster is None else usable_backend(self.cluster.backend)
-        )
+        name = backend if self.cluster is None else usable_backend(self.cluster.backend)
+        self.backend = backends.select(name)
         # This is the slowest route that any of the call's functions took.
         self.route = ROUTES[0]
         self.warnings: tuple[CodedWarning, ...] = ()
@@ -99,13 +97,9 @@ class RunContext:
 
     def record(self) -> dict[str, Any]:
         """Return the fields that all results share."""
-        return {
-            "warnings": self.warnings,
-            "seed": self._given_seed,
-            "backend": self.backend.name if self.cluster is None else self.cluster.backend,
-            "route": self.route,
-            "interrupted": self.interrupted,
-        }
+        backend = self.backend.name if self.cluster is None else self.cluster.backend
+        settings = {"seed": self._given_seed, "backend": backend, "route": self.route}
+        return {"warnings": self.warnings, **settings, "interrupted": self.interrupted}
 
     @contextmanager
     def running(self, total: int, unit: str, view: View | None = None) -> Iterator[None]:

@@ -22,7 +22,7 @@ from ..compiler import leaves
 from . import dask_worker
 from .dask_worker import Payload, hardware, packed, perform
 from .executor import LaunchSizer, Output
-from .storage.changes import build_digest
+from .storage.checkpoint import build_digest
 
 # About what it takes to send a task and get its result, and a length of task that hides that.
 ROUND_TRIP_SECONDS, TASK_SECONDS = 0.04, 2.0
@@ -46,9 +46,8 @@ class Cluster:
         self._slots: list[str] = []
         # The work that the workers hold, oldest first.
         self._sent: deque[DaskExecutor] = deque()
-        asked = [
-            self.submit(worker, hardware, backend, build_digest()) for worker in set(self.slots())
-        ]
+        workers = set(self.slots())
+        asked = [self.submit(worker, hardware, backend, build_digest()) for worker in workers]
         kinds = set(self.client.gather(asked))
         if len(names := {name for name, _ in kinds}) > 1:
             raise ValueError(
@@ -212,9 +211,8 @@ class DaskExecutor:
             while True:
                 with self._saving_on_failure():
                     room = max(0, 2 * self.width - len(running))
-                    running.extend(
-                        self._submit(task.__func__, a) for a in itertools.islice(waiting, room)
-                    )
+                    batch = itertools.islice(waiting, room)
+                    running.extend(self._submit(task.__func__, a) for a in batch)
                     if not running or not self._has_finished(running[0]):
                         return
                     result = running[0].result()
@@ -306,20 +304,11 @@ def lasting(client: Any) -> Any:
 def _on_each_gpu() -> Any:
     """Return a cluster with a process for each device, as dask-cuda would set one up."""
     distributed = _distributed()
-    shared = {
-        "host": _LOOPBACK,
-        "nthreads": 1,
-        "memory_limit": 0,
-        "preload": [dask_worker.__name__],
-    }
+    preload = [dask_worker.__name__]
+    shared = {"host": _LOOPBACK, "nthreads": 1, "memory_limit": 0, "preload": preload}
     shared["silence_logs"] = logging.WARNING
-    workers = {
-        f"gpu-{device}": {
-            "cls": distributed.Nanny,
-            "options": shared | {"env": {"CUDA_VISIBLE_DEVICES": device}},
-        }
-        for device in backends.visible_devices()
-    }
+    envs = {n: {"env": {"CUDA_VISIBLE_DEVICES": n}} for n in backends.visible_devices()}
+    workers = {f"gpu-{n}": {"cls": distributed.Nanny, "options": shared | envs[n]} for n in envs}
     options = {"host": _LOOPBACK, "port": 0, "dashboard_address": f"{_LOOPBACK}:0"}
     scheduler = {"cls": distributed.Scheduler, "options": options | {"dashboard": False}}
     before = dict(os.environ)

@@ -25,7 +25,7 @@ from ..compiler import is_installed
 from ..compiler.frontend.inspection import is_users
 from ..compiler.ir.graph import Node
 from ..compiler.ir.routine import Routine
-from .storage.changes import are_close, build_digest
+from .storage.checkpoint import are_close, build_digest
 
 
 def dask_setup(worker: Any) -> None:
@@ -97,7 +97,7 @@ def packed(work: Any, context: Any) -> bytes:
 
     class Packer(cloudpickle.Pickler):
         def persistent_id(self, value: Any) -> str | None:
-            return "job" if value is context else None
+            return "context" if value is context else None
 
         def reducer_override(self, value: Any) -> Any:
             if (module := _loose_module(value)) and module.__name__ not in already:

@@ -70,9 +70,8 @@ def _plain(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Any, Any]:
             f"f has no gradient, since it cannot be traced: {compiler.why_tracing_failed(error)}\n"
             "Rewrite that, or supply the gradient with gs.with_gradient."
         ) from error
-    if not np.allclose(
-        outputs[0], expected, rtol=1e-6, atol=1e-11 * (1 + np.abs(point).max()), equal_nan=True
-    ):
+    atol = 1e-11 * (1 + np.abs(point).max())
+    if not np.allclose(outputs[0], expected, rtol=1e-6, atol=atol, equal_nan=True):
         raise TypeError(
             f"f returns {expected}, but {outputs[0]} when traced; it must be a pure function"
         )
@@ -105,12 +104,10 @@ class _WithGradient(RecordsArguments):
             return self._function(x, *args)
         (point,) = promoted(x, to_float=True)
         args = tuple(np.asarray(a) if isinstance(a, np.ndarray) else a for a in args)
-        derivative = functools.partial(
-            _by_best_route, self._gradient, args, point.shape, capture.current()
-        )
-        return with_derivative(
-            _by_best_route(self._function, args, (), capture.current(), point), point, derivative
-        )
+        state = capture.current()
+        derivative = functools.partial(_by_best_route, self._gradient, args, point.shape, state)
+        value = _by_best_route(self._function, args, (), capture.current(), point)
+        return with_derivative(value, point, derivative)
 
 
 def _by_best_route(
@@ -122,7 +119,6 @@ def _by_best_route(
     except Exception as error:
         if isinstance(error, NeedsTracedArrays) and state and not state.traces_new_arrays:
             raise
-        result = External(function, args, x.shape, shape, compiler.why_tracing_failed(error)).apply(
-            x
-        )
+        reason = compiler.why_tracing_failed(error)
+        result = External(function, args, x.shape, shape, reason).apply(x)
     return result.reshape(shape).astype(x.dtype)

@@ -51,7 +51,7 @@ def _linked_again(context: RunContext, routine: Routine) -> PortableKernel:
 def _kernel(context: RunContext, routine: Routine) -> CompiledKernel:
     if not calls_python(routine):
         return context.backend.compile(routine)
-    # A model has told the job already; a distribution's function has not.
+    # A model has told the context already; a distribution's function has not.
     if context.route != "python":
         context.took_route("python")
         failure_reason = next(
@@ -76,17 +76,12 @@ class _HostKernel:
             Store(node.attr[0], node.attr[1], node) for node in routine.nodes if node.op == "load"
         ]
         self._read, self._written = _extents(loads), _extents(routine.stores)
-        self._fetch = backend.compile(
-            Routine(routine.name, [each._replace(array=f"host_{each.array}") for each in loads])
-        )
-        stores = [
-            each._replace(
-                node=as_node(
-                    load(f"host_{each.array}", each.first_row, each.node.shape, each.node.dtype)
-                )
-            )
-            for each in routine.stores
-        ]
+        copies = [each._replace(array=f"host_{each.array}") for each in loads]
+        self._fetch = backend.compile(Routine(routine.name, copies))
+        stores = []
+        for each in routine.stores:
+            loaded = load(f"host_{each.array}", each.first_row, each.node.shape, each.node.dtype)
+            stores.append(each._replace(node=as_node(loaded)))
         self._deliver = backend.compile(Routine(routine.name, stores))
 
     def launch(
@@ -132,10 +127,8 @@ class _PartitionedKernel:
         backend, arrays = self._backend, dict(arrays)
         for number, (kernel, call) in enumerate(self._stages):
             point = call.inputs[0]
-            outputs = {
-                "points": backend.empty(point.size, lanes, FLOAT64),
-                "needed": backend.empty(1, lanes, BOOL),
-            }
+            arguments = backend.empty(point.size, lanes, FLOAT64)
+            outputs = {"points": arguments, "needed": backend.empty(1, lanes, BOOL)}
             kernel.launch(lanes, arrays | outputs, parameters)
             points, is_needed = (backend.download(array) for array in outputs.values())
             values = call.attr(points.T.reshape(lanes, *point.shape), is_needed[0])

@@ -94,7 +94,7 @@ def draw_samples(
 ) -> np.ndarray:
     """Return the samples with these indices, which are the very ones that estimators average.
 
-    After Ctrl-C, those that were finished.
+    After Ctrl-C, only those that were finished are returned.
     """
     sample_map = SampleMap(context, lambda stream, _: draw(stream), is_long=True)
     field, done = sample_map.layout.fields, 0
@@ -119,10 +119,8 @@ def evaluate(
     shape = points.shape[1:]
     node = as_node(function(routine.load("points", 0, shape, points.dtype)))
     kernel = backend.compile(routine.Routine("evaluate", [routine.Store("values", 0, node)]))
-    arrays = {
-        "points": backend.upload(points.reshape(len(points), math.prod(shape)).T),
-        "values": backend.empty(node.size, len(points), node.dtype),
-    }
+    uploaded = backend.upload(points.reshape(len(points), math.prod(shape)).T)
+    arrays = {"points": uploaded, "values": backend.empty(node.size, len(points), node.dtype)}
     kernel.launch(len(points), arrays, {})
     return backend.download(arrays["values"]).T.reshape(len(points), *node.shape)
 
@@ -151,9 +149,8 @@ class RowMap:
         result = function(routine.load("rows", 0, (size,), dtype), number)
         self._context, self._dtype, self._sizer = context, dtype, context.launch_sizer()
         self.layout = LaneLayout(result)
-        self._kernel = compile_routine(
-            context, routine.Routine(name, self.layout.stores("out", result), lanes)
-        )
+        stores = self.layout.stores("out", result)
+        self._kernel = compile_routine(context, routine.Routine(name, stores, lanes))
 
     def __call__(self, rows: np.ndarray, first: int = 0, **parameters: Any) -> Tree:
         """Return the results with the rows last. After Ctrl-C they are not to be used."""

@@ -33,7 +33,7 @@ def describe_point(point: np.ndarray) -> str:
 class CompiledModel:
     """`graph` computes `function(x, *args)`. `points` are typical values of x, one to a row.
 
-    The job is told the route, and warned once if it is the slow one.
+    The context is told the route, and warned once if it is the slow one.
     """
 
     def __init__(
@@ -49,9 +49,8 @@ class CompiledModel:
     ) -> None:
         function, args = checks.function(name, function), checks.further_arguments(args)
         self.name, self.context = name, context
-        self._quickest = checks.choice(
-            "GPUSIM_ROUTE", os.environ.get("GPUSIM_ROUTE") or ROUTES[0], ROUTES
-        )
+        setting = os.environ.get("GPUSIM_ROUTE") or ROUTES[0]
+        self._quickest = checks.choice("GPUSIM_ROUTE", setting, ROUTES)
         self._points = points[:_CHECKED_POINTS].astype(float)
         self._whole = External(function, args, points.shape[1:], (), "", vectorized, takes_integers)
         # Called first on plain arrays, so that a bug surfaces as itself, with the user's traceback.
@@ -112,9 +111,8 @@ class CompiledModel:
             return function(x[None], *args)[0] if whole.vectorized else function(x, *args)
 
         try:
-            graph, again = (
-                TracedFunction.of(of_one_point, whole.point_shape, whole.args) for _ in range(2)
-            )
+            shape = whole.point_shape
+            graph, again = (TracedFunction.of(of_one_point, shape, whole.args) for _ in range(2))
         except Exception as error:
             raise TraceError(compiler.why_tracing_failed(error)) from error
         if not graph.same_as(again):
@@ -126,9 +124,8 @@ class CompiledModel:
         return self._linked(graph)
 
     def _called_whole(self, failure_reason: str) -> TracedFunction:
-        external = replace(
-            self._whole, result_shape=self._expected.shape[1:], failure_reason=failure_reason
-        )
+        shape = self._expected.shape[1:]
+        external = replace(self._whole, result_shape=shape, failure_reason=failure_reason)
 
         def called(x: Array) -> Array:
             value = external.apply(x)
@@ -199,24 +196,21 @@ class CompiledModel:
             np.broadcast_to(a, a.shape) if isinstance(a, np.ndarray) else a for a in whole.args
         ]
         try:
-            replace(whole, args=frozen, result_shape=self._expected.shape[1:])(
-                self._points, np.ones(len(self._points), bool)
-            )
+            read_only = replace(whole, args=frozen, result_shape=self._expected.shape[1:])
+            read_only(self._points, np.ones(len(self._points), bool))
         except Exception as error:
             raise CannotLink("it writes to its args") from error
 
     def _difference(self, actual: np.ndarray) -> str | None:
         """Return how these values differ from the function's own, if they do."""
         expected = self._expected.astype(float)
-        if actual.size != expected.size or (
-            actual.shape != expected.shape and expected[0].size > 1
-        ):
+        is_other_size = actual.size != expected.size
+        if is_other_size or (actual.shape != expected.shape and expected[0].size > 1):
             return f"it returns shape {expected.shape[1:]}, but {actual.shape[1:]}"
         # Sums in another order differ by rounding, which goes with the terms and not the result.
         sizes = np.abs(expected[np.isfinite(expected)])
-        slack = 1e-6 * (np.median(sizes) if sizes.size else 0) + 1e-11 * (
-            1 + np.abs(self._points[np.isfinite(self._points)]).max(initial=0)
-        )
+        largest = np.abs(self._points[np.isfinite(self._points)]).max(initial=0)
+        slack = 1e-6 * (np.median(sizes) if sizes.size else 0) + 1e-11 * (1 + largest)
         for point, wanted, got in zip(self._points, expected, actual.astype(float), strict=True):
             # A function may turn an exception into -inf where the graph has a NaN: both are
             # refused.

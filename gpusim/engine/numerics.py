@@ -42,9 +42,8 @@ def in_both_precisions(
     function: TracedFunction, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the values in float64, and their errors in float32, with a row for each point."""
-    narrow, wide = (
-        evaluate_on_host(function, p).reshape(len(p), -1) for p in (points, points.astype(float))
-    )
+    both = (points, points.astype(float))
+    narrow, wide = (evaluate_on_host(function, p).reshape(len(p), -1) for p in both)
     with np.errstate(all="ignore"):
         errors = np.nan_to_num(np.abs(narrow.astype(float) - wide), nan=np.inf, posinf=np.inf)
     return wide.astype(float), np.where(np.isfinite(wide), errors, 0)
@@ -57,19 +56,15 @@ def is_coarse(function: TracedFunction, points: np.ndarray) -> bool:
     """
     if points.dtype != FLOAT32:
         return False
-    decisions = [
-        n
-        for n in function.nodes
-        if n.op in _DECIDING and n.region is None and n.inputs[0].dtype.kind == "f"
-    ]
+    outside_loops = [n for n in function.nodes if n.op in _DECIDING and n.region is None]
+    decisions = [n for n in outside_loops if n.inputs[0].dtype.kind == "f"]
     watched = [Tracer(function.result).astype(float)]
     watched += [UFUNCS["subtract"](*map(Tracer, n.inputs)) for n in decisions[-_MOST_DECISIONS:]]
     joined: Array = np.concatenate([each.ravel()[:_MOST_DECISIONS] for each in watched])
     values, errors = in_both_precisions(TracedFunction(function.point, as_node(joined)), points)
     spread = np.ma.masked_invalid(values).std(axis=0).filled(0)
-    return bool(
-        np.any((np.median(errors, axis=0) > _TOLERABLE_SHARE_OF_SPREAD * spread) & (spread > 0))
-    )
+    is_blurred = np.median(errors, axis=0) > _TOLERABLE_SHARE_OF_SPREAD * spread
+    return bool(np.any((is_blurred) & (spread > 0)))
 
 
 def rounding_warning(name: str) -> CodedWarning:
@@ -119,24 +114,17 @@ class LogDensity:
             derivative = prepare(node)
             return lambda inputs: Node(node.op, inputs, node.shape, node.dtype, derivative)
 
-        self._function = self._function.replacing(
-            {
-                node: remade(node)
-                for node in self._function.nodes
-                if node.op == "with_derivative" and isinstance(node.attr, functools.partial)
-            }
-        )
+        marked = [node for node in self._function.nodes if node.op == "with_derivative"]
+        makers = {n: remade(n) for n in marked if isinstance(n.attr, functools.partial)}
+        self._function = self._function.replacing(makers)
 
     def rounding_warnings(self, points: np.ndarray) -> list[CodedWarning]:
         if points.dtype != FLOAT32:
             return []
         values, errors = in_both_precisions(self._function, points)
         errors = errors[values > np.nanmax(values, initial=-np.inf) - _NEGLIGIBLE_DROP]
-        return (
-            [rounding_warning(self._name)]
-            if errors.size and errors.mean() > _TOLERABLE_ROUNDING
-            else []
-        )
+        is_blurred = errors.size and errors.mean() > _TOLERABLE_ROUNDING
+        return [rounding_warning(self._name)] if is_blurred else []
 
 
 @functools.cache

@@ -122,9 +122,8 @@ class Phases:
         """Return a place for draws. With a checkpoint it is on disk, with any earlier draws."""
         if self.checkpoint is None or not lanes:
             return DrawBuffer(rows, lanes, dtype, earlier)
-        return self.checkpoint.draw_buffer(
-            rows, lanes, dtype, 0 if earlier is None else len(earlier)
-        )
+        count = 0 if earlier is None else len(earlier)
+        return self.checkpoint.draw_buffer(rows, lanes, dtype, count)
 
     def save_now(self) -> None:
         """Write the checkpoint. If that fails the run goes on, since its work is worth more."""
@@ -149,7 +148,7 @@ class Phases:
 Options = ParamSpec("Options")
 Found = TypeVar("Found")
 
-# The job compares the first two itself, and the rest may change.
+# The context compares the first two itself, and the rest may change.
 _APART = ("seed", "dtype", "backend", "progress", "checkpoint", "client", *BUDGETS, *GOALS)
 
 

@@ -32,7 +32,7 @@ class StreamDomain(enum.IntEnum):
     RESAMPLING = 3
     SCRAMBLING = 4
     SPLITTING = 5
-    ROAMING = 6
+    RANDOM_SEARCH = 6
 
 
 def key_for(seed: int, domain: StreamDomain) -> np.ndarray:
@@ -110,10 +110,8 @@ class Stream:
             raise RuntimeError("in a loop a stream would repeat itself; use the stream's own loops")
 
     def _blocks(self, count: int) -> list[Array]:
-        slots, self._slot = (
-            compiler.literal(np.arange(count), UINT32) + self._slot,
-            self._slot + count,
-        )
+        slots = compiler.literal(np.arange(count), UINT32) + self._slot
+        self._slot = self._slot + count
         upper_bits = (self._lane >> 32) | (self._step >> 32 << 16)
         # The slot is not multiplied in the first round, so all slots share that round's products.
         return philox([self._lane, slots, self._step, upper_bits], self._key)
@@ -147,9 +145,8 @@ class Stream:
             return (inner._slot, result), output
 
         count = compiler.literal(trips, INT32)
-        (self._slot, result), outputs = compiler.stacking_loop(
-            count, step, self._with_slot(initial)
-        )
+        start = self._with_slot(initial)
+        (self._slot, result), outputs = compiler.stacking_loop(count, step, start)
         return result, outputs
 
     def masked_loop(
@@ -165,9 +162,8 @@ class Stream:
             result = body(inner, carry[1])
             return inner._slot, result
 
-        self._slot, result = compiler.masked_loop(
-            lambda carry: condition(carry[1]), step, self._with_slot(initial)
-        )
+        start = self._with_slot(initial)
+        self._slot, result = compiler.masked_loop(lambda carry: condition(carry[1]), step, start)
         return result
 
     def _with_slot(self, carry: Tree) -> tuple[Array, Tree]:
@@ -209,7 +205,7 @@ def normal_pair_from(words: Array, dtype: np.dtype) -> list[Array]:
     # Only bits that the type holds exactly, so no angle rounds onto an axis and makes a draw zero.
     bits = 32 if dtype == FLOAT64 else 24
     cell = compiler.fma((words[-1] >> (32 - bits)).astype(dtype), 2.0 ** (1 - bits), 2.0**-bits - 1)
-    sine_and_cosine = build.multiple_results("sincospi", as_node((abs(cell) - 0.5)))
+    sine_and_cosine = build.multiple_results("sincospi", as_node(abs(cell) - 0.5))
     signed = np.copysign(radius, cell)
     return [signed * Tracer(node) for node in sine_and_cosine]
 

@@ -108,9 +108,8 @@ class Stepper:
             entry = compiler.quotient(since, thin)
             step_index = StepIndex(lane, first_step + trip, since - entry * thin == thin - 1)
             state, value = step(state, step_index, parameters)
-            return state, None if value is None else LoopRecord(
-                "records", as_node(entry), as_node(value)
-            )
+            kept = None if value is None else LoopRecord("records", as_node(entry), as_node(value))
+            return state, kept
 
         def begin(old: Array, new: Array) -> Array:
             return old if new is old else np.where(restarting, np.full_like(old, new), old)
@@ -133,11 +132,10 @@ class Stepper:
         backend = self._context.backend
         self.taken = taken
         self._spare = self.layout.empty(backend, lanes)
-        self.state = (
-            self.layout.empty(backend, lanes)
-            if values is None
-            else self.layout.upload(backend, values, lanes)
-        )
+        if values is None:
+            self.state = self.layout.empty(backend, lanes)
+        else:
+            self.state = self.layout.upload(backend, values, lanes)
 
     def advance(
         self,
@@ -171,13 +169,8 @@ class Stepper:
     def _launch(self, lanes: int, part: _StepSpan, room: np.ndarray) -> bool:
         """The new state replaces the old only once every lane has it."""
         backend, reached, steps = self._context.backend, 0, len(part.steps) - part.done
-        timing = {
-            "first_step": part.steps[part.done],
-            "steps": steps,
-            "restarting": part.done == 0,
-            "phase": part.done % part.thin,
-            "thin": part.thin,
-        }
+        timing = {"first_step": part.steps[part.done], "steps": steps, "restarting": part.done == 0}
+        timing |= {"phase": part.done % part.thin, "thin": part.thin}
         host = room.reshape(-1, room.shape[-1]) if room.size else None
         staged = self._nowhere if host is None else backend.stage(host)
         for some in self.sizer.lane_ranges(lanes, steps, pauses=True):

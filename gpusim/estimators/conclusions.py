@@ -76,9 +76,8 @@ def mean_of(
         warnings.append(CodedWarning("no_variation", text))
     elif np.any((rounding > sampling) & ~is_exact):
         warnings.append(rounding_limit_warning(dtype))
-    dominated = is_dominated(
-        np.maximum(moments.largest - np.abs(mean), 0), squares, count, is_weighted
-    ) & ~(never_varied | is_exact)
+    largest = np.maximum(moments.largest - np.abs(mean), 0)
+    dominated = is_dominated(largest, squares, count, is_weighted) & ~(never_varied | is_exact)
     if dominated.any():
         warnings.append(dominance_warning(dominated))
     return MeanEstimate(mean, stderr, StudentInterval(count - 1), warnings, not dominated.any())
@@ -135,7 +134,7 @@ _FEWEST_IN_TAIL = 20
 FINITE_BELOW = 0.5
 # An infinite variance leaves more than this share of the sum of squares to the largest sample. A
 # bounded weight may look heavy over a range, but then many samples lie near its bound.
-_TELLING_SHARE = 0.01
+_NOTABLE_SHARE = 0.01
 
 
 class ParetoTail(NamedTuple):
@@ -172,11 +171,8 @@ def heaviest_tail(
         moments = summary.moments[name]
         squares = np.maximum(sum_of_squares(moments, int(summary.count)), 1e-300)
         shares = np.ravel(moments.largest**2 / squares)
-        tails.append(
-            _fit_pareto_tail(
-                top_samples.log_sizes(name, int(shares.argmax())), length, shares.max()
-            )
-        )
+        log_sizes = top_samples.log_sizes(name, int(shares.argmax()))
+        tails.append(_fit_pareto_tail(log_sizes, length, shares.max()))
     return max(tails, key=lambda tail: (tail.looks_infinite, np.nan_to_num(tail.pareto_k, nan=-9)))
 
 
@@ -194,11 +190,11 @@ def _fit_pareto_tail(log_sizes: np.ndarray, length: int, largest_share: float) -
     if len(np.unique(excesses)) < _FEWEST_IN_TAIL:
         return ParetoTail(math.nan, False)
     k = pareto_shape(excesses[excesses > 0])
-    # A doubt is raised only once k is clear of the limit by its own standard error.
+    # A warning is raised only once k is clear of the limit by its own standard error.
     is_heavy = k > FINITE_BELOW + (1 + FINITE_BELOW) / math.sqrt(len(excesses))
     # Sizes that crowd just above the cut-off inflate k, and Hill's (1975) estimate shows them up.
     is_spread = np.mean(present[1:] - present[0]) > FINITE_BELOW / 2
-    return ParetoTail(k, bool(is_heavy and is_spread and largest_share > _TELLING_SHARE))
+    return ParetoTail(k, bool(is_heavy and is_spread and largest_share > _NOTABLE_SHARE))
 
 
 def pareto_shape(excesses: np.ndarray) -> float:

@@ -110,9 +110,8 @@ def invalid_draws(source: Distribution) -> ValueError:
 def why_no_scores(source: Distribution) -> str | None:
     """Return why its draws cannot be made from normal scores, if they cannot."""
     try:
-        KernelView(source).from_scores(
-            compiler.parameter("scores", (KernelView(source).score_count,), FLOAT64)
-        )
+        scores = compiler.parameter("scores", (KernelView(source).score_count,), FLOAT64)
+        KernelView(source).from_scores(scores)
     except (TraceError, NoTable) as failure_reason:
         return f"the inputs have no quantile function that a kernel can run ({failure_reason})"
     return None
@@ -128,14 +127,9 @@ def model_of_draws(
     vectorized: Any,
 ) -> CompiledModel:
     vectorized = checks.flag("vectorized", vectorized)
+    is_whole = source.is_discrete
     model = CompiledModel(
-        context,
-        name,
-        function,
-        points,
-        args,
-        vectorized=vectorized,
-        takes_integers=source.is_discrete,
+        context, name, function, points, args, vectorized=vectorized, takes_integers=is_whole
     )
     return KernelView(source).guarded(model)
 
@@ -181,9 +175,8 @@ def run_estimator(
     if (index := int(replicates.invalid_index.max())) >= 0:
         point = draw_samples(context.on_host(), estimator.failed_point, range(index, index + 1))[0]
         raise failure_at(context, index, point, estimator.explain_failure(point))
-    estimate = estimator.conclude(replicates)._replace(
-        history=average.history, top_samples=average.state.top_samples
-    )
+    concluded = estimator.conclude(replicates)
+    estimate = concluded._replace(history=average.history, top_samples=average.state.top_samples)
     return estimate, pooled(replicates)
 
 
@@ -193,23 +186,21 @@ def failure_at(
     draw = "a pilot draw" if index is None else f"draw {index}"
     return ValueError(
         f"{reason or 'the model was not finite'} at {describe_point(point)} ({draw} of seed "
-        f"{context.seed}). Dropping such draws would bias the result, so give the model a value there, "
-        "with np.where for instance."
+        f"{context.seed}). Dropping such draws would bias the result, so give the model a value "
+        "there, with np.where for instance."
     )
 
 
 def estimate_fields(
     context: RunContext, conclusion: MeanEstimate, count: int, pilots: int = 0
 ) -> dict[str, Any]:
-    return {
-        "value": conclusion.value,
-        "stderr": conclusion.stderr,
-        "n": count,
+    figures = {"value": conclusion.value, "stderr": conclusion.stderr, "n": count}
+    details = {
         "_pilots": pilots,
         "_interval": conclusion.interval,
         "_history": conclusion.history(),
-        **context.record(),
     }
+    return figures | details | context.record()
 
 
 DEFAULT_SAMPLES = 10**6
@@ -231,9 +222,8 @@ class Stopping:
     def shortfall(self, value: Any, stderr: Any) -> float:
         """Return the standard error as a multiple of the tolerance, for the worst component."""
         with np.errstate(all="ignore"):
-            ratio = np.where(
-                stderr == 0, 0, stderr / np.maximum(self._atol, self.rtol * np.abs(value))
-            )
+            tolerance = np.maximum(self._atol, self.rtol * np.abs(value))
+            ratio = np.where(stderr == 0, 0, stderr / tolerance)
         return float(np.max(np.nan_to_num(ratio, nan=math.inf, posinf=math.inf)))
 
     def warnings(
@@ -263,9 +253,8 @@ def mass_at_bound_warnings(
     source: Distribution, points: np.ndarray, f: TracedFunction | None = None
 ) -> list[CodedWarning]:
     """Warn of draws too near an end of the support, if `f` tells them from the end or is None."""
-    worst = max(
-        KernelView(source).masses_at_bounds(points.dtype), key=lambda each: each.mass, default=None
-    )
+    masses = KernelView(source).masses_at_bounds(points.dtype)
+    worst = max(masses, key=lambda each: each.mass, default=None)
     if worst is None or worst.mass < _NEGLIGIBLE:
         return []
     if f is not None:

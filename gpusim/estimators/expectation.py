@@ -97,33 +97,27 @@ class Mean(NamedTuple):
 
     def integrand(self, name: str, function: Any) -> Integrand:
         integrand = Integrand(self.model_of(name, function), self.points, may_shift=True)
-        self.context.warn_of(
-            *integrand.warnings,
-            *driver.mass_at_bound_warnings(self.source, self.points, integrand.function),
-        )
+        at_bounds = driver.mass_at_bound_warnings(self.source, self.points, integrand.function)
+        self.context.warn_of(*integrand.warnings, *at_bounds)
         return integrand
 
     def plain(self, f: Integrand, stopping: Stopping) -> dict[str, Any]:
         context = self.context
-        mean, summary = driver.run_estimator(
-            context, stopping, PlainMean(self.source, f, context.dtype)
-        )
+        estimator = PlainMean(self.source, f, context.dtype)
+        mean, summary = driver.run_estimator(context, stopping, estimator)
         count = int(summary.count)
         context.warn_of(*stopping.warnings(mean.value, mean.stderr, count, context.interrupted))
         context.warn_of(*mean.warnings)
         return driver.estimate_fields(context, mean, count)
 
     def reduced(self, f: Integrand, stopping: Stopping, plan: ReductionPlan) -> dict[str, Any]:
-        functions = [
-            self.integrand(f"controls[{i}]", c.function) for i, c in enumerate(plan.controls)
-        ]
-        sampler = Sampler(
-            self.source,
-            f,
-            None if plan.conditional is None else self.integrand("conditional", plan.conditional),
-            Controls(plan.controls, functions) if functions else None,
-            plan.is_antithetic,
+        numbered = enumerate(plan.controls)
+        functions = [self.integrand(f"controls[{i}]", c.function) for i, c in numbered]
+        conditional = (
+            None if plan.conditional is None else self.integrand("conditional", plan.conditional)
         )
+        controls = Controls(plan.controls, functions) if functions else None
+        sampler = Sampler(self.source, f, conditional, controls, plan.is_antithetic)
         return ReducedMean(self.context, sampler, plan.design, stopping, self.points).run()[0]
 
 
@@ -144,10 +138,8 @@ class PlainMean:
     def conclude(self, replicates: Summary) -> MeanEstimate:
         summary, integrand = pooled(replicates), self._integrand
         moments, count = summary.moments["f"], int(summary.count)
-        mean = in_plain_units(
-            mean_of(moments, count, self._dtype, is_exact=integrand.constant_parts),
-            moments.exponent,
-        )
+        scaled = mean_of(moments, count, self._dtype, is_exact=integrand.constant_parts)
+        mean = in_plain_units(scaled, moments.exponent)
         value = mean.value + integrand.offset
         if integrand.is_constant:
             return MeanEstimate(value, np.zeros_like(value), mean.interval, [])
@@ -207,10 +199,8 @@ def samples_needed(
     """
     if rtol is None and atol is None:
         raise ValueError("give rtol, atol or both")
-    relative, absolute = (
-        0.0 if tolerance is None else checks.positive(name, tolerance)
-        for name, tolerance in (("rtol", rtol), ("atol", atol))
-    )
+    relative = 0.0 if rtol is None else checks.positive("rtol", rtol)
+    absolute = 0.0 if atol is None else checks.positive("atol", atol)
     level = None if level is None else checks.fraction("level", level, 0.95)
     if isinstance(pilot, Estimate):
         value = pilot.value

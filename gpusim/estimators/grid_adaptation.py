@@ -59,18 +59,16 @@ class GridAdaptation:
         self._search = self._searching(float(np.finfo(context.dtype).eps) ** 0.375)
         self.grid = self._search
         if self._is_box:
-            self.grid = IntegrationGrid(
-                [integration_grid.even_axis(*pair).rounded(context.dtype) for pair in bounds]
-            )
+            axes = [integration_grid.even_axis(*pair).rounded(context.dtype) for pair in bounds]
+            self.grid = IntegrationGrid(axes)
 
     def _searching(self, nearest: float) -> IntegrationGrid:
         share, dtype = min(0.5, 1 / len(self._bounds)), self._context.dtype
-        return IntegrationGrid(
-            [
-                integration_grid.searching_axis(low, high, share, nearest, dtype)
-                for low, high in self._bounds
-            ]
-        )
+        axes = [
+            integration_grid.searching_axis(low, high, share, nearest, dtype)
+            for low, high in self._bounds
+        ]
+        return IntegrationGrid(axes)
 
     def _tables(self, grid: IntegrationGrid) -> dict[str, np.ndarray]:
         return grid.tables(self._context.dtype, may_turn=True)
@@ -86,9 +84,8 @@ class GridAdaptation:
             self._search = self._searching(1 / FARTHEST)
             latest = self._round(self._search, 2 * size)
         if np.isfinite(latest.log_sizes).any() and not self._is_even_enough(latest):
-            latest = self._with_other_peaks(
-                latest, self._adapt(latest, size, allowed), size, budget
-            )
+            adapted = self._adapt(latest, size, allowed)
+            latest = self._with_other_peaks(latest, adapted, size, budget)
             self._measure_fringes(latest)
         self._excuse_overflows(latest)
 
@@ -104,22 +101,22 @@ class GridAdaptation:
         points, values, log_volumes, is_invalid = drawn
         self._failures.append(points[:, is_invalid])
         with np.errstate(divide="ignore", invalid="ignore"):
-            log_sizes = np.where(
-                is_invalid, -np.inf, np.log(np.abs(values), dtype=float) + log_volumes
-            )
+            logs = np.log(np.abs(values), dtype=float) + log_volumes
+            log_sizes = np.where(is_invalid, -np.inf, logs)
         self.log_scales = np.nan_to_num([log_mean(row, size) for row in log_sizes], neginf=0)
         return GridRound(points.astype(float), log_sizes, log_volumes)
 
-    def _merits(self, round: GridRound) -> np.ndarray:
+    def _log_parts(self, round: GridRound) -> np.ndarray:
         """Return the log of each point's part in the integrals, with all components alike."""
         return np.logaddexp.reduce(round.log_sizes - self.log_scales[:, None], axis=0)
 
     def _is_even_enough(self, round: GridRound) -> bool:
         if not self._is_box:
             return False
-        merits, log_volume = self._merits(round), np.log(np.diff(self._bounds)).sum()
-        square = log_mean(2 * merits - round.log_volumes + log_volume, len(merits))
-        mean, peak = log_mean(merits, len(merits)), np.max(merits - round.log_volumes) + log_volume
+        log_parts, log_volume = self._log_parts(round), np.log(np.diff(self._bounds)).sum()
+        square = log_mean(2 * log_parts - round.log_volumes + log_volume, len(log_parts))
+        mean = log_mean(log_parts, len(log_parts))
+        peak = np.max(log_parts - round.log_volumes) + log_volume
         is_even = square - 2 * mean < math.log(1 + _EVEN_VARIANCE)
         return is_even and peak - mean < math.log(_EVEN_PEAK)
 
@@ -129,19 +126,18 @@ class GridAdaptation:
         """`anchors` are sets of points, each of which keeps a share of every fit."""
         dimension, previous = len(self._bounds), math.inf
         for _ in range(_MOST_ROUNDS):
-            merits = self._merits(latest)
-            live = np.flatnonzero(merits > -np.inf)
-            wanted = min(len(live) / 2, 100 * dimension, len(merits) / 5)
-            weights, power = tempered(merits[live], wanted)
-            held = [
-                np.full(each.shape[1], _ANCHORS_WEIGHT / each.shape[1])
-                for each in anchors
-                if each.size
-            ]
+            log_parts = self._log_parts(latest)
+            live = np.flatnonzero(log_parts > -np.inf)
+            wanted = min(len(live) / 2, 100 * dimension, len(log_parts) / 5)
+            weights, power = tempered(log_parts[live], wanted)
+            counts = [each.shape[1] for each in anchors if each.size]
+            held = [np.full(count, _ANCHORS_WEIGHT / count) for count in counts]
             points = np.hstack([latest.points[:, live], *anchors])
             weights = np.hstack([weights, *held])
             self.grid = self._search.fitted(points, weights / weights.sum(), self._context.dtype)
-            excess = log_mean(2 * merits, len(merits)) - 2 * log_mean(merits, len(merits))
+            excess = log_mean(2 * log_parts, len(log_parts)) - 2 * log_mean(
+                log_parts, len(log_parts)
+            )
             has_converged = power > _NEARLY_THERE and excess > previous + math.log(_WORTHWHILE_GAIN)
             # From far off, each round goes only so far however large it is.
             is_far = power <= _NEARLY_THERE and self.evaluations + 3 * size < allowed
@@ -158,9 +154,9 @@ class GridAdaptation:
         self, first: GridRound, latest: GridRound, size: int, budget: int
     ) -> GridRound:
         """A grid settles on the peak that it saw best. So walks set out for any others."""
-        starts = first.points[:, self._merits(first) > -np.inf]
+        starts = first.points[:, self._log_parts(first) > -np.inf]
         peaks = OtherPeaks(self._context, self._f, self._shape, self._bounds, self.log_scales)
-        self.evaluations += peaks.seek(starts, latest.points, self._merits(latest), budget // 10)
+        self.evaluations += peaks.seek(starts, latest.points, self._log_parts(latest), budget // 10)
         anchors = [peaks.covered_by(self.grid)]
         for _ in range(_MOST_RESCUES):
             missed = peaks.missed_by(self.grid)
@@ -173,8 +169,8 @@ class GridAdaptation:
         return latest
 
     def _measure_fringes(self, round: GridRound) -> None:
-        merits, (low, high) = self._merits(round), self._bounds.T[..., None]
-        shares = np.exp(merits - log_mean(merits, 1))
+        log_parts, (low, high) = self._log_parts(round), self._bounds.T[..., None]
+        shares = np.exp(log_parts - log_mean(log_parts, 1))
         with np.errstate(invalid="ignore"):
             is_near = [
                 np.abs(round.points - end) < integration_grid.finest_step(end, self._context.dtype)
@@ -182,13 +178,12 @@ class GridAdaptation:
             ]
         is_far = (np.abs(round.points) > FARTHEST ** (2 / 3)) & np.isinf(high - low)
         # A power law leaves this much beyond the cut-off.
-        self.unresolved = (
-            shares @ np.any(is_near, axis=(0, 1)) + (shares @ is_far.any(axis=0)) ** 1.5
-        )
+        far_share = shares @ is_far.any(axis=0)
+        self.unresolved = shares @ np.any(is_near, axis=(0, 1)) + (far_share) ** 1.5
 
     def _excuse_overflows(self, round: GridRound) -> None:
         """Far along an infinite axis, a formula such as exp(x) * exp(-x**2) gives inf * 0."""
-        alive = round.points[:, self._merits(round) > _DIED_OUT]
+        alive = round.points[:, self._log_parts(round) > _DIED_OUT]
         if alive.size:
             least, most = alive.min(axis=1), alive.max(axis=1)
             reach = np.array([least - (most - least), most + (most - least)])
@@ -226,40 +221,37 @@ class OtherPeaks:
         self._ends = SearchState(np.empty((len(bounds), 0)), np.empty(0), np.empty(0))
         self._log_typical = 0.0
 
-    def _height(self, x: Array, _: Array) -> Array:
+    def _log_size(self, x: Array, _: Array) -> Array:
         value, is_invalid = self._f.evaluate(x.reshape(self._shape))
         low, high, scales = (argument(a, x.dtype) for a in (*self._bounds.T, self._log_scales))
-        height = np.max(np.log(abs(value.astype(x.dtype))).ravel() - scales)
-        return np.where(is_invalid | np.any((x <= low) | (x >= high)), -np.inf, height)
+        log_size = np.max(np.log(abs(value.astype(x.dtype))).ravel() - scales)
+        return np.where(is_invalid | np.any((x <= low) | (x >= high)), -np.inf, log_size)
 
-    def seek(self, starts: np.ndarray, points: np.ndarray, merits: np.ndarray, budget: int) -> int:
+    def seek(
+        self, starts: np.ndarray, points: np.ndarray, log_parts: np.ndarray, budget: int
+    ) -> int:
         """Walk uphill from some of `starts`, and return the evaluations that it took.
 
-        `points` are draws of the grid, and `merits` the logs of their weights.
+        `points` are draws of the grid, and `log_parts` the logs of their weights.
         """
         dimension = len(starts)
         steps = min(_FEWEST_STEPS + _STEPS_PER_AXIS * dimension, _MOST_STEPS)
         if not (walks := min(_MOST_WALKS, starts.shape[1], budget // steps)):
             return 0
-        weights = np.exp(merits - merits.max())
-        low, high = np.quantile(
-            points, [0.25, 0.75], axis=1, weights=weights, method="inverted_cdf"
-        )
+        weights = np.exp(log_parts - log_parts.max())
+        levels = [0.25, 0.75]
+        low, high = np.quantile(points, levels, axis=1, weights=weights, method="inverted_cdf")
         scales = np.where(high > low, high - low, 1)
+        first = starts[:, :walks]
         ends = random_search(
-            self._context,
-            self._height,
-            lambda _, height, __: height,
-            starts[:, :walks],
-            scales,
-            steps,
+            self._context, self._log_size, lambda _, log_size, __: log_size, first, scales, steps
         )
         # A tuned stride is about 2.4 deviations over the root of the dimension.
         with np.errstate(divide="ignore"):
             log_widths = np.log(np.outer(scales, ends.step_size) * math.sqrt(3 * dimension))
         holds_mass = ends.objective + log_widths.sum(axis=0) > math.log(_NEGLIGIBLE_SHARE)
         self._ends = SearchState(*(each[..., holds_mass] for each in ends))
-        self._log_typical = log_mean(2 * merits, 1) - log_mean(merits, 1)
+        self._log_typical = log_mean(2 * log_parts, 1) - log_mean(log_parts, 1)
         return walks * steps
 
     def _is_missed_by(self, grid: IntegrationGrid) -> np.ndarray:

@@ -94,11 +94,8 @@ def importance_sample(
     weights = Weights(ImportanceTarget(context, target, source, points, vectorized), source)
     if self_normalize is None:
         self_normalize = not weights.target.is_normalized
-    integrand = Integrand(
-        driver.model_of_draws(context, "f", f, source, points, args, vectorized),
-        points,
-        may_shift=self_normalize,
-    )
+    model = driver.model_of_draws(context, "f", f, source, points, args, vectorized)
+    integrand = Integrand(model, points, may_shift=self_normalize)
     context.phases.check_offset("target", weights.offset)
     form = (_SelfNormalized if self_normalize else _Plain)(context, integrand, weights, points)
     mean, summary = driver.run_estimator(context, stopping, form, watched=form.watched)
@@ -162,17 +159,15 @@ class _Plain:
         if not self._integrand.is_indicator:
             return mean
         if self._weights.target.is_normalized:
-            mean = mean._replace(
-                stderr=np.minimum(mean.stderr, self._unseen_mass(summary, moments))
-            )
+            unseen = self._unseen_mass(summary, moments)
+            mean = mean._replace(stderr=np.minimum(mean.stderr, unseen))
         return mean._replace(interval=StudentInterval(count - 1, lowest=0.0))
 
     def _unseen_mass(self, summary: Summary, hits: Moments) -> Any:
         """An event that no draw hit has at most the mass that the draws do not account for."""
         weights, count = summary.moments["w"], int(summary.count)
-        seen = conclusions.in_plain_units(
-            conclusions.mean_of(weights, count, self._dtype), weights.exponent, self._weights.offset
-        )
+        scaled = conclusions.mean_of(weights, count, self._dtype)
+        seen = conclusions.in_plain_units(scaled, weights.exponent, self._weights.offset)
         bound = np.clip(max(1 - seen.value, 0) + 2 * seen.stderr, 2 / count, 1)
         return np.where(hits.largest == 0, bound, math.inf)
 
@@ -199,11 +194,8 @@ class _SelfNormalized(_Plain):
     def observe(self, stream: Stream) -> Observation:
         value, weight, is_invalid = self._weigh(stream)
         distance = value.astype(self._dtype) - self._pivot
-        terms = {
-            "w": Term(None, weight),
-            "dw": Term(distance, weight),
-            "dww": Term(distance, weight.squared()),
-        }
+        squared = Term(distance, weight.squared())
+        terms = {"w": Term(None, weight), "dw": Term(distance, weight), "dww": squared}
         return Observation(terms, is_invalid)
 
     def conclude(self, replicates: Summary) -> MeanEstimate:
@@ -211,9 +203,8 @@ class _SelfNormalized(_Plain):
         count, (w, dw, dww) = int(summary.count), (summary.moments[k] for k in ("w", "dw", "dww"))
         origin = self._pivot.astype(float) + self._integrand.offset
         if w.mean == 0:
-            return MeanEstimate(
-                origin, np.full_like(origin, math.inf), StudentInterval(1), [], False
-            )
+            unknown = np.full_like(origin, math.inf)
+            return MeanEstimate(origin, unknown, StudentInterval(1), [], False)
         # In units of 2**(dw.exponent - w.exponent).
         distance = dw.mean / w.mean
         cross = count * dww.mean * np.exp2(np.minimum(dww.exponent - dw.exponent - w.exponent, 64))
@@ -221,16 +212,14 @@ class _SelfNormalized(_Plain):
         squares = raw - 2 * distance * cross + distance**2 * conclusions.sum_of_squares(w, count)
         squares = np.maximum(squares, 4 * float(np.finfo(self._dtype).eps) * raw)
         ess = float(conclusions.effective_size(w, count))
-        ratio = MeanEstimate(
-            distance, np.sqrt(squares) / (count * w.mean), StudentInterval(ess - 1), []
-        )
+        error = np.sqrt(squares) / (count * w.mean)
+        ratio = MeanEstimate(distance, error, StudentInterval(ess - 1), [])
         ratio = conclusions.in_plain_units(ratio, dw.exponent - w.exponent)
         value, stderr, warnings = origin + ratio.value, ratio.stderr, ratio.warnings
         if not self._integrand.is_constant:
             # With no residual at all, what was never drawn is all that could differ.
-            never_varied = (dw.largest == 0) | (
-                squares <= 4 * float(np.finfo(self._dtype).eps) * raw
-            )
+            rounding = 4 * float(np.finfo(self._dtype).eps) * raw
+            never_varied = (dw.largest == 0) | (squares <= rounding)
             if never_varied.any():
                 bound = np.maximum(np.abs(value), 1) / ess
                 stderr = np.where(never_varied, np.maximum(stderr, bound), stderr)
@@ -248,10 +237,5 @@ class _SelfNormalized(_Plain):
             warnings.append(CodedWarning("low_ess", text))
         elif dominated.any():
             warnings.append(conclusions.dominance_warning(dominated))
-        return MeanEstimate(
-            value,
-            stderr,
-            ratio.interval,
-            warnings,
-            ess >= _FEWEST_EFFECTIVE_SAMPLES and not dominated.any(),
-        )
+        is_settled = ess >= _FEWEST_EFFECTIVE_SAMPLES and not dominated.any()
+        return MeanEstimate(value, stderr, ratio.interval, warnings, is_settled)

@@ -85,18 +85,16 @@ def integrate(
     source = Normal(np.zeros(len(pairs)))
     scores = typical_points(context, source)
     points = _natural_points(scores, pairs).reshape(-1, *shape)
-    model = CompiledModel(
-        context, "f", f, points, args, vectorized=checks.flag("vectorized", vectorized)
-    )
+    is_vectorized = checks.flag("vectorized", vectorized)
+    model = CompiledModel(context, "f", f, points, args, vectorized=is_vectorized)
     integrand = Integrand(model, points, may_shift=False, errors_as_nan=True)
     context.warn_of(*integrand.warnings)
     adaptation = GridAdaptation(context, integrand, pairs, shape)
     with context.running(0, "samples"), one_thread():
         adaptation.run(stopping.budget)
         quotient: Any = _OverDensity(integrand, adaptation, shape, context.dtype)
-        quotient.exponent = context.phases.agreed(
-            ("unit", adaptation.evaluations), quotient.exponent
-        )
+        label = ("unit", adaptation.evaluations)
+        quotient.exponent = context.phases.agreed(label, quotient.exponent)
         sampler = Sampler(source, quotient, None, None, plan.is_antithetic)
         mean = ReducedMean(context, sampler, plan.design, stopping, scores, adaptation.evaluations)
         fields, ess, pareto_k = mean.run()

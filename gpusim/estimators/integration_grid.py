@@ -93,11 +93,8 @@ def defended_axis(
     x: np.ndarray, weights: np.ndarray, wide: Axis, dimension: int, dtype: np.dtype
 ) -> Axis:
     """Return a fit to weighted points that keeps a little of a wide axis, and less of many."""
-    return (
-        _fitted_axis(x, weights, wide, dimension)
-        .blended(wide, min(0.1, 0.3 / dimension))
-        .rounded(dtype)
-    )
+    fitted = _fitted_axis(x, weights, wide, dimension)
+    return fitted.blended(wide, min(0.1, 0.3 / dimension)).rounded(dtype)
 
 
 def _fitted_axis(x: np.ndarray, weights: np.ndarray, within: Axis, dimension: int) -> Axis:
@@ -108,9 +105,8 @@ def _fitted_axis(x: np.ndarray, weights: np.ndarray, within: Axis, dimension: in
     x, running = x[order], np.cumsum(weights[order]) - weights[order] / 2
     # A tail goes as deep as the points resolve it.
     few = min(_FEWEST_BEYOND, len(x) - 1)
-    lower, upper = (
-        depths[4.0**-depths / cells > each] for each in (running[few], 1 - running[-1 - few])
-    )
+    shares = (running[few], 1 - running[-1 - few])
+    lower, upper = (depths[4.0**-depths / cells > each] for each in shares)
 
     def levels(base: float) -> np.ndarray:
         return np.concatenate([base ** -lower[::-1] / cells, body, 1 - base**-upper / cells])
@@ -169,19 +165,16 @@ class IntegrationGrid(NamedTuple):
         """Return a grid for these weighted points, in columns, that keeps a little of this one."""
         dimension, turn = len(points), self._turn_for(points, weights)
         points = points if turn is None else turn.undone(points)
-        axes = [
-            defended_axis(x, weights, wide, dimension, dtype)
-            for x, wide in zip(points, self.axes, strict=True)
-        ]
+        pairs = zip(points, self.axes, strict=True)
+        axes = [defended_axis(x, weights, wide, dimension, dtype) for x, wide in pairs]
         return IntegrationGrid(axes, turn)
 
     def log_volumes_at(self, points: np.ndarray) -> np.ndarray:
         """Return minus the log of the density."""
         stretch = 0.0 if self.turn is None else np.linalg.slogdet(self.turn.matrix)[1]
         rows = points if self.turn is None else self.turn.undone(points)
-        return stretch + np.sum(
-            [a.log_widths_at(x) for a, x in zip(self.axes, rows, strict=True)], 0
-        )
+        log_widths = [a.log_widths_at(x) for a, x in zip(self.axes, rows, strict=True)]
+        return stretch + np.sum(log_widths, 0)
 
     @property
     def _lines(self) -> np.ndarray:
@@ -217,26 +210,21 @@ class IntegrationGrid(NamedTuple):
         dimension = len(self.axes)
         starts, rows = np.full((dimension, 2, _CELLS), 2.0), np.zeros((dimension, 2, _CELLS, 3))
         for number, (edges, below) in enumerate(self.axes):
-            for side, (points, masses) in enumerate(
-                [(edges, below), (edges[::-1], 1 - below[::-1])]
-            ):
+            sides = [(edges, below), (edges[::-1], 1 - below[::-1])]
+            for side, (points, masses) in enumerate(sides):
                 masses = masses.astype(dtype).astype(float)
                 # A cell whose probability rounds away is joined to the next.
                 inner = np.flatnonzero(np.diff(masses) > 0)[:-1] + 1
                 first, last = np.append(0, inner), np.append(inner, len(points) - 1)
                 slopes = (points[last] - points[first]) / (masses[last] - masses[first])
                 starts[number, side, : len(first)] = masses[first]
-                rows[number, side, : len(first)] = np.column_stack(
-                    [points[first], slopes, np.log(np.abs(slopes))]
-                )
+                columns = [points[first], slopes, np.log(np.abs(slopes))]
+                rows[number, side, : len(first)] = np.column_stack(columns)
         ends = np.array([axis.edges[[0, -1]] for axis in self.axes], dtype).T
         # Rounding could land a point on an end, where the integrand may be singular.
         inside = np.nextafter(ends, ends[::-1])
-        tables = {
-            "inside": np.where(ends == 0, np.finfo(dtype).tiny * np.sign(inside), inside),
-            "starts": starts.ravel(),
-            "rows": rows.reshape(-1, 3),
-        }
+        nearest = np.where(ends == 0, np.finfo(dtype).tiny * np.sign(inside), inside)
+        tables = {"inside": nearest, "starts": starts.ravel(), "rows": rows.reshape(-1, 3)}
         if self.turn is not None or (may_turn and len(self._lines)):
             turn = self.turn or Rotation(np.zeros(dimension), np.eye(dimension))
             tables |= turn._asdict() | {"log_stretch": np.array(np.linalg.slogdet(turn.matrix)[1])}

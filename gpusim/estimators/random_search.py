@@ -33,10 +33,10 @@ def random_search(
 ) -> SearchState:
     """Run a Metropolis walk from each column of `starts`, with one call of `objective` a step.
 
-    `height(point, walk)` is the costly part of `log_density(point, height, progress)`, where
+    `objective(point, walk)` is the costly part of `log_density(point, objective, progress)`, where
     progress runs from 0 to 1. A stride is in units of `scales`.
     """
-    key, dtype = key_for(context.seed, StreamDomain.ROAMING), context.dtype
+    key, dtype = key_for(context.seed, StreamDomain.RANDOM_SEARCH), context.dtype
 
     def step(walk: SearchState, step_index: StepIndex, _: dict) -> tuple[SearchState, None]:
         stream = Stream(as_tracer(key), step_index.lane, step_index.step, dtype)
@@ -48,16 +48,13 @@ def random_search(
         old = log_density(walk.point, walk.objective, progress)
         gain = log_density(point, value, progress) - np.where(np.isnan(old), -np.inf, old)
         moves = is_first | (gain > -stream.exponential(coarse=True))
-        return SearchState(
-            np.where(moves, point, walk.point),
-            np.where(moves, value, walk.objective),
-            np.where(moves, _GROWTH * walk.step_size, _SHRINKAGE * walk.step_size),
-        ), None
+        step_size = np.where(moves, _GROWTH * walk.step_size, _SHRINKAGE * walk.step_size)
+        objectives = np.where(moves, value, walk.objective)
+        return SearchState(np.where(moves, point, walk.point), objectives, step_size), None
 
     one = np.ones((), dtype)
-    stepper = Stepper(
-        "roam", context, SearchState(np.zeros(len(starts), dtype), one, one), {}, step
-    )
+    example = SearchState(np.zeros(len(starts), dtype), one, one)
+    stepper = Stepper("random_search", context, example, {}, step)
     stepper.start(starts.shape[1], SearchState(starts, one, one))
     if stepper.advance(range(steps), {}) < steps:
         raise KeyboardInterrupt

@@ -47,9 +47,8 @@ class ImportanceTarget:
                     f"target draws have shape {distribution.shape} and proposal draws have shape "
                     f"{proposal.shape}; they must be the same"
                 )
-            if (
-                KernelView(distribution).discrete_parts != KernelView(proposal).discrete_parts
-            ).any():
+            is_discrete = KernelView(distribution).discrete_parts
+            if (is_discrete != KernelView(proposal).discrete_parts).any():
                 raise ValueError("target and proposal must be discrete in the same components")
             if KernelView(distribution).dimension != KernelView(proposal).dimension:
                 raise ValueError(
@@ -63,9 +62,8 @@ class ImportanceTarget:
             graph = self._model.graph
         self.log_density_or_nan = lambda x: graph.with_errors_as_nan()(x).reshape(())
         self.log_density = LogDensity("target", graph, points)
-        self.warnings = self.log_density.rounding_warnings(points) + mass_at_bound_warnings(
-            proposal, points
-        )
+        at_bounds = mass_at_bound_warnings(proposal, points)
+        self.warnings = self.log_density.rounding_warnings(points) + at_bounds
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         """If the target raises an exception at this point, so does this."""
@@ -107,14 +105,10 @@ def normalizing_constants(
 ) -> dict[str, Any]:
     """Return the mean weight and its logarithm as fields, whose warnings are not raised."""
     mean = mean_of(weights, count, context.dtype, is_weighted=True)
-    logarithm = mean._replace(
-        value=np.log(mean.value) + weights.exponent * math.log(2) + offset,
-        stderr=mean.stderr / mean.value,
-    )
-    constants = {
-        "normalizing_constant": in_plain_units(mean, weights.exponent, offset),
-        "log_normalizing_constant": logarithm,
-    }
+    log_value = np.log(mean.value) + weights.exponent * math.log(2) + offset
+    logarithm = mean._replace(value=log_value, stderr=mean.stderr / mean.value)
+    constant = in_plain_units(mean, weights.exponent, offset)
+    constants = {"normalizing_constant": constant, "log_normalizing_constant": logarithm}
     return {
         name: replace(
             Estimate(**estimate_fields(context, each, count)), warnings=tuple(each.warnings)
@@ -183,9 +177,8 @@ def _unreachable_probes(context: RunContext, weights: Weights) -> tuple[np.ndarr
     They are draws of the proposal, and of the target if it has any, stretched about their centre.
     """
     proposal, target = weights.proposal, weights.target
-    sources: list[tuple[Distribution, Callable, tuple[float, ...]]] = [
-        (proposal, weights.log_proposal, _STRETCHES)
-    ]
+    of_proposal = (proposal, weights.log_proposal, _STRETCHES)
+    sources: list[tuple[Distribution, Callable, tuple[float, ...]]] = [of_proposal]
     if target.distribution is not None:
         sources.append((target.distribution, target.log_density_or_nan, _TARGET_STRETCHES))
     probes, parts = [], []

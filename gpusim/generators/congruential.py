@@ -65,12 +65,9 @@ def spectral_test(multiplier: int, modulus: int, dimensions: Any) -> SpectralTes
     normals = tuple(shortest[size] for size in sizes)
     squares = tuple(_dot(normal, normal) for normal in normals)
     lengths, halves = np.array(squares, float), np.array(sizes) / 2
+    merit = (np.pi * lengths) ** halves / special.gamma(halves + 1) / float(modulus)
     return SpectralTest(
-        dimensions=sizes,
-        normals=normals,
-        nu_squared=squares,
-        spacing=lengths**-0.5,
-        merit=(np.pi * lengths) ** halves / special.gamma(halves + 1) / float(modulus),
+        dimensions=sizes, normals=normals, nu_squared=squares, spacing=lengths**-0.5, merit=merit
     )
 
 
@@ -176,9 +173,8 @@ class LinearCongruential(_Congruential):
 
     def _step(self, state: Array) -> tuple[Array, Array]:
         ring = Residues(self.modulus)
-        state = ring.plus(
-            ring.times(state, arithmetic.word(self.multiplier)), arithmetic.word(self.increment)
-        )
+        product = ring.times(state, arithmetic.word(self.multiplier))
+        state = ring.plus(product, arithmetic.word(self.increment))
         return state, state
 
     def period_conditions(self) -> dict[str, bool]:
@@ -223,9 +219,8 @@ class LinearCongruential(_Congruential):
         is_quartered = (
             not self.increment and arithmetic.is_power_of_two(self.modulus) and self.modulus >= 8
         )
-        return spectral_test(
-            self.multiplier, self.modulus // (4 if is_quartered else 1), dimensions
-        )
+        modulus = self.modulus // (4 if is_quartered else 1)
+        return spectral_test(self.multiplier, modulus, dimensions)
 
 
 class QuadraticCongruential(_Congruential):
@@ -239,9 +234,8 @@ class QuadraticCongruential(_Congruential):
 
     def _step(self, state: Array) -> tuple[Array, Array]:
         ring = Residues(self.modulus)
-        slope = ring.plus(
-            ring.times(state, arithmetic.word(self.quadratic)), arithmetic.word(self.multiplier)
-        )
+        product = ring.times(state, arithmetic.word(self.quadratic))
+        slope = ring.plus(product, arithmetic.word(self.multiplier))
         state = ring.plus(ring.times(state, slope), arithmetic.word(self.increment))
         return state, state
 

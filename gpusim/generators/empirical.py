@@ -287,10 +287,8 @@ def monkey(
     checks.fits_in_memory(f"{words:,} words", 2 * words * reader.streams, "lower bits or streams")
     fewest, most = int(_LEAST_LOAD * words) + lead_in, _MOST_LOAD * words + lead_in
     n = reader.length(n, _USUAL_LOAD * words + lead_in, fewest, most)
-    is_seen, typed = (
-        np.zeros((reader.streams, words), bool),
-        np.empty((reader.streams, 0), np.int32),
-    )
+    is_seen = np.zeros((reader.streams, words), bool)
+    typed = np.empty((reader.streams, 0), np.int32)
     with reader.reading(n, fewest) as pieces:
         for piece in pieces:
             fresh = (_digits(piece, 2 ** (skip + bits)) & (2**bits - 1)).astype(np.int32)

@@ -136,9 +136,8 @@ class ShiftRegister(Recurrence):
         self.modulus = 2**self.bits
         if np.ndim(shifts) != 1 or not len(shifts):
             raise TypeError(f"shifts must be a list such as (13, -17, 5), not {shifts!r}")
-        self.shifts = tuple(
-            arithmetic.whole("a shift", s, 1 - self.bits, self.bits - 1) for s in shifts
-        )
+        most = self.bits - 1
+        self.shifts = tuple(arithmetic.whole("a shift", s, 1 - self.bits, most) for s in shifts)
         if 0 in self.shifts:
             raise ValueError("a shift of 0 would clear every bit; leave it out")
 
@@ -175,10 +174,9 @@ class ShiftRegister(Recurrence):
             return bool((x == start).all())
 
         full = self.modulus - 1
-        return (
-            returns_after(full)
-            and arithmetic.least_period(arithmetic.factors(full), returns_after) == full
-        )
+        if not returns_after(full):
+            return False
+        return arithmetic.least_period(arithmetic.factors(full), returns_after) == full
 
 
 class MersenneTwister(Generator):

@@ -23,7 +23,7 @@ class Reader(NamedTuple):
 
     # The next values as uint64, with a column for each stream. Ctrl-C leaves fewer rows.
     take: Callable[[int], np.ndarray]
-    # The work that the job is told of, for each value.
+    # The work that the context is told of, for each value.
     work: float
 
 
@@ -239,9 +239,8 @@ class EngineStreams(Generator):
         if (starts[0] != starts[0, 0]).any():
             raise ValueError("the starts of EngineStreams must share one seed")
         seed, count = int(starts[0, 0]), _NEIGHBOURING_SEEDS if self.across == "seeds" else 1
-        keys = routine.argument(
-            np.array([key_for(seed + n, StreamDomain.FINAL) for n in range(count)])
-        )
+        words = np.array([key_for(seed + n, StreamDomain.FINAL) for n in range(count)])
+        keys = routine.argument(words)
 
         block = _BLOCK if self.across == "steps" else 1
 

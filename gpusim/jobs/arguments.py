@@ -62,9 +62,8 @@ class Values:
         """Return a value for the user's function, which gets a list of numbers as an array."""
         if isinstance(value, str) and not (names_python(value) or names_data(value)):
             return value
-        if isinstance(value, dict) and not (
-            names_data(value) or is_range(value) or "dist" in value
-        ):
+        is_table = isinstance(value, dict)
+        if is_table and not (names_data(value) or is_range(value) or "dist" in value):
             return {key: self.argument(f"{where}.{key}", each) for key, each in value.items()}
         if not isinstance(value, list):
             return self.of(where, "", value)
@@ -123,9 +122,8 @@ class Values:
         parameters = {}
         for key, value in table.items():
             if key == "args" and isinstance(value, list):
-                parameters[key] = [
-                    self.argument(f"{where}.args.{at}", v) for at, v in enumerate(value)
-                ]
+                numbered = enumerate(value)
+                parameters[key] = [self.argument(f"{where}.args.{at}", v) for at, v in numbered]
             elif key not in own_keys:
                 parameters[key] = self.of(f"{where}.{key}", key, value)
         return parameters
@@ -315,9 +313,8 @@ def named_inputs(inputs: Mapping[str, Any]) -> tuple[list[Any], dict[str, Vector
     The names are sorted, since the order of a TOML table means nothing.
     """
     members = {name: as_distribution(f"inputs.{name}", inputs[name]) for name in sorted(inputs)}
-    return list(members.values()), {
-        name: VectorPart(member.shape) for name, member in members.items()
-    }
+    parts = {name: VectorPart(member.shape) for name, member in members.items()}
+    return list(members.values()), parts
 
 
 _NOT_A_DICT = (

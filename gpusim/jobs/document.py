@@ -86,9 +86,8 @@ def is_range(value: Any) -> bool:
 
 def spaced(where: str, table: Mapping[str, Any], most: int = _MOST_IN_A_RANGE) -> np.ndarray:
     """Return values as `np.linspace` does, or with `log` as `np.geomspace` does."""
-    check_keys(
-        where, table, ("start", "stop", "num", "log"), dict.fromkeys(["step", "count", "n"], "num")
-    )
+    synonyms = dict.fromkeys(["step", "count", "n"], "num")
+    check_keys(where, table, ("start", "stop", "num", "log"), synonyms)
     if "num" not in table:
         raise ValueError(f"{where} needs num, the number of values from start to stop")
     count = checks.count(f"{where}.num", table["num"], most=most)

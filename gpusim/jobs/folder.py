@@ -216,9 +216,8 @@ def sample_paths_of(checkpoint: Path) -> Path:
 def checkpoints_at(path: Path) -> list[tuple[Path, CaseEntry]]:
     """Return the checkpoints of a results folder, or else the one that the path names."""
     if path.is_dir():
-        return [
-            (checkpoint_of(path, entry.number), entry) for entry in FolderRecord.read(path).cases
-        ]
+        cases = FolderRecord.read(path).cases
+        return [(checkpoint_of(path, entry.number), entry) for entry in cases]
     if not path.exists():
         raise CheckpointError(f"there is no folder or checkpoint {path}")
     # Alone, a damaged file is an error, and not one failed case among others.

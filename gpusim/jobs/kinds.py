@@ -76,9 +76,8 @@ class Kind(NamedTuple):
                 f"{listing(JOB_KINDS)}"
             )
         if (name := settings["kind"]) not in JOB_KINDS:
-            hint = suggestion(
-                str(name), JOB_KINDS, {c.__name__: kind for kind, c in _CALLS.items()}
-            )
+            synonyms = {c.__name__: kind for kind, c in _CALLS.items()}
+            hint = suggestion(str(name), JOB_KINDS, synonyms)
             raise ValueError(f"kind {name!r} is unknown; {hint}")
         return cls(name, _CALLS[name] if name in _CALLS else _credit_measure(settings))
 
@@ -129,9 +128,8 @@ def _whereabouts(key: str, settings: Mapping[str, Any]) -> str:
 def _credit_measure(settings: Mapping[str, Any]) -> Callable[..., Any]:
     name = settings.get("measure", "value_at_risk" if "q" in settings else "tail_probability")
     if not isinstance(name, str) or name not in _CREDIT_MEASURES:
-        hint = suggestion(
-            str(name), _CREDIT_MEASURES, {"var": "value_at_risk", "es": "expected_shortfall"}
-        )
+        synonyms = {"var": "value_at_risk", "es": "expected_shortfall"}
+        hint = suggestion(str(name), _CREDIT_MEASURES, synonyms)
         raise ValueError(f"measure {name!r} is unknown; {hint}")
     return _CREDIT_MEASURES[name]
 
@@ -155,13 +153,9 @@ class ObjectFamily(NamedTuple):
     @classmethod
     def of(cls, make: Callable[..., Any]) -> "ObjectFamily":
         every = inspect.signature(make).parameters.values()
-        return cls(
-            make.__name__,
-            make,
-            [each.name for each in every],
-            [each.name for each in every if each.default is each.empty],
-            next((each.name for each in every if each.kind is each.VAR_POSITIONAL), None),
-        )
+        required = [each.name for each in every if each.default is each.empty]
+        variadic = next((each.name for each in every if each.kind is each.VAR_POSITIONAL), None)
+        return cls(make.__name__, make, [each.name for each in every], required, variadic)
 
     def build(self, where: str, values: Mapping[str, Any]) -> Any:
         where = f"{where} ({self.name})"

@@ -43,9 +43,8 @@ def portfolio_of(values: Values, setting: Any) -> Any:
     parts = {key: _part(values, file, key, table[key]) for key in _HEADERS if key in table}
     if file is not None:
         parts = _usual_parts(file, table) | parts
-    options = {
-        k: values.of(f"portfolio.{k}", k, table[k]) for k in ("factors", "link") if k in table
-    }
+    keys = ("factors", "link")
+    options = {k: values.of(f"portfolio.{k}", k, table[k]) for k in keys if k in table}
     _check_complete(parts, options, file)
     try:
         return _built(parts, options)

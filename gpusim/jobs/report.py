@@ -70,9 +70,8 @@ def figures_of(result: Any, call: str, arguments: Collection[str]) -> Iterator[F
     elif isinstance(result, TailEstimate):
         yield from _of_tail(result)
     elif isinstance(result, Estimate):
-        yield from _of(
-            _quantity(call, arguments), result, getattr(result, "q", EstimateDetails.of(result).at)
-        )
+        at = getattr(result, "q", EstimateDetails.of(result).at)
+        yield from _of(_quantity(call, arguments), result, at)
         if (
             isinstance(result, PathEstimate)
             and result.bias is not None
@@ -102,17 +101,15 @@ def _of(name: str, estimate: Estimate, at: Any = None) -> Iterator[Figure]:
 
 
 def _of_tail(result: TailEstimate) -> Iterator[Figure]:
-    logs = zip(
-        np.ravel(result.log_value).tolist(), np.ravel(result.log_stderr).tolist(), strict=True
-    )
+    errors = np.ravel(result.log_stderr).tolist()
+    logs = zip(np.ravel(result.log_value).tolist(), errors, strict=True)
     figures = _of(f"probability_{result.side}", result, result.thresholds)
     for figure, (log, error) in zip(figures, logs, strict=True):
         yield figure
         if figure.value < np.finfo(float).tiny and math.isfinite(log):
             half = 1.96 * error
-            yield Figure(
-                f"log_{figure.quantity}", figure.at, log, error, log - half, log + half, figure.n
-            )
+            name = f"log_{figure.quantity}"
+            yield Figure(name, figure.at, log, error, log - half, log + half, figure.n)
 
 
 def _of_chains(run: Run) -> Iterator[Figure]:
@@ -134,11 +131,7 @@ def _of_models(run: JumpRun) -> Iterator[Figure]:
         yield from _of(f"probability_of_{name}", run.probabilities[name])
     for name in run.names:
         mean = run.mean[name]
-        parts = (
-            {key: mean[key] for key in mean.value}
-            if isinstance(mean, NamedEstimate)
-            else {"x": mean}
-        )
+        parts = {k: mean[k] for k in mean.value} if isinstance(mean, NamedEstimate) else {"x": mean}
         for key, estimate in parts.items():
             yield from _of(f"{name}.{key}", estimate)
 
@@ -170,13 +163,9 @@ class CaseReport(NamedTuple):
     @classmethod
     def of(cls, case: Case, call: str, arguments: Collection[str]) -> "CaseReport":
         result = case.result
-        return cls(
-            case._replace(result=None),
-            list(figures_of(result, call, arguments)),
-            meaning_of_at(call),
-            getattr(result, "seed", None),
-            getattr(result, "backend", None),
-        )
+        figures = list(figures_of(result, call, arguments))
+        seed, backend = getattr(result, "seed", None), getattr(result, "backend", None)
+        return cls(case._replace(result=None), figures, meaning_of_at(call), seed, backend)
 
 
 def stored_report(checkpoint: Path, entry: CaseEntry) -> CaseReport:

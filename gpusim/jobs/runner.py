@@ -10,18 +10,10 @@ from typing import Any
 
 from ..coded_warnings import CodedWarning, MonteCarloWarning
 from ..engine.storage.files import CheckpointError, is_locked, locked, write_whole
+from . import folder as folders
 from .arguments import described
 from .document import Document
-from .folder import (
-    CSV_NAME,
-    NAME,
-    CaseEntry,
-    FolderRecord,
-    case_with,
-    checkpoint_of,
-    sample_paths_of,
-    store_sample_paths,
-)
+from .folder import CSV_NAME, NAME, CaseEntry, FolderRecord
 from .plan import CaseCall, JobPlan
 from .report import CaseReport, stored_report, write_csv
 from .sources import Sources
@@ -92,11 +84,11 @@ class Runner:
                 raise _in_use(folder)
         self.plan.record.write(folder)
         write_whole(folder / "job.toml", lambda file: file.write(self.plan.document.raw))
-        checkpoint_of(folder, 1).parent.mkdir(exist_ok=True)
+        folders.checkpoint_of(folder, 1).parent.mkdir(exist_ok=True)
         self.reports = [self._stored_report(entry) for entry in self.plan.record.cases]
 
     def _stored_report(self, entry: CaseEntry) -> CaseReport:
-        return stored_report(checkpoint_of(self.plan.folder, entry.number), entry)
+        return stored_report(folders.checkpoint_of(self.plan.folder, entry.number), entry)
 
     def _run_case(self, entry: CaseEntry, client: Any, progress: bool | None) -> CaseReport:
         result = None
@@ -113,7 +105,7 @@ class Runner:
         entry.warnings = [each for each in dict.fromkeys(raised) if each not in result.warnings]
         entry.outdated = False
         passed = [name for name, value in call.arguments.items() if value is not None]
-        return CaseReport.of(case_with(entry, result), call.kind.call.__name__, passed)
+        return CaseReport.of(folders.case_with(entry, result), call.kind.call.__name__, passed)
 
     def _save(self) -> None:
         start, folder = time.monotonic(), self.plan.folder
@@ -129,9 +121,9 @@ class Runner:
 def _keep_sample_paths(call: CaseCall, entry: CaseEntry) -> None:
     if call.kind.name != "paths":
         return
-    path = sample_paths_of(call.arguments["checkpoint"])
+    path = folders.sample_paths_of(call.arguments["checkpoint"])
     if entry.outdated or not path.exists():
-        store_sample_paths(path, call.arguments)
+        folders.store_sample_paths(path, call.arguments)
 
 
 @contextmanager

@@ -62,11 +62,8 @@ class Sources:
 
     def neighbours(self) -> list[types.ModuleType]:
         """Return the modules that the job's Python files have imported from their own folders."""
-        return [
-            module
-            for name, module in list(sys.modules.items())
-            if name not in self._earlier_modules and self._is_neighbour(name, module)
-        ]
+        new = [pair for pair in list(sys.modules.items()) if pair[0] not in self._earlier_modules]
+        return [module for name, module in new if self._is_neighbour(name, module)]
 
     def _is_neighbour(self, name: str, module: Any) -> bool:
         if not (file := getattr(module, "__dict__", {}).get("__file__")):

@@ -48,18 +48,19 @@ def _mixing_warnings(
             betas[is_frozen],
             CodedWarning(
                 "frozen_spins",
-                f"the spins are all but frozen at beta = {{}}: fewer than {_FEWEST_CHANGES} sweeps "
-                "changed the energy, so the errors cannot be trusted, and are NaN if it never varied; "
-                "raise sweeps or replicas",
+                f"the spins are all but frozen at beta = {{}}: fewer than {_FEWEST_CHANGES} "
+                "sweeps changed the energy, so the errors cannot be trusted, and are NaN if it "
+                "never varied; raise sweeps or replicas",
             ),
         ),
         *_naming(
             betas[is_short & ~is_frozen],
             CodedWarning(
                 "autocorrelation_too_long",
-                "the run is too short for its autocorrelation time at beta = {}, or the replicas are "
-                "stuck in different states, so the estimates may be biased and their errors too small; "
-                "raise sweeps and warmup, or use exchange with a list of betas",
+                "the run is too short for its autocorrelation time at beta = {}, or the "
+                "replicas are stuck in different states, so the estimates may be biased and "
+                "their errors too small; raise sweeps and warmup, or use exchange with a list of "
+                "betas",
             ),
         ),
         *_naming(
@@ -127,9 +128,10 @@ def _sign_warnings(
         betas[_imbalanced(rungs) if is_excused else _kept_signs(rungs, sweeps)],
         CodedWarning(
             "one_phase",
-            f"the lattices seldom or never turned over at beta = {{}}, so {what} the phase that they "
-            "began in, and not equilibrium, and errors that depend on the sign are widened to reach "
-            "the other; use more replicas with start='auto', or exchange with a list of betas",
+            f"the lattices seldom or never turned over at beta = {{}}, so {what} the phase that "
+            "they began in, and not equilibrium, and errors that depend on the sign are widened "
+            "to reach the other; use more replicas with start='auto', or exchange with a list of "
+            "betas",
         ),
     )
 
@@ -144,9 +146,8 @@ def _metastability_warnings(
         "this model may have states that trap a lattice at beta = {}, and so few replicas cannot "
         f"show it; use {ENOUGH_MEANS} or more, or exchange with a list of betas"
     )
-    return _naming(
-        betas[betas >= _GLASSY / model.pulls.max()], CodedWarning("metastable_states", text)
-    )
+    warning = CodedWarning("metastable_states", text)
+    return _naming(betas[betas >= _GLASSY / model.pulls.max()], warning)
 
 
 def _exchange_warnings(swap_counts: SwapCounts, betas: np.ndarray) -> list[CodedWarning]:
@@ -163,8 +164,8 @@ def _exchange_warnings(swap_counts: SwapCounts, betas: np.ndarray) -> list[Coded
         return [CodedWarning("low_swap_rate", text)]
     if swap_counts.share_not_at_prior > ladder.MOST_NOT_YET_AT_PRIOR:
         text = (
-            f"{swap_counts.share_not_at_prior:.0%} of the lattices never reached the lowest beta, so the "
-            "estimates may still depend on the start; raise warmup and sweeps"
+            f"{swap_counts.share_not_at_prior:.0%} of the lattices never reached the lowest beta, "
+            "so the estimates may still depend on the start; raise warmup and sweeps"
         )
         return [CodedWarning("few_round_trips", text)]
     return []
@@ -249,9 +250,8 @@ def conclude(
             for number in np.flatnonzero(_has_unreliable_sign(rungs, sweeps)).tolist():
                 rungs[number] = _spanning_both_phases(rungs[number])
             if swap_counts is None:
-                warnings += _metastability_warnings(
-                    model, flat, replicas.count, is_ordered(start, model)
-                )
+                was_ordered = is_ordered(start, model)
+                warnings += _metastability_warnings(model, flat, replicas.count, was_ordered)
         context.warn_of(*warnings, *(_exchange_warnings(swap_counts, flat) if swap_counts else []))
     if model.has_field:
         context.warn_of(*of_signs)
@@ -272,12 +272,10 @@ def conclude(
         value, stderr, degrees_of_freedom, skewness = figures[:, number].reshape(4, *betas.shape)
         own = record.copy()
         own["warnings"] += tuple(of_signs if name == "magnetization" else ())
+        interval = SkewedInterval(StudentInterval(degrees_of_freedom), skewness)
+        steps = (warmup + sweeps) * replicas.lattices
         fields[f"_{name}" if name in _SIGNED else name] = Estimate(
-            value=value,
-            stderr=stderr,
-            n=(warmup + sweeps) * replicas.lattices,
-            _interval=SkewedInterval(StudentInterval(degrees_of_freedom), skewness),
-            **own,
+            value=value, stderr=stderr, n=steps, _interval=interval, **own
         )
     return fields
 

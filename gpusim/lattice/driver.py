@@ -44,9 +44,8 @@ class IsingSimulation:
         self.lattices = lattices = Replicas(
             context, options.model, options.method, len(flat), len(numbers), numbers.start
         )
-        self.accumulator = LatticeAccumulator(
-            context, lattices, flat, options.model.has_field, options.replicas
-        )
+        has_field = options.model.has_field
+        self.accumulator = LatticeAccumulator(context, lattices, flat, has_field, options.replicas)
         if options.swap_interval:
             lattices.exchange = Exchange(
                 context, lattices.sweeper, lattices.storage, flat, numbers, options.swap_interval
@@ -58,9 +57,8 @@ class IsingSimulation:
     def begin_records(self, sweeps: int) -> None:
         options, count = self._options, self.lattices.count
         if options.series_interval:
-            self.series = TimeSeries(
-                options.series_interval, sweeps, options.betas, count, self._context.dtype
-            )
+            interval = options.series_interval
+            self.series = TimeSeries(interval, sweeps, options.betas, count, self._context.dtype)
         if options.bins:
             self.binning = Binning(options.bins, options.betas, options.model.sites)
 
@@ -115,9 +113,8 @@ class IsingSimulation:
     def _measure(self, steps: range) -> None:
         self.accumulator.add(len(steps))
         if self.series or self.binning:
-            measured = self.lattices.storage.units.measure(
-                self.lattices.downloaded_totals(len(steps))
-            )
+            totals = self.lattices.downloaded_totals(len(steps))
+            measured = self.lattices.storage.units.measure(totals)
             if self.series:
                 self.series.add(steps, measured, self._options.model.sites)
             if self.binning:

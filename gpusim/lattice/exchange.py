@@ -35,7 +35,7 @@ class ExchangeState(NamedTuple):
 
     places: np.ndarray
     counts: np.ndarray
-    offers: np.ndarray
+    attempts: np.ndarray
 
 
 class Exchange:
@@ -55,7 +55,7 @@ class Exchange:
         self._parameters = storage.units._asdict() | {"gaps": np.diff(betas[self._order])}
         self._parameters["first"] = numbers.start
         self._kernel = context.backend.compile(self._routine(storage.totals))
-        # Each lattice's rung, and then each rung's heading.
+        # Each lattice's rung, and then each rung's direction.
         places = np.append(np.arange(self._size), np.full(self._size, ladder.NOT_YET_AT_PRIOR))
         places = places.astype(INT32)[:, None].repeat(replicas, axis=1)
         self._places, self._next_places = sweeper.upload(places), sweeper.upload(places)
@@ -79,10 +79,8 @@ class Exchange:
         places = np.concatenate([np.take(moves[order], rungs, mode="clip"), directions])
         counts = routine.load("counts", 0, (size,), INT64)
         counts = counts + np.concatenate([swaps, has_returned.reshape(1)])
-        stores = [
-            routine.store("next_places", places, INT32),
-            routine.store("next_counts", counts, INT64),
-        ]
+        next_counts = routine.store("next_counts", counts, INT64)
+        stores = [routine.store("next_places", places, INT32), next_counts]
         return routine.Routine("ising_exchange", stores)
 
     @property
@@ -92,40 +90,33 @@ class Exchange:
     def restart_counts(self) -> None:
         # Each pair's swaps, and then the round trips.
         self._counts = self._sweeper.upload(np.zeros((self._size, self._replicas), INT64))
-        self._offers = np.zeros(self._size - 1, int)
+        self._attempts = np.zeros(self._size - 1, int)
 
     def download(self) -> ExchangeState:
         places, counts = (self._backend.download(each).T for each in (self._places, self._counts))
-        offers = np.tile(self._offers // self._replicas, (self._replicas, 1))
-        return ExchangeState(places, counts, offers)
+        attempts = np.tile(self._attempts // self._replicas, (self._replicas, 1))
+        return ExchangeState(places, counts, attempts)
 
     def upload(self, state: ExchangeState) -> None:
         self._places = self._sweeper.upload(state.places.T)
         self._counts = self._sweeper.upload(state.counts.T)
-        self._offers = state.offers.sum(axis=0)
+        self._attempts = state.attempts.sum(axis=0)
 
-    def offer(self, key: np.ndarray, number: int, totals: LaneArray) -> None:
+    def attempt(self, key: np.ndarray, number: int, totals: LaneArray) -> None:
         """`totals` are those of the sweep that has just ended."""
-        arrays = {
-            "totals": totals.reshape(-1, self._replicas),
-            "places": self._places,
-            "next_places": self._next_places,
-            "counts": self._counts,
-            "next_counts": self._next_counts,
-        }
+        arrays = {"totals": totals.reshape(-1, self._replicas)}
+        arrays |= {"places": self._places, "next_places": self._next_places}
+        arrays |= {"counts": self._counts, "next_counts": self._next_counts}
         inputs = self._parameters | {"key": key, "number": number}
         self._kernel.launch(self._replicas, arrays, inputs)
         self._places, self._next_places = self._next_places, self._places
         self._counts, self._next_counts = self._next_counts, self._counts
-        self._offers[number % 2 :: 2] += self._replicas
+        self._attempts[number % 2 :: 2] += self._replicas
 
     def swap_counts(self) -> SwapCounts:
         counts = self._backend.download(self._counts).sum(axis=1)
         directions = self._backend.download(self._places)[self._size :]
         with np.errstate(invalid="ignore"):
-            rates = counts[:-1] / self._offers
-        return SwapCounts(
-            rates[self._order],
-            int(counts[-1]),
-            float(np.mean(directions == ladder.NOT_YET_AT_PRIOR)),
-        )
+            rates = counts[:-1] / self._attempts
+        not_at_prior = float(np.mean(directions == ladder.NOT_YET_AT_PRIOR))
+        return SwapCounts(rates[self._order], int(counts[-1]), not_at_prior)

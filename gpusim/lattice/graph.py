@@ -130,11 +130,8 @@ class Graph:
 
     def __init__(self, model: IsingModel) -> None:
         self.shape = model.shape
-        self.cells = checks.count(
-            "the number of sites, unless shape is a periodic lattice with even sides,",
-            model.sites,
-            most=_MOST_SITES,
-        )
+        what = "the number of sites, unless shape is a periodic lattice with even sides,"
+        self.cells = checks.count(what, model.sites, most=_MOST_SITES)
         matrix = _lattice_matrix(model) if model.is_lattice else model.coupling
         colours = _lattice_colours(model) if model.is_lattice else _greedy_colours(matrix)
         self._order, self._sizes = np.argsort(colours, kind="stable"), np.bincount(colours)
@@ -148,17 +145,12 @@ class Graph:
         # For each site: its first bond, its first bond to a later colour, and its field.
         rows = np.zeros((self.cells + 1, 3), np.int64)
         rows[:, 0] = starts
-        rows[:-1, 1] = starts[:-1] + np.bincount(
-            owners[matrix.indices < owners], minlength=self.cells
-        )
+        earlier = np.bincount(owners[matrix.indices < owners], minlength=self.cells)
+        rows[:-1, 1] = starts[:-1] + earlier
         rows[:-1, 2] = np.rint(fields / unit)
-        self.tables = (
-            np.append(0, np.cumsum(self._sizes)).astype(np.int64),
-            rows,
-            matrix.indices.astype(np.int32),
-            np.rint(matrix.data / unit).astype(np.int64),
-            decay_table(),
-        )
+        bounds = np.append(0, np.cumsum(self._sizes)).astype(np.int64)
+        weights = np.rint(matrix.data / unit).astype(np.int64)
+        self.tables = (bounds, rows, matrix.indices.astype(np.int32), weights, decay_table())
         self.units = Units(self.cells, 0, unit, unit)
         # Roughly the cycles of one core that a sweep of one lattice takes.
         self.work = 32 * self.cells + 2 * matrix.nnz
@@ -222,10 +214,8 @@ def _unit(matrix: Any, fields: np.ndarray) -> float:
     bonds = abs(matrix).sum(axis=1)
     total = bonds.sum() / 2 + np.abs(fields).sum()
     unit = max(math.ldexp(1, math.frexp(total)[1] - _ENERGY_BITS), np.finfo(float).tiny)
-    worst = max(
-        np.abs(values - np.rint(values / unit) * unit).max(initial=0)
-        for values in (matrix.data, fields)
-    )
+    errors = [np.abs(values - np.rint(values / unit) * unit) for values in (matrix.data, fields)]
+    worst = max(each.max(initial=0) for each in errors)
     strengths = bonds + np.abs(fields)
     if worst and worst > _COARSEST_ROUNDING * np.median(strengths[strengths > 0]):
         raise ValueError(

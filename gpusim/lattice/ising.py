@@ -85,9 +85,8 @@ def ising(
     sweeps = checks.count("sweeps", sweeps, most=MAX_STEPS)
     warmup = max(_SHORTEST_WARMUP, sweeps // 4) if warmup is None else warmup
     # The default grows with the sweeps, but a run that is extended has had its warm-up.
-    warmup = context.phases.agreed(
-        "warmup", checks.count("warmup", warmup, least=0, most=MAX_STEPS)
-    )
+    checked = checks.count("warmup", warmup, least=0, most=MAX_STEPS)
+    warmup = context.phases.agreed("warmup", checked)
     count, flat = checks.count("replicas", replicas), betas.ravel()
     checks.choice("method", method, METHODS)
     start = read_start(start, model, betas, count)
@@ -96,11 +95,8 @@ def ising(
     interval, bins = _switch("series", series, 1), _switch("histogram", histogram, USUAL_BINS)
     if interval > sweeps:
         raise ValueError(f"series must be at most sweeps, which is {sweeps:,}, not {interval:,}")
-    run = IsingSimulation(
-        context,
-        IsingOptions(model, method, betas, count, swap_interval, interval, bins),
-        range(count),
-    )
+    options = IsingOptions(model, method, betas, count, swap_interval, interval, bins)
+    run = IsingSimulation(context, options, range(count))
     run.begin_records(sweeps)
     lattices, accumulator = run.lattices, run.accumulator
     place_spins(lattices, start, model, flat, context.seed)
@@ -219,11 +215,8 @@ class IsingRun(TabulatedResult):
     @cached_property
     def spins(self) -> np.ndarray:
         lattices = self._snapshot.lattices.T.reshape(self.replicas, *np.shape(self.beta))
-        checks.fits_in_memory(
-            "spins, at a byte each,",
-            lattices.size * int(np.prod(self._snapshot.storage.shape)),
-            "use fewer replicas or betas",
-        )
+        needed = lattices.size * int(np.prod(self._snapshot.storage.shape))
+        checks.fits_in_memory("spins, at a byte each,", needed, "use fewer replicas or betas")
         return self._snapshot.spins(lattices)
 
     def balanced_beta(self, count: int | None = None) -> np.ndarray:
@@ -254,10 +247,8 @@ class IsingRun(TabulatedResult):
 
         remarks = []
         if (rates := self.swap_rates) is not None:
-            remarks.append(
-                f"Swap rates {rates.min():.2f} to {rates.max():.2f}, "
-                f"{self.round_trips:,} round trips."
-            )
+            trips = f"{self.round_trips:,} round trips"
+            remarks.append(f"Swap rates {rates.min():.2f} to {rates.max():.2f}, {trips}.")
         peak = int(np.nan_to_num(np.ravel(self.susceptibility.value)).argmax())
         return Report(
             f"{self.replicas:,} lattices of shape {self._snapshot.storage.shape} at each beta, for "

@@ -81,9 +81,8 @@ class LatticeAccumulator:
         self._backend, self._replicas = context.backend, replicas
         real, whole = np.zeros(()), np.zeros((), INT64)
         kinds = (real, real, whole, real, whole, real, real, whole)
-        zeros = RunningSums(
-            LatticeSums(*(Sum.empty((), k.dtype) for k in kinds)), real, whole, real
-        )
+        no_sums = LatticeSums(*(Sum.empty((), k.dtype) for k in kinds))
+        zeros = RunningSums(no_sums, real, whole, real)
         self._layout, lanes = LaneLayout(zeros), replicas.lattices
         self._kernel = context.backend.compile(self._routine(has_field))
         self._state = self._layout.upload(context.backend, zeros, lanes)
@@ -91,14 +90,12 @@ class LatticeAccumulator:
         self._betas = context.backend.upload(betas.repeat(replicas.count)[None])
         is_few = in_all < ENOUGH_MEANS
         self._most_marks = _BLOCKS_FOR_ONE // in_all if is_few else _FEWEST_BLOCKS
+        needed = _COPIES * self._most_marks * lanes * self._layout.bytes_per_lane
         checks.fits_in_memory(
-            f"the sums for {lanes:,} lattices",
-            _COPIES * self._most_marks * lanes * self._layout.bytes_per_lane,
-            "use fewer replicas or betas",
+            f"the sums for {lanes:,} lattices", needed, "use fewer replicas or betas"
         )
-        self._records = context.backend.empty(
-            (self._most_marks + 1) * len(LatticeSums._fields), lanes, FLOAT64
-        )
+        rows = (self._most_marks + 1) * len(LatticeSums._fields)
+        self._records = context.backend.empty(rows, lanes, FLOAT64)
         # The sums after each multiple of the spacing.
         self._marks: list[np.ndarray] = []
         self._spacing, self.sweeps = 1, 0
@@ -125,9 +122,8 @@ class LatticeAccumulator:
                 imbalance=2 * real / (1 + np.exp(beta * (2 * field_term))) if has_field else real,
                 changes=energy != carry[1],
             )
-            sums = LatticeSums(
-                *(total.add(term) for total, term in zip(carry[0], terms, strict=True))
-            )
+            pairs = zip(carry[0], terms, strict=True)
+            sums = LatticeSums(*(total.add(term) for total, term in pairs))
             # Each sweep writes over its block's entry, so the last of the block is what remains.
             entry = compiler.quotient(phase + trip.astype(INT32), spacing)
             record: Array = np.stack([each.total().astype(FLOAT64) for each in sums])
@@ -136,7 +132,7 @@ class LatticeAccumulator:
         start = (old.sums, np.where(is_first, first.energy, old.last_energy))
         (sums, last), _ = compiler.stacking_loop(routine.parameter("sweeps", (), INT32), add, start)
         new = RunningSums(sums, first_energy, first_modulus, last)
-        return routine.Routine("ising_tally", self._layout.stores("next", new))
+        return routine.Routine("ising_sums", self._layout.stores("next", new))
 
     def add(self, sweeps: int) -> None:
         """Take in the totals that the last launch left."""
@@ -147,11 +143,9 @@ class LatticeAccumulator:
         wait = min(self._spacing - self.sweeps % self._spacing, spacing)
         timing = {"phase": spacing - wait, "spacing": spacing, "is_first": self.sweeps == 0}
         arrays = {"totals": self._replicas.totals, "betas": self._betas, "records": self._records}
-        self._kernel.launch(
-            self._replicas.lattices,
-            arrays | self._state.bind("state") | self._spare.bind("next"),
-            self._replicas.storage.units._asdict() | timing | {"sweeps": sweeps},
-        )
+        tables = arrays | self._state.bind("state") | self._spare.bind("next")
+        inputs = self._replicas.storage.units._asdict() | timing | {"sweeps": sweeps}
+        self._kernel.launch(self._replicas.lattices, tables, inputs)
         self._state, self._spare, self.sweeps = self._spare, self._state, self.sweeps + sweeps
         if count := self.sweeps // self._spacing - len(self._marks):
             records = self._backend.download(self._records[: count * len(LatticeSums._fields)])
@@ -178,12 +172,9 @@ class LatticeAccumulator:
         marks = [*self._marks[:-1], np.array([each.total() for each in state.sums], float)]
         ends = [*range(0, self._spacing * len(marks), self._spacing), self.sweeps]
         sums = np.diff(np.stack(marks, axis=-1), axis=-1, prepend=0)
-        return BlockSums(
-            np.diff(ends),
-            sums.reshape(len(sums), *shape, -1),
-            state.first_energy.reshape(shape),
-            state.first_modulus.reshape(shape),
-        )
+        by_block = sums.reshape(len(sums), *shape, -1)
+        first_energy = state.first_energy.reshape(shape)
+        return BlockSums(np.diff(ends), by_block, first_energy, state.first_modulus.reshape(shape))
 
 
 USUAL_BINS = 257

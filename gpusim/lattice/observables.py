@@ -113,9 +113,8 @@ def analyse(blocks: BlockSums, rung: int, beta: float, model: IsingModel) -> Bet
     if model.has_field:
         # The square of a mean near zero has no error to first order, however uncertain that is.
         second_order = math.sqrt(2) * beta * (sites * of_means.magnetization.variance)
-        errors = errors._replace(
-            signed_susceptibility=np.hypot(errors.signed_susceptibility, second_order)
-        )
+        widened = np.hypot(errors.signed_susceptibility, second_order)
+        errors = errors._replace(signed_susceptibility=widened)
     pieces = influences(-(-_PIECES_FOR_SKEWNESS // replicas)).reshape(len(plain), -1)
     freedoms = np.array([error.degrees_of_freedom for error in of_means])
     if replicas < ENOUGH_MEANS:
@@ -167,11 +166,8 @@ def _variances(means: LatticeSums, first_modulus: float) -> tuple[Any, Any, Any]
     """Return the variances of the energy, of |M| and of M."""
     modulus, signed = first_modulus + means.modulus, means.magnetization
     spread = means.modulus_squared - means.modulus**2
-    return (
-        means.energy_squared - means.energy**2,
-        spread,
-        spread + (modulus - signed) * (modulus + signed),
-    )
+    of_signed = spread + (modulus - signed) * (modulus + signed)
+    return (means.energy_squared - means.energy**2, spread, of_signed)
 
 
 def _observables(

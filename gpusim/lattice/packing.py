@@ -146,12 +146,9 @@ class Packing:
         is_odd = (colour + sum(rows)) % 2 == 1
         beside = (word + np.where(is_odd, 1, -1)) % self._row_words
         top = self._width(np.where(is_odd, word, beside)) - 1
-        return (
-            np.arange(self.cells) % (self.cells // 2) - word + beside,
-            self._row_starts << np.where(is_odd, top, 0),
-            np.where(is_odd, top, -top),
-            np.where(is_odd, -1, 1),
-        )
+        places = np.arange(self.cells) % (self.cells // 2) - word + beside
+        starts = self._row_starts << np.where(is_odd, top, 0)
+        return (places, starts, np.where(is_odd, top, -top), np.where(is_odd, -1, 1))
 
     def ordered(self, ups: np.ndarray) -> np.ndarray:
         """Return lanes whose colours are all up or all down, by `ups` (lattice, colour)."""

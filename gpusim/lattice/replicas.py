@@ -47,9 +47,8 @@ class Snapshot(NamedTuple):
 
     def to_stored(self) -> dict[str, Any]:
         numbers, sites = self.lattices.T, math.prod(self.storage.shape)
-        groups = np.array_split(
-            numbers.ravel(), min(numbers.size, -(-numbers.size * sites // 2**24))
-        )
+        count = min(numbers.size, -(-numbers.size * sites // 2**24))
+        groups = np.array_split(numbers.ravel(), count)
         bits = [np.packbits(self.spins(each).reshape(-1, sites) > 0, axis=-1) for each in groups]
         shape = tuple(map(int, self.storage.shape))
         return {"shape": shape, "bits": np.concatenate(bits).reshape(*numbers.shape, -1)}
@@ -125,7 +124,7 @@ class Replicas:
         done = 0
         while done < len(steps) and not self._context.interrupted:
             taken = steps[done : done + min(self.most_sweeps, max(1, self._sizer.work // work))]
-            # The lattices always move together, so the pacer sees them as one lane.
+            # The lattices always move together, so the launch sizer sees them as one lane.
             for _ in self._sizer.lane_ranges(1, len(taken) * work, pauses=True):
                 self._launch(key, taken)
                 if watch is not None:
@@ -143,9 +142,8 @@ class Replicas:
             start, stop = piece.start - steps.start, piece.stop - steps.start
             self.sweeper.sweep(key, piece, exchange.rungs, self._totals_of(start, stop))
             if piece.stop % exchange.interval == 0:
-                exchange.offer(
-                    key, piece.stop // exchange.interval, self._totals_of(stop - 1, stop)
-                )
+                totals = self._totals_of(stop - 1, stop)
+                exchange.attempt(key, piece.stop // exchange.interval, totals)
 
     def _totals_of(self, start: int, stop: int) -> LaneArray:
         return self.totals[start * self.storage.totals : stop * self.storage.totals]
@@ -157,20 +155,15 @@ class Replicas:
 
     def download(self) -> np.ndarray:
         """Return the spins as they are stored, with axes (replica, rung, strip, cell)."""
-        return (
-            self.sweeper.cells()
-            .reshape(self.rungs, self.count, self.storage.strips, -1)
-            .swapaxes(0, 1)
-        )
+        cells = self.sweeper.cells()
+        return cells.reshape(self.rungs, self.count, self.storage.strips, -1).swapaxes(0, 1)
 
     def upload(self, cells: np.ndarray) -> None:
         self.sweeper.place(cells.swapaxes(0, 1).reshape(-1, self.storage.cells))
 
     def snapshot(self) -> Snapshot:
         backend, storage = self._context.backend, self.storage
-        rungs = (
-            self._unswapped() if self.exchange is None else backend.download(self.exchange.rungs)
-        )
+        rungs = backend.download(self.exchange.rungs) if self.exchange else self._unswapped()
         lattices = np.argsort(rungs, axis=0) * self.count + np.arange(self.count)
         cells = self.sweeper.cells().reshape(self.lattices, storage.strips, storage.cells)
         return Snapshot(storage, cells, lattices)
@@ -197,11 +190,8 @@ def read_start(start: Any, model: IsingModel, betas: np.ndarray, replicas: int) 
         )
     whole = (replicas, *betas.shape, *model.shape)
     pairs = zip(spins.shape[::-1], whole[::-1], strict=False)
-    if (
-        spins.shape[-len(model.shape) :] != model.shape
-        or spins.ndim > len(whole)
-        or any(size not in (1, wanted) for size, wanted in pairs)
-    ):
+    is_other_shape = spins.shape[-len(model.shape) :] != model.shape or spins.ndim > len(whole)
+    if is_other_shape or any(size not in (1, wanted) for size, wanted in pairs):
         raise ValueError(
             f"start must have shape {model.shape}, or {whole} for each replica's own spins, and "
             f"has shape {spins.shape}"

@@ -30,10 +30,8 @@ class Chain:
 
     def __init__(self, matrix: Any) -> None:
         matrix = matrix.matrix if isinstance(matrix, Chain) else matrix
-        self._matrix, self._is_sparse = (
-            matrices.read_matrix("matrix", matrix),
-            sparse.issparse(matrix),
-        )
+        self._matrix = matrices.read_matrix("matrix", matrix)
+        self._is_sparse = sparse.issparse(matrix)
 
     def __len__(self) -> int:
         return self._matrix.shape[0]
@@ -138,9 +136,8 @@ class Chain:
 
     def stationary(self) -> np.ndarray:
         """Return the one stationary law. A chain with several closed classes is refused."""
-        self._require_one_closed_class(
-            "it has many stationary laws; stationary_laws() gives one for each"
-        )
+        reason = "it has many stationary laws; stationary_laws() gives one for each"
+        self._require_one_closed_class(reason)
         return self._masses.copy()
 
     def stationary_laws(self) -> Any:
@@ -234,20 +231,19 @@ def metropolis_hastings(weights: Any, proposal: Any, *, log: bool = False) -> Ch
         log: Whether `weights` holds their logarithms.
     """
     proposal = proposal.matrix if isinstance(proposal, Chain) else proposal
-    offers = matrices.read_matrix("proposal", proposal)
-    logs = _read_logs(weights, offers.shape[0], checks.flag("log", log))
-    rows, columns = matrices.rows_of(offers), offers.indices
+    moves = matrices.read_matrix("proposal", proposal)
+    logs = _read_logs(weights, moves.shape[0], checks.flag("log", log))
+    rows, columns = matrices.rows_of(moves), moves.indices
     with np.errstate(divide="ignore", invalid="ignore"):
-        odds = (logs[columns] - logs[rows]) + (
-            np.log(matrices.reverse_entries(offers)) - np.log(offers.data)
-        )
+        log_reverse = np.log(matrices.reverse_entries(moves))
+        odds = (logs[columns] - logs[rows]) + (log_reverse - np.log(moves.data))
     log_chances = np.where(logs[rows] == -np.inf, 0, np.minimum(odds, 0))
     # Summed, since 1 less the rest would give a rounding where the chain never stays.
-    refused = np.bincount(rows, offers.data * -np.expm1(log_chances), len(logs))
-    offers.data *= np.exp(log_chances)
-    matrix = offers + sparse.diags_array(refused)
+    refused = np.bincount(rows, moves.data * -np.expm1(log_chances), len(logs))
+    moves.data *= np.exp(log_chances)
+    matrix = moves + sparse.diags_array(refused)
     chain = Chain(matrix if sparse.issparse(proposal) else matrix.toarray())
-    is_lost = (offers.data < np.finfo(float).tiny) & (log_chances > -np.inf)
+    is_lost = (moves.data < np.finfo(float).tiny) & (log_chances > -np.inf)
     if is_lost.any() and not _has_law(chain, special.softmax(logs)):
         at = is_lost.argmax()
         text = (

@@ -43,9 +43,8 @@ def balanced_law(matrix: Matrix) -> np.ndarray | None:
     while parents.any():
         logs, parents = logs + logs[parents], parents[parents]
     slack = _BALANCE_TOLERANCE + 1e-14 * abs(logs[rows])
-    return (
-        special.softmax(logs) if (abs(logs[columns] - logs[rows] - rises) <= slack).all() else None
-    )
+    is_balanced = (abs(logs[columns] - logs[rows] - rises) <= slack).all()
+    return special.softmax(logs) if is_balanced else None
 
 
 def stationary_law(matrix: Matrix) -> np.ndarray:

@@ -119,8 +119,8 @@ def simulate(
 
 # A step of the engine makes up to this many moves, so a lane that has finished costs little.
 _MOVES_PER_STEP = 64
-_FIRST_WAVE, _LARGEST_WAVE, _MOST_WAVE_BYTES = 2**12, 2**17, 2**27
-_FEWEST_TELLING = 20
+_FIRST_BATCH, _LARGEST_BATCH, _MOST_BATCH_BYTES = 2**12, 2**17, 2**27
+_FEWEST_EFFECTIVE = 20
 
 
 class Trial(NamedTuple):
@@ -142,16 +142,15 @@ def run_trials(
 ) -> Iterator[Trial]:
     """Yield the ends of so many trials, a batch at a time, with the trials as the last axis.
 
-    Short trials end first, so Ctrl-C drops the whole of the wave that it cuts.
+    Short trials end first, so Ctrl-C drops the whole of the batch that it cuts.
     """
 
     def is_going(trial: Trial, inputs: dict) -> Array:
         return ~trial.is_done & (trial.moves < inputs["most_moves"])
 
     def step(trial: Trial, step_index: StepIndex, inputs: dict) -> tuple[Trial, None]:
-        stream = Stream(
-            inputs["key"], step_index.lane + inputs["first_trial"], step_index.step, context.dtype
-        )
+        lane = step_index.lane + inputs["first_trial"]
+        stream = Stream(inputs["key"], lane, step_index.step, context.dtype)
         state, is_done = rules.begin(stream)
         trial = choose(step_index.step == 0, Trial._make((is_done, 0, state)), trial)
         pause = (step_index.step + 1) * _MOVES_PER_STEP
@@ -164,20 +163,17 @@ def run_trials(
             lambda t: is_going(t, inputs) & (t.moves < pause), move, trial
         ), None
 
-    inputs = {
-        "key": key_for(context.seed, StreamDomain.FINAL),
-        "first_trial": np.zeros((), INT64),
-        "most_moves": np.array(most_moves, INT64),
-    }
+    inputs = {"key": key_for(context.seed, StreamDomain.FINAL)}
+    inputs |= {"first_trial": np.zeros((), INT64), "most_moves": np.array(most_moves, INT64)}
     example = Trial(np.zeros((), bool), np.zeros((), INT64), rules.example)
     stepper = Stepper(name, context, example, inputs, step)
-    largest = max(1, min(count, _LARGEST_WAVE, _MOST_WAVE_BYTES // stepper.layout.bytes_per_lane))
+    largest = max(1, min(count, _LARGEST_BATCH, _MOST_BATCH_BYTES // stepper.layout.bytes_per_lane))
     done = work = 0
-    while lanes := min(count - done, max(done, _FIRST_WAVE), largest):
+    while lanes := min(count - done, max(done, _FIRST_BATCH), largest):
         stepper.start(lanes)
         steps, is_unfinished = range(1), True
         while is_unfinished:
-            # The later waves are expected to last as long as this one has.
+            # The later batches are expected to last as long as this one has.
             context.monitor.expect(work + (count - done) * steps.stop)
             if stepper.advance(steps, inputs | {"first_trial": done}) < len(steps):
                 if not done:
@@ -207,14 +203,14 @@ def judge_residuals(
     Satterthwaite (1946), "An approximate distribution of estimates of variance components".
     """
     varies = (np.asarray(fourths) > 0) & (np.asarray(squares) > 0)
-    telling = np.min(np.square(squares)[varies] / np.asarray(fourths)[varies], initial=count)
+    effective = np.min(np.square(squares)[varies] / np.asarray(fourths)[varies], initial=count)
     skewness = np.where(varies, cubes, 0) / np.where(varies, squares, 1) ** 1.5
-    student = StudentInterval(min(2 * telling, count - 1), lowest)
+    student = StudentInterval(min(2 * effective, count - 1), lowest)
     interval = SkewedInterval(student, skewness.clip(-1, 1))
-    if telling >= _FEWEST_TELLING:
+    if effective >= _FEWEST_EFFECTIVE:
         return interval, []
     text = (
-        f"about {telling:.0f} of the {count:,} trials decide the variance, so the standard error "
+        f"about {effective:.0f} of the {count:,} trials decide the variance, so the standard error "
         "cannot be trusted; take more"
     )
     return interval, [CodedWarning("dominated_variance", text)]
@@ -243,7 +239,7 @@ def warnings_beside_exact(
         return []
     simulated, wanted = (np.ravel(each)[is_off.argmax()] for each in (value, exact))
     text = (
-        f"the trials give {simulated:.6g} where the exact equations give {wanted:.6g}, so they missed "
-        "rare excursions that matter, and the error is too small; take far more of them"
+        f"the trials give {simulated:.6g} where the exact equations give {wanted:.6g}, so they "
+        "missed rare excursions that matter, and the error is too small; take far more of them"
     )
     return [CodedWarning("differs_from_exact", text)]

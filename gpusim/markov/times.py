@@ -78,11 +78,8 @@ def return_times(
     fields = _measure(context, "return_times", rules, trials, max_steps)
     if len(chain) <= MOST_DENSE_STATES:
         exact = chain.mean_return_times()[state]
-        context.warn_of(
-            *simulation.warnings_beside_exact(
-                fields["value"], fields["stderr"], fields["_interval"], exact
-            )
-        )
+        value, stderr, interval = fields["value"], fields["stderr"], fields["_interval"]
+        context.warn_of(*simulation.warnings_beside_exact(value, stderr, interval, exact))
     return Times(**fields, **context.record())
 
 
@@ -140,11 +137,8 @@ def coupling_times(
     fields = _measure(context, "coupling_times", rules, trials, max_steps)
     if len(chain) ** 2 <= MOST_DENSE_STATES and fields["stderr"] < math.inf:
         exact = mean_meeting_time(chain._matrix, is_common, first, second)
-        context.warn_of(
-            *simulation.warnings_beside_exact(
-                fields["value"], fields["stderr"], fields["_interval"], exact
-            )
-        )
+        value, stderr, interval = fields["value"], fields["stderr"], fields["_interval"]
+        context.warn_of(*simulation.warnings_beside_exact(value, stderr, interval, exact))
     return Times(**fields, **context.record())
 
 
@@ -156,12 +150,8 @@ def _measure(
     max_steps = checks.count("max_steps", max_steps, most=MAX_STEPS)
     checks.fits_in_memory(f"{trials:,} trials", 24 * trials, "ask for fewer")
     with context.running(trials, "rounds"):
-        times = np.concatenate(
-            [
-                t.moves + ~t.is_done
-                for t in simulation.run_trials(context, name, rules, trials, max_steps)
-            ]
-        )
+        ended = simulation.run_trials(context, name, rules, trials, max_steps)
+        times = np.concatenate([each.moves + ~each.is_done for each in ended])
     count, cut = len(times), int(np.sum(times > max_steps))
     distances = times - times.mean()
     squares = np.sum(distances**2)
@@ -174,14 +164,8 @@ def _measure(
         context.warn_of(simulation.cut_short_warning(cut, count, "trials", max_steps))
     else:
         context.warn_of(*warnings)
-    return {
-        "value": times.mean(),
-        "stderr": math.inf if cut else stderr,
-        "n": int(times.sum()) - cut,
-        "times": times,
-        "_max_steps": max_steps,
-        "_interval": interval,
-    }
+    mean = {"value": times.mean(), "stderr": math.inf if cut else stderr, "_interval": interval}
+    return mean | {"n": int(times.sum()) - cut, "times": times, "_max_steps": max_steps}
 
 
 def regenerative_mean(
@@ -222,15 +206,14 @@ def regenerative_mean(
     rules = _cycle(chain, state, (table / np.where(unit > 0, unit, 1)).astype(context.dtype))
     ratio, cut = _Ratio(), 0
     with context.running(cycles, "rounds"):
-        for wave in simulation.run_trials(context, "cycles", rules, cycles, max_steps):
-            ratio.add(wave.state[1].total(), wave.moves.astype(float))
-            cut += int(np.sum(~wave.is_done))
+        for trials in simulation.run_trials(context, "cycles", rules, cycles, max_steps):
+            ratio.add(trials.state[1].total(), trials.moves.astype(float))
+            cut += int(np.sum(~trials.is_done))
     mean, squares = ratio.mean_and_squares()
     sampling = np.sqrt(squares * ratio.count / (ratio.count - 1)) / ratio.steps
     # Where no cycle differed from the rest, one more might have, at a step of the largest size.
-    stderr = np.maximum(
-        np.where(sampling > 0, sampling, 1 / ratio.steps), rounding_of(mean, context.dtype)
-    )
+    error = np.where(sampling > 0, sampling, 1 / ratio.steps)
+    stderr = np.maximum(error, rounding_of(mean, context.dtype))
     value, stderr = values[state] + unit * mean, unit * stderr
     interval, warnings = simulation.judge_residuals(
         squares, ratio.cubes, ratio.fourths, ratio.count
@@ -245,13 +228,9 @@ def regenerative_mean(
     if len(chain) <= MOST_DENSE_STATES:
         exact = values[state] + chain._masses @ table
         context.warn_of(*simulation.warnings_beside_exact(value, stderr, interval, exact))
-    return Estimate(
-        value=value.reshape(shape),
-        stderr=stderr.reshape(shape),
-        n=int(ratio.steps),
-        _interval=replace(interval, skewness=interval.skewness.reshape(shape)),
-        **context.record(),
-    )
+    shaped = replace(interval, skewness=interval.skewness.reshape(shape))
+    fields = {"n": int(ratio.steps), "_interval": shaped, **context.record()}
+    return Estimate(value=value.reshape(shape), stderr=stderr.reshape(shape), **fields)
 
 
 def _read_values(f: Any, size: int) -> np.ndarray:
@@ -284,9 +263,9 @@ def _cycle(chain: Chain, state: int, table: np.ndarray) -> Rules:
     home, moves, rows = argument(np.int32(state)), RowSampler(chain._matrix), argument(table)
     nothing = Sum.empty(table.shape[1:], table.dtype)
 
-    def move(stream: Stream, walker: tuple[Array, Sum]) -> tuple[tuple[Array, Sum], Array]:
-        at = moves.after(walker[0], simulation.ticket(stream))
-        return (at, walker[1].add(rows_at(rows, at, table.dtype))), at == home
+    def move(stream: Stream, lane: tuple[Array, Sum]) -> tuple[tuple[Array, Sum], Array]:
+        at = moves.after(lane[0], simulation.ticket(stream))
+        return (at, lane[1].add(rows_at(rows, at, table.dtype))), at == home
 
     return Rules((np.zeros((), INT32), nothing), lambda _: ((home, nothing), False), move)
 

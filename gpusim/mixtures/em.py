@@ -38,9 +38,8 @@ class DataBlocks:
         padding = max(-rows % (blocks * _ROWS_ROUNDED_TO), UNROLLED + 1 - rows)
         table = np.pad(family.table, [(0, padding), (0, 0)], "edge")
         self._table = routine.argument(table.reshape(blocks, -1, table.shape[1]), dtype)
-        self._counts = routine.argument(
-            np.pad(family.counts, (0, padding)).reshape(blocks, -1), dtype
-        )
+        counts = np.pad(family.counts, (0, padding)).reshape(blocks, -1)
+        self._counts = routine.argument(counts, dtype)
 
     def no_sums(self, example: Arrays) -> Arrays:
         """Return zeros in the shapes of the sums, for parameters like these."""
@@ -59,9 +58,8 @@ class DataBlocks:
 
         Rows are shared among the components as is expected, or by `label(chances, counts)`.
         """
-        block, counts = (
-            compiler.rows_at(t, place, self._dtype) for t in (self._table, self._counts)
-        )
+        tables = (self._table, self._counts)
+        block, counts = (compiler.rows_at(t, place, self._dtype) for t in tables)
         log_weights = np.log(parameters["weights"] / parameters["weights"].sum())
         logs = log_weights[:, None] + self._family.log_densities(prepared, block)
         largest = logs.max(axis=0)
@@ -112,18 +110,16 @@ class EmRunner:
         example = compiler.map_leaves(lambda leaf: leaf[..., 0].astype(dtype), starts)
         self._no_sums = self._table.no_sums(example)
         state = compiler.map_leaves(itemgetter((..., 0)), self._fresh(starts))
-        self._stepper = Stepper(
-            "em", context, state, {"tolerance": np.array(0.0)}, self._step, is_long=True
-        )
+        inputs = {"tolerance": np.array(0.0)}
+        self._stepper = Stepper("em", context, state, inputs, self._step, is_long=True)
 
     def _fresh(self, starts: Arrays) -> EmState:
         lanes = starts["weights"].shape[-1]
         parameters = compiler.map_leaves(lambda leaf: leaf.astype(self._dtype), starts)
         sums = compiler.map_leaves(lambda leaf: leaf[..., None].repeat(lanes, -1), self._no_sums)
         lowest, no = np.full(lanes, -np.inf), np.zeros((2, lanes), bool)
-        return EmState(
-            parameters, lowest, sums, compiler.map_leaves(np.copy, parameters), -lowest, *no
-        )
+        proposed = compiler.map_leaves(np.copy, parameters)
+        return EmState(parameters, lowest, sums, proposed, -lowest, *no)
 
     def _expected(self, parameters: Arrays, prepared: Arrays) -> tuple[Array, Arrays]:
         def add(place: Array, totals: tuple[Sum, dict[str, Sum]]) -> tuple[Sum, dict[str, Sum]]:
@@ -152,7 +148,7 @@ class EmRunner:
         has_collapsed = old.has_collapsed | (is_running & ~is_proper)
         return state._replace(has_collapsed=has_collapsed), np.where(moves, value, np.nan)
 
-    def climb(self, starts: Arrays, iterations: int, tolerance: float) -> EmResults:
+    def run(self, starts: Arrays, iterations: int, tolerance: float) -> EmResults:
         """Iterate until every start has stopped, or the iterations are spent, or Ctrl-C."""
         ends, done = EmResults(self._fresh(starts), []), 0
         running = np.arange(len(ends.state.gain))

@@ -129,11 +129,8 @@ class NormalFamily(ComponentFamily):
         def factorise(trip: Array, _: None) -> tuple[None, tuple[Array, ...]]:
             matrix = compiler.rows_at(covariances, trip, means.dtype)
             factor = np.linalg.cholesky(matrix)
-            return None, (
-                compiler.solve_lower(factor, identity),
-                np.diagonal(factor),
-                np.diagonal(matrix),
-            )
+            whitener = compiler.solve_lower(factor, identity)
+            return None, (whitener, np.diagonal(factor), np.diagonal(matrix))
 
         trips = compiler.literal(len(covariances), INT32)
         whiteners, pivots, variances = compiler.stacking_loop(trips, factorise, None)[1]
@@ -217,17 +214,15 @@ class NormalFamily(ComponentFamily):
         rates = _SCALE_RATE / span**2 + np.square(prepared["whiteners"]).sum(axis=(0, 2)) / 2
         scatter = squares + identity * (KernelView(Gamma(shapes)).draw(stream) / rates)
         lost = np.arange(self._columns) * (not self._is_diagonal)
-        pivots = np.sqrt(2 * KernelView(Gamma((freedom + rows[:, None] - lost) / 2)).draw(stream))[
-            :, None
-        ]
+        chi = KernelView(Gamma((freedom + rows[:, None] - lost) / 2)).draw(stream)
+        pivots = np.sqrt(2 * chi)[:, None]
         if self._is_diagonal or self._columns == 1:
             return np.sqrt(identity * scatter) / pivots
         factors = identity * pivots + np.tri(self._columns, k=-1) * stream.normal(scatter.shape)
 
         def root(trip: Array, _: None) -> tuple[None, Array]:
-            factor, matrix = (
-                compiler.rows_at(each, trip, scatter.dtype) for each in (factors, scatter)
-            )
+            stacks = (factors, scatter)
+            factor, matrix = (compiler.rows_at(each, trip, scatter.dtype) for each in stacks)
             return None, compiler.solve_lower(factor, np.linalg.cholesky(matrix))
 
         return compiler.stacking_loop(compiler.literal(len(rows), INT32), root, None)[1]
@@ -293,9 +288,8 @@ class PoissonFamily(ComponentFamily):
         shares = np.where(from_here > 0, chances / from_here, 1)
 
         def take(inner: Stream, component: Array, left: Array) -> tuple[Array, Array]:
-            taken = KernelView(
-                Binomial(left, compiler.rows_at(shares, component, shares.dtype))
-            ).draw(inner)
+            share = compiler.rows_at(shares, component, shares.dtype)
+            taken = KernelView(Binomial(left, share)).draw(inner)
             return left - taken, taken
 
         left, taken = stream.stacking_loop(len(chances) - 1, take, counts)
@@ -305,9 +299,8 @@ class PoissonFamily(ComponentFamily):
         """The prior is exponential, on the scale of the largest count."""
         events = np.maximum(sums["gaps"] + sums["rows"] * parameters["means"], 0)
         rates = sums["rows"] + routine.argument(np.array(1 / (1 + self.table.max())))
-        return {
-            "means": np.maximum(KernelView(Gamma(1 + events)).draw(stream) / rates, _LEAST_MEAN)
-        }
+        totals = KernelView(Gamma(1 + events)).draw(stream)
+        return {"means": np.maximum(totals / rates, _LEAST_MEAN)}
 
     def moments(self, parameters: Arrays) -> tuple[np.ndarray, np.ndarray]:
         return parameters["means"][..., None], parameters["means"][..., None]

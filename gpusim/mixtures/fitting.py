@@ -164,25 +164,15 @@ def fit_normal(
     plain = StudentInterval(freedom)
     positive = LogInterval(freedom)
     units, centres = of_columns(unit), of_columns(family.centre)
-    means = estimate(
-        lambda each: centres + units * of_columns(each["means"]),
-        units * of_columns(best.errors["means"]),
-        plain,
-    )
-    stds = estimate(
-        lambda each: units * np.sqrt(variances(each)),
-        units * (variances(best.errors) / (2 * np.sqrt(variances(best.parameters)))),
-        positive,
-    )
+    errors = units * of_columns(best.errors["means"])
+    means = estimate(lambda each: centres + units * of_columns(each["means"]), errors, plain)
+    std_errors = units * (variances(best.errors) / (2 * np.sqrt(variances(best.parameters))))
+    stds = estimate(lambda each: units * np.sqrt(variances(each)), std_errors, positive)
     by_place = ComponentIntervals((plain, positive), of_pairs(np.eye(len(unit), dtype=int)))
     covariances = estimate(matrices, matrices(best.errors), by_place)
     kind, spreads = (Normal, stds) if values.ndim == 1 else (MultivariateNormal, covariances)
-    return NormalMixtureFit(
-        means=means,
-        stds=stds,
-        covariances=covariances,
-        **_shared_fields(context, best, list(map(kind, means.value, spreads.value)), freedom),
-    )
+    shared = _shared_fields(context, best, list(map(kind, means.value, spreads.value)), freedom)
+    return NormalMixtureFit(means=means, stds=stds, covariances=covariances, **shared)
 
 
 def fit_poisson(
@@ -218,12 +208,11 @@ def fit_poisson(
         )
     best = best_of_starts(context, PoissonFamily(values), components, starts, iterations, tolerance)
     means, freedom = best.parameters["means"], len(values) - 1
-    return MixtureFit(
-        means=_estimator(context, best)(
-            itemgetter("means"), best.errors["means"], LogInterval(freedom)
-        ),
-        **_shared_fields(context, best, list(map(Poisson, means)), freedom),
+    mean_estimate = _estimator(context, best)(
+        itemgetter("means"), best.errors["means"], LogInterval(freedom)
     )
+    shared = _shared_fields(context, best, list(map(Poisson, means)), freedom)
+    return MixtureFit(means=mean_estimate, **shared)
 
 
 def _read(data: Any, most_axes: int) -> np.ndarray:
@@ -257,9 +246,5 @@ def _shared_fields(
         best.errors["weights"],
         LogInterval(freedom, of_odds=True),
     )
-    return {
-        "weights": weights,
-        "distribution": Mixture(components, weights.value),
-        **best.fields,
-        **context.record(),
-    }
+    distribution = Mixture(components, weights.value)
+    return {"weights": weights, "distribution": distribution, **best.fields, **context.record()}

@@ -75,9 +75,8 @@ def posterior_draws(
         return choose(is_proper, _PosteriorState(parameters, drawn), back), None
 
     inputs = {"key": key_for(context.seed, StreamDomain.FINAL)}
-    stepper = Stepper(
-        "mixture_posterior", context, _PosteriorState(fit, fit), inputs, step, is_long=True
-    )
+    example = _PosteriorState(fit, fit)
+    stepper = Stepper("mixture_posterior", context, example, inputs, step, is_long=True)
     chosen = np.arange(_CHAINS) % optima["weights"].shape[-1]
     starts = map_leaves(lambda leaf: leaf[..., chosen].astype(float), optima)
     stepper.start(_CHAINS, _PosteriorState(starts, starts))

@@ -45,7 +45,7 @@ def directions(family: ComponentFamily, parameters: Arrays) -> Iterator[tuple[st
     yield from family.directions(parameters)
 
 
-def curvature(climber: EmRunner, family: ComponentFamily, parameters: Arrays) -> Curvature:
+def curvature(runner: EmRunner, family: ComponentFamily, parameters: Arrays) -> Curvature:
     is_on_edge = family.is_on_edge(parameters)
     moves = [
         _flat({name: np.zeros_like(leaf) for name, leaf in parameters.items()} | {moved: move})
@@ -56,7 +56,7 @@ def curvature(climber: EmRunner, family: ComponentFamily, parameters: Arrays) ->
         return Curvature.unknown(parameters)._replace(shortfall=0.0)
     basis = np.transpose(moves)
     points = _shaped(_flat(parameters)[:, None] + _STEP * np.hstack([basis, -basis]), parameters)
-    if (sums := climber.sums_at(points)) is None:
+    if (sums := runner.sums_at(points)) is None:
         return Curvature.unknown(parameters)
     scores = [
         _score(family, *map_leaves(itemgetter((..., lane)), (points, sums)))
@@ -142,14 +142,13 @@ def best_of_starts(
     checks.fits_in_memory(f"{count:,} starts", size, "use fewer")
     points = drawn_starts(context, family, components, count)
     # float32 cannot see the last gains, so float64 finishes what it began.
-    climbers = {
-        t: EmRunner(context, family, points, t) for t in dict.fromkeys([context.dtype, FLOAT64])
-    }
+    dtypes = dict.fromkeys([context.dtype, FLOAT64])
+    runners = {t: EmRunner(context, family, points, t) for t in dtypes}
     rounds = []
     with context.running(0, "iterations"):
-        for dtype, climber in climbers.items():
+        for dtype, runner in runners.items():
             least = tolerance if dtype == FLOAT64 else max(tolerance, _FLOAT32_TOLERANCE)
-            stage = climber.climb(points, iterations, least)
+            stage = runner.run(points, iterations, least)
             if any(len(values) for _, values in stage.rounds):
                 rounds += stage.rounds
                 ends, points = EmResults(stage.state, rounds), stage.state.parameters
@@ -163,7 +162,7 @@ def best_of_starts(
             )
         best = int(np.nanargmax(values))
         parameters = _in_order(map_leaves(itemgetter((..., best)), points))
-        information = curvature(climbers[FLOAT64], family, parameters)
+        information = curvature(runners[FLOAT64], family, parameters)
         gaps = values[best] - values
         is_hit = gaps <= max(_SAME_OPTIMUM, 10 * tolerance)
         rival = gaps[ends.state.has_converged & ~is_hit].min(initial=np.inf)
@@ -236,9 +235,8 @@ def _fit_warnings(
     family: ComponentFamily, parameters: Arrays, information: Curvature, rival: float
 ) -> Iterator[CodedWarning]:
     rows = parameters["weights"] * family.counts.sum()
-    is_overlapping = information.errors["weights"] > _SLIGHT_WIDENING * _if_labelled(
-        family, parameters
-    )
+    if_labelled = _if_labelled(family, parameters)
+    is_overlapping = information.errors["weights"] > _SLIGHT_WIDENING * if_labelled
     if family.is_on_edge(parameters).any():
         text = "a component's mean is zero, at the end of its range, where it has no standard error"
         yield CodedWarning("no_standard_errors", text)

@@ -162,10 +162,8 @@ def _bridge(dt: np.ndarray) -> Callable[[Array], Array]:
     def rotate(scores: Array) -> Array:
         noise = scores[:1]
         for parents, inherited, fresh, own in levels:
-            noise = (
-                take_rows(noise, parents) * inherited[:, None]
-                + take_rows(scores, fresh) * own[:, None]
-            )
+            from_parents = take_rows(noise, parents) * inherited[:, None]
+            noise = from_parents + take_rows(scores, fresh) * own[:, None]
         return noise
 
     return rotate

@@ -12,8 +12,7 @@ from ..engine.phases import resumable
 from ..engine.results.estimate import Estimate
 from ..estimators.driver import Stopping
 from ..estimators.reduction.options import ReductionPlan
-from .levels import Level, PathEstimate, measured_bias, no_bias
-from .multilevel import Multilevel
+from .levels import Level, Multilevel, PathEstimate, measured_bias, no_bias
 from .problem import UNRESOLVED, PathProblem
 from .process import Process, checked_process
 from .time_stepping import TimeGrid

@@ -45,14 +45,10 @@ class StateFunction:
     def on_host(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Return values at rows of states and at times, or NaN where the function raises."""
         count = max(len(x), len(t))
-        points = np.column_stack(
-            [np.broadcast_to(x, (count, x.shape[1])), np.broadcast_to(t, count)]
-        )
-        return (
-            evaluate_on_host(self.graph.with_errors_as_nan(), points)
-            .astype(float)
-            .reshape(count, -1)
-        )
+        states = np.broadcast_to(x, (count, x.shape[1]))
+        points = np.column_stack([states, np.broadcast_to(t, count)])
+        values = evaluate_on_host(self.graph.with_errors_as_nan(), points)
+        return values.astype(float).reshape(count, -1)
 
     def __call__(self, x: Array, t: Array) -> Array:
         return self.graph(np.append(x, t)).astype(x.dtype)
@@ -205,11 +201,8 @@ class SDE(Process):
         with np.errstate(invalid="ignore"):
             slopes = np.broadcast_to(ahead - behind, (len(x0), len(x0))).diagonal() / (2 * nudges)
         # A jump at the start has no slope worth the name.
-        return float(
-            np.max(
-                -slopes, where=np.abs(slopes * nudges) < 1e-3 * (1 + np.abs(ahead).max()), initial=0
-            )
-        )
+        is_sound = np.abs(slopes * nudges) < 1e-3 * (1 + np.abs(ahead).max())
+        return float(np.max(-slopes, where=is_sound, initial=0))
 
     def _rates_at(self, times: np.ndarray) -> np.ndarray:
         x0 = self.x0.reshape(1, -1)

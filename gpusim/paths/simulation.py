@@ -144,9 +144,8 @@ class Delivery:
         self._what = f"{held:,} paths of shape {shape}"
         if not self._on_device:
             cure = _CURES if chunk is None else "make chunk smaller"
-            checks.fits_in_memory(
-                self._what, held * math.prod(shape) * context.dtype.itemsize, cure
-            )
+            needed = held * math.prod(shape) * context.dtype.itemsize
+            checks.fits_in_memory(self._what, needed, cure)
 
     def of(self, source: Paths, finish: Callable[[Array, Stream], Array] | None = None) -> Any:
         """Return an array or an iterator of them. `finish` turns a path into the one wanted."""
@@ -236,10 +235,8 @@ class Pins:
         right = np.minimum(left + 1, len(pinned) - 1)
         gaps = np.where(right > left, pinned[right] - pinned[left], np.inf)
         shares = ((times - pinned[left]) / gaps).reshape(-1, *[1] * (free.ndim - 1))
-        here, before, after = (
-            free[np.searchsorted(self.grid.times, each)]
-            for each in (times, pinned[left], pinned[right])
-        )
+        wanted = (times, pinned[left], pinned[right])
+        here, before, after = (free[np.searchsorted(self.grid.times, each)] for each in wanted)
         # At a pin the bracket is exactly zero, so the given value comes through to the bit.
         miss = (values[right] - values[left]) - (after - before)
         return values[left] + ((here - before) + shares * miss)

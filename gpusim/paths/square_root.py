@@ -42,9 +42,8 @@ class _QuadraticExponential(NamedTuple):
         """Return the log of the mean of exp(`factor` * excess), or NaN where it is infinite."""
         scaled = factor * self.mean
         doubled = 2 * scaled * self.spread
-        exponential = np.where(
-            scaled < self.chance, self.chance * scaled / (self.chance - scaled), np.nan
-        )
+        ratio = self.chance * scaled / (self.chance - scaled)
+        exponential = np.where(scaled < self.chance, ratio, np.nan)
         logarithm = np.log1p(np.where(self.is_quadratic, -doubled, exponential))
         quadratic = scaled * (doubled - self.spread) / (1 - doubled) - 0.5 * logarithm
         return np.where(self.is_quadratic, quadratic, logarithm - scaled)
@@ -84,9 +83,8 @@ class CIR(Process):
         ratio = (slope * x + floor) / mean / mean
         centre = np.sqrt(np.maximum(1 - 0.5 * ratio, 0))
         spread = 0.5 * ratio / (1 + centre)
-        return _QuadraticExponential(
-            mean, ratio <= _LAST_QUADRATIC, centre, spread, 2 / (1 + ratio)
-        )
+        chance = 2 / (1 + ratio)
+        return _QuadraticExponential(mean, ratio <= _LAST_QUADRATIC, centre, spread, chance)
 
     def _step(self, state: Array, t: Array, row: Tree, noise: Array) -> Array:
         return self._law(state, row).drawn(noise[0])[0]

@@ -169,10 +169,8 @@ class TimeLoop:
         self, dynamics: Dynamics, start: Array, noise_of: Callable[[Array], Array], dtype: np.dtype
     ) -> Array:
         grid, dt = self._grid, self._grid.step_sizes
-        tables = compiler.map_leaves(
-            lambda table: compiler.traced_as(table, dtype),
-            (grid.edges[:-1], dt, dynamics._coefficients(dt)),
-        )
+        on_host = (grid.edges[:-1], dt, dynamics._coefficients(dt))
+        tables = compiler.map_leaves(lambda table: compiler.traced_as(table, dtype), on_host)
 
         def advance(state: Tree, interval: Array, taken: Array | int, noise: Array) -> Tree:
             """Take a step for each row of the noise, after those taken in this interval."""
@@ -265,11 +263,9 @@ class Halved(_Together):
         (_, fine, coarse), (half, fine_row, coarse_row) = state, row
         inner, (first, second) = self._inner, noise.reshape(2, -1)
         middle = inner._step(fine, t, fine_row, first)
-        return (
-            inner._value(middle),
-            inner._step(middle, t + half, fine_row, second),
-            inner._step(coarse, t, coarse_row, (first + second) * math.sqrt(0.5)),
-        )
+        end = inner._step(middle, t + half, fine_row, second)
+        whole = inner._step(coarse, t, coarse_row, (first + second) * math.sqrt(0.5))
+        return (inner._value(middle), end, whole)
 
     def _value(self, state: Tree) -> Array:
         return np.stack([state[0], *map(self._inner._value, state[1:])])

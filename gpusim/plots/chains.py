@@ -49,18 +49,13 @@ def trace(draws: Any, *, select: Any = None) -> Any:
     """
     source = Draws(draws, select)
     part = source.part(_TRACE_POINTS, also=extremes(source))
+    inches = (4.4, 1.5 if len(source.names) > 1 else 3)
     sheet = Sheet(
-        "Traces",
-        2 * len(source.names),
-        columns=2,
-        inches=(4.4, 1.5 if len(source.names) > 1 else 3),
-        sharey="row",
-        width_ratios=(8, 1),
+        "Traces", 2 * len(source.names), columns=2, inches=inches, sharey="row", width_ratios=(8, 1)
     )
     panels, sides = sheet.panels[::2], sheet.panels[1::2]
-    for panel, side, name, values in zip(
-        panels, sides, source.names, source.read(part), strict=True
-    ):
+    rows = zip(panels, sides, source.names, source.read(part), strict=True)
+    for panel, side, name, values in rows:
         _draw_trace(panel, part, values)
         panel.set_ylabel(name.replace("[β", "\n[β"))
         panel.margins(x=0)
@@ -187,10 +182,8 @@ def autocorrelation(draws: Any, *, select: Any = None, max_lag: int | None = Non
 def _is_long_enough(source: Draws, part: DrawSubset, max_lag: int | None) -> bool:
     if max_lag is not None:
         return max_lag < len(part.draws)
-    return all(
-        is_still(values) or self_consistent_window(lagged_products(_centred(values))).is_closed
-        for values in source.read(part)
-    )
+    moving = (_centred(values) for values in source.read(part) if not is_still(values))
+    return all(self_consistent_window(lagged_products(each)).is_closed for each in moving)
 
 
 def _centred(values: np.ndarray) -> np.ndarray:
@@ -245,9 +238,8 @@ def rhat(draws: Any, *, select: Any = None, method: str = "split", ax: Any = Non
     sheet = Sheet("R-hat as the chains grow", ax=ax)
     (panel,) = sheet.panels
     shown = []
-    for name, place, values, colour in zip(
-        source.names, source.places, source.read(part), LINES, strict=False
-    ):
+    rows = zip(source.names, source.places, source.read(part), LINES, strict=False)
+    for name, place, values, colour in rows:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MonteCarloWarning)
             history = diagnostics.rhat_history(values, method=method)
@@ -357,20 +349,17 @@ def chain_means(run: Run, *, select: Any = None) -> Any:
         panel.plot(shown, means[shown], ".", color=MAIN, markersize=size, label="a chain's mean")
         is_still = (spreads == 0) & (spread > 0) & (moments.draws >= _MANY_DRAWS)
         is_still &= not RunDetails.of(run).space.bounds.is_discrete[place : place + 1].any()
-        odd = np.union1d(
-            moments.stranded(), np.flatnonzero(is_still & (place < RunDetails.of(run).space.size))
-        )
+        stuck = np.flatnonzero(is_still & (place < RunDetails.of(run).space.size))
+        odd = np.union1d(moments.stranded(), stuck)
         if odd.size:
             marked = odd[evenly(len(odd), _MOST_DOTS)]
-            panel.plot(
-                marked, means[marked], "o", color=ALARM, markersize=4, label="stranded or stuck"
-            )
+            label = "stranded or stuck"
+            panel.plot(marked, means[marked], "o", color=ALARM, markersize=4, label=label)
             remark(panel, naming(odd))
         whole_ticks(panel.xaxis)
     sheet.legend()
     sheet.notes += notes
     if run.chains > _MOST_DOTS:
-        sheet.notes.append(
-            f"Subsampled to {_MOST_DOTS:,} of {run.chains:,} chains, and the most extreme."
-        )
+        note = f"Subsampled to {_MOST_DOTS:,} of {run.chains:,} chains, and the most extreme."
+        sheet.notes.append(note)
     return sheet.finished(run)

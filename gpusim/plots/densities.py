@@ -226,9 +226,8 @@ def _losses(result: LossDistribution, ax: Any) -> Sheet:
     if width > 1:
         sheet.notes.append(f"Each bar sums {width:,} losses.")
     if count < len(losses):
-        sheet.notes.append(
-            f"Larger losses have an estimated probability under {_LEFT_OUT:g} in all."
-        )
+        note = f"Larger losses have an estimated probability under {_LEFT_OUT:g} in all."
+        sheet.notes.append(note)
     return sheet
 
 

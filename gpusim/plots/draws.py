@@ -143,9 +143,8 @@ def _columns_of(source: Any) -> tuple[Sequence[str], Sequence[np.ndarray]]:
             raise NothingToPlot(
                 f"this run has stored no draws, {cause}; chain_means and convergence need none"
             )
-        return RunDetails.of(source).space.labels, list(
-            RunDetails.of(source).values.transpose(1, 2, 0)
-        )
+        details = RunDetails.of(source)
+        return details.space.labels, list(details.values.transpose(1, 2, 0))
     if isinstance(source, IsingRun):
         if source.series is None or not source.series["energy"].size:
             raise NothingToPlot("this run has kept no series; run ising with series=True")

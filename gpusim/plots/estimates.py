@@ -1,7 +1,8 @@
-"""These plots show how an estimate settled, its largest weights, and exceedance curves."""
+"""These plots show how an estimate settled, its weights, exceedance curves and sweeps."""
 
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,11 +16,13 @@ from ..tails.quantiles import QuantileEstimate, is_of_shortfall
 from .sheet import (
     ALARM,
     GUIDE,
+    LINES,
     MAIN,
     NothingToPlot,
     Sheet,
     chosen,
     evenly,
+    literal,
     remark,
     require,
     whole_ticks,
@@ -183,9 +186,8 @@ def weights(estimate: Estimate) -> Any:
     shares.set(xlabel="number of the largest", ylabel="their share of the sum")
     remark(shares, f"the largest holds {100 * held[0]:.2g}%", GUIDE)
     sheet.legend()
-    sheet.notes.append(
-        f"The largest {len(logs):,} that were kept, from the first {largest.count:,} samples."
-    )
+    note = f"The largest {len(logs):,} that were kept, from the first {largest.count:,} samples."
+    sheet.notes.append(note)
     return sheet.finished(estimate)
 
 
@@ -284,10 +286,9 @@ def _draw_quantiles(
     if (is_open := ~is_bounded & np.isfinite(value)).any():
         panel.plot(value[is_open], heights[is_open], "x", color=ALARM, label="open interval")
     name = "share of the tail" if is_shortfall else f"P(f {'≤' if is_low else '>'} quantile)"
+    xlabel = "expected shortfall" if is_shortfall else "quantile"
     panel.set(
-        xlabel="expected shortfall" if is_shortfall else "quantile",
-        ylabel="log₁₀ " * is_tiny + name,
-        yscale="linear" if is_tiny else "log",
+        xlabel=xlabel, ylabel="log₁₀ " * is_tiny + name, yscale="linear" if is_tiny else "log"
     )
 
 
@@ -315,3 +316,99 @@ def _draw_losses(
             "credit.tail_probability reaches further."
         )
     return notes
+
+
+_MOST_PANELS = 6
+# Positive numbers that span more than this ratio get a logarithmic axis.
+_LINEAR_SPAN = 50
+
+
+class Mark(NamedTuple):
+    """This is one estimate of one case, with its 95% interval."""
+
+    quantity: str
+    # Each swept value, as a number or as text.
+    parameters: Mapping[str, float | str]
+    value: float
+    low: float
+    high: float
+    is_unreliable: bool
+
+
+def sweep(marks: Sequence[Mark], unfinished: int) -> Any:
+    """Plot a panel for each quantity, and a line for each setting of the keys off the axis."""
+    key = _axis_key(marks)
+    quantities = list(dict.fromkeys(mark.quantity for mark in marks))
+    lines = list(dict.fromkeys(_line_of(mark, key) for mark in marks))
+    sheet = Sheet("The sweep, with 95% intervals", min(len(quantities), _MOST_PANELS))
+    places = _places([mark.parameters[key] for mark in marks])
+    for panel, quantity in zip(sheet.panels, quantities, strict=False):
+        own = [mark for mark in marks if mark.quantity == quantity]
+        for colour, line in zip(LINES, lines, strict=False):
+            on_line = [mark for mark in own if _line_of(mark, key) == line]
+            x = [places.get(mark.parameters[key], mark.parameters[key]) for mark in on_line]
+            _draw(panel, x, on_line, colour, line, is_joined=not places)
+        if places:
+            panel.set_xticks(list(places.values()), [literal(_text(each)) for each in places])
+            panel.set_xlim(-0.5, len(places) - 0.5)
+        elif _is_wide([mark.parameters[key] for mark in own]):
+            panel.set_xscale("log")
+        # An event that was never seen has the value 0, and shows as its interval.
+        if _is_wide([mark.value or mark.high for mark in own]):
+            panel.set_yscale("log")
+        panel.set(xlabel=literal(key), ylabel=literal(quantity))
+    for count, what in (
+        (len(quantities) - _MOST_PANELS, "further quantities"),
+        (len(lines) - len(LINES), "further lines"),
+        (unfinished, "cases that failed or are unfinished"),
+    ):
+        sheet.notes += [f"Not shown, {what}: {count:,}."] if count > 0 else []
+    sheet.legend()
+    return sheet.finished()
+
+
+def _axis_key(marks: Sequence[Mark]) -> str:
+    """Return the last key that varies and holds numbers, since seeds are only repeats."""
+
+    def fitness(key: str) -> tuple[bool, ...]:
+        values = {mark.parameters[key] for mark in marks}
+        return len(values) > 1, key != "seed", not _places(list(values))
+
+    return max(reversed(list(marks[0].parameters)), key=fitness)
+
+
+def _places(values: Sequence[float | str]) -> dict[float | str, int]:
+    """Return where each value stands on the axis, or nothing if all are numbers."""
+    if not any(isinstance(each, str) for each in values):
+        return {}
+    return {each: place for place, each in enumerate(dict.fromkeys(values))}
+
+
+def _text(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:.15g}"
+
+
+def _line_of(mark: Mark, key: str) -> tuple[str, ...]:
+    return tuple(f"{name} = {_text(v)}" for name, v in mark.parameters.items() if name != key)
+
+
+def _is_wide(values: Sequence[Any]) -> bool:
+    finite = [each for each in values if math.isfinite(each)]
+    return bool(finite) and 0 < _LINEAR_SPAN * min(finite) < max(finite)
+
+
+def _draw(
+    panel: Any, x: list, marks: list[Mark], colour: str, line: Sequence[str], is_joined: bool
+) -> None:
+    if not marks:
+        return
+    rows = [(at, m.value, m.low, m.high, m.is_unreliable) for at, m in zip(x, marks, strict=True)]
+    at, value, low, high, warnings = np.array(sorted(rows), float).T
+    label = ", ".join(map(literal, line))
+    panel.plot(at, value, ".-" if is_joined else ".", color=colour, linewidth=1, label=label)
+    panel.vlines(at, low, high, color=colour, linewidth=1)
+    # The ends still show where another line's interval lies over this one.
+    panel.scatter([*at, *at], [*low, *high], marker="_", color=colour)
+    if (is_unreliable := warnings > 0).any():
+        ring = {"color": ALARM, "markersize": 10, "fillstyle": "none", "label": "unconverged"}
+        panel.plot(at[is_unreliable], np.where(value, value, high)[is_unreliable], "o", **ring)

@@ -49,9 +49,7 @@ def lattice(result: IsingRun | IsingGroundState, *, replica: int = 0) -> Any:
     """
     require("result", result, (IsingRun, IsingGroundState))
     is_run = isinstance(result, IsingRun)
-    shape = (
-        snapshot_of(result).storage.shape if isinstance(result, IsingRun) else result.spins.shape
-    )
+    shape = (snapshot_of(result).storage if isinstance(result, IsingRun) else result.spins).shape
     replica = checks.count("replica", replica, 0, getattr(result, "replicas", 1) - 1)
     sides = [side for side in shape if side > 1]
     height, width = plane = (1, 1, *sides)[-2:]
@@ -133,14 +131,9 @@ def _show(
     panel: Any, values: np.ndarray, block: tuple[int, ...], plane: tuple[int, ...], title: str
 ) -> Any:
     bottom, right = np.multiply(values.shape, block) - 0.5
-    image = panel.imshow(
-        values,
-        cmap="cividis",
-        vmin=-1,
-        vmax=1,
-        extent=(-0.5, right, bottom, -0.5),
-        aspect="equal" if max(plane) <= 8 * min(plane) else "auto",
-    )
+    aspect = "equal" if max(plane) <= 8 * min(plane) else "auto"
+    extent = (-0.5, right, bottom, -0.5)
+    image = panel.imshow(values, cmap="cividis", vmin=-1, vmax=1, extent=extent, aspect=aspect)
     panel.set(xlim=(-0.5, plane[1] - 0.5), ylim=(plane[0] - 0.5, -0.5))
     panel.set_title(title, fontsize="medium")
     panel.tick_params(labelsize="small")
@@ -171,9 +164,8 @@ def swap_rates(run: TemperedRun | IsingRun, *, ax: Any = None) -> Any:
         raise NothingToPlot("this run made no swaps; run ising with exchange=True")
     if np.isnan(rates).all():
         raise NothingToPlot("this run stopped before any swaps were counted")
-    name, rungs = (
-        ("β", run.beta) if isinstance(run, IsingRun) else ("temperature", run.temperatures)
-    )
+    name = "β" if isinstance(run, IsingRun) else "temperature"
+    rungs = run.beta if isinstance(run, IsingRun) else run.temperatures
     sheet = Sheet("Swap rates", ax=ax)
     (panel,) = sheet.panels
     middles, is_low = np.arange(len(rates)) + 0.5, rates < LEAST_SWAP_RATE

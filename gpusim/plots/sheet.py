@@ -58,9 +58,8 @@ class Sheet:
         rows = -(-count // columns)
         columns = -(-count // rows)
         height = rows * inches[1] + 0.7 if count > 1 else max(inches[1], 3.8)
-        self.figure = kind(
-            figsize=(max(columns * inches[0], _NARROWEST), height), layout="constrained"
-        )
+        width = max(columns * inches[0], _NARROWEST)
+        self.figure = kind(figsize=(width, height), layout="constrained")
         self.figure.suptitle(title)
         cells = self.figure.subplots(rows, columns, squeeze=False, **grid).ravel()
         self.panels = list(cells[:count])
@@ -196,9 +195,8 @@ def chosen(
     if rhat is None or np.isnan(rhat).all():
         notes.append(f"The first {room} of {len(places):,} coordinates; select chooses others.")
         return places[:room]
-    notes.append(
-        f"The {room} of {len(places):,} coordinates with the worst R-hat; select chooses others."
-    )
+    note = f"The {room} of {len(places):,} coordinates with the worst R-hat; select chooses others."
+    notes.append(note)
     worst = np.argsort(-np.nan_to_num(rhat[places], nan=np.inf), kind="stable")[:room]
     return [places[each] for each in np.sort(worst)]
 

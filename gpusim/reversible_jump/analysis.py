@@ -67,23 +67,18 @@ class JumpAnalysis:
         indicator = batches.of_quantities(slice(model, model + 1))
         distances = batches.of_quantities(slice(first, first + sizes[model]))
         with np.errstate(all="ignore"):
-            linear, std = moments_within_model(
-                indicator, distances, self._host.centres[model, : sizes[model]]
-            )
+            centre = self._host.centres[model, : sizes[model]]
+            linear, std = moments_within_model(indicator, distances, centre)
             stderr, degrees_of_freedom = linear.standard_error()
             mean = linear.mean_and_variance()[0]
-        # The error rests on those batches that visited the model, in proportion to their time in it.
+        # The error rests on the batches that visited the model, by their time in it.
         per_chain = -(-(degrees_of_freedom + 1) // batches.chains)
         times = indicator.regrouped(per_chain).means
         effective_batches = times.sum() ** 2 / np.sum(times**2)
         if effective_batches < 2:
             return _ModelMoments(mean, np.full_like(stderr, math.inf), std, 1, linear)
-        stderr = stderr * math.sqrt(
-            effective_batches
-            / (effective_batches - 1)
-            * degrees_of_freedom
-            / (degrees_of_freedom + 1)
-        )
+        unbiased = effective_batches / (effective_batches - 1)
+        stderr = stderr * math.sqrt(unbiased * degrees_of_freedom / (degrees_of_freedom + 1))
         return _ModelMoments(mean, stderr, std, effective_batches - 1, linear)
 
     def checked_quantities(self) -> tuple[tuple[str, ...], BatchMoments]:
@@ -95,9 +90,8 @@ class JumpAnalysis:
         stays = mean_stays / (jump_counts.steps.sum() / indicators.chains)
         parts: list[Any] = [indicators.of_quantities(slice(0))]
         labels = []
-        for model in np.flatnonzero(
-            (value >= _NOTABLE_SHARE) | ((value > 0) & (stays > _LONG_STAY))
-        ):
+        is_checked = (value >= _NOTABLE_SHARE) | ((value > 0) & (stays > _LONG_STAY))
+        for model in np.flatnonzero(is_checked):
             each = self._models[model]
             # The absences from a model that is nearly certain are judged as stays in the others.
             if value[model] <= 1 - _NOTABLE_SHARE:
@@ -188,15 +182,16 @@ class JumpAnalysis:
         warnings = []
         if warmup.unsettled:
             text = (
-                f"the chains of model {listing([repr(self._models[m].name) for m in warmup.unsettled])} "
-                "had not settled when they began to jump, so its probability may be far too low; "
-                "raise warmup, or give it a better init or method"
+                "the chains of model "
+                f"{listing([repr(self._models[m].name) for m in warmup.unsettled])} had not "
+                "settled when they began to jump, so its probability may be far too low; raise "
+                "warmup, or give it a better init or method"
             )
             warnings.append(CodedWarning("drift", text))
         if warmup.remembers_start:
             text = (
-                "at the end of warm-up the chains had not forgotten which models they began in, so the "
-                "probabilities are biased; raise warmup, or improve the jumps"
+                "at the end of warm-up the chains had not forgotten which models they began in, "
+                "so the probabilities are biased; raise warmup, or improve the jumps"
             )
             warnings.append(CodedWarning("remembered_start", text))
         labels, batches = self.checked_quantities()
@@ -206,8 +201,9 @@ class JumpAnalysis:
         jumps = host.jump_counts.exits.sum() + host.warmup_counts.exits.sum()
         if (refused := counts["one_way_jumps"]) > _TOLERABLE_ONE_WAY_SHARE * jumps:
             text = (
-                f"forward and backward are not inverses of each other everywhere: {refused:,} jumps "
-                f"were refused for having no way back, such as {self._jump_at('one_way_jumps')}"
+                f"forward and backward are not inverses of each other everywhere: {refused:,} "
+                "jumps were refused for having no way back, such as "
+                f"{self._jump_at('one_way_jumps')}"
             )
             warnings.append(CodedWarning("jumps_not_inverse", text))
         chains = self._state.lanes.chain
@@ -240,8 +236,8 @@ class JumpAnalysis:
             warnings.append(convergence.invalid_density_warning(counts, where))
         if "nan_jumps" in errors:
             text = (
-                f"a map, its Jacobian or its draws were not finite in {counts['nan_jumps']:,} jumps, "
-                f"which were refused, such as {self._jump_at('nan_jumps')}"
+                f"a map, its Jacobian or its draws were not finite in {counts['nan_jumps']:,} "
+                f"jumps, which were refused, such as {self._jump_at('nan_jumps')}"
             )
             warnings.append(CodedWarning("invalid_jump", text))
         if probabilities is not None and np.count_nonzero(probabilities.value) == 1:

@@ -55,9 +55,8 @@ class AugmentedSpace:
                 f"{self._name} ties its draws to a fixed sum, so they have no density; for a "
                 "Dirichlet, draw from Beta or Gamma and make the shares in the map"
             )
-        space.bounds.is_discrete[:] = np.hstack(
-            [np.ravel(KernelView(e).discrete_parts) for e in laws.values()]
-        )
+        is_discrete = [np.ravel(KernelView(e).discrete_parts) for e in laws.values()]
+        space.bounds.is_discrete[:] = np.hstack(is_discrete)
         return space
 
     def _with_law(
@@ -119,11 +118,9 @@ def _flat(name: str, returned: Any, space: Space, what: str) -> Array:
     parts = [np.empty(0)]
     for key, at in space.slices.items():
         try:
-            part = (
-                compiler.as_tracer(by_name[key])
-                if compiler.holds_tracer(by_name[key])
-                else np.asarray(by_name[key], float)
-            )
+            part = by_name[key]
+            is_traced = compiler.holds_tracer(part)
+            part = compiler.as_tracer(part) if is_traced else np.asarray(part, float)
         except (TypeError, ValueError):
             raise ValueError(
                 f"{name} must give a number or an array for {what}, and gives {by_name[key]!r}"
@@ -172,21 +169,18 @@ class DirectedJump(NamedTuple):
     placeholder: np.ndarray
 
     def __str__(self) -> str:
-        return (
-            f"the jump from {self.source.traced_model.name!r} to {self.target.traced_model.name!r}"
-        )
+        source, target = self.source.traced_model.name, self.target.traced_model.name
+        return f"the jump from {source!r} to {target!r}"
 
     def travel(self, values: Array, random: Random) -> RoundTrip:
         source, target, dtype = self.source, self.target, stream_of(random).dtype
         origin = source.completed(values, random)
         arrival = self.forth(origin)
-        is_possible = np.all(
-            np.isfinite(arrival) & ((arrival == np.rint(arrival)) | ~target.is_discrete)
-        )
+        is_whole = (arrival == np.rint(arrival)) | ~target.is_discrete
+        is_possible = np.all(np.isfinite(arrival) & (is_whole))
         if target.space.size:
-            is_possible = (
-                is_possible & target.space.bounds.contains(arrival[: target.space.size]).all()
-            )
+            is_inside = target.space.bounds.contains(arrival[: target.space.size]).all()
+            is_possible = is_possible & is_inside
         placeholder = self.placeholder.astype(dtype)
         log_back = target.log_density_of_draws(np.where(is_possible, arrival, placeholder), random)
         is_possible = is_possible & (log_back != -math.inf)
@@ -231,17 +225,14 @@ def _blocks(
         return []
     places = np.arange(graph.point.size)
     depends = np.stack(
-        [~compiler.constant_parts(graph, places != each)[rows] for each in columns],
-        axis=1,
+        [~compiler.constant_parts(graph, places != each)[rows] for each in columns], axis=1
     )
     matched = csgraph.maximum_bipartite_matching(sparse.csr_array(depends), "column")
     if (matched < 0).any():
         return [(rows.tolist(), columns.tolist())]
     count, labels = csgraph.connected_components(depends[:, matched], connection="strong")
-    return [
-        (rows[labels == block].tolist(), columns[matched[labels == block]].tolist())
-        for block in range(count)
-    ]
+    masks = [labels == block for block in range(count)]
+    return [(rows[mask].tolist(), columns[matched[mask]].tolist()) for mask in masks]
 
 
 def by_differences(

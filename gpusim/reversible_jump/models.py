@@ -66,9 +66,8 @@ class TracedModel:
         method = method if model.method is None else model.method
         # Whether HMC suits a density shows only in warm-up, too late for a kernel of many models.
         has_gradient = (lambda: False) if method == "auto" else posterior.has_gradient
-        self.kernel = kernel_for(
-            method, self.space, TUNING_STEPS, has_gradient, context.route != "python"
-        )
+        is_cheap = context.route != "python"
+        self.kernel = kernel_for(method, self.space, TUNING_STEPS, has_gradient, is_cheap)
         # What the log-densities in a kernel lack.
         self.posterior, self.log_constant = posterior, self.log_weight + posterior.offset
         context.phases.check_offset("logp", posterior.offset)
@@ -87,9 +86,8 @@ class TracedModel:
             return {}, Point(np.empty((0, chains), self._context.dtype), np.zeros(chains))
         kernel, starts = self.kernel, self.starts
         starts = starts if len(starts) == 1 else starts[np.arange(chains) % len(starts)]
-        return initial_points(
-            self.posterior, kernel, starts, chains, self._context.route == "traced"
-        )
+        is_traced = self._context.route == "traced"
+        return initial_points(self.posterior, kernel, starts, chains, is_traced)
 
     def at(self, position: Array) -> Point:
         if self.posterior is None:

@@ -21,15 +21,9 @@ from ..compiler import INT32, Tree, map_leaves
 from ..diagnostics.batch_moments import BatchMoments
 from ..diagnostics.drift import has_shifted
 from ..engine.context import RunContext
+from ..samplers import statistics as stats
 from ..samplers.kernel import Point, traits_of
 from ..samplers.schedule import SCHEDULE, WarmupRound
-from ..samplers.statistics import (
-    outcome_counts,
-    round_of,
-    statistic_totals,
-    tuning_arguments,
-    with_prefix,
-)
 from . import sweep
 from .analysis import JumpAnalysis
 from .models import TUNING_STEPS, TracedModel, padded_size
@@ -102,12 +96,10 @@ class JumpProgram(ChainProgram[JumpProgramState, JumpCounters, JumpRun]):
             rows = [np.pad(part, ((0, self._width - len(part)), (0, 0))) for part in parts]
             return np.hstack(rows, dtype=self._dtype)
 
-        return JumpState(
-            np.repeat(np.arange(len(blocks), dtype=INT32), self._block),
-            padded_rows(block.position for block in blocks),
-            padded_rows(map(Posterior.values, blocks)),
-            np.hstack([block.log_density for block in blocks], dtype=self._dtype),
-        )
+        models = np.repeat(np.arange(len(blocks), dtype=INT32), self._block)
+        positions = padded_rows(block.position for block in blocks)
+        densities = np.hstack([block.log_density for block in blocks], dtype=self._dtype)
+        return JumpState(models, positions, padded_rows(map(Posterior.values, blocks)), densities)
 
     def _of_block(self, model: int, lanes: Tree) -> Tree:
         own = slice(model * self._block, (model + 1) * self._block)
@@ -129,9 +121,8 @@ class JumpProgram(ChainProgram[JumpProgramState, JumpCounters, JumpRun]):
             f"table.{name}": each.astype(self._dtype) for name, each in host.tables.items()
         }
         for model, tuning in enumerate(host.tunings):
-            parameters |= with_prefix(
-                sweep.tuning_prefix(model), tuning_arguments(tuning, self._dtype)
-            )
+            inputs = stats.tuning_arguments(tuning, self._dtype)
+            parameters |= stats.with_prefix(sweep.tuning_prefix(model), inputs)
         may_jump = np.array(host.warmup.first_models is not None)
         return parameters | {"may_jump": may_jump, "centres": host.centres}
 
@@ -145,17 +136,11 @@ class JumpProgram(ChainProgram[JumpProgramState, JumpCounters, JumpRun]):
         state.counts["evaluations"] += int(counters.proposals.sum())
         for statistics, steps_in_model in zip(counters.statistics, counters.steps, strict=True):
             if statistics:
-                own = (
-                    statistics["evaluations"].total()
-                    if "evaluations" in statistics
-                    else steps_in_model
-                )
+                is_counted = "evaluations" in statistics
+                own = statistics["evaluations"].total() if is_counted else steps_in_model
                 state.counts["evaluations"] += int(own.sum())
-        errors = {
-            "unusable": counters.unusable,
-            "nan_jumps": counters.nan_jumps,
-            "one_way_jumps": counters.one_way_jumps,
-        }
+        names = ("unusable", "nan_jumps", "one_way_jumps")
+        errors = {name: getattr(counters, name) for name in names}
         for kind, record in errors.items():
             state.counts[kind] += int(record.number.sum())
             for number, position in record.examples() if reports_errors else ():
@@ -180,7 +165,7 @@ class JumpProgram(ChainProgram[JumpProgramState, JumpCounters, JumpRun]):
             chains.place(map_leaves(lambda leaf: leaf[..., kept], chains.read()))
 
     def _tune(self, chains: _JumpChains) -> None:
-        """Tune the kernels and fit the jumps. By default that is repeated until the chains settle."""
+        """Tune the kernels and fit the jumps, by default until the chains have settled."""
         warmup = chains.host.warmup
         while True:
             chains.adapt(range(warmup.tuning_start, warmup.tuning_stop), self._block)
@@ -202,10 +187,9 @@ class JumpProgram(ChainProgram[JumpProgramState, JumpCounters, JumpRun]):
         accepted = host.warmup.recently_accepted
         for model, (each, point) in enumerate(zip(self._models, points, strict=True)):
             if each.kernel is not None:
-                totals = statistic_totals(self._of_block(model, counted.statistics[model]))
-                seen = round_of(
-                    each.space, round.progress, len(round.steps), point.position.T, totals
-                )
+                totals = stats.statistic_totals(self._of_block(model, counted.statistics[model]))
+                steps = len(round.steps)
+                seen = stats.round_of(each.space, round.progress, steps, point.position.T, totals)
                 host.tunings[model] = each.kernel.adapt(host.tunings[model], seen)
                 accepted[model] = recent_acceptances(accepted[model], totals["accepted"])
         if round.progress > SCHEDULE.pilot_draws_from:
@@ -237,9 +221,8 @@ class JumpProgram(ChainProgram[JumpProgramState, JumpCounters, JumpRun]):
         host, warmup = chains.host, chains.host.warmup
 
         def memory_at(step: int) -> float:
-            chains.expect_warmup(
-                max(step, warmup.stop or warmup.tuning_stop + _MARGIN * _FIRST_LOOK)
-            )
+            planned = warmup.stop or warmup.tuning_stop + _MARGIN * _FIRST_LOOK
+            chains.expect_warmup(max(step, planned))
             if (counted := chains.warm_until(step)) is not None:
                 host.warmup_counts = host.warmup_counts.add(counted)
             assert warmup.first_models is not None
@@ -263,7 +246,7 @@ class JumpProgram(ChainProgram[JumpProgramState, JumpCounters, JumpRun]):
     ) -> None:
         state.program.jump_counts = state.program.jump_counts.add(counted)
         for statistics in counted.statistics:
-            state.counts.update(outcome_counts(statistic_totals(statistics)))
+            state.counts.update(stats.outcome_counts(stats.statistic_totals(statistics)))
 
     def _analysis(self, state: ChainState[JumpProgramState]) -> JumpAnalysis:
         return JumpAnalysis(self._models, self._proposer, state, self.options)

@@ -99,13 +99,10 @@ class AutomaticJumps(JumpProposer):
         is_other = ~np.eye(count, dtype=bool)
         likely = special.softmax(np.where(is_other, evidences, -np.inf), axis=1)
         chances = (1 - _SHARE_AT_RANDOM) * likely + _SHARE_AT_RANDOM / (count - 1)
-        return {
-            "centres": centres,
-            "factors": factors,
-            "inverses": np.array(inverses),
-            "edges": np.cumsum(chances[is_other].reshape(count, -1), axis=1),
-            "log_ratios": np.log(chances.T / chances) + volumes - volumes[:, None],
-        }
+        edges = np.cumsum(chances[is_other].reshape(count, -1), axis=1)
+        log_ratios = np.log(chances.T / chances) + volumes - volumes[:, None]
+        normals = {"centres": centres, "factors": factors, "inverses": np.array(inverses)}
+        return normals | {"edges": edges, "log_ratios": log_ratios}
 
     def propose(self, place: JumpState, random: Random, tables: dict[str, Array]) -> JumpProposal:
         dtype, source = place.position.dtype, place.model
@@ -116,9 +113,8 @@ class AutomaticJumps(JumpProposer):
         edges = row("edges", source)
         target = np.minimum(np.sum(edges <= random.random()), len(edges) - 1).astype(INT32)
         target = target + (target >= source)
-        is_old, is_new = (
-            np.arange(self._width) < rows_at(self._sizes, m, INT32) for m in (source, target)
-        )
+        ends = (source, target)
+        is_old, is_new = (np.arange(self._width) < rows_at(self._sizes, m, INT32) for m in ends)
         distances = np.where(is_old, place.position - row("centres", source), 0)
         kept = triangular_product(row("inverses", source), distances)
         scores: Array = np.where(is_old, kept, random.standard_normal(self._width))

@@ -46,9 +46,8 @@ class ModelProbabilities(NamedTuple):
         # A chain's absences from the usual model are its stays in the others.
         stays[value > 0.5] = stays[value <= 0.5].max()
         one_visit = np.maximum(2 * stays - 1, thin) / (indicators.draws * indicators.chains * thin)
-        least = np.where(
-            value % 1, np.sqrt(value * (1 - value) * np.minimum(one_visit, 1)), one_visit
-        )
+        binomial = np.sqrt(value * (1 - value) * np.minimum(one_visit, 1))
+        least = np.where(value % 1, binomial, one_visit)
         stderr = np.where(jump_counts.exits < FEWEST_VISITS, np.fmax(stderr, least), stderr)
         groups = csgraph.connected_components(means @ means.T > 0)[1]
         if len(set(groups[value > 0])) > 1:
@@ -161,13 +160,10 @@ class JumpRun(ChainResult):
             )
             warnings.append(CodedWarning("few_visits", text))
             warn(warnings[0])
-        return replace(
-            self.probabilities[first],
-            value=value - (self._log_weights[a] - self._log_weights[b]),
-            stderr=stderr,
-            warnings=(*self.warnings, *warnings),
-            _interval=StudentInterval(self._probabilities.degrees_of_freedom),
-        )
+        log_factor = value - (self._log_weights[a] - self._log_weights[b])
+        interval = StudentInterval(self._probabilities.degrees_of_freedom)
+        estimate = replace(self.probabilities[first], value=log_factor, stderr=stderr)
+        return replace(estimate, warnings=(*self.warnings, *warnings), _interval=interval)
 
     def _facts(self) -> str:
         return (

@@ -60,7 +60,7 @@ def sample(
         thin: The steps from one draw to the next.
         method: The sampler within each model, as for `gs.mcmc`; but "auto" is a random walk.
         keep: The number of chains whose draws are stored: by default all, and 0 for none.
-        target_ess, target_rhat: As for `gs.mcmc`, for the probability and the unknowns of each model
+        target_ess, target_rhat: As for `gs.mcmc`, for the probability and unknowns of each model
             that has a probability of 1% or more.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
@@ -84,9 +84,8 @@ def sample(
     # 3. Start a block of chains in each model.
     smallest = _SMALLEST_BLOCK_IN_PYTHON if context.route == "python" else _SMALLEST_BLOCK
     block = max(smallest, -(-options.chains // len(traced)))
-    working = (
-        block * len(traced) * sum(1 + each.space.size for each in traced) * 8 * _WORKING_COPIES
-    )
+    numbers = sum(1 + each.space.size for each in traced)
+    working = block * len(traced) * numbers * 8 * _WORKING_COPIES
     checks.fits_in_memory(f"chains={options.chains:,}", working, "use fewer chains")
     program = JumpProgram(traced, proposer, options, warmup, block, context.dtype)
 

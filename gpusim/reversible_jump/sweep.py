@@ -13,17 +13,11 @@ from ..compiler import INT32, INT64, Array, Shape, argument, choose, rows_at
 from ..engine.accumulators import ErrorRecord
 from ..engine.random import Stream
 from ..engine.stepper import StepIndex
+from ..samplers import statistics as stats
 from ..samplers.composition import step_if
 from ..samplers.kernel import Point, Tuning, bare, is_usable
 from ..samplers.random import Random, stream_of
-from ..samplers.statistics import (
-    TUNING_PREFIX,
-    KernelStatistics,
-    add_statistics,
-    empty_statistics,
-    statistic_totals,
-    without_prefix,
-)
+from ..samplers.statistics import TUNING_PREFIX, KernelStatistics
 from .models import TracedModel
 from .proposals import JumpProposer, JumpState, padded, when
 
@@ -37,7 +31,7 @@ class JumpCounters(NamedTuple):
     steps: Array
     exits: Array
     proposals: Array
-    # Log-densities of NaN or +inf; ways that gave NaN; jumps refused only for having no way back.
+    # Log-densities of NaN or +inf; jumps that gave NaN; jumps refused only for having no way back.
     # Each is placed by the number of its model or way, and a position.
     unusable: ErrorRecord
     nan_jumps: ErrorRecord
@@ -57,7 +51,8 @@ class JumpCounts(NamedTuple):
 
     def add(self, counters: JumpCounters) -> "JumpCounts":
         accepted = [
-            statistic_totals(each)["accepted"].sum() if each else 0 for each in counters.statistics
+            stats.statistic_totals(each)["accepted"].sum() if each else 0
+            for each in counters.statistics
         ]
         more = (counters.steps.sum(axis=1), counters.exits.sum(axis=1), accepted)
         return JumpCounts(*np.add(self, more))
@@ -123,16 +118,15 @@ class JumpStep:
         # Taken in float64, since the constants may be far larger than their differences.
         self._gains = argument((constants - constants[:, None]).ravel(), dtype)
         statistics = tuple(
-            empty_statistics(each.kernel, each.posterior.target, tuning, dtype)
+            stats.empty_statistics(each.kernel, each.posterior.target, tuning, dtype)
             if each.kernel and each.posterior
             else {}
             for each, tuning in zip(traced_models, tunings, strict=True)
         )
         zeros = np.zeros(len(traced_models), INT64)
         no_errors = ErrorRecord.empty((np.zeros((), INT32), np.zeros(width, dtype)))
-        self.empty_counters = JumpCounters(
-            statistics, zeros, zeros, np.zeros((), INT64), *[no_errors] * 3
-        )
+        none = np.zeros((), INT64)
+        self.empty_counters = JumpCounters(statistics, zeros, zeros, none, *[no_errors] * 3)
         self.observed_shapes: list[Shape] = [(sum(1 + each.space.size for each in traced_models),)]
         self.record_size = 1 + width
 
@@ -151,17 +145,14 @@ class JumpStep:
         chain, counters = self._explore(chain, counters, random, parameters)
         was_in = chain.model == models
         is_trying = parameters["may_jump"] & (stream.uniform(coarse=True) > _CHANCE_OF_RESTING)
-        attempt = partial(self._jump, chain, counters, without_prefix("table.", parameters))
+        attempt = partial(self._jump, chain, counters, stats.without_prefix("table.", parameters))
         after, *jump_counters = when(is_trying, random, attempt, (chain, *counters[3:]))
         exits = counters.exits + (was_in & (after.model != chain.model))
         counters = JumpCounters(counters.statistics, counters.steps + was_in, exits, *jump_counters)
         is_in = after.model == models
-        distances = [
-            np.where(is_in[model], after.values - parameters["centres"][model], 0)[
-                : each.space.size
-            ]
-            for model, each in enumerate(self._traced_models)
-        ]
+        centres, sizes = parameters["centres"], [each.space.size for each in self._traced_models]
+        gaps = (np.where(is_in[m], after.values - centres[m], 0) for m in range(len(sizes)))
+        distances = [gap[:size] for gap, size in zip(gaps, sizes, strict=True)]
         quantities = np.concatenate([is_in.astype(self._dtype), *distances])
         record = np.concatenate([after.model.astype(self._dtype).reshape(1), after.values])
         return StepOutput(after, counters, [quantities], record)
@@ -176,12 +167,15 @@ class JumpStep:
             size, is_here = each.space.size, chain.model == model
             extra = None if each.space.bounds.is_open else chain.values[:size]
             point = Point(chain.position[:size], chain.log_density, None, extra)
-            target, tuning = each.posterior.target, without_prefix(tuning_prefix(model), parameters)
+            target, tuning = (
+                each.posterior.target,
+                stats.without_prefix(tuning_prefix(model), parameters),
+            )
             point, tried, latest = step_if(
                 is_here, each.kernel, (point, bare(point)), target, random, tuning
             )
             chain = choose(is_here, _placed(chain.model, point, chain), chain)
-            statistics[model] = add_statistics(statistics[model], latest)
+            statistics[model] = stats.add_statistics(statistics[model], latest)
             failed = padded(tried.position, chain.position)
             unusable = unusable.add(~is_usable(tried.log_density), (chain.model, failed))
         return chain, counters._replace(statistics=tuple(statistics), unusable=unusable)
@@ -199,9 +193,8 @@ class JumpStep:
                 return _placed(proposal.model, each.at(proposal.position[: each.space.size]), chain)
 
             new = when(is_offered & (proposal.model == model), random, land, new)
-        gain = rows_at(
-            self._gains, chain.model * len(self._traced_models) + proposal.model, self._dtype
-        )
+        pair = chain.model * len(self._traced_models) + proposal.model
+        gain = rows_at(self._gains, pair, self._dtype)
         drop = (chain.log_density - new.log_density) - gain - proposal.log_ratio
         is_passed = (drop < stream_of(random).exponential()) & is_usable(new.log_density)
         # Refusing a jump that has no way back keeps the others in balance.

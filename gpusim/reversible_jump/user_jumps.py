@@ -57,9 +57,8 @@ class UserJumps(JumpProposer):
 
     def propose(self, place: JumpState, random: Random, tables: dict[str, Array]) -> JumpProposal:
         turn = random.integers(compiler.rows_at(self._degrees, place.model, INT32))
-        proposal = JumpProposal(
-            place.model, place.position, np.full_like(place.log_density, -math.inf)
-        )
+        never = np.full_like(place.log_density, -math.inf)
+        proposal = JumpProposal(place.model, place.position, never)
         for number, source in enumerate(self._sources.tolist()):
             own_turn = int(np.sum(self._sources[:number] == source))
             is_chosen = (place.model == source) & (turn == own_turn)
@@ -80,14 +79,8 @@ class UserJumps(JumpProposer):
         is_allowed = round_trip.is_possible & ~round_trip.is_nan
         log_ratio = np.where(is_allowed, round_trip.log_ratio + bounding + choosing, -math.inf)
         position = padded(position.astype(place.position.dtype), place.position)
-        return JumpProposal(
-            np.int32(target),
-            position,
-            log_ratio,
-            np.int32(number),
-            round_trip.is_nan,
-            ~round_trip.returns,
-        )
+        faults = round_trip.is_nan, ~round_trip.returns
+        return JumpProposal(np.int32(target), position, log_ratio, np.int32(number), *faults)
 
 
 def _read_jumps(
@@ -175,10 +168,8 @@ def _nesting(small: TracedModel, large: TracedModel) -> tuple[np.ndarray, dict[s
         for name, shape in old.items()
     )
     if not is_nested or small.space.size >= large.space.size:
-        shapes = [
-            each.space.shapes if each.space.is_named else each.space.shape
-            for each in (small, large)
-        ]
+        both = (small, large)
+        shapes = [each.space.shapes if each.space.is_named else each.space.shape for each in both]
         raise ValueError(
             f"a birth needs a model that holds all the unknowns of the one before it, and more; "
             f"their shapes are {shapes[0]} and {shapes[1]}"
@@ -217,14 +208,13 @@ def directed_jumps_of(
             ) from None
     else:
         volume = _model(context, "log_jacobian", jump.log_jacobian, here, _one_number, points).graph
-    directed_jumps = [
-        DirectedJump(
-            here, there, forward.graph, backward.graph, lambda x, _: volume(x), arrivals[0]
-        ),
-        DirectedJump(
-            there, here, backward.graph, forward.graph, lambda _, x: -volume(x), points[0]
-        ),
-    ]
+    out = DirectedJump(
+        here, there, forward.graph, backward.graph, lambda x, _: volume(x), arrivals[0]
+    )
+    home = DirectedJump(
+        there, here, backward.graph, forward.graph, lambda _, x: -volume(x), points[0]
+    )
+    directed_jumps = [out, home]
     for directed in directed_jumps:
         _check_inverse(context, directed)
     if jump.log_jacobian is not None and places[0].size:
@@ -254,9 +244,8 @@ def _near_starts(
     table = near(side.space, side.traced_model.starts)
 
     def draw(stream: Stream, _: dict) -> Tree:
-        return use(
-            compiler.rows_at(table, stream.sample_index % len(table), context.dtype), Random(stream)
-        )
+        values = compiler.rows_at(table, stream.sample_index % len(table), context.dtype)
+        return use(values, Random(stream))
 
     with np.errstate(all="ignore"):
         return SampleMap(context.on_host(), draw).take(range(_TRIALS), StreamDomain.PILOT)
@@ -301,14 +290,12 @@ def _check_inverse(context: RunContext, directed: DirectedJump) -> None:
     round_trips: RoundTrip = _near_starts(context, directed.source, directed.travel)
     is_lost = round_trips.is_possible & ~round_trips.returns
     if is_lost.sum() > max(0.75 * round_trips.is_possible.sum(), _TRIALS / 8):
-        origin, arrival, back = (
-            each[:, is_lost.argmax()]
-            for each in (round_trips.origin, round_trips.arrival, round_trips.back)
-        )
+        vectors = (round_trips.origin, round_trips.arrival, round_trips.back)
+        origin, arrival, back = (each[:, is_lost.argmax()] for each in vectors)
         raise ValueError(
             f"forward and backward are not inverses of each other: {directed} takes "
-            f"{directed.source.describe(origin)} to {directed.target.describe(arrival)}, and the way back "
-            f"takes that to {directed.source.describe(back)}"
+            f"{directed.source.describe(origin)} to {directed.target.describe(arrival)}, and the "
+            f"way back takes that to {directed.source.describe(back)}"
         )
 
 
@@ -323,12 +310,11 @@ def _check_jacobian(
     with np.errstate(all="ignore"):
         claimed = evaluate_on_host(volume, points)
         long, short = np.transpose([by_differences(forward.call, x, *places) for x in points])
-        is_wrong = (abs(long - short) < _JACOBIAN_TOLERANCE / 10) & ~(
-            abs(long - claimed) < _JACOBIAN_TOLERANCE
-        )
+        is_steady = abs(long - short) < _JACOBIAN_TOLERANCE / 10
+        is_wrong = (is_steady) & ~(abs(long - claimed) < _JACOBIAN_TOLERANCE)
     if is_wrong.any():
         at = is_wrong.argmax()
         raise ValueError(
-            f"log_jacobian gives {claimed[at]:.6g} at {side.describe(points[at])}, where differences "
-            f"of forward give {long[at]:.6g}"
+            f"log_jacobian gives {claimed[at]:.6g} at {side.describe(points[at])}, where "
+            f"differences of forward give {long[at]:.6g}"
         )

@@ -102,9 +102,8 @@ def adaptation_gain(round: Round, tuning: Tuning) -> tuple[float, Tuning]:
     Late in warm-up that is a running average, so that noise in the last rounds is not frozen in.
     """
     proposals = round.steps * len(round.positions)
-    settled = proposals + (
-        tuning.get("_settling", 0) if round.progress > SCHEDULE.settling_from else 0
-    )
+    earlier = tuning.get("_settling", 0) if round.progress > SCHEDULE.settling_from else 0
+    settled = proposals + (earlier)
     counted = {"_settling": settled} if round.progress > SCHEDULE.settling_from else {}
     return proposals / (settled + 20), tuning | counted
 
@@ -120,9 +119,8 @@ def with_learned_covariance(tuning: Tuning, round: Round, moves: float) -> Tunin
     factor, size = tuning["factor"], len(tuning["factor"])
     positions = round.positions[: max(_ENOUGH_CHAINS, 32 * size)].T
     with one_thread(), np.errstate(all="ignore"):
-        lengths = np.linalg.norm(
-            whiten(factor, positions - np.median(positions, 1, keepdims=True)), axis=0
-        )
+        distances = positions - np.median(positions, 1, keepdims=True)
+        lengths = np.linalg.norm(whiten(factor, distances), axis=0)
         kept = positions[:, lengths <= _OUTLIER_DISTANCE * np.median(lengths)]
         # A chain forgets where it was after about as many moves as there are dimensions.
         news = kept.shape[1] * min(1.0, moves / size)
@@ -177,9 +175,8 @@ def _learned(
 ) -> np.ndarray:
     """Work in the present factor's coordinates, where all is well conditioned."""
     x, g = (each - np.median(each, axis=0) for each in (positions, gradients))
-    x, g = (
-        (x @ np.linalg.inv(factor).T, g @ factor) if factor.ndim == 2 else (x / factor, g * factor)
-    )
+    is_dense = factor.ndim == 2
+    x, g = (x @ np.linalg.inv(factor).T, g @ factor) if is_dense else (x / factor, g * factor)
     is_kept = _is_typical(x) & _is_typical(g)
     if (count := int(is_kept.sum())) < 2:
         return factor

@@ -175,10 +175,8 @@ class Cycle(_CompositeKernel):
         tried, parts = bare(point), []
         for kernel, own in self._with_own(tuning):
             outcome = kernel.step(point, target, random, own)
-            point, tried = (
-                outcome.point._replace(gradient=None),
-                first_failure(tried, outcome.proposal),
-            )
+            point = outcome.point._replace(gradient=None)
+            tried = first_failure(tried, outcome.proposal)
             parts.append(step_statistics(outcome))
         return self._outcome(point, tried, parts, len(parts))
 
@@ -206,9 +204,8 @@ class Mixture(_CompositeKernel):
         tried, parts = bare(point), []
         for number, (kernel, own) in enumerate(self._with_own(tuning)):
             is_chosen = choice == number
-            point, tried, statistics = step_if(
-                is_chosen, kernel, (point, tried), target, random, own
-            )
+            points = (point, tried)
+            point, tried, statistics = step_if(is_chosen, kernel, points, target, random, own)
             parts.append(statistics | {"ran": is_chosen})
         return self._outcome(point, tried, parts, 1)
 

@@ -43,9 +43,8 @@ class DifferentialEvolution(Kernel):
         archive = tuning["archive"]
         first, second = np.take(archive, random.integers(len(archive), size=2), 0, mode="clip")
         is_leap = random.random() < _CHANCE_OF_LEAP
-        noise = adaptation.factor_times(
-            tuning["factor"], random.standard_normal(point.position.shape)
-        )
+        scores = random.standard_normal(point.position.shape)
+        noise = adaptation.factor_times(tuning["factor"], scores)
         move = np.where(is_leap, 1, tuning["scale"]) * (first - second) + tuning["noise"] * noise
         return accept_or_reject(point, target.at(point.position + move), random)
 

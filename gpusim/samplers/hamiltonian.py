@@ -56,9 +56,8 @@ class PhasePoint(NamedTuple):
 
     def leapfrog(self, target: Target, factor: Array, step: Array) -> "PhasePoint":
         halfway = self.momentum + (0.5 * step) * self.force
-        point = target.with_gradient(
-            self.point.position + step * adaptation.factor_times(factor, halfway)
-        )
+        velocity = adaptation.factor_times(factor, halfway)
+        point = target.with_gradient(self.point.position + step * velocity)
         force = _force(factor, point)
         is_unstable = ~(kinetic(halfway) < DIVERGENCE / 10 + 2 * len(halfway))
         return PhasePoint(point, halfway + (0.5 * step) * force, force, is_unstable)
@@ -80,9 +79,8 @@ class GradientKernel(Kernel):
 
     def __init__(self, step_size: float | None, mass: Any, acceptance: float | None) -> None:
         self._step_size = None if step_size is None else checks.positive("step_size", step_size)
-        self._acceptance = (
-            None if acceptance is None else checks.fraction("acceptance", acceptance, 0.8)
-        )
+        is_tuned = acceptance is None
+        self._acceptance = None if is_tuned else checks.fraction("acceptance", acceptance, 0.8)
         self._learns_mass = isinstance(mass, str)
         options = ("auto", "diagonal", "dense")
         self._mass = checks.choice("mass", mass, options) if self._learns_mass else mass
@@ -98,13 +96,9 @@ class GradientKernel(Kernel):
             factor = np.eye(size)
         else:
             factor = np.ones(size)
-        return {
-            "factor": factor,
-            "step_size": self._step_size or 0.5 * size**-0.25,
-            "steep": math.inf,
-            "_wanted": self._acceptance or self._usual_rate,
-            "_rounds": 0,
-        }
+        step_size = self._step_size or 0.5 * size**-0.25
+        adapting = {"_wanted": self._acceptance or self._usual_rate, "_rounds": 0}
+        return {"factor": factor, "step_size": step_size, "steep": math.inf, **adapting}
 
     def _follow(
         self, first: PhasePoint, step_scale: Array, target: Target, random: Random, tuning: Tuning
@@ -169,10 +163,8 @@ class GradientKernel(Kernel):
 
     def _with_wanted_rate(self, tuning: Tuning, round: Round) -> Tuning:
         """Shorter steps reach the narrow places where trajectories diverge, or chains stick."""
-        if (
-            self._acceptance is not None
-            or not SCHEDULE.adaptive_acceptance_from < round.progress <= SCHEDULE.settling_from
-        ):
+        is_due = SCHEDULE.adaptive_acceptance_from < round.progress <= SCHEDULE.settling_from
+        if self._acceptance is not None or not is_due:
             return tuning
         is_troubled = round.statistics["diverging"].mean() > _RARE
         # Only many steps without a divergence show that they are rare.
@@ -255,11 +247,9 @@ class HMC(GradientKernel):
 
     def start(self, setup: Setup) -> Tuning:
         tuning = super().start(setup)
-        return tuning | {
-            "length": self._length or 2 * tuning["step_size"],
-            "max_steps": float(self._max_steps),
-            **_frame(tuning["factor"], setup.positions),
-        }
+        length = self._length or 2 * tuning["step_size"]
+        frame = _frame(tuning["factor"], setup.positions)
+        return tuning | {"length": length, "max_steps": float(self._max_steps), **frame}
 
     def _follow(
         self, first: PhasePoint, step_scale: Array, target: Target, random: Random, tuning: Tuning
@@ -321,10 +311,8 @@ def _frame(factor: np.ndarray, positions: np.ndarray, centre: Any = None) -> Tun
     median, pull = np.median(positions[:1024], axis=0), len(positions) / (len(positions) + 10)
     with one_thread():
         whitening = np.tril(np.linalg.inv(factor)) if factor.ndim == 2 else 1 / factor
-    return {
-        "whitening": whitening,
-        "centre": median if centre is None else centre + pull * (median - centre),
-    }
+    moved = median if centre is None else centre + pull * (median - centre)
+    return {"whitening": whitening, "centre": moved}
 
 
 def _change_of_length(round: Round) -> float:
@@ -335,9 +323,8 @@ def _change_of_length(round: Round) -> float:
         gain = np.nansum(weights * slope) / np.nansum(weights * chees)
     steps = round.steps * len(chees)
     pace = (0.3 if round.progress < SCHEDULE.settling_from else 0.1) * steps / (steps + 30)
-    change = (
-        math.exp(pace * (np.clip(gain, -2, 2) - _WORTHWHILE_GAIN)) if np.isfinite(gain) else 1.0
-    )
+    is_known = np.isfinite(gain)
+    change = math.exp(pace * (np.clip(gain, -2, 2) - _WORTHWHILE_GAIN)) if is_known else 1.0
     return min(change, _change_for_boundary_hits(round))
 
 

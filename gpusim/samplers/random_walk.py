@@ -49,9 +49,8 @@ class RandomWalk(Kernel):
         tune: bool = True,
     ) -> None:
         self._covariance = covariance
-        self._acceptance = (
-            None if acceptance is None else checks.fraction("acceptance", acceptance, 0.3)
-        )
+        is_tuned = acceptance is None
+        self._acceptance = None if is_tuned else checks.fraction("acceptance", acceptance, 0.3)
         self._from_mode, self._tune = checks.flag("from_mode", from_mode), checks.flag("tune", tune)
         self._count = checks.count("moves", moves, most=2**20)
         if from_mode and covariance is not None:
@@ -78,11 +77,8 @@ class RandomWalk(Kernel):
 
         def move(inner: Random, _: Array, state: tuple[Point, Point, Array]) -> tuple[Any, None]:
             outcome = self._move(state[0], target, inner, tuning["factor"])
-            return (
-                outcome.point,
-                kernel.first_failure(state[1], outcome.proposal),
-                state[2] + outcome.accepted,
-            ), None
+            failed = kernel.first_failure(state[1], outcome.proposal)
+            return (outcome.point, failed, state[2] + outcome.accepted), None
 
         (point, tried, taken), _ = random._repeat(self._count, move, (point, kernel.bare(point), 0))
         share = taken.astype(point.position.dtype) / self._count
@@ -105,9 +101,8 @@ class RandomWalk(Kernel):
         gain, tuning = adaptation.adaptation_gain(round, tuning)
         tuning = adaptation.with_learned_covariance(tuning, round, rate * round.steps)
         wanted = self._acceptance or adaptation.optimal_acceptance_rate(size)
-        factor = (
-            tuning["factor"] * adaptation.scale_change(rate, round.steps * chains, wanted) ** gain
-        )
+        change = adaptation.scale_change(rate, round.steps * chains, wanted)
+        factor = tuning["factor"] * change**gain
         is_finite = 1 / LARGEST_STEP < np.abs(factor).max() < LARGEST_STEP
         return tuning | {"factor": factor} if is_finite else tuning
 

@@ -41,7 +41,7 @@ class WarmupSchedule(NamedTuple):
     # 3. Settling. The rest of warm-up tunes the step size for a covariance that no longer moves.
     settling_from: float = 0.85
 
-    # Tempering counts visits to the prior from here, since earlier rungs were far from their targets.
+    # Tempering counts visits to the prior from here, since before it the rungs are unsettled.
     prior_visits_from: float = 0.3
     # It may add rungs at these, and averages the advice of the rounds after the last.
     ladder_growth: tuple[float, ...] = (0.2, 0.35, 0.5)
@@ -77,11 +77,5 @@ def warmup_rounds(steps: range, chains: int) -> list[WarmupRound]:
     count = min(max(_POSITIONS_WANTED // chains, _FEWEST_ROUNDS), _MOST_ROUNDS)
     count = min(count, -(-len(steps) // _SHORTEST_ROUND))
     resets = {round(share * count) for share in SCHEDULE.outlier_resets} - {count}
-    return [
-        WarmupRound(
-            steps[len(steps) * done // count : len(steps) * (done + 1) // count],
-            steps,
-            done + 1 in resets,
-        )
-        for done in range(count)
-    ]
+    ends = [len(steps) * done // count for done in range(count + 1)]
+    return [WarmupRound(steps[ends[k] : ends[k + 1]], steps, k + 1 in resets) for k in range(count)]

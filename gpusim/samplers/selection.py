@@ -29,7 +29,7 @@ _LEAST_WARMUP_FOR_HMC = 50
 _MOVES_CHECKED = 64
 _MOST_BOUNDARY_HITS = 0.02
 _MOVES_PER_DIMENSION, _MOST_MOVES = 0.4, 32
-# In more dimensions, kinks and walls slow HMC less than the lack of a gradient slows the others.
+# In more dimensions, kinks and edges slow HMC less than the lack of a gradient slows the others.
 _MOST_DIMENSIONS_WITHOUT_GRADIENT = 16
 
 
@@ -120,9 +120,8 @@ class KernelChoice(NamedTuple):
     def smoothness_check(self, size: int) -> "SmoothnessCheck | None":
         if self.fallback is None:
             return None
-        return SmoothnessCheck(
-            list(SCHEDULE.smoothness_checks), None, np.empty((2, 0, size)), np.empty(0)
-        )
+        due = list(SCHEDULE.smoothness_checks)
+        return SmoothnessCheck(due, None, np.empty((2, 0, size)), np.empty(0))
 
 
 @dataclass

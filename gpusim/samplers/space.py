@@ -414,16 +414,11 @@ def model_on(
 ) -> CompiledModel:
     """Return the model of a function of the user's structure, from typical flat `values`."""
     if space.is_named:
-        parts = {
-            k: VectorPart(v, "i" if space.is_whole(k) else "f") for k, v in space.shapes.items()
-        }
+        shapes = space.shapes.items()
+        parts = {k: VectorPart(v, "i" if space.is_whole(k) else "f") for k, v in shapes}
         function = of_one_vector(checks.function(name, function), parts, args, vectorized)
+    points = values.reshape(-1, *space.shape)
+    is_whole = not space.is_named and space.is_whole("x")
     return CompiledModel(
-        context,
-        name,
-        function,
-        values.reshape(-1, *space.shape),
-        args,
-        vectorized=vectorized,
-        takes_integers=not space.is_named and space.is_whole("x"),
+        context, name, function, points, args, vectorized=vectorized, takes_integers=is_whole
     )

@@ -141,15 +141,11 @@ class MetropolisHastings(Kernel):
                 new = law.draw(inner)
                 return new, -law.logpdf(new)
             outcome = compiler.adapt(self._function)(x, inner)
-            if (
-                not isinstance(outcome, tuple)
-                or len(outcome) != 2
-                or compiler.as_tracer(outcome[1]).size != 1
-            ):
+            is_pair = isinstance(outcome, tuple) and len(outcome) == 2
+            if not is_pair or compiler.as_tracer(outcome[1]).size != 1:
                 raise TypeError("move must return a pair: the proposed values, and one log ratio")
-            return space.pack("move", outcome[0], dtype), compiler.as_tracer(outcome[1]).astype(
-                dtype
-            ).sum()
+            moved = space.pack("move", outcome[0], dtype)
+            return moved, compiler.as_tracer(outcome[1]).astype(dtype).sum()
 
         def back(y: Any, _: Random) -> Array:
             return UserDistribution("proposal", compiler.adapt(self._function)(y), space).logpdf(
@@ -160,17 +156,14 @@ class MetropolisHastings(Kernel):
         position, is_inside = position_of(new, point, target)
         proposal = target.at(position)
         if self._role == "proposal":
-            log_ratio = log_ratio + trace_user_code(
-                "proposal", back, target.values(proposal), random
-            )
+            backward = trace_user_code("proposal", back, target.values(proposal), random)
+            log_ratio = log_ratio + backward
         # The proposal is a density of the user's values, so the target's Jacobians must cancel.
         log_ratio = log_ratio + old_jacobian - space.bounds.constrain(position)[1]
-        is_broken = np.isnan(new).any() | (
-            is_inside & np.isnan(log_ratio) & np.isfinite(proposal.log_density)
-        )
-        outcome = accept_or_reject(
-            point, proposal, random, np.where(is_inside, log_ratio, -math.inf)
-        )
+        is_nan = is_inside & np.isnan(log_ratio) & np.isfinite(proposal.log_density)
+        is_broken = np.isnan(new).any() | (is_nan)
+        inside_ratio = np.where(is_inside, log_ratio, -math.inf)
+        outcome = accept_or_reject(point, proposal, random, inside_ratio)
         return outcome._replace(statistics={"nan_draws": is_broken})
 
 
@@ -202,9 +195,8 @@ class _Conditional(Kernel):
 
     def step(self, point: Point, target: Target, random: Random, tuning: Tuning) -> Transition:
         def draw(x: Any, inner: Random) -> Array:
-            return UserDistribution(
-                self._role, compiler.adapt(self._function)(x), target._space
-            ).draw(inner)
+            law = compiler.adapt(self._function)(x)
+            return UserDistribution(self._role, law, target._space).draw(inner)
 
         new = trace_user_code(self._role, draw, target.values(point), random)
         position, is_inside = position_of(new, point, target)
@@ -212,9 +204,8 @@ class _Conditional(Kernel):
         # Staying put after a draw that is not allowed is right for the truncated conditional.
         accepted = is_inside & np.isfinite(proposal.log_density)
         statistics = {"nan_draws": np.isnan(new).any()}
-        return Transition(
-            compiler.choose(accepted, proposal, point), accepted, proposal, statistics
-        )
+        chosen = compiler.choose(accepted, proposal, point)
+        return Transition(chosen, accepted, proposal, statistics)
 
 
 class Gibbs(Kernel):
@@ -248,9 +239,8 @@ class Gibbs(Kernel):
         outcome = self._scan.step(point, target, random, {})
         broken = [flag for name, flag in outcome.statistics.items() if name.endswith("nan_draws")]
         count = outcome.statistics["evaluations"]
-        return outcome._replace(
-            statistics={"nan_draws": np.any(np.stack(broken)), "evaluations": count}
-        )
+        has_nan = np.any(np.stack(broken))
+        return outcome._replace(statistics={"nan_draws": has_nan, "evaluations": count})
 
     def _moves(self, space: Space) -> np.ndarray:
         return self._scan._moves(space)

@@ -66,10 +66,8 @@ def adaptive_rejection(
         lambda x: float(call_on_rows(logp, (), np.array([x]), vectorized).item()), start, low, high
     )
     envelope = hull.refined()
-    weights = Weights(
-        ImportanceTarget(context, logp, envelope, typical_points(context, envelope), vectorized),
-        envelope,
-    )
+    typical = typical_points(context, envelope)
+    weights = Weights(ImportanceTarget(context, logp, envelope, typical, vectorized), envelope)
     allowance = rounding_allowance(context, envelope.log_total)
     variance = _variance_of_ratios(weights, envelope) + allowance**2
     try:
@@ -112,9 +110,8 @@ _CELLS, _INSET = 8, 1e-6
 
 def _log_masses(edges: np.ndarray, at_top: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     widths, rates = np.diff(edges), np.abs(slopes)
-    return at_top + np.log(
-        np.where(rates * widths > 1e-12, -np.expm1(-rates * widths) / rates, widths)
-    )
+    masses = np.where(rates * widths > 1e-12, -np.expm1(-rates * widths) / rates, widths)
+    return at_top + np.log(masses)
 
 
 class PiecewiseExponential(Distribution):
@@ -142,10 +139,8 @@ class PiecewiseExponential(Distribution):
         distances = np.where(rates * widths < 1e-12, shares * widths, falling)
         points = self._tops + np.where(self._slopes > 0, -distances, distances)
         low, high = self._edges[[0, -1]]
-        return (
-            points.clip(np.nextafter(low, high), np.nextafter(high, low)).ravel(),
-            np.outer(rule, np.exp(self.log_masses - self.log_total)).ravel(),
-        )
+        weights = np.outer(rule, np.exp(self.log_masses - self.log_total)).ravel()
+        return (points.clip(np.nextafter(low, high), np.nextafter(high, low)).ravel(), weights)
 
     def _draw(self, stream: Stream) -> Array:
         shares = np.exp(self.log_masses - self.log_total)
@@ -156,28 +151,21 @@ class PiecewiseExponential(Distribution):
         piece = KernelView(Categorical(shares / shares.sum())).draw(stream).astype(int)
         is_flat = np.abs(self._slopes) * widths < 1e-12
         slopes = np.where(is_flat, 1, self._slopes)
-        columns = [
-            self._tops,
-            np.where(self._slopes > 0, -widths, widths),
-            1 / slopes,
-            is_flat * 1.0,
-        ]
+        spans = np.where(self._slopes > 0, -widths, widths)
+        columns = [self._tops, spans, 1 / slopes, is_flat * 1.0]
         table = np.column_stack([*columns, np.expm1(-np.abs(slopes) * widths)])
         (top, span, length, flat, reach), u = rows_at(table, piece, stream.dtype), stream.uniform()
-        x = top + np.where(
-            flat > 0, u * span, length * np.where(reach == -1, np.log(u), np.log1p(u * reach))
-        )
+        depth = np.where(reach == -1, np.log(u), np.log1p(u * reach))
+        x = top + np.where(flat > 0, u * span, length * depth)
         low, high = self._edges[[0, -1]].astype(stream.dtype)
         return np.clip(x, np.nextafter(low, high), np.nextafter(high, low))
 
     def _logpdf(self, x: Array) -> Array:
         piece = np.searchsorted(self._edges[1:-1], x)
-        top, at_top, slope = (
-            rows_at(each, piece, x.dtype) for each in (self._tops, self._at_top, self._slopes)
-        )
-        return np.where(
-            (x < self._edges[0]) | (x > self._edges[-1]), -np.inf, at_top + slope * (x - top)
-        )
+        tables = (self._tops, self._at_top, self._slopes)
+        top, at_top, slope = (rows_at(each, piece, x.dtype) for each in tables)
+        is_outside = (x < self._edges[0]) | (x > self._edges[-1])
+        return np.where(is_outside, -np.inf, at_top + slope * (x - top))
 
 
 class Hull:
@@ -232,9 +220,8 @@ class Hull:
                 envelope, slopes = self._envelope(x, heights)
                 above = np.exp(envelope.log_masses - envelope.log_total)
                 chords = _log_masses(x, np.maximum(heights[:-1], heights[1:]), slopes)
-                between = above[1:-1].reshape(-1, 2).sum(axis=1) - np.exp(
-                    chords - envelope.log_total
-                )
+                squeezed = np.exp(chords - envelope.log_total)
+                between = above[1:-1].reshape(-1, 2).sum(axis=1) - squeezed
                 gaps = np.concatenate([above[:1], between, above[-1:]])
                 if gaps.sum() < _WANTED_GAP:
                     return envelope
@@ -260,14 +247,12 @@ class Hull:
         if (rises := np.diff(slopes) > noise[:-1] + noise[1:]).any():
             raise not_log_concave(f"it bends upwards near x = {x[1:-1][rises][0]:g}")
         from_left, from_right = np.append(0, slopes[:-1]), np.append(slopes[1:], 0)
-        shares = np.nan_to_num(
-            np.clip((slopes - from_right) / (from_left - from_right), 0, 1), nan=0.5
-        )
+        ratios = np.clip((slopes - from_right) / (from_left - from_right), 0, 1)
+        shares = np.nan_to_num(ratios, nan=0.5)
         shares[0], shares[-1] = 0, 1
         # Each point has a line on either side, which runs to where it meets its neighbour's.
-        crossings = np.concatenate(
-            [self._ends[:1], np.minimum(x[:-1] + shares * widths, x[1:]), self._ends[1:]]
-        )
+        inner = np.minimum(x[:-1] + shares * widths, x[1:])
+        crossings = np.concatenate([self._ends[:1], inner, self._ends[1:]])
         edges = np.append(np.column_stack([crossings[:-1], x]).ravel(), crossings[-1])
         lines = np.column_stack([np.append(slopes, 0), np.append(0, slopes)]).ravel()
         tops = np.where(lines > 0, edges[1:], edges[:-1])
@@ -276,6 +261,5 @@ class Hull:
 
 
 def not_log_concave(evidence: str) -> ValueError:
-    return ValueError(
-        f"logp must be concave, and {evidence}. For other densities use accept_reject."
-    )
+    text = f"logp must be concave, and {evidence}. For other densities use accept_reject."
+    return ValueError(text)

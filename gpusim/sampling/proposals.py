@@ -49,7 +49,7 @@ def moments_of(ratios: np.ndarray) -> Moments:
     return Moments(np.array(0.0), ratios.max(), mean, np.square(ratios - mean).sum())
 
 
-_CLIMBERS = 32
+_STARTS = 32
 _TRIES = 8
 # No draw lies where the proposal's log-density is this far below its usual value. Further out, a
 # difference of two huge logarithms would be noise.
@@ -71,17 +71,16 @@ def largest_log_ratio(weights: Weights, draws: np.ndarray) -> tuple[float, np.nd
     spread = np.subtract(*np.quantile(points, [0.9, 0.1], axis=0))
     if not proposal.shape:
         if isinstance(proposal, Univariate):
-            points = np.concatenate(
-                [points, proposal.ppf(_TAIL_QUANTILES), proposal.isf(_TAIL_QUANTILES)]
-            )
+            lower = proposal.ppf(_TAIL_QUANTILES)
+            points = np.concatenate([points, lower, proposal.isf(_TAIL_QUANTILES)])
         points = np.unique(points[np.isfinite(points)])
     heights = heights_at(points)
     ranks = heights
     if not proposal.shape:
-        # One climber for each peak, since the highest draws may all lie on the second highest.
+        # One start for each peak, since the highest draws may all lie on the second highest.
         padded = np.pad(heights, 1, constant_values=-np.inf)
         ranks = np.where((heights >= padded[:-2]) & (heights >= padded[2:]), heights, -np.inf)
-    chosen = np.argsort(-ranks, kind="stable")[:_CLIMBERS]
+    chosen = np.argsort(-ranks, kind="stable")[:_STARTS]
     points, heights, reach = points[chosen], heights[chosen], np.full(len(chosen), 0.05)
     is_whole = KernelView(proposal).discrete_parts
     # The search is part of the method, and the same for every seed.

@@ -186,9 +186,8 @@ def accepted(
         while count < n and not context.interrupted:
             wanted = math.ceil(1.02 * (n - count) * (used + 1) / (count + 1)) + 256
             context.monitor.expect(used + wanted)
-            batch = propose(
-                context, weights, range(used, used + min(wanted, _MOST_CHUNK_ELEMENTS // size + 1))
-            )
+            size_now = min(wanted, _MOST_CHUNK_ELEMENTS // size + 1)
+            batch = propose(context, weights, range(used, used + size_now))
             excess = batch.log_weights - log_bound
             if not excess.size:
                 break

@@ -80,13 +80,10 @@ def importance_resample(
     default = max(_PROPOSALS_PER_DRAW * n, _FEWEST_PROPOSALS)
     count = default if proposals is None else checks.count("proposals", proposals, least=2)
     source = as_distribution("proposal", proposal)
-    checks.fits_in_memory(
-        f"{count:,} proposals", count * 8 * (int(np.prod(source.shape)) + 6), "lower n or proposals"
-    )
-    weights = Weights(
-        ImportanceTarget(context, target, source, typical_points(context, source), vectorized),
-        source,
-    )
+    needed = count * 8 * (int(np.prod(source.shape)) + 6)
+    checks.fits_in_memory(f"{count:,} proposals", needed, "lower n or proposals")
+    density = ImportanceTarget(context, target, source, typical_points(context, source), vectorized)
+    weights = Weights(density, source)
     # In float64 whatever the run's type, since they must tell millions of proposals apart.
     picker = RunContext(context.seed, context.backend.name, "float64", progress=False)
     picks = draw_samples(picker, Stream.uniform, range(n), StreamDomain.RESAMPLING)
@@ -108,11 +105,7 @@ def importance_resample(
     moments, tail = moments_of(ratios), tail_of(log_weights)
     missed = support_warnings(context, weights, None, moments, top)
     context.warn_of(*tail.warnings, *missed, *weights.target.warnings)
-    return ResampledSamples(
-        draws=points[np.searchsorted(running[:-1], picks * running[-1], "right")],
-        proposals=len(points),
-        ess=ess,
-        pareto_k=tail.pareto_k,
-        **normalizing_constants(context, moments, len(points), top),
-        **context.record(),
-    )
+    draws = points[np.searchsorted(running[:-1], picks * running[-1], "right")]
+    fields = normalizing_constants(context, moments, len(points), top) | context.record()
+    fields |= {"proposals": len(points), "ess": ess, "pareto_k": tail.pareto_k}
+    return ResampledSamples(draws=draws, **fields)

@@ -69,11 +69,9 @@ class QuantileObjective(Objective):
             self._put_level_under(value)
 
     def log_objective_weights(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-        return (
-            _by_excess(values - self.level, log_weights)
-            if self._wants_mean
-            else np.zeros(len(values))
-        )
+        if self._wants_mean:
+            return _by_excess(values - self.level, log_weights)
+        return np.zeros(len(values))
 
 
 class ExcessObjective(Objective):
@@ -168,14 +166,12 @@ class MultilevelCrossEntropy:
         is_elite = ~(values <= level)
         if not is_elite.any() or (self.level is not None and level < self.level):
             return False
-        has_risen = (self.level is None or level > self.level) and not (
-            is_elite.all() and level < threshold
-        )
+        is_higher = self.level is None or level > self.level
+        has_risen = (is_higher) and not (is_elite.all() and level < threshold)
         logs = log_weights[is_elite]
         weights, _ = tempered(logs, draws_to_fit(len(scores), len(logs)))
-        self.particles = Particles(
-            scores[:, is_elite], values[is_elite], weights, log_mean(logs, len(values))
-        )
+        log_probability = log_mean(logs, len(values))
+        self.particles = Particles(scores[:, is_elite], values[is_elite], weights, log_probability)
         self.level = level if has_risen else self.level
         return has_risen
 

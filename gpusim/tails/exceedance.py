@@ -58,12 +58,11 @@ class _Exceedance:
     ) -> None:
         self._rtol = rtol
         self._problem, self._draw, self._log_negligible = problem, draw, log_negligible
-        # Padded to a power of two, so that bands of about one size share a kernel.
+        # Padded to a power of two, so that groups of about one size share a kernel.
         padding = (1 << (len(thresholds) - 1).bit_length()) - len(thresholds)
         with np.errstate(over="ignore"):
-            self._thresholds = np.pad(thresholds, (0, padding), "edge").astype(
-                problem.context.dtype
-            )
+            padded = np.pad(thresholds, (0, padding), "edge")
+            self._thresholds = padded.astype(problem.context.dtype)
         self.explain_failure = problem.explain_failure
 
     def observe(self, stream: Stream) -> Observation:
@@ -83,9 +82,8 @@ class _Exceedance:
         """Return the estimate in the units of the moments, so that nothing underflows."""
         summary, is_weighted = pooled(replicates), self._log_negligible is not None
         moments, count = summary.moments["hits"], int(summary.count)
-        mean = conclusions.mean_of(
-            moments, count, self._problem.context.dtype, is_weighted=is_weighted
-        )
+        dtype = self._problem.context.dtype
+        mean = conclusions.mean_of(moments, count, dtype, is_weighted=is_weighted)
         if is_weighted:
             # Where one draw counts for much, others like it may be still to come.
             jump = moments.largest / count
@@ -175,9 +173,8 @@ class Ties:
             return []
         sample_map = SampleMap(context, lambda stream, _: draw(stream).value)
         chunks = sample_map.chunks(range(min(count, _MOST_DRAWS)), StreamDomain.FINAL)
-        values, firsts, counts = np.unique(
-            np.concatenate([np.empty(0), *chunks]), return_index=True, return_counts=True
-        )
+        drawn = np.concatenate([np.empty(0), *chunks])
+        values, firsts, counts = np.unique(drawn, return_index=True, return_counts=True)
         # A margin near zero is rounded as the terms that it is the difference of.
         sizes = np.abs(values[np.isfinite(values)])
         usual = np.median(sizes) if sizes.size else 0

@@ -90,9 +90,8 @@ class TailProblem(abc.ABC):
         """Warn if float32 blurs the values at these points in the tail, which are in columns."""
 
     def failure_at_scores(self, scores: np.ndarray) -> ValueError:
-        point = evaluate_on_host(
-            KernelView(self.source).from_scores, scores[None].astype(self.context.dtype)
-        )[0]
+        rows = scores[None].astype(self.context.dtype)
+        point = evaluate_on_host(KernelView(self.source).from_scores, rows)[0]
         return driver.failure_at(self.context, None, point, self.explain_failure(point))
 
 
@@ -113,9 +112,8 @@ class LimitState(TailProblem):
     ) -> None:
         if may_search:
             cure = ' for a search; use method="plain"'
-            checks.dimensions(
-                "inputs", KernelView(source).score_count, MOST_SEARCHED_DIMENSIONS, cure
-            )
+            count = KernelView(source).score_count
+            checks.dimensions("inputs", count, MOST_SEARCHED_DIMENSIONS, cure)
         super().__init__(context, source)
         points = driver.typical_points(context, source)
         model = driver.model_of_draws(context, "f", f, source, points, args, vectorized)
@@ -132,9 +130,8 @@ class LimitState(TailProblem):
         is_capped = may_be_capped(self.function)
         self.may_tie = is_capped or integrand.may_jump or KernelView(source).has_jumps
         self.offset = float(np.reshape(integrand.offset, ()))
-        context.warn_of(
-            *integrand.warnings, *driver.mass_at_bound_warnings(source, points, integrand.function)
-        )
+        at_bounds = driver.mass_at_bound_warnings(source, points, integrand.function)
+        context.warn_of(*integrand.warnings, *at_bounds)
 
     def plain(self, stream: Stream) -> Outcome:
         x = KernelView(self.source).draw(stream)

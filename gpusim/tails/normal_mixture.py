@@ -32,9 +32,8 @@ def fit_normal_to(
     centred = points - mean[:, None]
     if dimension > MOST_ROTATED:
         if size < 8:
-            return FittedNormal(
-                _denoised(mean, np.full(dimension, 1 / size)), None, np.ones(dimension)
-            )
+            denoised = _denoised(mean, np.full(dimension, 1 / size))
+            return FittedNormal(denoised, None, np.ones(dimension))
         variances = np.square(centred, out=centred) @ weights * (size / (size - 1))
         variances = np.maximum(variances, _finest(mean, dtype))
         logs = _denoised(np.log(variances) + 1 / size, np.full(dimension, 2 / (size - 2)))
@@ -48,9 +47,8 @@ def fit_normal_to(
         # Squaring loses a direction this narrow.
         axes, spreads, _ = np.linalg.svd(centred * np.sqrt(weights), full_matrices=False)
         variances = spreads**2
-    return FittedNormal(
-        mean, axes, np.maximum(variances, _finest(np.abs(axes.T) @ np.abs(mean), dtype))
-    )
+    finest = _finest(np.abs(axes.T) @ np.abs(mean), dtype)
+    return FittedNormal(mean, axes, np.maximum(variances, finest))
 
 
 def _finest(mean: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -185,12 +183,10 @@ class NormalMixture(NamedTuple):
         means, axes, spreads = zip(*self.components, strict=True)
         room, deviations = most_components(len(means[0])), np.array(spreads)
         shares = np.outer(self.shares, LAYER_SHARES)
-        stacked = {
-            "means": np.array(means),
-            "spreads": deviations,
-            "inverse_spreads": 1 / deviations,
-            "log_peaks": np.log(shares) - np.log(deviations).sum(axis=-1),
-        } | ({} if axes[0] is None else {"axes": np.array(axes)})
+        log_peaks = np.log(shares) - np.log(deviations).sum(axis=-1)
+        stacked = {"means": np.array(means), "spreads": deviations}
+        stacked |= {"inverse_spreads": 1 / deviations, "log_peaks": log_peaks}
+        stacked |= {} if axes[0] is None else {"axes": np.array(axes)}
         tables = {}
         for name, rows in stacked.items():
             tables[name] = np.zeros((room, *rows.shape[1:]), dtype)
@@ -279,9 +275,8 @@ def clustered(
         for number, mass in enumerate(masses)
         if mass
     )
-    return NormalMixture(
-        [Component.defended(*each) for each in normals], evened(masses[masses > 0])
-    )
+    components = [Component.defended(*each) for each in normals]
+    return NormalMixture(components, evened(masses[masses > 0]))
 
 
 def _mean_log_ratio(normal: FittedNormal, points: np.ndarray, weights: np.ndarray) -> float:
@@ -289,9 +284,8 @@ def _mean_log_ratio(normal: FittedNormal, points: np.ndarray, weights: np.ndarra
     steps = points - normal.mean[:, None]
     steps = steps if normal.axes is None else normal.axes.T @ steps
     distance = np.square(steps) @ weights @ (1 / normal.variances)
-    return 0.5 * float(
-        (np.square(points) @ weights).sum() - distance - np.log(normal.variances).sum()
-    )
+    squares = (np.square(points) @ weights).sum()
+    return 0.5 * float(squares - distance - np.log(normal.variances).sum())
 
 
 def _halves(points: np.ndarray, weights: np.ndarray, copies: int) -> np.ndarray | None:

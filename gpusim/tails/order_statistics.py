@@ -42,9 +42,8 @@ class OrderStatisticBuffer:
         is_above = values > self.high
         self._retire(values[is_above], np.stack([weights[is_above], weights[is_above] ** 2]))
         inside = weights[~is_above]
-        self.values, places = np.unique(
-            np.append(self.values, values[~is_above]), return_inverse=True
-        )
+        joined = np.append(self.values, values[~is_above])
+        self.values, places = np.unique(joined, return_inverse=True)
         sums = np.hstack([self._sums, [inside, inside**2]])
         self._sums = np.array([np.bincount(places, row, len(self.values)) for row in sums])
         self._narrow()
@@ -120,9 +119,8 @@ class OrderStatisticBuffer:
         plain, squared = self._beyond
         with np.errstate(over="ignore", invalid="ignore"):
             total = plain[1] - shift * plain[0] + sums[0] @ gaps
-            squares = (
-                squared[2] - 2 * shift * squared[1] + shift * shift * squared[0] + sums[1] @ gaps**2
-            )
+            shifted = squared[2] - 2 * shift * squared[1] + shift * shift * squared[0]
+            squares = shifted + sums[1] @ gaps**2
         return float(total), float(squares)
 
     def log_terms(self, of_excess: bool) -> np.ndarray:

@@ -249,34 +249,24 @@ def _joined_estimate(
     final = sum(group.evaluations for group in groups)
     is_seen = values > 0
     # That the tolerance is unmet goes without saying for an event that was never seen.
+    worst = relative[is_seen].max(initial=0)
+    of_groups = dict.fromkeys(warning for group in groups for warning in group.warnings)
     context.warn_of(
-        *stopping.warnings(
-            1.0,
-            relative[is_seen].max(initial=0),
-            problem.evaluations,
-            context.interrupted,
-            may_be_zero=False,
-        ),
-        *dict.fromkeys(warning for group in groups for warning in group.warnings),
+        *stopping.warnings(1.0, worst, problem.evaluations, context.interrupted, may_be_zero=False),
+        *of_groups,
     )
     if (is_unresolved & is_seen).any():
         context.warn(
             "unresolved_tail",
-            f"an input is not resolved in {context.dtype} beyond a tail of {math.exp(unresolved):.1g}, "
-            "so that much has been added to the error",
+            f"an input is not resolved in {context.dtype} beyond a tail of "
+            f"{math.exp(unresolved):.1g}, so that much has been added to the error",
         )
     if (is_seen & (falling < _LOG_SMALLEST_NORMAL)).any():
         text = "the probability is below the range of float64; read log_value and log_stderr"
         context.warn("read_log_value", text)
-    numbers = {
-        "value": value,
-        "stderr": stderr,
-        "log_value": falling,
-        "log_stderr": relative,
-        "gain": np.where(is_seen, gains, np.nan),
-        "ess": joined("ess"),
-        "pareto_k": joined("pareto_k"),
-    }
+    numbers = {"value": value, "stderr": stderr, "log_value": falling, "log_stderr": relative}
+    numbers["gain"] = np.where(is_seen, gains, np.nan)
+    numbers |= {name: joined(name) for name in ("ess", "pareto_k")}
     methods = joined("method")[places]
     return TailEstimate(
         **{name: plain(each[places]) for name, each in numbers.items()},
@@ -307,12 +297,10 @@ class _GroupEstimator:
         shares = hits / len(values)
         if self._method != "auto":
             return int(np.count_nonzero(shares > 0.5))
-        is_cheap = (
-            shares * self._stopping.rtol**2 * min(_CHEAP_PLAIN_RUN, self._problem.budget / 2) > 1
-        )
-        return int(
-            np.count_nonzero((shares > 0.1) | (is_cheap & (hits >= _FEWEST_INFORMATIVE_HITS)))
-        )
+        cheap_run = min(_CHEAP_PLAIN_RUN, self._problem.budget / 2)
+        is_cheap = shares * self._stopping.rtol**2 * cheap_run > 1
+        is_informative = hits >= _FEWEST_INFORMATIVE_HITS
+        return int(np.count_nonzero((shares > 0.1) | (is_cheap & (is_informative))))
 
     def without_search(self, thresholds: np.ndarray) -> ThresholdGroup:
         reason = None if self._method == "plain" else why_no_search(self._problem)
@@ -376,17 +364,15 @@ class _GroupEstimator:
         def weighted(most: int) -> ThresholdGroup:
             draw = search.proposer.sampler(fit.proposal, float(thresholds[0]))
             rough = max(fit.log_probability, particles.log_probability)
-            group = sample_group(
-                problem, draw, thresholds, stopping, most, rough + math.log(search.negligible)
-            )
+            log_negligible = rough + math.log(search.negligible)
+            group = sample_group(problem, draw, thresholds, stopping, most, log_negligible)
             return group._replace(warnings=group.warnings or fit.warnings(group.evaluations))
 
         replicates = None if self._method == "importance" else splitting()
         if replicates is None:
             group = weighted(budget)
-            return group._replace(
-                warnings=group.warnings + [_NO_SPLITTING] * (self._method == "subset")
-            )
+            unmet = [_NO_SPLITTING] * (self._method == "subset")
+            return group._replace(warnings=group.warnings + unmet)
         limit = min(cost_of_splitting(particles.log_probability), _GREATEST_TRUSTED_VARIANCE)
         if self._method == "auto" and fit.variance < limit:
             promised = (

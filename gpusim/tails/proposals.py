@@ -82,10 +82,9 @@ class ProposalSampler:
     def batch(self, proposal: Proposal, level: float, size: int) -> WeightedDraws:
         tables, indices = self._tables(proposal, level), range(self._drawn, self._drawn + size)
         if type(proposal) not in self._sample_maps:
+            context = self.problem.context
             self._sample_maps[type(proposal)] = SampleMap(
-                self.problem.context,
-                lambda stream, inputs: self._draw(proposal, stream, inputs)[0],
-                tables,
+                context, lambda stream, inputs: self._draw(proposal, stream, inputs)[0], tables
             )
         batch = self._sample_maps[type(proposal)].take(indices, StreamDomain.PILOT, tables)
         self._drawn = indices.stop

@@ -164,10 +164,8 @@ def estimate_risk(
             f"q must lie strictly between 0 and 1, not {q!r}; for a level nearer to 1 than a "
             "float can hold, give the tail's probability with upper=True"
         )
-    pairs = [
-        (1 - each, each) if checks.flag("upper", upper) else (each, 1 - each)
-        for each in levels.flat
-    ]
+    is_upper = checks.flag("upper", upper)
+    pairs = [(1 - each, each) if is_upper else (each, 1 - each) for each in levels.flat]
     measures: list[RiskMeasure] = []
     owners = np.arange(len(pairs)).reshape(levels.shape)
 
@@ -266,8 +264,8 @@ def _proposal_warnings(
         unresolved := KernelView(problem.source).unresolved_mass(problem.context.dtype)
     ) > 1e-3 * tail:
         text = (
-            f"an input is not resolved in {problem.context.dtype} beyond a tail of {unresolved:.1g}, "
-            "so the result may be cut short"
+            f"an input is not resolved in {problem.context.dtype} beyond a tail of "
+            f"{unresolved:.1g}, so the result may be cut short"
         )
         warnings.append(CodedWarning("unresolved_tail", text))
     return warnings
@@ -281,9 +279,8 @@ def _beyond(
     if not isinstance(beyond, float):
         mean, ess, samples = beyond
         fields = (float(mean.value), float(mean.stderr), mean.interval, mean.warnings)
-        return RiskMeasure(
-            *fields, True, "importance", ess, math.nan, samples, history=mean.history()
-        )
+        history = mean.history()
+        return RiskMeasure(*fields, True, "importance", ess, math.nan, samples, history=history)
     if first.value > value:
         return first
     warning = CodedWarning(
@@ -291,11 +288,9 @@ def _beyond(
         f"no value above {value:g} was found, so the error is only a bound: it allows for one that "
         f"is as large again, with probability {beyond:.1g}",
     )
-    return first._replace(
-        stderr=(abs(value) or 1) * beyond / tail,
-        interval=StudentInterval(math.inf, value),
-        warnings=[warning] if beyond else [],
-    )
+    stderr = (abs(value) or 1) * beyond / tail
+    interval = StudentInterval(math.inf, value)
+    return first._replace(stderr=stderr, interval=interval, warnings=[warning] if beyond else [])
 
 
 class _MeanExcess:

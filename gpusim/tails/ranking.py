@@ -126,9 +126,8 @@ class QuantileSampler:
     def _add(self, piece: FilteredDraws) -> None:
         if (index := piece.failure) is not None:
             context = self._problem.context
-            point = draw_samples(
-                context.on_host(), lambda s: self._draw(s).point, range(index, index + 1)
-            )[0]
+            indices = range(index, index + 1)
+            point = draw_samples(context.on_host(), lambda s: self._draw(s).point, indices)[0]
             raise failure_at(context, index, point, self._problem.explain_failure(point))
         self._state.buffer.add(piece.draws, piece.values, piece.weights)
 
@@ -149,24 +148,13 @@ class QuantileSampler:
         if math.isnan(stderr) or not buffer.is_inside:
             stderr = math.inf
         elif stderr > 0:
-            stderr = max(
-                stderr,
-                float(conclusions.rounding_of(value - problem.offset, problem.context.dtype)),
-            )
+            rounding = conclusions.rounding_of(value - problem.offset, problem.context.dtype)
+            stderr = max(stderr, float(rounding))
         pareto_k, warnings = self._judged(stderr, logs)
         is_settled = not warnings and buffer.ess >= _FEWEST_IN_TAIL
         method = "importance" if self._is_weighted else "plain"
-        return RiskMeasure(
-            value,
-            stderr,
-            interval,
-            warnings,
-            is_settled,
-            method,
-            buffer.ess,
-            pareto_k,
-            buffer.count,
-        )
+        diagnostics = buffer.ess, pareto_k, buffer.count
+        return RiskMeasure(value, stderr, interval, warnings, is_settled, method, *diagnostics)
 
     def _judged(self, stderr: float, logs: np.ndarray) -> tuple[float, list[CodedWarning]]:
         """Return Pareto's k of whatever is averaged, and the warnings about this error."""

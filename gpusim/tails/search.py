@@ -89,9 +89,8 @@ class ScaledSigmaSampler:
         distance = distance_of(fit.log_probability)
         scattered = self._scattered(level, distance)
         points = np.hstack([also[0], scattered[0]]), np.append(also[1], scattered[1])
-        scores, _ = self._settled(
-            _selected(points, _is_uncovered(points[0], fit.proposal)), level, distance
-        )
+        uncovered = _selected(points, _is_uncovered(points[0], fit.proposal))
+        scores, _ = self._settled(uncovered, level, distance)
         return scores[:, _could_matter(scores, fit.log_probability)]
 
     def search_without_guide(self, level: float, log_bound: float) -> Points | None:
@@ -109,7 +108,7 @@ class ScaledSigmaSampler:
         return None
 
     def _settled(self, points: Points, level: float, distance: float) -> Points:
-        """Let scouts walk to the likeliest part of the regions that they fell in."""
+        """Let wide draws walk to the likeliest part of the regions that they fell in."""
         rounds = math.ceil(min(8 * distance**2, _MOST_STEPS) / _STEPS_AT_ONCE)
         affordable = max(self._problem.remaining, 0) // (8 * rounds * _STEPS_AT_ONCE)
         points = _selected(points, slice(min(affordable, _MOST_SETTLED)))
@@ -164,12 +163,11 @@ def search_component_limit_states(problem: LimitState, level: float) -> np.ndarr
 
     def shortfall(scores: Array, walk: Array) -> Array:
         values = margins(KernelView(problem.source).from_scores(scores))
-        return np.minimum(
-            rows_at(values / argument(units, context.dtype), walk % count, context.dtype), 0
-        )
+        in_units = values / argument(units, context.dtype)
+        return np.minimum(rows_at(in_units, walk % count, context.dtype), 0)
 
-    def log_density(scores: Array, height: Array, progress: Array) -> Array:
-        return np.exp(_LOG_FINAL_PRESSURE * progress) * height - 0.5 * (scores @ scores)
+    def log_density(scores: Array, margin: Array, progress: Array) -> Array:
+        return np.exp(_LOG_FINAL_PRESSURE * progress) * margin - 0.5 * (scores @ scores)
 
     problem.evaluations += walks * _STEPS
     starts, scales = np.zeros((problem.dimension, walks)), np.ones(problem.dimension)
@@ -182,7 +180,7 @@ def _spreads(values: np.ndarray) -> np.ndarray:
         return ranked[len(ranked) * 5 // 6] - ranked[len(ranked) // 6]
 
 
-# A climb goes below 1e-120 only once a scout has shown that the event can happen at all.
+# The levels go below 1e-120 only once a wide draw has shown that the event can happen at all.
 _USUAL_DEPTH, _GREATEST_DEPTH = -276, -20_000
 # Under this budget a search would leave nothing for an estimate.
 _LEAST_BUDGET = 2000
@@ -214,13 +212,9 @@ class TailSearch:
         problem, level_search = self._problem, self.level_search
         if not isinstance(problem, LimitState):
             return None
-        subset_chains = cache(
-            lambda: (
-                level_search.subset_chains
-                if isinstance(level_search, SubsetSimulation)
-                else SubsetChains(problem)
-            )
-        )
+        if isinstance(level_search, SubsetSimulation):
+            return ScaledSigmaSampler(problem, self.proposer, lambda: level_search.subset_chains)
+        subset_chains = cache(lambda: SubsetChains(problem))
         return ScaledSigmaSampler(problem, self.proposer, subset_chains)
 
     @property
@@ -282,9 +276,8 @@ class _ValidationSamples(NamedTuple):
         """Under the event's own law, the mean weight is the second moment of the estimate."""
         if not len(self.weights):
             return fit
-        logs = fit.proposal.log_weights_at(self.particles) + np.log(
-            self.weights / self.weights.sum()
-        )
+        log_shares = np.log(self.weights / self.weights.sum())
+        logs = fit.proposal.log_weights_at(self.particles) + log_shares
         seen = math.expm1(min(log_mean(logs, 1) - fit.log_probability, 700))
         return fit._replace(variance=max(fit.variance, seen))
 
@@ -334,9 +327,8 @@ class ProposalFitter:
             fit = self._joined(fit, clustered(missed, even, fit.log_probability, room, self._dtype))
             if len(fit.proposal.components) <= known:
                 break
-            validation = validation._replace(
-                explored=explorer.beyond(fit, objective.level, by_component)
-            )
+            further = explorer.beyond(fit, objective.level, by_component)
+            validation = validation._replace(explored=further)
         # A region that no component is left for, and as near as the rest, holds a real share.
         left = np.square(validation.missed_by(fit, _UNREACHED)).sum(axis=0)
         if np.any(left < np.median(np.square(scores).sum(axis=0))):

@@ -60,9 +60,8 @@ class _Replicator(NamedTuple):
                 logs += np.log(passes.mean(axis=1) / steps)
             # A replicate that has died out counts as zero, and its chains idle on.
             passes[~passes.any(axis=1)] = 1
-            chosen = subset_simulation.systematic_resample(
-                passes, subset_chains.spares.reshape(shape)[:, :1]
-            )
+            offsets = subset_chains.spares.reshape(shape)[:, :1]
+            chosen = subset_simulation.systematic_resample(passes, offsets)
             scores, values = subset_chains.passed_points
             subset_chains.start(count * self.chains, (scores[:, chosen], values[chosen]))
             level, tuning = intermediate.level, intermediate.tuning
@@ -107,13 +106,10 @@ class Splitting:
         self._intermediates, self._budget = list(level_search.intermediates), budget
         each = budget // (_FEWEST_REPLICATES * _STEPS * (len(self._intermediates) + 1))
         self._chains = max(min(each, _MOST_CHAINS), _FEWEST_CHAINS)
-        self._steps = [
-            min(
-                max(_STEPS, math.ceil(_PASSES_ON_A_PLATEAU / (intermediate.share * _MOST_CHAINS))),
-                2**14,
-            )
-            for intermediate in self._intermediates
-        ]
+        needed = (
+            _PASSES_ON_A_PLATEAU / (each.share * _MOST_CHAINS) for each in self._intermediates
+        )
+        self._steps = [min(max(_STEPS, math.ceil(steps)), 2**14) for steps in needed]
         self._cost = self._chains * (sum(self._steps) + _STEPS * (len(thresholds) > 1))
 
     @property
@@ -122,9 +118,8 @@ class Splitting:
 
     def run(self, stopping: Stopping) -> ThresholdGroup:
         problem, context, most = self._problem, self._problem.context, self._budget // self._cost
-        state = SplittingState(
-            np.empty((0, len(self._thresholds))), self._subset_chains.steps_taken
-        )
+        no_logs = np.empty((0, len(self._thresholds)))
+        state = SplittingState(no_logs, self._subset_chains.steps_taken)
         label, searched = ("splitting", self._thresholds, self._chains), problem.evaluations
 
         def is_done() -> bool:
@@ -132,9 +127,8 @@ class Splitting:
                 return False
             group = self._group(state.logs)
             ratio = stopping.shortfall(group.values, group.stderrs)
-            context.monitor.expect(
-                int(min(max(ratio**2, 1.1) * len(state.logs), most)) * self._cost
-            )
+            expected = int(min(max(ratio**2, 1.1) * len(state.logs), most))
+            context.monitor.expect(expected * self._cost)
             return group.is_settled and ratio <= 1
 
         with (
@@ -145,9 +139,8 @@ class Splitting:
         ):
             if saved is not None:
                 state = SplittingState(saved.logs, max(state.next_step, saved.next_step))
-            for logs, next_step in (
-                () if is_done() else self._batches(most - len(state.logs), state.next_step)
-            ):
+            batches = () if is_done() else self._batches(most - len(state.logs), state.next_step)
+            for logs, next_step in batches:
                 state = SplittingState(np.vstack([state.logs, logs]), next_step)
                 if is_done():
                     break
@@ -193,7 +186,7 @@ class Splitting:
         unit = sum(math.log(intermediate.share) for intermediate in self._intermediates)
         estimates = np.exp(logs - unit)
         means, variances = estimates.mean(axis=0), estimates.var(axis=0, ddof=1)
-        # If none got there, the climb's own guess stands for what may have been missed.
+        # If none got there, the search's own guess stands for what may have been missed.
         stderrs = np.where(means > 0, np.sqrt(variances / count), 1)
         is_settled = count >= _FEWEST_REPLICATES and bool(
             np.all(_REPLICATES_PER_VARIANCE * variances < count * means**2)
@@ -205,13 +198,5 @@ class Splitting:
         warnings = [CodedWarning("few_replicates", text)]
         skewness = float(skewness_of_mean(estimates.T).max())
         interval = SkewedInterval(StudentInterval(count - 1, 0.0), skewness)
-        return ThresholdGroup(
-            means,
-            stderrs,
-            unit,
-            interval,
-            "subset",
-            count * self._cost,
-            [] if is_settled else warnings,
-            is_settled,
-        )
+        cost, warned = count * self._cost, [] if is_settled else warnings
+        return ThresholdGroup(means, stderrs, unit, interval, "subset", cost, warned, is_settled)

@@ -37,9 +37,8 @@ class SubsetTuning(NamedTuple):
     @classmethod
     def even(cls, dimension: int, step_size: float) -> "SubsetTuning":
         axes = np.eye(dimension) if dimension <= MOST_ROTATED else None
-        return cls(
-            step_size, max(1, dimension * min(step_size, 1) ** 2 / 2), np.ones(dimension), axes
-        )
+        run = max(1, dimension * min(step_size, 1) ** 2 / 2)
+        return cls(step_size, run, np.ones(dimension), axes)
 
     def shaped_like(self, points: np.ndarray) -> "SubsetTuning":
         """Return a tuning with small steps where the points, in columns, are close together."""
@@ -51,18 +50,16 @@ class SubsetTuning(NamedTuple):
             centred = (points - points.mean(axis=1, keepdims=True)) / math.sqrt(points.shape[1])
             axes, spreads, _ = np.linalg.svd(centred, full_matrices=False)
         # Too few points, or copies of one, have no shape to go by.
-        is_informative = (
-            len(spreads) == len(self.spreads) and spreads.min() > 1e-3 * self.spreads.min()
-        )
+        is_alike = len(spreads) == len(self.spreads)
+        is_informative = is_alike and spreads.min() > 1e-3 * self.spreads.min()
         return self._replace(spreads=np.minimum(spreads, 1), axes=axes) if is_informative else self
 
     def adapted(self, rates: np.ndarray) -> "SubsetTuning":
         """`rates` are the acceptance rates of the two moves."""
         steps, runs = np.clip(rates / _WANTED_ACCEPTANCE, 0.2, 2)
-        return self._replace(
-            step_size=min(self.step_size * steps, 2 / self.spreads.min()),
-            run=float(np.clip(self.run * runs, 1, len(self.spreads))),
-        )
+        step_size = min(self.step_size * steps, 2 / self.spreads.min())
+        run = float(np.clip(self.run * runs, 1, len(self.spreads)))
+        return self._replace(step_size=step_size, run=run)
 
 
 class _SubsetState(NamedTuple):
@@ -96,22 +93,16 @@ class SubsetChains:
     def __init__(self, problem: LimitState) -> None:
         self._problem: Any = problem
         self.dimension, self.steps_taken = problem.dimension, 0
-        vector, scalar = (
-            np.zeros(shape, problem.context.dtype) for shape in (problem.dimension, ())
-        )
-        self._blank = _SubsetState(
-            vector, scalar, scalar, vector, scalar, np.zeros(2, scalar.dtype), scalar
-        )
-        self._keys = {
-            p: key_for(problem.context.seed, p)
-            for p in (StreamDomain.WARMUP, StreamDomain.SPLITTING)
-        }
-        example = self._parameters(
-            None, 0.0, SubsetTuning.even(problem.dimension, 1), StreamDomain.WARMUP, False
-        )
-        self._stepper = Stepper(
-            "walk", problem.context, self._blank, example, self._step, is_long=False
-        )
+        dtype = problem.context.dtype
+        vector, scalar = (np.zeros(shape, dtype) for shape in (problem.dimension, ()))
+        pair = np.zeros(2, scalar.dtype)
+        self._blank = _SubsetState(vector, scalar, scalar, vector, scalar, pair, scalar)
+        domains = (StreamDomain.WARMUP, StreamDomain.SPLITTING)
+        self._keys = {p: key_for(problem.context.seed, p) for p in domains}
+        tuning = SubsetTuning.even(problem.dimension, 1)
+        example = self._parameters(None, 0.0, tuning, StreamDomain.WARMUP, False)
+        context = problem.context
+        self._stepper = Stepper("walk", context, self._blank, example, self._step, is_long=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker gets the kernel, and not the model that it was traced from."""
@@ -126,17 +117,13 @@ class SubsetChains:
         domain: StreamDomain,
         accepts_nan: bool,
     ) -> dict[str, np.ndarray]:
-        numbers = {
-            "level": 0 if level is None else level,
-            "next_level": next_level,
-            "strides": tuning.step_size * tuning.spreads,
-            "run": tuning.run,
-        } | ({} if tuning.axes is None else {"axes": tuning.axes})
+        numbers: dict = {"level": 0 if level is None else level, "next_level": next_level}
+        numbers |= {"strides": tuning.step_size * tuning.spreads, "run": tuning.run}
+        numbers |= {} if tuning.axes is None else {"axes": tuning.axes}
         with np.errstate(over="ignore"):
-            floats = {
-                name: np.asarray(n, self._problem.context.dtype) for name, n in numbers.items()
-            }
-        flags = {"is_free": np.array(level is None), "roams": np.array(accepts_nan)}
+            dtype = self._problem.context.dtype
+            floats = {name: np.asarray(n, dtype) for name, n in numbers.items()}
+        flags = {"is_free": np.array(level is None), "accepts_nan": np.array(accepts_nan)}
         return floats | flags | {"key": self._keys[domain]}
 
     def _step(
@@ -150,9 +137,8 @@ class SubsetChains:
         jitter = np.exp(2 * size - 1)
         step_sizes = np.minimum(settings["strides"] * jitter, 1)
         along = state.scores @ settings["axes"] if "axes" in settings else state.scores
-        move = step_sizes * (
-            noise - step_sizes / (1 + np.sqrt(1 - step_sizes * step_sizes)) * along
-        )
+        pull = step_sizes / (1 + np.sqrt(1 - step_sizes * step_sizes))
+        move = step_sizes * (noise - pull * along)
         nearby = state.scores + (settings["axes"] @ move if "axes" in settings else move)
         places = argument(np.arange(dimension), dtype) - np.floor(start * dimension)
         is_in_run = np.where(places < 0, places + dimension, places) < settings["run"] * jitter
@@ -160,34 +146,27 @@ class SubsetChains:
         is_fresh = settings["is_free"] | (refreshes & is_in_run)
         proposal = np.where(is_fresh, noise, np.where(refreshes, state.scores, nearby))
         proposed = self._problem.value(proposal)
-        # A chain that meets a NaN stays there to be reported, unless it roams.
-        is_stuck = np.isnan(state.value) & ~settings["roams"]
+        # A chain that meets a NaN stays there to be reported, unless it accepts NaN.
+        is_stuck = np.isnan(state.value) & ~settings["accepts_nan"]
         moves = (settings["is_free"] | ~(proposed <= settings["level"])) & ~is_stuck
-        scores, value = (
-            np.where(moves, proposal, state.scores),
-            np.where(moves, proposed, state.value),
-        )
+        scores = np.where(moves, proposal, state.scores)
+        value = np.where(moves, proposed, state.value)
         is_past = value > settings["next_level"]
         passes = state.passes + is_past
         is_chosen = is_past & (choice * passes <= 1)
+        passed_scores = np.where(is_chosen, scores, state.passed_scores)
+        passed_value = np.where(is_chosen, value, state.passed_value)
+        accepted = state.accepted + np.stack([moves & ~refreshes, moves & refreshes])
         return _SubsetState(
-            scores,
-            value,
-            passes,
-            np.where(is_chosen, scores, state.passed_scores),
-            np.where(is_chosen, value, state.passed_value),
-            state.accepted + np.stack([moves & ~refreshes, moves & refreshes]),
-            spare,
+            scores, value, passes, passed_scores, passed_value, accepted, spare
         ), None
 
     def start(self, lanes: int, points: tuple[np.ndarray, np.ndarray] | None = None) -> None:
         """Start at these scores and values. Without any, the first walk must be a free one."""
         self._lanes, self._steps_here = lanes, 0
-        first = (
-            self._blank
-            if points is None
-            else self._blank._replace(scores=points[0], value=points[1])
-        )
+        first = self._blank
+        if points is not None:
+            first = first._replace(scores=points[0], value=points[1])
         self._stepper.start(lanes, first)
 
     def walk(
@@ -277,7 +256,7 @@ class Particles(NamedTuple):
 
 class IntermediateThreshold(NamedTuple):
     level: float
-    # The share of the rung below that lies above this level.
+    # The share of the level below that lies above this level.
     share: float
     # What moves well above it.
     tuning: SubsetTuning
@@ -342,9 +321,8 @@ class SubsetSimulation:
         self._tuning = tuning.adapted(self.subset_chains.acceptance_rates)
         self.chances = 1.0
         self.intermediates.append(IntermediateThreshold(level, share, self._tuning))
-        self.particles = Particles(
-            *self.subset_chains.points, weights, log_probability + math.log(share), _COPIES
-        )
+        log_above = log_probability + math.log(share)
+        self.particles = Particles(*self.subset_chains.points, weights, log_above, _COPIES)
 
     def _cross_plateau(self, level: float, reserve: int) -> tuple[np.ndarray, int]:
         """Where values tie, too few lie above the level. So walk on, and collect those that do."""

@@ -15,11 +15,11 @@ from scipy import special
 
 from ..compiler import INT32, Array, Tree, map_leaves
 
-# A replica is stale until it visits the hottest rung. It then climbs until it visits the coldest.
+# A replica has no direction until it visits the hottest rung. It then goes up to the coldest.
 NOT_YET_AT_PRIOR, GOING_UP, GOING_DOWN = 0, 1, 2
 # Round trips are quickest for their cost when half of the swaps are refused.
 _BEST_REJECTION = 0.5
-# A ladder is doubted if a pair of rungs swaps less often, or more of its replicas are stale.
+# A warning is raised if a pair swaps less often, or more replicas have yet to visit the prior.
 LEAST_SWAP_RATE, MOST_NOT_YET_AT_PRIOR = 0.05, 0.02
 # Past these, a rate says little of how far apart two rungs are.
 _LEAST_REJECTION, _MOST_REJECTION = 1e-3, 0.999

@@ -106,20 +106,16 @@ def parallel_tempering(
 
     # 2. Choose the kernel that every rung takes.
     planned = USUAL_TUNING if warmup is None else warmup
-    kernels = KernelChoice.of(
-        method, path.space, planned, path.has_gradient, context.route != "python"
-    )
+    is_cheap = context.route != "python"
+    kernels = KernelChoice.of(method, path.space, planned, path.has_gradient, is_cheap)
 
     # 3. Start every ladder from draws of the prior.
     replicas, betas, tunings, evaluations = initial_ladders(
         path, kernels.first, rungs, options.chains
     )
     growth = list(SCHEDULE.ladder_growth) if temperatures is None else []
-    start = ChainState(
-        LaneState(replicas),
-        TemperingState(betas, tunings, growth, kernels.smoothness_check(path.space.size)),
-        Counter(evaluations=evaluations),
-    )
+    host = TemperingState(betas, tunings, growth, kernels.smoothness_check(path.space.size))
+    start = ChainState(LaneState(replicas), host, Counter(evaluations=evaluations))
 
     # 4. Tune the kernels and the ladder, let them settle, draw, and estimate the evidence.
     program = TemperingProgram(

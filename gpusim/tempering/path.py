@@ -88,9 +88,8 @@ class UnderflowTails:
         """Return the position of a draw, moved into the tail if it landed on a last float."""
         if self._outward.any():
             depth = stream.exponential(position.shape)
-            for last, edge, stride in zip(
-                self._last, self._edge, self._outward / self._power, strict=True
-            ):
+            steps = self._outward / self._power
+            for last, edge, stride in zip(self._last, self._edge, steps, strict=True):
                 position = np.where(values == last, edge + stride * depth, position)
         return position
 
@@ -135,9 +134,8 @@ class AnnealingPath:
         self.typical = self._on_host(
             lambda s: KernelView(self.prior).draw(s).ravel(), range(_TYPICAL_POINTS)
         )
-        self._underflow = UnderflowTails(
-            self.prior, self.space.bounds, self.typical[0], context.dtype
-        )
+        bounds = self.space.bounds
+        self._underflow = UnderflowTails(self.prior, bounds, self.typical[0], context.dtype)
         typical = self.typical.reshape(-1, *self.space.shape)
         self._model = model_on(self.space, context, "loglik", function, typical, args, vectorized)
         self.density = LogDensity("loglik", self._model.graph, typical)
@@ -165,9 +163,8 @@ class AnnealingPath:
         base = log_prior + log_jacobian + self._underflow.lift(position)
         # Where the prior has no mass, the user's function need not be defined.
         is_inside = np.isfinite(base)
-        return LogDensityTerms(
-            np.where(is_inside, base, -math.inf), np.where(is_inside, level, -math.inf)
-        )
+        inside_base = np.where(is_inside, base, -math.inf)
+        return LogDensityTerms(inside_base, np.where(is_inside, level, -math.inf))
 
     def target(self, beta: Array | float) -> Target:
         """Return the target at a positive beta. A point's `extra` is its `LogDensityTerms`."""
@@ -179,14 +176,8 @@ class AnnealingPath:
         return Target(self.space, evaluate)
 
     def _row_map(self, function: Callable[[Array], Any], dtype: np.dtype) -> RowMap:
-        return RowMap(
-            "start",
-            self._context,
-            lambda row, _: function(row),
-            self.space.size,
-            dtype,
-            self._chains,
-        )
+        size, lanes = self.space.size, self._chains
+        return RowMap("start", self._context, lambda row, _: function(row), size, dtype, lanes)
 
     @cached_property
     def terms_at(self) -> Callable[[np.ndarray], LogDensityTerms]:

@@ -92,9 +92,8 @@ class TemperingProgram(ChainProgram[TemperingState, SweepCounts, TemperedRun]):
         counters: LadderCounters = read(lambda lane: lane.counters)
         sweeps, local = steps * self.options.chains, counters.local.get("evaluations")
         moves = sweeps * len(state.program.tunings) if local is None else int(local.total().sum())
-        state.counts.update(
-            evaluations=sweeps + moves, failures=int(counters.failures.number.sum())
-        )
+        failures = int(counters.failures.number.sum())
+        state.counts.update(evaluations=sweeps + moves, failures=failures)
         for position in counters.failures.examples() if reports_errors else ():
             if self._path.call(values := self._path.values(position)) != -math.inf:
                 state.program.invalid_values = values
@@ -148,11 +147,8 @@ class TemperingProgram(ChainProgram[TemperingState, SweepCounts, TemperedRun]):
                 rungs = min(-(-wanted // _RUNGS_AT_A_TIME) * _RUNGS_AT_A_TIME, _MOST_RUNGS)
         swaps = counted.sweeps * self.options.chains
         # Later rounds are averaged, so that the noise of the last is not frozen in.
-        gain = (
-            swaps
-            / (swaps + _SWAPS_TO_TRUST)
-            * (1 if progress < SCHEDULE.ladder_growth[-1] else 0.3)
-        )
+        pace = 1 if progress < SCHEDULE.ladder_growth[-1] else 0.3
+        gain = swaps / (swaps + _SWAPS_TO_TRUST) * (pace)
         spacing = ladder.respaced(host.betas, rejections, rungs, gain)
         # Only the prior's rung may have a beta of zero, however the others are rounded.
         spacing.betas[1:] = np.maximum(spacing.betas[1:], np.finfo(self._dtype).smallest_normal)
@@ -202,9 +198,8 @@ class TemperingProgram(ChainProgram[TemperingState, SweepCounts, TemperedRun]):
         extend: Callable[..., Any],
     ) -> TemperedRun:
         shape = None if self._expect is None else self._expect.shape
-        return tempered_run(
-            context, self._path, self._kernel(state.program), state, shape, unmet, extend
-        )
+        kernel = self._kernel(state.program)
+        return tempered_run(context, self._path, kernel, state, shape, unmet, extend)
 
 
 def _share_not_at_prior(read: ReadLanes) -> float:
@@ -220,10 +215,9 @@ _WORKING_COPIES = 16
 
 
 def check_room(chains: int, rungs: int, size: int) -> None:
+    needed = chains * rungs * (size + 16) * 8 * _WORKING_COPIES
     checks.fits_in_memory(
-        f"chains={chains:,} with {rungs:,} temperatures",
-        chains * rungs * (size + 16) * 8 * _WORKING_COPIES,
-        "use fewer chains",
+        f"chains={chains:,} with {rungs:,} temperatures", needed, "use fewer chains"
     )
 
 
@@ -241,11 +235,9 @@ def initial_ladders(
         tuning, positions[rung] = started(kernel, setup_of(path, betas[rung], positions[rung]))
         tunings.append(tuning)
     terms = path.terms_at(positions.reshape(rungs * chains, -1))
-    replicas = LadderState(
-        positions.transpose(0, 2, 1),
-        map_leaves(lambda leaf: leaf.reshape(rungs, chains), terms),
-        np.full((rungs, chains), NOT_YET_AT_PRIOR, INT32),
-    )
+    directions = np.full((rungs, chains), NOT_YET_AT_PRIOR, INT32)
+    by_rung = map_leaves(lambda leaf: leaf.reshape(rungs, chains), terms)
+    replicas = LadderState(positions.transpose(0, 2, 1), by_rung, directions)
     return replicas, betas, tunings, tried + rungs * chains
 
 

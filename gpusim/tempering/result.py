@@ -50,9 +50,8 @@ def stepping_stone_estimate(
     pairs. Ladders are independent, so their spread allows for every correlation within one.
     """
     with np.errstate(all="ignore"):
-        log_means = special.logsumexp(log_sums, axis=(0, 2)) - np.log(
-            lengths.sum() * log_sums.shape[2]
-        )
+        log_count = np.log(lengths.sum() * log_sums.shape[2])
+        log_means = special.logsumexp(log_sums, axis=(0, 2)) - log_count
         relative = np.exp(log_sums - log_means[:, None]) / lengths[:, None, None]
         means = np.concatenate([relative.sum(axis=1, keepdims=True), relative], axis=1)
         errors, freedom = BatchMoments(lengths, means, np.zeros_like(means)).standard_error()
@@ -61,17 +60,15 @@ def stepping_stone_estimate(
         rounding = np.finfo(dtype).eps * np.sum(np.abs(log_means) + _ROUNDINGS_IN_A_RATIO)
         is_drifting = bool(errors[0] > rounding and total.drifting()[0])
     stderr = float(np.hypot(errors[0], rounding))
-    return SteppingStoneEstimate(
-        float(log_means.sum()), stderr, freedom, errors[1:].max(), is_drifting
-    )
+    log_evidence = float(log_means.sum())
+    return SteppingStoneEstimate(log_evidence, stderr, freedom, errors[1:].max(), is_drifting)
 
 
 def evidence_from(batches: Sequence[SweepCounts]) -> SteppingStoneEstimate:
     weights = [each.counts.weights for each in batches]
     lengths = np.array([each.sweeps for each in batches])
-    return stepping_stone_estimate(
-        lengths, np.array([w.total() for w in weights]), weights[0].top.dtype
-    )
+    log_sums = np.array([w.total() for w in weights])
+    return stepping_stone_estimate(lengths, log_sums, weights[0].top.dtype)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -187,9 +184,9 @@ def _harmless_warnings(
     if state.program.invalid_values is not None:
         text = (
             f"loglik was NaN or +inf at {totals['failures']:,} of {totals['evaluations']:,} "
-            f"points, where the likelihood was taken to be zero; one is "
-            f"{path.space.describe(state.program.invalid_values)}. Return -inf where it is zero, or give a "
-            f"{path.prior_name} that keeps away."
+            "points, where the likelihood was taken to be zero; one is "
+            f"{path.space.describe(state.program.invalid_values)}. Return -inf where it is zero, "
+            f"or give a {path.prior_name} that keeps away."
         )
         warnings.append(CodedWarning("invalid_values", text))
     return warnings
@@ -224,9 +221,9 @@ def _ladder_warnings(
         warnings.append(CodedWarning("low_swap_rate", text))
     if share_not_at_prior > MOST_NOT_YET_AT_PRIOR:
         text = (
-            f"{share_not_at_prior:.0%} of the replicas had not travelled to the prior by halfway through "
-            "the draws, so the weights of the modes and the evidence may still depend on the "
-            "start; raise warmup"
+            f"{share_not_at_prior:.0%} of the replicas had not travelled to the prior by halfway "
+            "through the draws, so the weights of the modes and the evidence may still depend on "
+            "the start; raise warmup"
         )
         warnings.append(CodedWarning("few_round_trips", text))
     return warnings

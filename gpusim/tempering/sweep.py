@@ -17,18 +17,11 @@ from ..diagnostics.batch_moments import BatchMoments
 from ..engine.accumulators import ErrorRecord, LogSum, Sum
 from ..engine.random import Stream
 from ..engine.stepper import StepIndex
+from ..samplers import statistics as stats
 from ..samplers.kernel import Kernel, Point, Tuning, is_usable
 from ..samplers.random import Random
 from ..samplers.selection import SmoothnessCheck
-from ..samplers.statistics import (
-    TUNING_PREFIX,
-    KernelStatistics,
-    add_statistics,
-    empty_statistics,
-    statistic_totals,
-    step_statistics,
-    without_prefix,
-)
+from ..samplers.statistics import TUNING_PREFIX, KernelStatistics
 from . import ladder
 from .path import AnnealingPath, LogDensityTerms
 
@@ -60,7 +53,7 @@ class SweepCounts(NamedTuple):
 
     def of_rung(self, index: int) -> dict[str, np.ndarray]:
         """Return the totals of the kernel's statistics, on the rung at this place in `tunings`."""
-        return statistic_totals(map_leaves(lambda leaf: leaf[index], self.counts.local))
+        return stats.statistic_totals(map_leaves(lambda leaf: leaf[index], self.counts.local))
 
     def swap_rates(self, *, when_possible: bool = False) -> np.ndarray:
         """No spacing could help a draw of zero likelihood to swap, so those may be left out."""
@@ -116,15 +109,11 @@ class LadderSweep:
         self._kernel = kernel
         self._expect = expect
         pairs, size, zero = len(tunings), path.space.size, np.zeros((), INT64)
-        one = empty_statistics(kernel, path.target(1.0), tunings[0], dtype)
-        self.empty_counters = LadderCounters(
-            map_leaves(lambda leaf: np.broadcast_to(leaf, (pairs, *leaf.shape)).copy(), one),
-            Sum.empty((pairs,), dtype),
-            LogSum.empty(pairs, dtype),
-            zero,
-            zero,
-            ErrorRecord.empty(np.zeros(size, dtype)),
-        )
+        one = stats.empty_statistics(kernel, path.target(1.0), tunings[0], dtype)
+        local = map_leaves(lambda leaf: np.broadcast_to(leaf, (pairs, *leaf.shape)).copy(), one)
+        chances, weights = Sum.empty((pairs,), dtype), LogSum.empty(pairs, dtype)
+        failures = ErrorRecord.empty(np.zeros(size, dtype))
+        self.empty_counters = LadderCounters(local, chances, weights, zero, zero, failures)
         self.observed_shapes = observed_shapes(size, expect)
         # A record holds the values, and then the log-density.
         self.record_size = size + 1
@@ -148,7 +137,7 @@ class LadderSweep:
         chain = ladder.exchanged(chain, swaps)
         direction, has_returned = ladder.updated_directions(chain.direction)
         counters = LadderCounters(
-            add_statistics(counters.local, statistics),
+            stats.add_statistics(counters.local, statistics),
             counters.chances.add(chances),
             counters.weights.add(gaps * levels[:-1]),
             counters.possible + (levels[0] > -math.inf),
@@ -171,14 +160,13 @@ class LadderSweep:
         fresh = path.draw(stream)
         base, level = path.terms(fresh)
         hottest = (fresh, LogDensityTerms(base, np.where(is_usable(level), level, -math.inf)))
-        tunings = without_prefix(TUNING_PREFIX, parameters)
+        tunings = stats.without_prefix(TUNING_PREFIX, parameters)
 
         def move(inner: Stream, trip: Array, failures: ErrorRecord) -> tuple[ErrorRecord, Tree]:
             beta, position, terms = _row((parameters["betas"], *replicas[:2]), trip + 1)
             point = Point(position, terms.base + beta * terms.level, None, terms)
-            outcome = self._kernel.step(
-                point, path.target(beta), Random(inner), _row(tunings, trip)
-            )
+            tuning = _row(tunings, trip)
+            outcome = self._kernel.step(point, path.target(beta), Random(inner), tuning)
             if not isinstance(outcome.point.extra, LogDensityTerms):
                 raise TypeError(
                     f"{type(self._kernel).__name__}.step must return a whole point, either the one "
@@ -186,10 +174,8 @@ class LadderSweep:
                 )
             tried = outcome.point if outcome.proposal is None else outcome.proposal
             moved = (outcome.point.position, outcome.point.extra)
-            return failures.add(~is_usable(tried.log_density), tried.position), (
-                moved,
-                step_statistics(outcome),
-            )
+            failed = failures.add(~is_usable(tried.log_density), tried.position)
+            return failed, (moved, stats.step_statistics(outcome))
 
         failures, (others, statistics) = stream.stacking_loop(
             len(parameters["gaps"]), move, failures.add(~is_usable(level), fresh)

@@ -196,7 +196,7 @@ def jumping(**options):
     [(tempered, "tempering"), (annealed, "annealing"), (jumping, "reversible_jump")],
 )
 def test_other_methods_of_few_lanes_are_spread(call, name):
-    assert "#define GPUSIM_TEAM 32" in Workload(call, name, "").source("float64")
+    assert "#define GPUSIM_LANE_THREADS 32" in Workload(call, name, "").source("float64")
 
 
 def test_the_stand_in_notices_a_shuffle_that_part_of_a_warp_misses(cuda_on_host):

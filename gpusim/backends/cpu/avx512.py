@@ -29,10 +29,8 @@ _DIGITS = Context(prec=40)
 def _by_register(operands: Sequence[Operand], emit: Callable[..., Operand]) -> Operand:
     """An intrinsic takes one register, and a vector may be several."""
     size = _REGISTER_BYTES // operands[0].dtype.itemsize
-    parts = [
-        emit(*(each.shuffled(range(start, start + size)) for each in operands))
-        for start in range(0, operands[0].width, size)
-    ]
+    spans = [range(start, start + size) for start in range(0, operands[0].width, size)]
+    parts = [emit(*(each.shuffled(span) for each in operands)) for span in spans]
     while len(parts) > 1:
         pairs = zip(parts[::2], parts[1::2], strict=True)
         parts = [low.shuffled(range(2 * low.width), high) for low, high in pairs]

@@ -48,10 +48,8 @@ class CpuBackend(HostMemory):
             raise BackendUnavailable(f"LLVM cannot run code here ({error})") from error
         self._linked: dict[str, Any] = {}
         self._cache = self._cache_for(target.width, "")
-        self._tuned_caches = {
-            target.width: self._cache_for(target.width, ".blocked"),
-            2 * target.width: self._cache_for(2 * target.width, ".wide"),
-        }
+        variants = {target.width: ".blocked", 2 * target.width: ".wide"}
+        self._tuned_caches = {n: self._cache_for(n, variant) for n, variant in variants.items()}
 
     def _cache_for(self, width: int, variant: str) -> KernelCache[jit.MachineCode]:
         target = self.target
@@ -216,8 +214,6 @@ def _to_block(body: Scope) -> set[Node]:
 
 
 def _length(scope: Scope) -> float:
-    return sum(
-        (_LONG_OPERATION if operations.is_long(value.op) else 1) * value.dtype.itemsize / 8
-        for value in scope.values
-        if value.varying and value.op not in ("read", "pick")
-    )
+    computed = [v for v in scope.values if v.varying and v.op not in ("read", "pick")]
+    lengths = [_LONG_OPERATION if operations.is_long(v.op) else 1 for v in computed]
+    return sum(n * v.dtype.itemsize / 8 for n, v in zip(lengths, computed, strict=True))

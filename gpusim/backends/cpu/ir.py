@@ -220,11 +220,9 @@ class Operand:
         return self.function.value(instruction, self.dtype, picks.width)
 
     def first_lane(self) -> Operand:
-        return (
-            self
-            if self.width == 1
-            else self.function.value(f"extractelement {self}, i32 0", self.dtype)
-        )
+        if self.width == 1:
+            return self
+        return self.function.value(f"extractelement {self}, i32 0", self.dtype)
 
     def binary(self, op: str, other: Any) -> Operand:
         a, b = same_width(self, self.like(other))

@@ -122,9 +122,8 @@ def link_c_library() -> None:
         library = ctypes.CDLL(ctypes.util.find_library("m"))
     for name in C_FUNCTIONS.values():
         if hasattr(library, name):
-            llvm.add_symbol(
-                c_symbol(name), ctypes.cast(getattr(library, name), ctypes.c_void_p).value
-            )
+            address = ctypes.cast(getattr(library, name), ctypes.c_void_p).value
+            llvm.add_symbol(c_symbol(name), address)
 
 
 class MachineCode:

@@ -37,9 +37,8 @@ def economized(
     while len(chebyshev) < len(coefficients):
         before, last = chebyshev[-2:]
         rows = zip([*last, zero], [zero, *last], [*before, zero, zero], strict=True)
-        chebyshev.append(
-            [2 * shift * same + 2 * scale * raised - old for same, raised, old in rows]
-        )
+        following = [2 * shift * same + 2 * scale * raised - old for same, raised, old in rows]
+        chebyshev.append(following)
     error = Fraction(0)
     for polynomial in reversed(chebyshev):
         weight = coefficients[-1] / polynomial[-1]
@@ -290,10 +289,8 @@ def _turned_sincos(r: Operand, quarter_turns: Operand) -> tuple[Operand, Operand
     def signed(value: Operand, turns: Operand) -> Operand:
         return (value.bits ^ ((turns << (top - 1)) & (1 << top))).view(r.dtype)
 
-    return (
-        signed(select(swapped, cosine, sine), quarter_turns),
-        signed(select(swapped, sine, cosine), quarter_turns + 1),
-    )
+    turned_sine = signed(select(swapped, sine, cosine), quarter_turns + 1)
+    return (signed(select(swapped, cosine, sine), quarter_turns), turned_sine)
 
 
 def sincospi(x: Operand) -> tuple[Operand, Operand]:

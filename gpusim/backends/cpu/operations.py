@@ -54,12 +54,9 @@ def _philox(inputs: list[Operand], width: int) -> tuple[Operand, ...]:
         product0 = (c0 & 0xFFFFFFFF) * MULTIPLIERS[0]
         product2 = (c2 & 0xFFFFFFFF) * MULTIPLIERS[1]
         if number == ROUNDS and not c0.function.module.widens_words:
-            return (
-                _half(product2, True) ^ (_half(c1, False) ^ keys[0]),
-                _half(product2, False),
-                _half(product0, True) ^ (_half(c3, False) ^ keys[1]),
-                _half(product0, False),
-            )
+            first_word = _half(product2, True) ^ (_half(c1, False) ^ keys[0])
+            third_word = _half(product0, True) ^ (_half(c3, False) ^ keys[1])
+            return (first_word, _half(product2, False), third_word, _half(product0, False))
         k0, k1 = (_in_both_halves(key, width) for key in keys)
         c0 = (product2 >> 32) ^ (c1 ^ k0)
         c1 = product2

@@ -96,9 +96,8 @@ class _LlvmRenderer:
         """Buffers that cannot become registers go in scratch memory: a thread's stack is small."""
         for buffer in self._lowered.buffers:
             if buffer.has_variable_position:
-                self._buffers[buffer] = self._reserve(
-                    buffer.size * buffer.dtype.itemsize * self._width
-                )
+                size = buffer.size * buffer.dtype.itemsize * self._width
+                self._buffers[buffer] = self._reserve(size)
             else:
                 vector = ir.type_name(_in_memory(buffer.dtype), self._width)
                 self._buffers[buffer] = self._function.allocate(vector, buffer.size)
@@ -160,11 +159,9 @@ class _LlvmRenderer:
         result = emit(value.op, operands, value.dtype, self._width)
         if value.varying:
             return result
-        return (
-            tuple(r.first_lane() for r in result)
-            if isinstance(result, tuple)
-            else result.first_lane()
-        )
+        if isinstance(result, tuple):
+            return tuple(each.first_lane() for each in result)
+        return result.first_lane()
 
     def _read(self, value: Value) -> Operand:
         function, memory, width = self._function, value.attr, self._width
@@ -178,11 +175,10 @@ class _LlvmRenderer:
                 loaded = ir.load(*self._row_of_array(memory, at, dtype), dtype)
         elif isinstance(memory, Node):
             base = function.offset("%arguments", "i8", self._offsets[memory])
-            loaded = (
-                self._gather(base, at, dtype)
-                if at.width > 1
-                else function.load(function.offset(base, ir.type_name(dtype), at), dtype)
-            )
+            if at.width > 1:
+                loaded = self._gather(base, at, dtype)
+            else:
+                loaded = function.load(function.offset(base, ir.type_name(dtype), at), dtype)
         elif at.width > 1:
             loaded = self._gather(self._buffers[memory], self._places(at), dtype)
         else:
@@ -208,9 +204,8 @@ class _LlvmRenderer:
         """Call lane by lane, through memory in which a lane's elements lie side by side."""
         function, width = self._function, self._width
         point, result = (self._reserve(8 * buffer.size) for buffer in (call.point, call.result))
-        address, *others = (
-            function.offset("%arguments", "i8", self._offsets[n]) for n in call.node.inputs[2:]
-        )
+        data = call.node.inputs[2:]
+        address, *others = (function.offset("%arguments", "i8", self._offsets[n]) for n in data)
         flags = function.allocate("i8", width)
         function.store(self._operand(call.is_needed).astype(BYTE).widen(width), flags)
         with (

@@ -69,10 +69,8 @@ def erf(x: Operand) -> Operand:
 def _central_quantile_shape(w: np.ndarray) -> np.ndarray:
     centred = np.sqrt(-np.expm1(-w))
     tail = np.exp(-w) / (2 + 2 * centred)
-    return (
-        np.where(centred < 0.5, math.sqrt(2) * special.erfinv(centred), -special.ndtri(tail))
-        / centred
-    )
+    inverse = np.where(centred < 0.5, math.sqrt(2) * special.erfinv(centred), -special.ndtri(tail))
+    return inverse / centred
 
 
 def _tail_quantile_shape(log_depth: np.ndarray) -> np.ndarray:
@@ -85,17 +83,15 @@ def ndtri(p: Operand) -> Operand:
     w, depth = -_log(4.0 * p * (1.0 - p)), -_log(nearer)
     central = (2.0 * p - 1.0) * _fitted(_central_quantile_shape, w, 0, 6, 24)
     tail = intrinsic("sqrt", depth) * _fitted(_tail_quantile_shape, _log(depth), 1.99, 6.62, 22)
-    return select(
-        w < 6.0, central, intrinsic("copysign", select(depth < math.inf, tail, depth), p - 0.5)
-    )
+    far = select(depth < math.inf, tail, depth)
+    return select(w < 6.0, central, intrinsic("copysign", far, p - 0.5))
 
 
 def _gammaln_shape(u: np.ndarray) -> np.ndarray:
     """Return log Gamma(2 + u) / u, from its series, since 2 + u would round."""
     orders = np.arange(2, 40)[:, None]
-    return (
-        1 - np.euler_gamma + ((-u) ** (orders - 1) * -special.zeta(orders, 2) / orders).sum(axis=0)
-    )
+    series = ((-u) ** (orders - 1) * -special.zeta(orders, 2) / orders).sum(axis=0)
+    return 1 - np.euler_gamma + series
 
 
 def _stirling_shape(inverse_square: np.ndarray) -> Any:
@@ -114,15 +110,11 @@ def gammaln(x: Operand) -> Operand:
         product = select(whole > float(k), product * (u + float(k)), product)
     is_small = z < 8.0
     logarithm = _log(select(is_small, product, z))
-    small = fma(
-        u, _fitted(_gammaln_shape, u, -0.5, 0.5, 20), select(whole < 1.5, -logarithm, logarithm)
-    )
+    log_term = select(whole < 1.5, -logarithm, logarithm)
+    small = fma(u, _fitted(_gammaln_shape, u, -0.5, 0.5, 20), log_term)
     inverse = 1.0 / z
-    series = fma(
-        inverse,
-        _fitted(_stirling_shape, inverse * inverse, 0, 1 / 64, 7),
-        0.5 * math.log(2 * math.pi) - 0.5,
-    )
+    tail = _fitted(_stirling_shape, inverse * inverse, 0, 1 / 64, 7)
+    series = fma(inverse, tail, 0.5 * math.log(2 * math.pi) - 0.5)
     positive = select(is_small, small, fma(z - 0.5, logarithm - 1.0, series))
     sine, _ = maths.sincospi(u)
     reflected = math.log(math.pi) - _log(abs(sine)) - _log(z) - positive

@@ -17,18 +17,9 @@ from ..cache import KernelCache
 from ..numba_link import CannotLink, HandWritten, Linked, NumbaEntry
 from ..protocol import ArgumentBlock, LaneArray, describe_arrays
 from . import nvrtc
+from . import render as cuda_source
 from .nvrtc import DeviceFunction, compile_entry, link
-from .render import (
-    BLOCK_THREADS,
-    ENTRY_POINT,
-    WarpLayout,
-    arranged,
-    block_shape,
-    device_functions,
-    hand_written,
-    render,
-    split_arguments,
-)
+from .render import BLOCK_THREADS, ENTRY_POINT, WarpLayout
 
 _BUSY_THREADS_PER_PROCESSOR = 1024
 
@@ -50,9 +41,11 @@ class CudaBackend:
         self.description = f"{properties['name'].decode(errors='replace')}, {compiler}"
         self.fewest_lanes = properties["multiProcessorCount"] * BLOCK_THREADS
         self.busy_lanes = properties["multiProcessorCount"] * _BUSY_THREADS_PER_PROCESSOR
-        target = "\n".join((compiler, *hand_written()))
+        target = "\n".join((compiler, *cuda_source.hand_written()))
         self._linked: dict[str, Any] = {}
-        self._cache = KernelCache(self.name, target, ".cu", render, self._compile, self._load)
+        self._cache = KernelCache(
+            self.name, target, ".cu", cuda_source.render, self._compile, self._load
+        )
         self._try_a_launch()
 
     def _try_a_launch(self) -> None:
@@ -79,19 +72,17 @@ class CudaBackend:
     def link(self, external: External) -> Linked:
         entry = NumbaEntry(external)
         function = self.device_function(entry)
-        return Linked(
-            external, hashlib.sha256(function.ltoir).hexdigest(), function, entry.arguments(0)
-        )
+        key = hashlib.sha256(function.ltoir).hexdigest()
+        return Linked(external, key, function, entry.arguments(0))
 
     def _compile_entry(self, entry: NumbaEntry) -> DeviceFunction:
         return compile_entry(entry, self._architecture)
 
     def _compile(self, source: str, routine: Routine) -> bytes:
-        if functions := device_functions(routine):
+        if functions := cuda_source.device_functions(routine):
             with numba_link.failing_as_cannot_link():
-                return link(
-                    nvrtc.compile_to_link(source, self._architecture), functions, self._architecture
-                )
+                kernel = nvrtc.compile_to_link(source, self._architecture)
+                return link(kernel, functions, self._architecture)
         compiled = nvrtc.compile_source(source, self._architecture)
         return compiled.cubin or compiled.ptx
 
@@ -105,7 +96,7 @@ class CudaBackend:
             return self._cupy.RawModule(path=str(path)).get_function(ENTRY_POINT)
 
     def compile(self, routine: Routine) -> "CudaKernel":
-        routine = arranged(routine)
+        routine = cuda_source.arranged(routine)
         return CudaKernel(self, routine, self._cache.get(routine))
 
     def load(self, code: HandWritten) -> Any:
@@ -153,8 +144,8 @@ class CudaKernel:
     def __init__(self, backend: CudaBackend, routine: Routine, function: Any) -> None:
         self._backend, self._function = backend, function
         self._names = list(routine.arrays)
-        self._block_lanes, self._team = block_shape(routine)
-        small, bulk = split_arguments(routine)
+        self._block_lanes, self._lane_threads = cuda_source.block_shape(routine)
+        small, bulk = cuda_source.split_arguments(routine)
         by_column = set(filter(is_by_column, bulk)) if isinstance(routine, WarpLayout) else ()
         self._small, self._bulk = ArgumentBlock(small), ArgumentBlock(bulk, by_column)
         self._bulk_on_device = backend.upload(self._bulk.words[None])
@@ -169,7 +160,7 @@ class CudaKernel:
         self._update_bulk(parameters)
         described = describe_arrays(self._names, arrays, lambda array: array.data.ptr)
         by_value = (as_struct(described), as_struct(self._small.words))
-        blocks, threads = -(-lanes // self._block_lanes), self._block_lanes * self._team
+        blocks, threads = -(-lanes // self._block_lanes), self._block_lanes * self._lane_threads
         arguments = (np.int64(lanes), *by_value, self._bulk_on_device)
         self._backend.run_blocks(self._function, blocks, threads, [arguments])
 

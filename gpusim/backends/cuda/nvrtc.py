@@ -100,12 +100,10 @@ class DeviceFunction(NamedTuple):
 def _numpy_of_scalars() -> types.ModuleType:
     """numba.cuda has math.exp for one number, but not np.exp."""
     module = types.ModuleType("numpy_of_scalars")
-    vars(module).update(
-        {name: value for name, value in vars(np).items() if not name.startswith("_")}
-    )
-    vars(module).update(
-        {name: getattr(math, c) for name, c in C_FUNCTIONS.items() if hasattr(math, c)}
-    )
+    public = {name: value for name, value in vars(np).items() if not name.startswith("_")}
+    vars(module).update(public)
+    scalar = {name: getattr(math, c) for name, c in C_FUNCTIONS.items() if hasattr(math, c)}
+    vars(module).update(scalar)
     vars(module).update(abs=abs, absolute=abs)
     return module
 

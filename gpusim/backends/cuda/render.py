@@ -14,7 +14,7 @@ from ...compiler.ir import ops
 from ...compiler.ir.graph import BOOL, FLOAT32, Node
 from ...compiler.ir.routine import Routine
 from ...compiler.lowering.lower import lower
-from ...compiler.lowering.reductions import TEAM, is_long_reduction
+from ...compiler.lowering.reductions import WARP, is_long_reduction
 from ...compiler.lowering.scalar import Buffer, ScalarCall, Scope, Value, Write
 from ..numba_link import HandWritten
 from ..protocol import layout
@@ -71,7 +71,7 @@ def split_arguments(routine: Routine) -> tuple[list[Node], list[Node]]:
     ordered = sorted(routine.arguments, key=lambda node: (node.size, node.op != "parameter"))
     # Constant memory serves a warp one address at a time.
     is_spread = isinstance(routine, WarpLayout)
-    small = [node for node in ordered if not is_spread or max(node.shape, default=1) < TEAM]
+    small = [node for node in ordered if not is_spread or max(node.shape, default=1) < WARP]
     ends = np.cumsum([node.size * node.dtype.itemsize for node in small])
     small = small[: np.searchsorted(ends, _MOST_SMALL_BYTES, side="right")]
     chosen = set(small)
@@ -80,7 +80,7 @@ def split_arguments(routine: Routine) -> tuple[list[Node], list[Node]]:
 
 def block_shape(routine: Routine) -> tuple[int, int]:
     """Return the lanes in a block, and the threads for each. Each warp gets its own block."""
-    return (1, TEAM) if isinstance(routine, WarpLayout) else (BLOCK_THREADS, 1)
+    return (1, WARP) if isinstance(routine, WarpLayout) else (BLOCK_THREADS, 1)
 
 
 def device_functions(routine: Routine) -> list[DeviceFunction]:
@@ -128,12 +128,11 @@ def _unrolled(loop: Scope, parent: Scope) -> tuple[int, bool]:
 class _CudaRenderer:
     def __init__(self, routine: Routine) -> None:
         self._routine = routine
-        self._is_spread, (lanes, team) = isinstance(routine, WarpLayout), block_shape(routine)
+        self._is_spread, (lanes, threads) = isinstance(routine, WarpLayout), block_shape(routine)
         # Unless told that one block will do, the compiler may spill some totals to fit another.
-        bounds = (
-            f"{lanes * team}, 1" if any(map(is_long_reduction, routine.nodes)) else lanes * team
-        )
-        defined = {"BLOCK_LANES": lanes, "TEAM": team, "BOUNDS": bounds}
+        is_long = any(map(is_long_reduction, routine.nodes))
+        bounds = f"{lanes * threads}, 1" if is_long else lanes * threads
+        defined = {"BLOCK_LANES": lanes, "LANE_THREADS": threads, "BOUNDS": bounds}
         self._lines = [*(f"#define GPUSIM_{name} {value}" for name, value in defined.items()), ""]
         self._fields: dict[Node, str] = {}
 
@@ -198,7 +197,7 @@ class _CudaRenderer:
         assert loop.counter is not None
         assert loop.trips is not None
         counter, trips = self._name(loop.counter), self._name(loop.trips)
-        first, stride = ("member", TEAM) if loop.is_spread else (0, 1)
+        first, stride = ("member", WARP) if loop.is_spread else (0, 1)
         return f"for (i32 {counter} = {first}; {counter} < {trips}; {counter} += {stride})"
 
     def _call(self, call: ScalarCall) -> str:
@@ -253,9 +252,8 @@ class _CudaRenderer:
     def _read(self, value: Value, at: str) -> str:
         if isinstance(value.attr, str):
             return f"arrays.{value.attr}.read({at}, lane)"
-        memory = (
-            self._fields[value.attr] if isinstance(value.attr, Node) else f"b{value.attr.number}"
-        )
+        is_field = isinstance(value.attr, Node)
+        memory = self._fields[value.attr] if is_field else f"b{value.attr.number}"
         return f"{memory}[{at}]"
 
 
@@ -282,13 +280,13 @@ def arranged(routine: Routine) -> Routine:
     if any(node.op == "linked_call" for node in nodes):
         return routine
     body = lower(routine, is_spread=True).body
-    by_threads = _statements(body, 1) * max(lanes / TEAM, _WARPS_AT_ONCE)
-    by_warps = _statements(body, TEAM) * max(lanes, _WARPS_AT_ONCE)
+    by_threads = _statements(body, 1) * max(lanes / WARP, _WARPS_AT_ONCE)
+    by_warps = _statements(body, WARP) * max(lanes, _WARPS_AT_ONCE)
     return WarpLayout(routine) if by_threads >= _LEAST_GAIN * by_warps else routine
 
 
-def _statements(scope: Scope, members: int) -> int:
+def _statements(scope: Scope, threads: int) -> int:
     """Return how many statements one thread runs, with one trip for a loop of unknown length."""
     trips = int(scope.trips.attr) if scope.trips and scope.trips.op == "literal" else 1
-    each = sum(_statements(s, members) if isinstance(s, Scope) else 1 for s in scope.statements)
-    return each * (-(-trips // members) if scope.is_spread else trips)
+    each = sum(_statements(s, threads) if isinstance(s, Scope) else 1 for s in scope.statements)
+    return each * (-(-trips // threads) if scope.is_spread else trips)

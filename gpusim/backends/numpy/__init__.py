@@ -80,12 +80,11 @@ def _sincospi(node: Node, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _slice(node: Node, x: np.ndarray) -> np.ndarray:
-    return x[
-        tuple(
-            slice(r.start, r.stop if r.stop >= 0 else None, r.step) if r else slice(0)
-            for r in node.attr
-        )
-    ]
+    slices = (
+        slice(r.start, r.stop if r.stop >= 0 else None, r.step) if r else slice(0)
+        for r in node.attr
+    )
+    return x[tuple(slices)]
 
 
 def _take(node: Node, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -164,14 +163,16 @@ _OTHERS: dict[str, Callable[..., Any]] = {
 }
 
 
-_GIVEN = ("constant", "parameter", "lane", "load")
+_SOURCES = ("constant", "parameter", "lane", "load")
 
 
 class Evaluator:
     def __init__(self, routine: Routine) -> None:
         self.routine = routine
-        self.given = [node for node in routine.nodes if node.op in _GIVEN]
-        computed = [node for node in routine.nodes if node.op not in (*_GIVEN, "counter", "carry")]
+        self.sources = [node for node in routine.nodes if node.op in _SOURCES]
+        computed = [
+            node for node in routine.nodes if node.op not in (*_SOURCES, "counter", "carry")
+        ]
         # An array is dropped after its last use, so that NumPy reuses memory that is still in
         # cache.
         last_user = {source: node for node in computed for source in node.inputs}
@@ -202,10 +203,10 @@ class _LaneBatch:
         # A lone lane is run twice over: NumPy would sum its terms in a different order.
         self._copies = 2 if len(lanes) == 1 else 1
         self._values: dict[Node, Any] = {
-            node: self._given(node, lanes, parameters) for node in evaluator.given
+            node: self._source_value(node, lanes, parameters) for node in evaluator.sources
         }
 
-    def _given(self, node: Node, lanes: range, parameters: Mapping) -> np.ndarray:
+    def _source_value(self, node: Node, lanes: range, parameters: Mapping) -> np.ndarray:
         if node.op == "constant":
             return node.value[..., None]
         if node.op == "parameter":
@@ -298,6 +299,5 @@ class NumpyKernel:
         with np.errstate(all="ignore"):
             np.setbufsize(_BUFFER_ELEMENTS)
             for first in range(0, lanes, self._batch):
-                self._evaluator.run(
-                    range(first, min(first + self._batch, lanes)), arrays, parameters
-                )
+                batch = range(first, min(first + self._batch, lanes))
+                self._evaluator.run(batch, arrays, parameters)

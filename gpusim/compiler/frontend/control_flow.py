@@ -160,9 +160,8 @@ def over_all_paths(
         paths.append(path)
         if path.raised:
             on_raise()
-        pending += [
-            [*path.outcomes[:fork], False] for fork in range(len(forced), len(path.outcomes))
-        ]
+        forks = range(len(forced), len(path.outcomes))
+        pending += [[*path.outcomes[:fork], False] for fork in forks]
         if len(paths) + len(pending) > MAX_PATHS:
             raise _too_many_paths()
     merged = _merge(paths, 0)
@@ -170,9 +169,8 @@ def over_all_paths(
         raise TraceError("it raises an exception on every path when it is traced")
     if len(paths) == 1:
         return merged
-    return with_leaves(
-        merged, map(Tracer, _share_repeats([leaf.node for leaf in leaves(merged)], start))
-    )
+    shared = _share_repeats([leaf.node for leaf in leaves(merged)], start)
+    return with_leaves(merged, map(Tracer, shared))
 
 
 def _run(function: Callable[[], Tree], outcomes: list[bool]) -> _BranchPath:
@@ -236,9 +234,8 @@ def _share_repeats(roots: list[Node], start: int) -> list[Node]:
         else:
             key = (node.op, node.shape, node.dtype, node.attr, *(numbers[s] for s in node.inputs))
         numbers[node] = number = known.setdefault(key, len(known))
-        copy = (
-            node if node.serial < start else node.with_inputs(tuple(kept[s] for s in node.inputs))
-        )
+        is_outside = node.serial < start
+        copy = node if is_outside else node.with_inputs(tuple(kept[s] for s in node.inputs))
         is_shareable = node.region is None or node.region.serial < start
         kept[node] = first.setdefault(number, copy) if is_shareable else copy
     return [kept[root] for root in roots]
@@ -293,12 +290,10 @@ def stacking_loop(
     try:
         while True:
             carries = [Node("carry", (counter,), s.shape, s.dtype, i) for i, s in enumerate(starts)]
-            result, output = body(
-                Tracer(build.cast(counter, INT64)), with_leaves(initial, map(Tracer, carries))
-            )
-            updated = [
-                as_node(leaf) for leaf in leaves(map_leaves(lambda _, new: new, initial, result))
-            ]
+            trip = Tracer(build.cast(counter, INT64))
+            result, output = body(trip, with_leaves(initial, map(Tracer, carries)))
+            new_leaves = leaves(map_leaves(lambda _, new: new, initial, result))
+            updated = [as_node(leaf) for leaf in new_leaves]
             # A carry that starts as 0 may well become a float or an array, as it could in Python.
             widened = [_widened(start, new) for start, new in zip(starts, updated, strict=True)]
             if widened == starts:

@@ -103,9 +103,8 @@ class TracedFunction:
         if node.op == "cast":
             return build.cast(inputs[0], dtype)
         if node.op in ops.CALLS:
-            return build.cast(
-                node.with_inputs((build.cast(inputs[0], FLOAT64), *inputs[1:])), dtype
-            )
+            wide = build.cast(inputs[0], FLOAT64)
+            return build.cast(node.with_inputs((wide, *inputs[1:])), dtype)
         return Node(node.op, inputs, node.shape, dtype, node.attr)
 
     def replacing(

@@ -16,10 +16,8 @@ def package_of(scope: dict[str, Any]) -> str:
 
 
 def is_users(function: Any) -> bool:
-    return (
-        isinstance(function, types.FunctionType)
-        and package_of(function.__globals__) not in LIBRARIES
-    )
+    is_function = isinstance(function, types.FunctionType)
+    return is_function and package_of(function.__globals__) not in LIBRARIES
 
 
 def is_installed(scope: dict[str, Any]) -> bool:

@@ -64,9 +64,8 @@ def _converter(kind: type) -> type:
         def __call__(cls, value: Any = 0.0) -> Any:
             if not tracer.holds_tracer(value):
                 return kind(value)
-            return (
-                tracer.as_tracer(value).item() if kind is float else tracer.as_tracer(value)
-            ).astype(float)
+            traced = tracer.as_tracer(value).item() if kind is float else tracer.as_tracer(value)
+            return (traced).astype(float)
 
     return Like(kind.__name__, (), {"dtype": np.dtype(float)})
 
@@ -172,9 +171,8 @@ class _NumpyFunction:
             raise NeedsTracedArrays
         if self._function in FUNCTIONS:
             return tracer.apply_function(self._function, args, options)
-        return self._function(
-            *(tracer.as_operand(a) if tracer.holds_tracer(a) else a for a in args), **options
-        )
+        operands = (tracer.as_operand(a) if tracer.holds_tracer(a) else a for a in args)
+        return self._function(*operands, **options)
 
 
 class _ModuleView:
@@ -293,9 +291,8 @@ class _AdaptedFunction:
             raise TraceError("a kernel cannot raise FloatingPointError; test the value instead")
         copies = tuple(map(_adapt_cell, cells))
         defaults = tuple(map(adapt, original.__defaults__ or ()))
-        function = types.FunctionType(
-            code, _Globals(original.__globals__), original.__name__, defaults, copies
-        )
+        scope = _Globals(original.__globals__)
+        function = types.FunctionType(code, scope, original.__name__, defaults, copies)
         function.__kwdefaults__ = original.__kwdefaults__
         pairs = [pair for pair in zip(cells, copies, strict=True) if pair[0] is not pair[1]]
         before = [(cell, cell.cell_contents) for pair in pairs for cell in pair]
@@ -329,10 +326,6 @@ def _is_plain_record(value: Any) -> bool:
     classes = type(value).__mro__[:-1]
     if not classes or any(c.__module__.partition(".")[0] in LIBRARIES for c in classes):
         return False
-    methods = {
-        name
-        for c in classes
-        for name, each in vars(c).items()
-        if name.startswith("__") and callable(each)
-    }
+    members = [pair for each_class in classes for pair in vars(each_class).items()]
+    methods = {name for name, each in members if name.startswith("__") and callable(each)}
     return methods <= _HARMLESS_METHODS

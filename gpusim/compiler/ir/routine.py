@@ -53,9 +53,8 @@ def parameter(name: str, shape: Shape, dtype: np.dtype) -> Array:
 
 def argument(value: Any, dtype: np.dtype | None = None) -> Array:
     """Return a constant that can change without a new compile. It keeps its type, even float32."""
-    return Tracer(
-        build.constant(value, np.dtype(value.dtype if dtype is None else dtype), literal=False)
-    )
+    kind = np.dtype(value.dtype if dtype is None else dtype)
+    return Tracer(build.constant(value, kind, literal=False))
 
 
 def arguments(values: Mapping[str, np.ndarray]) -> dict[str, Array]:
@@ -135,6 +134,5 @@ def _listed(values: np.ndarray) -> Any:
 
 def _is_argument(node: Node) -> bool:
     # A literal array is passed as well, for the loops that index it by a variable.
-    return node.op == "parameter" or (
-        node.op == "constant" and not (node.is_literal and node.size == 1)
-    )
+    is_parameter = node.op == "parameter"
+    return is_parameter or (node.op == "constant" and not (node.is_literal and node.size == 1))

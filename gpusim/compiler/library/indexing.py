@@ -221,11 +221,8 @@ def rows_at(table: Any, index: Number, dtype: np.dtype) -> Array:
     """Return `table[index]` for an index that is known to be in range, plain or traced."""
     if not tracer.holds_tracer((table, index)):
         return table[index]
-    return Tracer(
-        build.take(
-            tracer.as_node(tracer.as_tracer(table).astype(dtype)), tracer.as_tracer(index).node
-        )
-    )
+    rows = tracer.as_node(tracer.as_tracer(table).astype(dtype))
+    return Tracer(build.take(rows, tracer.as_tracer(index).node))
 
 
 @tracer.implements(np.searchsorted)
@@ -250,9 +247,8 @@ def _searchsorted(a: Any, v: Any, side: str = "left") -> Array:
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Array:
     x, xp, fp = tracer.promoted(x, xp, fp, to_float=True)
     start = np.clip(np.searchsorted(xp, x, "right") - 1, 0, max(len(xp) - 2, 0))
-    x0, x1, f0, f1 = (
-        rows_at(table, start + step, x.dtype) for table in (xp, fp) for step in (0, 1)
-    )
+    tables = (xp, fp)
+    x0, x1, f0, f1 = (rows_at(table, start + step, x.dtype) for table in tables for step in (0, 1))
     # In NumPy's order of operations, so that a whole result meets a threshold as it does there.
     slope = (f1 - f0) / (x1 - x0)
     inside = slope * (x - x0) + f0

@@ -44,9 +44,8 @@ def _cholesky(a: Any, *, upper: bool = False) -> Array:
         columns.append(column * (1 / np.sqrt(column[0])))
     raise_where_numpy_would(~(columns[-1][0] > 0), "Matrix is not positive definite")
     zeros = np.zeros_like(columns[0])
-    return np.stack(
-        [np.concatenate([zeros[:j], c]) for j, c in enumerate(columns)], axis=int(not upper)
-    )
+    padded = [np.concatenate([zeros[:j], c]) for j, c in enumerate(columns)]
+    return np.stack(padded, axis=int(not upper))
 
 
 def _eliminate(augmented: Array, *, zero_pivot: float = 1) -> tuple[list[Array], Array]:

@@ -168,9 +168,8 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0) -> Array:
 @tracer.implements(np.polyval)
 def _polyval(p: Any, x: Any) -> Array:
     coefficients, points = tracer.promoted(p, x)
-    return functools.reduce(
-        lambda total, c: total * points + c, coefficients, np.zeros_like(points)
-    )
+    zeros = np.zeros_like(points)
+    return functools.reduce(lambda total, c: total * points + c, coefficients, zeros)
 
 
 def _position_of_extreme(name: str, a: Any, axis: int | None = None) -> Tracer:

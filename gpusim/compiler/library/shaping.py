@@ -33,9 +33,8 @@ def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Tracer:
 @tracer.implements(np.full_like)
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Tracer:
     like = tracer.as_tracer(a)
-    node = tracer.as_node(
-        fill_value, like.dtype if dtype is None else tracer.supported_dtype(dtype)
-    )
+    kind = like.dtype if dtype is None else tracer.supported_dtype(dtype)
+    node = tracer.as_node(fill_value, kind)
     return Tracer(build.broadcast(node, like.shape if shape is None else shape))
 
 
@@ -45,9 +44,8 @@ def _filled_like(value: int) -> Callable[..., Array]:
 
 @tracer.implements(np.reshape)
 def _reshape(a: Any, shape: Any) -> Tracer:
-    return tracer.as_tracer(a).derive_view(
-        lambda node: build.reshape(node, shape), may_be_copy=True
-    )
+    array = tracer.as_tracer(a)
+    return array.derive_view(lambda node: build.reshape(node, shape), may_be_copy=True)
 
 
 def _reshapes_like(function: Callable[..., np.ndarray]) -> Callable[..., Array]:
@@ -155,9 +153,8 @@ def _rearranges_like(function: Callable[..., np.ndarray]) -> Callable[..., Array
 @tracer.implements(np.diagonal)
 def _diagonal(a: Any, *args: Any, **options: Any) -> Tracer:
     copied = _rearranges_like(np.diagonal)
-    return tracer.as_tracer(a).derive_view(
-        lambda node: tracer.as_node(copied(Tracer(node), *args, **options))
-    )
+    array = tracer.as_tracer(a)
+    return array.derive_view(lambda node: tracer.as_node(copied(Tracer(node), *args, **options)))
 
 
 @tracer.implements(np.diag)

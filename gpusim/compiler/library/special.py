@@ -71,9 +71,8 @@ def _ndtr(x: Array) -> Array:
 
 def _log_ndtr(x: Array) -> Array:
     scaled = _scaled_normal_tail(x)
-    value = np.where(
-        x < 0, np.log(scaled) - 0.5 * x * x, np.log1p(-scaled * _exp_of_square(abs(x), -0.5))
-    )
+    upper = np.log1p(-scaled * _exp_of_square(abs(x), -0.5))
+    value = np.where(x < 0, np.log(scaled) - 0.5 * x * x, upper)
     return with_derivative(value, x, _log_ndtr_slope)
 
 
@@ -106,9 +105,8 @@ def _digamma(x: Array) -> Array:
 
 def _gamma(x: Array) -> Array:
     size = np.exp(special.gammaln(x))
-    negative = np.where(
-        x == np.floor(x), np.nan, np.where(np.floor(0.5 * x) == 0.5 * np.floor(x), size, -size)
-    )
+    signed = np.where(np.floor(0.5 * x) == 0.5 * np.floor(x), size, -size)
+    negative = np.where(x == np.floor(x), np.nan, signed)
     value = np.where(x < 0, negative, np.copysign(size, x))
     # Factorials are exact, as SciPy's are, since a count that is made of them may meet a threshold.
     is_whole = (x == np.floor(x)) & (x >= 1) & (x <= len(_FACTORIALS))

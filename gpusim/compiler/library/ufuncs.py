@@ -87,9 +87,8 @@ def composite(name: str, function: Callable[..., Any], *, to_float: bool = False
 
 def with_derivative(value: Array, x: Array, derivative: Callable[[Array], Array] | None) -> Array:
     """Return `value`, whose derivative by `x` is `derivative(x)`, or 0, however it was computed."""
-    return Tracer(
-        Node("with_derivative", (as_node(value), as_node(x)), value.shape, value.dtype, derivative)
-    )
+    inputs = (as_node(value), as_node(x))
+    return Tracer(Node("with_derivative", inputs, value.shape, value.dtype, derivative))
 
 
 def _is_float(x: Array) -> bool:

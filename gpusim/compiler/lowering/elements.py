@@ -32,10 +32,8 @@ def before_view(builder: Builder, node: Node, index: Index) -> Index:
     if node.op == "transpose":
         return tuple(index[node.attr.index(axis)] for axis in range(node.ndim))
     if node.op == "slice":
-        return tuple(
-            builder.add(builder.times(at, kept.step), kept.start)
-            for at, kept in zip(index, node.attr, strict=True)
-        )
+        pairs = zip(index, node.attr, strict=True)
+        return tuple(builder.add(builder.times(at, kept.step), kept.start) for at, kept in pairs)
     return _before_reshape(builder, index, node.shape, source.shape)
 
 

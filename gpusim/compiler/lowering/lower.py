@@ -185,9 +185,8 @@ class _Lowering:
                 for start, piece in pieces:
                     target = (*index[:axis], builder.add(index[axis], start), *index[axis + 1 :])
                     value = self._element(piece, index)
-                    builder.write(
-                        buffer, elements.flatten(builder, target, node.shape), value, inner
-                    )
+                    position = elements.flatten(builder, target, node.shape)
+                    builder.write(buffer, position, value, inner)
 
     def _fill_scattered(self, node: Node, buffer: Buffer, scope: Scope) -> None:
         builder, (values, rows) = self._builder, node.inputs
@@ -195,13 +194,10 @@ class _Lowering:
         is_spread = self._spreads([node], scope)
         for index, inner in self._each(values.shape, scope, is_spread):
             row = builder.clip(self._element(rows, index[:1]), node.shape[0])
-            at, term = (
-                elements.flatten(builder, (row, *index[1:]), node.shape),
-                self._element(values, index),
-            )
-            builder.write(
-                buffer, at, builder.apply("add", builder.read_now(buffer, at, inner), term), inner
-            )
+            at = elements.flatten(builder, (row, *index[1:]), node.shape)
+            term = self._element(values, index)
+            total = builder.apply("add", builder.read_now(buffer, at, inner), term)
+            builder.write(buffer, at, total, inner)
         if is_spread:
             reductions.all_reduce(builder, "add", buffer, scope)
 
@@ -211,18 +207,16 @@ class _Lowering:
         incoming.has_variable_position = buffer.has_variable_position = True
         self._copy(point, incoming, scope)
         elements.fill(builder, math.nan, buffer, scope)
-        is_needed = builder.apply(
-            "bitwise_and", self._element(is_reached, ()), self._masks[node.region]
-        )
+        reached = self._element(is_reached, ())
+        is_needed = builder.apply("bitwise_and", reached, self._masks[node.region])
         scope.statements.append(ScalarCall(node, incoming, buffer, is_needed))
 
     def _fill_running_totals(self, node: Node, buffer: Buffer, scope: Scope) -> None:
         builder, (op, axis) = self._builder, node.attr
         total = builder.buffer(1, node.dtype)
         for others, outer in self._each(node.shape[:axis] + node.shape[axis + 1 :], scope):
-            builder.write(
-                total, 0, builder.literal(ops.identity(op, node.dtype), node.dtype), outer
-            )
+            identity = builder.literal(ops.identity(op, node.dtype), node.dtype)
+            builder.write(total, 0, identity, outer)
             for along, inner in self._each(node.shape[axis : axis + 1], outer):
                 index = others[:axis] + along + others[axis:]
                 term = self._element(node.inputs[0], index)
@@ -235,9 +229,8 @@ class _Lowering:
         places = buffer if node.op == "argsort" else None
         keys = buffer if places is None else builder.buffer(node.size, source.dtype)
         self._copy(source, keys, scope)
-        for row, outer in elements.each_index(
-            builder, node.shape[:-1], scope, max(UNROLLED // extent, 1)
-        ):
+        unrolled = max(UNROLLED // extent, 1)
+        for row, outer in elements.each_index(builder, node.shape[:-1], scope, unrolled):
             start = elements.flatten(builder, (*row, 0), node.shape)
             if places is not None:
                 for (at,), inner in self._each((extent,), outer):
@@ -267,9 +260,8 @@ class _Lowering:
             for others, inner in elements.each_index(builder, rest, outer, 1):
                 for index in _along(axis, rows, others):
                     value = self._compute(node, index)
-                    builder.write(
-                        buffer, elements.flatten(builder, index, node.shape), value, inner
-                    )
+                    position = elements.flatten(builder, index, node.shape)
+                    builder.write(buffer, position, value, inner)
 
     def _reduce_one(self, node: Node, index: Index) -> Value:
         """In the first row of a block, the same loop also serves the other rows."""
@@ -345,10 +337,8 @@ class _Lowering:
         self._scopes[loop.counter], self._masks[loop.counter] = body, mask
         self._buffers.update(zip(loop.carries, buffers, strict=True))
         self._lower_region(loop.counter)
-        stacks = [
-            builder.buffer(result.size, result.dtype)
-            for result in loop.results(node)[len(buffers) :]
-        ]
+        stacked = loop.results(node)[len(buffers) :]
+        stacks = [builder.buffer(result.size, result.dtype) for result in stacked]
         for each, stack in zip(loop.stacked, stacks, strict=True):
             self._copy(each, stack, body, builder.times(self._element(loop.counter, ()), each.size))
         if record := loop.record:

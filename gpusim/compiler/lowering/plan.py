@@ -89,9 +89,8 @@ class StoragePlan:
     def _must_store(self, node: Node) -> bool:
         if node.op == "concatenate":
             return node.size <= self._affordable or len(node.inputs) > _MOST_SELECTED_PIECES
-        return node.op in _ALWAYS_STORED or (
-            is_looped_reduction(node) and node.size <= self._affordable
-        )
+        is_always = node.op in _ALWAYS_STORED
+        return is_always or (is_looped_reduction(node) and node.size <= self._affordable)
 
     def _group_reductions(self, routine: Routine) -> dict[Node, list[Node]]:
         """Reductions as many reductions deep as each other cannot depend on each other."""

@@ -19,9 +19,9 @@ from .elements import each_position, fill, include_term, product, reducing_op
 from .plan import is_looped_reduction, reduced_shape
 from .scalar import Buffer, Builder, Position, Scope, Value
 
-TEAM = 32
-# With fewer terms than this for each total, pooling would cost about as much as it saved.
-_FEWEST_TERMS = 8 * TEAM
+WARP = 32
+# With fewer terms than this for each total, an all-reduce would cost about as much as it saved.
+_FEWEST_TERMS = 8 * WARP
 _FEWEST_ROWS_FOR_A_SCATTERED_TOTAL = 4
 
 
@@ -35,13 +35,13 @@ def is_long_reduction(node: Node) -> bool:
 
 
 def _has_enough(terms: Shape) -> bool:
-    # A member's counter goes up to a team's size past the end.
-    return TEAM <= max(terms) <= graph.MAX_ELEMENTS - TEAM and math.prod(terms) >= _FEWEST_TERMS
+    # A thread's counter goes up to a warp's size past the end.
+    return WARP <= max(terms) <= graph.MAX_ELEMENTS - WARP and math.prod(terms) >= _FEWEST_TERMS
 
 
 def is_by_column(argument: Node) -> bool:
     """Return whether it is in Fortran's order, so that a warp reads neighbouring memory."""
-    return argument.ndim > 1 and argument.shape[0] > max(TEAM, *argument.shape[1:])
+    return argument.ndim > 1 and argument.shape[0] > max(WARP, *argument.shape[1:])
 
 
 def is_in_cooperative_loop(scope: Scope) -> bool:
@@ -50,13 +50,15 @@ def is_in_cooperative_loop(scope: Scope) -> bool:
 
 def all_reduce(builder: Builder, op: str, totals: Buffer, scope: Scope) -> None:
     for at, inner in each_position(builder, totals, scope):
-        builder.write(totals, at, _pooled(builder, op, builder.read_now(totals, at, inner)), inner)
+        builder.write(
+            totals, at, _all_reduced(builder, op, builder.read_now(totals, at, inner)), inner
+        )
 
 
-def _pooled(builder: Builder, op: str, total: Value) -> Value:
+def _all_reduced(builder: Builder, op: str, total: Value) -> Value:
     """Return the totals of all of a warp's threads, combined as one binary tree."""
     member = builder.apply("member", dtype=graph.INT32)
-    for level in range(TEAM.bit_length() - 1):
+    for level in range(WARP.bit_length() - 1):
         partner = builder.apply("bitwise_xor", member, builder.position(1 << level))
         total = builder.apply(op, total, builder.apply("from_member", partner, total))
     # Partners take their operands in opposite orders, which shows in a NaN or the sign of a zero.
@@ -102,7 +104,7 @@ class RunningReduction:
         if self._batch is None:
             return
         builder = self._builder
-        last = builder.position((_TERMS_IN_A_BATCH - 1) * (TEAM if loop.is_spread else 1))
+        last = builder.position((_TERMS_IN_A_BATCH - 1) * (WARP if loop.is_spread else 1))
         place = builder.apply("bitwise_and", builder.position(row), last)
         is_full = builder.apply("equal", place, last, dtype=graph.BOOL)
         when_full = builder.open_loop(loop, builder.apply("cast", is_full, dtype=graph.INT32))
@@ -145,11 +147,8 @@ def sort_run(
     builder: Builder, keys: Buffer, places: Buffer | None, start: Position, size: int, scope: Scope
 ) -> None:
     """Sort `size` keys from `start` on, with NaN last. `places` break ties, and move with them."""
-    pairs = (
-        _listed_pairs(size, scope)
-        if size <= graph.UNROLLED
-        else _looped_pairs(builder, size, scope)
-    )
+    is_short = size <= graph.UNROLLED
+    pairs = _listed_pairs(size, scope) if is_short else _looped_pairs(builder, size, scope)
     for low, high, inner in pairs:
         at = (builder.add(start, low), builder.add(start, high))
         held = {
@@ -178,11 +177,8 @@ def _is_out_of_order(
     if places is None:
         return may_follow(first, second)
     is_strict = test("invert", may_follow(second, first))
-    return test(
-        "bitwise_and",
-        may_follow(first, second),
-        test("bitwise_or", is_strict, test("greater", *places)),
-    )
+    is_ordered = may_follow(first, second)
+    return test("bitwise_and", is_ordered, test("bitwise_or", is_strict, test("greater", *places)))
 
 
 # Each stage has a bit. Its first pass pairs places that lack the bit with those that have it. Each

@@ -18,7 +18,7 @@ class Scope:
     """A scope is a routine's top level, or the body of a loop that is a statement of `parent`.
 
     A loop runs `trips` times, or else while any lane is true in the buffer `active`. If it
-    `is_spread`, each member of the lane's team takes only its own share of the trips. A loop over
+    `is_spread`, each thread of the lane's warp takes only its own share of the trips. A loop over
     rows that could be taken several at a time names the node that it is `for_rows_of`.
     """
 
@@ -50,7 +50,7 @@ class Value:
     """A value is one scalar. Besides the graph's element-wise operations, `op` may be:
 
     literal (`attr`: the number), counter, lane, live (whether the lane exists), read (`attr`: the
-    memory; one input, the position), and pick (`attr`: which result). A team also has member (the
+    memory; one input, the position), and pick (`attr`: which result). A warp also has member (the
     thread's place in it) and from_member (the second input, as the first input's member has it).
     """
 
@@ -114,9 +114,8 @@ class Builder:
         scalar = dtype.type(number)
         key = (dtype, scalar.tobytes())
         if key not in self._known:
-            self._known[key] = Value(
-                next(self._numbers), "literal", (), dtype, self.root, False, scalar
-            )
+            serial = next(self._numbers)
+            self._known[key] = Value(serial, "literal", (), dtype, self.root, False, scalar)
         return self._known[key]
 
     def position(self, position: Position) -> Value:

@@ -209,11 +209,6 @@ class ConvergenceTrace(NamedTuple):
         """Return the latest figures of each component."""
         last = len(self.n) - 1 - np.isnan(self.value[::-1]).argmin(axis=0)
         value, stderr = (np.take_along_axis(each, np.array([last]), 0)[0] for each in self[1:])
-        return Estimate(
-            value=value,
-            stderr=np.where(np.isnan(stderr), math.inf, stderr),
-            n=int(self.n[-1]),
-            _interval=StudentInterval(math.inf),
-            _history=self,
-            **record,
-        )
+        errors = np.where(np.isnan(stderr), math.inf, stderr)
+        record |= {"n": int(self.n[-1]), "_interval": StudentInterval(math.inf), "_history": self}
+        return Estimate(value=value, stderr=errors, **record)

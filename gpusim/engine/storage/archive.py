@@ -56,9 +56,8 @@ class Archive:
         return instantiate(self._part("state"), lambda reference: reference)
 
     def _part(self, name: str) -> Any:
-        return migrated(
-            name, decode(self.manifest[name], self._array), self.manifest["format_version"]
-        )
+        decoded = decode(self.manifest[name], self._array)
+        return migrated(name, decoded, self.manifest["format_version"])
 
     def _array(self, name: str) -> np.ndarray:
         with self._contents.open(f"{name}.npy") as entry:

@@ -5,29 +5,31 @@ says what the phase computes, and goes on from there. Searches and pilots are si
 """
 
 import dataclasses
+import functools
+import hashlib
 import json
 import math
 import os
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...backends.cuda.render import hand_written
 from ...coded_warnings import CodedWarning
 from ...compiler import TracedFunction, Tree
 from ..layout import DrawBuffer, LaneTable
 from ..results.estimate import ConvergenceTrace
 from ..results.result import ChainResult
 from . import archive, draws
-from .changes import are_close, build_digest, differences, outline, workspaces
 from .codec import Unstorable, copy_state
 from .draws import OnDisk
 from .files import CheckpointError, is_locked, resolved
-from .identity import WITHIN, identity_of
+from .identity import OPTIONAL, WITHIN, identity_of
 
 # A run may be resumed with any of these that it has not passed, and with any goals.
 BUDGETS = ("n", "draws", "sweeps")
@@ -115,17 +117,16 @@ class Checkpoint:
         if stored := self._stored:
             changes = list(differences(stored["identity"], self._identity, self._scratch).values())
             if changes and stored["python"] != _python():
-                changes.insert(
-                    0, f"Python was {stored['python']}, and no other version knows its functions"
-                )
+                change = f"Python was {stored['python']}, and no other version knows its functions"
+                changes.insert(0, change)
             self._refuse(changes)
 
     def _refuse(self, changes: Iterable[str]) -> None:
         if listed := list(changes):
             more = f"; and {len(listed) - _MOST_NAMED} more" * (len(listed) > _MOST_NAMED)
             raise CheckpointError(
-                f"{self.path} belongs to another run: {'; '.join(listed[:_MOST_NAMED])}{more}. Undo "
-                "that to resume, or use another path to start again."
+                f"{self.path} belongs to another run: {'; '.join(listed[:_MOST_NAMED])}{more}. "
+                "Undo that to resume, or use another path to start again."
             )
 
     def _refuse_model(self, change: str) -> None:
@@ -196,11 +197,8 @@ class Checkpoint:
 
     def keep_phase(self, key: str, pilots: int, work: int, state: Tree) -> None:
         if work:
-            self._phases[key] = {
-                "pilots": pilots,
-                "work": work,
-                "state": copy_state(state, _frozen_copy),
-            }
+            frozen = copy_state(state, _frozen_copy)
+            self._phases[key] = {"pilots": pilots, "work": work, "state": frozen}
 
     def draw_buffer(self, rows: int, lanes: int, dtype: np.dtype, count: int) -> DrawBuffer:
         self._records = draws.DiskDrawBuffer(self.path, rows, lanes, dtype, count)
@@ -304,3 +302,74 @@ def load_checkpoint(path: str | os.PathLike) -> Any:
         if manifest["finished"]:
             return result
     return dataclasses.replace(result, interrupted=True, warnings=(UNFINISHED, *result.warnings))
+
+
+# Follows a place in which others come and go.
+_ANY_MORE = WITHIN + "*"
+
+
+def workspaces(before: Mapping[str, str], after: Mapping[str, str]) -> set[str]:
+    """Return what a model's own calls changed between two identities, which is not its data."""
+    changed = {place for place in before.keys() & after.keys() if before[place] != after[place]}
+    holders = (place.rpartition(WITHIN)[0] for place in before.keys() ^ after.keys())
+    return changed | {each + _ANY_MORE for each in holders if each in before and each in after}
+
+
+def differences(
+    stored: Mapping[str, str], present: Mapping[str, str], scratch: Collection[str] = ()
+) -> dict[str, str]:
+    """Return the outermost differences by place, but for those in `scratch`, from `workspaces`."""
+    changes: dict[str, str] = {}
+    for place in sorted(stored.keys() | present.keys()):
+        old, new = stored.get(place), present.get(place)
+        if old == new:
+            continue
+        names = place.split(WITHIN)
+        around = [WITHIN.join(names[:count]) for count in range(1, len(names) + 1)]
+        may_be_absent = place.endswith(OPTIONAL) or f"{OPTIONAL}{WITHIN}" in place
+        may_be_absent |= any(each + _ANY_MORE in scratch for each in around[:-1])
+        if any(each in scratch or each in changes for each in around):
+            continue
+        if None not in (old, new) or not may_be_absent:
+            changes[place] = _in_words(names, old, new)
+    return changes
+
+
+def _in_words(names: list[str], old: str | None, new: str | None) -> str:
+    argument, *parts = (name.removesuffix(OPTIONAL) for name in names)
+    what = f"{argument} (its {'.'.join(parts)})" if parts else argument
+    shown = [each or ("unset" if parts else "the default") for each in (old, new)]
+    if any(each.startswith("#") for each in shown):
+        return f"{what} differs"
+    return f"{what} was {shown[0]} and is now {shown[1]}"
+
+
+def outline(graph: TracedFunction) -> tuple[str, np.ndarray]:
+    """Return its operations and the sizes of its constants, in an order that tracing cannot change.
+
+    They show whatever a traced function depends on, however it came by it.
+    """
+    names, counts = np.unique([node.op for node in graph.nodes], return_counts=True)
+    sizes = []
+    for node in graph.nodes:
+        if node.op == "constant":
+            values = np.ravel(node.value).astype(float)
+            finite = np.where(np.isfinite(values), values, 0) / max(len(values), 1)
+            ramp = np.linspace(1, 2, len(values))
+            sizes += [np.maximum(finite, 0) @ ramp, np.minimum(finite, 0) @ ramp]
+    return " ".join(map("{}*{}".format, names, counts)), np.sort(sizes)
+
+
+def are_close(old: np.ndarray, new: np.ndarray, *, each_alone: bool = False) -> bool:
+    """Return whether they agree to within another machine's rounding, at any scale."""
+    old, new = old.astype(float), new.astype(float)
+    scale = 0 if each_alone else np.abs(old[np.isfinite(old)]).max(initial=0)
+    return old.shape == new.shape and np.allclose(new, old, 1e-9, 1e-12 * scale, equal_nan=True)
+
+
+@functools.cache
+def build_digest() -> str:
+    digest = hashlib.sha256("".join(hand_written()).encode())
+    for path in sorted(Path(__file__).resolve().parents[1].rglob("*.py")):
+        digest.update(path.read_text(encoding="utf-8").encode())
+    return digest.hexdigest()[:24]

@@ -69,11 +69,11 @@ _WITHOUT_MEANING = (np.random.Generator, np.random.RandomState, logging.Logger, 
 
 def identity_of(arguments: Mapping[str, Any]) -> dict[str, str]:
     """Return for each place a digest, which begins with "#", or a short setting as it is."""
-    walker = _Digester()
+    digester = _Digester()
     for name, value in arguments.items():
-        walker.note(name, value)
-    walker.finish_modules()
-    return walker.found
+        digester.note(name, value)
+    digester.finish_modules()
+    return digester.digests
 
 
 def _hashed(*parts: Any) -> str:
@@ -94,9 +94,8 @@ def _of_text(place: str, text: str) -> str:
 
 def _of_number(number: Any) -> str:
     """1e6 and 1000000 are one setting."""
-    is_whole = isinstance(number, numbers.Integral) or (
-        abs(number) < 2**63 and number == int(number)
-    )
+    is_integer = isinstance(number, numbers.Integral)
+    is_whole = is_integer or (abs(number) < 2**63 and number == int(number))
     return str(int(number)) if is_whole else repr(float(number))
 
 
@@ -121,7 +120,7 @@ class _Seen(NamedTuple):
 
 class _Digester:
     def __init__(self) -> None:
-        self.found: dict[str, str] = {}
+        self.digests: dict[str, str] = {}
         self._order: list[str] = []
         self._seen: dict[int, _Seen] = {}
         # The user's own modules, and every name that their code might read from one.
@@ -132,7 +131,7 @@ class _Digester:
         self._put(place, self._digest(place, value))
 
     def _put(self, place: str, digest: str) -> None:
-        self.found[place] = digest
+        self.digests[place] = digest
         self._order.append(place)
 
     def _noted(self, place: str, parts: Mapping[str, Any], *own: str) -> str:
@@ -146,7 +145,7 @@ class _Digester:
             (f"{place}{WITHIN}{name}", held[name])
             for place, held in self._modules
             for name in sorted(self._names & held.keys())
-            if f"{place}{WITHIN}{name}" not in self.found and not name.startswith("__")
+            if f"{place}{WITHIN}{name}" not in self.digests and not name.startswith("__")
         ]:
             for place, value in waiting:
                 self.note(place, value)
@@ -173,7 +172,7 @@ class _Digester:
         if seen.parts is None:
             return _hashed("the same as", seen.place)
         for part in seen.parts:
-            self._put(place + part.removeprefix(seen.place), self.found[part])
+            self._put(place + part.removeprefix(seen.place), self.digests[part])
         return seen.digest
 
     def _of_compound(self, place: str, value: Any) -> str:
@@ -333,9 +332,8 @@ def closure_of(function: types.FunctionType) -> dict[str, Any]:
 def captured_by(function: types.FunctionType) -> dict[str, Any]:
     scope, code = function.__globals__, function.__code__
     defaults = reversed(code.co_varnames[: code.co_argcount]), reversed(function.__defaults__ or ())
-    captured = (
-        closure_of(function) | dict(zip(*defaults, strict=False)) | (function.__kwdefaults__ or {})
-    )
+    positional = dict(zip(*defaults, strict=False))
+    captured = closure_of(function) | positional | (function.__kwdefaults__ or {})
     # The globals of an installed library are its own business.
     if is_installed(scope):
         return captured
@@ -348,9 +346,8 @@ def captured_by(function: types.FunctionType) -> dict[str, Any]:
                 level, names = (each.argval for each in steps[place - 2 : place])
                 captured[f"import {step.argval}"] = _own_module(step.argval, scope, names, level)
     if not {"environ", "getenv"}.isdisjoint(names := names_in(code)):
-        captured |= {
-            f"environ[{name}]": os.environ[name] for name in sorted(names & os.environ.keys())
-        }
+        read = sorted(names & os.environ.keys())
+        captured |= {f"environ[{name}]": os.environ[name] for name in read}
     return captured
 
 

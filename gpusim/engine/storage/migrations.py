@@ -210,21 +210,15 @@ def _batches(rows: Iterable[tuple]) -> Typed | None:
 def _smoothness(old: dict[str, Any] | None) -> Typed | None:
     if old is None:
         return None
-    return _typed(
-        "smoothness",
-        due=old["due"],
-        last=old["last"],
-        moves=old["moves"],
-        boundary_hits=old["walls"],
-    )
+    kept = {name: old[name] for name in ("due", "last", "moves")}
+    return _typed("smoothness", **kept, boundary_hits=old["walls"])
 
 
 def _mcmc(old: dict[str, Any]) -> Typed:
     lanes, warmup = old["stepper"]["lanes"], old["warming"]
     walker = lanes["walker"]
-    invalid = _typed(
-        "error_record", number=walker["unusable"], position=walker["unusable_position"]
-    )
+    position = walker["unusable_position"]
+    invalid = _typed("error_record", number=walker["unusable"], position=position)
     counters = _typed("mcmc_counters", statistics=_accumulators(walker["tally"]), invalid=invalid)
     program = _typed(
         "mcmc_state",
@@ -297,14 +291,9 @@ def _ising(old: dict[str, Any]) -> Typed:
     running = old["tally"]["state"]
     sums = Typed("lattice_sums", _accumulators(running["sums"]))
     measured = old["tally"] | {"state": Typed("lattice_running_sums", running | {"sums": sums})}
-    return _typed(
-        "ising_state",
-        **old["lattices"],
-        measured=Typed("lattice_measurements", measured),
-        warmup_sweeps=old["warmed"],
-        series=old["series"],
-        histogram=old["histogram"],
-    )
+    kept = old["lattices"] | {name: old[name] for name in ("series", "histogram")}
+    sums_so_far = Typed("lattice_measurements", measured)
+    return _typed("ising_state", **kept, measured=sums_so_far, warmup_sweeps=old["warmed"])
 
 
 _PHASES_OF_FORMAT_1: dict[str, Callable[[dict[str, Any]], Typed]] = {

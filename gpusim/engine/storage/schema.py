@@ -154,7 +154,7 @@ _STATES = {
         "lattice.driver.IsingState",
         "cells exchange measured warmup_sweeps series histogram",
     ),
-    "exchange_state": ("lattice.exchange.ExchangeState", "places counts offers"),
+    "exchange_state": ("lattice.exchange.ExchangeState", "places counts offers=attempts"),
     "lattice_measurements": (
         "lattice.measurements.MeasuredSums",
         "state=running marks spacing sweeps",
@@ -165,7 +165,8 @@ _STATES = {
     ),
     "lattice_sums": (
         "lattice.measurements.LatticeSums",
-        "energy energy_squared modulus modulus_squared magnetization fourth_power imbalance changes",
+        "energy energy_squared modulus modulus_squared magnetization fourth_power imbalance "
+        "changes",
     ),
 }
 

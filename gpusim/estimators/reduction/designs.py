@@ -132,9 +132,8 @@ class _Shuffled(Design):
         A Feistel network on the sides of a rectangle: Black and Rogaway (2002), "Ciphers with
         arbitrary finite domains".
         """
-        bits, rows = (
-            argument(n, UINT32) for n in (self._low_bits, self.set_size >> self._low_bits)
-        )
+        sizes = (self._low_bits, self.set_size >> self._low_bits)
+        bits, rows = (argument(n, UINT32) for n in sizes)
         mask = argument(2**self._low_bits - 1, UINT32)
         low, high = member & mask, member >> bits
         for first, second in shared.words(2 * _SHUFFLE_ROUNDS * count).reshape(-1, 2, count):

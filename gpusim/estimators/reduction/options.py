@@ -152,10 +152,8 @@ class ReductionPlan(NamedTuple):
 
     @classmethod
     def of(cls, method: Any, controls: Any = None) -> "ReductionPlan":
-        chosen = [
-            each if isinstance(each, Technique) else _by_name(each)
-            for each in (method if isinstance(method, list | tuple) else [method])
-        ]
+        listed = method if isinstance(method, list | tuple) else [method]
+        chosen = [each if isinstance(each, Technique) else _by_name(each) for each in (listed)]
         techniques = [each for each in chosen if each is not None]
         if len({each._name for each in techniques}) < len(techniques):
             raise ValueError(f"method names one technique twice: {method!r}")
@@ -165,12 +163,11 @@ class ReductionPlan(NamedTuple):
                 f"method cannot combine {designs[0]._name} with {designs[1]._name}, since each "
                 "places the points; choose one"
             )
-        return cls(
-            designs[0] if designs else None,
-            Antithetic() in techniques,
-            next((each.conditional for each in techniques if isinstance(each, RaoBlackwell)), None),
-            _as_controls(controls),
+        conditional = next(
+            (each.conditional for each in techniques if isinstance(each, RaoBlackwell)), None
         )
+        design = designs[0] if designs else None
+        return cls(design, Antithetic() in techniques, conditional, _as_controls(controls))
 
 
 def _by_name(method: Any) -> Technique | None:

@@ -126,9 +126,8 @@ class HaltonDesign(Design):
             length, *others = group
             bases, stop = self._bases[start : start + 1 + len(others)], start + 1 + len(others)
             length = min(length, math.floor(62 / math.log2(bases[-1])))
-            cell = _scrambled_digits(
-                member, as_tracer(bases.astype(UINT32)), keys[start:stop], length
-            )
+            traced_bases = as_tracer(bases.astype(UINT32))
+            cell = _scrambled_digits(member, traced_bases, keys[start:stop], length)
             parts.append(score_in_cell(cell, as_tracer(bases**length), own))
             start = stop
         return Placed(np.concatenate(parts))

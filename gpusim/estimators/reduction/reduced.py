@@ -46,9 +46,8 @@ class PilotRun:
     def run(self, context: RunContext, typical_points: np.ndarray) -> np.ndarray:
         """Fit the controls, and return the spread that is then left in each stratum."""
         sampler, controls = self._sampler, self._sampler.controls
-        values, errors, is_invalid = SampleMap(context, self._draw).take(
-            range(self.size), StreamDomain.PILOT
-        )
+        sample_map = SampleMap(context, self._draw)
+        values, errors, is_invalid = sample_map.take(range(self.size), StreamDomain.PILOT)
         if is_invalid.any():
             # Drawn again, since a point may be a long path.
             failed = range(self.size)[is_invalid.argmax() :][:1]
@@ -58,9 +57,8 @@ class PilotRun:
         residuals = self._centred(values)
         if controls:
             typical = values.mean(axis=1, dtype=float) + np.ravel(sampler.averaged.offset)
-            residuals = controls.fit(
-                residuals, self._centred(errors), typical, controls.rounding_at(typical_points)
-            )
+            rounding = controls.rounding_at(typical_points)
+            residuals = controls.fit(residuals, self._centred(errors), typical, rounding)
         # Each component has an equal say.
         scaled = residuals / np.maximum(np.abs(residuals).max(axis=0), 1e-300)
         variances = scaled.reshape(-1, self._cells, len(values)).var(axis=0)
@@ -122,9 +120,8 @@ class ReducedMean:
         self._design = self._placing(design, strata, budget)
         self._source_jumps = design is not None and KernelView(sampler.source).has_jumps
         self._schedule = self._design.schedule if self._design else SamplingSchedule(budget)
-        self._stages = TechniqueMoments(
-            sampler, points, partial(context.phases.agreed, ("pivot", spent))
-        )
+        agreed = partial(context.phases.agreed, ("pivot", spent))
+        self._stages = TechniqueMoments(sampler, points, agreed)
         self._last = sampler.stage_names[-1]
         if pilot.size:
             spreads = pilot.run(context, points)
@@ -147,15 +144,10 @@ class ReducedMean:
         context, stages = self._context, self._stages
         # Another budget may cut a design into other sets, which cannot complete the saved ones.
         with context.phases.labelled(stages.units, self._design and self._design.set_size):
-            reduced, summary = run_estimator(
-                context, self._stopping, self, self._schedule, (self._last,)
-            )
-        tail = conclusions.heaviest_tail(
-            reduced.top_samples,
-            summary,
-            [self._last],
-            BLOCK_LANES // self._schedule.replicates if self._design else 1,
-        )
+            watched = (self._last,)
+            reduced, summary = run_estimator(context, self._stopping, self, self._schedule, watched)
+        crowding = BLOCK_LANES // self._schedule.replicates if self._design else 1
+        tail = conclusions.heaviest_tail(reduced.top_samples, summary, [self._last], crowding)
         count = self._pilots + int(summary.count) * self._sampler.points_each
         context.warn_of(
             *self._stopping.warnings(reduced.value, reduced.stderr, count, context.interrupted),
@@ -168,11 +160,8 @@ class ReducedMean:
         mean, deviation = stages.mean(summary, self._last), stages.deviation(summary, self._last)
         ess = int(summary.count) * (mean / np.maximum(np.hypot(mean, deviation), 1e-300)) ** 2
         fields = estimate_fields(context, reduced, count, self._pilots)
-        return (
-            fields | {"gain": plain(math.prod(gains.values())), "gains": gains},
-            ess,
-            tail.pareto_k,
-        )
+        gain = plain(math.prod(gains.values()))
+        return (fields | {"gain": gain, "gains": gains}, ess, tail.pareto_k)
 
     @property
     def _is_reduced(self) -> bool:
@@ -241,9 +230,8 @@ class ReducedMean:
             errors = summary.moments["errors"]
             value, factor = controls.with_ratios(value, in_units(errors.mean, errors))
             stderr = stderr * factor
-        return conclusions.in_plain_units(
-            mean._replace(value=value, stderr=stderr), self._sampler.f.exponent
-        )
+        scaled = mean._replace(value=value, stderr=stderr)
+        return conclusions.in_plain_units(scaled, self._sampler.f.exponent)
 
 
 def _cancelled_warning(count: int) -> CodedWarning:

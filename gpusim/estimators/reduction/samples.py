@@ -54,9 +54,8 @@ class Controls:
             evaluate_on_host(each.function, points).reshape(len(points), -1)
             for each in self.functions
         ]
-        return 64 * rounding_of(
-            np.nanmean(np.abs(np.hstack(values), dtype=float), axis=0), points.dtype
-        )
+        sizes = np.nanmean(np.abs(np.hstack(values), dtype=float), axis=0)
+        return 64 * rounding_of(sizes, points.dtype)
 
     def fit(
         self, values: np.ndarray, errors: np.ndarray, typical: Any, rounding: np.ndarray
@@ -127,21 +126,15 @@ class Sampler:
         self.points_each = 2 if is_antithetic else 1
         is_used = (True, conditional is not None, is_antithetic, controls is not None)
         self.stage_names = list(compress(_STAGES, is_used))
-        self.functions = [
-            f,
-            *filter(None, [conditional]),
-            *(controls.functions if controls else []),
-        ]
+        of_controls = controls.functions if controls else []
+        self.functions = [f, *filter(None, [conditional]), *(of_controls)]
 
     def at(self, stream: Stream, scores: Array | None) -> ReducedSample:
         """Return a sample before the controls correct it. Without `scores` it is independent."""
         source = self.source
         if not self._is_antithetic:
-            x = (
-                KernelView(source).draw(stream)
-                if scores is None
-                else KernelView(source).from_scores(scores)
-            )
+            view = KernelView(source)
+            x = view.draw(stream) if scores is None else view.from_scores(scores)
             return self._at_point(x)
         if scores is None:
             pair = KernelView(source).mirrored_draws(stream)
@@ -185,9 +178,8 @@ class TechniqueMoments:
         """`points` are typical draws. `agreed` may replace a choice by an earlier run's."""
         self._sampler = sampler
         # Sums are taken about these, so that uneven weights do not multiply a large mean.
-        self._pivots = {
-            each: agreed(_median(each, points)) for each in (sampler.f, sampler.averaged)
-        }
+        integrands = (sampler.f, sampler.averaged)
+        self._pivots = {each: agreed(_median(each, points)) for each in integrands}
         self.units = [*self._pivots.values(), sampler.f.exponent]
 
     def _integrand(self, name: str) -> Integrand:
@@ -216,9 +208,8 @@ class TechniqueMoments:
         if (spread := summary.moments.get(f"{name} spread")) is None:
             return in_units(np.sqrt(moments.squares / max(count - 1, 1)), moments)
         mean = moments.in_units_of(spread.exponent).mean
-        return in_units(
-            np.sqrt(np.maximum(sum_of_squares(spread, count) / count - mean**2, 0)), spread
-        )
+        variance = np.maximum(sum_of_squares(spread, count) / count - mean**2, 0)
+        return in_units(np.sqrt(variance), spread)
 
     def gains(self, summary: Summary, stderr: Any, design: str | None) -> dict[str, Any]:
         """Return each technique's ratio of variances, for the same number of points."""
@@ -248,8 +239,8 @@ class TechniqueMoments:
             warnings += [
                 CodedWarning(
                     "wrong_control_mean",
-                    f"the run's own average of controls[{number}] is far from the mean given for it; "
-                    "if that mean is wrong, so is the result",
+                    f"the run's own average of controls[{number}] is far from the mean given for "
+                    "it; if that mean is wrong, so is the result",
                 )
                 for number in np.unique(sampler.controls.owners[is_disputed])
             ]

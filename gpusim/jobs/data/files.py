@@ -108,9 +108,8 @@ def _unmarked_encoding(raw: bytes, names: Collection[str]) -> str:
 
     # A few accents are too little for statistics, which then pick some far rarer page than this.
     western = ["cp1252"] if "cp1252" in likeliest else []
-    pages = sorted(
-        dict.fromkeys([*western, *likeliest, *_CODE_PAGES]), key=names_found, reverse=True
-    )
+    candidates = dict.fromkeys([*western, *likeliest, *_CODE_PAGES])
+    pages = sorted(candidates, key=names_found, reverse=True)
     return next(page for page in pages if _is_valid(raw, page))
 
 

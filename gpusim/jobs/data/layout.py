@@ -199,9 +199,8 @@ def _over_numbers(sample: list[Row], delimiter: str) -> TableLayout | None:
     header = _as_header(sample[at - 1], delimiter) if at else None
     if header and filled_width(header) == 1 < filled_width(sample[at].cells):
         header = None
-    return _scored(
-        sample[at:], delimiter, header, sample[at - 1].line + 1 if header else sample[at].line, 0
-    )
+    first_line = sample[at - 1].line + 1 if header else sample[at].line
+    return _scored(sample[at:], delimiter, header, first_line, 0)
 
 
 def _is_spoilt_cell(row: Row, below: Row) -> bool:

@@ -16,21 +16,9 @@ import numpy as np
 from ...engine import checks
 from ...engine.results.formatting import listing
 from ..spelling import places_of, suggestion
+from . import layout as layouts
 from .files import check_size, table_text
-from .layout import (
-    DELIMITERS,
-    MARKS,
-    Row,
-    TableLayout,
-    filled_width,
-    find_layout,
-    first_in_another_unit,
-    is_comment,
-    is_missing,
-    is_number,
-    reading,
-    rows_of,
-)
+from .layout import DELIMITERS, MARKS, Row, TableLayout
 
 MOST_BYTES = 100 * 10**6
 _CELLS_AS_EVIDENCE = 1000
@@ -110,13 +98,15 @@ class DataTable:
         # Excel's own way to name the delimiter.
         if declared := re.match(r'"?sep=(.)', lines[0], re.IGNORECASE):
             delimiter, first_line = delimiter or declared[1], max(first_line, 2)
-        layout = find_layout(lines, [delimiter] if delimiter else DELIMITERS, first_line, expected)
+        layout = layouts.find_layout(
+            lines, [delimiter] if delimiter else DELIMITERS, first_line, expected
+        )
         if layout is None:
             raise ValueError(f"{self.path} holds no table of numbers")
         if delimiter or layout.header or layout.width != 2 or layout.delimiter not in ", ":
             return layout
         body = [line.strip() for line in lines[layout.first_line - 1 :] if line.strip()]
-        if not all(map(is_number, body)):
+        if not all(map(layouts.is_number, body)):
             return layout
         if dialect.decimal:
             return layout._replace(delimiter=";", width=1, padded_width=1)
@@ -129,9 +119,9 @@ class DataTable:
         layout = self._layout
         columns: list[list[str]] = [[] for _ in range(layout.padded_width)]
         has_quotes = any('"' in line for line in lines)
-        for row in rows_of(lines, layout.delimiter, layout.first_line):
+        for row in layouts.rows_of(lines, layout.delimiter, layout.first_line):
             cells = row.cells
-            if is_comment(cells[0]) and (layout.delimiter == " " or _are_words(cells[1:])):
+            if layouts.is_comment(cells[0]) and (layout.delimiter == " " or _are_words(cells[1:])):
                 continue
             if has_quotes:
                 self._check_quotes(row)
@@ -151,7 +141,7 @@ class DataTable:
 
     def _check_no_comment(self, first_cells: list[str]) -> None:
         """If every row starts with a hash, that is only how they are numbered."""
-        marked = list(map(is_comment, first_cells))
+        marked = list(map(layouts.is_comment, first_cells))
         if any(marked) and not all(marked):
             row = marked.index(True)
             raise csv.Error(
@@ -175,14 +165,14 @@ class DataTable:
         for cell in row.cells:
             for line in cell.split("\n")[1:]:
                 parts = [part.strip() for part in line.split(delimiter)]
-                if len(parts) >= width and any(map(is_number, parts)):
+                if len(parts) >= width and any(map(layouts.is_number, parts)):
                     raise csv.Error(f"line {row.line}: a quote is opened and not closed; close it")
 
     def _fitted(self, row: Row) -> list[str]:
         layout = self._layout
         if len(row.cells) >= layout.width and not any(row.cells[layout.padded_width :]):
             return (row.cells + [""] * layout.padded_width)[: layout.padded_width]
-        count = filled_width(row.cells)
+        count = layouts.filled_width(row.cells)
         cure = "fill in the row, or delete it"
         if count > layout.width:
             cure = f"put quotes around any cell that holds {layout.delimiter!r}"
@@ -197,7 +187,7 @@ class DataTable:
     def _numbers(self, place: int, is_one_of_all: bool = False) -> np.ndarray:
         if place not in self._values:
             cells, values = self._columns[place], self._parsed(place, is_one_of_all)
-            if pair := first_in_another_unit(cells, values):
+            if pair := layouts.first_in_another_unit(cells, values):
                 raise self._refusal(
                     place,
                     pair[1],
@@ -214,12 +204,12 @@ class DataTable:
 
     def _parsed(self, place: int, is_one_of_all: bool) -> np.ndarray:
         cells, stated = self._columns[place], self._dialect.decimal
-        readings = {mark: reading(cells, mark) for mark in stated or MARKS}
+        readings = {mark: layouts.reading(cells, mark) for mark in stated or MARKS}
         whole = {mark: each for mark, each in readings.items() if isinstance(each, np.ndarray)}
         if not whole:
             row = max(each for each in readings.values() if isinstance(each, int))
             fault = _fault(cells[row], stated)
-            if is_one_of_all and not any(map(is_number, cells[:_CELLS_AS_EVIDENCE])):
+            if is_one_of_all and not any(map(layouts.is_number, cells[:_CELLS_AS_EVIDENCE])):
                 fault += ". To leave out a column of text, list the others, with columns = [...]"
             if row == 0 and cells[0] and not self._header:
                 fault += f". If this line is above the table, give skip = {self._lines[0]}"
@@ -247,7 +237,7 @@ class DataTable:
         marks = set()
         for cells in self._columns:
             sample = [cell for cell in cells[:_CELLS_AS_EVIDENCE] if cell]
-            fits = [m for m in MARKS if not isinstance(reading(sample, m), int)]
+            fits = [m for m in MARKS if not isinstance(layouts.reading(sample, m), int)]
             if len(fits) == 1:
                 marks.add(fits[0])
         return marks
@@ -268,13 +258,13 @@ class DataTable:
 
 
 def _are_words(cells: list[str]) -> bool:
-    return not any(is_number(cell) or is_missing(cell) for cell in cells)
+    return not any(layouts.is_number(cell) or layouts.is_missing(cell) for cell in cells)
 
 
 def _fault(cell: str, given_mark: str | None) -> str:
-    if not cell or is_missing(cell):
+    if not cell or layouts.is_missing(cell):
         return f"is {'a missing value' if cell else 'empty'}; fill it in, or delete the row"
-    if not is_number(cell):
+    if not layouts.is_number(cell):
         return "is not a number; correct it, or delete the row"
     if given_mark:
         return f'is not a number with decimal = "{given_mark}"; correct one or the other'

@@ -104,9 +104,8 @@ class Frame:
 
     def add_totals(self, sums: list[Operand]) -> None:
         function, width, (totals, columns) = self.function, self.width, self._totals(len(sums))
-        rows = [
-            function.offset(totals, "i64", self.number("lattices") * k) for k in range(len(sums))
-        ]
+        kinds = range(len(sums))
+        rows = [function.offset(totals, "i64", self.number("lattices") * k) for k in kinds]
         replicas, is_alone = self.about("replica"), self.number("phases") > 1
         # Small lattices side by side have their totals side by side too, and add them as vectors.
         is_in_order = function.number(False, BOOL)

@@ -220,10 +220,8 @@ class _Writer:
     def _linked(self, word: Operand) -> list[Operand]:
         frame, function = self._frame, self._function
         near = function.offset(self._others, "i32", self._start)
-        crossings = {
-            1: (word < self._edge, "above"),
-            2: (word >= self._words - self._edge, "below"),
-        }
+        is_last = word >= self._words - self._edge
+        crossings = {1: (word < self._edge, "above"), 2: (is_last, "below")}
         words = [frame.vector(frame.row(near, word))]
         for number in range(1, self._neighbours):
             source = self._link(word, number, 0).astype(INT64)
@@ -305,9 +303,8 @@ class _Writer:
             term = select((frame.gather(kept, places, UINT32) & bit).differs(0), term + 1, term)
         if self._is_metropolis:
             term = select((old & bit).differs(0), term + (self._neighbours + 1), term)
-        cells = (frame.colour * self._words + start).astype(INT32) + (
-            places >> width.bit_length() - 1
-        )
+        offsets = places >> width.bit_length() - 1
+        cells = (frame.colour * self._words + start).astype(INT32) + (offsets)
         slot = cells * SLOTS_PER_WORD + PLANE_SLOTS + intrinsic("ctpop", bit - 1)
         stream = frame.gather(self._stream, lanes, UINT32)
         random = Philox(stream, frame.step, frame.key()).block(slot.astype(UINT32))[0]

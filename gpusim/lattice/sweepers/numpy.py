@@ -24,11 +24,8 @@ class NumpySweeper(Sweeper):
         bounds = [0, storage.cells // 2, storage.cells] if is_packed else self._tables[0].tolist()
         degree = 1 if is_packed else max(1, self._tables[2].size // storage.cells)
         size = max(1, _MOST_ELEMENTS // self._tile // degree)
-        self._batches = [
-            range(first, min(first + size, stop))
-            for start, stop in itertools.pairwise(bounds)
-            for first in range(start, stop, size)
-        ]
+        colours = itertools.pairwise(bounds)
+        self._batches = [range(i, min(i + size, b)) for a, b in colours for i in range(a, b, size)]
         self._update = self._update_words if is_packed else self._update_sites
 
     def sweep(self, key: np.ndarray, steps: range, rungs: np.ndarray, totals: np.ndarray) -> None:
@@ -80,10 +77,8 @@ class NumpySweeper(Sweeper):
         words, edge = self._storage.cells // 2, self._storage.edge
         others = self._spins[0, :words] if self._is_last(batch) else self._spins[0, words:]
         word = np.array(batch) % words
-        crossings = {
-            1: (word < edge, self._about.above),
-            2: (word >= words - edge, self._about.below),
-        }
+        is_last = word >= words - edge
+        crossings = {1: (word < edge, self._about.above), 2: (is_last, self._about.below)}
         linked = [others[word]]
         for number in range(1, links.shape[1]):
             source, mask, turn, other_turn = links[:, number].swapaxes(0, 1)

@@ -1,6 +1,6 @@
 """The calls whose checkpoints are kept in samples/, which know them by their code: never edit one.
 
-For a new format version, `python -m tests.engine.storage.sample_calls` writes a folder beside the others.
+`python -m tests.engine.storage.sample_calls` writes the folder of a new format version.
 """
 
 import json

@@ -16,7 +16,7 @@ import scipy.stats as st
 
 import gpusim as gs
 from gpusim.engine.phases import only_checking
-from gpusim.engine.storage.changes import differences
+from gpusim.engine.storage.checkpoint import differences
 from gpusim.engine.storage.identity import identity_of
 
 from ...problems.resumable_calls import CASES
