@@ -86,6 +86,7 @@ def minimize(
     steps = max(_FEWEST_STEPS, _STEPS_PER_COORDINATE * space.size) if steps is None else steps
     steps = checks.count("steps", steps, most=MAX_STEPS // schedule.stages)
 
+    # 1. Choose the move, and trace `f` with it.
     mover: Move
     if move is None:
         mover = box = BoxMove(space.bounds, context.dtype)
@@ -101,6 +102,7 @@ def minimize(
     model = model_on(space, context, "f", f, typical, args, checks.flag("vectorized", vectorized))
     objective = LogDensity("f", model.graph, typical.reshape(-1, *space.shape))
 
+    # 2. Put a start in each lane.
     count = _read_starts(starts, points, context.route)
     needed = count * space.size * 8 * _WORKING_COPIES
     checks.fits_in_memory(f"starts={count:,}", needed, "use fewer starts")
@@ -111,6 +113,8 @@ def minimize(
     chains = AnnealingChains(
         context, lambda x: objective(x.reshape(space.shape)), mover, own_bounds, first
     )
+
+    # 3. Cool them stage by stage, until the schedule ends or the search stalls.
     search = AnnealingSearch(context, space, model, chains, stall)
     search.run(schedule, steps)
     return search.result(objective.offset)

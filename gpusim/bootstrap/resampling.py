@@ -78,10 +78,13 @@ def resample(
         owner = context.on_host() if context.route == "python" else context
         return Statistic(owner, statistic, example, args, vectorized)
 
+    # 1. Trace the statistic, and evaluate it on the data.
     whole = statistic_of(samples)
     value = _observed(whole, samples)
     size = count * value.size * _BYTES_PER_REPLICATE
     checks.fits_in_memory(f"{count:,} replicates", size, "ask for fewer resamples")
+
+    # 2. Evaluate it with rows left out, and then on a resample in each lane.
     sample_map = SampleMap(
         context, lambda s, _: whole.at_rows(samples, drawn_rows(s, samples.sizes)), is_long=True
     )
@@ -105,6 +108,8 @@ def resample(
             influence, pilots = influence._replace(effective_rows=effective_rows), groups
         if context.interrupted:
             context.warn("interrupted", "interrupted before the tails were checked")
+
+    # 3. Form the intervals, and warn where the bootstrap is known to fail.
     components = _components(context, replicates, value, influence, min(samples.sizes))
     interval = BootstrapInterval(components, method)
     context.warn_of(

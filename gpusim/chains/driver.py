@@ -195,9 +195,8 @@ class Chains(Generic[Host, Counted]):
                 continue
             is_tuned = round.progress > SCHEDULE.errors_count_from
             reports_errors = is_tuned or not self._program.uses_gradient(self.host)
-            if (
-                counted := self.warm_until(round.steps.stop, reports_errors=reports_errors)
-            ) is None:
+            counted = self.warm_until(round.steps.stop, reports_errors=reports_errors)
+            if counted is None:
                 return
             self._program.adapt(self, round, counted)
 

@@ -107,6 +107,8 @@ def loss_distribution(
     units, step = _in_whole_units(portfolio.exposures)
     if reason := why_no_scores(portfolio.factors):
         raise ValueError(f"{reason}, which the factors need")
+
+    # 1. Average the characteristic function over Sobol points of the factors.
     dimension = KernelView(portfolio.factors).score_count
     design = SobolDesign(context, dimension, checks.count("n", n), _SCRAMBLINGS)
     size, count, parts = int(units.sum()) + 1, design.schedule.budget, []
@@ -118,6 +120,8 @@ def loss_distribution(
             # A part of the frequencies is no distribution at all.
             if context.interrupted:
                 raise KeyboardInterrupt
+
+    # 2. Invert each scrambling's average, and take the errors from their spread.
     masses = np.fft.irfft(np.hstack(parts)[:, : size // 2 + 1], size)
     tails = np.cumsum(masses[:, :0:-1], axis=1)[:, ::-1]
     tails = np.pad(tails, ((0, 0), (0, 1)))

@@ -146,7 +146,7 @@ class Phases:
 
 
 Options = ParamSpec("Options")
-Found = TypeVar("Found")
+Returned = TypeVar("Returned")
 
 # The context compares the first two itself, and the rest may change.
 _APART = ("seed", "dtype", "backend", "progress", "checkpoint", "client", *BUDGETS, *GOALS)
@@ -156,14 +156,14 @@ class UnlessTargeted(int):
     """This is a default budget that gives way to a larger one if the call has a target."""
 
 
-def resumable(name: str) -> Callable[[Callable[Options, Found]], Callable[Options, Found]]:
+def resumable(name: str) -> Callable[[Callable[Options, Returned]], Callable[Options, Returned]]:
     """The call gets an open `Checkpoint` in place of the path, to give to its `RunContext`."""
 
-    def decorate(call: Callable[Options, Found]) -> Callable[Options, Found]:
+    def decorate(call: Callable[Options, Returned]) -> Callable[Options, Returned]:
         signature = inspect.signature(call)
 
         @functools.wraps(call)
-        def resuming(*args: Options.args, **options: Options.kwargs) -> Found:
+        def resuming(*args: Options.args, **options: Options.kwargs) -> Returned:
             if options.get("checkpoint") is None:
                 return call(*args, **options)
             path, bound = _checked_path(options["checkpoint"]), signature.bind(*args, **options)

@@ -73,12 +73,15 @@ def expectation(
     context = RunContext(seed, backend, dtype, progress, checkpoint, client)
     plan = ReductionPlan.of(method, controls)
     stopping = Stopping(n, rtol, atol, plan.usual_count)
+
+    # 1. Trace `f`, and check it at the first few draws.
     source = as_distribution("inputs", inputs)
     points = driver.typical_points(context, source)
 
     def model_of(name: str, function: Any) -> CompiledModel:
         return driver.model_of_draws(context, name, function, source, points, args, vectorized)
 
+    # 2. Average it until the rule is met, plainly or with each technique applied in turn.
     mean = Mean(context, source, points, model_of)
     if plan.is_plain:
         return Estimate(**mean.plain(mean.integrand("f", f), stopping))

@@ -82,6 +82,8 @@ def integrate(
         raise ValueError("RaoBlackwell needs a distribution to condition on; use expectation")
     pairs, shape = _checked_bounds(bounds, context.dtype)
     checks.dimensions("bounds", len(pairs), MOST_SEARCHED_DIMENSIONS, "; use expectation")
+
+    # 1. Trace `f`, and check it at ordinary points of the box.
     source = Normal(np.zeros(len(pairs)))
     scores = typical_points(context, source)
     points = _natural_points(scores, pairs).reshape(-1, *shape)
@@ -89,6 +91,8 @@ def integrate(
     model = CompiledModel(context, "f", f, points, args, vectorized=is_vectorized)
     integrand = Integrand(model, points, may_shift=False, errors_as_nan=True)
     context.warn_of(*integrand.warnings)
+
+    # 2. Adapt a grid to it in pilot runs, and average it over fresh draws of that grid.
     adaptation = GridAdaptation(context, integrand, pairs, shape)
     with context.running(0, "samples"), one_thread():
         adaptation.run(stopping.budget)
@@ -98,6 +102,8 @@ def integrate(
         sampler = Sampler(source, quotient, None, None, plan.is_antithetic)
         mean = ReducedMean(context, sampler, plan.design, stopping, scores, adaptation.evaluations)
         fields, ess, pareto_k = mean.run()
+
+    # 3. Warn of whatever the grid could not reach.
     if adaptation.missed_peak is not None:
         context.warn(
             "missed_peak",

@@ -95,6 +95,8 @@ def ising(
     interval, bins = _switch("series", series, 1), _switch("histogram", histogram, USUAL_BINS)
     if interval > sweeps:
         raise ValueError(f"series must be at most sweeps, which is {sweeps:,}, not {interval:,}")
+
+    # 1. Lay out a lattice for each replica and beta, and place its first spins.
     options = IsingOptions(model, method, betas, count, swap_interval, interval, bins)
     run = IsingSimulation(context, options, range(count))
     run.begin_records(sweeps)
@@ -115,6 +117,7 @@ def ising(
     def state() -> tuple[int, IsingState]:
         return lattices.lattices * (run.warmup_sweeps + accumulator.sweeps), run.download()
 
+    # 2. Warm up, and then sweep and measure. The jackknife gives the figures from the sums.
     with (
         context.running(
             lattices.lattices * (warmup + sweeps), "sweeps", lambda _: so_far(context.silenced())

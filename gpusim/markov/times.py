@@ -204,11 +204,15 @@ def regenerative_mean(
     table = np.where(is_seen[:, None], values - values[state], 0)
     unit = abs(table).max(axis=0)
     rules = _cycle(chain, state, (table / np.where(unit > 0, unit, 1)).astype(context.dtype))
+
+    # 1. Run a cycle in each lane, and sum its values and its steps.
     ratio, cut = _Ratio(), 0
     with context.running(cycles, "rounds"):
         for trials in simulation.run_trials(context, "cycles", rules, cycles, max_steps):
             ratio.add(trials.state[1].total(), trials.moves.astype(float))
             cut += int(np.sum(~trials.is_done))
+
+    # 2. The ratio of those sums is the mean, and the cycles' residuals give its error.
     mean, squares = ratio.mean_and_squares()
     sampling = np.sqrt(squares * ratio.count / (ratio.count - 1)) / ratio.steps
     # Where no cycle differed from the rest, one more might have, at a step of the largest size.

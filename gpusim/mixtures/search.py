@@ -140,6 +140,8 @@ def best_of_starts(
         )
     size = count * components * (1 + family.table.shape[1]) ** 2 * _BYTES_PER_PARAMETER
     checks.fits_in_memory(f"{count:,} starts", size, "use fewer")
+
+    # 1. Draw the starts, and run EM from each.
     points = drawn_starts(context, family, components, count)
     # float32 cannot see the last gains, so float64 finishes what it began.
     dtypes = dict.fromkeys([context.dtype, FLOAT64])
@@ -160,6 +162,8 @@ def best_of_starts(
                 f"in every one of {count:,} starts a component collapsed, onto a few points or "
                 f"onto none, where the likelihood has no maximum; {family.cure}"
             )
+
+        # 2. Keep the best optimum, with errors from its observed information.
         best = int(np.nanargmax(values))
         parameters = _in_order(map_leaves(itemgetter((..., best)), points))
         information = curvature(runners[FLOAT64], family, parameters)
@@ -168,6 +172,8 @@ def best_of_starts(
         rival = gaps[ends.state.has_converged & ~is_hit].min(initial=np.inf)
         warnings = list(_fit_warnings(family, parameters, information, rival))
         history = ends.history(best)
+
+        # 3. Where the likelihood is far from normal, take intervals from posterior draws.
         draws, steps = None, 0
         is_rough = _is_small(family, parameters) | _is_vague(family, parameters, information)
         if not context.interrupted and (warnings or is_rough.any()):

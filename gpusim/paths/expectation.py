@@ -82,6 +82,8 @@ def path_expectation(
     stopping = Stopping(n, rtol, atol, (plan or ReductionPlan.of("plain")).usual_count)
     if checks.flag("continuous", continuous) and grid.substeps > 1:
         raise ValueError("with continuous=True, give more times in place of substeps")
+
+    # 1. Trace the payoff with the time loop, as a function of one whole path.
     problem = PathProblem(
         context,
         checked_process(process),
@@ -93,6 +95,8 @@ def path_expectation(
         vectorized=vectorized,
         may_refine=plan is None,
     )
+
+    # 2. Sum corrections over ever finer steps, or average at these steps and measure the bias.
     if plan is None:
         return Multilevel(problem, payoff, stopping).run()
     return _at_one_level(problem, payoff, plan, stopping, bias)

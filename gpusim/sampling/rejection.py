@@ -103,10 +103,14 @@ def accept_reject(
         pieces, bounds = [source], [bound]
     if bound is not None and np.shape(bounds) != (len(pieces),):
         raise ValueError("bound must be one number, or with piecewise=True one for each piece")
+
+    # 1. Weigh some pilot draws of the proposal.
     density = ImportanceTarget(context, target, source, typical_points(context, source), vectorized)
     parts = [Weights(density, piece) for piece in pieces]
     pilots = [_pilot(context, part) for part in parts]
     starts = [pilot.points for pilot in pilots]
+
+    # 2. Search from them for the largest weight, and accept proposals under that bound.
     for _ in range(_MOST_SEARCHES):
         largest = [largest_log_ratio(*each) for each in zip(parts, starts, strict=True)]
         log_bounds = np.array([log_ratio for log_ratio, _ in largest])

@@ -1,5 +1,6 @@
 """What a job file may say, against the Python call that it stands for."""
 
+import math
 import re
 
 import numpy as np
@@ -322,3 +323,37 @@ def test_the_other_measures_of_a_portfolio(desk):
     desk.run(head + "measure = 'loss_distribution'\nn = 1024", "-o", desk.folder / "all")
     assert_within_error(load_folder(desk.folder / "all")[0].result.pmf, chances[::5], at_most=2e-3)
     assert "more" in desk.command("summary", desk.folder / "all").out
+
+
+JUMPS = """
+kind = "reversible_jump"
+chains = 64
+seed = 1
+models.one = { function = "normals.py:logp", init = [0] }
+models.two = { function = "normals.py:logp", init = [0, 0], weight = 2 }
+"""
+NORMALS = "def logp(x): return -0.5 * (x @ x)"
+
+
+def test_a_job_weighs_models_and_says_which_warnings_it_raised(desk):
+    desk.write("normals.py", NORMALS)
+    outcome = desk.run(f"target_ess = 1e9\ndraws = 400\n{JUMPS}", code=3)
+    (case,) = gs.load(desk.results)
+    exact = 1 / (1 + 2 * math.sqrt(2 * math.pi))
+    assert_within_error(case.result.probabilities["one"], exact, at_most=0.01)
+    assert case.result.probabilities["one"].value in outcome.column("value")
+    assert outcome.cases[0]["warning_codes"] == ["target_not_met"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("weight = 2", "wieght = 2", "did you mean 'weight'"),
+        ('function = "normals.py:logp", init = [0] ', "init = [0] ", "models.one needs function"),
+        (", init = [0] ", " ", "init"),
+        ("seed = 1", 'jumps = "all"', "jumps must be"),
+    ],
+)
+def test_a_job_with_faulty_models_is_refused(desk, old, new, message):
+    desk.write("normals.py", NORMALS)
+    assert message in desk.refusal(JUMPS.replace(old, new))

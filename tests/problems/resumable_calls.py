@@ -8,7 +8,10 @@ import numpy as np
 import scipy.stats as st
 
 import gpusim as gs
+from gpusim.engine.results.result import ChainResult
 from gpusim.engine.storage.codec import encode
+
+from ..reversible_jump.problems import rates
 
 
 class Case(NamedTuple):
@@ -37,6 +40,7 @@ NORMALS = gs.dist.Normal(np.zeros(3))
 LOG_GAMMA_MEAN = 1.5 - np.euler_gamma
 PORTFOLIO = gs.credit.Portfolio.gaussian_copula(np.ones(20), 0.1, 0.0)
 REVERTING = gs.processes.SDE(lambda x, t: -x, lambda x, t: 0.5, 1.0)
+RATES = rates()
 
 CASES = {
     "expectation": Case(partial(gs.expectation, np.square, NORMALS, n=1_300_001), exact=1),
@@ -107,6 +111,11 @@ CASES = {
         lambda run: run.log_evidence,
         math.log(0.4 * math.sqrt(math.pi / 8)),
     ),
+    "jumps": Case(
+        partial(gs.reversible_jump.sample, RATES.models, chains=100, draws=900, thin=2, keep=70),
+        lambda run: run.probabilities["one"],
+        RATES.probabilities[0],
+    ),
     "ising": Case(
         partial(
             gs.ising,
@@ -132,7 +141,7 @@ def contents(result):
     """Everything that a result holds, as plain values and bytes."""
     arrays = {}
     described = encode(result, "result", arrays)
-    if isinstance(result, gs.Run):
+    if isinstance(result, ChainResult):
         arrays["entries"] = result._entries
     return described, {k: (v.shape, v.dtype.str, v.tobytes()) for k, v in arrays.items()}
 

@@ -16,7 +16,7 @@ import scipy.stats as st
 import gpusim as gs
 from gpusim.engine import executor
 from gpusim.engine.monitor import Monitor
-from gpusim.engine.storage.schema import FORMAT_VERSION
+from gpusim.engine.storage.schema import FORMAT_VERSION, STORED_TYPES
 
 SAMPLES = Path(__file__).with_name("samples")
 PAIR = [st.norm(), gs.dist.Normal(0, 1)]
@@ -30,8 +30,18 @@ def normal(x):
     return -0.5 * x * x
 
 
+def normals(x):
+    return -0.5 * np.sum(x * x)
+
+
 def whole(result):
     return result
+
+
+MODELS = {
+    "one": gs.reversible_jump.Model(normals, [0.0]),
+    "two": gs.reversible_jump.Model(normals, [0.0, 0.0]),
+}
 
 
 # Each has its call, the estimate to check, that estimate's exact value, and the work after which
@@ -136,11 +146,23 @@ CALLS = {
         [-0.20571347, -0.45613537],
         8000,
     ),
+    "jumps": (
+        partial(gs.reversible_jump.sample, MODELS, chains=16, warmup=200, keep=1),
+        lambda r: r.probabilities["one"],
+        1 / (1 + math.sqrt(2 * math.pi)),
+        30_000,
+    ),
 }
+# Earlier formats could not store these.
+FIRST_VERSIONS = {"jumps": 2}
+
+
+def stored_names():
+    return [" ".join([name, *sorted(each.attributes)]) for name, each in STORED_TYPES.items()]
 
 
 def figures(name, result):
-    """What a user would read."""
+    """Return what a user would read."""
     estimate = CALLS[name][1](result)
     numbers = np.array([estimate.value, estimate.stderr, *estimate.ci()])
     found = {
@@ -161,9 +183,9 @@ def _write(folder):
     for name, (call, _, _, limit) in CALLS.items():
         left = [limit or math.inf]
 
-        def advancing(job, work, left=left):
-            advance(job, work)
-            left[0] -= work * job.is_running
+        def advancing(monitor, work, left=left):
+            advance(monitor, work)
+            left[0] -= work * monitor.is_running
             if left[0] <= 0:
                 left[0] = math.inf
                 signal.raise_signal(signal.SIGINT)
@@ -176,6 +198,7 @@ def _write(folder):
     for lock in folder.glob("*.lock"):
         lock.unlink()
     (folder / "figures.json").write_text(json.dumps(found, indent=1) + "\n")
+    (folder / "names.txt").write_text("\n".join(stored_names()) + "\n")
 
 
 if __name__ == "__main__":

@@ -19,7 +19,17 @@ from gpusim.engine import executor
 from ...problems.resumable_calls import CASES, NORMALS, assert_same_bits, skewed, two_modes
 from ...support import assert_within_error, python_command, run_python
 
-KINDS = ["expectation", "tail", "quantile", "credit", "paths", "mcmc", "tempering", "ising"]
+KINDS = [
+    "expectation",
+    "tail",
+    "quantile",
+    "credit",
+    "paths",
+    "mcmc",
+    "tempering",
+    "jumps",
+    "ising",
+]
 
 
 @pytest.fixture(autouse=True)

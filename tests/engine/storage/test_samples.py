@@ -11,11 +11,20 @@ import gpusim as gs
 from gpusim.engine.storage.schema import FORMAT_VERSION
 
 from ...support import assert_within_error
-from .sample_calls import CALLS, SAMPLES, figures
+from . import migration_calls
+from .sample_calls import CALLS, FIRST_VERSIONS, SAMPLES, figures
 
 each_sample = pytest.mark.parametrize(
-    ("version", "name"), [(v, name) for v in range(1, FORMAT_VERSION + 1) for name in CALLS]
+    ("version", "name"),
+    [(v, name) for name in CALLS for v in range(FIRST_VERSIONS.get(name, 1), FORMAT_VERSION + 1)],
 )
+
+
+def require_its_python(path):
+    with np.load(path) as file:
+        python = json.loads(file["manifest.json"])["python"]
+    if python != "{}.{}".format(*sys.version_info):
+        pytest.skip(f"its model is known by the bytecode of Python {python}")
 
 
 @each_sample
@@ -34,10 +43,8 @@ def test_it_opens_with_the_figures_that_it_had(version, name):
 def test_it_resumes(version, name, tmp_path, meter):
     path = shutil.copytree(SAMPLES / f"version-{version}", tmp_path / "copy") / f"{name}.npz"
     call, estimate, exact, done = CALLS[name]
-    with np.load(path) as file:
-        python = json.loads(file["manifest.json"])["python"]
-    if python != "{}.{}".format(*sys.version_info) and name in ("warming", "mcmc", "tempering"):
-        pytest.skip(f"its model is known by the bytecode of Python {python}")
+    if name in ("warming", "mcmc", "tempering", "jumps"):
+        require_its_python(path)
     found = call(checkpoint=path)
     assert not found.interrupted
     assert_within_error(estimate(found), exact)
@@ -47,3 +54,18 @@ def test_it_resumes(version, name, tmp_path, meter):
         call(seed=1)
     assert resumed <= meter.work - (done or 0) / 3
     assert done or not resumed
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", migration_calls.CALLS)
+def test_a_migrated_run_ends_where_an_unbroken_one_does(name, tmp_path, meter):
+    path = shutil.copy(SAMPLES / "version-1-migrations" / f"{name}.npz", tmp_path)
+    require_its_python(path)
+    call, estimate, exact, share = migration_calls.CALLS[name]
+    assert gs.load(path).interrupted
+    resumed = estimate(call(checkpoint=path))
+    work = meter.work
+    meter.stop_after(np.inf)
+    unbroken = estimate(call(seed=1))
+    assert_within_error(resumed, exact, at_most=2 * unbroken.stderr)
+    assert work <= (1 - share / 2) * meter.work
