@@ -75,6 +75,10 @@ class Run(ChainResult):
     _lp_offset: float
 
     @property
+    def _statistics(self) -> np.ndarray:
+        return self._entries[:, self._space.size :]
+
+    @property
     def _records(self) -> np.ndarray:
         """Return the draws, with axes (draw, coordinate, kept chain)."""
         return self._entries[:, : self._space.size]
@@ -82,7 +86,7 @@ class Run(ChainResult):
     @property
     def _sample_stats(self) -> dict[str, np.ndarray]:
         """Return the sampler's statistics, with axes (kept chain, draw)."""
-        rows = self._entries[:, self._space.size :].transpose(1, 2, 0)
+        rows = self._statistics.transpose(1, 2, 0)
         statistics = dict(zip(self._recorded, rows, strict=True))
         return statistics | (
             {"lp": statistics["lp"].astype(float) + self._lp_offset} if self._lp_offset else {}
@@ -225,8 +229,7 @@ class RunDetails(NamedTuple):
 
     @classmethod
     def of(cls, run: Run) -> "RunDetails":
-        rows = run._entries[:, run._space.size :].swapaxes(0, 1)
-        statistics = dict(zip(run._recorded, rows, strict=True))
+        statistics = dict(zip(run._recorded, run._statistics.swapaxes(0, 1), strict=True))
         return cls(
             run._space, run._labels, run._convergence, run._batches, run._records, statistics
         )

@@ -77,5 +77,5 @@ def warmup_rounds(steps: range, chains: int) -> list[WarmupRound]:
     count = min(max(_POSITIONS_WANTED // chains, _FEWEST_ROUNDS), _MOST_ROUNDS)
     count = min(count, -(-len(steps) // _SHORTEST_ROUND))
     resets = {round(share * count) for share in SCHEDULE.outlier_resets} - {count}
-    ends = [len(steps) * done // count for done in range(count + 1)]
+    ends = [0, *(len(steps) * (done + 1) // count for done in range(count))]
     return [WarmupRound(steps[ends[k] : ends[k + 1]], steps, k + 1 in resets) for k in range(count)]

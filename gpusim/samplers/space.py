@@ -23,7 +23,7 @@ _FEWEST_IN_A_TAIL = 8
 
 
 def parse_bounds(name: str, bounds: Any, shape: Shape) -> np.ndarray:
-    """A (low, high) row for each element, from one pair for all of them or a pair for each."""
+    """Return a (low, high) row for each element, from one pair for all or a pair for each."""
 
     def is_nested(value: Any) -> bool:
         return isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)

@@ -24,7 +24,7 @@ def with_prefix(prefix: str, named: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def without_prefix(prefix: str, named: Mapping[str, Any]) -> dict[str, Any]:
-    """Undo `prefixed`, and leave out the other names."""
+    """Undo `with_prefix`, and leave out the other names."""
     return {k.removeprefix(prefix): v for k, v in named.items() if k.startswith(prefix)}
 
 

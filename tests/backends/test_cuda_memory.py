@@ -83,7 +83,7 @@ def test_a_warp_reads_its_rows_of_data_side_by_side(accesses, cuda_on_host):
 
 
 def test_data_left_in_rows_would_be_caught(accesses, cuda_on_host, monkeypatch):
-    for module in ("compiler.lowering.lower", "backends.cuda.backend"):
+    for module in ("compiler.lowering.reductions", "backends.cuda.backend"):
         monkeypatch.setattr(f"gpusim.{module}.is_by_column", lambda _: False)
     # Another shape, or the kernel would come from the cache.
     sum_over_rows(cuda_on_host, 999)

@@ -137,16 +137,16 @@ def test_hmc_agrees_with_the_other_back_ends_and_its_bits_ignore_launch_sizes(
 
 @pytest.mark.parametrize(("lanes", "threads"), [(64, 32), (100_000, 128)])
 def test_a_worker_arranges_its_shard_as_the_whole_run(lanes, threads, events):
-    data, job = routine.argument(table(1001, 1)[0]), RunContext(1, "cuda", "float64", False)
+    data, context = routine.argument(table(1001, 1)[0]), RunContext(1, "cuda", "float64", False)
 
     def step(x, tick, _):
         return np.mean(np.cos(data * (x + tick.lane))), None
 
-    whole = stepper.Stepper("test", job, np.zeros(()), {}, step, lanes=lanes)
+    whole = stepper.Stepper("test", context, np.zeros(()), {}, step, lanes=lanes)
     whole.start(7, np.zeros(7))
     whole.advance(range(3), {})
-    worker, part = unpacked(packed(whole, job), job), stepper._StepSpan(range(3), 0, {}, 1)
-    shard, _ = worker.advance_shard(4, {FLOAT64: np.zeros((1, 3))}, part, (0, 0, 0))
+    worker, part = unpacked(packed(whole, context), context), stepper._StepSpan(range(3), 0, {}, 1)
+    shard, _ = worker._advance_shard(4, {FLOAT64: np.zeros((1, 3))}, part, (0, 0, 0))
     assert shard[FLOAT64][0].tolist() == whole.state.download()[4:].tolist()
     assert {size for kind, size in events if kind == "launch"} == {threads}
 

@@ -6,7 +6,7 @@ import scipy.stats as st
 from scipy import special
 
 import gpusim as gs
-from gpusim.samplers import random_walk
+from gpusim.samplers import kernel
 
 from ..problems.normals import (
     HARD_NORMALS,
@@ -39,8 +39,8 @@ def test_a_skewed_shifted_correlated_target(backend, dtype):
 
 @quietly
 def test_that_check_fails_on_a_sampler_with_a_planted_error(monkeypatch):
-    honest = random_walk.accept_or_reject
-    monkeypatch.setattr(random_walk, "accept_or_reject", lambda *given: honest(*given, 0.2))
+    honest = kernel.accept_or_reject
+    monkeypatch.setattr(kernel, "accept_or_reject", lambda *given: honest(*given, 0.2))
     run = gs.mcmc(skewed, SHIFT, draws=500, warmup=500, method="random_walk", seed=1)
     with pytest.raises(AssertionError):
         assert_within_error(run.mean, SKEWED_MEAN)
@@ -134,7 +134,7 @@ def test_one_chain_from_far_away_does_not_collapse_onto_a_line():
 
 def test_a_proposal_that_collapsed_is_reported(monkeypatch):
     collapsed = {"factor": np.array([[1.7, 0], [1.7, 1e-9]])}
-    monkeypatch.setattr(random_walk.RandomWalk, "start", lambda *_: collapsed)
+    monkeypatch.setattr(gs.samplers.RandomWalk, "start", lambda *_: collapsed)
     with warns("short_proposal"):
         gs.mcmc(lambda x: -0.5 * x @ x, np.array([0.0, 3.0]), chains=16, warmup=0, seed=1)
 

@@ -8,7 +8,8 @@ POINTS = 2 * np.random.default_rng(0).standard_normal((2000, 3))
 
 
 def by_branches(x):
-    return x[0] if x[0] > 5 * x[1] else 5 * x[1]
+    first, second = x[0], 5 * x[1]
+    return first if first > second else second
 
 
 @pytest.mark.parametrize(

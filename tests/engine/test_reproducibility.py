@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import gpusim as gs
 from gpusim import backends
 from gpusim.engine import averaging
+from gpusim.engine.block_tree import BLOCK_LANES
 from gpusim.engine.lane_map import evaluate
 
 from ..support import force_launch_sizes
@@ -81,7 +82,7 @@ def test_a_fresh_seed_is_recorded_and_reproduces_the_result():
 def test_blocks_tile_the_samples(samples):
     last, after = (averaging.block_at(averaging.blocks_for(samples) + step) for step in (-1, 0))
     assert last.first_index < samples <= after.first_index
-    assert after.first_index - last.first_index == last.steps * averaging.BLOCK_LANES
+    assert after.first_index - last.first_index == last.steps * BLOCK_LANES
 
 
 def test_a_long_matrix_product_does_not_depend_on_the_other_lanes():

@@ -101,7 +101,7 @@ def test_unconverged_cases_have_their_own_exit_code(desk):
     ran = desk.run(JOB + "[sweep]\natol = [0.1, 1e-6]", code=3)
     assert ran.statuses == ["done", "unconverged"]
     assert ran.cases[1]["warning_codes"] == ["tolerance_not_met"]
-    assert "rtol" in ran.cases[1]["warnings"][0]
+    assert "atol=1e-06" in ran.cases[1]["warnings"][0]
     chains = 'kind = "mcmc"\nfunction = "model.py:logp"\ninit = [9]\nchains = 4\nwarmup = 0\n'
     short = desk.run(
         chains + 'draws = 2\nseed = 1\nmethod = "random_walk"', "-o", desk.folder / "b", code=3

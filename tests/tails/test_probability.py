@@ -85,11 +85,11 @@ def test_plain_counts_the_draws_of_sample():
 
 
 def test_auto_turns_to_splitting_when_weights_are_poor(monkeypatch):
-    def unfitted(self, particles, aim):
+    def unfitted(self, fit, particles, explorer):
         blind = NormalMixture.standard(len(particles.scores))
         return ProposalFit(blind, particles.log_probability, 1 / TAIL(4), 8192)
 
-    monkeypatch.setattr(search.TailSearch, "proposal", unfitted)
+    monkeypatch.setattr(search.ProposalFitter, "augmented", unfitted)
     found = gs.tail_probability(total, normals(4), above=8, rtol=0.03, seed=1)
     assert found.method == "subset"
     assert_right(found, TAIL(4), 0.03)

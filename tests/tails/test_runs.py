@@ -83,5 +83,10 @@ def test_float32_kernels_hold_no_double_arithmetic(tmp_path, monkeypatch):
     graphs = [
         p for p in tmp_path.glob("*.graph") if not p.name.startswith(("sum", "merge", "eval"))
     ]
-    assert {p.name.partition("-")[0] for p in graphs} == {"sample", "walk", "roam", "average"}
+    assert {p.name.partition("-")[0] for p in graphs} == {
+        "sample",
+        "walk",
+        "random_search",
+        "average",
+    }
     assert [p.name for p in graphs if "f64" in p.read_text()] == []

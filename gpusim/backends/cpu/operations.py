@@ -37,7 +37,7 @@ def _in_both_halves(word: Operand, width: int) -> Operand:
 
 
 def _half(wide: Operand, upper: bool) -> Operand:
-    """One shuffle of two registers, where shifting and truncating them takes several."""
+    """Use one shuffle of two registers, where shifting and truncating them takes several."""
     if wide.width == 1:
         return (wide >> 32 * upper).astype(UINT32)
     width = wide.width

@@ -30,7 +30,7 @@ class Estimate(Result):
     _interval: Interval = field(compare=False)
     # How many of `n` went on finding a way to sample, and did not shrink the error.
     _pilots: int = 0
-    # For plots: a `History`, and the `LargestSamples` of any weights.
+    # For plots: a `ConvergenceTrace`, and the `LargestSamples` of any weights.
     _history: Any = None
     _largest: Any = None
     # For the figures so far of a tail or a quantile: the thresholds or levels.
