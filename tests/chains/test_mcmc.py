@@ -139,7 +139,7 @@ def test_a_proposal_that_collapsed_is_reported(monkeypatch):
         gs.mcmc(lambda x: -0.5 * x @ x, np.array([0.0, 3.0]), chains=16, warmup=0, seed=1)
 
 
-def test_stragglers_are_brought_in_and_named():
+def test_outlier_chains_are_brought_in_and_named():
     t = np.linspace(0, 10, 50)
     y = 1 + 2 * t + 0.5 * np.random.default_rng(0).standard_normal(50)
     run = gs.mcmc(

@@ -53,7 +53,7 @@ def test_bits_do_not_depend_on_threads(threads, monkeypatch):
 
 
 @pytest.mark.long
-def test_bits_do_not_depend_on_wave_sizes_in_a_long_run(monkeypatch):
+def test_bits_do_not_depend_on_launch_sizes_in_a_long_run(monkeypatch):
     def run():
         found = gs.expectation(np.exp, gs.dist.Normal(), n=80_000_001, seed=5, backend="cpu")
         return found.value, found.stderr, found.n

@@ -37,7 +37,7 @@ def test_every_back_end_anneals_alike(backend):
     np.testing.assert_array_equal(found.energies, expected.energies)
 
 
-def test_a_lowest_energy_that_was_reached_once_is_doubted():
+def test_a_lowest_energy_that_was_reached_once_gets_a_warning():
     matrix, field = exact.glass(400, seed=1, density=0.02)
     with warns("optimum_reached_once"):
         ising_ground_state(400, coupling=matrix, field=field, sweeps=10, replicas=8, seed=1)

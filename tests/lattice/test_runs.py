@@ -118,7 +118,7 @@ def test_starts(shape):
         ("low_swap_rate", {"beta": [0.1, 0.2], "exchange": 2000}),
     ],
 )
-def test_doubtful_runs_say_so(code, options):
+def test_unreliable_runs_say_so(code, options):
     with pytest.warns(gs.MonteCarloWarning) as caught:
         run = gs.ising((64, 64), seed=1, **options)
     assert run.warnings == run.energy.warnings == tuple(str(each.message) for each in caught)

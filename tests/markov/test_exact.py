@@ -152,7 +152,7 @@ def test_the_second_eigenvalue_of_a_large_product_of_chains():
     assert markov.Chain(matrix).second_eigenvalue() == pytest.approx(0.3)
 
 
-def test_the_second_eigenvalue_of_a_drifting_chain_is_right_or_doubted():
+def test_the_second_eigenvalue_of_a_drifting_chain_is_right_or_warns():
     ruin = 0.1 * np.eye(102, k=1) + 0.9 * np.eye(102, k=-1)
     ruin[0], ruin[-1] = np.eye(102)[0], np.eye(102)[0]
     assert abs(markov.Chain(ruin).second_eigenvalue()) == pytest.approx(0.6 * np.cos(np.pi / 101))

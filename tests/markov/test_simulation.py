@@ -150,7 +150,7 @@ def test_trials_that_are_cut_short_have_no_error_bar():
     assert (found.stderr, found.ci()) == (np.inf, (-np.inf, np.inf))
 
 
-def test_ctrl_c_keeps_whole_steps_and_whole_waves(monkeypatch):
+def test_ctrl_c_keeps_whole_steps_and_whole_batches(monkeypatch):
     whole, times = markov.simulate(THREE, 100, 0, paths=64, seed=1), return_times(trials=20_000)
     force_launch_sizes(monkeypatch, [640])
     with interrupted_after(64 * 31), warns("interrupted", about="30 of 100"):

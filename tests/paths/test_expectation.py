@@ -130,7 +130,7 @@ def test_controls_are_weighted_too():
     assert_within_error(found, GEOMETRIC, at_most=0.02)
 
 
-def test_a_change_of_drift_that_goes_too_far_is_doubted():
+def test_a_change_of_drift_that_goes_too_far_gets_a_warning():
     with warns("dominated_variance", "heavy_tails", "few_tail_samples"):
         gs.path_expectation(call, STOCK, [1], drift_change=7, n=10**5, seed=1)
 
@@ -212,7 +212,7 @@ def test_the_slow_bias_of_a_maximum_on_a_grid_is_not_understated():
     assert_within_error(found.bias, on_grid - np.sqrt(2 / np.pi), at_most=0.02)
 
 
-def test_a_payoff_with_no_limit_is_doubted():
+def test_a_payoff_with_no_limit_gets_a_warning():
     with warns("bias_not_shrinking"):
         gs.path_expectation(np.sum, STOCK, [0.5, 1], continuous=True, bias=True, n=999, seed=1)
 

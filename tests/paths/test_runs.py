@@ -114,7 +114,7 @@ def test_steps_that_float32_would_round_away_are_warned_of(process):
     assert "steps" in str(caught[0].message)
 
 
-def test_a_long_path_and_a_constant_component_are_not_doubted_in_float32():
+def test_a_long_path_and_a_constant_component_raise_no_warning_in_float32():
     process, times = Brownian(100, [0.3, 0], [1, 0]), np.arange(1, 10_001) / 10_000
     found = gs.path_expectation(lambda x: x[-1, 0], process, times, n=9999, seed=1, dtype="float32")
     assert_within_error(found, 100.3, at_most=0.011)

@@ -82,7 +82,7 @@ def test_the_order_of_an_autoregression_by_births_and_deaths():
     )
 
 
-def test_births_from_nothing_and_of_several_with_unlike_numbers_of_ways():
+def test_births_from_nothing_and_of_several_with_unlike_numbers_of_jumps():
     jumps = [
         reversible_jump.BirthAndDeath(Normal(-1, 2)),
         reversible_jump.BirthAndDeath([Normal(1, 2), st.t(3, -2)], models=["none", "two"]),

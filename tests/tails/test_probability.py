@@ -66,7 +66,7 @@ def test_each_method(name, method, used):
     assert found.method == used
 
 
-def test_cross_entropy_finds_a_region_that_its_climb_cannot():
+def test_cross_entropy_finds_a_region_that_its_levels_miss():
     assert_right(estimate(harder()["ambush"], method="cross_entropy"), harder()["ambush"].exact)
 
 

@@ -197,7 +197,7 @@ def test_a_run_can_be_read_and_not_joined_while_it_goes_on(name, path, meter, un
         partial(gs.parallel_tempering, two_modes, st.uniform(-5, 10), temperatures=3),
     ],
 )
-def test_a_result_so_far_has_the_segment_under_way(sampler, path, meter):
+def test_a_result_so_far_has_the_batch_under_way(sampler, path, meter):
     call, seen = partial(sampler, chains=32, warmup=0, method="random_walk", seed=1), []
     meter.stop_after(32 * 10)
     meter.action = lambda: seen.append(gs.load(path))
