@@ -14,23 +14,25 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from .derivative_rules import PARTIALS, TRANSPOSES, positions_of_small_slice, scattered, sum_to
-from .frontend import capture
+from .frontend import capture, failures
 from .frontend.control_flow import masked_loop, new_counter, open_loop, stacking_loop
 from .frontend.tracer import Array, Tracer, as_node, literal
 from .ir import build
 from .ir.graph import BOOL, INT32, Loop, Node, TraceError, enclosing_region, topological_order
 from .ir.tree import Tree
 
-_CHOOSING = ("where", "minimum", "maximum", "slice", "take", "loop", "accumulate")
+_CHOOSING = ("where", "minimum", "maximum", "slice", "take", "loop", "accumulate", "update")
 # These have an infinite slope at zero, which a zero in the data then multiplies.
 _STEEP = ("sqrt", "cbrt", "power")
 
 
 def value_and_gradient(result: Node, point: Node) -> tuple[Array, Array]:
     """Return a copy of the scalar `result` that shares the gradient's work, and the gradient."""
-    with capture.capturing(None):
+    with capture.capturing(None), failures.ignoring_failures():
         (result,) = saving_carries([result], _dependents([result], [point]))
         (gradient,) = _pull_back([result], [np.ones_like(Tracer(result))], [point], is_masked=False)
+    if result.op == "checked":
+        failures.note_failure(result.inputs[1], None)
     return Tracer(result), gradient
 
 
@@ -93,6 +95,8 @@ class _Backward:
             return
         elif node.op == "pick" and node.inputs[0].op == "loop":
             self._of_loops[node.inputs[0]][node.attr] = cotangent
+        elif node.op == "with_pullback":
+            self._by_own_rule(node, cotangent)
         elif (positions := positions_of_small_slice(node)) is not None:
             self._small_slices[node.inputs[0]].append((positions, cotangent.ravel()))
         else:
@@ -103,6 +107,15 @@ class _Backward:
                     passed = self._of_input(node, cotangent, position)
                     if passed is not None:
                         self.add(source, passed, is_masked)
+
+    def _by_own_rule(self, node: Node, cotangent: Array) -> None:
+        sources = node.inputs[1:]
+        parts = node.attr(cotangent, Tracer(node), *map(Tracer, sources))
+        for source, part in zip(sources, parts, strict=True):
+            if part is not None and source in self._active:
+                if node in self._masked:
+                    part = np.where(np.isnan(part) & ~cotangent.any(), 0, part)
+                self.add(source, part.astype(source.dtype), True)
 
     def _of_input(self, node: Node, cotangent: Array, position: int) -> Array | None:
         times = _masked_times if node in self._masked or node.op in _STEEP else np.multiply

@@ -192,12 +192,29 @@ def _matmul(node: Node, cotangent: Array, position: int, times: Times) -> Array:
     return times(cotangent[:, None, :], other[None, :, :]).sum(2)
 
 
+def _update(node: Node, cotangent: Array, position: int, times: Times) -> Array:
+    _, positions, _, when = node.inputs
+    if position == 0:
+        if node.attr == "add":
+            return cotangent
+        zero = build.literal(0, cotangent.dtype)
+        return Tracer(build.update("set_distinct", as_node(cotangent), positions, zero, when))
+    counts: Array = Tracer(when)
+    if node.attr == "set":
+        order = build.iota(positions.shape)
+        last = build.update("set", build.empty((node.size,), INT32), positions, order)
+        counts = counts & (Tracer(build.take(last, positions)) == Tracer(order))
+    return np.where(counts, Tracer(build.take(build.reshape(as_node(cotangent), -1), positions)), 0)
+
+
 # From (node, its cotangent, which input, how to multiply) to that input's cotangent.
 TRANSPOSES: dict[str, Callable[[Node, Array, int, Times], Array]] = {
     "cast": lambda node, c, *_: c.astype(node.inputs[0].dtype),
     "reshape": lambda node, c, *_: c.reshape(node.inputs[0].shape),
     "broadcast": lambda node, c, *_: sum_to(node.inputs[0].shape, c),
     "transpose": lambda node, c, *_: c.transpose(np.argsort(node.attr).tolist()),
+    "checked": lambda node, c, *_: c,
+    "update": _update,
     "slice": _slice,
     "take": lambda node, c, *_: scattered(c, node.inputs[1], node.inputs[0].shape),
     "scatter_add": lambda node, c, *_: Tracer(build.take(c.node, node.inputs[1])),

@@ -14,6 +14,7 @@ from .frontend.function import TracedFunction
 from .frontend.tracer import Array, Tracer, as_node, as_tracer
 from .ir import build, ops
 from .ir.graph import BOOL, FLOAT64, Node, serials, topological_order
+from .ir.pruning import pruned
 from .ir.tree import Tree, leaves
 from .library.ufuncs import where
 
@@ -32,6 +33,9 @@ def split_offset(function: TracedFunction) -> tuple[TracedFunction, np.ndarray]:
 def _split(node: Node, depth: int) -> tuple[Node, Any]:
     if depth == 0 or node.dtype.kind != "f":
         return node, 0.0
+    if node.op == "checked":
+        rest, offset = _split(node.inputs[0], depth)
+        return node.with_inputs((rest, node.inputs[1])), offset
     if _is_finite_constant(node):
         return build.constant(np.zeros(node.shape), node.dtype, literal=False), node.value
     if node.op in ("add", "subtract", "negative"):
@@ -74,6 +78,8 @@ def _undecided(result: Node) -> Array | np.bool_:
 
 def _undecided_at(node: Node, parts: list[Any]) -> Array | None:
     values: list[Array] = [Tracer(source) for source in node.inputs]
+    if node.op == "checked":
+        return _either(parts[0], values[1])
     if node.op in ops.COMPARISONS and node.inputs[0].dtype.kind == "f":
         a, b = values
         # A test for NaN or for infinity is a deliberate one.
@@ -130,8 +136,14 @@ def _constant_parts(result: Node, point: Node, is_fixed: np.ndarray | bool = Fal
 def _varying(node: Node, parts: list[np.ndarray]) -> np.ndarray | bool:
     if node.op in _ELEMENTWISE:
         return functools.reduce(np.logical_or, parts)
-    if node.op in ("reshape", "with_derivative"):
+    if node.op in ("reshape", *ops.ANNOTATIONS):
         return parts[0].reshape(node.shape)
+    if node.op == "update" and (positions := _fixed_positions(node.inputs[1])) is not None:
+        is_replaced = node.attr != "add" and node.inputs[3].is_literal
+        changed = parts[0].copy()
+        changed.flat[positions] &= not is_replaced
+        np.logical_or.at(changed.reshape(-1), positions, parts[2] | parts[3])
+        return changed
     if node.op == "transpose":
         return parts[0].transpose(node.attr)
     if node.op == "slice":
@@ -145,6 +157,20 @@ def _varying(node: Node, parts: list[np.ndarray]) -> np.ndarray | bool:
     if node.op in ("sort", "argsort"):
         return np.asarray(parts[0].any(-1, keepdims=True))
     return True
+
+
+def _fixed_positions(node: Node) -> np.ndarray | None:
+    """Return the value of a node that is made of views of constants, or else None."""
+    if node.op in ("constant", "iota"):
+        return np.arange(node.size).reshape(node.shape) if node.value is None else node.value
+    sources = [_fixed_positions(source) for source in node.inputs if node.op in ops.VIEWS]
+    if not sources or (table := sources[0]) is None or (rows := sources[-1]) is None:
+        return None
+    if node.op == "slice":
+        return table[np.ix_(*node.attr)]
+    if node.op == "take":
+        return table.take(rows, 0, mode="clip")
+    return table.transpose(node.attr) if node.op == "transpose" else table.reshape(node.shape)
 
 
 def constant_parts(function: TracedFunction, is_fixed: np.ndarray | bool = False) -> np.ndarray:
@@ -174,8 +200,16 @@ _JUMPING = (
 
 def may_jump(function: TracedFunction) -> bool:
     """Return whether the function may be discontinuous. A call hides what it does, so it may."""
-    has_cast = any(node.op == "cast" and node.dtype.kind != "f" for node in function.nodes)
-    return has_cast or any(node.op in _JUMPING for node in function.nodes)
+    nodes = _on_floats(function)
+    has_cast = any(node.op == "cast" and node.dtype.kind != "f" for node in nodes)
+    return has_cast or any(node.op in _JUMPING for node in nodes)
+
+
+def _on_floats(function: TracedFunction) -> list[Node]:
+    """Return the operations on floats that the value needs, without those that check for errors."""
+    result = function.result
+    nodes = topological_order(pruned([result.inputs[0] if result.op == "checked" else result]))
+    return [node for node in nodes if any(source.dtype.kind == "f" for source in node.inputs)]
 
 
 def may_be_capped(function: TracedFunction) -> bool:
@@ -233,7 +267,7 @@ def _margins(node: Node, scale: float, shift: float, depth: int = 0) -> Iterator
     if node.dtype == BOOL and op in _GREATER + _LESS:
         gap: Array = Tracer(build.cast(sources[0], FLOAT64))
         below = [((gap - Tracer(sources[1])).node, scale if op in _GREATER else -scale, 0.0)]
-    elif op in ("reshape", "cast", "with_derivative"):
+    elif op in ("reshape", "cast", *ops.ANNOTATIONS):
         below = [(sources[0], scale, shift)]
     elif op == "negative" or (op == "invert" and node.dtype == BOOL):
         below = [(sources[0], -scale, shift + scale * (op == "invert"))]

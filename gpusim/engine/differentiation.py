@@ -42,7 +42,7 @@ def grad(f: Callable[..., Any], *, with_value: bool = False) -> Callable[..., An
 
 def _traced(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Array, Array]:
     point = build.identity(promote(x, to_float=True)[0])
-    result = trace_call(f, point, args)
+    result = trace_call(f, point, args, is_alone=True)
     if result.size != 1:
         raise ValueError(
             f"f must return one number to have a gradient, and returns shape {result.shape}"

@@ -241,8 +241,8 @@ def test_a_call_is_made_only_on_the_branch_that_reaches_it():
 
 
 def test_a_function_with_no_gradient_says_what_to_do():
-    with pytest.raises(TypeError, match=r"(?s)math\.exp.*with_gradient"):
-        gs.grad(by_math)(np.ones(2), 1.0)
+    with pytest.raises(TypeError, match=r"(?s)np\.unique.*with_gradient"):
+        gs.grad(lambda x: np.unique(x).sum())(np.ones(2))
     with pytest.raises(ValueError, match="one number"):
         gs.grad(np.sin)(np.ones(2))
 

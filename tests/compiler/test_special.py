@@ -123,12 +123,10 @@ def test_linear_algebra(backend, size):
 
 
 def test_matrices_that_cannot_be_factorised():
-    def f(a):
-        return [np.linalg.cholesky(a - np.eye(2))[1, 1], *np.linalg.slogdet(a)]
-
-    np.testing.assert_array_equal(
-        run_traced("numpy", f, np.zeros((1, 2, 2))), [[np.nan, 0, -np.inf]]
-    )
+    zeros = np.zeros((1, 2, 2))
+    assert np.isnan(run_traced("numpy", lambda a: np.linalg.cholesky(a - np.eye(2)), zeros)).all()
+    found = run_traced("numpy", lambda a: list(np.linalg.slogdet(a)), zeros)
+    np.testing.assert_array_equal(found, [[0, -np.inf]])
 
 
 def test_factorials_are_exact(backend):

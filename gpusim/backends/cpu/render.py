@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.ir.graph import BOOL, FLOAT64, INT64, UINT32, Node
+from ...compiler.ir.graph import BOOL, FLOAT64, INT32, INT64, UINT32, Node
 from ...compiler.ir.routine import Routine
 from ...compiler.lowering.lower import Lowered, lower
 from ...compiler.lowering.scalar import Buffer, ScalarCall, Scope, Value, Write
@@ -136,9 +136,13 @@ class _LlvmRenderer:
                 self._render_statements(loop)
         else:
             assert loop.active is not None
+            trips = function.allocate("i32")
+            function.store(function.number(0, INT32), trips)
             with function.loop() as done:
                 active = function.load(self._buffers[loop.active], BYTE, self._width)
                 function.leave_unless(active.differs(0).any(), done)
+                self._operands[loop.counter] = counter = function.load(trips, INT32)
+                function.store(counter + 1, trips)
                 self._render_statements(loop)
 
     def _operand(self, value: Value) -> Any:

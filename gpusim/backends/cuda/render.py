@@ -192,9 +192,11 @@ class _CudaRenderer:
                 self._lines.append(f"{indent}const {kind} v{statement.number} = {expression};")
 
     def _loop_head(self, loop: Scope) -> str:
-        if loop.active is not None:
-            return f"while (b{loop.active.number}[0])"
         assert loop.counter is not None
+        if loop.active is not None:
+            counter = self._name(loop.counter)
+            step = f"{counter} = (i32)((u32){counter} + 1u)"
+            return f"for (i32 {counter} = 0; b{loop.active.number}[0]; {step})"
         assert loop.trips is not None
         counter, trips = self._name(loop.counter), self._name(loop.trips)
         first, stride = ("member", WARP) if loop.is_spread else (0, 1)

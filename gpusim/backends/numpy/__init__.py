@@ -88,8 +88,11 @@ def _slice(node: Node, x: np.ndarray) -> np.ndarray:
 
 
 def _take(node: Node, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    if rows.shape == (1,):
+        return table[min(max(int(rows[0]), 0), len(table) - 1)]
     if rows.shape[-1] == 1:
-        return table.take(rows[..., 0], axis=0, mode="clip")
+        # Not `take`, which would first copy the whole of a table that is a view.
+        return table[np.minimum(np.maximum(rows[..., 0], 0), len(table) - 1)]
     rows = rows.reshape(-1, *[1] * (table.ndim - 2), rows.shape[-1]).clip(0, len(table) - 1)
     return np.take_along_axis(table, rows, axis=0).reshape(*node.shape, rows.shape[-1])
 
@@ -107,6 +110,28 @@ def _scatter_add(node: Node, values: np.ndarray, rows: np.ndarray) -> np.ndarray
     rows = np.broadcast_to(rows.clip(0, len(total) - 1), (len(rows), lanes))
     np.add.at(np.moveaxis(total, -1, 1), (rows, np.arange(lanes)), np.moveaxis(values, -1, 1))
     return total.astype(node.dtype, copy=False)
+
+
+def _update(
+    node: Node,
+    array: np.ndarray,
+    positions: np.ndarray,
+    values: np.ndarray,
+    when: np.ndarray,
+    *,
+    in_place: bool = False,
+) -> np.ndarray:
+    lanes = max(each.shape[-1] for each in (array, positions, values, when))
+    if not in_place or array.shape[-1] != lanes:
+        array = np.broadcast_to(array, (*node.shape, lanes)).copy()
+    flat, values = array.reshape(node.size, lanes), values.reshape(-1, values.shape[-1])
+    rows = np.minimum(np.maximum(positions.reshape(len(values), -1), 0), node.size - 1)
+    key = rows[:, 0] if rows.shape[-1] == 1 else (rows, np.arange(lanes))
+    if node.attr == "add":
+        np.add.at(flat, key, values if when.all() else np.where(when, values, 0))
+    else:
+        flat[key] = values if when.all() else np.where(when, values, flat[key])
+    return array
 
 
 def _call(
@@ -158,21 +183,21 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "argsort": lambda node, x: np.argsort(x, axis=-2, stable=True).astype(node.dtype),
     "matmul": _matmul,
     "scatter_add": _scatter_add,
+    "update": _update,
     "call": lambda node, *inputs: _call(node.attr, *inputs),
     "linked_call": lambda node, *inputs: _call(node.attr.external, *inputs),
 }
 
 
-_SOURCES = ("constant", "parameter", "lane", "load")
+_SOURCES = ("constant", "parameter", "lane", "load", "iota", "empty")
 
 
 class Evaluator:
     def __init__(self, routine: Routine) -> None:
         self.routine = routine
         self.sources = [node for node in routine.nodes if node.op in _SOURCES]
-        computed = [
-            node for node in routine.nodes if node.op not in (*_SOURCES, "counter", "carry")
-        ]
+        self.in_place = routine.in_place
+        computed = [n for n in self.in_place.order if n.op not in (*_SOURCES, "counter", "carry")]
         # An array is dropped after its last use, so that NumPy reuses memory that is still in
         # cache.
         last_user = {source: node for node in computed for source in node.inputs}
@@ -209,6 +234,10 @@ class _LaneBatch:
     def _source_value(self, node: Node, lanes: range, parameters: Mapping) -> np.ndarray:
         if node.op == "constant":
             return node.value[..., None]
+        if node.op == "iota":
+            return np.arange(node.size, dtype=node.dtype).reshape(*node.shape, 1)
+        if node.op == "empty":
+            return np.zeros((*node.shape, 1), node.dtype)
         if node.op == "parameter":
             return np.asarray(parameters[node.attr], node.dtype)[..., None]
         if node.op == "lane":
@@ -229,22 +258,33 @@ class _LaneBatch:
             rows[...] = value.reshape(node.size, value.shape[-1])[:, : rows.shape[1]]
 
     def _run_region(self, region: Node | None, running: np.ndarray) -> None:
-        values = self._values
+        values, in_place = self._values, self._evaluator.in_place
         for node, function, spent in self._evaluator.steps[region]:
             if function is None:
-                values[node] = self._run_loop(Loop.of(node), running)
+                values[node] = self._run_loop(node, running)
+            elif node.op == "update" and (node, node.inputs[0]) in in_place.reused:
+                *operands, when = (values[source] for source in node.inputs)
+                values[node] = function(*operands, when & running, in_place=True)
             elif node.op in ops.CALLS:
                 # A lane that has left a loop holds values that its function must not be given.
                 point, is_needed, *rest = (values[source] for source in node.inputs)
                 values[node] = function(point, is_needed & running, *rest)
             else:
                 values[node] = function(*[values[source] for source in node.inputs])
+            if node in in_place.stored:
+                values[node] = _apart(
+                    values[node], [values[a] for a in in_place.stored[node] if a in values]
+                )
             for source in spent:
                 del values[source]
 
-    def _run_loop(self, loop: Loop, running: np.ndarray) -> list[np.ndarray]:
-        values, trip = self._values, 0
-        carried = [values[node] for node in loop.initial]
+    def _run_loop(self, node: Node, running: np.ndarray) -> list[np.ndarray]:
+        values, trip, loop, in_place = self._values, 0, Loop.of(node), self._evaluator.in_place
+        carried = [values[start] for start in loop.initial]
+        overwritten = [i for i, carry in enumerate(loop.carries) if carry in in_place.overwritten]
+        for place in overwritten:
+            if (node, loop.initial[place]) not in in_place.reused:
+                carried[place] = carried[place].copy()
         stacks: list[list[np.ndarray]] = [[] for _ in loop.stacked]
         while True:
             if loop.trips is None:
@@ -258,10 +298,26 @@ class _LaneBatch:
                 rows.append(values[each])
             if record := loop.record:
                 self._write(record.array, values[record.entry][0] * record.value.size, record.value)
-            updated = [values[node] for node in loop.updated]
-            if loop.trips is None:
-                updated = [np.where(running, *pair) for pair in zip(updated, carried, strict=True)]
+            updated = [values[each] for each in loop.updated]
+            for place, (new, old) in enumerate(zip(updated, carried, strict=True)):
+                if new is old:
+                    continue
+                if loop.trips is None:
+                    updated[place] = np.where(running, new, old)
+                    if place in overwritten:
+                        updated[place] = np.ascontiguousarray(updated[place])
+                elif place in overwritten:
+                    updated[place] = new.copy()
+                elif overwritten:
+                    updated[place] = _apart(new, [carried[each] for each in overwritten])
             carried, trip = updated, trip + 1
+
+
+def _apart(value: Any, arrays: list[np.ndarray]) -> Any:
+    """Return the value, or a copy if it is a view of one of these arrays, which will change."""
+    if isinstance(value, list | tuple):
+        return [_apart(each, arrays) for each in value]
+    return value.copy() if any(np.may_share_memory(value, each) for each in arrays) else value
 
 
 # Lanes are evaluated in batches whose arrays stay within the processor's caches.

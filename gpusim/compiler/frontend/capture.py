@@ -5,7 +5,7 @@ pandas columns are traced as arrays, and the cases where that would differ are r
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -21,6 +21,7 @@ from .inspection import package_of
 Traced = TypeVar("Traced")
 MAX_OPERATIONS = 100_000
 _SMALLEST_SHARED_ARRAY = 17
+_MOST_TRACED_SITES = 24
 _OUR_PACKAGES = ("gpusim", "numpy")
 
 
@@ -28,11 +29,15 @@ _OUR_PACKAGES = ("gpusim", "numpy")
 class Capture:
     """This is the state of one model's trace, over all the runs that its branches take."""
 
-    # Whether np.zeros and its kin give traced arrays, which can be assigned traced values.
+    # Whether np.zeros and its kin all give traced arrays, which can be assigned traced values.
     traces_new_arrays: bool = False
+    # The places in the code whose new arrays are traced in any case.
+    traced_sites: frozenset[tuple] = frozenset()
     operations: int = 0
-    # Whether some traced value stands for a Python number, whose booleans add up as integers.
-    has_python_numbers: bool = False
+    # Whether some stretch has been run more than once, so that the graph may repeat itself.
+    has_forked: bool = False
+    # The intervals that are known to hold integer nodes.
+    bounds: dict[Node, tuple[int, int]] = field(default_factory=dict)
     # A pandas column of each length that has met a traced value.
     columns: dict[int, Any] = field(default_factory=dict)
     # The result of each sort, by what was sorted and how.
@@ -43,6 +48,7 @@ class Capture:
 
 
 _current: ContextVar[Capture | None] = ContextVar("capture", default=None)
+_is_in_formula: ContextVar[bool] = ContextVar("is_in_formula", default=False)
 
 
 @contextmanager
@@ -51,11 +57,12 @@ def capturing(capture: Capture | None) -> Iterator[None]:
 
     With None they are literals, as befits the numbers in a formula.
     """
-    token = _current.set(capture)
+    token, formula_token = _current.set(capture), _is_in_formula.set(capture is None)
     try:
         yield
     finally:
         _current.reset(token)
+        _is_in_formula.reset(formula_token)
 
 
 def in_formula() -> AbstractContextManager[None]:
@@ -63,24 +70,30 @@ def in_formula() -> AbstractContextManager[None]:
     return capturing(None)
 
 
+def is_in_formula() -> bool:
+    return _is_in_formula.get()
+
+
 def captured(trace: Callable[[], Traced]) -> Traced:
-    """Trace a user's code, and again with the arrays that it makes traced if it writes to them."""
-    try:
-        with capturing(Capture()):
-            return trace()
-    except NeedsTracedArrays:
-        # Not the first choice, since an array that stays plain can be used in more ways.
-        with capturing(Capture(traces_new_arrays=True)):
-            return trace()
+    """Trace a user's code, and again with each array that it makes traced if it writes to that.
+
+    Arrays are not traced from the start, since one that stays plain can be used in more ways.
+    """
+    sites: frozenset[tuple] = frozenset()
+    while True:
+        try:
+            with capturing(Capture(traced_sites=sites)):
+                return trace()
+        except NeedsTracedArrays as need:
+            if need.site is None or need.site in sites or len(sites) == _MOST_TRACED_SITES:
+                break
+            sites |= {need.site}
+    with capturing(Capture(traces_new_arrays=True, traced_sites=sites)):
+        return trace()
 
 
 def current() -> Capture | None:
     return _current.get()
-
-
-def note_python_numbers() -> None:
-    if (capture := _current.get()) is not None:
-        capture.has_python_numbers = True
 
 
 def count_operation() -> None:
@@ -106,7 +119,7 @@ def is_ours(frame: FrameType) -> bool:
     return package_of(frame.f_globals) in _OUR_PACKAGES
 
 
-def _call_site() -> tuple:
+def call_site() -> tuple:
     frame = sys._getframe(2)
     while frame.f_back is not None and is_ours(frame):
         frame = frame.f_back
@@ -124,7 +137,7 @@ def capture_constant(value: Any, dtype: np.dtype) -> Node:
     keys: list[tuple] = []
     if is_array and value.size >= _SMALLEST_SHARED_ARRAY:
         keys.append((value.ctypes.data, value.shape, value.strides, value.dtype, dtype))
-    site = (_call_site(), dtype)
+    site = (call_site(), dtype)
     capture.visits[site] += 1
     keys.append((site, capture.visits[site]))
     for key in keys:
@@ -161,6 +174,14 @@ def note_column(column: Any) -> None:
     earlier = state.columns.setdefault(len(column), column)
     if not earlier.index.equals(column.index):
         raise TraceError(f"pandas would align columns whose indexes differ; {_CURE}")
+
+
+def check_not_table(name: str, operands: Sequence[Any]) -> None:
+    """Refuse an operation whose result would be a DataFrame, whose reductions go by column."""
+    if any(is_column(each) and each.ndim > 1 for each in operands):
+        is_by_vector = any(getattr(each, "ndim", 0) == 1 for each in operands)
+        if not (name in ("dot", "where") or (name == "matmul" and is_by_vector)):
+            raise TraceError("a DataFrame's methods work by column; convert it with to_numpy()")
 
 
 def _may_be_column(shape: tuple[int, ...]) -> Any:

@@ -4,96 +4,40 @@ For Python's `if`, a function is run once for each outcome and the runs are merg
 functions stay loops in the kernel, where a Python loop would be unrolled.
 """
 
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dis import opname
-from types import FrameType
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ..ir import build, graph
 from ..ir.graph import BOOL, INT32, INT64, Loop, LoopRecord, Node, TraceError
 from ..ir.tree import Tree, leaves, map_leaves, with_leaves
-from . import capture
-from .inspection import LIBRARIES, handles_exceptions, package_of
-from .tracer import FUNCTIONS, Array, Flag, Number, Tracer, as_node, common_dtype, promote
+from . import capture, failures
+from .failures import Block, FailureKind, both, negated
+from .python_numbers import as_python, chosen, python_flag
+from .tracer import FUNCTIONS, Array, Flag, Number, Tracer, as_node, common_dtype
 
-_may_be_caught: ContextVar[bool] = ContextVar("may_be_caught", default=False)
-
-
-class _FailedFactorization(np.linalg.LinAlgError):
-    """NumPy would raise this on the present path."""
-
-
-def raise_where_numpy_would(has_failed: Flag, message: str) -> None:
-    """Raise on a branch of its own if a handler may be waiting. Otherwise a NaN tells."""
-    if _may_be_caught.get() and has_failed:
-        raise _FailedFactorization(message)
-
-
-def is_deliberate(error: BaseException) -> bool:
-    """Return whether plain arrays would raise it too, by the user's own `raise` or `assert`."""
-    last = error.__traceback__
-    while last is not None and last.tb_next is not None:
-        last = last.tb_next
-    if isinstance(error, _FailedFactorization):
-        return True
-    if last is None or package_of(last.tb_frame.f_globals) in LIBRARIES:
-        return False
-    is_raised = opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
-    return is_raised and (error.__context__ is None or is_deliberate(error.__context__))
-
-
-@contextmanager
-def guarding_handlers() -> Iterator[None]:
-    """Refuse a run in which the user's `except` may have caught a failure to trace.
-
-    Only a trace function is told of an exception that is caught, so one is set for the duration.
-    """
-    caught: list[BaseException] = []
-
-    def on_event(frame: FrameType, event: str, argument: Any) -> Any:
-        if event == "exception" and not isinstance(argument[1], StopIteration):
-            caught.append(argument[1].with_traceback(argument[2]))
-        return on_event
-
-    def on_call(frame: FrameType, event: str, argument: Any) -> Any:
-        if package_of(frame.f_globals) in LIBRARIES or not handles_exceptions(frame.f_code):
-            return None
-        frame.f_trace_lines = False
-        return on_event
-
-    previous, token = sys.gettrace(), _may_be_caught.set(True)
-    sys.settrace(on_call)
-    try:
-        yield
-    finally:
-        sys.settrace(previous)
-        _may_be_caught.reset(token)
-    for error in caught:
-        if not is_deliberate(error):
-            raise error
-
-
-def refuse_inside_handler(what: str) -> None:
-    if _may_be_caught.get():
-        raise TraceError(f"{what} cannot be traced in a function that has an except clause")
-
-
+Outcome = TypeVar("Outcome")
 MAX_PATHS = 64
 
 
-class _BranchPath:
+def raise_where_numpy_would(has_failed: Flag, message: str) -> None:
+    failures.fail_where(has_failed, np.linalg.LinAlgError(message))
+
+
+class _BranchPath(Generic[Outcome]):
     """One run takes the outcomes that it is given, and then True for each further condition."""
 
-    def __init__(self, outcomes: list[bool], enclosing: "_BranchPath | None") -> None:
-        self.outcomes, self.enclosing = outcomes, enclosing
+    result: Outcome
+
+    def __init__(self, outcomes: list[bool]) -> None:
+        self.outcomes, self.enclosing, self.loop = outcomes, _path.get(), open_loop()
         self.conditions: list[Node] = []
-        self.result: Tree = None
-        self.raised = False
+        self.block = Block()
+        self.failures = self.block.failures
+        self.error: Exception | None = None
 
     def taken(self) -> list[tuple[Node, bool]]:
         outer = [] if self.enclosing is None else self.enclosing.taken()
@@ -110,12 +54,17 @@ def _too_many_paths() -> TraceError:
     )
 
 
-def _decide(value: Tracer) -> bool:
+def as_condition(value: Array) -> Node:
     if value.size != 1:
         raise ValueError("the truth of an array is ambiguous; use any() or all()")
-    path, condition = _path.get(), build.reshape(as_node(value, BOOL), ())
-    if path is None:
-        raise TraceError("only a model may branch on a traced value; use np.where")
+    return build.reshape(as_node(value, BOOL), ())
+
+
+def decide(condition: Node) -> bool:
+    """Return the outcome that this run takes. Another run will take the other."""
+    path = _path.get()
+    if path is None or not is_known_in(condition, path.loop):
+        raise TraceError("a branch on a traced value cannot be followed here; use np.where")
     for earlier, outcome in path.taken():
         if earlier is condition:
             return outcome
@@ -124,98 +73,123 @@ def _decide(value: Tracer) -> bool:
     path.conditions.append(condition)
     if len(path.conditions) > len(path.outcomes):
         path.outcomes.append(True)
-    return path.outcomes[len(path.conditions) - 1]
+    outcome = path.outcomes[len(path.conditions) - 1]
+    path.block.assumptions.append(condition if outcome else negated(condition))
+    return outcome
 
 
-FUNCTIONS["truth"] = _decide
+FUNCTIONS["truth"] = lambda value: decide(as_condition(value))
+
+
+def is_known_in(node: Node, counter: Node | None) -> bool:
+    """Return whether the node has one value for each trip of this loop, and may be used there."""
+    while counter is not None and counter is not node.region:
+        counter = graph.enclosing_region(counter)
+    return counter is node.region
 
 
 def is_reached() -> Node:
     """Return whether a lane would take the branches that led here."""
-    path, reached = _path.get(), build.literal(True, BOOL)
-    for condition, outcome in [] if path is None else path.taken():
-        holds = condition if outcome else build.elementwise("invert", condition)
-        reached = build.elementwise("bitwise_and", reached, holds)
-    return reached
+    return failures.is_reached() or build.literal(True, BOOL)
 
 
-def over_all_paths(
-    function: Callable[[], Tree], on_raise: Callable[[], None] = lambda: None
-) -> Tree:
-    """Return what the function returns, as tracers.
+def explore(
+    run: Callable[[], Outcome], join: Callable[[Node, Outcome, Outcome], Outcome]
+) -> Outcome:
+    """Call `run` once for each path through its branches, and return the outcomes joined.
 
-    A path that raises on purpose gives NaN, after a call to `on_raise`.
-
-    It must make its own tracers for its arguments, since a run may change them in place.
+    A path that raises on purpose is a failure. If all do, so does this.
     """
     paths: list[_BranchPath] = []
     pending: list[list[bool]] = [[]]
-    state, start = capture.current(), next(graph.serials)
-    visits = None if state is None else state.visits
+    state = capture.current()
+    visits = None if state is None else state.visits.copy()
     while pending:
-        if state is not None and visits is not None:
-            state.visits = visits.copy()
+        if paths and state is not None and visits is not None:
+            state.visits, state.has_forked = visits.copy(), True
         forced = pending.pop()
-        path = _run(function, list(forced))
-        paths.append(path)
-        if path.raised:
-            on_raise()
+        paths.append(path := _follow(run, list(forced)))
         forks = range(len(forced), len(path.outcomes))
         pending += [[*path.outcomes[:fork], False] for fork in forks]
         if len(paths) + len(pending) > MAX_PATHS:
             raise _too_many_paths()
-    merged = _merge(paths, 0)
-    if merged is _RAISED:
-        raise TraceError("it raises an exception on every path when it is traced")
-    if len(paths) == 1:
-        return merged
-    shared = _share_repeats([leaf.node for leaf in leaves(merged)], start)
-    return with_leaves(merged, map(Tracer, shared))
+    merged = _merge(paths, 0, join)
+    failures.pass_on(merged.failures)
+    if merged.error is not None:
+        raise merged.error
+    return merged.result
 
 
-def _run(function: Callable[[], Tree], outcomes: list[bool]) -> _BranchPath:
-    path = _BranchPath(outcomes, _path.get())
+def _follow(run: Callable[[], Outcome], outcomes: list[bool]) -> _BranchPath[Outcome]:
+    path: _BranchPath[Outcome] = _BranchPath(outcomes)
     token = _path.set(path)
     try:
-        path.result = map_leaves(lambda leaf: Tracer(as_node(leaf)), function())
-    except Exception as error:
-        if not path.conditions or not is_deliberate(error):
-            raise
-        path.raised = True
+        with failures.inside(path.block):
+            try:
+                path.result = run()
+            except Exception as error:
+                if not failures.is_deliberate(error):
+                    raise
+                path.error = error
+                failures.note_failure(build.literal(True, BOOL), error)
     finally:
         _path.reset(token)
     return path
 
 
-_RAISED: Any = object()
-
-
-def _merge(paths: list[_BranchPath], depth: int) -> Tree:
+def _merge(paths: list[_BranchPath], depth: int, join: Callable[..., Any]) -> _BranchPath:
     if len(paths) == 1:
-        return _RAISED if paths[0].raised else paths[0].result
+        return paths[0]
     if any(len(path.conditions) <= depth for path in paths):
         raise TraceError("it takes different branches each time that it is called")
+    condition = paths[0].conditions[depth]
     if_true, if_false = (
-        _merge([path for path in paths if path.outcomes[depth] is side], depth + 1)
+        _merge([path for path in paths if path.outcomes[depth] is side], depth + 1, join)
         for side in (True, False)
     )
-    if if_true is _RAISED and if_false is _RAISED:
-        return _RAISED
-    if if_true is _RAISED or if_false is _RAISED:
-        other = if_false if if_true is _RAISED else if_true
-        nan = map_leaves(lambda leaf: np.full(leaf.shape, np.nan), other)
-        if_true, if_false = (nan, other) if if_true is _RAISED else (other, nan)
-    condition = paths[0].conditions[depth]
+    merged = if_false if if_true.error is not None else if_true
+    if if_true.error is None and if_false.error is None:
+        merged.result = join(condition, if_true.result, if_false.result)
+    never = build.literal(False, BOOL)
+    merged.failures = {
+        kind: build.elementwise(
+            "where", condition, *(side.failures.get(kind, never) for side in (if_true, if_false))
+        )
+        for kind in if_true.failures | if_false.failures
+    }
+    return merged
 
+
+def over_all_paths(function: Callable[[], Tree]) -> Tree:
+    """Return what the function returns, as tracers.
+
+    It must make its own tracers for its arguments, since a run may change them in place. Outside a
+    model there is nothing to hold a failure, so every result is NaN where one happens.
+    """
+
+    def run() -> Tree:
+        return map_leaves(lambda leaf: as_python(leaf, python_flag(leaf)), function())
+
+    if failures.current_block() is not None:
+        return explore(run, _join_trees)
+    start = next(graph.serials)
+    with failures.inside(Block()) as block:
+        result = explore(run, _join_trees)
+    if (has_failed := block.has_failed) is not None:
+        result = map_leaves(lambda leaf: np.where(Tracer(has_failed), np.nan, leaf), result)
+    return with_leaves(result, map(Tracer, share_repeats([x.node for x in leaves(result)], start)))
+
+
+def _join_trees(condition: Node, if_true: Tree, if_false: Tree) -> Tree:
     def choose(a: Array, b: Array) -> Tracer:
         if a.shape != b.shape and max(a.size, b.size) > 1:
             raise TraceError(f"its branches return different shapes: {a.shape} and {b.shape}")
-        return Tracer(build.elementwise("where", condition, *promote(a, b)))
+        return chosen(condition, a, b)
 
     return map_leaves(choose, if_true, if_false)
 
 
-def _share_repeats(roots: list[Node], start: int) -> list[Node]:
+def share_repeats(roots: list[Node], start: int) -> list[Node]:
     """Each run built its own copy of the work that runs have in common. This keeps one.
 
     Nodes from before the serial number `start` are left alone, since others hold them. Nodes in a
@@ -224,7 +198,7 @@ def _share_repeats(roots: list[Node], start: int) -> list[Node]:
     """
     numbers: dict[Node, int] = {}
     known: dict[Any, int] = {}
-    first: dict[int, Node] = {}
+    first: dict[Any, Node] = {}
     kept: dict[Node, Node] = {}
     for node in graph.topological_order(roots):
         if node.is_literal:
@@ -236,8 +210,7 @@ def _share_repeats(roots: list[Node], start: int) -> list[Node]:
         numbers[node] = number = known.setdefault(key, len(known))
         is_outside = node.serial < start
         copy = node if is_outside else node.with_inputs(tuple(kept[s] for s in node.inputs))
-        is_shareable = node.region is None or node.region.serial < start
-        kept[node] = first.setdefault(number, copy) if is_shareable else copy
+        kept[node] = first.setdefault((number, node.region), copy)
     return [kept[root] for root in roots]
 
 
@@ -284,35 +257,88 @@ def stacking_loop(
     - a `LoopRecord`, to write to a lane array on each trip;
     - arrays, to stack along a new first axis and return. `trips` must then be a literal.
     """
-    counter = new_counter(open_loop())
     starts = [as_node(leaf) for leaf in leaves(initial)]
-    token = _open_loop.set(counter)
-    try:
-        while True:
-            carries = [Node("carry", (counter,), s.shape, s.dtype, i) for i, s in enumerate(starts)]
-            trip = Tracer(build.cast(counter, INT64))
+    loop = OpenLoop()
+    while True:
+        with loop.tracing_body():
+            carries = [loop.carry(start) for start in starts]
+            trip = Tracer(build.cast(loop.counter, INT64))
             result, output = body(trip, with_leaves(initial, map(Tracer, carries)))
             new_leaves = leaves(map_leaves(lambda _, new: new, initial, result))
             updated = [as_node(leaf) for leaf in new_leaves]
-            # A carry that starts as 0 may well become a float or an array, as it could in Python.
-            widened = [_widened(start, new) for start, new in zip(starts, updated, strict=True)]
-            if widened == starts:
-                break
-            starts = widened
-    finally:
-        _open_loop.reset(token)
+        # A carry that starts as 0 may well become a float or an array, as it could in Python.
+        widened = [_widened(start, new) for start, new in zip(starts, updated, strict=True)]
+        if widened == starts:
+            break
+        starts = widened
     record, output = (output, None) if isinstance(output, LoopRecord) else (None, output)
-    loop = Loop(
-        counter,
-        None if trips is None else as_node(trips, INT32),
-        tuple(carries),
-        tuple(starts),
-        tuple(build.cast(new, start.dtype) for start, new in zip(starts, updated, strict=True)),
-        tuple(as_node(leaf) for leaf in leaves(output)),
-        record,
-    )
-    results = list(map(Tracer, loop.results()))
+    stacked = [as_node(leaf) for leaf in leaves(output)]
+    nodes, failed = loop.close(trips, starts, updated, stacked, record)
+    failures.pass_on(failed)
+    results = list(map(Tracer, nodes))
     return with_leaves(initial, results), with_leaves(output, results[len(starts) :])
+
+
+class OpenLoop:
+    """This is a loop whose body is being traced. Its failures are carried from trip to trip."""
+
+    def __init__(self) -> None:
+        self.counter = new_counter(open_loop())
+        self._carries: list[Node] = []
+        self._had_failed = Node("carry", (self.counter,), (), BOOL, "had failed")
+        self._block: Block | None = None
+
+    @contextmanager
+    def tracing_body(self) -> Iterator[None]:
+        """Open the body. It may be traced again, and then the last time counts."""
+        self._carries = []
+        if failures.current_block() is not None:
+            self._block = Block()
+            self._block.assumptions.append(negated(self._had_failed))
+        token = _open_loop.set(self.counter)
+        try:
+            with failures.inside(self._block):
+                yield
+        finally:
+            _open_loop.reset(token)
+
+    def carry(self, like: Node) -> Node:
+        place = len(self._carries)
+        self._carries.append(Node("carry", (self.counter,), like.shape, like.dtype, place))
+        return self._carries[-1]
+
+    def close(
+        self,
+        trips: Number | None,
+        starts: Sequence[Node],
+        updated: Sequence[Node],
+        stacked: Sequence[Node] = (),
+        record: LoopRecord | None = None,
+    ) -> tuple[list[Node], dict[FailureKind, Node]]:
+        """Return the last carries followed by the stacks, and the failures.
+
+        Without `trips`, the first carry says which lanes go on.
+        """
+        initial, count = list(starts), len(starts)
+        ends = [build.cast(new, start.dtype) for start, new in zip(starts, updated, strict=True)]
+        in_body = {} if self._block is None else self._block.failures
+        if self._block is not None:
+            never, fails_now = build.literal(False, BOOL), self._block.has_failed
+            for flag in in_body.values():
+                is_first = flag if len(in_body) == 1 else both(negated(self._had_failed), flag)
+                ends.append(build.elementwise("bitwise_or", self.carry(never), is_first))
+            self._carries.append(self._had_failed)
+            ends.append(failures.any_of(ends[count:]) or never)
+            initial += [never] * (len(in_body) + 1)
+            if trips is None:
+                # Python would not have come here, or would have raised, so it may never end.
+                initial[0] = both(failures.is_reached(), initial[0])
+                ends[0] = both(fails_now and negated(fails_now), ends[0])
+        length = None if trips is None else as_node(trips, INT32)
+        parts = (tuple(self._carries), tuple(initial), tuple(ends), tuple(stacked))
+        results = Loop(self.counter, length, *parts, record).results()
+        failed = dict(zip(in_body, results[count:], strict=False))
+        return results[:count] + results[len(initial) :], failed
 
 
 def _widened(start: Node, new: Node) -> Node:

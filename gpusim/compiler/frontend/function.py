@@ -13,13 +13,18 @@ import numpy as np
 from ..ir import build, graph, ops
 from ..ir.graph import FLOAT32, FLOAT64, INT32, Node, Shape, TraceError
 from ..ir.tree import Tree, leaves, map_leaves
-from . import capture, control_flow
+from . import capture, control_flow, failures
 from .namespace import adapt
 from .tracer import Array, Tracer, as_node, holds_tracer, literal
 
 
-def trace_call(function: Callable[..., Any], x: Node, args: Sequence = ()) -> Node:
-    """Return the graph of a user's `function(x, *args)`, over all of its branches."""
+def trace_call(
+    function: Callable[..., Any], x: Node, args: Sequence = (), *, is_alone: bool = False
+) -> Node:
+    """Return the graph of a user's `function(x, *args)`, over all of its branches.
+
+    Its failures are marked on the result. Unless it `is_alone`, they are the caller's as well.
+    """
 
     def once() -> Array:
         result = adapt(function)(Tracer(x), *map(adapt, args))
@@ -27,19 +32,20 @@ def trace_call(function: Callable[..., Any], x: Node, args: Sequence = ()) -> No
             raise TraceError("it returns None on some path; it must return a number or an array")
         return Tracer(as_node(result))
 
-    with graph.watching_refusals() as refusals:
-        result = control_flow.over_all_paths(once).node
+    start, state = next(graph.serials), capture.current()
+    with graph.watching_refusals() as refusals, failures.inside(failures.Block()) as block:
+        nodes = [control_flow.over_all_paths(once).node, *block.failures.values()]
     for refusal in refusals:
         # Its handler ran for a reason that would not arise on plain arrays.
         if not all(capture.is_ours(frame) for frame, _ in traceback.walk_tb(refusal.__traceback__)):
             raise refusal
-    if not _is_at_or_outside(result.region, control_flow.open_loop()):
+    if not all(control_flow.is_known_in(node, control_flow.open_loop()) for node in nodes):
         raise TraceError("a value leaves gs.scan other than as its result; return it from the step")
-    return result
-
-
-def _is_at_or_outside(region: Node | None, counter: Node | None) -> bool:
-    return region is None or (counter is not None and region in graph.topological_order([counter]))
+    if state is None or state.has_forked:
+        nodes = control_flow.share_repeats(nodes, start)
+    if not is_alone:
+        failures.pass_on(dict(zip(block.failures, nodes[1:], strict=True)))
+    return build.checked(nodes[0], failures.any_of(nodes[1:]))
 
 
 class TracedFunction:
@@ -55,7 +61,8 @@ class TracedFunction:
     @classmethod
     def of(cls, function: Callable[..., Any], shape: Shape, args: Sequence = ()) -> TracedFunction:
         point = Node("parameter", (), shape, FLOAT64, "point")
-        return cls(point, capture.captured(lambda: trace_call(function, point, args)))
+        with failures.inside(None):
+            return cls(point, capture.captured(lambda: trace_call(function, point, args)))
 
     @classmethod
     def between(cls, point: Array, result: Array) -> TracedFunction:
@@ -191,8 +198,6 @@ def _traced(step: Callable[..., Any], init: Tree, xs: Tree, count: int) -> tuple
             row = map_leaves(lambda table: Tracer(build.take(table, counter)), tables)
             return _pair(step(map_leaves(Tracer.copy, carry), row))
 
-        return control_flow.over_all_paths(
-            once, lambda: control_flow.refuse_inside_handler("an exception in gs.scan")
-        )
+        return control_flow.over_all_paths(once)
 
     return control_flow.stacking_loop(literal(count, INT32), body, init)

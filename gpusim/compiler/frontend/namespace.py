@@ -10,101 +10,30 @@ import builtins
 import contextlib
 import functools
 import types
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..ir.graph import NeedsTracedArrays, TraceError
-from ..library.ufuncs import where
 from . import capture, tracer
-from .control_flow import guarding_handlers
+from .built_ins import TRACED_BUILTINS, TRACED_TYPES
+from .composite import claimant
+from .failures import guarding_handlers
 from .inspection import LIBRARIES, handles_exceptions, is_users, writes_globals
-from .tracer import FUNCTIONS, Array, Tracer
-
-
-def _extreme(
-    builtin: Callable[..., Any], beats: Callable[[Array, Array], Array]
-) -> Callable[..., Any]:
-    def choose(*args: Any, **options: Any) -> Any:
-        items = list(args[0]) if len(args) == 1 else list(args)
-        if (
-            options
-            or not tracer.holds_tracer(items)
-            or any(isinstance(i, list | tuple) or np.size(i) != 1 for i in items)
-        ):
-            return builtin(items, **options)
-        if any(type(item) in (bool, int, float) for item in items):
-            capture.note_python_numbers()
-        return functools.reduce(lambda best, item: where(beats(item, best), item, best), items)
-
-    return choose
-
-
-def _sum(iterable: Any, /, start: Any = 0) -> Any:
-    if isinstance(iterable, list | tuple) or not tracer.holds_tracer(iterable):
-        return sum(iterable, start)
-    return start + tracer.as_tracer(iterable).sum(axis=0)
-
-
-def _isinstance(value: Any, kinds: Any) -> bool:
-    if type(value) is Tracer:
-        plain = np.zeros((1,) * value.ndim, value.dtype)[()]
-        return isinstance(plain, kinds)
-    return isinstance(value, kinds)
-
-
-def _converter(kind: type) -> type:
-    """Return a stand-in for a type of float, which may be called, tested for or used as a dtype."""
-
-    class Like(type):
-        def __instancecheck__(cls, value: Any) -> bool:
-            return isinstance(value, kind)
-
-        def __call__(cls, value: Any = 0.0) -> Any:
-            if not tracer.holds_tracer(value):
-                return kind(value)
-            traced = tracer.as_tracer(value).item() if kind is float else tracer.as_tracer(value)
-            return (traced).astype(float)
-
-    return Like(kind.__name__, (), {"dtype": np.dtype(float)})
-
-
-TRACED_FLOAT64 = _converter(np.float64)
-TRACED_BUILTINS: dict[str, Any] = {
-    "min": _extreme(min, np.less),
-    "max": _extreme(max, np.greater),
-    "sum": _sum,
-    "isinstance": _isinstance,
-    "float": _converter(float),
-}
-
+from .stand_ins import stand_in_for
+from .tracer import FUNCTIONS
 
 # Lists and dicts of functions or arrays are looked into, but not long ones, which hold data.
 _LONGEST_ADAPTED = 64
 _DEEPEST_ADAPTED = 2
 _NUMPY_FUNCTION = (type(np.sum), types.BuiltinFunctionType, types.FunctionType)
-_WRAPPED_MODULES = ("numpy", "numpy.linalg", "scipy", "scipy.linalg", "scipy.special")
-_HARMLESS_METHODS = {
-    f"__{name}__"
-    for name in [
-        "init",
-        "post_init",
-        "new",
-        "repr",
-        "str",
-        "eq",
-        "hash",
-        "call",
-        "getattribute",
-        "setattr",
-        "delattr",
-        "replace",
-        "reduce",
-        "getstate",
-        "setstate",
-    ]
-}
+_WRAPPED_PACKAGES = ("scipy", "math", "cmath")
+_WRAPPED_MODULES = ("numpy", "numpy.linalg", "numpy.fft")
+_HARMLESS_NAMES = (
+    "init post_init new repr str eq hash call getattribute setattr delattr replace reduce "
+    "getstate setstate"
+)
+_HARMLESS_METHODS = {f"__{name}__" for name in _HARMLESS_NAMES.split()}
 _MAKERS: tuple[Any, ...] = (
     np.zeros,
     np.ones,
@@ -121,32 +50,72 @@ _MAKERS: tuple[Any, ...] = (
 )
 
 
-def _new_array(array: Any) -> Any:
-    """Arrays of integers stay plain, since they are more often indices than results."""
+def _new_array(array: Any, *, is_blank: bool = True) -> Any:
+    """Return a new plain array, or a traced one if it is known to be given traced values."""
     state = capture.current()
-    is_traced = state and state.traces_new_arrays and array.dtype.kind == "f"
-    return tracer.as_tracer(array) if is_traced else adapt(array)
+    if state is None or not isinstance(array, np.ndarray) or type(array) not in (np.ndarray, _Data):
+        return adapt(array)
+    site = capture.call_site()
+    # Arrays of integers are more often indices than results.
+    is_assumed = state.traces_new_arrays and is_blank and array.dtype.kind in "fc"
+    if site in state.traced_sites or is_assumed:
+        return _traced_copy(array)
+    adapted = adapt(array)
+    if isinstance(adapted, _Data) and array.base is None:
+        adapted.made_at = site
+    return adapted
+
+
+def _traced_copy(array: np.ndarray) -> Any:
+    if array.dtype.kind == "c":
+        return tracer.hook("to complex")(np.asarray(array), array.dtype)
+    if array.size > 1 and not np.signbit(array).any() and not array.any():
+        # Zeros need not be passed to the kernel.
+        return np.broadcast_to(tracer.as_tracer(array.flat[0]), array.shape).copy()
+    return tracer.as_tracer(array)
 
 
 class _Data(np.ndarray):
     """This is a plain array whose methods accept traced values."""
 
+    # The place in the user's code that made it, or the array that it is a view of.
+    made_at: tuple | None = None
+
+    def __array_finalize__(self, source: Any) -> None:
+        if self.base is not None and isinstance(source, _Data):
+            self.made_at = source.made_at
+
     def __setitem__(self, key: Any, value: Any) -> None:
-        if tracer.holds_tracer(value) or tracer.holds_tracer(key):
-            raise NeedsTracedArrays
+        if tracer.holds_tracer(value) or _is_traced_key(key):
+            raise NeedsTracedArrays(self)
         super().__setitem__(key, value)
 
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def astype(self, *args: Any, **options: Any) -> Any:
+        converted = np.asarray(self).astype(*args, **options)
+        return self if converted.base is not None else _new_array(converted, is_blank=False)
+
     def __getitem__(self, key: Any) -> Any:
-        return tracer.as_tracer(self)[key] if tracer.holds_tracer(key) else super().__getitem__(key)
+        return tracer.as_tracer(self)[key] if _is_traced_key(key) else super().__getitem__(key)
 
     def copy(self, order: Any = "C") -> Any:
-        return _new_array(super().copy(order))
+        return _new_array(np.asarray(self).copy(order))
 
     def dot(self, b: Any, out: Any = None) -> Any:
         return FUNCTIONS[np.dot](self, b) if tracer.holds_tracer(b) else super().dot(b, out)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if array.ndim == 0 else super().__array_wrap__(array, context, False)
+        if array.ndim == 0:
+            return array[()]
+        return array if isinstance(array, _Data) else _new_array(array, is_blank=False)
+
+
+def _is_traced_key(key: Any) -> bool:
+    if isinstance(key, slice):
+        return tracer.holds_tracer((key.start, key.stop, key.step))
+    return any(map(_is_traced_key, key)) if isinstance(key, tuple) else tracer.holds_tracer(key)
 
 
 class _NumpyFunction:
@@ -154,7 +123,7 @@ class _NumpyFunction:
         self._function, self._method = function, method
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("reduce", "accumulate", "outer"):
+        if name in ("reduce", "accumulate", "outer", "at"):
             return _NumpyFunction(self._function, name)
         return getattr(self._function, name)
 
@@ -164,12 +133,16 @@ class _NumpyFunction:
             if self._function in (np.empty, np.empty_like):
                 # What is left in the array would differ from one trace to the next.
                 result = np.zeros_like(result)
-            return _new_array(result) if self._function in _MAKERS else adapt(result)
+            if any(result is each for each in args) or getattr(result, "base", None) is not None:
+                return adapt(result)
+            return _new_array(result, is_blank=self._function in _MAKERS)
+        if self._method == "at" and not tracer.holds_tracer(args[0]):
+            raise NeedsTracedArrays(args[0])
         if isinstance(self._function, np.ufunc):
             return tracer.apply_ufunc(self._function, self._method, *args, **options)
         if self._function is np.fill_diagonal and not tracer.holds_tracer(args[0]):
-            raise NeedsTracedArrays
-        if self._function in FUNCTIONS:
+            raise NeedsTracedArrays(args[0])
+        if self._function in FUNCTIONS or claimant(args):
             return tracer.apply_function(self._function, args, options)
         operands = (tracer.as_operand(a) if tracer.holds_tracer(a) else a for a in args)
         return self._function(*operands, **options)
@@ -230,17 +203,24 @@ def adapt(value: Any, depth: int = _DEEPEST_ADAPTED) -> Any:
     if type(value) is np.ndarray and value.ndim and value.dtype != object:
         return value.view(_Data)
     if isinstance(value, types.ModuleType):
-        return _ModuleView(value) if value.__name__ in _WRAPPED_MODULES else value
+        is_wrapped = value.__name__.partition(".")[0] in _WRAPPED_PACKAGES
+        return _ModuleView(value) if is_wrapped or value.__name__ in _WRAPPED_MODULES else value
+    if type(value) in (float, int, bool, str, tracer.Tracer):
+        return value
+    if (stand_in := stand_in_for(value)) is not None:
+        return stand_in
     if isinstance(value, np.ufunc) or (
-        isinstance(value, _NUMPY_FUNCTION) and (value in FUNCTIONS or value in _MAKERS)
+        isinstance(value, _NUMPY_FUNCTION)
+        and (value in FUNCTIONS or value in _MAKERS)
+        and value.__module__ != "builtins"
     ):
         return _NumpyFunction(value)
     if isinstance(value, types.FunctionType) and _is_adaptable(value):
         return _AdaptedFunction(value)
     if isinstance(value, types.MethodType) and _is_adaptable(value.__func__):
         return types.MethodType(_AdaptedFunction(value.__func__), _Instance(value.__self__))
-    if value is np.float64:
-        return TRACED_FLOAT64
+    if type(value) is type and value in TRACED_TYPES:
+        return TRACED_TYPES[value]
     if _is_plain_record(value) or (callable(value) and _is_adaptable(type(value).__call__)):
         return _Instance(value)
     if type(value) is functools.partial:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import numpy as np
 
 from ..ir import build, graph
 from ..ir.graph import NeedsTracedArrays, Node, Shape, TraceError
-from . import capture
-from .capture import check_key, check_method, is_column, note_column
+from . import capture, failures
+from .capture import check_key, check_method, check_not_table, is_column, note_column
+from .composite import BINARY_OPERATORS, Composite, claimant, define_operators
 
 # This is a NumPy array or a tracer, since code that is written against NumPy runs on either.
 Array: TypeAlias = np.ndarray
@@ -30,34 +32,11 @@ else:
 UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 
-_METHODS = frozenset(
-    [
-        "all",
-        "any",
-        "argmax",
-        "argmin",
-        "argsort",
-        "clip",
-        "cumprod",
-        "cumsum",
-        "diagonal",
-        "dot",
-        "max",
-        "mean",
-        "min",
-        "prod",
-        "ravel",
-        "repeat",
-        "round",
-        "squeeze",
-        "std",
-        "sum",
-        "swapaxes",
-        "take",
-        "trace",
-        "var",
-    ]
+_METHOD_NAMES = (
+    "all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min nonzero prod "
+    "ravel repeat round searchsorted squeeze std sum swapaxes take trace var"
 )
+_METHODS = frozenset(_METHOD_NAMES.split())
 
 
 def implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -70,53 +49,117 @@ def implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., 
     return register
 
 
+@dataclass(eq=False, slots=True)
+class Window:
+    """This says how a view is taken from its base."""
+
+    base: Tracer
+    base_node: Node
+    select: Callable[[Node], Node]
+    may_be_copy: bool
+    read_only: bool
+
+    def check_is_view(self) -> None:
+        if self.may_be_copy:
+            raise TraceError(
+                "it changes an array in place after reshaping it, and NumPy may or may not have "
+                "copied it; call copy() on the reshaped array"
+            )
+
+
+def _refuse_alias() -> NoReturn:
+    raise TraceError(
+        "it changes an array in place that a branch or a loop may have given a second name; "
+        "call copy() where the name is given"
+    )
+
+
 class Tracer(_DuckArray):
     """A tracer is an array whose value is a node.
 
     As in NumPy, a view follows later changes to its base, and writing to it changes the base.
     """
 
-    __slots__ = ("_base", "_base_node", "_may_be_copy", "_node", "_select")
-    _base_node: Node
-    _may_be_copy: bool
-    _select: Callable[[Node], Node]
+    __slots__ = ("_born", "_node", "aliases", "is_python", "pending", "window")
     # Makes a pandas column leave an operation with a tracer to the tracer.
     __pandas_priority__ = 5000
 
-    def __init__(self, node: Node) -> None:
-        capture.count_operation()
-        self._node = node
-        self._base: Tracer | None = None
+    def __init__(self, node: Node, pending: Callable[[], Node] | None = None) -> None:
+        """With `pending`, the node gives only the shape and type until the value is wanted."""
+        if pending is None:
+            capture.count_operation()
+        self._node, self.pending, self._born = node, pending, next(graph.serials)
+        self.window: Window | None = None
+        # Whether it stands for a Python number: always, never, or in the lanes that a node marks.
+        self.is_python: bool | Node = False
+        # The arrays that are this very one in some lanes, since a branch chose between them.
+        self.aliases: tuple[Any, ...] = ()
 
-    def derive_view(self, select: Callable[[Node], Node], *, may_be_copy: bool = False) -> Tracer:
+    def derive_view(
+        self, select: Callable[[Node], Node], *, may_be_copy: bool = False, read_only: bool = False
+    ) -> Tracer:
         """`may_be_copy` is for where NumPy's choice depends on how the base lies in memory."""
         view = Tracer(select(self.node))
         if view.ndim and self.ndim:
-            view._base, view._base_node, view._select = self, self.node, select
-            view._may_be_copy = may_be_copy and (self.ndim > 1 or self._base is not None)
+            may_be_copy &= self.ndim > 1 or self.window is not None
+            view.window = Window(self, self.node, select, may_be_copy, read_only)
         return view
 
     @property
     def node(self) -> Node:
-        if self._base is not None and self._base.node is not self._base_node:
-            self._check_is_view()
-            self._base_node = self._base.node
-            self._node = self._select(self._base_node)
+        if self.pending is not None:
+            self._node, self.pending = self.pending(), None
+        if (window := self.window) is not None and window.base.node is not window.base_node:
+            window.check_is_view()
+            window.base_node = window.base.node
+            self._node = window.select(window.base_node)
         return self._node
 
-    def overwrite(self, node: Node) -> None:
-        if self._base is None:
-            self._node = node
-        else:
-            self._check_is_view()
-            FUNCTIONS["write through"](self._base, self._select, node)
+    @property
+    def root(self) -> Tracer:
+        """Return the array whose memory this one shows."""
+        return self if self.window is None else self.window.base.root
 
-    def _check_is_view(self) -> None:
-        if self._may_be_copy:
-            raise TraceError(
-                "it changes an array in place after reshaping it, and NumPy may or may not have "
-                "copied it; call copy() on the reshaped array"
-            )
+    def positions(self) -> Node:
+        """Return the flat position in the root of each element, in order to write there."""
+        if self.window is None:
+            return build.iota(self.shape)
+        self.window.check_is_view()
+        if self.window.read_only:
+            raise ValueError("a broadcast array or a diagonal is read-only")
+        return self.window.select(self.window.base.positions())
+
+    @property
+    def is_written(self) -> Node | None:
+        """Return the lanes in which a write takes effect, if those are not all that see it."""
+        return failures.taken_since(self.root._born)
+
+    def overwrite(self, node: Node) -> None:
+        if self.window is not None:
+            self.write_at("set_distinct", self.positions(), node)
+        elif (when := self.is_written) is not None:
+            self._change_to(build.elementwise("where", when, node, self.node))
+        else:
+            self._change_to(node)
+
+    def write_at(self, how: str, positions: Node, values: Node) -> None:
+        """Update the root at these flat positions of its own."""
+        root = self.root
+        root._change_to(build.update(how, root.node, positions, values, self.is_written))
+
+    def _change_to(self, node: Node) -> None:
+        for other in self.aliases:
+            if not isinstance(other, Tracer):
+                raise NeedsTracedArrays(other)
+            other.pending = _refuse_alias
+        self._node = node
+
+    def state(self) -> tuple[Node, Callable[[], Node] | None]:
+        return self._node, self.pending
+
+    def reset(self, node: Node, pending: Callable[[], Node] | None = None) -> None:
+        """Set the value in all lanes, to undo or to merge the writes of a stretch of the trace."""
+        self._node, self.pending = node, pending
 
     @property
     def shape(self) -> Shape:
@@ -165,8 +208,25 @@ class Tracer(_DuckArray):
     values = property(to_numpy)
 
     def item(self) -> Tracer:
-        capture.note_python_numbers()
-        return self.reshape(())
+        number = self.reshape(())
+        number.is_python = True
+        return number
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def conjugate(self) -> Tracer:
+        return self.copy()
+
+    conj = conjugate
+
+    @property
+    def real(self) -> Tracer:
+        return self
+
+    @property
+    def imag(self) -> Array:
+        return np.zeros_like(self)
 
     def tolist(self) -> Any:
         return [row.tolist() for row in self] if self.ndim else self.item()
@@ -174,6 +234,8 @@ class Tracer(_DuckArray):
     def astype(self, dtype: Any, copy: bool = True) -> Array:
         if not copy and dtype == self.dtype:
             return self
+        if np.dtype(dtype).kind == "c":
+            return hook("to complex")(self, np.dtype(dtype))
         return Tracer(build.cast(self.node, supported_dtype(_not_wrapping(np.dtype(dtype)))))
 
     def view(self, dtype: Any) -> Tracer:
@@ -226,9 +288,7 @@ class Tracer(_DuckArray):
         return repr(self)
 
     def __round__(self, digits: int | None = None) -> Tracer:
-        if digits is None:
-            capture.note_python_numbers()
-        return self.round(digits or 0)
+        return FUNCTIONS[round](self, digits)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return apply_ufunc(ufunc, method, *inputs, **options)
@@ -237,8 +297,18 @@ class Tracer(_DuckArray):
         return apply_function(function, args, options)
 
 
+def hook(key: Any) -> Callable[..., Any]:
+    """Return what the library has registered under this key."""
+    if key not in FUNCTIONS:
+        raise TraceError(f"this is not supported: {getattr(key, '__name__', key)}")
+    return FUNCTIONS[key]
+
+
 def apply_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     name = ufunc.__name__
+    if kind := claimant(inputs):
+        return kind.apply_ufunc(name, method, *inputs, **options)
+    check_not_table(name, inputs)
     if name not in UFUNCS:
         raise TraceError(f"the function {name} is not supported")
     if method != "__call__":
@@ -253,12 +323,15 @@ def apply_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> A
     if isinstance(target, Tracer):
         return _store_result(target, result)
     if target is not None:
-        raise NeedsTracedArrays
+        raise NeedsTracedArrays(target)
     return result
 
 
 def apply_function(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
     name = f"{function.__module__}.{function.__name__}"
+    if kind := claimant((*args, *options.values())):
+        return kind.apply_function(function, args, options)
+    check_not_table(function.__name__, args)
     if function not in FUNCTIONS:
         raise TraceError(f"{name} is not supported")
     try:
@@ -276,42 +349,35 @@ def _store_result(target: Tracer, result: Tracer) -> Tracer:
     return target
 
 
-def _define_operators() -> None:
-    def forward(name: str) -> Callable[..., Any]:
-        return lambda *operands: UFUNCS[name](*operands)
-
-    def reflected(name: str) -> Callable[..., Any]:
-        return lambda self, other: UFUNCS[name](other, self)
-
-    def in_place(name: str) -> Callable[..., Any]:
-        # NumPy's scalars are immutable, so only arrays change in place.
-        return lambda self, other: (
-            _store_result(self, UFUNCS[name](self, other))
-            if self.ndim
-            else UFUNCS[name](self, other)
-        )
-
-    binary = {
-        "add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide",
-        "floordiv": "floor_divide", "mod": "remainder", "pow": "power", "matmul": "matmul",
-        "and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor",
-        "lshift": "left_shift", "rshift": "right_shift",
-    }  # fmt: skip
-    others = {
-        "lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal", "eq": "equal",
-        "ne": "not_equal", "neg": "negative", "pos": "positive", "abs": "absolute",
-        "invert": "invert", "divmod": "divmod",
-    }  # fmt: skip
-    for symbol, name in (binary | others).items():
-        setattr(Tracer, f"__{symbol}__", forward(name))
-    for symbol, name in binary.items():
-        setattr(Tracer, f"__r{symbol}__", reflected(name))
-        setattr(Tracer, f"__i{symbol}__", in_place(name))
-    # A tracer used as a key would silently miss where an equal number would match.
-    setattr(Tracer, "__hash__", None)  # noqa: B010
+def _operate(name: str, *operands: Any) -> Any:
+    if not all(type(operand) in (Tracer, float, int) for operand in operands):
+        if kind := claimant(operands):
+            return kind.apply_operator(name, *operands)
+        check_not_table(name, operands)
+        is_sequence = any(isinstance(operand, list | tuple) for operand in operands)
+        if is_sequence and any(type(o) is Tracer and not o.ndim for o in operands):
+            _check_sequence_operand(name, operands)
+    return FUNCTIONS["operator"](name, *operands)
 
 
-_define_operators()
+def _check_sequence_operand(name: str, operands: Sequence[Any]) -> None:
+    (number,) = (operand for operand in operands if type(operand) is Tracer)
+    if name == "multiply" or number.is_python is not False:
+        raise TraceError("it repeats a list, or compares one, with a traced number; use an array")
+
+
+def _in_place(name: str) -> Callable[..., Any]:
+    # NumPy's scalars are immutable, so only arrays change in place.
+    return lambda self, other: (
+        _store_result(self, _operate(name, self, other))
+        if self.ndim
+        else _operate(name, self, other)
+    )
+
+
+define_operators(Tracer, _operate)
+for _symbol, _name in BINARY_OPERATORS.items():
+    setattr(Tracer, f"__i{_symbol}__", _in_place(_name))
 
 
 def supported_dtype(dtype: Any) -> np.dtype:
@@ -337,13 +403,15 @@ def holds_tracer(value: Any) -> bool:
         return any(map(holds_tracer, value))
     if isinstance(value, np.ndarray) and value.dtype == object:
         return any(map(holds_tracer, value.flat))
-    return isinstance(value, Tracer)
+    return isinstance(value, Tracer | Composite)
 
 
 def as_operand(value: Any) -> Any:
     """Return a tracer, a Python number or a numeric array, whichever the value amounts to."""
     if type(value) in (Tracer, float, int, bool):
         return value
+    if isinstance(value, Composite):
+        raise TraceError(f"a traced {type(value).__name__} cannot be used in this way")
     if holds_tracer(value):
         if isinstance(value, np.ndarray):
             return FUNCTIONS[np.stack](list(value.flat)).reshape(value.shape)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import ops
-from .graph import BOOL, INT32, Node, Shape
+from .graph import BOOL, INT32, INT64, Node, Shape
 
 
 def constant(value: Any, dtype: np.dtype, *, literal: bool) -> Node:
@@ -41,6 +41,10 @@ def cast(node: Node, dtype: np.dtype) -> Node:
         return node
     if node.op == "constant":
         return constant(node.value, dtype, literal=node.is_literal)
+    if node.op == "checked":
+        return checked(cast(node.inputs[0], dtype), node.inputs[1])
+    if node.op == "cast" and node.dtype == INT64 and node.inputs[0].dtype == dtype == INT32:
+        return node.inputs[0]
     if dtype == BOOL:
         return elementwise("not_equal", node, literal(0, node.dtype))
     return Node("cast", (node,), node.shape, dtype)
@@ -59,6 +63,8 @@ def stand_in(shape: Shape) -> np.ndarray:
 
 def reshape(node: Node, shape: Any) -> Node:
     shape = stand_in(node.shape).reshape(shape).shape
+    if node.op == "checked" and shape != node.shape:
+        return checked(reshape(node.inputs[0], shape), node.inputs[1])
     if node.op == "reshape":
         node = node.inputs[0]
     return node if shape == node.shape else Node("reshape", (node,), shape, node.dtype)
@@ -139,3 +145,25 @@ def matmul(left: Node, right: Node) -> Node:
     if left.shape[1] == 0:
         return broadcast(literal(0, left.dtype), shape)
     return Node("matmul", (left, right), shape, left.dtype)
+
+
+def iota(shape: Shape) -> Node:
+    return Node("iota", (), shape, INT32)
+
+
+def empty(shape: Shape, dtype: np.dtype) -> Node:
+    return Node("empty", (), shape, dtype)
+
+
+def update(how: str, array: Node, positions: Node, values: Node, when: Node | None = None) -> Node:
+    if not positions.size:
+        return array
+    values = broadcast(cast(values, array.dtype), positions.shape)
+    inputs = (array, cast(positions, INT32), values, when or literal(True, BOOL))
+    return Node("update", inputs, array.shape, array.dtype, how)
+
+
+def checked(value: Node, has_failed: Node | None) -> Node:
+    if has_failed is None:
+        return value
+    return Node("checked", (value, has_failed), value.shape, value.dtype)

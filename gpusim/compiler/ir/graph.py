@@ -42,11 +42,14 @@ class TraceError(TypeError):
 
 
 class NeedsTracedArrays(TraceError):
-    def __init__(self) -> None:
+    """The trace should start again, and trace the arrays that are made at `site`, or else all."""
+
+    def __init__(self, target: Any = None) -> None:
         super().__init__(
             "it writes a traced value into a plain array; make that array inside the function, "
             "with np.zeros or np.zeros_like"
         )
+        self.site = getattr(target, "made_at", None)
 
 
 @contextmanager

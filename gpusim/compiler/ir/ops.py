@@ -4,6 +4,8 @@ Sources
     constant    `value`; a kernel argument unless `attr` is "literal"
     parameter   a kernel argument named `attr`, given at each launch
     lane        the lane's position in its launch
+    iota        each element's own position, counted along the flattened array
+    empty       an array whose elements are written before they are used
     load        rows of a lane array; `attr` is (name, first row)
 Element-wise, with NumPy's broadcasting
     those in `ELEMENTWISE`, and cast, bitcast
@@ -18,13 +20,20 @@ Others
     concatenate (`attr`: axis), reduce (`attr`: operation, axes),
     accumulate (`attr`: operation, axis), matmul (two matrices),
     scatter_add (zeros, with each row of the first input added at the second's index, clipped),
+    update      the first input, with the third written at the flat positions in the second, if
+                the fourth is true. `attr` is "add", "set" (the last of equal positions wins) or
+                "set_distinct". It is done in place where `in_place.py` finds that it can be.
     sort, argsort (along the last axis, with NaN last and ties in their first order)
     call        `attr`, an `External`, at the first input in the lanes where the second is true
     linked_call the same in compiled code; `attr` is a `Linked`, whose arguments are the other
                 inputs
+Annotations, whose value is their first input's, and which no back end sees
     with_derivative
-                the first input, whose derivative by the second is `attr` of that; no back end sees
-                it
+                its derivative by the second input is `attr` of that
+    with_pullback
+                `attr` takes its cotangent to those of the other inputs
+    recalled    a value that a loop saved, which stands for the second input on the way back
+    checked     Python would have raised where the second input is true; a float is NaN there
 """
 
 from collections.abc import Callable
@@ -69,6 +78,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
 
 MULTIPLE_RESULTS = {"philox": 4, "sincospi": 2}
 CALLS = ("call", "linked_call")
+ANNOTATIONS = ("with_derivative", "with_pullback", "recalled", "checked")
 VIEWS = ("reshape", "broadcast", "transpose", "slice", "take")
 
 

@@ -1,7 +1,6 @@
 """A routine is all that one lane does in one launch. It is what the back ends compile."""
 
 import hashlib
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,32 +10,9 @@ import numpy as np
 from ..frontend.tracer import Array, Tracer, as_node
 from ..loop_fusion import fuse_loops
 from . import build
-from .graph import INT64, Loop, LoopRecord, Node, Shape, Store, topological_order
-
-
-def pruned(roots: Sequence[Node], order: Sequence[Node]) -> list[Node]:
-    """Return the roots again, with no `with_derivative` nodes and no unread stacks in loops.
-
-    `order` holds all of their nodes, each after its inputs.
-    """
-    read: dict[Node, set[int]] = defaultdict(set)
-    for node in order:
-        if node.op == "pick":
-            read[node.inputs[0]].add(node.attr)
-    copies: dict[Node, Node] = {}
-    for node in order:
-        inputs = tuple(copies[source] for source in node.inputs)
-        copy = inputs[0] if node.op == "with_derivative" else node.with_inputs(inputs)
-        if node.op == "loop" and (loop := Loop.of(copy)).stacked:
-            kept = (s for i, s in enumerate(loop.stacked, len(loop.carries)) if i in read[node])
-            copy = loop._replace(stacked=tuple(kept)).as_node()
-        elif node.op == "pick" and node.inputs[0].op == "loop":
-            carries = len(Loop.of(node.inputs[0]).carries)
-            unread = sum(i not in read[node.inputs[0]] for i in range(carries, node.attr))
-            copy = Node("pick", inputs, node.shape, node.dtype, node.attr - unread)
-        copies[node] = copy
-    return [copies[root] for root in roots]
-
+from .graph import INT64, Loop, LoopRecord, Node, Shape, Store
+from .in_place import InPlaceUpdates
+from .pruning import pruned
 
 _MOST_LISTED = 64
 
@@ -94,7 +70,7 @@ class Routine:
     def __init__(self, name: str, stores: Sequence[Store], lanes: int | None = None) -> None:
         self.name, self.lanes = name, lanes
         roots = [store.node for store in stores]
-        roots = pruned(roots, topological_order(roots))
+        roots = pruned(roots)
         stores = [store._replace(node=root) for store, root in zip(stores, roots, strict=True)]
         self.stores, self.nodes = fuse_loops(stores)
         self.arguments = [node for node in self.nodes if _is_argument(node)]
@@ -106,6 +82,10 @@ class Routine:
         if self.inputs.keys() & self.outputs.keys():
             raise ValueError("a routine cannot write a lane array that it reads")
         self.arrays = self.inputs | self.outputs
+
+    @cached_property
+    def in_place(self) -> InPlaceUpdates:
+        return InPlaceUpdates(self.nodes, [store.node for store in self.stores])
 
     @cached_property
     def listing(self) -> str:

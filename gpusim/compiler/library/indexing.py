@@ -1,23 +1,30 @@
 """These functions read and write parts of an array, by slices, index arrays, masks or searches."""
 
-from collections.abc import Callable
+import math
 from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from ..frontend import capture, tracer
+from ..frontend import capture, integers, python_numbers, tracer
+from ..frontend.composite import Composite
+from ..frontend.failures import current_block, fail_where
 from ..frontend.tracer import Array, Number, Tracer
 from ..ir import build
-from ..ir.graph import BOOL, INT32, INT64, UNROLLED, Node, TraceError
+from ..ir.graph import BOOL, INT32, INT64, UNROLLED, Node, Shape, TraceError, topological_order
 from .ufuncs import where
 
 # Up to this length a plain index array is compiled in, which keeps a small array in registers.
 _LONGEST_LITERAL_INDEX = 16
+_MOST_PIECES = 2 * UNROLLED
 
 
 def _is_integer(item: Any) -> bool:
     return isinstance(item, int | np.integer) and not isinstance(item, bool)
+
+
+def _is_traced_integer(item: Any) -> bool:
+    return type(item) is Tracer and not item.ndim and item.dtype.kind in "iu"
 
 
 def _is_basic(item: Any) -> bool:
@@ -26,6 +33,15 @@ def _is_basic(item: Any) -> bool:
 
 def _is_traced_mask(item: Any) -> bool:
     return isinstance(item, Tracer) and item.dtype == BOOL
+
+
+def _is_traced_slice(item: Any) -> bool:
+    return isinstance(item, slice) and tracer.holds_tracer((item.start, item.stop, item.step))
+
+
+def _needs_selection(key: tuple) -> bool:
+    """Return whether the key picks a number of elements that depends on traced values."""
+    return any(_is_traced_mask(item) or isinstance(item, Composite) for item in key)
 
 
 def _spell_out(key: tuple, ndim: int) -> list[Any]:
@@ -55,72 +71,164 @@ def _select_basic(node: Node, key: tuple) -> Node:
     return build.reshape(build.slice_(node, ranges), shape)
 
 
-def _select_advanced(node: Node, key: tuple) -> Node:
-    if any(map(_is_traced_mask, key)):
-        raise TraceError(
-            "a mask that depends on traced values gives an array of unknown size; "
-            "write np.where(mask, x, 0) in place of x[mask]"
+class _Selector:
+    """A selector applies a key to any node of one shape. Its indices are checked once, here.
+
+    `is_valid` is what is left for the caller to check, outside a model, where nothing can fail.
+    """
+
+    def __init__(self, key: tuple, shape: Shape) -> None:
+        self.is_valid: Array | None = None
+        self.is_view = all(_is_basic(item) or _is_traced_integer(item) for item in key)
+        self._key, self._shape = key, shape
+        self._indices: list[tuple[int, Node]] = []
+        if not self.is_view:
+            self._prepare_arrays()
+        elif tracer.holds_tracer(key) or any(map(_is_traced_slice, key)):
+            self._prepare_scalars()
+
+    def __call__(self, node: Node) -> Node:
+        if not self.is_view:
+            return self._select_by_arrays(node)
+        for axis, index in self._indices:
+            others = [each for each in range(node.ndim) if each != axis]
+            node = build.take(build.transpose(node, [axis, *others]), index)
+            if index.ndim:
+                node = build.transpose(node, [*range(1, axis + 1), 0, *range(axis + 1, node.ndim)])
+        return _select_basic(node, self._key)
+
+    def _in_range(self, index: Array, extent: int) -> Array:
+        """Return the index counted from the start, having checked it."""
+        if capture.is_in_formula():
+            return index
+        low, high = integers.bounds(tracer.as_node(index))
+        with capture.in_formula():
+            if low < -extent or high >= extent:
+                is_valid: Any = ((index >= -extent) & (index < extent)).all()
+                fail_where(~is_valid, IndexError(f"an index is out of bounds for size {extent}"))
+                if current_block() is None:
+                    self.is_valid = is_valid if self.is_valid is None else self.is_valid & is_valid
+            return index if low >= 0 else np.where(index < 0, index + extent, index)
+
+    def _prepare_scalars(self) -> None:
+        """Traced integers and slices are taken first, from the last axis back."""
+        stand_ins = (
+            0 if _is_traced_integer(item) else slice(None) if _is_traced_slice(item) else item
+            for item in self._key
         )
-    # NumPy itself checks the key and gives the shape of the result.
-    plain_key = tuple(
-        np.zeros_like(build.stand_in(tracer.as_tracer(item).shape), tracer.as_tracer(item).dtype)
-        if tracer.holds_tracer(item)
-        else item
-        for item in key
-    )
-    shape = build.stand_in(node.shape)[plain_key].shape
-    items = _spell_out(key, node.ndim)
-    axes = [i for i, item in enumerate(items) if not (item is None or isinstance(item, slice))]
-    node = _select_basic(node, tuple(slice(None) if i in axes else x for i, x in enumerate(items)))
-    node = build.transpose(node, axes + [axis for axis in range(node.ndim) if axis not in axes])
-    taken = _gather(node, [items[axis] for axis in axes])
-    # The index's axes go first if the index arrays are apart, and else stay where those stood.
-    places = [i for i, item in enumerate(key) if _is_integer(item) or not _is_basic(item)]
-    if places[-1] - places[0] == len(places) - 1:
-        index_ndim = taken.ndim - (node.ndim - len(axes))
-        others = list(range(index_ndim, taken.ndim))
-        taken = build.transpose(taken, [*others[: axes[0]], *range(index_ndim), *others[axes[0] :]])
-    return build.reshape(taken, shape)
+        build.stand_in(self._shape)[tuple(stand_ins)]
+        axes, rest = iter(range(len(self._shape))), []
+        for item in _spell_out(self._key, len(self._shape)):
+            axis = -1 if item is None else next(axes)
+            if _is_traced_integer(item):
+                self._indices.insert(
+                    0, (axis, tracer.as_node(self._in_range(item, self._shape[axis])))
+                )
+            elif _is_traced_slice(item):
+                self._indices.insert(
+                    0, (axis, tracer.as_node(_rows_of_slice(item, self._shape[axis])))
+                )
+                rest.append(slice(None))
+            else:
+                rest.append(item)
+        self._key = tuple(rest)
 
-
-def _gather(node: Node, indices: list[Any]) -> Node:
-    """Index the leading axes, giving NaN where a traced index is out of range."""
-    row: Array | int = 0
-    in_range: Array | None = None
-    for index, extent in zip(indices, node.shape, strict=False):
-        if tracer.holds_tracer(index):
-            index = tracer.as_tracer(index.astype(INT64))
-            valid = (index >= -extent) & (index < extent)
-            in_range = valid if in_range is None else in_range & valid
+    def _prepare_arrays(self) -> None:
+        if any(map(_is_traced_slice, self._key)):
+            raise TraceError("a slice with traced ends cannot stand beside an index array")
+        # NumPy itself checks the key and gives the shape of the result.
+        plain_key = tuple(
+            np.zeros(tracer.as_tracer(item).shape, tracer.as_tracer(item).dtype)
+            if tracer.holds_tracer(item)
+            else item
+            for item in self._key
+        )
+        self._result_shape = build.stand_in(self._shape)[plain_key].shape
+        items = _spell_out(self._key, len(self._shape))
+        self._axes = [i for i, x in enumerate(items) if not (x is None or isinstance(x, slice))]
+        self._slices = tuple(slice(None) if i in self._axes else x for i, x in enumerate(items))
+        extents = build.stand_in(self._shape)[self._slices].shape
+        row: Any = None
+        for axis in self._axes:
+            index, extent = items[axis], extents[axis]
+            if tracer.holds_tracer(index):
+                index = self._in_range(tracer.as_tracer(index).astype(INT64), extent)
+            else:
+                index = np.asarray(index, INT64)
+                index = np.where(index < 0, index + extent, index)
+            with capture.in_formula():
+                row = index if row is None else row * extent + index
+        self.has_repeats = tracer.holds_tracer(row) or len(np.unique(row)) < np.size(row)
+        if tracer.holds_tracer(row):
+            self._rows = tracer.as_node(row)
         else:
-            index = np.asarray(index, INT64)
-        row = row * extent + np.where(index < 0, index + extent, index)
-    rest = node.shape[len(indices) :]
-    table = build.reshape(node, (int(np.prod(node.shape[: len(indices)])), *rest))
-    if in_range is None:
-        is_short = np.size(row) <= _LONGEST_LITERAL_INDEX
-        return build.take(table, build.constant(row, INT64, literal=is_short))
-    if node.dtype.kind != "f":
-        raise TraceError(
-            "a traced index into an array of integers or booleans could be out of range unseen; "
-            "convert the array to float, or use np.take with mode='clip' or mode='wrap'"
-        )
-    in_range = in_range.reshape(in_range.shape + (1,) * len(rest))
-    return where(in_range, Tracer(build.take(table, tracer.as_node(row))), np.nan).node
+            self._rows = build.constant(row, INT64, literal=np.size(row) <= _LONGEST_LITERAL_INDEX)
+
+    def _select_by_arrays(self, node: Node) -> Node:
+        node, axes = _select_basic(node, self._slices), self._axes
+        node = build.transpose(node, axes + [axis for axis in range(node.ndim) if axis not in axes])
+        table = build.reshape(node, (math.prod(node.shape[: len(axes)]), *node.shape[len(axes) :]))
+        taken, index_ndim = build.take(table, self._rows), self._rows.ndim
+        # The index's axes go first if the index arrays are apart, and else stay where those stood.
+        places = [i for i, item in enumerate(self._key) if _is_integer(item) or not _is_basic(item)]
+        if places[-1] - places[0] == len(places) - 1:
+            others = list(range(index_ndim, taken.ndim))
+            order = [*others[: axes[0]], *range(index_ndim), *others[axes[0] :]]
+            taken = build.transpose(taken, order)
+        return build.reshape(taken, self._result_shape)
+
+    def nan_unless_valid(self, node: Node) -> Node:
+        if self.is_valid is None:
+            return node
+        if node.dtype.kind != "f":
+            raise TraceError(
+                "a traced index into an array of integers or booleans could be out of range "
+                "unseen; convert the array to float, or use np.take with mode='clip' or mode='wrap'"
+            )
+        return tracer.as_node(where(self.is_valid, Tracer(node), np.nan))
 
 
-def _selector(key: Any) -> tuple[Callable[[Node], Node], bool]:
-    """Return the function that applies a key to a node, and whether NumPy's result is a view."""
-    key = key if isinstance(key, tuple) else (key,)
-    if all(map(_is_basic, key)):
-        return (lambda node: _select_basic(node, key)), True
-    return (lambda node: _select_advanced(node, key)), False
+class _SliceOfUnknownLength(TraceError):
+    def __init__(self) -> None:
+        super().__init__("a slice's length depends on traced values; use a mask in its place")
+
+
+def _fixed_length(item: slice) -> int | None:
+    """Return the distance between a slice's ends, if that is the same whatever is traced."""
+    if item.start is None or item.stop is None or tracer.holds_tracer(item.step):
+        return None
+    start, stop = (integers.linear_form(tracer.as_node(e, INT64)) for e in (item.start, item.stop))
+    span = integers.combination((1, stop), (-1, start))
+    return len(range(0, span.get(None, 0), item.step or 1)) if span.keys() <= {None} else None
+
+
+def _rows_of_slice(item: slice, extent: int) -> Array:
+    """Return the rows of a slice such as `i:i + 2`, which the array's ends must not cut short."""
+    length = _fixed_length(item)
+    if length is None:
+        raise _SliceOfUnknownLength
+    start, stop = (Tracer(tracer.as_node(end, INT64)) for end in (item.start, item.stop))
+    ends = [integers.bounds(end.node) for end in (start, stop)]
+    most = extent if (item.step or 1) > 0 else extent - 1
+    if not capture.is_in_formula() and any(low < 0 or high > most for low, high in ends):
+        # If it depends on loop counters alone, then the points that are checked show a cut.
+        sources = topological_order([start.node])
+        if current_block() is None or any(n.op in ("parameter", "carry", "load") for n in sources):
+            raise _SliceOfUnknownLength
+        fail_where((np.minimum(start, stop) < 0) | (np.maximum(start, stop) > most), None)
+    with capture.in_formula():
+        return start + Tracer(build.iota((length,))) * (item.step or 1)
 
 
 @tracer.implements("get item")
 def get_item(array: Tracer, key: Any) -> Tracer:
-    select, is_view = _selector(key)
-    return array.derive_view(select) if is_view else Tracer(select(array.node))
+    items = key if isinstance(key, tuple) else (key,)
+    if _needs_selection(items):
+        return tracer.hook("select by mask")(array, key)
+    select = _Selector(items, array.shape)
+    if select.is_view and select.is_valid is None:
+        return array.derive_view(select)
+    return Tracer(select.nan_unless_valid(select(array.node)))
 
 
 @tracer.implements(np.take)
@@ -139,24 +247,62 @@ def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise")
 
 @tracer.implements("set item")
 def _set_item(array: Tracer, key: Any, value: Any) -> None:
-    new = tracer.as_node(value, array.dtype)
-    if _is_traced_mask(key) and new.size == 1:
+    items = key if isinstance(key, tuple) else (key,)
+    if _is_traced_mask(key) and not isinstance(value, Composite) and np.size(value) == 1:
         mask = key.reshape(key.shape + (1,) * (array.ndim - key.ndim))
-        array.overwrite(where(mask, Tracer(new).item(), array).node)
-    elif tracer.holds_tracer(key):
-        raise TraceError("assignment at a traced index is not supported; use np.where")
-    elif (rows := _consecutive_rows(key, array)) and new.ndim <= array.ndim - _is_integer(key):
-        # Kept as a list of pieces, so that filling an array in a Python loop takes linear work.
-        middle = build.broadcast(new, (len(rows), *array.shape[1:]))
-        before, after = range(rows.start), range(rows.stop, len(array))
-        pieces = [*_pieces_in(array.node, before), middle, *_pieces_in(array.node, after)]
-        array.overwrite(build.concatenate(pieces, 0))
+        number = Tracer(build.reshape(_assigned(value, array), ()))
+        array.overwrite(where(mask, number, array).node)
+    elif _needs_selection(items) or isinstance(value, Composite):
+        tracer.hook("assign by mask")(array, key, value)
     else:
-        _scatter(array, _positions(array.shape)[key], new)
+        new = _assigned(value, array)
+        if (rows := _consecutive_rows(key, array)) and new.ndim <= array.ndim - _is_integer(key):
+            # A short array that is filled row by row is then a plain list of its rows.
+            middle = build.broadcast(new, (len(rows), *array.shape[1:]))
+            before, after = range(rows.start), range(rows.stop, len(array))
+            pieces = [*_pieces_in(array.node, before), middle, *_pieces_in(array.node, after)]
+            array.overwrite(build.concatenate(pieces, 0))
+        else:
+            _write(array, items, new, "set")
+
+
+def _assigned(value: Any, array: Tracer) -> Node:
+    """Return a value in the array's type. NumPy stores a single float as Python's `int` of it."""
+    is_number = type(value) is Tracer and not value.ndim
+    if is_number and value.dtype.kind == "f" and array.dtype.kind in "iu":
+        value = python_numbers.to_int(value)
+    return tracer.as_node(value, array.dtype)
+
+
+def _write(array: Tracer, key: tuple, new: Node, how: str) -> None:
+    select = _Selector(key, array.shape)
+    positions = select(array.positions())
+    surplus = new.shape[: max(new.ndim - positions.ndim, 0)]
+    if all(extent == 1 for extent in surplus):
+        new = build.reshape(new, new.shape[len(surplus) :])
+    if how == "set" and (select.is_view or not select.has_repeats):
+        how = "set_distinct"
+    array.write_at(how, positions, select.nan_unless_valid(new))
+
+
+def add_at(array: Tracer, key: Any, values: Any) -> None:
+    """Add to the array in place as `np.add.at` does, once for each time that an index comes."""
+    _write(array, key if isinstance(key, tuple) else (key,), _assigned(values, array), "add")
+
+
+def added_at(array: Any, key: Any, values: Any) -> Array:
+    """Return a copy of the array after `add_at`."""
+    total = tracer.as_tracer(array).copy()
+    add_at(total, key, values)
+    return total
 
 
 def _consecutive_rows(key: Any, array: Tracer) -> range | None:
-    if not array.ndim or not (_is_integer(key) or isinstance(key, slice)):
+    if not array.ndim or not (_is_integer(key) or isinstance(key, slice)) or _is_traced_slice(key):
+        return None
+    node = array.node
+    is_updated = node.op in ("update", "carry", "pick") and node.size > UNROLLED
+    if is_updated or len(node.inputs) > _MOST_PIECES or array.window or array.is_written:
         return None
     build.stand_in(array.shape)[key]
     rows = range(len(array))[key]
@@ -178,45 +324,6 @@ def _pieces_in(node: Node, rows: range) -> list[Node]:
     return pieces
 
 
-@tracer.implements("write through")
-def _write_through(base: Tracer, select: Callable[[Node], Node], new: Node) -> None:
-    """Change the elements of `base` that one of its views shows."""
-    positions = build.literal(_positions(base.shape), INT64)
-    _scatter(base, _apply_view(select(positions)), new)
-
-
-def _positions(shape: tuple[int, ...]) -> np.ndarray:
-    return np.arange(np.prod(shape, dtype=int)).reshape(shape)
-
-
-def _apply_view(node: Node) -> np.ndarray:
-    if node.op == "constant":
-        return node.value
-    source = _apply_view(node.inputs[0])
-    if node.op == "slice":
-        return source[np.ix_(*node.attr)]
-    if node.op in ("broadcast", "take"):
-        raise ValueError("a broadcast array or a diagonal is read-only")
-    return source.transpose(node.attr) if node.op == "transpose" else source.reshape(node.shape)
-
-
-def _scatter(array: Tracer, positions: np.ndarray, new: Node) -> None:
-    surplus = new.shape[: max(new.ndim - positions.ndim, 0)]
-    if all(extent == 1 for extent in surplus):
-        new = build.reshape(new, new.shape[len(surplus) :])
-    sources = np.full(array.size, -1)
-    sources[positions] = np.broadcast_to(_positions(new.shape), positions.shape)
-    sources = sources.reshape(array.shape)
-    if not positions.size:
-        return
-    if new.size == 1:
-        placed = build.reshape(new, ())
-    else:
-        placed = build.take(build.reshape(new, -1), build.literal(np.maximum(sources, 0), INT64))
-    changed = build.literal(sources >= 0, BOOL)
-    array.overwrite(build.elementwise("where", changed, placed, array.node))
-
-
 def rows_at(table: Any, index: Number, dtype: np.dtype) -> Array:
     """Return `table[index]` for an index that is known to be in range, plain or traced."""
     if not tracer.holds_tracer((table, index)):
@@ -235,7 +342,7 @@ def _searchsorted(a: Any, v: Any, side: str = "left") -> Array:
 
     if len(edges) <= UNROLLED:
         return is_past(edges, x[..., None]).sum(axis=-1)
-    passed = np.zeros_like(x, INT32)
+    passed: Array = Tracer(build.broadcast(build.literal(0, INT32), x.shape))
     for power in reversed(range(len(edges).bit_length())):
         further = passed + 2**power
         edge = rows_at(edges, further - 1, edges.dtype)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from ..frontend import tracer
+from ..frontend.integers import without_wrapping
 from ..frontend.tracer import FUNCTIONS, UFUNCS, Array, Tracer
 from ..ir import build
 from ..ir.graph import BOOL, INT64, UNROLLED, Node, TraceError
@@ -37,7 +38,7 @@ def _reduce(
     # NumPy lets a scalar pass for a vector here.
     is_whole = axis is None or (not node.ndim and axis in (0, -1))
     axes = range(node.ndim) if is_whole else normalize_axis_tuple(axis, node.ndim)
-    reduced = build.reduce(op, node, axes)
+    reduced = without_wrapping(build.reduce(op, node, axes))
     kept = tuple(1 if each in axes else extent for each, extent in enumerate(node.shape))
     return Tracer(build.reshape(reduced, kept) if keepdims else reduced)
 
@@ -47,7 +48,9 @@ def _accumulate(name: str, a: Any, axis: int | None = 0, dtype: Any = None) -> T
     op, node = _prepare(name, a, dtype)
     if axis is None or not node.ndim:
         node, axis = build.reshape(node, -1), 0
-    return Tracer(build.accumulate(op, node, normalize_axis_index(axis, node.ndim)))
+    return Tracer(
+        without_wrapping(build.accumulate(op, node, normalize_axis_index(axis, node.ndim)))
+    )
 
 
 @tracer.implements("ufunc.outer")
@@ -202,7 +205,8 @@ def _matmul(a: Any, b: Any) -> Array:
     if right.ndim <= 2:
         rows = build.reshape(left, (math.prod(left.shape[:-1]), inner))
         columns = build.reshape(right, (inner, math.prod(right.shape[1:])))
-        return Tracer(build.reshape(build.matmul(rows, columns), left.shape[:-1] + right.shape[1:]))
+        product = without_wrapping(build.matmul(rows, columns))
+        return Tracer(build.reshape(product, left.shape[:-1] + right.shape[1:]))
     batches: Array = Tracer(right) if left.ndim == 1 else Tracer(right)[..., None, :, :]
     return (Tracer(left)[..., None] * batches).sum(axis=-2)
 

@@ -80,7 +80,9 @@ def _moveaxis(a: Array, source: Any, destination: Any) -> Tracer:
 
 @tracer.implements(np.broadcast_to)
 def _broadcast_to(array: Any, shape: Any) -> Tracer:
-    return tracer.as_tracer(array).derive_view(lambda node: build.broadcast(node, shape))
+    return tracer.as_tracer(array).derive_view(
+        lambda node: build.broadcast(node, shape), read_only=True
+    )
 
 
 @tracer.implements(np.flip)
@@ -154,7 +156,9 @@ def _rearranges_like(function: Callable[..., np.ndarray]) -> Callable[..., Array
 def _diagonal(a: Any, *args: Any, **options: Any) -> Tracer:
     copied = _rearranges_like(np.diagonal)
     array = tracer.as_tracer(a)
-    return array.derive_view(lambda node: tracer.as_node(copied(Tracer(node), *args, **options)))
+    return array.derive_view(
+        lambda node: tracer.as_node(copied(Tracer(node), *args, **options)), read_only=True
+    )
 
 
 @tracer.implements(np.diag)

@@ -2,12 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..frontend import capture
+from ..frontend import capture, integers
+from ..frontend.failures import fail_where
 from ..frontend.tracer import (
     UFUNCS,
     Array,
@@ -45,15 +46,12 @@ def _primitive(op: str, *values: Any) -> Array:
         return Tracer(nodes[0])
     if op in ops.BITWISE and dtype.kind == "f":
         raise TypeError(f"{op} takes booleans or integers; put brackets around each comparison")
-    if dtype == BOOL and op == "add" and not any(node.ndim for node in nodes):
-        state = capture.current()
-        if state is not None and state.has_python_numbers:
-            raise TraceError("Python's booleans add up and NumPy's do not; multiply one by 1")
     if dtype == BOOL and op in ("subtract", "negative"):
         raise TypeError(f"NumPy has no {op} for booleans; use ^ or ~")
     if dtype == BOOL and (op in ops.COMPARISONS or op.endswith("shift")):
         nodes = [build.cast(node, INT64) for node in nodes]
-    return Tracer(build.elementwise(operation_for(op, nodes[0].dtype), *nodes))
+    result = build.elementwise(operation_for(op, nodes[0].dtype), *nodes)
+    return Tracer(integers.without_wrapping(result))
 
 
 for _op in (*ops.ARITHMETIC, *ops.COMPARISONS, *ops.BITWISE, *_FUNCTIONS, "divide"):
@@ -89,6 +87,21 @@ def with_derivative(value: Array, x: Array, derivative: Callable[[Array], Array]
     """Return `value`, whose derivative by `x` is `derivative(x)`, or 0, however it was computed."""
     inputs = (as_node(value), as_node(x))
     return Tracer(Node("with_derivative", inputs, value.shape, value.dtype, derivative))
+
+
+def without_gradient(x: Array) -> Array:
+    """Return the same value, as one that no derivative passes through."""
+    return with_derivative(x, x, None)
+
+
+def with_pullback(value: Array, inputs: Sequence[Array], rule: Callable[..., Any]) -> Array:
+    """Return `value`, with a reverse-mode derivative in closed form, however it was computed.
+
+    `rule(cotangent, value, *inputs)` returns a cotangent, or None, for each input. Graphs are
+    copied, so it must close over no traced value.
+    """
+    nodes = (as_node(value), *map(as_node, inputs))
+    return Tracer(Node("with_pullback", nodes, value.shape, value.dtype, rule))
 
 
 def _is_float(x: Array) -> bool:
@@ -133,6 +146,24 @@ def _divmod(a: Array, b: Array) -> tuple[Array, Array]:
     return floored, remainder
 
 
+def _bounded_divmod(dividend: Any, divisor: Any) -> tuple[Array, Array]:
+    """Return `divmod`, with bounds that spare an index such as `i % n` its checks."""
+    a, b = promote(dividend, divisor)
+    (low, high), (least, most) = (
+        integers.bounds(each) if each.dtype.kind == "i" else (-1, -1) for each in (a, b)
+    )
+    with capture.in_formula():
+        if low >= 0 and least > 0:
+            whole = quotient(Tracer(a), Tracer(b))
+            rest = Tracer(a) - whole * Tracer(b)
+        else:
+            whole, rest = _divmod(Tracer(a), Tracer(b))
+    if least > 0:
+        integers.declare_bounds(as_node(whole), min(low // least, 0), max(high // least, 0))
+        integers.declare_bounds(as_node(rest), 0, most - 1)
+    return whole, rest
+
+
 def _integer_power(base: Array, exponent: int) -> Array:
     if exponent < 2:
         return base.copy() if exponent else np.ones_like(base)
@@ -155,8 +186,24 @@ def _power(base: Any, exponent: Any) -> Array:
             return _integer_power(np.reciprocal(x), -int(exponent))
         if exponent == 0.5:
             return np.sqrt(x)
-    result = _primitive("power", x, y)
-    return result if _is_float(x) else np.rint(result).astype(x.dtype)
+    return _primitive("power", x, y) if _is_float(x) else _power_of_integers(x, y)
+
+
+def _power_of_integers(base: Array, exponent: Array) -> Array:
+    """Return the power by repeated squaring, which is exact where a float's is not."""
+    low, high = integers.bounds(as_node(exponent))
+    if low < 0:
+        fail_where(exponent < 0, ValueError("Integers to negative integer powers are not allowed."))
+    if not integers.power_fits(as_node(base), as_node(exponent)):
+        limit = min(np.iinfo(base.dtype).max, integers.LARGEST_INTEGER)
+        integers.fail_beyond(as_node(_primitive("power", base, exponent)), limit)
+    with capture.in_formula():
+        # Only 0, 1 and -1 have higher powers than this, and for those the parity is all.
+        bits = where(exponent > 63, 62 + (exponent & 1), exponent) if high > 63 else exponent
+        result = np.ones_like(base + bits)
+        for place in range(min(high, 63).bit_length()):
+            result, base = where((bits >> place) & 1, result * base, result), base * base
+    return result
 
 
 def _logaddexp(a: Array, b: Array) -> Array:
@@ -180,11 +227,11 @@ composite("absolute", _absolute)
 composite("sign", _sign)
 composite("positive", lambda x: x)
 composite("conjugate", lambda x: x)
-composite("square", lambda x: x * x)
+UFUNCS["square"] = lambda x: _primitive("multiply", x, x)
 composite("fmod", _fmod)
-composite("divmod", _divmod)
-composite("floor_divide", lambda a, b: _divmod(a, b)[0])
-composite("remainder", lambda a, b: _divmod(a, b)[1])
+UFUNCS["divmod"] = _bounded_divmod
+UFUNCS["floor_divide"] = lambda a, b: _bounded_divmod(a, b)[0]
+UFUNCS["remainder"] = lambda a, b: _bounded_divmod(a, b)[1]
 composite("fmin", lambda a, b: where((a < b) | (b != b), a, b))
 composite("fmax", lambda a, b: where((a > b) | (b != b), a, b))
 composite("reciprocal", lambda x: (1 / x).astype(x.dtype))

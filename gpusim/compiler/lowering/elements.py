@@ -34,10 +34,10 @@ def before_view(builder: Builder, node: Node, index: Index) -> Index:
     if node.op == "slice":
         pairs = zip(index, node.attr, strict=True)
         return tuple(builder.add(builder.times(at, kept.step), kept.start) for at, kept in pairs)
-    return _before_reshape(builder, index, node.shape, source.shape)
+    return before_reshape(builder, index, node.shape, source.shape)
 
 
-def _before_reshape(builder: Builder, index: Index, shape: Shape, source: Shape) -> Index:
+def before_reshape(builder: Builder, index: Index, shape: Shape, source: Shape) -> Index:
     """Axes are matched in the smallest groups of equal size, so most reshapes need no division."""
     remaining = [(at, extent) for at, extent in zip(index, shape, strict=True) if extent != 1]
     result: list[Position] = []

@@ -45,7 +45,9 @@ class _Lowering:
         self._loop_results: dict[Node, list[Buffer]] = {}
         self._values: dict[Element, Value] = {}
         self._regions: dict[Node | None, list[Node]] = defaultdict(list)
-        for node in routine.nodes:
+        # The memory that outlasts a trip of a masked loop, which lanes that have left must keep.
+        self._guarded: set[Buffer] = set()
+        for node in routine.in_place.order:
             if node.op == "loop" or node in self._plan.stored:
                 self._regions[node.region].append(node)
 
@@ -118,6 +120,10 @@ class _Lowering:
             return builder.apply("lane", dtype=node.dtype)
         if node.op == "counter":
             return scope.counter
+        if node.op == "iota":
+            return builder.position(elements.flatten(builder, index, node.shape))
+        if node.op == "empty":
+            return builder.literal(0, node.dtype)
         if node.is_literal and (node.size == 1 or all(isinstance(at, int) for at in index)):
             number = node.value.item() if node.size == 1 else node.value[index]
             return builder.literal(number, node.dtype)
@@ -152,6 +158,9 @@ class _Lowering:
         if node in self._plan.shared_pass:
             self._reduce_together(self._plan.shared_pass[node], scope)
             return self._buffers[node]
+        if node.op == "update":
+            self._buffers[node] = self._updated(node, scope)
+            return self._buffers[node]
         buffer = builder.buffer(node.size, node.dtype)
         if node.op == "concatenate":
             self._fill_pieces(node, buffer, scope)
@@ -170,6 +179,40 @@ class _Lowering:
                 value = self._compute(node, index)
                 builder.write(buffer, elements.flatten(builder, index, node.shape), value, inner)
         self._buffers[node] = buffer
+        return buffer
+
+    def _memory_of(self, node: Node) -> Buffer | None:
+        """Return the buffer that holds the node, if one does."""
+        if node.op == "pick" and node.inputs[0].op == "loop":
+            return self._results_of_loop(node.inputs[0])[node.attr]
+        return self._buffer_of(node) if node in self._plan.stored else self._buffers.get(node)
+
+    def _to_overwrite(self, writer: Node, array: Node, scope: Scope) -> Buffer:
+        """Return a buffer with the array's elements: its own if that is free, and else a copy."""
+        if (writer, array) in self._routine.in_place.reused:
+            buffer = self._memory_of(array)
+            assert buffer is not None
+            return buffer
+        buffer = self._builder.buffer(array.size, array.dtype)
+        if array.op != "empty":
+            self._copy(array, buffer, scope)
+        return buffer
+
+    def _updated(self, node: Node, scope: Scope) -> Buffer:
+        builder, (array, positions, values, when) = self._builder, node.inputs
+        buffer, is_written = self._to_overwrite(node, array, scope), self._element(when, ())
+        if buffer in self._guarded:
+            is_written = builder.apply("where", is_written, self._masks[node.region], is_written)
+        # Of equal positions the last must win, so they are visited in order.
+        shape = (positions.size,) if node.attr == "set" else positions.shape
+        for visited, inner in self._each(shape, scope):
+            index = elements.before_reshape(builder, visited, shape, positions.shape)
+            at = builder.clip(self._element(positions, index), node.size)
+            value, old = self._element(values, index), builder.read_now(buffer, at, inner)
+            if node.attr == "add":
+                value = builder.apply("add", old, value)
+            builder.write(buffer, at, builder.apply("where", is_written, value, old), inner)
+        builder.forget_reads(buffer)
         return buffer
 
     def _fill_pieces(self, node: Node, buffer: Buffer, scope: Scope) -> None:
@@ -322,15 +365,14 @@ class _Lowering:
         if node in self._loop_results:
             return self._loop_results[node]
         builder, loop, outer = self._builder, Loop.of(node), self._scopes[node.region]
-        buffers = [builder.buffer(carry.size, carry.dtype) for carry in loop.carries]
-        for start, buffer in zip(loop.initial, buffers, strict=True):
-            self._copy(start, buffer, outer)
+        buffers = [self._to_overwrite(node, start, outer) for start in loop.initial]
         mask = self._masks[node.region]
         if loop.trips is None:
             # A lane that is not running must not keep its neighbours in the loop.
             active = builder.apply("bitwise_and", builder.read_now(buffers[0], 0, outer), mask)
             builder.write(buffers[0], 0, active, outer)
             body = builder.open_loop(outer, buffers[0])
+            self._guarded.update(buffers)
             mask = builder.read(buffers[0], 0, BOOL, body)
         else:
             body = builder.open_loop(outer, self._element(loop.trips, ()))
@@ -344,29 +386,30 @@ class _Lowering:
         if record := loop.record:
             first_row = builder.times(self._element(record.entry, ()), record.value.size)
             self._copy(record.value, record.array, body, first_row)
-        self._update_carries(loop, body, mask if loop.trips is None else None)
+        self._update_carries(loop, body, mask)
         builder.close_loop(body)
+        for buffer in buffers:
+            builder.forget_reads(buffer)
         self._loop_results[node] = buffers + stacks
         return buffers + stacks
 
-    def _update_carries(self, loop: Loop, body: Scope, mask: Value | None) -> None:
+    def _update_carries(self, loop: Loop, body: Scope, mask: Value) -> None:
         """Every new value is computed before any old one is overwritten."""
         builder, staged = self._builder, {}
-        for carry, updated in zip(loop.carries, loop.updated, strict=True):
-            if updated is carry:
-                continue
-            if updated in self._plan.stored:
-                staged[carry] = self._buffer_of(updated)
-            else:
-                staged[carry] = builder.buffer(carry.size, carry.dtype)
-                self._copy(updated, staged[carry], body)
-        for carry, source in staged.items():
-            for (at,), inner in self._each((carry.size,), body):
+        targets = [self._buffers[carry] for carry in loop.carries]
+        for target, updated in zip(targets, loop.updated, strict=True):
+            source = self._memory_of(updated)
+            if source is None or (source is not target and source in targets):
+                source = builder.buffer(updated.size, updated.dtype)
+                self._copy(updated, source, body)
+            if source is not target:
+                staged[target] = source
+        for target, source in staged.items():
+            for (at,), inner in self._each((target.size,), body):
                 value = builder.read_now(source, at, inner)
-                if mask is not None:
-                    old = builder.read_now(self._buffers[carry], at, inner)
-                    value = builder.apply("where", mask, value, old)
-                builder.write(self._buffers[carry], at, value, inner)
+                if target in self._guarded:
+                    value = builder.apply("where", mask, value, builder.read_now(target, at, inner))
+                builder.write(target, at, value, inner)
 
 
 def _along(axis: int, rows: list[Position], others: Index) -> list[Index]:

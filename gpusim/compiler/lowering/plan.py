@@ -51,8 +51,18 @@ _ALWAYS_AFFORDABLE = 128
 _MOST_RECOMPUTATIONS = 16
 _MOST_SELECTED_PIECES = 4
 
-_ALWAYS_STORED = ("accumulate", "scatter_add", "sort", "argsort", "linked_call")
-_NEVER_STORED = ("constant", "parameter", "lane", "load", "counter", "carry", "loop")
+_ALWAYS_STORED = ("accumulate", "scatter_add", "sort", "argsort", "linked_call", "update")
+_NEVER_STORED = (
+    "constant",
+    "parameter",
+    "lane",
+    "load",
+    "counter",
+    "carry",
+    "loop",
+    "iota",
+    "empty",
+)
 
 
 def reduced_shape(node: Node) -> Shape:
@@ -83,10 +93,13 @@ class StoragePlan:
         draws = {n for n in routine.nodes if n.op == "philox"} - self.interleaving.draws
         drawn = [4 * n.size for n in draws]
         self._affordable = max([_ALWAYS_AFFORDABLE, *held, *drawn])
+        self._in_place = routine.in_place
         self.shared_pass = self._group_reductions(routine)
         self.stored = self._choose_stored(routine)
 
     def _must_store(self, node: Node) -> bool:
+        if node in self._in_place.stored and node.op != "loop":
+            return True
         if node.op == "concatenate":
             return node.size <= self._affordable or len(node.inputs) > _MOST_SELECTED_PIECES
         is_always = node.op in _ALWAYS_STORED
@@ -102,7 +115,8 @@ class StoragePlan:
                 depth[node] += 1
                 longest = max(reduced_shape(node))
                 if node.size < longest:
-                    groups[node.region, depth[node], longest].append(node)
+                    version = self._in_place.writers_before[node]
+                    groups[node.region, depth[node], longest, version].append(node)
         return {node: group for group in groups.values() for node in group}
 
     def _choose_stored(self, routine: Routine) -> set[Node]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -109,6 +110,7 @@ class Builder:
         self.buffers: list[Buffer] = []
         self._numbers = itertools.count()
         self._known: dict[tuple, Value] = {}
+        self._versions: Counter[Memory] = Counter()
 
     def literal(self, number: Any, dtype: np.dtype) -> Value:
         scalar = dtype.type(number)
@@ -140,7 +142,7 @@ class Builder:
         attr: Any,
     ) -> Value:
         scope = innermost(scope, *inputs)
-        key = (op, inputs, dtype, attr, scope)
+        key = (op, inputs, dtype, attr, scope, self._versions[attr] if op == "read" else 0)
         if key not in self._known:
             self._known[key] = Value(next(self._numbers), op, inputs, dtype, scope, varying, attr)
             scope.statements.append(self._known[key])
@@ -151,6 +153,10 @@ class Builder:
         at = self._address(memory, position)
         varying = at.varying or not isinstance(memory, Node)
         return self._place("read", (at,), dtype, since, varying, memory)
+
+    def forget_reads(self, buffer: Buffer) -> None:
+        """The buffer has come to hold another array, so earlier reads do not stand for later."""
+        self._versions[buffer] += 1
 
     def read_now(self, buffer: Buffer, position: Position, scope: Scope) -> Value:
         """Read a buffer that is still being written."""
