@@ -39,7 +39,18 @@ from .ir.routine import argument, arguments, parameter
 from .ir.tree import Tree, choose, leaves, map_leaves
 
 # Importing these fills the tracer's tables of NumPy functions.
-from .library import python_math, reductions, shaping, sorting
+from .library import (
+    binning,
+    complex_arrays,
+    fourier,
+    python_complex,
+    python_math,
+    python_sorting,
+    reductions,
+    selection_functions,
+    shaping,
+    sorting,
+)
 from .library.indexing import gather, rows_at, take_rows
 from .library.linalg import LARGEST_MATRIX, solve_lower
 from .library.special import LOG_ROOT_TWO_PI, log1p_minus_x, logsumexp, stirling_remainder

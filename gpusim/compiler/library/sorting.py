@@ -1,6 +1,7 @@
 """These functions sort, and read medians and quantiles from sorted values."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,38 @@ def _argsort(
     return _along("argsort", np.atleast_1d(as_tracer(a)), axis, kind).astype(INT64)
 
 
+def _check_ranks(function: Callable[..., Any], array: Array, kth: Any, axis: int | None) -> None:
+    if holds_tracer(kth):
+        raise TraceError(f"{function.__name__} needs a rank that does not depend on the point")
+    function(np.zeros(array.shape), kth, axis)
+
+
+@implements(np.partition)
+def _partition(a: Any, kth: Any, axis: int | None = -1) -> Array:
+    """Return the sorted array, since NumPy leaves the order on each side of `kth` undefined."""
+    _check_ranks(np.partition, as_tracer(a), kth, axis)
+    return _sort(a, axis)
+
+
+@implements(np.argpartition)
+def _argpartition(a: Any, kth: Any, axis: int | None = -1) -> Array:
+    _check_ranks(np.argpartition, as_tracer(a), kth, axis)
+    return _argsort(a, axis)
+
+
+@implements(np.lexsort)
+def _lexsort(keys: Any, axis: int = -1) -> Array:
+    """Return the order by the last key, with ties settled by the keys before it."""
+    first, *others = (as_tracer(key) for key in keys)
+    if not first.ndim or any(key.shape != first.shape for key in others):
+        raise TraceError("lexsort needs keys that are arrays of one shape")
+    order = _argsort(first, axis)
+    for key in others:
+        ranked = _take_along_axis(key, order, axis)
+        order = _take_along_axis(order, _argsort(ranked, axis), axis)
+    return order
+
+
 @implements(np.take_along_axis)
 def _take_along_axis(arr: Any, indices: Any, axis: int | None = -1) -> Array:
     array = as_tracer(arr)
@@ -110,7 +143,7 @@ def _quantile(
         return _unless_nan(ranked, ranked[places])
     below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
     shares = (places - below).reshape(places.shape + (1,) * (ranked.ndim - 1))
-    return _unless_nan(ranked, _between(ranked[below], ranked[above], shares))
+    return _unless_nan(ranked, between(ranked[below], ranked[above], shares))
 
 
 def _at_traced_levels(a: Any, levels: Array, axis: Any, method: str, keepdims: bool) -> Array:
@@ -129,10 +162,10 @@ def _at_traced_levels(a: Any, levels: Array, axis: Any, method: str, keepdims: b
     # NumPy raises for a level out of range, and the engine finds that out from the NaN.
     shares = np.where((levels >= 0) & (levels <= 1), places - below, np.nan)
     shares = shares.reshape(levels.shape + (1,) * (ranked.ndim - 1))
-    return _unless_nan(ranked, _between(low, high, shares))
+    return _unless_nan(ranked, between(low, high, shares))
 
 
-def _between(low: Array, high: Array, shares: Array) -> Array:
+def between(low: Array, high: Array, shares: Array) -> Array:
     """Interpolate from the nearer end, as NumPy does, so that infinities come out alike."""
     low, high, shares = promoted(low, high, shares, to_float=True)
     gap = high - low
