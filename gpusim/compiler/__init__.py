@@ -43,12 +43,14 @@ from .library import (
     binning,
     complex_arrays,
     fourier,
+    interpolate,
     python_complex,
     python_math,
     python_sorting,
     reductions,
     selection_functions,
     shaping,
+    solvers,
     sorting,
 )
 from .library.indexing import gather, rows_at, take_rows
