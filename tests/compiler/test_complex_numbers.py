@@ -6,6 +6,7 @@ from cmath import exp as complex_exp
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.stats as st
 
 import gpusim as gs
@@ -76,6 +77,7 @@ CASES = {
         lambda x: [abs(paired(x)), np.angle(paired(x), deg=True), np.angle(x[:3] + 0j)],
         lambda x: [paired(x).real, np.imag(paired(x).conj()), paired(x) == x[0] + 1j * x[1]],
         lambda x: np.where(x[:3] > 0, paired(x), 2.0) + np.where(x[3:] > 0, 1j, x[0]),
+        lambda x: np.select([x > 1, x < 0], [1j * x, DATA[:6]], x[0]),
         with_branch,
     ],
     "powers": [
@@ -105,12 +107,15 @@ CASES = {
         lambda x: np.linalg.solve(MATRIX + np.diag(paired(x)), x[:3]),
         lambda x: np.linalg.solve(MATRIX.real, paired(x)),
         lambda x: np.linalg.inv(MATRIX[:2, :2] - x[0] * np.eye(2)),
-        lambda x: np.linalg.det(MATRIX + x[0]),
+        lambda x: [np.linalg.det(MATRIX + x[0]), np.linalg.det(np.outer(DATA[:6], x) + np.eye(6))],
+        lambda x: np.linalg.multi_dot([MATRIX, MATRIX.real * x[0], paired(x)]),
         lambda x: np.linalg.matrix_power(MATRIX * x[0] / 3, 5),
     ],
     "transforms": [
         lambda x: np.fft.fftshift(np.fft.fft(x[:5])),
         lambda x: np.fft.ifft(paired(x), 4, norm="ortho"),
+        lambda x: scipy.fft.rfft(x, norm="forward"),
+        lambda x: np.unwrap(np.angle((1 + 1j * FREQUENCIES * x[0]) ** -6)),
         lambda x: np.fft.irfft(np.fft.rfft(x) * DATA[:4]),
         lambda x: np.fft.fft(x.reshape(3, 2), n=2, axis=0),
     ],
@@ -164,6 +169,15 @@ def test_the_sign_of_a_zero_survives_arithmetic():
         return np.sqrt([1 - z, -z, z - 3, z * 2, z.conj(), z / 2, 1 / z, z**3, x[:1] + 0j])
 
     assert_as_plain("numpy", joined([roots]), grid([0.0, -0.0, 2.0, -2.0]))
+
+
+def test_the_sign_of_a_zero_survives_pythons_arithmetic():
+    def sides(x):
+        z, r = complex(x[0], x[1]), float(x[2])
+        results = [r + z, z + r, r - z, z - r, r * z, z * r, z / (r or 1), r / (z or 1), z**3]
+        return [cmath.phase(each) for each in results]
+
+    assert_as_plain("numpy", sides, grid([0.0, -0.0, 2.0, -2.0], 3))
 
 
 def test_quotients_and_powers_at_zeros_and_infinities():

@@ -32,6 +32,7 @@ SORTED = [
     lambda x: sorted(enumerate(x), key=lambda pair: (pair[1] > 0, -abs(pair[1])), reverse=True),
     lambda x: [job.cost for job in sorted(Job(x[i], x[i + 3]) for i in range(3))],
     lambda x: sorted(x.reshape(3, 2), key=lambda row: row[1]),
+    lambda x: sorted(x[:3] + 1j * x[3:], key=lambda z: z.imag),
     lambda x: np.copysign(1, sorted(x, reverse=True)),
 ]
 RANKS_AND_BINS = [

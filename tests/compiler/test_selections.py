@@ -69,7 +69,8 @@ def changing_the_selection(x):
     alias = kept
     kept -= 0.5
     kept[kept < 0] = 0.25
-    return [alias.sum(), x.sum()]
+    kept.sort()
+    return [alias.cumsum().sum(), x.sum()]
 
 
 def whole_numbers(x):
@@ -112,6 +113,10 @@ ALWAYS = {
         lambda x: [np.count_nonzero(COUNTS[x > 0]), COUNTS[x > 0].sum(), len(np.where(x > 0)[0])],
         lambda x: [max(x[x > 0], default=-1.0), len(np.argwhere(x[0] < TABLE))],
         lambda x: DATA[COUNTS[x > 0] * 7].sum(),
+        lambda x: [np.take(DATA, np.flatnonzero(x > 0)).sum(), np.compress(x > 0, COUNTS).sum()],
+        lambda x: [np.outer(x[x > 0], COUNTS).sum(), np.flip(x[x > 0]).cumsum().sum()],
+        lambda x: [np.searchsorted(np.sort(x[x > 0]), 0.7), np.histogram(x[x > 0], [0, 1])[0][0]],
+        lambda x: np.select([x[x > 0] > 1], [x[x > 0]], 3).sum(),
         with_branch,
         first_passage,
     ],

@@ -1,13 +1,11 @@
-"""These functions shape, reduce and multiply complex arrays, and solve linear systems of them."""
+"""These functions shape, reduce and multiply complex arrays."""
 
 import functools
 import itertools
-import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ..frontend import capture, tracer
 from ..frontend.control_flow import stacking_loop
@@ -21,12 +19,8 @@ from .complex_numbers import (
     as_complex,
     is_complex,
     pairs,
-    to_complex,
 )
 from .indexing import rows_at
-
-# The terms of an expansion by cofactors grow as the factorial of this.
-_LARGEST_DETERMINANT = 4
 
 
 def _real_form(function: Any) -> Callable[..., Any]:
@@ -121,6 +115,22 @@ def _where(condition: Any, *choices: Any) -> Any:
     return ComplexArray(*complex_functions.choose(flags, *pairs(*choices)))
 
 
+@ComplexArray.implements(np.select)
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> ComplexArray:
+    parts = zip(*pairs(*choicelist, default), strict=True)
+    return ComplexArray(*(FUNCTIONS[np.select](condlist, each[:-1], each[-1]) for each in parts))
+
+
+@ComplexArray.implements(np.block)
+def _block(arrays: Any) -> ComplexArray:
+    def part(blocks: Any, which: int) -> Any:
+        if isinstance(blocks, list):
+            return [part(each, which) for each in blocks]
+        return pairs(blocks)[0][which]
+
+    return ComplexArray(*(_real_form(np.block)(part(arrays, which)) for which in (0, 1)))
+
+
 @ComplexArray.implements(np.interp)
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> ComplexArray:
     if is_complex((x, xp)):
@@ -204,69 +214,6 @@ def _polyval(p: Any, x: Any) -> ComplexArray:
     )
 
 
-def _embedded(a: Any) -> Array:
-    """Return the real matrix that acts on stacked real and imaginary parts as this one does."""
-    real, imag = pairs(a)[0]
-    if real.ndim < 2 or real.shape[-1] != real.shape[-2]:
-        raise np.linalg.LinAlgError("Last 2 dimensions of the array must be square")
-    halves = [np.concatenate([real, -imag], -1), np.concatenate([imag, real], -1)]
-    return np.concatenate(halves, -2)
-
-
-@ComplexArray.implements(np.linalg.solve)
-def _solve(a: Any, b: Any) -> ComplexArray:
-    sides = as_complex(b)
-    if not is_complex(a):
-        return sides.each_part(lambda part: np.linalg.solve(a, part))
-    axis = 0 if sides.ndim == 1 else -2
-    solution = np.linalg.solve(_embedded(a), np.concatenate(sides.parts(), axis))
-    return ComplexArray(*(half.copy() for half in np.split(solution, 2, axis)))
-
-
-@ComplexArray.implements(np.linalg.inv)
-def _inverse(a: Any) -> ComplexArray:
-    shape = as_complex(a).shape
-    return _solve(a, np.broadcast_to(np.eye(shape[-1]), shape))
-
-
-@ComplexArray.implements(scipy.linalg.expm)
-def _expm(A: Any) -> ComplexArray:
-    whole = tracer.apply_function(scipy.linalg.expm, [_embedded(A)], {})
-    columns = whole[..., : whole.shape[-1] // 2]
-    return ComplexArray(*(half.copy() for half in np.split(columns, 2, -2)))
-
-
-@ComplexArray.implements(np.linalg.det)
-def _determinant(a: Any) -> ComplexArray:
-    matrix, order = as_complex(a), _embedded(a).shape[-1] // 2
-    if not 0 < order <= _LARGEST_DETERMINANT:
-        raise ComplexArray.refusal(f"a determinant of more than {_LARGEST_DETERMINANT} rows")
-
-    @functools.cache
-    def minor(columns: tuple[int, ...]) -> ComplexArray:
-        """Return the determinant of these columns of as many of the last rows."""
-        entries = [matrix[..., order - len(columns), column] for column in columns]
-        if len(columns) == 1:
-            return entries[0].copy()
-        terms = [e * minor(columns[:i] + columns[i + 1 :]) for i, e in enumerate(entries)]
-        return functools.reduce(lambda rest, term: term - rest, reversed(terms))
-
-    return minor(tuple(range(order)))
-
-
-@ComplexArray.implements(np.linalg.matrix_power)
-def _matrix_power(a: Any, n: int) -> ComplexArray:
-    matrix, n = as_complex(a), operator.index(n)
-    if n < 0:
-        return _matrix_power(_inverse(matrix), -n)
-    if n == 0:
-        return to_complex(np.broadcast_to(np.eye(_embedded(a).shape[-1] // 2), matrix.shape))
-    if n == 1:
-        return matrix
-    power = _matrix_power(matrix @ matrix, n // 2)
-    return power @ matrix if n % 2 else power
-
-
 def _python_truth(function: Callable[..., Array], z: ComplexArray) -> Array:
     if z.ndim != 1:
         raise ComplexArray.refusal("any() or all() of anything but a vector")
@@ -278,7 +225,7 @@ _LINEAR: tuple[Any, ...] = (
     *(np.squeeze, np.expand_dims, np.atleast_1d, np.atleast_2d, np.split, np.array_split),
     *(np.flip, np.roll, np.tile, np.repeat, np.delete, np.take, np.take_along_axis),
     *(np.diag, np.diagonal, np.tril, np.triu, np.trace, np.fft.fftshift, np.fft.ifftshift),
-    *(np.sum, np.mean, np.cumsum, np.diff, np.average, np.trapezoid),
+    *(np.sum, np.mean, np.cumsum, np.diff, np.average, np.trapezoid, np.gradient),
     *(np.round, np.around, np.nan_to_num),
 )
 ComplexArray.functions.update({function: _linear(_real_form(function)) for function in _LINEAR})

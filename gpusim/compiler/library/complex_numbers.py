@@ -148,8 +148,8 @@ class ComplexArray(CompositeArray):
 
 def from_parts(real: Any, imag: Any) -> Any:
     """Return the complex value with these traced parts, or a list of them for lists of parts."""
-    if isinstance(real, list):
-        return list(map(from_parts, real, imag))
+    if isinstance(real, list | tuple):
+        return type(real)(map(from_parts, real, imag))
     if isinstance(real, Selection):
         return real.holding(ComplexArray(real.candidates, imag.candidates))
     return ComplexArray(real, imag)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..frontend import capture, tracer
 from ..frontend.tracer import Array
-from ..ir.graph import INT32
+from ..ir.graph import INT32, TraceError
 from . import binning
 from . import complex_functions as formulae
 from .complex_functions import Pair, choose
@@ -127,6 +127,19 @@ ComplexArray.functions.update({name: on_pairs(formula) for name, formula in _FOR
 def _angle(z: Any, deg: bool = False) -> Array:
     radians = on_pairs(formulae.argument)(z)
     return np.degrees(radians) if deg else radians
+
+
+@tracer.implements(np.unwrap)
+def _unwrap(p: Any, discont: Any = None, axis: int = -1, *, period: Any = 2 * np.pi) -> Array:
+    """Return the angles, each moved by whole periods so that none jumps from the one before."""
+    angles = np.moveaxis(tracer.as_tracer(p), axis, 0)
+    if angles.dtype.kind != "f":
+        raise TraceError("unwrap takes only floats")
+    steps, half = angles[1:] - angles[:-1], period / 2
+    shortest = np.mod(steps + half, period) - half
+    shortest = np.where((shortest == -half) & (steps > 0), half, shortest)
+    turns = np.where(abs(steps) < (half if discont is None else discont), 0, shortest - steps)
+    return np.moveaxis(np.concatenate([angles[:1], angles[1:] + turns.cumsum(0)]), 0, axis).copy()
 
 
 @ComplexArray.implements(np.isclose)

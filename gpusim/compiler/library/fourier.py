@@ -7,12 +7,14 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from ..frontend import tracer
+from ..frontend.stand_ins import adapts
 from ..frontend.tracer import FUNCTIONS, Array
 from ..ir.graph import TraceError
 from .complex_numbers import ComplexArray, is_complex, pairs
 
 # The product takes n**2 steps. Beyond this length, a call of NumPy's fast transform is far quicker.
 LONGEST_TRANSFORM = 512
+_TRANSFORMS = (np.fft.fft, np.fft.ifft, np.fft.rfft, np.fft.irfft, np.fft.hfft, np.fft.ihfft)
 
 
 def _transforms_like(function: Callable[..., np.ndarray]) -> Callable[..., Any]:
@@ -37,6 +39,23 @@ def _transforms_like(function: Callable[..., np.ndarray]) -> Callable[..., Any]:
     return apply
 
 
+# The functions of scipy.fft are objects of a class that gives this as its module.
+@adapts("uarray")
+@adapts("scipy.fft")
+def _stand_in_for_scipy(function: Any) -> Callable[..., Any] | None:
+    """SciPy's transforms take the same first arguments as NumPy's."""
+    numpys = getattr(np.fft, getattr(function, "__name__", ""), None)
+    if numpys not in _TRANSFORMS or not function.__module__.startswith("scipy.fft."):
+        return None
+
+    def apply(x: Any, *args: Any, **options: Any) -> Any:
+        if tracer.holds_tracer(x):
+            return tracer.apply_function(numpys, (x, *args), options)
+        return function(x, *args, **options)
+
+    return apply
+
+
 def _shifts_by(direction: int) -> Callable[..., Array]:
     def apply(x: Any, axes: Any = None) -> Array:
         array = tracer.as_tracer(x)
@@ -46,6 +65,6 @@ def _shifts_by(direction: int) -> Callable[..., Array]:
     return apply
 
 
-for _function in (np.fft.fft, np.fft.ifft, np.fft.rfft, np.fft.irfft, np.fft.hfft, np.fft.ihfft):
+for _function in _TRANSFORMS:
     FUNCTIONS[_function] = ComplexArray.functions[_function] = _transforms_like(_function)
 FUNCTIONS.update({np.fft.fftshift: _shifts_by(1), np.fft.ifftshift: _shifts_by(-1)})

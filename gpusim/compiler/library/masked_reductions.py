@@ -30,6 +30,8 @@ def filled_for(name: str, array: Array, mask: Array) -> Array:
     """Return an array over which the ufunc of this name reduces as over the kept elements."""
     if name in _IDENTITIES:
         return filled(array, mask, _IDENTITIES[name])
+    if name == "logaddexp":
+        return np.where(mask, array, -np.inf)
     if name not in ("minimum", "maximum") or array.dtype.kind == "c":
         raise TraceError(f"reducing the selected {array.dtype} values by {name} is not supported")
     identity = name == "minimum" if array.dtype == BOOL else ops.identity(name, array.dtype)

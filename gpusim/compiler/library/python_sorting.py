@@ -10,6 +10,7 @@ from ..frontend.python_numbers import as_python, flag_node, python_flag
 from ..frontend.tracer import Array, Flag, Tracer, as_node, as_tracer, holds_tracer, implements
 from ..ir import build
 from ..ir.graph import INT32, TraceError
+from .complex_numbers import ComplexArray
 from .selections import Selection, unknown_size
 
 
@@ -89,6 +90,9 @@ def _in_order(items: Sequence[Any], order: Array) -> list[Any]:
         return list(items)
     if all(map(_is_number, items)):
         return _numbers_in_order(items, order)
+    if all(isinstance(item, ComplexArray) and not item.ndim for item in items):
+        parts = zip(*(item.parts() for item in items), strict=True)
+        return list(map(ComplexArray, *(_numbers_in_order(each, order) for each in parts)))
     if all(isinstance(item, Tracer | np.ndarray) and item.shape == first.shape for item in items):
         return _arrays_in_order(items, order)
     is_tuple = isinstance(first, tuple)

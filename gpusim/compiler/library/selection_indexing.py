@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_index
 
 from ..frontend import capture, tracer
 from ..frontend.composite import Composite
@@ -357,9 +358,20 @@ def _argwhere(a: Any) -> Any:
     return np.stack(_nonzero(a), axis=1)
 
 
+@tracer.implements(np.compress)
+def _compress(condition: Any, a: Any, axis: int | None = None) -> Any:
+    array, axis = (as_array(a).ravel(), 0) if axis is None else (as_array(a), axis)
+    mask = as_array(condition).astype(bool) if tracer.holds_tracer(condition) else condition
+    if np.ndim(mask) != 1:
+        raise ValueError("condition must be a 1-d array")
+    mask = mask if isinstance(mask, Tracer) else np.asarray(mask, bool)
+    key: list[Any] = [_WHOLE] * normalize_axis_index(axis, array.ndim)
+    return array[*key, mask]
+
+
 @tracer.implements(np.extract)
-def _extract(condition: Any, arr: Any) -> Selection:
-    return select_by_mask(as_array(arr).ravel(), as_array(condition).astype(bool).ravel())
+def _extract(condition: Any, arr: Any) -> Any:
+    return _compress(np.ravel(tracer.as_operand(condition)), arr)
 
 
 @tracer.implements(np.piecewise)

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from ..frontend import capture, tracer
+from ..frontend import capture, failures, tracer
 from ..frontend.composite import Composite, claimant
 from ..frontend.python_numbers import as_python, to_int
 from ..frontend.tracer import UFUNCS, Array, Tracer
@@ -21,6 +21,7 @@ from ..ir import ops
 from ..ir.graph import BOOL, Node, TraceError
 from .composite_arrays import CompositeArray, overwrite
 from .masked_reductions import filled
+from .ufuncs import without_gradient
 
 # mypy: disable-error-code="override, misc"
 _METHOD_NAMES = (
@@ -123,7 +124,11 @@ class Selection(CompositeArray):
     def astype(self, dtype: Any, copy: bool = True) -> Selection:
         if not copy and dtype == self.dtype:
             return self
-        return map_elements(lambda values: values.astype(dtype), self)
+        return map_elements(lambda values: values.astype(dtype), self, passes_floats=True)
+
+    def sort(self, *args: Any, **options: Any) -> None:
+        ranked = self.functions[np.sort](self, *args, **options).candidates
+        self.assign(self.holding(np.take(ranked, np.cumsum(self.mask) - 1, mode="clip")))
 
     def __getitem__(self, key: Any) -> Any:
         return self.functions["get item"](self, key)
@@ -182,7 +187,9 @@ def map_elements(function: Callable[..., Any], *operands: Any, passes_floats: bo
     """
     first, values = _lined_up(operands)
     for place, operand in enumerate(operands):
-        if isinstance(operand, Selection) and operand.dtype.kind not in "b" + "f" * passes_floats:
+        if isinstance(operand, Selection) and operand.dtype.kind not in (
+            "bfc" if passes_floats else "b"
+        ):
             harmless = int(operand.dtype.kind in "fc")
             values[place] = filled(operand.candidates, operand.spread_mask, harmless)
 
@@ -191,6 +198,35 @@ def map_elements(function: Callable[..., Any], *operands: Any, passes_floats: bo
 
     result = function(*values)
     return tuple(map(selected, result)) if isinstance(result, tuple) else selected(result)
+
+
+def holds_selection(value: Any) -> bool:
+    """Return whether this is a masked selection, or a list or tuple with one in it."""
+    return claimant([value]) is Selection
+
+
+def over_selections(function: Callable[..., Any], *operands: Any) -> Any:
+    """Return an element-wise function, such as a density, of operands that may be selections.
+
+    The function may check all its arguments together. So in place of each candidate that is not
+    kept it sees the first one that is, and its failures count only if there is such a one.
+    """
+    if not holds_selection(operands):
+        return function(*operands)
+    first, _ = _lined_up(operands)
+    place = np.reshape(np.argmax(first.mask), 1)
+
+    def completed(operand: Any) -> Any:
+        if not isinstance(operand, Selection):
+            return operand
+        spare = np.take(operand.candidates, place, operand.axis, mode="clip")
+        return np.where(operand.spread_mask, operand.candidates, without_gradient(spare))
+
+    with failures.inside(failures.current_block() and failures.Block()) as block:
+        result = function(*map(completed, operands))
+    if block is not None:
+        failures.pass_on(block.failures, tracer.as_node(first.mask.any()))
+    return Selection(result, first.mask, result.ndim - first.ndim + first.axis)
 
 
 def _lined_up(operands: Sequence[Any]) -> tuple[Selection, list[Any]]:

@@ -1,7 +1,6 @@
-"""These are the forms of NumPy's functions, and of Python's, that take a masked selection."""
+"""These functions of NumPy and Python reduce, multiply and sort masked selections."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +12,11 @@ from ..frontend import tracer
 from ..frontend.failures import fail_where
 from ..frontend.python_numbers import as_python, chosen
 from ..frontend.tracer import Array
-from . import binning, masked_reductions
+from ..ir.graph import NeedsTracedArrays
+from . import masked_reductions
 from .masked_reductions import filled, filled_for
-from .selection_indexing import leading, moved_axis, stand_in
+from .selection_indexing import leading, positions_of_kept
+from .selection_shaping import as_selection, stacks_like
 from .selections import (
     Selection,
     as_array,
@@ -25,137 +26,11 @@ from .selections import (
 )
 
 
-def _selection(value: Any) -> Selection:
-    if isinstance(value, list | tuple):
-        return _stacks_like(np.stack)(value)
-    if not isinstance(value, Selection):
-        raise unknown_size("it cannot be this argument")
-    return value
-
-
-def _element_wise(function: Any, *names: str) -> None:
-    """Register a function that works on each element of the arguments with these names."""
-
-    def apply(*args: Any, **options: Any) -> Any:
-        call = inspect.signature(function).bind(*args, **options)
-        given = [name for name in names if call.arguments.get(name) is not None]
-
-        def on_candidates(*values: Any) -> Any:
-            call.arguments.update(zip(given, values, strict=True))
-            if any(isinstance(each, Selection) for each in call.arguments.values()):
-                raise unknown_size(f"it cannot be this argument of {function.__name__}")
-            return function(*call.args, **call.kwargs)
-
-        return map_elements(on_candidates, *(call.arguments[name] for name in given))
-
-    Selection.functions[function] = apply
-
-
-for _function, _names in {
-    np.clip: "a a_min a_max min max",
-    np.round: "a",
-    np.around: "a",
-    np.nan_to_num: "x",
-    np.angle: "z",
-    np.sinc: "x",
-    np.interp: "x",
-    np.searchsorted: "v",
-    np.digitize: "x",
-    np.polyval: "x",
-    np.isin: "element",
-    np.isclose: "a b rtol atol",
-}.items():
-    _element_wise(_function, *_names.split())
-
-
-@Selection.implements(np.where)
-def _where(condition: Any, *choices: Any) -> Any:
-    if not choices:
-        return np.nonzero(condition)
-    return map_elements(tracer.FUNCTIONS[np.where], condition, *choices, passes_floats=True)
-
-
-@Selection.implements(np.array)
-def _array(object: Any, dtype: Any = None, *, copy: bool | None = True) -> Selection:
-    selection = _selection(object)
-    return selection.astype(selection.dtype if dtype is None else dtype, copy=bool(copy))
-
-
-@Selection.implements(np.full_like)
-def _full_like(a: Any, fill_value: Any, dtype: Any = None) -> Selection:
-    def fill(values: Array, value: Any) -> Array:
-        return np.full_like(values, value, dtype)
-
-    return map_elements(fill, _selection(a), fill_value, passes_floats=True)
-
-
-def _rearranges_like(function: Callable[..., Any]) -> Callable[..., Selection]:
-    """Return the form of a NumPy function that moves axes, or adds some of length one."""
-
-    def apply(a: Any, *args: Any, **options: Any) -> Selection:
-        selection = _selection(a)
-        axis = moved_axis(lambda n: function(stand_in(selection, n), *args, **options).shape)
-        return Selection(function(selection.candidates, *args, **options), selection.mask, axis)
-
-    return apply
-
-
-def _stacks_like(function: Callable[..., Any]) -> Callable[..., Selection]:
-    """Return the form of a NumPy function that joins arrays beside their selected axis."""
-
-    def apply(arrays: Any, *args: Any, **options: Any) -> Selection:
-        pieces = list(map(_selection, arrays))
-        axis = moved_axis(
-            lambda n: function([stand_in(piece, n) for piece in pieces], *args, **options).shape
-        )
-        joined = function([piece.candidates for piece in pieces], *args, **options)
-        return Selection(joined, shared_mask(pieces).mask, axis)
-
-    return apply
-
-
-@Selection.implements(np.concatenate)
-def _concatenate(arrays: Any, axis: int | None = 0) -> Selection:
-    pieces = [piece if isinstance(piece, Selection) else as_array(piece) for piece in arrays]
-    if axis is None:
-        pieces, axis = [piece.ravel() for piece in pieces], 0
-    axis = normalize_axis_index(axis, pieces[0].ndim)
-    if any(isinstance(piece, Selection) and piece.axis != axis for piece in pieces):
-        return _stacks_like(np.concatenate)(pieces, axis)
-    selections = [
-        p if isinstance(p, Selection) else Selection(p, np.ones(p.shape[axis], bool), axis)
-        for p in pieces
-    ]
-    values = np.concatenate([selection.candidates for selection in selections], axis)
-    return Selection(values, np.concatenate([selection.mask for selection in selections]), axis)
-
-
-@Selection.implements(np.hstack)
-def _hstack(tup: Any) -> Selection:
-    pieces = [p if isinstance(p, Selection) else np.atleast_1d(as_array(p)) for p in tup]
-    return _concatenate(pieces, min(1, pieces[0].ndim - 1))
-
-
-@Selection.implements(np.ravel)
-def _ravel(a: Any) -> Selection:
-    selection = _selection(a)
-    mask = np.broadcast_to(selection.spread_mask, selection.candidates.shape)
-    return Selection(selection.candidates.ravel(), mask.ravel())
-
-
-@Selection.implements(np.reshape)
-def _reshape(a: Any, shape: Any) -> Selection:
-    extents = list(shape) if isinstance(shape, tuple | list) else [shape]
-    if tracer.holds_tracer(extents) or sorted(extents) != [-1] + [1] * (len(extents) - 1):
-        raise unknown_size("it can be reshaped only to one row or one column")
-    return _ravel(a)[tuple(slice(None) if extent == -1 else None for extent in extents)]
-
-
 def _reduces(masked: Callable[..., Array], plain: Callable[..., Array]) -> Callable[..., Any]:
     """Return a reduction that is `masked` if it takes in the selected axis, and else `plain`."""
 
     def apply(a: Any, axis: Any = None, **options: Any) -> Any:
-        selection = _selection(a)
+        selection = as_selection(a)
         axes = range(selection.ndim) if axis is None else normalize_axis_tuple(axis, selection.ndim)
         if selection.axis in axes:
             return masked(selection.candidates, selection.spread_mask, axis, **options)
@@ -186,7 +61,7 @@ def _reduce(name: str, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bo
 
 @Selection.implements("ufunc.accumulate")
 def _accumulate(name: str, a: Any, axis: int | None = 0, dtype: Any = None) -> Selection:
-    selection, axis = (_ravel(a), 0) if axis is None else (_selection(a), axis)
+    selection, axis = (as_selection(np.ravel(a)), 0) if axis is None else (as_selection(a), axis)
     terms = filled_for(name, selection.candidates, selection.spread_mask)
     return selection.holding(getattr(np, name).accumulate(terms, axis, dtype))
 
@@ -202,7 +77,7 @@ def _position_of_extreme(name: str, a: Any, axis: int | None = None) -> Any:
         return (mask.ravel() & leading(position[..., None], mask.size)).sum(axis=-1)
 
     reduce = _reduces(masked, np.argmin if name == "minimum" else np.argmax)
-    return reduce(_ravel(a), 0) if axis is None else reduce(a, axis)
+    return reduce(as_selection(np.ravel(a)), 0) if axis is None else reduce(a, axis)
 
 
 def _skipping_nan(function: Any) -> Callable[..., Any]:
@@ -217,7 +92,7 @@ def _skipping_nan(function: Any) -> Callable[..., Any]:
 
 def _at_levels(function: Any, masked: Callable[..., Array]) -> Callable[..., Array]:
     def apply(a: Any, q: Any, axis: int | None = None, **options: Any) -> Array:
-        selection = _selection(a)
+        selection = as_selection(a)
         if axis is not None and normalize_axis_index(axis, selection.ndim) != selection.axis:
             raise unknown_size("its quantiles must be taken along the selected axis")
         try:
@@ -234,7 +109,7 @@ def _at_levels(function: Any, masked: Callable[..., Array]) -> Callable[..., Arr
 def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
     if weights is None:
         return np.mean(a, axis)
-    terms, shares = _selection(a), _selection(weights)
+    terms, shares = as_selection(a), as_selection(weights)
     if shares.candidates.shape != terms.candidates.shape:
         if shares.ndim != 1 or axis is None or axis % terms.ndim != terms.axis:
             raise unknown_size("its weights must be a vector along its selected axis")
@@ -254,6 +129,50 @@ def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) 
         return plain(np.where(mask, array, -np.inf), axis, keepdims=keepdims)
 
     return _reduces(masked, plain)(a, axis, keepdims=keepdims)
+
+
+def _normalizes_like(function: Any) -> Callable[..., Selection]:
+    def apply(x: Any, axis: Any = None) -> Selection:
+        logits = as_selection(x)
+        if axis is None or logits.axis in normalize_axis_tuple(axis, logits.ndim):
+            _fail_if_empty(logits.mask, "maximum")
+        values = np.where(logits.spread_mask, logits.candidates, -np.inf)
+        return logits.holding(tracer.apply_function(function, (values, axis), {}))
+
+    return apply
+
+
+@Selection.implements(np.bincount)
+def _bincount(x: Any, /, weights: Any = None, minlength: int = 0) -> Array:
+    bins = as_selection(x)
+    terms = as_selection(np.ones_like(bins, int) if weights is None else weights)
+    shared_mask([bins, terms])
+    kept_bins, kept_terms = (filled(each.candidates, each.spread_mask, 0) for each in (bins, terms))
+    totals = np.bincount(kept_bins, kept_terms, minlength)
+    return totals.astype(int) if weights is None else totals
+
+
+@Selection.implements("ufunc.at")
+def _at(name: str, a: Any, indices: Any, b: Any = None) -> None:
+    if not tracer.holds_tracer(a):
+        raise NeedsTracedArrays(a)
+    if name not in ("add", "subtract") or not isinstance(indices, Selection) or b is None:
+        raise Selection.refusal(f"{name}.at with these arguments")
+    dtype = (b if isinstance(b, Selection) else as_array(b)).dtype
+    terms = as_selection(np.zeros_like(as_array(a)[indices], dtype))
+    terms.assign(b)
+    places = filled(indices.candidates, indices.spread_mask, 0)
+    getattr(np, name).at(a, places, terms.candidates)
+
+
+@Selection.implements(np.searchsorted)
+def _searchsorted(a: Any, v: Any, side: Any = "left") -> Any:
+    if not isinstance(a, Selection):
+        return map_elements(lambda values: np.searchsorted(a, values, side), v, passes_floats=True)
+    edges = _vector(a, 0, "searchsorted")
+    kept = edges.candidates[positions_of_kept(edges.mask)]
+    table = filled_for("minimum", kept, leading(edges.mask.sum(), len(kept)))
+    return np.minimum(np.searchsorted(table, v, side), edges.mask.sum())
 
 
 @Selection.implements(np.linalg.norm)
@@ -289,7 +208,7 @@ def _matmul(a: Any, b: Any) -> Any:
 
 
 def _vector(a: Any, axis: int | None, what: str) -> Selection:
-    selection = _ravel(a) if axis is None else _selection(a)
+    selection = as_selection(np.ravel(a)) if axis is None else as_selection(a)
     if selection.ndim > 1 or selection.dtype.kind == "c":
         raise unknown_size(f"{what} takes it only as a vector of real numbers")
     normalize_axis_index(axis or 0, 1)
@@ -313,7 +232,7 @@ def _argsort(a: Any, axis: int | None = -1, kind: Any = None, *, stable: Any = N
 
 @Selection.implements(np.diff)
 def _diff(a: Any, n: int = 1, axis: int = -1) -> Selection:
-    rows = np.moveaxis(_selection(a), axis, 0)
+    rows = np.moveaxis(as_selection(a), axis, 0)
     for _ in range(n):
         rows = rows[1:] != rows[:-1] if rows.dtype == bool else rows[1:] - rows[:-1]
     return np.moveaxis(rows, 0, axis)
@@ -321,14 +240,14 @@ def _diff(a: Any, n: int = 1, axis: int = -1) -> Selection:
 
 @Selection.implements(np.trapezoid)
 def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0) -> Any:
-    heights = _selection(y)
+    heights = as_selection(y)
     widths = dx if x is None else _diff(x)
     return ((heights[..., 1:] + heights[..., :-1]) * widths).sum(-1) / 2
 
 
 def _scatter_matrix(x: Any, y: Any, rowvar: bool) -> tuple[Array, Array]:
-    tables = [_selection(table) for table in ([x] if y is None else [x, y])]
-    rows = _stacks_like(np.vstack)([t if rowvar or t.ndim == 1 else t.T for t in tables])
+    tables = [as_selection(table) for table in ([x] if y is None else [x, y])]
+    rows = stacks_like(np.vstack)([t if rowvar or t.ndim == 1 else t.T for t in tables])
     if rows.axis != 1 or rows.dtype.kind == "c":
         raise unknown_size("a covariance needs real observations along its selected axis")
     if not rowvar and any(table.ndim > 1 for table in tables):
@@ -393,28 +312,10 @@ for _functions, _name in (
     ((np.any,), "logical_or"),
 ):
     Selection.implements(*_functions)(_over_all_axes(_reduce, _name))
-for _function in (np.transpose, np.swapaxes, np.moveaxis, np.expand_dims, np.atleast_2d):
-    Selection.functions[_function] = _rearranges_like(_function)
-for _function in (np.stack, np.column_stack, np.vstack):
-    Selection.functions[_function] = _stacks_like(_function)
 for _function in (np.nanmin, np.nanmax, np.nanmean, np.nanvar, np.nanstd, np.nanmedian):
     Selection.functions[_function] = _skipping_nan(_function)
-Selection.implements(np.asarray, np.asanyarray)(lambda a, dtype=None: _array(a, dtype, copy=False))
 Selection.functions.update(
     {
-        np.copy: lambda a: _array(a),
-        np.atleast_1d: _selection,
-        np.shape: lambda a: _selection(a).shape,
-        np.ndim: lambda a: _selection(a).ndim,
-        np.size: lambda a, axis=None: _selection(a).size if axis is None else np.shape(a)[axis],
-        np.isscalar: lambda a: False,
-        np.iscomplexobj: lambda x: _selection(x).dtype.kind == "c",
-        np.real: lambda val: _selection(val).real,
-        np.imag: lambda val: _selection(val).imag,
-        np.zeros_like: lambda a, dtype=None: _full_like(a, 0, dtype),
-        np.empty_like: lambda a, dtype=None: _full_like(a, 0, dtype),
-        np.ones_like: lambda a, dtype=None: _full_like(a, 1, dtype),
-        np.append: lambda arr, values, axis=None: _concatenate([arr, values], axis),
         np.cumsum: _over_all_axes(_accumulate, "add"),
         np.cumprod: _over_all_axes(_accumulate, "multiply"),
         np.mean: _reduces(masked_reductions.mean, np.mean),
@@ -426,9 +327,10 @@ Selection.functions.update(
         np.argmin: functools.partial(_position_of_extreme, "minimum"),
         np.argmax: functools.partial(_position_of_extreme, "maximum"),
         np.ptp: lambda a, axis=None: np.max(a, axis) - np.min(a, axis),
-        np.nansum: lambda a, axis=None: np.where(_selection(a) == a, a, 0).sum(axis),
-        np.count_nonzero: lambda a, axis=None: (_selection(a) != 0).sum(axis),
-        np.allclose: binning.allclose,
+        np.nansum: lambda a, axis=None: np.where(as_selection(a) == a, a, 0).sum(axis),
+        np.count_nonzero: lambda a, axis=None: (as_selection(a) != 0).sum(axis),
+        special.softmax: _normalizes_like(special.softmax),
+        special.log_softmax: _normalizes_like(special.log_softmax),
         np.inner: lambda a, b: _matmul(a, np.transpose(b)),
         len: lambda selection: selection.shape[0],
         sum: _python_sum,
