@@ -2,24 +2,23 @@
 
 A cotangent of zero stays zero whatever it is multiplied by, wherever a branch may have made it
 zero. So a NaN or an infinity in a branch that is not taken never reaches the gradient.
-
-Copying a loop's body, for the loops that a gradient adds.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from .derivative_rules import PARTIALS, TRANSPOSES, positions_of_small_slice, scattered, sum_to
 from .frontend import capture, failures
-from .frontend.control_flow import masked_loop, new_counter, open_loop, stacking_loop
-from .frontend.tracer import Array, Tracer, as_node, literal
-from .ir import build
-from .ir.graph import BOOL, INT32, Loop, Node, TraceError, enclosing_region, topological_order
+from .frontend.control_flow import stacking_loop
+from .frontend.tracer import Array, Tracer, as_node
+from .ir import build, ops
+from .ir.graph import BOOL, INT32, UNROLLED, Loop, Node, TraceError, topological_order
 from .ir.tree import Tree
+from .loop_tapes import LoopBody, Recall, State, back_from_checkpoints, saving_carries
 
 _CHOOSING = ("where", "minimum", "maximum", "slice", "take", "loop", "accumulate", "update")
 # These have an infinite slope at zero, which a zero in the data then multiplies.
@@ -30,7 +29,7 @@ def value_and_gradient(result: Node, point: Node) -> tuple[Array, Array]:
     """Return a copy of the scalar `result` that shares the gradient's work, and the gradient."""
     with capture.capturing(None), failures.ignoring_failures():
         (result,) = saving_carries([result], _dependents([result], [point]))
-        (gradient,) = _pull_back([result], [np.ones_like(Tracer(result))], [point], is_masked=False)
+        (gradient,) = _pull_back([result], [np.ones_like(Tracer(result))], [point])
     if result.op == "checked":
         failures.note_failure(result.inputs[1], None)
     return Tracer(result), gradient
@@ -53,12 +52,16 @@ def _masked_times(cotangent: Array, derivative: Array) -> Array:
 
 
 def _pull_back(
-    roots: Sequence[Node], seeds: Sequence[Array], sources: Sequence[Node], *, is_masked: bool
+    roots: Sequence[Node],
+    seeds: Sequence[Array],
+    sources: Sequence[Node],
+    *,
+    is_in_loop: bool = False,
 ) -> list[Array]:
     """Return the cotangent of each source, given those of the roots."""
-    backward = _Backward(_dependents(roots, sources))
+    backward = _Backward(_dependents(roots, sources), set(sources), is_in_loop)
     for root, seed in zip(roots, seeds, strict=True):
-        backward.add(root, seed, is_masked)
+        backward.add(root, seed, is_in_loop)
     for node in reversed(topological_order(roots, stop=set(sources))):
         if node not in sources and node.size:
             backward.pass_through(node)
@@ -66,8 +69,10 @@ def _pull_back(
 
 
 class _Backward:
-    def __init__(self, active: set[Node]) -> None:
-        self._active = active
+    def __init__(self, active: set[Node], sources: set[Node], is_in_loop: bool) -> None:
+        self._active, self._sources, self._is_in_loop = active, sources, is_in_loop
+        # The flat positions and the cotangents of the parts that were read from each long array.
+        self._parts: dict[Node, list[tuple[Node, Node]]] = defaultdict(list)
         self._sums: dict[Node, Array] = {}
         self._small_slices: dict[Node, list[tuple[np.ndarray, Array]]] = defaultdict(list)
         self._of_loops: dict[Node, dict[int, Array]] = defaultdict(dict)
@@ -85,16 +90,44 @@ class _Backward:
             positions, values = map(np.concatenate, zip(*pieces, strict=True))
             flat = scattered(values, build.literal(positions, INT32), (node.size,))
             self.add(node, flat.reshape(node.shape), True)
+        for places, part in self._parts.pop(node, ()):
+            before = as_node(self._sums[node] if node in self._sums else _zeros(node))
+            self._sums[node] = Tracer(build.update("add", before, places, part))
+            self._masked.add(node)
         return self._sums.get(node)
+
+    def _add_in_place(self, node: Node, cotangent: Array) -> bool:
+        """Return whether the node is a small part of an array that changes in place, and if so add.
+
+        A cotangent of the whole array for each such part would make a loop's gradient quadratic.
+        """
+        views, array = [], node
+        while array.op in ops.VIEWS and array.op != "broadcast" and array not in self._sources:
+            views.append(array)
+            array = array.inputs[0]
+        is_carried = array.op == "pick" and array.inputs[0].op == "loop"
+        is_carried = is_carried and array.attr < len(Loop.of(array.inputs[0]).carries)
+        changes = (
+            array.op == "update" or is_carried or (self._is_in_loop and array in self._sources)
+        )
+        if not changes or array.size <= UNROLLED or 2 * node.size > array.size:
+            return False
+        positions = build.iota(array.shape)
+        for view in reversed(views):
+            positions = Node(view.op, (positions, *view.inputs[1:]), view.shape, INT32, view.attr)
+        self._parts[array].append((positions, as_node(cotangent)))
+        return True
 
     def pass_through(self, node: Node) -> None:
         if node in self._of_loops:
-            for source, part in _through_loop(node, self._of_loops[node], self._active):
+            for source, part in _through_loop(node, self._of_loops[node], self._active, self._sums):
                 self.add(source, part, True)
-        elif (cotangent := self.total(node)) is None:
+        elif (cotangent := self.total(node)) is None or self._add_in_place(node, cotangent):
             return
         elif node.op == "pick" and node.inputs[0].op == "loop":
             self._of_loops[node.inputs[0]][node.attr] = cotangent
+        elif node.op == "recalled":
+            self.add(node.inputs[node.attr.is_open], cotangent, True)
         elif node.op == "with_pullback":
             self._by_own_rule(node, cotangent)
         elif (positions := positions_of_small_slice(node)) is not None:
@@ -142,9 +175,12 @@ class _Backward:
 
 
 def _through_loop(
-    node: Node, seeds: dict[int, Array], active: set[Node]
+    node: Node, seeds: dict[int, Array], active: set[Node], sums: dict[Node, Array]
 ) -> list[tuple[Node, Array]]:
-    """Run the loop backwards, carrying the cotangents of its carries and of what it captures."""
+    """Run the loop backwards, carrying the cotangents of its carries and of what it captures.
+
+    A long array's cotangent so far is taken out of `sums`, so that the loop adds to it in place.
+    """
     loop = Loop.of(node)
     body = LoopBody(loop)
     floats = [i for i, carry in enumerate(loop.carries) if carry.dtype.kind == "f"]
@@ -153,36 +189,39 @@ def _through_loop(
     rows = [row for row in body.rows_by_trip() if row.inputs[0] in active]
     captured = [source for source in body.captured(except_by=rows) if source in active]
 
-    def back_one_trip(trip: Array, carried: list[Array], cotangents: Tree) -> tuple[Tree, Tree]:
+    def back_one_trip(
+        trip: Array, carried: State, cotangents: Tree, parts: Mapping[Node, Node]
+    ) -> tuple[Tree, Tree]:
         # Marks keep this trip's uses of a captured node apart from all others.
         marks = {source: build.identity(source) for source in captured}
         inputs = [build.identity(as_node(value)) for value in carried]
-        copies = body.copied(trip, inputs, marks)
+        copies = body.copied(trip, inputs, marks, (recall := Recall(), parts))
         results = [copies[result] for result in (*loop.updated, *loop.stacked)]
         of_outputs = [Tracer(build.take(as_node(seeds[i]), as_node(trip))) for i in outputs]
         sources = [inputs[i] for i in floats] + [*marks.values()] + [copies[row] for row in rows]
         inner = _dependents(results, sources) - {*sources}
-        roots = saving_carries([results[i] for i in floats + outputs], inner)
-        pulled = iter(_pull_back(roots, [*cotangents[0], *of_outputs], sources, is_masked=True))
-        of_carries = tuple(next(pulled) for _ in floats)
-        return (of_carries, tuple(total + next(pulled) for total in cotangents[1])), tuple(pulled)
+        roots = [*saving_carries([results[i] for i in floats + outputs], inner), *marks.values()]
+        given = [*cotangents[0], *of_outputs, *cotangents[1]]
+        pulled = iter(_pull_back(roots, given, sources, is_in_loop=True))
+        recall.is_open = False
+        return tuple(tuple(next(pulled) for _ in each) for each in (floats, marks)), tuple(pulled)
 
-    def zeros(like: Node) -> Array:
-        return Tracer(build.broadcast(build.literal(0, like.dtype), like.shape))
-
-    of_seeds = tuple(seeds.get(i, zeros(loop.carries[i])) for i in floats)
-    start = (of_seeds, tuple(map(zeros, captured)))
-    of_rows: Tree
+    of_seeds = tuple(seeds[i] if i in seeds else _zeros(loop.carries[i]) for i in floats)
+    totals = (sums.pop(s) if s.size > UNROLLED and s in sums else _zeros(s) for s in captured)
+    start = (of_seeds, tuple(totals))
+    of_rows: Tree = ()
     if loop.fixed_trips is None:
-        (of_initial, of_captured), of_rows = _back_by_replaying(body, back_one_trip, start), ()
+        trips = Tracer(loop.trips or loop.results(node)[-1])
+        of_initial, of_captured = back_from_checkpoints(
+            body, trips, lambda *trip: back_one_trip(trip[0], trip[1], trip[2], {})[0], start
+        )
     else:
         last = loop.fixed_trips - 1
-        saved = loop.results(node)[-len(loop.carries) :] if loop.carries else []
 
         def step(turn: Array, cotangents: Tree) -> tuple[Tree, Tree]:
             trip = (last - turn).astype(INT32)
-            carried_rows: list[Array] = [Tracer(build.take(s, trip.node)) for s in saved]
-            return back_one_trip(trip, carried_rows, cotangents)
+            carried, parts = body.saved(node, trip)
+            return back_one_trip(trip, carried, cotangents, parts)
 
         (of_initial, of_captured), of_rows = stacking_loop(loop.fixed_trips, step, start)
     return [
@@ -192,90 +231,8 @@ def _through_loop(
     ]
 
 
-def _back_by_replaying(body: LoopBody, back_one_trip: Callable[..., Tree], start: Tree) -> Tree:
-    """With no bound on its trips a loop's carries cannot be saved, so each is computed again."""
-
-    def step(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        trip = state[0] - 1
-        return trip, back_one_trip(trip, body.replayed(stop=trip)[1], state[1])[0]
-
-    return masked_loop(lambda state: state[0] > 0, step, (body.replayed()[0], start))[1]
-
-
-def _is_within(node: Node, counter: Node) -> bool:
-    region = node.region
-    while region is not None and region is not counter:
-        region = enclosing_region(region)
-    return region is counter
-
-
-class LoopBody:
-    def __init__(self, loop: Loop) -> None:
-        self._loop = loop
-        self._results = (*loop.updated, *loop.stacked)
-        self._nodes = [n for n in topological_order(self._results) if _is_within(n, loop.counter)]
-        self._inside = {*self._nodes, loop.counter, *loop.carries}
-
-    def rows_by_trip(self) -> list[Node]:
-        """Return the nodes that read row `i` of an outside array on trip `i`."""
-        takes = [n for n in self._nodes if n.op == "take" and n.inputs[1] is self._loop.counter]
-        of_outside = [node for node in takes if node.inputs[0] not in self._inside]
-        return [node for node in of_outside if node.inputs[0].shape[0] == self._loop.fixed_trips]
-
-    def captured(self, except_by: Sequence[Node] = ()) -> list[Node]:
-        """Return the outside nodes that the body uses."""
-        users = (node for node in self._nodes if node not in except_by and node.op != "counter")
-        used = [*self._results, *(source for node in users for source in node.inputs)]
-        return [node for node in dict.fromkeys(used) if node not in self._inside]
-
-    def copied(
-        self, trip: Array, carried: Sequence[Node], outside: Mapping[Node, Node]
-    ) -> dict[Node, Node]:
-        """Return a copy of each node for one trip, inside whichever loop is being traced."""
-        copies = {node: node for node in self.captured()} | dict(outside)
-        copies |= dict(zip(self._loop.carries, carried, strict=True))
-        copies[self._loop.counter] = build.cast(as_node(trip), INT32)
-        for node in self._nodes:
-            if node.op == "counter" and node.inputs == (self._loop.counter,):
-                copies[node] = new_counter(open_loop())
-            elif node not in copies:
-                copies[node] = node.with_inputs(tuple(copies[source] for source in node.inputs))
-        return copies
-
-    def replayed(self, stop: Array | None = None) -> tuple[Array, list[Array]]:
-        """Return the trips and the carries, after `stop` trips or else at the loop's end."""
-        loop = self._loop
-
-        def goes_on(state: tuple[Array, tuple[Array, ...]]) -> Array:
-            if stop is None and loop.trips is None:
-                return state[1][0]
-            return state[0] < (Tracer(loop.trips) if stop is None and loop.trips else stop)
-
-        def step(state: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
-            copies = self.copied(state[0], [as_node(value) for value in state[1]], {})
-            return state[0] + 1, tuple(Tracer(copies[node]) for node in loop.updated)
-
-        first = (literal(0, INT32), tuple(map(Tracer, loop.initial)))
-        trips, carried = masked_loop(goes_on, step, first)
-        return trips, list(carried)
-
-
-def saving_carries(roots: Sequence[Node], among: set[Node]) -> list[Node]:
-    """Return the roots again, with each of these loops of fixed length stacking its carries.
-
-    Loops inside those are left for when their enclosing loop is run backwards.
-    """
-    copies: dict[Node, Node] = {}
-    nodes = topological_order(roots)
-    loops = {node: Loop.of(node) for node in nodes if node.op == "loop" and node in among}
-    for node in nodes:
-        copy = node.with_inputs(tuple(copies[source] for source in node.inputs))
-        is_fixed = node in loops and loops[node].fixed_trips is not None
-        if is_fixed and not any(_is_within(node, loop.counter) for loop in loops.values()):
-            loop = Loop.of(copy)
-            copy = loop._replace(stacked=loop.stacked + loop.carries).as_node()
-        copies[node] = copy
-    return [copies[root] for root in roots]
+def _zeros(like: Node) -> Array:
+    return Tracer(build.broadcast(build.literal(0, like.dtype), like.shape))
 
 
 def variable(x: Array) -> Array:
