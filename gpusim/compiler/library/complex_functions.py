@@ -55,13 +55,14 @@ def divide(z: Pair, w: Pair, *, by_reciprocal: bool = True) -> Pair:
     return real * inverse, imag * inverse
 
 
-def reciprocal(z: Pair) -> Pair:
+def divide_real(a: Array, z: Pair) -> Pair:
+    """Return a real number divided by a complex one, by Smith's method."""
     x, y = z
     is_real_larger = abs(x) >= abs(y)
     larger, smaller = choose(is_real_larger, (x, y), (y, x))
     ratio = smaller / larger
     divisor = larger + smaller * ratio
-    real, imag = choose(is_real_larger, (np.ones_like(ratio), ratio), (ratio, np.ones_like(ratio)))
+    real, imag = choose(is_real_larger, (a, a * ratio), (a * ratio, a))
     return real / divisor, -imag / divisor
 
 
@@ -227,7 +228,7 @@ OF_ONE_NUMBER: dict[str, Callable[[Pair], Pair]] = {
     "positive": lambda z: whole_power(z, 1),
     "conjugate": lambda z: (z[0].copy(), -z[1]),
     "square": lambda z: multiply(z, z),
-    "reciprocal": reciprocal,
+    "reciprocal": lambda z: divide_real(np.ones_like(z[0]), z),
     "rint": lambda z: (np.rint(z[0]), np.rint(z[1])),
     "sign": _direction,
     "sqrt": sqrt,

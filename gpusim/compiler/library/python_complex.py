@@ -86,9 +86,7 @@ def _in_mixed_mode(name: str, operands: tuple, z: Pair, w: Pair | None = None) -
         results = {"add": (a + c, b), "subtract": (a - c, b), "multiply": (a * c, b * c)}
         return (a / c, b / c) if name == "divide" else results.get(name)
     results = {"add": (a + c, d), "subtract": (a - c, -d), "multiply": (a * c, a * d)}
-    if name == "divide":
-        return formulae.divide((a, -b), w, by_reciprocal=False)
-    return results.get(name)
+    return formulae.divide_real(a, w) if name == "divide" else results.get(name)
 
 
 def _scalars(*values: Any) -> list[Pair]:
