@@ -53,6 +53,7 @@ from .library import (
     shaping,
     solvers,
     sorting,
+    where_option,
 )
 from .library.indexing import gather, rows_at, take_rows
 from .library.linalg import LARGEST_MATRIX, solve_lower

@@ -158,6 +158,21 @@ def test_gradients_on_the_axes(backend):
     assert_gradient_as_differences(backend, joined(functions + shifted), points)
 
 
+def test_a_frequency_of_zero_leaves_the_gradient_finite():
+    s = 1j * np.array([0.0, 1.0, 2.0])
+
+    def impedance(x):
+        return [
+            np.sqrt(s * x[0]),
+            (s * x[0]) ** x[1],
+            (s * x[0]) ** 0.8,
+            abs(s * x[1]),
+            s**2 * x[0],
+        ]
+
+    assert_gradient_as_differences("numpy", joined([impedance]), np.array([[1.3, 0.7], [0.4, 1.0]]))
+
+
 def test_single_precision(backend):
     cases = [*FUNCTIONS[6:], *CASES["powers"]]
     assert_as_plain(backend, joined(cases), POINTS[:, :6].astype(np.float32), 2e-4)
@@ -259,6 +274,7 @@ def stores_in_a_real_array(x):
         lambda x: (1j * x).sum(dtype=float),
         lambda x: np.linalg.eigvals(MATRIX * x[0]).real,
         lambda x: np.fft.fft(x, 10_000).real,
+        lambda x: np.linalg.norm(MATRIX * x[0], 2),
         stores_in_a_real_array,
     ],
 )

@@ -73,6 +73,13 @@ def changing_the_selection(x):
     return [alias.cumsum().sum(), x.sum()]
 
 
+def by_functions(x):
+    out = np.zeros(6)
+    np.putmask(out, x > 0, np.log(x))
+    np.copyto(out, x[0], where=x < -1)
+    return out
+
+
 def whole_numbers(x):
     counts = COUNTS.copy()
     counts[x > 0] = 2.7 * COUNTS[x > 0]
@@ -103,6 +110,12 @@ ALWAYS = {
         lambda x: [x[x > 0] @ x[x > 0], np.dot(COUNTS[x > 0], x[x > 0])],
         lambda x: np.where(x[x > 0] > 1, x[x > 0], x[0]).clip(-1, 2).sum(),
         lambda x: x[x > 0][x[x > 0] < 1].sum(),
+        lambda x: [
+            x[x > 0].max(initial=0.5),
+            np.min(x, where=x > 0, initial=2),
+            x.std(where=x > 0),
+        ],
+        lambda x: [np.log(x).sum(where=x > 0), *np.mean(TABLE, 0, where=x[:, None] > 0)],
         lambda x: np.concatenate([[1.0], x[x > 0], x[x < -1]]).cumsum().sum(),
         lambda x: np.interp(x[x > 0], [0, 1, 9], [0, 2, 3]).sum(),
         lambda x: np.sqrt(x[x < 0] + 0j).sum(),
@@ -136,6 +149,7 @@ ALWAYS = {
         through_positions,
         changing_the_selection,
         whole_numbers,
+        by_functions,
         lambda x: np.piecewise(x, [x < -1, x > 0], [lambda v: v**2, np.log, 3.0]),
         lambda x: np.piecewise(x[0], [x[0] > 0], [np.sqrt, lambda v: -v]),
     ],
@@ -241,7 +255,7 @@ def test_the_exception_reaches_the_user_or_a_handler():
         lambda x: (x[x > 0] + x).sum(),
         lambda x: (x[x > 0][:, None] - x[x > 0]).sum(),
         lambda x: x[x > 0] @ x,
-        lambda x: x[x > 0].sum(initial=1),
+        lambda x: x[x > 0].sum(where=True),
         lambda x: np.unique(x[x > 0]).sum(),
         lambda x: x[x > 0].reshape(2, -1).sum(),
     ],

@@ -22,6 +22,8 @@ from .complex_numbers import (
 )
 from .indexing import rows_at
 
+_NOT_LINEAR = ("dtype", "out", "initial", "prepend", "append", "returned")
+
 
 def _real_form(function: Any) -> Callable[..., Any]:
     return lambda *args, **options: tracer.apply_function(function, args, options)
@@ -33,8 +35,8 @@ def _linear(function: Callable[..., Any]) -> Callable[..., Any]:
     def apply(a: Any, *args: Any, **options: Any) -> Any:
         if is_complex((args, tuple(options.values()))) or any(map(_is_dtype, args)):
             raise TypeError("only the first argument may be complex")
-        if options.get("dtype") is not None:
-            raise TypeError("the argument dtype must be left out")
+        if any(options.get(name) is not None for name in _NOT_LINEAR):
+            raise TypeError("an argument would not act on both parts alike")
         return as_complex(a).each_part(lambda part: function(part, *args, **options))
 
     return apply
@@ -206,6 +208,14 @@ def _var(a: Any, axis: Any = None, **options: Any) -> Array:
     return real + imag
 
 
+@ComplexArray.implements(np.linalg.norm)
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    sizes = np.abs(as_complex(x))
+    if ord in (2, -2, "nuc") and (sizes.ndim if axis is None else np.size(axis)) == 2:
+        raise ComplexArray.refusal("a norm that needs singular values")
+    return np.linalg.norm(sizes, ord, axis, keepdims)
+
+
 @ComplexArray.implements(np.polyval)
 def _polyval(p: Any, x: Any) -> ComplexArray:
     coefficients, points = (ComplexArray(*pair) for pair in pairs(p, x))
@@ -258,9 +268,6 @@ ComplexArray.functions.update(
         np.any: _over_all_axes(_reduce, "logical_or"),
         np.cumprod: _over_all_axes(_accumulate, "multiply"),
         np.std: lambda *args, **options: np.sqrt(_var(*args, **options)),
-        np.linalg.norm: lambda x, *args, **options: np.linalg.norm(
-            np.abs(as_complex(x)), *args, **options
-        ),
         len: len,
         sum: lambda z, start=0: start + z.sum(axis=0) if len(z) else start,
         any: functools.partial(_python_truth, np.any),

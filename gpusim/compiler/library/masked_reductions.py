@@ -18,6 +18,15 @@ from ..ir import ops
 from ..ir.graph import BOOL, INT64, TraceError
 from .sorting import between
 
+# The name of the ufunc that each function reduces by.
+UFUNC_NAMES: dict[Any, str] = {
+    np.sum: "add",
+    np.prod: "multiply",
+    **dict.fromkeys((np.min, np.amin), "minimum"),
+    **dict.fromkeys((np.max, np.amax), "maximum"),
+    np.all: "logical_and",
+    np.any: "logical_or",
+}
 _IDENTITIES = {"add": 0, "multiply": 1, "logical_and": 1, "logical_or": 0}
 
 
@@ -36,6 +45,21 @@ def filled_for(name: str, array: Array, mask: Array) -> Array:
         raise TraceError(f"reducing the selected {array.dtype} values by {name} is not supported")
     identity = name == "minimum" if array.dtype == BOOL else ops.identity(name, array.dtype)
     return filled(array, mask, identity)
+
+
+def reduce(
+    name: str, array: Array, mask: Array, axis: Any, *, initial: Any = None, **options: Any
+) -> Array:
+    """Return the reduction by the ufunc of this name, which starts from `initial` if given."""
+    ufunc = getattr(np, name)
+    result = ufunc.reduce(filled_for(name, array, mask), axis, **options)
+    if initial is None:
+        return result
+    if result.dtype.kind not in "fi":
+        raise TraceError(f"a reduction of {result.dtype} values cannot take initial=")
+    if result.dtype.kind == "i" and as_tracer(initial).dtype.kind == "f":
+        raise TraceError("a reduction of integers cannot start from a float")
+    return ufunc(result, initial)
 
 
 def count(array: Array, mask: Array, axis: Any = None, keepdims: bool = False) -> Array:

@@ -47,14 +47,25 @@ def _fail_if_empty(mask: Array, name: str) -> None:
 
 
 @Selection.implements("ufunc.reduce")
-def _reduce(name: str, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bool = False) -> Any:
+def _reduce(
+    name: str,
+    a: Any,
+    axis: Any = 0,
+    dtype: Any = None,
+    *,
+    keepdims: bool = False,
+    initial: Any = None,
+) -> Any:
     def plain(array: Array, axis: Any, keepdims: bool) -> Array:
+        if initial is not None:
+            raise Selection.refusal("initial= along another axis")
         return getattr(np, name).reduce(array, axis, dtype, keepdims=keepdims)
 
     def masked(array: Array, mask: Array, axis: Any, keepdims: bool) -> Array:
-        if name in ("minimum", "maximum"):
+        if name in ("minimum", "maximum") and initial is None:
             _fail_if_empty(mask, name)
-        return plain(filled_for(name, array, mask), axis, keepdims)
+        options = {"dtype": dtype, "keepdims": keepdims, "initial": initial}
+        return masked_reductions.reduce(name, array, mask, axis, **options)
 
     return _reduces(masked, plain)(a, axis, keepdims=keepdims)
 
@@ -303,15 +314,8 @@ def _python_truth(function: Callable[..., Array], selection: Selection) -> Array
     return as_python(function(selection))
 
 
-for _functions, _name in (
-    ((np.sum,), "add"),
-    ((np.prod,), "multiply"),
-    ((np.min, np.amin), "minimum"),
-    ((np.max, np.amax), "maximum"),
-    ((np.all,), "logical_and"),
-    ((np.any,), "logical_or"),
-):
-    Selection.implements(*_functions)(_over_all_axes(_reduce, _name))
+for _function, _name in masked_reductions.UFUNC_NAMES.items():
+    Selection.functions[_function] = _over_all_axes(_reduce, _name)
 for _function in (np.nanmin, np.nanmax, np.nanmean, np.nanvar, np.nanstd, np.nanmedian):
     Selection.functions[_function] = _skipping_nan(_function)
 Selection.functions.update(
