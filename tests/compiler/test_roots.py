@@ -139,6 +139,14 @@ def test_float32_converges_with_the_usual_tolerances():
     assert_as_scipy("cpu", lambda x: [several_roots(x)], points, tolerance=1e-5)
 
 
+@pytest.mark.parametrize("method", ["brentq", "bisect", "newton", "secant"])
+def test_float32_gives_no_warning_of_the_rounding_in_a_residual(method):
+    def root(mean):
+        return root_scalar(kepler, (mean, 0.5), method, (0, 9 * mean), x0=2.0, x1=3.0).root
+
+    assert not gs.expectation(root, st.uniform(1, 2), n=1000, seed=1, dtype="float32").warnings
+
+
 def test_a_second_derivative():
     def lambert(x):
         return brentq(lambda w: w * math.exp(w) - x, 0, 5)

@@ -72,6 +72,8 @@ class _BrentState(NamedTuple):
     opposite: _Sample
     step: Array
     step_before: Array
+    # The point that was tried last.
+    latest: _Sample
     iterations: Array
 
     def bracketed(self) -> "_BrentState":
@@ -86,7 +88,9 @@ class _BrentState(NamedTuple):
         previous, current, opposite = choose(
             is_better, (current, opposite, current), (previous, current, opposite)
         )
-        return _BrentState(previous, current, opposite, step, step_before, self.iterations)
+        return _BrentState(
+            previous, current, opposite, step, step_before, self.latest, self.iterations
+        )
 
     def is_close(self, tolerances: Tolerances) -> Array:
         width = abs(self.opposite.x - self.current.x)
@@ -99,25 +103,29 @@ def brent(
     """Search by inverse quadratic or hyperbolic interpolation, with bisection as a safeguard."""
 
     def goes_on(state: _BrentState) -> Array:
-        is_open = ~state.bracketed().is_close(tolerances) & ~np.isnan(state.current.value)
+        is_open = ~state.is_close(tolerances) & ~np.isnan(state.latest.value)
         return bracket.needs_search & is_open & (state.iterations < tolerances.most_iterations)
 
     def step(state: _BrentState) -> _BrentState:
-        previous, current, opposite, last_step, step_before, iterations = state.bracketed()
+        previous, current, opposite, last_step, step_before, _, iterations = state
         least, half = tolerances.at(current.x) / 2, (opposite.x - current.x) / 2
         trial = _interpolated_step(previous, current, opposite, is_hyperbolic)
         is_improving = (abs(step_before) > least) & (abs(current.value) < abs(previous.value))
         is_short = 2 * abs(trial) < np.minimum(abs(step_before), 3 * abs(half) - least)
         move, step_before = choose(is_improving & is_short, (trial, last_step), (half, half))
         x = current.x + np.where(abs(move) > least, move, np.where(half > 0, least, -least))
-        return _BrentState(current, _Sample(x, f(x)), opposite, move, step_before, iterations + 1)
+        new = _Sample(x, f(x))
+        return _BrentState(
+            current, new, opposite, move, step_before, new, iterations + 1
+        ).bracketed()
 
     low, high = _Sample(bracket.a, bracket.at_a), _Sample(bracket.b, bracket.at_b)
     zero = literal(0, FLOAT64)
-    last = masked_loop(goes_on, step, _BrentState(low, high, low, zero, zero, literal(0, INT32)))
-    met_nan = np.isnan(last.current.value)
+    first = _BrentState(low, high, low, zero, zero, high, literal(0, INT32))
+    last = masked_loop(goes_on, step, first.bracketed())
+    met_nan = np.isnan(last.latest.value)
     has_converged = (last.iterations < tolerances.most_iterations) & ~met_nan
-    root = np.where(has_converged, last.bracketed().current.x, last.current.x)
+    root = np.where(has_converged, last.current.x, last.latest.x)
     return BracketSearch(root, has_converged, met_nan)
 
 
@@ -221,43 +229,36 @@ def newton(f: Function, derivatives: Derivatives, x0: Array, tolerances: Toleran
 
 
 class _SecantState(NamedTuple):
-    older: _Sample
     newer: _Sample
+    # What the secant through the newer point and the one before it gives.
+    search: RootSearch
+    is_flat: Array
     iterations: Array
-
-    @property
-    def is_flat(self) -> Array:
-        return self.older.value == self.newer.value
-
-    def next_point(self) -> Array:
-        is_worse = abs(self.newer.value) > abs(self.older.value)
-        better, worse = choose(is_worse, (self.older, self.newer), (self.newer, self.older))
-        ratio = better.value / worse.value
-        middle = (self.newer.x + self.older.x) / 2
-        return np.where(self.is_flat, middle, (better.x - ratio * worse.x) / (1 - ratio))
-
-    def has_converged(self, tolerances: Tolerances) -> Array:
-        x, gap = self.next_point(), self.newer.x - self.older.x
-        is_stuck = self.is_flat | (abs(x - self.newer.x) >= abs(gap))
-        is_noise = is_rounding(gap, x, tolerances) & is_rounding(x - self.newer.x, x, tolerances)
-        has_stalled = is_stuck & is_noise & (self.iterations > 0)
-        return (~self.is_flat & _is_close(x, self.newer.x, tolerances)) | has_stalled
 
 
 def secant(f: Function, x0: Array, x1: Array, tolerances: Tolerances) -> RootSearch:
+    def through(older: _Sample, newer: _Sample, iterations: Array) -> _SecantState:
+        is_flat, gap = older.value == newer.value, newer.x - older.x
+        better, worse = choose(abs(newer.value) > abs(older.value), (older, newer), (newer, older))
+        ratio = better.value / worse.value
+        x = np.where(is_flat, (newer.x + older.x) / 2, (better.x - ratio * worse.x) / (1 - ratio))
+        move = abs(x - newer.x)
+        is_noise = is_rounding(np.maximum(move, abs(gap)), x, tolerances) & (iterations > 0)
+        has_stalled = (is_flat | (move >= abs(gap))) & is_noise
+        has_converged = (~is_flat & _is_close(x, newer.x, tolerances)) | has_stalled
+        search = RootSearch(x, has_converged, ~has_converged & ~(is_flat & (gap == 0)))
+        return _SecantState(newer, search, is_flat, iterations)
+
     def goes_on(state: _SecantState) -> Array:
-        is_open = ~state.is_flat & ~state.has_converged(tolerances)
+        is_open = ~state.is_flat & ~state.search.has_converged
         return is_open & (state.iterations < tolerances.most_iterations)
 
     def step(state: _SecantState) -> _SecantState:
-        x = state.next_point()
-        return _SecantState(state.newer, _Sample(x, f(x)), state.iterations + 1)
+        x = state.search.root
+        return through(state.newer, _Sample(x, f(x)), state.iterations + 1)
 
     first, second = _Sample(x0, f(x0)), _Sample(x1, f(x1))
     older, newer = choose(abs(second.value) < abs(first.value), (second, first), (first, second))
-    last = masked_loop(goes_on, step, _SecantState(older, newer, literal(0, INT32)))
-    is_in_time = last.iterations < tolerances.most_iterations
-    has_converged = is_in_time & last.has_converged(tolerances)
-    has_met = is_in_time & last.is_flat & (last.older.x == last.newer.x)
-    root = np.where(is_in_time, last.next_point(), last.newer.x)
-    return RootSearch(root, has_converged, ~has_converged & ~has_met)
+    last = masked_loop(goes_on, step, through(older, newer, literal(0, INT32)))
+    too_late = RootSearch(last.newer.x, literal(False, BOOL), literal(True, BOOL))
+    return choose(last.iterations < tolerances.most_iterations, last.search, too_late)

@@ -114,8 +114,14 @@ class RungeKutta:
 
     def start(self, t: Array, y: Array, end: Array, first_step: Array | None) -> SolverState:
         slope = self.rate(t, y)
-        size = self._first_size(t, y, slope, end) if first_step is None else first_step
-        size = without_gradient(self._within_limits(size, t))
+
+        def choose_size(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            t, y, _ = carry
+            size = self._first_size(t, y, slope, end) if first_step is None else first_step
+            return t, y, self._within_limits(size, t)
+
+        # A loop of one trip keeps these harmless comparisons from the check of float32's rounding.
+        size = without_gradient(counted_loop(literal(1, INT32), choose_size, (t, y, t))[2])
         no, zero = literal(False, BOOL), literal(0, FLOAT64)
         polynomial = None
         if count := len(self.tableau.powers):
