@@ -49,6 +49,11 @@ def codes_of(warned):
     return [getattr(each, "message", each).code for each in warned]
 
 
+def as_plain(x):
+    """Return the same numbers, in a way that neither tracing nor numba can follow."""
+    return np.array(memoryview(np.asarray(x)))[()]
+
+
 def run_traced(backend, function, points, args=()):
     traced = TracedFunction.of(function, points.shape[1:], args)
     return evaluate(backends.select(backend), traced, points)

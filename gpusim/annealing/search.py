@@ -244,7 +244,7 @@ class AnnealingSearch:
                     self._failure = x
 
     def _own_value(self, x: np.ndarray) -> float:
-        return float(self._model.call(x.reshape(1, *self._space.shape)).item())
+        return float(self._model.value_at_failure(x.reshape(self._space.shape)).item())
 
     def result(self, offset: float) -> Minimum:
         """The kernel's values lack the `offset`."""

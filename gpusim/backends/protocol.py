@@ -22,6 +22,16 @@ class BackendUnavailable(ValueError):
     """A back end cannot run on this machine. The message says why."""
 
 
+def note_stopped_lane(interrupt: KeyboardInterrupt, lane: int) -> None:
+    """Say that Ctrl-C found this lane of the launch in a loop. The first to say so is kept."""
+    vars(interrupt).setdefault("stopped_lane", lane)
+
+
+def stopped_lane(interrupt: KeyboardInterrupt) -> int | None:
+    """Return that lane, once, since an enclosing launch has other lanes."""
+    return vars(interrupt).pop("stopped_lane", None)
+
+
 class CompiledKernel(Protocol):
     def launch(
         self, lanes: int, arrays: Mapping[str, LaneArray], parameters: Mapping[str, Any]

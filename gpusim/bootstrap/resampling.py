@@ -157,7 +157,7 @@ def _explain_nan(
     # An exception spoils every component, so those resamples come first.
     for index in np.argsort(-is_nan.sum(axis=1), stable=True)[: min(is_nan.any(axis=1).sum(), 32)]:
         drawn = rows.take(range(index, index + 1), StreamDomain.FINAL)
-        statistic.on_host(samples.at([each[:, 0] for each in drawn]))
+        statistic.explain_nan(samples.at([each[:, 0] for each in drawn]))
     if (~is_nan).sum(axis=0).min() < 2:
         is_narrow = context.dtype == FLOAT32
         cure = "use dtype=float64" if is_narrow else "it must allow for repeated rows"

@@ -157,6 +157,10 @@ class Statistic:
         """Return the statistic, by the user's own function."""
         return self._model.call(samples.point()[None])[0].astype(float)
 
+    def explain_nan(self, samples: Samples) -> None:
+        """Raise what the user's function raises on samples for which a kernel gave NaN."""
+        self._model.value_at_failure(samples.point())
+
     def rounding(self) -> np.ndarray:
         """Return how far the run's precision typically moves each component."""
         with np.errstate(all="ignore"):
@@ -182,7 +186,7 @@ class Statistic:
         return [part.reshape(a.shape) for part, a in zip(parts, samples.arrays, strict=True)]
 
 
-_MOST_GROUPS = 2048
+_MOST_GROUPS, _MOST_EXPLAINED = 2048, 32
 
 
 class Influence(NamedTuple):
@@ -214,14 +218,14 @@ class Jackknife:
         orders = [rng.permutation(n) if group_size(n) > 1 else slice(None) for n in self._sizes]
         shuffled = samples.at(orders)
         units = range(len(self._sizes))
-        self._sample_maps = [_leaving_out(context, shuffled, unit, statistic_of) for unit in units]
+        self._units = [_LeavingOut(context, shuffled, unit, statistic_of) for unit in units]
 
     def run(self, components: int) -> Influence:
         pulls = []
         with np.errstate(all="ignore"):
-            for sample_map, rows in zip(self._sample_maps, self._sizes, strict=True):
+            for unit, rows in zip(self._units, self._sizes, strict=True):
                 groups = group_count(rows)
-                values = sample_map.take(range(groups), StreamDomain.PILOT).reshape(-1, groups).T
+                values = unit.values(groups)
                 if values.shape[1] != components:
                     raise _unavailable(f"it gives {values.shape[1]} numbers, not {components}")
                 # Equal values then give exact zeros.
@@ -242,21 +246,40 @@ def _unavailable(outcome: str) -> ValueError:
     )
 
 
-def _leaving_out(
-    context: RunContext, samples: Samples, unit: int, statistic_of: Callable[[Samples], Statistic]
-) -> SampleMap:
-    size = samples.sizes[unit]
-    left_out = group_size(size)
-    kept = [n - left_out * (each == unit) for each, n in enumerate(samples.sizes)]
-    try:
-        statistic = statistic_of(samples.at([slice(n) for n in kept]))
-    except Exception as error:
-        raise _unavailable(f"it fails: {error}") from error
+class _LeavingOut:
+    """This evaluates the statistic with each group of one unit's rows left out in turn."""
 
-    def draw(stream: Stream, _: dict) -> Array:
-        first = np.minimum(stream.sample_index * left_out, size - left_out).astype(INT32)
-        rows = [routine.argument(np.arange(n), INT32) for n in kept]
+    def __init__(
+        self,
+        context: RunContext,
+        samples: Samples,
+        unit: int,
+        statistic_of: Callable[[Samples], Statistic],
+    ) -> None:
+        self._samples, self._unit = samples, unit
+        self._left_out = group_size(samples.sizes[unit])
+        self._kept = [n - self._left_out * (each == unit) for each, n in enumerate(samples.sizes)]
+        try:
+            self._statistic = statistic_of(samples.at([slice(n) for n in self._kept]))
+        except Exception as error:
+            raise _unavailable(f"it fails: {error}") from error
+
+        def draw(stream: Stream, _: dict) -> Array:
+            rows = [routine.argument(np.arange(n), INT32) for n in self._kept]
+            return self._statistic.at_rows(samples, self._without(stream.sample_index, rows))
+
+        self._sample_map = SampleMap(context, draw)
+
+    def _without(self, group: Array, rows: list[Any]) -> list[Any]:
+        unit, left_out = self._unit, self._left_out
+        first = np.minimum(group * left_out, self._kept[unit]).astype(INT32)
         rows[unit] = np.where(rows[unit] < first, rows[unit], rows[unit] + left_out)
-        return statistic.at_rows(samples, rows)
+        return rows
 
-    return SampleMap(context, draw)
+    def values(self, groups: int) -> np.ndarray:
+        """Return a row for each group, or raise what the user's function raises for one."""
+        values = self._sample_map.take(range(groups), StreamDomain.PILOT).reshape(-1, groups).T
+        for group in np.flatnonzero(np.isnan(values).all(axis=1))[:_MOST_EXPLAINED]:
+            rows = self._without(group, [np.arange(n) for n in self._kept])
+            self._statistic.explain_nan(self._samples.at(rows))
+        return values

@@ -30,7 +30,7 @@ from .convergence import interruption_warning, invalid_density_warning, step_war
 from .driver import Chains, run_chains
 from .initialization import initial_points, recent_acceptances, with_outliers_reset
 from .options import ChainOptions, StoppingRule, checked_draws, checked_warmup
-from .posterior import Expect, Posterior, near, observed, observed_shapes
+from .posterior import Expect, Posterior, kernels_for, near, observed, observed_shapes
 from .program import ChainProgram, ChainState, LaneState, ReadLanes, StepOutput
 from .run import ChainOutput, Run, build_run
 
@@ -111,12 +111,10 @@ def mcmc(
     # 1. Trace the density, with bounded coordinates mapped onto the whole line.
     positions = space.bounds.unconstrain(values).astype(context.dtype)
     posterior = Posterior(context, space, logp, positions, args, vectorized, chains)
-    context.phases.check_offset("logp", posterior.offset)
     expected = None if expect is None else Expect(space, context, expect, near(space, positions))
 
     # 2. Choose a kernel. "auto" takes HMC if there is a gradient, until the density proves rough.
-    is_cheap = context.route != "python"
-    kernels = KernelChoice.of(method, space, warmup, posterior.has_gradient, is_cheap)
+    kernels = kernels_for(context, method, space, warmup, posterior)
 
     # 3. Start the chains.
     may_ascend = warmup > 0 and context.route == "traced"
@@ -145,7 +143,8 @@ class McmcState:
 
 class McmcCounters(NamedTuple):
     statistics: KernelStatistics
-    # This counts the steps that tried a point with a density of NaN or +inf.
+    # This counts the steps that tried a point with a density of NaN or +inf, or at which `expect`
+    # failed.
     invalid: ErrorRecord
 
 
@@ -188,6 +187,9 @@ class McmcTransition:
         tried = move.point if move.proposal is None else move.proposal
         statistics = stats.step_statistics(move)
         invalid = counters.invalid.add(~is_usable(tried.log_density), tried.position)
+        if self._expect is not None:
+            has_failed = self._expect.fails(self._posterior.values(move.point))
+            invalid = invalid.add(has_failed, move.point.position)
         counters = McmcCounters(stats.add_statistics(counters.statistics, statistics), invalid)
         quantities = self.shifts(move.point)
         usual = {"lp": move.point.log_density, "acceptance_rate": statistics["accepted"]}
@@ -247,7 +249,11 @@ class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
         state.counts.update(evaluations=int(evaluations), unusable=int(invalid.sum()))
         if reports_errors and invalid.any():
             for position in read(lambda lane: lane.counters.invalid).examples():
-                if self._posterior.own_log_density(position) != -math.inf:
+                own = self._posterior.own_log_density(position)
+                values = self._posterior.space.bounds.constrain(position)[0]
+                if math.isfinite(own) and self._expect and self._expect.is_at_fault(values):
+                    continue
+                if own != -math.inf:
                     state.program.invalid_position = position
         return totals
 

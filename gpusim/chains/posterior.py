@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..coded_warnings import CodedWarning
 from ..compiler import FLOAT64, Array, Shape, TraceError, is_slow_to_compile
 from ..engine.context import RunContext
-from ..engine.lane_map import RowMap
-from ..engine.model import CompiledModel
+from ..engine.lane_map import RowMap, evaluate_on_host
+from ..engine.model import CompiledModel, fails
 from ..engine.numerics import LogDensity
+from ..engine.storage.files import CheckpointError
 from ..samplers.kernel import Point, Target
+from ..samplers.selection import KernelChoice
 from ..samplers.space import Space, model_on, which_chains
+from .program import ChainState
 
 _TYPICAL_POINTS = 16
 
@@ -24,11 +27,22 @@ class Expect:
     def __init__(
         self, space: Space, context: RunContext, function: Any, typical: np.ndarray
     ) -> None:
-        self._graph = model_on(space, context, "expect", function, typical).graph
+        self._model = model_on(space, context, "expect", function, typical)
+        self._graph = self._model.graph
         self.shape, self.size = self._graph.result.shape, self._graph.result.size
 
     def __call__(self, values: Array) -> Array:
         return self._graph(values.reshape(self._graph.point.shape)).astype(values.dtype).ravel()
+
+    def fails(self, values: Array) -> Array:
+        """Return whether the user's function may have raised an exception at these values."""
+        return fails(self._graph(values.reshape(self._graph.point.shape)))
+
+    def is_at_fault(self, values: np.ndarray) -> bool:
+        """Return whether it fails at plain values, or raise what the user's function raises."""
+        if has_failed := bool(evaluate_on_host(self.fails, values[None])[0]):
+            self._model.value_at_failure(values.reshape(self._graph.point.shape))
+        return has_failed
 
 
 def observed(values: Array, expect: Expect | None, log_density: Array) -> list[Array]:
@@ -47,6 +61,39 @@ def near(space: Space, positions: np.ndarray) -> np.ndarray:
     moved = starts + sizes * np.random.default_rng(0).standard_normal(starts.shape)
     moved = np.where(space.bounds.is_discrete, starts, moved)
     return space.bounds.constrain(np.concatenate([positions[:4], moved]).astype(positions.dtype))[0]
+
+
+class Differentiable(Protocol):
+    def has_gradient(self) -> bool: ...
+
+    def warn_of_lost_gradient(self) -> None: ...
+
+
+def kernels_for(
+    context: RunContext, method: Any, space: Space, warmup: int, density: Differentiable
+) -> KernelChoice:
+    """Return the kernels for a density. For saved chains, "auto" takes what it took before."""
+    saved = context.phases.saved_state(ChainState) if method == "auto" else None
+    # Only an HMC that "auto" chose is watched for smoothness.
+    began_with_hmc = saved is not None and saved.program.smoothness is not None
+    was_asked = False
+
+    def has_gradient() -> bool:
+        nonlocal was_asked
+        was_asked = saved is None or began_with_hmc
+        return was_asked and density.has_gradient()
+
+    kernels = KernelChoice.of(
+        method, space, warmup, has_gradient, context.planned_route != "python"
+    )
+    if method == "auto" and was_asked and kernels.fallback is None:
+        if began_with_hmc:
+            raise CheckpointError(
+                "the checkpoint's chains run HMC, and the density now has no gradient, since it "
+                "takes another route. Undo that to resume, or use another path to start again."
+            )
+        density.warn_of_lost_gradient()
+    return kernels
 
 
 class Posterior:
@@ -68,13 +115,14 @@ class Posterior:
             self._model = CompiledModel(context, "logp", lambda x: 0.0, typical)
         else:
             self._model = model_on(space, context, "logp", logp, typical, args, vectorized)
-        self._density = LogDensity("logp", self._model.graph, typical)
+        self._density = LogDensity("logp", self._model.graph, typical, context.phases)
         # Such a model is compiled once, for the chains, and NumPy evaluates the few other points.
         self._context = context.on_host() if is_slow_to_compile(self._model.graph) else context
         self.offset = self._density.offset
         self.target = Target(space, self._evaluate)
         # Those made here, apart from any chain's steps.
         self._evaluations = 0
+        self._why_no_gradient = "it would need more memory than a lane has"
         self._maps: dict[tuple[bool, np.dtype], RowMap] = {}
 
     def _evaluate(self, position: Array) -> tuple[Array, Array | None]:
@@ -115,14 +163,18 @@ class Posterior:
         try:
             self._density.differentiate_by(self._model.linked_derivative)
             self._map(True, self._context.dtype)
-        except TraceError:
+        except TraceError as error:
+            self._why_no_gradient = str(error)
             return False
         return True
+
+    def warn_of_lost_gradient(self) -> None:
+        self._model.warn_of_lost_gradient(self._why_no_gradient)
 
     def own_log_density(self, position: np.ndarray) -> float:
         """Call the user's function itself, and so raise what that raises."""
         values = self.space.bounds.constrain(position)[0]
-        return self._model.call(values.reshape(1, *self.space.shape)).item()
+        return self._model.value_at_failure(values.reshape(self.space.shape)).item()
 
     def describe(self, position: np.ndarray) -> str:
         return self.space.describe(self.space.bounds.constrain(position)[0])

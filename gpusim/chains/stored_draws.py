@@ -61,7 +61,7 @@ def average_over_draws(
         values = evaluate(rows)
         if not context.interrupted and not (is_finite := np.isfinite(values).all(axis=0)).all():
             bad = rows[is_finite.argmin()]
-            own = model.call(bad.reshape(1, *space.shape))[0]
+            own = model.value_at_failure(bad.reshape(space.shape))
             raise ValueError(
                 f"f must be finite at every draw, and is {own} at {space.describe(bad)}"
             )

@@ -64,12 +64,18 @@ class RunContext:
         # This is the slowest route that any of the call's functions took.
         self.route = ROUTES[0]
         self.warnings: tuple[CodedWarning, ...] = ()
-        self._is_silent = False
+        self._is_silent = self.is_on_host = False
         # Workers check each function that is not traced by its name, itself, points and values.
         self.probes: list[tuple] = []
 
     def took_route(self, route: str) -> None:
         self.route = max(self.route, route, key=ROUTES.index)
+
+    @property
+    def planned_route(self) -> str:
+        """Return the route that the run's settings go by, which is the one that it began on."""
+        checkpoint = self.phases.checkpoint
+        return self.route if checkpoint is None else checkpoint.first_route(self.route)
 
     @property
     def busy_lanes(self) -> int:
@@ -140,7 +146,9 @@ class RunContext:
     def on_host(self) -> "RunContext":
         """Return a context with the same random numbers that compiles nothing, for a few draws."""
         # This context will warn of any call into Python, so the other must not.
-        return _silent_context(self.seed, backends.reference().name, self.dtype, ROUTES[0])
+        context = _silent_context(self.seed, backends.reference().name, self.dtype, ROUTES[0])
+        context.is_on_host = True
+        return context
 
     def silenced(self) -> "RunContext":
         """Return a copy that keeps its warnings and raises none, for drawing up a result so far."""

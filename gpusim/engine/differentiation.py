@@ -10,6 +10,7 @@ from .. import compiler
 from ..compiler import Array, External, Shape, TracedFunction, TraceError
 from ..compiler.autodiff import value_and_gradient
 from ..compiler.frontend import capture
+from ..compiler.frontend.external import quiet_callbacks
 from ..compiler.frontend.function import trace_call
 from ..compiler.frontend.tracer import Tracer, as_node, promote, promoted
 from ..compiler.ir import build
@@ -59,9 +60,10 @@ def _plain(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Any, Any]:
             f"f must return one number to have a gradient, and returns shape {np.shape(expected)}"
         )
     try:
-        graph = TracedFunction.of(
-            lambda x, *args: np.append(*_traced(f, x, args)), point.shape, args
-        )
+        with quiet_callbacks():
+            graph = TracedFunction.of(
+                lambda x, *args: np.append(*_traced(f, x, args)), point.shape, args
+            )
         outputs = evaluate_on_host(graph, point[None])[0]
     except Exception as error:
         if not isinstance(error, TraceError) and isinstance(f, _WithGradient):
@@ -114,7 +116,7 @@ def _by_best_route(
     function: Callable[..., Any], args: tuple, shape: Shape, state: capture.Capture | None, x: Array
 ) -> Array:
     try:
-        with capture.capturing(state):
+        with capture.capturing(state), quiet_callbacks():
             result: Array = Tracer(trace_call(function, as_node(x), args))
     except Exception as error:
         if isinstance(error, NeedsTracedArrays) and state and not state.traces_new_arrays:

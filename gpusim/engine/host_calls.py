@@ -13,6 +13,7 @@ from ..compiler.frontend.tracer import as_node
 from ..compiler.ir.graph import Node, Store
 from ..compiler.ir.routine import Routine, load
 from .context import RunContext
+from .endless_loops import StoppableKernel
 
 
 def calls_python(routine: Routine) -> bool:
@@ -50,7 +51,7 @@ def _linked_again(context: RunContext, routine: Routine) -> PortableKernel:
 
 def _kernel(context: RunContext, routine: Routine) -> CompiledKernel:
     if not calls_python(routine):
-        return context.backend.compile(routine)
+        return StoppableKernel(context.backend, routine)
     # A model has told the context already; a distribution's function has not.
     if context.route != "python":
         context.took_route("python")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from operator import itemgetter
 from typing import Any
 
@@ -13,12 +14,20 @@ from ..compiler import INT64, Array, Tree, map_leaves, routine
 from ..compiler.frontend.tracer import Tracer, as_node
 from . import checks
 from .context import RunContext
+from .endless_loops import StoppableKernel
 from .host_calls import compile_routine
 from .layout import LaneLayout, LaneTable
 from .random import Stream, StreamDomain, key_for, key_parameter
 
 # The back end writes a row for each element. This much is turned to a row for each draw at a time.
 _CHUNK_BYTES = 2**22
+
+_is_redrawing = ContextVar("is_redrawing", default=False)
+
+
+def is_redrawing() -> bool:
+    """Return whether the draw being traced is for the host, to check a few or to explain one."""
+    return _is_redrawing.get()
 
 
 class SampleMap:
@@ -39,7 +48,11 @@ class SampleMap:
         self._context = context
         index = routine.lane() + routine.parameter("first_index", (), INT64)
         stream = Stream.of_sample(key_parameter(), index, context.dtype)
-        drawn = map_leaves(as_node, draw(stream, routine.parameters_like(examples or {})))
+        token = _is_redrawing.set(context.is_on_host)
+        try:
+            drawn = map_leaves(as_node, draw(stream, routine.parameters_like(examples or {})))
+        finally:
+            _is_redrawing.reset(token)
         self.layout = LaneLayout(drawn)
         stores = self.layout.stores("draws", map_leaves(Tracer, drawn))
         self._kernel = compile_routine(context, routine.Routine("sample", stores))
@@ -118,7 +131,9 @@ def evaluate(
     """Return a traced function's value at each of a few points, in one launch."""
     shape = points.shape[1:]
     node = as_node(function(routine.load("points", 0, shape, points.dtype)))
-    kernel = backend.compile(routine.Routine("evaluate", [routine.Store("values", 0, node)]))
+    kernel = StoppableKernel(
+        backend, routine.Routine("evaluate", [routine.Store("values", 0, node)])
+    )
     uploaded = backend.upload(points.reshape(len(points), math.prod(shape)).T)
     arrays = {"points": uploaded, "values": backend.empty(node.size, len(points), node.dtype)}
     kernel.launch(len(points), arrays, {})

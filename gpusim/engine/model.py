@@ -1,39 +1,48 @@
 """A user's function runs by the quickest of three routes that gives its own answers."""
 
 import inspect
+import linecache
 import math
 import os
-import random
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from .. import compiler
 from ..backends.numba_link import CannotLink
-from ..compiler import FLOAT64, INT64, Array, External, Shape, TracedFunction, TraceError
-from ..compiler.frontend.external import is_repeat, not_repeatable
-from ..compiler.frontend.tracer import Tracer
+from ..coded_warnings import WarningCode
+from ..compiler import BOOL, FLOAT64, INT64, Array, External, Shape, TracedFunction, TraceError
+from ..compiler.frontend.external import (
+    Label,
+    describe_point,
+    is_repeat,
+    not_repeatable,
+    quiet_callbacks,
+)
+from ..compiler.frontend.tracer import Tracer, as_node
+from ..compiler.frontend.watched_integers import IntegerOverflow, watched
+from ..compiler.ir import build
 from ..compiler.ir.graph import Node
 from . import checks
 from .context import ROUTES, RunContext
-from .lane_map import evaluate, evaluate_on_host
+from .endless_loops import with_marked_point
+from .lane_map import evaluate, evaluate_on_host, is_redrawing
+from .randomness import RandomnessSearch, shared_generator_states
 
 _CHECKED_POINTS = 8
-
-
-def describe_point(point: np.ndarray) -> str:
-    return "x = " + np.array2string(
-        np.asarray(point), separator=", ", threshold=50, floatmode="unique", max_line_width=10**6
-    )
+# Samplers ask for the gradients of the functions with these names.
+_DENSITIES = ("logp", "loglik")
+_CALL_SOURCE = "<the call of the function>"
 
 
 class CompiledModel:
     """`graph` computes `function(x, *args)`. `points` are typical values of x, one to a row.
 
-    The context is told the route, and warned once if it is the slow one.
+    The context is told the route, and warned once if it is a slower one. `describe` shows a point
+    as the user knows it.
     """
 
     def __init__(
@@ -46,6 +55,7 @@ class CompiledModel:
         *,
         vectorized: bool = False,
         takes_integers: bool = False,
+        describe: Callable[[np.ndarray], str] = describe_point,
     ) -> None:
         function, args = checks.function(name, function), checks.further_arguments(args)
         self.name, self.context = name, context
@@ -53,6 +63,10 @@ class CompiledModel:
         self._quickest = checks.choice("GPUSIM_ROUTE", setting, ROUTES)
         self._points = points[:_CHECKED_POINTS].astype(float)
         self._whole = External(function, args, points.shape[1:], (), "", vectorized, takes_integers)
+        self._whole = replace(self._whole, label=Label(name, describe))
+        self._randomness = RandomnessSearch(_unwrapped(function), args)
+        # Why it was not traced, if it was not, and whether a warning has said so.
+        self._failure_reason, self._has_warned = "", False
         # Called first on plain arrays, so that a bug surfaces as itself, with the user's traceback.
         try:
             self._expected = self._call_repeatably()
@@ -69,16 +83,20 @@ class CompiledModel:
                 error.add_note(f"{name} gets one point, of shape {shape}, and no table of them.")
             raise
         try:
-            self.graph = self._traced()
+            with quiet_callbacks():
+                self.graph = with_marked_point(self._traced(), self._whole.label)
         except TraceError as failure_reason:
+            self._refuse_random_numbers(is_traced=False)
             self.graph = self._linked(self._called_whole(str(failure_reason)))
         is_traced = not self.graph.has_calls
         if not is_traced:
             whole = replace(self._whole, result_shape=self._expected.shape[1:])
             context.probes.append((name, whole, self._points, self._expected))
-        if context.phases.checkpoint is not None:
-            context.phases.checkpoint.check_values(name, self._points, self.call, self._expected)
-            context.phases.checkpoint.check_graph(name, self.graph if is_traced else None)
+        # A run that resumes goes on as it began, though the function may now take another route.
+        self.began_traced = is_traced
+        if (checkpoint := context.phases.checkpoint) is not None:
+            checkpoint.check_values(name, self._points, self.call, self._expected)
+            self.began_traced = checkpoint.check_graph(name, self.graph if is_traced else None)
 
     @cached_property
     def constant_parts(self) -> np.ndarray:
@@ -89,16 +107,89 @@ class CompiledModel:
 
     def call(self, points: np.ndarray) -> np.ndarray:
         """Return the user's own function at each of these points."""
-        whole = self._whole
-        points = points.astype(int if whole.takes_integers else float)
-        return compiler.call_on_rows(whole.function, whole.args, points, whole.vectorized)
+        return self._whole.on_rows(points)
+
+    def value_at_failure(self, point: np.ndarray) -> np.ndarray:
+        """Return the function's own value at a point where a kernel gave NaN.
+
+        Raises what the function raises there, or an error if only the kernel has no value.
+        """
+        own = self.call(point[None])[0]
+        if np.isfinite(own).all() and self._is_marked_as_failed(point):
+            raise IntegerOverflow(
+                f"{self.name} returns {np.array2string(np.asarray(own), threshold=20)} at "
+                f"{self._whole.label.describe(point)}, where its kernel has no value. The likely "
+                "cause is an overflow of 64-bit integers. Compute in floats, as with "
+                "x.astype(float) or 2.0**k, or set GPUSIM_ROUTE=python to keep Python's unbounded "
+                "integers."
+            )
+        return own
+
+    def _is_marked_as_failed(self, point: np.ndarray) -> bool:
+        if (graph := self.graph).has_calls:
+            return False
+        checked = (node for node in graph.nodes if node.op == "checked" and node.region is None)
+        flags = (graph.with_output(Tracer(node.inputs[1])) for node in checked)
+        return any(evaluate_on_host(flag, point[None].astype(float)).any() for flag in flags)
+
+    def inside_draw(self, x: Array) -> Array:
+        """Return `graph(x)`, for a function that is part of a draw, as an SDE's drift is.
+
+        A kernel keeps no record of the points at which such a function failed. So when a draw is
+        made again on the host, the function itself is called at them, and raises what it raises.
+        """
+        value = self.graph(x)
+        if not is_redrawing():
+            return value
+        has_failed = fails(value) & np.isfinite(x).all()
+        own = replace(self._whole, result_shape=value.shape).apply(x, has_failed)
+        return np.where(has_failed, own, value).astype(value.dtype)
+
+    def warn_of_lost_gradient(self, reason: str) -> None:
+        """Say that method="auto" has taken a random walk, unless the route's warning has."""
+        if not self._has_warned:
+            self._warn_once(
+                "no_gradient",
+                f'method="auto" takes a random walk, which is far slower than HMC in many '
+                f"dimensions, since {self.name} has no gradient: "
+                f"{self._with_line(self._failure_reason or reason)}\nGive it one with "
+                'gs.with_gradient, or ask for method="random_walk".',
+            )
+
+    def _warn_once(self, code: WarningCode, text: str) -> None:
+        """One call may compile a function for several shapes."""
+        self._has_warned = True
+        if text not in self.context.warnings:
+            self.context.warn(code, text)
+
+    def _with_line(self, reason: str) -> str:
+        """Return a reason with the line that it names, or else with the function's first line."""
+        function = _unwrapped(self._whole.function)
+        code = getattr(getattr(function, "py_func", function), "__code__", None)
+        reason = reason.partition(f"\n  at {_CALL_SOURCE}")[0]
+        if "\n  at " in reason or code is None:
+            return reason
+        text = linecache.getline(code.co_filename, code.co_firstlineno).strip()
+        return f"{reason}\n  at {code.co_filename}, line {code.co_firstlineno}: {text}"
 
     def _call_repeatably(self) -> np.ndarray:
-        before = _shared_generator_states()
-        first, second = self.call(self._points), self.call(self._points)
-        if before != _shared_generator_states() or not is_repeat(first, second):
+        before = shared_generator_states()
+        first = self.call(self._points)
+        # Only now, since the first call may draw data once and keep them.
+        self._generator_states = (before, self._randomness.states())
+        if not is_repeat(first, self.call(self._points)):
+            self._refuse_random_numbers(is_traced=False)
             raise not_repeatable(self.name)
         return first
+
+    def _refuse_random_numbers(self, *, is_traced: bool) -> None:
+        """Tracing runs every branch, so a generator that it leaves alone is never drawn from."""
+        has_drawn = self._generator_states != (shared_generator_states(), self._randomness.states())
+        draws = self._randomness.draws
+        if is_traced and not has_drawn:
+            draws = [each for each in draws if each.is_unseeded]
+        if draws or has_drawn:
+            raise not_repeatable(self.name, next((each.where for each in draws), None))
 
     def _traced(self) -> TracedFunction:
         whole = self._whole
@@ -115,6 +206,7 @@ class CompiledModel:
             graph, again = (TracedFunction.of(of_one_point, shape, whole.args) for _ in range(2))
         except Exception as error:
             raise TraceError(compiler.why_tracing_failed(error)) from error
+        self._refuse_random_numbers(is_traced=not graph.has_calls)
         if not graph.same_as(again):
             raise not_repeatable(self.name)
         if difference := self._difference(evaluate_on_host(graph, self._points)):
@@ -129,10 +221,10 @@ class CompiledModel:
 
         def called(x: Array) -> Array:
             value = external.apply(x)
-            if self._expected.dtype != bool:
+            if self._expected.dtype != BOOL:
                 return value
-            # Anything but a boolean then shows, as an event that rests on a NaN.
-            return np.where((value == 0) | (value == 1), value, np.nan) > 0.5
+            is_not_boolean = np.any((value != 0) & (value != 1))
+            return Tracer(build.checked(as_node(value > 0.5), as_node(is_not_boolean)))
 
         return TracedFunction.of(called, external.point_shape)
 
@@ -141,22 +233,35 @@ class CompiledModel:
         calls = [node for node in graph.nodes if node.op == "call"]
         if not calls:
             return graph
+        self._failure_reason = reason = self._with_line(calls[0].attr.failure_reason)
+        is_whole = calls[0].attr.function is self._whole.function
+        cost = ", and leaves samplers without a gradient" * (is_whole and self.name in _DENSITIES)
         try:
             linked = graph.replacing({call: self._link(call) for call in calls})
             values = evaluate(self.context.backend, linked, self._points)
             if difference := self._difference(values):
                 raise CannotLink(f"{difference} when compiled")
+            links = [node.attr for node in linked.nodes if node.op == "linked_call"]
+            if any(2 * each.calls_to_python() > len(self._points) for each in links):
+                raise CannotLink("at typical points it needs Python's own arithmetic")
         except CannotLink as failure:
             if any(call.region is not None for call in calls):
                 raise TraceError(f"inside gs.scan, {calls[0].attr.failure_reason}") from failure
             self.context.took_route("python")
-            self.context.warn(
+            self._warn_once(
                 "plain_python",
-                f"{self.name} runs as plain Python, which is far slower than a kernel. It cannot "
-                f"be traced: {calls[0].attr.failure_reason}\nNor can numba compile it: {failure}",
+                f"{self.name} runs as plain Python, which is far slower than a kernel{cost}. It "
+                f"cannot be traced: {reason}\nNor can numba compile it: {failure}",
             )
             return graph
         self.context.took_route("numba")
+        is_users_choice = all(hasattr(_unwrapped(c.attr.function), "py_func") for c in calls)
+        if self._quickest == "traced" and not is_users_choice:
+            self._warn_once(
+                "compiled_by_numba",
+                f"{self.name} is compiled by numba and called point by point, which is slower than "
+                f"a fused kernel{cost}. It cannot be traced: {reason}",
+            )
         return linked
 
     def linked_derivative(self, node: Node) -> TracedFunction:
@@ -220,6 +325,17 @@ class CompiledModel:
         return None
 
 
+def fails(result: Array) -> Array:
+    """Return whether a model's traced result, of any type, stands for an exception or a NaN."""
+    return cast(Array, np.isnan(result.astype(FLOAT64)).any())
+
+
+def _unwrapped(function: Any) -> Any:
+    """Return the user's function, from what `of_one_vector` made of it."""
+    is_wrapper = getattr(getattr(function, "__code__", None), "co_filename", "") == _CALL_SOURCE
+    return function.__globals__["function"] if is_wrapper else function
+
+
 def _can_take(function: Callable[..., Any], count: int) -> bool:
     try:
         inspect.signature(function).bind(*range(count))
@@ -231,17 +347,14 @@ def _can_take(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-def _shared_generator_states() -> tuple:
-    _, key, *position = np.random.get_state(legacy=True)
-    return random.getstate(), np.asarray(key).tobytes(), position
-
-
-_CONVERSIONS = {"f": "", "i": ".astype(np.int64)", "b": " != 0"}
+_CONVERSIONS = {"f": "{}", "i": "{}.astype(np.int64)", "b": "{} != 0"}
+_CONVERSIONS["discrete"] = f"watched({_CONVERSIONS['i']})"
 
 
 class VectorPart(NamedTuple):
     shape: Shape
-    # Of the type that the function gets: "f", "i" or "b".
+    # Of the type that the function gets: "f", "i" or "b", or "discrete" for integers whose type
+    # gpusim chose, and which must therefore not overflow in silence.
     kind: str = "f"
 
 
@@ -264,12 +377,12 @@ def of_one_vector(
         if len(shape) > 1:
             text += f".reshape({(-1,) * vectorized + shape})"
         start = stop
-        texts.append(text + _CONVERSIONS[kind])
+        texts.append(_CONVERSIONS[kind].format(text))
     passed = ", ".join(texts)
     if isinstance(parts, Mapping):
         passed = "{" + ", ".join(map("{!r}: {}".format, parts, texts)) + "}"
     rest = "".join(f", argument{number}" for number in range(len(checks.further_arguments(args))))
     # Under a name of gpusim's own, tracing would take it for a library's function.
-    scope = {"__name__": "gpusim_unpacking", "np": np, "function": function}
+    scope = {"__name__": "gpusim_unpacking", "np": np, "function": function, "watched": watched}
     source = f"lambda x{rest}: function({passed}{rest})"
-    return eval(compile(source, "<the call of the function>", "eval"), scope)
+    return eval(compile(source, _CALL_SOURCE, "eval"), scope)

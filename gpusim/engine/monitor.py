@@ -1,5 +1,6 @@
 """The monitor shows a run's progress, and turns Ctrl-C and SIGTERM into requests to stop."""
 
+import _thread
 import signal
 import sys
 import threading
@@ -13,12 +14,14 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from ..compiler.frontend.stopwatch import STOPWATCH
 from .results.estimate import ConvergenceTrace
 from .results.result import brief
 
 _SECONDS_BEFORE_BAR = 1.0
 # So that working the estimate out takes half of one percent of a run.
 _WAIT_PER_READING = 200
+_SECONDS_BETWEEN_LOOKS = 0.1
 
 # From the result so far of the work inside, or None, a view gives a `ConvergenceTrace`, a `Result`
 # or None.
@@ -45,7 +48,7 @@ class Monitor:
     def running(self, total: int, unit: str) -> Iterator[None]:
         """Show a progress bar, and let the first Ctrl-C only set `interrupted`.
 
-        A second Ctrl-C raises KeyboardInterrupt as usual.
+        A second Ctrl-C raises KeyboardInterrupt as usual. So does the first, if the model is stuck.
         """
         if self.is_running:
             self._progress.next_stage(total)
@@ -179,10 +182,43 @@ def holding_termination() -> Iterator[None]:
             signal.raise_signal(signal.SIGTERM)
 
 
+class Watchdog(threading.Thread):
+    """Once started, this presses Ctrl-C whenever `is_stuck` holds, until it is dismissed."""
+
+    def __init__(self, is_stuck: Callable[[], bool]) -> None:
+        super().__init__(name="gpusim-watchdog", daemon=True)
+        self._is_stuck = is_stuck
+        self._dismissed = threading.Event()
+        self.has_pressed = False
+
+    def run(self) -> None:
+        wait = _SECONDS_BETWEEN_LOOKS
+        while not self._dismissed.wait(wait):
+            if self._is_stuck():
+                self.has_pressed = True
+                # The exception needs time to unwind, unless the model swallows it.
+                wait = 1.0
+                if hasattr(signal, "pthread_kill"):
+                    # A real signal also ends a wait in the system, such as a sleep.
+                    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+                else:
+                    _thread.interrupt_main()
+
+    def dismiss(self) -> None:
+        self._dismissed.set()
+        if self.is_alive():
+            self.join()
+
+
 @contextmanager
 def stopping(request: Callable[[], None]) -> Iterator[None]:
-    """The first signal only calls `request`. A second raises KeyboardInterrupt."""
+    """The first signal only calls `request`. A second raises KeyboardInterrupt.
+
+    A model that is stuck never reaches the pause that would honour the request, so the second
+    signal is then sent for the user.
+    """
     held, received = _terminations.get(), []
+    watchdog = Watchdog(lambda: STOPWATCH.is_overdue)
 
     def handle(number: int, frame: FrameType | None) -> None:
         received.append(number)
@@ -191,6 +227,8 @@ def stopping(request: Callable[[], None]) -> Iterator[None]:
         if len(received) > 1:
             raise KeyboardInterrupt
         request()
+        if signal.SIGINT in usual:
+            watchdog.start()
 
     usual: dict[int, Any] = {}
     if threading.current_thread() is threading.main_thread():
@@ -203,5 +241,10 @@ def stopping(request: Callable[[], None]) -> Iterator[None]:
             signal.signal(number, handle)
         yield
     finally:
-        for number, handler in usual.items():
-            signal.signal(number, handler)
+        try:
+            watchdog.dismiss()
+        finally:
+            for number, handler in usual.items():
+                signal.signal(number, handler)
+            if usual:
+                STOPWATCH.reset()

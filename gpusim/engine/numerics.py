@@ -14,17 +14,38 @@ from ..compiler.ir import ops
 from ..compiler.ir.graph import Node
 from ..compiler.queries import split_offset
 from .lane_map import evaluate_on_host
+from .phases import Phases
 
 _TOLERABLE_SHARE_OF_SPREAD = 0.01
 _DECIDING = (*ops.COMPARISONS, "minimum", "maximum")
 _MOST_DECISIONS = 32
 
 
-def without_offset(function: TracedFunction, points: np.ndarray) -> tuple[TracedFunction, Any]:
+def without_offset(
+    name: str,
+    function: TracedFunction,
+    points: np.ndarray,
+    phases: Phases | None,
+    *,
+    may_shift: bool = True,
+) -> tuple[TracedFunction, Any]:
     """Return `rest` and `offset` such that `function(x) = rest(x) + offset`.
 
-    In float32, 1e8 + x has lost x. So a large added constant is left for the host to add.
+    Saved work keeps the offset that it began with, whatever route the function now takes.
     """
+    rest, offset = _split_if_worthwhile(function, points) if may_shift else (function, 0.0)
+    saved = offset if phases is None else phases.agreed(["offset", name], np.asarray(offset))
+    if np.allclose(saved, offset, 1e-13, 0):
+        return rest, offset
+    if not np.any(saved):
+        return function, 0.0
+    return rest.with_output(rest.output + np.asarray(offset - saved)), saved
+
+
+def _split_if_worthwhile(
+    function: TracedFunction, points: np.ndarray
+) -> tuple[TracedFunction, Any]:
+    """In float32, 1e8 + x has lost x. So a large added constant is left for the host to add."""
     if points.dtype != FLOAT32:
         return function, 0.0
     rest, offset = split_offset(function)
@@ -93,7 +114,9 @@ _NEGLIGIBLE_DROP = 15
 class LogDensity:
     """The function equals what a call gives plus `offset`."""
 
-    def __init__(self, name: str, traced: TracedFunction, points: np.ndarray) -> None:
+    def __init__(
+        self, name: str, traced: TracedFunction, points: np.ndarray, phases: Phases | None = None
+    ) -> None:
         if traced.result.size != 1:
             raise ValueError(
                 f"{name} must return one number for a point of shape {traced.point.shape}, and "
@@ -101,7 +124,7 @@ class LogDensity:
                 "nothing else with it"
             )
         self._name = name
-        self._function, offset = without_offset(traced, points)
+        self._function, offset = without_offset(name, traced, points, phases)
         self.offset = float(np.reshape(offset, ()))
 
     def __call__(self, x: Array) -> Array:

@@ -107,9 +107,9 @@ class Phases:
         """Return the value that saved work chose for this, or else this value, which is saved."""
         return value if self.checkpoint is None else self.checkpoint.agreed(label, value)
 
-    def check_offset(self, name: str, offset: Any) -> None:
-        if self.checkpoint is not None:
-            self.checkpoint.check_offset(name, offset)
+    def saved_state(self, kind: type[State]) -> State | None:
+        """Return the saved state of this class, for choices that must suit it, or None."""
+        return None if self.checkpoint is None else self.checkpoint.saved_state(kind)
 
     def check_storable(self, value: Any, description: str) -> None:
         """Raise TypeError before any work if a checkpoint could not hold this value."""

@@ -47,9 +47,9 @@ class Integrand:
         self.may_jump = compiler.may_jump(graph)
         self.constant_parts = model.constant_parts
         self.is_constant = graph.is_constant
-        self.offset: Any
-        self.function, self.offset = without_offset(graph, points) if may_shift else (graph, 0.0)
-        model.context.phases.check_offset(model.name, self.offset)
+        self.function, self.offset = without_offset(
+            model.name, graph, points, model.context.phases, may_shift=may_shift
+        )
         self.warnings = [rounding_warning(model.name)] if is_coarse(self.function, points) else []
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
@@ -71,11 +71,7 @@ class Integrand:
     def explain_failure(self, point: np.ndarray) -> str | None:
         """Return what is wrong with `f` at this point, if anything, or raise what `f` raises."""
         name = self._model.name
-        try:
-            own = self._model.call(point[None])[0]
-        except Exception as error:
-            error.add_note(f"{name} raised this at {describe_point(point)}")
-            raise
+        own = self._model.value_at_failure(point)
         if not np.isfinite(own).all():
             return f"{name} returned {np.array2string(np.asarray(own), threshold=20)}"
         is_undecided = evaluate_on_host(

@@ -96,7 +96,6 @@ def importance_sample(
         self_normalize = not weights.target.is_normalized
     model = driver.model_of_draws(context, "f", f, source, points, args, vectorized)
     integrand = Integrand(model, points, may_shift=self_normalize)
-    context.phases.check_offset("target", weights.offset)
     form = (_SelfNormalized if self_normalize else _Plain)(context, integrand, weights, points)
     mean, summary = driver.run_estimator(context, stopping, form, watched=form.watched)
     count, moments = int(summary.count), summary.moments["w"]

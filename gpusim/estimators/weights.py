@@ -61,14 +61,14 @@ class ImportanceTarget:
             )
             graph = self._model.graph
         self.log_density_or_nan = lambda x: graph.with_errors_as_nan()(x).reshape(())
-        self.log_density = LogDensity("target", graph, points)
+        self.log_density = LogDensity("target", graph, points, context.phases)
         at_bounds = mass_at_bound_warnings(proposal, points)
         self.warnings = self.log_density.rounding_warnings(points) + at_bounds
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         """If the target raises an exception at this point, so does this."""
         if self._model is not None:
-            self._model.call(point[None])
+            self._model.value_at_failure(point)
         log_density = evaluate_on_host(self.log_density, point[None])[0]
         return None if log_density < np.inf else f"the log of target's density is {log_density}"
 

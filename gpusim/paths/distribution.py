@@ -107,6 +107,7 @@ class PathModel(CompiledModel):
     def __init__(self, paths: Paths, formula: Callable[..., Array], *models: CompiledModel) -> None:
         self.name, self._paths, self._formula, self._models = models[0].name, paths, formula, models
         self.context = models[0].context
+        self.began_traced = all(model.began_traced for model in models)
         x = parameter("point", paths.shape, FLOAT64)
         value = formula(x, *(model.graph for model in models))
         is_start = np.zeros(paths.shape, bool)
@@ -124,6 +125,11 @@ class PathModel(CompiledModel):
         functions = [partial(_on_one, model) for model in self._models]
         with np.errstate(all="ignore"):
             return np.array([self._formula(x, *functions) for x in points])
+
+    def value_at_failure(self, point: np.ndarray) -> np.ndarray:
+        self._paths._check_draws(point[None])
+        with np.errstate(all="ignore"):
+            return np.array(self._formula(point, *(m.value_at_failure for m in self._models)))
 
 
 def _on_one(model: CompiledModel, path: np.ndarray) -> np.ndarray:

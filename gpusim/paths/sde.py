@@ -16,7 +16,7 @@ from ..compiler import FLOAT64, Array, TracedFunction, TraceError, Tree, differe
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import evaluate_on_host
-from ..engine.model import CompiledModel, VectorPart, of_one_vector
+from ..engine.model import CompiledModel, VectorPart, describe_point, of_one_vector
 from ..engine.numerics import triangular_product
 from .process import Process, correlation_factor
 from .time_stepping import TimeGrid
@@ -40,7 +40,12 @@ class StateFunction:
         times = grid.edges[np.linspace(0, grid.intervals - 1, _CHECKED_TIMES).astype(int)]
         self.points = np.array([np.append(x0, t) for t in times])
         joined = of_one_vector(function, [VectorPart(x0.shape), VectorPart(())], args)
-        self.graph = CompiledModel(context, name, joined, self.points, args).graph
+
+        def describe(point: np.ndarray) -> str:
+            return f"{describe_point(point[:-1].reshape(x0.shape))}, t = {point[-1]:g}"
+
+        self._model = CompiledModel(context, name, joined, self.points, args, describe=describe)
+        self.graph = self._model.graph
 
     def on_host(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Return values at rows of states and at times, or NaN where the function raises."""
@@ -51,7 +56,7 @@ class StateFunction:
         return values.astype(float).reshape(count, -1)
 
     def __call__(self, x: Array, t: Array) -> Array:
-        return self.graph(np.append(x, t)).astype(x.dtype)
+        return self._model.inside_draw(np.append(x, t)).astype(x.dtype)
 
 
 # Each entry of a diffusion matrix takes a gradient of its own.

@@ -16,7 +16,7 @@ from ..compiler import Array, Shape, as_tracer, rows_at
 from ..dist.base import KernelView
 from ..engine import checks
 from ..engine.context import RunContext
-from ..engine.lane_map import SampleMap, has_device_memory
+from ..engine.lane_map import SampleMap, draw_samples, has_device_memory
 from ..engine.random import Stream, StreamDomain, derived_seed
 from .distribution import Paths
 from .gaussian import Brownian
@@ -191,7 +191,11 @@ class Delivery:
 
     def _check(self, first: int, sound_times: np.ndarray) -> None:
         if len(broken := np.flatnonzero(sound_times < self._source.shape[0])):
-            which = f"path {first + broken[0]} of seed {self._context.seed}"
+            index = first + int(broken[0])
+            # Drawn again on the host, it raises any exception that a user's function met in it.
+            draw = KernelView(self._source).draw
+            draw_samples(self._context.on_host(), draw, range(index, index + 1))
+            which = f"path {index} of seed {self._context.seed}"
             raise self._source._blow_up(which, sound_times[broken[0]], self._context.dtype)
 
 

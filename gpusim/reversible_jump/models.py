@@ -66,11 +66,10 @@ class TracedModel:
         method = method if model.method is None else model.method
         # Whether HMC suits a density shows only in warm-up, too late for a kernel of many models.
         has_gradient = (lambda: False) if method == "auto" else posterior.has_gradient
-        is_cheap = context.route != "python"
+        is_cheap = context.planned_route != "python"
         self.kernel = kernel_for(method, self.space, TUNING_STEPS, has_gradient, is_cheap)
         # What the log-densities in a kernel lack.
         self.posterior, self.log_constant = posterior, self.log_weight + posterior.offset
-        context.phases.check_offset("logp", posterior.offset)
         posterior.checked_starts(self.starts, with_gradient=False)
 
     def _constant(self, model: Model) -> float:

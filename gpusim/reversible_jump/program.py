@@ -40,6 +40,9 @@ _MARGIN = 4
 _FAINT_MEMORY, _CLEAR_MEMORY = 1.5, 3.5
 _USUAL_WARMUP = TUNING_STEPS + _MARGIN * _FIRST_LOOK
 
+# To make a failed jump fail again, so many times its share of the run's evaluations are tried.
+_TRIALS_PER_JUMP = 10
+
 _JumpChains = Chains[JumpProgramState, JumpCounters]
 
 
@@ -144,6 +147,9 @@ class JumpProgram(ChainProgram[JumpProgramState, JumpCounters, JumpRun]):
         for kind, record in errors.items():
             state.counts[kind] += int(record.number.sum())
             for number, position in record.examples() if reports_errors else ():
+                if kind != "unusable":
+                    trials = _TRIALS_PER_JUMP * state.counts["evaluations"] // state.counts[kind]
+                    self._proposer.explain_failure(int(number), position, trials)
                 if kind != "unusable" or self._is_nan(int(number), position):
                     state.program.errors[kind] = (int(number), position)
         return counters

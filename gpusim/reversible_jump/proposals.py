@@ -54,6 +54,9 @@ class JumpProposer:
         """Return what `propose` is given."""
         return {}
 
+    def explain_failure(self, number: int, position: np.ndarray, trials: int) -> None:
+        """Raise any exception that a user's map meets in so many trials of a jump from here."""
+
     def propose(self, place: JumpState, random: Random, tables: dict[str, Array]) -> JumpProposal:
         raise NotImplementedError
 

@@ -82,7 +82,7 @@ def sample(
     proposer = AutomaticJumps(traced, width) if is_auto else UserJumps(context, jumps, traced)
 
     # 3. Start a block of chains in each model.
-    smallest = _SMALLEST_BLOCK_IN_PYTHON if context.route == "python" else _SMALLEST_BLOCK
+    smallest = _SMALLEST_BLOCK_IN_PYTHON if context.planned_route == "python" else _SMALLEST_BLOCK
     block = max(smallest, -(-options.chains // len(traced)))
     numbers = sum(1 + each.space.size for each in traced)
     working = block * len(traced) * numbers * 8 * _WORKING_COPIES

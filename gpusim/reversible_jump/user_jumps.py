@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 
 from .. import compiler
 from ..chains.posterior import near
-from ..compiler import INT32, Array, TracedFunction, TraceError, Tree
+from ..compiler import INT32, Array, TraceError, Tree
 from ..dist.convert import as_distribution
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap, evaluate_on_host
@@ -31,11 +31,15 @@ from .directed_jumps import (
 from .models import BirthAndDeath, Jump, TracedModel
 from .proposals import JumpProposal, JumpProposer, JumpState, padded, when
 
+# A map may give NaN in every round with no exception, so the searches for one are limited.
+_MOST_SEARCHES, _MOST_TRIALS, _TRIALS_AT_ONCE = 16, 2**23, 2**12
+
 
 class UserJumps(JumpProposer):
     """This takes one of the jumps that leave the chain's model, each as likely as the next."""
 
     def __init__(self, context: RunContext, jumps: Any, traced_models: list[TracedModel]) -> None:
+        self._context, self._searches = context, 0
         self.directed_jumps = tuple(_read_jumps(context, jumps, traced_models))
         self._sources, self._targets = (
             np.array(
@@ -64,6 +68,24 @@ class UserJumps(JumpProposer):
             is_chosen = (place.model == source) & (turn == own_turn)
             proposal = when(is_chosen, random, partial(self._along, number, place), proposal)
         return proposal
+
+    def explain_failure(self, number: int, position: np.ndarray, trials: int) -> None:
+        """A chain keeps no record of a jump's draws, so fresh ones are tried until one fails."""
+        if self._context.route == "python" or self._searches >= _MOST_SEARCHES:
+            return
+        self._searches += 1
+        directed = self.directed_jumps[number]
+        space = directed.source.space
+        values = space.bounds.constrain(position[: space.size])[0]
+
+        def fails(stream: Stream, _: dict) -> Array:
+            trip = directed.travel(compiler.argument(values, stream.dtype), Random(stream))
+            return trip.is_nan | (trip.is_possible & ~trip.returns)
+
+        search, stop = SampleMap(self._context.on_host(), fails), min(trials, _MOST_TRIALS)
+        for start in range(0, stop, _TRIALS_AT_ONCE):
+            if search.take(range(start, start + _TRIALS_AT_ONCE), StreamDomain.PILOT).any():
+                return
 
     def _along(self, number: int, place: JumpState, random: Random) -> JumpProposal:
         directed = self.directed_jumps[number]
@@ -198,6 +220,7 @@ def directed_jumps_of(
     forward = _model(context, "forward", jump.forward, here, there.flattened, points)
     backward = _model(context, "backward", jump.backward, there, here.flattened, arrivals)
     places = np.flatnonzero(~there.is_discrete), np.flatnonzero(~here.is_discrete)
+    volume: Callable[[Array], Array]
     if jump.log_jacobian is None:
         try:
             volume = log_determinant(forward.graph, *places)
@@ -207,13 +230,11 @@ def directed_jumps_of(
                 f"forward has no Jacobian, since {reason}; rewrite it, or give log_jacobian"
             ) from None
     else:
-        volume = _model(context, "log_jacobian", jump.log_jacobian, here, _one_number, points).graph
-    out = DirectedJump(
-        here, there, forward.graph, backward.graph, lambda x, _: volume(x), arrivals[0]
-    )
-    home = DirectedJump(
-        there, here, backward.graph, forward.graph, lambda _, x: -volume(x), points[0]
-    )
+        model = _model(context, "log_jacobian", jump.log_jacobian, here, _one_number, points)
+        volume = model.inside_draw
+    forth, back = forward.inside_draw, backward.inside_draw
+    out = DirectedJump(here, there, forth, back, lambda x, _: volume(x), arrivals[0])
+    home = DirectedJump(there, here, back, forth, lambda _, x: -volume(x), points[0])
     directed_jumps = [out, home]
     for directed in directed_jumps:
         _check_inverse(context, directed)
@@ -301,7 +322,7 @@ def _check_inverse(context: RunContext, directed: DirectedJump) -> None:
 
 def _check_jacobian(
     forward: CompiledModel,
-    volume: TracedFunction,
+    volume: Callable[[Array], Array],
     side: AugmentedSpace,
     points: np.ndarray,
     places: tuple[np.ndarray, np.ndarray],

@@ -415,10 +415,17 @@ def model_on(
     """Return the model of a function of the user's structure, from typical flat `values`."""
     if space.is_named:
         shapes = space.shapes.items()
-        parts = {k: VectorPart(v, "i" if space.is_whole(k) else "f") for k, v in shapes}
+        parts = {k: VectorPart(v, "discrete" if space.is_whole(k) else "f") for k, v in shapes}
         function = of_one_vector(checks.function(name, function), parts, args, vectorized)
     points = values.reshape(-1, *space.shape)
     is_whole = not space.is_named and space.is_whole("x")
     return CompiledModel(
-        context, name, function, points, args, vectorized=vectorized, takes_integers=is_whole
+        context,
+        name,
+        function,
+        points,
+        args,
+        vectorized=vectorized,
+        takes_integers=is_whole,
+        describe=lambda point: space.describe(point.ravel()),
     )

@@ -7,14 +7,14 @@ from typing import Any
 
 from ..chains.driver import run_chains
 from ..chains.options import USUAL_DRAWS, ChainOptions, StoppingRule, checked_draws, checked_warmup
-from ..chains.posterior import Expect
+from ..chains.posterior import Expect, kernels_for
 from ..chains.program import ChainState, LaneState
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.phases import resumable
 from ..samplers.kernel import Kernel, traits_of
 from ..samplers.schedule import SCHEDULE
-from ..samplers.selection import KernelChoice, check_method
+from ..samplers.selection import check_method
 from .path import AnnealingPath
 from .program import USUAL_TUNING, TemperingProgram, initial_ladders, read_temperatures
 from .result import TemperedRun
@@ -101,13 +101,11 @@ def parallel_tempering(
         vectorized=checks.flag("vectorized", vectorized),
     )
     draws = checked_draws(context, draws, rule, options, path.space.size)
-    context.phases.check_offset("loglik", path.density.offset)
     expected = None if expect is None else Expect(path.space, context, expect, path.typical)
 
     # 2. Choose the kernel that every rung takes.
     planned = USUAL_TUNING if warmup is None else warmup
-    is_cheap = context.route != "python"
-    kernels = KernelChoice.of(method, path.space, planned, path.has_gradient, is_cheap)
+    kernels = kernels_for(context, method, path.space, planned, path)
 
     # 3. Start every ladder from draws of the prior.
     replicas, betas, tunings, evaluations = initial_ladders(

@@ -138,7 +138,8 @@ class AnnealingPath:
         self._underflow = UnderflowTails(self.prior, bounds, self.typical[0], context.dtype)
         typical = self.typical.reshape(-1, *self.space.shape)
         self._model = model_on(self.space, context, "loglik", function, typical, args, vectorized)
-        self.density = LogDensity("loglik", self._model.graph, typical)
+        self.density = LogDensity("loglik", self._model.graph, typical, context.phases)
+        self._why_no_gradient = "it would need more memory than a lane has"
 
     def values(self, position: Array) -> Array:
         return self.space.bounds.constrain(position)[0]
@@ -200,10 +201,14 @@ class AnnealingPath:
                 lambda position: self.target(1.0).with_gradient(position).gradient,
                 (self.space.size,),
             )
-        except TraceError:
+        except TraceError as error:
+            self._why_no_gradient = str(error)
             return False
         return True
 
+    def warn_of_lost_gradient(self) -> None:
+        self._model.warn_of_lost_gradient(self._why_no_gradient)
+
     def call(self, values: np.ndarray) -> float:
         """Call the user's function itself, and so raise what that raises."""
-        return self._model.call(values.reshape(1, *self.space.shape)).item()
+        return self._model.value_at_failure(values.reshape(self.space.shape)).item()

@@ -95,7 +95,10 @@ class TemperingProgram(ChainProgram[TemperingState, SweepCounts, TemperedRun]):
         failures = int(counters.failures.number.sum())
         state.counts.update(evaluations=sweeps + moves, failures=failures)
         for position in counters.failures.examples() if reports_errors else ():
-            if self._path.call(values := self._path.values(position)) != -math.inf:
+            own = self._path.call(values := self._path.values(position))
+            if math.isfinite(own) and self._expect and self._expect.is_at_fault(values):
+                continue
+            if own != -math.inf:
                 state.program.invalid_values = values
         return SweepCounts(steps, counters)
 

@@ -136,6 +136,9 @@ class LadderSweep:
         swaps = ladder.chosen_swaps(chances, stream.uniform(gaps.shape, coarse=True), index.step)
         chain = ladder.exchanged(chain, swaps)
         direction, has_returned = ladder.updated_directions(chain.direction)
+        if self._expect is not None:
+            coldest = chain.position[-1]
+            failures = failures.add(self._expect.fails(self._path.values(coldest)), coldest)
         counters = LadderCounters(
             stats.add_statistics(counters.local, statistics),
             counters.chances.add(chances),

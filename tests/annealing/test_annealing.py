@@ -9,6 +9,7 @@ from scipy import optimize
 
 from gpusim.annealing import minimize
 
+from ..by_numba import opaque
 from ..interrupts import interrupted_after
 from ..support import assert_within_error, force_launch_sizes, warns
 
@@ -190,7 +191,8 @@ def test_functions_that_cannot_be_traced():
     def by_fractions(x):
         return float(abs(Fraction(x[0]) - 1)) + abs(x[1] - 1)
 
-    found = small_run(lambda x: math.cosh(x[0] - 1) + math.fabs(x[1]))
+    with warns("compiled_by_numba"):
+        found = small_run(lambda x: math.cosh(opaque(x[0]) - 1) + math.fabs(x[1]))
     assert (found.route, found.value) == ("numba", pytest.approx(1))
     with warns("plain_python"):
         found = minimize(

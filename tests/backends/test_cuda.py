@@ -13,6 +13,7 @@ from gpusim.backends.cuda import nvrtc
 from gpusim.backends.protocol import BackendUnavailable
 
 from .. import host_cuda
+from ..by_numba import opaque
 from ..host_cuda.cupy import StandInCupy, parameter_sizes
 from ..problems.distributions import ORDINARY
 from ..support import assert_within_error, warns
@@ -81,7 +82,9 @@ def test_without_numba_cuda_a_model_runs_as_python_and_a_graph_is_refused(
     monkeypatch.setattr(cuda_on_host, "_linked", {})
     options = {"backend": "cuda", "seed": 1}
     with warns("plain_python", about="numba-cuda is not installed"):
-        found = gs.expectation(lambda x: math.floor(3 * x), gs.dist.Uniform(), n=2000, **options)
+        found = gs.expectation(
+            lambda x: math.floor(3 * opaque(x)), gs.dist.Uniform(), n=2000, **options
+        )
     assert found.route == "python"
     assert_within_error(found, 1)
     with pytest.raises(BackendUnavailable, match="numba-cuda is not installed"):

@@ -13,8 +13,9 @@ import gpusim as gs
 from gpusim.bootstrap import resample
 from gpusim.compiler.lowering.lower import lower
 
+from ..by_numba import opaque
 from ..problems.bootstrap_data import OTHER, X, Y, correlation
-from ..support import warns
+from ..support import as_plain, warns
 
 OPTIONS = {"resamples": 1000, "seed": 1}
 
@@ -54,16 +55,16 @@ def test_more_resamples_only_add_to_them():
 
 
 @pytest.mark.long
-@pytest.mark.may_warn("interval_too_short", "few_rows")
+@pytest.mark.may_warn("compiled_by_numba", "interval_too_short", "few_rows")
 def test_every_route_gives_the_same_answer():
     def in_numba(table, other, power):
-        return math.pow(table[:, 0].sum() / table[:, 1].sum(), power) - other[0]
+        return math.pow(table[:, 0].sum() / table[:, 1].sum(), power) - opaque(other[0])
 
     def in_python(table, other, power):
-        return np.divide(*map(math.fsum, table.T)) ** power - other[0]
+        return np.divide(*map(math.fsum, as_plain(table).T)) ** power - other[0]
 
     def in_batches(tables, others, power):
-        return np.divide(*np.einsum("bij->jb", tables)) ** power - others[:, 0]
+        return np.divide(*np.einsum("bij->jb", as_plain(tables))) ** power - others[:, 0]
 
     def traced(tables, others, power):
         return (tables[..., 0].sum(-1) / tables[..., 1].sum(-1)) ** power - others[..., 0]
@@ -83,7 +84,7 @@ def test_every_route_gives_the_same_answer():
 
 def test_python_is_warned_of_once_and_gives_the_same_bca_interval():
     with pytest.warns(gs.MonteCarloWarning) as caught:
-        found = resample(math.fsum, X, **OPTIONS)
+        found = resample(lambda x: math.fsum(as_plain(x)), X, **OPTIONS)
     assert len(caught) == len(found.warnings) == 1
     assert found.ci() == pytest.approx(resample(np.sum, X, **OPTIONS).ci())
 

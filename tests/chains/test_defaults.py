@@ -10,6 +10,7 @@ from scipy import special
 import gpusim as gs
 from gpusim.chains import initialization
 
+from ..by_numba import opaque
 from ..problems.normals import HARD_NORMALS, SHIFT, SKEWED_COVARIANCE, SKEWED_MEAN, normal, skewed
 from ..problems.targets import quietly
 from ..support import assert_within_error, warns
@@ -105,10 +106,15 @@ ROUGH = {
         math.sqrt(1 - HALF.mean() ** 2 / 4),
     ),
     "wrong gradient": (gs.with_gradient(lambda x: -0.5 * x * x, lambda x: -0.5 * x), 0, 1),
-    "no gradient": (lambda x: 2 * x - math.exp(x), special.digamma(2), st.loggamma(2).std()),
+    "no gradient": (
+        lambda x: 2 * x - math.exp(opaque(x)),
+        special.digamma(2),
+        st.loggamma(2).std(),
+    ),
 }
 
 
+@pytest.mark.may_warn("compiled_by_numba")
 @pytest.mark.parametrize("name", ROUGH)
 def test_any_other_density_gets_a_random_walk(name):
     logp, mean, std = ROUGH[name]

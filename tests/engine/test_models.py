@@ -15,7 +15,8 @@ from scipy import integrate, linalg, special
 import gpusim as gs
 from gpusim.backends import cache
 
-from ..support import assert_within_error, codes_of, warns
+from ..by_numba import opaque
+from ..support import as_plain, assert_within_error, codes_of, warns
 
 INPUTS = gs.dist.Normal(np.zeros(2))
 TABLE = np.array([0.5, 1.5, 2.5])
@@ -142,6 +143,11 @@ def test_traced(backend, name):
     assert run(TRACED[name], backend).route == "traced"
 
 
+@pytest.fixture
+def by_numba(monkeypatch):
+    monkeypatch.setenv("GPUSIM_ROUTE", "numba")
+
+
 def halvings(x, data, rate):
     size, count = abs(x[0]) * 100, 0
     while size > 1:
@@ -168,24 +174,24 @@ BY_NUMBA = {
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", BY_NUMBA)
-def test_compiled_by_numba(backend, name):
+def test_compiled_by_numba(backend, name, by_numba):
     assert run(BY_NUMBA[name], backend).route == ("python" if backend == "numpy" else "numba")
 
 
 @pytest.mark.long
-def test_a_while_loop_with_args(backend, dtype):
+def test_a_while_loop_with_args(backend, dtype, by_numba):
     found = run(halvings, backend, args=(TABLE, 0.5), dtype=dtype)
     assert found.route == ("python" if backend == "numpy" else "numba")
 
 
 @pytest.mark.long
-def test_numba_functions_are_inlined_on_every_architecture(cuda_on_host):
+def test_numba_functions_are_inlined_on_every_architecture(cuda_on_host, by_numba):
     run(lambda x: math.tanh(x[0]), "cuda")
     assert len(cuda_on_host.linked_cubins) >= 4
     assert not any(b".text.model_" in cubin for cubin in cuda_on_host.linked_cubins[-4:])
 
 
-def test_numba_sees_new_data_and_compiles_no_new_kernel():
+def test_numba_sees_new_data_and_compiles_no_new_kernel(by_numba):
     captured = np.ones(3)
 
     def f(x, data):
@@ -199,6 +205,7 @@ def test_numba_sees_new_data_and_compiles_no_new_kernel():
 
 
 def decay(x):
+    x = as_plain(x)
     return integrate.solve_ivp(lambda t, y: -abs(x[0]) * y, (0, 0.1), [x[1]]).y[0, -1]
 
 
@@ -209,7 +216,7 @@ def scratching(x, scratch):
 
 def swallowing(x):
     try:
-        return x[0] if x[1] < 2 else math.exp(x[0])
+        return x[0] if x[1] < 2 else math.exp(as_plain(x[0]))
     except Exception:
         return 0.0
 
@@ -223,7 +230,7 @@ def reshaped_in_place(x):
 
 def swallowing_scipys_error(x):
     try:
-        return st.norm.cdf(x[0]) > 0.98
+        return st.kstwo.cdf(x[0], 3) > 0.98
     except Exception:
         return False
 
@@ -270,7 +277,7 @@ def test_the_environment_can_rule_out_the_quicker_routes(monkeypatch):
         assert run(lambda x: x[0] * x[1]).route == route
 
 
-def test_numba_sees_a_change_inside_a_submodule():
+def test_numba_sees_a_change_inside_a_submodule(by_numba):
     package, inner = types.ModuleType("package"), types.ModuleType("inner")
     package.inner = inner
     for inner.level in (1.0, 50.0):
@@ -306,15 +313,18 @@ def test_plain_python(backend):
         (lambda x: sum(1.0 for level in np.linspace(-2, 2, 20) if x[0] > level), ()),
     ],
 )
-def test_what_would_trace_wrongly_takes_another_route(f, args):
-    assert run(f, args=args).route != "traced"
+def test_what_is_easy_to_trace_wrongly_has_its_own_value(f, args):
+    """`run` compares it with plain calls, whichever route it takes."""
+    run(f, args=args)
 
 
-def test_the_one_warning_names_the_line_and_the_cure():
+def test_the_one_warning_names_the_line_and_the_cost():
     def logp(x):
-        return st.norm.logpdf(x, 1, 2)
+        return st.norm.logpdf(as_plain(x), 1, 2)
 
-    with warns("plain_python", about=r"(?s)gs\.dist.*line \d+: return st\.norm") as caught:
+    with warns(
+        "plain_python", about=r"(?s)without a gradient.*line \d+: return np\.array"
+    ) as caught:
         run = gs.mcmc(logp, 0.0, chains=256, draws=200, warmup=100, vectorized=True, seed=1)
     assert (len(caught), run.route, run.warnings) == (1, "python", (str(caught[0].message),))
     assert_within_error(run.mean, 1, at_most=0.03)
@@ -326,7 +336,7 @@ def test_vectorized_functions_are_traced_or_get_batches(backend):
 
     def batched(x):
         sizes.append(len(x))
-        return st.norm.cdf(x[:, 0])
+        return st.norm.cdf(as_plain(x)[:, 0])
 
     assert run(batched, backend, n=20_000, vectorized=True).route == "python"
     assert np.mean(sizes) > 100
@@ -337,7 +347,7 @@ def test_vectorized_functions_are_traced_or_get_batches(backend):
 def test_chains_are_the_same_by_every_route(backend):
     routes = [
         lambda x: 2 * x - np.exp(x),
-        lambda x: 2 * x - math.exp(x),
+        lambda x: 2 * x - math.exp(opaque(x)),
         lambda x: st.loggamma._logpdf(float(str(x)), 2),
     ]
     runs = [
@@ -372,14 +382,16 @@ def rarely_raising(x):
         (lambda x: 1.0 if 1 / math.floor(4.5 - x[0]) > 0.3 else 0.0, ZeroDivisionError),
         (lambda x: x[0] if x[0] < 3.5 else undefined_name, NameError),  # noqa: F821
     ],
-    ids=["at once", "traced", "numba", "numba index", "numba math", "numba division", "python"],
+    ids=["at once", "raise", "domain", "index", "domain in a test", "division", "name"],
 )
-def test_a_bug_surfaces_as_itself(f, error):
+@pytest.mark.parametrize("route", ["traced", "numba"])
+def test_a_bug_surfaces_as_itself(f, error, route, monkeypatch):
+    monkeypatch.setenv("GPUSIM_ROUTE", route)
     for call in (
         lambda: gs.expectation(f, INPUTS, seed=1, backend="cpu"),
         lambda: gs.mcmc(lambda x: f(x) - x @ x / 2, np.zeros(2), seed=1, backend="cpu"),
     ):
-        with pytest.raises(error) as caught:
+        with pytest.raises(error, match="raised this at x = ") as caught:
             call()
         assert caught.traceback[-1].path == caught.traceback[0].path
 

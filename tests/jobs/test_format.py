@@ -58,7 +58,9 @@ def test_a_distribution_is_the_one_of_that_name(desk, written, meant):
         ('float(str(x["a"])) + x["b"][1]', "", "python"),
     ],
 )
-def test_named_inputs_arrive_as_a_dict_whatever_their_order(desk, body, option, route):
+def test_named_inputs_arrive_as_a_dict_whatever_their_order(desk, body, option, route, monkeypatch):
+    if route == "numba":
+        monkeypatch.setenv("GPUSIM_ROUTE", route)
     desk.write("model.py", f"import math, numpy as np\ndef scaled(x): return {body}")
     named = '[inputs]\nb = {dist = "norm", loc = 10, size = 2}\na = "expon"'
     backend = "cpu" if route == "numba" else "numpy"

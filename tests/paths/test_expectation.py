@@ -9,6 +9,7 @@ from gpusim.paths.gaussian import GBM, Brownian, OrnsteinUhlenbeck
 from gpusim.paths.sde import SDE
 from gpusim.paths.square_root import Heston
 
+from ..by_numba import opaque
 from ..support import assert_within_error, codes_of, warns
 from .references import (
     ASIAN_CALLS,
@@ -43,9 +44,10 @@ def test_black_scholes_and_the_geometric_asian(dtype):
 
 
 @pytest.mark.long
+@pytest.mark.may_warn("compiled_by_numba")
 def test_it_averages_the_paths_that_simulate_gives():
     paths = gs.simulate(STOCK, TIMES, 3000, seed=2)
-    for payoff in (arithmetic, np.std, lambda s: math.log(s[2]) + s.sum()):
+    for payoff in (arithmetic, np.std, lambda s: math.log(opaque(s[2])) + s.sum()):
         found = gs.path_expectation(payoff, STOCK, TIMES, n=3000, seed=2)
         assert found.value == pytest.approx(np.mean([payoff(path) for path in paths]), rel=1e-12)
     assert found.route == "numba"

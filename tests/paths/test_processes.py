@@ -11,6 +11,7 @@ from gpusim.paths.gaussian import GBM, Brownian, OrnsteinUhlenbeck
 from gpusim.paths.sde import SDE
 from gpusim.paths.square_root import CIR, Heston
 
+from ..by_numba import opaque
 from ..support import assert_within_error, warns
 from .references import assert_normal_moments
 
@@ -146,9 +147,10 @@ def test_drift_and_diffusion_take_every_route():
         return gs.simulate(process, np.linspace(0, 1, 12), 20, seed=1, **options)
 
     traced = paths(lambda x, t, rate: np.sin(t) - rate * x)
-    np.testing.assert_allclose(paths(lambda x, t, rate: math.sin(t) - rate * x), traced)
+    with warns("compiled_by_numba", about="^drift"):
+        np.testing.assert_allclose(paths(lambda x, t, rate: math.sin(opaque(t)) - rate * x), traced)
     with warns("plain_python", about="^drift"):
-        slow = paths(lambda x, t, rate: math.sin(t) - rate * x, backend="numpy")
+        slow = paths(lambda x, t, rate: math.sin(opaque(t)) - rate * x, backend="numpy")
     np.testing.assert_allclose(slow, traced)
 
 
@@ -158,12 +160,13 @@ def test_milstein_steps_from_a_point_where_the_noise_vanishes():
         assert (gs.simulate(process, [0.1, 0.2], 5, seed=1)[:, 0] == 0.1).all()
 
 
+@pytest.mark.may_warn("compiled_by_numba")
 @pytest.mark.parametrize(
     ("diffusion", "error", "message"),
     [
         (lambda x, t: x[::-1], ValueError, "does not commute"),
         (lambda x, t: np.array([[1, 0], [0, x[0]]]), ValueError, "does not commute"),
-        (lambda x, t: math.exp(x[0]), TypeError, "needs the derivative of diffusion"),
+        (lambda x, t: math.exp(opaque(x[0])), TypeError, "needs the derivative of diffusion"),
     ],
 )
 def test_milstein_is_refused_where_it_is_not_valid(diffusion, error, message):

@@ -11,7 +11,8 @@ from gpusim import reversible_jump
 from gpusim.compiler.frontend.function import TracedFunction
 from gpusim.reversible_jump import directed_jumps
 
-from ..support import assert_within_error, codes_of, run_plain, run_traced, warns
+from ..by_numba import opaque
+from ..support import as_plain, assert_within_error, codes_of, run_plain, run_traced, warns
 from .problems import (
     COUNTS,
     SPLIT,
@@ -195,14 +196,15 @@ def test_float32_with_large_constants():
 def test_functions_that_cannot_be_traced():
     def compiled(rate):
         logs = 2 * math.log(3) + math.lgamma(5) + math.lgamma(12)
-        return 16 * math.log(rate) - 7 / 3 * rate - logs
+        return 16 * math.log(opaque(rate)) - 7 / 3 * rate - logs
 
     def in_python(rates):
-        assert (rates > 0).all()
+        assert (as_plain(rates) > 0).all()
         return st.gamma.logpdf(rates, 2, scale=3).sum(1) + st.poisson.logpmf(COUNTS, rates).sum(1)
 
     one = reversible_jump.Model(compiled, 5.0, bounds=(0, None))
-    run = small_run(rates().models | {"one": one})
+    with warns("compiled_by_numba"):
+        run = small_run(rates().models | {"one": one})
     assert run.route == "numba"
     assert_exact(run, rates(), at_most=0.004)
     models = {
@@ -212,12 +214,12 @@ def test_functions_that_cannot_be_traced():
     jump = reversible_jump.Jump(
         "one",
         "two",
-        lambda x, u: [x / math.exp(u), x * math.exp(u)],
+        lambda x, u: [x / math.exp(as_plain(u)), x * math.exp(u)],
         merge,
         auxiliary=SPLIT.auxiliary,
         log_jacobian=lambda x, u: np.log(2 * x),
     )
-    with warns("plain_python"):
+    with warns("compiled_by_numba", "plain_python"):
         run = small_run(models, jump, chains=64, draws=150, warmup=60)
     assert_exact(run, rates(), at_most=0.01)
 

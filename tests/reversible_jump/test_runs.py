@@ -11,7 +11,7 @@ from gpusim import reversible_jump
 from gpusim.engine.results.intervals import ShareInterval
 
 from ..interrupts import interrupted_after
-from ..support import codes_of, force_launch_sizes, warns
+from ..support import as_plain, codes_of, force_launch_sizes, warns
 from .problems import (
     COUNTS,
     SPLIT,
@@ -175,7 +175,7 @@ def with_two(*arguments, **options):
 
 
 def untraced(x, u):
-    return [x / math.exp(u), x * math.exp(u)]
+    return [x / math.exp(as_plain(u)), x * math.exp(u)]
 
 
 @pytest.mark.may_warn("plain_python")

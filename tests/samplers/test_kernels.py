@@ -11,6 +11,7 @@ import gpusim as gs
 from gpusim import samplers
 from gpusim.samplers.space import Space
 
+from ..by_numba import opaque
 from ..problems import targets
 from ..problems.normals import HARD_NORMALS, banded, normal
 from ..problems.targets import CONDITIONALS, MEANS, quietly
@@ -140,7 +141,9 @@ def test_a_gradient_of_ones_own_takes_every_route(method, backend):
         return gs.mcmc(logp, 0.5, method=method, **options)
 
     traced = run(lambda x: 2 * x - np.exp(x))
-    compiled = run(gs.with_gradient(lambda x: 2 * x - math.exp(x), lambda x: 2 - math.exp(x)))
+    compiled = run(
+        gs.with_gradient(lambda x: 2 * x - math.exp(opaque(x)), lambda x: 2 - math.exp(opaque(x)))
+    )
     plain = run(gs.with_gradient(lambda x: 2 * x - np.exp(x), lambda x: 2 - np.exp(float(str(x)))))
     assert (compiled.route, plain.route) == ("python" if backend == "numpy" else "numba", "python")
     np.testing.assert_allclose([compiled.draws, plain.draws], [traced.draws] * 2, atol=1e-8)
@@ -201,7 +204,11 @@ def hastings(**given):
         (lambda: hastings(proposal=lambda p: p["nu"]), KeyError, "nu"),
         (lambda: hastings(proposal=lambda p: [st.skewnorm(p["mu"])] * 3), TypeError, "gs.dist"),
         (lambda: hastings(move=lambda p, r: p), TypeError, "must return a pair"),
-        (lambda: hastings(move=lambda p, r: (math.exp(p["y"]), 0)), TypeError, "be traceable"),
+        (
+            lambda: hastings(move=lambda p, r: (np.unique(p["y"]), 0)),
+            TypeError,
+            "be traceable",
+        ),
         (lambda: hastings(move=lambda p, r: (np.random.rand(3), 0)), ValueError, "random"),
         (
             lambda: hastings(move=lambda p, r: (np.random.default_rng().random(3), 0)),
@@ -216,9 +223,10 @@ def test_bad_kernels(method, error, message):
         targets.run(method=method())
 
 
+@pytest.mark.may_warn("compiled_by_numba")
 def test_what_a_method_needs_of_logp_is_checked():
     with pytest.raises(TypeError, match=r"'hmc' needs a gradient.*gs\.with_gradient"):
-        gs.mcmc(lambda x: -math.cosh(x), 0.0, method="hmc")
+        gs.mcmc(lambda x: -math.cosh(opaque(x)), 0.0, method="hmc")
     with pytest.raises(TypeError, match="logp may be None only"):
         gs.mcmc(None, 0.0)
     with pytest.raises(ValueError, match="found no mode"):

@@ -11,9 +11,10 @@ import scipy.stats as st
 import gpusim as gs
 from gpusim import samplers
 
+from ..by_numba import opaque
 from ..problems import targets
 from ..problems.targets import quietly
-from ..support import assert_within_error, warns
+from ..support import as_plain, assert_within_error, warns
 
 
 def test_named_values_keep_their_structure():
@@ -39,10 +40,10 @@ def test_named_values_keep_their_structure():
 @quietly
 def test_named_values_take_every_route():
     def by_numba(p):
-        return 2 * math.log(p["s"]) - p["s"] - p["v"][0] ** 2 - (p["v"][1] - 1) ** 2
+        return 2 * math.log(opaque(p["s"])) - p["s"] - p["v"][0] ** 2 - (p["v"][1] - 1) ** 2
 
     def vectorized(p):
-        return st.gamma.logpdf(p["s"], 3) - np.sum((p["v"] - [0, 1]) ** 2, axis=1)
+        return st.gamma.logpdf(as_plain(p["s"]), 3) - np.sum((p["v"] - [0, 1]) ** 2, axis=1)
 
     def run(logp, **options):
         options |= {"chains": 8, "draws": 10, "warmup": 10, "bounds": {"s": (0, None)}, "seed": 1}
@@ -86,7 +87,7 @@ def test_logp_is_never_called_outside_the_bounds():
     seen = []
 
     def logp(x):
-        seen.append(math.copysign(x, x))
+        seen.append(as_plain(x))
         return -0.99 * math.log(1 - x)
 
     options = {"chains": 4, "warmup": 100, "draws": 100, "bounds": (0, 1), "seed": 1}

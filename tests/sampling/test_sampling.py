@@ -9,7 +9,7 @@ from gpusim import dist
 from gpusim.sampling import accept_reject, adaptive_rejection, importance_resample, rejection
 
 from ..dist.fit import assert_fits
-from ..support import assert_within_error, warns
+from ..support import as_plain, assert_within_error, warns
 
 
 def test_normal_from_a_laplace_envelope(backend, dtype):
@@ -96,7 +96,11 @@ def test_a_larger_n_only_adds_rows_and_a_given_bound_is_kept():
 def test_a_target_in_plain_python():
     with warns("plain_python") as caught:
         found = accept_reject(
-            st.gamma(3).logpdf, st.expon(scale=3), 20_000, vectorized=True, seed=1
+            lambda x: st.gamma.logpdf(as_plain(x), 3),
+            st.expon(scale=3),
+            20_000,
+            vectorized=True,
+            seed=1,
         )
     assert (len(caught), found.route) == (1, "python")
     assert_fits(found.draws, st.gamma(3))

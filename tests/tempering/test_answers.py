@@ -8,7 +8,8 @@ from scipy import integrate, special
 import gpusim as gs
 from gpusim import samplers
 
-from ..support import STANDARD_ERRORS, assert_within_error, warns
+from ..by_numba import opaque
+from ..support import STANDARD_ERRORS, as_plain, assert_within_error, warns
 from .models import (
     CENTRE,
     NARROW_EVIDENCE,
@@ -183,9 +184,10 @@ def test_a_flat_likelihood_has_its_own_value_as_evidence():
 @pytest.mark.long
 def test_functions_that_cannot_be_traced():
     options = {"method": "auto", "chains": 32, "temperatures": 4, "warmup": 100, "draws": 200}
-    run = small_run(lambda x: math.log(math.erfc(4 - 2 * x) + 1e-300), **options)
+    with warns("compiled_by_numba"):
+        run = small_run(lambda x: math.log(math.erfc(4 - 2 * opaque(x)) + 1e-300), **options)
     assert run.route == "numba"
     assert_within_error(run.log_evidence, np.log(2 * st.norm.sf(2 / 1.125**0.5)), at_most=0.1)
     with warns("plain_python"):
-        run = small_run(st.norm(2, 0.1).logpdf, vectorized=True, **options)
+        run = small_run(lambda x: st.norm.logpdf(as_plain(x), 2, 0.1), vectorized=True, **options)
     assert_within_error(run.log_evidence, NARROW_EVIDENCE, at_most=0.1)

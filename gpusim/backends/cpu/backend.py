@@ -8,25 +8,48 @@ loops does better by blocks of rows, which also share their loads and stores.
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...compiler.frontend.external import External
+from ...compiler.frontend.stopwatch import STOPWATCH
 from ...compiler.ir.graph import FLOAT64, Node
 from ...compiler.ir.routine import Routine
 from ...compiler.lowering.lower import lower
 from ...compiler.lowering.scalar import Scope
 from ..cache import KernelCache
-from ..numba_link import HandWritten, Linked, NumbaEntry, remembered
-from ..protocol import ArgumentBlock, BackendUnavailable, HostMemory, describe_arrays
+from ..numba_link import (
+    PYTHON_ENTRY,
+    HandWritten,
+    Linked,
+    NumbaEntry,
+    address_of,
+    as_array,
+    remembered,
+)
+from ..protocol import (
+    ArgumentBlock,
+    BackendUnavailable,
+    HostMemory,
+    describe_arrays,
+    note_stopped_lane,
+)
 from . import jit, operations
-from .render import ALIGNMENT, render
-from .threads import run_on_threads, thread_count
+from .render import ALIGNMENT, may_never_end, render
+from .threads import (
+    WatchedLaunch,
+    can_hand_over,
+    is_called_off,
+    on_launching_thread,
+    run_on_threads,
+    thread_count,
+)
 
 # Each thread takes its lanes in several shares, so that a slow core does not hold up the others.
 _SHARES_PER_THREAD = 128
@@ -88,7 +111,9 @@ class CpuBackend(HostMemory):
     def link(self, external: External) -> Linked:
         entry = NumbaEntry(external)
         function = remembered(self._linked, entry, compile_entry)
-        return Linked(external, "by address", function, entry.arguments(function.address))
+        plain = _PlainCalls(external)
+        arguments = entry.arguments(function.address, address_of(plain.entry))
+        return Linked(external, "by address", (function, plain), arguments, lambda: plain.count)
 
 
 class CpuKernel:
@@ -110,6 +135,7 @@ class CpuKernel:
         has_loop = any(node.op in ("loop", "linked_call") for node in routine.nodes)
         self._work_per_lane = math.inf if has_loop else sum(node.size for node in routine.nodes)
         self._scratch = np.empty(0, np.uint8)
+        self._may_never_end = may_never_end(routine)
 
     def _code_for(self, lanes: int) -> tuple[jit.MachineCode, int]:
         code, width = self._code, self._target.width
@@ -140,38 +166,80 @@ class CpuKernel:
         share = width * max(1, vectors // (self._threads * _SHARES_PER_THREAD))
         next_lane = np.zeros(1, np.int64)
 
+        first_byte = -scratch.ctypes.data % ALIGNMENT
+
         def work(thread: int, _held: object) -> None:
-            start = -(-scratch.ctypes.data // ALIGNMENT) * ALIGNMENT + thread * code.scratch_bytes
+            start = scratch.ctypes.data + first_byte + thread * code.scratch_bytes
             words = self._arguments.words.ctypes.data
             code.run(lanes, share, words, described.ctypes.data, start, next_lane.ctypes.data)
 
         began = time.perf_counter()
-        run_on_threads(work, threads, self._threads, arrays)
+        if self._may_never_end:
+            strides = (code.scratch_bytes, 8)
+            headers = np.ndarray((threads, 2), np.int64, scratch.data, first_byte, strides)
+            self._run_stoppably(work, arrays, headers, next_lane)
+        else:
+            run_on_threads(work, threads, self._threads, arrays)
         code.seconds += time.perf_counter() - began
+
+    def _run_stoppably(
+        self,
+        work: Callable[[int, object], None],
+        arrays: object,
+        headers: np.ndarray,
+        next_lane: np.ndarray,
+    ) -> None:
+        """Each thread's header is a flag that tells it to stop, and the lane that it stopped in."""
+        headers[:] = 0, -1
+        if not can_hand_over():
+            run_on_threads(work, len(headers), self._threads, arrays)
+            return
+
+        def call_off() -> None:
+            next_lane[0], headers[:, 0] = 2**62, 1
+            # A helper that is slow to stop must not share its memory with a later launch.
+            self._scratch = np.empty(0, np.uint8)
+
+        try:
+            with STOPWATCH:
+                WatchedLaunch().run(
+                    lambda n: work(n, arrays), len(headers), self._threads, call_off
+                )
+        except KeyboardInterrupt as interrupt:
+            if lanes := [lane for lane in headers[:, 1].tolist() if lane >= 0]:
+                note_stopped_lane(interrupt, min(lanes))
+            raise
 
 
 def compile_entry(entry: NumbaEntry) -> Any:
-    # Imported only now, since it takes longer than most runs.
-    import numba
+    # Imported only now, since numba takes longer to import than most runs take.
+    from . import numba_entry
 
-    # An index out of range must fail, as it does in Python.
-    jit = numba.njit(boundscheck=True)
-    checked = jit(entry.function(jit, numba.carray, {}, keeps_compiled=True))
-    names = ", ".join(f"p{position}" for position in range(len(entry.pointer_types)))
-    scope = {"checked": checked}
-    exec(_GUARDED.format(names), scope)
-    pointers = [numba.types.CPointer(numba.from_dtype(dtype)) for dtype in entry.pointer_types]
-    return numba.cfunc(numba.void(*pointers))(scope["guarded"])
+    return numba_entry.compile_entry(entry)
 
 
-# The engine finds the NaN that is left, and raises the exception by calling the function itself.
-_GUARDED = """
-def guarded({0}):
-    try:
-        checked({0})
-    except Exception:
-        pass
-"""
+class _PlainCalls:
+    """Where compiled code fails, or might differ from Python, the function itself is called."""
+
+    def __init__(self, external: External) -> None:
+        self._external, self.count = external, 0
+        self.entry = PYTHON_ENTRY(self._call)
+
+    def _call(self, point: Any, result: Any) -> int:
+        external, values = self._external, []
+        points = as_array(point, (1, *external.point_shape)).copy()
+
+        def task() -> None:
+            self.count += 1
+            # The engine finds the NaN that is left, and raises the exception by calling it again.
+            with contextlib.suppress(Exception):
+                values.append(external(points, np.ones(1, bool))[0])
+
+        if not is_called_off():
+            on_launching_thread(task)
+        if values:
+            as_array(result, external.result_shape)[...] = values[0]
+        return 0
 
 
 # The second compilation takes about this long, so a kernel first has to run for as much.

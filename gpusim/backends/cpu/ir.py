@@ -165,6 +165,10 @@ class Function:
         yield after
         self.do(f"br label %{head}\n{after}:")
 
+    def leave(self) -> None:
+        """Return from a function that has no result. What follows is never reached."""
+        self.do(f"ret void\n{self._label()}:")
+
     def leave_unless(self, condition: Operand, after: str) -> None:
         onward = self._label()
         self.do(f"br {condition}, label %{onward}, label %{after}\n{onward}:")

@@ -1,12 +1,12 @@
 """A lowered routine becomes LLVM IR, in which each scalar is a vector of neighbouring lanes."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from ...compiler.ir.graph import BOOL, FLOAT64, INT32, INT64, UINT32, Node
+from ...compiler.ir.graph import BOOL, FLOAT64, INT32, INT64, UINT32, Loop, Node
 from ...compiler.ir.routine import Routine
 from ...compiler.lowering.lower import Lowered, lower
 from ...compiler.lowering.scalar import Buffer, ScalarCall, Scope, Value, Write
@@ -19,6 +19,14 @@ _MOST_INLINED, _LONG_LOOP = 48, 64
 _WIDENING_CASTS = ((UINT32, FLOAT64), (UINT32, INT64))
 
 
+def may_never_end(routine: Routine) -> bool:
+    """Return whether it has a loop of unknown length, or calls code that may have one."""
+    return any(
+        node.op == "linked_call" or (node.op == "loop" and Loop.of(node).trips is None)
+        for node in routine.nodes
+    )
+
+
 def render(
     routine: Routine, width: int, extension: Extension, blocked: Collection[Node] = ()
 ) -> str:
@@ -27,6 +35,9 @@ def render(
     `scratch_bytes()` is the memory that each thread must bring. `run(lanes, share, arguments,
     arrays, scratch, next_lane)` takes `share` lanes at a time from the counter `next_lane`, until
     none are left, so any number of threads may call it together.
+
+    If the routine `may_never_end`, the scratch memory begins with two words. Setting the first
+    makes the thread give up its work, and it leaves in the second the lane that it was busy with.
     """
     casts = {(node.inputs[0].dtype, node.dtype) for node in routine.nodes if node.op == "cast"}
     module = IrModule(extension, widens_words=not casts.isdisjoint(_WIDENING_CASTS))
@@ -72,7 +83,7 @@ class _LlvmRenderer:
         self._function = Function(module, "run_vector", signature)
         self._offsets, _ = layout(routine.arguments)
         self._operands: dict[Value, Any] = {}
-        self._scratch_bytes = 0
+        self._scratch_bytes = ALIGNMENT * may_never_end(routine)
         self._buffers: dict[Buffer, str] = {}
         self._arrays: dict[str, tuple[str, Operand, Operand]] = {}
         self._inlined = _inlined(self._lowered.body)
@@ -141,9 +152,26 @@ class _LlvmRenderer:
             with function.loop() as done:
                 active = function.load(self._buffers[loop.active], BYTE, self._width)
                 function.leave_unless(active.differs(0).any(), done)
+                with self._stopping_if_asked() as note_lane:
+                    lanes = ir.select(active.differs(0), self._lane, -1)
+                    largest = f"llvm.vector.reduce.smax.{ir.type_suffix(INT64, self._width)}"
+                    found = function.call(largest, "i64", [lanes.name], [lanes.type])
+                    note_lane(Operand(function, found, INT64, 1))
                 self._operands[loop.counter] = counter = function.load(trips, INT32)
                 function.store(counter + 1, trips)
                 self._render_statements(loop)
+
+    @contextmanager
+    def _stopping_if_asked(self) -> Iterator[Callable[[Operand], None]]:
+        """Open the code that leaves the kernel, which must say in which lane it does so."""
+        function = self._function
+        is_asked = function.value("load volatile i64, ptr %scratch, align 8", INT64).differs(0)
+        with function.when(is_asked):
+            place = function.offset("%scratch", "i64", 1)
+            earlier = function.load(place, INT64)
+            # The thread's later vectors are stopped too, and were never stuck.
+            yield lambda lane: function.store(ir.select(earlier < 0, lane, earlier), place)
+            function.leave()
 
     def _operand(self, value: Value) -> Any:
         if value.op == "literal":
@@ -220,7 +248,14 @@ class _LlvmRenderer:
             # A function that fails leaves this as it is.
             self._copy_lane(call.result, lane, result, outward=True)
             listed = ", ".join(f"ptr {pointer}" for pointer in (point, result, *others))
-            function.do(f"call void {function.assign(f'load ptr, ptr {address}')}({listed})")
+            compiled = function.assign(f"load ptr, ptr {address}")
+            with function.when(function.value(f"call i32 {compiled}({listed})", INT32).differs(0)):
+                # It may have written to its point before it failed.
+                self._copy_lane(call.point, lane, point, outward=True)
+                plain = function.assign(f"load ptr, ptr {function.offset(address, 'i64', 1)}")
+                function.assign(f"call i32 {plain}(ptr {point}, ptr {result})")
+                with self._stopping_if_asked() as note_lane:
+                    note_lane(self._first + lane)
             self._copy_lane(call.result, lane, result, outward=False)
 
     def _copy_lane(self, buffer: Buffer, lane: Operand, packed: str, *, outward: bool) -> None:

@@ -73,7 +73,7 @@ class CudaBackend:
         entry = NumbaEntry(external)
         function = self.device_function(entry)
         key = hashlib.sha256(function.ltoir).hexdigest()
-        return Linked(external, key, function, entry.arguments(0))
+        return Linked(external, key, function, entry.arguments(0, 0))
 
     def _compile_entry(self, entry: NumbaEntry) -> DeviceFunction:
         return compile_entry(entry, self._architecture)

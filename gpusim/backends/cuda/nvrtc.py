@@ -5,6 +5,7 @@ cuda and cuda.core is in this file.
 """
 
 import contextlib
+import functools
 import importlib.util
 import math
 import types
@@ -15,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...compiler.ir.ops import C_FUNCTIONS
-from ..numba_link import CannotLink, NumbaEntry
+from ..numba_link import CannotLink, NumbaEntry, Toolchain
+from ..numba_passes import Guarding
 
 # CuPy's own compile calls would flush subnormals to zero. Without --fmad=false, two copies of an
 # unrolled loop body could round differently, and results would depend on the length of a launch.
@@ -108,20 +110,39 @@ def _numpy_of_scalars() -> types.ModuleType:
     return module
 
 
+@functools.cache
+def _device_jit() -> Any:
+    """There is one, so that each guard is compiled once."""
+    from numba import cuda
+
+    return cuda.jit(device=True)
+
+
 def compile_entry(entry: NumbaEntry, architecture: str) -> DeviceFunction:
     if importlib.util.find_spec("numba_cuda") is None:
         raise CannotLink(
             "numba-cuda is not installed; gpusim's CUDA extras bring it up to Python 3.14"
         )
     from numba import cuda
+    from numba.cuda.compiler import CUDACompiler
+    from numba.cuda.dispatcher import CUDADispatcher
     from numba.cuda.np.numpy_support import carray, from_dtype
 
     symbol = f"model_{entry.identity[:16]}"
     pointers = [cuda.types.CPointer(from_dtype(dtype)) for dtype in entry.pointer_types]
 
+    entry.circumstances.is_on_device = True
+    jit = _device_jit()
+    pipeline = Guarding("numba.cuda", jit, entry.circumstances).pipeline(CUDACompiler)
+
+    def guarding_jit(function: Any) -> Any:
+        return CUDADispatcher(function, jit(function).targetoptions, pipeline)
+
+    toolchain = Toolchain(jit, guarding_jit, carray, jit(lambda array: array), None)
+
     def compiled(modules: dict[Any, Any]) -> DeviceFunction:
         ltoir, _ = cuda.compile(
-            entry.function(cuda.jit(device=True), carray, modules, keeps_compiled=False),
+            entry.function(toolchain, modules),
             cuda.types.int32(*pointers),
             device=True,
             cc=divmod(int(architecture.partition("_")[2]), 10),

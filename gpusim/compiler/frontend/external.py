@@ -1,8 +1,11 @@
 """A graph calls a function that could not be traced through these nodes."""
 
 import linecache
+import sys
+import threading
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +15,9 @@ from ..ir import build
 from ..ir.graph import FLOAT64, Node, Shape, TraceError
 from .control_flow import is_reached
 from .inspection import LIBRARIES, package_of
+from .stopwatch import STOPWATCH
 from .tracer import Array, Tracer, as_node
+from .watched_integers import Wrapped, overflow_error, watched, wraps_unwatched
 
 _SMALLEST_RECHECKED_BATCH = 64
 
@@ -22,11 +27,40 @@ def is_repeat(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and np.allclose(first, second, 1e-9, 1e-12, equal_nan=True)
 
 
-def not_repeatable(name: str) -> ValueError:
+def not_repeatable(name: str, where: str | None = None) -> ValueError:
+    what = f", at {where}" if where else ", or gives different results for the same point"
     return ValueError(
-        f"{name} draws its own random numbers, or gives different results for the same point. "
-        "Make every random quantity one of its inputs."
+        f"{name} draws its own random numbers{what}. Make every random quantity one of its inputs. "
+        "gpusim does not yet supply a model's `rng` parameter, and a generator of your own is "
+        "outside the run's seed and error bar."
     )
+
+
+def describe_point(point: np.ndarray) -> str:
+    return "x = " + np.array2string(
+        np.asarray(point), separator=", ", threshold=50, floatmode="unique", max_line_width=10**6
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Label:
+    """This is how messages name a user's function, and show a point of it."""
+
+    name: str = "the function"
+    describe: Callable[[np.ndarray], str] = describe_point
+
+    def note_point(self, error: BaseException, point: np.ndarray) -> None:
+        """Add to an exception, or to a Ctrl-C, the point at which the function met it."""
+        what = "was still running" if isinstance(error, KeyboardInterrupt) else "raised this"
+        note = f"{self.name} {what} at {self.describe(point)}"
+        if note not in getattr(error, "__notes__", ()):
+            error.add_note(note)
+
+    def __repr__(self) -> str:
+        return "point"
+
+
+UNNAMED = Label()
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +78,7 @@ class External:
     takes_integers: bool = False
     # Whether an exception counts as NaN, for points that the user may never have meant it to see.
     errors_as_nan: bool = False
+    label: Label = UNNAMED
 
     def __call__(self, points: np.ndarray, is_needed: np.ndarray) -> np.ndarray:
         """Return its value at each needed row of `points`, and NaN at the others."""
@@ -59,9 +94,14 @@ class External:
             values[is_needed] = results.reshape(len(wanted), *self.result_shape)
         return values
 
+    def on_rows(self, points: np.ndarray) -> np.ndarray:
+        """Return what the function returns at each row, or raise what it raises."""
+        points = points.astype(int if self.takes_integers else float)
+        return call_on_rows(self.function, self.args, points, self.vectorized, self.label)
+
     def _on_rows(self, points: np.ndarray) -> np.ndarray:
         try:
-            return call_on_rows(self.function, self.args, points, self.vectorized)
+            return self.on_rows(points)
         except Exception:
             if not self.errors_as_nan:
                 raise
@@ -76,13 +116,15 @@ class External:
             sizes = np.nan_to_num(values.reshape(len(points), -1)[:, 0].astype(float))
             rows = [sizes.argmin(), sizes.argmax()]
             if not is_repeat(values[rows], self._on_rows(points[rows]).reshape(values[rows].shape)):
-                raise not_repeatable("the function")
+                raise not_repeatable(self.label.name)
 
     def __repr__(self) -> str:
         return getattr(self.function, "__qualname__", type(self.function).__name__)
 
-    def apply(self, x: Array) -> Array:
-        inputs = (build.cast(as_node(x), FLOAT64), is_reached())
+    def apply(self, x: Array, is_needed: Array | None = None) -> Array:
+        """Return its traced value, which is NaN in a lane that does not need it."""
+        condition = is_reached() if is_needed is None else as_node(is_needed)
+        inputs = (build.cast(as_node(x), FLOAT64), condition)
         return Tracer(Node("call", inputs, self.result_shape, FLOAT64, self))
 
 
@@ -105,27 +147,141 @@ def why_tracing_failed(error: BaseException) -> str:
     return what
 
 
-def call_on_rows(
-    function: Callable[..., Any], args: Sequence[Any], points: np.ndarray, vectorized: bool
+_hook_lock = threading.Lock()
+# The threads that are in `quiet_callbacks`, and the hook that was there before the first of them.
+_quiet_threads: list[int] = []
+_usual_hook = [sys.excepthook]
+
+
+def _hook_unless_quiet(*exception: Any) -> None:
+    if threading.get_ident() not in _quiet_threads:
+        _usual_hook[0](*exception)
+
+
+@contextmanager
+def quiet_callbacks() -> Iterator[None]:
+    """Keep compiled code, such as `fsolve`, from printing why its callback could not be traced.
+
+    It prints through `sys.excepthook`, which goes on working for other threads.
+    """
+    with _hook_lock:
+        if sys.excepthook is not _hook_unless_quiet:
+            _usual_hook[0], sys.excepthook = sys.excepthook, _hook_unless_quiet
+        _quiet_threads.append(threading.get_ident())
+    try:
+        yield
+    finally:
+        with _hook_lock:
+            _quiet_threads.remove(threading.get_ident())
+            if not _quiet_threads and sys.excepthook is _hook_unless_quiet:
+                sys.excepthook = _usual_hook[0]
+
+
+def _call_once(function: Callable[..., Any], x: Any, args: Sequence[Any]) -> np.ndarray:
+    """The result is a copy, since a function may reuse the array that it returns."""
+    try:
+        with STOPWATCH:
+            if x.dtype.kind == "i" and not hasattr(function, "py_func"):
+                try:
+                    return np.array(function(watched(x.copy()), *args))
+                except Exception:
+                    # Only what it raises for NumPy's own types counts.
+                    pass
+            return np.array(function(x.copy(), *args))
+    except Wrapped as wrapped:
+        raise overflow_error().with_traceback(wrapped.__traceback__) from None
+
+
+def _on_each(
+    function: Callable[..., Any], args: Sequence[Any], points: np.ndarray, label: Label
 ) -> np.ndarray:
-    """Return what a function returns on plain arrays, with a row for each point."""
+    rows = []
+    for point in points:
+        try:
+            rows.append(_call_once(function, point, args))
+        except (Exception, KeyboardInterrupt) as error:
+            label.note_point(error, point)
+            raise
+    shape = max((row.shape for row in rows), key=len)
+    if any(row.shape != shape and row.size * np.prod(shape) != 1 for row in rows):
+        raise ValueError(f"the function returned several shapes: {sorted({r.shape for r in rows})}")
+    return np.array([row.reshape(shape) for row in rows])
+
+
+def _on_batch(
+    function: Callable[..., Any], args: Sequence[Any], points: np.ndarray, label: Label
+) -> np.ndarray:
+    try:
+        values = _call_once(function, points, args)
+    except KeyboardInterrupt as error:
+        error.add_note(f"{label.name} was still running on the batch {describe_point(points)}")
+        raise
+    except Exception as error:
+        if (point := _failing_row(function, args, points, type(error))) is not None:
+            label.note_point(error, point)
+        raise
+    if values.shape[:1] != (len(points),):
+        raise ValueError(
+            "with vectorized=True the function must return a row for each point; given "
+            f"shape {points.shape}, it returned shape {values.shape}"
+        )
+    return values
+
+
+def _failing_row(
+    function: Callable[..., Any], args: Sequence[Any], points: np.ndarray, kind: type
+) -> np.ndarray | None:
+    """Return a point that raises this kind of exception by itself, found by bisection."""
+
+    def fails(batch: np.ndarray) -> bool:
+        try:
+            _call_once(function, batch, args)
+        except Exception as error:
+            return type(error) is kind
+        return False
+
+    while len(points) > 1:
+        if (half := next(filter(fails, np.array_split(points, 2)), None)) is None:
+            return None
+        points = half
+    return points[0]
+
+
+def _check_extremes_for_overflow(
+    call: Callable[[np.ndarray], Any], points: np.ndarray, values: np.ndarray, label: Label
+) -> None:
+    """Repeat in floats the points that are likeliest to have overflowed, which costs little."""
+    sizes = np.log1p(np.abs(points.reshape(len(points), -1).astype(float)))
+    results = np.nan_to_num(values.reshape(len(points), -1)[:, 0].astype(float), nan=-np.inf)
+    largest = {sizes.sum(axis=1).argmax(), sizes.max(axis=1).argmax()}
+    for row in sorted(largest | {results.argmin(), results.argmax()}):
+        if wraps_unwatched(call, points[row], values[row]):
+            label.note_point(error := overflow_error(), points[row])
+            raise error
+
+
+def call_on_rows(
+    function: Callable[..., Any],
+    args: Sequence[Any],
+    points: np.ndarray,
+    vectorized: bool,
+    label: Label = UNNAMED,
+) -> np.ndarray:
+    """Return what a function returns on plain arrays, with a row for each point.
+
+    An exception gains a note of the point that raised it.
+    """
+
+    def at_one(x: np.ndarray) -> Any:
+        return function(x[None], *args)[0] if vectorized else function(x, *args)
+
     with np.errstate(all="ignore"):
-        if vectorized:
-            values = np.asarray(function(points.copy(), *args))
-            if values.shape[:1] != (len(points),):
-                raise ValueError(
-                    "with vectorized=True the function must return a row for each point; given "
-                    f"shape {points.shape}, it returned shape {values.shape}"
-                )
-        else:
-            # Copied at once, since a function may reuse the array that it returns.
-            rows = [np.array(function(point.copy(), *args)) for point in points]
-            shape = max((row.shape for row in rows), key=len)
-            if any(row.shape != shape and row.size * np.prod(shape) != 1 for row in rows):
-                raise ValueError(
-                    f"the function returned several shapes: {sorted({r.shape for r in rows})}"
-                )
-            values = np.array([row.reshape(shape) for row in rows])
+        values = (_on_batch if vectorized else _on_each)(function, args, points, label)
+        if values.dtype == object and all(isinstance(v, int | float) for v in values.flat):
+            # Python's integers have grown past 64 bits.
+            values = values.astype(float)
+        if points.dtype.kind == "i" and values.dtype.kind in "biuf" and values.size:
+            _check_extremes_for_overflow(at_one, points, values, label)
     if values.dtype.kind not in "biuf" or values.size == 0:
         shown = next((v for v in values.flat if not isinstance(v, int | float)), values[0])
         is_none = np.asarray(shown).tolist() is None

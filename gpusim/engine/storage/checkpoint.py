@@ -64,7 +64,7 @@ class Checkpoint:
         self.result: Any = None
         # Whether a finished call must still be gone through, for what no file can hold.
         self.replays = False
-        self.is_unchanged = self._calls_models = False
+        self.is_unchanged = self._calls_models = self._began_untraced = False
         # Places that the model's own calls change.
         self._scratch: set[str] = set()
         if path.exists():
@@ -150,19 +150,30 @@ class Checkpoint:
         if not are_close(old, now if np.array_equal(old_points, points) else call(old_points)):
             self._refuse_model(f"{name} returns other values than it did")
 
-    def check_graph(self, name: str, graph: TracedFunction | None) -> None:
-        """A graph shows what a few points do not, but only to the build that traced it."""
+    def check_graph(self, name: str, graph: TracedFunction | None) -> bool:
+        """A graph shows what a few points do not, but only to the build that traced it.
+
+        Returns whether the function was traced when the run began.
+        """
         self._calls_models |= graph is None
         now = None if graph is None else (build_digest(), *outline(graph))
-        if not (old := self.agreed(["graph", name], now)) or not now or old[0] != now[0]:
-            return
-        if old[1] != now[1] or not are_close(old[2], now[2], each_alone=True):
+        old = self.agreed(["graph", name], now)
+        self._began_untraced |= not old
+        if now and old and old[0] == now[0] and not _is_same_outline(old[1:], now[1:]):
             self._refuse_model(f"{name} computes something else than it did")
+        return bool(old)
 
-    def check_offset(self, name: str, offset: Any) -> None:
-        """Stored sums leave out a function's constant term, if tracing found one."""
-        if not np.allclose(self.agreed(["offset", name], np.asarray(offset)), offset, 1e-13, 0):
-            self._refuse_model(f"{name} now takes another route, traced or not")
+    def first_route(self, route: str) -> str:
+        """Return what `route`, that of the functions so far, was when the run began."""
+        if self._stored:
+            # An earlier release kept only the route of the whole run, in its result.
+            whole = getattr(self.result, "route", None) or route
+            route = whole if self._began_untraced else "traced"
+        return str(self.agreed("route", route))
+
+    def saved_state(self, kind: type) -> Any:
+        """Return the state of a saved phase of this class, to look at, or None."""
+        return next((p["state"] for p in self._phases.values() if type(p["state"]) is kind), None)
 
     def begin(self, warned: Sequence[CodedWarning]) -> None:
         """The call has been verified, and its work is about to start."""
@@ -358,6 +369,10 @@ def outline(graph: TracedFunction) -> tuple[str, np.ndarray]:
             ramp = np.linspace(1, 2, len(values))
             sizes += [np.maximum(finite, 0) @ ramp, np.minimum(finite, 0) @ ramp]
     return " ".join(map("{}*{}".format, names, counts)), np.sort(sizes)
+
+
+def _is_same_outline(old: Sequence[Any], new: Sequence[Any]) -> bool:
+    return old[0] == new[0] and are_close(old[1], new[1], each_alone=True)
 
 
 def are_close(old: np.ndarray, new: np.ndarray, *, each_alone: bool = False) -> bool:

@@ -82,13 +82,6 @@ def test_a_file_that_the_model_reads_counts_by_its_effect(path, tmp_path):
         call(f, checkpoint=path)
 
 
-def test_sums_without_a_constant_are_not_mixed_with_sums_that_have_it(path, monkeypatch):
-    call(f := lambda x: 1e8 + x, checkpoint=path, dtype="float32")
-    monkeypatch.setenv("GPUSIM_ROUTE", "python")
-    with pytest.raises(gs.CheckpointError, match="another route"):
-        call(f, checkpoint=path, n=30_000, dtype="float32")
-
-
 def test_a_models_own_workspace_is_not_its_data(path):
     calls = []
 
