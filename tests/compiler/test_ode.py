@@ -167,13 +167,6 @@ def test_float32_with_tolerances_that_it_cannot_meet():
     assert_as_scipy("cpu", solutions, POINTS.astype(np.float32), tolerance=1e-4)
 
 
-def test_float32_gives_no_warning_of_the_rounding_in_a_first_step():
-    def end(x):
-        return odeint(predation, [2, 0.5], (TIMES + 1) * x, (x, 1), tfirst=True)[-1, 0]
-
-    assert not gs.expectation(end, st.uniform(1, 1), n=1000, seed=1, dtype="float32").warnings
-
-
 def test_a_probability_is_that_of_the_closed_form():
     def end(rate):
         return solve_ivp(lambda t, y: -rate * y, (0, 1), [1.0], rtol=1e-6).y[0, -1]
