@@ -57,6 +57,7 @@ from .library import (
 )
 from .library.indexing import gather, rows_at, take_rows
 from .library.linalg import LARGEST_MATRIX, solve_lower
+from .library.solvers.agreement import watching_ode_solvers
 from .library.special import LOG_ROOT_TWO_PI, log1p_minus_x, logsumexp, stirling_remainder
 from .library.ufuncs import fma, primitive
 from .queries import (

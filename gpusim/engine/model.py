@@ -33,6 +33,7 @@ from .lane_map import evaluate, evaluate_on_host, is_redrawing
 from .randomness import RandomnessSearch, shared_generator_states
 
 _CHECKED_POINTS = 8
+_USUAL_AGREEMENT = 1e-6
 # Samplers ask for the gradients of the functions with these names.
 _DENSITIES = ("logp", "loglik")
 _CALL_SOURCE = "<the call of the function>"
@@ -61,6 +62,7 @@ class CompiledModel:
         self.name, self.context = name, context
         setting = os.environ.get("GPUSIM_ROUTE") or ROUTES[0]
         self._quickest = checks.choice("GPUSIM_ROUTE", setting, ROUTES)
+        self._agreement = _USUAL_AGREEMENT
         self._points = points[:_CHECKED_POINTS].astype(float)
         self._whole = External(function, args, points.shape[1:], (), "", vectorized, takes_integers)
         self._whole = replace(self._whole, label=Label(name, describe))
@@ -203,13 +205,19 @@ class CompiledModel:
 
         try:
             shape = whole.point_shape
-            graph, again = (TracedFunction.of(of_one_point, shape, whole.args) for _ in range(2))
+            with compiler.watching_ode_solvers() as allowed:
+                graph, again = (
+                    TracedFunction.of(of_one_point, shape, whole.args) for _ in range(2)
+                )
         except Exception as error:
             raise TraceError(compiler.why_tracing_failed(error)) from error
         self._refuse_random_numbers(is_traced=not graph.has_calls)
         if not graph.same_as(again):
             raise not_repeatable(self.name)
+        self._agreement = max([_USUAL_AGREEMENT, *allowed])
         if difference := self._difference(evaluate_on_host(graph, self._points)):
+            if allowed:
+                difference = f"its ODE may be stiff or chaotic, since {difference}"
             if any(node.op == "argsort" for node in graph.nodes):
                 difference = f"ties may need argsort's kind='stable', since {difference}"
             raise TraceError(f"{difference} when traced")
@@ -315,12 +323,12 @@ class CompiledModel:
         # Sums in another order differ by rounding, which goes with the terms and not the result.
         sizes = np.abs(expected[np.isfinite(expected)])
         largest = np.abs(self._points[np.isfinite(self._points)]).max(initial=0)
-        slack = 1e-6 * (np.median(sizes) if sizes.size else 0) + 1e-11 * (1 + largest)
+        slack = self._agreement * (np.median(sizes) if sizes.size else 0) + 1e-11 * (1 + largest)
         for point, wanted, got in zip(self._points, expected, actual.astype(float), strict=True):
             # A function may turn an exception into -inf where the graph has a NaN: both are
             # refused.
             got = np.where(np.isnan(got) & (wanted == -np.inf), wanted, got)
-            if not np.allclose(got, wanted, rtol=1e-6, atol=slack, equal_nan=True):
+            if not np.allclose(got, wanted, rtol=self._agreement, atol=slack, equal_nan=True):
                 return f"it returns {wanted} at {describe_point(point)}, but {got}"
         return None
 

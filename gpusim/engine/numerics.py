@@ -84,8 +84,10 @@ def is_coarse(function: TracedFunction, points: np.ndarray) -> bool:
     joined: Array = np.concatenate([each.ravel()[:_MOST_DECISIONS] for each in watched])
     values, errors = in_both_precisions(TracedFunction(function.point, as_node(joined)), points)
     spread = np.ma.masked_invalid(values).std(axis=0).filled(0)
+    sizes = np.where(np.isfinite(values), np.abs(values), 0).max(axis=0)
     is_blurred = np.median(errors, axis=0) > _TOLERABLE_SHARE_OF_SPREAD * spread
-    return bool(np.any((is_blurred) & (spread > 0)))
+    # The standard deviation of a constant is rounding, and need not be zero.
+    return bool(np.any(is_blurred & (spread > 1e-13 * sizes)))
 
 
 def rounding_warning(name: str) -> CodedWarning:

@@ -11,7 +11,7 @@ from scipy.integrate import odeint, solve_ivp
 import gpusim as gs
 from gpusim.compiler.ir.graph import TraceError
 
-from ..support import assert_within_error, run_traced
+from ..support import assert_within_error, run_traced, warns
 from .against_scipy import assert_as_scipy, assert_gradient, graph_size
 
 RNG = np.random.default_rng(0)
@@ -165,6 +165,36 @@ def test_float32_with_tolerances_that_it_cannot_meet():
         return [fit(x), by_steps.y, odeint(dosed, 0, TIMES, (x[0],), tfirst=True)]
 
     assert_as_scipy("cpu", solutions, POINTS.astype(np.float32), tolerance=1e-4)
+
+
+def test_float32_gives_no_warning_of_the_rounding_in_a_first_step():
+    def end(x):
+        return odeint(predation, [2, 0.5], (TIMES + 1) * x, (x, 1), tfirst=True)[-1, 0]
+
+    assert not gs.expectation(end, st.uniform(1, 1), n=1000, seed=1, dtype="float32").warnings
+
+
+def test_a_model_stays_traced_where_scipys_own_error_or_rounding_shows():
+    def by_loose_lsoda(x):
+        return odeint(predation, [2, 0.5], 5 * TIMES, (x, 1), rtol=1e-5, tfirst=True)[-1, 0]
+
+    def by_unstable_steps(x):
+        def diffusion(t, u):
+            return 5 * x * np.diff(u, 2, prepend=0, append=0)
+
+        return solve_ivp(diffusion, (0, 9), np.sin(np.linspace(0, np.pi, 50)[1:-1])).y[25, -1]
+
+    for model in (by_loose_lsoda, by_unstable_steps):
+        assert gs.expectation(model, st.uniform(1, 1), n=100, seed=1).route == "traced"
+
+
+def test_a_stiff_model_takes_another_route_and_says_why():
+    def end(x):
+        return odeint(lambda y, t: 1e7 * (math.cos(t) - y), 1.0, [0, x])[-1, 0]
+
+    with warns("plain_python", about="stiff"):
+        found = gs.expectation(end, st.uniform(1, 1), n=100, seed=1)
+    assert_within_error(found, math.sin(2) - math.sin(1), at_most=0.04)
 
 
 def test_a_probability_is_that_of_the_closed_form():

@@ -13,6 +13,7 @@ from ...frontend.namespace import adapt
 from ...frontend.tracer import Array, holds_tracer, literal
 from ...ir.graph import FLOAT64, INT32, TraceError
 from ..indexing import rows_at
+from .agreement import allow_difference
 from .callbacks import Callback, Subgraph, floats, number
 from .runge_kutta import METHODS, RungeKutta, SolverState, tableau_of
 from .solution import OdeSteps, TracedOdeResult
@@ -51,6 +52,8 @@ def solve_ivp(
     start, end = map(number, t_span)
     y0 = _initial_state(y0)
     fail_where(~np.isfinite(y0).all(), ValueError("The initial state `y0` must be finite."))
+    # Where stability limits the steps, rounding alone changes which of them are taken.
+    allow_difference(rtol)
     rtol, atol = _tolerances(rtol, atol, y0)
     max_step = number(max_step)
     fail_where(max_step <= 0, ValueError("`max_step` must be positive."))
@@ -245,8 +248,10 @@ def odeint(
         raise TraceError("odeint takes one axis of times, and a tuple of args")
     gaps = np.diff(times)
     fail_where(~((gaps >= 0).all() | (gaps <= 0).all()), ValueError("t must be monotonic."))
-    rtol, atol = (floats(_ODEINT_TOLERANCE if each is None else each) for each in (rtol, atol))
-    rtol, atol = _tolerances(rtol / _TIGHTENING, atol / _TIGHTENING, y0)
+    rtol, atol = (_ODEINT_TOLERANCE if each is None else each for each in (rtol, atol))
+    # LSODA's errors add up over its steps, and a likelihood magnifies them.
+    allow_difference(rtol, atol, factor=1000)
+    rtol, atol = _tolerances(floats(rtol) / _TIGHTENING, floats(atol) / _TIGHTENING, y0)
     hmax, h0 = number(hmax), None if not holds_tracer(h0) and h0 == 0 else abs(number(h0))
     callback = Callback(func, args)
 
