@@ -40,11 +40,17 @@ from .ir.tree import Tree, choose, leaves, map_leaves
 
 # Importing these fills the tracer's tables of NumPy functions.
 from .library import (
+    assembly,
     binning,
+    calculus,
     complex_arrays,
     complex_linalg,
+    counting,
+    distances,
+    einsum,
     fourier,
     interpolate,
+    products,
     python_complex,
     python_math,
     python_sorting,

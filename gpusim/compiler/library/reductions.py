@@ -13,6 +13,7 @@ from ..frontend.integers import without_wrapping
 from ..frontend.tracer import FUNCTIONS, UFUNCS, Array, Tracer
 from ..ir import build
 from ..ir.graph import BOOL, INT64, UNROLLED, Node, TraceError
+from .log_sums import log_of_sum, logs_of_running_sums
 from .ufuncs import operation_for
 
 _LOGICAL = {"logical_and": "bitwise_and", "logical_or": "bitwise_or"}
@@ -33,7 +34,9 @@ def _prepare(name: str, array: Any, dtype: Any) -> tuple[str, Node]:
 @tracer.implements("ufunc.reduce")
 def _reduce(
     name: str, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bool = False
-) -> Tracer:
+) -> Array:
+    if name == "logaddexp":
+        return log_of_sum(a, axis, dtype, keepdims)
     op, node = _prepare(name, a, dtype)
     # NumPy lets a scalar pass for a vector here.
     is_whole = axis is None or (not node.ndim and axis in (0, -1))
@@ -44,7 +47,9 @@ def _reduce(
 
 
 @tracer.implements("ufunc.accumulate")
-def _accumulate(name: str, a: Any, axis: int | None = 0, dtype: Any = None) -> Tracer:
+def _accumulate(name: str, a: Any, axis: int | None = 0, dtype: Any = None) -> Array:
+    if name == "logaddexp":
+        return logs_of_running_sums(a, axis, dtype)
     op, node = _prepare(name, a, dtype)
     if axis is None or not node.ndim:
         node, axis = build.reshape(node, -1), 0
@@ -59,7 +64,7 @@ def _outer(name: str, a: Any, b: Any) -> Tracer:
     return UFUNCS[name](left.reshape(left.shape + (1,) * right.ndim), right)
 
 
-def _over_all_axes(method: Callable[..., Tracer], name: str) -> Callable[..., Tracer]:
+def _over_all_axes(method: Callable[..., Array], name: str) -> Callable[..., Array]:
     return lambda a, axis=None, *rest, **options: method(name, a, axis, *rest, **options)
 
 
@@ -162,12 +167,6 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Array:
     return np.moveaxis(terms, axis, -1) @ shares / shares.sum()
 
 
-@tracer.implements(np.trapezoid)
-def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0) -> Array:
-    heights = tracer.as_tracer(y)
-    return ((heights[..., 1:] + heights[..., :-1]) * (dx if x is None else _diff(x))).sum(-1) / 2
-
-
 @tracer.implements(np.polyval)
 def _polyval(p: Any, x: Any) -> Array:
     coefficients, points = tracer.promoted(p, x)
@@ -238,8 +237,8 @@ def _outer_product(a: Any, b: Any) -> Tracer:
 
 
 @tracer.implements(np.trace)
-def _trace(a: Array, offset: int = 0) -> Array:
-    return np.diagonal(a, offset).sum(axis=-1)
+def _trace(a: Array, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Array:
+    return np.diagonal(a, offset, axis1, axis2).sum(axis=-1)
 
 
 @tracer.implements(np.linalg.norm)
