@@ -8,9 +8,11 @@ from .autodiff import differentiate, variable
 from .frontend.capture import captured, in_formula
 from .frontend.control_flow import counted_loop, masked_loop, over_all_paths, stacking_loop
 from .frontend.external import External, call_on_rows, why_tracing_failed
+from .frontend.failures import fail_where, ignoring_failures
 from .frontend.function import TracedFunction, scan
 from .frontend.inspection import is_installed
 from .frontend.namespace import adapt
+from .frontend.stand_ins import adapts
 from .frontend.tracer import (
     Array,
     Flag,
@@ -41,6 +43,7 @@ from .ir.tree import Tree, choose, leaves, map_leaves
 # Importing these fills the tracer's tables of NumPy functions.
 from .library import (
     assembly,
+    bessel,
     binning,
     calculus,
     complex_arrays,
@@ -48,6 +51,7 @@ from .library import (
     counting,
     distances,
     einsum,
+    factorials,
     fourier,
     interpolate,
     products,
@@ -61,11 +65,23 @@ from .library import (
     sorting,
     where_option,
 )
+from .library.composite_arrays import CompositeArray
+from .library.incomplete import chance_of_odds, log_beta_tail, log_gamma_tail, log_student_cdf
 from .library.indexing import gather, rows_at, take_rows
 from .library.linalg import LARGEST_MATRIX, solve_lower
+from .library.saddle_point import Chance, log_binomial, log_poisson
+from .library.selections import Selection, map_elements
 from .library.solvers.agreement import watching_ode_solvers
-from .library.special import LOG_ROOT_TWO_PI, log1p_minus_x, logsumexp, stirling_remainder
-from .library.ufuncs import fma, primitive
+from .library.special import (
+    LOG_ROOT_TWO_PI,
+    log1p_minus_x,
+    log_complement,
+    logsumexp,
+    stirling_remainder,
+    times_log,
+)
+from .library.transforms import expm1_over, log1p_over
+from .library.ufuncs import fma, primitive, without_gradient
 from .queries import (
     apply_to_rows,
     branches_of_maximum,

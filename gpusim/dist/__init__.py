@@ -19,6 +19,9 @@ from .elementary import (
 from .gamma import Beta, ChiSquared, Gamma, InverseGamma
 from .multivariate_normal import MultivariateNormal
 from .normal import LogNormal, Normal, TruncatedNormal
+
+# Importing this lets models call scipy.stats.
+from .scipy_stats import stand_ins  # noqa: F401
 from .tabulated import Tabulated
 from .transformed import Inversion, Transformed
 

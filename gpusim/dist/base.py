@@ -1,17 +1,19 @@
 """Every distribution provides these operations."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..coded_warnings import CodedWarning
-from ..compiler import Array, Shape, TracedFunction, TraceError, as_tracer, holds_tracer
+from ..compiler import Array, Shape, TracedFunction, TraceError, as_tracer, fail_where, holds_tracer
 from ..engine.model import CompiledModel
 from ..engine.random import Stream
 from ..engine.storage.identity import RecordsArguments
+from .masked import over_selections, with_mask
 
 # A distribution must span this many floats, or rounding shows in its moments.
 _FEWEST_SPACINGS = 256
@@ -39,7 +41,9 @@ class Distribution(RecordsArguments, abc.ABC):
 
     shape: Shape
     is_discrete = False
-    _parameter_names: ClassVar[tuple[str, ...]] = ()
+    _parameter_names: tuple[str, ...] = ()
+    # How many of the last axes of an argument of `logpdf` make one value.
+    _axes_of_one_value = 1
     # Whether traced parameters are valid. Plain ones are checked at once.
     _is_valid: Array | np.bool_ | None = None
     # Whether a list may join its draws to others. `_guarded` could not find them there.
@@ -49,14 +53,26 @@ class Distribution(RecordsArguments, abc.ABC):
 
     def logpdf(self, x: Any) -> Array:
         """Return the log-density, or the log-probability if discrete, inside a model too."""
-        with np.errstate(all="ignore"):
-            return self._where_valid(self._logpdf(as_floats(x)))[()]
+        return self._outside_mask(self._checked_logpdf, x)
 
     def logpmf(self, k: Any) -> Array:
         """Return the `logpdf` of a discrete distribution, under SciPy's name for it."""
         if not self.is_discrete:
             raise TypeError(f"{type(self).__name__} is continuous; use logpdf")
         return self.logpdf(k)
+
+    def _checked_logpdf(self, x: Any) -> Array:
+        with np.errstate(all="ignore"):
+            return self._where_valid(self._logpdf(as_floats(x)))[()]
+
+    def _outside_mask(self, method: Callable[..., Array], x: Any, **options: bool) -> Array:
+        """Return `method(x)`, masked wherever `x` is. A vector with a masked entry is masked."""
+        if not isinstance(x, np.ma.MaskedArray):
+            if self.shape or self._axes_of_one_value:
+                return method(x, **options)
+            return over_selections(functools.partial(method, **options), x)
+        mask = np.ma.getmaskarray(x).any(axis=tuple(range(-self._axes_of_one_value, 0)))
+        return with_mask(method(_without_gaps(x), **options), mask)
 
     @abc.abstractmethod
     def _logpdf(self, x: Array) -> Array: ...
@@ -123,8 +139,9 @@ class Distribution(RecordsArguments, abc.ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _require(self, condition: Array, message: str) -> None:
-        """Bad traced parameters cannot raise, and give draws and densities of NaN."""
+        """Bad traced parameters make a model fail, and give draws and densities of NaN."""
         if holds_tracer(condition):
+            fail_where(~condition.all(), ValueError(message))
             self._is_valid = (
                 condition.all() if self._is_valid is None else self._is_valid & condition.all()
             )
@@ -238,6 +255,11 @@ class KernelView:
     def masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         """Return the draws that floats cannot tell from an end of the support."""
         return self._distribution._masses_at_bounds(dtype)
+
+
+def _without_gaps(x: np.ma.MaskedArray) -> np.ndarray:
+    """Return the data with a real value under the mask, where a user's function may be applied."""
+    return np.asarray(x.filled(x.compressed()[0] if x.count() else 0))
 
 
 def as_floats(x: Any) -> Array:

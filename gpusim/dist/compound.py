@@ -7,22 +7,33 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..compiler import FLOAT64, INT64, Array, adapt, holds_tracer, logsumexp, parameter
+from ..compiler import (
+    FLOAT64,
+    INT64,
+    Array,
+    adapt,
+    holds_tracer,
+    ignoring_failures,
+    logsumexp,
+    parameter,
+)
 from ..engine import checks
 from ..engine.random import Stream
 from .base import Distribution, MassAtBound
-from .categories import Categorical, check_last_axis, checked_probabilities
+from .categories import Categorical, OverCategories, check_last_axis
 from .convert import Independent, as_distribution, as_scalar_distribution
 from .multivariate_normal import MultivariateNormal
 from .normal import Normal
 from .quadrature import SMALLEST_TAIL
+from .special_functions import refined_log_tail
 from .univariate import Univariate
 
 
-class Mixture(Univariate):
+class Mixture(Univariate, OverCategories):
     """A draw comes from one of `components`, with probabilities `weights` (by default equal).
 
-    The components share one shape. `cdf` and its kin are for mixtures of single numbers.
+    `logits` may replace `weights`, as their logarithms up to a constant. The components share one
+    shape. `cdf` and its kin are for mixtures of single numbers.
     """
 
     _parameter_names = ("components", "weights")
@@ -30,14 +41,16 @@ class Mixture(Univariate):
     _family = None
     _has_jumps = True
 
-    def __init__(self, components: Any, weights: Any = None) -> None:
+    def __init__(self, components: Any, weights: Any = None, *, logits: Any = None) -> None:
         if not isinstance(components, list | tuple) or not components:
             raise TypeError("components must be a list of distributions, with at least one")
         numbered = enumerate(components)
         self.components: list[Any] = [as_distribution(f"components[{i}]", c) for i, c in numbered]
         count = len(components)
-        shares = np.full(count, 1 / count) if weights is None else weights
-        self.weights = checked_probabilities(self, "weights", shares)
+        shares = np.full(count, 1 / count) if weights is None and logits is None else weights
+        self.weights = checks.vector(
+            "weights", self._checked_probabilities("weights", shares, logits)
+        )
         shapes = {component.shape for component in self.components}
         if len(shapes) > 1 or len(self.weights) != count:
             raise ValueError(
@@ -45,6 +58,7 @@ class Mixture(Univariate):
                 f"{sorted(shapes)} and {len(self.weights)} weights"
             )
         (self.shape,) = shapes
+        self._axes_of_one_value = len(self.shape)
         self._warnings = tuple(dict.fromkeys(d for each in self.components for d in each._warnings))
         self.is_discrete = all(component.is_discrete for component in self.components)
         self._is_scalar = not self.shape and all(isinstance(c, Univariate) for c in self.components)
@@ -102,14 +116,25 @@ class Mixture(Univariate):
         leading = x.ndim - self._discrete_parts.ndim
         terms = [component.logpdf(x) for component in self.components]
         terms = [np.sum(term, axis=tuple(range(leading, term.ndim))) for term in terms]
-        return logsumexp(np.stack(terms, axis=-1) + np.log(self.weights), axis=-1)
+        return logsumexp(np.stack(terms, axis=-1) + self._logs_of(self.weights), axis=-1)
 
     def _log_density(self, z: Array) -> Array:
         return self._logpdf(z)
 
-    def _tail(self, z: Array, upper: bool) -> Array:
+    def _check_is_scalar(self) -> None:
         if not self._is_scalar:
             raise TypeError("only a mixture of single numbers has a cdf and quantiles")
+
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        def log_share(side: bool) -> Array:
+            logs = [each._log_probability(z, side) for each in self.components]
+            return logsumexp(np.stack(logs, axis=-1) + self._logs_of(self.weights), axis=-1)
+
+        self._check_is_scalar()
+        return refined_log_tail(log_share(upper), log_share(not upper))
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        self._check_is_scalar()
         pairs = zip(self.weights, self.components, strict=True)
         return cast(Array, sum(weight * each._probability(z, upper) for weight, each in pairs))
 
@@ -135,7 +160,9 @@ class Composition(Distribution):
         self.is_discrete = all(part.is_discrete for part in self._parts)
 
     def _second(self, a: Array) -> Distribution:
-        second = adapt(self.given)(a.astype(INT64) if self.first.is_discrete else a)
+        # A density is asked for at values that `first` cannot give, where `given` may fail.
+        with ignoring_failures():
+            second = adapt(self.given)(a.astype(INT64) if self.first.is_discrete else a)
         if not isinstance(second, Distribution):
             raise TypeError(f"given must return a gpusim.dist distribution, not {second!r}")
         return second
@@ -216,8 +243,7 @@ class GaussianCopula(Distribution):
         return self._through_marginals(self._scores._from_scores(scores))
 
     def _through_marginals(self, scores: Array) -> Array:
-        pairs = zip(self.marginals, scores, strict=True)
-        return np.stack([marginal._from_normal(score) for marginal, score in pairs])
+        return Independent(list(self.marginals))._from_normal(scores)
 
     @property
     def _has_jumps(self) -> bool:

@@ -17,8 +17,17 @@ from .counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
 from .gamma import Beta, Gamma, InverseGamma
 from .multivariate_normal import MultivariateNormal
 from .normal import LogNormal, Normal, TruncatedNormal
-from .tabulated import is_frozen_univariate, parameters_of, tabulated
+from .tabulated import (
+    Tabulated,
+    can_share_code,
+    is_frozen_univariate,
+    parameters_of,
+    tabulated,
+    unwrapped,
+)
 from .univariate import Univariate
+
+_MOST_SEPARATE_TABLES = 4
 
 
 class Independent(Distribution):
@@ -34,18 +43,15 @@ class Independent(Distribution):
         places = _consecutive([math.prod(member.shape) for member in members])
         self.shape = (sum(map(len, places)),)
         self.is_discrete = all(member.is_discrete for member in members)
-        families: dict[Any, list[int]] = defaultdict(list)
-        for number, member in enumerate(members):
-            families[getattr(member, "_family", None) or number].append(number)
-        self._numbers = list(families.values())
+        self._numbers = _by_family(members)
         self._groups = [
             (
                 members[numbers[0]]
                 if len(numbers) == 1
-                else family._stack([members[i] for i in numbers]),
+                else cast(Univariate, members[numbers[0]])._stack([members[i] for i in numbers]),
                 np.concatenate([places[i] for i in numbers]),
             )
-            for family, numbers in families.items()
+            for numbers in self._numbers
         ]
 
     @property
@@ -78,6 +84,12 @@ class Independent(Distribution):
         pairs = zip(self._groups, orders, strict=True)
         return self._in_order([group._from_scores(gather(scores, at)) for (group, _), at in pairs])
 
+    def _from_normal(self, scores: Array) -> Array:
+        """Return each member's value at the quantile of its own score. All are single numbers."""
+        groups: list[tuple[Any, np.ndarray]] = self._groups
+        parts = [g._from_normal(gather(scores, places).reshape(g.shape)) for g, places in groups]
+        return self._in_order(parts)
+
     @property
     def _has_jumps(self) -> bool:
         return any(member._has_jumps for member in self._members)
@@ -100,6 +112,21 @@ class Independent(Distribution):
 
     def __repr__(self) -> str:
         return repr(self._members)
+
+
+def _by_family(members: list[Distribution]) -> list[list[int]]:
+    """Return the numbers of the members that are drawn together, for each such group."""
+    # A few tables are quicker on their own, where each one's search is written out.
+    joins_tables = sum(map(can_share_code, members)) > _MOST_SEPARATE_TABLES
+    groups: dict[Any, list[int]] = defaultdict(list)
+    for number, member in enumerate(members):
+        family = (
+            Tabulated
+            if joins_tables and can_share_code(member)
+            else getattr(member, "_family", None)
+        )
+        groups[family or number, member._parameter_names].append(number)
+    return list(groups.values())
 
 
 def _consecutive(sizes: list[int]) -> list[np.ndarray]:
@@ -162,11 +189,13 @@ def _is_from_scipy(value: Any) -> bool:
 
 def describes_distribution(value: Any) -> bool:
     """Return whether the value is meant as a distribution, and not as a log-density."""
+    value = unwrapped(value)
     is_class = isinstance(value, type) and issubclass(value, Distribution)
     return is_class or _is_from_scipy(value) or not callable(value)
 
 
 def as_distribution(name: str, value: Any) -> Distribution:
+    value = unwrapped(value)
     if isinstance(value, Distribution):
         return value
     if isinstance(value, list | tuple):
@@ -198,6 +227,17 @@ def as_scalar_distribution(name: str, value: Any) -> Univariate:
     return law
 
 
+def from_scipy_family(frozen: Any) -> Distribution:
+    """Return gpusim's own form of a frozen one-dimensional distribution, or else a table of it."""
+    family, settings = type(frozen.dist), parameters_of(frozen)
+    known = family.__name__.removesuffix("_gen") if family.__module__.startswith("scipy") else ""
+    if known in _FROM_SCIPY:
+        return _FROM_SCIPY[known](**settings)
+    if known in _COUNTS_FROM_SCIPY and not np.any(settings.pop("loc", 0)):
+        return _COUNTS_FROM_SCIPY[known](**settings)
+    return tabulated(frozen)
+
+
 def _from_scipy(name: str, frozen: Any) -> Distribution:
     if (kind := type(frozen).__name__) in _VECTORS_FROM_SCIPY:
         return _VECTORS_FROM_SCIPY[kind](frozen)
@@ -206,14 +246,8 @@ def _from_scipy(name: str, frozen: Any) -> Distribution:
             f"{name} is SciPy's {kind}, which is not supported; use a frozen one-dimensional "
             "distribution such as norm(0, 1), or multivariate_normal, dirichlet or multinomial"
         )
-    family, settings = type(frozen.dist), parameters_of(frozen)
-    known = family.__name__.removesuffix("_gen") if family.__module__.startswith("scipy") else ""
-    if known in _FROM_SCIPY:
-        return _FROM_SCIPY[known](**settings)
-    if known in _COUNTS_FROM_SCIPY and not np.any(settings.pop("loc", 0)):
-        return _COUNTS_FROM_SCIPY[known](**settings)
-    table = tabulated(frozen)
-    if table.smallest_tail > _TRUSTED_TAIL:
+    table = from_scipy_family(frozen)
+    if isinstance(table, Tabulated) and table.smallest_tail > _TRUSTED_TAIL:
         text = (
             f"SciPy's density for {name} turns to noise in a tail, so probabilities under "
             f"{table.smallest_tail:.1g} are unreliable; pass gs.dist.Tabulated(...) to accept that"

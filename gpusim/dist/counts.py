@@ -1,16 +1,27 @@
 """These are the distributions of counts."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..compiler import Array
+from ..compiler import (
+    Array,
+    Chance,
+    log_beta_tail,
+    log_binomial,
+    log_gamma_tail,
+    log_poisson,
+    times_log,
+)
+from ..engine import checks
 from ..engine.random import Stream
 from .base import Distribution, in_precision
 from .gamma import gamma_variate
-from .special_functions import beta_tail, gamma_tail, log_binomial, log_poisson
+from .quadrature import scores_of
+from .special_functions import beta_tail, gamma_tail, log_exponential_tail
 from .univariate import Univariate
 
 
@@ -56,8 +67,9 @@ def binomial_variate(owner: Distribution, stream: Stream, n: Array, p: Array, q:
     n, p, q = in_precision(stream, n, p, q)
     rarer = np.minimum(p, q)
     mode = np.floor((n + 1) * rarer)
+    chance = Chance.of(rarer)
     count = _ratio_of_uniforms(
-        owner, stream, lambda k: log_binomial(k, n - k, rarer), n * rarer, n * p * q, mode, n
+        owner, stream, lambda k: log_binomial(k, n - k, chance), n * rarer, n * p * q, mode, n
     )
     return np.where(p > q, n - count, count)
 
@@ -65,13 +77,40 @@ def binomial_variate(owner: Distribution, stream: Stream, n: Array, p: Array, q:
 class Count(Univariate):
     is_discrete = True
     _is_scaled = False
-    _has_traced_tail = _has_traced_quantile = False
+    _has_quick_tail = _has_traced_quantile = False
     _ends: tuple[Any, Any] = (0.0, math.inf)
 
-    def _require_probability(self, p: Array, *, may_be_zero: bool = True) -> None:
-        least = "at least 0" if may_be_zero else "above 0"
-        is_chance = (p <= 1) & ((p >= 0) if may_be_zero else (p > 0))
-        self._require(is_chance, f"p must be {least} and at most 1, not {p}")
+
+def require_one_of(name: str, probabilities: Any, logits: Any) -> None:
+    if (probabilities is None) == (logits is None):
+        raise TypeError(f"give exactly one of {name} and logits")
+
+
+class _Trials(Count):
+    """This counts among trials that succeed with probability `p`, or with log-odds `logits`."""
+
+    _parameter_names: tuple[str, ...] = ("p",)
+    p: Array
+    logits: Array
+
+    @cached_property
+    def _chance(self) -> Chance:
+        return Chance.of(self.p)
+
+    def _set_chance(self, p: Any, logits: Any, *, may_be_zero: bool, **others: Any) -> None:
+        require_one_of("p", p, logits)
+        self._parameter_names = (*others, "p" if logits is None else "logits")
+        if logits is None:
+            self._set_parameters(**others, p=p)
+            least = "at least 0" if may_be_zero else "above 0"
+            is_chance = (self.p <= 1) & ((self.p >= 0) if may_be_zero else (self.p > 0))
+            self._require(is_chance, f"p must be {least} and at most 1, not {self.p}")
+        else:
+            self.logits = (checks.real_array if may_be_zero else checks.finite_array)(
+                "logits", logits
+            )
+            self._chance = Chance.of_logits(self.logits)
+            self._set_parameters(**others, p=self._chance.p)
 
 
 class Poisson(Count):
@@ -94,71 +133,79 @@ class Poisson(Count):
     def _tail(self, z: Array, upper: bool) -> Array:
         return gamma_tail(np.minimum(z + 1, 1e300), self.mu, not upper)
 
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        return log_gamma_tail(z + 1, self.mu, not upper)
 
-class Binomial(Count):
-    """This is the number of successes in `n` trials, each with probability `p`."""
+
+class Binomial(_Trials):
+    """This is the number of successes in `n` trials, with probability `p` or log-odds `logits`."""
 
     _parameter_names = ("n", "p")
     n: Array
-    p: Array
 
-    def __init__(self, n: Any, p: Any) -> None:
-        self._set_parameters(n=n, p=p)
+    def __init__(self, n: Any, p: Any = None, *, logits: Any = None) -> None:
+        self._set_chance(p, logits, may_be_zero=True, n=n)
         is_count = (self.n >= 0) & (self.n == np.floor(self.n))
         self._require(is_count, f"n must be a whole number, not {n!r}")
-        self._require_probability(self.p)
         self._ends, self._bulk = (0.0, self.n), (self.n * self.p, 0.0)
 
     def _variate(self, stream: Stream) -> Array:
-        return binomial_variate(self, stream, self.n, self.p, 1 - self.p)
+        return binomial_variate(self, stream, self.n, self.p, self._chance.q)
 
     def _log_density(self, z: Array) -> Array:
-        return log_binomial(z, self.n - z, self.p)
+        return log_binomial(z, self.n - z, self._chance)
 
     def _tail(self, z: Array, upper: bool) -> Array:
-        return beta_tail(z + 1, self.n - z, self.p, not upper)
+        return beta_tail(z + 1, self.n - z, self._chance, not upper)
+
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        return log_beta_tail(z + 1, self.n - z, self._chance, not upper)
 
 
-class Bernoulli(Count):
-    """A draw is 1 with probability `p`, and otherwise 0."""
+class Bernoulli(_Trials):
+    """A draw is 1 with probability `p`, or with log-odds `logits`, and otherwise 0."""
 
-    _parameter_names = ("p",)
-    _has_traced_tail = _has_traced_quantile = True
+    _has_quick_tail = _has_traced_quantile = True
     _ends = (0.0, 1.0)
-    p: Array
 
-    def __init__(self, p: Any) -> None:
-        self._set_parameters(p=p)
-        self._require_probability(self.p)
+    def __init__(self, p: Any = None, *, logits: Any = None) -> None:
+        self._set_chance(p, logits, may_be_zero=True)
 
     def _log_density(self, z: Array) -> Array:
-        return np.where(z == 1, np.log(self.p), np.log1p(-self.p))
+        if "logits" in self._parameter_names:
+            # One logarithm serves both outcomes.
+            return special.log_expit((2 * z - 1) * self.logits)
+        return np.where(z == 1, self._chance.log_p, self._chance.log_q)
 
     def _tail(self, z: Array, upper: bool) -> Array:
-        return self.p if upper else 1 - self.p
+        return self.p if upper else self._chance.q
+
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        return self._chance.log_p if upper else self._chance.log_q
 
     def _quantile(self, p: Array, is_upper: Array) -> Array:
-        return np.where(is_upper, p < self.p, p > 1 - self.p).astype(p.dtype)
+        return np.where(is_upper, p < self.p, p > self._chance.q).astype(p.dtype)
 
     def _at_score(self, score: Array) -> Array:
-        return score > -special.ndtri(self.p)
+        return score > scores_of(self._chance.q, self.p)
 
     def _unresolved_mass(self, dtype: np.dtype) -> float:
         return 0.0
 
 
-class Geometric(Count):
-    """This is the number of trials up to and including the first success."""
+class Geometric(_Trials):
+    """This is the number of trials up to and including the first success.
 
-    _parameter_names = ("p",)
-    _has_traced_tail = True
+    A trial succeeds with probability `p`, or with log-odds `logits`.
+    """
+
+    _has_quick_tail = True
     _ends = (1.0, math.inf)
-    p: Array
 
-    def __init__(self, p: Any) -> None:
-        self._set_parameters(p=p)
-        self._require_probability(self.p, may_be_zero=False)
-        self._bulk = (1 / self.p, 1 / self.p)
+    def __init__(self, p: Any = None, *, logits: Any = None) -> None:
+        self._set_chance(p, logits, may_be_zero=False)
+        with np.errstate(all="ignore"):
+            self._bulk = (1 / self.p, 1 / self.p)
 
     def _variate(self, stream: Stream) -> Array:
         return self._of_exponential(stream.exponential(self.shape))
@@ -168,39 +215,50 @@ class Geometric(Count):
 
     def _of_exponential(self, exponential: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return np.floor(exponential * (-1 / np.log1p(-self.p))) + 1
+            return np.floor(exponential * (-1 / self._chance.log_q)) + 1
 
     def _unresolved_mass(self, dtype: np.dtype) -> float:
         return 0.0
 
     def _log_density(self, z: Array) -> Array:
-        return np.log(self.p) + special.xlog1py(z - 1, -self.p)
+        return self._chance.log_p + times_log(z - 1, self._chance.log_q, self.p)
 
     def _tail(self, z: Array, upper: bool) -> Array:
-        log_none = z * np.log1p(-self.p)
+        log_none = z * self._chance.log_q
         return np.exp(log_none) if upper else -np.expm1(log_none)
 
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        # This is log(-log(1 - p)) wherever p is so small that it is needed.
+        log_rate = self._chance.log_p + 0.5 * self.p
+        return log_exponential_tail(-z * self._chance.log_q, np.log(z) + log_rate, upper)
 
-class NegativeBinomial(Count):
-    """This is the number of failures before the `n`-th success. `n` need not be whole."""
+
+class NegativeBinomial(_Trials):
+    """This is the number of failures before the `n`-th success. `n` need not be whole.
+
+    A trial succeeds with probability `p`, or with log-odds `logits`. So the mean is
+    `n * exp(-logits)`.
+    """
 
     _parameter_names = ("n", "p")
     n: Array
-    p: Array
 
-    def __init__(self, n: Any, p: Any) -> None:
-        self._set_parameters(n=n, p=p)
+    def __init__(self, n: Any, p: Any = None, *, logits: Any = None) -> None:
+        self._set_chance(p, logits, may_be_zero=False, n=n)
         self._require_positive("n")
-        self._require_probability(self.p, may_be_zero=False)
-        self._odds = (1 - self.p) / self.p
+        with np.errstate(all="ignore"):
+            self._odds = self._chance.q / self.p
         self._bulk = (self.n * self._odds, self._odds)
 
     def _variate(self, stream: Stream) -> Array:
         return poisson_variate(self, stream, gamma_variate(self, stream, self.n) * self._odds)
 
     def _log_density(self, z: Array) -> Array:
-        return log_binomial(self.n, z, self.p) - np.log1p(z / self.n)
+        return log_binomial(self.n, z, self._chance) - np.log1p(z / self.n)
 
     def _tail(self, z: Array, upper: bool) -> Array:
-        value = beta_tail(self.n, np.minimum(z + 1, 1e100), self.p, upper)
-        return np.where(self.p == 1, float(not upper), value)
+        value = beta_tail(self.n, np.minimum(z + 1, 1e100), self._chance, upper)
+        return np.where(self._chance.q == 0, float(not upper), value)
+
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        return log_beta_tail(self.n, z + 1, self._chance, upper)

@@ -7,9 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from ..compiler import Array
+from ..compiler import Array, holds_tracer, log_student_cdf
 from ..engine.random import Stream
+from .batched_tables import Unbounded
 from .gamma import log_gamma_variate
+from .special_functions import log_exponential_tail, log_laplace_cdf
 from .univariate import LocationScale, Symmetric, Univariate
 
 
@@ -26,6 +28,13 @@ class _OfExponential(Univariate):
     def _tail(self, z: Array, upper: bool) -> Array:
         exponential = self._as_exponential(z)
         return np.exp(-exponential) if upper == self._is_increasing else -np.expm1(-exponential)
+
+    def _as_log_exponential(self, z: Array) -> Array:
+        return np.log(self._as_exponential(z))
+
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        exponential, logarithm = self._as_exponential(z), self._as_log_exponential(z)
+        return log_exponential_tail(exponential, logarithm, upper == self._is_increasing)
 
     def _quantile(self, p: Array, is_upper: Array) -> Array:
         log_tail = np.where(is_upper == self._is_increasing, np.log(p), np.log1p(-p))
@@ -63,7 +72,7 @@ class Exponential(_OfExponential):
 class Weibull(_OfExponential):
     """This is SciPy's `weibull_min`, with shape `c`: P(X > x) = exp(-((x - loc) / scale)**c)."""
 
-    _parameter_names: ClassVar[tuple[str, ...]] = ("c", "scale", "loc")
+    _parameter_names: tuple[str, ...] = ("c", "scale", "loc")
     c: Array
 
     def __init__(self, c: Any, *, scale: Any = 1.0, loc: Any = 0.0) -> None:
@@ -78,7 +87,11 @@ class Weibull(_OfExponential):
         return np.exp(np.log(exponential) / self.c)
 
     def _as_exponential(self, z: Array) -> Array:
-        return np.exp(self.c * np.log(z))
+        # A kernel has exp and log for whole vectors, but takes powers lane by lane.
+        return np.exp(self.c * np.log(z)) if holds_tracer((self.c, z)) else z**self.c
+
+    def _as_log_exponential(self, z: Array) -> Array:
+        return self.c * np.log(z)
 
 
 class Rayleigh(_OfExponential):
@@ -97,6 +110,9 @@ class Rayleigh(_OfExponential):
 
     def _as_exponential(self, z: Array) -> Array:
         return 0.5 * z * z
+
+    def _as_log_exponential(self, z: Array) -> Array:
+        return 2 * np.log(z) - math.log(2)
 
 
 class Pareto(_OfExponential):
@@ -136,6 +152,9 @@ class Gumbel(LocationScale, _OfExponential):
     def _as_exponential(self, z: Array) -> Array:
         return np.exp(-z)
 
+    def _as_log_exponential(self, z: Array) -> Array:
+        return -z
+
 
 class Uniform(Univariate):
     """This is the uniform distribution from `low` to `high`."""
@@ -169,7 +188,7 @@ class Uniform(Univariate):
 _HUGE = 1e15
 
 
-def _log1p_square(z: Array) -> Array:
+def log1p_square(z: Array) -> Array:
     return np.where(abs(z) < _HUGE, np.log1p(z * z), 2 * np.log(abs(z)))
 
 
@@ -181,6 +200,9 @@ class Laplace(LocationScale, Symmetric):
 
     def _cdf(self, z: Array) -> Array:
         return np.where(z < 0, 0.5 * np.exp(z), 1 - 0.5 * np.exp(-z))
+
+    def _log_cdf(self, z: Array) -> Array:
+        return log_laplace_cdf(z)
 
     def _lower_quantile(self, p: Array) -> Array:
         return np.log(2 * p)
@@ -195,29 +217,37 @@ class Logistic(LocationScale, Symmetric):
     def _cdf(self, z: Array) -> Array:
         return special.expit(z)
 
+    def _log_cdf(self, z: Array) -> Array:
+        return special.log_expit(z)
+
     def _lower_quantile(self, p: Array) -> Array:
         return special.logit(p)
+
+
+def cauchy_quantile(p: Array) -> Array:
+    """Return the standard quantile, for p up to one half."""
+    slope = np.tan(math.pi * np.where(p < 0.25, p, 0.5 - p))
+    return np.where(p < 0.25, -1 / slope, -slope)
 
 
 class Cauchy(LocationScale, Symmetric):
     """This is Cauchy's distribution, with its quartiles at `loc` plus and minus `scale`."""
 
     def _log_density(self, z: Array) -> Array:
-        return -_log1p_square(z) - math.log(math.pi)
+        return -log1p_square(z) - math.log(math.pi)
 
     def _cdf(self, z: Array) -> Array:
         return np.arctan2(1, -z) / math.pi
 
     def _lower_quantile(self, p: Array) -> Array:
-        slope = np.tan(math.pi * np.where(p < 0.25, p, 0.5 - p))
-        return np.where(p < 0.25, -1 / slope, -slope)
+        return cauchy_quantile(p)
 
 
 class StudentT(Univariate):
     """This is Student's t with `df` degrees of freedom."""
 
     _parameter_names = ("df", "loc", "scale")
-    _has_traced_tail = _has_traced_quantile = False
+    _has_quick_tail = _has_traced_quantile = False
     df: Array
 
     def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
@@ -237,5 +267,18 @@ class StudentT(Univariate):
 
     def _tail(self, z: Array, upper: bool) -> Array:
         z = -z if upper else z
+        if holds_tracer((self.df, z)):
+            return special.stdtr(self.df, z)
         far = np.exp(self._log_density(z) + np.log(abs(z)) - np.log(self.df))
         return np.where(abs(z) < 1e100, special.stdtr(self.df, z), np.where(z < 0, far, 1 - far))
+
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        return log_student_cdf(self.df, -z if upper else z)
+
+    def _unbounded(self) -> Unbounded:
+        def to_draw(y: Array) -> Array:
+            return 0.5 * (np.expm1(y) - np.expm1(-y))
+
+        return Unbounded(
+            lambda y: log_student_cdf(self.df, np.sinh(y)), to_draw, np.ones(self.shape)
+        )

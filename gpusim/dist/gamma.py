@@ -1,16 +1,25 @@
 """The gamma distribution is here, with those that are built from it."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..compiler import Array, log1p_minus_x
+from ..compiler import (
+    Array,
+    Chance,
+    log1p_minus_x,
+    log_beta_tail,
+    log_binomial,
+    log_complement,
+    log_gamma_tail,
+)
 from ..engine import checks
 from ..engine.random import Stream
 from .base import Distribution, in_precision
-from .special_functions import beta_tail, gamma_tail, log_binomial, log_gamma_density
+from .batched_tables import Unbounded
+from .special_functions import beta_tail, gamma_tail, log_gamma_density
 from .univariate import Univariate
 
 
@@ -45,11 +54,23 @@ def log_gamma_variate(owner: Distribution, stream: Stream, a: Array) -> Array:
     return np.log(first) + second
 
 
+def _log_tail_of_logarithm(a: Array, y: Array, upper: bool) -> Array:
+    """Return the log of a tail of `log(Gamma(a) / a)`, even where the draw itself underflows."""
+    z = a * np.exp(y)
+    log_lower = a * (y + np.log(a)) - special.gammaln(a + 1)
+    near_zero = log_complement(log_lower) if upper else log_lower
+    return np.where(z < 1e-100, near_zero, log_gamma_tail(a, z, upper))
+
+
+def _spread_of_logarithm(a: Array) -> Array:
+    return np.sqrt(1 + a) / a
+
+
 class Gamma(Univariate):
     """This is the gamma distribution with shape `a`, above `loc`, by its `scale` or its `rate`."""
 
-    _parameter_names: ClassVar[tuple[str, ...]] = ("a", "scale", "loc")
-    _has_traced_tail = _has_traced_quantile = False
+    _parameter_names: tuple[str, ...] = ("a", "scale", "loc")
+    _has_quick_tail = _has_traced_quantile = False
     _ends = (0.0, math.inf)
     a: Array
 
@@ -67,6 +88,16 @@ class Gamma(Univariate):
     def _tail(self, z: Array, upper: bool) -> Array:
         return gamma_tail(self.a, z, upper)
 
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        return log_gamma_tail(self.a, z, upper)
+
+    def _unbounded(self) -> Unbounded:
+        return Unbounded(
+            lambda y: _log_tail_of_logarithm(self.a, y, upper=False),
+            lambda y: self.a * np.exp(y),
+            _spread_of_logarithm(self.a),
+        )
+
 
 class ChiSquared(Gamma):
     """This is the chi-squared distribution with `df` degrees of freedom."""
@@ -83,7 +114,7 @@ class InverseGamma(Univariate):
     """A draw is `loc + scale / Gamma(a)`."""
 
     _parameter_names = ("a", "scale", "loc")
-    _has_traced_tail = _has_traced_quantile = False
+    _has_quick_tail = _has_traced_quantile = False
     _ends = (0.0, math.inf)
     a: Array
 
@@ -101,12 +132,22 @@ class InverseGamma(Univariate):
     def _tail(self, z: Array, upper: bool) -> Array:
         return gamma_tail(self.a, 1 / z, not upper)
 
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        return log_gamma_tail(self.a, 1 / z, not upper)
+
+    def _unbounded(self) -> Unbounded:
+        return Unbounded(
+            lambda y: _log_tail_of_logarithm(self.a, -y, upper=True),
+            lambda y: np.exp(y) / self.a,
+            _spread_of_logarithm(self.a),
+        )
+
 
 class Beta(Univariate):
     """This is the beta distribution, from `loc` to `loc + scale`."""
 
     _parameter_names = ("a", "b", "loc", "scale")
-    _has_traced_tail = _has_traced_quantile = False
+    _has_quick_tail = _has_traced_quantile = False
     _ends = (0.0, 1.0)
     a: Array
     b: Array
@@ -122,10 +163,21 @@ class Beta(Univariate):
         return special.expit(first - log_gamma_variate(self, stream, self.b))
 
     def _log_density(self, z: Array) -> Array:
-        a, b = self.a, self.b
-        inside = log_binomial(a, b, z) + np.log(a * b / (a + b)) - np.log(z) - np.log1p(-z)
+        a, b, x = self.a, self.b, Chance.of(z)
+        inside = log_binomial(a, b, x) + np.log(a * b / (a + b)) - x.log_p - x.log_q
         at_end = special.xlogy(a - 1, z) + special.xlog1py(b - 1, -z) - special.betaln(a, b)
         return np.where((z == 0) | (z == 1), at_end, inside)
 
     def _tail(self, z: Array, upper: bool) -> Array:
-        return beta_tail(self.a, self.b, z, upper)
+        return beta_tail(self.a, self.b, Chance.of(z), upper)
+
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        return log_beta_tail(self.a, self.b, Chance.of(z), upper)
+
+    def _unbounded(self) -> Unbounded:
+        centre = np.log(self.a / self.b)
+        return Unbounded(
+            lambda y: log_beta_tail(self.a, self.b, Chance.of_logits(y + centre), upper=False),
+            lambda y: special.expit(y + centre),
+            _spread_of_logarithm(self.a) + _spread_of_logarithm(self.b),
+        )

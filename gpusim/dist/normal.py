@@ -10,6 +10,7 @@ from ..compiler import LOG_ROOT_TWO_PI, Array, fma
 from ..engine import checks
 from ..engine.random import Stream
 from .base import MassAtBound, in_precision
+from .special_functions import refined_log_tail
 from .univariate import LocationScale, Symmetric, Univariate, broadcast_shape
 
 
@@ -72,6 +73,9 @@ class Normal(LocationScale, Symmetric):
     def _cdf(self, z: Array) -> Array:
         return special.ndtr(z)
 
+    def _log_cdf(self, z: Array) -> Array:
+        return special.log_ndtr(z)
+
     def _lower_quantile(self, p: Array) -> Array:
         return special.ndtri(p)
 
@@ -113,6 +117,9 @@ class LogNormal(Univariate):
 
     def _tail(self, z: Array, upper: bool) -> Array:
         return special.ndtr(np.log(z) / (-self.sigma if upper else self.sigma))
+
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        return special.log_ndtr(np.log(z) / (-self.sigma if upper else self.sigma))
 
     def _quantile(self, p: Array, is_upper: Array) -> Array:
         return np.exp(np.where(is_upper, -self.sigma, self.sigma) * special.ndtri(p))
@@ -191,12 +198,18 @@ class TruncatedNormal(Univariate):
         log_total = self._log_mass(self.low, self.high) + np.log(self.scale) + LOG_ROOT_TWO_PI
         return self._log_fall(z) - (log_total)
 
-    def _tail(self, z: Array, upper: bool) -> Array:
+    def _log_share(self, z: Array, upper: bool) -> Array:
         part = self._log_mass(z, self.high) if upper else self._log_mass(self.low, z)
         # So far out that a square overflows, there is no mass.
         far = np.where((z > self._mode) == upper, -np.inf, np.inf)
         part = np.where(self._log_fall(z) == -np.inf, far, part)
-        return np.minimum(np.exp(part - self._log_mass(self.low, self.high)), 1)
+        return np.minimum(part - self._log_mass(self.low, self.high), 0)
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        return np.exp(self._log_share(z, upper))
+
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        return refined_log_tail(self._log_share(z, upper), self._log_share(z, not upper))
 
     def _variate(self, stream: Stream) -> Array:
         """Draw steps from the mode, in standard deviations, away from `loc`."""

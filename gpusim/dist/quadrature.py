@@ -157,7 +157,7 @@ def _distinct(points: np.ndarray) -> np.ndarray:
     return ordered[np.append(True, ~is_near(ordered[1:], ordered[:-1]))[: len(ordered)]]
 
 
-_TOLERANCE = 1e-10
+TOLERANCE = 1e-10
 # An error of this many floats in x is put down to rounding.
 _GRAINS = 16
 # Noise in the density beyond here limits how far the table holds, and not how well.
@@ -167,7 +167,7 @@ _LOUD_NOISE, _NEAR_TAIL = 1e-6, 1e-4
 # Pieces are refined to here, so that what is crude is nothing beside the smallest tail.
 _REFINED_TAIL = SMALLEST_TAIL * 1e-12
 # A polynomial passes through every other node, and is tested at those between.
-_NODES = chebyshev.chebpts2(19)
+NODES = chebyshev.chebpts2(19)
 _LARGEST_LOG_RANGE = 4
 _MOST_PIECES = 2**15
 # After this many splits that helped neither half, what is left is noise in the density.
@@ -208,20 +208,20 @@ def _within(x: np.ndarray) -> np.ndarray:
     return 2 * ((x - x[:, :1]) / (x[:, -1:] - x[:, :1])) - 1
 
 
-def _interpolate(
+def interpolate(
     x: np.ndarray, y: np.ndarray, is_usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return coefficients for each row, a line if it is unusable, and the misfit at each node."""
-    degree = len(_NODES) // 2
+    degree = len(NODES) // 2
     is_usable = is_usable & (np.diff(x) > 0).all(axis=1)
-    nodes = np.where(is_usable[:, None], _within(x), _NODES)
+    nodes = np.where(is_usable[:, None], _within(x), NODES)
     powers = np.vander(nodes.ravel(), degree + 1).reshape(*nodes.shape, degree + 1)
-    rise = np.where(is_usable[:, None], y - y[:, :1], (y[:, -1:] - y[:, :1]) * (_NODES + 1) / 2)
+    rise = np.where(is_usable[:, None], y - y[:, :1], (y[:, -1:] - y[:, :1]) * (NODES + 1) / 2)
     try:
         coefficients = np.linalg.solve(powers[:, ::2], rise[:, ::2, None])
     except np.linalg.LinAlgError:
         # Nodes that crowd together, as scores do next to an end, can round to a singular matrix.
-        return _interpolate(x, y, is_usable & (np.linalg.slogdet(powers[:, ::2]).sign != 0))
+        return interpolate(x, y, is_usable & (np.linalg.slogdet(powers[:, ::2]).sign != 0))
     misfit = np.where(is_usable[:, None], np.abs((powers @ coefficients)[..., 0] - rise), np.inf)
     coefficients[:, -1, 0] += y[:, 0]
     return coefficients[..., 0], np.nan_to_num(misfit, nan=np.inf, posinf=np.inf)
@@ -243,14 +243,14 @@ class Pieces:
 
     def _evaluated(self, starts: np.ndarray, stops: np.ndarray) -> dict[str, np.ndarray]:
         halves = (stops - starts)[:, None] / 2
-        x = starts[:, None] + halves * (_NODES + 1)
+        x = starts[:, None] + halves * (NODES + 1)
         x[:, -1] = stops
         logs = self._at(x)
         top = np.maximum(logs.max(axis=1, keepdims=True), -1e300)
         heights = np.exp(logs - top)
         is_even = np.ptp(logs, axis=1) < _LARGEST_LOG_RANGE
         # At the nodes as they were rounded, which matters next to a singular end.
-        at, degree = _within(x), len(_NODES) - 1
+        at, degree = _within(x), len(NODES) - 1
         series = np.linalg.solve(chebyshev.chebvander(at, degree), heights[..., None])
         areas = (chebyshev.chebvander(at, degree + 1) @ chebyshev.chebint(series, axis=1))[..., 0]
         sums = heights + np.roll(heights, 1, axis=1)
@@ -281,9 +281,9 @@ class Pieces:
         grain = np.exp(np.log(np.spacing(np.abs(x))) + logs) / tails
 
         def fitted(is_usable: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-            values, x_misfit = _interpolate(scores, x, is_usable)
-            forward, score_misfit = _interpolate(x, scores, is_usable)
-            log_fit, log_misfit = _interpolate(x, logs, is_usable)
+            values, x_misfit = interpolate(scores, x, is_usable)
+            forward, score_misfit = interpolate(x, scores, is_usable)
+            log_fit, log_misfit = interpolate(x, logs, is_usable)
             log_fit[~is_usable] = 0
             log_fit[~is_usable, -1] = np.log(masses[:, -1] / np.ptp(x, axis=1))[~is_usable]
             in_x = np.exp(np.log(x_misfit) + logs) / tails
@@ -303,14 +303,14 @@ class Pieces:
         self._parts["error"] = self._fit(np.arange(len(self._parts["x"]))).errors
         while len(self._parts["x"]) < _MOST_PIECES:
             x, errors, futile = (self._parts[key] for key in ("x", "error", "futile"))
-            is_split = (errors > _TOLERANCE) & (futile < _MOST_FUTILE_SPLITS)
+            is_split = (errors > TOLERANCE) & (futile < _MOST_FUTILE_SPLITS)
             is_split &= ~is_near(x[:, 0], x[:, -1], 2)
             if not is_split.any():
                 break
             self._split(is_split)
         x, fit = self._parts["x"], self._fit(np.arange(len(self._parts["x"])))
         errors = np.where(is_near(x[:, 0], x[:, -1], 2), 0, fit.errors)
-        is_noise = (errors > 10 * _TOLERANCE) & (fit.tails < _FAR_TAIL)
+        is_noise = (errors > 10 * TOLERANCE) & (fit.tails < _FAR_TAIL)
         is_noise |= (errors > _LOUD_NOISE) & (fit.tails < _NEAR_TAIL)
         smallest_tail = float(fit.tails[is_noise].max(initial=SMALLEST_TAIL))
         (kept,) = np.nonzero(fit.tails > SMALLEST_TAIL * 1e-3)
@@ -318,20 +318,20 @@ class Pieces:
         score_edges = np.maximum.accumulate(
             np.append(fit.scores[kept, 0], fit.scores[kept[-1], -1])
         )
-        worst = float(errors[fit.tails > smallest_tail].max(initial=_TOLERANCE))
+        worst = float(errors[fit.tails > smallest_tail].max(initial=TOLERANCE))
         edges = np.append(x[kept, 0], x[kept[-1], -1])
         return Fits(edges, score_edges, values, scores, log_densities, worst, smallest_tail)
 
     def _split(self, is_split: np.ndarray) -> None:
         old = {key: value[is_split] for key, value in self._parts.items()}
-        cuts = old["x"][:, [0, len(_NODES) // 2, -1]]
+        cuts = old["x"][:, [0, len(NODES) // 2, -1]]
         halves = self._evaluated(cuts[:, :2].ravel(), cuts[:, 1:].ravel())
         is_new = np.repeat(is_split, 1 + is_split)
         for key, value in self._parts.items():
             self._parts[key] = np.repeat(value, 1 + is_split, axis=0)
             self._parts[key][is_new] = halves[key]
         fit = self._fit(np.flatnonzero(is_new))
-        is_futile = fit.errors.reshape(-1, 2).min(axis=1) > np.maximum(old["error"] / 4, _TOLERANCE)
+        is_futile = fit.errors.reshape(-1, 2).min(axis=1) > np.maximum(old["error"] / 4, TOLERANCE)
         is_futile &= (old["error"] < 1e-4) | (fit.tails.reshape(-1, 2).max(axis=1) < _FAR_TAIL) & (
             fit.shares.reshape(-1, 2).max(axis=1) < 0.3
         )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler import Array, rows_at
+from ..compiler import Array, holds_tracer, rows_at, traced_as
 from ..engine.numerics import one_thread
 from .quadrature import SMALLEST_TAIL, LogDensity, Pieces, scores_of
 
@@ -40,19 +40,59 @@ class _Piecewise:
 
     def __call__(self, x: Array) -> Array:
         piece = np.searchsorted(self._inner_edges, x, "right")
-        row = rows_at(self._rows_for(x.dtype), piece, x.dtype)
-        within = np.clip((x - row[..., 0]) * row[..., 1] - 1, -1, 1)
-        total = row[..., 2]
-        for column in range(3, self._rows.shape[1]):
-            total = total * within + row[..., column]
-        return total
+        return _polynomial_at(self._rows, piece, x)
 
-    def _rows_for(self, dtype: np.dtype) -> np.ndarray:
-        """A piece that would overflow is infinite throughout, or its terms would give NaN."""
-        rows = self._rows.copy()
-        overflows = np.abs(rows[:, 2:]).sum(axis=1) > np.finfo(dtype).max
-        rows[overflows, 2:-1], rows[overflows, -1] = 0, np.copysign(np.inf, rows[overflows, -1])
-        return rows
+
+def _polynomial_at(rows: np.ndarray, piece: Array, x: Array) -> Array:
+    """A row holds its piece's start, the inverse of its half-width, and then the coefficients."""
+    # A piece that would overflow is infinite throughout, or its terms would give NaN.
+    rows = rows.copy()
+    overflows = np.abs(rows[:, 2:]).sum(axis=1) > np.finfo(x.dtype).max
+    rows[overflows, 2:-1], rows[overflows, -1] = 0, np.copysign(np.inf, rows[overflows, -1])
+    row = rows_at(rows, piece, x.dtype)
+    within = np.clip((x - row[..., 0]) * row[..., 1] - 1, -1, 1)
+    total = row[..., 2]
+    for column in range(3, rows.shape[1]):
+        total = total * within + row[..., column]
+    return total
+
+
+def _last_row_passed(
+    starts: np.ndarray,
+    counts: np.ndarray,
+    x: Array,
+    member: np.ndarray,
+    passes: Callable[..., Array],
+) -> Array:
+    """Return the last of the member's rows whose start x passes, or else its first, by bisection.
+
+    The members' rows lie one after another, and `counts` says how many each has.
+    """
+    stop = np.cumsum(counts, dtype=np.int32)[member]
+    row, last = stop - counts[member].astype(np.int32), stop - 1
+    if holds_tracer(x):
+        starts, last = traced_as(starts, x.dtype), traced_as(last, last.dtype)
+    for power in reversed(range(int(counts.max() - 1).bit_length())):
+        further = np.minimum(row + 2**power, last)
+        row = np.where(passes(x, rows_at(starts, further, x.dtype)), further, row)
+    return row
+
+
+class PiecewiseByMember:
+    """These are piecewise polynomials in one table, so that one piece of code reads them all."""
+
+    def __init__(self, rows: np.ndarray, counts: np.ndarray) -> None:
+        self._rows, self._counts = _padded(rows, rows[-1]), counts
+
+    @classmethod
+    def of(cls, members: list[_Piecewise]) -> "PiecewiseByMember":
+        tables = [each._rows[: 1 + np.sum(each._inner_edges < np.inf)] for each in members]
+        return cls(np.concatenate(tables), np.array([len(table) for table in tables]))
+
+    def __call__(self, x: Array, member: np.ndarray) -> Array:
+        """Return each element of x through the function that `member` numbers there."""
+        piece = _last_row_passed(self._rows[:, 0], self._counts, x, member, np.greater_equal)
+        return _polynomial_at(self._rows, piece, x)
 
 
 class DensityTable:
@@ -91,6 +131,14 @@ class DensityTable:
             self._score = _Piecewise(fits.edges, fits.scores)
             self._log_density = _Piecewise(fits.edges, fits.log_densities)
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self._low, self._high
+
+    @property
+    def log_density_inside(self) -> _Piecewise:
+        return self._log_density
+
     def score(self, x: Array) -> Array:
         return np.where(x <= self._low, -np.inf, np.where(x >= self._high, np.inf, self._score(x)))
 
@@ -108,11 +156,8 @@ class CountTable:
 
     @classmethod
     def from_tails(
-        cls, name: str, tail: Callable[..., Array], quantile: Callable[..., Array]
+        cls, name: str, tail: Callable[..., Array], first: float, last: float
     ) -> "CountTable":
-        first, last = (
-            float(quantile(np.array(SMALLEST_TAIL), is_upper)) for is_upper in (False, True)
-        )
         if not last - first < _MOST_COUNTS:
             raise NoTable(
                 f"{name} cannot be tabulated: it spreads over more than {_MOST_COUNTS:,} values"
@@ -125,3 +170,17 @@ class CountTable:
 
     def score(self, x: Array) -> Array:
         return rows_at(self._scores_below, np.searchsorted(self._values, x, "right"), x.dtype)
+
+
+class CountsByMember:
+    """These are the quantiles of several `CountTable`s, which one piece of code reads."""
+
+    def __init__(self, members: list[CountTable]) -> None:
+        self._counts = np.array([1 + np.sum(each._scores < np.inf) for each in members])
+        pairs = zip(members, self._counts, strict=True)
+        rows = [np.column_stack([m._scores_below[:count], m._values[:count]]) for m, count in pairs]
+        self._starts, self._values = _padded(np.concatenate(rows), 0.0).T
+
+    def __call__(self, score: Array, member: np.ndarray) -> Array:
+        row = _last_row_passed(self._starts, self._counts, score, member, np.greater)
+        return rows_at(self._values, row, score.dtype)

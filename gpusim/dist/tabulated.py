@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler import Array, holds_tracer, rows_at
+from ..compiler import Array, fma, holds_tracer, rows_at
 from ..engine.random import Stream
+from .base import Distribution, MassAtBound
 from .quadrature import SMALLEST_TAIL, scores_of
-from .tables import CountTable, DensityTable
+from .tables import CountTable, DensityTable, PiecewiseByMember
 from .univariate import Univariate
 
 _LANDMARKS = np.array([1e-3, 0.02, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.98, 0.999])
@@ -19,6 +20,20 @@ _MOST_LISTED = 2**18
 # A light tail is listed to its end, up to here.
 _WIDEST = 2**22
 _WORST_ERROR = 1e-6
+
+
+class ScipyStandIn:
+    """Inside a model, a subclass of this wraps each distribution of `scipy.stats`."""
+
+    real: Any
+
+    def __init__(self, real: Any) -> None:
+        vars(self)["real"] = real
+
+
+def unwrapped(value: Any) -> Any:
+    """Return SciPy's own object for a stand-in, and any other value as it is."""
+    return value.real if isinstance(value, ScipyStandIn) else value
 
 
 def is_frozen_univariate(value: Any) -> bool:
@@ -50,6 +65,7 @@ class Tabulated(Univariate):
     _table: Any
 
     def __init__(self, frozen: Any) -> None:
+        frozen = unwrapped(frozen)
         if not is_frozen_univariate(frozen):
             raise TypeError(
                 f"frozen must be a frozen one-dimensional scipy.stats distribution, not {frozen!r}"
@@ -106,6 +122,60 @@ class Tabulated(Univariate):
 
     def _quantile(self, p: Array, is_upper: Array) -> Array:
         return self._quantile_by_table(p, is_upper)
+
+    @classmethod
+    def _stack(cls, members: list[Any]) -> Distribution:
+        return _TabulatedTogether(members)
+
+
+def can_share_code(member: Distribution) -> bool:
+    """Return whether it is a table that one piece of code can read along with others."""
+    return isinstance(member, Tabulated) and not member.is_discrete
+
+
+class _TabulatedTogether(Distribution):
+    """A draw is a vector with an independent component from each continuous table."""
+
+    def __init__(self, members: list[Any]) -> None:
+        self._members, self.shape = members, (len(members),)
+        self._loc, self._scale = np.transpose([(each.loc, each.scale) for each in members])
+        # Members may share a table, which is then held once.
+        numbers = {id(each._table): each._table for each in members}
+        self._tables = list(numbers.values())
+        self._which = np.array([list(numbers).index(id(each._table)) for each in members])
+
+    def _from_normal(self, score: Array) -> Array:
+        quantiles = PiecewiseByMember.of([table.at_score for table in self._tables])
+        x = fma(self._scale, quantiles(score, self._which), self._loc).astype(score.dtype)
+        return np.clip(x, *np.stack([each._innermost(x.dtype) for each in self._members], axis=1))
+
+    def _from_scores(self, scores: Array) -> Array:
+        for member in self._members:
+            member._check_spread(scores.dtype)
+        return self._from_normal(scores)
+
+    def _draw(self, stream: Stream) -> Array:
+        return self._from_scores(stream.normal(self.shape))
+
+    def _logpdf(self, x: Array) -> Array:
+        if not holds_tracer(x):
+            return np.stack([m.logpdf(x[..., i]) for i, m in enumerate(self._members)], axis=-1)
+        z = (x - self._loc) / self._scale
+        low, high = np.transpose([each._table.ends for each in self._members])
+        logs = PiecewiseByMember.of([table.log_density_inside for table in self._tables])
+        is_outside = (z < low) | (z > high) | np.isinf(z)
+        return np.where(is_outside, -np.inf, logs(z, self._which)) - np.log(self._scale)
+
+    @property
+    def _has_jumps(self) -> bool:
+        return any(member._has_jumps for member in self._members)
+
+    def _unresolved_mass(self, dtype: np.dtype) -> float:
+        return sum(member._unresolved_mass(dtype) for member in self._members)
+
+    def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
+        masses = [member._masses_at_bounds(dtype) for member in self._members]
+        return [each._replace(element=i) for i, own in enumerate(masses) for each in own]
 
 
 class _Listed:
@@ -195,6 +265,7 @@ def tabulated(frozen: Any) -> Tabulated:
         return Tabulated(frozen)
     key = (
         family,
+        frozen.dist.name,
         # Of levy_stable, which keeps it apart from its parameters.
         getattr(frozen.dist, "parameterization", None),
         repr({name: np.asarray(v).tolist() for name, v in parameters_of(frozen).items()}),

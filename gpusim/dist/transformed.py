@@ -113,6 +113,10 @@ class Transformed(Univariate):
     def _tail(self, z: Array, upper: bool) -> Array:
         return self.base._probability(self._applied(self.inverse, z), upper == self._is_increasing)
 
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        x = self._applied(self.inverse, z)
+        return self.base._log_probability(x, upper == self._is_increasing)
+
     def _quantile(self, p: Array, is_upper: Array) -> Array:
         x = self.base._placed(self.base._any_quantile(p, is_upper == self._is_increasing))
         return self._applied(self.forward, x)

@@ -1,7 +1,9 @@
 """Distributions of one number share their tails, quantiles, location and scale."""
 
 import abc
+import contextlib
 import math
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar, Self
 
@@ -13,8 +15,10 @@ from ..engine import checks
 from ..engine.numerics import innermost
 from ..engine.random import Stream
 from .base import Distribution, MassAtBound, as_floats
+from .batched_tables import Unbounded, quantile_table
 from .quadrature import SMALLEST_TAIL, first_where, scores_of
-from .tables import CountTable, DensityTable
+from .special_functions import log_of_tail
+from .tables import CountsByMember, CountTable, DensityTable, NoTable, PiecewiseByMember
 
 _LANDMARKS = np.geomspace(1e-12, 0.5, 25)
 # The probabilities at which a function from the user is checked.
@@ -32,9 +36,11 @@ class Univariate(Distribution):
     loc: Array
     scale: Array
     _is_scaled: ClassVar[bool] = True
-    # Where there is no formula that can be traced, a model uses a table.
-    _has_traced_tail: ClassVar[bool] = True
+    # A model uses a table for a tail that is slow to compute, if the parameters allow one.
+    _has_quick_tail: ClassVar[bool] = True
+    # It also uses one for a quantile that has no formula.
     _has_traced_quantile: ClassVar[bool] = True
+    _axes_of_one_value = 0
     _ends: tuple[Any, Any] = (-math.inf, math.inf)
     # A typical z, and how far draws lie from it.
     _bulk: tuple[Any, Any] = (0.0, 1.0)
@@ -47,10 +53,17 @@ class Univariate(Distribution):
     def _tail(self, z: Array, upper: bool) -> Array:
         """Return P(Z > z) or P(Z <= z), for z between the ends."""
 
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        """Return the logarithm of `_tail`. A family whose tails can underflow has its own."""
+        return log_of_tail(self._tail(z, upper), self._tail(z, not upper))
+
     def _quantile(self, p: Array, is_upper: Array) -> Array:
         """Return the z with this probability above it, or not above. A formula needs p <= 1/2."""
 
         def is_reached(z: np.ndarray) -> np.ndarray:
+            if not np.ndim(is_upper):
+                tail = self._tail_anywhere(z, bool(is_upper))
+                return tail <= p if is_upper else tail >= p
             below, above = (self._tail_anywhere(z, upper) for upper in (False, True))
             return np.where(is_upper, above <= p, below >= p)
 
@@ -63,19 +76,27 @@ class Univariate(Distribution):
 
     def cdf(self, x: Any) -> Array:
         """Return P(X <= x)."""
-        return self._probability(x, upper=False)
+        return self._outside_mask(self._probability, x, upper=False)
 
     def sf(self, x: Any) -> Array:
         """Return P(X > x), which stays accurate where 1 - cdf(x) would be zero."""
-        return self._probability(x, upper=True)
+        return self._outside_mask(self._probability, x, upper=True)
+
+    def logcdf(self, x: Any) -> Array:
+        """Return log P(X <= x), which stays accurate where cdf(x) would be zero or one."""
+        return self._outside_mask(self._log_probability, x, upper=False)
+
+    def logsf(self, x: Any) -> Array:
+        """Return log P(X > x), which stays accurate where sf(x) would be zero or one."""
+        return self._outside_mask(self._log_probability, x, upper=True)
 
     def ppf(self, q: Any) -> Array:
         """Return the smallest x with cdf(x) >= q."""
-        return self._point(q, upper=False)
+        return self._outside_mask(self._point, q, upper=False)
 
     def isf(self, q: Any) -> Array:
         """Return the smallest x with sf(x) <= q."""
-        return self._point(q, upper=True)
+        return self._outside_mask(self._point, q, upper=True)
 
     def _standardized(self, x: Array) -> Array:
         return (x - self.loc) / self.scale if self._is_scaled else x
@@ -128,20 +149,31 @@ class Univariate(Distribution):
         return self.is_discrete
 
     def _tail_anywhere(self, z: Array, upper: bool) -> Array:
-        low, high = self._ends
         z = np.floor(z) if self.is_discrete else z
-        if holds_tracer(z) and not self._has_traced_tail:
+        if holds_tracer(z) and not self._has_quick_tail and self._can_be_tabulated:
             inside = self._tail_by_table(z, upper)
         else:
-            inside = self._tail(np.clip(z, low, high), upper)
+            inside = self._tail(np.clip(z, *self._ends), upper)
+        return self._beyond_ends(z, float(upper), inside, float(not upper))
+
+    def _beyond_ends(self, z: Array, below: float, inside: Array, above: float) -> Array:
+        low, high = self._ends
         is_below = (z < low) if self._has_atoms else (z <= low)
-        value = np.where(is_below, float(upper), np.where(z >= high, float(not upper), inside))
+        value = np.where(is_below, below, np.where(z >= high, above, inside))
         return np.where(np.isnan(z), z, value)
 
     def _probability(self, x: Any, upper: bool) -> Array:
         with np.errstate(all="ignore"):
             z = self._standardized(as_floats(x))
             return self._where_valid(self._tail_anywhere(z, upper))[()]
+
+    def _log_probability(self, x: Any, upper: bool) -> Array:
+        with np.errstate(all="ignore"):
+            z = self._standardized(as_floats(x))
+            z = np.floor(z) if self.is_discrete else z
+            inside = self._log_tail(np.clip(z, *self._ends), upper)
+            below, above = (0.0, -math.inf) if upper else (-math.inf, 0.0)
+            return self._where_valid(self._beyond_ends(z, below, inside, above))[()]
 
     def _any_quantile(self, p: Array, is_upper: Array) -> Array:
         if holds_tracer(p) and not self._has_traced_quantile:
@@ -166,20 +198,27 @@ class Univariate(Distribution):
         if self._has_traced_quantile:
             tail = np.maximum(special.ndtr(-abs(score)), float(np.finfo(score.dtype).tiny))
             return self._quantile(tail, score > 0)
+        return self._at_score_by_table(score)
+
+    def _at_score_by_table(self, score: Array) -> Array:
         # Components that differ only in `loc` and `scale` share a table.
         placing = ("loc", "scale") if self._is_scaled else ()
         names = tuple(name for name in self._parameter_names if name not in placing)
         values = [getattr(self, name) for name in names]
         if holds_tracer(values):
-            raise TraceError(f"{type(self).__name__} has no table for computed parameters")
+            raise TraceError(
+                f"the quantiles of {type(self).__name__} come from a table, so its "
+                f"{' and '.join(names)} cannot depend on the point"
+            )
         rows = np.column_stack([np.broadcast_to(value, self.shape).ravel() for value in values])
         kinds, which = np.unique(rows, axis=0, return_inverse=True)
-        tables = _tables_of(type(self), names, tuple(map(tuple, kinds)))
-        if len(tables) == 1:
-            return tables[0].at_score(score)
-        parts = [table.at_score(score.ravel()[which == i]) for i, table in enumerate(tables)]
-        order = np.argsort(np.argsort(which, kind="stable"))
-        return np.concatenate(parts)[order].reshape(self.shape)
+        quantiles = _quantiles_of(type(self), names, tuple(map(tuple, kinds)))
+        score = np.broadcast_to(score, np.broadcast_shapes(score.shape, self.shape))
+        return quantiles(score, which.reshape(self.shape))
+
+    def _unbounded(self) -> Unbounded:
+        """Return the description by which many members can be tabulated at once."""
+        raise NoTable(f"each {type(self).__name__} is tabulated on its own")
 
     def _from_scores(self, scores: Array) -> Array:
         self._check_spread(scores.dtype)
@@ -197,22 +236,34 @@ class Univariate(Distribution):
 
     def _quantile_by_table(self, p: Array, is_upper: Array) -> Array:
         score = special.ndtri(p)
-        return self._table.at_score(np.where(is_upper, -score, score))
+        return self._at_score(np.where(is_upper, -score, score))
+
+    @property
+    def _can_be_tabulated(self) -> bool:
+        values = [getattr(self, name) for name in self._parameter_names]
+        return not self.shape and not holds_tracer(values)
 
     @cached_property
     def _table(self) -> CountTable | DensityTable:
-        if self.shape or holds_tracer([getattr(self, name) for name in self._parameter_names]):
+        if not self._can_be_tabulated:
             raise TraceError(
                 f"inside a model, this function of {type(self).__name__} needs plain scalar "
                 "parameters"
             )
+        return self._table_around(self._landmarks())
+
+    def _landmarks(self) -> np.ndarray:
+        """Return quantiles in both tails along a first axis, for a table to start from."""
+        tails = np.array([SMALLEST_TAIL]) if self.is_discrete else _LANDMARKS
+        tails = tails.reshape(-1, *(1,) * len(self.shape))
+        with np.errstate(all="ignore"):
+            return np.concatenate([self._quantile(tails, side) for side in np.array([False, True])])
+
+    def _table_around(self, landmarks: np.ndarray) -> CountTable | DensityTable:
         with np.errstate(all="ignore"):
             if self.is_discrete:
-                return CountTable.from_tails(repr(self), self._tail_anywhere, self._quantile)
-            sides = np.array([False, True])
-            landmarks = [self._quantile(_LANDMARKS, is_upper) for is_upper in sides]
-            marks = np.concatenate(landmarks)
-            return DensityTable(repr(self), self._log_density, self._ends, marks)
+                return CountTable.from_tails(repr(self), self._tail_anywhere, *landmarks)
+            return DensityTable(repr(self), self._log_density, self._ends, landmarks)
 
     def _set_parameters(self, **settings: Any) -> None:
         values = {name: checks.finite_array(name, value) for name, value in settings.items()}
@@ -236,23 +287,38 @@ class Univariate(Distribution):
         return type(self)
 
     @classmethod
-    def _stack(cls, members: list[Self]) -> Self:
+    def _stack(cls, members: list[Any]) -> Distribution:
         """Return one distribution whose components are those of all the members, in order."""
         flat = {
             name: np.concatenate(
                 [np.broadcast_to(getattr(m, name), m.shape).ravel() for m in members]
             )
-            for name in cls._parameter_names
+            for name in members[0]._parameter_names
         }
         return cls(**flat)
 
 
 @lru_cache(maxsize=64)
-def _tables_of(
+def _quantiles_of(
     family: Any, names: tuple[str, ...], kinds: tuple[tuple[float, ...], ...]
-) -> list[CountTable | DensityTable]:
-    """They are cached as one, or many components would push each other out at every trace."""
-    return [family(**dict(zip(names, kind, strict=True)))._table for kind in kinds]
+) -> Callable[[Array, np.ndarray], Array]:
+    """Return the function from normal scores, and the number of each one's kind, to quantiles."""
+    columns = dict(zip(names, np.transpose(kinds), strict=True))
+
+    def members(numbers: Any) -> Any:
+        return family(**{name: column[numbers] for name, column in columns.items()})
+
+    if len(kinds) == 1:
+        table = members(0)._table
+        return lambda score, _: table.at_score(score)
+    with contextlib.suppress(NoTable):
+        together = quantile_table(lambda numbers: members(numbers)._unbounded(), len(kinds))
+        return lambda score, which: members(which)._unbounded().to_draw(together(score, which))
+    landmarks = members(slice(None))._landmarks()
+    tables = [members(number)._table_around(own) for number, own in enumerate(landmarks.T)]
+    if family.is_discrete:
+        return CountsByMember(tables)
+    return PiecewiseByMember.of([table.at_score for table in tables])
 
 
 def broadcast_shape(values: dict[str, Array]) -> tuple[int, ...]:
@@ -280,6 +346,12 @@ class Symmetric(Univariate):
 
     @abc.abstractmethod
     def _lower_quantile(self, p: Array) -> Array: ...
+
+    def _log_cdf(self, z: Array) -> Array:
+        return log_of_tail(self._cdf(z), self._cdf(-z))
+
+    def _log_tail(self, z: Array, upper: bool) -> Array:
+        return self._log_cdf(-z if upper else z)
 
     def _tail(self, z: Array, upper: bool) -> Array:
         return self._cdf(-z if upper else z)

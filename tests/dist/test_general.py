@@ -93,7 +93,7 @@ INVERSIONS = {
     "table": (dist.Inversion(table=([0, 1, 2, 4], [0, 0.25, 0.25, 1])), HISTOGRAM, True),
     "untraceable ppf": (dist.Inversion(ppf=lambda u: -math.log1p(-u)), st.expon(), False),
     "untraceable cdf": (
-        dist.Inversion(cdf=lambda x: special.gammainc(2, x), low=0),
+        dist.Inversion(cdf=lambda x: special.gdtr(1, 2, x), low=0),
         st.gamma(2),
         False,
     ),

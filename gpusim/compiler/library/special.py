@@ -15,13 +15,14 @@ from .ufuncs import composite, where, with_derivative
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # From here on, these terms of Stirling's series leave an error under 1e-16.
-_ASYMPTOTIC = 10
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+ASYMPTOTIC_START = 10
+BERNOULLI_NUMBERS = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 # Float64 holds no later one exactly.
 _FACTORIALS = [float(math.factorial(n)) for n in range(23)]
 
 
-def _horner(coefficients: Any, x: Array) -> Array:
+def horner(coefficients: Any, x: Array) -> Array:
+    """Return the polynomial with these coefficients, from the constant term up."""
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -88,15 +89,18 @@ def _logit(p: Array) -> Array:
     return np.where(abs(p - 0.5) < 0.25, near_half, np.log(p / (1 - p)))
 
 
-def _times_log(x: Array, logarithm: Array, y: Array) -> Array:
+def times_log(x: Array, logarithm: Array, y: Array) -> Array:
+    """Return x times a logarithm that was taken from y, or zero if x is zero and y is a number."""
     return np.where((x == 0) & ~np.isfinite(logarithm) & ~np.isnan(y), 0, x * logarithm)
 
 
 def _digamma(x: Array) -> Array:
     z = np.where(x < 0, 1 - x, x)
-    steps = sum(1 / (z + k) for k in range(_ASYMPTOTIC))
-    z = z + _ASYMPTOTIC
-    series = _horner([b / (2 * k + 2) for k, b in enumerate(_BERNOULLI)], 1 / (z * z)) / (z * z)
+    steps = sum(1 / (z + k) for k in range(ASYMPTOTIC_START))
+    z = z + ASYMPTOTIC_START
+    series = horner([b / (2 * k + 2) for k, b in enumerate(BERNOULLI_NUMBERS)], 1 / (z * z)) / (
+        z * z
+    )
     value = np.log(z) - 0.5 / z - series - steps
     fraction = x - np.rint(x)
     reflection = np.where(fraction == 0, np.nan, math.pi / np.tan(math.pi * fraction))
@@ -121,9 +125,9 @@ def _gamma_slope(x: Array) -> Array:
 
 def stirling_remainder(x: Array) -> Array:
     """Return log Gamma(x) less Stirling's formula, which is small where each of the two is huge."""
-    terms = [b / ((2 * k + 2) * (2 * k + 1)) for k, b in enumerate(_BERNOULLI)]
+    terms = [b / ((2 * k + 2) * (2 * k + 1)) for k, b in enumerate(BERNOULLI_NUMBERS)]
     direct = special.gammaln(x) - ((x - 0.5) * np.log(x) - x + LOG_ROOT_TWO_PI)
-    return np.where(x < _ASYMPTOTIC, direct, _horner(terms, 1 / (x * x)) / x)
+    return np.where(x < ASYMPTOTIC_START, direct, horner(terms, 1 / (x * x)) / x)
 
 
 def _betaln(a: Array, b: Array) -> Array:
@@ -132,14 +136,21 @@ def _betaln(a: Array, b: Array) -> Array:
     remainders = stirling_remainder(a) + stirling_remainder(b) - stirling_remainder(a + b)
     main = (low - 0.5) * np.log(share) + high * np.log1p(-share) - 0.5 * np.log(high)
     direct = special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b)
-    return np.where((low > 0) & (high > _ASYMPTOTIC), main + LOG_ROOT_TWO_PI + remainders, direct)
+    return np.where(
+        (low > 0) & (high > ASYMPTOTIC_START), main + LOG_ROOT_TWO_PI + remainders, direct
+    )
 
 
 def log1p_minus_x(x: Array) -> Array:
     """Return log(1 + x) - x, without cancellation near zero."""
     s = x / (2 + x)
-    series = s * (s * s * _horner([2 / (2 * k + 3) for k in range(9)], s * s) - x)
+    series = s * (s * s * horner([2 / (2 * k + 3) for k in range(9)], s * s) - x)
     return np.where(abs(x) < 0.25, series, np.log1p(x) - x)
+
+
+def log_complement(log_p: Array) -> Array:
+    """Return log(1 - p) from log(p). Machler (2012), "Accurately computing log(1 - exp(-|a|))"."""
+    return np.where(log_p > -math.log(2), np.log(-np.expm1(log_p)), np.log1p(-np.exp(log_p)))
 
 
 composite("erfc", _erfc, to_float=True)
@@ -151,8 +162,8 @@ composite("psi", _digamma, to_float=True)
 composite("gamma", _gamma, to_float=True)
 composite("betaln", _betaln, to_float=True)
 composite("log_expit", lambda x: -np.logaddexp(0, -x), to_float=True)
-composite("xlogy", lambda x, y: _times_log(x, np.log(y), y), to_float=True)
-composite("xlog1py", lambda x, y: _times_log(x, np.log1p(y), y), to_float=True)
+composite("xlogy", lambda x, y: times_log(x, np.log(y), y), to_float=True)
+composite("xlog1py", lambda x, y: times_log(x, np.log1p(y), y), to_float=True)
 
 
 @implements(special.logsumexp)
