@@ -10,16 +10,21 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from ..ir import build
-from ..ir.graph import NeedsTracedArrays, Node, TraceError
+from ..ir.graph import NeedsTracedArrays, Node, TooMuchWork, TraceError
 from .inspection import package_of
 
 Traced = TypeVar("Traced")
+# Control flow is converted and long loops stay loops; or only those that must do; or the function
+# is left as it is, and run once for each path through its branches.
+Strategy = Literal["rolled", "unrolled", "re-executed"]
+STRATEGIES: tuple[Strategy, ...] = ("rolled", "unrolled", "re-executed")
 MAX_OPERATIONS = 100_000
+_MOST_PLAIN_TRIPS = 5_000_000
 _SMALLEST_SHARED_ARRAY = 17
 _MOST_TRACED_SITES = 24
 _OUR_PACKAGES = ("gpusim", "numpy")
@@ -29,11 +34,20 @@ _OUR_PACKAGES = ("gpusim", "numpy")
 class Capture:
     """This is the state of one model's trace, over all the runs that its branches take."""
 
+    strategy: Strategy = "rolled"
     # Whether np.zeros and its kin all give traced arrays, which can be assigned traced values.
     traces_new_arrays: bool = False
     # The places in the code whose new arrays are traced in any case.
     traced_sites: frozenset[tuple] = frozenset()
     operations: int = 0
+    trips: int = 0
+    # Whether some Python loop has stayed a loop, and the loops that could not.
+    has_rolled: bool = False
+    unrolled_loops: set[tuple] = field(default_factory=set)
+    # Snapshots of what the function could reach before it was called.
+    surroundings: list[Any] = field(default_factory=list)
+    # Each raises TraceError if an assumption that was made on the way has not held.
+    final_checks: list[Callable[[], None]] = field(default_factory=list)
     # Whether some stretch has been run more than once, so that the graph may repeat itself.
     has_forked: bool = False
     # The intervals that are known to hold integer nodes.
@@ -74,22 +88,49 @@ def is_in_formula() -> bool:
     return _is_in_formula.get()
 
 
-def captured(trace: Callable[[], Traced]) -> Traced:
-    """Trace a user's code, and again with each array that it makes traced if it writes to that.
+def captured(trace: Callable[[], Traced], strategies: Sequence[Strategy] = STRATEGIES) -> Traced:
+    """Trace a user's code by the first of these strategies that works.
+
+    If none does, the first one's error is raised, since it tells of the real obstacle.
+    """
+    errors: list[Exception] = []
+    tried: list[Capture] = []
+    for strategy in strategies:
+        if strategy == "unrolled" and tried and not any(each.has_rolled for each in tried):
+            continue
+        try:
+            return _with_traced_arrays(trace, strategy, tried)
+        except Exception as error:
+            errors.append(error)
+            if isinstance(error, TooMuchWork):
+                break
+    raise errors[0]
+
+
+def _with_traced_arrays(
+    trace: Callable[[], Traced], strategy: Strategy, tried: list[Capture]
+) -> Traced:
+    """Trace, and again with each array that the code makes traced if it writes to that.
 
     Arrays are not traced from the start, since one that stays plain can be used in more ways.
     """
-    sites: frozenset[tuple] = frozenset()
+    state = Capture(strategy)
     while True:
+        tried.append(state)
         try:
-            with capturing(Capture(traced_sites=sites)):
-                return trace()
+            with capturing(state):
+                result = trace()
+                for check in state.final_checks:
+                    check()
+                return result
         except NeedsTracedArrays as need:
-            if need.site is None or need.site in sites or len(sites) == _MOST_TRACED_SITES:
-                break
-            sites |= {need.site}
-    with capturing(Capture(traces_new_arrays=True, traced_sites=sites)):
-        return trace()
+            sites, traces_all = state.traced_sites, state.traces_new_arrays
+            if need.site is not None and need.site not in sites and len(sites) < _MOST_TRACED_SITES:
+                state = Capture(strategy, traces_all, sites | {need.site})
+            elif traces_all:
+                raise
+            else:
+                state = Capture(strategy, True, sites)
 
 
 def current() -> Capture | None:
@@ -101,10 +142,23 @@ def count_operation() -> None:
     if capture is not None:
         capture.operations += 1
         if capture.operations > MAX_OPERATIONS:
-            raise TraceError(
+            raise TooMuchWork(
                 f"the function takes more than {MAX_OPERATIONS:,} operations; "
                 "replace its Python loops over data with array operations or gs.scan"
             )
+
+
+def forget_operations(count: int) -> None:
+    """Go back to an earlier count, since the operations after it have been thrown away."""
+    if (capture := _current.get()) is not None:
+        capture.operations = count
+
+
+def count_trip() -> None:
+    if (capture := _current.get()) is not None:
+        capture.trips += 1
+        if capture.trips > _MOST_PLAIN_TRIPS:
+            raise TooMuchWork(f"its loops on plain values take over {_MOST_PLAIN_TRIPS:,} trips")
 
 
 def check_numeric(array: np.ndarray) -> None:

@@ -35,6 +35,8 @@ class _BranchPath(Generic[Outcome]):
     def __init__(self, outcomes: list[bool]) -> None:
         self.outcomes, self.enclosing, self.loop = outcomes, _path.get(), open_loop()
         self.conditions: list[Node] = []
+        # Where in the user's code each was met.
+        self.sites: list[tuple] = []
         self.block = Block()
         self.failures = self.block.failures
         self.error: Exception | None = None
@@ -71,11 +73,18 @@ def decide(condition: Node) -> bool:
     if len(path.conditions) == MAX_PATHS:
         raise _too_many_paths()
     path.conditions.append(condition)
+    path.sites.append(capture.call_site())
     if len(path.conditions) > len(path.outcomes):
         path.outcomes.append(True)
     outcome = path.outcomes[len(path.conditions) - 1]
     path.block.assumptions.append(condition if outcome else negated(condition))
     return outcome
+
+
+def decisions() -> int:
+    """Return how many outcomes the present run has chosen."""
+    path = _path.get()
+    return 0 if path is None else len(path.conditions)
 
 
 FUNCTIONS["truth"] = lambda value: decide(as_condition(value))
@@ -103,10 +112,11 @@ def explore(
     paths: list[_BranchPath] = []
     pending: list[list[bool]] = [[]]
     state = capture.current()
-    visits = None if state is None else state.visits.copy()
+    start = None if state is None else (state.visits.copy(), state.unrolled_loops.copy())
     while pending:
-        if paths and state is not None and visits is not None:
-            state.visits, state.has_forked = visits.copy(), True
+        if paths and state is not None and start is not None:
+            state.visits, state.unrolled_loops = start[0].copy(), start[1].copy()
+            state.has_forked = True
         forced = pending.pop()
         paths.append(path := _follow(run, list(forced)))
         forks = range(len(forced), len(path.outcomes))
@@ -140,7 +150,7 @@ def _follow(run: Callable[[], Outcome], outcomes: list[bool]) -> _BranchPath[Out
 def _merge(paths: list[_BranchPath], depth: int, join: Callable[..., Any]) -> _BranchPath:
     if len(paths) == 1:
         return paths[0]
-    if any(len(path.conditions) <= depth for path in paths):
+    if any(not path.sites[depth:] or path.sites[depth] != paths[0].sites[depth] for path in paths):
         raise TraceError("it takes different branches each time that it is called")
     condition = paths[0].conditions[depth]
     if_true, if_false = (

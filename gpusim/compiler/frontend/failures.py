@@ -21,8 +21,8 @@ from ..ir import build, graph
 from ..ir.graph import BOOL, Node
 from .inspection import LIBRARIES, handles_exceptions, package_of
 
-# The type of exception, or None for a failure that no handler is waiting for.
-FailureKind = type[Exception] | None
+# The exception, or None for a failure that no handler is waiting for.
+FailureKind = Exception | None
 
 
 class Block:
@@ -128,22 +128,22 @@ def fail_where(flag: Any, error: Exception | None) -> None:
         note_failure(build.literal(True, BOOL), None)
 
 
-def note_failure(flag: Node, error: Exception | FailureKind) -> None:
+def note_failure(flag: Node, error: FailureKind) -> None:
     from .control_flow import decide
 
     block = _block.get()
     if block is None:
         return
-    kind = type(error) if isinstance(error, Exception) else error
-    if kind is not None and block.is_try:
+    if error is not None and block.is_try:
         if decide(flag):
-            raise deliberately(error if isinstance(error, Exception) else kind.__new__(kind))
+            raise deliberately(error)
         return
     if not block.has_handler:
-        kind = None
+        error = None
     elif (earlier := block.has_failed) is not None:
         # A handler sees only the first exception.
         flag = both(negated(earlier), flag)
+    kind = next((known for known in block.failures if repr(known) == repr(error)), error)
     if kind in block.failures:
         flag = build.elementwise("bitwise_or", block.failures[kind], flag)
     block.failures[kind] = flag
@@ -171,7 +171,10 @@ def is_deliberate(error: BaseException) -> bool:
     if last is None or package_of(last.tb_frame.f_globals) in LIBRARIES:
         return False
     instruction = opname[last.tb_frame.f_code.co_code[last.tb_lasti]]
-    is_raised = instruction == "RAISE_VARARGS" or isinstance(error, UnboundLocalError)
+    is_unbound = isinstance(error, NameError) and instruction.startswith(
+        ("LOAD_FAST", "LOAD_DEREF")
+    )
+    is_raised = instruction == "RAISE_VARARGS" or is_unbound or isinstance(error, ArithmeticError)
     return is_raised and (error.__context__ is None or is_deliberate(error.__context__))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from ..ir import build, graph, ops
 from ..ir.graph import FLOAT32, FLOAT64, INT32, Node, Shape, TraceError
 from ..ir.tree import Tree, leaves, map_leaves
+from ..syntax.snapshots import Snapshot
 from . import capture, control_flow, failures
 from .namespace import adapt
 from .tracer import Array, Tracer, as_node, holds_tracer, literal
@@ -29,10 +30,12 @@ def trace_call(
     def once() -> Array:
         result = adapt(function)(Tracer(x), *map(adapt, args))
         if result is None:
-            raise TraceError("it returns None on some path; it must return a number or an array")
+            raise failures.deliberately(TypeError("it returns None, and not a number or an array"))
         return Tracer(as_node(result))
 
     start, state = next(graph.serials), capture.current()
+    if state is not None and not state.surroundings:
+        state.surroundings.append(Snapshot([function, *args]))
     with graph.watching_refusals() as refusals, failures.inside(failures.Block()) as block:
         nodes = [control_flow.over_all_paths(once).node, *block.failures.values()]
     for refusal in refusals:
@@ -55,14 +58,30 @@ class TracedFunction:
         self.point = point
         self.result = result
         self.nodes = graph.topological_order([result])
+        # Those that are left to try, should this graph not give the function's own values.
+        self.other_strategies: Sequence[capture.Strategy] = ()
         # Shared by all uses, so that a kernel holds the data once.
         self._narrowed: dict[Node, Node] = {}
 
     @classmethod
-    def of(cls, function: Callable[..., Any], shape: Shape, args: Sequence = ()) -> TracedFunction:
+    def of(
+        cls,
+        function: Callable[..., Any],
+        shape: Shape,
+        args: Sequence = (),
+        strategies: Sequence[capture.Strategy] = capture.STRATEGIES,
+    ) -> TracedFunction:
         point = Node("parameter", (), shape, FLOAT64, "point")
+
+        def trace() -> TracedFunction:
+            traced, state = cls(point, trace_call(function, point, args)), capture.current()
+            assert state is not None
+            later = strategies[strategies.index(state.strategy) + 1 :]
+            traced.other_strategies = [s for s in later if state.has_rolled or s != "unrolled"]
+            return traced
+
         with failures.inside(None):
-            return cls(point, capture.captured(lambda: trace_call(function, point, args)))
+            return capture.captured(trace, strategies)
 
     @classmethod
     def between(cls, point: Array, result: Array) -> TracedFunction:

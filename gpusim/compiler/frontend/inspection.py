@@ -51,4 +51,15 @@ def writes_nonlocals(code: types.CodeType) -> bool:
 def handles_exceptions(code: types.CodeType) -> bool:
     """Return whether it has an `except` or a `finally`, which a `with` does not count as."""
     instructions = _instructions(code)
+    if any("suppress" in part.co_names for part in with_nested(code)):
+        return True
     return instructions.count("PUSH_EXC_INFO") > instructions.count("WITH_EXCEPT_START")
+
+
+def raises_on_float_errors(code: types.CodeType) -> bool:
+    """Return whether it may ask NumPy to raise where a float overflows or is invalid."""
+    return any(
+        "FloatingPointError" in part.co_names
+        or ("raise" in part.co_consts and not {"errstate", "seterr"}.isdisjoint(part.co_names))
+        for part in with_nested(code)
+    )

@@ -15,13 +15,21 @@ from typing import Any
 import numpy as np
 
 from ..ir.graph import NeedsTracedArrays, TraceError
+from ..syntax.expressions import RUNTIME
+from ..syntax.rewriting import converted, runtime_cell
 from . import capture, tracer
 from .built_ins import TRACED_BUILTINS, TRACED_TYPES
 from .composite import claimant
 from .failures import guarding_handlers
-from .inspection import LIBRARIES, handles_exceptions, is_users, writes_globals
+from .inspection import (
+    LIBRARIES,
+    handles_exceptions,
+    is_users,
+    raises_on_float_errors,
+    writes_globals,
+)
 from .stand_ins import stand_in_for
-from .tracer import FUNCTIONS
+from .tracer import FUNCTIONS, is_traced_key
 
 # Lists and dicts of functions or arrays are looked into, but not long ones, which hold data.
 _LONGEST_ADAPTED = 64
@@ -86,7 +94,7 @@ class _Data(np.ndarray):
             self.made_at = source.made_at
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if tracer.holds_tracer(value) or _is_traced_key(key):
+        if tracer.holds_tracer(value) or is_traced_key(key):
             raise NeedsTracedArrays(self)
         super().__setitem__(key, value)
 
@@ -98,7 +106,7 @@ class _Data(np.ndarray):
         return self if converted.base is not None else _new_array(converted, is_blank=False)
 
     def __getitem__(self, key: Any) -> Any:
-        return tracer.as_tracer(self)[key] if _is_traced_key(key) else super().__getitem__(key)
+        return tracer.part_of_plain(self, key) if is_traced_key(key) else super().__getitem__(key)
 
     def copy(self, order: Any = "C") -> Any:
         return _new_array(np.asarray(self).copy(order))
@@ -110,12 +118,6 @@ class _Data(np.ndarray):
         if array.ndim == 0:
             return array[()]
         return array if isinstance(array, _Data) else _new_array(array, is_blank=False)
-
-
-def _is_traced_key(key: Any) -> bool:
-    if isinstance(key, slice):
-        return tracer.holds_tracer((key.start, key.stop, key.step))
-    return any(map(_is_traced_key, key)) if isinstance(key, tuple) else tracer.holds_tracer(key)
 
 
 class _NumpyFunction:
@@ -165,6 +167,12 @@ class _Instance:
     def __init__(self, real: Any) -> None:
         object.__setattr__(self, "_gpusim_real", real)
 
+    def __gpusim_unwrapped__(self) -> Any:
+        return object.__getattribute__(self, "_gpusim_real")
+
+    def __gpusim_reachable__(self) -> tuple[Any]:
+        return (object.__getattribute__(self, "_gpusim_real"),)
+
     def __getattribute__(self, name: str) -> Any:
         return adapt(getattr(object.__getattribute__(self, "_gpusim_real"), name))
 
@@ -192,10 +200,10 @@ class _Globals(dict):
     def __init__(self, real: dict[str, Any]) -> None:
         super().__init__({key: value for key, value in real.items() if key.startswith("__")})
         self["__builtins__"] = _BUILTINS
-        self._real = real
+        self.real = real
 
     def __missing__(self, name: str) -> Any:
-        return adapt(self._real[name]) if name in self._real else _BUILTINS[name]
+        return adapt(self.real[name]) if name in self.real else _BUILTINS[name]
 
 
 def adapt(value: Any, depth: int = _DEEPEST_ADAPTED) -> Any:
@@ -264,23 +272,59 @@ class _AdaptedFunction:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.__wrapped__, name)
 
+    def __gpusim_unwrapped__(self) -> Any:
+        return self.__wrapped__
+
+    def __gpusim_reachable__(self) -> tuple[Any]:
+        return (self.__wrapped__,)
+
     def __call__(self, *args: Any, **options: Any) -> Any:
-        original = self.__wrapped__
+        original, state = self.__wrapped__, capture.current()
         code, cells = original.__code__, original.__closure__ or ()
-        if "FloatingPointError" in code.co_names:
+        if raises_on_float_errors(code):
             raise TraceError("a kernel cannot raise FloatingPointError; test the value instead")
         copies = tuple(map(_adapt_cell, cells))
+        closure, is_guarded = copies, handles_exceptions(code)
+        if (state is None or state.strategy != "re-executed") and (new := converted(original)):
+            by_name = dict(zip(code.co_freevars, copies, strict=True)) | {RUNTIME: runtime_cell()}
+            code, closure, is_guarded = new, tuple(map(by_name.__getitem__, new.co_freevars)), False
         defaults = tuple(map(adapt, original.__defaults__ or ()))
         scope = _Globals(original.__globals__)
-        function = types.FunctionType(code, scope, original.__name__, defaults, copies)
-        function.__kwdefaults__ = original.__kwdefaults__
+        function = types.FunctionType(code, scope, original.__name__, defaults, closure)
+        function.__kwdefaults__ = {k: adapt(v) for k, v in (original.__kwdefaults__ or {}).items()}
         pairs = [pair for pair in zip(cells, copies, strict=True) if pair[0] is not pair[1]]
         before = [(cell, cell.cell_contents) for pair in pairs for cell in pair]
-        with guarding_handlers() if handles_exceptions(code) else contextlib.nullcontext():
+        with guarding_handlers() if is_guarded else contextlib.nullcontext():
             result = function(*args, **options)
         if any(cell.cell_contents is not contents for cell, contents in before):
             raise TraceError("it rebinds an array or a function with nonlocal; return it instead")
         return result
+
+
+def adapt_callee(function: Any) -> Any:
+    """Return `adapt(function)`, except that an object that the model has made stays itself."""
+    kind = type(function)
+    if kind in (_NumpyFunction, _AdaptedFunction, _Instance, types.BuiltinFunctionType):
+        return function
+    if kind is types.MethodType and isinstance(function.__func__, types.FunctionType):
+        if _is_adaptable(function.__func__):
+            return types.MethodType(_AdaptedFunction(function.__func__), function.__self__)
+    elif isinstance(function, type):
+        return functools.partial(_constructed, function) if _has_own_init(function) else function
+    elif callable(function) and _is_adaptable(kind.__call__):
+        return types.MethodType(_AdaptedFunction(kind.__call__), function)
+    return adapt(function)
+
+
+def _has_own_init(kind: Any) -> bool:
+    is_ordinary = type(kind).__call__ is type.__call__ and kind.__new__ is object.__new__
+    return is_ordinary and _is_adaptable(kind.__init__) and converted(kind.__init__) is not None
+
+
+def _constructed(kind: Any, /, *args: Any, **options: Any) -> Any:
+    instance = object.__new__(kind)
+    _AdaptedFunction(kind.__init__)(instance, *args, **options)
+    return instance
 
 
 def _adapt_cell(cell: types.CellType) -> types.CellType:

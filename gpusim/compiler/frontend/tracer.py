@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -74,13 +74,36 @@ def _refuse_alias() -> NoReturn:
     )
 
 
+class Row(NamedTuple):
+    """This makes the node for one row of a table, if that is ever wanted by itself."""
+
+    table: Node
+    place: int
+
+    def __call__(self) -> Node:
+        kept = [range(self.place, self.place + 1), *map(range, self.table.shape[1:])]
+        return build.reshape(build.slice_(self.table, kept), self.table.shape[1:])
+
+
+# An array's node, what will make its true node, and a number that each write changes.
+ArrayState = tuple[Node, Callable[[], Node] | None, int]
+
+
+def joined_states(condition: Node, if_true: ArrayState, if_false: ArrayState) -> ArrayState:
+    """Return the state of an array in which two paths have left it, as one."""
+    if _refuse_alias in (if_true[1], if_false[1]):
+        return if_true[0], _refuse_alias, next(graph.serials)
+    nodes = (node if pending is None else pending() for node, pending, _ in (if_true, if_false))
+    return build.elementwise("where", condition, *nodes), None, next(graph.serials)
+
+
 class Tracer(_DuckArray):
     """A tracer is an array whose value is a node.
 
     As in NumPy, a view follows later changes to its base, and writing to it changes the base.
     """
 
-    __slots__ = ("_born", "_node", "aliases", "is_python", "pending", "window")
+    __slots__ = ("_born", "_node", "_version", "aliases", "is_python", "pending", "window")
     # Makes a pandas column leave an operation with a tracer to the tracer.
     __pandas_priority__ = 5000
 
@@ -89,6 +112,7 @@ class Tracer(_DuckArray):
         if pending is None:
             capture.count_operation()
         self._node, self.pending, self._born = node, pending, next(graph.serials)
+        self._version = self._born
         self.window: Window | None = None
         # Whether it stands for a Python number: always, never, or in the lanes that a node marks.
         self.is_python: bool | Node = False
@@ -151,15 +175,35 @@ class Tracer(_DuckArray):
         for other in self.aliases:
             if not isinstance(other, Tracer):
                 raise NeedsTracedArrays(other)
-            other.pending = _refuse_alias
-        self._node = node
+            other.spoil()
+        self.reset(node)
 
-    def state(self) -> tuple[Node, Callable[[], Node] | None]:
-        return self._node, self.pending
+    def may_be(self, other: Any, *, is_transitive: bool = True) -> None:
+        """Note that this array is the other in some lanes, so that a write to one spoils both."""
+        root = other.root if isinstance(other, Tracer) else other
+        for each in (root, *(getattr(root, "aliases", ()) if is_transitive else ())):
+            if each is not self and not any(each is known for known in self.aliases):
+                self.aliases += (each,)
+                if isinstance(each, Tracer):
+                    each.aliases += (self,)
 
-    def reset(self, node: Node, pending: Callable[[], Node] | None = None) -> None:
+    def spoil(self) -> None:
+        """Make any later use of the array's value a failure to trace."""
+        self.reset(self._node, _refuse_alias)
+
+    @property
+    def is_spoiled(self) -> bool:
+        return self.pending is _refuse_alias
+
+    def state(self) -> ArrayState:
+        return self._node, self.pending, self._version
+
+    def reset(
+        self, node: Node, pending: Callable[[], Node] | None = None, version: int | None = None
+    ) -> None:
         """Set the value in all lanes, to undo or to merge the writes of a stretch of the trace."""
         self._node, self.pending = node, pending
+        self._version = next(graph.serials) if version is None else version
 
     @property
     def shape(self) -> Shape:
@@ -404,6 +448,21 @@ def holds_tracer(value: Any) -> bool:
     if isinstance(value, np.ndarray) and value.dtype == object:
         return any(map(holds_tracer, value.flat))
     return isinstance(value, Tracer | Composite)
+
+
+def is_traced_key(key: Any) -> bool:
+    if isinstance(key, slice):
+        return holds_tracer((key.start, key.stop, key.step))
+    return any(map(is_traced_key, key)) if isinstance(key, tuple) else holds_tracer(key)
+
+
+def part_of_plain(array: np.ndarray, key: Any) -> Any:
+    """Return `array[key]` for a traced key. A write through it needs the array itself traced."""
+    if array.dtype.kind == "c":
+        return hook("to complex")(np.asarray(array), array.dtype)[key]
+    whole = as_tracer(array)
+    whole.may_be(array)
+    return whole[key]
 
 
 def as_operand(value: Any) -> Any:

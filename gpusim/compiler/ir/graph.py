@@ -41,6 +41,10 @@ class TraceError(TypeError):
             refusals.append(self)
 
 
+class TooMuchWork(TraceError):
+    """Tracing has passed a bound on its work, and no other way to trace would do less."""
+
+
 class NeedsTracedArrays(TraceError):
     """The trace should start again, and trace the arrays that are made at `site`, or else all."""
 

@@ -220,8 +220,35 @@ def _rows_of_slice(item: slice, extent: int) -> Array:
         return start + Tracer(build.iota((length,))) * (item.step or 1)
 
 
+def _with_masks(key: Any, shape: Shape) -> Any:
+    """Return the key with a mask in place of a slice whose length is traced, as in `y[:i]`."""
+    items = key if isinstance(key, tuple) else (key,)
+    places = [i for i, x in enumerate(items) if _is_traced_slice(x) and _fixed_length(x) is None]
+    if not places:
+        return key
+    place, *others = places
+    rest = (*items[:place], *items[place + 1 :])
+    is_simple = all(_is_integer(x) or _is_traced_integer(x) for x in rest) or all(
+        isinstance(x, slice) for x in rest
+    )
+    if others or not is_simple or items[place].step is not None or len(items) > len(shape):
+        raise _SliceOfUnknownLength
+    positions: Array = Tracer(build.iota(shape[place : place + 1]))
+    masks = []
+    for end, compare in ((items[place].start, np.greater_equal), (items[place].stop, np.less)):
+        if end is not None:
+            if tracer.as_tracer(end).dtype.kind == "f":
+                raise TypeError("slice indices must be integers")
+            # A literal, so that two masks from equal ends are seen to be equal.
+            with capture.in_formula():
+                masks.append(compare(positions, np.where(end < 0, end + shape[place], end)))
+    mask = masks[0] if len(masks) == 1 else masks[0] & masks[1]
+    return (*items[:place], mask, *items[place + 1 :]) if rest else mask
+
+
 @tracer.implements("get item")
 def get_item(array: Tracer, key: Any) -> Tracer:
+    key = _with_masks(key, array.shape)
     items = key if isinstance(key, tuple) else (key,)
     if _needs_selection(items):
         return tracer.hook("select by mask")(array, key)
@@ -247,6 +274,7 @@ def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise")
 
 @tracer.implements("set item")
 def _set_item(array: Tracer, key: Any, value: Any) -> None:
+    key = _with_masks(key, array.shape)
     items = key if isinstance(key, tuple) else (key,)
     if _is_traced_mask(key) and not isinstance(value, Composite) and np.size(value) == 1:
         mask = key.reshape(key.shape + (1,) * (array.ndim - key.ndim))

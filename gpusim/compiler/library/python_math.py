@@ -11,7 +11,7 @@ from scipy import special
 
 from ..frontend import capture
 from ..frontend.control_flow import masked_loop
-from ..frontend.failures import fail_where
+from ..frontend.failures import deliberately, fail_where
 from ..frontend.python_numbers import as_python, to_int
 from ..frontend.stand_ins import adapts
 from ..frontend.tracer import Array, Tracer, as_tracer, holds_tracer, literal, promoted
@@ -194,7 +194,11 @@ def _adapt(function: Any) -> Callable[..., Any]:
 
     def call(*args: Any, **options: Any) -> Any:
         if not holds_tracer((*args, *options.values())):
-            return function(*args, **options)
+            try:
+                return function(*args, **options)
+            except (ValueError, OverflowError) as error:
+                deliberately(error)
+                raise
         if name not in _FUNCTIONS:
             raise TraceError(f"math.{name} is not supported")
         return _FUNCTIONS[name](*args, **options)

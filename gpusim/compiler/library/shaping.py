@@ -1,5 +1,6 @@
 """These are NumPy's functions that make, reshape and join arrays."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from ..frontend import tracer
 from ..frontend.tracer import FUNCTIONS, Array, Tracer
 from ..ir import build
-from ..ir.graph import Node
+from ..ir.graph import UNROLLED, Node
 
 
 @tracer.implements(np.array)
@@ -98,6 +99,8 @@ def _join(nodes: Sequence[Node], axis: int) -> Tracer:
 
 @tracer.implements(np.concatenate)
 def _concatenate(arrays: Any, axis: int | None = 0) -> Tracer:
+    if axis == 0 and _are_many_alike(arrays) and arrays[0].ndim:
+        return Tracer(build.reshape(_stack(arrays).node, (-1, *arrays[0].shape[1:])))
     nodes = tracer.promote(*arrays)
     if axis is None:
         return _join([build.reshape(node, -1) for node in nodes], 0)
@@ -106,6 +109,9 @@ def _concatenate(arrays: Any, axis: int | None = 0) -> Tracer:
 
 @tracer.implements(np.stack)
 def _stack(arrays: Any, axis: int = 0) -> Tracer:
+    if isinstance(arrays, list | tuple) and len(arrays) > UNROLLED:
+        stacked = _stack_many(arrays)
+        return stacked if axis == 0 else _moveaxis(stacked, 0, axis).copy()
     nodes = tracer.promote(*arrays)
     if len({node.shape for node in nodes}) > 1:
         raise ValueError(f"cannot stack arrays of shapes {[node.shape for node in nodes]}")
@@ -113,19 +119,61 @@ def _stack(arrays: Any, axis: int = 0) -> Tracer:
     return _join([build.reshape(node, shape) for node in nodes], axis)
 
 
+def _stack_many(items: Sequence[Any]) -> Tracer:
+    """Runs of plain items, and of rows that a loop has stacked, each make one piece."""
+    if all(isinstance(item, list | tuple) and len(item) == len(items[0]) > 0 for item in items):
+        if len(items[0]) <= UNROLLED:
+            return _stack(
+                [tracer.as_operand(list(column)) for column in zip(*items, strict=True)], 1
+            )
+        flat = tracer.as_tracer([member for item in items for member in item])
+        return Tracer(build.reshape(flat.node, (len(items), -1, *flat.shape[1:])))
+
+    def run_of(numbered: tuple[int, Any]) -> Any:
+        place, item = numbered
+        if type(item) is Tracer and type(row := item.pending) is tracer.Row:
+            return row.table, row.place - place
+        return place if tracer.holds_tracer(item) else None
+
+    pieces = []
+    for key, group in itertools.groupby(enumerate(items), run_of):
+        places, members = zip(*group, strict=True)
+        if isinstance(key, tuple):
+            table, start = key[0], key[1] + places[0]
+            kept = [range(start, start + len(members)), *map(range, table.shape[1:])]
+            pieces.append(Tracer(build.slice_(table, kept)))
+        else:
+            pieces.append(np.array(members) if key is None else tracer.as_tracer(members[0])[None])
+    return _join(tracer.promote(*pieces), 0)
+
+
+def _are_many_alike(arrays: Any) -> bool:
+    if not isinstance(arrays, list | tuple) or len(arrays) <= UNROLLED:
+        return False
+    return len({getattr(array, "shape", None) for array in arrays} - {None}) == 1 and all(
+        hasattr(array, "shape") for array in arrays
+    )
+
+
 @tracer.implements(np.hstack)
 def _hstack(tup: Any) -> Tracer:
+    if _are_many_alike(tup) and tup[0].ndim <= 1:
+        return _stack(tup).flatten()
     pieces = [np.atleast_1d(Tracer(node)) for node in tracer.promote(*tup)]
     return _concatenate(pieces, min(1, pieces[0].ndim - 1))
 
 
 @tracer.implements(np.vstack)
 def _vstack(tup: Any) -> Tracer:
+    if _are_many_alike(tup) and tup[0].ndim == 1:
+        return _stack(tup)
     return _concatenate([np.atleast_2d(Tracer(node)) for node in tracer.promote(*tup)])
 
 
 @tracer.implements(np.column_stack)
 def _column_stack(tup: Any) -> Tracer:
+    if _are_many_alike(tup) and tup[0].ndim == 1:
+        return _stack(tup, 1)
     pieces = [Tracer(node) for node in tracer.promote(*tup)]
     return _concatenate([p.reshape(-1, 1) if p.ndim < 2 else p for p in pieces], 1)
 

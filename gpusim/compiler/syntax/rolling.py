@@ -1,0 +1,361 @@
+"""This traces a Python loop's body once, as the body of a loop in the graph.
+
+What the body changes is found by running it. Those places then get carries, and it is run again,
+until a run changes nothing that is not carried.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import types
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..frontend import failures
+from ..frontend.control_flow import OpenLoop
+from ..frontend.integers import declare_bounds
+from ..frontend.python_numbers import as_python
+from ..frontend.tracer import Tracer, as_node, literal
+from ..ir import build, ops
+from ..ir.graph import BOOL, INT32, INT64, MAX_ELEMENTS, Node, TraceError, topological_order
+from . import carries
+from .branches import explored
+from .lists import EarlierItems, NeedsArray, is_open
+from .merging import LONGEST_LISTED, options_of
+from .snapshots import UNBOUND, UNKNOWN, Snapshot, are_same, contents, is_outside, put
+from .tables import Table, has_gaps, table_of
+
+_MOST_ATTEMPTS = 12
+_MOST_COUNTED_TRIPS = 1_000_000
+
+
+class NeedsPeeling(TraceError):
+    def __init__(self) -> None:
+        super().__init__(
+            "a value changes its kind or its shape from one trip of a loop to the next"
+        )
+
+
+class NeedsFixedLength(TraceError):
+    """The loop appends to a list. `trips` is its length, if traced values have no part in that."""
+
+    def __init__(self, trips: int | None) -> None:
+        super().__init__(
+            "it appends to a list in a loop whose length depends on traced values; keep a running "
+            "total, or loop over a range and break"
+        )
+        self.trips = trips
+
+
+@dataclass(eq=False)
+class _Slot:
+    """This is a variable, an item or an attribute that the body assigns."""
+
+    holder: Any
+    key: Any
+    start: Any
+    pattern: Any
+
+
+@dataclass(eq=False)
+class _GrowingList:
+    """The body appends `growth` items. With a `dtype` it also reads or sets them, in one array."""
+
+    items: list[Any]
+    start: list[Any]
+    growth: int = 0
+    dtype: np.dtype | None = None
+    is_python: bool = True
+    has_gaps: bool = False
+
+
+class RolledLoop:
+    """`trip` runs the body with the trip's number. In a masked loop, `goes_on()` is read after it.
+
+    `trips` is the loop's length, or in a masked loop a bound on it.
+    """
+
+    def __init__(
+        self,
+        trip: Callable[[Tracer], None],
+        trips: int,
+        goes_on: Callable[[], Any] | None,
+        *,
+        has_peeled: bool,
+    ) -> None:
+        self._trip, self._trips, self._goes_on = trip, trips, goes_on
+        self._has_peeled = has_peeled
+        self.before = Snapshot([trip, goes_on])
+        self._slots: dict[tuple[int, Any], _Slot] = {}
+        self._lists: dict[int, _GrowingList] = {}
+        # The arrays that it writes to, and those that may be another name for one of those.
+        self._arrays: dict[int, Tracer] = {}
+        self._spoiled: dict[int, Tracer] = {}
+        # The pairs of arrays that may be one: each a place in a slot, or the `id` of an old array.
+        self._shared: set[tuple[Any, Any]] = set()
+
+    def trace(self) -> dict[failures.FailureKind, Node]:
+        """Leave every variable as the loop does, and return the loop's failures."""
+        if not self.before.is_complete or self._trips > MAX_ELEMENTS:
+            raise TraceError("its loop uses an iterator or a random generator, or is too long")
+        first = None if self._goes_on is None else self._goes_on()
+        loop = OpenLoop()
+        aliases = [(a, a.aliases) for a, _ in self.before.holders.values() if type(a) is Tracer]
+        for _ in range(_MOST_ATTEMPTS):
+            try:
+                with loop.tracing_body():
+                    is_settled = self._attempt(loop, first)
+            except NeedsArray as need:
+                if not self._carry_as_array(need):
+                    raise
+                is_settled = False
+            finally:
+                self.before.undo()
+                for array, others in aliases:
+                    array.aliases = others
+            if is_settled:
+                return self._close(loop, first)
+        raise NeedsPeeling
+
+    # One run of the body
+
+    def _attempt(self, loop: OpenLoop, first: Any) -> bool:
+        """Run the body on carries, and return whether they were all that it needed."""
+        self._starts = [] if first is None else [as_node(first, BOOL)]
+        self._starts += self._initial()
+        self._carries = [loop.carry(start) for start in self._starts]
+        declare_bounds(loop.counter, 0, self._trips - 1)
+        number = as_python(Tracer(build.cast(loop.counter, INT64)))
+        self._install(iter(self._carries[first is not None :]), number)
+        installed = {key: contents(holder) for key, (holder, _) in self.before.holders.items()}
+        copies = Snapshot(installed[id(slot.holder)][slot.key] for slot in self._slots.values())
+        explored(functools.partial(self._trip, number))
+        self.before.check_arrays()
+        is_changed = any(key not in self.before.seen for key in copies.changes(of_arrays=False))
+        if is_changed and not self._has_peeled:
+            # The list or object that the first trip would change may have other names.
+            raise NeedsPeeling
+        plan, slots = self._plan(), len(self._slots)
+        for key, (holder, _) in self.before.holders.items():
+            if not are_same(holder, installed[key], now := contents(holder)):
+                self._note_change(holder, installed[key], now)
+        if len(self._slots) > slots:
+            # A write to an array that a slot starts with will now go to the slot's own.
+            for array in self._arrays_in_slots(lambda slot: slot.start).values():
+                self._arrays.pop(id(array.root), None)
+        self._note_sharing()
+        self._ends = [] if self._goes_on is None else [as_node(self._goes_on(), BOOL)]
+        if plan != self._plan():
+            return False
+        self._ends += self._updated(number)
+        return plan == self._plan()
+
+    def _plan(self) -> tuple:
+        slots = [(key, carries.signature(slot.pattern)) for key, slot in self._slots.items()]
+        lists = [(g.growth, str(g.dtype), g.is_python, g.has_gaps) for g in self._lists.values()]
+        return slots, lists, len(self._arrays), len(self._spoiled), len(self._shared)
+
+    def _note_change(self, holder: Any, old: Any, new: Any) -> None:
+        if is_outside(holder):
+            raise TraceError("its loop changes a list, a dict or an object from outside the model")
+        if type(holder) is Tracer:
+            (self._spoiled if holder.is_spoiled else self._arrays)[id(holder)] = holder
+        elif type(holder) is list and (id(holder) in self._lists or len(old) != len(new)):
+            if len(new) < len(old) or not are_same(holder, old, new[: len(old)]):
+                raise TraceError("its loop takes items from a list, or both appends and assigns")
+            start = self.before.holders[id(holder)][1]
+            growing = self._lists.setdefault(id(holder), _GrowingList(holder, start))
+            growing.growth = len(new) - len(old)
+            growing.has_gaps |= has_gaps(new)
+        elif isinstance(old, dict) and list(old) != list(new):
+            raise NeedsPeeling
+        elif isinstance(old, dict) or isinstance(holder, list | types.CellType):
+            keys = [
+                k
+                for k in (old if isinstance(old, dict) else range(len(old)))
+                if old[k] is not new[k]
+            ]
+            if type(holder) is list and len(keys) > LONGEST_LISTED:
+                raise NeedsArray(holder)
+            for key in keys:
+                self._note_assignment(holder, key, old[key], new[key])
+        else:
+            raise TraceError(f"its loop changes a {type(holder).__name__}; use a list or an array")
+
+    def _note_assignment(self, holder: Any, key: Any, old: Any, new: Any) -> None:
+        pattern = carries.widened(old, new, self.before)
+        options = [option for option, _ in options_of(pattern)]
+        kinds = sum(option is not UNBOUND and option is not UNKNOWN for option in options)
+        if type(holder) is not types.CellType and (len(options) > 1 or not kinds):
+            raise NeedsPeeling
+        if kinds > 1 and not self._has_peeled:
+            raise NeedsPeeling
+        start = carries.carriable(self.before.holders[id(holder)][1][key], self.before)
+        self._slots.setdefault((id(holder), key), _Slot(holder, key, start, None)).pattern = pattern
+
+    def _carry_as_array(self, need: NeedsArray) -> bool:
+        """Return whether the list is one that this loop can hold as an array from now on."""
+        if id(need.items) not in self.before.holders:
+            return False
+        start = self.before.holders[id(need.items)][1]
+        if is_open(start):
+            return False
+        if not start or has_gaps(start) or (column := table_of(start).column) is None:
+            raise NeedsPeeling
+        growing = self._lists.setdefault(id(need.items), _GrowingList(need.items, start))
+        growing.dtype = need.dtype or column.dtype
+        growing.is_python &= table_of(start).is_python
+        self._slots = {k: slot for k, slot in self._slots.items() if slot.holder is not need.items}
+        return True
+
+    def _value_in(self, slot: _Slot) -> Any:
+        return carries.carriable(contents(slot.holder)[slot.key], self.before)
+
+    def _arrays_in_slots(self, value_of: Callable[[_Slot], Any]) -> dict[Any, Tracer]:
+        return {
+            (key, place): array
+            for key, slot in self._slots.items()
+            for place, array in enumerate(carries.arrays_in(value_of(slot), slot.pattern))
+            if array is not None
+        }
+
+    def _note_sharing(self) -> None:
+        old = self.before.holders
+        for value_of in (lambda slot: slot.start, self._value_in):
+            arrays = self._arrays_in_slots(value_of)
+            memory = {}
+            for place, array in arrays.items():
+                others = {id(each) for each in array.root.aliases}
+                self._shared |= {(place, key) for key in (id(array.root), *others) if key in old}
+                memory[place] = {id(array.root)} | (others - old.keys())
+            pairs = itertools.combinations(memory, 2)
+            self._shared |= {(a, b) for a, b in pairs if memory[a] & memory[b]}
+
+    # Carries
+
+    def _initial(self) -> Iterator[Node]:
+        for slot in self._slots.values():
+            yield from carries.flattened(slot.pattern, slot.start)
+        yield from (array.node for array in self._arrays.values())
+        for growing in self._lists.values():
+            if growing.dtype is not None:
+                known = as_node(growing.start, growing.dtype)
+                shape = (self._capacity(growing), *known.shape[1:])
+                yield build.update(
+                    "set_distinct", build.empty(shape, known.dtype), build.iota(known.shape), known
+                )
+
+    def _capacity(self, growing: _GrowingList) -> int:
+        return len(growing.start) + (0 if self._goes_on else growing.growth * self._trips)
+
+    def _install(self, nodes: Iterator[Node], number: Tracer | None) -> None:
+        """Put these nodes in the places that are carried: for a trip, or else after the last."""
+        for slot in self._slots.values():
+            held = contents(slot.holder)
+            held[slot.key] = carries.rebuilt(slot.pattern, nodes)
+            if number is None and self._runs_once:
+                held[slot.key] = carries.narrowed(held[slot.key], self._last[slot])
+            put(slot.holder, held)
+        for array in self._arrays.values():
+            array.reset(next(nodes))
+        for array in self._spoiled.values():
+            array.spoil()
+        arrays: dict[Any, Any] = {key: holder for key, (holder, _) in self.before.holders.items()}
+        arrays |= self._arrays_in_slots(self._value_in)
+        for first, second in self._shared:
+            if first in arrays and type(arrays.get(second)) is Tracer:
+                arrays[first].may_be(arrays[second], is_transitive=False)
+        for growing in self._lists.values():
+            values = None if growing.dtype is None else next(nodes)
+            if number is not None:
+                growing.items[:] = [self._earlier_items(growing, values, number)]
+            elif values is not None:
+                table = Table(values, growing.is_python and values.ndim == 1)
+                growing.items[:] = table.rows(self._capacity(growing))
+
+    def _earlier_items(
+        self, growing: _GrowingList, values: Node | None, number: Any
+    ) -> EarlierItems:
+        count: Any = len(growing.start)
+        if growing.has_gaps or has_gaps(growing.start) or is_open(growing.start):
+            count = None
+        elif growing.growth:
+            count = number * growing.growth + count
+        return EarlierItems(count, values and Tracer(values), growing.is_python)
+
+    def _updated(self, number: Tracer) -> list[Node]:
+        """Return the carries' next values, and note the tables of what the trip has appended."""
+        self._last = {slot: self._value_in(slot) for slot in self._slots.values()}
+        ends = [
+            n for slot, last in self._last.items() for n in carries.flattened(slot.pattern, last)
+        ]
+        ends += [array.node for array in self._arrays.values()]
+        self._appended: dict[_GrowingList, Table] = {}
+        for growing in self._lists.values():
+            earlier, *recent = growing.items
+            if any(type(each) is Tracer and id(each.root) in self._arrays for each in recent):
+                raise TraceError("it appends an array that it goes on changing; append a copy")
+            growing.growth = len(recent)
+            if growing.dtype is not None:
+                for place, value in enumerate(recent):
+                    earlier.store(growing.items, earlier.count + place, value)
+                growing.is_python &= earlier.stores_python
+                ends.append(earlier.values.node)
+            elif recent:
+                self._appended[growing] = table_of(recent)
+        return ends
+
+    def _close(self, loop: OpenLoop, first: Any) -> dict[failures.FailureKind, Node]:
+        is_masked = first is not None
+        if is_masked and any(growing.growth for growing in self._lists.values()):
+            raise NeedsFixedLength(_counted_trips(self._carries, self._starts, self._ends))
+        stacked = [column for table in self._appended.values() for column in table.columns]
+        trips = None if is_masked else literal(self._trips, INT32)
+        results, failed = loop.close(trips, self._starts, self._ends, stacked)
+        self._runs_once = first is None or first is True
+        nodes = iter(results[is_masked:])
+        self._install(nodes, None)
+        for growing, table in self._appended.items():
+            whole = table.mapped(lambda c: build.reshape(next(nodes), (-1, *c.shape[1:])))
+            growing.items.extend(whole.rows(self._trips * growing.growth))
+        return failed
+
+
+def _counted_trips(carried: list[Node], starts: list[Node], ends: list[Node]) -> int | None:
+    """Return how often a masked loop runs, if plain arithmetic on constants settles that."""
+    places, order = [0], []
+    while True:
+        order = topological_order([each[p] for p in places for each in (starts, ends)], carried)
+        if not (
+            more := [p for p, carry in enumerate(carried) if carry in order and p not in places]
+        ):
+            break
+        places += more
+    known = (*ops.ELEMENTWISE, "constant", "cast")
+    if any(node.op not in known and node not in carried for node in order):
+        return None
+    values: dict[Node, Any] = {}
+
+    def evaluate(nodes: list[Node]) -> None:
+        for node in nodes:
+            inputs = [values[source] for source in node.inputs]
+            if node.op in ops.ELEMENTWISE:
+                values[node] = ops.ELEMENTWISE[node.op](*inputs)
+            else:
+                values[node] = np.asarray(inputs[0] if inputs else node.value, node.dtype)
+
+    in_body = [node for node in order if node.region is carried[0].region and node not in carried]
+    with np.errstate(all="ignore"):
+        evaluate([node for node in order if node.region is not carried[0].region])
+        state = [values[starts[place]] for place in places]
+        for trips in range(_MOST_COUNTED_TRIPS):
+            if not state[0]:
+                return trips
+            values.update(zip((carried[place] for place in places), state, strict=True))
+            evaluate(in_body)
+            state = [values[ends[place]] for place in places]
+    return None

@@ -1,0 +1,33 @@
+"""These are the names that converted code calls."""
+
+import numpy as np
+
+from ..frontend.failures import trying
+from .branches import (
+    and_,
+    branch,
+    caught,
+    chain,
+    choose,
+    explored,
+    is_in,
+    is_same,
+    not_,
+    or_,
+    truth,
+)
+from .calls import callee, consume, listed
+from .iterables import iterable
+from .lists import item, target
+from .loops import for_each, while_
+from .merging import read
+from .snapshots import ANY_VALUE
+
+# Indexing it gives the key itself, with any slices as objects.
+KEYS = np.s_
+
+__all__ = [
+    "ANY_VALUE", "KEYS", "and_", "branch", "callee", "caught", "chain", "choose", "consume",
+    "explored", "for_each", "is_in", "is_same", "item", "iterable", "listed", "not_", "or_", "read",
+    "target", "truth", "trying", "while_",
+]  # fmt: skip
