@@ -5,7 +5,7 @@ arrays and functions, but never a graph's nodes. Only the engine and the back en
 """
 
 from .autodiff import differentiate, variable
-from .frontend.capture import captured, in_formula
+from .frontend.capture import STRATEGIES, captured, in_formula
 from .frontend.control_flow import counted_loop, masked_loop, over_all_paths, stacking_loop
 from .frontend.external import External, call_on_rows, why_tracing_failed
 from .frontend.failures import fail_where, ignoring_failures
@@ -82,11 +82,12 @@ from .library.special import (
 )
 from .library.transforms import expm1_over, log1p_over
 from .library.ufuncs import fma, primitive, without_gradient
+from .margins import branches_of_maximum
 from .queries import (
     apply_to_rows,
-    branches_of_maximum,
     constant_parts,
     is_slow_to_compile,
+    is_slow_to_interpret,
     may_be_capped,
     may_jump,
     rests_on_nan,

@@ -98,7 +98,8 @@ class LoopBody:
 
     def _counters_around(self, node: Node) -> list[Node]:
         """Return the counters of the inner loops that hold the node, from the outermost."""
-        counters, region = [], node.region
+        counters: list[Node] = []
+        region = node.region
         while region is not None and region is not self.loop.counter:
             counters.insert(0, region)
             region = enclosing_region(region)
@@ -117,7 +118,8 @@ class LoopBody:
         rows = {}
         for each, stack in zip(self.loop.stacked, stacks, strict=True):
             rows[each] = rows[_stacked_in(each)] = build.take(stack, as_node(trip))
-        carried, parts = [], {}
+        carried: list[Node] = []
+        parts: dict[Node, Node] = {}
         for carry in self.loop.carries:
             if carry not in rows:
                 parts |= {part: rows[part] for part in self.parts_read(carry) or ()}

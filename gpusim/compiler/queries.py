@@ -4,16 +4,16 @@ They are here so that no method needs to know how a graph is built.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
 
 from .frontend import capture
 from .frontend.function import TracedFunction
-from .frontend.tracer import Array, Tracer, as_node, as_tracer
+from .frontend.tracer import Array, Tracer, as_node
 from .ir import build, ops
-from .ir.graph import BOOL, FLOAT64, Node, serials, topological_order
+from .ir.graph import BOOL, Loop, Node, enclosing_region, serials, topological_order
 from .ir.pruning import pruned
 from .ir.tree import Tree, leaves
 from .library.ufuncs import where
@@ -229,6 +229,24 @@ def is_slow_to_compile(function: TracedFunction) -> bool:
     return is_plain and is_thin and len(nodes) > _LONG_GRAPH
 
 
+# NumPy takes longer for this many operations than compiling them would.
+_MOST_INTERPRETED = 50_000
+_TYPICAL_TRIPS = 20
+
+
+def is_slow_to_interpret(nodes: Sequence[Node]) -> bool:
+    """Return whether loops repeat these nodes so often that compiling pays, even for one point."""
+    loops = (Loop.of(node) for node in nodes if node.op == "loop")
+    trips = {loop.counter: loop.fixed_trips or _TYPICAL_TRIPS for loop in loops}
+
+    def repeats(region: Node | None) -> int:
+        return 1 if region is None else trips.get(region, 1) * repeats(enclosing_region(region))
+
+    operations = sum(repeats(node.region) for node in nodes if node.region is not None)
+    has_calls = any(node.op in ops.CALLS for node in nodes)
+    return not has_calls and operations > _MOST_INTERPRETED + 300 * len(nodes)
+
+
 def watching_constants() -> Callable[[Tree], list[bytes]]:
     """Return a function that lists the constants that traced values gain from now on."""
     start = next(serials)
@@ -240,65 +258,6 @@ def watching_constants() -> Callable[[Tree], list[bytes]]:
         ]
 
     return constants
-
-
-def branches_of_maximum(function: TracedFunction, scale: float, shift: float) -> list[Array]:
-    """Return vectors, of which some element is positive wherever `scale * f + shift` is.
-
-    They are functions of `function.input`. If `f` is the largest of several terms, or a union of
-    events, there is an element for each.
-    """
-    return list(_margins(function.result, scale, shift))
-
-
-_DEEPEST = 200
-
-
-_GREATER, _LESS = ("greater", "greater_equal"), ("less", "less_equal")
-
-
-def _margins(node: Node, scale: float, shift: float, depth: int = 0) -> Iterator[Array]:
-    """Yield arrays, of which some element is positive wherever `scale * node + shift` is."""
-    sources, op = node.inputs, node.attr[0] if node.op == "reduce" else node.op
-    fixed = [
-        float(s.value.flat[0]) if s.op == "constant" and s.size == 1 else None for s in sources
-    ]
-    below: list[tuple[Node, float, float]] = []
-    if node.dtype == BOOL and op in _GREATER + _LESS:
-        gap: Array = Tracer(build.cast(sources[0], FLOAT64))
-        below = [((gap - Tracer(sources[1])).node, scale if op in _GREATER else -scale, 0.0)]
-    elif op in ("reshape", "cast", *ops.ANNOTATIONS):
-        below = [(sources[0], scale, shift)]
-    elif op == "negative" or (op == "invert" and node.dtype == BOOL):
-        below = [(sources[0], -scale, shift + scale * (op == "invert"))]
-    elif op == "concatenate" or op in _widening(node, scale):
-        below = [(source, scale, shift) for source in sources]
-    elif op == "where" and set(sources[0].inputs) == set(sources[1:]):
-        # Python's own min and max.
-        takes_larger = (sources[0].op in _GREATER) == (sources[0].inputs[0] is sources[1])
-        if takes_larger == (scale > 0):
-            below = [(source, scale, shift) for source in sources[1:]]
-    elif len(sources) == 2 and (fixed[0] is None) != (fixed[1] is None):
-        is_first = fixed[0] is None
-        number, source = fixed[is_first] or 0.0, sources[not is_first]
-        if op in ("add", "subtract"):
-            own, other = (1, 1) if op == "add" else (1, -1) if is_first else (-1, 1)
-            below = [(source, own * scale, shift + other * scale * number)]
-        elif number and (op == "multiply" or (op == "divide" and is_first)):
-            below = [(source, scale * number if op == "multiply" else scale / number, shift)]
-    if below and depth < _DEEPEST:
-        for source, *affine in below:
-            yield from _margins(source, affine[0], affine[1], depth + 1)
-    elif node.op != "constant":
-        factor, offset = (as_tracer(np.array(number)) for number in (scale, shift))
-        yield (factor * Tracer(build.cast(node, FLOAT64)) + offset).ravel()
-
-
-def _widening(node: Node, scale: float) -> tuple[str, ...]:
-    """Return the operations whose result is in the event if any one operand is."""
-    if node.dtype == BOOL:
-        return ("bitwise_or",) if scale > 0 else ("bitwise_and",)
-    return ("maximum",) if scale > 0 else ("minimum",)
 
 
 def apply_to_rows(

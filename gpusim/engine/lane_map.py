@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import backends
 from ..backends.protocol import Backend, HostMemory
-from ..compiler import INT64, Array, Tree, map_leaves, routine
+from ..compiler import INT64, Array, Tree, is_slow_to_interpret, map_leaves, routine
 from ..compiler.frontend.tracer import Tracer, as_node
 from . import checks
 from .context import RunContext
@@ -129,20 +129,32 @@ def evaluate(
     backend: Backend, function: Callable[[Array], Array], points: np.ndarray
 ) -> np.ndarray:
     """Return a traced function's value at each of a few points, in one launch."""
-    shape = points.shape[1:]
-    node = as_node(function(routine.load("points", 0, shape, points.dtype)))
-    kernel = StoppableKernel(
-        backend, routine.Routine("evaluate", [routine.Store("values", 0, node)])
-    )
-    uploaded = backend.upload(points.reshape(len(points), math.prod(shape)).T)
-    arrays = {"points": uploaded, "values": backend.empty(node.size, len(points), node.dtype)}
-    kernel.launch(len(points), arrays, {})
-    return backend.download(arrays["values"]).T.reshape(len(points), *node.shape)
+    return _evaluate(function, points, lambda _: backend)
 
 
 def evaluate_on_host(function: Callable[[Array], Array], points: np.ndarray) -> np.ndarray:
-    """Return what `evaluate` does, without compiling anything."""
-    return evaluate(backends.reference(), function, points)
+    """Return what `evaluate` does, without compiling anything but a graph with long loops."""
+
+    def quickest(applied: routine.Routine) -> Backend:
+        compiling = backends.probe("cpu") if is_slow_to_interpret(applied.nodes) else ""
+        return backends.reference() if isinstance(compiling, str) else compiling
+
+    return _evaluate(function, points, quickest)
+
+
+def _evaluate(
+    function: Callable[[Array], Array],
+    points: np.ndarray,
+    backend_for: Callable[[routine.Routine], Backend],
+) -> np.ndarray:
+    shape = points.shape[1:]
+    node = as_node(function(routine.load("points", 0, shape, points.dtype)))
+    applied = routine.Routine("evaluate", [routine.Store("values", 0, node)])
+    backend = backend_for(applied)
+    uploaded = backend.upload(points.reshape(len(points), math.prod(shape)).T)
+    arrays = {"points": uploaded, "values": backend.empty(node.size, len(points), node.dtype)}
+    StoppableKernel(backend, applied).launch(len(points), arrays, {})
+    return backend.download(arrays["values"]).T.reshape(len(points), *node.shape)
 
 
 class RowMap:

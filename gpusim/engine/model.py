@@ -203,11 +203,24 @@ class CompiledModel:
             function = compiler.adapt(whole.function)
             return function(x[None], *args)[0] if whole.vectorized else function(x, *args)
 
+        graph = self._repeatable_graph(of_one_point, compiler.STRATEGIES)
+        first_difference = difference = self._traced_difference(graph)
+        while difference and graph.other_strategies:
+            try:
+                graph = self._repeatable_graph(of_one_point, graph.other_strategies)
+            except TraceError:
+                break
+            difference = self._traced_difference(graph)
+        if difference:
+            raise TraceError(f"{first_difference} when traced")
+        return self._linked(graph)
+
+    def _repeatable_graph(self, function: Callable[..., Array], strategies: Any) -> TracedFunction:
+        shape, args = self._whole.point_shape, self._whole.args
         try:
-            shape = whole.point_shape
             with compiler.watching_ode_solvers() as allowed:
                 graph, again = (
-                    TracedFunction.of(of_one_point, shape, whole.args) for _ in range(2)
+                    TracedFunction.of(function, shape, args, strategies) for _ in range(2)
                 )
         except Exception as error:
             raise TraceError(compiler.why_tracing_failed(error)) from error
@@ -215,13 +228,15 @@ class CompiledModel:
         if not graph.same_as(again):
             raise not_repeatable(self.name)
         self._agreement = max([_USUAL_AGREEMENT, *allowed])
+        return graph
+
+    def _traced_difference(self, graph: TracedFunction) -> str | None:
         if difference := self._difference(evaluate_on_host(graph, self._points)):
-            if allowed:
+            if self._agreement > _USUAL_AGREEMENT:
                 difference = f"its ODE may be stiff or chaotic, since {difference}"
             if any(node.op == "argsort" for node in graph.nodes):
                 difference = f"ties may need argsort's kind='stable', since {difference}"
-            raise TraceError(f"{difference} when traced")
-        return self._linked(graph)
+        return difference
 
     def _called_whole(self, failure_reason: str) -> TracedFunction:
         shape = self._expected.shape[1:]

@@ -154,11 +154,12 @@ def forget_operations(count: int) -> None:
         capture.operations = count
 
 
-def count_trip() -> None:
+def count_trip(worth: int = 1) -> None:
+    """Count a trip of a loop that runs as Python, or other work that takes as long as so many."""
     if (capture := _current.get()) is not None:
-        capture.trips += 1
+        capture.trips += worth
         if capture.trips > _MOST_PLAIN_TRIPS:
-            raise TooMuchWork(f"its loops on plain values take over {_MOST_PLAIN_TRIPS:,} trips")
+            raise TooMuchWork(f"tracing it takes over {_MOST_PLAIN_TRIPS:,} steps of plain Python")
 
 
 def check_numeric(array: np.ndarray) -> None:

@@ -17,14 +17,10 @@ from ..ir.tree import Tree, leaves, map_leaves, with_leaves
 from . import capture, failures
 from .failures import Block, FailureKind, both, negated
 from .python_numbers import as_python, chosen, python_flag
-from .tracer import FUNCTIONS, Array, Flag, Number, Tracer, as_node, common_dtype
+from .tracer import FUNCTIONS, Array, Number, Tracer, as_node, common_dtype
 
 Outcome = TypeVar("Outcome")
 MAX_PATHS = 64
-
-
-def raise_where_numpy_would(has_failed: Flag, message: str) -> None:
-    failures.fail_where(has_failed, np.linalg.LinAlgError(message))
 
 
 class _BranchPath(Generic[Outcome]):
@@ -51,8 +47,8 @@ _path: ContextVar[_BranchPath | None] = ContextVar("path", default=None)
 
 def _too_many_paths() -> TraceError:
     return TraceError(
-        f"its branches on traced values give more than {MAX_PATHS} paths; use np.where in place of "
-        "an if inside a loop, and gs.scan in place of a while"
+        f"its branches give more than {MAX_PATHS} paths, and must be followed one by one: they are "
+        "in code with no source file or in a generator function, or leave values of unlike kinds"
     )
 
 

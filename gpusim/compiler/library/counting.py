@@ -51,7 +51,7 @@ def _at(name: str, a: Any, indices: Any, b: Any = None) -> None:
         raise TraceError(f"{name}.at is not supported")
     if not isinstance(a, Tracer):
         raise NeedsTracedArrays(a)
-    values = as_tracer(b)
+    values: Array = as_tracer(b)
     if a.dtype.kind == "b" or not np.can_cast(values.dtype, a.dtype, "same_kind"):
         raise TraceError(f"{name}.at of {values.dtype} into {a.dtype} is not supported")
     values = values.astype(a.dtype)

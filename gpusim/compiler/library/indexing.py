@@ -8,7 +8,7 @@ from numpy.lib.array_utils import normalize_axis_index
 
 from ..frontend import capture, integers, python_numbers, tracer
 from ..frontend.composite import Composite
-from ..frontend.failures import current_block, fail_where
+from ..frontend.failures import current_block, deliberately, fail_where
 from ..frontend.tracer import Array, Number, Tracer
 from ..ir import build
 from ..ir.graph import BOOL, INT32, INT64, UNROLLED, Node, Shape, TraceError, topological_order
@@ -59,7 +59,10 @@ def _spell_out(key: tuple, ndim: int) -> list[Any]:
 
 
 def _select_basic(node: Node, key: tuple) -> Node:
-    shape = build.stand_in(node.shape)[key].shape
+    try:
+        shape = build.stand_in(node.shape)[key].shape
+    except IndexError as error:
+        raise deliberately(error) from None
     items = [item for item in _spell_out(key, node.ndim) if item is not None]
     ranges = []
     for item, extent in zip(items, node.shape, strict=True):

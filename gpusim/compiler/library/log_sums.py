@@ -56,7 +56,7 @@ def log_of_sum(a: Any, axis: Any, dtype: Any, keepdims: bool) -> Array:
     return total if keepdims else total.squeeze(axis).copy()
 
 
-def logs_of_running_sums(a: Any, axis: int, dtype: Any) -> Array:
+def logs_of_running_sums(a: Any, axis: Any, dtype: Any) -> Array:
     """Return `np.logaddexp.accumulate`."""
     terms = _logarithms(a, dtype)
     rows = np.moveaxis(terms, normalize_axis_index(axis, terms.ndim), 0)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from ..frontend import tracer
+from ..frontend.memory import Row
 from ..frontend.tracer import FUNCTIONS, Array, Tracer
 from ..ir import build
 from ..ir.graph import UNROLLED, Node
@@ -131,11 +132,11 @@ def _stack_many(items: Sequence[Any]) -> Tracer:
 
     def run_of(numbered: tuple[int, Any]) -> Any:
         place, item = numbered
-        if type(item) is Tracer and type(row := item.pending) is tracer.Row:
+        if type(item) is Tracer and type(row := item.pending) is Row:
             return row.table, row.place - place
         return place if tracer.holds_tracer(item) else None
 
-    pieces = []
+    pieces: list[Array] = []
     for key, group in itertools.groupby(enumerate(items), run_of):
         places, members = zip(*group, strict=True)
         if isinstance(key, tuple):

@@ -140,7 +140,8 @@ def is_in(value: Any, container: Any) -> Any:
         is_traced = type(value) is Tracer or holds_tracer(container)
         members = [value, *container] if is_traced else []
         if members and all(isinstance(m, (Tracer, *NUMBERS)) and not np.ndim(m) for m in members):
-            return as_python(np.any(np.equal(members[1:], value))) if container else False
+            is_member: Any = np.any(np.equal(members[1:], value)) if container else False
+            return as_python(is_member) if container else False
     return value in container
 
 
@@ -176,8 +177,18 @@ def explored(block: Callable[[], None]) -> None:
             before.check_arrays()
         return before.changes()
 
+    def join(condition: Node, if_true: Changes, if_false: Changes) -> Changes:
+        # A variable may name an array that the paths have written to, so those are joined first.
+        before.undo()
+        arrays = (
+            {key: change for key, change in side.items() if type(change[0]) is Tracer}
+            for side in (if_true, if_false)
+        )
+        apply(Merger(condition, before).states(*arrays))
+        return Merger(condition, before).states(if_true, if_false)
+
     try:
-        changes = explore(run, lambda condition, *pair: Merger(condition, before).states(*pair))
+        changes = explore(run, join)
     except CannotMerge:
         before.undo()
         block()

@@ -1,21 +1,25 @@
 """Converted code prepares whatever it calls, and feeds generator expressions to their consumers."""
 
+import functools
+import operator
 import types
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..frontend import namespace
+from ..frontend import failures, namespace
 from ..frontend.built_ins import TRACED_BUILTINS, TRACED_TYPES, plain_like
 from . import lists
-from .branches import not_, truth
+from .branches import and_, branch, not_, or_, truth
+from .loops import for_each
 from .merging import read
+from .snapshots import ANY_VALUE
 from .tables import as_selection, has_gaps, unknown_length
 
 # From the function that takes each element, to the running of a comprehension's loops.
 Producer = Callable[[Any], None]
-_REDUCERS = [TRACED_BUILTINS[name] for name in ("sum", "min", "max", "any", "all", "sorted")]
+_REDUCERS = [TRACED_BUILTINS[name] for name in ("sum", "any", "all", "sorted")]
 
 
 def callee(function: Any) -> Any:
@@ -24,6 +28,8 @@ def callee(function: Any) -> Any:
         return lambda items: (
             lists.length(items) if isinstance(items, list | tuple) else function(items)
         )
+    if function is TRACED_BUILTINS["min"] or function is TRACED_BUILTINS["max"]:
+        return functools.partial(_extreme, function)
     if any(function is each for each in _REDUCERS):
         return lambda *args, **options: function(*map(_without_gaps, args), **options)
     if function is type:
@@ -34,6 +40,47 @@ def callee(function: Any) -> Any:
             raise unknown_length()
         return function
     return namespace.adapt_callee(function)
+
+
+def _extreme(function: Any, *args: Any, **options: Any) -> Any:
+    """Return Python's `min` or `max`. With a key, or over tuples, it is a loop with a branch."""
+    items, key = args[0] if len(args) == 1 else args, options.get("key")
+    has_tuples = isinstance(items, list | tuple) and tuple in map(type, items)
+    if (key is None and not has_tuples) or options.keys() - {"key", "default"}:
+        return function(*map(_without_gaps, args), **options)
+    compare = operator.lt if function is TRACED_BUILTINS["min"] else operator.gt
+    best: Any = ANY_VALUE
+    best_rank: Any = ANY_VALUE
+    is_empty = True
+
+    def look(item: Any) -> None:
+        rank = item if key is None else callee(key)(item)
+
+        def keep() -> None:
+            nonlocal best, best_rank, is_empty
+            best, best_rank, is_empty = item, rank, False
+
+        branch(or_(is_empty, lambda: _beats(compare, rank, read(best_rank))), keep, None)
+
+    def take_default() -> None:
+        nonlocal best
+        if "default" not in options:
+            raise failures.deliberately(ValueError("min() or max() of an empty sequence"))
+        best = options["default"]
+
+    for_each(items, look, None)
+    branch(is_empty, take_default, None)
+    return read(best)
+
+
+def _beats(compare: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    """Return the truth of a strict comparison, which takes tuples in lexicographic order."""
+    if type(a) is not tuple or type(b) is not tuple or not (a and b):
+        return truth(compare(a, b))
+    return or_(
+        _beats(compare, a[0], b[0]),
+        lambda: and_(truth(a[0] == b[0]), lambda: _beats(compare, a[1:], b[1:])),
+    )
 
 
 def _without_gaps(items: Any) -> Any:

@@ -18,7 +18,7 @@ from . import lists
 from .tables import Maybe, has_gaps, unknown_length
 
 # Iterators with an end and no effects, which can be listed in advance.
-_LISTABLE = (
+_LISTABLE: tuple[type, ...] = (
     itertools.product,
     itertools.combinations,
     itertools.combinations_with_replacement,
@@ -60,7 +60,7 @@ def numbered(value: Any) -> Numbered | None:
             return None
         values, mask = value.candidates, value.mask
         return Numbered(values.__len__, lambda n: Maybe(values[n], mask[n]), has_gaps=True)
-    is_array = isinstance(value, np.ndarray | Tracer | Composite) and np.ndim(value) > 0
+    is_array = isinstance(value, np.ndarray | Tracer | Composite) and getattr(value, "ndim", 0) > 0
     if is_array or type(value) in (list, tuple) or type(value).__name__ == "list":
         return Numbered(lambda: lists.length(value), lambda number: lists.item(value, number))
     return None

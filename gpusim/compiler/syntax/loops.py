@@ -143,8 +143,13 @@ class _PythonLoop:
             except (NeedsTracedArrays, TooMuchWork):
                 raise
             except Exception as error:
-                if failures.is_deliberate(error) and not is_needed:
-                    break
+                if failures.is_deliberate(error):
+                    if not is_needed:
+                        break
+                    # Every lane that takes another trip raises in it, so none gets further.
+                    self._run_one_trip()
+                    branch(self._goes_on(), partial(failures.fail_where, True, None), None)
+                    return True
                 if peeled == _MOST_PEELED_TRIPS or isinstance(error, NeedsFixedLength):
                     if is_needed:
                         raise

@@ -13,8 +13,9 @@ from ..frontend import failures
 from ..frontend.composite import Composite, claimant
 from ..frontend.control_flow import decide
 from ..frontend.failures import both, negated
+from ..frontend.memory import joined_states
 from ..frontend.python_numbers import as_python, chosen, flag_node, python_flag
-from ..frontend.tracer import Tracer, apply_function, as_node, joined_states
+from ..frontend.tracer import Tracer, apply_function, as_node
 from ..ir import build
 from ..ir.graph import BOOL, Node, TraceError
 from .snapshots import ANY_VALUE, UNBOUND, UNKNOWN, Changes, Snapshot, is_outside, watch

@@ -97,6 +97,8 @@ class RolledLoop:
         self._spoiled: dict[int, Tracer] = {}
         # The pairs of arrays that may be one: each a place in a slot, or the `id` of an old array.
         self._shared: set[tuple[Any, Any]] = set()
+        holders = self.before.holders.items()
+        self._first_aliases = {key: a.aliases for key, (a, _) in holders if type(a) is Tracer}
 
     def trace(self) -> dict[failures.FailureKind, Node]:
         """Leave every variable as the loop does, and return the loop's failures."""
@@ -104,7 +106,6 @@ class RolledLoop:
             raise TraceError("its loop uses an iterator or a random generator, or is too long")
         first = None if self._goes_on is None else self._goes_on()
         loop = OpenLoop()
-        aliases = [(a, a.aliases) for a, _ in self.before.holders.values() if type(a) is Tracer]
         for _ in range(_MOST_ATTEMPTS):
             try:
                 with loop.tracing_body():
@@ -115,8 +116,8 @@ class RolledLoop:
                 is_settled = False
             finally:
                 self.before.undo()
-                for array, others in aliases:
-                    array.aliases = others
+                for key, aliases in self._first_aliases.items():
+                    self.before.holders[key][0].aliases = aliases
             if is_settled:
                 return self._close(loop, first)
         raise NeedsPeeling
@@ -224,16 +225,20 @@ class RolledLoop:
         }
 
     def _note_sharing(self) -> None:
-        old = self.before.holders
-        for value_of in (lambda slot: slot.start, self._value_in):
-            arrays = self._arrays_in_slots(value_of)
-            memory = {}
-            for place, array in arrays.items():
-                others = {id(each) for each in array.root.aliases}
-                self._shared |= {(place, key) for key in (id(array.root), *others) if key in old}
-                memory[place] = {id(array.root)} | (others - old.keys())
-            pairs = itertools.combinations(memory, 2)
-            self._shared |= {(a, b) for a, b in pairs if memory[a] & memory[b]}
+        self._share(self._arrays_in_slots(lambda slot: slot.start), self._first_aliases)
+        self._share(self._arrays_in_slots(self._value_in), {})
+
+    def _share(self, arrays: dict[Any, Tracer], aliases: dict[int, tuple]) -> None:
+        """Two arrays that may each be the same old one are not thereby one, as after a swap."""
+        old, roots, others = self.before.holders, {}, {}
+        for place, array in arrays.items():
+            roots[place] = root = id(array.root)
+            others[place] = set(map(id, aliases.get(root, array.root.aliases)))
+            self._shared |= {(place, key) for key in (root, *others[place]) if key in old}
+        for a, b in itertools.combinations(arrays, 2):
+            is_direct = roots[a] in (roots[b], *others[b]) or roots[b] in others[a]
+            if is_direct or (others[a] & others[b]) - old.keys():
+                self._shared.add((a, b))
 
     # Carries
 
@@ -285,7 +290,7 @@ class RolledLoop:
             count = None
         elif growing.growth:
             count = number * growing.growth + count
-        return EarlierItems(count, values and Tracer(values), growing.is_python)
+        return EarlierItems(count, None if values is None else Tracer(values), growing.is_python)
 
     def _updated(self, number: Tracer) -> list[Node]:
         """Return the carries' next values, and note the tables of what the trip has appended."""

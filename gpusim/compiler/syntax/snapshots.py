@@ -129,6 +129,10 @@ class Snapshot:
             if not is_number and id(value) not in self.seen:
                 self.seen[id(value)] = value
                 pending.extend(self._visit(value))
+        held = sum(len(each) for _, each in self.holders.values())
+        capture.count_trip(
+            len(self.seen) + held // 20 + sum(a.size for a, _ in self._arrays) // 10**4
+        )
 
     def _visit(self, value: Any) -> Iterable[Any]:
         """Note the value's own state, and return the values that it leads to."""

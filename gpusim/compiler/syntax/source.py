@@ -87,6 +87,6 @@ def _holds(definition: Definition, code: types.CodeType) -> bool:
     body = definition.body
     start, end = (body.lineno, body.col_offset), (body.end_lineno, body.end_col_offset)
     spans: list[Any] = [span for span in code.co_positions() if span[2] or span[3]]
-    is_inside = [start <= (a, c) and (b, d) <= end for a, b, c, d in spans]  # type: ignore[operator]
+    is_inside = [start <= (a, c) and (b, d) <= end for a, b, c, d in spans]
     covers = any((a, c) == start and (b, d) == end for a, b, c, d in spans)
     return code.co_name == "<lambda>" and bool(spans) and (all(is_inside) or covers)

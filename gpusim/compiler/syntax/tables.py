@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..frontend.composite import Composite, claimant
+from ..frontend.memory import Row
 from ..frontend.python_numbers import as_python, python_flag
-from ..frontend.tracer import Row, Tracer, apply_function, as_node, hook
+from ..frontend.tracer import Tracer, apply_function, as_node, hook
 from ..ir import build
 from ..ir.graph import BOOL, UNROLLED, Node, TraceError
 from .snapshots import contents, is_users_object, put

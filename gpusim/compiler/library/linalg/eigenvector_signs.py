@@ -161,7 +161,7 @@ class _Labelling:
         if op in (*ops.VIEWS, "concatenate"):
             return _rearranged(node, labels)
         if op in ops.ANNOTATIONS:
-            return _MIXED if op == "checked" and _changes(labels[1]) else labels[0]
+            return np.asarray(_MIXED if op == "checked" and _changes(labels[1]) else labels[0])
         if op == "reduce" and node.attr[0] == "add" and node.dtype.kind == "f":
             return _of_total(labels[0], node.attr[1])
         if op == "matmul":

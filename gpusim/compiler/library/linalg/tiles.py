@@ -54,7 +54,7 @@ def written(array: Array, places: Number, values: Number) -> Array:
 
 def lower_mask(matrix: Array, offset: int = 0) -> Array:
     """Return where the lower triangle is, as a plain array if the matrix is one."""
-    mask = np.tri(*matrix.shape, offset, dtype=bool)
+    mask = np.tri(matrix.shape[0], matrix.shape[1], offset, dtype=bool)
     return literal(mask, BOOL) if holds_tracer(matrix) else mask
 
 
