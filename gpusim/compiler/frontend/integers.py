@@ -28,13 +28,20 @@ def declare_bounds(node: Node, low: int, high: int) -> None:
         state.bounds[node] = (low, high)
 
 
-def bounds(node: Node, depth: int = _DEEPEST) -> Interval:
+def bounds(node: Node) -> Interval:
     """Return an interval that holds each element of an integer node, in lanes with no failure."""
+    return _bounds(node, _DEEPEST, _known())
+
+
+def _known() -> dict[Node, Interval]:
     state = capture.current()
-    known = {} if state is None else state.bounds
+    return {} if state is None else state.bounds
+
+
+def _bounds(node: Node, depth: int, known: dict[Node, Interval]) -> Interval:
     if node not in known:
         limit = _limit(node.dtype)
-        low, high = _exact_bounds(node, depth) or (-limit, limit)
+        low, high = _exact_bounds(node, depth, known) or (-limit, limit)
         is_exact = node.op == "constant" or max(-low, high) <= limit
         known[node] = (low, high) if is_exact else (-limit, limit)
     return known[node]
@@ -49,7 +56,7 @@ def _corners(a: Interval, b: Interval) -> Interval:
     return min(products), max(products)
 
 
-def _exact_bounds(node: Node, depth: int) -> Interval | None:
+def _exact_bounds(node: Node, depth: int, known: dict[Node, Interval]) -> Interval | None:
     """Return bounds on the true result, which the type may be too small for."""
     if node.op == "constant":
         return (int(node.value.min()), int(node.value.max())) if node.size else (0, 0)
@@ -64,7 +71,8 @@ def _exact_bounds(node: Node, depth: int) -> Interval | None:
         return None
     if any(source.dtype.kind == "f" for source in sources):
         return None
-    a, b = bounds(sources[0], depth - 1), bounds(sources[-1], depth - 1)
+    intervals = [_bounds(source, depth - 1, known) for source in sources]
+    a, b = intervals[0], intervals[-1]
     op = node.attr[0] if node.op in ("reduce", "accumulate") else node.op
     if node.op in ("reduce", "accumulate"):
         terms = sources[0].size // max(node.size, 1) if node.op == "reduce" else node.size
@@ -74,7 +82,7 @@ def _exact_bounds(node: Node, depth: int) -> Interval | None:
     if op in (*ops.VIEWS, "cast"):
         return a
     if op in ("where", "concatenate"):
-        lows, highs = zip(*(bounds(source, depth - 1) for source in sources), strict=True)
+        lows, highs = zip(*intervals, strict=True)
         return min(lows), max(highs)
     if op == "matmul":
         return _corners(_corners(a, b), (1, sources[0].shape[1]))
@@ -102,7 +110,7 @@ def without_wrapping(node: Node) -> Node:
     op = node.attr[0] if node.op in ("reduce", "accumulate") else node.op
     if op not in _GROWING:
         return node
-    limit, exact = _limit(node.dtype), _exact_bounds(node, _DEEPEST)
+    limit, exact = _limit(node.dtype), _exact_bounds(node, _DEEPEST, _known())
     is_step = node.op in ("add", "subtract") and node.dtype == INT64
     if exact and max(-exact[0], exact[1]) <= limit + _SMALL_STEP * is_step:
         return node
