@@ -12,8 +12,9 @@ from gpusim.compiler.derivative_rules import PARTIALS
 from gpusim.compiler.frontend.control_flow import masked_loop
 from gpusim.compiler.ir import ops
 
+from ..by_numba import opaque
 from ..problems.numpy_functions import CASES, MATRIX, ROWS
-from ..support import assert_within_error, finite_differences, run_traced, warns
+from ..support import as_plain, assert_within_error, finite_differences, run_traced, warns
 
 POINTS = np.random.default_rng(3).normal(size=(3, 6))
 _CASES_AT_ONCE = 3
@@ -189,7 +190,7 @@ def test_plain_arrays_args_and_value():
 
 
 def by_math(x, scale):
-    return scale * math.exp(x[0]) * x[1]
+    return scale * math.exp(opaque(x[0])) * x[1]
 
 
 def by_math_gradient(x, scale):
@@ -197,7 +198,7 @@ def by_math_gradient(x, scale):
 
 
 def by_scipy(x, scale):
-    return st.norm.logpdf(x, scale=scale).sum()
+    return st.norm.logpdf(as_plain(x), scale=scale).sum()
 
 
 @pytest.mark.long

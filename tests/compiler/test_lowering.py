@@ -99,7 +99,8 @@ def test_work_on_the_parameters_stays_out_of_the_loop_over_rows(size):
 
 def test_a_chain_deeper_than_pythons_stack_lowers():
     def model(x):
-        for _ in range(3000):
+        # An iterator hides the loop's length, so it is unrolled.
+        for _ in iter(range(3000)):
             x = x * x
         return x.sum()
 

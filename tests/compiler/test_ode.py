@@ -175,8 +175,8 @@ def test_float32_gives_no_warning_of_the_rounding_in_a_first_step():
 
 
 def test_a_model_stays_traced_where_scipys_own_error_or_rounding_shows():
-    def by_loose_lsoda(x):
-        return odeint(predation, [2, 0.5], 5 * TIMES, (x, 1), rtol=1e-5, tfirst=True)[-1, 0]
+    def by_loose_lsoda(x, rtol=1e-7):
+        return odeint(predation, [2, 0.5], 5 * TIMES, (x, 1), rtol=rtol, tfirst=True)[-1, 0]
 
     def by_unstable_steps(x):
         def diffusion(t, u):
@@ -186,6 +186,9 @@ def test_a_model_stays_traced_where_scipys_own_error_or_rounding_shows():
 
     for model in (by_loose_lsoda, by_unstable_steps):
         assert gs.expectation(model, st.uniform(1, 1), n=100, seed=1).route == "traced"
+    # LSODA's own error is then over a thousandth, which no traced solver may differ by.
+    with warns("plain_python"):
+        gs.expectation(by_loose_lsoda, st.uniform(1, 1), args=(1e-5,), n=100, seed=1)
 
 
 def test_a_stiff_model_takes_another_route_and_says_why():

@@ -450,7 +450,7 @@ def test_tracing_leaves_numpy_and_the_users_data_alone():
     data, calls, original = np.arange(40.0), [], np.array
 
     def f(x):
-        calls.append(type(x))
+        calls.append(x.__class__)
         return np.array([x[0], 1.0]).sum() * data.sum()
 
     run(f)

@@ -65,6 +65,7 @@ def test_named_inputs_arrive_as_a_dict_whatever_their_order(desk, body, option, 
     named = '[inputs]\nb = {dist = "norm", loc = 10, size = 2}\na = "expon"'
     backend = "cpu" if route == "numba" else "numpy"
     found = desk.run(f"{HEAD}{option}\n{named}", "--backend", backend).column("value")
+    monkeypatch.delenv("GPUSIM_ROUTE", raising=False)
     meant = mean_of([st.expon(), st.norm(10), st.norm(10)], lambda x: x[0] + x[2])
     assert found == pytest.approx(meant, rel=1e-12)
     assert load_folder(desk.results)[0].result.route == route

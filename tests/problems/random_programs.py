@@ -27,6 +27,7 @@ def model(x):
         rare = x[2]
 """
 RESULT = "[a, b, c, k, m, u @ DATA, v @ DATA, sum(s), len(s), sum(short), box['p'], box['q']]"
+RESULTS = RESULT.count(",") + 1
 _numbers = itertools.count()
 
 

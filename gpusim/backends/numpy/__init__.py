@@ -40,7 +40,7 @@ def _where(
     node: Node, condition: np.ndarray, if_true: np.ndarray, if_false: np.ndarray
 ) -> np.ndarray:
     """Most conditions guard against what seldom happens."""
-    if if_true.shape == condition.shape and condition.all():
+    if if_true.shape == condition.shape and if_true.ndim > node.ndim and condition.all():
         return if_true
     return np.where(condition, if_true, if_false)
 

@@ -194,7 +194,8 @@ class _Lowering:
             assert buffer is not None
             return buffer
         buffer = self._builder.buffer(array.size, array.dtype)
-        if array.op != "empty":
+        # In C++, even to copy a bool that was never set is undefined.
+        if array.op != "empty" or array.dtype == BOOL:
             self._copy(array, buffer, scope)
         return buffer
 

@@ -143,22 +143,21 @@ class _PythonLoop:
             except (NeedsTracedArrays, TooMuchWork):
                 raise
             except Exception as error:
-                if failures.is_deliberate(error):
-                    if not is_needed:
-                        break
-                    # Every lane that takes another trip raises in it, so none gets further.
-                    self._run_one_trip()
-                    branch(self._goes_on(), partial(failures.fail_where, True, None), None)
-                    return True
-                if peeled == _MOST_PEELED_TRIPS or isinstance(error, NeedsFixedLength):
-                    if is_needed:
-                        raise
+                always_raises = failures.is_deliberate(error)
+                is_hopeless = peeled == _MOST_PEELED_TRIPS or isinstance(error, NeedsFixedLength)
+                if is_needed and is_hopeless and not always_raises:
+                    raise
+                if not is_needed and (is_hopeless or always_raises):
                     break
-                self._run_one_trip()
             else:
                 self.has_rolled = True
                 with loop.before.spoiled_by_exceptions():
                     failures.pass_on(failed)
+                return True
+            self._run_one_trip()
+            if always_raises:
+                # Every lane that has taken that trip has raised, so none gets further.
+                branch(self._goes_on(), partial(failures.fail_where, True, None), None)
                 return True
         if state is not None:
             state.unrolled_loops.add(self._key)

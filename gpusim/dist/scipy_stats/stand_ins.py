@@ -170,7 +170,7 @@ class _FrozenWhileTraced(ScipyStandIn):
     """This is what a family gives when it is called with parameters that are traced."""
 
     def __init__(self, family: Any, args: tuple, options: dict[str, Any]) -> None:
-        self._family, self._member = family, None
+        self._family, self._member, self._parameters = family, None, (args, options)
         # SciPy checks and factorises a vector's parameters at once, and reads others at each call.
         if _is_univariate(family):
             self.dist, self.args, self.kwds = _FamilyStandIn(family), args, options
@@ -181,9 +181,8 @@ class _FrozenWhileTraced(ScipyStandIn):
         if name.startswith("_"):
             raise AttributeError(name)
         if name == "real":
-            raise TraceError(
-                "to be drawn from, a distribution with computed parameters must be from gs.dist"
-            )
+            # SciPy keeps the parameters unread, so this can become one of gs.dist to be drawn from.
+            return self._family(*self._parameters[0], **self._parameters[1])
         is_moment = name in ("mean", "cov") and self._member is not None
         if is_moment or not callable(getattr(self._family, name, None)):
             raise TraceError(f"the attribute {name} of a frozen distribution is not supported")

@@ -161,10 +161,12 @@ def test_a_sparse_dirichlet_keeps_its_law_where_all_its_sizes_underflow(alpha, d
 
 
 def test_the_tables_of_many_components_are_built_once():
-    built, table = [], SimpleNamespace(at_score=lambda score: score)
+    built = []
 
     class Counted(dist.Poisson):
-        _table = property(lambda self: built.append(self.mu) or table)
+        def _table_around(self, landmarks):
+            built.append(self.mu)
+            return super()._table_around(landmarks)
 
     for _ in range(2):
         evaluate_on_host(Counted(np.arange(100))._from_scores, np.zeros((1, 100)))
