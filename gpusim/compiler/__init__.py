@@ -48,6 +48,7 @@ from .library import (
     calculus,
     complex_arrays,
     complex_linalg,
+    conveniences,
     counting,
     distances,
     einsum,

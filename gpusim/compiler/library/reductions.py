@@ -187,8 +187,16 @@ FUNCTIONS[np.argmax] = functools.partial(_position_of_extreme, "maximum")
 
 
 @tracer.implements(np.diff)
-def _diff(a: Any, n: int = 1, axis: int = -1) -> Array:
+def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Array:
     array: Array = np.moveaxis(tracer.as_tracer(a), axis, 0)
+
+    def as_rows(end: Any) -> Array:
+        end = tracer.as_tracer(end)
+        return np.moveaxis(end, axis, 0) if end.ndim else np.broadcast_to(end, array[:1].shape)
+
+    if n and (prepend is not None or append is not None):
+        before, after = ([] if end is None else [as_rows(end)] for end in (prepend, append))
+        array = np.concatenate([*before, array, *after])
     for _ in range(n):
         array = array[1:] != array[:-1] if array.dtype == BOOL else array[1:] - array[:-1]
     return np.moveaxis(array, 0, axis)
