@@ -81,8 +81,12 @@ def numba_loop(function: Callable, inputs: gs.dist.Normal) -> Mean:
 
 def points_for(mean: Mean, seconds: float) -> int:
     """Return about how many points take this long, beyond what a call takes for very few."""
-    n, fixed = 4, seconds_of(mean, 4)
-    while (taken := seconds_of(mean, n := 4 * n) - fixed) < max(seconds / 8, fixed / 2):
+
+    def quickest(n: int) -> float:
+        return min(seconds_of(mean, n) for _ in range(2))
+
+    n, fixed = 4, quickest(4)
+    while (taken := quickest(n := 4 * n) - fixed) < max(seconds / 8, fixed / 2):
         pass
     return round(n * seconds / taken)
 

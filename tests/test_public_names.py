@@ -83,14 +83,19 @@ def public_names():
 
 
 def is_kept(promised, present):
-    """Return whether a line still stands, or its signature has only gained optional keywords."""
+    """Return whether a line still stands, or its signature has only gained optional keywords.
+
+    A parameter that had to be given may also have become optional.
+    """
 
     def parameters(line):
         return re.split(r", (?![^(]*\))", line.partition("(")[2].removesuffix(")"))
 
     name, old = promised.partition("(")[0], parameters(promised)
     for line in (each for each in present if each.startswith(f"{name}(")):
-        new = parameters(line)
+        new = [e.partition("=")[0] if e.partition("=")[0] in old else e for e in parameters(line)]
+        if "*" in new and "*" not in old:
+            old = [*old, "*"]
         first_keyword = new.index("*") + 1 if "*" in new else len(new)
         added = [each for each in new[first_keyword:] if each not in old and "=" in each]
         if [each for each in new if each not in added] == old:
@@ -103,6 +108,8 @@ def is_kept(promised, present):
     [
         ("f(x, *, a=(), b=1)", True),
         ("f(x, *, a=(), c=None, b=1)", True),
+        ("f(x=None, *, a=(), b=1)", True),
+        ("f(x, *, a, b=1)", False),
         ("f(x, *, a=(), b=2)", False),
         ("f(x, *, a=())", False),
         ("f(x, y=0, *, a=(), b=1)", False),

@@ -229,8 +229,8 @@ def is_slow_to_compile(function: TracedFunction) -> bool:
     return is_plain and is_thin and len(nodes) > _LONG_GRAPH
 
 
-# NumPy takes longer for this many operations than compiling them would.
-_MOST_INTERPRETED = 50_000
+# To compile a kernel, and each node in it, takes as long as so many operations take NumPy.
+_COST_OF_KERNEL, _COST_OF_NODE = 12_000, 200
 _TYPICAL_TRIPS = 20
 
 
@@ -244,7 +244,7 @@ def is_slow_to_interpret(nodes: Sequence[Node]) -> bool:
 
     operations = sum(repeats(node.region) for node in nodes if node.region is not None)
     has_calls = any(node.op in ops.CALLS for node in nodes)
-    return not has_calls and operations > _MOST_INTERPRETED + 300 * len(nodes)
+    return not has_calls and operations > _COST_OF_KERNEL + _COST_OF_NODE * len(nodes)
 
 
 def watching_constants() -> Callable[[Tree], list[bytes]]:

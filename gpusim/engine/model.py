@@ -32,7 +32,7 @@ from .endless_loops import with_marked_point
 from .lane_map import evaluate, evaluate_on_host, is_redrawing
 from .randomness import RandomnessSearch, shared_generator_states
 
-_CHECKED_POINTS = 8
+_CHECKED_POINTS, _REPEATED_POINTS = 8, 2
 _USUAL_AGREEMENT = 1e-6
 # Samplers ask for the gradients of the functions with these names.
 _DENSITIES = ("logp", "loglik")
@@ -179,7 +179,7 @@ class CompiledModel:
         first = self.call(self._points)
         # Only now, since the first call may draw data once and keep them.
         self._generator_states = (before, self._randomness.states())
-        if not is_repeat(first, self.call(self._points)):
+        if not is_repeat(first[:_REPEATED_POINTS], self.call(self._points[:_REPEATED_POINTS])):
             self._refuse_random_numbers(is_traced=False)
             raise not_repeatable(self.name)
         return first

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import warnings
 
 import numpy as np
@@ -15,7 +16,7 @@ from gpusim.compiler import TracedFunction, TraceError
 from gpusim.dist.scipy_stats.continuous import CONTINUOUS
 from gpusim.dist.scipy_stats.discrete import DISCRETE
 
-from ..support import assert_within_error, finite_differences, run_plain, run_traced
+from ..support import assert_within_error, finite_differences, run_plain, run_python, run_traced
 
 FORMS = CONTINUOUS | DISCRETE
 # The first set of each is an ordinary one. Others are limits, or are invalid.
@@ -289,3 +290,19 @@ def test_a_model_is_fused(backend):
     found = gs.expectation(lambda x: st.norm.cdf(1, x), st.norm(), n=2e4, seed=1, backend=backend)
     assert found.route == "traced"
     assert_within_error(found, st.norm.cdf(0.5**0.5), at_most=0.003)
+
+
+def test_a_gradient_needs_no_earlier_use_of_gs_dist():
+    code = "import gpusim as gs, scipy.stats as st\n"
+    code += "print(gs.grad(lambda m: st.norm.logpdf(1, m))(0))"
+    assert float(run_python(code).stdout) == 1
+
+
+def test_parameters_may_be_pythons_own_numbers():
+    def model(x):
+        scale, chance = math.exp(x), 1 / (1 + math.exp(x))
+        theirs = st.norm.logpdf(1, 0, scale) + st.gamma(scale).logsf(2) + st.geom.logpmf(2, chance)
+        return theirs + gs.dist.Gamma(scale, scale).logpdf(2) + gs.dist.Binomial(5, chance).cdf(2)
+
+    points = np.array([-1.0, 0.5])
+    np.testing.assert_allclose(run_traced("numpy", model, points), run_plain(model, points))

@@ -123,7 +123,10 @@ def generators(x, rows=ROWS):
     total = sum(
         math.log1p(x[g] * y * y) for g, y in zip(np.arange(len(rows)) % 6, rows, strict=True)
     )
-    worst = max(x[1] * y - x[2] for y in rows)
+    margins = (x[1] * y - x[2] for y in rows)
+    worst = max(margins) + sum(margins)
+    squares = (value * value for value in x)
+    total += next(squares) - sum(squares)
     return total + worst + any(y * x[0] > 1.2 for y in rows) + all(v > 0.2 for v in x)
 
 

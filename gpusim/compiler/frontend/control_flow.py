@@ -15,7 +15,7 @@ from ..ir import build, graph
 from ..ir.graph import BOOL, INT32, INT64, Loop, LoopRecord, Node, TraceError
 from ..ir.tree import Tree, leaves, map_leaves, with_leaves
 from . import capture, failures
-from .failures import Block, FailureKind, both, negated
+from .failures import FailureKind, TraceBlock, both, negated
 from .python_numbers import as_python, chosen, python_flag
 from .tracer import FUNCTIONS, Array, Number, Tracer, as_node, common_dtype
 
@@ -33,7 +33,7 @@ class _BranchPath(Generic[Outcome]):
         self.conditions: list[Node] = []
         # Where in the user's code each was met.
         self.sites: list[tuple] = []
-        self.block = Block()
+        self.block = TraceBlock()
         self.failures = self.block.failures
         self.error: Exception | None = None
 
@@ -179,7 +179,7 @@ def over_all_paths(function: Callable[[], Tree]) -> Tree:
     if failures.current_block() is not None:
         return explore(run, _join_trees)
     start = next(graph.serials)
-    with failures.inside(Block()) as block:
+    with failures.inside(TraceBlock()) as block:
         result = explore(run, _join_trees)
     if (has_failed := block.has_failed) is not None:
         result = map_leaves(lambda leaf: np.where(Tracer(has_failed), np.nan, leaf), result)
@@ -292,14 +292,14 @@ class OpenLoop:
         self.counter = new_counter(open_loop())
         self._carries: list[Node] = []
         self._had_failed = Node("carry", (self.counter,), (), BOOL, "had failed")
-        self._block: Block | None = None
+        self._block: TraceBlock | None = None
 
     @contextmanager
     def tracing_body(self) -> Iterator[None]:
         """Open the body. It may be traced again, and then the last time counts."""
         self._carries = []
         if failures.current_block() is not None:
-            self._block = Block()
+            self._block = TraceBlock()
             self._block.assumptions.append(negated(self._had_failed))
         token = _open_loop.set(self.counter)
         try:

@@ -25,7 +25,7 @@ from .inspection import LIBRARIES, handles_exceptions, package_of
 FailureKind = Exception | None
 
 
-class Block:
+class TraceBlock:
     """A block is a stretch of a trace that some lanes may not reach: a branch or a loop's body."""
 
     def __init__(self, condition: Node | None = None, *, is_try: bool = False) -> None:
@@ -41,8 +41,8 @@ class Block:
             self.enclosing is not None and self.enclosing.has_handler
         )
 
-    def outwards(self) -> Iterator[Block]:
-        block: Block | None = self
+    def outwards(self) -> Iterator[TraceBlock]:
+        block: TraceBlock | None = self
         while block is not None:
             yield block
             block = block.enclosing
@@ -52,11 +52,11 @@ class Block:
         return any_of(list(self.failures.values()))
 
 
-_block: ContextVar[Block | None] = ContextVar("block", default=None)
+_block: ContextVar[TraceBlock | None] = ContextVar("block", default=None)
 
 
 @contextmanager
-def inside(block: Block | None) -> Iterator[Any]:
+def inside(block: TraceBlock | None) -> Iterator[Any]:
     token = _block.set(block)
     try:
         yield block
@@ -64,18 +64,18 @@ def inside(block: Block | None) -> Iterator[Any]:
         _block.reset(token)
 
 
-def ignoring_failures() -> AbstractContextManager[Block]:
+def ignoring_failures() -> AbstractContextManager[TraceBlock]:
     """Return a context whose failures are dropped."""
-    block = Block()
+    block = TraceBlock()
     block.has_handler = False
     return inside(block)
 
 
-def current_block() -> Block | None:
+def current_block() -> TraceBlock | None:
     return _block.get()
 
 
-def open_blocks() -> list[Block]:
+def open_blocks() -> list[TraceBlock]:
     block = _block.get()
     return [] if block is None else list(block.outwards())
 
@@ -181,7 +181,7 @@ def is_deliberate(error: BaseException) -> bool:
 @contextmanager
 def trying() -> Iterator[None]:
     """In here a failure is raised, on a path of its own, since a handler may be waiting for it."""
-    block = Block(is_try=True)
+    block = TraceBlock(is_try=True)
     try:
         with inside(block if block.enclosing else None):
             yield

@@ -13,7 +13,7 @@ import numpy as np
 from ..ir import build, graph, ops
 from ..ir.graph import FLOAT32, FLOAT64, INT32, Node, Shape, TraceError
 from ..ir.tree import Tree, leaves, map_leaves
-from ..syntax.snapshots import Snapshot
+from ..syntax.snapshots import TraceSnapshot
 from . import capture, control_flow, failures
 from .namespace import adapt
 from .tracer import Array, Tracer, as_node, holds_tracer, literal
@@ -35,8 +35,8 @@ def trace_call(
 
     start, state = next(graph.serials), capture.current()
     if state is not None and not state.surroundings:
-        state.surroundings.append(Snapshot([function, *args]))
-    with graph.watching_refusals() as refusals, failures.inside(failures.Block()) as block:
+        state.surroundings.append(TraceSnapshot([function, *args]))
+    with graph.watching_refusals() as refusals, failures.inside(failures.TraceBlock()) as block:
         nodes = [control_flow.over_all_paths(once).node, *block.failures.values()]
     for refusal in refusals:
         # Its handler ran for a reason that would not arise on plain arrays.

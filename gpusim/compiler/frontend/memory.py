@@ -46,7 +46,7 @@ def _refuse_alias() -> NoReturn:
 
 
 @dataclass(frozen=True, slots=True)
-class Row:
+class TableRow:
     """This makes the node for one row of a table, if that is ever wanted by itself."""
 
     table: Node

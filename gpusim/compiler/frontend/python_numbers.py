@@ -4,6 +4,7 @@ They raise on a division by zero, their booleans add up, and a negative power of
 float. Which kind a value is may depend on the lane, as in `max(0.0, x)`, so it is a flag.
 """
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,13 @@ _DIVISIONS = ("divide", "floor_divide", "remainder", "divmod")
 # On booleans these give another number in Python than in NumPy, or NumPy refuses them.
 _COUNTING = ("add", "subtract", "negative", "positive", "invert")
 _LARGEST_EXACT_FLOAT = 2.0**53
+_DISPATCHERS = ("gpusim.compiler.frontend.tracer", "gpusim.compiler.frontend.composite")
+_ACTING_FOR_PYTHON = (
+    "gpusim.compiler.frontend",
+    "gpusim.compiler.syntax",
+    "gpusim.compiler.library.python_",
+    "gpusim.compiler.library.complex",
+)
 
 
 def as_python(value: Array, is_python: bool | Node = True) -> Tracer:
@@ -55,6 +63,8 @@ def operate(name: str, *operands: Any) -> Any:
             return UFUNCS[name](*operands)
         if each is not True and each is not flag:
             flag = both(None if flag is True else flag_node(flag), flag_node(each))
+    if _is_asked_by_a_formula():
+        return UFUNCS[name](*operands)
     if name in _COUNTING and all(_kind(operand) == "b" for operand in operands):
         if flag is not True:
             raise TraceError("Python's booleans add up and NumPy's do not; multiply one by 1")
@@ -70,6 +80,15 @@ def operate(name: str, *operands: Any) -> Any:
     if isinstance(result, tuple):
         return tuple(as_python(part, flag) for part in result)
     return as_python(result, flag)
+
+
+def _is_asked_by_a_formula() -> bool:
+    """gpusim's formulae turn plain numbers into NumPy's, so they take traced ones as those too."""
+    frame = sys._getframe(2)
+    while frame.f_back is not None and frame.f_globals.get("__name__") in _DISPATCHERS:
+        frame = frame.f_back
+    module = str(frame.f_globals.get("__name__"))
+    return module.startswith("gpusim.") and not module.startswith(_ACTING_FOR_PYTHON)
 
 
 def _kind(value: Any) -> str:

@@ -222,7 +222,7 @@ def over_selections(function: Callable[..., Any], *operands: Any) -> Any:
         spare = np.take(operand.candidates, place, operand.axis, mode="clip")
         return np.where(operand.spread_mask, operand.candidates, without_gradient(spare))
 
-    with failures.inside(failures.current_block() and failures.Block()) as block:
+    with failures.inside(failures.current_block() and failures.TraceBlock()) as block:
         result = function(*map(completed, operands))
     if block is not None:
         failures.pass_on(block.failures, tracer.as_node(first.mask.any()))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from ..frontend import tracer
-from ..frontend.memory import Row
+from ..frontend.memory import TableRow
 from ..frontend.tracer import FUNCTIONS, Array, Tracer
 from ..ir import build
 from ..ir.graph import UNROLLED, Node
@@ -132,7 +132,7 @@ def _stack_many(items: Sequence[Any]) -> Tracer:
 
     def run_of(numbered: tuple[int, Any]) -> Any:
         place, item = numbered
-        if type(item) is Tracer and type(row := item.pending) is Row:
+        if type(item) is Tracer and type(row := item.pending) is TableRow:
             return row.table, row.place - place
         return place if tracer.holds_tracer(item) else None
 

@@ -12,14 +12,14 @@ import numpy as np
 
 from ..frontend import failures
 from ..frontend.control_flow import as_condition, decide, decisions, explore
-from ..frontend.failures import Block, both, negated
+from ..frontend.failures import TraceBlock, both, negated
 from ..frontend.python_numbers import as_python
 from ..frontend.tracer import Tracer, holds_tracer
 from ..ir import build
 from ..ir.graph import BOOL, Node, TraceError
 from . import lists
 from .merging import CannotMerge, Merger, read
-from .snapshots import Changes, Snapshot, apply
+from .snapshots import Changes, TraceSnapshot, apply
 from .tables import NUMBERS, has_gaps
 
 Arm = Callable[[], Any] | None
@@ -45,7 +45,7 @@ def not_(value: Any) -> Any:
 def branch(test: Any, if_true: Arm, if_false: Arm) -> None:
     holds = truth(test)
     if type(holds) is Tracer:
-        before = Snapshot([if_true, if_false])
+        before = TraceSnapshot([if_true, if_false])
         if before.is_complete:
             _trace_both(holds.node, if_true, if_false, before)
             return
@@ -53,12 +53,12 @@ def branch(test: Any, if_true: Arm, if_false: Arm) -> None:
         arm()
 
 
-def _trace_both(condition: Node, if_true: Arm, if_false: Arm, before: Snapshot) -> None:
+def _trace_both(condition: Node, if_true: Arm, if_false: Arm, before: TraceSnapshot) -> None:
     if len(failures.open_blocks()) > _DEEPEST:
         raise TraceError("it calls itself to a depth that depends on traced values; use a loop")
     blocks, outcomes, errors = [], [], []
     for arm, is_taken in ((if_true, condition), (if_false, negated(condition))):
-        blocks.append(block := Block(is_taken))
+        blocks.append(block := TraceBlock(is_taken))
         if (error := _raised_by(arm, block)) is not None:
             errors.append(error)
         changes: Changes = {}
@@ -88,7 +88,7 @@ def _trace_both(condition: Node, if_true: Arm, if_false: Arm, before: Snapshot) 
         raise errors[0]
 
 
-def _raised_by(arm: Arm, block: Block) -> Exception | None:
+def _raised_by(arm: Arm, block: TraceBlock) -> Exception | None:
     """Run the arm, and return the exception that Python would raise in it too, if there is one."""
     with failures.inside(block):
         try:
@@ -160,7 +160,7 @@ def is_same(a: Any, b: Any) -> Any:
 
 def explored(block: Callable[[], None]) -> None:
     """Run a block once for each path through what it decides, and merge the paths at its end."""
-    before, enclosing = Snapshot([block]), failures.current_block()
+    before, enclosing = TraceSnapshot([block]), failures.current_block()
     if not before.is_complete or enclosing is None or enclosing.is_try:
         block()
         return

@@ -20,10 +20,47 @@ from .tables import as_selection, has_gaps, unknown_length
 # From the function that takes each element, to the running of a comprehension's loops.
 Producer = Callable[[Any], None]
 _REDUCERS = [TRACED_BUILTINS[name] for name in ("sum", "any", "all", "sorted")]
+_EXHAUSTING = [list, tuple, *(TRACED_BUILTINS[name] for name in ("sum", "min", "max", "sorted"))]
+
+
+class GeneratorExpression:
+    """This runs as one loop if it is used up at once, and otherwise as Python's own generator."""
+
+    def __init__(
+        self, source: Any, producer: Callable[[Any], Producer], generator: Callable[[Any], Any]
+    ) -> None:
+        self._producer: Producer | None = producer(source)
+        self._generator = generator(source)
+
+    def __iter__(self) -> "GeneratorExpression":
+        return self
+
+    def __next__(self) -> Any:
+        self._producer = None
+        return next(self._generator)
+
+    def taken_whole(self) -> Producer | None:
+        """Return the producer of all its elements, unless one has been taken already."""
+        producer, self._producer = self._producer, None
+        if producer is not None:
+            self._generator = iter(())
+        return producer
 
 
 def callee(function: Any) -> Any:
     """Return what to call in place of this function."""
+    if any(function is each for each in _EXHAUSTING):
+        return functools.partial(_exhausting, function)
+    return _callee(function)
+
+
+def _exhausting(function: Any, /, *args: Any, **options: Any) -> Any:
+    if args and type(args[0]) is GeneratorExpression and (produce := args[0].taken_whole()):
+        return consume(function, produce, *args[1:], **options)
+    return _callee(function)(*args, **options)
+
+
+def _callee(function: Any) -> Any:
     if function is TRACED_BUILTINS["len"]:
         return lambda items: (
             lists.length(items) if isinstance(items, list | tuple) else function(items)

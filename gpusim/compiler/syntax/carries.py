@@ -16,7 +16,7 @@ from ..frontend.tracer import Tracer, as_node, hook
 from ..ir import build
 from ..ir.graph import BOOL, Node, TraceError
 from .merging import CannotMerge, Either, Merger, options_of, split
-from .snapshots import ANY_VALUE, UNKNOWN, Marker, Snapshot, is_outside
+from .snapshots import ANY_VALUE, UNKNOWN, Marker, TraceSnapshot, is_outside
 from .tables import is_numeric
 
 _MOST_OPTIONS = 8
@@ -26,13 +26,13 @@ def _merger() -> Merger:
     return Merger(build.empty((), BOOL))
 
 
-def widened(old: Any, new: Any, before: Snapshot) -> Any:
+def widened(old: Any, new: Any, before: TraceSnapshot) -> Any:
     """Return the pattern that covers both."""
     pattern = _merger().variable(carriable(old, before), carriable(new, before))
     return pattern if len(options_of(pattern)) <= _MOST_OPTIONS else UNKNOWN
 
 
-def carriable(value: Any, before: Snapshot) -> Any:
+def carriable(value: Any, before: TraceSnapshot) -> Any:
     """Return the value, with `UNKNOWN` wherever it is something that no loop can carry."""
     kept = [pair for pair in options_of(value) if _can_carry(pair[0], before)]
     if len(kept) == len(options_of(value)):
@@ -41,7 +41,7 @@ def carriable(value: Any, before: Snapshot) -> Any:
     return UNKNOWN if is_kept is None else Either([*kept, (UNKNOWN, negated(is_kept))])
 
 
-def _can_carry(value: Any, before: Snapshot) -> bool:
+def _can_carry(value: Any, before: TraceSnapshot) -> bool:
     """An object of another kind stays as it is, so must not be one that the body has made."""
     if type(value) is Tracer:
         return not value.root.is_spoiled

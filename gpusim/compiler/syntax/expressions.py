@@ -1,10 +1,11 @@
 """This rewrites the expressions that branch or loop, and those that must see a traced value."""
 
 import ast
+import copy
 from typing import Any
 
 RUNTIME = "_gpusim"
-_ITEM, _EMIT = "_gpusim_item", "_gpusim_emit"
+_ITEM, _EMIT, _SOURCE = "_gpusim_item", "_gpusim_emit", "_gpusim_source"
 # These use up a generator at once, so it need not be lazy.
 _CONSUMERS = {"sum", "min", "max", "any", "all", "list", "tuple", "sorted", "fsum", "prod"}
 
@@ -98,6 +99,17 @@ class ExpressionRewriter(ast.NodeTransformer):
         if not self._can_loop(node):
             return self.generic_visit(node)
         return call("listed", self._producer(node))
+
+    def visit_GeneratorExp(self, node: ast.GeneratorExp) -> Any:
+        """It is written in two ways, since only later code shows how it will be used up."""
+        if not self._can_loop(node):
+            return self.generic_visit(node)
+        source = self.iterable(node.generators[0].iter)
+        node.generators[0].iter = name(_SOURCE)
+        producer = thunk(self._producer(copy.deepcopy(node)), _SOURCE)
+        return call(
+            "GeneratorExpression", source, producer, thunk(self.generic_visit(node), _SOURCE)
+        )  # type: ignore[arg-type]
 
     def _can_loop(self, node: Any) -> bool:
         return not _is_tied_to_its_frame(node) and not any(g.is_async for g in node.generators)

@@ -16,7 +16,7 @@ from ..frontend.python_numbers import as_python, python_flag
 from ..frontend.tracer import Tracer, as_node, as_tracer, common_dtype, is_traced_key, part_of_plain
 from ..ir.graph import INT64, NeedsTracedArrays, TraceError
 from .merging import LONGEST_LISTED, Merger
-from .snapshots import Snapshot, is_outside, watch
+from .snapshots import TraceSnapshot, is_outside, watch
 from .tables import as_selection, has_gaps, is_numeric, table_of, unknown_length
 
 
@@ -186,7 +186,7 @@ class _ListTarget:
         elif len(items) > LONGEST_LISTED:
             raise NeedsArray(items)
         else:
-            index, before = _from_start(key, len(items)), Snapshot([items, value])
+            index, before = _from_start(key, len(items)), TraceSnapshot([items, value])
             for place, old in enumerate(items):
                 items[place] = Merger(as_condition(index == place), before).value(value, old)
 

@@ -20,7 +20,7 @@ from ..ir.graph import (
 from .branches import and_, branch, not_, truth
 from .iterables import numbered
 from .rolling import NeedsFixedLength, RolledLoop
-from .snapshots import Snapshot
+from .snapshots import TraceSnapshot
 from .tables import Maybe, unknown_length
 
 HasLeft = Callable[[], Any] | None
@@ -103,7 +103,7 @@ class _PythonLoop:
         state = capture.current()
         may_roll = state is None or self._key not in state.unrolled_loops
         prefers_rolled = state is not None and state.strategy == "rolled" and self._most > 2
-        start = _Checkpoint(self._advance) if may_roll and self._most > 2 else None
+        start = _LoopStart(self._advance) if may_roll and self._most > 2 else None
         began, work = _operations(), 0
         while self._goes_on() is not False and self._done < self._most:
             is_open_ended = not has_length and type(self._goes_on()) is Tracer
@@ -189,11 +189,11 @@ class _PythonLoop:
         return loop, loop.trace()
 
 
-class _Checkpoint:
+class _LoopStart:
     """This lets a loop that turns out to be long start again, with none of its trips unrolled."""
 
     def __init__(self, advance: Callable[[Any], None]) -> None:
-        self._snapshot, self._block = Snapshot([advance]), failures.current_block()
+        self._snapshot, self._block = TraceSnapshot([advance]), failures.current_block()
         self._failures = {} if self._block is None else dict(self._block.failures)
 
     def restore(self) -> bool:

@@ -18,7 +18,7 @@ from ..frontend.python_numbers import as_python, chosen, flag_node, python_flag
 from ..frontend.tracer import Tracer, apply_function, as_node
 from ..ir import build
 from ..ir.graph import BOOL, Node, TraceError
-from .snapshots import ANY_VALUE, UNBOUND, UNKNOWN, Changes, Snapshot, is_outside, watch
+from .snapshots import ANY_VALUE, UNBOUND, UNKNOWN, Changes, TraceSnapshot, is_outside, watch
 from .tables import Maybe, has_gaps, is_numeric, members_of, table_of
 
 Flag = bool | Node
@@ -128,7 +128,7 @@ class Merger:
     """
 
     condition: Node
-    before: Snapshot | None = None
+    before: TraceSnapshot | None = None
     _merged: dict[tuple[int, int], tuple[Any, ...]] = field(default_factory=dict)
 
     def variable(self, a: Any, b: Any) -> Any:

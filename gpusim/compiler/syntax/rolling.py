@@ -26,7 +26,7 @@ from . import carries
 from .branches import explored
 from .lists import EarlierItems, NeedsArray, is_open
 from .merging import LONGEST_LISTED, options_of
-from .snapshots import UNBOUND, UNKNOWN, Snapshot, are_same, contents, is_outside, put
+from .snapshots import UNBOUND, UNKNOWN, TraceSnapshot, are_same, contents, is_outside, put
 from .tables import Table, has_gaps, table_of
 
 _MOST_ATTEMPTS = 12
@@ -89,7 +89,7 @@ class RolledLoop:
     ) -> None:
         self._trip, self._trips, self._goes_on = trip, trips, goes_on
         self._has_peeled = has_peeled
-        self.before = Snapshot([trip, goes_on])
+        self.before = TraceSnapshot([trip, goes_on])
         self._slots: dict[tuple[int, Any], _Slot] = {}
         self._lists: dict[int, _GrowingList] = {}
         # The arrays that it writes to, and those that may be another name for one of those.
@@ -133,7 +133,9 @@ class RolledLoop:
         number = as_python(Tracer(build.cast(loop.counter, INT64)))
         self._install(iter(self._carries[first is not None :]), number)
         installed = {key: contents(holder) for key, (holder, _) in self.before.holders.items()}
-        copies = Snapshot(installed[id(slot.holder)][slot.key] for slot in self._slots.values())
+        copies = TraceSnapshot(
+            installed[id(slot.holder)][slot.key] for slot in self._slots.values()
+        )
         explored(functools.partial(self._trip, number))
         self.before.check_arrays()
         is_changed = any(key not in self.before.seen for key in copies.changes(of_arrays=False))

@@ -16,7 +16,7 @@ from .branches import (
     or_,
     truth,
 )
-from .calls import callee, consume, listed
+from .calls import GeneratorExpression, callee, consume, listed
 from .iterables import iterable
 from .lists import item, target
 from .loops import for_each, while_
@@ -27,7 +27,7 @@ from .snapshots import ANY_VALUE
 KEYS = np.s_
 
 __all__ = [
-    "ANY_VALUE", "KEYS", "and_", "branch", "callee", "caught", "chain", "choose", "consume",
-    "explored", "for_each", "is_in", "is_same", "item", "iterable", "listed", "not_", "or_", "read",
-    "target", "truth", "trying", "while_",
+    "ANY_VALUE", "KEYS", "GeneratorExpression", "and_", "branch", "callee", "caught", "chain",
+    "choose", "consume", "explored", "for_each", "is_in", "is_same", "item", "iterable", "listed",
+    "not_", "or_", "read", "target", "truth", "trying", "while_",
 ]  # fmt: skip

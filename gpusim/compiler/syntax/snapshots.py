@@ -111,7 +111,7 @@ def _global_names(code: types.CodeType) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for part in with_nested(code) for name in part.co_names))
 
 
-class Snapshot:
+class TraceSnapshot:
     """This holds the contents of everything that can be reached from some values.
 
     It `is_complete` unless it has met hidden state, such as an iterator's or a generator's.
@@ -219,7 +219,7 @@ def apply(changes: Changes) -> None:
         put(holder, new)
 
 
-def _outside() -> list[Snapshot]:
+def _outside() -> list[TraceSnapshot]:
     state = capture.current()
     return [] if state is None else state.surroundings
 
@@ -233,13 +233,13 @@ def watch(value: Any) -> Any:
     """Return a value that stands for another object, and refuse the trace if it is changed."""
     state = capture.current()
     if state is not None and type(value) not in _SCALARS:
-        snapshot = Snapshot([value])
+        snapshot = TraceSnapshot([value])
         if snapshot.holders or snapshot._arrays:
             state.final_checks.append(functools.partial(_check_unchanged, snapshot))
     return value
 
 
-def _check_unchanged(snapshot: Snapshot) -> None:
+def _check_unchanged(snapshot: TraceSnapshot) -> None:
     snapshot.check_arrays()
     if snapshot.changes():
         raise TraceError(

@@ -18,7 +18,7 @@ from ..frontend.inspection import with_nested
 Definition = ast.FunctionDef | ast.Lambda
 
 
-class Source(NamedTuple):
+class FunctionSource(NamedTuple):
     definition: Definition
     # The class around it, after which its private names are mangled.
     class_name: str | None
@@ -28,7 +28,7 @@ def future_flags(code: types.CodeType) -> int:
     return code.co_flags & __future__.annotations.compiler_flag
 
 
-def source_of(code: types.CodeType, scope: dict[str, Any]) -> Source | None:
+def source_of(code: types.CodeType, scope: dict[str, Any]) -> FunctionSource | None:
     """Return a copy of the definition that gives exactly this code, if there is one."""
     for is_second_look in (False, True):
         if is_second_look:
@@ -42,7 +42,7 @@ def source_of(code: types.CodeType, scope: dict[str, Any]) -> Source | None:
     return None
 
 
-def _verified(code: types.CodeType, text: str) -> Source | None:
+def _verified(code: types.CodeType, text: str) -> FunctionSource | None:
     for place, statement in enumerate(_parsed(text).body):
         if _first_line(statement) <= code.co_firstlineno <= (statement.end_lineno or 0):
             candidates = [each for each in _definitions(statement) if _holds(each.definition, code)]
@@ -70,10 +70,10 @@ def _first_line(node: ast.stmt | ast.expr) -> int:
     return min(each.lineno for each in (node, *getattr(node, "decorator_list", ())))
 
 
-def _definitions(node: ast.AST, class_name: str | None = None) -> Iterator[Source]:
+def _definitions(node: ast.AST, class_name: str | None = None) -> Iterator[FunctionSource]:
     """Yield each function in the node, before those inside it."""
     if isinstance(node, Definition):
-        yield Source(node, class_name)
+        yield FunctionSource(node, class_name)
     for child in ast.iter_child_nodes(node):
         yield from _definitions(child, node.name if isinstance(node, ast.ClassDef) else class_name)
 

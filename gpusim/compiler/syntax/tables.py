@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..frontend.composite import Composite, claimant
-from ..frontend.memory import Row
+from ..frontend.memory import TableRow
 from ..frontend.python_numbers import as_python, python_flag
 from ..frontend.tracer import Tracer, apply_function, as_node, hook
 from ..ir import build
@@ -131,7 +131,7 @@ class Table:
         """Return the items, whose nodes are made only if they are used one by one."""
         if self.column is not None:
             like = build.empty(self.column.shape[1:], self.column.dtype)
-            rows = [Tracer(like, Row(self.column, place)) for place in range(length)]
+            rows = [Tracer(like, TableRow(self.column, place)) for place in range(length)]
             for row in rows if self.is_python else ():
                 row.is_python = True
             return rows

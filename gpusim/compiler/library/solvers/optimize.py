@@ -9,7 +9,7 @@ import numpy as np
 
 from ...autodiff import differentiate, variable
 from ...frontend.capture import in_formula
-from ...frontend.failures import Block, fail_where, inside, pass_on
+from ...frontend.failures import TraceBlock, fail_where, inside, pass_on
 from ...frontend.namespace import adapt
 from ...frontend.python_numbers import as_python
 from ...frontend.tracer import Array, as_node, traced_as
@@ -167,7 +167,7 @@ def in_bracket(
 def _away_from_root(derivative: roots.Function, x: Array, value: Array) -> Array:
     """SciPy stops at an exact root without a call of the derivative, which might raise there."""
     is_called = as_node(value != 0, BOOL)
-    with inside(Block()) as block:
+    with inside(TraceBlock()) as block:
         block.assumptions.append(is_called)
         result = derivative(x)
     pass_on(block.failures, is_called)
