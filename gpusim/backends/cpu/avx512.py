@@ -181,15 +181,18 @@ def _long_log(x: Operand) -> tuple[Operand, Operand]:
 
 
 def power(x: Operand, y: Operand) -> Operand:
-    """The C library takes special values, and whole exponents, whose powers may be exact."""
+    """The C library takes special values, and the whole powers that may be exact."""
+    may_be_exact = y.equals(intrinsic("rint", y))
     if x.dtype == FLOAT64:
+        # The square of a number with over 27 significant bits has over 53.
+        may_be_exact &= (x.bits & (2**26 - 1)).equals(0) | (abs(y) < 2.0)
         logarithm, further = _long_log(x)
         exponent, error = _product_and_error(y, logarithm)
         quick = exp(exponent, fma(y, further, error))
     else:
         exponent = y.astype(FLOAT64) * log(x.astype(FLOAT64))
         quick = exp(exponent).astype(x.dtype)
-    is_special = ~(abs(exponent) < 700.0) | y.equals(intrinsic("rint", y))
+    is_special = ~(abs(exponent) < 700.0) | may_be_exact
     return select(is_special, maths.per_lane("pow", x, y, only=is_special), quick)
 
 
