@@ -183,3 +183,41 @@ def test_the_failure_probability_of_a_series_system_in_a_loop(model):
     exact = -np.expm1(st.norm.logcdf(4.5 + 0.01 * np.arange(40)).sum())
     found = gs.tail_probability(model, [st.norm()] * 40, below=0, rtol=0.03, seed=1)
     assert_within_error(found, exact, at_most=0.04 * exact)
+
+
+def changed_after_append(x):
+    state, states = x[:2].copy(), []
+    for y in control_flow.ROWS:
+        if y > 1.5 + x[2]:
+            state[0] = 0
+        state = 0.9 * state + y
+        states.append(state)
+    return np.sum(states)
+
+
+def changed_after_the_loop(x):
+    state, states = x[:2], []
+    for y in control_flow.ROWS:
+        state = 0.9 * state + y
+        states.append(state)
+    if x[2] > 0.9:
+        state[0] = 0
+    return np.sum(states)
+
+
+@each_of([changed_after_append, changed_after_the_loop])
+def test_a_list_shows_later_changes_to_its_items(model):
+    np.testing.assert_allclose(run_traced("numpy", model, POINTS), run_plain(model, POINTS))
+
+
+def test_what_a_summary_of_a_list_cannot_answer_takes_another_route():
+    def model(x):
+        levels = [1.0]
+        while levels[-1] > x:
+            levels.append(0.9 * levels[-1])
+        return levels[len(levels) // 2]
+
+    with warns("compiled_by_numba", "plain_python", about="while loop"):
+        found = gs.expectation(model, st.uniform(0.1, 0.5), n=100, seed=1)
+    draws = gs.sample(st.uniform(0.1, 0.5), 100, seed=1)
+    assert found.value == pytest.approx(run_plain(model, draws).mean())

@@ -1,9 +1,12 @@
 """Models with Python's control flow, as users write them. Each takes six numbers in (0.1, 1)."""
 
+import collections
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 ROWS = np.random.default_rng(0).normal(size=60)
 LISTED = ROWS.tolist()
@@ -297,10 +300,45 @@ def growing_window(x, rows=ROWS):
     return total
 
 
+def until_small(x):
+    levels, pairs, large = [1.0, x[0]], [], []
+    while levels[-1] > 0.01 * x[1]:
+        levels.append(0.5 * levels[-1] + 0.3 * x[2] * levels[-2])
+        pairs.append((len(levels), x[3] * levels[-1]))
+        if levels[-1] > 0.3:
+            large.append(x[4:] * levels[-1])
+    path = np.array(levels)
+    ends = levels[0] + pairs[-1][0] * pairs[0][1] + (np.mean(large, axis=0)[1] if large else 0)
+    return ends + sum(levels) + min(levels) + path.std(ddof=1) + np.max(path) + path[-2] * len(path)
+
+
+def delayed_orders(x, rows=ROWS):
+    stock, cost, due = 3.0, 0, collections.deque([0, 0, 0])
+    for y in rows:
+        stock += due.popleft() - abs(y) * x[0]
+        due.append(3 * x[1] if stock + sum(due) < 2 else 0)
+        cost += max(stock, 0) + 5 * max(-stock, 0)
+    return cost
+
+
+def functional(x, rows=ROWS):
+    smoothed = functools.reduce(lambda level, y: level * x[0] + y, rows)
+    return smoothed + sum(map(lambda y, z: math.tanh(y * x[1]) * z, rows, rows[::-1]))
+
+
+def data_frame(x, rows=ROWS):
+    frame = pd.DataFrame({"y": rows, "seen": rows > 0, "group": np.arange(len(rows)) % 6})
+    total = sum(x[row.group] * row.y for row in frame.itertuples() if row.seen)
+    for label, row in frame.iterrows():
+        if row["seen"]:
+            total += math.sin(x[row.group] * row["y"] + label)
+    return total
+
+
 # Those with `rows` have loops of that length.
 MODELS = [
     huber, box_prior, newton, until_converged, first_passage, garch, euler, bar, heat, appended,
     filled_list, kept_if, generators, by_time, traced_count, triangular, best_so_far, regimes,
     objects, records, closures, double_buffer, handled, kalman, insertion_sort, nested_lists,
-    lagged, growing_window,
+    lagged, growing_window, until_small, delayed_orders, functional, data_frame,
 ]  # fmt: skip

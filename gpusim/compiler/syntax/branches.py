@@ -20,6 +20,7 @@ from ..ir.graph import BOOL, Node, TraceError
 from . import lists
 from .merging import CannotMerge, Merger, read
 from .snapshots import Changes, TraceSnapshot, apply
+from .summaries import summary_in
 from .tables import NUMBERS, has_gaps
 
 Arm = Callable[[], Any] | None
@@ -32,7 +33,7 @@ def truth(value: Any) -> Any:
     value = read(value)
     if type(value) is Tracer:
         return as_python(Tracer(as_condition(value)))
-    if has_gaps(value) or lists.is_open(value):
+    if has_gaps(value) or lists.is_open(value) or summary_in(value) is not None:
         return truth(lists.length(value))
     return bool(value)
 

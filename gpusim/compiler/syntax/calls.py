@@ -12,14 +12,17 @@ from ..frontend import failures, namespace
 from ..frontend.built_ins import TRACED_BUILTINS, TRACED_TYPES, plain_like
 from . import lists
 from .branches import and_, branch, not_, or_, truth
+from .iterables import Numbered, iterable
 from .loops import for_each
 from .merging import read
 from .snapshots import ANY_VALUE
+from .summaries import ListSummary, method_of_summarised, summary_in
 from .tables import as_selection, has_gaps, unknown_length
 
 # From the function that takes each element, to the running of a comprehension's loops.
 Producer = Callable[[Any], None]
 _REDUCERS = [TRACED_BUILTINS[name] for name in ("sum", "any", "all", "sorted")]
+_SUMMARISED = {TRACED_BUILTINS[name]: name for name in ("sum", "min", "max")}
 _EXHAUSTING = [list, tuple, *(TRACED_BUILTINS[name] for name in ("sum", "min", "max", "sorted"))]
 
 
@@ -57,21 +60,30 @@ def callee(function: Any) -> Any:
 def _exhausting(function: Any, /, *args: Any, **options: Any) -> Any:
     if args and type(args[0]) is GeneratorExpression and (produce := args[0].taken_whole()):
         return consume(function, produce, *args[1:], **options)
+    if args and (summary := summary_in(args[0])) is not None:
+        if len(args) > 1 or options or function not in _SUMMARISED:
+            raise unknown_length()
+        return summary.by_builtin(_SUMMARISED[function])
     return _callee(function)(*args, **options)
 
 
 def _callee(function: Any) -> Any:
     if function is TRACED_BUILTINS["len"]:
-        return lambda items: (
-            lists.length(items) if isinstance(items, list | tuple) else function(items)
-        )
+        kinds = list | tuple | ListSummary
+        return lambda items: (lists.length if isinstance(items, kinds) else function)(items)
     if function is TRACED_BUILTINS["min"] or function is TRACED_BUILTINS["max"]:
         return functools.partial(_extreme, function)
     if any(function is each for each in _REDUCERS):
         return lambda *args, **options: function(*map(_without_gaps, args), **options)
+    if function is map:
+        return _map
+    if function is functools.reduce:
+        return _reduce
     if function is type:
         return _type
     if type(function) is types.BuiltinMethodType and type(owner := function.__self__) is list:
+        if owner and type(owner[0]) is ListSummary:
+            return method_of_summarised(owner, function.__name__)
         is_special = has_gaps(owner) or lists.is_open(owner)
         if is_special and function.__name__ not in ("append", "extend"):
             raise unknown_length()
@@ -118,6 +130,34 @@ def _beats(compare: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
         _beats(compare, a[0], b[0]),
         lambda: and_(truth(a[0] == b[0]), lambda: _beats(compare, a[1:], b[1:])),
     )
+
+
+def _map(function: Any, /, *sources: Any, **options: Any) -> Any:
+    adapted, rows = callee(function), iterable(zip, *sources, **options)
+    if not isinstance(rows, Numbered):
+        return (adapted(*row) for row in rows)
+
+    def producer(_: Any) -> Producer:
+        return lambda emit: for_each(rows, lambda row: emit(adapted(*row)), emit.is_done)
+
+    return GeneratorExpression(rows, producer, lambda _: (adapted(*row) for row in rows))
+
+
+def _reduce(function: Any, items: Any, /, *initial: Any) -> Any:
+    if not initial:
+        if has_gaps(items := items if isinstance(items, np.ndarray) else callee(list)(items)):
+            raise unknown_length()
+        if len(items) == 0:
+            return functools.reduce(function, items)
+        initial, items = (items[0],), items[1:]
+    (value,) = initial
+
+    def step(item: Any) -> None:
+        nonlocal value
+        value = callee(function)(read(value), item)
+
+    for_each(items, step, None)
+    return read(value)
 
 
 def _without_gaps(items: Any) -> Any:

@@ -8,6 +8,7 @@ RUNTIME = "_gpusim"
 _ITEM, _EMIT, _SOURCE = "_gpusim_item", "_gpusim_emit", "_gpusim_source"
 # These use up a generator at once, so it need not be lazy.
 _CONSUMERS = {"sum", "min", "max", "any", "all", "list", "tuple", "sorted", "fsum", "prod"}
+_OVER_ROWS = ("itertuples", "iterrows")
 
 
 def name(identifier: str) -> ast.Name:
@@ -50,6 +51,10 @@ class ExpressionRewriter(ast.NodeTransformer):
 
     def iterable(self, node: ast.expr) -> ast.expr:
         """Return what a loop runs over, keeping `range`, `zip` and their kin open to view."""
+        if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _OVER_ROWS:
+            made = call("rows_of", self.visit(node.func), *map(self.visit, node.args))
+            made.keywords = [self.visit(each) for each in node.keywords]
+            return ast.copy_location(made, node)
         is_plain_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
         if not is_plain_call or any(isinstance(each, ast.Starred) for each in node.args):  # type: ignore[attr-defined]
             return self.visit(node)

@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +14,10 @@ from ..frontend.built_ins import TRACED_BUILTINS
 from ..frontend.composite import Composite
 from ..frontend.python_numbers import as_python
 from ..frontend.tracer import Tracer, holds_tracer
+from ..ir.graph import TraceError
 from ..library.selections import Selection
 from . import lists
+from .snapshots import UNKNOWN
 from .tables import Maybe, has_gaps, unknown_length
 
 # Iterators with an end and no effects, which can be listed in advance.
@@ -119,3 +122,44 @@ def iterable(function: Any, *args: Any, **options: Any) -> Any:
         lambda: TRACED_BUILTINS["min"]([part.length() for part in parts]),
         lambda number: tuple(part.get(number) for part in parts),
     )
+
+
+class _FrameRow:
+    """This is the row of a DataFrame at a traced number, whose fields are read by name."""
+
+    def __init__(self, columns: dict[str, list[Any]], number: Any) -> None:
+        self._columns, self._number = columns, number
+
+    def __getitem__(self, name: Any) -> Any:
+        if not isinstance(name, str) or name not in self._columns:
+            raise TraceError("in a long loop, a DataFrame's row is read by one name at a time")
+        return lists.item(self._columns[name], self._number)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        # A Series's own attributes, such as `size` and `name`, hide the columns of those names.
+        return self[None if hasattr(sys.modules["pandas"].Series, name) else name]
+
+    def __iter__(self) -> Any:
+        return self[None]
+
+
+def rows_of(method: Any, *args: Any, **options: Any) -> Any:
+    """Return `method(*args)`, or its numbered form if it goes through a DataFrame's rows."""
+    rows, table = method(*args, **options), getattr(method, "__self__", None)
+    if table is None or not capture.is_column(table) or not table.columns.is_unique:
+        return rows
+    if method.__name__ == "itertuples":
+        return list(rows)
+    labels, values = list(table.index), table.to_numpy()
+    columns = {name: list(values[:, place]) for place, name in enumerate(table.columns)}
+    has_numbers = table.index.dtype.kind in "iuf"
+
+    def get(number: Any) -> Any:
+        if type(number) is Tracer:
+            label = lists.item(labels, number) if has_numbers else UNKNOWN
+            return label, _FrameRow(columns, number)
+        return labels[number], table.iloc[number]
+
+    return Numbered(labels.__len__, get)

@@ -17,6 +17,7 @@ from ..frontend.tracer import Tracer, as_node, as_tracer, common_dtype, is_trace
 from ..ir.graph import INT64, NeedsTracedArrays, TraceError
 from .merging import LONGEST_LISTED, Merger
 from .snapshots import TraceSnapshot, is_outside, watch
+from .summaries import ListSummary, summary_in
 from .tables import as_selection, has_gaps, is_numeric, table_of, unknown_length
 
 
@@ -69,6 +70,8 @@ def is_open(value: Any) -> bool:
 
 
 def length(items: Any) -> Any:
+    if (summary := summary_in(items)) is not None:
+        return summary.count
     if is_open(items):
         if items[0].count is None:
             raise unknown_length()
@@ -99,6 +102,8 @@ def item(container: Any, key: Any) -> Any:
     """Return `container[key]`."""
     if type(container) is Tracer:
         return container[key]
+    if type(container) is list and container and type(container[0]) is ListSummary:
+        return summary_in(container)[key]  # type: ignore[index]
     if is_open(container):
         return _item_of_open(container, key)
     if has_gaps(container):
@@ -211,6 +216,8 @@ class _ArrayTarget:
 def target(container: Any) -> Any:
     """Return what takes the place of `container` in `container[key] = value`."""
     if type(container) is list:
+        if container and type(container[0]) is ListSummary:
+            raise unknown_length()
         return _ListTarget(container)
     return _ArrayTarget(container) if isinstance(container, np.ndarray) else container
 

@@ -19,8 +19,10 @@ from ..ir.graph import (
 )
 from .branches import and_, branch, not_, truth
 from .iterables import numbered
+from .lists import is_open
 from .rolling import NeedsFixedLength, RolledLoop
 from .snapshots import TraceSnapshot
+from .summaries import ListSummary, summary_in
 from .tables import Maybe, unknown_length
 
 HasLeft = Callable[[], Any] | None
@@ -183,10 +185,27 @@ class _PythonLoop:
                 # Every lane takes all the trips, and those that have left do nothing in them.
                 def trip(number: Any) -> None:
                     branch(goes_on(), lambda: advance(number), None)
-            else:
+            elif any(summary_in(items) is not None for items, _ in need.lists):
                 raise
+            else:
+                return self._rolled_with_summaries(need.lists, is_counted, has_peeled=has_peeled)
         loop = RolledLoop(trip, trips, None, has_peeled=has_peeled)
         return loop, loop.trace()
+
+    def _rolled_with_summaries(
+        self, lists: list[tuple[list[Any], Any]], is_counted: bool, *, has_peeled: bool
+    ) -> tuple[RolledLoop, Any]:
+        originals = [(items, list(items)) for items, _ in lists]
+        try:
+            for items, blank in lists:
+                if is_open(items):
+                    raise unknown_length()
+                items[:] = [ListSummary.of(items, blank)]
+            return self._rolled(is_counted, has_peeled=has_peeled)
+        except Exception:
+            for items, original in originals:
+                items[:] = original
+            raise
 
 
 class _LoopStart:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import types
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -217,6 +218,8 @@ class Merger:
             return joined_states(self.condition, a, b)
         if isinstance(holder, list):
             return self._items(a, b)
+        if isinstance(holder, collections.deque) and len(a) == len(b):
+            return list(map(self.value, a, b))
         if not isinstance(a, dict) or list(a) != list(b):
             raise CannotMerge
         return {key: self.value(a[key], b[key]) for key in a}

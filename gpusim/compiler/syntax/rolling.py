@@ -20,17 +20,17 @@ from ..frontend.control_flow import OpenLoop
 from ..frontend.integers import declare_bounds
 from ..frontend.python_numbers import as_python
 from ..frontend.tracer import Tracer, as_node, literal
-from ..ir import build, ops
-from ..ir.graph import BOOL, INT32, INT64, MAX_ELEMENTS, Node, TraceError, topological_order
+from ..ir import build
+from ..ir.graph import BOOL, INT32, INT64, MAX_ELEMENTS, Node, TraceError
 from . import carries
 from .branches import explored
 from .lists import EarlierItems, NeedsArray, is_open
 from .merging import LONGEST_LISTED, options_of
-from .snapshots import UNBOUND, UNKNOWN, TraceSnapshot, are_same, contents, is_outside, put
-from .tables import Table, has_gaps, table_of
+from .snapshots import UNBOUND, UNKNOWN, TraceSnapshot, are_same, contents, is_outside, put, watch
+from .tables import Maybe, Table, has_gaps, table_of
+from .trip_counts import counted_trips
 
 _MOST_ATTEMPTS = 12
-_MOST_COUNTED_TRIPS = 1_000_000
 
 
 class NeedsPeeling(TraceError):
@@ -41,14 +41,17 @@ class NeedsPeeling(TraceError):
 
 
 class NeedsFixedLength(TraceError):
-    """The loop appends to a list. `trips` is its length, if traced values have no part in that."""
+    """The loop appends to lists, each of which comes here with an item like its own.
 
-    def __init__(self, trips: int | None) -> None:
+    `trips` is the loop's length, if traced values have no part in that.
+    """
+
+    def __init__(self, trips: int | None, lists: list[tuple[list[Any], Any]]) -> None:
         super().__init__(
-            "it appends to a list in a loop whose length depends on traced values; keep a running "
-            "total, or loop over a range and break"
+            "it adds to a list in a loop whose length depends on traced values; use append, or "
+            "loop over a range and break"
         )
-        self.trips = trips
+        self.trips, self.lists = trips, lists
 
 
 @dataclass(eq=False)
@@ -97,6 +100,8 @@ class RolledLoop:
         self._spoiled: dict[int, Tracer] = {}
         # The pairs of arrays that may be one: each a place in a slot, or the `id` of an old array.
         self._shared: set[tuple[Any, Any]] = set()
+        # Whether the body writes into what a slot holds, and whether it appends such a thing.
+        self._changes_carries = self._shares_items = False
         holders = self.before.holders.items()
         self._first_aliases = {key: a.aliases for key, (a, _) in holders if type(a) is Tracer}
 
@@ -138,6 +143,7 @@ class RolledLoop:
         )
         explored(functools.partial(self._trip, number))
         self.before.check_arrays()
+        self._changes_carries = any(key not in self.before.seen for key in copies.changes())
         is_changed = any(key not in self.before.seen for key in copies.changes(of_arrays=False))
         if is_changed and not self._has_peeled:
             # The list or object that the first trip would change may have other names.
@@ -176,7 +182,7 @@ class RolledLoop:
             growing.has_gaps |= has_gaps(new)
         elif isinstance(old, dict) and list(old) != list(new):
             raise NeedsPeeling
-        elif isinstance(old, dict) or isinstance(holder, list | types.CellType):
+        elif isinstance(old, dict) or (len(old) == len(new) and not isinstance(holder, set)):
             keys = [
                 k
                 for k in (old if isinstance(old, dict) else range(len(old)))
@@ -187,7 +193,8 @@ class RolledLoop:
             for key in keys:
                 self._note_assignment(holder, key, old[key], new[key])
         else:
-            raise TraceError(f"its loop changes a {type(holder).__name__}; use a list or an array")
+            kind = type(holder).__name__
+            raise TraceError(f"its loop changes the size of a {kind}; use a list or an array")
 
     def _note_assignment(self, holder: Any, key: Any, old: Any, new: Any) -> None:
         pattern = carries.widened(old, new, self.before)
@@ -304,8 +311,7 @@ class RolledLoop:
         self._appended: dict[_GrowingList, Table] = {}
         for growing in self._lists.values():
             earlier, *recent = growing.items
-            if any(type(each) is Tracer and id(each.root) in self._arrays for each in recent):
-                raise TraceError("it appends an array that it goes on changing; append a copy")
+            self._check_stay_unchanged(recent)
             growing.growth = len(recent)
             if growing.dtype is not None:
                 for place, value in enumerate(recent):
@@ -316,53 +322,35 @@ class RolledLoop:
                 self._appended[growing] = table_of(recent)
         return ends
 
+    def _check_stay_unchanged(self, appended: list[Any]) -> None:
+        """A list would show what later trips do to its items, and a stack of copies would not."""
+        held = TraceSnapshot(appended).holders.keys()
+        is_carried = not held.isdisjoint(TraceSnapshot(self._last.values()).holders)
+        self._shares_items |= is_carried
+        changed = (*self._arrays, *(holder for holder, _ in self._slots))
+        if not held.isdisjoint(changed) or (is_carried and self._changes_carries):
+            raise TraceError("it appends an array that it goes on changing; append a copy")
+
+    def _blank_item(self, growing: _GrowingList) -> Any:
+        table = self._appended.get(growing) or table_of(growing.start)
+        table = table.members[0] if table.kind is Maybe else table
+        zeros = table.mapped(lambda c: build.broadcast(build.literal(0, c.dtype), c.shape))
+        return zeros.rows(1)[0]
+
     def _close(self, loop: OpenLoop, first: Any) -> dict[failures.FailureKind, Node]:
         is_masked = first is not None
         if is_masked and any(growing.growth for growing in self._lists.values()):
-            raise NeedsFixedLength(_counted_trips(self._carries, self._starts, self._ends))
+            lists = [(g.items, self._blank_item(g)) for g in self._lists.values() if g.growth]
+            raise NeedsFixedLength(counted_trips(self._carries, self._starts, self._ends), lists)
         stacked = [column for table in self._appended.values() for column in table.columns]
         trips = None if is_masked else literal(self._trips, INT32)
         results, failed = loop.close(trips, self._starts, self._ends, stacked)
         self._runs_once = first is None or first is True
         nodes = iter(results[is_masked:])
         self._install(nodes, None)
+        if self._shares_items:
+            watch([self._value_in(slot) for slot in self._slots.values()])
         for growing, table in self._appended.items():
             whole = table.mapped(lambda c: build.reshape(next(nodes), (-1, *c.shape[1:])))
             growing.items.extend(whole.rows(self._trips * growing.growth))
         return failed
-
-
-def _counted_trips(carried: list[Node], starts: list[Node], ends: list[Node]) -> int | None:
-    """Return how often a masked loop runs, if plain arithmetic on constants settles that."""
-    places, order = [0], []
-    while True:
-        order = topological_order([each[p] for p in places for each in (starts, ends)], carried)
-        if not (
-            more := [p for p, carry in enumerate(carried) if carry in order and p not in places]
-        ):
-            break
-        places += more
-    known = (*ops.ELEMENTWISE, "constant", "cast")
-    if any(node.op not in known and node not in carried for node in order):
-        return None
-    values: dict[Node, Any] = {}
-
-    def evaluate(nodes: list[Node]) -> None:
-        for node in nodes:
-            inputs = [values[source] for source in node.inputs]
-            if node.op in ops.ELEMENTWISE:
-                values[node] = ops.ELEMENTWISE[node.op](*inputs)
-            else:
-                values[node] = np.asarray(inputs[0] if inputs else node.value, node.dtype)
-
-    in_body = [node for node in order if node.region is carried[0].region and node not in carried]
-    with np.errstate(all="ignore"):
-        evaluate([node for node in order if node.region is not carried[0].region])
-        state = [values[starts[place]] for place in places]
-        for trips in range(_MOST_COUNTED_TRIPS):
-            if not state[0]:
-                return trips
-            values.update(zip((carried[place] for place in places), state, strict=True))
-            evaluate(in_body)
-            state = [values[ends[place]] for place in places]
-    return None

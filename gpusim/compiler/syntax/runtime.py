@@ -17,7 +17,7 @@ from .branches import (
     truth,
 )
 from .calls import GeneratorExpression, callee, consume, listed
-from .iterables import iterable
+from .iterables import iterable, rows_of
 from .lists import item, target
 from .loops import for_each, while_
 from .merging import read
@@ -29,5 +29,5 @@ KEYS = np.s_
 __all__ = [
     "ANY_VALUE", "KEYS", "GeneratorExpression", "and_", "branch", "callee", "caught", "chain",
     "choose", "consume", "explored", "for_each", "is_in", "is_same", "item", "iterable", "listed",
-    "not_", "or_", "read", "target", "truth", "trying", "while_",
+    "not_", "or_", "read", "rows_of", "target", "truth", "trying", "while_",
 ]  # fmt: skip
