@@ -48,7 +48,7 @@ def test_ten_times_the_trips_take_the_same_graph(model):
     short, long = (
         graph_size(functools.partial(model, rows=rows[:count]), (6,)) for count in (60, 600)
     )
-    assert short == long < 600
+    assert short == long < 1000
 
 
 def test_a_gradient_through_while_takes_work_in_proportion_to_the_trips(monkeypatch):

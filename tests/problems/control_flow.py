@@ -1,6 +1,8 @@
 """Models with Python's control flow, as users write them. Each takes six numbers in (0.1, 1)."""
 
+import bisect
 import collections
+import enum
 import functools
 import math
 from dataclasses import dataclass
@@ -335,10 +337,70 @@ def data_frame(x, rows=ROWS):
     return total
 
 
+class Phase(enum.Enum):
+    ELASTIC, PLASTIC = 1, 2
+
+
+class Material:
+    def __init__(self, strength):
+        self.strength, self.phase, self.yielded_at = strength, Phase.ELASTIC, None
+
+    @property
+    def limit(self):
+        return math.sqrt(self.strength) if self.phase is Phase.ELASTIC else self.strength
+
+
+class Steel(Material):
+    def __init__(self, strength):
+        super().__init__(strength)
+        self.__offset = 0
+
+    def stress(self, strain):
+        stress = strain - self.__offset
+        if abs(stress) > 2 * self.limit:
+            stress, self.phase = math.copysign(self.limit, stress), Phase.PLASTIC
+            self.__offset = strain - stress
+            if self.yielded_at is None:
+                self.yielded_at = strain
+        return stress
+
+
+def states_of_objects(x, rows=ROWS):
+    steel, valve, work = Steel(2 * x[0]), {"state": "shut"}, 0
+    for y in rows:
+        stress = steel.stress(y * (1 + x[1]))
+        if valve["state"] == "shut" and stress > 1:
+            valve["state"] = "open"
+        elif stress < -1:
+            valve["state"] = "shut"
+        work += stress * (x[2] if valve["state"] == "open" else y)
+    return work + (steel.yielded_at or 0)
+
+
+def servers(x, rows=ROWS):
+    free, clock, waited = [0.0, 0.1, 0.2], 0, 0
+    for y in rows:
+        clock += x[0] * abs(y)
+        server = free.index(min(free))
+        waited += max(free[server] - clock, 0) * [1, 2, 4][bisect.bisect([-0.5, 0.5], y * x[2])]
+        free[server] = max(free[server], clock) + 2 * x[1]
+    free.sort()
+    return waited + free[1] + next((y * x[3] for y in rows if y > 2.5 * x[4]), -1)
+
+
+def assembled(x, rows=ROWS):
+    stiffness = np.zeros((12, 12))
+    for e, y in enumerate(rows):
+        ends = [e % 12, (5 * e + 1) % 12]
+        stiffness[np.ix_(ends, ends)] += x[e % 6] * y * y * SPRING
+    return np.linalg.solve(stiffness + np.eye(12), np.arange(12))[3]
+
+
 # Those with `rows` have loops of that length.
 MODELS = [
     huber, box_prior, newton, until_converged, first_passage, garch, euler, bar, heat, appended,
     filled_list, kept_if, generators, by_time, traced_count, triangular, best_so_far, regimes,
     objects, records, closures, double_buffer, handled, kalman, insertion_sort, nested_lists,
     lagged, growing_window, until_small, delayed_orders, functional, data_frame,
+    states_of_objects, servers, assembled,
 ]  # fmt: skip

@@ -104,7 +104,7 @@ def _sorted(iterable: Any, /, **options: Any) -> Any:
 
 def plain_like(value: Any, answer: Callable[[Any], Any]) -> Any:
     """Return the answer to a question about a value's type, as plain arrays would give it."""
-    if isinstance(value, Composite):
+    if isinstance(value, Composite) or hasattr(type(value), "__gpusim_refuse__"):
         raise TraceError(f"it asks for the type of a traced {type(value).__name__}")
     if type(value) is not Tracer:
         return answer(value)

@@ -4,6 +4,7 @@ For Python's `if`, a function is run once for each outcome and the runs are merg
 functions stay loops in the kernel, where a Python loop would be unrolled.
 """
 
+import linecache
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -45,10 +46,14 @@ class _BranchPath(Generic[Outcome]):
 _path: ContextVar[_BranchPath | None] = ContextVar("path", default=None)
 
 
-def _too_many_paths() -> TraceError:
+def _too_many_paths(site: tuple) -> TraceError:
+    code, place = site
+    line = next(line for start, end, line in code.co_lines() if start <= place < end) or 0
+    text = linecache.getline(code.co_filename, line).strip()
     return TraceError(
         f"its branches give more than {MAX_PATHS} paths, and must be followed one by one: they are "
         "in code with no source file or in a generator function, or leave values of unlike kinds"
+        f"\n  at {code.co_filename}, line {line}: {text}"
     )
 
 
@@ -67,7 +72,7 @@ def decide(condition: Node) -> bool:
         if earlier is condition:
             return outcome
     if len(path.conditions) == MAX_PATHS:
-        raise _too_many_paths()
+        raise _too_many_paths(capture.call_site())
     path.conditions.append(condition)
     path.sites.append(capture.call_site())
     if len(path.conditions) > len(path.outcomes):
@@ -118,7 +123,7 @@ def explore(
         forks = range(len(forced), len(path.outcomes))
         pending += [[*path.outcomes[:fork], False] for fork in forks]
         if len(paths) + len(pending) > MAX_PATHS:
-            raise _too_many_paths()
+            raise _too_many_paths(path.sites[-1])
     merged = _merge(paths, 0, join)
     failures.pass_on(merged.failures)
     if merged.error is not None:

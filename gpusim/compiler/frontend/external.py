@@ -138,10 +138,10 @@ def why_tracing_failed(error: BaseException) -> str:
         what = "it calls a function that numba has compiled"
     elif foreign := [f for f, _ in frames if package_of(f.f_globals) in ("scipy", "pandas")]:
         module = foreign[0].f_globals["__name__"].partition("._")[0]
-        cure = "gs.dist" if module == "scipy.stats" else "NumPy and scipy.special"
+        cure = "gs.dist" if module == "scipy.stats" else "NumPy and loops"
         what = f"it passes a traced value to {module}; for speed, write that with {cure}"
     for frame, line in reversed(frames):
-        if package_of(frame.f_globals) not in LIBRARIES:
+        if package_of(frame.f_globals) not in LIBRARIES and "\n  at " not in what:
             name = frame.f_code.co_filename
             return f"{what}\n  at {name}, line {line}: {linecache.getline(name, line).strip()}"
     return what

@@ -174,7 +174,9 @@ class _Instance:
         return (object.__getattribute__(self, "_gpusim_real"),)
 
     def __getattribute__(self, name: str) -> Any:
-        return adapt(getattr(object.__getattribute__(self, "_gpusim_real"), name))
+        real = object.__getattribute__(self, "_gpusim_real")
+        getter = users_property(type(real), name)
+        return adapt(getattr(real, name) if getter is None else getter(self))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if tracer.holds_tracer(value):
@@ -314,6 +316,13 @@ def adapt_callee(function: Any) -> Any:
     elif callable(function) and _is_adaptable(kind.__call__):
         return types.MethodType(_AdaptedFunction(kind.__call__), function)
     return adapt(function)
+
+
+def users_property(kind: type, name: str) -> Any:
+    """Return the adapted function behind this attribute, if it is a property that a user wrote."""
+    member = next((vars(each)[name] for each in kind.__mro__ if name in vars(each)), None)
+    is_users_own = type(member) is property and _is_adaptable(member.fget)
+    return _AdaptedFunction(member.fget) if is_users_own else None
 
 
 def _has_own_init(kind: Any) -> bool:

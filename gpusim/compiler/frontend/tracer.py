@@ -148,8 +148,8 @@ class Tracer(ArrayMemory):
 
     def __float__(self) -> NoReturn:
         raise TraceError(
-            "a traced value is used as a plain number: by math, int() or an array that was made "
-            "elsewhere; use NumPy, scipy.special, astype and np.zeros_like"
+            "a traced value is used as a plain number: by a library that cannot be traced, as a "
+            "size, or in an array that was made elsewhere"
         )
 
     __int__ = __index__ = __float__

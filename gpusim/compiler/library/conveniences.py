@@ -109,3 +109,12 @@ def _apply_along_axis(func1d: Any, axis: int, arr: Any, *args: Any, **options: A
     whole = results.reshape(*rows.shape[:-1], *results.shape[1:])
     own = range(array.ndim - 1, whole.ndim)
     return np.moveaxis(whole, own, range(axis, axis + len(own)))
+
+
+@implements(np.ix_)
+def _open_mesh(*indices: Any) -> tuple[Array, ...]:
+    vectors = [as_tracer(each) if holds_tracer(each) else np.ix_(each)[0] for each in indices]
+    if any(each.ndim != 1 or each.dtype.kind == "b" for each in vectors):
+        raise TraceError("ix_ takes traced vectors of integers, and no traced masks")
+    shapes = 1 - 2 * np.eye(len(vectors), dtype=int)
+    return tuple(each.reshape(shape.tolist()) for each, shape in zip(vectors, shapes, strict=True))

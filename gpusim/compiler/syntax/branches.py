@@ -148,6 +148,7 @@ def is_in(value: Any, container: Any) -> Any:
 
 def is_same(a: Any, b: Any) -> Any:
     """Return `a is b`. Of numbers, only Python's two booleans have an identity to rely on."""
+    a, b = read(a), read(b)
     for traced, other in ((a, b), (b, a)):
         if type(traced) is Tracer and traced is not other:
             if type(other) is bool and traced.dtype == BOOL and traced.is_python is not False:

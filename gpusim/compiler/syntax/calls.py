@@ -1,5 +1,6 @@
 """Converted code prepares whatever it calls, and feeds generator expressions to their consumers."""
 
+import bisect
 import functools
 import operator
 import types
@@ -10,12 +11,12 @@ import numpy as np
 
 from ..frontend import failures, namespace
 from ..frontend.built_ins import TRACED_BUILTINS, TRACED_TYPES, plain_like
-from . import lists
+from . import lists, searching
 from .branches import and_, branch, not_, or_, truth
 from .iterables import Numbered, iterable
 from .loops import for_each
 from .merging import read
-from .snapshots import ANY_VALUE
+from .snapshots import ANY_VALUE, FOREIGN
 from .summaries import ListSummary, method_of_summarised, summary_in
 from .tables import as_selection, has_gaps, unknown_length
 
@@ -48,6 +49,22 @@ class GeneratorExpression:
         if producer is not None:
             self._generator = iter(())
         return producer
+
+
+class _WithProperties:
+    def __init__(self, real: Any) -> None:
+        object.__setattr__(self, "real", real)
+
+    def __getattribute__(self, name: str) -> Any:
+        real = object.__getattribute__(self, "real")
+        getter = namespace.users_property(type(real), name)
+        return getattr(real, name) if getter is None else getter(real)
+
+
+def viewed(value: Any) -> Any:
+    """Return what to read an attribute from, so that a property is converted like a method."""
+    is_foreign = str(type(value).__module__).partition(".")[0] in FOREIGN
+    return value if is_foreign else _WithProperties(value)
 
 
 def callee(function: Any) -> Any:
@@ -87,7 +104,11 @@ def _callee(function: Any) -> Any:
         is_special = has_gaps(owner) or lists.is_open(owner)
         if is_special and function.__name__ not in ("append", "extend"):
             raise unknown_length()
+        if function.__name__ in searching.LIST_METHODS and not is_special:
+            return functools.partial(searching.LIST_METHODS[function.__name__], owner)
         return function
+    if function is bisect.bisect_left or function is bisect.bisect_right:
+        return functools.partial(searching.bisected, function)
     return namespace.adapt_callee(function)
 
 
@@ -201,4 +222,20 @@ def consume(function: Any, produce: Producer, /, *args: Any, **options: Any) -> 
 
         produce(_emitter(look, lambda: is_found))
         return is_found if is_any else not_(is_found)
+    if function is next:
+        return _first(produce, *args)
     return callee(function)(listed(produce), *args, **options)
+
+
+def _first(produce: Producer, *default: Any) -> Any:
+    found: Any = default[0] if default else ANY_VALUE
+    is_found = False
+
+    def keep(item: Any) -> None:
+        nonlocal found, is_found
+        found, is_found = item, True
+
+    produce(_emitter(keep, lambda: is_found))
+    if not default:
+        failures.fail_where(not_(is_found), StopIteration())
+    return read(found)

@@ -7,7 +7,7 @@ from typing import Any
 RUNTIME = "_gpusim"
 _ITEM, _EMIT, _SOURCE = "_gpusim_item", "_gpusim_emit", "_gpusim_source"
 # These use up a generator at once, so it need not be lazy.
-_CONSUMERS = {"sum", "min", "max", "any", "all", "list", "tuple", "sorted", "fsum", "prod"}
+_CONSUMERS = {"sum", "min", "max", "any", "all", "list", "tuple", "sorted", "fsum", "prod", "next"}
 _OVER_ROWS = ("itertuples", "iterrows")
 
 
@@ -68,6 +68,12 @@ class ExpressionRewriter(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.expr:
         is_read = isinstance(node.ctx, ast.Load) and node.id in self._variables
         return call("read", node) if is_read else node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        owner = self.visit(node.value)
+        if not isinstance(node.ctx, ast.Load):
+            return ast.Attribute(owner, node.attr, node.ctx)
+        return call("read", ast.Attribute(call("viewed", owner), node.attr, node.ctx))
 
     def visit_arg(self, node: ast.arg) -> ast.arg:
         return ast.arg(node.arg)

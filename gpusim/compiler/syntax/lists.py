@@ -15,7 +15,7 @@ from ..frontend.integers import bounds
 from ..frontend.python_numbers import as_python, python_flag
 from ..frontend.tracer import Tracer, as_node, as_tracer, common_dtype, is_traced_key, part_of_plain
 from ..ir.graph import INT64, NeedsTracedArrays, TraceError
-from .merging import LONGEST_LISTED, Merger
+from .merging import LONGEST_LISTED, Merger, read
 from .snapshots import TraceSnapshot, is_outside, watch
 from .summaries import ListSummary, summary_in
 from .tables import as_selection, has_gaps, is_numeric, table_of, unknown_length
@@ -110,7 +110,7 @@ def item(container: Any, key: Any) -> Any:
         return as_selection(container)[key]
     if not is_traced_key(key):
         try:
-            return container[key]
+            return read(container[key])
         except LookupError as error:
             if isinstance(container, list | tuple | dict | np.ndarray):
                 deliberately(error)

@@ -6,6 +6,7 @@ import collections
 import types
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,8 @@ class CannotMerge(TraceError):
 class Either:
     """A variable holds one of several values that no `where` can join, each where its flag holds.
 
-    One of them may be `UNBOUND`. Only variables hold these, since only their reads are rewritten.
+    One of them may be `UNBOUND`. Only variables, attributes and the values of dicts hold these,
+    since their reads are rewritten. Any other use of one is refused.
     """
 
     options: list[tuple[Any, Flag]]
@@ -43,9 +45,22 @@ class Either:
     def __gpusim_reachable__(self) -> Iterator[Any]:
         return (value for value, _ in self.options)
 
+    def __gpusim_refuse__(self, *_: Any) -> Any:
+        raise CannotMerge
+
+    __eq__ = __ne__ = __bool__ = __array__ = __str__ = __format__ = __gpusim_refuse__
+    __hash__ = None  # type: ignore[assignment]
+
 
 def options_of(value: Any) -> list[tuple[Any, Flag]]:
     return value.options if type(value) is Either else [(value, True)]
+
+
+def can_be_member(value: Any) -> bool:
+    """Return whether an object or a dict may hold it. A state such as "on" or None may differ."""
+    options = [option for option, _ in options_of(value)]
+    others = [option for option in options if not isinstance(option, str | Enum | None)]
+    return len(options) == 1 or (len(others) <= 1 and all(map(is_numeric, others)))
 
 
 def read(value: Any) -> Any:
@@ -222,7 +237,13 @@ class Merger:
             return list(map(self.value, a, b))
         if not isinstance(a, dict) or list(a) != list(b):
             raise CannotMerge
-        return {key: self.value(a[key], b[key]) for key in a}
+        return {key: self._member(a[key], b[key]) for key in a}
+
+    def _member(self, a: Any, b: Any) -> Any:
+        merged = self.variable(a, b)
+        if not can_be_member(merged):
+            raise CannotMerge
+        return merged
 
     def _items(self, a: list[Any], b: list[Any]) -> list[Any]:
         """What only one path has appended is there only in its lanes."""

@@ -25,7 +25,7 @@ from ..ir.graph import BOOL, INT32, INT64, MAX_ELEMENTS, Node, TraceError
 from . import carries
 from .branches import explored
 from .lists import EarlierItems, NeedsArray, is_open
-from .merging import LONGEST_LISTED, options_of
+from .merging import LONGEST_LISTED, can_be_member, options_of
 from .snapshots import UNBOUND, UNKNOWN, TraceSnapshot, are_same, contents, is_outside, put, watch
 from .tables import Maybe, Table, has_gaps, table_of
 from .trip_counts import counted_trips
@@ -200,7 +200,8 @@ class RolledLoop:
         pattern = carries.widened(old, new, self.before)
         options = [option for option, _ in options_of(pattern)]
         kinds = sum(option is not UNBOUND and option is not UNKNOWN for option in options)
-        if type(holder) is not types.CellType and (len(options) > 1 or not kinds):
+        is_allowed = len(options) == 1 or (isinstance(key, str) and can_be_member(pattern))
+        if type(holder) is not types.CellType and not (kinds and is_allowed):
             raise NeedsPeeling
         if kinds > 1 and not self._has_peeled:
             raise NeedsPeeling

@@ -16,7 +16,7 @@ from .branches import (
     or_,
     truth,
 )
-from .calls import GeneratorExpression, callee, consume, listed
+from .calls import GeneratorExpression, callee, consume, listed, viewed
 from .iterables import iterable, rows_of
 from .lists import item, target
 from .loops import for_each, while_
@@ -29,5 +29,6 @@ KEYS = np.s_
 __all__ = [
     "ANY_VALUE", "KEYS", "GeneratorExpression", "and_", "branch", "callee", "caught", "chain",
     "choose", "consume", "explored", "for_each", "is_in", "is_same", "item", "iterable", "listed",
-    "not_", "or_", "read", "rows_of", "target", "truth", "trying", "while_",
+    "not_", "or_", "read", "rows_of", "target", "truth", "trying",
+    "viewed", "while_",
 ]  # fmt: skip

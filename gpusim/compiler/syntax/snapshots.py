@@ -44,11 +44,11 @@ _LARGEST_COPIED_ARRAY = 4096
 
 def is_users_object(value: Any) -> bool:
     classes = type(value).__mro__[:-1]
-    is_own = all(each.__module__.partition(".")[0] not in _FOREIGN for each in classes)
+    is_own = all(each.__module__.partition(".")[0] not in FOREIGN for each in classes)
     return type(value) is types.SimpleNamespace or (bool(classes) and is_own)
 
 
-_FOREIGN = LIBRARIES - {"__main__", "abc", "typing"}
+FOREIGN = LIBRARIES - {"__main__", "abc", "typing"}
 
 
 def contents(holder: Holder) -> Contents:
