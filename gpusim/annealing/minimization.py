@@ -7,6 +7,7 @@ import numpy as np
 
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.lane_map import draw_samples
 from ..engine.numerics import LogDensity
 from ..engine.random import MAX_LANES, MAX_STEPS, StreamDomain
@@ -22,6 +23,7 @@ _TYPICAL_POINTS = 8
 _WORKING_COPIES = 24
 
 
+@falling_back
 def minimize(
     f: Callable[..., Any],
     bounds: Any = None,

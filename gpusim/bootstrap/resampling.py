@@ -9,6 +9,7 @@ import numpy as np
 from ..compiler import FLOAT32
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.lane_map import SampleMap
 from ..engine.numerics import rounding_warning
 from ..engine.random import StreamDomain
@@ -34,6 +35,7 @@ _TOLERABLE_SHARE_OF_ERROR = 0.02
 _MOST_SKEWNESS_UNCHECKED = 0.2
 
 
+@falling_back
 def resample(
     statistic: Callable[..., Any],
     data: Any,

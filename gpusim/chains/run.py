@@ -13,6 +13,7 @@ from ..diagnostics.batch_moments import BatchMoments
 from ..diagnostics.scale_reduction import nested_rhat_of_moments, read_groups
 from ..engine import checks
 from ..engine.context import RunContext, usable_backend
+from ..engine.fallback import falling_back
 from ..engine.results.estimate import Estimate, NamedEstimate
 from ..engine.results.formatting import Report, ReportRows, listing, with_error
 from ..engine.results.intervals import StudentInterval
@@ -103,6 +104,7 @@ class Run(ChainResult):
         if isinstance(self.last, dict):
             object.__setattr__(self, "last", PerChain(self.last))
 
+    @falling_back
     def expectation(
         self, f: Callable[..., Any], *, args: Sequence[Any] = (), progress: bool | None = None
     ) -> Estimate:

@@ -23,12 +23,13 @@ from ..compiler.frontend.external import (
     quiet_callbacks,
 )
 from ..compiler.frontend.tracer import Tracer, as_node
-from ..compiler.frontend.watched_integers import IntegerOverflow, watched
+from ..compiler.frontend.watched_integers import watched
 from ..compiler.ir import build
 from ..compiler.ir.graph import Node
 from . import checks
 from .context import ROUTES, RunContext
 from .endless_loops import with_marked_point
+from .fallback import KernelHasNoValue, reason_not_to_trace
 from .lane_map import evaluate, evaluate_on_host, is_redrawing
 from .randomness import RandomnessSearch, shared_generator_states
 
@@ -114,16 +115,16 @@ class CompiledModel:
     def value_at_failure(self, point: np.ndarray) -> np.ndarray:
         """Return the function's own value at a point where a kernel gave NaN.
 
-        Raises what the function raises there, or an error if only the kernel has no value.
+        Raises what the function raises there, or `KernelHasNoValue` if only the kernel has none.
         """
         own = self.call(point[None])[0]
         if np.isfinite(own).all() and self._is_marked_as_failed(point):
-            raise IntegerOverflow(
-                f"{self.name} returns {np.array2string(np.asarray(own), threshold=20)} at "
-                f"{self._whole.label.describe(point)}, where its kernel has no value. The likely "
-                "cause is an overflow of 64-bit integers. Compute in floats, as with "
-                "x.astype(float) or 2.0**k, or set GPUSIM_ROUTE=python to keep Python's unbounded "
-                "integers."
+            raise KernelHasNoValue(
+                self.name,
+                f"it returns {np.array2string(np.asarray(own), threshold=20)} at "
+                f"{self._whole.label.describe(point)}, where its kernel has no value. An integer "
+                "may need over 64 bits there, which floats such as 2.0**k avoid, or an ODE may be "
+                "stiff",
             )
         return own
 
@@ -197,6 +198,8 @@ class CompiledModel:
         whole = self._whole
         if self._quickest != "traced":
             raise TraceError(f"GPUSIM_ROUTE is {self._quickest!r}")
+        if reason := reason_not_to_trace(self.name):
+            raise TraceError(reason)
 
         def of_one_point(x: Array, *args: Any) -> Array:
             x = x.astype(INT64) if whole.takes_integers else x

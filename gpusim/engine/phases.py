@@ -15,6 +15,7 @@ import numpy as np
 
 from ..coded_warnings import CodedWarning, warn, warn_about_system
 from ..compiler import Tree
+from .fallback import falling_back
 from .layout import DrawBuffer
 from .monitor import Monitor, holding_termination
 from .storage.checkpoint import BUDGETS, GOALS, AlreadyFinished, Checkpoint
@@ -181,7 +182,7 @@ def resumable(name: str) -> Callable[[Callable[Options, Returned]], Callable[Opt
                     options["checkpoint"] = checkpoint
                     return _saved(checkpoint, functools.partial(call, *args, **options))
 
-        return resuming
+        return falling_back(resuming)
 
     return decorate
 

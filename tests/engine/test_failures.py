@@ -116,15 +116,37 @@ def test_discrete_inputs_never_wrap_round(name, route, monkeypatch):
         gs.expectation(*OVERFLOWING[name], n=5000, seed=1, backend=backend)
 
 
-@quietly
-def test_pythons_own_integers_have_no_limit_or_else_the_kernel_says_so(monkeypatch):
-    def call():
-        return gs.expectation(lambda k: min(int(k) ** 10, 5), st.poisson(55), n=5000, seed=1)
+def many_digits(x):
+    """Beyond 3.2 its integer has more than 64 bits. The parity of the power is that of its base."""
+    return (int(23 * x + 4) ** 10 + 1) % 2 + 0.0
 
-    with pytest.raises(OverflowError, match=r"returns 5 at x = .*GPUSIM_ROUTE=python"):
-        call()
-    monkeypatch.setenv("GPUSIM_ROUTE", "python")
-    assert call().value == 5
+
+def parity(x):
+    return (int(23 * x + 4) + 1) % 2 + 0.0
+
+
+ONLY_PYTHON_CAN = {
+    "mean": lambda f, **options: gs.expectation(f, st.norm(), n=20_000, seed=1, **options),
+    "tail": lambda f, **options: gs.tail_probability(
+        lambda x: x + f(x), st.norm(), above=3.5, n=20_000, seed=1, **options
+    ),
+    "chain": lambda f, **options: (
+        gs.mcmc(lambda x: normal(x) + f(x), 0.0, method="random_walk", **FEW, **options).mean
+    ),
+    "stored draws": lambda f, **options: gs.mcmc(normal, 0.0, **FEW, **options).expectation(f),
+}
+
+
+@quietly
+@pytest.mark.parametrize("is_saved", [False, True])
+@pytest.mark.parametrize("name", ONLY_PYTHON_CAN)
+def test_a_call_starts_again_where_only_python_has_a_value(name, is_saved, tmp_path, monkeypatch):
+    monkeypatch.setenv("GPUSIM_CHECKPOINT_SECONDS", "0")
+    options = {"backend": "numpy", "checkpoint": tmp_path / "run.npz" if is_saved else None}
+    with warns("plain_python", about="at x = .*64 bits"):
+        found = ONLY_PYTHON_CAN[name](many_digits, **options)
+    expected = ONLY_PYTHON_CAN[name](parity, backend="numpy")
+    assert abs(found.value - expected.value) <= 4 * np.hypot(found.stderr, expected.stderr)
 
 
 @quietly

@@ -320,7 +320,7 @@ def adapt_callee(function: Any) -> Any:
 
 def users_property(kind: type, name: str) -> Any:
     """Return the adapted function behind this attribute, if it is a property that a user wrote."""
-    member = next((vars(each)[name] for each in kind.__mro__ if name in vars(each)), None)
+    member: Any = next((vars(each)[name] for each in kind.__mro__ if name in vars(each)), None)
     is_users_own = type(member) is property and _is_adaptable(member.fget)
     return _AdaptedFunction(member.fget) if is_users_own else None
 

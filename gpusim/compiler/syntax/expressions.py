@@ -118,9 +118,8 @@ class ExpressionRewriter(ast.NodeTransformer):
         source = self.iterable(node.generators[0].iter)
         node.generators[0].iter = name(_SOURCE)
         producer = thunk(self._producer(copy.deepcopy(node)), _SOURCE)
-        return call(
-            "GeneratorExpression", source, producer, thunk(self.generic_visit(node), _SOURCE)
-        )  # type: ignore[arg-type]
+        generator: Any = self.generic_visit(node)
+        return call("GeneratorExpression", source, producer, thunk(generator, _SOURCE))
 
     def _can_loop(self, node: Any) -> bool:
         return not _is_tied_to_its_frame(node) and not any(g.is_async for g in node.generators)

@@ -28,6 +28,22 @@ def last_maximum(path):
     return path[-1, 1]
 
 
+def by_math(x):
+    return 1e6 + math.cos(x)
+
+
+def by_scipy(x):
+    return st.norm.logpdf(x, 1).sum() - 1e6
+
+
+def by_branches(x):
+    total = 0.0
+    for y in (0.0, 1.0, 2.0) * 4:
+        if x < 50 + y:
+            total -= (x - y) ** 2 / 24
+    return total if x < 50 else -np.inf
+
+
 LADDERS = partial(gs.parallel_tempering, stepped, st.norm(), chains=16, keep=0)
 BLOCKS = gs.samplers.Cycle(gs.samplers.HMC().on(0), gs.samplers.RandomWalk().on(1))
 WATCHED = gs.processes.Brownian().with_maximum()
@@ -63,5 +79,39 @@ CALLS = {
         lambda r: r,
         math.exp(-0.5),
         0.5,
+    ),
+    # These began on the numba or the Python route, and their models are now traced.
+    "numba_mean": (
+        partial(gs.expectation, by_math, st.norm(), n=100_000),
+        lambda r: r,
+        1e6 + math.exp(-0.5),
+        0.5,
+    ),
+    "python_chains": (
+        partial(gs.mcmc, by_scipy, 0.0, chains=16, warmup=200, draws=400, keep=0),
+        lambda r: r.mean,
+        1,
+        0.7,
+    ),
+    "numba_warmup": (
+        partial(gs.mcmc, by_branches, 0.0, chains=16, warmup=600, draws=600, keep=0),
+        lambda r: r.mean,
+        1,
+        0.25,
+    ),
+    "python_ladder": (
+        partial(
+            gs.parallel_tempering,
+            by_scipy,
+            st.norm(),
+            temperatures=3,
+            chains=8,
+            warmup=100,
+            draws=200,
+            keep=0,
+        ),
+        lambda r: r.log_evidence,
+        st.norm.logpdf(1, 0, 2**0.5) - 1e6,
+        0.7,
     ),
 }
