@@ -12,11 +12,13 @@ from pages import table
 
 ROUNDS = 5
 PRELUDE = """
-import math, signal, time, warnings, numpy as np, gpusim as gs
+import math, signal, time, warnings, numba, numpy as np, gpusim as gs
 warnings.simplefilter("ignore")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 standard, shifted = gs.dist.Normal(np.zeros(10)), gs.dist.Normal(np.full(10, 1.58))
 data = np.linspace(-1, 1, 100_000)
+
+compiled = numba.njit(lambda x: math.exp(x[0]))
 
 def garch(theta):
     if not (theta[0] > 0 and 0 < theta[1] < 1 and 0 < theta[2] < 1 - theta[1]):
@@ -32,7 +34,7 @@ SHORT_CALLS = {
     "`importance_sample`": "gs.importance_sample(lambda x: x.sum() > 16, standard, shifted, n=1e4)",
     "`mcmc`": "gs.mcmc(lambda x: -0.5 * x @ x, np.zeros(10), chains=4096, draws=10, warmup=10)",
     "A Python loop over 200 observations": "gs.mcmc(garch, [0.3] * 3, draws=10, warmup=10)",
-    "A model for numba": "gs.expectation(lambda x: math.exp(x[0]), standard, n=1e4)",
+    "A model for numba": "gs.expectation(compiled, standard, n=1e4)",
 }
 ENDLESS_CALLS = [
     "gs.expectation(np.sum, standard, n=1e15)",

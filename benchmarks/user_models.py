@@ -14,6 +14,7 @@ import scipy.stats as st
 from scipy import special
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
+from scipy.linalg import solve_triangular
 from scipy.optimize import brentq
 
 
@@ -97,6 +98,21 @@ def gaussian_process(points):
         white = np.zeros(points)
         for i in range(points):
             white[i] = (y[i] - L[i] @ white) / L[i, i]
+        return -0.5 * white @ white - np.log(np.diag(L)).sum()
+
+    return log_likelihood, [0.0, 0.3, -1.2], [0.2] * 3
+
+
+def gaussian_process_by_scipy(points):
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.uniform(0, 10, points))
+    y, squares = np.sin(x) + rng.normal(0, 0.3, points), (x[:, None] - x) ** 2
+
+    def log_likelihood(theta):
+        amplitude, length, noise = np.exp(theta)
+        K = amplitude**2 * np.exp(-0.5 * squares / length**2) + noise**2 * np.eye(points)
+        L = np.linalg.cholesky(K)
+        white = solve_triangular(L, y, lower=True)
         return -0.5 * white @ white - np.log(np.diag(L)).sum()
 
     return log_likelihood, [0.0, 0.3, -1.2], [0.2] * 3
@@ -279,6 +295,7 @@ MODELS = {
         Model("Truss", truss, 6),
         Model("ODE fit by `solve_ivp`", ode_fit, 20, suits_numba=False),
         Model("Gaussian process", gaussian_process, 100, longest=250),
+        Model("The same by SciPy", gaussian_process_by_scipy, 100, suits_numba=False, longest=250),
         Model("Censored regression", censored_regression, 500, suits_numba=False),
         Model("Euler loop that fills an array", euler_loop, 1000),
         Model("GARCH", garch, 2000),

@@ -98,3 +98,9 @@ def force_launch_sizes(monkeypatch, sizes):
     monkeypatch.setattr(
         executor.LaunchSizer, "work", property(work, lambda *_: None), raising=False
     )
+
+
+def needs_version(package, version):
+    """Skip a comparison at degenerate arguments, which earlier versions answer in other ways."""
+    is_older = np.lib.NumpyVersion(package.__version__) < version
+    return pytest.mark.skipif(is_older, reason=f"it needs {package.__name__} {version}")

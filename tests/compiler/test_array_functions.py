@@ -11,6 +11,7 @@ from gpusim.compiler import TracedFunction, TraceError
 
 from ..support import finite_differences, run_plain, run_traced
 
+pytestmark = pytest.mark.filterwarnings("ignore:`distance_matrix` is deprecated")
 RNG = np.random.default_rng(0)
 POINTS = RNG.normal(size=(3, 6))
 MATRIX, TALL, CUBE = RNG.normal(size=(6, 6)), RNG.normal(size=(30, 6)), RNG.normal(size=(2, 3, 6))

@@ -13,7 +13,7 @@ import gpusim as gs
 from gpusim.compiler.ir.graph import TraceError
 from gpusim.compiler.library.complex_functions import OF_ONE_NUMBER
 
-from ..support import assert_within_error, run_plain, run_traced
+from ..support import assert_within_error, needs_version, run_plain, run_traced
 from .comparisons import (
     assert_as_plain,
     assert_fails_where_plain_raises,
@@ -138,6 +138,7 @@ def test_gradients(family):
     assert_gradient_as_differences("numpy", joined(CASES[family]), POINTS[:2])
 
 
+@needs_version(np, "2.4.0")
 def test_functions_on_cuts_and_at_infinities(backend):
     # The sign of an infinity beside a NaN is left open by the C standard.
     points = grid(SPECIAL)

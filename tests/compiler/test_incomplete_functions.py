@@ -5,12 +5,13 @@ import itertools
 import mpmath as mp
 import numpy as np
 import pytest
+import scipy
 from scipy import special
 
 import gpusim as gs
 from gpusim.compiler import Chance, TracedFunction, log_beta_tail, log_gamma_tail, log_student_cdf
 
-from ..support import finite_differences, run_plain, run_traced
+from ..support import finite_differences, needs_version, run_plain, run_traced
 
 
 def spread_out(count, most):
@@ -39,6 +40,7 @@ def test_values_are_scipys(backend, dtype):
     np.testing.assert_allclose(found, np.transpose(expected), rtol=rtol, atol=1e-37)
 
 
+@needs_version(scipy, "1.17.0")
 @pytest.mark.parametrize("name", ["gammainc", "gammaincc", "stdtr", "pdtr", "pdtrc", "chdtrc"])
 def test_ends_and_invalid_arguments(name):
     values = [-np.inf, -1, 0, 1e-20, 0.5, 1, 3, 1e20, np.inf, np.nan]

@@ -46,8 +46,9 @@ OPTIONS = {
     "upper": lambda a: joined(
         np.linalg.cholesky(positive(a), upper=True), linalg.cholesky(positive(a))
     ),
+    # SciPy promises nothing of the other triangle.
     "cho_factor": lambda a: joined(
-        *(linalg.cho_factor(positive(a), low)[0] for low in (False, True))
+        np.triu(linalg.cho_factor(positive(a))[0]), np.tril(linalg.cho_factor(positive(a), True)[0])
     ),
     "cho_solve": lambda a: linalg.cho_solve(linalg.cho_factor(positive(a)), a),
     "triangular": lambda a: joined(

@@ -16,7 +16,14 @@ from gpusim.compiler import TracedFunction, TraceError
 from gpusim.dist.scipy_stats.continuous import CONTINUOUS
 from gpusim.dist.scipy_stats.discrete import DISCRETE
 
-from ..support import assert_within_error, finite_differences, run_plain, run_python, run_traced
+from ..support import (
+    assert_within_error,
+    finite_differences,
+    needs_version,
+    run_plain,
+    run_python,
+    run_traced,
+)
 
 FORMS = CONTINUOUS | DISCRETE
 # The first set of each is an ordinary one. Others are limits, or are invalid.
@@ -71,10 +78,14 @@ def assert_as_scipy(method, points, rtol=1e-9):
     if method.__name__.endswith(("pdf", "pmf")):
         # At an infinite x, many of SciPy's formulae give inf - inf in place of a density of zero.
         is_right |= np.isinf(points[:, 0]) & np.isnan(expected) & np.isin(found, [0, -np.inf])
+    if method.__name__ in ("ppf", "isf") and method.__self__ is st.geom:
+        # For a sure success, some versions give 0, which is outside the support.
+        is_right |= (points[:, 1] == 1) & (found == expected + 1)
     wrong = ~is_right
     assert not wrong.any(), (method.__name__, np.c_[points, found, expected][wrong][:6].tolist())
 
 
+@needs_version(scipy, "1.17.0")
 @pytest.mark.parametrize("name", FORMS)
 def test_every_family_means_what_it_does_in_scipy(name):
     family = getattr(st, name)
@@ -109,6 +120,7 @@ def likelihood_of(name):
     return likelihood, np.append(shapes, placing)
 
 
+@pytest.mark.filterwarnings("ignore:The shape parameter of the erlang")
 @pytest.mark.parametrize("name", sorted(set(FORMS) - {"hypergeom", "randint"}))
 def test_gradients_by_every_parameter(name):
     likelihood, point = likelihood_of(name)
@@ -302,7 +314,11 @@ def test_parameters_may_be_pythons_own_numbers():
     def model(x):
         scale, chance = math.exp(x), 1 / (1 + math.exp(x))
         theirs = st.norm.logpdf(1, 0, scale) + st.gamma(scale).logsf(2) + st.geom.logpmf(2, chance)
-        return theirs + gs.dist.Gamma(scale, scale).logpdf(2) + gs.dist.Binomial(5, chance).cdf(2)
+        return (
+            theirs
+            + gs.dist.Gamma(scale, scale=scale).logpdf(2)
+            + gs.dist.Binomial(5, chance).cdf(2)
+        )
 
     points = np.array([-1.0, 0.5])
     np.testing.assert_allclose(run_traced("numpy", model, points), run_plain(model, points))

@@ -8,17 +8,42 @@ from scipy.special import betaln, gammaln, log_ndtr, xlog1py, xlogy
 
 from ...compiler import (
     LOG_ROOT_TWO_PI,
-    Array,
     Chance,
-    chance_of_odds,
     expm1_over,
     log1p_over,
     log_complement,
-    log_gamma_tail,
     log_student_cdf,
 )
 from ..elementary import cauchy_quantile, log1p_square
-from ..special_functions import log_laplace_cdf, refined_log_tail
+from ..special_functions import log_laplace_cdf
+from .continuous_parts import (
+    LOG_2,
+    LOG_PI,
+    asymmetric_laplace_tail,
+    exponential_normal_tail,
+    generalized_gamma_log_tail,
+    generalized_normal_log_tail,
+    inverse_gaussian_log_tail,
+    log_beta_prime,
+    log_burr12,
+    log_exponential_normal,
+    log_extreme_value,
+    log_gamma,
+    log_inverse_gaussian,
+    log_normal,
+    log_normal_mass,
+    log_student,
+    power,
+    same,
+    triangle_density,
+    triangle_quantile,
+    triangle_tail,
+    truncated_log_tail,
+    truncated_quantile,
+    truncated_tail,
+    weibull_moments,
+    with_odds,
+)
 from .formulae import (
     LOGISTIC,
     NORMAL,
@@ -33,138 +58,6 @@ from .formulae import (
     of_symmetric,
 )
 
-_LOG_2, _LOG_PI = math.log(2), math.log(math.pi)
-
-
-def _same(z: Array) -> Array:
-    return z
-
-
-def _power(z: Array, c: Array) -> Array:
-    """A kernel has exp and log for whole vectors, but takes powers lane by lane."""
-    return np.exp(c * np.log(z))
-
-
-def _log_normal(z: Array) -> Array:
-    return -0.5 * z * z - LOG_ROOT_TWO_PI
-
-
-def _log_gamma(z: Array, a: Array) -> Array:
-    return xlogy(a - 1, z) - z - gammaln(a)
-
-
-def _log_student(z: Array, df: Array) -> Array:
-    # With this many degrees of freedom it is normal to rounding, for any z under 1e7.
-    df = np.where(df == math.inf, 1e30, df)
-    peak = -betaln(0.5 * df, 0.5) - 0.5 * np.log(df)
-    return peak - 0.5 * (df + 1) * np.log1p(z * z * (1 / df))
-
-
-def _log_normal_mass(low: Array, high: Array) -> Array:
-    """Return log P(low < Z < high), from the side on which its tails are small."""
-    is_mirrored = low > -high
-    inner = log_ndtr(np.where(is_mirrored, -low, high))
-    return inner + log_complement(log_ndtr(np.where(is_mirrored, -high, low)) - inner)
-
-
-def _truncated_log_tail(z: Array, upper: bool, a: Array, b: Array) -> Array:
-    shares = [_log_normal_mass(*ends) - _log_normal_mass(a, b) for ends in ((a, z), (z, b))]
-    return refined_log_tail(shares[upper], shares[not upper])
-
-
-def _truncated_tail(z: Array, upper: bool, a: Array, b: Array) -> Array:
-    part = _log_normal_mass(z, b) if upper else _log_normal_mass(a, z)
-    return np.exp(part - _log_normal_mass(a, b))
-
-
-def _truncated_quantile(p: Array, upper: bool, a: Array, b: Array) -> Array:
-    is_mirrored = a > -b
-    log_share = np.where(is_mirrored == upper, np.log(p), np.log1p(-p))
-    before = log_ndtr(np.where(is_mirrored, -b, a))
-    z = special.ndtri_exp(np.logaddexp(before, log_share + _log_normal_mass(a, b)))
-    return np.clip(np.where(is_mirrored, -z, z), a, b)
-
-
-def _log_extreme_value(z: Array, c: Array) -> Array:
-    log_exponential = -log1p_over(z, -c)
-    inside = (1 - c) * log_exponential - np.exp(log_exponential)
-    at_end = np.where((c == 1) & (z == 1), 0, -np.inf)
-    return np.where((c * z >= 1) | np.isinf(z), at_end, inside)
-
-
-def _inverse_gaussian_log_tail(z: Array, upper: bool, mu: Array) -> Array:
-    score, root = (z / mu - 1) / np.sqrt(z), np.sqrt(z)
-    first = log_ndtr(-score if upper else score)
-    gap = 2 / mu + log_ndtr(-(z / mu + 1) / root) - first
-    return first + (log_complement(gap) if upper else np.log1p(np.exp(gap)))
-
-
-def _log_inverse_gaussian(z: Array, mu: Array) -> Array:
-    return -LOG_ROOT_TWO_PI - 1.5 * np.log(z) - (z / mu - 1) ** 2 / (2 * z)
-
-
-def _triangle_density(z: Array, c: Array) -> Array:
-    return np.where((z < c) | (c == 1), 2 * z / c, 2 * (1 - z) / (1 - c))
-
-
-def _triangle_tail(z: Array, upper: bool, c: Array) -> Array:
-    below, above = z * z / c, (1 - z) ** 2 / (1 - c)
-    if upper:
-        return np.where(z < c, 1 - below, above)
-    return np.where(z < c, below, (z * (2 - z) - c) / (1 - c))
-
-
-def _triangle_quantile(p: Array, upper: bool, c: Array) -> Array:
-    below, above = (1 - p, p) if upper else (p, 1 - p)
-    return np.where(below < c, np.sqrt(c * below), 1 - np.sqrt((1 - c) * above))
-
-
-def _log_beta_prime(z: Array, a: Array, b: Array) -> Array:
-    return xlogy(a - 1, z) - xlog1py(a + b, z) - betaln(a, b)
-
-
-def _with_odds(odds: Array) -> Chance:
-    return chance_of_odds(np.log(odds), odds)
-
-
-def _log_burr12(z: Array, c: Array, d: Array | float) -> Array:
-    inside = np.log(c * d) + xlogy(c - 1, z) - (d + 1) * np.logaddexp(0, c * np.log(z))
-    return np.where(z == math.inf, -np.inf, inside)
-
-
-def _log_exponential_normal(z: Array, k: Array) -> Array:
-    return (0.5 / k - z) / k + log_ndtr(z - 1 / k) - np.log(k)
-
-
-def _exponential_normal_tail(z: Array, upper: bool, k: Array) -> Array:
-    shifted = k * np.exp(_log_exponential_normal(z, k))
-    return special.ndtr(-z) + shifted if upper else special.ndtr(z) - shifted
-
-
-def _generalized_normal_log_tail(z: Array, upper: bool, beta: Array) -> Array:
-    z = -z if upper else z
-    log_half = log_gamma_tail(1 / beta, _power(abs(z), beta), upper=True) - _LOG_2
-    # At zero the slope would be lost in the power, so a tangent takes over there.
-    tangent = np.log(0.5 + 0.5 * z / special.gamma(1 + 1 / beta))
-    return np.where(z == 0, tangent, np.where(z < 0, log_half, log_complement(log_half)))
-
-
-def _generalized_gamma_log_tail(z: Array, upper: bool, a: Array, c: Array) -> Array:
-    log_tail = log_gamma_tail(a, _power(z, c), upper)
-    return np.where(c > 0, log_tail, log_gamma_tail(a, _power(z, c), not upper))
-
-
-def _asymmetric_laplace_tail(z: Array, upper: bool, kappa: Array) -> Array:
-    z, kappa = (-z, 1 / kappa) if upper else (z, kappa)
-    beyond = np.exp(np.where(z < 0, z / kappa, -z * kappa)) / (1 + kappa * kappa)
-    return np.where(z < 0, kappa * kappa * beyond, 1 - beyond)
-
-
-def _weibull_moments(c: Array) -> tuple[Array, Array]:
-    mean = special.gamma(1 + 1 / c)
-    return mean, special.gamma(1 + 2 / c) - mean * mean
-
-
 _LAPLACE = Tails(
     log_laplace_cdf,
     quantile=lambda p: np.where(p < 0.5, np.log(2 * p), -np.log(2 * (1 - p))),
@@ -173,16 +66,16 @@ _CAUCHY = Tails(
     tail=lambda z: np.arctan2(1, -z) / math.pi,
     quantile=lambda p: np.where(p < 0.5, 1, -1) * cauchy_quantile(np.where(p < 0.5, p, 1 - p)),
 )
-_GAMMA = StandardForm(_log_gamma, of_gamma(lambda z, a: (a, z)), moments=lambda a: (a, a))
+_GAMMA = StandardForm(log_gamma, of_gamma(lambda z, a: (a, z)), moments=lambda a: (a, a))
 _GUMBEL = StandardForm(
     lambda z: -z - np.exp(-z),
     of_exponential(np.negative, np.negative, rises=False, is_log=True),
     WHOLE_LINE,
 )
 _WEIBULL = StandardForm(
-    lambda z, c: np.log(c) + xlogy(c - 1, z) - _power(z, c),
+    lambda z, c: np.log(c) + xlogy(c - 1, z) - power(z, c),
     of_exponential(lambda z, c: c * np.log(z), lambda y, c: np.exp(y / c), is_log=True),
-    moments=_weibull_moments,
+    moments=weibull_moments,
 )
 _VON_MISES = StandardForm(
     lambda z, kappa: -2 * kappa * np.sin(0.5 * z) ** 2 - np.log(2 * math.pi * special.i0e(kappa)),
@@ -203,18 +96,18 @@ _LOG_UNIFORM = StandardForm(
 
 CONTINUOUS: dict[str, StandardForm] = {
     # Those of the normal
-    "norm": StandardForm(_log_normal, of_symmetric(NORMAL, _same, _same), WHOLE_LINE),
+    "norm": StandardForm(log_normal, of_symmetric(NORMAL, same, same), WHOLE_LINE),
     "lognorm": StandardForm(
-        lambda z, s: _log_normal(np.log(z) * (1 / s)) - np.log(z) - np.log(s),
+        lambda z, s: log_normal(np.log(z) * (1 / s)) - np.log(z) - np.log(s),
         of_symmetric(NORMAL, lambda z, s: np.log(z) / s, lambda y, s: np.exp(s * y)),
         is_open=True,
         moments=lambda s: (np.exp(0.5 * s * s), np.exp(s * s) * np.expm1(s * s)),
     ),
     "halfnorm": StandardForm(
-        lambda z: _log_normal(z) + _LOG_2,
+        lambda z: log_normal(z) + LOG_2,
         Tails(
             lambda z, upper: (
-                np.where(z < 1, np.log1p(-special.erf(z / 2**0.5)), log_ndtr(-z) + _LOG_2)
+                np.where(z < 1, np.log1p(-special.erf(z / 2**0.5)), log_ndtr(-z) + LOG_2)
                 if upper
                 else np.where(
                     z < 1, np.log(special.erf(z / 2**0.5)), np.log1p(-2 * special.ndtr(-z))
@@ -225,21 +118,21 @@ CONTINUOUS: dict[str, StandardForm] = {
         ),
     ),
     "truncnorm": StandardForm(
-        lambda z, a, b: _log_normal(z) - _log_normal_mass(a, b),
-        Tails(_truncated_log_tail, _truncated_tail, _truncated_quantile),
+        lambda z, a, b: log_normal(z) - log_normal_mass(a, b),
+        Tails(truncated_log_tail, truncated_tail, truncated_quantile),
         ends=lambda a, b: (a, b),
         is_valid=lambda a, b: a < b,
     ),
     "skewnorm": StandardForm(
-        lambda z, a: _log_normal(z) + _LOG_2 + log_ndtr(np.where(np.isinf(z), 0, a * z)),
+        lambda z, a: log_normal(z) + LOG_2 + log_ndtr(np.where(np.isinf(z), 0, a * z)),
         ends=WHOLE_LINE,
         is_valid=np.isfinite,
     ),
     "exponnorm": StandardForm(
-        _log_exponential_normal, Tails(tail=_exponential_normal_tail), WHOLE_LINE
+        log_exponential_normal, Tails(tail=exponential_normal_tail), WHOLE_LINE
     ),
     "johnsonsu": StandardForm(
-        lambda z, a, b: np.log(b) - 0.5 * log1p_square(z) + _log_normal(a + b * np.arcsinh(z)),
+        lambda z, a, b: np.log(b) - 0.5 * log1p_square(z) + log_normal(a + b * np.arcsinh(z)),
         of_symmetric(
             NORMAL, lambda z, a, b: a + b * np.arcsinh(z), lambda y, a, b: np.sinh((y - a) / b)
         ),
@@ -248,7 +141,7 @@ CONTINUOUS: dict[str, StandardForm] = {
     ),
     "fatiguelife": StandardForm(
         lambda z, c: (
-            _log_normal((z - 1) / (c * np.sqrt(z))) + np.log((z + 1) / (2 * c)) - 1.5 * np.log(z)
+            log_normal((z - 1) / (c * np.sqrt(z))) + np.log((z + 1) / (2 * c)) - 1.5 * np.log(z)
         ),
         of_symmetric(
             NORMAL,
@@ -258,31 +151,31 @@ CONTINUOUS: dict[str, StandardForm] = {
         is_open=True,
     ),
     "invgauss": StandardForm(
-        _log_inverse_gaussian,
-        Tails(_inverse_gaussian_log_tail),
+        log_inverse_gaussian,
+        Tails(inverse_gaussian_log_tail),
         is_open=True,
         moments=lambda mu: (mu, mu**3),
     ),
     "wald": StandardForm(
-        lambda z: _log_inverse_gaussian(z, np.ones(())),
-        Tails(lambda z, upper: _inverse_gaussian_log_tail(z, upper, np.ones(()))),
+        lambda z: log_inverse_gaussian(z, np.ones(())),
+        Tails(lambda z, upper: inverse_gaussian_log_tail(z, upper, np.ones(()))),
         is_open=True,
     ),
     # Those of the exponential
-    "expon": StandardForm(np.negative, of_exponential(_same, _same)),
+    "expon": StandardForm(np.negative, of_exponential(same, same)),
     "weibull_min": _WEIBULL,
     "weibull_max": mirrored(_WEIBULL),
     "gumbel_r": _GUMBEL,
     "gumbel_l": mirrored(_GUMBEL),
     "invweibull": StandardForm(
-        lambda z, c: np.log(c) - (c + 1) * np.log(z) - _power(z, -c),
+        lambda z, c: np.log(c) - (c + 1) * np.log(z) - power(z, -c),
         of_exponential(
             lambda z, c: -c * np.log(z), lambda y, c: np.exp(-y / c), rises=False, is_log=True
         ),
         is_open=True,
     ),
     "genextreme": StandardForm(
-        _log_extreme_value,
+        log_extreme_value,
         of_exponential(
             lambda z, c: -log1p_over(z, -c),
             lambda y, c: -expm1_over(y, c),
@@ -317,19 +210,19 @@ CONTINUOUS: dict[str, StandardForm] = {
         of_exponential(lambda z, c: c * np.expm1(z), lambda y, c: np.log1p(y / c)),
     ),
     "burr12": StandardForm(
-        _log_burr12,
+        log_burr12,
         of_exponential(
             lambda z, c, d: d * np.logaddexp(0, c * np.log(z)),
-            lambda y, c, d: _power(np.expm1(y / d), 1 / c),
+            lambda y, c, d: power(np.expm1(y / d), 1 / c),
         ),
     ),
     "exponweib": StandardForm(
         lambda z, a, c: (
-            np.log(a) + xlogy(a - 1, -np.expm1(-_power(z, c))) + _WEIBULL.log_density(z, c)
+            np.log(a) + xlogy(a - 1, -np.expm1(-power(z, c))) + _WEIBULL.log_density(z, c)
         ),
         of_exponential(
-            lambda z, a, c: -a * log_complement(-_power(z, c)),
-            lambda y, a, c: _power(-log_complement(-y / a), 1 / c),
+            lambda z, a, c: -a * log_complement(-power(z, c)),
+            lambda y, a, c: power(-log_complement(-y / a), 1 / c),
             rises=False,
         ),
     ),
@@ -359,33 +252,33 @@ CONTINUOUS: dict[str, StandardForm] = {
         is_open=True,
     ),
     "chi2": StandardForm(
-        lambda z, df: _log_gamma(0.5 * z, 0.5 * df) - _LOG_2,
+        lambda z, df: log_gamma(0.5 * z, 0.5 * df) - LOG_2,
         of_gamma(lambda z, df: (0.5 * df, 0.5 * z)),
         moments=lambda df: (df, 2 * df),
     ),
     "chi": StandardForm(
-        lambda z, df: (1 - 0.5 * df) * _LOG_2 - gammaln(0.5 * df) + xlogy(df - 1, z) - 0.5 * z * z,
+        lambda z, df: (1 - 0.5 * df) * LOG_2 - gammaln(0.5 * df) + xlogy(df - 1, z) - 0.5 * z * z,
         of_gamma(lambda z, df: (0.5 * df, 0.5 * z * z)),
     ),
     "maxwell": StandardForm(
-        lambda z: _log_normal(z) + _LOG_2 + 2 * np.log(z), of_gamma(lambda z: (1.5, 0.5 * z * z))
+        lambda z: log_normal(z) + LOG_2 + 2 * np.log(z), of_gamma(lambda z: (1.5, 0.5 * z * z))
     ),
     "nakagami": StandardForm(
-        lambda z, nu: _LOG_2 + nu * np.log(nu) - gammaln(nu) + xlogy(2 * nu - 1, z) - nu * z * z,
+        lambda z, nu: LOG_2 + nu * np.log(nu) - gammaln(nu) + xlogy(2 * nu - 1, z) - nu * z * z,
         of_gamma(lambda z, nu: (nu, nu * z * z)),
     ),
     "gengamma": StandardForm(
         lambda z, a, c: np.where(
             (z == 0) & (c < 0),
             -np.inf,
-            np.log(abs(c)) + xlogy(c * a - 1, z) - _power(z, c) - gammaln(a),
+            np.log(abs(c)) + xlogy(c * a - 1, z) - power(z, c) - gammaln(a),
         ),
-        Tails(_generalized_gamma_log_tail),
+        Tails(generalized_gamma_log_tail),
         is_valid=lambda a, c: (a > 0) & (c != 0),
     ),
     "gennorm": StandardForm(
         lambda z, beta: np.log(0.5 * beta) - gammaln(1 / beta) - abs(z) ** beta,
-        Tails(_generalized_normal_log_tail),
+        Tails(generalized_normal_log_tail),
         WHOLE_LINE,
     ),
     "levy": StandardForm(
@@ -401,14 +294,14 @@ CONTINUOUS: dict[str, StandardForm] = {
         moments=lambda a, b: (a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))),
     ),
     "betaprime": StandardForm(
-        _log_beta_prime, of_beta(lambda z, a, b: (a, b, _with_odds(z))), is_open=True
+        log_beta_prime, of_beta(lambda z, a, b: (a, b, with_odds(z))), is_open=True
     ),
     "f": StandardForm(
-        lambda z, n, m: _log_beta_prime(z * (n / m), 0.5 * n, 0.5 * m) + np.log(n / m),
-        of_beta(lambda z, n, m: (0.5 * n, 0.5 * m, _with_odds(z * (n / m)))),
+        lambda z, n, m: log_beta_prime(z * (n / m), 0.5 * n, 0.5 * m) + np.log(n / m),
+        of_beta(lambda z, n, m: (0.5 * n, 0.5 * m, with_odds(z * (n / m)))),
     ),
     "t": StandardForm(
-        _log_student,
+        log_student,
         Tails(lambda z, upper, df: log_student_cdf(df, -z if upper else z)),
         WHOLE_LINE,
     ),
@@ -424,34 +317,34 @@ CONTINUOUS: dict[str, StandardForm] = {
     "loguniform": _LOG_UNIFORM,
     "reciprocal": _LOG_UNIFORM,
     "triang": StandardForm(
-        lambda z, c: np.log(_triangle_density(z, c)),
-        Tails(tail=_triangle_tail, quantile=_triangle_quantile),
+        lambda z, c: np.log(triangle_density(z, c)),
+        Tails(tail=triangle_tail, quantile=triangle_quantile),
         UNIT_INTERVAL,
         is_valid=lambda c: (c >= 0) & (c <= 1),
         moments=lambda c: ((c + 1) / 3, (1 - c + c * c) / 18),
     ),
     "laplace": StandardForm(
-        lambda z: -abs(z) - _LOG_2, of_symmetric(_LAPLACE, _same, _same), WHOLE_LINE
+        lambda z: -abs(z) - LOG_2, of_symmetric(_LAPLACE, same, same), WHOLE_LINE
     ),
     "laplace_asymmetric": StandardForm(
         lambda z, kappa: z * np.where(z >= 0, -kappa, 1 / kappa) - np.log(kappa + 1 / kappa),
-        Tails(tail=_asymmetric_laplace_tail),
+        Tails(tail=asymmetric_laplace_tail),
         WHOLE_LINE,
     ),
     "logistic": StandardForm(
         lambda z: -abs(z) - 2 * np.log1p(np.exp(-abs(z))),
-        of_symmetric(LOGISTIC, _same, _same),
+        of_symmetric(LOGISTIC, same, same),
         WHOLE_LINE,
     ),
     "fisk": StandardForm(
-        lambda z, c: _log_burr12(z, c, 1.0),
+        lambda z, c: log_burr12(z, c, 1.0),
         of_symmetric(LOGISTIC, lambda z, c: c * np.log(z), lambda y, c: np.exp(y / c)),
     ),
     "cauchy": StandardForm(
-        lambda z: -log1p_square(z) - _LOG_PI, of_symmetric(_CAUCHY, _same, _same), WHOLE_LINE
+        lambda z: -log1p_square(z) - LOG_PI, of_symmetric(_CAUCHY, same, same), WHOLE_LINE
     ),
     "halfcauchy": StandardForm(
-        lambda z: -log1p_square(z) + (_LOG_2 - _LOG_PI),
+        lambda z: -log1p_square(z) + (LOG_2 - LOG_PI),
         Tails(
             tail=lambda z, upper: np.arctan(1 / z if upper else z) * (2 / math.pi),
             quantile=lambda p, upper: np.tan(0.5 * math.pi * p) ** (-1 if upper else 1),

@@ -162,7 +162,9 @@ class _FrozenStandIn(_Forwarding):
             family, parameters, named = frozen.dist, frozen.args, frozen.kwds
         else:
             attributes = _VECTORS.get(_name_of(frozen), (None, ()))[1]
-            family, parameters, named = frozen, tuple(getattr(frozen, a) for a in attributes), {}
+            # Older versions of SciPy do not keep `allow_singular`.
+            parameters = tuple(getattr(frozen, each, None) for each in attributes)
+            family, named = frozen, {}
         return _call(family, name, _only_argument(family, name, args, options), parameters, named)
 
 
