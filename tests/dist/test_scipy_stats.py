@@ -314,11 +314,8 @@ def test_parameters_may_be_pythons_own_numbers():
     def model(x):
         scale, chance = math.exp(x), 1 / (1 + math.exp(x))
         theirs = st.norm.logpdf(1, 0, scale) + st.gamma(scale).logsf(2) + st.geom.logpmf(2, chance)
-        return (
-            theirs
-            + gs.dist.Gamma(scale, scale=scale).logpdf(2)
-            + gs.dist.Binomial(5, chance).cdf(2)
-        )
+        ours = gs.dist.Gamma(scale, scale=scale).logpdf(2) + gs.dist.Binomial(5, chance).cdf(2)
+        return theirs + ours
 
     points = np.array([-1.0, 0.5])
     np.testing.assert_allclose(run_traced("numpy", model, points), run_plain(model, points))

@@ -117,7 +117,8 @@ def log_burr12(z: Array, c: Array, d: Array | float) -> Array:
 
 
 def log_exponential_normal(z: Array, k: Array) -> Array:
-    return (0.5 / k - z) / k + log_ndtr(z - 1 / k) - np.log(k)
+    value = (0.5 / k - z) / k + log_ndtr(z - 1 / k) - np.log(k)
+    return np.where(z == -np.inf, -np.inf, value)
 
 
 def exponential_normal_tail(z: Array, upper: bool, k: Array) -> Array:
