@@ -10,7 +10,6 @@ import pytest
 import scipy.stats as st
 
 import gpusim as gs
-from gpusim import compiler
 from gpusim.compiler.frontend import stopwatch
 
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")]
@@ -22,12 +21,6 @@ def newton(a):
     while abs(r * r - a) > 1e-9:
         r = 0.5 * (r + a / r)
     return r
-
-
-def masked_newton(a):
-    if isinstance(a, np.generic):
-        return newton(a)
-    return compiler.masked_loop(lambda r: abs(r * r - a) > 1e-9, lambda r: 0.5 * (r + a / r), 1.0)
 
 
 def growing(a):
@@ -66,8 +59,8 @@ def stuck_at(call):
 @pytest.mark.parametrize(
     ("f", "route", "backend"),
     [
-        (masked_newton, "traced", "cpu"),
-        (masked_newton, "traced", "numpy"),
+        (newton, "traced", "cpu"),
+        (newton, "traced", "numpy"),
         (newton, "numba", "cpu"),
         (numba.njit(newton), "numba", "cpu"),
         (growing, "numba", "cpu"),
@@ -86,10 +79,32 @@ def test_a_mean(f, route, backend, monkeypatch):
 
 def test_a_chain_that_has_gone_far():
     def logp(x):
-        return -8 * (x - 1) ** 2 - 0.1 * masked_newton(x)
+        return -8 * (x - 1) ** 2 - 0.1 * newton(x)
 
     assert stuck_at(lambda: gs.mcmc(logp, 3.0, chains=32, seed=1, backend="cpu")) < 0
 
 
 def test_a_point_at_which_the_model_is_first_tried():
     assert stuck_at(lambda: gs.expectation(newton, st.norm(), seed=1)) < 0
+
+
+ROWS = np.linspace(0, 1, 5000)
+
+
+@pytest.mark.usefixtures("cuda_on_host")
+def test_a_cuda_kernel_stops_too():
+    with pytest.raises(KeyboardInterrupt):
+        gs.expectation(newton, st.norm(3), n=10_000, seed=1, backend="cuda")
+    found = gs.expectation(newton, st.uniform(1), n=100, seed=1, backend="cuda")
+    assert abs(found.value - (2**1.5 - 1) / 1.5) < 4 * found.stderr
+
+
+@pytest.mark.usefixtures("cuda_on_host")
+def test_so_does_one_in_which_a_warp_shares_each_lane(tmp_path, monkeypatch):
+    def logp(x):
+        return -8 * np.mean((x - 0.5 - ROWS) ** 2) - 0.1 * newton(x)
+
+    monkeypatch.setenv("GPUSIM_DUMP", str(tmp_path))
+    with pytest.raises(KeyboardInterrupt):
+        gs.mcmc(logp, 3.0, chains=4, method="random_walk", seed=1, backend="cuda")
+    assert any("&& __shfl_sync" in path.read_text() for path in tmp_path.glob("*.cu"))

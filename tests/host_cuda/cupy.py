@@ -1,6 +1,7 @@
 """The part of CuPy that gpusim calls, as strict as the real one or stricter."""
 
 import atexit
+import concurrent.futures
 import contextlib
 import ctypes
 import functools
@@ -162,17 +163,38 @@ class Kernel:
 
         assert cupy.in_device
         cupy.note("launch", threads)
-        if cupy.accesses is None:
+        if cupy.accesses is None and "// stop_address" in self._source:
+            cupy.stream.start(launch)
+        elif cupy.accesses is None:
             launch()
         else:
             cupy.accesses.append(watch.accesses_of(launch, library, cupy.allocations))
+
+
+class StandInStream:
+    """A kernel that the host can stop runs beside the host, as all do on a device."""
+
+    def __init__(self):
+        self._pool, self._running = concurrent.futures.ThreadPoolExecutor(1), None
+
+    def start(self, launch):
+        self._running = self._pool.submit(launch)
+
+    @property
+    def done(self):
+        return self._running is None or self._running.done()
+
+    def synchronize(self):
+        running, self._running = self._running, None
+        if running is not None:
+            running.result(timeout=120)
 
 
 class StandInCupy:
     def __init__(self, major=7, minor=5):
         # The source and PTX of each binary, by its digest.
         self.sources = {}
-        self.in_device = 0
+        self.in_device, self.stream = 0, StandInStream()
         # If a test makes these lists, the first gets each launch and copy, with its threads or its
         # bytes, and the second gets each launch's accesses to the arrays made from then on.
         self.events = self.accesses = None
@@ -183,15 +205,18 @@ class StandInCupy:
             runtime=SimpleNamespace(
                 getDevice=lambda: 0, getDeviceProperties=[properties].__getitem__
             ),
-            get_current_stream=lambda: SimpleNamespace(synchronize=lambda: None),
+            get_current_stream=lambda: self.stream,
+            alloc_pinned_memory=lambda size: bytearray(b"\xff" * size),
         )
 
     @contextlib.contextmanager
     def _device(self, number):
         assert number == 0
         self.in_device += 1
-        yield
-        self.in_device -= 1
+        try:
+            yield
+        finally:
+            self.in_device -= 1
 
     def empty(self, shape, dtype):
         assert self.in_device

@@ -2,6 +2,7 @@
 
 import hashlib
 import tempfile
+import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...compiler.frontend.external import External
+from ...compiler.frontend.stopwatch import STOPWATCH
 from ...compiler.ir.graph import Store
 from ...compiler.ir.routine import Routine, lane
 from ...compiler.lowering.reductions import is_by_column
@@ -22,6 +24,8 @@ from .nvrtc import DeviceFunction, compile_entry, link
 from .render import BLOCK_THREADS, ENTRY_POINT, WarpLayout
 
 _BUSY_THREADS_PER_PROCESSOR = 1024
+# A launch is seen to have ended within this share of its time, or this many seconds.
+_SHARE_ASLEEP, _LONGEST_SLEEP = 0.01, 0.05
 
 
 class CudaBackend:
@@ -139,6 +143,28 @@ class CudaBackend:
                 function((blocks,), (threads,), arguments)
             self._cupy.cuda.get_current_stream().synchronize()
 
+    def stop_word(self) -> np.ndarray:
+        """Return a word of pinned memory, which a kernel reads at the host's own address."""
+        with self._device():
+            word = np.frombuffer(self._cupy.cuda.alloc_pinned_memory(8), np.int32, 1)
+        word[0] = 0
+        return word
+
+    def run_until_stopped(
+        self, function: Any, blocks: int, threads: int, arguments: tuple, stop: np.ndarray
+    ) -> None:
+        """Launch, and poll in place of a wait, during which Python would handle no signal."""
+        with self._device(), STOPWATCH:
+            stream, began = self._cupy.cuda.get_current_stream(), time.monotonic()
+            try:
+                stop[0] = 0
+                function((blocks,), (threads,), arguments)
+                while not stream.done:
+                    time.sleep(min(_SHARE_ASLEEP * (time.monotonic() - began), _LONGEST_SLEEP))
+            finally:
+                stop[0] = 1
+                stream.synchronize()
+
 
 class CudaKernel:
     def __init__(self, backend: CudaBackend, routine: Routine, function: Any) -> None:
@@ -149,6 +175,7 @@ class CudaKernel:
         by_column = set(filter(is_by_column, bulk)) if isinstance(routine, WarpLayout) else ()
         self._small, self._bulk = ArgumentBlock(small), ArgumentBlock(bulk, by_column)
         self._bulk_on_device = backend.upload(self._bulk.words[None])
+        self._stop = backend.stop_word() if cuda_source.may_never_end(routine) else None
 
     def launch(
         self, lanes: int, arrays: Mapping[str, LaneArray], parameters: Mapping[str, Any]
@@ -156,13 +183,18 @@ class CudaKernel:
         # CuPy would run a grid of no blocks as one block.
         if lanes == 0:
             return
+        if self._stop is not None:
+            parameters = {**parameters, cuda_source.STOP_ADDRESS.attr: self._stop.ctypes.data}
         self._small.update(parameters)
         self._update_bulk(parameters)
         described = describe_arrays(self._names, arrays, lambda array: array.data.ptr)
         by_value = (as_struct(described), as_struct(self._small.words))
         blocks, threads = -(-lanes // self._block_lanes), self._block_lanes * self._lane_threads
         arguments = (np.int64(lanes), *by_value, self._bulk_on_device)
-        self._backend.run_blocks(self._function, blocks, threads, [arguments])
+        if self._stop is None:
+            self._backend.run_blocks(self._function, blocks, threads, [arguments])
+        else:
+            self._backend.run_until_stopped(self._function, blocks, threads, arguments, self._stop)
 
     def _update_bulk(self, parameters: Mapping[str, Any]) -> None:
         """Send only the parameters that have changed, and none of the data between them."""

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ...compiler.frontend.external import Label
 from ...compiler.ir import ops
-from ...compiler.ir.graph import BOOL, FLOAT32, Node
+from ...compiler.ir.graph import BOOL, FLOAT32, INT64, Node
 from ...compiler.ir.routine import Routine
 from ...compiler.lowering.lower import lower
 from ...compiler.lowering.reductions import WARP, is_long_reduction
@@ -30,6 +31,9 @@ BLOCK_THREADS = 128
 _MOST_SMALL_BYTES = 3072
 # A thread's local memory may take 512 kB, some of which the compiler needs.
 _MOST_LOCAL_BYTES = 480 * 1024
+# This word lies in the host's memory, and is slow to read, so a loop does so once in many trips.
+STOP_ADDRESS = Node("parameter", (), (), INT64, "stop_address")
+_TRIPS_BETWEEN_LOOKS = 1024
 
 _OPERATORS = {
     "add": "+", "subtract": "-", "multiply": "*", "divide": "/", "quotient": "/",
@@ -75,7 +79,13 @@ def split_arguments(routine: Routine) -> tuple[list[Node], list[Node]]:
     ends = np.cumsum([node.size * node.dtype.itemsize for node in small])
     small = small[: np.searchsorted(ends, _MOST_SMALL_BYTES, side="right")]
     chosen = set(small)
-    return small, [node for node in ordered if node not in chosen]
+    bulk = [node for node in ordered if node not in chosen]
+    return [STOP_ADDRESS] * may_never_end(routine) + small, bulk
+
+
+def may_never_end(routine: Routine) -> bool:
+    """Return whether it holds a model with a `while`. gpusim's own loops always end."""
+    return any(isinstance(node.attr, Label) for node in routine.nodes)
 
 
 def block_shape(routine: Routine) -> tuple[int, int]:
@@ -180,6 +190,8 @@ class _CudaRenderer:
                 if stays_rolled:
                     self._lines.append(f"{indent}#pragma unroll 1")
                 self._lines.append(f"{indent}{self._loop_head(statement)} {{")
+                if statement.active is not None and STOP_ADDRESS in self._fields:
+                    self._lines.append(f"{indent}    {self._stopping(statement)}")
                 self._render_statements(statement)
                 self._lines.append(f"{indent}}}")
             elif isinstance(statement, ScalarCall):
@@ -201,6 +213,15 @@ class _CudaRenderer:
         counter, trips = self._name(loop.counter), self._name(loop.trips)
         first, stride = ("member", WARP) if loop.is_spread else (0, 1)
         return f"for (i32 {counter} = {first}; {counter} < {trips}; {counter} += {stride})"
+
+    def _stopping(self, loop: Scope) -> str:
+        """Return the statement that leaves the kernel if the host has asked for that."""
+        assert loop.counter is not None
+        word = f"*(const volatile i32*){self._fields[STOP_ADDRESS]}[0]"
+        # A warp that shares a lane must leave as one, or the rest would wait at a shuffle.
+        word = f"__shfl_sync(0xffffffffu, {word}, 0)" if self._is_spread else word
+        is_due = f"(~{self._name(loop.counter)} & {_TRIPS_BETWEEN_LOOKS - 1}) == 0"
+        return f"if ({is_due} && {word}) return;"
 
     def _call(self, call: ScalarCall) -> str:
         symbol, dtypes, _ = call.node.attr.code

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from ...compiler.frontend.external import External
+from ...compiler.frontend.stopwatch import STOPWATCH
 from ...compiler.ir import ops
 from ...compiler.ir.graph import FLOAT32, FLOAT64, INT32, UINT32, Loop, Node
 from ...compiler.ir.routine import Routine
 from ..cache import dump
 from ..numba_link import CannotLink, Linked
-from ..protocol import MULTIPLIERS, HostMemory
+from ..protocol import MULTIPLIERS, HostMemory, note_stopped_lane
 
 _WORD, _PRODUCT = np.dtype("<u4"), np.dtype("<u8")
 
@@ -223,7 +224,9 @@ class _LaneBatch:
         arrays: Mapping[str, np.ndarray],
         parameters: Mapping,
     ) -> None:
-        self._evaluator = evaluator
+        self._evaluator, self._lanes = evaluator, lanes
+        # These lanes made the latest trip of a `while`.
+        self._looping = np.ones(1, bool)
         self._columns = {name: array[:, lanes.start : lanes.stop] for name, array in arrays.items()}
         # A lone lane is run twice over: NumPy would sum its terms in a different order.
         self._copies = 2 if len(lanes) == 1 else 1
@@ -248,7 +251,12 @@ class _LaneBatch:
         return value if self._copies == 1 else value.repeat(self._copies, axis=-1)
 
     def run(self) -> None:
-        self._run_region(None, np.ones(1, bool))
+        try:
+            with STOPWATCH:
+                self._run_region(None, np.ones(1, bool))
+        except KeyboardInterrupt as interrupt:
+            note_stopped_lane(interrupt, self._lanes[int(self._looping.argmax())])
+            raise
         for store in self._evaluator.routine.stores:
             self._write(store.array, store.first_row, store.node)
 
@@ -291,6 +299,8 @@ class _LaneBatch:
                 running = running & carried[0]
             if not (running.any() if loop.trips is None else trip < values[loop.trips][0]):
                 return carried + [np.stack(np.broadcast_arrays(*rows)) for rows in stacks]
+            if loop.trips is None:
+                self._looping = running
             values[loop.counter] = np.array([trip], INT32)
             values.update(zip(loop.carries, carried, strict=True))
             self._run_region(loop.counter, running)

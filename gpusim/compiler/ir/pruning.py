@@ -66,13 +66,16 @@ def pruned(roots: Sequence[Node]) -> list[Node]:
         elif node.op == "checked" and len(inputs) == 2:
             nan = build.literal(np.nan, node.dtype)
             copies[node] = build.elementwise("where", inputs[1], nan, inputs[0])
-        elif node.op in ops.ANNOTATIONS or (
-            node.op == "broadcast" and inputs[0].shape == node.shape
-        ):
+        elif node.op in ops.ANNOTATIONS or _does_nothing(node):
             copies[node] = inputs[0]
         else:
             copies[node] = node.with_inputs(inputs)
     return [copies[root] for root in roots]
+
+
+def _does_nothing(node: Node) -> bool:
+    """A broadcast to the same shape is kept if it has a label, which marks a model's point."""
+    return node.op == "broadcast" and node.attr is None and node.inputs[0].shape == node.shape
 
 
 def _narrowed(loop: Loop, places: list[int], copies: dict[Node, Node]) -> Node:
