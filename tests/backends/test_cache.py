@@ -1,6 +1,7 @@
 import gc
 import os
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -114,3 +115,33 @@ def test_kernels_can_be_dumped_even_when_cached(
     (source,) = tmp_path.glob(f"kernels/sample-*.{suffix}")
     assert marker in source.read_text()
     assert "philox" in source.with_suffix(".graph").read_text()
+
+
+# The only small gaps that this leaves among the addresses are single pages, 3 GB apart.
+SCATTERING = """
+import ctypes, mmap
+from gpusim.backends.cpu.jit import MachineCode
+
+libc, load = ctypes.CDLL(None), MachineCode.__init__
+libc.mmap.restype = ctypes.c_void_p
+
+def reserve(size):
+    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
+    return libc.mmap(None, ctypes.c_size_t(size), 0, flags, -1, ctypes.c_long(0))
+
+def scatter_and_load(*arguments):
+    first = reserve(24 << 30)
+    while reserve(mmap.PAGESIZE) > first:
+        pass
+    for gigabytes in range(3, 24, 3):
+        libc.munmap(ctypes.c_void_p(first + (gigabytes << 30)), mmap.PAGESIZE)
+    load(*arguments)
+
+MachineCode.__init__ = scatter_and_load
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it relies on how Linux places memory")
+def test_a_kernel_loads_where_the_free_addresses_are_far_apart(tmp_path):
+    value, _ = run_python(SCATTERING + JOB, GPUSIM_CACHE=str(tmp_path)).stdout.split()
+    assert abs(float.fromhex(value) - np.exp(-0.5)) < 4 * 0.447 / 100

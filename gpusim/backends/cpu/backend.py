@@ -65,7 +65,7 @@ class CpuBackend(HostMemory):
     def __init__(self) -> None:
         try:
             self.target = target = jit.host_target()
-            jit.link_c_library()
+            jit.c_library()
             jit.llvm.check_jit_execution()
         except (OSError, RuntimeError) as error:
             raise BackendUnavailable(f"LLVM cannot run code here ({error})") from error

@@ -2,6 +2,8 @@
 
 import ctypes
 import ctypes.util
+import functools
+import itertools
 import os
 import sys
 import threading
@@ -21,8 +23,10 @@ _RUN = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p]
 _WIDTHS = {Extension.AVX512: 16, Extension.AVX2: 8, Extension.NONE: 4}
 # An Atom runs instructions in order, so for it LLVM interleaves independent chains.
 _IN_ORDER_CPU = "bonnell"
+_ENTRY_POINTS = ("run", "scratch_bytes")
 
 _lock = threading.Lock()
+_library_numbers = itertools.count()
 
 
 class CpuTarget(NamedTuple):
@@ -60,11 +64,14 @@ class CpuTarget(NamedTuple):
     def identity(self) -> str:
         return f"{self} llvmlite {llvmlite.__version__} LLVM {llvm.llvm_version_info}"
 
+    @property
+    def has_small_code_model(self) -> bool:
+        """The JIT's default code model reaches each constant through a 64-bit address."""
+        return self.triple.startswith("x86_64") and "linux" in self.triple
+
     def machine(self) -> llvm.TargetMachine:
         target = llvm.Target.from_triple(self.triple)
-        # The JIT's default code model reaches each constant through a 64-bit address.
-        small = self.triple.startswith("x86_64") and "linux" in self.triple
-        models = {"codemodel": "small", "reloc": "pic"} if small else {}
+        models = {"codemodel": "small", "reloc": "pic"} if self.has_small_code_model else {}
         return target.create_target_machine(
             self.scheduled_for, self.features, opt=2, jit=True, **models
         )
@@ -115,15 +122,47 @@ def compile_object(source: str, target: CpuTarget) -> bytes:
         return machine.emit_object(optimized(source, machine))
 
 
-def link_c_library() -> None:
-    """Tell the loader where the C library's maths is, which the interpreter may not export."""
+@functools.cache
+def c_library() -> dict[str, int]:
+    """Return the addresses of the C library's maths, which the interpreter may not export."""
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     if not hasattr(library, "cbrt"):
         library = ctypes.CDLL(ctypes.util.find_library("m"))
-    for name in C_FUNCTIONS.values():
-        if hasattr(library, name):
-            address = ctypes.cast(getattr(library, name), ctypes.c_void_p).value
-            llvm.add_symbol(c_symbol(name), address)
+    found = (name for name in C_FUNCTIONS.values() if hasattr(library, name))
+    return {c_symbol(n): ctypes.c_void_p.from_buffer(library[n]).value or 0 for n in found}
+
+
+@functools.cache
+def _linker() -> llvm.LLJIT:
+    linker = llvm.create_lljit_compiler(use_jit_link=True)
+    # It must outlive every kernel, in whatever order Python frees them at exit.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(linker))
+    return linker
+
+
+def _loaded_by_jitlink(binary: bytes) -> tuple[object, list[int]]:
+    """Return the owner of the code, and its entry points.
+
+    JITLink puts code and constants in one block, as the small code model needs. MCJIT may put them
+    over 2 GB apart, and then aborts the process.
+    """
+    builder = llvm.JITLibraryBuilder().add_object_img(binary).add_current_process()
+    for name, address in c_library().items():
+        builder.import_symbol(name, address)
+    for name in _ENTRY_POINTS:
+        builder.export_symbol(name)
+    library = builder.link(_linker(), f"kernel{next(_library_numbers)}")
+    return library, [library[name] for name in _ENTRY_POINTS]
+
+
+def _loaded_by_mcjit(binary: bytes, target: CpuTarget) -> tuple[object, list[int]]:
+    """Return the same from the loader that numba uses, and has thus tried on every system."""
+    for name, address in c_library().items():
+        llvm.add_symbol(name, address)
+    engine = llvm.create_mcjit_compiler(parsed(""), target.machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(binary))
+    engine.finalize_object()
+    return engine, [engine.get_function_address(name) for name in _ENTRY_POINTS]
 
 
 class MachineCode:
@@ -134,11 +173,10 @@ class MachineCode:
 
     def __init__(self, binary: bytes, target: CpuTarget) -> None:
         with _lock:
-            empty = parsed("")
-            self._engine = llvm.create_mcjit_compiler(empty, target.machine())
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(binary))
-            self._engine.finalize_object()
-            address = self._engine.get_function_address
-            # ctypes releases the GIL for the length of a call.
-            self.run = _RUN(address("run"))
-            self.scratch_bytes: int = ctypes.CFUNCTYPE(ctypes.c_int64)(address("scratch_bytes"))()
+            if target.has_small_code_model:
+                self._owner, (run, scratch_bytes) = _loaded_by_jitlink(binary)
+            else:
+                self._owner, (run, scratch_bytes) = _loaded_by_mcjit(binary, target)
+        # ctypes releases the GIL for the length of a call.
+        self.run = _RUN(run)
+        self.scratch_bytes: int = ctypes.CFUNCTYPE(ctypes.c_int64)(scratch_bytes)()
