@@ -35,7 +35,7 @@ def directory() -> Path:
 def _compiler_identity() -> str:
     """The version alone would not tell two installs from one git branch apart."""
     digest = hashlib.sha256(__version__.encode())
-    for folder in ("backends", "trace/lowering"):
+    for folder in ("backends", "compiler/ir", "compiler/lowering"):
         for path in sorted((_PACKAGE / folder).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()

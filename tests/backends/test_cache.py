@@ -1,5 +1,6 @@
 import gc
 import os
+import shutil
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 import gpusim as gs
 from gpusim.backends import cache
 from gpusim.backends.cpu import jit
+from gpusim.engine.storage import checkpoint
 
 from ..support import assert_within_error, python_command, run_python
 
@@ -26,6 +28,7 @@ def run_job(folder, **environment):
 
 
 def test_compiled_code_in_a_cycle_is_freed_before_its_context(monkeypatch):
+    monkeypatch.setattr(jit.CpuTarget, "has_small_code_model", False)
     target, freed = jit.host_target(), []
     source = "define void @run() { ret void }\ndefine i64 @scratch_bytes() { ret i64 0 }"
     binary = jit.compile_object(source, target)
@@ -145,3 +148,27 @@ MachineCode.__init__ = scatter_and_load
 def test_a_kernel_loads_where_the_free_addresses_are_far_apart(tmp_path):
     value, _ = run_python(SCATTERING + JOB, GPUSIM_CACHE=str(tmp_path)).stdout.split()
     assert abs(float.fromhex(value) - np.exp(-0.5)) < 4 * 0.447 / 100
+
+
+def test_the_loader_of_other_systems_gives_the_same_bits(tmp_path):
+    other = "from gpusim.backends.cpu import jit\njit.CpuTarget.has_small_code_model = False\n"
+    value, _ = run_python(other + JOB, GPUSIM_CACHE=str(tmp_path / "other")).stdout.split()
+    assert value == run_job(tmp_path)[0]
+
+
+@pytest.mark.parametrize("edited", ["backends/cpu/jit.py", "compiler/lowering/lower.py"])
+def test_a_changed_compiler_does_not_take_the_old_ones_code(edited, tmp_path, monkeypatch):
+    copy = shutil.copytree(cache._PACKAGE, tmp_path / "gpusim")
+    monkeypatch.setattr(cache, "_PACKAGE", copy)
+    before = cache._compiler_identity.__wrapped__()
+    (copy / edited).write_text((copy / edited).read_text() + "\n")
+    assert cache._compiler_identity.__wrapped__() != before
+
+
+@pytest.mark.parametrize("edited", ["tails/probability.py", "engine/stepper.py"])
+def test_a_change_to_any_package_makes_another_build(edited, tmp_path, monkeypatch):
+    copy = shutil.copytree(cache._PACKAGE, tmp_path / "gpusim")
+    monkeypatch.setattr(checkpoint, "__file__", str(copy / "engine/storage/checkpoint.py"))
+    before = checkpoint.build_digest.__wrapped__()
+    (copy / edited).write_text((copy / edited).read_text() + "\n")
+    assert checkpoint.build_digest.__wrapped__() != before

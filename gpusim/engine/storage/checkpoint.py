@@ -385,6 +385,6 @@ def are_close(old: np.ndarray, new: np.ndarray, *, each_alone: bool = False) -> 
 @functools.cache
 def build_digest() -> str:
     digest = hashlib.sha256("".join(hand_written()).encode())
-    for path in sorted(Path(__file__).resolve().parents[1].rglob("*.py")):
+    for path in sorted(Path(__file__).resolve().parents[2].rglob("*.py")):
         digest.update(path.read_text(encoding="utf-8").encode())
     return digest.hexdigest()[:24]
