@@ -221,3 +221,16 @@ def test_what_a_summary_of_a_list_cannot_answer_takes_another_route():
         found = gs.expectation(model, st.uniform(0.1, 0.5), n=100, seed=1)
     draws = gs.sample(st.uniform(0.1, 0.5), 100, seed=1)
     assert found.value == pytest.approx(run_plain(model, draws).mean())
+
+
+def test_a_model_that_raises_is_traced_while_its_caller_handles_an_exception():
+    def root(x):
+        if x[0] < 0:
+            raise ValueError("negative")
+        return np.sqrt(x[0])
+
+    try:
+        importlib.import_module("a_package_that_is_not_installed")
+    except ImportError:
+        found = run_traced("numpy", root, np.array([[4.0], [-1.0]]))
+    np.testing.assert_array_equal(found, [2, np.nan])

@@ -91,7 +91,8 @@ INVERSIONS = {
         True,
     ),
     "table": (dist.Inversion(table=([0, 1, 2, 4], [0, 0.25, 0.25, 1])), HISTOGRAM, True),
-    "untraceable ppf": (dist.Inversion(ppf=lambda u: -math.log1p(-u)), st.expon(), False),
+    "ppf by math": (dist.Inversion(ppf=lambda u: -math.log1p(-u)), st.expon(), True),
+    "untraceable ppf": (dist.Inversion(ppf=lambda u: special.gdtrix(1, 2, u)), st.gamma(2), False),
     "untraceable cdf": (
         dist.Inversion(cdf=lambda x: special.gdtr(1, 2, x), low=0),
         st.gamma(2),

@@ -39,6 +39,8 @@ class Capture:
     traces_new_arrays: bool = False
     # The places in the code whose new arrays are traced in any case.
     traced_sites: frozenset[tuple] = frozenset()
+    # What the caller was handling when the trace began. It has no bearing on the model's errors.
+    earlier_error: BaseException | None = field(default_factory=sys.exception)
     operations: int = 0
     trips: int = 0
     # Whether some Python loop has stayed a loop, and the loops that could not.

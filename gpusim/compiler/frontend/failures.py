@@ -19,6 +19,7 @@ import numpy as np
 
 from ..ir import build, graph
 from ..ir.graph import BOOL, Node
+from . import capture
 from .inspection import LIBRARIES, handles_exceptions, package_of
 
 # The exception, or None for a failure that no handler is waiting for.
@@ -175,7 +176,17 @@ def is_deliberate(error: BaseException) -> bool:
         ("LOAD_FAST", "LOAD_DEREF")
     )
     is_raised = instruction == "RAISE_VARARGS" or is_unbound or isinstance(error, ArithmeticError)
-    return is_raised and (error.__context__ is None or is_deliberate(error.__context__))
+    return is_raised and ((handled := _handled_by_model(error)) is None or is_deliberate(handled))
+
+
+def _handled_by_model(error: BaseException) -> BaseException | None:
+    """Return the exception that a handler of the model's own had caught when this one arose."""
+    state, context = capture.current(), error.__context__
+    while context is not None and (state is None or context is not state.earlier_error):
+        if context.__traceback__ is None or not capture.is_ours(context.__traceback__.tb_frame):
+            return context
+        context = context.__context__
+    return None
 
 
 @contextmanager
