@@ -50,8 +50,11 @@ def anchors(page):
         if blocks(page, "python")
     ],
 )
-def test_code_in_the_manual_runs_without_warnings(page, capsys):
-    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+def test_code_in_the_manual_runs_without_warnings(page, tmp_path, capsys):
+    # As a script, since control flow is converted only in code that has a source file.
+    script = tmp_path / "example.py"
+    script.write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    runpy.run_path(str(script), run_name="__main__")
     assert "+/-" in capsys.readouterr().out
 
 
