@@ -7,10 +7,12 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+from scipy import linalg
 
 import gpusim as gs
 from cuda_machine_code import DRAWS, EXPONENTIATES, LOCAL_MEMORY, SPILL
-from gpusim.backends.cuda.render import arranged, render
+from gpusim.backends.cuda.arrangement import arranged
+from gpusim.backends.cuda.render import render
 from gpusim.backends.numpy import NumpyBackend
 from tail_problems import STANDARD
 
@@ -88,6 +90,34 @@ def _temper(**options):
     gs.parallel_tempering(loglik, prior, temperatures=RUNGS, method="random_walk", **options)
 
 
+def _wide_hmc(**options):
+    gs.mcmc(lambda x: -0.5 * np.sum(x**2), np.zeros(10_000), draws=10, **options)
+
+
+def _gaussian_process(**options):
+    times = np.linspace(0, 10, 200)
+    squares, y = np.square(times[:, None] - times), np.sin(times)
+
+    def logp(logs):
+        scale, length, noise = np.exp(logs)
+        root = np.linalg.cholesky(scale * np.exp(-squares / length) + noise * np.eye(len(y)))
+        white = linalg.solve_triangular(root, y, lower=True)
+        return -0.5 * (white @ white + logs @ logs) - np.log(np.diag(root)).sum()
+
+    gs.mcmc(logp, np.zeros(3), **options)
+
+
+def _wide_tempering(**options):
+    prior = gs.dist.Normal(np.zeros(100), 10.0)
+    gs.parallel_tempering(lambda x: -0.5 * np.sum((x - 3) ** 2), prior, temperatures=32, **options)
+
+
+# Their lanes have far more state than a thread can hold.
+LARGE = {
+    "HMC in 10,000 dimensions": Workload(_wide_hmc, "chains", ""),
+    "A Gaussian process on 200 points": Workload(_gaussian_process, "chains", ""),
+    "100-d tempering on 32 rungs": Workload(_wide_tempering, "tempering", ""),
+}
 _MANY_CHAINS, _FEW_CHAINS = partial(_logistic, 1000, 16_384), partial(_logistic, 100_000, 64)
 WORKLOADS = {
     "Random walk": Workload(_walk, "chains", "a step", is_headline=True),
@@ -100,5 +130,5 @@ WORKLOADS = {
     "Logistic HMC, by warps": Workload(
         _FEW_CHAINS, "chains", "a row", EXPONENTIATES, excused=(SPILL,)
     ),
-    "Tempering": Workload(_temper, "tempering", "a replica's step", excused=(SPILL, LOCAL_MEMORY)),
+    "Tempering": Workload(_temper, "tempering", "a sweep", excused=(SPILL, LOCAL_MEMORY)),
 }

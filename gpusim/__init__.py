@@ -41,6 +41,7 @@ if TYPE_CHECKING:
         samplers,
         sampling,
     )
+    from .backends.profiling import Profile, profile
     from .chains.mcmc import mcmc
     from .chains.run import Run
     from .coded_warnings import MonteCarloWarning
@@ -70,6 +71,7 @@ __all__ = [
     "MonteCarloWarning",
     "NamedEstimate",
     "PathEstimate",
+    "Profile",
     "QuantileEstimate",
     "ReducedEstimate",
     "Run",
@@ -100,6 +102,7 @@ __all__ = [
     "path_expectation",
     "plots",
     "processes",
+    "profile",
     "quantile",
     "reversible_jump",
     "sample",
@@ -116,6 +119,7 @@ __all__ = [
 # A name's module is imported when the name is first used, so a program loads only the methods that
 # it calls. The other public names are modules themselves.
 _NAMES_BY_MODULE = {
+    "backends.profiling": ["Profile", "profile"],
     "chains.mcmc": ["mcmc"],
     "chains.run": ["Run"],
     "coded_warnings": ["MonteCarloWarning"],

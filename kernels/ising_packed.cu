@@ -113,10 +113,10 @@ GPUSIM_INLINE void update_words(
 }  // namespace gpusim
 
 extern "C" __global__ void __launch_bounds__(GPUSIM_ISING_THREADS, 1) run_lanes(
-    const gpusim::Launch launch
+    const gpusim::Launch launch, const gpusim::Exchanges exchanges
 ) {
     gpusim::run_phases<u32, 2>(
-        launch, [&](const gpusim::Share& share, u32 colour, i64 step, u32 (&sums)[2]) {
+        launch, exchanges, [&](const gpusim::Share& share, u32 colour, i64 step, u32 (&sums)[2]) {
             gpusim::update_words(launch, share, colour, step, sums);
         });
 }

@@ -12,11 +12,15 @@
 #endif
 
 extern "C" __global__ void __launch_bounds__(GPUSIM_BOUNDS) run_lanes(
-    const i64 lanes,
+    const i64 first_lane,
+    const i64 end_lane,
     const Arrays arrays,
     const GPUSIM_IN_PLACE Small small,  // in constant memory, which instructions read directly
-    const Bulk* __restrict__ bulk       // arguments too large for that
+    const Bulk* __restrict__ bulk,      // arguments too large for that
+    char* __restrict__ workspace        // each warp's arrays that are too large for its threads
 ) {
-    const i64 lane = (i64)blockIdx.x * GPUSIM_BLOCK_LANES + threadIdx.x / GPUSIM_LANE_THREADS;
-    if (lane < lanes) run_lane(lane, threadIdx.x % GPUSIM_LANE_THREADS, arrays, small, bulk);
+    const i64 thread = (i64)blockIdx.x * blockDim.x + threadIdx.x;
+    const i64 lane = first_lane + thread / GPUSIM_LANE_THREADS;
+    char* const own = workspace + thread / 32 * GPUSIM_WORKSPACE_BYTES;
+    if (lane < end_lane) run_lane(lane, thread % GPUSIM_LANE_THREADS, arrays, small, bulk, own);
 }

@@ -55,6 +55,16 @@ GPUSIM_INLINE T from_member(i32 member, T value) { return __shfl_sync(~0u, value
 
 GPUSIM_INLINE bool from_member(i32 member, bool value) { return from_member(member, (i32)value); }
 
+// A thread's own array in global memory. The 32 copies of each element lie side by side.
+template <typename T>
+struct Interleaved {
+    T* first;
+
+    GPUSIM_INLINE explicit Interleaved(T* of_warp) : first(of_warp + threadIdx.x % 32) {}
+
+    GPUSIM_INLINE T& operator[](i32 at) const { return first[(i64)at * 32]; }
+};
+
 // A row for each element and a column for each lane, so a warp's accesses coalesce.
 template <typename T>
 struct LaneArray {

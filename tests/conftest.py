@@ -12,6 +12,7 @@ from gpusim import backends
 from gpusim.backends.cpu import jit
 from gpusim.coded_warnings import MonteCarloWarning
 from gpusim.engine.monitor import Monitor
+from gpusim.engine.trace_cache import forget_traces
 
 from . import host_cuda
 from .support import codes_of, force_launch_sizes
@@ -51,6 +52,14 @@ def clean_environment(request, tmp_path_factory):
         is_worker = hasattr(request.config, "workerinput")
         patch.setenv("GPUSIM_CACHE", str((folder.parent if is_worker else folder) / "cache"))
         yield
+
+
+@pytest.fixture
+def monkeypatch(monkeypatch):
+    """A trace that is remembered would miss a patch to gpusim, or outlast it."""
+    forget_traces()
+    yield monkeypatch
+    forget_traces()
 
 
 @functools.cache

@@ -16,6 +16,7 @@ import platformdirs
 from ..coded_warnings import CodedWarning, warn_about_system
 from ..compiler.ir.routine import Routine
 from ..version import __version__
+from . import profiling
 
 Loaded = TypeVar("Loaded")
 
@@ -65,7 +66,8 @@ class KernelCache(Generic[Loaded]):
         dump(routine, self._suffix, self._render)
         with self._lock:
             if routine.fingerprint not in self._loaded:
-                self._loaded[routine.fingerprint] = self._load(self._binary(routine))
+                with profiling.compiling():
+                    self._loaded[routine.fingerprint] = self._load(self._binary(routine))
                 if len(self._loaded) > _MOST_LOADED:
                     self._loaded.popitem(last=False)
             self._loaded.move_to_end(routine.fingerprint)

@@ -19,6 +19,7 @@ from ..compiler.frontend.watched_integers import watched
 from ..compiler.ir import build
 from ..compiler.ir.graph import BOOL, FLOAT64, INT64, Node
 from ..compiler.ir.routine import Routine
+from . import profiling
 from .numba_rules import Circumstances
 
 # numba answers these from its own types, or ignores them.
@@ -327,7 +328,7 @@ def remembered(
     known: dict[str, Any], entry: NumbaEntry, compile_: Callable[[NumbaEntry], Any]
 ) -> Any:
     if entry.identity not in known:
-        with failing_as_cannot_link():
+        with failing_as_cannot_link(), profiling.compiling():
             known[entry.identity] = compile_(entry)
         if len(known) > _MOST_REMEMBERED:
             del known[next(iter(known))]

@@ -11,15 +11,26 @@ import numpy as np
 from ..compiler.frontend.external import External
 from ..compiler.ir.graph import Node
 from ..compiler.ir.routine import Routine
+from . import profiling
 from .numba_link import Linked
 
 # A back end's own two-dimensional array, with a column for each lane. Slicing it gives a view.
 LaneArray = Any
+# Calling this waits for a copy to the host that is under way, and completes it.
+Arrival = Callable[[], None]
 _LINE_PAIR = 128
 
 
 class BackendUnavailable(ValueError):
     """A back end cannot run on this machine. The message says why."""
+
+
+class UnsuitableBackend(BackendUnavailable):
+    """A back end works, but cannot run this call. The message says why."""
+
+
+class DeviceOutOfMemory(MemoryError):
+    """A GPU has too little memory for this call."""
 
 
 def note_stopped_lane(interrupt: KeyboardInterrupt, lane: int) -> None:
@@ -36,9 +47,10 @@ class CompiledKernel(Protocol):
     def launch(
         self, lanes: int, arrays: Mapping[str, LaneArray], parameters: Mapping[str, Any]
     ) -> None:
-        """Run the routine in this many lanes, and return once it has finished.
+        """Run the routine in this many lanes. A GPU may still be at it when this returns.
 
-        What a lane computes does not depend on the other lanes in its launch.
+        Launches and copies take effect in order. What a lane computes does not depend on the other
+        lanes in its launch.
         """
 
 
@@ -57,7 +69,14 @@ class Backend(Protocol):
     def fewest_lanes(self) -> int:
         """A launch of fewer lanes than this takes just as long."""
 
+    @property
+    def has_slow_doubles(self) -> bool:
+        """Return whether float64 arithmetic is many times slower than float32."""
+
     def compile(self, routine: Routine) -> CompiledKernel: ...
+
+    def wait(self) -> None:
+        """Return once every launch so far has finished."""
 
     def link(self, external: External) -> Linked:
         """Compile a function for kernels to call, or raise CannotLink."""
@@ -72,8 +91,8 @@ class Backend(Protocol):
     def stage(self, host: np.ndarray) -> LaneArray:
         """Return where kernels should write what is bound for this host array."""
 
-    def deliver(self, staged: LaneArray, host: np.ndarray) -> None:
-        """Complete what `stage` began."""
+    def deliver(self, staged: LaneArray, host: np.ndarray) -> Arrival | None:
+        """Send what was staged to the host array, and return None if it is there already."""
 
 
 def host_array(rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
@@ -90,15 +109,22 @@ def host_array(rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
 class HostMemory:
     """This is the memory half of the protocol, for back ends whose arrays are NumPy's."""
 
+    has_slow_doubles = False
+
+    def wait(self) -> None:
+        """A launch on the host returns only when it has finished."""
+
     def empty(self, rows: int, lanes: int, dtype: np.dtype) -> np.ndarray:
         return host_array(rows, lanes, dtype)
 
     def upload(self, host: np.ndarray) -> np.ndarray:
         array = host_array(host.shape[0], host.shape[1], host.dtype)
         array[...] = host
+        profiling.note_copy(host.nbytes)
         return array
 
     def download(self, array: np.ndarray) -> np.ndarray:
+        profiling.note_copy(array.nbytes)
         return array.copy()
 
     def stage(self, host: np.ndarray) -> np.ndarray:

@@ -36,12 +36,13 @@ def check_convergence(
         unknown = np.full(len(names), np.nan)
         return Convergence(unknown, unknown, unknown, unknown, unknown, 1, (), [])
     with np.errstate(all="ignore"):
-        mean, variance = batches.mean_and_variance()
+        whole = batches.regrouped(1)
+        mean, variance = whole.mean_and_variance()
         stderr, degrees_of_freedom = batches.standard_error()
         is_constant = variance == 0
         stderr = np.where(is_constant, np.nan, stderr)
         ess, rhat, std = variance / stderr**2, batches.split_rhat(), np.sqrt(variance)
-        drifting, stranded = batches.drifting(), batches.stranded()
+        drifting, stranded = batches.drifting(), whole.stranded()
     is_coarse = (std < _FEWEST_SPACINGS * np.finfo(dtype).eps * np.abs(mean)) & ~is_constant
     warnings, count = [], len(names)
 
@@ -80,7 +81,7 @@ def check_convergence(
             "one chain holds much of the variance of {}, whose tails may be too heavy for a mean "
             "and its error; use quantiles of the draws"
         )
-        warning(batches.ruled_by_one_chain()[:count], CodedWarning("heavy_tails", text))
+        warning(whole.ruled_by_one_chain()[:count], CodedWarning("heavy_tails", text))
     figures = (mean[:count], stderr[:count], std[:count], ess[:count], rhat[:count])
     return Convergence(*figures, degrees_of_freedom, tuple(stranded.tolist()), warnings)
 

@@ -12,6 +12,7 @@ from ..compiler import Array, Tree, leaves, map_leaves
 from ..diagnostics.batch_moments import BatchMoments, batch_lengths, shortened
 from ..engine.accumulators import ShiftedSums
 from ..engine.context import RunContext
+from ..engine.lane_pooling import LanePooler, Pooled
 from ..engine.layout import DrawBuffer
 from ..engine.random import Stream, StreamDomain, key_for
 from ..engine.stepper import StepIndex, Stepper
@@ -94,6 +95,22 @@ def _extend(
     return run_chains(context, program, state, draws, rule)
 
 
+class _LaneReader:
+    """This is the `ReadLanes` of a stepper."""
+
+    def __init__(self, context: RunContext, stepper: Stepper) -> None:
+        self._context, self._stepper = context, stepper
+        self._pooler: LanePooler | None = None
+
+    def __call__(self, part: Callable[[LaneState], Tree] = lambda lane: lane.chain) -> Tree:
+        return self._stepper.state.download(part)
+
+    def pooled(self, select: Callable[[LaneState], Pooled], fewest: int) -> Pooled:
+        if self._pooler is None:
+            self._pooler = LanePooler(self._context, self._stepper.layout, select, fewest)
+        return self._pooler(self._stepper.state)
+
+
 class Chains(Generic[Host, Counted]):
     """These are a program's chains on a back end. They advance a `ChainState` in place."""
 
@@ -112,6 +129,7 @@ class Chains(Generic[Host, Counted]):
         # The progress bar expects this much work after warm-up.
         self.sampling_work = 0
         self.place(state.lanes.chain)
+        context.note_width(program.name, "chains", program.options.chains)
 
     @property
     def host(self) -> Host:
@@ -126,10 +144,6 @@ class Chains(Generic[Host, Counted]):
         """Return the steps so far, summed over the lanes."""
         warmup = self._program.warmup_lanes * self.state.warmup_steps
         return warmup + self.lanes * (self.state.steps + self._stepper.taken)
-
-    def read(self, part: Callable[[LaneState], Tree] = lambda lane: lane.chain) -> Tree:
-        """Download a part of every lane's state, with the lanes as the last axis."""
-        return self._stepper.state.download(part)
 
     def place(self, chain: Tree) -> None:
         """Put the chains here, and compile the program's transition if that has changed."""
@@ -167,6 +181,7 @@ class Chains(Generic[Host, Counted]):
             lanes=self._program.warmup_lanes,
             is_long=True,
         )
+        self.read = _LaneReader(self.context, self._stepper)
 
     def _parameters(self, domain: StreamDomain) -> dict[str, np.ndarray]:
         return {"key": key_for(self.context.seed, domain), **self._program.parameters(self.host)}

@@ -15,6 +15,7 @@ from ..compiler import Array
 from ..engine import checks
 from ..engine.accumulators import ErrorRecord
 from ..engine.context import RunContext
+from ..engine.lane_pooling import Pooled
 from ..engine.phases import resumable
 from ..engine.random import Stream
 from ..engine.results.formatting import listing
@@ -23,7 +24,7 @@ from ..samplers import statistics as stats
 from ..samplers.kernel import Kernel, Point, Setup, Tuning, is_usable, kernel_warnings, traits_of
 from ..samplers.random import Random
 from ..samplers.schedule import WarmupRound
-from ..samplers.selection import KernelChoice, SmoothnessCheck, check_method
+from ..samplers.selection import KernelChoice, SmoothnessCheck, chains_to_adapt, check_method
 from ..samplers.space import Space, read_init
 from ..samplers.statistics import TUNING_PREFIX, KernelStatistics
 from .convergence import interruption_warning, invalid_density_warning, step_warnings
@@ -40,6 +41,8 @@ _WORKING_COPIES = 48
 _RECORDED = ("acceptance_rate", "diverging", "energy", "n_steps")
 _MOST_SHARE_AT_A_BOUND, _VALUES_CHECKED_FOR_BOUNDS = 1e-4, 2**21
 _MOST_MASS_LOST = 1e-3
+# A summary holds these beside the kernel's statistics.
+_UNUSABLE, _POSITION = "chain.unusable", "chain.position"
 
 
 @resumable("mcmc")
@@ -198,11 +201,18 @@ class McmcTransition:
         return StepOutput(move.point, counters, quantities, np.concatenate([quantities[0], *notes]))
 
 
-# Each chain has a total of each of its kernel's statistics.
-_Totals = dict[str, np.ndarray]
+def _summary(lane: LaneState) -> Pooled:
+    """Return what warm-up and the result need of a chain after some steps."""
+    named = {name: each.total() for name, each in lane.counters.statistics.items()}
+    totals = {name: value for name, value in named.items() if not stats.is_last_value(name)}
+    samples = {name: value for name, value in named.items() if stats.is_last_value(name)}
+    return Pooled(
+        totals | {_UNUSABLE: lane.counters.invalid.number},
+        samples | {_POSITION: lane.chain.position},
+    )
 
 
-class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
+class McmcProgram(ChainProgram[McmcState, Pooled, Run]):
     name = "chains"
 
     def __init__(
@@ -238,16 +248,13 @@ class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
 
     def count(
         self, state: ChainState[McmcState], steps: int, read: ReadLanes, reports_errors: bool
-    ) -> _Totals:
-        statistics, invalid = read(
-            lambda lane: (lane.counters.statistics, lane.counters.invalid.number)
-        )
-        totals = stats.statistic_totals(statistics)
-        evaluations = (
-            totals["evaluations"].sum() if "evaluations" in totals else steps * len(invalid)
-        )
-        state.counts.update(evaluations=int(evaluations), unusable=int(invalid.sum()))
-        if reports_errors and invalid.any():
+    ) -> Pooled:
+        chains, kernel = self.options.chains, self._kernel(state.program)
+        pooled = read.pooled(_summary, chains_to_adapt(kernel, self.size) or chains)
+        totals, unusable = pooled.totals, int(pooled.totals.pop(_UNUSABLE).sum())
+        evaluations = totals["evaluations"].sum() if "evaluations" in totals else steps * chains
+        state.counts.update(evaluations=int(evaluations), unusable=unusable)
+        if reports_errors and unusable:
             for position in read(lambda lane: lane.counters.invalid).examples():
                 own = self._posterior.own_log_density(position)
                 values = self._posterior.space.bounds.constrain(position)[0]
@@ -255,20 +262,22 @@ class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
                     continue
                 if own != -math.inf:
                     state.program.invalid_position = position
-        return totals
+        return pooled
 
-    def warm_up(self, chains: Chains[McmcState, _Totals]) -> None:
+    def warm_up(self, chains: Chains[McmcState, Pooled]) -> None:
         chains.adapt(range(self.planned_warmup), self.options.chains)
 
-    def adapt(
-        self, chains: Chains[McmcState, _Totals], round: WarmupRound, counted: _Totals
-    ) -> None:
+    def adapt(self, chains: Chains[McmcState, Pooled], round: WarmupRound, counted: Pooled) -> None:
         host, posterior = chains.host, self._posterior
-        positions = chains.read(lambda lane: lane.chain.position).T
+        positions, accepted = counted.samples.pop(_POSITION).T, counted.totals["accepted"]
+        if len(accepted) < self.options.chains:
+            accepted = chains.read(lambda lane: lane.counters.statistics["accepted"]).total()
+        of_one_chain = {name: total / counted.sizes for name, total in counted.totals.items()}
+        sums = stats.with_lanes_first(of_one_chain | counted.samples)
         progress = round.progress_since(host.fallback_from)
-        seen = stats.round_of(posterior.space, progress, len(round.steps), positions, counted)
+        seen = stats.round_of(posterior.space, progress, len(round.steps), positions, sums)
         host.tuning = self._kernel(host).adapt(host.tuning, seen)
-        host.recently_accepted = recent_acceptances(host.recently_accepted, counted["accepted"])
+        host.recently_accepted = recent_acceptances(host.recently_accepted, accepted)
         points_at = partial(posterior.points, with_gradient=True)
         is_rough = host.smoothness is not None and host.smoothness.is_rough(seen, points_at)
         # What the host evaluates after Ctrl-C is not to be used.
@@ -286,8 +295,8 @@ class McmcProgram(ChainProgram[McmcState, _Totals, Run]):
                 chains.place(new)
         chains.state.counts["host_evaluations"] += posterior.take_evaluations()
 
-    def end_batch(self, state: ChainState[McmcState], counted: _Totals, read: ReadLanes) -> None:
-        state.counts.update(stats.outcome_counts(counted))
+    def end_batch(self, state: ChainState[McmcState], counted: Pooled, read: ReadLanes) -> None:
+        state.counts.update(stats.outcome_counts(counted.totals))
 
     def result(
         self,

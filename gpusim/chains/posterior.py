@@ -13,6 +13,7 @@ from ..engine.lane_map import RowMap, evaluate_on_host
 from ..engine.model import CompiledModel, fails
 from ..engine.numerics import LogDensity
 from ..engine.storage.files import CheckpointError
+from ..engine.trace_cache import hides_from_traces
 from ..samplers.kernel import Point, Target
 from ..samplers.selection import KernelChoice
 from ..samplers.space import Space, model_on, which_chains
@@ -96,6 +97,7 @@ def kernels_for(
     return kernels
 
 
+@hides_from_traces("_evaluations", "_maps")
 class Posterior:
     """A point's `extra` is the user's values, if they differ from its position."""
 

@@ -19,6 +19,7 @@ from ..compiler import Array, Shape, Tree
 from ..diagnostics.batch_moments import BatchMoments
 from ..engine.accumulators import ShiftedSums
 from ..engine.context import RunContext
+from ..engine.lane_pooling import Pooled
 from ..engine.random import Stream
 from ..engine.results.result import ChainResult
 from ..engine.stepper import StepIndex
@@ -34,8 +35,15 @@ Host = TypeVar("Host")
 Counted = TypeVar("Counted")
 SomeResult = TypeVar("SomeResult", bound=ChainResult)
 
-# It downloads the part of every lane's state that a function selects, with the lanes last.
-ReadLanes = Callable[[Callable[["LaneState"], Tree]], Tree]
+
+class ReadLanes(Protocol):
+    """This brings some of the lanes' state to the host, with the lanes as the last axis."""
+
+    def __call__(self, part: Callable[[LaneState], Tree] = ...) -> Tree:
+        """Return the part that this function selects, of every lane."""
+
+    def pooled(self, select: Callable[[LaneState], Pooled], fewest: int) -> Pooled:
+        """Return what a `LanePooler` does. A transition is always read by the same arguments."""
 
 
 class LaneState(NamedTuple):

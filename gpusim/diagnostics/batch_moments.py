@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..engine.numerics import median
+
 # An error bar rests on at least this many nearly independent means.
 _FEWEST_BATCHES = 16
 _MOST_BATCHES = 8
@@ -93,7 +95,8 @@ class BatchMoments(NamedTuple):
         """
         batches = self.regrouped(-(-_FEWEST_BATCHES // self.chains))
         count = len(batches.lengths) * self.chains
-        distances = batches.means - self.mean_and_variance()[0][:, None]
+        whole = batches if len(batches.lengths) == 1 else self
+        distances = batches.means - whole.mean_and_variance()[0][:, None]
         spread = (batches.lengths[:, None, None] * distances**2).sum(axis=(0, 2))
         return np.sqrt(spread / (count - 1) / (self.draws * self.chains)), count - 1
 
@@ -136,8 +139,8 @@ class BatchMoments(NamedTuple):
         _, (means,), (squares,) = self.regrouped(1)
         is_stranded = np.zeros(self.chains, bool)
         for centres, spreads in zip(means, np.sqrt(squares / self.draws), strict=True):
-            distances = centres - np.median(centres)
-            gap = _STRANDED_GAP * np.hypot(np.median(spreads), 1.5 * np.median(np.abs(distances)))
+            distances = centres - median(centres)
+            gap = _STRANDED_GAP * np.hypot(median(spreads), 1.5 * median(np.abs(distances)))
             for side in (distances, -distances):
                 outward = np.sort(side[side >= 0])
                 beyond_gaps = outward[1:][np.diff(outward) > gap]

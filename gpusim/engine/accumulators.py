@@ -275,6 +275,13 @@ class ErrorRecord(NamedTuple):
         latest = compiler.choose(is_faulty, position, self.position)
         return ErrorRecord(self.number + is_faulty, latest)
 
+    def add_rows(self, are_faulty: Array, positions: Array) -> "ErrorRecord":
+        """Return what `add` would, if it were given each row in turn."""
+        last = np.max(np.where(are_faulty, np.arange(len(are_faulty), dtype=compiler.INT32), -1))
+        position = np.take(positions, last, axis=0, mode="clip")
+        latest = compiler.choose(last >= 0, position, self.position)
+        return ErrorRecord(self.number + np.sum(are_faulty), latest)
+
     def examples(self) -> list[Tree]:
         """Return a few downloaded positions, at which to call the function and see."""
         lanes = np.flatnonzero(self.number)[:_MOST_EXAMPLES]

@@ -18,6 +18,7 @@ from .context import RunContext
 from .random import Stream, StreamDomain, key_for, key_parameter
 from .results.estimate import ConvergenceTrace
 from .stepper import StepIndex, Stepper
+from .trace_cache import traced_once
 
 # Blocks grow, tier by tier: short runs need many lanes, and long ones few merges.
 TIER_BLOCKS = 256
@@ -187,8 +188,12 @@ class BlockRunner:
     ) -> None:
         self._context, self._budget, self._replicates = context, budget, replicates
         self._key = key_for(context.seed, StreamDomain.FINAL)
-        example = Stream.of_sample(key_parameter(), routine.lane(), context.dtype)
-        empty = LaneSummary.empty(observe(example))
+
+        def trace_example() -> LaneSummary:
+            stream = Stream.of_sample(key_parameter(), routine.lane(), context.dtype)
+            return LaneSummary.empty(observe(stream))
+
+        empty = traced_once(trace_example)
 
         def step(
             running: LaneSummary, step_index: StepIndex, values: dict

@@ -11,6 +11,7 @@ from .accumulators import Moments, ScaledSums, Term
 from .context import RunContext
 from .host_calls import compile_routine
 from .layout import LaneLayout, LaneTable
+from .trace_cache import traced_once
 
 BLOCK_LANES = 256
 _BACKLOG_BYTES = 2**17
@@ -72,13 +73,20 @@ class BlockReducer:
     """
 
     def __init__(self, context: RunContext, running_sums: LaneLayout) -> None:
-        self._context, summary = context, running_sums.load("sums").summary()
-        self.layout = layout = LaneLayout(summary)
-        merged = layout.load("left").merge(layout.load("right"))
-        summarize = routine.Routine("summarize", layout.stores("out", summary))
+        def summarizing() -> tuple[routine.Routine, LaneLayout]:
+            summary = running_sums.load("sums").summary()
+            layout = LaneLayout(summary)
+            return routine.Routine("summarize", layout.stores("out", summary)), layout
+
+        summarize, layout = traced_once(summarizing)
+
+        def merging() -> routine.Routine:
+            merged = layout.load("left").merge(layout.load("right"))
+            return routine.Routine("merge", layout.stores("out", merged))
+
+        self._context, self.layout = context, layout
         self._summarize = compile_routine(context, summarize)
-        merge = routine.Routine("merge", layout.stores("out", merged))
-        self._merge = compile_routine(context, merge)
+        self._merge = compile_routine(context, traced_once(merging))
 
     def start(self, lanes: int) -> None:
         sizes = (lanes, lanes // 2)

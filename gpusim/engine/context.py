@@ -3,6 +3,7 @@
 import copy
 import functools
 import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
@@ -10,18 +11,22 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .. import backends
-from ..coded_warnings import CodedWarning, WarningCode, warn
+from ..backends import profiling
+from ..coded_warnings import CodedWarning, WarningCode, warn, warn_about_system
 from ..compiler import FLOAT32, FLOAT64
 from . import checks
 from .dask_executor import Cluster, DaskExecutor
 from .dask_worker import backend_of_worker
 from .executor import Executor, LaunchSizer, LocalExecutor
+from .fallback import select_backend
 from .monitor import Monitor, View
 from .phases import Phases
 from .storage.checkpoint import build_digest
+from .trace_cache import hides_from_traces
 
 # A function can be run in these ways, from the quickest to the slowest.
 ROUTES = ("traced", "numba", "python")
+_LONG_SECONDS = 30.0
 
 State = TypeVar("State")
 
@@ -31,6 +36,10 @@ def usable_backend(name: str) -> str:
     return "auto" if isinstance(backends.probe(name), str) else name
 
 
+@hides_from_traces(
+    *("seed", "_given_seed", "backend", "cluster", "monitor", "phases", "probes", "warnings"),
+    "_seconds_in_launches",
+)
 class RunContext:
     """One call keeps its seed, precision, back end, route and warnings here.
 
@@ -58,15 +67,21 @@ class RunContext:
         # A part of the call may draw from a derived seed.
         self._given_seed = self.seed
         self.cluster = None if client is None else Cluster(client, backends.requested(backend))
-        # The client's machine may well have no GPU.
-        name = backend if self.cluster is None else usable_backend(self.cluster.backend)
-        self.backend = backends.select(name)
+        if self.cluster is None:
+            self.backend, passed_over = select_backend(backend)
+        else:
+            # The client's machine may well have no GPU.
+            self.backend, passed_over = backends.select(usable_backend(self.cluster.backend)), {}
         # This is the slowest route that any of the call's functions took.
         self.route = ROUTES[0]
         self.warnings: tuple[CodedWarning, ...] = ()
         self._is_silent = self.is_on_host = False
         # Workers check each function that is not traced by its name, itself, points and values.
         self.probes: list[tuple] = []
+        for other, reason in passed_over.items():
+            text = f"this call ran on {self.backend.name}, since {other} could not run it: {reason}"
+            self.warn("on_another_backend", text)
+        self._seconds_in_launches = 0.0
 
     def took_route(self, route: str) -> None:
         self.route = max(self.route, route, key=ROUTES.index)
@@ -131,8 +146,21 @@ class RunContext:
         derived_seed = None if self.seed == self._given_seed else self.seed
         return self.phases.phase([label, derived_seed], state, pilots)
 
+    def note_width(self, kernel: str, option: str, value: int) -> None:
+        """Tell any profile which of the call's options would give this kernel more lanes."""
+        profiling.note_option(kernel, option, value)
+
     def launch_sizer(self) -> LaunchSizer:
-        return LaunchSizer(self.monitor, 1 if self.route == "python" else self.backend.fewest_lanes)
+        fewest_lanes = 1 if self.route == "python" else self.backend.fewest_lanes
+        return LaunchSizer(self.monitor, fewest_lanes, wait=self._wait)
+
+    def _wait(self) -> None:
+        began = time.perf_counter()
+        self.backend.wait()
+        self._seconds_in_launches += time.perf_counter() - began
+        is_slowed = self.backend.has_slow_doubles and self.dtype == FLOAT64
+        if is_slowed and self._seconds_in_launches > _LONG_SECONDS:
+            _suggest_float32()
 
     def executor_for(self, work: object, *, is_long: bool | None = True) -> Executor:
         """Return the executor that will run the methods of `work`.
@@ -161,6 +189,15 @@ class RunContext:
         assert self.cluster is not None
         options = (self.seed, self.cluster.backend, self.dtype, self.route, build_digest())
         return functools.partial(_workers_context, *options)
+
+
+@functools.cache
+def _suggest_float32() -> None:
+    text = (
+        "this GPU is many times slower in float64 than in float32. If about seven digits are "
+        "enough for the model, give dtype='float32'."
+    )
+    warn_about_system(CodedWarning("slow_doubles", text), RuntimeWarning)
 
 
 def _silent_context(seed: int, backend: str, dtype: np.dtype, route: str) -> RunContext:

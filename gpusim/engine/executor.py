@@ -86,9 +86,14 @@ class LaunchSizer:
     """This sizes each launch from the time that the last one took."""
 
     def __init__(
-        self, monitor: Monitor, fewest_lanes: int = 1, seconds: float | None = None
+        self,
+        monitor: Monitor,
+        fewest_lanes: int = 1,
+        seconds: float | None = None,
+        wait: Callable[[], None] = lambda: None,
     ) -> None:
-        self._monitor = monitor
+        """`wait` returns once the launches so far have finished."""
+        self._monitor, self._wait = monitor, wait
         self._fewest = fewest_lanes
         self._seconds = seconds or LAUNCH_SECONDS
         # The next launch should take this many steps, summed over lanes. That may be less than
@@ -116,6 +121,7 @@ class LaunchSizer:
     def timing(self, work: int) -> Iterator[None]:
         began = time.perf_counter()
         yield
+        self._wait()
         self.took(work, time.perf_counter() - began)
 
     def took(self, work: int, seconds: float) -> None:

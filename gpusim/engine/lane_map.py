@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import backends
 from ..backends.protocol import Backend, HostMemory
-from ..compiler import INT64, Array, Tree, is_slow_to_interpret, map_leaves, routine
+from ..compiler import INT64, Array, Shape, Tree, is_slow_to_interpret, map_leaves, routine
 from ..compiler.frontend.tracer import Tracer, as_node
 from . import checks
 from .context import RunContext
@@ -18,6 +18,7 @@ from .endless_loops import StoppableKernel
 from .host_calls import compile_routine
 from .layout import LaneLayout, LaneTable
 from .random import Stream, StreamDomain, key_for, key_parameter
+from .trace_cache import hides_from_traces, traced_once
 
 # The back end writes a row for each element. This much is turned to a row for each draw at a time.
 _CHUNK_BYTES = 2**22
@@ -46,16 +47,22 @@ class SampleMap:
     ) -> None:
         """`is_long` is as for `RunContext.executor_for`."""
         self._context = context
-        index = routine.lane() + routine.parameter("first_index", (), INT64)
-        stream = Stream.of_sample(key_parameter(), index, context.dtype)
-        token = _is_redrawing.set(context.is_on_host)
-        try:
-            drawn = map_leaves(as_node, draw(stream, routine.parameters_like(examples or {})))
-        finally:
-            _is_redrawing.reset(token)
-        self.layout = LaneLayout(drawn)
-        stores = self.layout.stores("draws", map_leaves(Tracer, drawn))
-        self._kernel = compile_routine(context, routine.Routine("sample", stores))
+        inputs = routine.parameters_like(examples or {})
+
+        def trace() -> tuple[routine.Routine, LaneLayout]:
+            index = routine.lane() + routine.parameter("first_index", (), INT64)
+            stream = Stream.of_sample(key_parameter(), index, context.dtype)
+            token = _is_redrawing.set(context.is_on_host)
+            try:
+                drawn = map_leaves(as_node, draw(stream, inputs))
+            finally:
+                _is_redrawing.reset(token)
+            layout = LaneLayout(drawn)
+            stores = layout.stores("draws", map_leaves(Tracer, drawn))
+            return routine.Routine("sample", stores), layout
+
+        traced, self.layout = traced_once(trace)
+        self._kernel = compile_routine(context, traced)
         self._sizer = context.launch_sizer()
         self._executor = context.executor_for(self, is_long=is_long)
 
@@ -147,16 +154,27 @@ def _evaluate(
     points: np.ndarray,
     backend_for: Callable[[routine.Routine], Backend],
 ) -> np.ndarray:
-    shape = points.shape[1:]
-    node = as_node(function(routine.load("points", 0, shape, points.dtype)))
-    applied = routine.Routine("evaluate", [routine.Store("values", 0, node)])
+    shape, dtype = points.shape[1:], points.dtype
+
+    def trace() -> tuple[routine.Routine, Shape, np.dtype]:
+        result = as_node(function(routine.load("points", 0, shape, dtype)))
+        return (
+            routine.Routine("evaluate", [routine.Store("values", 0, result)]),
+            result.shape,
+            result.dtype,
+        )
+
+    applied, result_shape, result_dtype = traced_once(trace)
     backend = backend_for(applied)
     uploaded = backend.upload(points.reshape(len(points), math.prod(shape)).T)
-    arrays = {"points": uploaded, "values": backend.empty(node.size, len(points), node.dtype)}
-    StoppableKernel(backend, applied).launch(len(points), arrays, {})
-    return backend.download(arrays["values"]).T.reshape(len(points), *node.shape)
+    values = backend.empty(math.prod(result_shape), len(points), result_dtype)
+    StoppableKernel(backend, applied).launch(
+        len(points), {"points": uploaded, "values": values}, {}
+    )
+    return backend.download(values).T.reshape(len(points), *result_shape)
 
 
+@hides_from_traces("_kernel", "_sizer")
 class RowMap:
     """`function` takes a row and its number, and gives a tree of traced arrays.
 
@@ -172,12 +190,16 @@ class RowMap:
         dtype: np.dtype,
         lanes: int | None = None,
     ) -> None:
-        number = routine.lane() + routine.parameter("first_row", (), INT64)
-        result = function(routine.load("rows", 0, (size,), dtype), number)
+
+        def trace() -> tuple[routine.Routine, LaneLayout]:
+            number = routine.lane() + routine.parameter("first_row", (), INT64)
+            result = function(routine.load("rows", 0, (size,), dtype), number)
+            layout = LaneLayout(result)
+            return routine.Routine(name, layout.stores("out", result), lanes), layout
+
+        traced, self.layout = traced_once(trace)
         self._context, self._dtype, self._sizer = context, dtype, context.launch_sizer()
-        self.layout = LaneLayout(result)
-        stores = self.layout.stores("out", result)
-        self._kernel = compile_routine(context, routine.Routine(name, stores, lanes))
+        self._kernel = compile_routine(context, traced)
 
     def __call__(self, rows: np.ndarray, first: int = 0, **parameters: Any) -> Tree:
         """Return the results with the rows last. After Ctrl-C they are not to be used."""

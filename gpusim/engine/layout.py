@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.protocol import Backend, LaneArray, host_array
+from ..backends.protocol import Arrival, Backend, LaneArray, host_array
 from ..compiler import Shape, Tree, leaves, map_leaves, routine
 from ..compiler.frontend.tracer import as_node
+from ..compiler.ir.tree import with_leaves
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class _Field:
         return slice(self.first_row, self.first_row + math.prod(self.shape))
 
 
+@functools.cache
 def _name(role: str, dtype: np.dtype) -> str:
     return f"{role}_{dtype.kind}{8 * dtype.itemsize}"
 
@@ -34,11 +36,11 @@ class LaneLayout:
     """This says where each leaf lies. Only the shapes and types of `example` count."""
 
     def __init__(self, example: Tree) -> None:
-        self.rows: Counter[np.dtype] = Counter()
+        self.rows: dict[np.dtype, int] = {}
         self.fields = map_leaves(self._place, example)
 
     def _place(self, leaf: np.ndarray) -> _Field:
-        field = _Field(self.rows[leaf.dtype], leaf.shape, leaf.dtype)
+        field = _Field(self.rows.get(leaf.dtype, 0), leaf.shape, leaf.dtype)
         self.rows[leaf.dtype] = field.rows.stop
         return field
 
@@ -94,12 +96,35 @@ class LaneTable:
 
     def download(self, part: Callable[[Tree], Tree] = lambda whole: whole) -> Tree:
         """Return the leaves, or a part of them, with the lanes as their last axis."""
+        wanted = part(self.layout.fields)
+        fields = tuple(leaves(wanted))
+        found: list[Any] = [None] * len(fields)
+        for dtype, span, members in _adjacent_runs(fields):
+            rows = self.backend.download(self.arrays[dtype][span])
+            for place, own in members:
+                found[place] = rows[own].reshape(*fields[place].shape, self.lanes)
+        return with_leaves(wanted, found)
 
-        def fetch(field: _Field) -> np.ndarray:
-            rows = self.backend.download(self.arrays[field.dtype][field.rows])
-            return rows.reshape(*field.shape, self.lanes)
 
-        return map_leaves(fetch, part(self.layout.fields))
+class _AdjacentFields(NamedTuple):
+    """These fields lie side by side, and so take one copy."""
+
+    dtype: np.dtype
+    rows: slice
+    # Each field's place among those that are wanted, and its rows within the run.
+    members: list[tuple[int, slice]]
+
+
+@functools.lru_cache(maxsize=256)
+def _adjacent_runs(fields: tuple[_Field, ...]) -> list[_AdjacentFields]:
+    runs: list[_AdjacentFields] = []
+    for place, field in sorted(enumerate(fields), key=lambda f: (f[1].dtype.str, f[1].first_row)):
+        if not runs or runs[-1].dtype != field.dtype or runs[-1].rows.stop < field.first_row:
+            runs.append(_AdjacentFields(field.dtype, field.rows, []))
+        first, stop = runs[-1].rows.start, max(runs[-1].rows.stop, field.rows.stop)
+        runs[-1] = runs[-1]._replace(rows=slice(first, stop))
+        runs[-1].members.append((place, slice(field.first_row - first, field.rows.stop - first)))
+    return runs
 
 
 # A device holds one launch's entries before they go to the host.
@@ -122,6 +147,7 @@ class DrawBuffer:
         self._full = [] if earlier is None else [earlier]
         self._latest, self._used = empty_entries(0, rows, lanes, self.dtype), 0
         self.count = sum(map(len, self._full))
+        self._arrival: Arrival | None = None
 
     def reserve(self, entries: int) -> None:
         """Make room for so many more."""
@@ -133,14 +159,24 @@ class DrawBuffer:
         """Return where to write the next ones, which count only once they are kept."""
         return self._latest[self._used : self._used + entries]
 
-    def keep(self, entries: int) -> None:
+    def keep(self, entries: int, arrival: Arrival | None = None) -> None:
+        """Count these entries. With `arrival` they are still on their way from a device."""
+        self.settle()
         self._used += entries
         self.count += entries
+        self._arrival = arrival
+
+    def settle(self) -> None:
+        """Wait for any entries that are on their way."""
+        if self._arrival is not None:
+            self._arrival()
+            self._arrival = None
 
     def to_stored(self) -> Any:
         """Return what a checkpoint stores, which it gives back as an array."""
         return self.whole()
 
     def whole(self) -> np.ndarray:
+        self.settle()
         parts = [part for part in (*self._full, self._latest[: self._used]) if len(part)]
         return np.concatenate(parts) if len(parts) > 1 else (parts or [self._latest[:0]])[0]

@@ -32,6 +32,7 @@ from .endless_loops import with_marked_point
 from .fallback import KernelHasNoValue, reason_not_to_trace
 from .lane_map import evaluate, evaluate_on_host, is_redrawing
 from .randomness import RandomnessSearch, shared_generator_states
+from .trace_cache import hides_from_traces
 
 _CHECKED_POINTS, _REPEATED_POINTS = 8, 2
 _USUAL_AGREEMENT = 1e-6
@@ -40,6 +41,7 @@ _DENSITIES = ("logp", "loglik")
 _CALL_SOURCE = "<the call of the function>"
 
 
+@hides_from_traces("_whole", "_points", "_expected", "_randomness", "_generator_states")
 class CompiledModel:
     """`graph` computes `function(x, *args)`. `points` are typical values of x, one to a row.
 

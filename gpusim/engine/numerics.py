@@ -154,12 +154,20 @@ class LogDensity:
 
 @functools.cache
 def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 def one_thread() -> Any:
     """Return a context in which BLAS uses one thread, and so always sums in the same order."""
-    return _controller().limit(limits=1, user_api="blas")
+    return _controller().limit(limits=1)
+
+
+def median(rows: np.ndarray) -> np.ndarray:
+    """Return `np.median` along the last axis. NumPy's sort is many times quicker than that."""
+    ranked, count = np.array(rows, order="C"), rows.shape[-1]
+    ranked.sort()
+    middle = 0.5 * (ranked[..., (count - 1) // 2] + ranked[..., count // 2])
+    return np.where(np.isnan(ranked[..., -1]), np.nan, middle)
 
 
 def triangular_product(lower: Array, vector: Array) -> Array:

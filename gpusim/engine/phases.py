@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from ..backends.protocol import DeviceOutOfMemory
 from ..coded_warnings import CodedWarning, warn, warn_about_system
 from ..compiler import Tree
 from .fallback import falling_back
@@ -201,7 +202,7 @@ def _saved(checkpoint: Checkpoint, call: Callable[[], Any]) -> Any:
             if message not in finished.args:
                 warn(message)
         return checkpoint.result
-    except (KeyboardInterrupt, Warning):
+    except (KeyboardInterrupt, Warning, DeviceOutOfMemory):
         # Finished stages are worth keeping, also if a filter has made a warning an error.
         if checkpoint.has_begun:
             checkpoint.save(lambda: None)

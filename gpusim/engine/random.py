@@ -5,6 +5,7 @@ counter holds 48 bits of lane, 48 of step and 32 of slot; a slot gives four word
 """
 
 import enum
+import functools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,6 +19,8 @@ from ..compiler import FLOAT64, INT32, UINT32, Array, Shape, Tree, routine
 from ..compiler.frontend.control_flow import open_loop
 from ..compiler.frontend.tracer import Tracer, as_node
 from ..compiler.ir import build
+from ..compiler.ir.graph import Node
+from ..compiler.library.draws import exponential_from, normal_pair_from, uniform_from
 from .context import RunContext
 
 MAX_LANES = MAX_STEPS = 2**48
@@ -35,9 +38,12 @@ class StreamDomain(enum.IntEnum):
     RANDOM_SEARCH = 6
 
 
+@functools.lru_cache(maxsize=64)
 def key_for(seed: int, domain: StreamDomain) -> np.ndarray:
     sequence = np.random.SeedSequence(seed, spawn_key=(int(domain),))
-    return round_keys(sequence.generate_state(2, np.uint32))
+    key = round_keys(sequence.generate_state(2, np.uint32))
+    key.flags.writeable = False
+    return key
 
 
 def key_parameter() -> Array:
@@ -122,11 +128,14 @@ class Stream:
 
     def uniform(self, shape: Shape = (), *, coarse: bool = False) -> Array:
         """Return draws strictly between 0 and 1. A `coarse` one has 32 bits in float64 too."""
-        each = 1 if coarse else self._words_per_uniform
-        return uniform_from(self.words(each * math.prod(shape)).reshape(each, *shape), self.dtype)
+        return uniform_from(self._uniform_words(shape, coarse), self.dtype)
 
     def exponential(self, shape: Shape = (), *, coarse: bool = False) -> Array:
-        return -_log_of_uniform(self.uniform(shape, coarse=coarse))
+        return exponential_from(self._uniform_words(shape, coarse), self.dtype)
+
+    def _uniform_words(self, shape: Shape, is_coarse: bool) -> Array:
+        each = 1 if is_coarse else self._words_per_uniform
+        return self.words(each * math.prod(shape)).reshape(each, *shape)
 
     def normal(self, shape: Shape = ()) -> Array:
         size = math.prod(shape)
@@ -148,6 +157,22 @@ class Stream:
         start = self._with_slot(initial)
         (self._slot, result), outputs = compiler.stacking_loop(count, step, start)
         return result, outputs
+
+    def mapping_loop(self, trips: int, body: Callable[["Stream", Array], Tree]) -> Tree:
+        """Return the stacked outputs of trips that share nothing, and so may run side by side."""
+        first, stride = self.next_slot, build.constant(0, UINT32, literal=False)
+
+        def step(trip: Array, _: None) -> tuple[None, Tree]:
+            start = first + trip.astype(UINT32) * Tracer(stride)
+            output = body(inner := self._from_slot(start), trip)
+            # Only the traced body shows how many slots each trip needs.
+            used = _distance(as_node(start), as_node(inner.next_slot))
+            stride.value = np.array(_SLOTS // 2 // trips if used is None else used, UINT32)
+            return None, output
+
+        _, outputs = compiler.stacking_loop(compiler.literal(trips, INT32), step, None)
+        self._slot = self._slot + trips * int(stride.value)
+        return outputs
 
     def masked_loop(
         self,
@@ -173,41 +198,14 @@ class Stream:
         return Stream(self._key, self._lane, self._step, self.dtype, slot)
 
 
-def _midpoint(words: Array, dtype: np.dtype) -> Array:
-    """Return the midpoint of the cell of [0, 1] that the words pick, most significant first.
-
-    Every bit is used, so small values are finely resolved: to 2**-65 from two words. The largest
-    ones round to 1.
-    """
-    value: Any = 2.0 ** (-32 * len(words) - 1)
-    for place in reversed(range(len(words))):
-        value = compiler.fma(words[place].astype(dtype), 2.0 ** (-32 * (place + 1)), value)
-    return value
-
-
-def uniform_from(words: Array, dtype: np.dtype) -> Array:
-    value, below_one = _midpoint(words, dtype), 1 - float(np.finfo(dtype).epsneg)
-    return np.minimum(below_one, value)
-
-
-def _log_of_uniform(uniform: Array) -> Array:
-    return Tracer(build.elementwise("log_regular", as_node(uniform)))
-
-
-def normal_pair_from(words: Array, dtype: np.dtype) -> list[Array]:
-    """Return two normal draws, by the transform of Box and Muller (1958).
-
-    The last word gives a sign and an angle within half a turn, and the others give the radius.
-    """
-    # A radius of zero, from a uniform that rounds to 1, is too rare to matter only in float64.
-    uniform = (_midpoint if dtype == FLOAT64 else uniform_from)(words[:-1], dtype)
-    radius = np.sqrt(-2 * _log_of_uniform(uniform))
-    # Only bits that the type holds exactly, so no angle rounds onto an axis and makes a draw zero.
-    bits = 32 if dtype == FLOAT64 else 24
-    cell = compiler.fma((words[-1] >> (32 - bits)).astype(dtype), 2.0 ** (1 - bits), 2.0**-bits - 1)
-    sine_and_cosine = build.multiple_results("sincospi", as_node(abs(cell) - 0.5))
-    signed = np.copysign(radius, cell)
-    return [signed * Tracer(node) for node in sine_and_cosine]
+def _distance(start: Node, end: Node) -> int | None:
+    """Return how far the slot has moved, or None if that is known only as the kernel runs."""
+    distance = 0
+    while end is not start:
+        if end.op != "add" or not end.inputs[1].is_literal:
+            return None
+        end, distance = end.inputs[0], distance + int(end.inputs[1].value)
+    return distance
 
 
 # No draw goes further: the radius comes from a uniform of at least 2**-65.

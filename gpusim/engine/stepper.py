@@ -1,17 +1,20 @@
 """The stepper advances every lane's state through its steps, in short launches."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import compiler
-from ..compiler import BOOL, INT32, INT64, Array, LoopRecord, Tree, routine
+from ..backends.protocol import Arrival, DeviceOutOfMemory
+from ..compiler import BOOL, INT32, INT64, Array, LoopRecord, Shape, Tree, routine
 from ..compiler.frontend.tracer import as_node
 from .context import RunContext
 from .executor import LocalExecutor
 from .host_calls import calls_python, compile_routine
 from .layout import DrawBuffer, LaneLayout, LaneTable
+from .trace_cache import traced_once
 
 MOST_STEPS_PER_LAUNCH = 2**30
 # A warp, and a whole number of vectors.
@@ -38,6 +41,46 @@ class _StepSpan(NamedTuple):
     thin: int
 
 
+def _stepping_routine(
+    name: str,
+    layout: LaneLayout,
+    lanes: int | None,
+    kinds: Mapping[str, tuple[Shape, np.dtype]],
+    step: Step,
+    restart: Callable[[Tree], Tree],
+    *,
+    is_looped: bool,
+) -> routine.Routine:
+    parameters = {key: routine.parameter(key, *kind) for key, kind in kinds.items()}
+    lane = routine.lane() + routine.parameter("first_lane", (), INT64)
+    first_step = routine.parameter("first_step", (), INT64)
+    restarting = routine.parameter("restarting", (), BOOL)
+
+    phase, thin = (routine.parameter(key, (), INT32) for key in ("phase", "thin"))
+
+    def body(trip: Array, state: Tree) -> tuple[Tree, LoopRecord | None]:
+        # Each step writes over its group's entry, so the last of the group is what remains.
+        since = phase + trip.astype(INT32)
+        entry = compiler.quotient(since, thin)
+        step_index = StepIndex(lane, first_step + trip, since - entry * thin == thin - 1)
+        state, value = step(state, step_index, parameters)
+        kept = None if value is None else LoopRecord("records", as_node(entry), as_node(value))
+        return state, kept
+
+    def begin(old: Array, new: Array) -> Array:
+        return old if new is old else np.where(restarting, np.full_like(old, new), old)
+
+    loaded = layout.load("state")
+    start = compiler.map_leaves(begin, loaded, restart(loaded))
+    stores = []
+    if is_looped:
+        final, _ = compiler.stacking_loop(routine.parameter("steps", (), INT32), body, start)
+    else:
+        final, record = body(compiler.as_tracer(0), start)
+        stores = [] if record is None else [routine.Store(record.array, 0, record.value)]
+    return routine.Routine(name, layout.stores("next", final) + stores, lanes)
+
+
 class Stepper:
     """A stepper holds the lanes' state, and the kernel that advances it.
 
@@ -61,12 +104,13 @@ class Stepper:
 
         `lanes` is as for `Routine`, and `is_long` as for `RunContext.executor_for`.
         """
-        self._context, self._lanes = context, lanes
-        self.layout = LaneLayout(example)
-        traced = self._trace(name, parameters, step, restart, is_looped=True)
+        self._context, self.layout = context, LaneLayout(example)
+        kinds = {key: (value.shape, value.dtype) for key, value in parameters.items()}
+        trace = partial(_stepping_routine, name, self.layout, lanes, kinds, step, restart)
+        traced = traced_once(partial(trace, is_looped=True))
         self._most_steps = MOST_STEPS_PER_LAUNCH
         if calls_python(traced):
-            traced = self._trace(name, parameters, step, restart, is_looped=False)
+            traced = trace(is_looped=False)
             self._most_steps = 1
         self._kernel = compile_routine(context, traced)
         self._prepare()
@@ -75,6 +119,7 @@ class Stepper:
     def _prepare(self) -> None:
         self.sizer, self._first_lane = self._context.launch_sizer(), 0
         self._nowhere = self._context.backend.empty(1, 1, self._context.dtype)[:, :0]
+        self._no_records = DrawBuffer(0, 0, self._context.dtype)
         # The steps that the present `advance` has taken.
         self.taken = 0
 
@@ -85,44 +130,6 @@ class Stepper:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._prepare()
-
-    def _trace(
-        self,
-        name: str,
-        examples: Mapping[str, Any],
-        step: Step,
-        restart: Callable[[Tree], Tree],
-        *,
-        is_looped: bool,
-    ) -> routine.Routine:
-        parameters = routine.parameters_like(examples)
-        lane = routine.lane() + routine.parameter("first_lane", (), INT64)
-        first_step = routine.parameter("first_step", (), INT64)
-        restarting = routine.parameter("restarting", (), BOOL)
-
-        phase, thin = (routine.parameter(key, (), INT32) for key in ("phase", "thin"))
-
-        def body(trip: Array, state: Tree) -> tuple[Tree, LoopRecord | None]:
-            # Each step writes over its group's entry, so the last of the group is what remains.
-            since = phase + trip.astype(INT32)
-            entry = compiler.quotient(since, thin)
-            step_index = StepIndex(lane, first_step + trip, since - entry * thin == thin - 1)
-            state, value = step(state, step_index, parameters)
-            kept = None if value is None else LoopRecord("records", as_node(entry), as_node(value))
-            return state, kept
-
-        def begin(old: Array, new: Array) -> Array:
-            return old if new is old else np.where(restarting, np.full_like(old, new), old)
-
-        loaded = self.layout.load("state")
-        start = compiler.map_leaves(begin, loaded, restart(loaded))
-        stores = []
-        if is_looped:
-            final, _ = compiler.stacking_loop(routine.parameter("steps", (), INT32), body, start)
-        else:
-            final, record = body(compiler.as_tracer(0), start)
-            stores = [] if record is None else [routine.Store(record.array, 0, record.value)]
-        return routine.Routine(name, self.layout.stores("next", final) + stores, self._lanes)
 
     def start(self, lanes: int, values: Tree = None, taken: int = 0) -> None:
         """Make room for the lanes. Without `values`, `restart` must supply the whole state.
@@ -151,7 +158,7 @@ class Stepper:
         That is fewer than asked only after Ctrl-C. `records` gets every `thin`-th step's record.
         """
         lanes = self.state.lanes if lanes is None else lanes
-        records = records or DrawBuffer(0, 0, self._context.dtype)
+        records = records or self._no_records
         while (done := self.taken) < len(steps):
             remote_work = self._executor.remote_work((len(steps) - done) * lanes)
             most = min(len(steps) if remote_work else self._most_steps, thin * records.most_at_once)
@@ -159,36 +166,51 @@ class Stepper:
             count = min(len(steps) - done, max(1, timely), most)
             room = records.room(-(-(done + count) // thin) - done // thin)
             part = _StepSpan(steps[: done + count], done, parameters, thin)
-            if not (self._advance_shards if remote_work else self._launch)(lanes, part, room):
+            take = self._advance_shards if remote_work else self._launch
+            has_ended, arrival = take(lanes, part, room, records)
+            if not has_ended:
                 break
-            records.keep((done + count) // thin - done // thin)
+            records.keep((done + count) // thin - done // thin, arrival)
             self.taken += count
         self.taken = 0
         return done
 
-    def _launch(self, lanes: int, part: _StepSpan, room: np.ndarray) -> bool:
-        """The new state replaces the old only once every lane has it."""
+    def _launch(
+        self, lanes: int, part: _StepSpan, room: np.ndarray, records: DrawBuffer
+    ) -> tuple[bool, Arrival | None]:
+        """Return whether every lane took the steps, and what will bring their records to `room`.
+
+        The new state replaces the old only once every lane has it.
+        """
         backend, reached, steps = self._context.backend, 0, len(part.steps) - part.done
         timing = {"first_step": part.steps[part.done], "steps": steps, "restarting": part.done == 0}
         timing |= {"phase": part.done % part.thin, "thin": part.thin}
         host = room.reshape(-1, room.shape[-1]) if room.size else None
-        staged = self._nowhere if host is None else backend.stage(host)
-        for some in self.sizer.lane_ranges(lanes, steps, pauses=True):
-            arrays = self.state.bind("state", some.start) | self._spare.bind("next", some.start)
-            arrays["records"] = staged[:, some.start :]
-            first = {"first_lane": self._first_lane + some.start}
-            self._kernel.launch(len(some), arrays, {**part.parameters, **timing, **first})
-            self._context.monitor.advance(len(some) * steps)
-            reached = some.stop
+        try:
+            staged = self._nowhere if host is None else backend.stage(host)
+            for some in self.sizer.lane_ranges(lanes, steps, pauses=True):
+                arrays = self.state.bind("state", some.start) | self._spare.bind("next", some.start)
+                arrays["records"] = staged[:, some.start :]
+                first = {"first_lane": self._first_lane + some.start}
+                self._kernel.launch(len(some), arrays, {**part.parameters, **timing, **first})
+                # The last launch's records arrive while this one runs.
+                records.settle()
+                self._context.monitor.advance(len(some) * steps)
+                reached = some.stop
+        except DeviceOutOfMemory:
+            # Nothing has changed since the last pause, so the work is fit to be saved.
+            self._context.phases.save_now()
+            raise
         if reached < lanes:
-            return False
-        if host is not None:
-            backend.deliver(staged, host)
+            return False, None
         self.state, self._spare = self._spare, self.state
-        return True
+        return True, None if host is None else backend.deliver(staged, host)
 
-    def _advance_shards(self, lanes: int, part: _StepSpan, room: np.ndarray) -> bool:
+    def _advance_shards(
+        self, lanes: int, part: _StepSpan, room: np.ndarray, records: DrawBuffer
+    ) -> tuple[bool, None]:
         """Do as `_launch` does, on workers. The state stays here, so a lost worker takes none."""
+        records.settle()
         hosts = self.state.on_host()
 
         def arguments(shard: range) -> tuple:
@@ -207,7 +229,7 @@ class Stepper:
                 hosts[dtype][:, at] = array
         if outputs:
             self.state = LaneTable.from_host(self.layout, self._context.backend, hosts)
-        return bool(outputs)
+        return bool(outputs), None
 
     def _advance_shard(
         self, first_lane: int, hosts: dict, part: _StepSpan, room: tuple[int, int, int]

@@ -6,7 +6,8 @@ Plain Monte Carlo is from Metropolis and Ulam (1949), "The Monte Carlo method".
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -18,12 +19,14 @@ from ..engine import checks
 from ..engine.accumulators import Term
 from ..engine.block_tree import Observation, Summary, pooled
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.lane_map import draw_samples
 from ..engine.model import CompiledModel
 from ..engine.phases import resumable
 from ..engine.random import Stream
 from ..engine.results.estimate import Estimate, EstimateDetails
 from ..engine.results.intervals import BinomialInterval
+from ..engine.trace_cache import hides_from_traces
 from . import driver
 from .conclusions import MeanEstimate, in_plain_units, mean_of
 from .driver import Integrand, Stopping
@@ -88,7 +91,9 @@ def expectation(
     return ReducedEstimate(**mean.reduced(mean.integrand("f", f), stopping, plan))
 
 
-class Mean(NamedTuple):
+@hides_from_traces("points")
+@dataclass
+class Mean:
     """This averages functions of a source's draws, and gives the fields of a result."""
 
     context: RunContext
@@ -153,6 +158,7 @@ class PlainMean:
         return MeanEstimate(value, stderr, interval, mean.warnings, bool(is_settled))
 
 
+@falling_back
 def sample(
     dist: Any,
     n: int,

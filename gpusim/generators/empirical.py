@@ -15,6 +15,7 @@ from scipy import special
 
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.results.result import Result
 from .generator import Generator, Reader, as_uniforms, pieces
 
@@ -147,6 +148,7 @@ class RandomnessTest(Result):
         return f"{self.name}: pvalue={self.pvalue:.3g}, {statistic}, {size}"
 
 
+@falling_back
 def kolmogorov_smirnov(
     source: Any,
     *,
@@ -188,6 +190,7 @@ def kolmogorov_smirnov(
     return _result(context, "Kolmogorov-Smirnov", pooled, gaps, pvalues, expected, n)
 
 
+@falling_back
 def serial(
     source: Any,
     dimensions: int = 2,
@@ -239,6 +242,7 @@ def serial(
     return _result(context, name, pooled, sums, pvalues, cells - 1, reader.taken)
 
 
+@falling_back
 def monkey(
     source: Any,
     letters: int = 2,

@@ -9,6 +9,7 @@ import numpy as np
 from ..compiler import FLOAT64, INT64, UINT32, Array, routine, rows_at
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.layout import DrawBuffer
 from ..engine.random import Stream, StreamDomain, derived_seed, key_for
 from ..engine.stepper import StepIndex, Stepper
@@ -57,6 +58,7 @@ class Generator(abc.ABC):
         rng = np.random.default_rng(derived_seed(seed, 0))
         return np.transpose([self._drawn_start(rng) for _ in range(streams)])
 
+    @falling_back
     def integers(
         self,
         n: int,

@@ -177,7 +177,13 @@ def versions() -> dict[str, str]:
 
 CSV_NAME = "results.csv"
 # These warnings are about speed or notation, and cast no doubt on a figure.
-_HARMLESS = ("compiled_by_numba", "no_gradient", "plain_python", "read_log_value")
+_HARMLESS = (
+    "compiled_by_numba",
+    "no_gradient",
+    "on_another_backend",
+    "plain_python",
+    "read_log_value",
+)
 
 
 class Case(NamedTuple):

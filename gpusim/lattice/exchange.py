@@ -1,7 +1,5 @@
 """In replica exchange a lane is one replica's ladder, whose lattices swap betas and stay put.
 
-A lane is one replica's ladder, whose lattices swap betas and stay in place.
-
 Hukushima and Nemoto (1996), "Exchange Monte Carlo method and application to spin glass
 simulations".
 """
@@ -11,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.protocol import LaneArray
-from ..compiler import FLOAT64, INT32, INT64, routine
+from ..compiler import FLOAT64, INT32, INT64, Array, routine
 from ..engine.context import RunContext
 from ..engine.random import Stream, key_parameter
 from ..tempering import ladder
 from .model import Units
-from .sweepers.protocol import Storage, Sweeper
+from .sweepers.protocol import ExchangeCall, Storage, Sweeper
 
 # The spins' own random numbers come from the slots below this one.
 _FIRST_SLOT = np.uint32(2**31)
@@ -54,7 +52,14 @@ class Exchange:
         self._order = slice(None, None, 1 if betas[0] < betas[-1] else -1)
         self._parameters = storage.units._asdict() | {"gaps": np.diff(betas[self._order])}
         self._parameters["first"] = numbers.start
-        self._kernel = context.backend.compile(self._routine(storage.totals))
+        self._kinds = storage.totals
+        self._sweep = sweeper.exchanging_sweep(
+            lambda: self._routine(routine.load("number", 0, (), INT64)), interval
+        )
+        if self._sweep is None:
+            number = routine.parameter("number", (), INT64)
+            self._kernel = context.backend.compile(self._routine(number))
+        self._numbers = sweeper.empty(1, replicas, INT64)
         # Each lattice's rung, and then each rung's direction.
         places = np.append(np.arange(self._size), np.full(self._size, ladder.NOT_YET_AT_PRIOR))
         places = places.astype(INT32)[:, None].repeat(replicas, axis=1)
@@ -62,9 +67,8 @@ class Exchange:
         self._next_counts = sweeper.empty(self._size, replicas, INT64)
         self.restart_counts()
 
-    def _routine(self, kinds: int) -> routine.Routine:
-        size, order = self._size, self._order
-        number = routine.parameter("number", (), INT64)
+    def _routine(self, number: Array) -> routine.Routine:
+        size, order, kinds = self._size, self._order, self._kinds
         totals = routine.load("totals", 0, (kinds, size), INT64)
         rungs, directions = routine.load("places", 0, (2, size), INT32)
         levels = -Units.as_parameters().measure(totals).energy[order]
@@ -102,16 +106,30 @@ class Exchange:
         self._counts = self._sweeper.upload(state.counts.T)
         self._attempts = state.attempts.sum(axis=0)
 
-    def attempt(self, key: np.ndarray, number: int, totals: LaneArray) -> None:
-        """`totals` are those of the sweep that has just ended."""
+    def sweep(self, key: np.ndarray, steps: range, totals: LaneArray) -> None:
+        """Do as `Sweeper.sweep` does, with an attempt to swap after each interval."""
+        parameters, interval = self._parameters | {"key": key}, self.interval
+        for number in range(steps.start // interval + 1, steps.stop // interval + 1):
+            self._attempts[number % 2 :: 2] += self._replicas
+        if self._sweep is not None:
+            arrays = self._arrays(totals) | {"number": self._numbers}
+            self._sweep(key, steps, self.rungs, totals, ExchangeCall(interval, arrays, parameters))
+            return
+        for first in range(steps.start - steps.start % interval, steps.stop, interval):
+            piece = range(max(first, steps.start), min(first + interval, steps.stop))
+            start, stop = ((end - steps.start) * self._kinds for end in (piece.start, piece.stop))
+            self._sweeper.sweep(key, piece, self.rungs, totals[start:stop])
+            if piece.stop % interval == 0:
+                arrays = self._arrays(totals[stop - self._kinds : stop])
+                number = piece.stop // interval
+                self._kernel.launch(self._replicas, arrays, parameters | {"number": number})
+                self._places, self._next_places = self._next_places, self._places
+                self._counts, self._next_counts = self._next_counts, self._counts
+
+    def _arrays(self, totals: LaneArray) -> dict[str, LaneArray]:
         arrays = {"totals": totals.reshape(-1, self._replicas)}
         arrays |= {"places": self._places, "next_places": self._next_places}
-        arrays |= {"counts": self._counts, "next_counts": self._next_counts}
-        inputs = self._parameters | {"key": key, "number": number}
-        self._kernel.launch(self._replicas, arrays, inputs)
-        self._places, self._next_places = self._next_places, self._places
-        self._counts, self._next_counts = self._next_counts, self._counts
-        self._attempts[number % 2 :: 2] += self._replicas
+        return arrays | {"counts": self._counts, "next_counts": self._next_counts}
 
     def swap_counts(self) -> SwapCounts:
         counts = self._backend.download(self._counts).sum(axis=1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.random import MAX_STEPS, StreamDomain
 from ..engine.results.formatting import Report, ReportRows
 from ..engine.results.result import Result
@@ -62,6 +63,7 @@ class IsingGroundState(Result):
         )
 
 
+@falling_back
 def ising_ground_state(
     shape: Any,
     *,

@@ -1,7 +1,7 @@
 """The replicas are all the lattices of a run, with their starts and the loop that sweeps them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from .graph import Graph, philox
 from .model import IsingModel
 from .packing import packing_for
 from .sweepers import open_sweeper
-from .sweepers.protocol import Storage
+from .sweepers.protocol import KERNEL_NAME, Storage
 
 # A lane's number is one word of Philox's counter.
 _MOST_LANES = 2**31
@@ -96,6 +96,7 @@ class Replicas:
         )
         checks.count("replicas", count, most=_MOST_LANES // (rungs * storage.strips))
         self.sweeper = open_sweeper(context.backend, storage, method, rungs, self.numbers)
+        context.note_width(KERNEL_NAME, "replicas", count)
         self.exchange: Exchange | None = None
         self._own_rungs = self.sweeper.upload(self._unswapped().astype(np.int32))
         # Powers of four, so that few kernels are compiled to read the totals.
@@ -135,15 +136,10 @@ class Replicas:
 
     def _launch(self, key: np.ndarray, steps: range) -> None:
         self.sweeper.clear(self._totals_of(0, len(steps)))
-        if (exchange := self.exchange) is None:
+        if self.exchange is None:
             self.sweeper.sweep(key, steps, self._own_rungs, self.totals)
-            return
-        for piece in _cut_at_multiples(steps, exchange.interval):
-            start, stop = piece.start - steps.start, piece.stop - steps.start
-            self.sweeper.sweep(key, piece, exchange.rungs, self._totals_of(start, stop))
-            if piece.stop % exchange.interval == 0:
-                totals = self._totals_of(stop - 1, stop)
-                exchange.attempt(key, piece.stop // exchange.interval, totals)
+        else:
+            self.exchange.sweep(key, steps, self.totals)
 
     def _totals_of(self, start: int, stop: int) -> LaneArray:
         return self.totals[start * self.storage.totals : stop * self.storage.totals]
@@ -167,11 +163,6 @@ class Replicas:
         lattices = np.argsort(rungs, axis=0) * self.count + np.arange(self.count)
         cells = self.sweeper.cells().reshape(self.lattices, storage.strips, storage.cells)
         return Snapshot(storage, cells, lattices)
-
-
-def _cut_at_multiples(steps: range, interval: int) -> Iterator[range]:
-    for start in range(steps.start - steps.start % interval, steps.stop, interval):
-        yield range(max(start, steps.start), min(start + interval, steps.stop))
 
 
 _WORDS = ("auto", "hot", "cold")

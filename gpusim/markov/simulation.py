@@ -13,6 +13,7 @@ from ..coded_warnings import CodedWarning
 from ..compiler import INT32, INT64, Array, Flag, Tree, argument, as_tracer, choose, rows_at
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.lane_map import SampleMap
 from ..engine.layout import DrawBuffer
 from ..engine.random import MAX_LANES, MAX_STEPS, Stream, StreamDomain, key_for
@@ -62,6 +63,7 @@ class LawSampler:
         return self._row.after(as_tracer(np.int32(0)), ticket(stream))
 
 
+@falling_back
 def simulate(
     chain: Any,
     steps: int,

@@ -12,6 +12,7 @@ from ..compiler import INT32, Array, argument, rows_at
 from ..engine import checks
 from ..engine.accumulators import Sum
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.random import MAX_LANES, MAX_STEPS, Stream
 from ..engine.results.estimate import Estimate, share_of_trials
 from ..estimators.conclusions import rounding_of
@@ -46,6 +47,7 @@ class Times(Estimate):
         return share_of_trials(share, trials, n=self.n, warnings=(), **record)
 
 
+@falling_back
 def return_times(
     chain: Any,
     state: int,
@@ -83,6 +85,7 @@ def return_times(
     return Times(**fields, **context.record())
 
 
+@falling_back
 def coupling_times(
     chain: Any,
     start: Any,
@@ -168,6 +171,7 @@ def _measure(
     return mean | {"n": int(times.sum()) - cut, "times": times, "_max_steps": max_steps}
 
 
+@falling_back
 def regenerative_mean(
     chain: Any,
     f: Callable[[int], Any] | Any,

@@ -11,6 +11,7 @@ from scipy import special
 from ..dist import Mixture, MultivariateNormal, Normal, Poisson
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.results.estimate import Estimate
 from ..engine.results.formatting import Report, ReportRows, with_error
 from ..engine.results.intervals import ComponentIntervals, Interval, LogInterval, StudentInterval
@@ -107,6 +108,7 @@ class NormalMixtureFit(MixtureFit):
 _LARGEST_COUNT = 10**12
 
 
+@falling_back
 def fit_normal(
     data: Any,
     components: int,
@@ -175,6 +177,7 @@ def fit_normal(
     return NormalMixtureFit(means=means, stds=stds, covariances=covariances, **shared)
 
 
+@falling_back
 def fit_poisson(
     data: Any,
     components: int,

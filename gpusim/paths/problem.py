@@ -17,6 +17,7 @@ from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import draw_samples, evaluate_on_host
 from ..engine.model import CompiledModel
+from ..engine.trace_cache import hides_from_traces
 from ..estimators.driver import Integrand
 from ..estimators.expectation import Mean
 from .distribution import PathModel, Paths
@@ -29,6 +30,7 @@ _TYPICAL_POINTS, _CHECKED_POINTS = 64, 8
 _MOST_STEPS_ON_HOST = 2048
 
 
+@hides_from_traces("_points")
 class PathProblem:
     """A draw is a path, with a column for its likelihood ratio if the drift is changed."""
 

@@ -16,6 +16,7 @@ from ..compiler import Array, Shape, as_tracer, rows_at
 from ..dist.base import KernelView
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.lane_map import SampleMap, draw_samples, has_device_memory
 from ..engine.random import Stream, StreamDomain, derived_seed
 from .distribution import Paths
@@ -25,6 +26,7 @@ from .process import Process, checked_process
 from .time_stepping import TimeGrid, checked_times
 
 
+@falling_back
 def simulate(
     process: Process,
     times: Any,
@@ -64,6 +66,7 @@ def simulate(
     return delivery.of(Paths(process, grid, construction))
 
 
+@falling_back
 def brownian(
     times: Any,
     paths: int,

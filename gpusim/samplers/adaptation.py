@@ -15,7 +15,7 @@ from scipy import special
 
 from ..compiler import UNROLLED, Array
 from ..engine import checks
-from ..engine.numerics import one_thread, triangular_product
+from ..engine.numerics import median, one_thread, triangular_product
 from .kernel import Round, Tuning
 from .schedule import SCHEDULE
 
@@ -29,6 +29,10 @@ LARGEST_STEP = 1e30
 _OUTLIER_DISTANCE = 5
 # More chains than this would tell the shape little better, and slow each round.
 _ENOUGH_CHAINS = 1024
+
+
+def enough_chains(size: int) -> int:
+    return max(_ENOUGH_CHAINS, 32 * size)
 
 
 def unit_factor(size: int) -> np.ndarray:
@@ -117,11 +121,11 @@ def with_learned_covariance(tuning: Tuning, round: Round, moves: float) -> Tunin
     if round.progress > SCHEDULE.settling_from:
         return tuning
     factor, size = tuning["factor"], len(tuning["factor"])
-    positions = round.positions[: max(_ENOUGH_CHAINS, 32 * size)].T
+    positions = round.positions[: enough_chains(size)].T
     with one_thread(), np.errstate(all="ignore"):
-        distances = positions - np.median(positions, 1, keepdims=True)
+        distances = positions - median(positions)[:, None]
         lengths = np.linalg.norm(whiten(factor, distances), axis=0)
-        kept = positions[:, lengths <= _OUTLIER_DISTANCE * np.median(lengths)]
+        kept = positions[:, lengths <= _OUTLIER_DISTANCE * median(lengths)]
         # A chain forgets where it was after about as many moves as there are dimensions.
         news = kept.shape[1] * min(1.0, moves / size)
         weight = news / (news + (4 * size if factor.ndim == 2 else 20))
@@ -174,13 +178,13 @@ def _learned(
     factor: np.ndarray, positions: np.ndarray, gradients: np.ndarray, weight: float
 ) -> np.ndarray:
     """Work in the present factor's coordinates, where all is well conditioned."""
-    x, g = (each - np.median(each, axis=0) for each in (positions, gradients))
+    x, g = (each - median(each.T) for each in (positions, gradients))
     is_dense = factor.ndim == 2
     x, g = (x @ np.linalg.inv(factor).T, g @ factor) if is_dense else (x / factor, g * factor)
     is_kept = _is_typical(x) & _is_typical(g)
     if (count := int(is_kept.sum())) < 2:
         return factor
-    x, g = x[is_kept] - x[is_kept].mean(axis=0), g[is_kept] - g[is_kept].mean(axis=0)
+    x, g = (each - each.mean(axis=0) for each in (x[is_kept], g[is_kept]))
     spread, steepness = np.mean(x * x, axis=0), np.mean(g * g, axis=0)
     steepness = steepness + 1 / (_MOST_SPREADS**4 * spread)
     # A coordinate that has not moved may have a step below its floats' spacing.
@@ -192,7 +196,7 @@ def _learned(
     size, x, g = len(factor), x / scales, g * scales
     diagonal, gain = np.sqrt(spread * steepness), count / (count + size)
     of_x, of_g = (gain / count * (each.T @ each) for each in (x, g))
-    of_x[np.diag_indices(size)] = of_g[np.diag_indices(size)] = diagonal
+    of_x.flat[:: size + 1] = of_g.flat[:: size + 1] = diagonal
     root, inverse_root = _powers(of_g, 0.5, -0.5)
     mean = inverse_root @ _powers(root @ of_x @ root, 0.5)[0] @ inverse_root
     return (factor * scales**weight) @ np.linalg.cholesky(_powers(mean, weight)[0])
@@ -200,7 +204,7 @@ def _learned(
 
 def _is_typical(rows: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(rows, axis=1)
-    return lengths <= (_OUTLYING * np.median(lengths) or np.inf)
+    return lengths <= (_OUTLYING * median(lengths) or np.inf)
 
 
 def _powers(matrix: np.ndarray, *exponents: float) -> list[np.ndarray]:

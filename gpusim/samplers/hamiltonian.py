@@ -10,7 +10,7 @@ import numpy as np
 
 from ..compiler import INT32, Array, Flag, Number
 from ..engine import checks
-from ..engine.numerics import one_thread
+from ..engine.numerics import median, one_thread
 from . import adaptation
 from .adaptation import LARGEST_STEP
 from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning, accept_or_reject
@@ -308,19 +308,21 @@ class HMC(GradientKernel):
 
 def _frame(factor: np.ndarray, positions: np.ndarray, centre: Any = None) -> Tuning:
     """Return the criterion's coordinates. Few chains pool several rounds for a centre."""
-    median, pull = np.median(positions[:1024], axis=0), len(positions) / (len(positions) + 10)
+    middle, pull = median(positions[:1024].T), len(positions) / (len(positions) + 10)
     with one_thread():
         whitening = np.tril(np.linalg.inv(factor)) if factor.ndim == 2 else 1 / factor
-    moved = median if centre is None else centre + pull * (median - centre)
+    moved = middle if centre is None else centre + pull * (middle - centre)
     return {"whitening": whitening, "centre": moved}
 
 
 def _change_of_length(round: Round) -> float:
-    chees, slope = (np.nan_to_num(round.statistics[name]) for name in ("chees", "slope"))
+    both = np.stack([round.statistics["chees"], round.statistics["slope"]])
+    chees, slope = both if np.isfinite(both).all() else np.nan_to_num(both)
     with np.errstate(all="ignore"):
         # The criterion is a fourth power, which one distant chain would otherwise rule.
-        weights = np.minimum(1, np.quantile(chees, 0.98, method="lower") / chees)
-        gain = np.nansum(weights * slope) / np.nansum(weights * chees)
+        weights = np.sort(chees)[int(0.98 * (len(chees) - 1))] / chees
+        weights = np.where(np.isnan(weights), 0, np.minimum(1, weights))
+        gain = (weights * slope).sum() / (weights * chees).sum()
     steps = round.steps * len(chees)
     pace = (0.3 if round.progress < SCHEDULE.settling_from else 0.1) * steps / (steps + 30)
     is_known = np.isfinite(gain)

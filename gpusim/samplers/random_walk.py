@@ -9,7 +9,7 @@ import numpy as np
 from ..coded_warnings import CodedWarning
 from ..compiler import Array, fma
 from ..engine import checks
-from ..engine.numerics import one_thread
+from ..engine.numerics import median, one_thread
 from . import adaptation, kernel
 from .adaptation import LARGEST_STEP, OPTIMAL_SCALE
 from .kernel import Kernel, LogDensities, Point, Round, Setup, Target, Transition, Tuning
@@ -119,8 +119,8 @@ class RandomWalk(Kernel):
         In the proposal's own coordinates it shows, as a drift over many steps' length.
         """
         with one_thread(), np.errstate(all="ignore"):
-            white = adaptation.whiten(tuning["factor"], (means - np.median(means, axis=0)).T)
-            typical = np.median(np.linalg.norm(white, axis=0))
+            white = adaptation.whiten(tuning["factor"], (means - median(means.T)).T)
+            typical = median(np.linalg.norm(white, axis=0))
         # A draw is sqrt(size) standard deviations from the mean.
         if typical <= _FURTHEST_MEAN * space.size / OPTIMAL_SCALE:
             return []

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .adaptation import enough_chains
 from .component_wise import ComponentWise
 from .composition import Cycle
 from .differential_evolution import DifferentialEvolution
@@ -68,6 +69,14 @@ def kernel_for(
             "give it one with gs.with_gradient, or use 'auto', 'random_walk' or 'slice'"
         )
     return kernel
+
+
+def chains_to_adapt(kernel: Kernel, size: int) -> int | None:
+    """Return how many chains the kernel learns from, or None if its `adapt` may need them all.
+
+    It is then enough that each of those has the mean statistics of a group of chains.
+    """
+    return enough_chains(size) if type(kernel) in (RandomWalk, MALA, HMC) else None
 
 
 def _can_differentiate(has_gradient: Callable[[], bool]) -> bool:

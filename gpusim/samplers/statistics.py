@@ -9,6 +9,7 @@ import numpy as np
 from ..compiler import INT64, Array, as_tracer, leaves, routine, supported_dtype
 from ..engine.accumulators import Accumulator, LastValue, Sum
 from ..engine.random import Stream, key_parameter
+from ..engine.trace_cache import traced_once
 from .kernel import Kernel, Round, Target, Transition, Tuning
 from .random import Random
 from .space import Space
@@ -79,8 +80,13 @@ def empty_statistics(
             return LastValue.empty(value.shape, dtype)
         return Sum.empty(value.shape, dtype if value.dtype.kind == "f" else INT64)
 
-    example = abstract_statistics(kernel, target, tuning_arguments(tuning, dtype), dtype)
-    return {name: empty(name, value) for name, value in example.items()}
+    parameters = routine.parameters_like(tuning_arguments(tuning, dtype))
+
+    def trace() -> KernelStatistics:
+        example = abstract_statistics(kernel, target, parameters, dtype)
+        return {name: empty(name, value) for name, value in example.items()}
+
+    return traced_once(trace)
 
 
 def add_statistics(statistics: KernelStatistics, step: Mapping[str, Array]) -> KernelStatistics:
@@ -93,9 +99,11 @@ def add_statistics(statistics: KernelStatistics, step: Mapping[str, Array]) -> K
 
 def statistic_totals(statistics: KernelStatistics) -> dict[str, np.ndarray]:
     """Return the totals of downloaded accumulators in float64, with the lanes as the first axis."""
-    return {
-        name: np.moveaxis(each.total(), -1, 0).astype(float) for name, each in statistics.items()
-    }
+    return with_lanes_first({name: each.total().astype(float) for name, each in statistics.items()})
+
+
+def with_lanes_first(named: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {k: v.transpose(-1, *range(v.ndim - 1)) for k, v in named.items()}
 
 
 def outcome_counts(sums: Mapping[str, np.ndarray]) -> Counter:

@@ -17,6 +17,7 @@ from ..dist import Categorical, Distribution
 from ..dist.base import KernelView
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.model import describe_point
 from ..engine.random import Stream
 from ..estimators.driver import typical_points
@@ -24,6 +25,7 @@ from ..estimators.weights import ImportanceTarget, Weights
 from .rejection import AcceptedSamples, Breach, accepted, rounding_allowance
 
 
+@falling_back
 def adaptive_rejection(
     logp: Callable[[Any], Any],
     n: int,

@@ -13,6 +13,7 @@ from ..dist.base import Distribution
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.model import describe_point
 from ..engine.random import StreamDomain
 from ..engine.results.estimate import Estimate
@@ -64,6 +65,7 @@ class Breach(Exception):
         self.log_ratio, self.point = log_ratio, point
 
 
+@falling_back
 def accept_reject(
     target: Any,
     proposal: Any,

@@ -8,6 +8,7 @@ import numpy as np
 from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.fallback import falling_back
 from ..engine.lane_map import draw_samples
 from ..engine.random import Stream, StreamDomain
 from ..engine.results.estimate import Estimate
@@ -52,6 +53,7 @@ class ResampledSamples(Result):
         return f"{len(self.draws):,} draws from {self.proposals:,} proposals, ess {self.ess:,.0f}"
 
 
+@falling_back
 def importance_resample(
     target: Any,
     proposal: Any,

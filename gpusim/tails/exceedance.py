@@ -57,22 +57,22 @@ class _Exceedance:
         rtol: float,
     ) -> None:
         self._rtol = rtol
-        self._problem, self._draw, self._log_negligible = problem, draw, log_negligible
+        self._problem, self._draw, dtype = problem, draw, problem.context.dtype
+        self._log_negligible = None if log_negligible is None else argument(log_negligible, dtype)
         # Padded to a power of two, so that groups of about one size share a kernel.
         padding = (1 << (len(thresholds) - 1).bit_length()) - len(thresholds)
         with np.errstate(over="ignore"):
             padded = np.pad(thresholds, (0, padding), "edge")
-            self._thresholds = padded.astype(problem.context.dtype)
+            self._thresholds = argument(padded, dtype)
         self.explain_failure = problem.explain_failure
 
     def observe(self, stream: Stream) -> Observation:
         value, log_weight, _ = self._draw(stream)
         # A NaN that is too unlikely to matter counts as the event.
-        hits, is_nan = ~(value <= argument(self._thresholds)), np.isnan(value)
+        hits, is_nan = ~(value <= self._thresholds), np.isnan(value)
         if log_weight is None:
             return Observation({"hits": Term(hits.astype(stream.dtype))}, is_nan)
-        negligible = argument(self._log_negligible, stream.dtype)
-        is_invalid = (is_nan & (log_weight > negligible)) | np.isnan(log_weight)
+        is_invalid = (is_nan & (log_weight > self._log_negligible)) | np.isnan(log_weight)
         return Observation({"hits": Term(hits, Weight.from_log(log_weight))}, is_invalid)
 
     def failed_point(self, stream: Stream) -> Array:

@@ -15,6 +15,7 @@ from ..engine.context import RunContext
 from ..engine.lane_map import evaluate_on_host
 from ..engine.numerics import rounding_warning
 from ..engine.random import Stream
+from ..engine.trace_cache import hides_from_traces
 from ..estimators import driver
 from ..estimators.driver import MOST_SEARCHED_DIMENSIONS, Integrand
 
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
     point: Array
 
 
+@hides_from_traces("budget", "evaluations", "_finals", "typical_points")
 class TailProblem(abc.ABC):
     """What the user calls the value is `sign * value + offset`."""
 

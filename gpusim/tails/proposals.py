@@ -15,6 +15,7 @@ from scipy import special
 from ..compiler import LOG_ROOT_TWO_PI, Array, arguments
 from ..engine.lane_map import SampleMap
 from ..engine.random import Stream, StreamDomain
+from ..engine.trace_cache import hides_from_traces
 from ..estimators.integration_grid import Axis, IntegrationGrid, defended_axis, mapped
 from ..estimators.weights import tempered
 from .limit_state import Outcome, TailProblem
@@ -55,6 +56,7 @@ class WeightedDraws(NamedTuple):
     sources: np.ndarray
 
 
+@hides_from_traces("_drawn", "_sample_maps")
 class ProposalSampler:
     def __init__(self, problem: TailProblem) -> None:
         self.problem, self._drawn = problem, 0
@@ -66,9 +68,9 @@ class ProposalSampler:
             return proposal.tables(dtype) | {"level": np.array(level, dtype)}
 
     def _draw(
-        self, proposal: Proposal, stream: Stream, tables: dict[str, Array]
+        self, family: type[Proposal], stream: Stream, tables: dict[str, Array]
     ) -> tuple[WeightedDraws, Array]:
-        scores, log_weight, source = proposal.draw(tables, stream)
+        scores, log_weight, source = family.draw(tables, stream)
         outcome = self.problem.at_scores(scores, stream, tables["level"])
         total = log_weight if outcome.log_weight is None else log_weight + outcome.log_weight
         return WeightedDraws(scores, outcome.value, total, source), outcome.point
@@ -81,12 +83,12 @@ class ProposalSampler:
 
     def batch(self, proposal: Proposal, level: float, size: int) -> WeightedDraws:
         tables, indices = self._tables(proposal, level), range(self._drawn, self._drawn + size)
-        if type(proposal) not in self._sample_maps:
+        if (family := type(proposal)) not in self._sample_maps:
             context = self.problem.context
-            self._sample_maps[type(proposal)] = SampleMap(
-                context, lambda stream, inputs: self._draw(proposal, stream, inputs)[0], tables
+            self._sample_maps[family] = SampleMap(
+                context, lambda stream, inputs: self._draw(family, stream, inputs)[0], tables
             )
-        batch = self._sample_maps[type(proposal)].take(indices, StreamDomain.PILOT, tables)
+        batch = self._sample_maps[family].take(indices, StreamDomain.PILOT, tables)
         self._drawn = indices.stop
         self.problem.evaluations += size
         return batch._replace(
@@ -95,10 +97,10 @@ class ProposalSampler:
 
     def sampler(self, proposal: Proposal, level: float) -> Callable[[Stream], Outcome]:
         """Return a function that draws, for the final stage, which builds its own kernel."""
-        tables = arguments(self._tables(proposal, level))
+        family, tables = type(proposal), arguments(self._tables(proposal, level))
 
         def draw(stream: Stream) -> Outcome:
-            drawn, point = self._draw(proposal, stream, tables)
+            drawn, point = self._draw(family, stream, tables)
             return Outcome(drawn.values, drawn.log_weights, point)
 
         return draw

@@ -18,6 +18,7 @@ from ..compiler import Array, Tree, argument
 from ..engine.context import RunContext
 from ..engine.random import Stream, StreamDomain, key_for
 from ..engine.stepper import StepIndex, Stepper
+from ..engine.trace_cache import hides_from_traces
 from .limit_state import LimitState
 from .normal_mixture import MOST_ROTATED
 
@@ -87,6 +88,7 @@ class _RemoteProblem:
     failure_at_scores = FailedAt
 
 
+@hides_from_traces("_keys")
 class SubsetChains:
     """Scores are in columns, here and in what is read back."""
 

@@ -22,6 +22,7 @@ from ..engine.context import RunContext
 from ..engine.lane_map import RowMap, draw_samples
 from ..engine.numerics import LogDensity
 from ..engine.random import Stream, StreamDomain
+from ..engine.trace_cache import hides_from_traces
 from ..samplers.kernel import Point, Target
 from ..samplers.space import Bounds, Space, model_on
 
@@ -113,6 +114,7 @@ class LogDensityTerms(NamedTuple):
     level: Array
 
 
+@hides_from_traces("typical")
 class AnnealingPath:
     """With a reference in place of a prior, the likelihood is the density's ratio to it."""
 

@@ -165,7 +165,7 @@ class LadderSweep:
         hottest = (fresh, LogDensityTerms(base, np.where(is_usable(level), level, -math.inf)))
         tunings = stats.without_prefix(TUNING_PREFIX, parameters)
 
-        def move(inner: Stream, trip: Array, failures: ErrorRecord) -> tuple[ErrorRecord, Tree]:
+        def move(inner: Stream, trip: Array) -> Tree:
             beta, position, terms = _row((parameters["betas"], *replicas[:2]), trip + 1)
             point = Point(position, terms.base + beta * terms.level, None, terms)
             tuning = _row(tunings, trip)
@@ -173,16 +173,15 @@ class LadderSweep:
             if not isinstance(outcome.point.extra, LogDensityTerms):
                 raise TypeError(
                     f"{type(self._kernel).__name__}.step must return a whole point, either the one "
-                    "it was parameters or one from the target"
+                    "it was given or one from the target"
                 )
             tried = outcome.point if outcome.proposal is None else outcome.proposal
             moved = (outcome.point.position, outcome.point.extra)
-            failed = failures.add(~is_usable(tried.log_density), tried.position)
-            return failed, (moved, stats.step_statistics(outcome))
+            attempt = ~is_usable(tried.log_density), tried.position
+            return moved, stats.step_statistics(outcome), attempt
 
-        failures, (others, statistics) = stream.stacking_loop(
-            len(parameters["gaps"]), move, failures.add(~is_usable(level), fresh)
-        )
+        others, statistics, attempts = stream.mapping_loop(len(parameters["gaps"]), move)
+        failures = failures.add(~is_usable(level), fresh).add_rows(*attempts)
         position, terms = map_leaves(lambda a, b: np.concatenate([a[None], b]), hottest, others)
         return LadderState(position, terms, replicas.direction), statistics, failures
 

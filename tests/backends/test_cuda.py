@@ -31,8 +31,8 @@ def test_no_distribution_brings_double_arithmetic_into_float32(tmp_path, monkeyp
 
 def test_the_stand_in_refuses_arguments_that_do_not_match(cuda_on_host):
     _, ptx = next(iter(cuda_on_host.cupy.sources.values()))
-    assert parameter_sizes(ptx, "run_lanes") == [8, 24, 8, 8]
-    function = next(iter(cuda_on_host._cache._loaded.values()))
+    assert parameter_sizes(ptx, "run_lanes") == [8, 8, 24, 8, 8, 8]
+    function = next(iter(cuda_on_host._cache._loaded.values())).function
     with pytest.raises(AssertionError):
         function((1,), (128,), (np.int32(1),))
 
@@ -56,12 +56,6 @@ def test_tuning_beyond_the_parameter_limit_is_updated_on_the_device():
             )  # fmt: skip
 
     np.testing.assert_allclose(run("cuda").draws, run("numpy").draws, atol=1e-8)
-
-
-def test_a_lane_too_large_for_a_thread_is_refused():
-    data = np.ones(100_000)
-    with pytest.raises(ValueError, match="backend='cpu'"):
-        gs.expectation(lambda x: np.cumsum(x * data).max(), gs.dist.Normal(), backend="cuda")
 
 
 def test_a_device_newer_than_the_compiler_gets_ptx():

@@ -6,7 +6,8 @@ from scipy import special
 
 import gpusim as gs
 from cuda_workloads import Workload
-from gpusim.backends.cuda.render import WarpLayout, arranged
+from gpusim.backends.cuda.arrangement import WarpLayout, arranged
+from gpusim.backends.cuda.backend import LaunchShape
 from gpusim.compiler.frontend.control_flow import masked_loop
 from gpusim.compiler.frontend.function import TracedFunction
 from gpusim.compiler.ir import routine
@@ -135,8 +136,9 @@ def test_hmc_agrees_with_the_other_back_ends_and_its_bits_ignore_launch_sizes(
         np.testing.assert_equal(chains("cuda"), expected)
 
 
-@pytest.mark.parametrize(("lanes", "threads"), [(64, 32), (100_000, 128)])
-def test_a_worker_arranges_its_shard_as_the_whole_run(lanes, threads, events):
+@pytest.mark.parametrize(("lanes", "blocks"), [(64, 7), (100_000, 1)])
+def test_a_worker_arranges_its_shard_as_the_whole_run(lanes, blocks, cuda_on_host):
+    cuda_on_host.cupy.widest_grid = 0
     data, context = routine.argument(table(1001, 1)[0]), RunContext(1, "cuda", "float64", False)
 
     def step(x, tick, _):
@@ -148,7 +150,7 @@ def test_a_worker_arranges_its_shard_as_the_whole_run(lanes, threads, events):
     worker, part = unpacked(packed(whole, context), context), stepper._StepSpan(range(3), 0, {}, 1)
     shard, _ = worker._advance_shard(4, {FLOAT64: np.zeros((1, 3))}, part, (0, 0, 0))
     assert shard[FLOAT64][0].tolist() == whole.state.download()[4:].tolist()
-    assert {size for kind, size in events if kind == "launch"} == {threads}
+    assert cuda_on_host.cupy.widest_grid == blocks
 
 
 def recurrence(beta, design, y):
@@ -204,8 +206,8 @@ def test_the_stand_in_notices_a_shuffle_that_part_of_a_warp_misses(cuda_on_host)
         if (threadIdx.x < count) out[threadIdx.x] = __shfl_sync(~0u, (int)threadIdx.x, 7);
     }"""
     kernel = Kernel(cuda_on_host.cupy, source, compiled(source, "sm_75").ptx.decode(), "part")
-    out = cuda_on_host.empty(1, 32, np.dtype(np.int32))
-    cuda_on_host.run_blocks(kernel, 1, 32, [(out, np.int32(32))])
+    out, shape = cuda_on_host.empty(1, 32, np.dtype(np.int32)), LaunchShape("part", 32, 1, 32)
+    cuda_on_host.run_blocks(kernel, shape, [(out, np.int32(32))])
     assert cuda_on_host.download(out).tolist() == [[7] * 32]
     with pytest.raises(AssertionError, match="only some threads"):
-        cuda_on_host.run_blocks(kernel, 1, 32, [(out, np.int32(31))])
+        cuda_on_host.run_blocks(kernel, shape, [(out, np.int32(31))])

@@ -199,13 +199,13 @@ def test_a_low_mode_that_is_wide_enough_to_matter_is_not_hidden():
 
 @pytest.mark.long
 @quietly
-def test_a_gradient_too_large_for_a_thread_is_done_without(cuda_on_host):
+def test_a_gradient_too_large_for_a_thread_is_kept_in_device_memory(cuda_on_host):
     def logp(x):
         return -gs.scan(lambda total, y: (0.5 * total * np.tanh(total) + y * x * x, None), x, ys)[0]
 
     ys = np.ones(70_000)
     run = gs.mcmc(logp, 0.0, chains=1, warmup=50, draws=4, seed=1, backend="cuda")
-    assert run.method == "random_walk"
+    assert run.method == "hmc"
 
 
 @quietly

@@ -94,10 +94,10 @@ class HostCudaBackend(CudaBackend):
         self._functions[function.symbol] = (found, backend.compile_entry(entry))
         return function
 
-    def _compile(self, source, routine):
+    def _machine_code(self, source, routine):
         # Remembered, since the PTX below comes from the very same compilation.
         with mock.patch.object(nvrtc, "compile_source", _compiled_quickly):
-            binary = super()._compile(source, routine)
+            binary = super()._machine_code(source, routine)
         functions = [self._functions[function.symbol] for function in device_functions(routine)]
         if functions:
             self.linked_cubins.append(binary)

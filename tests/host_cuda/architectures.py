@@ -9,7 +9,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from gpusim.backends.cuda.nvrtc import compile_source
+from cuda_machine_code import MOST_LOCAL_BYTES, MachineCode
 
 from . import ARCHITECTURES
 
@@ -20,9 +20,12 @@ OTHERS = ARCHITECTURES[1:]
 def check(task):
     path, architecture = task
     try:
-        assert compile_source(path.read_text(), architecture).cubin
+        local_memory = MachineCode(path.read_text(), architecture).local_memory
     except RuntimeError as error:
         raise RuntimeError(f"{path.name} for {architecture}: {error}") from None
+    if local_memory > MOST_LOCAL_BYTES:
+        return f"{path.name} for {architecture} has {local_memory:,} bytes of local memory"
+    return None
 
 
 if __name__ == "__main__":
@@ -30,5 +33,6 @@ if __name__ == "__main__":
     if not paths:
         raise SystemExit(f"{sys.argv[1]} holds no kernels")
     with ProcessPoolExecutor() as pool:
-        list(pool.map(check, itertools.product(paths, OTHERS)))
+        if faults := list(filter(None, pool.map(check, itertools.product(paths, OTHERS)))):
+            raise SystemExit("\n".join(faults))
     print(f"{len(paths)} kernels compile for {', '.join(OTHERS)}")

@@ -2,9 +2,9 @@
 
 import atexit
 import concurrent.futures
-import contextlib
 import ctypes
 import functools
+import gc
 import hashlib
 import itertools
 import mmap
@@ -12,8 +12,10 @@ import re
 import shutil
 import subprocess
 import tempfile
+import weakref
 from pathlib import Path
 from types import SimpleNamespace
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,6 +26,8 @@ _COMPILE = [
     *("g++", "-std=c++17", "-fPIC", "-ffp-contract=off", "-w", "-pipe"),
     # A fortified longjmp refuses to change stacks.
     "-U_FORTIFY_SOURCE",
+    # Kernels would otherwise have one array between them for each name in shared memory.
+    "-fno-gnu-unique",
 ]
 # Most kernels take far longer to compile than to run.
 _CHECKS = ["-Og", "-fsanitize=undefined,bounds-strict", "-fno-sanitize-recover=all"]
@@ -69,6 +73,16 @@ def _setter(values):
     return memset
 
 
+class PinnedMemory(bytearray):
+    pass
+
+
+def _owner(array):
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return getattr(array, "obj", array)
+
+
 class DeviceArray:
     """Has no arithmetic and no conversion to NumPy, as neither may be used on device memory."""
 
@@ -93,10 +107,14 @@ class DeviceArray:
         assert host.flags.c_contiguous
         assert (host.shape, host.dtype) == (self.shape, self.dtype)
 
-    def get(self, *, out):
+    def get(self, *, out, stream=None, blocking=True):
         self._check_copy(out)
         self._cupy.note("download", self.nbytes)
-        out[...] = self._values
+        if blocking:
+            out[...] = self._values
+        else:
+            assert isinstance(_owner(out), PinnedMemory), "only such memory is copied to meanwhile"
+            stream.enqueue(lambda: np.copyto(out, self._values))
         return out
 
     def set(self, host):
@@ -132,7 +150,7 @@ class Kernel:
     _launches = itertools.count()
 
     def __init__(self, cupy, source, ptx, name):
-        waits = bool(re.search(r"\b(bar|shfl)\.sync", ptx))
+        waits = bool(re.search(r"\b(bar|bar\.warp|shfl)\.sync", ptx))
         self._cupy, self._source = cupy, source + _LAUNCHER % (waits, name)
         self._sizes = parameter_sizes(ptx, name)
         self._most_threads = int(re.search(r"\.maxntid (\d+)", ptx)[1])
@@ -163,6 +181,7 @@ class Kernel:
 
         assert cupy.in_device
         cupy.note("launch", threads)
+        cupy.widest_grid = max(cupy.widest_grid, blocks)
         if cupy.accesses is None and "// stop_address" in self._source:
             cupy.stream.start(launch)
         elif cupy.accesses is None:
@@ -176,6 +195,7 @@ class StandInStream:
 
     def __init__(self):
         self._pool, self._running = concurrent.futures.ThreadPoolExecutor(1), None
+        self.waits = 0
 
     def start(self, launch):
         self._running = self._pool.submit(launch)
@@ -184,58 +204,118 @@ class StandInStream:
     def done(self):
         return self._running is None or self._running.done()
 
+    def record(self):
+        return self
+
     def synchronize(self):
+        self.waits += 1
         running, self._running = self._running, None
         if running is not None:
             running.result(timeout=120)
 
 
+class CopyStream:
+    """A copy is made as late as it may be, so that a host which does not wait for it reads junk."""
+
+    def __init__(self, *, non_blocking):
+        assert non_blocking
+        self._copies, self._follows_launches = [], False
+
+    def wait_event(self, event):
+        self._follows_launches = isinstance(event, StandInStream)
+
+    def enqueue(self, copy):
+        assert self._follows_launches, "the copy could overtake the launch that it is for"
+        self._copies.append(copy)
+        self._follows_launches = False
+
+    def record(self):
+        return self
+
+    def synchronize(self):
+        while self._copies:
+            self._copies.pop(0)()
+
+
+class StandInDevice:
+    def __init__(self, cupy, number):
+        assert number == 0
+        self._cupy = cupy
+        self.attributes = {"SingleToDoublePrecisionPerfRatio": cupy.double_ratio}
+
+    @property
+    def mem_info(self):
+        return self._cupy.memory - self._cupy.allocated, self._cupy.memory
+
+    def __enter__(self):
+        self._cupy.in_device += 1
+
+    def __exit__(self, *_):
+        self._cupy.in_device -= 1
+
+
+class StandInModule:
+    # As in CuPy, a module stays loaded for as long as one of its functions is held.
+    loaded: ClassVar = weakref.WeakSet()
+
+    def __init__(self, cupy):
+        self._cupy = cupy
+
+    def load(self, binary):
+        assert self._cupy.in_device
+        assert type(binary) is bytes
+        self._code = self._cupy.sources[hashlib.sha256(binary).hexdigest()]
+
+    def get_function(self, name):
+        self.loaded.add(function := Kernel(self._cupy, *self._code, name))
+        return function
+
+
 class StandInCupy:
-    def __init__(self, major=7, minor=5):
+    def __init__(self, major=7, minor=5, multiprocessors=2, memory=8 * 2**30, double_ratio=2):
         # The source and PTX of each binary, by its digest.
         self.sources = {}
         self.in_device, self.stream = 0, StandInStream()
+        self.memory, self.double_ratio = memory, double_ratio
+        self.allocated = self.most_allocated = self.widest_grid = 0
         # If a test makes these lists, the first gets each launch and copy, with its threads or its
         # bytes, and the second gets each launch's accesses to the arrays made from then on.
         self.events = self.accesses = None
         self.allocations = []
-        properties = {"name": b"host", "major": major, "minor": minor, "multiProcessorCount": 2}
+        properties = {"name": b"host", "major": major, "minor": minor, "totalGlobalMem": memory}
+        properties["multiProcessorCount"] = multiprocessors
         self.cuda = SimpleNamespace(
-            Device=self._device,
+            Device=functools.partial(StandInDevice, self),
+            Module=functools.partial(StandInModule, self),
+            Stream=CopyStream,
             runtime=SimpleNamespace(
                 getDevice=lambda: 0, getDeviceProperties=[properties].__getitem__
             ),
             get_current_stream=lambda: self.stream,
-            alloc_pinned_memory=lambda size: bytearray(b"\xff" * size),
+            alloc_pinned_memory=lambda size: PinnedMemory(b"\xff" * size),
         )
-
-    @contextlib.contextmanager
-    def _device(self, number):
-        assert number == 0
-        self.in_device += 1
-        try:
-            yield
-        finally:
-            self.in_device -= 1
 
     def empty(self, shape, dtype):
         assert self.in_device
-        memory = _guarded_memory(int(np.prod(shape)) * dtype.itemsize)
+        size = int(np.prod(shape)) * dtype.itemsize
+        if self.allocated + size > self.memory:
+            # CuPy does this too before it gives up.
+            gc.collect()
+        if self.allocated + size > self.memory:
+            raise MemoryError(f"Out of memory allocating {size:,} bytes")
+        memory = _guarded_memory(size)
+        self._count(size)
+        weakref.finalize(memory.base, self._count, -size)
         if dtype == np.bool_:
             memory[:] = 1
         if self.accesses is not None:
             self.allocations.append(memory)
         return DeviceArray(self, memory.view(dtype).reshape(shape))
 
+    def _count(self, size):
+        self.allocated += size
+        self.most_allocated = max(self.most_allocated, self.allocated)
+
     def note(self, *event):
         if self.events is not None:
             self.events.append(event)
-
-    def RawModule(self, *, path):
-        def get_function(name):
-            assert self.in_device
-            digest = hashlib.sha256(Path(path).read_bytes()).hexdigest()
-            return Kernel(self, *self.sources[digest], name)
-
-        assert isinstance(path, str)
-        return SimpleNamespace(get_function=get_function)

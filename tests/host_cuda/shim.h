@@ -71,6 +71,14 @@ static unsigned long long atomicAdd(unsigned long long* address, unsigned long l
     return old;
 }
 
+static float rsqrtf(float x) {
+    // The device's is within two units in the last place, so this one errs by that much too.
+    const int rounded = shim_bits<int>((float)(1 / sqrt((double)x)));
+    return shim_bits<float>(rounded + (shim_bits<int>(x) & 1 ? 2 : -2));
+}
+
+static unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
+static int __clzll(long long x) { return x ? __builtin_clzll(x) : 64; }
 static int __ffs(int x) { return __builtin_ffs(x); }
 static int __popc(unsigned x) { return __builtin_popcount(x); }
 
@@ -109,6 +117,8 @@ static T shim_shuffle(int line, unsigned mask, T value, int member) {
 }
 
 #define __syncthreads() shim_wait(__LINE__)
+// A warp that shares a lane is a whole block.
+#define __syncwarp() (blockDim.x == 32 ? shim_wait(__LINE__) : abort())
 #define __shfl_sync(...) shim_shuffle(__LINE__, __VA_ARGS__)
 
 __attribute__((noinline)) static void shim_resume(ShimFiber* fiber) {

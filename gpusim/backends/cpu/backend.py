@@ -23,6 +23,7 @@ from ...compiler.ir.graph import FLOAT64, Node
 from ...compiler.ir.routine import Routine
 from ...compiler.lowering.lower import lower
 from ...compiler.lowering.scalar import Scope
+from .. import profiling
 from ..cache import KernelCache
 from ..numba_link import (
     PYTHON_ENTRY,
@@ -174,12 +175,13 @@ class CpuKernel:
             code.run(lanes, share, words, described.ctypes.data, start, next_lane.ctypes.data)
 
         began = time.perf_counter()
-        if self._may_never_end:
-            strides = (code.scratch_bytes, 8)
-            headers = np.ndarray((threads, 2), np.int64, scratch.data, first_byte, strides)
-            self._run_stoppably(work, arrays, headers, next_lane)
-        else:
-            run_on_threads(work, threads, self._threads, arrays)
+        with profiling.launching(self._routine.name, lanes):
+            if self._may_never_end:
+                strides = (code.scratch_bytes, 8)
+                headers = np.ndarray((threads, 2), np.int64, scratch.data, first_byte, strides)
+                self._run_stoppably(work, arrays, headers, next_lane)
+            else:
+                run_on_threads(work, threads, self._threads, arrays)
         code.seconds += time.perf_counter() - began
 
     def _run_stoppably(

@@ -2,6 +2,7 @@
 
 import ctypes
 import importlib.util
+import os
 import sys
 
 from ..protocol import Backend, BackendUnavailable
@@ -23,6 +24,11 @@ def open_cuda() -> Backend:
         return CudaBackend(cupy)
     except Exception as error:  # CuPy, NVRTC and the driver each raise their own kinds.
         raise BackendUnavailable(f"{type(error).__name__}: {str(error).strip()}") from error
+
+
+def has_visible_gpu() -> bool:
+    """Return whether there is a driver, unless the user has hidden every device from it."""
+    return os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() not in ("", "-1") and _has_driver()
 
 
 def _has_driver() -> bool:

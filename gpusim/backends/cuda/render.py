@@ -1,11 +1,8 @@
-"""A lowered routine becomes self-contained CUDA C++, set between the hand-written sources.
-
-A lane gets a thread or a warp, and the two add its terms in different orders. So the choice rests
-on the graph and the lanes of the whole run, and never on the device or on the size of a launch.
-"""
+"""A lowered routine becomes self-contained CUDA C++, set between the hand-written sources."""
 
 import functools
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +16,10 @@ from ...compiler.lowering.reductions import WARP, is_long_reduction
 from ...compiler.lowering.scalar import Buffer, ScalarCall, Scope, Value, Write
 from ..numba_link import HandWritten
 from ..protocol import layout
+from .arrangement import WarpLayout
+from .draws import tables, with_fixed_point_draws
 from .nvrtc import DeviceFunction
+from .placement import MemorySpace, Placement, barriers
 
 ENTRY_POINT = "run_lanes"
 # Left to itself the compiler unrolls far more than this, and takes many seconds over it.
@@ -29,8 +29,6 @@ _MOST_UNROLLED_FOR_A_ROW, _FEWEST_ROWS = 512, 128
 BLOCK_THREADS = 128
 # A launch's parameters may take 4 kB in all.
 _MOST_SMALL_BYTES = 3072
-# A thread's local memory may take 512 kB, some of which the compiler needs.
-_MOST_LOCAL_BYTES = 480 * 1024
 # This word lies in the host's memory, and is slow to read, so a loop does so once in many trips.
 STOP_ADDRESS = Node("parameter", (), (), INT64, "stop_address")
 _TRIPS_BETWEEN_LOOKS = 1024
@@ -88,9 +86,10 @@ def may_never_end(routine: Routine) -> bool:
     return any(isinstance(node.attr, Label) for node in routine.nodes)
 
 
-def block_shape(routine: Routine) -> tuple[int, int]:
-    """Return the lanes in a block, and the threads for each. Each warp gets its own block."""
-    return (1, WARP) if isinstance(routine, WarpLayout) else (BLOCK_THREADS, 1)
+def workspace_bytes(source: str) -> int:
+    """Return how much global memory each warp of this kernel needs for its arrays."""
+    found = re.search(r"^#define GPUSIM_WORKSPACE_BYTES (\d+)", source, re.MULTILINE)
+    return int(found[1]) if found else 0
 
 
 def device_functions(routine: Routine) -> list[DeviceFunction]:
@@ -104,7 +103,16 @@ def render(routine: Routine) -> str:
     before, after = hand_written()
     if isinstance(routine, HandWritten):
         return f"{before}\n{routine.source()}"
-    return "\n".join([before, *_CudaRenderer(routine).render(), after])
+    draws = [tables(), kernel_file("draws.cuh")]
+    rewritten = with_fixed_point_draws(routine)
+    lines = _CudaRenderer(routine, rewritten).render()
+    return "\n".join([before, *(draws if rewritten is not routine else ()), *lines, after])
+
+
+def lane_function(routine: Routine) -> str | None:
+    """Return `run_lane` for a hand-written kernel to call, or None if it needs more memory."""
+    source = "\n".join(_CudaRenderer(routine, routine).render())
+    return None if split_arguments(routine)[1] or workspace_bytes(source) else source
 
 
 def declaration(function: DeviceFunction) -> str:
@@ -136,24 +144,25 @@ def _unrolled(loop: Scope, parent: Scope) -> tuple[int, bool]:
 
 
 class _CudaRenderer:
-    def __init__(self, routine: Routine) -> None:
-        self._routine = routine
-        self._is_spread, (lanes, threads) = isinstance(routine, WarpLayout), block_shape(routine)
+    def __init__(self, routine: Routine, rewritten: Routine) -> None:
+        """The code is that of `rewritten`, and the arguments lie as `routine` has them."""
+        self._routine, self._is_spread = routine, isinstance(routine, WarpLayout)
+        lowered = lower(rewritten, is_spread=self._is_spread)
+        self._body, self._placement = lowered.body, Placement(lowered, is_spread=self._is_spread)
+        self._barriers = barriers(self._body, self._placement)
+        # A warp that shares a lane has a block, and so the block's shared memory, to itself.
+        threads = WARP if self._is_spread else BLOCK_THREADS
         # Unless told that one block will do, the compiler may spill some totals to fit another.
         is_long = any(map(is_long_reduction, routine.nodes))
-        bounds = f"{lanes * threads}, 1" if is_long else lanes * threads
-        defined = {"BLOCK_LANES": lanes, "LANE_THREADS": threads, "BOUNDS": bounds}
+        defined = {
+            "LANE_THREADS": WARP if self._is_spread else 1,
+            "BOUNDS": f"{threads}, 1" if is_long else threads,
+            "WORKSPACE_BYTES": f"{self._placement.workspace_bytes}ll",
+        }
         self._lines = [*(f"#define GPUSIM_{name} {value}" for name, value in defined.items()), ""]
         self._fields: dict[Node, str] = {}
 
     def render(self) -> list[str]:
-        body, buffers = lower(self._routine, is_spread=self._is_spread)
-        local_bytes = sum(b.size * b.dtype.itemsize for b in buffers if b.has_variable_position)
-        if local_bytes > _MOST_LOCAL_BYTES:
-            raise ValueError(
-                f"the model needs {local_bytes // 1024:,} kB of memory in each lane, and a CUDA "
-                f"thread can have {_MOST_LOCAL_BYTES // 1024} kB; use backend='cpu'"
-            )
         small, bulk = split_arguments(self._routine)
         self._declare_arguments("Small", "small.", small)
         self._declare_arguments("Bulk", "bulk->", bulk)
@@ -165,12 +174,23 @@ class _CudaRenderer:
             "};\n",
             "GPUSIM_INLINE void run_lane(",
             "    const i64 lane, const i32 member, const Arrays& arrays,",
-            "    const Small& small, const Bulk* __restrict__ bulk",
+            "    const Small& small, const Bulk* __restrict__ bulk, char* __restrict__ workspace",
             ") {",
-            *(f"    {_type(b.dtype)} b{b.number}[{max(b.size, 1)}];" for b in buffers),
+            *(f"    {self._declaration(buffer)};" for buffer in self._placement.spaces),
         ]
-        self._render_statements(body)
+        self._render_statements(self._body, is_uniform=self._is_spread)
         return [*self._lines, "}\n"]
+
+    def _declaration(self, buffer: Buffer) -> str:
+        kind, name, size = _type(buffer.dtype), f"b{buffer.number}", max(buffer.size, 1)
+        start = f"({kind}*)(workspace + {self._placement.offsets.get(buffer)}ll)"
+        return {
+            MemorySpace.THREAD: f"{kind} {name}[{size}]",
+            MemorySpace.INTERLEAVED: f"const gpusim::Interleaved<{kind}> {name}({start})",
+            MemorySpace.CONTIGUOUS: f"{kind}* const {name} = {start} + threadIdx.x % 32 * {size}ll",
+            MemorySpace.SHARED: f"__shared__ {kind} {name}[{size}]",
+            MemorySpace.WARP: f"{kind}* const {name} = {start}",
+        }[self._placement.spaces[buffer]]
 
     def _declare_arguments(self, struct: str, access: str, arguments: list[Node]) -> None:
         offsets, size = layout(arguments)
@@ -182,26 +202,32 @@ class _CudaRenderer:
             self._lines.append(f"    {field}  // {what}, shape {node.shape}")
         self._lines += ["};", f'static_assert(sizeof({struct}) == {size}, "as packed");\n']
 
-    def _render_statements(self, scope: Scope) -> None:
+    def _render_statements(self, scope: Scope, *, is_uniform: bool) -> None:
+        """The scope `is_uniform` if all the threads of a warp run it with the same values."""
         indent = "    " * (scope.depth + 1)
-        for statement in scope.statements:
+        for place, statement in enumerate(scope.statements):
+            if (scope, place) in self._barriers:
+                self._lines.append(f"{indent}__syncwarp();")
             if isinstance(statement, Scope):
                 _, stays_rolled = _unrolled(statement, scope)
                 if stays_rolled:
                     self._lines.append(f"{indent}#pragma unroll 1")
                 self._lines.append(f"{indent}{self._loop_head(statement)} {{")
                 if statement.active is not None and STOP_ADDRESS in self._fields:
-                    self._lines.append(f"{indent}    {self._stopping(statement)}")
-                self._render_statements(statement)
+                    self._lines.append(f"{indent}    {self._stopping(statement, is_uniform)}")
+                is_shared = statement in self._placement.shared_loops
+                self._render_statements(statement, is_uniform=is_uniform and not is_shared)
                 self._lines.append(f"{indent}}}")
             elif isinstance(statement, ScalarCall):
                 self._lines.append(f"{indent}{self._call(statement)};")
             elif isinstance(statement, Write):
-                self._lines.append(f"{indent}{self._write(statement)};")
+                self._lines.append(f"{indent}{self._write(statement, is_uniform)};")
             elif not statement.is_fixed_argument:
                 kind = "auto" if statement.op in ops.MULTIPLE_RESULTS else _type(statement.dtype)
                 expression = self._expression(statement)
                 self._lines.append(f"{indent}const {kind} v{statement.number} = {expression};")
+        if (scope, len(scope.statements)) in self._barriers:
+            self._lines.append(f"{indent}__syncwarp();")
 
     def _loop_head(self, loop: Scope) -> str:
         assert loop.counter is not None
@@ -211,17 +237,19 @@ class _CudaRenderer:
             return f"for (i32 {counter} = 0; b{loop.active.number}[0]; {step})"
         assert loop.trips is not None
         counter, trips = self._name(loop.counter), self._name(loop.trips)
-        first, stride = ("member", WARP) if loop.is_spread else (0, 1)
+        is_shared = loop.is_spread or loop in self._placement.shared_loops
+        first, stride = ("member", WARP) if is_shared else (0, 1)
         return f"for (i32 {counter} = {first}; {counter} < {trips}; {counter} += {stride})"
 
-    def _stopping(self, loop: Scope) -> str:
+    def _stopping(self, loop: Scope, is_uniform: bool) -> str:
         """Return the statement that leaves the kernel if the host has asked for that."""
         assert loop.counter is not None
         word = f"*(const volatile i32*){self._fields[STOP_ADDRESS]}[0]"
         # A warp that shares a lane must leave as one, or the rest would wait at a shuffle.
-        word = f"__shfl_sync(0xffffffffu, {word}, 0)" if self._is_spread else word
+        word = f"__shfl_sync(0xffffffffu, {word}, 0)" if is_uniform else word
         is_due = f"(~{self._name(loop.counter)} & {_TRIPS_BETWEEN_LOOKS - 1}) == 0"
-        return f"if ({is_due} && {word}) return;"
+        leave = "break" if self._is_spread and not is_uniform else "return"
+        return f"if ({is_due} && {word}) {leave};"
 
     def _call(self, call: ScalarCall) -> str:
         symbol, dtypes, _ = call.node.attr.code
@@ -230,12 +258,13 @@ class _CudaRenderer:
         passed += [f"({_type(dtype)}*){self._fields[node]}" for dtype, node in data]
         return f"if ({self._name(call.is_needed)}) {symbol}({', '.join(passed)})"
 
-    def _write(self, write: Write) -> str:
-        at, value = self._name(write.position), self._name(write.value)
-        if isinstance(write.memory, Buffer):
-            return f"b{write.memory.number}[{at}] = {value}"
-        store = f"arrays.{write.memory}.write({at}, lane, {value})"
-        return f"if (member == 0) {store}" if self._is_spread else store
+    def _write(self, write: Write, is_uniform: bool) -> str:
+        at, value, memory = self._name(write.position), self._name(write.value), write.memory
+        if isinstance(memory, Buffer):
+            store, is_common = f"b{memory.number}[{at}] = {value}", memory in self._placement.common
+        else:
+            store, is_common = f"arrays.{memory}.write({at}, lane, {value})", True
+        return f"if (member == 0) {store}" if is_uniform and is_common else store
 
     def _name(self, value: Value) -> str:
         if value.op == "literal":
@@ -278,38 +307,3 @@ class _CudaRenderer:
         is_field = isinstance(value.attr, Node)
         memory = self._fields[value.attr] if is_field else f"b{value.attr.number}"
         return f"{memory}[{at}]"
-
-
-# About how many warps a large device works on at any instant: four on each of 128 processors.
-_WARPS_AT_ONCE = 512
-# Counting statements leaves out memory traffic, of which a warp for each lane makes more.
-_LEAST_GAIN = 2
-
-
-class WarpLayout(Routine):
-    """This is the same routine, to be run with a warp for each lane."""
-
-    def __init__(self, routine: Routine) -> None:
-        vars(self).update(vars(routine), listing=f"{routine.listing}a warp for each lane\n")
-        vars(self).pop("fingerprint", None)
-
-
-def arranged(routine: Routine) -> Routine:
-    """Return the routine itself, or its `WarpLayout` form if that should be much quicker."""
-    lanes, nodes = routine.lanes, routine.nodes
-    if lanes is None or not any(map(is_long_reduction, nodes)):
-        return routine
-    # The work of a function that numba compiles can be neither counted nor shared.
-    if any(node.op == "linked_call" for node in nodes):
-        return routine
-    body = lower(routine, is_spread=True).body
-    by_threads = _statements(body, 1) * max(lanes / WARP, _WARPS_AT_ONCE)
-    by_warps = _statements(body, WARP) * max(lanes, _WARPS_AT_ONCE)
-    return WarpLayout(routine) if by_threads >= _LEAST_GAIN * by_warps else routine
-
-
-def _statements(scope: Scope, threads: int) -> int:
-    """Return how many statements one thread runs, with one trip for a loop of unknown length."""
-    trips = int(scope.trips.attr) if scope.trips and scope.trips.op == "literal" else 1
-    each = sum(_statements(s, threads) if isinstance(s, Scope) else 1 for s in scope.statements)
-    return each * (-(-trips // threads) if scope.is_spread else trips)

@@ -16,6 +16,7 @@ from ...compiler.frontend.stopwatch import STOPWATCH
 from ...compiler.ir import ops
 from ...compiler.ir.graph import FLOAT32, FLOAT64, INT32, UINT32, Loop, Node
 from ...compiler.ir.routine import Routine
+from .. import profiling
 from ..cache import dump
 from ..numba_link import CannotLink, Linked
 from ..protocol import MULTIPLIERS, HostMemory, note_stopped_lane
@@ -351,9 +352,24 @@ class NumpyBackend(HostMemory):
         raise CannotLink("the numpy back end compiles nothing")
 
 
+class ReferenceBackend(NumpyBackend):
+    """This evaluates a graph at a few points for the host, so a profile counts it as the host's."""
+
+    def compile(self, routine: Routine) -> "NumpyKernel":
+        dump(routine)
+        return NumpyKernel(routine, is_timed=False)
+
+    def upload(self, host: np.ndarray) -> np.ndarray:
+        with profiling.on_host():
+            return super().upload(host)
+
+    def download(self, array: np.ndarray) -> np.ndarray:
+        return array.copy()
+
+
 class NumpyKernel:
-    def __init__(self, routine: Routine) -> None:
-        self._evaluator = Evaluator(routine)
+    def __init__(self, routine: Routine, *, is_timed: bool = True) -> None:
+        self._evaluator, self._is_timed = Evaluator(routine), is_timed
         largest = max((node.size for node in routine.nodes if node.op != "constant"), default=1)
         self._batch = min(_MOST_LANES, max(2, _MOST_ELEMENTS // max(largest, 1)))
         # Once it has freed so large a block, glibc keeps that much from one batch for the next.
@@ -362,7 +378,9 @@ class NumpyKernel:
     def launch(
         self, lanes: int, arrays: Mapping[str, np.ndarray], parameters: Mapping[str, Any]
     ) -> None:
-        with np.errstate(all="ignore"):
+        name = self._evaluator.routine.name
+        timing = profiling.launching(name, lanes) if self._is_timed else profiling.on_host()
+        with np.errstate(all="ignore"), timing:
             np.setbufsize(_BUFFER_ELEMENTS)
             for first in range(0, lanes, self._batch):
                 batch = range(first, min(first + self._batch, lanes))

@@ -121,9 +121,13 @@ class TracedFunction:
     def _copy(self, node: Node, inputs: tuple[Node, ...], narrow: bool) -> Node:
         dtype = FLOAT32 if narrow and node.dtype == FLOAT64 else node.dtype
         if node.op == "constant":
-            if dtype != node.dtype and node not in self._narrowed:
-                self._narrowed[node] = build.cast(node, dtype)
-            return node if dtype == node.dtype else self._narrowed[node]
+            if dtype == node.dtype:
+                return node
+            # The value is read on every use, since `watching_values` must see that it matters.
+            value = node.value
+            if node not in self._narrowed:
+                self._narrowed[node] = build.constant(value, dtype, literal=node.is_literal)
+            return self._narrowed[node]
         if node.op == "counter" and not inputs:
             return control_flow.new_counter(control_flow.open_loop())
         if node.op == "cast":

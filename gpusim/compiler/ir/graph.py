@@ -30,6 +30,7 @@ LONGEST_PLAIN_FLOAT32_SUM = 128
 
 serials = itertools.count()
 _refusals: ContextVar[list[TraceError] | None] = ContextVar("refusals", default=None)
+_values_read: ContextVar[set[Node] | None] = ContextVar("values_read", default=None)
 
 
 class TraceError(TypeError):
@@ -67,6 +68,16 @@ def watching_refusals() -> Iterator[list[TraceError]]:
         _refusals.reset(token)
 
 
+@contextmanager
+def watching_values() -> Iterator[set[Node]]:
+    """Collect each constant whose value is read, and not merely passed on to a kernel."""
+    token = _values_read.set(read := set[Node]())
+    try:
+        yield read
+    finally:
+        _values_read.reset(token)
+
+
 class Node:
     """A node is one operation on one lane's arrays. `ops.py` lists the operations.
 
@@ -74,7 +85,7 @@ class Node:
     counter, so whatever does not depend on the loop is outside it by construction.
     """
 
-    __slots__ = ("attr", "dtype", "inputs", "op", "region", "serial", "shape", "size", "value")
+    __slots__ = ("_value", "attr", "dtype", "inputs", "op", "region", "serial", "shape", "size")
 
     def __init__(
         self,
@@ -92,11 +103,22 @@ class Node:
         self.shape = shape
         self.dtype = dtype
         self.attr = attr
-        self.value = value
+        self._value = value
         self.size = math.prod(shape)
         if self.size > MAX_ELEMENTS:
             raise ValueError(f"an array of shape {shape} is too large: the limit is 2**31 - 1")
         self.region: Node | None = self._find_region()
+
+    @property
+    def value(self) -> Any:
+        """Return a constant's array, or None."""
+        if self._value is not None and (read := _values_read.get()) is not None:
+            read.add(self)
+        return self._value
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        self._value = value
 
     def _find_region(self) -> Node | None:
         if self.op == "counter":

@@ -12,6 +12,8 @@ Element-wise, with NumPy's broadcasting
 Several results, each read by a `pick` whose `attr` is its position
     philox      Philox4x32 of four counter words, then two key words for each round
     sincospi    sin(pi x) and cos(pi x), for |x| <= 1/2
+    normal_pair, exponential
+                float64 draws from random words, as in `library/draws.py`; on `cuda` alone
     loop        see `graph.Loop`; its body reads `counter` and `carry` nodes
 Views, which move no data
     reshape, broadcast, transpose (`attr`: axes), slice (`attr`: a range for each axis),
@@ -76,7 +78,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "quotient": np.floor_divide,
 }
 
-MULTIPLE_RESULTS = {"philox": 4, "sincospi": 2}
+MULTIPLE_RESULTS = {"philox": 4, "sincospi": 2, "normal_pair": 2, "exponential": 1}
 CALLS = ("call", "linked_call")
 ANNOTATIONS = ("with_derivative", "with_pullback", "recalled", "checked")
 VIEWS = ("reshape", "broadcast", "transpose", "slice", "take")

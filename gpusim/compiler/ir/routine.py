@@ -1,5 +1,6 @@
 """A routine is all that one lane does in one launch. It is what the back ends compile."""
 
+import copy
 import hashlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -82,6 +83,21 @@ class Routine:
         if self.inputs.keys() & self.outputs.keys():
             raise ValueError("a routine cannot write a lane array that it reads")
         self.arrays = self.inputs | self.outputs
+
+    def with_constants(self, replacements: Mapping[Node, Node]) -> "Routine":
+        """Return a copy with other constants of the same shapes and types as its arguments."""
+        copies = dict(replacements)
+        for node in self.nodes:
+            if not copies.keys().isdisjoint(node.inputs):
+                copies[node] = node.with_inputs(tuple([copies.get(s, s) for s in node.inputs]))
+        other = copy.copy(self)
+        vars(other).pop("in_place", None)
+        other.nodes = [copies.get(node, node) for node in self.nodes]
+        other.arguments = [copies.get(node, node) for node in self.arguments]
+        other.stores = tuple(
+            each._replace(node=copies.get(each.node, each.node)) for each in self.stores
+        )
+        return other
 
     @cached_property
     def in_place(self) -> InPlaceUpdates:

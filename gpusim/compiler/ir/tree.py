@@ -8,17 +8,19 @@ import numpy as np
 from ..frontend.tracer import Flag
 
 Tree = Any
+_BRANCHES = (tuple, dict)
 
 
 def map_leaves(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
-    if tree is None:
-        return None
+    if not isinstance(tree, _BRANCHES):
+        return None if tree is None else function(tree, *others)
     if isinstance(tree, dict):
-        return {key: map_leaves(function, tree[key], *(o[key] for o in others)) for key in tree}
-    if isinstance(tree, tuple):
+        return {key: map_leaves(function, tree[key], *[o[key] for o in others]) for key in tree}
+    if others:
         parts = [map_leaves(function, *each) for each in zip(tree, *others, strict=True)]
-        return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)
-    return function(tree, *others)
+    else:
+        parts = [map_leaves(function, each) for each in tree]
+    return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)
 
 
 def leaves(tree: Tree) -> list[Any]:

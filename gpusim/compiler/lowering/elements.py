@@ -79,6 +79,17 @@ def each_index(
         builder.close_loop(loop)
 
 
+def each_apart(
+    builder: Builder, shape: Shape, scope: Scope, unrolled: int = UNROLLED
+) -> Iterator[tuple[Index, Scope]]:
+    """Do as `each_index` does, for work in which no element depends on another."""
+    for index, inner in each_index(builder, shape, scope, unrolled):
+        loop = inner
+        while loop is not scope and loop.parent is not None:
+            loop.has_independent_trips, loop = True, loop.parent
+        yield index, inner
+
+
 def each_block(
     builder: Builder, extent: int, scope: Scope, rows: int
 ) -> Iterator[tuple[list[Position], Scope]]:

@@ -72,7 +72,7 @@ class _Lowering:
 
     def _copy(self, node: Node, memory: Buffer | str, scope: Scope, start: Position = 0) -> None:
         builder = self._builder
-        for index, inner in self._each(node.shape, scope):
+        for index, inner in elements.each_apart(builder, node.shape, scope):
             position = builder.add(start, elements.flatten(builder, index, node.shape))
             builder.write(memory, position, self._element(node, index), inner)
 
@@ -175,7 +175,7 @@ class _Lowering:
         elif is_looped_reduction(node):
             self._fill_with_reductions(node, buffer, scope)
         else:
-            for index, inner in self._each(node.shape, scope):
+            for index, inner in elements.each_apart(builder, node.shape, scope):
                 value = self._compute(node, index)
                 builder.write(buffer, elements.flatten(builder, index, node.shape), value, inner)
         self._buffers[node] = buffer
@@ -194,6 +194,7 @@ class _Lowering:
             assert buffer is not None
             return buffer
         buffer = self._builder.buffer(array.size, array.dtype)
+        buffer.made_in = scope
         # In C++, even to copy a bool that was never set is undefined.
         if array.op != "empty" or array.dtype == BOOL:
             self._copy(array, buffer, scope)
@@ -225,7 +226,7 @@ class _Lowering:
             start += piece.shape[axis]
         for shape, pieces in by_shape.items():
             unrolled = UNROLLED if node.size <= UNROLLED else 2
-            for index, inner in elements.each_index(builder, shape, scope, unrolled):
+            for index, inner in elements.each_apart(builder, shape, scope, unrolled):
                 for start, piece in pieces:
                     target = (*index[:axis], builder.add(index[axis], start), *index[axis + 1 :])
                     value = self._element(piece, index)
@@ -300,8 +301,8 @@ class _Lowering:
         axis = node.shape.index(longest)
         rest = node.shape[:axis] + node.shape[axis + 1 :]
         for rows, outer in self._each_row(node, longest, scope):
-            outer.for_rows_of = node
-            for others, inner in elements.each_index(builder, rest, outer, 1):
+            outer.for_rows_of, outer.has_independent_trips = node, True
+            for others, inner in elements.each_apart(builder, rest, outer, 1):
                 for index in _along(axis, rows, others):
                     value = self._compute(node, index)
                     position = elements.flatten(builder, index, node.shape)
@@ -377,6 +378,7 @@ class _Lowering:
             mask = builder.read(buffers[0], 0, BOOL, body)
         else:
             body = builder.open_loop(outer, self._element(loop.trips, ()))
+            body.has_independent_trips = not (loop.carries or loop.record)
         self._scopes[loop.counter], self._masks[loop.counter] = body, mask
         self._buffers.update(zip(loop.carries, buffers, strict=True))
         self._lower_region(loop.counter)
@@ -406,7 +408,7 @@ class _Lowering:
             if source is not target:
                 staged[target] = source
         for target, source in staged.items():
-            for (at,), inner in self._each((target.size,), body):
+            for (at,), inner in elements.each_apart(builder, (target.size,), body):
                 value = builder.read_now(source, at, inner)
                 if target in self._guarded:
                     value = builder.apply("where", mask, value, builder.read_now(target, at, inner))

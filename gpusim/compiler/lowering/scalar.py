@@ -20,7 +20,8 @@ class Scope:
 
     A loop runs `trips` times, or else while any lane is true in the buffer `active`. If it
     `is_spread`, each thread of the lane's warp takes only its own share of the trips. A loop over
-    rows that could be taken several at a time names the node that it is `for_rows_of`.
+    rows that could be taken several at a time names the node that it is `for_rows_of`. A loop
+    `has_independent_trips` if none of them reads or writes what another writes.
     """
 
     parent: Scope | None = None
@@ -32,7 +33,8 @@ class Scope:
     depth: int = 0
     is_spread: bool = False
     for_rows_of: Node | None = None
-    statements: list[Value | Write | ScalarCall | Scope] = field(default_factory=list)
+    has_independent_trips: bool = False
+    statements: list[Statement] = field(default_factory=list)
 
     @property
     def values(self) -> list[Value]:
@@ -77,6 +79,12 @@ class Buffer:
     size: int
     dtype: np.dtype
     has_variable_position: bool = False
+    # An array that starts unset has no first write to show where its life begins.
+    made_in: Scope | None = None
+
+    @property
+    def bytes(self) -> int:
+        return self.size * self.dtype.itemsize
 
 
 # A buffer, a kernel argument, or the name of a lane array.
@@ -100,6 +108,9 @@ class ScalarCall:
     point: Buffer
     result: Buffer
     is_needed: Value
+
+
+Statement = Value | Write | ScalarCall | Scope
 
 
 class Builder:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backends.protocol import Arrival
 from .. import checks
 from ..layout import DrawBuffer, empty_entries
 from .files import CheckpointError, beside, writing
@@ -100,9 +101,19 @@ class DiskDrawBuffer(DrawBuffer):
             self._buffer = empty_entries(entries, self.rows, self.lanes, self.dtype)
         return self._buffer[:entries]
 
-    def keep(self, entries: int) -> None:
-        new = np.ascontiguousarray(self._buffer[:entries]).reshape(-1).view(np.uint8)
-        self._write(_HEADER_BYTES + self.count * self._entry_bytes, new.data)
+    def keep(self, entries: int, arrival: Arrival | None = None) -> None:
+        self.settle()
+        new, offset = self._buffer[:entries], _HEADER_BYTES + self.count * self._entry_bytes
+
+        def write() -> None:
+            if arrival is not None:
+                arrival()
+            self._write(offset, np.ascontiguousarray(new).reshape(-1).view(np.uint8).data)
+
+        if arrival is None:
+            write()
+        else:
+            self._arrival = write
         self.count += entries
 
     def _write(self, offset: int, data: memoryview) -> None:
@@ -112,6 +123,7 @@ class DiskDrawBuffer(DrawBuffer):
                 data = data[self._file.write(data) :]
 
     def whole(self) -> np.ndarray:
+        self.settle()
         if not self.count:
             return self._buffer[:0]
         return _mapped(self._path, (self.count, self.rows, self.lanes), self.dtype)
@@ -121,6 +133,7 @@ class DiskDrawBuffer(DrawBuffer):
 
     def sync(self) -> None:
         """Flush the entries, before a checkpoint that counts them is written."""
+        self.settle()
         header, shape = io.BytesIO(), (self.count, self.rows, self.lanes)
         described = {"descr": self.dtype.str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(header, described)

@@ -1,7 +1,7 @@
 """Each back end has a sweeper for Ising lattices. Nothing else in `lattice` names one."""
 
 from ...backends.numba_link import CannotLink
-from ...backends.protocol import Backend, BackendUnavailable
+from ...backends.protocol import Backend, UnsuitableBackend
 from .protocol import Storage, Sweeper
 
 
@@ -11,9 +11,8 @@ def open_sweeper(
     try:
         return _class_for(backend.name)(backend, storage, method, rungs, replicas)
     except CannotLink as error:
-        raise BackendUnavailable(
-            f"on the {backend.name} back end this Ising model needs numba, which failed ({error}); "
-            "choose another backend"
+        raise UnsuitableBackend(
+            f"on the {backend.name} back end this Ising model needs numba, which failed ({error})"
         ) from error
 
 

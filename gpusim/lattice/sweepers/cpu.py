@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from ...backends import profiling
 from ...backends.cpu import jit
 from ...backends.cpu.render import ALIGNMENT
 from ...backends.cpu.threads import run_on_threads, thread_count
@@ -19,7 +20,7 @@ from ..graph import POINTER_TYPES, SITES_PER_BLOCK, build
 from ..packing import Packing
 from .cpu_frame import Frame
 from .cpu_packed import packed_kernel
-from .protocol import CompiledSweeper, in_pieces
+from .protocol import KERNEL_NAME, CompiledSweeper, in_pieces
 
 # What it costs to wake the other threads and wait for them.
 _MEETING_CYCLES = 2**18
@@ -86,7 +87,8 @@ class CpuSweeper(CompiledSweeper):
             scratch = self._scratch[thread].ctypes.data
             self._code.run(items, share, arguments.ctypes.data, 0, scratch, next_item.ctypes.data)
 
-        run_on_threads(work, threads, self._threads, held)
+        with profiling.launching(KERNEL_NAME, self._live_lanes):
+            run_on_threads(work, threads, self._threads, held)
 
 
 _SYMBOL = "update_sites"

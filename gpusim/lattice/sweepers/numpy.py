@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ...backends import profiling
 from ..graph import DECAY_BYTES, LARGEST_X, ONE, SITES_PER_BLOCK, philox
 from ..packing import LOW_BITS, PLANE_SLOTS, PLANES, SLOTS_PER_WORD, Packing
-from .protocol import Lanes, Sweeper
+from .protocol import KERNEL_NAME, Lanes, Sweeper
 
 # Cells are updated in batches whose arrays stay within the processor's caches.
 _MOST_ELEMENTS = 2**16
@@ -32,10 +33,11 @@ class NumpySweeper(Sweeper):
         rung = rungs.ravel()[self._about.lattice].astype(np.int64)
         columns, chances = rung * self._replicas + self._about.replica, self._chances[rung]
         kinds = self._storage.totals
-        for number, step in enumerate(steps):
-            counter = (np.uint64(step & 0xFFFFFFFF), np.uint64(step >> 32 << 16), key)
-            sums = sum(self._update(batch, chances, counter) for batch in self._batches)
-            np.add.at(totals, (kinds * number + np.arange(kinds)[:, None], columns), sums)
+        with profiling.launching(KERNEL_NAME, self._live_lanes):
+            for number, step in enumerate(steps):
+                counter = (np.uint64(step & 0xFFFFFFFF), np.uint64(step >> 32 << 16), key)
+                sums = sum(self._update(batch, chances, counter) for batch in self._batches)
+                np.add.at(totals, (kinds * number + np.arange(kinds)[:, None], columns), sums)
 
     def _update_words(self, batch: range, chances: np.ndarray, counter: tuple) -> Any:
         links = self._tables[0][batch.start : batch.stop, :, :, None]

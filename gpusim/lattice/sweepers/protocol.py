@@ -1,17 +1,20 @@
 """Every back end's sweeper follows this protocol, and arranges its lanes in the same way."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...backends.protocol import LaneArray
+from ...compiler.ir.routine import Routine
 from ..graph import Graph
 from ..packing import Packing
 
 Storage = Packing | Graph
 MOST_TABLES = 5
+# A profile lists the sweeps under this name.
+KERNEL_NAME = "ising"
 
 
 class Lanes(NamedTuple):
@@ -54,6 +57,14 @@ class Launch(NamedTuple):
     parts: int
 
 
+class ExchangeCall(NamedTuple):
+    """After every `interval`-th sweep, the routine of an exchange runs on these."""
+
+    interval: int
+    arrays: Mapping[str, LaneArray]
+    parameters: Mapping[str, Any]
+
+
 class Sweeper(abc.ABC):
     """A sweeper holds the spins, with axes (tile, cell, lane in the tile), and updates them.
 
@@ -86,6 +97,12 @@ class Sweeper(abc.ABC):
 
         It adds to `totals`, whose rows are (step, kind) and whose columns are (rung, replica).
         """
+
+    def exchanging_sweep(
+        self, make_routine: Callable[[], Routine], interval: int
+    ) -> Callable[[np.ndarray, range, LaneArray, LaneArray, ExchangeCall], None] | None:
+        """Return a `sweep` that makes the exchanges too, or None if that would be no quicker."""
+        return None
 
     def clear(self, array: LaneArray) -> None:
         array[...] = 0
