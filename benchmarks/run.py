@@ -13,8 +13,8 @@ from harness import describe_machine
 
 PAGE = pages.DOCS / "benchmarks.md"
 NAMES = (
-    *("throughput", "paths", "ising", "gradient", "scaling", "latency", "models", "tails"),
-    *("credit", "posteriors", "tempering", "bootstrap", "annealing", "batch"),
+    *("throughput", "paths", "ising", "gradient", "scaling", "latency", "host_share", "models"),
+    *("tails", "credit", "posteriors", "tempering", "bootstrap", "annealing", "batch"),
 )
 
 

@@ -86,6 +86,7 @@ def _parser() -> argparse.ArgumentParser:
         (_describe_bench, "bench", "measure each back end's throughput"),
         (_describe_info, "info", "list the back ends, and why any is unavailable"),
         (_describe_selftest, "selftest", "check each back end against NumPy and exact values"),
+        (_describe_report, "report", "check and time a GPU, and write a report to send to us"),
     ):
         describe(commands.add_parser(name, help=purpose, description=purpose))
     return parser
@@ -104,6 +105,7 @@ def _describe_run(command: argparse.ArgumentParser) -> None:
     command.add_argument("--check", action="store_true", help="check the job, and run nothing")
     progress_help = "by default a bar shows only on a terminal"
     command.add_argument("--progress", action=argparse.BooleanOptionalAction, help=progress_help)
+    command.add_argument("--profile", action="store_true", help="say where the time went")
     _add_json(command)
     command.set_defaults(
         action=lambda a: _loaded("run").run(
@@ -114,6 +116,7 @@ def _describe_run(command: argparse.ArgumentParser) -> None:
             a.progress,
             a.check,
             a.json,
+            shows_profile=a.profile,
         )
     )
 
@@ -151,6 +154,14 @@ def _describe_info(command: argparse.ArgumentParser) -> None:
 def _describe_selftest(command: argparse.ArgumentParser) -> None:
     command.add_argument("--backend", choices=BACKEND_NAMES, help="check only this one")
     command.set_defaults(action=lambda a: _loaded("selftest").selftest(a.backend))
+
+
+def _describe_report(command: argparse.ArgumentParser) -> None:
+    usual = "gpusim-report.txt"
+    command.add_argument("-o", "--output", type=Path, default=usual, metavar="FILE", help=usual)
+    command.add_argument("--backend", choices=BACKEND_NAMES, default="cuda", help="cuda by default")
+    command.add_argument("--minutes", type=float, default=7, help="begin nothing after these (7)")
+    command.set_defaults(action=lambda a: _loaded("report").report(a.backend, a.output, a.minutes))
 
 
 def _add_results(command: argparse.ArgumentParser) -> None:

@@ -4,10 +4,11 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from types import FrameType
 
+from ..backends.profiling import profile
 from ..engine.dask_executor import connected
 from ..engine.results.formatting import with_error
 from ..jobs.folder import CaseEntry
@@ -26,11 +27,14 @@ def run(
     progress: bool | None,
     only_check: bool,
     as_json: bool,
+    *,
+    shows_profile: bool = False,
 ) -> int:
     folder, code = output or default_folder(job), None
     # What the job's own Python prints must not spoil the JSON.
     with (
         _raising_on_sigterm(),
+        profile() if shows_profile else nullcontext() as seen,
         redirect_stdout(sys.stderr),
         Runner.of(job, folder, backend, client is not None) as runner,
     ):
@@ -49,6 +53,8 @@ def run(
             code = TERMINATED
     if runner.reports:
         print_reports(runner.reports, as_json)
+    if seen is not None:
+        _say(seen.summary())
     if runner.save_error:
         _say(f"gpusim: {runner.save_error}")
     if code is not None:

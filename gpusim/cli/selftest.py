@@ -19,13 +19,17 @@ from ..engine.random import philox
 from ..estimators.expectation import sample
 from ..estimators.importance import importance_sample
 from ..version import __version__
+from .kernel_checks import (
+    FAMILIES,
+    FAMILIES_BY_NUMBA,
+    MOST_STANDARD_ERRORS,
+    Outcome,
+    quietly,
+    why_no_numba,
+)
 from .output import FAILED, SUCCESS
 
-# A check returns whether it passed, and what it saw.
-Outcome = tuple[bool, str]
-
 _SEED = 1
-_MOST_STANDARD_ERRORS = 4
 _AGREEMENT = {"float64": 1e-9, "float32": 1e-3}
 _MOST_ULPS = 4
 # A known answer published with Random123: the counter, the key and the output.
@@ -50,6 +54,8 @@ def selftest(only: str | None) -> int:
                 is_right, seen = False, f"{type(error).__name__}: {error}"
             print(f"  {'ok  ' if is_right else 'FAIL'} {title}: {seen}", flush=True)
             passed, failed = passed + is_right, failed + (not is_right)
+        if reason := why_no_numba(name):
+            print(f"  not checked, because {reason}: {'; '.join(FAMILIES_BY_NUMBA)}")
     print(f"{passed} checks held, {failed} did not")
     return FAILED if failed else SUCCESS
 
@@ -65,6 +71,8 @@ def _checks(backend: str) -> Iterator[tuple[str, Callable[[], Outcome]]]:
             ("random walk", _random_walk),
         ):
             yield f"{title}, {dtype}", partial(check, backend, dtype)
+    for title, family in (FAMILIES | ({} if why_no_numba(backend) else FAMILIES_BY_NUMBA)).items():
+        yield title, partial(quietly, family, seed=_SEED, backend=backend)
 
 
 def _random_words(backend: str) -> Outcome:
@@ -103,7 +111,7 @@ def _tail(backend: str, dtype: str, sigmas: float, *problem: Any) -> Outcome:
         for name in (backend, "numpy")
     )
     exact, gap = special.ndtr(-sigmas), abs(ours.value / reference.value - 1)
-    is_right = abs(ours.value - exact) <= _MOST_STANDARD_ERRORS * ours.stderr < 0.1 * exact
+    is_right = abs(ours.value - exact) <= MOST_STANDARD_ERRORS * ours.stderr < 0.1 * exact
     seen = f"{ours} (exact {exact:.5e}; {gap:.1g} from numpy's)"
     return bool(is_right and gap <= _AGREEMENT[dtype]), seen
 
@@ -136,13 +144,13 @@ def _random_walk(backend: str, dtype: str) -> Outcome:
         dtype=dtype,
     )
     exact = special.digamma(3) + np.array([0, 2])
-    is_near = np.abs(run.mean.value - exact) <= _MOST_STANDARD_ERRORS * run.mean.stderr
+    is_near = np.abs(run.mean.value - exact) <= MOST_STANDARD_ERRORS * run.mean.stderr
     is_stored = np.allclose(run.draws.mean(axis=(0, 1), dtype=float), run.mean.value, rtol=1e-5)
     is_right = is_near.all() and is_stored and run.mean.stderr.max() < 0.05
     return bool(is_right), f"means {run.mean} (exact {exact.round(4)})"
 
 
-def info() -> int:
+def info(*, shows_cache: bool = True) -> int:
     print(f"gpusim {__version__}, Python {platform.python_version()}, {platform.machine()}")
     for name, backend in backends.survey(None):
         if isinstance(backend, str):
@@ -151,5 +159,6 @@ def info() -> int:
             state = f"available: {backend.description}"
         print(f"{name:<7} {state}")
     print(f"default {backends.select(None).name}")
-    print(f"cache   {directory()}")
+    if shows_cache:
+        print(f"cache   {directory()}")
     return SUCCESS

@@ -1,5 +1,6 @@
 import json
 import pkgutil
+import re
 import signal
 import subprocess
 import tomllib
@@ -38,7 +39,7 @@ def test_info_says_why_a_back_end_is_unavailable(capsys, monkeypatch):
 @pytest.mark.long
 def test_selftest_passes(backend, capsys):
     assert main(["selftest", "--backend", backend]) == 0, capsys.readouterr().out
-    assert "11 checks held, 0 did not" in capsys.readouterr().out
+    assert f"{19 if backend == 'numpy' else 21} checks held, 0 did not" in capsys.readouterr().out
 
 
 @pytest.mark.long
@@ -62,11 +63,20 @@ def test_bench_reports_the_work_that_it_did(capsys, monkeypatch):
     missing, measured = json.loads(capsys.readouterr().out)["backends"]
     assert missing == {"backend": "cuda", "unavailable": "none"}
     for workload in measured["workloads"]:
+        assert workload["profile"]["kernel_seconds"] < workload["seconds"]
         assert workload["per_second"] == workload["count"] / workload["seconds"]
     assert [each["count"] for each in measured["workloads"][::2]] == [4096, 256 * 256]
     assert main(["bench", "--seconds", "1e-6"]) == 0
     assert "M updates/s" in capsys.readouterr().out
     assert main(["bench", "--backend", "cuda"]) == 2
+
+
+def test_a_jobs_profile_goes_beside_its_json(tmp_path, capsys):
+    job = ROOT / "examples" / "jobs" / "credit.toml"
+    assert main(["run", str(job), "-o", str(tmp_path / "results"), "--profile", "--json"]) == 0
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)
+    assert re.search(r"^  average .* launches: [1-9]", printed.err, re.MULTILINE)
 
 
 def installed_entry():
