@@ -3,8 +3,9 @@
 import itertools
 from concurrent.futures import ProcessPoolExecutor
 
-from cuda_machine_code import ARCHITECTURES, MOST_LOCAL_BYTES, MachineCode
+from cuda_machine_code import ARCHITECTURES, MachineCode
 from cuda_workloads import LARGE, WORKLOADS
+from gpusim.backends.cuda.nvrtc import MOST_LOCAL_BYTES
 
 
 def complaints(name, dtype):

@@ -17,8 +17,6 @@ DRAWS = r"-0x2daee0ad|0xd2511f53"
 # The exponential of a logistic term in float32, and the division after it in float64.
 EXPONENTIATES = r"MUFU\.(EX2|RCP64H)"
 SPILL, LOCAL_MEMORY = "a spill", "local memory in the hot loop"
-# The driver reserves this for every thread that the device can hold, however few are launched.
-MOST_LOCAL_BYTES = 4096
 _DOUBLE = r"\b(DADD|DMUL|DFMA|DSETP|DMNMX)\b|\.F64|64H\b"
 _LOCAL = r"\b(LDL|STL)\b"
 
@@ -77,7 +75,7 @@ class MachineCode:
             found.append(LOCAL_MEMORY)
         if dtype == "float32" and ".f64" in self.ptx and self.hot_loop(marker).doubles:
             found.append("double arithmetic in the hot loop")
-        return found + ["too much local memory"] * (self.local_memory > MOST_LOCAL_BYTES)
+        return found + ["too much local memory"] * (self.local_memory > nvrtc.MOST_LOCAL_BYTES)
 
 
 def _disassembled(cubin):

@@ -10,6 +10,13 @@ typedef double f64;
 
 #define GPUSIM_INLINE __device__ __forceinline__
 
+// This goes before a long loop. Unrolling one is usually quicker, but may spill many registers.
+#ifdef GPUSIM_KEEP_ROLLED
+#define GPUSIM_MAY_UNROLL _Pragma("unroll 1")
+#else
+#define GPUSIM_MAY_UNROLL
+#endif
+
 namespace gpusim {
 
 // Several results of one operation.

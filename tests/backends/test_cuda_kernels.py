@@ -8,6 +8,7 @@ import pytest
 import gpusim as gs
 from cuda_machine_code import ARCHITECTURES, DRAWS, MachineCode
 from cuda_workloads import WORKLOADS, Workload
+from gpusim.backends.cuda import nvrtc
 
 pytestmark = pytest.mark.usefixtures("cuda_on_host")
 
@@ -50,3 +51,11 @@ def test_loops_within_loops_are_not_unrolled_without_bound():
     products = re.findall(r"(.*)\n( +)for .* < \(i32\)25; .*\n(?:\2 .*\n)*?\2    for .*25;", source)
     assert len(products) >= 4
     assert {before.strip() for before, _ in products} == {"#pragma unroll 1"}
+
+
+@pytest.mark.long
+def test_a_kernel_that_spills_too_much_is_compiled_again(monkeypatch):
+    source = WORKLOADS["Logistic HMC"].source("float64")
+    usual = nvrtc.compile_kernel(source, "sm_120").local_bytes
+    monkeypatch.setattr(nvrtc, "MOST_LOCAL_BYTES", usual - 1)
+    assert 0 < nvrtc.compile_kernel(source, "sm_120").local_bytes < usual

@@ -96,7 +96,7 @@ class HostCudaBackend(CudaBackend):
 
     def _machine_code(self, source, routine):
         # Remembered, since the PTX below comes from the very same compilation.
-        with mock.patch.object(nvrtc, "compile_source", _compiled_quickly):
+        with mock.patch.object(nvrtc, "compile_kernel", _compiled_quickly):
             binary = super()._machine_code(source, routine)
         functions = [self._functions[function.symbol] for function in device_functions(routine)]
         if functions:

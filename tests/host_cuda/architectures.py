@@ -9,7 +9,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from cuda_machine_code import MOST_LOCAL_BYTES, MachineCode
+from gpusim.backends.cuda.nvrtc import MOST_LOCAL_BYTES, compile_kernel
 
 from . import ARCHITECTURES
 
@@ -20,7 +20,7 @@ OTHERS = ARCHITECTURES[1:]
 def check(task):
     path, architecture = task
     try:
-        local_memory = MachineCode(path.read_text(), architecture).local_memory
+        local_memory = compile_kernel(path.read_text(), architecture).local_bytes
     except RuntimeError as error:
         raise RuntimeError(f"{path.name} for {architecture}: {error}") from None
     if local_memory > MOST_LOCAL_BYTES:

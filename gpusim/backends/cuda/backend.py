@@ -118,7 +118,7 @@ class CudaBackend:
             with numba_link.failing_as_cannot_link():
                 kernel = nvrtc.compile_to_link(source, self._architecture)
                 return link(kernel, functions, self._architecture)
-        compiled = nvrtc.compile_source(source, self._architecture)
+        compiled = nvrtc.compile_kernel(source, self._architecture)
         return compiled.cubin or compiled.ptx
 
     def _load(self, binary: bytes) -> LoadedKernel:

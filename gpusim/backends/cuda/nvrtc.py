@@ -8,6 +8,7 @@ import contextlib
 import functools
 import importlib.util
 import math
+import re
 import types
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,8 @@ from ..numba_passes import Guarding
 # CuPy's own compile calls would flush subnormals to zero. Without --fmad=false, two copies of an
 # unrolled loop body could round differently, and results would depend on the length of a launch.
 OPTIONS = ("--std=c++17", "--fmad=false", "--ftz=false")
+# The driver reserves this for every thread that the device can hold, however few are launched.
+MOST_LOCAL_BYTES = 4096
 
 
 class CudaBinary(NamedTuple):
@@ -29,6 +32,11 @@ class CudaBinary(NamedTuple):
     # Empty for a virtual architecture, whose PTX the driver compiles.
     cubin: bytes
     log: str
+
+    @property
+    def local_bytes(self) -> int:
+        """Return a thread's local memory, or 0 if the assembler has not reported it."""
+        return max(map(int, re.findall(r"(\d+) bytes stack frame", self.log)), default=0)
 
 
 def _call(name: str, *arguments: Any) -> Any:
@@ -81,6 +89,14 @@ def _compiled(source: str, architecture: str, *more_options: str) -> Iterator[An
 def compile_source(source: str, architecture: str, *more_options: str) -> CudaBinary:
     with _compiled(source, architecture, *more_options) as program:
         return CudaBinary(_output(program, "PTX"), _output(program, "CUBIN"), _log(program))
+
+
+def compile_kernel(source: str, architecture: str) -> CudaBinary:
+    """Compile, and again with long loops left rolled if unrolling them has spilled too much."""
+    binary = compile_source(source, architecture, "--ptxas-options=-v")
+    if binary.local_bytes > MOST_LOCAL_BYTES:
+        return compile_source(source, architecture, "--ptxas-options=-v", "-DGPUSIM_KEEP_ROLLED")
+    return binary
 
 
 def compile_to_link(source: str, architecture: str) -> bytes:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...compiler.frontend.external import Label
 from ...compiler.ir import ops
-from ...compiler.ir.graph import BOOL, FLOAT32, INT64, Node
+from ...compiler.ir.graph import BOOL, FLOAT32, INT64, UNROLLED, Node
 from ...compiler.ir.routine import Routine
 from ...compiler.lowering.lower import lower
 from ...compiler.lowering.reductions import WARP, is_long_reduction
@@ -212,6 +212,8 @@ class _CudaRenderer:
                 _, stays_rolled = _unrolled(statement, scope)
                 if stays_rolled:
                     self._lines.append(f"{indent}#pragma unroll 1")
+                elif statement.repeats > UNROLLED * scope.repeats:
+                    self._lines.append(f"{indent}GPUSIM_MAY_UNROLL")
                 self._lines.append(f"{indent}{self._loop_head(statement)} {{")
                 if statement.active is not None and STOP_ADDRESS in self._fields:
                     self._lines.append(f"{indent}    {self._stopping(statement, is_uniform)}")
