@@ -47,13 +47,14 @@ class Loop(NamedTuple):
 
 class MachineCode:
     def __init__(self, source, architecture):
-        ptx, self._cubin, log = nvrtc.compile_source(source, architecture, "--ptxas-options=-v")
-        self.ptx = ptx.decode()
+        binary = nvrtc.compile_source(source, architecture, "--ptxas-options=-v")
+        self.ptx, self._cubin = binary.ptx.decode(), binary.cubin
         # The last two in bytes. Local memory holds the spills, and arrays that a variable indexes.
-        self.registers, self.spills, self.local_memory = (
-            max(map(int, re.findall(rf"(\d+) {what}", log)))
-            for what in ("registers", "bytes spill stores", "bytes stack frame")
+        self.registers, self.spills = (
+            max(map(int, re.findall(rf"(\d+) {what}", binary.log)))
+            for what in ("registers", "bytes spill stores")
         )
+        self.local_memory = binary.local_bytes
 
     @functools.cached_property
     def _loops(self):

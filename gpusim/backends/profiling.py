@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
@@ -156,31 +156,37 @@ def on_host() -> Iterator[tuple[Profile, ...]]:
 
 
 @contextmanager
-def compiling() -> Iterator[None]:
+def _timed(record: Callable[[Profile, float], None]) -> Iterator[None]:
+    """Give each open profile the seconds spent in here, and nothing of what is done meanwhile."""
     began = time.perf_counter()
     with on_host() as profiles:
         try:
             yield
         finally:
             for each in profiles:
-                each.compile_seconds += time.perf_counter() - began
+                record(each, time.perf_counter() - began)
 
 
-@contextmanager
-def launching(name: str, lanes: int, launches: int = 1, grid: Grid | None = None) -> Iterator[None]:
-    began = time.perf_counter()
-    with on_host() as profiles:
-        try:
-            yield
-        finally:
-            for each in profiles:
-                kernel = each.kernels.setdefault(name, KernelProfile())
-                kernel.seconds += time.perf_counter() - began
-                kernel.launches += launches
-                kernel.lanes = max(kernel.lanes, lanes)
-                if grid is not None:
-                    kernel.blocks = max(kernel.blocks, grid.blocks)
-                    each._multiprocessors = grid.multiprocessors
+def compiling() -> AbstractContextManager[None]:
+    def record(profile: Profile, seconds: float) -> None:
+        profile.compile_seconds += seconds
+
+    return _timed(record)
+
+
+def launching(
+    name: str, lanes: int, launches: int = 1, grid: Grid | None = None
+) -> AbstractContextManager[None]:
+    def record(profile: Profile, seconds: float) -> None:
+        kernel = profile.kernels.setdefault(name, KernelProfile())
+        kernel.seconds += seconds
+        kernel.launches += launches
+        kernel.lanes = max(kernel.lanes, lanes)
+        if grid is not None:
+            kernel.blocks = max(kernel.blocks, grid.blocks)
+            profile._multiprocessors = grid.multiprocessors
+
+    return _timed(record)
 
 
 def note_copy(size: int) -> None:

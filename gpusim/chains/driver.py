@@ -129,7 +129,7 @@ class Chains(Generic[Host, Counted]):
         # The progress bar expects this much work after warm-up.
         self.sampling_work = 0
         self.place(state.lanes.chain)
-        context.note_width(program.name, "chains", program.options.chains)
+        context.note_option(program.name, "chains", program.options.chains)
 
     @property
     def host(self) -> Host:

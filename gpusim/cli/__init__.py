@@ -116,7 +116,7 @@ def _describe_run(command: argparse.ArgumentParser) -> None:
             a.progress,
             a.check,
             a.json,
-            shows_profile=a.profile,
+            a.profile,
         )
     )
 

@@ -34,7 +34,7 @@ def _norm_squared(x: Any) -> Any:
     return np.sum(x**2)
 
 
-def _log_density(x: Any) -> Any:
+def log_density(x: Any) -> Any:
     return -0.5 * np.sum(x**2)
 
 
@@ -49,7 +49,7 @@ def _samples(size: int, lanes: int, **options: Any) -> int:
 def _chain_steps(size: int, lanes: int, **options: Any) -> int:
     method = RandomWalk(2.38**2 / DIMENSIONS * np.eye(DIMENSIONS), tune=False)
     sizes: dict[str, Any] = {"chains": lanes, "draws": size, "warmup": 0, "keep": 0}
-    mcmc(_log_density, np.zeros(DIMENSIONS), method=method, **sizes, **options)
+    mcmc(log_density, np.zeros(DIMENSIONS), method=method, **sizes, **options)
     return lanes * size
 
 
@@ -107,25 +107,30 @@ def rates_of(backend: Backend, dtype: str, seconds: float) -> dict[str, Any]:
 def measured(workload: Workload, options: dict[str, Any], seconds: float) -> dict[str, Any]:
     """Grow the work until one call lasts about `seconds`, and report that call."""
 
-    def timed(size: int) -> tuple[int, float, Profile]:
+    def timed(size: int) -> tuple[int, Profile]:
         # Such short chains do not converge, and only their speed is wanted.
         with (
             warnings.catch_warnings(action="ignore", category=MonteCarloWarning),
             profile() as seen,
         ):
             work = workload.run(size, **options)
-        return work, seen.seconds, seen
+        return work, seen
 
     size = 4
     timed(size)
-    work, took, seen = timed(size)
-    while took < 0.7 * seconds:
-        size = math.ceil(size * min(_MOST_GROWTH, 1.1 * seconds / took))
-        work, took, seen = timed(size)
-        if took >= 0.7 * seconds:
+    work, seen = timed(size)
+    while seen.seconds < 0.7 * seconds:
+        size = math.ceil(size * min(_MOST_GROWTH, 1.1 * seconds / seen.seconds))
+        work, seen = timed(size)
+        if seen.seconds >= 0.7 * seconds:
             # A new size may need a new kernel, whose compiling must not count.
-            work, took, seen = timed(size)
-    timing = {"count": work, "seconds": took, "per_second": work / took, "profile": seen.to_dict()}
+            work, seen = timed(size)
+    timing = {
+        "count": work,
+        "seconds": seen.seconds,
+        "per_second": work / seen.seconds,
+        "profile": seen.to_dict(),
+    }
     return {"name": workload.title, "unit": workload.unit, **timing}
 
 

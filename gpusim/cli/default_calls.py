@@ -15,8 +15,7 @@ from ..paths import path_expectation
 from ..paths.gaussian import GBM
 from ..tails.probability import tail_probability
 from ..tempering import parallel_tempering
-
-_DIMENSIONS, _PATH_STEPS, _SIDE = 10, 256, 256
+from .bench import BETA, DIMENSIONS, PATH_STEPS, SIDE, log_density
 
 
 def _lognormal(mean: float, deviation: float) -> Any:
@@ -28,12 +27,8 @@ def _frame_margin(x: Any) -> Any:
     return x[0] + 2 * x[1] + 2 * x[2] + x[3] - 5 * x[4] - 5 * x[5]
 
 
-def _normal(x: Any) -> Any:
-    return -0.5 * np.sum(x**2)
-
-
 def _two_modes(x: Any) -> Any:
-    return np.logaddexp(_normal(x - 3), _normal(x + 3))
+    return np.logaddexp(log_density(x - 3), log_density(x + 3))
 
 
 def tail(**options: Any) -> Any:
@@ -43,29 +38,29 @@ def tail(**options: Any) -> Any:
 
 
 def importance(**options: Any) -> Any:
-    target, proposal = (Normal(np.full(_DIMENSIONS, mean)) for mean in (0, 1.5))
+    target, proposal = (Normal(np.full(DIMENSIONS, mean)) for mean in (0, 1.5))
     return importance_sample(lambda x: x.sum() > 15, target, proposal, **options)
 
 
 def random_walk(**options: Any) -> Any:
-    return mcmc(_normal, np.zeros(_DIMENSIONS), method="random_walk", **options)
+    return mcmc(log_density, np.zeros(DIMENSIONS), method="random_walk", **options)
 
 
 def hmc(**options: Any) -> Any:
-    return mcmc(_normal, np.zeros(_DIMENSIONS), **options)
+    return mcmc(log_density, np.zeros(DIMENSIONS), **options)
 
 
 def tempering(**options: Any) -> Any:
-    return parallel_tempering(_two_modes, Normal(np.zeros(_DIMENSIONS), 10.0), **options)
+    return parallel_tempering(_two_modes, Normal(np.zeros(DIMENSIONS), 10.0), **options)
 
 
 def asian(**options: Any) -> Any:
-    process, times = GBM(2, 0.05, 0.5), np.arange(1, _PATH_STEPS + 1) / _PATH_STEPS
+    process, times = GBM(2, 0.05, 0.5), np.arange(1, PATH_STEPS + 1) / PATH_STEPS
     return path_expectation(lambda s: np.maximum(s.mean() - 2, 0), process, times, **options)
 
 
 def spins(**options: Any) -> Any:
-    return ising((_SIDE, _SIDE), 0.4, **options)
+    return ising((SIDE, SIDE), BETA, **options)
 
 
 CALLS: dict[str, Callable[..., Any]] = {

@@ -27,8 +27,7 @@ def run(
     progress: bool | None,
     only_check: bool,
     as_json: bool,
-    *,
-    shows_profile: bool = False,
+    shows_profile: bool,
 ) -> int:
     folder, code = output or default_folder(job), None
     # What the job's own Python prints must not spoil the JSON.

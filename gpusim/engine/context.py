@@ -146,7 +146,7 @@ class RunContext:
         derived_seed = None if self.seed == self._given_seed else self.seed
         return self.phases.phase([label, derived_seed], state, pilots)
 
-    def note_width(self, kernel: str, option: str, value: int) -> None:
+    def note_option(self, kernel: str, option: str, value: int) -> None:
         """Tell any profile which of the call's options would give this kernel more lanes."""
         profiling.note_option(kernel, option, value)
 

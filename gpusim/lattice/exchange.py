@@ -113,7 +113,7 @@ class Exchange:
             self._attempts[number % 2 :: 2] += self._replicas
         if self._sweep is not None:
             arrays = self._arrays(totals) | {"number": self._numbers}
-            self._sweep(key, steps, self.rungs, totals, ExchangeCall(interval, arrays, parameters))
+            self._sweep(key, steps, self.rungs, totals, ExchangeCall(arrays, parameters))
             return
         for first in range(steps.start - steps.start % interval, steps.stop, interval):
             piece = range(max(first, steps.start), min(first + interval, steps.stop))

@@ -96,7 +96,7 @@ class Replicas:
         )
         checks.count("replicas", count, most=_MOST_LANES // (rungs * storage.strips))
         self.sweeper = open_sweeper(context.backend, storage, method, rungs, self.numbers)
-        context.note_width(KERNEL_NAME, "replicas", count)
+        context.note_option(KERNEL_NAME, "replicas", count)
         self.exchange: Exchange | None = None
         self._own_rungs = self.sweeper.upload(self._unswapped().astype(np.int32))
         # Powers of four, so that few kernels are compiled to read the totals.

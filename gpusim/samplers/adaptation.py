@@ -196,7 +196,7 @@ def _learned(
     size, x, g = len(factor), x / scales, g * scales
     diagonal, gain = np.sqrt(spread * steepness), count / (count + size)
     of_x, of_g = (gain / count * (each.T @ each) for each in (x, g))
-    of_x.flat[:: size + 1] = of_g.flat[:: size + 1] = diagonal
+    of_x[np.diag_indices(size)] = of_g[np.diag_indices(size)] = diagonal
     root, inverse_root = _powers(of_g, 0.5, -0.5)
     mean = inverse_root @ _powers(root @ of_x @ root, 0.5)[0] @ inverse_root
     return (factor * scales**weight) @ np.linalg.cholesky(_powers(mean, weight)[0])

@@ -319,7 +319,8 @@ def _change_of_length(round: Round) -> float:
     both = np.stack([round.statistics["chees"], round.statistics["slope"]])
     chees, slope = both if np.isfinite(both).all() else np.nan_to_num(both)
     with np.errstate(all="ignore"):
-        # The criterion is a fourth power, which one distant chain would otherwise rule.
+        # The criterion is a fourth power, which one distant chain would otherwise rule. So it
+        # is capped at its 98th percentile, which a sort finds far more quickly than np.quantile.
         weights = np.sort(chees)[int(0.98 * (len(chees) - 1))] / chees
         weights = np.where(np.isnan(weights), 0, np.minimum(1, weights))
         gain = (weights * slope).sum() / (weights * chees).sum()

@@ -195,7 +195,6 @@ class StandInStream:
 
     def __init__(self):
         self._pool, self._running = concurrent.futures.ThreadPoolExecutor(1), None
-        self.waits = 0
 
     def start(self, launch):
         self._running = self._pool.submit(launch)
@@ -208,7 +207,6 @@ class StandInStream:
         return self
 
     def synchronize(self):
-        self.waits += 1
         running, self._running = self._running, None
         if running is not None:
             running.result(timeout=120)

@@ -128,7 +128,7 @@ class CudaSweeper(CompiledSweeper):
         ) -> None:
             small.update(call.parameters)
             arrays = describe_arrays(list(routine.arrays), call.arrays, self._address).ravel()
-            sizes = np.array([call.interval, blocks], np.uint64)
+            sizes = np.array([interval, blocks], np.uint64)
             exchanges = as_struct(np.concatenate([sizes, arrays, small.words]))
             pieces = in_pieces(self._arguments(key, steps, rungs, totals, 1), most_phases)
             self._backend.run_blocks(function, shape, [(as_struct(p), exchanges) for p in pieces])

@@ -58,9 +58,8 @@ class Launch(NamedTuple):
 
 
 class ExchangeCall(NamedTuple):
-    """After every `interval`-th sweep, the routine of an exchange runs on these."""
+    """The routine of an exchange runs on these."""
 
-    interval: int
     arrays: Mapping[str, LaneArray]
     parameters: Mapping[str, Any]
 
