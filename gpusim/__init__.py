@@ -57,8 +57,10 @@ if TYPE_CHECKING:
     from .lattice.ising import IsingRun, ising
     from .loading import load
     from .paths import PathEstimate, brownian, path_expectation, simulate
-    from .tails.probability import TailEstimate, tail_probability
+    from .tails.passage import PassageEstimate, passage_probability
+    from .tails.probability import tail_probability
     from .tails.quantiles import QuantileEstimate, expected_shortfall, quantile
+    from .tails.result import TailEstimate
     from .tempering import TemperedRun, parallel_tempering
 
 __all__ = [
@@ -70,6 +72,7 @@ __all__ = [
     "IsingRun",
     "MonteCarloWarning",
     "NamedEstimate",
+    "PassageEstimate",
     "PathEstimate",
     "Profile",
     "QuantileEstimate",
@@ -99,6 +102,7 @@ __all__ = [
     "methods",
     "mixtures",
     "parallel_tempering",
+    "passage_probability",
     "path_expectation",
     "plots",
     "processes",
@@ -134,7 +138,9 @@ _NAMES_BY_MODULE = {
     "lattice": ["IsingGroundState", "IsingRun", "ising", "ising_ground_state"],
     "loading": ["load"],
     "paths": ["PathEstimate", "brownian", "path_expectation", "simulate"],
-    "tails.probability": ["TailEstimate", "tail_probability"],
+    "tails.passage": ["PassageEstimate", "passage_probability"],
+    "tails.probability": ["tail_probability"],
+    "tails.result": ["TailEstimate"],
     "tails.quantiles": ["QuantileEstimate", "expected_shortfall", "quantile"],
     "tempering": ["TemperedRun", "parallel_tempering"],
 }

@@ -65,6 +65,7 @@ WarningCode = Literal[
     "period_exceeded",
     "plain_python",
     "poor_proposal",
+    "poor_score",
     "read_log_value",
     "reducible_chain",
     "remembered_start",

@@ -81,6 +81,10 @@ struct LaneArray {
 
     GPUSIM_INLINE T read(i32 row, i64 lane) const { return data[row * pitch + lane]; }
 
+    GPUSIM_INLINE T read_any(i32 row, i64 column) const {
+        return read(row, column < 0 ? 0 : column < columns ? column : columns - 1);
+    }
+
     GPUSIM_INLINE void write(i32 row, i64 lane, T value) const {
         if (lane < columns) data[row * pitch + lane] = value;
     }

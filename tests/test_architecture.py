@@ -18,6 +18,8 @@ TREES = {
 }
 # These belong to Python's named tuples, to `sys` and to numba.
 OTHERS_ATTRIBUTES = {"_asdict", "_can_compile", "_fields", "_getframe", "_make", "_replace"}
+# SciPy documents these as the methods that a family of distributions defines.
+OTHERS_ATTRIBUTES |= {"_argcheck", "_rvs"}
 
 
 def nodes(kind):

@@ -5,13 +5,23 @@ arrays and functions, but never a graph's nodes. Only the engine and the back en
 """
 
 from .autodiff import differentiate, variable
-from .frontend.capture import STRATEGIES, captured, in_formula
-from .frontend.control_flow import counted_loop, masked_loop, over_all_paths, stacking_loop
+from .frontend.capture import STRATEGIES, call_site, captured, in_formula
+from .frontend.control_flow import (
+    counted_loop,
+    is_reached_here,
+    masked_loop,
+    open_loop,
+    open_trips,
+    over_all_paths,
+    stacking_loop,
+)
+from .frontend.effects import Effects
 from .frontend.external import External, call_on_rows, why_tracing_failed
 from .frontend.failures import fail_where, ignoring_failures
 from .frontend.function import TracedFunction, scan
 from .frontend.inspection import is_installed
 from .frontend.namespace import adapt
+from .frontend.python_numbers import as_python
 from .frontend.stand_ins import adapts
 from .frontend.tracer import (
     Array,
@@ -24,6 +34,7 @@ from .frontend.tracer import (
     supported_dtype,
     traced_as,
 )
+from .frontend.watched_integers import watched
 from .ir import routine
 from .ir.graph import (
     BOOL,
@@ -69,6 +80,7 @@ from .library import (
 from .library.composite_arrays import CompositeArray
 from .library.incomplete import chance_of_odds, log_beta_tail, log_gamma_tail, log_student_cdf
 from .library.indexing import gather, rows_at, take_rows
+from .library.lazy_vectors import LazyVector
 from .library.linalg import LARGEST_MATRIX, solve_lower
 from .library.saddle_point import Chance, log_binomial, log_poisson
 from .library.selections import Selection, map_elements
@@ -83,6 +95,7 @@ from .library.special import (
 )
 from .library.transforms import expm1_over, log1p_over
 from .library.ufuncs import fma, primitive, without_gradient
+from .loop_flattening import best_round, with_refilled_lanes
 from .margins import branches_of_maximum
 from .queries import (
     apply_to_rows,
@@ -94,3 +107,5 @@ from .queries import (
     rests_on_nan,
     watching_constants,
 )
+from .running_maxima import running_score
+from .syntax.merging import one_of

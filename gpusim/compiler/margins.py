@@ -33,6 +33,11 @@ def branches_of_maximum(function: TracedFunction, scale: float, shift: float) ->
     return vectors
 
 
+def terms_of_maximum(function: TracedFunction, scale: float) -> list[Term]:
+    """Return terms whose largest element is `scale * f`, unless a constant is larger still."""
+    return list(_margins(function.result, scale, 0.0))
+
+
 def _as_vector(term: Term) -> Array:
     node, *numbers = term
     factor, offset = (as_tracer(np.array(number)) for number in numbers)

@@ -13,7 +13,15 @@ from .frontend import capture
 from .frontend.function import TracedFunction
 from .frontend.tracer import Array, Tracer, as_node
 from .ir import build, ops
-from .ir.graph import BOOL, Loop, Node, enclosing_region, serials, topological_order
+from .ir.graph import (
+    BOOL,
+    Loop,
+    Node,
+    enclosing_region,
+    is_watched_counter,
+    serials,
+    topological_order,
+)
 from .ir.pruning import pruned
 from .ir.tree import Tree, leaves
 from .library.ufuncs import where
@@ -244,7 +252,8 @@ def is_slow_to_interpret(nodes: Sequence[Node]) -> bool:
 
     operations = sum(repeats(node.region) for node in nodes if node.region is not None)
     has_calls = any(node.op in ops.CALLS for node in nodes)
-    return not has_calls and operations > _COST_OF_KERNEL + _COST_OF_NODE * len(nodes)
+    is_long = operations > _COST_OF_KERNEL + _COST_OF_NODE * len(nodes)
+    return not has_calls and (is_long or any(map(is_watched_counter, nodes)))
 
 
 def watching_constants() -> Callable[[Tree], list[bytes]]:

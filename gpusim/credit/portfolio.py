@@ -23,8 +23,9 @@ from ..engine.random import Stream
 from ..engine.storage.identity import RecordsArguments
 from ..estimators.driver import Stopping
 from ..tails.limit_state import Outcome, TailProblem
-from ..tails.probability import TailEstimate, estimate_tail
+from ..tails.probability import estimate_tail
 from ..tails.quantiles import QuantileEstimate, estimate_risk
+from ..tails.result import TailEstimate
 
 # An intercept beyond this is certainty, in either link.
 _CERTAIN = 1e4

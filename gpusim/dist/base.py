@@ -4,12 +4,21 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..coded_warnings import CodedWarning
-from ..compiler import Array, Shape, TracedFunction, TraceError, as_tracer, fail_where, holds_tracer
+from ..compiler import (
+    Array,
+    Shape,
+    TracedFunction,
+    TraceError,
+    Tree,
+    as_tracer,
+    fail_where,
+    holds_tracer,
+)
 from ..engine.model import CompiledModel
 from ..engine.random import Stream
 from ..engine.storage.identity import RecordsArguments
@@ -27,6 +36,29 @@ class MassAtBound(NamedTuple):
     mass: float
     drawn: float
     end: float
+
+
+class PathSteps(Protocol):
+    """A draw that is the path of a Markov process can be made one time after another."""
+
+    count: int
+    # Whether the path's first row is its start, which otherwise it leaves out.
+    shows_start: bool
+    # This is 1 or -1 for each element of a row that is a running maximum or minimum, and else 0.
+    trends: np.ndarray
+
+    @property
+    def has_many_chances(self) -> bool:
+        """Return whether it forgets where it was many times over, so may peak at any time."""
+
+    def start(self, stream: Stream) -> Tree: ...
+
+    def advance(self, state: Tree, interval: Array, stream: Stream) -> Tree: ...
+
+    def value(self, state: Tree) -> Array:
+        """Return the path's row in this state."""
+
+    def is_sound(self, value: Array) -> Array: ...
 
 
 class Distribution(RecordsArguments, abc.ABC):
@@ -98,6 +130,14 @@ class Distribution(RecordsArguments, abc.ABC):
     def _check_draws(self, draws: np.ndarray) -> None:
         """Raise if one of these plain draws, which are in rows, went wrong in the making."""
         return
+
+    @property
+    def _steps(self) -> PathSteps | None:
+        return None
+
+    def _is_sound(self, x: Array) -> Array | bool:
+        """Return whether `_check_draws` would pass this traced draw."""
+        return True
 
     def _guarded(self, model: CompiledModel) -> CompiledModel:
         """Return the model, failing also at each draw that `_check_draws` would refuse."""
@@ -220,6 +260,11 @@ class KernelView:
         """Return the reasons to doubt any estimate from its draws."""
         return self._distribution._warnings
 
+    @property
+    def steps(self) -> PathSteps | None:
+        """Return how to make a draw step by step, if it is a path."""
+        return self._distribution._steps
+
     def draw(self, stream: Stream) -> Array:
         """Return one draw, in the stream's type of float even if it is a whole number."""
         return self._distribution._draw(stream)
@@ -243,6 +288,10 @@ class KernelView:
     def check_draws(self, draws: np.ndarray) -> None:
         """Raise an error if one of these rows of plain draws went wrong in the making."""
         self._distribution._check_draws(draws)
+
+    def is_sound(self, x: Array) -> Array | bool:
+        """Return whether `check_draws` would pass this traced draw."""
+        return self._distribution._is_sound(x)
 
     def guarded(self, model: CompiledModel) -> CompiledModel:
         """Return the model, made to fail also at each draw that `check_draws` would refuse."""

@@ -10,8 +10,21 @@ import numpy as np
 
 from .. import backends
 from ..backends.protocol import Backend, HostMemory
-from ..compiler import INT64, Array, Shape, Tree, is_slow_to_interpret, map_leaves, routine
+from ..compiler import (
+    INT32,
+    INT64,
+    Array,
+    Shape,
+    Tree,
+    is_slow_to_interpret,
+    leaves,
+    literal,
+    map_leaves,
+    routine,
+    stacking_loop,
+)
 from ..compiler.frontend.tracer import Tracer, as_node
+from ..compiler.loop_flattening import has_refilled_lanes
 from . import checks
 from .context import RunContext
 from .endless_loops import StoppableKernel
@@ -22,6 +35,8 @@ from .trace_cache import hides_from_traces, traced_once
 
 # The back end writes a row for each element. This much is turned to a row for each draw at a time.
 _CHUNK_BYTES = 2**22
+# Where trials differ in length a lane takes so many in turn, if it keeps this little of each.
+_SAMPLES_IN_TURN, _MOST_REFILLED = 32, 4
 
 _is_redrawing = ContextVar("is_redrawing", default=False)
 
@@ -49,19 +64,26 @@ class SampleMap:
         self._context = context
         inputs = routine.parameters_like(examples or {})
 
-        def trace() -> tuple[routine.Routine, LaneLayout]:
-            index = routine.lane() + routine.parameter("first_index", (), INT64)
+        def sample(number: Array) -> Tree:
+            index = number + routine.parameter("first_index", (), INT64)
             stream = Stream.of_sample(key_parameter(), index, context.dtype)
             token = _is_redrawing.set(context.is_on_host)
             try:
-                drawn = map_leaves(as_node, draw(stream, inputs))
+                return map_leaves(lambda leaf: Tracer(as_node(leaf)), draw(stream, inputs))
             finally:
                 _is_redrawing.reset(token)
-            layout = LaneLayout(drawn)
-            stores = layout.stores("draws", map_leaves(Tracer, drawn))
-            return routine.Routine("sample", stores), layout
 
-        traced, self.layout = traced_once(trace)
+        def trace() -> tuple[routine.Routine, LaneLayout, int]:
+            drawn, each = sample(routine.lane()), 1
+            nodes = [leaf.node for leaf in leaves(drawn)]
+            if sum(node.size for node in nodes) <= _MOST_REFILLED and has_refilled_lanes(nodes):
+                each, first = _SAMPLES_IN_TURN, routine.lane() * _SAMPLES_IN_TURN
+                trips = literal(each, INT32)
+                drawn = stacking_loop(trips, lambda trip, _: (None, sample(first + trip)), None)[1]
+            layout = LaneLayout(drawn)
+            return routine.Routine("sample", layout.stores("draws", drawn)), layout, each
+
+        traced, self.layout, self.samples_per_lane = traced_once(trace)
         self._kernel = compile_routine(context, traced)
         self._sizer = context.launch_sizer()
         self._executor = context.executor_for(self, is_long=is_long)
@@ -76,11 +98,15 @@ class SampleMap:
         self, indices: range, domain: StreamDomain, parameters: Mapping[str, Any] | None
     ) -> Iterator[Tree]:
         size = max(self._context.busy_lanes, _CHUNK_BYTES // self.layout.bytes_per_lane)
+        size *= self.samples_per_lane
         for start in range(0, len(indices), size):
             table, done = self.in_table(indices[start : start + size], domain, parameters)
             if not done:
                 return
-            yield map_leaves(itemgetter((..., slice(done))), table.download())
+            draws = table.download()
+            if self.samples_per_lane > 1:
+                draws = map_leaves(_in_order_of_samples, draws)
+            yield map_leaves(itemgetter((..., slice(done))), draws)
 
     def in_table(
         self, indices: range, domain: StreamDomain, parameters: Mapping[str, Any] | None = None
@@ -88,12 +114,13 @@ class SampleMap:
         """Return the draws in the back end's memory, and how many were made before any Ctrl-C."""
         context = self._context
         values = {"key": key_for(self._context.seed, domain), **(parameters or {})}
-        table, done = self.layout.empty(context.backend, len(indices)), 0
+        each, done = self.samples_per_lane, 0
+        table = self.layout.empty(context.backend, -(-len(indices) // each))
         for part in self._sizer.lane_ranges(table.lanes, pauses=True):
-            first = {"first_index": indices[part.start]}
+            first = {"first_index": indices[part.start * each]}
             self._kernel.launch(len(part), table.bind("draws", part.start), values | first)
-            context.monitor.advance(len(part))
-            done = part.stop
+            earlier, done = done, min(part.stop * each, len(indices))
+            context.monitor.advance(done - earlier)
         return table, done
 
     def take(
@@ -104,6 +131,11 @@ class SampleMap:
         if self._context.interrupted:
             raise KeyboardInterrupt
         return map_leaves(lambda *parts: np.concatenate(parts, axis=-1), *chunks)
+
+
+def _in_order_of_samples(leaf: np.ndarray) -> np.ndarray:
+    """Take the axes (turn, ..., lane) to (..., sample)."""
+    return np.moveaxis(leaf, 0, -1).reshape(*leaf.shape[1:-1], -1)
 
 
 def draw_samples(
@@ -118,10 +150,11 @@ def draw_samples(
     """
     sample_map = SampleMap(context, lambda stream, _: draw(stream), is_long=True)
     field, done = sample_map.layout.fields, 0
+    shape = field.shape[sample_map.samples_per_lane > 1 :]
     cure = "ask for fewer, or let expectation() average them without storing any"
-    size = len(indices) * sample_map.layout.bytes_per_lane
+    size = len(indices) * math.prod(shape) * field.dtype.itemsize
     checks.fits_in_memory(f"n={len(indices):,} draws", size, cure)
-    samples = np.empty((len(indices), *field.shape), field.dtype)
+    samples = np.empty((len(indices), *shape), field.dtype)
     for chunk in sample_map.chunks(indices, domain):
         samples[done : done + chunk.shape[-1]] = np.moveaxis(chunk, -1, 0)
         done += chunk.shape[-1]

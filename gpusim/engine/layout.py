@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.protocol import Arrival, Backend, LaneArray, host_array
-from ..compiler import Shape, Tree, leaves, map_leaves, routine
+from ..compiler import Array, Shape, Tree, leaves, map_leaves, routine
 from ..compiler.frontend.tracer import as_node
 from ..compiler.ir.tree import with_leaves
 
@@ -48,10 +48,14 @@ class LaneLayout:
     def bytes_per_lane(self) -> int:
         return sum(dtype.itemsize * rows for dtype, rows in self.rows.items())
 
-    def load(self, role: str) -> Tree:
-        return map_leaves(
-            lambda f: routine.load(_name(role, f.dtype), f.first_row, f.shape, f.dtype), self.fields
-        )
+    def load(self, role: str, column: Array | None = None) -> Tree:
+        """Return the values of the lane in this column, or else the lane's own."""
+
+        def load(field: _Field) -> Array:
+            name = _name(role, field.dtype)
+            return routine.load(name, field.first_row, field.shape, field.dtype, column)
+
+        return map_leaves(load, self.fields)
 
     def stores(self, role: str, values: Tree) -> list[routine.Store]:
         return [

@@ -41,13 +41,18 @@ _DENSITIES = ("logp", "loglik")
 _CALL_SOURCE = "<the call of the function>"
 
 
-@hides_from_traces("_whole", "_points", "_expected", "_randomness", "_generator_states")
+@hides_from_traces(
+    *("_function", "_whole", "_points", "_expected", "_identity", "_randomness"),
+    "_generator_states",
+)
 class CompiledModel:
     """`graph` computes `function(x, *args)`. `points` are typical values of x, one to a row.
 
     The context is told the route, and warned once if it is a slower one. `describe` shows a point
     as the user knows it.
     """
+
+    _why_not_numba = ""
 
     def __init__(
         self,
@@ -68,15 +73,18 @@ class CompiledModel:
         self._agreement = _USUAL_AGREEMENT
         self._points = points[:_CHECKED_POINTS].astype(float)
         self._whole = External(function, args, points.shape[1:], (), "", vectorized, takes_integers)
-        self._whole = replace(self._whole, label=Label(name, describe))
-        self._randomness = RandomnessSearch(_unwrapped(function), args)
+        self._function = function
+        self._randomness = RandomnessSearch(_unwrapped(function), self._own_arguments())
+        self._whole = self._as_external(replace(self._whole, label=Label(name, describe)))
+        # A checkpoint knows the function by this graph, if that is not the one that runs.
+        self._identity: TracedFunction | None = None
         # Why it was not traced, if it was not, and whether a warning has said so.
         self._failure_reason, self._has_warned = "", False
         # Called first on plain arrays, so that a bug surfaces as itself, with the user's traceback.
         try:
-            self._expected = self._call_repeatably()
+            self._expected = first_values = self._call_repeatably()
         except TypeError as error:
-            if not _can_take(function, 1 + len(args)):
+            if not can_take(function, 1 + len(args)):
                 error.add_note(
                     f"{name} gets the whole point as its first argument, and then the {len(args)} "
                     "in args. Unpack the point inside it, as in `a, b = x`, and give data in args."
@@ -89,7 +97,7 @@ class CompiledModel:
             raise
         try:
             with quiet_callbacks():
-                self.graph = with_marked_point(self._traced(), self._whole.label)
+                self.graph = self._traced()
         except TraceError as failure_reason:
             self._refuse_random_numbers(is_traced=False)
             self.graph = self._linked(self._called_whole(str(failure_reason)))
@@ -100,8 +108,21 @@ class CompiledModel:
         # A run that resumes goes on as it began, though the function may now take another route.
         self.began_traced = is_traced
         if (checkpoint := context.phases.checkpoint) is not None:
-            checkpoint.check_values(name, self._points, self.call, self._expected)
-            self.began_traced = checkpoint.check_graph(name, self.graph if is_traced else None)
+            checkpoint.check_values(name, self._points, self._values_at_first, first_values)
+            graph = (self._identity or self.graph) if is_traced else None
+            self.began_traced = checkpoint.check_graph(name, graph)
+
+    def _own_arguments(self) -> Sequence[Any]:
+        """Return the function's positional arguments, with `...` for those that vary."""
+        return [..., *self._whole.args]
+
+    def _as_external(self, whole: External) -> External:
+        """Return the call of the function at a point."""
+        return whole
+
+    def _values_at_first(self, points: np.ndarray) -> np.ndarray:
+        """Return the function's values, for checks that come before it is compiled."""
+        return self.call(points)
 
     @cached_property
     def constant_parts(self) -> np.ndarray:
@@ -109,6 +130,11 @@ class CompiledModel:
         if self.graph.result.size == 1:
             return np.full(self.graph.result.shape, self.graph.is_constant)
         return compiler.constant_parts(self.graph)
+
+    @property
+    def unguarded(self) -> TracedFunction:
+        """Return the graph without any check that its inputs' distribution has added."""
+        return self.graph
 
     def call(self, points: np.ndarray) -> np.ndarray:
         """Return the user's own function at each of these points."""
@@ -169,7 +195,7 @@ class CompiledModel:
 
     def _with_line(self, reason: str) -> str:
         """Return a reason with the line that it names, or else with the function's first line."""
-        function = _unwrapped(self._whole.function)
+        function = _unwrapped(self._function)
         code = getattr(getattr(function, "py_func", function), "__code__", None)
         reason = reason.partition(f"\n  at {_CALL_SOURCE}")[0]
         if "\n  at " in reason or code is None:
@@ -179,10 +205,11 @@ class CompiledModel:
 
     def _call_repeatably(self) -> np.ndarray:
         before = shared_generator_states()
-        first = self.call(self._points)
+        first = self._values_at_first(self._points)
         # Only now, since the first call may draw data once and keep them.
         self._generator_states = (before, self._randomness.states())
-        if not is_repeat(first[:_REPEATED_POINTS], self.call(self._points[:_REPEATED_POINTS])):
+        again = self._values_at_first(self._points[:_REPEATED_POINTS])
+        if not is_repeat(first[:_REPEATED_POINTS], again):
             self._refuse_random_numbers(is_traced=False)
             raise not_repeatable(self.name)
         return first
@@ -196,12 +223,15 @@ class CompiledModel:
         if draws or has_drawn:
             raise not_repeatable(self.name, next((each.where for each in draws), None))
 
-    def _traced(self) -> TracedFunction:
-        whole = self._whole
+    def _check_may_trace(self) -> None:
         if self._quickest != "traced":
             raise TraceError(f"GPUSIM_ROUTE is {self._quickest!r}")
         if reason := reason_not_to_trace(self.name):
             raise TraceError(reason)
+
+    def _traced(self) -> TracedFunction:
+        whole = self._whole
+        self._check_may_trace()
 
         def of_one_point(x: Array, *args: Any) -> Array:
             x = x.astype(INT64) if whole.takes_integers else x
@@ -218,15 +248,17 @@ class CompiledModel:
             difference = self._traced_difference(graph)
         if difference:
             raise TraceError(f"{first_difference} when traced")
-        return self._linked(graph)
+        return with_marked_point(self._linked(graph), self._whole.label)
 
     def _repeatable_graph(self, function: Callable[..., Array], strategies: Any) -> TracedFunction:
         shape, args = self._whole.point_shape, self._whole.args
+        return self._checked_twice(lambda: TracedFunction.of(function, shape, args, strategies))
+
+    def _checked_twice(self, trace: Callable[[], TracedFunction]) -> TracedFunction:
+        """Return the graph, if a second trace gives the same and neither draws random numbers."""
         try:
             with compiler.watching_ode_solvers() as allowed:
-                graph, again = (
-                    TracedFunction.of(function, shape, args, strategies) for _ in range(2)
-                )
+                graph, again = trace(), trace()
         except Exception as error:
             raise TraceError(compiler.why_tracing_failed(error)) from error
         self._refuse_random_numbers(is_traced=not graph.has_calls)
@@ -315,6 +347,8 @@ class CompiledModel:
         external: External = call.attr
         if self._quickest == "python":
             raise CannotLink("GPUSIM_ROUTE is 'python'")
+        if self._why_not_numba:
+            raise CannotLink(self._why_not_numba)
         if external.function is self._whole.function:
             self._check_args_are_only_read()
         linked = self.context.backend.link(external)
@@ -336,20 +370,25 @@ class CompiledModel:
 
     def _difference(self, actual: np.ndarray) -> str | None:
         """Return how these values differ from the function's own, if they do."""
-        expected = self._expected.astype(float)
+        return self._differences(self._points, self._expected, actual, describe_point)
+
+    def _differences(
+        self, points: np.ndarray, own: np.ndarray, actual: np.ndarray, describe: Callable[..., str]
+    ) -> str | None:
+        expected = own.astype(float)
         is_other_size = actual.size != expected.size
         if is_other_size or (actual.shape != expected.shape and expected[0].size > 1):
             return f"it returns shape {expected.shape[1:]}, but {actual.shape[1:]}"
         # Sums in another order differ by rounding, which goes with the terms and not the result.
         sizes = np.abs(expected[np.isfinite(expected)])
-        largest = np.abs(self._points[np.isfinite(self._points)]).max(initial=0)
+        largest = np.abs(points[np.isfinite(points)]).max(initial=0)
         slack = self._agreement * (np.median(sizes) if sizes.size else 0) + 1e-11 * (1 + largest)
-        for point, wanted, got in zip(self._points, expected, actual.astype(float), strict=True):
+        for point, wanted, got in zip(points, expected, actual.astype(float), strict=True):
             # A function may turn an exception into -inf where the graph has a NaN: both are
             # refused.
             got = np.where(np.isnan(got) & (wanted == -np.inf), wanted, got)
             if not np.allclose(got, wanted, rtol=self._agreement, atol=slack, equal_nan=True):
-                return f"it returns {wanted} at {describe_point(point)}, but {got}"
+                return f"it returns {wanted} at {describe(point)}, but {got}"
         return None
 
 
@@ -364,7 +403,7 @@ def _unwrapped(function: Any) -> Any:
     return function.__globals__["function"] if is_wrapper else function
 
 
-def _can_take(function: Callable[..., Any], count: int) -> bool:
+def can_take(function: Callable[..., Any], count: int) -> bool:
     try:
         inspect.signature(function).bind(*range(count))
     except TypeError:

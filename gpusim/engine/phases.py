@@ -151,7 +151,17 @@ Options = ParamSpec("Options")
 Returned = TypeVar("Returned")
 
 # The context compares the first two itself, and the rest may change.
-_APART = ("seed", "dtype", "backend", "progress", "checkpoint", "client", *BUDGETS, *GOALS)
+_APART = (
+    "seed",
+    "dtype",
+    "backend",
+    "progress",
+    "checkpoint",
+    "client",
+    "max_steps",
+    *BUDGETS,
+    *GOALS,
+)
 
 
 class UnlessTargeted(int):

@@ -4,18 +4,19 @@ Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) takes its key from the seed 
 counter holds 48 bits of lane, 48 of step and 32 of slot; a slot gives four words.
 """
 
+import copy
 import enum
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from .. import compiler
-from ..backends.protocol import ROUNDS, round_keys
-from ..compiler import FLOAT64, INT32, UINT32, Array, Shape, Tree, routine
+from ..backends.protocol import MULTIPLIERS, ROUNDS, round_keys
+from ..compiler import FLOAT64, INT32, INT64, UINT32, Array, Shape, Tree, routine
 from ..compiler.frontend.control_flow import open_loop
 from ..compiler.frontend.tracer import Tracer, as_node
 from ..compiler.ir import build
@@ -36,6 +37,7 @@ class StreamDomain(enum.IntEnum):
     SCRAMBLING = 4
     SPLITTING = 5
     RANDOM_SEARCH = 6
+    PLAIN_PILOT = 7
 
 
 @functools.lru_cache(maxsize=64)
@@ -89,7 +91,7 @@ class Stream:
     def next_slot(self) -> Array:
         return compiler.traced_as(self._slot, UINT32)
 
-    def skip_to(self, slot: Array) -> None:
+    def skip_to(self, slot: Array | int) -> None:
         """Go on from this slot, and drop any words that were left of the last."""
         self._slot = slot
         self._spare = np.empty(0, UINT32)
@@ -118,9 +120,11 @@ class Stream:
     def _blocks(self, count: int) -> list[Array]:
         slots = compiler.literal(np.arange(count), UINT32) + self._slot
         self._slot = self._slot + count
-        upper_bits = (self._lane >> 32) | (self._step >> 32 << 16)
         # The slot is not multiplied in the first round, so all slots share that round's products.
-        return philox([self._lane, slots, self._step, upper_bits], self._key)
+        return philox([self._lane, slots, self._step, self._upper_bits()], self._key)
+
+    def _upper_bits(self) -> Array:
+        return (self._lane >> 32) | (self._step >> 32 << 16)
 
     @property
     def _words_per_uniform(self) -> int:
@@ -142,6 +146,13 @@ class Stream:
         pairs = -(-size // 2)
         words = self.words((self._words_per_uniform + 1) * pairs).reshape(-1, pairs)
         return np.concatenate(normal_pair_from(words, self.dtype))[:size].reshape(shape)
+
+    def integers(self, span: Any, shape: Shape = ()) -> Array:
+        """Return draws from 0 up to `span`, which is left out and is under 2**31."""
+        # Two words, so that no value is favoured by more than a part in 2**33.
+        upper, lower = self.words(2 * math.prod(shape)).reshape(2, *shape).astype(INT64)
+        span = compiler.as_tracer(span).astype(INT64)
+        return (upper * span + (lower * span >> 32)) >> 32
 
     def stacking_loop(
         self, trips: int, body: Callable[["Stream", Array, Tree], tuple[Tree, Tree]], initial: Tree
@@ -195,7 +206,46 @@ class Stream:
         return Tracer(as_node(self._slot, UINT32)), carry
 
     def _from_slot(self, slot: Array | int) -> "Stream":
-        return Stream(self._key, self._lane, self._step, self.dtype, slot)
+        other = copy.copy(self)
+        other.skip_to(slot)
+        other._loop = open_loop()
+        return other
+
+
+# The first digits of pi. A seeded stream's counter holds its seed, so any key would do.
+_FIXED_KEY = round_keys(np.array([0x243F6A88, 0x85A308D3], UINT32))
+_WORDS_IN_A_BLOCK = 4
+
+
+class SeededStream(Stream):
+    """This stream belongs to two random words, and so needs neither a run's key nor a lane.
+
+    Its steps have 32 bits. Streams split as in Claessen and Palka (2013), "Splittable pseudorandom
+    number generators using cryptographic hashing".
+    """
+
+    def __init__(self, seed: Sequence[Array], step: Any, dtype: np.dtype, slot: int = 0) -> None:
+        key: Any = [compiler.literal(word, UINT32) for word in _FIXED_KEY]
+        super().__init__(key, seed[0], step, dtype, slot)
+        self._upper = seed[1]
+
+    def _upper_bits(self) -> Array:
+        return self._upper
+
+    def block(self) -> Array:
+        """Return the words of the next slot. The first two can seed another stream."""
+        return self.words(_WORDS_IN_A_BLOCK)
+
+
+def seed_from(scores: Array) -> list[Array]:
+    """Return two words from the bits of three normal scores, whose last bits no event depends on."""
+    bits = scores.view(f"i{scores.dtype.itemsize}")
+    words = (bits ^ (bits >> 32) if scores.dtype == FLOAT64 else bits).astype(UINT32)
+    # In float32 the highest bits of two scores would be far from uniform.
+    return [
+        words[0] + words[2] * np.uint32(MULTIPLIERS[0]),
+        words[1] + words[2] * np.uint32(MULTIPLIERS[1]),
+    ]
 
 
 def _distance(start: Node, end: Node) -> int | None:

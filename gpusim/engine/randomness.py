@@ -131,7 +131,10 @@ def _is_shared(generator: Any) -> bool:
 
 
 class RandomnessSearch:
-    """This finds the draws in `function(x, *args)`, and the generators that it can reach."""
+    """This finds the draws in `function(*args)`, and the generators that it can reach.
+
+    An argument that varies from call to call is given as `...`.
+    """
 
     def __init__(self, function: Callable[..., Any], args: Sequence[Any]) -> None:
         self._draws: list[Draw] = []
@@ -144,7 +147,7 @@ class RandomnessSearch:
         # The attributes and keys that are read from values which only a run would tell.
         self._loose_names: dict[str, str] = {}
         self._keywords: set[str] = set()
-        self._visit(function, "", (_UNKNOWN, *args), {})
+        self._visit(function, "", [_UNKNOWN if each is ... else each for each in args], {})
         self._follow_loose_names()
 
     @property

@@ -12,15 +12,19 @@ from .. import compiler
 from ..coded_warnings import CodedWarning
 from ..compiler import BOOL, FLOAT64, Array, TracedFunction, TraceError
 from ..dist.base import Distribution, KernelView
+from ..dist.convert import as_distribution
 from ..dist.tables import NoTable
 from ..engine import checks
 from ..engine.averaging import Average, SamplingSchedule
 from ..engine.block_tree import Observation, Summary, pooled
 from ..engine.context import RunContext
 from ..engine.lane_map import draw_samples, evaluate_on_host
-from ..engine.model import CompiledModel, describe_point
+from ..engine.model import CompiledModel, can_take, describe_point
 from ..engine.numerics import is_coarse, rounding_warning, without_offset
 from ..engine.random import Stream
+from ..simulators.inputs import SeededInputs, checked_max_steps
+from ..simulators.model import SimulatorModel
+from ..simulators.signature import declared_rng, is_simulator, why_no_simulator
 from .conclusions import MeanEstimate
 
 
@@ -88,6 +92,27 @@ _MOST_DIMENSIONS = 2**24
 MOST_SEARCHED_DIMENSIONS = 10_000
 
 
+def source_of(context: RunContext, f: Any, inputs: Any, args: Any, max_steps: Any) -> Distribution:
+    """Return the distribution of the model's points, which for a simulator hold a seed too."""
+    most, args = checked_max_steps(max_steps), checks.further_arguments(args)
+    source = None if inputs is None else as_distribution("inputs", inputs)
+
+    def point() -> list[Any]:
+        if source is None:
+            return []
+        return [
+            typical_points(context.on_host(), source)[0].astype(
+                int if source.is_discrete else float
+            )
+        ]
+
+    if is_simulator(checks.function("f", f), point, int(source is not None), args):
+        return SeededInputs(source, most)
+    if source is None or (declared_rng(f) and not can_take(f, 1 + len(args))):
+        raise TypeError(why_no_simulator(f, has_inputs=source is not None, count=len(args)))
+    return source
+
+
 def typical_points(context: RunContext, source: Distribution) -> np.ndarray:
     """Return the run's own first draws, at which to check a model before compiling it."""
     checks.dimensions("one draw", math.prod(source.shape), _MOST_DIMENSIONS)
@@ -123,6 +148,10 @@ def model_of_draws(
     vectorized: Any,
 ) -> CompiledModel:
     vectorized = checks.flag("vectorized", vectorized)
+    if isinstance(source, SeededInputs):
+        if vectorized:
+            raise ValueError(f"{name} takes rng, and so runs one trial; leave out vectorized=True")
+        return SimulatorModel(context, name, function, source, points, args)
     is_whole = source.is_discrete
     model = CompiledModel(
         context, name, function, points, args, vectorized=vectorized, takes_integers=is_whole

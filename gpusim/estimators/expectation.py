@@ -27,6 +27,7 @@ from ..engine.random import Stream
 from ..engine.results.estimate import Estimate, EstimateDetails
 from ..engine.results.intervals import BinomialInterval
 from ..engine.trace_cache import hides_from_traces
+from ..simulators.inputs import DEFAULT_MAX_STEPS
 from . import driver
 from .conclusions import MeanEstimate, in_plain_units, mean_of
 from .driver import Integrand, Stopping
@@ -38,7 +39,7 @@ from .reduction.samples import Controls, Sampler
 @resumable("expectation")
 def expectation(
     f: Callable[..., Any],
-    inputs: Any,
+    inputs: Any = None,
     *,
     n: int | None = None,
     rtol: float | None = None,
@@ -47,6 +48,7 @@ def expectation(
     controls: Any = None,
     args: Sequence[Any] = (),
     vectorized: bool = False,
+    max_steps: int = DEFAULT_MAX_STEPS,
     checkpoint: str | os.PathLike | None = None,
     client: Any = None,
     seed: int | None = None,
@@ -61,8 +63,10 @@ def expectation(
 
     Args:
         f: A NumPy function of one draw. It returns a number or an array; a boolean gives a
-            probability, with an exact binomial interval.
+            probability, with an exact binomial interval. If it has a parameter named `rng`, it is a
+            simulator, which may draw from that as from a `numpy.random.Generator`.
         inputs: A distribution, or a list of independent ones, whose draws `f` gets as a vector.
+            A simulator needs none.
         n: The number of samples (default 1e6). With a tolerance, the most to take (default 1e9).
         rtol: Stop once the standard error is at most `rtol * abs(value)`.
         atol: Stop once the standard error is at most `atol`.
@@ -71,6 +75,8 @@ def expectation(
         controls: Control variates, as `(function, mean)` pairs or `gpusim.methods.Control` objects.
         args: Further arguments, such as data, for `f` and for any control or conditional.
         vectorized: Whether those functions take many draws at once, along a first axis.
+        max_steps: The most trips that a simulator may make round one loop, or the most draws if it
+            runs as plain Python. A longer trial is an error.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
     context = RunContext(seed, backend, dtype, progress, checkpoint, client)
@@ -78,7 +84,7 @@ def expectation(
     stopping = Stopping(n, rtol, atol, plan.usual_count)
 
     # 1. Trace `f`, and check it at the first few draws.
-    source = as_distribution("inputs", inputs)
+    source = driver.source_of(context, f, inputs, args, max_steps)
     points = driver.typical_points(context, source)
 
     def model_of(name: str, function: Any) -> CompiledModel:

@@ -20,7 +20,7 @@ from ..lattice.ising import AVERAGES, sound_magnetization
 from ..paths import PathEstimate
 from ..reversible_jump.result import JumpRun
 from ..samplers.space import labels_of
-from ..tails.probability import TailEstimate
+from ..tails.result import TailEstimate
 from ..tempering import TemperedRun
 from .document import for_json
 from .folder import Case, CaseEntry, stored_case

@@ -17,7 +17,7 @@ from ..engine import checks
 from ..engine.model import CompiledModel
 from ..engine.numerics import one_thread
 from ..engine.random import Stream
-from .time_stepping import NO_NOISE, Dynamics, Mirrored, TimeGrid, TimeLoop
+from .time_stepping import NO_NOISE, Dynamics, IntervalSteps, Mirrored, TimeGrid, TimeLoop
 
 
 class Paths(Distribution):
@@ -84,6 +84,13 @@ class Paths(Distribution):
             path = draws[is_sound.all(axis=1).argmin()]
             raise self._blow_up("a path", int(self._sound_times(path)), draws.dtype)
 
+    @property
+    def _steps(self) -> IntervalSteps:
+        return IntervalSteps(self._dynamics, self._grid)
+
+    def _is_sound(self, x: Array) -> Array:
+        return self._sound_times(x[-1:]) > 0
+
     def _blow_up(self, which: str, sound_times: int, dtype: np.dtype) -> ValueError:
         times = self._grid.times
         last = times[sound_times - 1] if sound_times else 0
@@ -112,13 +119,17 @@ class PathModel(CompiledModel):
         value = formula(x, *(model.graph for model in models))
         is_start = np.zeros(paths.shape, bool)
         is_start[0] = paths._grid.shows_start
-        unguarded = TracedFunction.between(x, value)
+        self._unguarded = unguarded = TracedFunction.between(x, value)
         self.constant_parts = constant_parts(unguarded, is_start)
         if not unguarded.is_constant:
             # Zero or NaN, with no comparison, which would mark the function as one that may jump.
             flagged = value.astype(FLOAT64) + (paths._watched(x[-1:]) * 0).sum()
             value = flagged > 0.5 if value.dtype == BOOL else flagged
         self.graph = TracedFunction.between(x, value)
+
+    @property
+    def unguarded(self) -> TracedFunction:
+        return self._unguarded
 
     def call(self, points: np.ndarray) -> np.ndarray:
         self._paths._check_draws(points)

@@ -10,9 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..compiler import Array, Tree
+from ..compiler import Array, Tree, masked_loop, traced_as
 from ..engine import checks
 from ..engine.storage.identity import RecordsArguments
+
+
+class Piece(NamedTuple):
+    """This is a part of a step in which a process does not jump, or else one jump."""
+
+    # These three have an element for each of its components.
+    before: Array
+    after: Array
+    variances: Array
+    t: Array
+    dt: Array
+    # This is the monitor's own, and ends at this place in the step's noise.
+    noise: Array
+    noise_end: int
 
 
 class Bridge(NamedTuple):
@@ -43,8 +57,12 @@ class Gauge(NamedTuple):
             return np.exp(self.sign * height)
         return np.maximum(self.sign * height, 0) if self.is_never_negative else self.sign * height
 
-    def bridge(self, old: Array, new: Array, variance: Array, t: Array, dt: Array) -> Bridge:
-        return Bridge(self.height(old), self.height(new), variance, t, dt, new)
+    def watched(self, values: Array) -> Array:
+        return np.ravel(values)[self.component]
+
+    def bridge(self, piece: Piece) -> Bridge:
+        old, new, variance = map(self.watched, piece[:3])
+        return Bridge(self.height(old), self.height(new), variance, piece.t, piece.dt, new)
 
     def checked_level(self, name: str, level: Any) -> np.ndarray:
         level = checks.number(name, level)
@@ -58,6 +76,8 @@ class PathMonitor(RecordsArguments, abc.ABC):
     # The normal draws that it takes at each step, and once for a path.
     noise_count = start_count = 0
     has_jumps = False
+    # This is 1 or -1 for each of its columns that is a running maximum or minimum, and else 0.
+    trends: tuple[int, ...] = (0,)
 
     def __init__(self, gauge: Gauge) -> None:
         self.gauge = gauge
@@ -80,6 +100,7 @@ class Extreme(PathMonitor):
     def __init__(self, gauge: Gauge) -> None:
         super().__init__(gauge)
         self.name = "with_maximum" if gauge.sign > 0 else "with_minimum"
+        self.trends = (gauge.sign,)
 
     def start(self, value: Array, noise: Array) -> Array:
         return value
@@ -108,10 +129,112 @@ class Crossing(PathMonitor):
         return (self.gauge.height(value) >= level).astype(value.dtype)
 
     def step(self, held: Tree, bridge: Bridge, noise: Array) -> Tree:
-        before, after = self._level - bridge.begin, self._level - bridge.end
-        chance = np.exp(-2 * before * after / bridge.variance)
         # The chance of crossing, and not of surviving, so that a small one keeps its digits.
-        return np.where((before > 0) & (after > 0), held + (1 - held) * chance, 1)
+        return np.where((chance := self.chance_in(bridge)) < 1, held + (1 - held) * chance, 1)
+
+    def chance_in(self, bridge: Bridge) -> Array:
+        before, after = self._level - bridge.begin, self._level - bridge.end
+        return np.where(
+            (before > 0) & (after > 0), np.exp(-2 * before * after / bridge.variance), 1
+        )
+
+
+# A bridge whose variance is this many squared widths stays inside with a chance under 1e-16.
+_HOPELESS_VARIANCE = 8
+
+
+class TwoCrossings(PathMonitor):
+    """This gives the chance that a path has reached either of two barriers.
+
+    It holds the chance of each, and how far the chance of neither falls short of their
+    independence, as a share. That comes by the method of images: Anderson (1960), Annals of
+    Mathematical Statistics 31.
+    """
+
+    name = "with_crossing"
+
+    def __init__(self, first: Crossing, second: Crossing) -> None:
+        """The two watch one component, from opposite sides."""
+        super().__init__(first.gauge)
+        self._first, self._second = first, second
+
+    @staticmethod
+    def are_opposite(first: PathMonitor, second: PathMonitor) -> bool:
+        is_mirrored = first.gauge._replace(sign=-first.gauge.sign) == second.gauge
+        return type(first) is type(second) is Crossing and is_mirrored
+
+    def start(self, value: Array, noise: Array) -> Tree:
+        first, second = (each.start(value, noise) for each in (self._first, self._second))
+        return first, second, np.zeros_like(first)
+
+    def step(self, held: Tree, bridge: Bridge, noise: Array) -> Tree:
+        mirrored = bridge._replace(begin=-bridge.begin, end=-bridge.end)
+        first, second = self._first.chance_in(bridge), self._second.chance_in(mirrored)
+        apart = (1 - first) * (1 - second)
+        lack = (first * second - self._chance_of_both(bridge, apart > 0)) / apart
+        lack = np.where(apart > 0, np.clip(lack, 0, 1), 0)
+        crossed = (
+            self._first.step(held[0], bridge, noise),
+            self._second.step(held[1], mirrored, noise),
+        )
+        return *crossed, held[2] + (1 - held[2]) * lack
+
+    def _chance_of_both(self, bridge: Bridge, is_inside: Array) -> Array:
+        """Return minus infinity where the bridge cannot stay between them."""
+        width = traced_as(self._first._level + self._second._level, bridge.end.dtype)
+        before, after = self._first._level - bridge.begin, self._first._level - bridge.end
+        is_hopeless = bridge.variance > _HOPELESS_VARIANCE * width * width
+
+        def image(a: Array, b: Array) -> Array:
+            return np.exp(-2 * a * b / bridge.variance)
+
+        def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            _, shift, total = state
+            gained = image(shift, shift + before - after) + image(shift, shift - before + after)
+            far = shift + width
+            lost = image(shift + before, shift + after) + image(far - before, far - after)
+            # The next terms are at most about this.
+            return (
+                image(far, shift) > np.finfo(width.dtype).eps * gained,
+                far,
+                total + gained - lost,
+            )
+
+        start = is_inside & ~is_hopeless, width, np.zeros_like(width)
+        return np.where(is_hopeless, -np.inf, masked_loop(lambda state: state[0], add, start)[2])
+
+    def value(self, held: Tree) -> Array:
+        first, second, lack = held[:3]
+        return first + (1 - first) * (second + (1 - second) * lack)
+
+
+class EachOfTwoCrossings(TwoCrossings):
+    """This gives a column for each barrier, such that their product is right too.
+
+    The two chances are not those of independent events. So one draw moves them in opposite
+    directions, by amounts that leave each mean alone and supply the missing covariance.
+    """
+
+    start_count = 1
+    has_jumps = True
+    trends = (0, 0)
+
+    def start(self, value: Array, noise: Array) -> Tree:
+        return *super().start(value, noise), special.ndtr(noise[0])
+
+    def step(self, held: Tree, bridge: Bridge, noise: Array) -> Tree:
+        return *super().step(held, bridge, noise), held[3]
+
+    def value(self, held: Tree) -> Array:
+        a, b, lack, draw = held
+        covariance = np.minimum(lack * (1 - a) * (1 - b), a * b)
+        # The two moves are equally likely, unless that would take a column out of [0, 1].
+        odds = np.clip(1, covariance / (a * (1 - b)), (1 - a) * b / covariance)
+        up, down = 1 / (1 + odds), odds / (1 + odds)
+        of_a, of_b = np.minimum(a / up, (1 - a) / down), np.minimum(b / down, (1 - b) / up)
+        share = np.sqrt(covariance / of_a / of_b / (up * down)) * np.where(draw < up, down, -up)
+        moves = np.where(covariance > 0, share * np.stack([of_a, -of_b]), 0)
+        return np.clip(np.stack([a, b]) + moves, 0, 1)
 
 
 class PassageTime(Crossing):

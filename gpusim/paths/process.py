@@ -2,6 +2,7 @@
 
 import abc
 import copy
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +14,16 @@ from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.numerics import one_thread
 from .distribution import Paths
-from .extremes import Crossing, Extreme, Gauge, PassageTime, PathMonitor
+from .extremes import (
+    Crossing,
+    EachOfTwoCrossings,
+    Extreme,
+    Gauge,
+    PassageTime,
+    PathMonitor,
+    Piece,
+    TwoCrossings,
+)
 from .time_stepping import NO_NOISE, Dynamics, TimeGrid
 
 
@@ -22,8 +32,9 @@ class Process(Dynamics):
 
     Each `with_` method gives a process whose paths have one more column, as in `s, peak = path.T`.
     The column allows for what happens between the times, by taking the path there for a Brownian
-    bridge. That is exact for one such column on `Brownian` or `GBM`. For a process with several
-    components, `component` says which to watch.
+    bridge. On `Brownian`, `GBM` and the processes with jumps, that is exact for one such column,
+    or for two of crossings on opposite sides. For a process with several components, `component`
+    says which to watch.
 
     Attributes:
         shape: The shape of a path's value at one time.
@@ -73,7 +84,18 @@ class Process(Dynamics):
     def with_crossing(
         self, *, above: Any = None, below: Any = None, component: int | None = None
     ) -> "Process":
-        """Add the probability, given the steps so far, that the path has reached a barrier."""
+        """Add the probability, given the steps so far, that the path has reached a barrier.
+
+        With both `above` and `below`, it is that of reaching either.
+        """
+        if above is not None and below is not None:
+            upper, lower = (
+                Crossing(*self._barrier(*ends, component))
+                for ends in ((above, None), (None, below))
+            )
+            if not below < above:
+                raise ValueError(f"below must be less than above, and they are {below} and {above}")
+            return _Monitored(self, TwoCrossings(upper, lower))
         return _Monitored(self, Crossing(*self._barrier(above, below, component)))
 
     def with_passage_time(
@@ -86,11 +108,6 @@ class Process(Dynamics):
         shown = (f"{name}={_shown(getattr(self, name))}" for name in self._parameter_names)
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    @property
-    def _reversion(self) -> float:
-        """Return the fastest rate at which it forgets where it was, near its start."""
-        return float(np.max(getattr(self, "kappa", 0.0)))
-
     def _rates_at(self, times: np.ndarray) -> np.ndarray:
         """Return a row for each time, of any coefficients that may change with it, at the start."""
         return np.zeros((len(times), 1))
@@ -102,6 +119,17 @@ class Process(Dynamics):
     @abc.abstractmethod
     def _step_variances(self, old: Tree, new: Tree, t: Array, row: Tree) -> Array:
         """Return what a step adds to each component's quadratic variation, or to its log's."""
+
+    def _over_pieces(
+        self,
+        whole: Piece,
+        row: Tree,
+        noise: Array,
+        include: Callable[[Tree, Piece], Tree],
+        held: Tree,
+    ) -> Tree:
+        """Return what a monitor holds after `held = include(held, piece)` for a step's pieces."""
+        return include(held, whole)
 
     @property
     def _is_logarithmic(self) -> np.ndarray:
@@ -121,7 +149,7 @@ class Process(Dynamics):
 
     def _barrier(self, above: Any, below: Any, component: Any) -> tuple[Gauge, np.ndarray]:
         if (above is None) == (below is None):
-            raise ValueError("give exactly one of above and below; for two barriers, call it twice")
+            raise ValueError("give exactly one of above and below; only with_crossing takes both")
         name, level, sign = ("above", above, 1) if below is None else ("below", below, -1)
         gauge = self._gauge(component, sign)
         return gauge, gauge.checked_level(name, level)
@@ -145,11 +173,15 @@ class _Monitored(Process):
     """Its state is the inner one and the monitor's. A monitor's own noise comes last."""
 
     def __init__(self, inner: Process, monitor: PathMonitor) -> None:
+        self._watch(inner, monitor)
+
+    def _watch(self, inner: Process, monitor: PathMonitor) -> None:
         self._inner, self._monitor = inner, monitor
-        self.shape, self._mixing = (inner._size + 1,), inner._mixing
+        self.shape, self._mixing = (inner._size + len(monitor.trends),), inner._mixing
         self._noise_count = inner._noise_count + monitor.noise_count
         self._start_count = inner._start_count + monitor.start_count
-        self._is_exact = inner._has_exact_bridge
+        self._is_exact = (inner._inner if self._pairs_up else inner)._has_exact_bridge  # type: ignore[attr-defined]
+        self._is_own_coarse_path = self._is_exact and inner._is_own_coarse_path
         self._has_jumps = inner._has_jumps or monitor.has_jumps
         self._is_never_negative = inner._is_never_negative
 
@@ -164,9 +196,22 @@ class _Monitored(Process):
         return self._inner._rates_at(times)
 
     def _compiled(self, context: RunContext, grid: TimeGrid) -> Process:
+        inner: Any = self._inner
+        monitor: Any = self._monitor
+        if self._pairs_up:
+            inner, monitor = inner._inner, EachOfTwoCrossings(inner._monitor, monitor)
+        # A copy is known to a checkpoint by the arguments that the user gave.
         ready = copy.copy(self)
-        ready._inner = self._inner._compiled(context, grid)
+        ready._watch(inner._compiled(context, grid), monitor)
         return ready
+
+    @property
+    def _pairs_up(self) -> bool:
+        """Return whether this monitor and the one before it watch two barriers of one component."""
+        inner = self._inner
+        if not isinstance(inner, _Monitored) or inner._pairs_up:
+            return False
+        return TwoCrossings.are_opposite(inner._monitor, self._monitor)
 
     def _coefficients(self, dt: np.ndarray) -> Tree:
         return self._inner._coefficients(dt), dt
@@ -175,18 +220,40 @@ class _Monitored(Process):
         count = self._inner._start_count
         state = self._inner._start(noise[:count] if count else NO_NOISE, dtype)
         own = noise[count:] if self._monitor.start_count else NO_NOISE
-        return state, self._monitor.start(self._watched(self._inner._value(state)), own)
+        return state, self._monitor.start(
+            self._monitor.gauge.watched(self._inner._value(state)), own
+        )
 
     def _step(self, state: Tree, t: Array, row: Tree, noise: Array) -> Tree:
         inner, (old, held), (inner_row, dt) = self._inner, state, row
-        new = inner._step(old, t, inner_row, noise[: inner._noise_count])
-        before, after = (self._watched(inner._value(each)) for each in (old, new))
-        variance = self._watched(inner._step_variances(old, new, t, inner_row))
-        bridge = self._monitor.gauge.bridge(before, after, variance, t, dt)
-        return new, self._monitor.step(held, bridge, noise[inner._noise_count :])
+        monitor, count = self._monitor, inner._noise_count
+        new = inner._step(old, t, inner_row, noise[:count])
+        variances = inner._step_variances(old, new, t, inner_row)
+        whole = Piece(
+            inner._value(old), inner._value(new), variances, t, dt, noise[count:], len(noise)
+        )
 
-    def _watched(self, values: Array) -> Array:
-        return values.ravel()[self._monitor.gauge.component]
+        def include(held: Tree, piece: Piece) -> Tree:
+            return monitor.step(held, monitor.gauge.bridge(piece), piece.noise)
+
+        return new, inner._over_pieces(whole, inner_row, noise[:count], include, held)
+
+    def _over_pieces(
+        self,
+        whole: Piece,
+        row: Tree,
+        noise: Array,
+        include: Callable[[Tree, Piece], Tree],
+        held: Tree,
+    ) -> Tree:
+        inner = self._inner
+        before, after = (each[: inner._size].reshape(inner.shape) for each in whole[:2])
+        own = whole._replace(before=before, after=after)
+        return inner._over_pieces(own, row[0], noise[: inner._noise_count], include, held)
+
+    @property
+    def _trends(self) -> np.ndarray:
+        return np.append(self._inner._trends, self._monitor.trends)
 
     def _value(self, state: Tree) -> Array:
         return np.append(self._inner._value(state[0]), self._monitor.value(state[1]))
@@ -204,7 +271,7 @@ class _Monitored(Process):
 
     @property
     def _must_be_finite(self) -> np.ndarray:
-        return np.append(self._inner._must_be_finite, False)
+        return np.append(self._inner._must_be_finite, [False] * len(self._monitor.trends))
 
 
 # Lets through what rounding leaves in a computed correlation matrix.

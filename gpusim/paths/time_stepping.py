@@ -30,6 +30,8 @@ class Dynamics(RecordsArguments, abc.ABC):
     _start_count = 0
     # Whether `_step` is discontinuous in its noise.
     _has_jumps = False
+    # Whether two steps are exactly one of twice the size, which the sum of their noise cannot give.
+    _is_own_coarse_path = False
 
     @abc.abstractmethod
     def _coefficients(self, dt: np.ndarray) -> Tree:
@@ -52,6 +54,16 @@ class Dynamics(RecordsArguments, abc.ABC):
     @property
     def _size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def _reversion(self) -> float:
+        """Return the fastest rate at which it forgets where it was, near its start."""
+        return float(np.max(getattr(self, "kappa", 0.0)))
+
+    @property
+    def _trends(self) -> np.ndarray:
+        """Return 1 or -1 for each element that is a running maximum or minimum, and else 0."""
+        return np.zeros(self._size)
 
     @property
     def _must_be_finite(self) -> np.ndarray:
@@ -131,6 +143,59 @@ class TimeGrid(NamedTuple):
 _NORMALS_WITHOUT_WASTE = 8
 
 
+def _coefficients_by_interval(
+    dynamics: Dynamics, grid: TimeGrid, dtype: np.dtype
+) -> Callable[[Array], Tree]:
+    """Return the function from an interval to its start, its steps' size and their coefficients."""
+    on_host = (grid.edges[:-1], grid.step_sizes, dynamics._coefficients(grid.step_sizes))
+    tables = compiler.map_leaves(lambda table: compiler.traced_as(table, dtype), on_host)
+    return lambda interval: compiler.map_leaves(
+        lambda table: compiler.rows_at(table, interval, dtype), tables
+    )
+
+
+# A path that lasts so many times its memory has many separate chances of an extreme.
+_MANY_MEMORIES = 4
+
+
+class IntervalSteps:
+    """These are the `PathSteps` of dynamics on a grid. Each goes from one time to the next."""
+
+    def __init__(self, dynamics: Dynamics, grid: TimeGrid) -> None:
+        self._dynamics, self._grid = dynamics, grid
+        self.count, self.shows_start, self.trends = (
+            grid.intervals,
+            grid.shows_start,
+            dynamics._trends,
+        )
+
+    @property
+    def has_many_chances(self) -> bool:
+        return bool(self._dynamics._reversion * self._grid.times[-1] >= _MANY_MEMORIES)
+
+    def start(self, stream: Stream) -> Tree:
+        count = self._dynamics._start_count
+        return self._dynamics._start(stream.normal((count,)) if count else NO_NOISE, stream.dtype)
+
+    def advance(self, state: Tree, interval: Array, stream: Stream) -> Tree:
+        dynamics = self._dynamics
+        begin, size, row = _coefficients_by_interval(dynamics, self._grid, stream.dtype)(interval)
+
+        def step(inner: Stream, number: Any, state: Tree) -> tuple[Tree, None]:
+            t = begin + size * compiler.traced_as(number, stream.dtype)
+            return dynamics._step(state, t, row, inner.normal((dynamics._noise_count,))), None
+
+        if self._grid.substeps == 1:
+            return step(stream, 0, state)[0]
+        return stream.stacking_loop(self._grid.substeps, step, state)[0]
+
+    def value(self, state: Tree) -> Array:
+        return self._dynamics._value(state)
+
+    def is_sound(self, value: Array) -> Array:
+        return np.isfinite(value.ravel()[np.flatnonzero(self._dynamics._must_be_finite)]).all()
+
+
 class TimeLoop:
     """Steps are taken in groups of straight-line code, each of which draws its noise at once."""
 
@@ -168,15 +233,11 @@ class TimeLoop:
     def _path(
         self, dynamics: Dynamics, start: Array, noise_of: Callable[[Array], Array], dtype: np.dtype
     ) -> Array:
-        grid, dt = self._grid, self._grid.step_sizes
-        on_host = (grid.edges[:-1], dt, dynamics._coefficients(dt))
-        tables = compiler.map_leaves(lambda table: compiler.traced_as(table, dtype), on_host)
+        grid, at_interval = self._grid, _coefficients_by_interval(dynamics, self._grid, dtype)
 
         def advance(state: Tree, interval: Array, taken: Array | int, noise: Array) -> Tree:
             """Take a step for each row of the noise, after those taken in this interval."""
-            begin, size, row = compiler.map_leaves(
-                lambda table: compiler.rows_at(table, interval, dtype), tables
-            )
+            begin, size, row = at_interval(interval)
             for number, each in enumerate(noise):
                 state = dynamics._step(state, begin + size * (taken + number), row, each)
             return state
@@ -264,6 +325,8 @@ class Halved(_Together):
         inner, (first, second) = self._inner, noise.reshape(2, -1)
         middle = inner._step(fine, t, fine_row, first)
         end = inner._step(middle, t + half, fine_row, second)
+        if inner._is_own_coarse_path:
+            return inner._value(middle), end, end
         whole = inner._step(coarse, t, coarse_row, (first + second) * math.sqrt(0.5))
         return (inner._value(middle), end, whole)
 

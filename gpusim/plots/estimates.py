@@ -11,8 +11,8 @@ from ..credit import LossDistribution
 from ..engine.results.estimate import Estimate, EstimateDetails
 from ..estimators.conclusions import FINITE_BELOW
 from ..samplers.space import labels_of
-from ..tails.probability import TailEstimate
 from ..tails.quantiles import QuantileEstimate, is_of_shortfall
+from ..tails.result import TailEstimate
 from .sheet import (
     ALARM,
     GUIDE,

@@ -10,8 +10,8 @@ from ..credit import LossDistribution
 from ..engine.results.estimate import Estimate
 from ..engine.results.result import Result
 from ..lattice import IsingGroundState, IsingRun
-from ..tails.probability import TailEstimate
 from ..tails.quantiles import QuantileEstimate
+from ..tails.result import TailEstimate
 from ..tempering import TemperedRun
 from .chains import autocorrelation, chain_means, convergence, ranks, rhat, trace
 from .densities import histogram, marginals, pairs

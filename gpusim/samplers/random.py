@@ -3,12 +3,13 @@
 import copy
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import compiler
-from ..compiler import INT64, UINT32, Array, Shape, Tree
+from ..compiler import UINT32, Array, Shape, Tree
 from ..dist.base import KernelView
 from ..dist.convert import as_distribution
 from ..engine.random import Stream
@@ -60,14 +61,8 @@ class Random:
         span = high - low
         if not compiler.holds_tracer(span) and not np.all((span > 0) & (span < 2**31)):
             raise ValueError(f"integers needs 0 < high - low < 2**31, not {low} and {high}")
-
-        def words(shape: Shape) -> Array:
-            return self._stream.words(2 * int(np.prod(shape))).reshape(2, *shape).astype(INT64)
-
-        # Two words, so that no value is favoured by more than a part in 2**33.
-        upper, lower = self._variates(words, _shape(size, low, high))
-        span = compiler.as_tracer(span).astype(INT64)
-        return low + ((upper * span + (lower * span >> 32)) >> 32)
+        span = compiler.as_tracer(span)
+        return low + self._variates(partial(self._stream.integers, span), _shape(size, low, high))
 
     def draw(self, distribution: Any) -> Array:
         """Return one draw from a `gs.dist` distribution, whose parameters may be traced."""

@@ -147,6 +147,7 @@ class MultilevelCrossEntropy:
                 return False
             idle = 0 if self._rise(threshold, deepest) else idle + 1
             scores, _, weights, log_probability, _ = self.particles
+            self._problem.check_particles(scores)
             room = most_components(len(scores)) // 4
             # A problem that can tilt its own draws may yet get past a value that they all share.
             tilt = min(self._batch.values.min(), threshold) if idle else -math.inf

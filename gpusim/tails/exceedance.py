@@ -18,7 +18,7 @@ from ..engine.block_tree import LargestSamples, Observation, Summary, pooled
 from ..engine.lane_map import SampleMap, draw_samples
 from ..engine.random import Stream, StreamDomain
 from ..engine.results.estimate import ConvergenceTrace
-from ..engine.results.intervals import BinomialInterval, Interval, StudentInterval
+from ..engine.results.intervals import BinomialInterval, BoundInterval, Interval, StudentInterval
 from ..estimators import conclusions
 from ..estimators.conclusions import MeanEstimate
 from ..estimators.driver import Stopping, run_estimator
@@ -45,6 +45,12 @@ class ThresholdGroup(NamedTuple):
     pareto_k: float = math.nan
     history: ConvergenceTrace | None = None
     largest: LargestSamples | None = None
+
+
+def bounded_group(bounds: np.ndarray, log_unit: float, *warnings: CodedWarning) -> ThresholdGroup:
+    """Return estimates of zero for events that were never seen, with these bounds."""
+    values = np.zeros(len(bounds))
+    return ThresholdGroup(values, bounds, log_unit, BoundInterval(), "bound", 0, list(warnings))
 
 
 class _Exceedance:
@@ -151,7 +157,7 @@ _MOST_DRAWS = 2**20
 _FEWEST_ALIKE, _NEGLIGIBLE_SHARE = 3, 1e-3
 
 
-def _rounded(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def rounded_levels(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """A value of this type is above one of these when the decimal that it stands for is."""
     with np.errstate(over="ignore"):
         near = levels.astype(dtype)
@@ -162,7 +168,7 @@ def _rounded(levels: np.ndarray, dtype: np.dtype) -> np.ndarray:
 class Ties:
     def __init__(self, problem: TailProblem, levels: np.ndarray) -> None:
         self._problem, self._exact = problem, levels + problem.slack * np.abs(levels)
-        self.levels = _rounded(self._exact, problem.context.dtype)
+        self.levels = rounded_levels(self._exact, problem.context.dtype)
 
     def warnings(
         self, draw: Callable[[Stream], Outcome], group: np.ndarray, count: int

@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..coded_warnings import CodedWarning
 from ..compiler import FLOAT32, Array, may_be_capped, rests_on_nan
 from ..dist.base import Distribution, KernelView
 from ..engine import checks
 from ..engine.context import RunContext
-from ..engine.lane_map import evaluate_on_host
+from ..engine.lane_map import SampleMap, evaluate_on_host
+from ..engine.model import CompiledModel
 from ..engine.numerics import rounding_warning
-from ..engine.random import Stream
+from ..engine.random import Stream, StreamDomain
 from ..engine.trace_cache import hides_from_traces
 from ..estimators import driver
 from ..estimators.driver import MOST_SEARCHED_DIMENSIONS, Integrand
+from .path_chain import PathChain
 
-_CHECKED_POINTS = 256
+_CHECKED_POINTS, _PILOT_DRAWS = 256, 2**14
 _TOLERABLE_ROUNDING = 0.01
 
 
@@ -32,30 +35,19 @@ class Outcome(NamedTuple):
     point: Array
 
 
-@hides_from_traces("budget", "evaluations", "_finals", "typical_points")
-class TailProblem(abc.ABC):
-    """What the user calls the value is `sign * value + offset`."""
+class SearchOutgrown(Exception):
+    """The problem has changed its scores, or given them up, so its search must start again."""
 
-    offset = 0.0
-    # Whether its lower tail can be treated as an upper one.
-    can_turn = False
-    # No value is above this.
-    ceiling = math.inf
-    # The draws in a round of fitting.
-    usual_round = 8192
-    # Whether one value may have a probability of its own, and be rounded.
-    may_tie = False
-    # A value that passes a threshold by only this share of it is taken to equal it.
-    slack = 0.0
 
-    def __init__(self, context: RunContext, source: Distribution) -> None:
-        self.context, self.source = context, source
-        self.dimension = KernelView(source).score_count
+@hides_from_traces("budget", "evaluations", "_finals")
+class CountsEvaluations:
+    """This keeps one estimate's count of its model's evaluations."""
 
-    @cached_property
-    def failure_reason(self) -> str | None:
-        """Return why there can be no search. Finding out may build tables that it would use."""
-        return driver.why_no_scores(self.source)
+    # This is the probability of inputs that are too far out to be drawn rightly.
+    unresolved_mass = 0.0
+
+    def __init__(self, context: RunContext) -> None:
+        self.context = context
 
     def begin(self, budget: int, sign: int = 1) -> None:
         """Start counting evaluations for one estimate."""
@@ -74,6 +66,40 @@ class TailProblem(abc.ABC):
     def remaining(self) -> int:
         return self.budget - self.evaluations
 
+    def advice(self) -> list[CodedWarning]:
+        """Return what else to try, after a search that has left the answer in doubt."""
+        return []
+
+
+@hides_from_traces("typical_points")
+class TailProblem(CountsEvaluations, abc.ABC):
+    """What the user calls the value is `sign * value + offset`."""
+
+    offset = 0.0
+    # Whether its lower tail can be treated as an upper one.
+    can_turn = False
+    # No value is above this.
+    ceiling = math.inf
+    # The draws in a round of fitting.
+    usual_round = 8192
+    # Whether one value may have a probability of its own, and be rounded.
+    may_tie = False
+    # A value that passes a threshold by only this share of it is taken to equal it.
+    slack = 0.0
+
+    def __init__(self, context: RunContext, source: Distribution) -> None:
+        super().__init__(context)
+        self.source, self.dimension = source, KernelView(source).score_count
+
+    @property
+    def unresolved_mass(self) -> float:  # type: ignore[override]
+        return KernelView(self.source).unresolved_mass(self.context.dtype)
+
+    @cached_property
+    def failure_reason(self) -> str | None:
+        """Return why there can be no search. Finding out may build tables that it would use."""
+        return driver.why_no_scores(self.source)
+
     @abc.abstractmethod
     def plain(self, stream: Stream) -> Outcome: ...
 
@@ -88,8 +114,29 @@ class TailProblem(abc.ABC):
         """Return the value at this draw of the inputs, or NaN if they alone do not decide it."""
         return math.nan
 
-    def check_rounding(self, scores: np.ndarray) -> None:  # noqa: B027
+    @cached_property
+    def path_chain(self) -> PathChain | None:
+        """Return the chain whose highest score is the value, if that is a path's running extreme."""
+        return None
+
+    @property
+    def prefers_splitting(self) -> bool:
+        """Return whether to split that chain, without trying a search first."""
+        return False
+
+    def plain_pilot(self) -> np.ndarray | None:
+        """Return the values of some plain draws, if those are worth making before any search."""
+        return None
+
+    def check_particles(self, scores: np.ndarray) -> None:
+        """Raise `SearchOutgrown` if the scores cannot describe points like these, in columns."""
+
+    def check_rounding(self, scores: np.ndarray) -> None:
         """Warn if float32 blurs the values at these points in the tail, which are in columns."""
+
+    def check_dimension(self) -> None:
+        cure = ' for a search; use method="plain"'
+        checks.dimensions("inputs", self.dimension, MOST_SEARCHED_DIMENSIONS, cure)
 
     def failure_at_scores(self, scores: np.ndarray) -> ValueError:
         rows = scores[None].astype(self.context.dtype)
@@ -112,11 +159,10 @@ class LimitState(TailProblem):
         *,
         may_search: bool = True,
     ) -> None:
-        if may_search:
-            cure = ' for a search; use method="plain"'
-            count = KernelView(source).score_count
-            checks.dimensions("inputs", count, MOST_SEARCHED_DIMENSIONS, cure)
         super().__init__(context, source)
+        # A path may yet turn out to need no search.
+        if may_search and KernelView(source).steps is None:
+            self.check_dimension()
         points = driver.typical_points(context, source)
         model = driver.model_of_draws(context, "f", f, source, points, args, vectorized)
         if model.graph.result.size != 1:
@@ -124,6 +170,13 @@ class LimitState(TailProblem):
                 f"f must return one number, and returns shape {model.graph.result.shape}; for "
                 "several ways to fail, take their np.max or np.min"
             )
+        self._use(source, model, points)
+        at_bounds = driver.mass_at_bound_warnings(source, points, self.function)
+        context.warn_of(*self._integrand.warnings, *at_bounds)
+
+    def _use(self, source: Distribution, model: CompiledModel, points: np.ndarray) -> None:
+        """Make the value this model's, at the draws of this source."""
+        self.source, self.model, self.dimension = source, model, KernelView(source).score_count
         self._integrand = integrand = Integrand(model, points, may_shift=True, errors_as_nan=True)
         self.function, self.typical_points = integrand.function, points
         result: Array = integrand.function.output
@@ -132,8 +185,6 @@ class LimitState(TailProblem):
         is_capped = may_be_capped(self.function)
         self.may_tie = is_capped or integrand.may_jump or KernelView(source).has_jumps
         self.offset = float(np.reshape(integrand.offset, ()))
-        at_bounds = driver.mass_at_bound_warnings(source, points, integrand.function)
-        context.warn_of(*integrand.warnings, *at_bounds)
 
     def plain(self, stream: Stream) -> Outcome:
         x = KernelView(self.source).draw(stream)
@@ -151,6 +202,33 @@ class LimitState(TailProblem):
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         return self._integrand.explain_failure(point)
+
+    @cached_property
+    def path_chain(self) -> PathChain | None:
+        if (steps := KernelView(self.source).steps) is None:
+            return None
+        return PathChain.of(
+            steps, self.model.unguarded, self.sign, self.offset, self.typical_points
+        )
+
+    @property
+    def prefers_splitting(self) -> bool:
+        """A proposal would need a component for each time at which the path could peak."""
+        if self.path_chain is None:
+            return False
+        return self.path_chain.has_many_chances or self.dimension > MOST_SEARCHED_DIMENSIONS
+
+    @property
+    def _is_search_costly(self) -> bool:
+        return self.prefers_splitting
+
+    def plain_pilot(self) -> np.ndarray | None:
+        """Where a search takes long to set up, an event that is not rare should need none."""
+        if not self._is_search_costly or self.budget < 8 * _PILOT_DRAWS:
+            return None
+        self.evaluations += _PILOT_DRAWS
+        draws = SampleMap(self.context, lambda stream, _: self.plain(stream).value)
+        return draws.take(range(_PILOT_DRAWS), StreamDomain.PLAIN_PILOT)
 
     def in_float64(self, point: np.ndarray) -> float:
         return float(evaluate_on_host(self._at, point[None].astype(float))[0])

@@ -1,38 +1,35 @@
 """`tail_probability` estimates the chance of a rare event, with no proposal from the user."""
 
+import contextlib
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..coded_warnings import CodedWarning
-from ..dist.base import KernelView
-from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.context import RunContext
-from ..engine.numerics import one_thread
 from ..engine.phases import resumable
 from ..engine.random import Stream
-from ..engine.results.estimate import ConvergenceTrace, Estimate, plain
-from ..engine.results.formatting import with_error
-from ..engine.results.intervals import BoundInterval, ComponentIntervals, StudentInterval
 from ..estimators.driver import Stopping
+from ..simulators.inputs import DEFAULT_MAX_STEPS
 from .cross_entropy import ProposalFit, ThresholdsObjective
-from .exceedance import ThresholdGroup, Ties, sample_group
-from .limit_state import LimitState, Outcome, TailProblem
+from .exceedance import ThresholdGroup, Ties, bounded_group, sample_group
+from .limit_state import CountsEvaluations, Outcome, SearchOutgrown, TailProblem
+from .multilevel import MultilevelSplitter
+from .passage_splitting import PassageSplitting
+from .result import TailEstimate, joined_estimate, showing_groups
 from .search import TailSearch, why_no_search
+from .simulated import limit_state_of
 from .splitting import Splitting, cost_of_splitting
 from .subset_simulation import Particles, SubsetSimulation
 
-_METHODS = ("auto", "plain", "importance", "cross_entropy", "subset")
-_SMALLEST = float(np.finfo(float).smallest_subnormal)
-_LOG_SMALLEST_NORMAL = math.log(np.finfo(float).tiny)
+_METHODS = ("auto", "plain", "importance", "cross_entropy", "subset", "splitting")
 # Thresholds share a proposal while each keeps this share of the lowest one's probability.
 _GROUP_SHARE = 0.1
-_LEAST_FOR_A_GROUP = 500
+_LEAST_FOR_A_GROUP, _LEAST_TO_SPLIT = 500, 10**5
 _CHEAP_PLAIN_RUN = 10**6
 _FEWEST_INFORMATIVE_HITS = 16
 # Beyond this relative variance, a round of draws is too short to measure it.
@@ -46,58 +43,10 @@ _NO_SPLITTING = CodedWarning(
 )
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class TailEstimate(Estimate):
-    """This is an `Estimate` of a tail probability. With several thresholds, each field is an array.
-
-    Attributes:
-        thresholds: The threshold, as it was given.
-        side: "above" or "below".
-        log_value: Its natural logarithm, which serves below the range of a float.
-        log_stderr: The standard error of that logarithm, which is the relative error.
-        method: What gave it: "plain", "importance", "subset", or "bound" if it was never seen.
-        gain: How many plain draws each evaluation of the final stage was worth.
-        ess: With importance sampling, the effective number of draws in the event; otherwise NaN.
-        pareto_k: With importance sampling, the tail index of their weights; otherwise NaN.
-    """
-
-    thresholds: Any
-    side: str
-    log_value: Any
-    log_stderr: Any
-    method: Any
-    gain: Any
-    ess: Any
-    pareto_k: Any
-
-    def _keys(self) -> tuple[str, Any]:
-        return self.side, self.thresholds
-
-    def _text(self, at: int, spec: str) -> str:
-        if (tiny := self._in_decades(at)) is None:
-            return super()._text(at, spec)
-        value, stderr, decade = tiny
-        return f"({with_error(value, stderr, spec)})e{decade}"
-
-    def _cells(self, at: int, value: float, stderr: float, low: float, high: float) -> list[str]:
-        if (tiny := self._in_decades(at)) is None:
-            return super()._cells(at, value, stderr, low, high)
-        value, stderr, decade = tiny
-        low, high = StudentInterval(math.inf, lowest=0.0).bounds(value, stderr, 0.95)
-        return [f"({text})e{decade}" for text in super()._cells(at, value, stderr, low, high)]
-
-    def _in_decades(self, at: int) -> tuple[float, float, int] | None:
-        """Return a value below the range of a float, and its error, over a power of ten."""
-        if not -math.inf < (log_value := np.ravel(self.log_value)[at]) < _LOG_SMALLEST_NORMAL:
-            return None
-        decade, rest = divmod(log_value / math.log(10), 1)
-        return 10**rest, 10**rest * np.ravel(self.log_stderr)[at], int(decade)
-
-
 @resumable("tail_probability")
 def tail_probability(
     f: Callable[..., Any],
-    inputs: Any,
+    inputs: Any = None,
     *,
     above: Any = None,
     below: Any = None,
@@ -106,6 +55,7 @@ def tail_probability(
     method: str = "auto",
     args: Sequence[Any] = (),
     vectorized: bool = False,
+    max_steps: int = DEFAULT_MAX_STEPS,
     checkpoint: str | os.PathLike | None = None,
     client: Any = None,
     seed: int | None = None,
@@ -125,13 +75,16 @@ def tail_probability(
         f: A NumPy function of one draw, which returns a number. It need not be smooth, but the
             search is surest when it says how near the event is, as a boolean does not.
         inputs: A distribution, or a list of independent ones, whose draws `f` gets as a vector.
+            For a simulator, which takes `rng` as in `expectation`, it may be None.
         above, below: The threshold, or an array of them for an exceedance curve. Give one of these.
         n: The most evaluations of `f`, with the search's (default 1e9, or 1e6 without `rtol`).
         rtol: Stop once each standard error is this share of its value. With None, spend `n`.
         method: "auto", "plain", "importance" for weighted draws, "cross_entropy" for those after
-            refitting the mixture at rising levels, or "subset" for splitting.
+            refitting the mixture at rising levels, "subset" for subset simulation, or "splitting"
+            to split a process's paths in time, if `f` is their running maximum or minimum.
         args: Further arguments for `f`, such as data.
         vectorized: Whether `f` takes many draws at once, along a first axis.
+        max_steps: As for `expectation`.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
     context = RunContext(seed, backend, dtype, progress, checkpoint, client)
@@ -144,8 +97,9 @@ def tail_probability(
         )
     name, value, sign = ("above", above, 1) if below is None else ("below", below, -1)
     thresholds = checks.finite_array(name, value)
-    source = as_distribution("inputs", inputs)
-    problem = LimitState(context, f, source, args, vectorized, may_search=method != "plain")
+    problem = limit_state_of(
+        context, f, inputs, args, vectorized, max_steps, may_search=method != "plain"
+    )
     return estimate_tail(problem, thresholds, sign, stopping, method)
 
 
@@ -161,14 +115,12 @@ def estimate_tail(
     possible = ties.levels[ties.levels < problem.ceiling]
     groups: list[ThresholdGroup] = []
 
-    def so_far(latest: ConvergenceTrace) -> Estimate:
-        trace = _joined_trace(groups, len(levels), latest)
-        return trace.at(places).estimate(_at=thresholds, **context.record())
-
-    with context.monitor.showing(so_far), context.running(0, "samples"), one_thread():
+    with showing_groups(context, groups, thresholds, places):
         try:
-            for group in _estimate_groups(problem, possible, stopping, method, ties):
-                groups.append(group)
+            while len(left := possible[sum(len(group.values) for group in groups) :]):
+                with contextlib.suppress(SearchOutgrown):
+                    for group in _estimate_groups(problem, left, stopping, method, ties):
+                        groups.append(group)
         except KeyboardInterrupt:
             if not groups:
                 raise
@@ -176,8 +128,10 @@ def estimate_tail(
         groups.append(_unknown(undone, groups[-1]))
     if impossible := len(levels) - len(possible):
         text = f"no value can be above {problem.ceiling:g}, so its probability is zero"
-        groups.append(_bounded(np.zeros(impossible), 0.0, CodedWarning("impossible_event", text)))
-    return _joined_estimate(problem, groups, thresholds, places, sign, stopping)
+        groups.append(
+            bounded_group(np.zeros(impossible), 0.0, CodedWarning("impossible_event", text))
+        )
+    return joined_estimate(problem, groups, thresholds, places, sign, stopping)
 
 
 def _estimate_groups(
@@ -187,9 +141,18 @@ def _estimate_groups(
 
     The numbered steps are those of docs/tails.md.
     """
-    if not len(thresholds):
-        return
     estimator = _GroupEstimator(problem, stopping, method, ties)
+    pilot = problem.plain_pilot() if method == "auto" else None
+    if pilot is not None and (common := estimator.count_common(pilot, thresholds)):
+        yield estimator.by_plain_draws(thresholds[:common], len(thresholds))
+        if not len(thresholds := thresholds[common:]):
+            return
+    if method == "splitting" or (
+        method == "auto" and problem.prefers_splitting and problem.remaining > _LEAST_TO_SPLIT
+    ):
+        for waiting, threshold in zip(range(len(thresholds), 0, -1), thresholds, strict=True):
+            yield estimator.by_splitting_in_time(float(threshold), waiting)
+        return
     if method == "plain" or why_no_search(problem):
         yield estimator.without_search(thresholds)
         return
@@ -215,71 +178,13 @@ def _estimate_groups(
         fit = fitter.augmented(fit, particles, search.explorer)
 
         # 4. Fresh samples give the estimate, by importance sampling or else by splitting.
-        yield estimator.by_search(search, particles, fit, group, len(thresholds))
+        is_poor = fit.variance > _GREATEST_TRUSTED_VARIANCE and problem.remaining > _LEAST_TO_SPLIT
+        if method == "auto" and is_poor and problem.path_chain is not None:
+            group = group[:1]
+            yield estimator.by_splitting_in_time(float(group[0]), len(thresholds))
+        else:
+            yield estimator.by_search(search, particles, fit, group, len(thresholds))
         thresholds = thresholds[len(group) :]
-
-
-def _joined_estimate(
-    problem: TailProblem,
-    groups: list[ThresholdGroup],
-    thresholds: np.ndarray,
-    places: np.ndarray,
-    sign: int,
-    stopping: Stopping,
-) -> TailEstimate:
-    """Return the groups as one result, in the order of the user's thresholds, and warn."""
-    context = problem.context
-    owners = np.repeat(np.arange(len(groups)), [len(group.values) for group in groups])
-
-    def joined(name: str) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(getattr(g, name), len(g.values)) for g in groups])
-
-    values, stderrs, units = joined("values"), joined("stderrs"), joined("log_unit")
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore", under="ignore"):
-        logs, log_errors = np.log(values) + units, np.log(stderrs) + units
-        # Groups are estimated apart, and noise must not make a higher threshold the likelier.
-        falling = np.minimum.accumulate(np.minimum(logs, 0))
-        value = np.where(falling == logs, values * np.exp(units), np.exp(falling))
-        unresolved = np.log(KernelView(problem.source).unresolved_mass(context.dtype))
-        is_unresolved = (unresolved > log_errors - math.log(10)) & (joined("method") != "plain")
-        log_errors = np.where(is_unresolved, np.logaddexp(log_errors, unresolved), log_errors)
-        relative = np.exp(log_errors - falling)
-        gains = np.exp(falling + np.log1p(-value) - 2 * log_errors) / joined("evaluations")
-        stderr = np.maximum(np.exp(log_errors), _SMALLEST)
-    final = sum(group.evaluations for group in groups)
-    is_seen = values > 0
-    # That the tolerance is unmet goes without saying for an event that was never seen.
-    worst = relative[is_seen].max(initial=0)
-    of_groups = dict.fromkeys(warning for group in groups for warning in group.warnings)
-    context.warn_of(
-        *stopping.warnings(1.0, worst, problem.evaluations, context.interrupted, may_be_zero=False),
-        *of_groups,
-    )
-    if (is_unresolved & is_seen).any():
-        context.warn(
-            "unresolved_tail",
-            f"an input is not resolved in {context.dtype} beyond a tail of "
-            f"{math.exp(unresolved):.1g}, so that much has been added to the error",
-        )
-    if (is_seen & (falling < _LOG_SMALLEST_NORMAL)).any():
-        text = "the probability is below the range of float64; read log_value and log_stderr"
-        context.warn("read_log_value", text)
-    numbers = {"value": value, "stderr": stderr, "log_value": falling, "log_stderr": relative}
-    numbers["gain"] = np.where(is_seen, gains, np.nan)
-    numbers |= {name: joined(name) for name in ("ess", "pareto_k")}
-    methods = joined("method")[places]
-    return TailEstimate(
-        **{name: plain(each[places]) for name, each in numbers.items()},
-        method=methods if methods.ndim else str(methods),
-        thresholds=plain(thresholds),
-        side="above" if sign > 0 else "below",
-        n=problem.evaluations,
-        _history=_joined_trace(groups, len(owners)).at(places),
-        _largest=next((group.largest for group in groups[::-1] if group.largest), None),
-        _pilots=problem.evaluations - final,
-        _interval=ComponentIntervals(tuple(group.interval for group in groups), owners[places]),
-        **context.record(),
-    )
 
 
 class _GroupEstimator:
@@ -290,6 +195,7 @@ class _GroupEstimator:
 
     def __init__(self, problem: TailProblem, stopping: Stopping, method: str, ties: Ties) -> None:
         self._problem, self._stopping, self._method, self._ties = problem, stopping, method, ties
+        self._splitter: MultilevelSplitter | None = None
 
     def count_common(self, values: np.ndarray, thresholds: np.ndarray) -> int:
         """Return how many thresholds are passed so often that plain draws serve best."""
@@ -327,6 +233,26 @@ class _GroupEstimator:
         group = self._weighted_or_split(search, particles, fit, thresholds, budget)
         draw = search.proposer.sampler(fit.proposal, float(thresholds[0]))
         return self._with_ties(group, draw, thresholds)
+
+    def by_splitting_in_time(self, threshold: float, waiting: int) -> ThresholdGroup:
+        """Its steps are counted as the whole paths that they add up to."""
+        problem = self._problem
+        if (chain := problem.path_chain) is None:
+            raise ValueError(
+                'method="splitting" needs a process at 32 times or more as inputs, and an f that is '
+                "the running maximum of its path, with above, or its minimum, with below"
+            )
+        steps = CountsEvaluations(problem.context)
+        steps.begin(self._share_of_budget(1, waiting) * chain.horizon)
+        self._splitter = self._splitter or MultilevelSplitter(problem.context, chain)
+        group = PassageSplitting(steps, chain, self._splitter, threshold).run(self._stopping)
+        final, history = -(-group.evaluations // chain.horizon), group.history
+        problem.evaluations += steps.pilots // chain.horizon
+        problem.count_final(final)
+        return group._replace(
+            evaluations=final,
+            history=history and history._replace(n=-(-history.n // chain.horizon)),
+        )
 
     def _share_of_budget(self, count: int, waiting: int) -> int:
         return max(self._problem.remaining * count // waiting, 2)
@@ -394,25 +320,14 @@ def _never_seen(problem: TailProblem, search: TailSearch, count: int) -> Thresho
         f"the event never happened in {problem.evaluations:,} evaluations ({why}), so ci() "
         "gives only an upper bound; a small region that f gives no hint of could be missed"
     )
-    return _bounded(np.ones(count), search.log_bound, CodedWarning("event_not_seen", text))
-
-
-def _bounded(bounds: np.ndarray, log_unit: float, *warnings: CodedWarning) -> ThresholdGroup:
-    values = np.zeros(len(bounds))
-    return ThresholdGroup(values, bounds, log_unit, BoundInterval(), "bound", 0, list(warnings))
-
-
-def _joined_trace(
-    groups: list[ThresholdGroup], size: int, latest: ConvergenceTrace | None = None
-) -> ConvergenceTrace:
-    """Return the groups' traces in turn. `latest` is that of the group under way."""
-    parts = (*(group.history for group in groups), latest)
-    return ConvergenceTrace.in_turn([each for each in parts if each is not None], size)
+    return bounded_group(np.ones(count), search.log_bound, CodedWarning("event_not_seen", text))
 
 
 def _unknown(count: int, last: ThresholdGroup) -> ThresholdGroup:
     """Return a bound for higher thresholds, which are no likelier than the last that was done."""
-    return _bounded(np.full(count, last.values[-1] + last.stderrs[-1]), np.ravel(last.log_unit)[-1])
+    return bounded_group(
+        np.full(count, last.values[-1] + last.stderrs[-1]), np.ravel(last.log_unit)[-1]
+    )
 
 
 def _missed_region_warnings(fit: ProposalFit, group: ThresholdGroup) -> list[CodedWarning]:

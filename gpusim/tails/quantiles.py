@@ -4,6 +4,7 @@ Where many draws share the quantile's value and few go beyond it, the quantile i
 all of the shortfall's error is in a rare event of its own.
 """
 
+import contextlib
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -14,8 +15,6 @@ import numpy as np
 
 from ..coded_warnings import CodedWarning
 from ..compiler import Array, argument
-from ..dist.base import KernelView
-from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.accumulators import Term, Weight
 from ..engine.averaging import SamplingSchedule
@@ -28,10 +27,12 @@ from ..engine.results.estimate import ConvergenceTrace, Estimate, plain
 from ..engine.results.intervals import ComponentIntervals, StudentInterval
 from ..estimators.conclusions import MeanEstimate, effective_size, in_plain_units, mean_of
 from ..estimators.driver import Stopping, run_estimator
+from ..simulators.inputs import DEFAULT_MAX_STEPS
 from .cross_entropy import QUANTILE_MARGIN, ExcessObjective, ProposalFit, QuantileObjective
-from .limit_state import LimitState, Outcome, TailProblem
+from .limit_state import Outcome, SearchOutgrown, TailProblem
 from .ranking import QuantileSampler, RiskMeasure
 from .search import TailSearch, why_no_search
+from .simulated import limit_state_of
 
 _METHODS = ("auto", "plain", "importance")
 _NOT_REACHED = RiskMeasure(
@@ -87,6 +88,7 @@ def quantile(
     method: str = "auto",
     args: Sequence[Any] = (),
     vectorized: bool = False,
+    max_steps: int = DEFAULT_MAX_STEPS,
     checkpoint: str | os.PathLike | None = None,
     client: Any = None,
     seed: int | None = None,
@@ -102,6 +104,7 @@ def quantile(
     Args:
         f: A NumPy function of one draw, which returns a number.
         inputs: A distribution, or a list of independent ones, whose draws `f` gets as a vector.
+            For a simulator, which takes `rng` as in `expectation`, it may be None.
         q: The level, between 0 and 1, or an array of levels.
         upper: Whether `q` is the probability above the quantile, which can hold 1e-30 where
             1 - 1e-30 cannot.
@@ -109,12 +112,14 @@ def quantile(
         method: "plain", "importance", or "auto" for the second in tails under 1e-3.
         args: Further arguments for `f`, such as data.
         vectorized: Whether `f` takes many draws at once, along a first axis.
+        max_steps: As for `expectation`.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
     context = RunContext(seed, backend, dtype, progress, checkpoint, client)
     stopping = Stopping(n, rtol, atol)
-    source = as_distribution("inputs", inputs)
-    problem = LimitState(context, f, source, args, vectorized, may_search=method != "plain")
+    problem = limit_state_of(
+        context, f, inputs, args, vectorized, max_steps, may_search=method != "plain"
+    )
     return estimate_risk(problem, q, upper, stopping, method, wants_mean=False)
 
 
@@ -131,6 +136,7 @@ def expected_shortfall(
     method: str = "auto",
     args: Sequence[Any] = (),
     vectorized: bool = False,
+    max_steps: int = DEFAULT_MAX_STEPS,
     checkpoint: str | os.PathLike | None = None,
     client: Any = None,
     seed: int | None = None,
@@ -144,13 +150,14 @@ def expected_shortfall(
     Rockafellar and Uryasev (2002), "Conditional value-at-risk for general loss distributions".
 
     Args:
-        f, inputs, q, upper, n, rtol, atol, method, args, vectorized: As for `quantile`.
+        f, inputs, q, upper, n, rtol, atol, method, args, vectorized, max_steps: As for `quantile`.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
     context = RunContext(seed, backend, dtype, progress, checkpoint, client)
     stopping = Stopping(n, rtol, atol)
-    source = as_distribution("inputs", inputs)
-    problem = LimitState(context, f, source, args, vectorized, may_search=method != "plain")
+    problem = limit_state_of(
+        context, f, inputs, args, vectorized, max_steps, may_search=method != "plain"
+    )
     return estimate_risk(problem, q, upper, stopping, method, wants_mean=True)
 
 
@@ -218,26 +225,34 @@ class RiskRequest(NamedTuple):
 
 
 def estimate_level(problem: TailProblem, request: RiskRequest, stopping: Stopping) -> RiskMeasure:
+    while True:
+        with contextlib.suppress(SearchOutgrown):
+            return _attempt_level(problem, request, stopping)
+
+
+def _attempt_level(problem: TailProblem, request: RiskRequest, stopping: Stopping) -> RiskMeasure:
     is_lower = request.below < request.above and not request.wants_mean
     tail, fit = request.below if is_lower else request.above, None
     problem.begin(stopping.budget)
-    failure_reason = None if request.method == "plain" else why_no_search(problem)
-    if failure_reason and request.method == "importance":
+    if request.method == "importance" and (failure_reason := why_no_search(problem)):
         raise ValueError(f'{failure_reason}, so only method="plain" can be used')
-    may_objective = (
-        not failure_reason and request.method != "plain" and (problem.can_turn or not is_lower)
-    )
-    if may_objective and tail <= (0.5 if request.method == "importance" else _EXTREME * (1 + 1e-9)):
+    may_search = request.method != "plain" and (problem.can_turn or not is_lower)
+    is_extreme = tail <= (0.5 if request.method == "importance" else _EXTREME * (1 + 1e-9))
+    # Finding out whether there can be a search may take long, so it is asked last.
+    if may_search and is_extreme and not why_no_search(problem):
         problem.begin(stopping.budget, -1 if is_lower else 1)
         ranking, fit = _importance_sampler(problem, tail, request.wants_mean, stopping)
     else:
         ranking = QuantileSampler(problem, problem.plain, request.above, request.wants_mean)
-    looks_beyond = may_objective and request.wants_mean
+
+    def looks_beyond() -> bool:
+        return may_search and request.wants_mean and not why_no_search(problem)
+
     measure = ranking.until(stopping, stops_at_tie=looks_beyond)
     if fit is not None:
         measure.warnings.extend(_proposal_warnings(problem, tail, fit, measure))
-    tie = ranking.tie if looks_beyond and not problem.context.interrupted else None
-    if tie is not None and problem.remaining > _LEAST_TO_GO_BEYOND:
+    tie = ranking.tie if request.wants_mean and not problem.context.interrupted else None
+    if tie is not None and problem.remaining > _LEAST_TO_GO_BEYOND and looks_beyond():
         measure = _beyond(problem, tie, tail, stopping, measure)
     count = problem.evaluations
     warnings = stopping.warnings(measure.value, measure.stderr, count, problem.context.interrupted)
@@ -260,9 +275,7 @@ def _proposal_warnings(
     problem: TailProblem, tail: float, fit: ProposalFit, measure: RiskMeasure
 ) -> list[CodedWarning]:
     warnings = [] if measure.warnings else fit.warnings(measure.samples)
-    if (
-        unresolved := KernelView(problem.source).unresolved_mass(problem.context.dtype)
-    ) > 1e-3 * tail:
+    if (unresolved := problem.unresolved_mass) > 1e-3 * tail:
         text = (
             f"an input is not resolved in {problem.context.dtype} beyond a tail of "
             f"{unresolved:.1g}, so the result may be cut short"

@@ -81,14 +81,14 @@ class QuantileSampler:
         is_thin = buffer.above[buffer.values == buffer.quantile][0] < _THIN_SHARE * buffer.expected
         return buffer.quantile if is_thin and self._error_of_quantile() == 0 else None
 
-    def until(self, stopping: Stopping, stops_at_tie: bool) -> RiskMeasure:
+    def until(self, stopping: Stopping, stops_at_tie: Callable[[], bool]) -> RiskMeasure:
         problem, context = self._problem, self._problem.context
         budget, pilots = max(problem.remaining, 2), problem.pilots * self._is_weighted
         label = ("ranking", self._is_weighted, problem.sign)
 
         def is_done() -> bool:
             count, history = self._state.buffer.count, self._state.history
-            if not count or (stops_at_tie and self.tie is not None):
+            if not count or (self._wants_mean and self.tie is not None and stops_at_tie()):
                 return bool(count)
             is_new = not history or count >= 2 * history[-1][0]
             if not (is_new or stopping.has_tolerance):

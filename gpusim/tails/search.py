@@ -195,6 +195,8 @@ def why_no_search(problem: TailProblem) -> str | None:
 class TailSearch:
     def __init__(self, problem: TailProblem, stopping: Stopping, *, by_subsets: bool) -> None:
         self._problem = problem
+        if isinstance(problem, LimitState):
+            problem.check_dimension()
         # The weight, over the probability, under which a NaN could not show in the result.
         self.negligible = min(0.1 * (stopping.rtol or 1e-4), 1e-3)
         self.level_search: SubsetSimulation | MultilevelCrossEntropy

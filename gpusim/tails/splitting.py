@@ -13,23 +13,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..coded_warnings import CodedWarning
 from ..engine.random import StreamDomain
-from ..engine.results.estimate import ConvergenceTrace
-from ..engine.results.intervals import SkewedInterval, StudentInterval, skewness_of_mean
 from ..estimators.driver import Stopping
 from . import subset_simulation
 from .exceedance import ThresholdGroup
 from .limit_state import TailProblem
+from .replicates import FEWEST_REPLICATES, Replication
 
 _STEPS = 16
 _MOST_CHAINS, _FEWEST_CHAINS = 1024, 8
 _MOST_HELD_SCORES = 2**21
 _AT_ONCE = 8
-_FEWEST_REPLICATES = 32
-# Replicates are skewed, the more so the more they vary. Their mean is near normal once there are
-# this many for each unit of relative variance.
-_REPLICATES_PER_VARIANCE = 200
 _PASSES_ON_A_PLATEAU = 64
 
 
@@ -91,7 +85,9 @@ class SplittingState:
     next_step: int
 
 
-class Splitting:
+class Splitting(Replication[SplittingState]):
+    method = "subset"
+
     def __init__(
         self,
         problem: TailProblem,
@@ -104,12 +100,13 @@ class Splitting:
         self._subset_chains = level_search.subset_chains
         self._thresholds = thresholds
         self._intermediates, self._budget = list(level_search.intermediates), budget
-        each = budget // (_FEWEST_REPLICATES * _STEPS * (len(self._intermediates) + 1))
+        each = budget // (FEWEST_REPLICATES * _STEPS * (len(self._intermediates) + 1))
         self._chains = max(min(each, _MOST_CHAINS), _FEWEST_CHAINS)
         needed = (
             _PASSES_ON_A_PLATEAU / (each.share * _MOST_CHAINS) for each in self._intermediates
         )
         self._steps = [min(max(_STEPS, math.ceil(steps)), 2**14) for steps in needed]
+        self.log_unit = sum(math.log(each.share) for each in self._intermediates)
         self._cost = self._chains * (sum(self._steps) + _STEPS * (len(thresholds) > 1))
 
     @property
@@ -117,86 +114,38 @@ class Splitting:
         return 2 * self._cost <= self._budget
 
     def run(self, stopping: Stopping) -> ThresholdGroup:
-        problem, context, most = self._problem, self._problem.context, self._budget // self._cost
-        no_logs = np.empty((0, len(self._thresholds)))
+        problem, no_logs = self._problem, np.empty((0, len(self._thresholds)))
         state = SplittingState(no_logs, self._subset_chains.steps_taken)
         label, searched = ("splitting", self._thresholds, self._chains), problem.evaluations
-
-        def is_done() -> bool:
-            if len(state.logs) < _FEWEST_REPLICATES or not stopping.has_tolerance:
-                return False
-            group = self._group(state.logs)
-            ratio = stopping.shortfall(group.values, group.stderrs)
-            expected = int(min(max(ratio**2, 1.1) * len(state.logs), most))
-            context.monitor.expect(expected * self._cost)
-            return group.is_settled and ratio <= 1
-
-        with (
-            context.running(most * self._cost, "samples", lambda _: self._history(state.logs)),
-            context.phase(
-                label, lambda: (len(state.logs) * self._cost, state), problem.pilots
-            ) as saved,
-        ):
-            if saved is not None:
-                state = SplittingState(saved.logs, max(state.next_step, saved.next_step))
-            batches = () if is_done() else self._batches(most - len(state.logs), state.next_step)
-            for logs, next_step in batches:
-                state = SplittingState(np.vstack([state.logs, logs]), next_step)
-                if is_done():
-                    break
-        if len(state.logs) < 2:
-            raise KeyboardInterrupt
+        budget = self._budget // self._cost * self._cost
+        state = self._replicate(problem.context, stopping, state, label, budget, problem.pilots)
         # Wherever and whenever the replicates ran, a later search goes on from here.
         problem.evaluations, self._subset_chains.steps_taken = searched, state.next_step
         problem.count_final(len(state.logs) * self._cost)
-        return self._group(state.logs)._replace(history=self._history(state.logs))
+        return self._concluded(state)
 
-    def _batches(self, replicates: int, first_step: int) -> Iterator[tuple[np.ndarray, int]]:
-        """Yield the logs of a few replicates at a time, with the step that the next begin at."""
-        problem, context = self._problem, self._problem.context
+    def _evaluations(self, state: SplittingState, count: int) -> int:
+        return count * self._cost
+
+    def _resumed(self, fresh: SplittingState, saved: SplittingState) -> SplittingState:
+        return SplittingState(saved.logs, max(fresh.next_step, saved.next_step))
+
+    def _later_states(self, state: SplittingState) -> Iterator[SplittingState]:
+        problem, replicates = self._problem, self._budget // self._cost - len(state.logs)
         size = min(max(_MOST_HELD_SCORES // (problem.dimension * self._chains), 1), _AT_ONCE)
         work = _Replicator(
             self._subset_chains, self._intermediates, self._steps, self._chains, self._thresholds
         )
-        batches = context.executor_for(work).stream(
+        batches = problem.context.executor_for(work).stream(
             work.batches,
             range(-(-replicates // size)),
             size,
             replicates,
-            first_step,
+            state.next_step,
             cost=lambda numbers: len(numbers) * size * self._cost,
         )
-        try:
-            for batch in batches:
-                if isinstance(batch, subset_simulation.FailedAt):
-                    raise problem.failure_at_scores(batch.args[0])
-                yield batch
-        except KeyboardInterrupt:
-            context.monitor.interrupted = True
-
-    def _history(self, logs: np.ndarray) -> ConvergenceTrace | None:
-        total = len(logs)
-        counts = [2**each for each in range(2, (total - 1).bit_length())] + [total] * (total > 1)
-        groups = [self._group(logs[:count]) for count in counts]
-        rows = [(b.evaluations, *np.exp(b.log_unit) * np.array(b[:2])) for b in groups]
-        return ConvergenceTrace.of(rows) if rows else None
-
-    def _group(self, logs: np.ndarray) -> ThresholdGroup:
-        count = len(logs)
-        unit = sum(math.log(intermediate.share) for intermediate in self._intermediates)
-        estimates = np.exp(logs - unit)
-        means, variances = estimates.mean(axis=0), estimates.var(axis=0, ddof=1)
-        # If none got there, the search's own guess stands for what may have been missed.
-        stderrs = np.where(means > 0, np.sqrt(variances / count), 1)
-        is_settled = count >= _FEWEST_REPLICATES and bool(
-            np.all(_REPLICATES_PER_VARIANCE * variances < count * means**2)
-        )
-        text = (
-            f"{count:,} replicates of splitting are too few for how much they vary, so the "
-            "standard error cannot be trusted; raise n"
-        )
-        warnings = [CodedWarning("few_replicates", text)]
-        skewness = float(skewness_of_mean(estimates.T).max())
-        interval = SkewedInterval(StudentInterval(count - 1, 0.0), skewness)
-        cost, warned = count * self._cost, [] if is_settled else warnings
-        return ThresholdGroup(means, stderrs, unit, interval, "subset", cost, warned, is_settled)
+        for batch in batches:
+            if isinstance(batch, subset_simulation.FailedAt):
+                raise problem.failure_at_scores(batch.args[0])
+            state = SplittingState(np.vstack([state.logs, batch[0]]), batch[1])
+            yield state

@@ -304,6 +304,7 @@ class SubsetSimulation:
             share = surviving_share(log_probability, deepest, _SURVIVING)
             rank = self._size - 1 - min(max(round(share * self._size), 4), self._size - 1)
             self._rise_to(min(float(np.partition(values, rank)[rank]), threshold), reserve)
+            self._problem.check_particles(self.particles.scores)
         return True
 
     def _rise_to(self, level: float, reserve: int) -> None:

@@ -86,6 +86,8 @@ class _LlvmRenderer:
         self._scratch_bytes = ALIGNMENT * may_never_end(routine)
         self._buffers: dict[Buffer, str] = {}
         self._arrays: dict[str, tuple[str, Operand, Operand]] = {}
+        # Where each array begins, its pitch and its last column, for a read from any column.
+        self._wholes: dict[str, tuple[str, Operand, Operand]] = {}
         self._inlined = _inlined(self._lowered.body)
         self._first = Operand(self._function, "%first", INT64, 1)
         self._lane = self._first + self._function.lane_numbers(INT64, width)
@@ -120,6 +122,7 @@ class _LlvmRenderer:
             words = [function.offset("%arrays", "i64", 3 * position + word) for word in range(3)]
             base = function.assign(f"load ptr, ptr {words[0]}")
             pitch, columns = (function.load(word, INT64) for word in words[1:])
+            self._wholes[name] = (base, pitch, columns - 1)
             start = function.offset(base, ir.type_name(_in_memory(dtype)), self._first)
             # A store that is masked off entirely is still slow if its page is not in memory.
             is_reached = self._first < columns
@@ -198,7 +201,12 @@ class _LlvmRenderer:
     def _read(self, value: Value) -> Operand:
         function, memory, width = self._function, value.attr, self._width
         at, dtype = self._operand(value.inputs[0]), _in_memory(value.dtype)
-        if isinstance(memory, str):
+        if len(value.inputs) > 1:
+            base, pitch, last = self._wholes[memory]
+            column = self._operand(value.inputs[1]).widen(width)
+            column = ir.select(column < 0, 0, ir.select(last < column, last, column))
+            loaded = self._gather(base, at.astype(INT64) * pitch + column, dtype)
+        elif isinstance(memory, str):
             start, pitch, mask = self._arrays[memory]
             if at.width > 1:
                 places = at.astype(INT64) * pitch + function.lane_numbers(INT64, width)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...compiler.frontend.external import Label
 from ...compiler.ir import ops
-from ...compiler.ir.graph import BOOL, FLOAT32, INT64, UNROLLED, Node
+from ...compiler.ir.graph import BOOL, FLOAT32, INT64, UNROLLED, Node, is_watched_counter
 from ...compiler.ir.routine import Routine
 from ...compiler.lowering.lower import lower
 from ...compiler.lowering.reductions import WARP, is_long_reduction
@@ -83,7 +83,7 @@ def split_arguments(routine: Routine) -> tuple[list[Node], list[Node]]:
 
 def may_never_end(routine: Routine) -> bool:
     """Return whether it holds a model with a `while`. gpusim's own loops always end."""
-    return any(isinstance(node.attr, Label) for node in routine.nodes)
+    return any(isinstance(n.attr, Label) or is_watched_counter(n) for n in routine.nodes)
 
 
 def workspace_bytes(source: str) -> int:
@@ -276,7 +276,7 @@ class _CudaRenderer:
     def _expression(self, value: Value) -> str:
         op, kind, names = value.op, _type(value.dtype), [self._name(v) for v in value.inputs]
         if op == "read":
-            return self._read(value, names[0])
+            return self._read(value, *names)
         if value.dtype.kind == "i" and op in ("add", "subtract", "multiply", "negative"):
             # Signed overflow is undefined in C++, and wraps in NumPy.
             unsigned = [f"(u{kind[1:]}){name}" for name in names]
@@ -303,7 +303,9 @@ class _CudaRenderer:
         }.get(op)
         return form.format(*names) if form else f"gpusim::{op}({', '.join(names)})"
 
-    def _read(self, value: Value, at: str) -> str:
+    def _read(self, value: Value, at: str, column: str | None = None) -> str:
+        if column is not None:
+            return f"arrays.{value.attr}.read_any({at}, {column})"
         if isinstance(value.attr, str):
             return f"arrays.{value.attr}.read({at}, lane)"
         is_field = isinstance(value.attr, Node)

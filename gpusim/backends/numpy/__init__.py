@@ -99,6 +99,11 @@ def _take(node: Node, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.take_along_axis(table, rows, axis=0).reshape(*node.shape, rows.shape[-1])
 
 
+def _load_at(node: Node, column: np.ndarray, array: np.ndarray) -> np.ndarray:
+    rows = array[node.attr[1] : node.attr[1] + node.size]
+    return rows[:, column.clip(0, rows.shape[1] - 1)].reshape(*node.shape, len(column))
+
+
 def _concatenate(node: Node, *pieces: np.ndarray) -> np.ndarray:
     lanes = max(piece.shape[-1] for piece in pieces)
     full = [p if p.shape[-1] == lanes else p.repeat(lanes, axis=-1) for p in pieces]
@@ -166,6 +171,7 @@ def _matmul(node: Node, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 _OTHERS: dict[str, Callable[..., Any]] = {
+    "load_at": _load_at,
     "cast": lambda node, x: x.astype(node.dtype),
     "bitcast": lambda node, x: x.view(node.dtype),
     "fma": _fma,
@@ -225,7 +231,7 @@ class _LaneBatch:
         arrays: Mapping[str, np.ndarray],
         parameters: Mapping,
     ) -> None:
-        self._evaluator, self._lanes = evaluator, lanes
+        self._evaluator, self._lanes, self._arrays = evaluator, lanes, arrays
         # These lanes made the latest trip of a `while`.
         self._looping = np.ones(1, bool)
         self._columns = {name: array[:, lanes.start : lanes.stop] for name, array in arrays.items()}
@@ -274,6 +280,8 @@ class _LaneBatch:
             elif node.op == "update" and (node, node.inputs[0]) in in_place.reused:
                 *operands, when = (values[source] for source in node.inputs)
                 values[node] = function(*operands, when & running, in_place=True)
+            elif node.op == "load_at":
+                values[node] = function(values[node.inputs[0]], self._arrays[node.attr[0]])
             elif node.op in ops.CALLS:
                 # A lane that has left a loop holds values that its function must not be given.
                 point, is_needed, *rest = (values[source] for source in node.inputs)

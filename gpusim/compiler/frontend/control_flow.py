@@ -15,7 +15,7 @@ import numpy as np
 from ..ir import build, graph
 from ..ir.graph import BOOL, INT32, INT64, Loop, LoopRecord, Node, TraceError
 from ..ir.tree import Tree, leaves, map_leaves, with_leaves
-from . import capture, failures
+from . import capture, effects, failures
 from .failures import FailureKind, TraceBlock, both, negated
 from .python_numbers import as_python, chosen, python_flag
 from .tracer import FUNCTIONS, Array, Number, Tracer, as_node, common_dtype
@@ -103,6 +103,10 @@ def is_reached() -> Node:
     return failures.is_reached() or build.literal(True, BOOL)
 
 
+def is_reached_here() -> Array:
+    return Tracer(is_reached())
+
+
 def explore(
     run: Callable[[], Outcome], join: Callable[[Node, Outcome, Outcome], Outcome]
 ) -> Outcome:
@@ -114,16 +118,18 @@ def explore(
     pending: list[list[bool]] = [[]]
     state = capture.current()
     start = None if state is None else (state.visits.copy(), state.unrolled_loops.copy())
-    while pending:
-        if paths and state is not None and start is not None:
-            state.visits, state.unrolled_loops = start[0].copy(), start[1].copy()
-            state.has_forked = True
-        forced = pending.pop()
-        paths.append(path := _follow(run, list(forced)))
-        forks = range(len(forced), len(path.outcomes))
-        pending += [[*path.outcomes[:fork], False] for fork in forks]
-        if len(paths) + len(pending) > MAX_PATHS:
-            raise _too_many_paths(path.sites[-1])
+    with effects.repeating() as begin_run:
+        while pending:
+            if paths and state is not None and start is not None:
+                state.visits, state.unrolled_loops = start[0].copy(), start[1].copy()
+                state.has_forked = True
+            begin_run()
+            forced = pending.pop()
+            paths.append(path := _follow(run, list(forced)))
+            forks = range(len(forced), len(path.outcomes))
+            pending += [[*path.outcomes[:fork], False] for fork in forks]
+            if len(paths) + len(pending) > MAX_PATHS:
+                raise _too_many_paths(path.sites[-1])
     merged = _merge(paths, 0, join)
     failures.pass_on(merged.failures)
     if merged.error is not None:
@@ -178,14 +184,23 @@ def over_all_paths(function: Callable[[], Tree]) -> Tree:
     model there is nothing to hold a failure, so every result is NaN where one happens.
     """
 
+    before = [array.copy() for array in effects.arrays()]
+
     def run() -> Tree:
-        return map_leaves(lambda leaf: as_python(leaf, python_flag(leaf)), function())
+        effects.set_arrays(before)
+        both = function(), tuple(effects.arrays())
+        return map_leaves(lambda leaf: as_python(leaf, python_flag(leaf)), both)
+
+    def explored() -> Tree:
+        result, after = explore(run, _join_trees)
+        effects.set_arrays(after)
+        return result
 
     if failures.current_block() is not None:
-        return explore(run, _join_trees)
+        return explored()
     start = next(graph.serials)
     with failures.inside(TraceBlock()) as block:
-        result = explore(run, _join_trees)
+        result = explored()
     if (has_failed := block.has_failed) is not None:
         result = map_leaves(lambda leaf: np.where(Tracer(has_failed), np.nan, leaf), result)
     return with_leaves(result, map(Tracer, share_repeats([x.node for x in leaves(result)], start)))
@@ -233,8 +248,17 @@ def open_loop() -> Node | None:
     return _open_loop.get()
 
 
-def new_counter(enclosing: Node | None) -> Node:
-    return Node("counter", () if enclosing is None else (enclosing,), (), INT32)
+def new_counter(enclosing: Node | None, number: int | None = None) -> Node:
+    """`number` marks a loop that `Effects.on_trip` watches, which may be very long."""
+    return Node("counter", () if enclosing is None else (enclosing,), (), INT32, number)
+
+
+def open_trips() -> list[Array]:
+    """Return the trip that each loop around this place is on, in a function with effects."""
+    tracked = effects.current()
+    if tracked is None:
+        raise TraceError("it keeps its generator for a later call")
+    return tracked.open_trips(open_loop())
 
 
 def counted_loop(trips: Number, body: Callable[[Array, Tree], Tree], initial: Tree) -> Tree:
@@ -243,9 +267,15 @@ def counted_loop(trips: Number, body: Callable[[Array, Tree], Tree], initial: Tr
 
 
 def masked_loop(
-    condition: Callable[[Tree], Array], body: Callable[[Tree], Tree], initial: Tree
+    condition: Callable[[Tree], Array],
+    body: Callable[[Tree], Tree],
+    initial: Tree,
+    round_trips: Array | None = None,
 ) -> Tree:
-    """Apply `carry = body(carry)` in each lane for as long as `condition(carry)` holds there."""
+    """Apply `carry = body(carry)` in each lane for as long as `condition(carry)` holds there.
+
+    With `round_trips`, a counted loop around this one is flattened, in rounds of so many trips.
+    """
 
     def step(_: Array, state: tuple[Array, Tree]) -> tuple[Tree, None]:
         carry = body(state[1])
@@ -255,6 +285,8 @@ def masked_loop(
     active = Tracer(as_node(condition(initial), BOOL))
     if active.ndim:
         raise ValueError(f"a loop's condition must be a scalar, not of shape {active.shape}")
+    if round_trips is not None:
+        active = Tracer(build.refilled(active.node, as_node(round_trips, INT32)))
     return stacking_loop(None, step, (active, initial))[0][1]
 
 
@@ -293,8 +325,8 @@ def stacking_loop(
 class OpenLoop:
     """This is a loop whose body is being traced. Its failures are carried from trip to trip."""
 
-    def __init__(self) -> None:
-        self.counter = new_counter(open_loop())
+    def __init__(self, number: int | None = None) -> None:
+        self.counter = new_counter(open_loop(), number)
         self._carries: list[Node] = []
         self._had_failed = Node("carry", (self.counter,), (), BOOL, "had failed")
         self._block: TraceBlock | None = None

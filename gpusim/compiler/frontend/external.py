@@ -30,9 +30,10 @@ def is_repeat(first: np.ndarray, second: np.ndarray) -> bool:
 def not_repeatable(name: str, where: str | None = None) -> ValueError:
     what = f", at {where}" if where else ", or gives different results for the same point"
     return ValueError(
-        f"{name} draws its own random numbers{what}. Make every random quantity one of its inputs. "
-        "gpusim does not yet supply a model's `rng` parameter, and a generator of your own is "
-        "outside the run's seed and error bar."
+        f"{name} draws its own random numbers{what}. A generator of your own is outside the run's "
+        "seed and error bar. Make every random quantity one of its inputs. Or, in expectation, "
+        "quantile, expected_shortfall or tail_probability, give it a parameter named `rng`, leave "
+        "that out of args, and draw only from it."
     )
 
 

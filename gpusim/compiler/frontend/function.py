@@ -14,7 +14,7 @@ from ..ir import build, graph, ops
 from ..ir.graph import FLOAT32, FLOAT64, INT32, Node, Shape, TraceError
 from ..ir.tree import Tree, leaves, map_leaves
 from ..syntax.snapshots import TraceSnapshot
-from . import capture, control_flow, failures
+from . import capture, control_flow, effects, failures
 from .namespace import adapt
 from .tracer import Array, Tracer, as_node, holds_tracer, literal
 
@@ -129,7 +129,7 @@ class TracedFunction:
                 self._narrowed[node] = build.constant(value, dtype, literal=node.is_literal)
             return self._narrowed[node]
         if node.op == "counter" and not inputs:
-            return control_flow.new_counter(control_flow.open_loop())
+            return control_flow.new_counter(control_flow.open_loop(), node.attr)
         if node.op == "cast":
             return build.cast(inputs[0], dtype)
         if node.op in ops.CALLS:
@@ -145,6 +145,15 @@ class TracedFunction:
         for node in self.nodes:
             copies[node] = makers.get(node, node.with_inputs)(tuple(copies[s] for s in node.inputs))
         return TracedFunction(self.point, copies[self.result])
+
+    def given(self, **values: Any) -> TracedFunction:
+        """Return a copy in which the parameters of these names are constants."""
+
+        def constant(node: Node) -> Callable[[Any], Node]:
+            return lambda _: build.constant(values[node.attr], node.dtype, literal=False)
+
+        named = (node for node in self.nodes if node.op == "parameter" and node.attr in values)
+        return self.replacing({node: constant(node) for node in named})
 
     def with_errors_as_nan(self) -> TracedFunction:
         """Return a copy in which a call into Python gives NaN where it would raise."""
@@ -213,14 +222,21 @@ def _traced(step: Callable[..., Any], init: Tree, xs: Tree, count: int) -> tuple
         return init, np.empty(0)
     tables = map_leaves(as_node, xs)
 
-    def body(_: Array, carry: Tree) -> tuple[Tree, Tree]:
-        counter = control_flow.open_loop()
+    def body(_: Array, carries: Tree) -> tuple[Tree, Tree]:
+        counter, (carry, arrays) = control_flow.open_loop(), carries
         assert counter is not None
+        if (tracked := effects.current()) is not None:
+            tracked.loops.add(counter)
+        effects.set_arrays(arrays)
 
         def once() -> tuple[Tree, Tree]:
             row = map_leaves(lambda table: Tracer(build.take(table, counter)), tables)
             return _pair(step(map_leaves(Tracer.copy, carry), row))
 
-        return control_flow.over_all_paths(once)
+        new, output = control_flow.over_all_paths(once)
+        return (new, tuple(effects.arrays())), output
 
-    return control_flow.stacking_loop(literal(count, INT32), body, init)
+    start = init, tuple(effects.arrays())
+    (last, arrays), outputs = control_flow.stacking_loop(literal(count, INT32), body, start)
+    effects.set_arrays(arrays)
+    return last, outputs

@@ -167,3 +167,7 @@ def checked(value: Node, has_failed: Node | None) -> Node:
     if has_failed is None:
         return value
     return Node("checked", (value, has_failed), value.shape, value.dtype)
+
+
+def refilled(first_flag: Node, round_trips: Node) -> Node:
+    return Node("refilled", (first_flag, round_trips), (), BOOL)

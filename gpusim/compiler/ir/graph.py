@@ -151,6 +151,11 @@ def enclosing_region(counter: Node) -> Node | None:
     return counter.inputs[0] if counter.inputs else None
 
 
+def is_watched_counter(node: Node) -> bool:
+    """Return whether it counts the trips of a simulator's own `while`, which may be millions."""
+    return node.op == "counter" and node.attr is not None
+
+
 def _depth(region: Node | None) -> int:
     return 0 if region is None else 1 + _depth(enclosing_region(region))
 

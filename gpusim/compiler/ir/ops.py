@@ -7,6 +7,7 @@ Sources
     iota        each element's own position, counted along the flattened array
     empty       an array whose elements are written before they are used
     load        rows of a lane array; `attr` is (name, first row)
+    load_at     the same from the column that its input gives, clipped to those of the array
 Element-wise, with NumPy's broadcasting
     those in `ELEMENTWISE`, and cast, bitcast
 Several results, each read by a `pick` whose `attr` is its position
@@ -36,6 +37,7 @@ Annotations, whose value is their first input's, and which no back end sees
                 `attr` takes its cotangent to those of the other inputs
     recalled    a value that a loop saved, which stands for the second input on the way back
     checked     Python would have raised where the second input is true; a float is NaN there
+    refilled    the first flag of a masked loop, which is flattened in rounds of so many trips
 """
 
 from collections.abc import Callable
@@ -80,7 +82,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
 
 MULTIPLE_RESULTS = {"philox": 4, "sincospi": 2, "normal_pair": 2, "exponential": 1}
 CALLS = ("call", "linked_call")
-ANNOTATIONS = ("with_derivative", "with_pullback", "recalled", "checked")
+ANNOTATIONS = ("with_derivative", "with_pullback", "recalled", "checked", "refilled")
 VIEWS = ("reshape", "broadcast", "transpose", "slice", "take")
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..frontend.tracer import Array, Tracer, as_node
+from ..loop_flattening import flattened
 from ..loop_fusion import fuse_loops
 from . import build
 from .graph import INT64, Loop, LoopRecord, Node, Shape, Store
@@ -42,9 +43,13 @@ def parameters_like(examples: Mapping[str, np.ndarray]) -> dict[str, Array]:
     return {name: parameter(name, value.shape, value.dtype) for name, value in examples.items()}
 
 
-def load(array: str, first_row: int, shape: Shape, dtype: np.dtype) -> Array:
-    """Return the lane's own column of some rows of a lane array."""
-    return Tracer(Node("load", (), shape, dtype, (array, first_row)))
+def load(
+    array: str, first_row: int, shape: Shape, dtype: np.dtype, column: Array | None = None
+) -> Array:
+    """Return some rows of a lane array, in this column or else in the lane's own."""
+    if column is None:
+        return Tracer(Node("load", (), shape, dtype, (array, first_row)))
+    return Tracer(Node("load_at", (as_node(column, INT64),), shape, dtype, (array, first_row)))
 
 
 def store(array: str, value: Array, dtype: np.dtype) -> Store:
@@ -71,11 +76,12 @@ class Routine:
     def __init__(self, name: str, stores: Sequence[Store], lanes: int | None = None) -> None:
         self.name, self.lanes = name, lanes
         roots = [store.node for store in stores]
-        roots = pruned(roots)
+        roots = pruned(flattened(roots))
         stores = [store._replace(node=root) for store, root in zip(stores, roots, strict=True)]
         self.stores, self.nodes = fuse_loops(stores)
         self.arguments = [node for node in self.nodes if _is_argument(node)]
-        self.inputs = {node.attr[0]: node.dtype for node in self.nodes if node.op == "load"}
+        loads = (node for node in self.nodes if node.op in ("load", "load_at"))
+        self.inputs = {node.attr[0]: node.dtype for node in loads}
         self.outputs = {store.array: store.node.dtype for store in stores}
         for node in self.nodes:
             if node.op == "loop" and (record := Loop.of(node).record):

@@ -131,9 +131,10 @@ class _Lowering:
             order = -1 if self._is_spread and reductions.is_by_column(node) else 1
             position = elements.flatten(builder, index[::order], node.shape[::order])
             return builder.read(node, position, node.dtype, scope)
-        if node.op == "load":
+        if node.op in ("load", "load_at"):
             row = builder.add(node.attr[1], elements.flatten(builder, index, node.shape))
-            return builder.read(node.attr[0], row, node.dtype, scope)
+            column = [self._element(source, ()) for source in node.inputs]
+            return builder.read(node.attr[0], row, node.dtype, scope, *column)
         if node.op == "pick" and node.inputs[0].op == "loop":
             buffer = self._results_of_loop(node.inputs[0])[node.attr]
         elif node in self._buffers or node in self._plan.stored or self._is_repeated(node, index):

@@ -57,6 +57,7 @@ _NEVER_STORED = (
     "parameter",
     "lane",
     "load",
+    "load_at",
     "counter",
     "carry",
     "loop",
@@ -88,7 +89,7 @@ class StoragePlan:
     def __init__(self, routine: Routine) -> None:
         # A lane holds its state and its draws anyway, so arrays of that size cost little more.
         # Longer ones are as long as the data, and a lane's memory must not grow with that.
-        held = [n.size for n in routine.nodes if n.op in ("carry", "load")]
+        held = [n.size for n in routine.nodes if n.op in ("carry", "load", "load_at")]
         self.interleaving = Interleaving(routine.nodes)
         draws = {n for n in routine.nodes if n.op == "philox"} - self.interleaving.draws
         drawn = [4 * n.size for n in draws]

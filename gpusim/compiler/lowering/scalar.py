@@ -53,8 +53,9 @@ class Value:
     """A value is one scalar. Besides the graph's element-wise operations, `op` may be:
 
     literal (`attr`: the number), counter, lane, live (whether the lane exists), read (`attr`: the
-    memory; one input, the position), and pick (`attr`: which result). A warp also has member (the
-    thread's place in it) and from_member (the second input, as the first input's member has it).
+    memory; inputs: the position, and perhaps a lane array's column), and pick (`attr`: which
+    result). A warp also has member (the thread's place in it) and from_member (the second input,
+    as the first input's member has it).
     """
 
     number: int
@@ -159,11 +160,13 @@ class Builder:
             scope.statements.append(self._known[key])
         return self._known[key]
 
-    def read(self, memory: Memory, position: Position, dtype: np.dtype, since: Scope) -> Value:
+    def read(
+        self, memory: Memory, position: Position, dtype: np.dtype, since: Scope, *column: Value
+    ) -> Value:
         """Read memory that does not change within the scope `since`, until that scope's end."""
         at = self._address(memory, position)
         varying = at.varying or not isinstance(memory, Node)
-        return self._place("read", (at,), dtype, since, varying, memory)
+        return self._place("read", (at, *column), dtype, since, varying, memory)
 
     def forget_reads(self, buffer: Buffer) -> None:
         """The buffer has come to hold another array, so earlier reads do not stand for later."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..frontend import failures
+from ..frontend import effects, failures
 from ..frontend.control_flow import as_condition, decide, decisions, explore
 from ..frontend.failures import TraceBlock, both, negated
 from ..frontend.python_numbers import as_python
@@ -46,7 +46,7 @@ def not_(value: Any) -> Any:
 def branch(test: Any, if_true: Arm, if_false: Arm) -> None:
     holds = truth(test)
     if type(holds) is Tracer:
-        before = TraceSnapshot([if_true, if_false])
+        before = TraceSnapshot([if_true, if_false, *effects.arrays()])
         if before.is_complete:
             _trace_both(holds.node, if_true, if_false, before)
             return
@@ -162,7 +162,7 @@ def is_same(a: Any, b: Any) -> Any:
 
 def explored(block: Callable[[], None]) -> None:
     """Run a block once for each path through what it decides, and merge the paths at its end."""
-    before, enclosing = TraceSnapshot([block]), failures.current_block()
+    before, enclosing = TraceSnapshot([block, *effects.arrays()]), failures.current_block()
     if not before.is_complete or enclosing is None or enclosing.is_try:
         block()
         return

@@ -51,6 +51,8 @@ class Numbered:
 def numbered(value: Any) -> Numbered | None:
     if isinstance(value, Numbered):
         return value
+    if isinstance(value, Composite) and hasattr(type(value), "numbered"):
+        return value.numbered()  # type: ignore[attr-defined]
     if isinstance(value, range):
         return _range(value.start, value.stop, value.step)
     if isinstance(value, _LISTABLE) or (capture.is_column(value) and value.ndim == 1):

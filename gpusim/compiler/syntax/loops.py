@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..frontend import capture, failures
+from ..frontend import capture, effects, failures
 from ..frontend.control_flow import open_loop
 from ..frontend.integers import bounds
 from ..frontend.tracer import Tracer, as_node
@@ -212,7 +212,8 @@ class _LoopStart:
     """This lets a loop that turns out to be long start again, with none of its trips unrolled."""
 
     def __init__(self, advance: Callable[[Any], None]) -> None:
-        self._snapshot, self._block = TraceSnapshot([advance]), failures.current_block()
+        self._snapshot = TraceSnapshot([advance, *effects.arrays()])
+        self._block = failures.current_block()
         self._failures = {} if self._block is None else dict(self._block.failures)
 
     def restore(self) -> bool:

@@ -56,6 +56,11 @@ def options_of(value: Any) -> list[tuple[Any, Flag]]:
     return value.options if type(value) is Either else [(value, True)]
 
 
+def one_of(values: list[Any], index: Any) -> Any:
+    """Return the value at a traced index, on a path of its own if they are not numbers."""
+    return read(Either([(value, as_node(index == place)) for place, value in enumerate(values)]))
+
+
 def can_be_member(value: Any) -> bool:
     """Return whether an object or a dict may hold it. A state such as "on" or None may differ."""
     options = [option for option, _ in options_of(value)]

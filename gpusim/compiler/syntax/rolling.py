@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..frontend import failures
+from ..frontend import effects, failures
 from ..frontend.control_flow import OpenLoop
 from ..frontend.integers import declare_bounds
 from ..frontend.python_numbers import as_python
@@ -92,7 +92,7 @@ class RolledLoop:
     ) -> None:
         self._trip, self._trips, self._goes_on = trip, trips, goes_on
         self._has_peeled = has_peeled
-        self.before = TraceSnapshot([trip, goes_on])
+        self.before = TraceSnapshot([trip, goes_on, *effects.arrays()])
         self._slots: dict[tuple[int, Any], _Slot] = {}
         self._lists: dict[int, _GrowingList] = {}
         # The arrays that it writes to, and those that may be another name for one of those.
@@ -110,8 +110,18 @@ class RolledLoop:
         if not self.before.is_complete or self._trips > MAX_ELEMENTS:
             raise TraceError("its loop uses an iterator or a random generator, or is too long")
         first = None if self._goes_on is None else self._goes_on()
-        loop = OpenLoop()
+        tracked = effects.current()
+        loop = OpenLoop(None if tracked is None or first is None else tracked.take("loops"))
+        if tracked is not None:
+            tracked.loops.add(loop.counter)
+        with effects.repeating() as begin_attempt:
+            return self._settled(loop, first, begin_attempt)
+
+    def _settled(
+        self, loop: OpenLoop, first: Any, begin_attempt: Callable[[], None]
+    ) -> dict[failures.FailureKind, Node]:
         for _ in range(_MOST_ATTEMPTS):
+            begin_attempt()
             try:
                 with loop.tracing_body():
                     is_settled = self._attempt(loop, first)
@@ -141,6 +151,9 @@ class RolledLoop:
         copies = TraceSnapshot(
             installed[id(slot.holder)][slot.key] for slot in self._slots.values()
         )
+        if (tracked := effects.current()) is not None and loop.counter.attr is not None:
+            is_unbounded = self._trips > MAX_ELEMENTS // 2
+            tracked.on_trip(loop.counter.attr, Tracer(loop.counter), is_unbounded)
         explored(functools.partial(self._trip, number))
         self.before.check_arrays()
         self._changes_carries = any(key not in self.before.seen for key in copies.changes())

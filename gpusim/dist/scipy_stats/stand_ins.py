@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from ...compiler import TraceError, adapt, adapts, holds_tracer, in_formula
+from ..convert import as_scalar_distribution
 from ..masked import over_selections
 from ..tabulated import ScipyStandIn
 from . import multivariate
 from .univariate import ScipyUnivariate, form_of
+from .variates import is_traced_generator, univariate_variates, vector_variates
 
 # Each method that can be traced, with the name of its own argument if it has one.
 _CONTINUOUS_METHODS = {
@@ -100,6 +102,30 @@ def _call(family: Any, name: str, own: tuple, parameters: tuple, named: dict[str
     return over_selections(on_elements, *values) if _is_univariate(family) else on_elements(*values)
 
 
+def _is_draw(name: str, args: tuple, options: dict[str, Any]) -> bool:
+    return name == "rvs" and any(map(is_traced_generator, (*args, *options.values())))
+
+
+def _variates(family: Any, args: tuple, options: dict[str, Any]) -> Any:
+    if not _is_univariate(family):
+        return vector_variates(_name_of(family), args, options)
+
+    def quantile(share: Any, *shapes: Any) -> Any:
+        if form_of(family) is not None or holds_tracer(shapes):
+            return _call(family, "ppf", (share,), shapes, {})
+        with np.errstate(all="ignore"), in_formula():
+            return as_scalar_distribution("the distribution", family(*shapes)).ppf(share)
+
+    return univariate_variates(family, args, options, quantile)
+
+
+def _frozen_variates(
+    family: Any, parameters: tuple, named: dict, args: tuple, options: dict
+) -> Any:
+    own = dict(zip(("size", "random_state"), args, strict=False))
+    return _variates(family, parameters, named | own | options)
+
+
 class _Forwarding(ScipyStandIn):
     """This passes for SciPy's own object, in comparisons and in `isinstance` too."""
 
@@ -111,7 +137,7 @@ class _Forwarding(ScipyStandIn):
             return adapt(value)
 
         def method(*args: Any, **options: Any) -> Any:
-            if _is_traced(args, options):
+            if _is_traced(args, options) or _is_draw(name, args, options):
                 return self.call_traced(name, args, options)
             return adapt(value(*args, **options))
 
@@ -146,6 +172,8 @@ class _FamilyStandIn(_Forwarding):
         return adapt(self.real(*args, **options))
 
     def call_traced(self, name: str, args: tuple, options: dict[str, Any]) -> Any:
+        if _is_draw(name, args, options):
+            return _variates(self.real, args, options)
         own, parameters, named = _split_arguments(self.real, name, args, options)
         if name == "logpdf" and _name_of(self.real) == "multivariate_t":
             # This one method always allows a singular matrix.
@@ -165,6 +193,10 @@ class _FrozenStandIn(_Forwarding):
             # Older versions of SciPy do not keep `allow_singular`.
             parameters = tuple(getattr(frozen, each, None) for each in attributes)
             family, named = frozen, {}
+        if _is_draw(name, args, options):
+            is_normal = _name_of(family) == "multivariate_normal"
+            parameters = (frozen.mean, frozen.cov) if is_normal else parameters
+            return _frozen_variates(family, parameters, named, args, options)
         return _call(family, name, _only_argument(family, name, args, options), parameters, named)
 
 
@@ -190,6 +222,8 @@ class _FrozenWhileTraced(ScipyStandIn):
             raise TraceError(f"the attribute {name} of a frozen distribution is not supported")
 
         def method(*args: Any, **options: Any) -> Any:
+            if _is_draw(name, args, options):
+                return _frozen_variates(self._family, *self._parameters, args, options)
             own = _only_argument(self._family, name, args, options)
             if self._member is None:
                 return _call(self._family, name, own, self.args, self.kwds)

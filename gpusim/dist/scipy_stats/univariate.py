@@ -20,7 +20,7 @@ from .formulae import WHOLE_LINE, StandardForm
 
 # The exponential of anything less is zero in float64.
 _LOG_UNDERFLOW = -745.1332191019412
-_GENERIC_CLASSES = ("rv_continuous", "rv_discrete", "rv_generic")
+GENERIC_CLASSES = ("rv_continuous", "rv_discrete", "rv_generic")
 
 
 def form_of(family: Any) -> StandardForm | None:
@@ -81,7 +81,7 @@ class ScipyUnivariate:
 
     def _as_scipy_underflows(self, method: str, value: Array) -> Array:
         """A family with no logarithmic form of its own takes the logarithm of a number."""
-        own = [kind for kind in type(self._family).__mro__ if kind.__name__ not in _GENERIC_CLASSES]
+        own = [kind for kind in type(self._family).__mro__ if kind.__name__ not in GENERIC_CLASSES]
         if any(f"_{method}" in vars(kind) for kind in own):
             return value
         return np.where(value < _LOG_UNDERFLOW, -np.inf, value)

@@ -15,6 +15,7 @@ _ESTIMATE = (
     f"{_RESULT} value stderr n interval=_interval pilots=_pilots history=_history "
     "largest=_largest at=_at"
 )
+_TAIL = f"{_ESTIMATE} thresholds side log_value log_stderr method gain ess pareto_k"
 _RUN = (
     f"{_RESULT} mean std ess rhat expected converged acceptance_rate divergences stranded "
     "restarted last tuning method chains space=_space labels=_labels verdict=_convergence "
@@ -34,10 +35,8 @@ _RESULTS = {
         f"{_ESTIMATE} gain gains ess pareto_k",
     ),
     "PathEstimate": ("paths.levels.PathEstimate", f"{_ESTIMATE} gain gains bias levels"),
-    "TailEstimate": (
-        "tails.probability.TailEstimate",
-        f"{_ESTIMATE} thresholds side log_value log_stderr method gain ess pareto_k",
-    ),
+    "TailEstimate": ("tails.result.TailEstimate", _TAIL),
+    "PassageEstimate": ("tails.passage.PassageEstimate", f"{_TAIL} paths path_scores"),
     "QuantileEstimate": (
         "tails.quantiles.QuantileEstimate",
         f"{_ESTIMATE} q upper method ess pareto_k is_shortfall=_is_shortfall",
@@ -109,6 +108,7 @@ _STATES = {
     "average_state": ("engine.averaging.AverageState", "next_check tree top_samples"),
     "block_tree": ("engine.block_tree.BlockTree", "blocks waiting beginnings backlog"),
     "splitting_state": ("tails.splitting.SplittingState", "logs next_step"),
+    "passage_state": ("tails.passage_splitting.PassageState", "logs steps"),
     "quantile_state": ("tails.ranking.QuantileState", "window=buffer history"),
     "chain_state": (
         "chains.program.ChainState",
@@ -182,6 +182,7 @@ _ARGUMENT_CLASSES = {
     "paths.extremes.Crossing": "Crossing",
     "paths.extremes.Extreme": "Extreme",
     "paths.extremes.PassageTime": "PassageTime",
+    "paths.extremes.TwoCrossings": "TwoCrossings",
     "paths.process._Monitored": "_Monitored",
     "samplers.composition.Block": "Block",
 }

@@ -1,0 +1,1 @@
+"""A simulator is a model that draws its own random numbers, from its parameter `rng`."""

@@ -1,0 +1,160 @@
+"""The estimates of several groups of thresholds become one `TailEstimate`."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..engine.context import RunContext
+from ..engine.numerics import one_thread
+from ..engine.results.estimate import ConvergenceTrace, Estimate, plain
+from ..engine.results.formatting import with_error
+from ..engine.results.intervals import ComponentIntervals, StudentInterval
+from ..estimators.driver import Stopping
+from .exceedance import ThresholdGroup
+from .limit_state import CountsEvaluations
+
+_SMALLEST = float(np.finfo(float).smallest_subnormal)
+_LOG_SMALLEST_NORMAL = math.log(np.finfo(float).tiny)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TailEstimate(Estimate):
+    """This is an `Estimate` of a tail probability. With several thresholds, each field is an array.
+
+    Attributes:
+        thresholds: The threshold, as it was given.
+        side: "above" or "below".
+        log_value: Its natural logarithm, which serves below the range of a float.
+        log_stderr: The standard error of that logarithm, which is the relative error.
+        method: What gave it: "plain", "importance", "subset", "splitting" for paths that were
+            split in time, or "bound" if it was never seen.
+        gain: How many plain draws each evaluation of the final stage was worth.
+        ess: With importance sampling, the effective number of draws in the event; otherwise NaN.
+        pareto_k: With importance sampling, the tail index of their weights; otherwise NaN.
+    """
+
+    thresholds: Any
+    side: str
+    log_value: Any
+    log_stderr: Any
+    method: Any
+    gain: Any
+    ess: Any
+    pareto_k: Any
+
+    def _keys(self) -> tuple[str, Any]:
+        return self.side, self.thresholds
+
+    def _text(self, at: int, spec: str) -> str:
+        if (tiny := self._in_decades(at)) is None:
+            return super()._text(at, spec)
+        value, stderr, decade = tiny
+        return f"({with_error(value, stderr, spec)})e{decade}"
+
+    def _cells(self, at: int, value: float, stderr: float, low: float, high: float) -> list[str]:
+        if (tiny := self._in_decades(at)) is None:
+            return super()._cells(at, value, stderr, low, high)
+        value, stderr, decade = tiny
+        low, high = StudentInterval(math.inf, lowest=0.0).bounds(value, stderr, 0.95)
+        return [f"({text})e{decade}" for text in super()._cells(at, value, stderr, low, high)]
+
+    def _in_decades(self, at: int) -> tuple[float, float, int] | None:
+        """Return a value below the range of a float, and its error, over a power of ten."""
+        if not -math.inf < (log_value := np.ravel(self.log_value)[at]) < _LOG_SMALLEST_NORMAL:
+            return None
+        decade, rest = divmod(log_value / math.log(10), 1)
+        return 10**rest, 10**rest * np.ravel(self.log_stderr)[at], int(decade)
+
+
+@contextmanager
+def showing_groups(
+    context: RunContext, groups: list[ThresholdGroup], thresholds: np.ndarray, places: np.ndarray
+) -> Iterator[None]:
+    """Mark the long part of a call, which adds to the groups. `places` are the thresholds' own."""
+
+    def so_far(latest: ConvergenceTrace) -> Estimate:
+        trace = _joined_trace(groups, int(places.max()) + 1, latest)
+        return trace.at(places).estimate(_at=thresholds, **context.record())
+
+    with context.monitor.showing(so_far), context.running(0, "samples"), one_thread():
+        yield
+
+
+def joined_estimate(
+    problem: CountsEvaluations,
+    groups: list[ThresholdGroup],
+    thresholds: np.ndarray,
+    places: np.ndarray,
+    sign: int,
+    stopping: Stopping,
+) -> TailEstimate:
+    """Return the groups as one result, in the order of the user's thresholds, and warn."""
+    context = problem.context
+    owners = np.repeat(np.arange(len(groups)), [len(group.values) for group in groups])
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(getattr(g, name), len(g.values)) for g in groups])
+
+    values, stderrs, units = joined("values"), joined("stderrs"), joined("log_unit")
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore", under="ignore"):
+        logs, log_errors = np.log(values) + units, np.log(stderrs) + units
+        # Groups are estimated apart, and noise must not make a higher threshold the likelier.
+        falling = np.minimum.accumulate(np.minimum(logs, 0))
+        value = np.where(falling == logs, values * np.exp(units), np.exp(falling))
+        unresolved = np.log(problem.unresolved_mass)
+        is_unresolved = (unresolved > log_errors - math.log(10)) & (joined("method") != "plain")
+        log_errors = np.where(is_unresolved, np.logaddexp(log_errors, unresolved), log_errors)
+        relative = np.exp(log_errors - falling)
+        gains = np.exp(falling + np.log1p(-value) - 2 * log_errors) / joined("evaluations")
+        stderr = np.maximum(np.exp(log_errors), _SMALLEST)
+    final = sum(group.evaluations for group in groups)
+    is_seen = values > 0
+    # That the tolerance is unmet goes without saying for an event that was never seen.
+    worst = relative[is_seen].max(initial=0)
+    of_groups = dict.fromkeys(warning for group in groups for warning in group.warnings)
+    # Nor would a larger budget meet it with a poor score.
+    worst *= all(warning.code != "poor_score" for warning in of_groups)
+    context.warn_of(
+        *stopping.warnings(1.0, worst, problem.evaluations, context.interrupted, may_be_zero=False),
+        *of_groups,
+    )
+    is_doubtful = of_groups or stopping.shortfall(1.0, worst) > 1
+    if is_doubtful and (joined("method") != "plain").any() and not context.interrupted:
+        context.warn_of(*problem.advice())
+    if (is_unresolved & is_seen).any():
+        context.warn(
+            "unresolved_tail",
+            f"an input is not resolved in {context.dtype} beyond a tail of "
+            f"{math.exp(unresolved):.1g}, so that much has been added to the error",
+        )
+    if (is_seen & (falling < _LOG_SMALLEST_NORMAL)).any():
+        text = "the probability is below the range of float64; read log_value and log_stderr"
+        context.warn("read_log_value", text)
+    numbers = {"value": value, "stderr": stderr, "log_value": falling, "log_stderr": relative}
+    numbers["gain"] = np.where(is_seen, gains, np.nan)
+    numbers |= {name: joined(name) for name in ("ess", "pareto_k")}
+    methods = joined("method")[places]
+    return TailEstimate(
+        **{name: plain(each[places]) for name, each in numbers.items()},
+        method=methods if methods.ndim else str(methods),
+        thresholds=plain(thresholds),
+        side="above" if sign > 0 else "below",
+        n=problem.evaluations,
+        _history=_joined_trace(groups, len(owners)).at(places),
+        _largest=next((group.largest for group in groups[::-1] if group.largest), None),
+        _pilots=problem.evaluations - final,
+        _interval=ComponentIntervals(tuple(group.interval for group in groups), owners[places]),
+        **context.record(),
+    )
+
+
+def _joined_trace(
+    groups: list[ThresholdGroup], size: int, latest: ConvergenceTrace | None = None
+) -> ConvergenceTrace:
+    """Return the groups' traces in turn. `latest` is that of the group under way."""
+    parts = (*(group.history for group in groups), latest)
+    return ConvergenceTrace.in_turn([each for each in parts if each is not None], size)
