@@ -14,7 +14,16 @@ from harness import describe_machine
 PAGE = pages.DOCS / "benchmarks.md"
 NAMES = (
     *("throughput", "paths", "ising", "gradient", "scaling", "latency", "host_share", "models"),
-    *("tails", "credit", "posteriors", "tempering", "bootstrap", "annealing", "batch"),
+    *(
+        "simulators",
+        "tails",
+        "credit",
+        "posteriors",
+        "tempering",
+        "bootstrap",
+        "annealing",
+        "batch",
+    ),
 )
 
 

@@ -16,4 +16,5 @@ JOB_KINDS = (
     "ising",
     "paths",
     "credit",
+    "passage",
 )

@@ -31,3 +31,15 @@ def polynomial_posterior(coefficients, t, y, noise):
     residuals = y - np.polyval(coefficients, t)
     log_prior = -0.5 * np.sum(coefficients**2 + np.log(2 * np.pi))
     return log_prior - 0.5 * np.sum((residuals / noise) ** 2)
+
+
+def total_claims(rng, rate):
+    return rng.exponential(size=rng.poisson(rate)).sum()
+
+
+def queue_step(length, rng, arrival):
+    return length + (1 if rng.random() < arrival else -1)
+
+
+def is_empty(length):
+    return length == 0

@@ -7,7 +7,7 @@ next outer trip. Each lane does the same operations in the same order, so no bit
 """
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 
 from .frontend.function import TracedFunction
@@ -41,27 +41,21 @@ def with_refilled_lanes(function: TracedFunction, mean_trips: Sequence[float]) -
             return loops[counter].fixed_trips or _ASSUMED_TRIPS
         return max(mean_trips[counter.attr % len(mean_trips)], 1)
 
-    costs = Counter[int | None]()
+    costs: dict[int | None, float] = defaultdict(float)
     for node in live:
-        cost, region, number = (
-            node.size * (_COST_OF_PHILOX if node.op == "philox" else 1),
-            node.region,
-            None,
-        )
-        is_free = node.op in ("constant", "parameter", "carry", "pick", "slice", "reshape")
-        cost = node.inputs[1].size if node.op == "update" else 0 if is_free else cost
-        while region is not None:
-            # A numbered loop's trips are those of a whole call, however often it was entered.
-            cost *= 1 if number is not None else trips(region)
-            number, outermost = region.attr if number is None else number, region
-            region = enclosing_region(region)
-        costs[None if node.region is None else outermost.attr] += cost
+        cost, regions = float(_cost(node)), _regions(node)
+        for region in regions:
+            cost *= trips(region)
+            if region.attr is not None:
+                # A numbered loop's trips are those of a whole call, however often it was entered.
+                break
+        costs[regions[-1].attr if regions else None] += cost
     numbers = [number for number in costs if number is not None]
     if not numbers:
         return function
     chosen = max(numbers, key=costs.__getitem__)
     length = max(mean_trips[chosen % len(mean_trips)], 1)
-    rest = (costs.total() - costs[chosen] + _COST_OF_SUMS) * length / costs[chosen]
+    rest = (sum(costs.values()) - costs[chosen] + _COST_OF_SUMS) * length / costs[chosen]
     round_trips = build.constant(best_round(length, rest), INT32, literal=False)
 
     def marked(node: Node, inputs: tuple[Node, ...]) -> Node:
@@ -72,6 +66,13 @@ def with_refilled_lanes(function: TracedFunction, mean_trips: Sequence[float]) -
     nodes = (n for n in function.nodes if n.op == "loop" and n.region is None)
     node = next(each for each in nodes if each.inputs[0].attr == chosen)
     return function.replacing({node: lambda inputs: marked(node, inputs)})
+
+
+def _cost(node: Node) -> int:
+    if node.op in ("constant", "parameter", "carry", "pick", "slice", "reshape"):
+        return 0
+    size = node.inputs[1].size if node.op == "update" else node.size
+    return size * (_COST_OF_PHILOX if node.op == "philox" else 1)
 
 
 def has_refilled_lanes(roots: Sequence[Node]) -> bool:

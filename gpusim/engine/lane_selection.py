@@ -19,7 +19,7 @@ from .layout import LaneLayout, LaneTable
 from .trace_cache import traced_once
 
 _TOTALS = "running_totals"
-_SIZES = {
+_SIZES: dict[str, np.ndarray] = {
     "groups": np.zeros((), INT64),
     "size": np.zeros((), INT64),
     "halvings": np.zeros((), INT32),

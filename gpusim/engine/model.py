@@ -430,12 +430,13 @@ def of_one_vector(
     parts: Sequence[VectorPart] | Mapping[str, VectorPart],
     args: Any,
     vectorized: bool = False,
+    rng: Any = None,
 ) -> Callable[..., Any]:
     """Return the function as one of a flat vector, in which the parts lie one after another.
 
     Each part is an argument, or with names they make one dict. The result is written as source,
     since numba compiles neither a loop over unlike arrays, nor a call with both a dict of them and
-    `*args`.
+    `*args`. With a simulator's `RngParameter`, it passes a generator on.
     """
     rows, start, texts = ":, " if vectorized else "", 0, []
     for shape, kind in parts.values() if isinstance(parts, Mapping) else parts:
@@ -452,4 +453,10 @@ def of_one_vector(
     # Under a name of gpusim's own, tracing would take it for a library's function.
     scope = {"__name__": "gpusim_unpacking", "np": np, "function": function, "watched": watched}
     source = f"lambda x{rest}: function({passed}{rest})"
+    if rng is not None:
+        given = [passed, *rest.split(", ")[1:]]
+        call = rng.call(
+            lambda *texts, rng="": ", ".join(texts) + ", rng=rng" * bool(rng), given, "rng"
+        )
+        source = f"lambda x{rest}, *, rng: function({call})"
     return eval(compile(source, _CALL_SOURCE, "eval"), scope)

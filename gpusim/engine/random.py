@@ -238,7 +238,7 @@ class SeededStream(Stream):
 
 
 def seed_from(scores: Array) -> list[Array]:
-    """Return two words from the bits of three normal scores, whose last bits no event depends on."""
+    """Return two words from three normal scores, on whose last bits no event depends."""
     bits = scores.view(f"i{scores.dtype.itemsize}")
     words = (bits ^ (bits >> 32) if scores.dtype == FLOAT64 else bits).astype(UINT32)
     # In float32 the highest bits of two scores would be far from uniform.

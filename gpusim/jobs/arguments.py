@@ -3,7 +3,7 @@
 import functools
 import inspect
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import FrameType
 from typing import Any
@@ -15,6 +15,7 @@ from ..dist.convert import as_distribution
 from ..engine import checks
 from ..engine.model import VectorPart
 from ..engine.results.formatting import listing
+from ..simulators.signature import parameters_of
 from .data import ArrayFile
 from .data.table import DataTable
 from .document import is_range, spaced
@@ -172,15 +173,22 @@ def function_of(values: Values, reference: Any) -> Callable[..., Any]:
 
 
 def with_args(
-    values: Values, function: Callable[..., Any], settings: Mapping[str, Any]
+    values: Values,
+    function: Callable[..., Any],
+    settings: Mapping[str, Any],
+    points: int = 1,
+    supplied: Sequence[str] = (),
 ) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-    """Each parameter after the first is found by name: in `args`, in `data`, or as its default."""
+    """Each parameter is found by name: in `args`, in `data`, or as its default.
+
+    The call itself gives those that are `supplied`, and the first so many `points` of the others.
+    """
     from_job, label = settings.get("args", {}), settings["function"]
     if isinstance(from_job, list) and "data" not in settings:
         return function, tuple(values.argument(f"args.{at}", v) for at, v in enumerate(from_job))
     if not isinstance(from_job, dict):
         raise TypeError(f"args must be a table of {label}'s parameters by name, not {from_job!r}")
-    parameters = _further_parameters(function)
+    parameters = _further_parameters(function, points, supplied)
     for name in from_job:
         if name not in parameters:
             raise ValueError(f"args.{name} {_why_no_parameter(name, label, parameters)}")
@@ -224,13 +232,11 @@ def models_of(values: Values, settings: Mapping[str, Any]) -> dict[str, Any]:
     return models
 
 
-def _further_parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    try:
-        every = list(inspect.signature(function).parameters.values())
-    except ValueError:
-        # Some built-in functions have no signature.
-        return {}
-    return {p.name: p for p in every[1:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+def _further_parameters(
+    function: Callable[..., Any], points: int, supplied: Sequence[str]
+) -> dict[str, inspect.Parameter]:
+    every = [each for each in parameters_of(function) if each.name not in supplied]
+    return {p.name: p for p in every[points:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
 
 def _why_no_parameter(name: str, label: str, parameters: Mapping[str, Any]) -> str:

@@ -16,6 +16,7 @@ from ..estimators.importance import importance_sample
 from ..estimators.integral import integrate
 from ..lattice import ising
 from ..paths import path_expectation
+from ..tails.passage import passage_probability
 from ..tails.probability import tail_probability
 from ..tails.quantiles import expected_shortfall, quantile
 from ..tempering import parallel_tempering
@@ -33,6 +34,7 @@ _CALLS: dict[str, Callable[..., Any]] = {
     "reversible_jump": reversible_jump.sample,
     "ising": ising,
     "paths": path_expectation,
+    "passage": passage_probability,
 }
 _CREDIT_MEASURES: dict[str, Callable[..., Any]] = {
     "tail_probability": credit.tail_probability,
@@ -112,8 +114,20 @@ class Kind(NamedTuple):
                 raise ValueError(f"{key!r} is not a key of this {self.name} job; {hint}")
         for name, parameter in self.parameters.items():
             key = "function" if name == self.function_parameter else name
-            if parameter.default is parameter.empty and key not in settings:
-                raise ValueError(f"this {self.name} job needs {key!r}{_whereabouts(key, settings)}")
+            # Whether it needs inputs depends on the function.
+            if (
+                parameter.default is parameter.empty
+                and key not in settings
+                and not self.may_simulate(key)
+            ):
+                raise self.missing(key, settings)
+
+    def may_simulate(self, key: str = "inputs") -> bool:
+        """Return whether this key is the inputs, which a simulator may do without."""
+        return key == "inputs" and {"inputs", "max_steps"} <= self.parameters.keys()
+
+    def missing(self, key: str, settings: Mapping[str, Any]) -> ValueError:
+        return ValueError(f"this {self.name} job needs {key!r}{_whereabouts(key, settings)}")
 
 
 def _whereabouts(key: str, settings: Mapping[str, Any]) -> str:

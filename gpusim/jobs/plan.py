@@ -18,6 +18,7 @@ from ..engine.model import of_one_vector
 from ..engine.phases import only_checking
 from ..engine.results.formatting import listing
 from ..engine.storage.files import CheckpointError
+from ..simulators.signature import declared_rng, rng_parameter
 from .arguments import Values, described, function_of, models_of, named_inputs, with_args
 from .document import Document, for_json, identity, with_parameters
 from .folder import CaseEntry, FolderRecord, checkpoint_of, versions
@@ -48,7 +49,7 @@ class CaseCall(NamedTuple):
         kind, values = Kind.of(settings), Values(sources)
         kind.check_keys(settings)
         arguments: dict[str, Any] = {}
-        parts = None
+        parts, takes_rng = None, False
         if "inputs" in settings:
             inputs = values.of("inputs", "inputs", settings["inputs"])
             if isinstance(inputs, dict):
@@ -62,12 +63,24 @@ class CaseCall(NamedTuple):
             arguments[name] = None
             if settings["function"] != "none":
                 function = function_of(values, settings["function"])
-                arguments[name], arguments["args"] = with_args(values, function, settings)
+                takes_rng = "max_steps" in kind.parameters and declared_rng(function) is not None
+                takes_rng &= "rng" not in settings.get("args", ())
+                given = ["rng"] * takes_rng
+                points = int("inputs" in settings or not (takes_rng and kind.may_simulate()))
+                points += kind.name == "passage" and not takes_rng
+                arguments[name], arguments["args"] = with_args(
+                    values, function, settings, points, given
+                )
+        if kind.may_simulate() and "inputs" not in settings:
+            if not takes_rng:
+                raise kind.missing("inputs", settings)
+            arguments["inputs"] = None
         if parts is not None:
             args, is_vectorized = arguments.get("args", ()), settings.get("vectorized") is True
             values = Values(sources, lambda each: of_one_vector(each, parts, args, is_vectorized))
             if name and arguments[name] is not None:
-                arguments[name] = values.wrap(arguments[name])
+                rng = rng_parameter(arguments[name], 1 + len(args)) if takes_rng else None
+                arguments[name] = of_one_vector(arguments[name], parts, args, is_vectorized, rng)
         for key, value in settings.items():
             if key not in _READ_APART:
                 arguments[key] = values.of(key, key, value)

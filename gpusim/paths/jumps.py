@@ -49,7 +49,7 @@ class _JumpDiffusion(Process):
     _is_exact = _has_exact_bridge = _has_jumps = _is_own_coarse_path = True
     _is_geometric = False
 
-    def __init__(self, x0: Any, slope: float, volatility: Any, rate: Any, size_scores: int) -> None:
+    def __init__(self, x0: Any, slope: Any, volatility: Any, rate: Any, size_scores: int) -> None:
         """`slope` is the Brownian motion's drift. A jump's size takes so many normal scores."""
         self.x0, self._slope = checks.number("x0", x0), slope
         self.volatility, self.rate = (

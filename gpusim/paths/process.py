@@ -89,10 +89,8 @@ class Process(Dynamics):
         With both `above` and `below`, it is that of reaching either.
         """
         if above is not None and below is not None:
-            upper, lower = (
-                Crossing(*self._barrier(*ends, component))
-                for ends in ((above, None), (None, below))
-            )
+            upper = Crossing(*self._barrier(above, None, component))
+            lower = Crossing(*self._barrier(None, below, component))
             if not below < above:
                 raise ValueError(f"below must be less than above, and they are {below} and {above}")
             return _Monitored(self, TwoCrossings(upper, lower))

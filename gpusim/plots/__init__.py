@@ -13,6 +13,7 @@ from .densities import fan, histogram, marginals, pairs
 from .estimates import exceedance, running_estimate, weights
 from .everything import figures
 from .lattices import lattice, phase_curves, swap_rates
+from .passages import passage_paths
 
 __all__ = [
     "autocorrelation",
@@ -25,6 +26,7 @@ __all__ = [
     "lattice",
     "marginals",
     "pairs",
+    "passage_paths",
     "phase_curves",
     "ranks",
     "rhat",

@@ -10,6 +10,7 @@ from ..credit import LossDistribution
 from ..engine.results.estimate import Estimate
 from ..engine.results.result import Result
 from ..lattice import IsingGroundState, IsingRun
+from ..tails.passage import PassageEstimate
 from ..tails.quantiles import QuantileEstimate
 from ..tails.result import TailEstimate
 from ..tempering import TemperedRun
@@ -17,11 +18,13 @@ from .chains import autocorrelation, chain_means, convergence, ranks, rhat, trac
 from .densities import histogram, marginals, pairs
 from .estimates import exceedance, running_estimate, weights
 from .lattices import lattice, phase_curves, swap_rates
+from .passages import passage_paths
 from .sheet import NothingToPlot, figure_type
 
 _PLOTS: dict[type, tuple[Callable[[Any], Any], ...]] = {
     Estimate: (running_estimate, weights),
     TailEstimate: (exceedance,),
+    PassageEstimate: (passage_paths,),
     QuantileEstimate: (exceedance,),
     LossDistribution: (exceedance, histogram),
     Run: (convergence, chain_means, trace, ranks, autocorrelation, rhat, marginals, pairs),

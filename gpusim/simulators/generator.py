@@ -4,6 +4,7 @@ import inspect
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -124,7 +125,7 @@ class TracedGenerator(np.random.Generator):
                 return variates.distinct_indices(source, count, population, weights).reshape(size)
             if weights is None:
                 return self._drawn(variates.integers, size, [np.array(0), population])
-            return self._drawn(lambda *where: variates.by_weights(*where, weights), size, [])
+            return self._drawn(partial(variates.by_weights, p=weights), size, [])
 
         indices = self._recorded("choice", (population, size, p), {}, draw)
         if items is None:

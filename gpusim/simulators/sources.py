@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -116,7 +116,7 @@ def _count_by_bisection(law: Univariate, is_reached: Callable[[Array], Array]) -
         is_enough = is_reached(tried) | (tried > 2.0**52)
         return np.where(is_enough, low, tried), np.where(is_enough, tried, high)
 
-    def is_open(state: tuple[Array, Array]) -> Array:
+    def is_open(state: tuple[Array, Array]) -> Any:
         middle = (state[0] + state[1]) / 2
         return np.any(np.isinf(middle) | (np.ceil(middle) < state[1]) & (middle > state[0]))
 

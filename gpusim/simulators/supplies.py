@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import compiler
-from ..compiler import Array, Effects
+from ..compiler import UINT32, Array, Effects
 from ..engine.random import SeededStream
 from .sources import DrawSource, FromScores, FromWords
 
@@ -33,7 +33,7 @@ class _AddressedStream(SeededStream):
 
     def _here(self, slot: int) -> SeededStream:
         seed: Any = self._seed
-        *outer, trip = compiler.open_trips() or [0]
+        *outer, trip = compiler.open_trips() or [compiler.literal(0, UINT32)]
         for each in outer:
             seed = SeededStream(seed, each, self.dtype, _LAST_SLOT).block()
         return SeededStream(seed, trip, self.dtype, slot)

@@ -116,7 +116,7 @@ class TailProblem(CountsEvaluations, abc.ABC):
 
     @cached_property
     def path_chain(self) -> PathChain | None:
-        """Return the chain whose highest score is the value, if that is a path's running extreme."""
+        """Return the chain whose highest score is the value, if that is a path's extreme."""
         return None
 
     @property

@@ -86,6 +86,8 @@ class _Path(NamedTuple):
     # Once it has left its parent, `origin` is where it did so.
     has_branched: Any
     origin: _Moment
+    # This was its highest score before its latest step.
+    earlier_top: Array
 
 
 class _Particle(NamedTuple):
@@ -96,6 +98,10 @@ class _Particle(NamedTuple):
     top: Array
     # It took so many steps in the latest round.
     steps: Array
+    # If it got there, this was its highest score before that. Levels above this make copies of
+    # the one arrival, of which about so many now exist.
+    earlier_top: Array
+    copies: Array
 
 
 class _Selection(NamedTuple):
@@ -104,6 +110,8 @@ class _Selection(NamedTuple):
     steps: Array
     # This is the column of a particle that has failed, or -1.
     failed: Array
+    # This is the sum of the survivors' `copies`.
+    copies: Array
 
 
 class Descent(NamedTuple):
@@ -124,6 +132,9 @@ class Replicates(NamedTuple):
     least_variances: np.ndarray
     # This is the log of its last weight that was not zero.
     depths: np.ndarray
+    # Its paths that got there are worth so many separate arrivals, and are so many in all.
+    distinct_arrivals: np.ndarray
+    arrivals: np.ndarray
 
 
 class StepFailed(Exception):
@@ -166,9 +177,10 @@ class MultilevelSplitter:
         `descents` gains a `Descent` for each round, and then which particles got there.
         """
         count, groups = len(numbers), LaneGroups(self._context, len(numbers), size)
-        values = groups.parameters | {"key": key_for(self._context.seed, domain), "above": above}
+        values: dict[str, Any] = {**groups.parameters}
+        values |= {"key": key_for(self._context.seed, domain), "above": above}
         values |= {"first_particle": numbers.start * size, "horizon": self._horizon, "round": 0}
-        logs, variances, depths = np.zeros((3, count))
+        logs, variances, depths, distinct, arrivals = np.zeros((5, count))
         steps, is_running = np.zeros(count, INT64), np.ones(count, bool)
         parents, length = self._start(groups.lanes, {}, values), _REFILL
         while True:
@@ -178,7 +190,7 @@ class MultilevelSplitter:
             if descents is not None:
                 descents.append(table.download(lambda both: both[1]))
             selections = self._select(count, table.bind("particles") | groups.written, values)
-            level, survivors, taken, failed = selections.download()
+            level, survivors, taken, failed, copies = selections.download()
             if (failed[is_running] >= 0).any():
                 raise _failure_in(table, int(failed[is_running].max()))
             steps += taken * is_running
@@ -188,6 +200,8 @@ class MultilevelSplitter:
             depths = np.where(logs > -np.inf, logs, depths)
             variances += is_running * (size - survivors) / np.maximum(survivors, 1)
             logs[logs < _LOG_SMALLEST_WEIGHT] = -np.inf
+            arrivals = np.where(is_running, survivors, arrivals)
+            distinct = np.where(is_running, arrivals**2 / np.maximum(copies, 1), distinct)
             is_running &= (level < above) & (logs > -np.inf)
             if not is_running.any():
                 break
@@ -199,7 +213,7 @@ class MultilevelSplitter:
             parents = self._clone(groups.lanes, arrays, values)
         if descents is not None:
             descents.append(table.download(lambda both: both[0].top) > above)
-        return Replicates(logs, steps, variances, depths)
+        return Replicates(logs, steps, variances, depths, distinct, arrivals)
 
     def batches(self, numbers: range, batch: int, size: int, above: float) -> Iterator[Any]:
         """Yield the final replicates in these batches, as many at once as fill the hardware."""
@@ -253,7 +267,7 @@ class _SplittingProgram:
         level = np.full((), np.nan, self._dtype)
         origin = _Moment(position.state, zero, position.score)
         return _Parent(
-            _Particle(origin, seed, position.score, zero),
+            _Particle(origin, seed, position.score, zero, position.score, np.ones((), self._dtype)),
             lane.astype(INT32),
             level,
             np.ones((), bool),
@@ -277,15 +291,20 @@ class _SplittingProgram:
             has_failed = np.isnan(new.score)
             top = np.where(has_failed | ((new.score > top) & ~new.is_over), new.score, top)
             origin = choose(has_failed | (is_own & ~path.has_branched), path.now, path.origin)
-            return _Path(_Moment(new.state, time + 1, top), new.is_over, is_own, origin)
+            return _Path(
+                _Moment(new.state, time + 1, top), new.is_over, is_own, origin, path.now.top
+            )
 
-        first = _Path(old.origin, np.False_, np.False_, old.origin)
+        first = _Path(old.origin, np.False_, np.False_, old.origin, old.earlier_top)
         last = masked_loop(goes_on, step, first, values["round_trips"])
         top, origin = last.now.top, choose(last.has_branched, last.origin, last.now)
         if not self._chain.has_deadline:
             is_cut = ~last.is_over & (top <= values["above"])
             top, origin = np.where(is_cut, np.nan, top), choose(is_cut, last.now, origin)
-        clone = _Particle(origin, own_seed, top, last.now.time - old.origin.time)
+        copies = np.where(last.has_branched, 1, old.copies)
+        clone = _Particle(
+            origin, own_seed, top, last.now.time - old.origin.time, last.earlier_top, copies
+        )
         survivor = old._replace(steps=np.zeros((), INT32))
         descent = Descent(parent.column, np.where(parent.is_clone, origin.time, -1))
         return choose(parent.is_clone, clone, survivor), descent
@@ -302,21 +321,26 @@ class _SplittingProgram:
         tops = np.stack([self._particle(first + place * stride).top for place in range(_RANKED)])
         level = np.minimum(np.sort(tops)[_RANK - 1], values["above"])
 
-        def include(column: Array, others: tuple[Array, Array]) -> tuple[Array, Tree]:
-            particle = self._particle(column)
-            failed = np.where(np.isnan(particle.top), column, others[1])
-            return particle.top > level, (others[0] + particle.steps, failed)
+        def include(column: Array, others: Tree) -> tuple[Array, Tree]:
+            particle, (steps, failed, copies) = self._particle(column), others
+            survives = particle.top > level
+            failed = np.where(np.isnan(particle.top), column, failed)
+            return survives, (
+                steps + particle.steps,
+                failed,
+                copies + np.where(survives, particle.copies, 0),
+            )
 
-        others = np.zeros((), INT64), np.full((), -1, INT64)
-        survivors, (steps, failed) = weighed(group, values, include, others)
-        return _Selection(level, survivors, steps, failed)
+        others = np.zeros((), INT64), np.full((), -1, INT64), np.zeros((), self._dtype)
+        survivors, others = weighed(group, values, include, others)
+        return _Selection(level, survivors, *others)
 
     def clone(self, lane: Array, values: dict[str, Array]) -> _Parent:
         """Clones come first, so that they fill whole vectors. Survivors take turns as parents."""
         size = values["size"]
         group = compiler.quotient(lane, size)
         place = (lane - group * size).astype(INT32)
-        level, survivors, _, _ = self.selections.load("selections", group)
+        level, survivors, *_ = self.selections.load("selections", group)
         is_done, killed = (
             (level >= values["above"]) | (survivors == 0),
             size.astype(INT32) - survivors,
@@ -330,6 +354,8 @@ class _SplittingProgram:
             place < killed, turn - compiler.quotient(turn, count) * count, place - killed
         )
         column = np.where(is_done, lane, column_at(group, rank, values))
-        return _Parent(
-            self._particle(column), column.astype(INT32), level, (place < killed) & ~is_done
-        )
+        parent = self._particle(column)
+        is_copied = (parent.top > values["above"]) & (parent.earlier_top <= level)
+        growth = np.where(is_copied, size.astype(self._dtype) / count.astype(self._dtype), 1)
+        parent = parent._replace(copies=parent.copies * growth)
+        return _Parent(parent, column.astype(INT32), level, (place < killed) & ~is_done)

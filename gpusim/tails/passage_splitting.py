@@ -1,4 +1,4 @@
-"""A passage probability comes from a pilot, which sizes the replicates, and then from fresh ones."""
+"""A pilot sizes the replicates of multilevel splitting, and fresh ones give the estimate."""
 
 import math
 from collections.abc import Iterator
@@ -27,6 +27,11 @@ _PILOT_SHARE = 1 / 8
 _POOR = 40
 # It is also poor if their variance is this many times what the spread of their logs implies.
 _LOPSIDED = 3
+# Where each effective arrival stands for more than this many paths, a run needs so many of them.
+_MOST_COPIES, _FEWEST_ARRIVALS = 30, 3000
+# A score is given up if it looks poor after each so many replicates, with fewer arrivals than
+# those.
+_PATIENCE = 512
 _MOST_TRACED_PARTICLES = 2**17
 
 
@@ -34,11 +39,14 @@ _MOST_TRACED_PARTICLES = 2**17
 class PassageState:
     # Each replicate has a row, with the log of its estimate.
     logs: np.ndarray
+    # These are as in `Replicates`.
     steps: np.ndarray
+    distinct_arrivals: np.ndarray
+    arrivals: np.ndarray
 
 
 def _spread(logs: np.ndarray) -> float:
-    """Return the variance of the logs, with that of dying out. One large estimate cannot rule it."""
+    """Return the variance of the logs, with a term for dying out. No one estimate can rule it."""
     alive = logs[logs > -np.inf]
     return (
         math.inf
@@ -74,16 +82,16 @@ class PassageSplitting(Replication[PassageState]):
                 return self._never_seen(pilot, size, depth)
             self._budget = problem.remaining
             self._plan(pilot, size)
-            state = PassageState(np.empty((0, 1)), np.empty(0, int))
+            state = PassageState(np.empty((0, 1)), np.empty(0, int), np.empty(0), np.empty(0))
             label = ("passage", self._above, self._size, self._batch)
             state = self._replicate(problem.context, stopping, state, label, self._budget, 0)
         except StepFailed as failed:
             raise self._chain.failure(*failed.args) from None
         problem.count_final(int(state.steps.sum()))
-        return self._judged(self._concluded(state), state.logs)
+        return self._judged(state)
 
     def _pilot(self) -> tuple[Replicates | None, int, float]:
-        """Return the largest pilot that was needed, its particles, and the log-weight it reached."""
+        """Return the last pilot, its number of particles, and the log-weight that it reached."""
         problem, pilot, size, depth = self._problem, None, _FEWEST_PARTICLES, 0.0
         # One small replicate shows what a pilot will cost, and whether the paths end at all.
         count, allowed = 1, problem.remaining / 2
@@ -142,48 +150,86 @@ class PassageSplitting(Replication[PassageState]):
             if isinstance(batch, StepFailed):
                 raise batch
             state = PassageState(
-                np.vstack([state.logs, batch.logs[:, None]]), np.append(state.steps, batch.steps)
+                np.vstack([state.logs, batch.logs[:, None]]),
+                np.append(state.steps, batch.steps),
+                np.append(state.distinct_arrivals, batch.distinct_arrivals),
+                np.append(state.arrivals, batch.arrivals),
             )
             yield state
+            if not (count := len(state.logs)) % _PATIENCE and self._sign_of_poor_score(
+                state, count
+            ):
+                return
+
+    def _effective_arrivals(self, state: PassageState, count: int) -> float:
+        """Return the effective sample size of Kish (1965), over the separate arrivals."""
+        estimates = np.exp(state.logs[:count, 0] - self.log_unit)
+        squares = np.sum(estimates**2 / np.maximum(state.distinct_arrivals[:count], 1))
+        return float(estimates.sum() ** 2 / squares) if squares else 0.0
+
+    def _rests_on_leaps(
+        self, state: PassageState, count: int, fewest: int = _FEWEST_ARRIVALS
+    ) -> bool:
+        ess = self._effective_arrivals(state, count)
+        return bool(
+            ess < min(fewest, _FEWEST_ARRIVALS, state.arrivals[:count].sum() / _MOST_COPIES)
+        )
 
     def _group(self, state: PassageState, count: int) -> ThresholdGroup:
-        """A few replicates may all miss the rare large ones, which the spread of their logs shows."""
+        """A few replicates may miss the rare large ones, which the spread of their logs shows."""
         group, logs = super()._group(state, count), state.logs[:count, 0]
-        alive = logs[logs > -np.inf]
+        ess, alive = self._effective_arrivals(state, count), logs[logs > -np.inf]
+        group = group._replace(
+            ess=ess, is_settled=group.is_settled and not self._rests_on_leaps(state, count)
+        )
         if len(alive) < 3 or (spread := float(alive.var(ddof=1))) <= _MEASURABLE:
             return group
         least = group.values * math.sqrt(min(math.expm1(min(spread, 50)) / count, 1))
         return group._replace(stderrs=np.maximum(group.stderrs, least))
 
-    def _judged(self, group: ThresholdGroup, logs: np.ndarray) -> ThresholdGroup:
-        """A score that hides a way to the event leaves a few replicates far above the rest.
+    def _sign_of_poor_score(
+        self, state: PassageState, fewest_arrivals: int = _FEWEST_ARRIVALS
+    ) -> str | None:
+        """Where a score hides a way to the event, most of the probability may never be drawn.
 
-        Most of the probability may then be in those that were never drawn: Glasserman,
-        Heidelberger, Shahabuddin and Zajic (1998), "A large deviations perspective on the
-        efficiency of multilevel splitting".
+        Glasserman, Heidelberger, Shahabuddin and Zajic (1998), "A large deviations perspective on
+        the efficiency of multilevel splitting".
         """
-        spread = _spread(logs[:, 0])
+        spread, estimates = _spread(state.logs[:, 0]), np.exp(state.logs[:, 0] - self.log_unit)
         if math.isinf(spread) and self._size < _USUAL_PARTICLES:
-            return group
-        estimates = np.exp(logs[:, 0] - self.log_unit)
-        is_lopsided = estimates.var() > _LOPSIDED * math.expm1(min(spread, 50)) * estimates.mean() ** 2
-        if not is_lopsided and self._size * spread <= _POOR * self._least_variance:
-            return group
-        sign = "a few replicates lie far above the rest" if is_lopsided else "the replicates vary far more than they need"
-        text = (
-            f"{sign}, so the likeliest ways to the event may have been missed, and the value may be "
-            "far too small. Give a score that rises with the chance of getting there, and takes in "
-            "every part of the state that bears on that"
+            return None
+        if self._rests_on_leaps(state, len(estimates), fewest_arrivals):
+            return "the value rests on a few paths that got there in one leap from a low score"
+        if estimates.var() > _LOPSIDED * math.expm1(min(spread, 50)) * estimates.mean() ** 2:
+            return "a few replicates lie far above the rest"
+        is_wasteful = self._size * spread > _POOR * self._least_variance
+        return (
+            "the replicates vary far more than they would with a good score"
+            if is_wasteful
+            else None
         )
-        stderrs, warnings = np.maximum(group.stderrs, group.values), [CodedWarning("poor_score", text)]
+
+    def _judged(self, state: PassageState) -> ThresholdGroup:
+        group = self._concluded(state)
+        if (sign := self._sign_of_poor_score(state)) is None:
+            return group
+        text = (
+            f"{sign}, so the likeliest ways to the event may have been missed, and the value may "
+            "be far too small. Give a score that rises with the chance of getting there, and takes "
+            "in every part of the state that bears on that"
+        )
+        stderrs, warnings = (
+            np.maximum(group.stderrs, group.values),
+            [CodedWarning("poor_score", text)],
+        )
         return group._replace(stderrs=stderrs, warnings=warnings, is_settled=False)
 
     def _never_seen(self, pilot: Replicates | None, size: int, depth: float) -> ThresholdGroup:
         why = "n is too small to go further" if pilot is None else "the score rises no further"
         text = (
-            f"no path got there in {self._problem.evaluations:,} steps ({why}), so ci() gives only "
-            "an upper bound. The score must rise on the way to the event, and `until` must not hold "
-            "at the step that gets there"
+            f"no path got there in {self._problem.evaluations:,} steps ({why}), so ci() gives "
+            "only an upper bound. The score must rise on the way to the event, and `until` must "
+            "not hold at the step that gets there"
         )
         chances = 1 if pilot is None else size / 8
         return bounded_group(

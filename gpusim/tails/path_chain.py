@@ -60,7 +60,7 @@ class PathChain(ScoredChain):
 
     def failure(self, state: Tree, time: int, seed: np.ndarray) -> Exception:
         return ValueError(
-            f"a path, or f of it, is inf or nan after {time + 1:,} of its times. Leaving it out would "
-            "bias the result. If the process itself stays finite, take smaller steps with substeps, "
-            "and define its drift, its diffusion and f wherever a step may land."
+            f"a path, or f of it, is inf or nan after {time + 1:,} of its times. Leaving it out "
+            "would bias the result. If the process itself stays finite, take smaller steps with "
+            "substeps, and define its drift, its diffusion and f wherever a step may land."
         )

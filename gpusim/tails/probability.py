@@ -239,8 +239,8 @@ class _GroupEstimator:
         problem = self._problem
         if (chain := problem.path_chain) is None:
             raise ValueError(
-                'method="splitting" needs a process at 32 times or more as inputs, and an f that is '
-                "the running maximum of its path, with above, or its minimum, with below"
+                'method="splitting" needs a process at 32 times or more as inputs, and an f that '
+                "is the running maximum of its path, with above, or its minimum, with below"
             )
         steps = CountsEvaluations(problem.context)
         steps.begin(self._share_of_budget(1, waiting) * chain.horizon)

@@ -1,4 +1,4 @@
-"""A splitting estimate is the mean of independent, unbiased replicates, whose spread is its error."""
+"""A splitting estimate is the mean of independent replicates, whose spread gives its error."""
 
 import abc
 from collections.abc import Iterator

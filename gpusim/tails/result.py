@@ -33,7 +33,7 @@ class TailEstimate(Estimate):
         method: What gave it: "plain", "importance", "subset", "splitting" for paths that were
             split in time, or "bound" if it was never seen.
         gain: How many plain draws each evaluation of the final stage was worth.
-        ess: With importance sampling, the effective number of draws in the event; otherwise NaN.
+        ess: The effective number of weighted draws or split paths in the event; otherwise NaN.
         pareto_k: With importance sampling, the tail index of their weights; otherwise NaN.
     """
 

@@ -65,7 +65,7 @@ class SimulatedLimitState(LimitState):
         return self.context.route != "python"
 
     @property
-    def failure_reason(self) -> str | None:  # type: ignore[override]
+    def failure_reason(self) -> str | None:
         if self._reason is None and self.model is self._unscored.model:
             self._reason = self._why_no_scores()
         return self._reason

@@ -151,7 +151,8 @@ class UserChain(ScoredChain):
         self, advance: Any, assess: Any, args: Sequence[Any], above: float
     ) -> list[Any]:
         """Return states from which a step is taken, from a few paths in plain Python."""
-        generator, states, time = np.random.default_rng(0), [], 0
+        generator, time = np.random.default_rng(0), 0
+        states: list[Any] = []
         state = start = copy.deepcopy(self.layout.start)
         while len(states) < _TYPICAL_STATES:
             states.append(state)

@@ -217,7 +217,9 @@ SEVERITY = st.lognorm(0.5, scale=2)
 def by_scipy(rng):
     count = st.poisson.rvs(3, random_state=rng)
     total = SEVERITY.rvs(count, random_state=rng).sum()
-    return total + st.weibull_min.rvs(1.5, scale=st.randint.rvs(1, 4, random_state=rng), random_state=rng)
+    return total + st.weibull_min.rvs(
+        1.5, scale=st.randint.rvs(1, 4, random_state=rng), random_state=rng
+    )
 
 
 @mean_is(2 * 3.5)

@@ -127,7 +127,8 @@ class LazyVector(CompositeArray):
             return LazyVector(self._length, self._elements, mask)
         if isinstance(key, slice | tuple | LazyVector) or as_tracer(key).ndim:
             raise self.refusal("this index")
-        index, count = as_tracer(key), self.size
+        index: Array = as_tracer(key)
+        count = self.size
         if index.dtype.kind != "i":
             raise self.refusal("this index")
         failures.fail_where((index < -count) | (index >= count), IndexError("index out of bounds"))

@@ -37,7 +37,9 @@ def univariate_variates(
     loc, scale = given.pop("loc", 0), given.pop("scale", 1)
     if len(args) > len(order) or given.keys() != set(names):
         raise TraceError(f"rvs of scipy.stats.{family.name} is not supported with these arguments")
-    shapes = [each if holds_tracer(each) else np.asarray(each) for each in map(given.get, names)]
+    shapes: list[Any] = [
+        each if holds_tracer(each) else np.asarray(each) for each in map(given.get, names)
+    ]
     if size is None:
         size = np.broadcast_shapes(*map(np.shape, (*shapes, loc, scale)))
     size = size if isinstance(size, tuple) else (size,)

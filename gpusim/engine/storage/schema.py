@@ -108,7 +108,10 @@ _STATES = {
     "average_state": ("engine.averaging.AverageState", "next_check tree top_samples"),
     "block_tree": ("engine.block_tree.BlockTree", "blocks waiting beginnings backlog"),
     "splitting_state": ("tails.splitting.SplittingState", "logs next_step"),
-    "passage_state": ("tails.passage_splitting.PassageState", "logs steps"),
+    "passage_state": (
+        "tails.passage_splitting.PassageState",
+        "logs steps distinct_arrivals arrivals",
+    ),
     "quantile_state": ("tails.ranking.QuantileState", "window=buffer history"),
     "chain_state": (
         "chains.program.ChainState",
