@@ -70,3 +70,13 @@ def loss_probabilities():
 
 def credit():
     return {"probability_above": [loss_probabilities()[above + 1 :].sum() for above in (100, 250)]}
+
+
+def simulator():
+    k = np.arange(1, 200)
+    return {"probability_above": [stats.poisson.pmf(k, 3) @ stats.gamma.sf(20, k)]}
+
+
+def passage():
+    odds = np.array([0.7 / 0.3, 0.6 / 0.4])
+    return {"probability_above": (odds - 1) / (odds**20 - 1)}

@@ -12,6 +12,8 @@ from gpusim.engine.results.result import ChainResult
 from gpusim.engine.storage.codec import encode
 
 from ..reversible_jump.problems import rates
+from .passages import overflow
+from .simulators import busy_period
 
 
 class Case(NamedTuple):
@@ -41,6 +43,7 @@ LOG_GAMMA_MEAN = 1.5 - np.euler_gamma
 PORTFOLIO = gs.credit.Portfolio.gaussian_copula(np.ones(20), 0.1, 0.0)
 REVERTING = gs.processes.SDE(lambda x, t: -x, lambda x, t: 0.5, 1.0)
 RATES = rates()
+OVERFLOW = overflow(10)
 
 CASES = {
     "expectation": Case(partial(gs.expectation, np.square, NORMALS, n=1_300_001), exact=1),
@@ -67,6 +70,11 @@ CASES = {
     "quantile": Case(
         partial(gs.quantile, np.sum, NORMALS, [0.9, 1 - 1e-6], n=400_000),
         exact=st.norm(0, 3**0.5).ppf([0.9, 1 - 1e-6]),
+    ),
+    "simulator": Case(partial(gs.expectation, busy_period, n=1_300_001), exact=1 / 0.3),
+    "passage": Case(
+        partial(gs.passage_probability, OVERFLOW.step, 1, rtol=0.012, **OVERFLOW.options),
+        exact=OVERFLOW.exact,
     ),
     "credit": Case(
         partial(gs.credit.tail_probability, PORTFOLIO, 8, rtol=0.004), exact=st.binom.sf(8, 20, 0.1)
