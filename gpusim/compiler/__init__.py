@@ -46,6 +46,7 @@ from .ir.graph import (
     UNROLLED,
     LoopRecord,
     Shape,
+    TooMuchWork,
     TraceError,
 )
 from .ir.routine import argument, arguments, parameter

@@ -49,13 +49,17 @@ class TableKernel:
         context: RunContext,
         function: Callable[[Array, dict[str, Array]], Tree],
         examples: Mapping[str, np.ndarray],
+        like: LaneLayout | None = None,
     ) -> None:
-        """`function` gets the lane, and parameters like the examples and those of `LaneGroups`."""
+        """`function` gets the lane, and parameters like the examples and those of `LaneGroups`.
+
+        With `like`, its results are cast to that layout, so that one kernel can read either table.
+        """
         parameters = routine.parameters_like({**_SIZES, **examples})
 
         def trace() -> tuple[routine.Routine, LaneLayout]:
             result = compiler.map_leaves(compiler.as_tracer, function(routine.lane(), parameters))
-            layout = LaneLayout(result)
+            layout = like or LaneLayout(result)
             return routine.Routine(name, layout.stores("out", result)), layout
 
         traced, self.layout = traced_once(trace)
@@ -114,10 +118,11 @@ class ColumnMap:
 
         traced, self.layout = traced_once(trace)
         self._context, self._kernel = context, compile_routine(context, traced)
-        self._sizer = context.launch_sizer()
+        self._source, self._sizer = source, context.launch_sizer()
 
     def __call__(self, source: LaneTable, parameters: Mapping[str, Any]) -> LaneTable:
         """Return the results. The columns must be a multiple of 16. Ctrl-C raises an exception."""
+        assert source.layout.fields == self._source.fields
         table, lanes = (
             _unbroken_table(self._context, self.layout, source.lanes),
             source.lanes // self._turns,

@@ -238,10 +238,11 @@ class SeededStream(Stream):
 
 
 def seed_from(scores: Array) -> list[Array]:
-    """Return two words from three normal scores, on whose last bits no event depends."""
-    bits = scores.view(f"i{scores.dtype.itemsize}")
-    words = (bits ^ (bits >> 32) if scores.dtype == FLOAT64 else bits).astype(UINT32)
-    # In float32 the highest bits of two scores would be far from uniform.
+    """Return two words from three normal scores, which have other words if they move at all.
+
+    The last bits of a float64 are left out, since back ends round them differently.
+    """
+    words = np.floor(scores * 2.0**24).astype(INT64).astype(UINT32)
     return [
         words[0] + words[2] * np.uint32(MULTIPLIERS[0]),
         words[1] + words[2] * np.uint32(MULTIPLIERS[1]),

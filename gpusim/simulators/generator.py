@@ -10,7 +10,17 @@ from typing import Any, Protocol
 import numpy as np
 
 from .. import compiler
-from ..compiler import INT64, Array, LazyVector, Shape, TraceError, as_python, holds_tracer
+from ..compiler import (
+    INT64,
+    Array,
+    Effects,
+    LazyVector,
+    Shape,
+    TooMuchWork,
+    TraceError,
+    as_python,
+    holds_tracer,
+)
 from . import variates
 from .sources import DrawSource
 from .tape import METHODS, Tape, checksum
@@ -18,6 +28,8 @@ from .variates import Variate, refuse_where
 
 # These choose among NumPy's algorithms, or its checks, and leave the distribution as it is.
 _IGNORED_OPTIONS = ("method", "check_valid", "tol", "shuffle")
+# So many calls take several seconds to compile.
+_MOST_CALLS = 500
 
 
 class Supply(Protocol):
@@ -57,9 +69,9 @@ def _random_length(size: Any, parameters: list[Any]) -> Array | None:
 class TracedGenerator(np.random.Generator):
     """It is a `Generator`, so that libraries accept it, but none of NumPy's own methods is left."""
 
-    def __init__(self, supply: Supply, tape: Tape) -> None:
+    def __init__(self, supply: Supply, tape: Tape, effects: Effects) -> None:
         super().__init__(np.random.PCG64(0))
-        self._supply, self._tape = supply, tape
+        self._supply, self._tape, self._effects = supply, tape, effects
 
     def __gpusim_reachable__(self) -> tuple:
         return ()
@@ -87,6 +99,11 @@ class TracedGenerator(np.random.Generator):
         return LazyVector.of(length, lambda at, *own: element(source_at(at), *own), *parameters)
 
     def _recorded(self, name: str, args: tuple, options: dict, draw: Callable[[], Any]) -> Any:
+        if self._effects.take("calls") == _MOST_CALLS:
+            raise TooMuchWork(
+                f"over {_MOST_CALLS:,} of its draws would each need code of their own, as in a long "
+                "loop with no source file; draw them at once with size, or put it in a file"
+            )
         with compiler.in_formula(), np.errstate(all="ignore"):
             result = draw()
             self._tape.write(checksum(name, args, options), result)

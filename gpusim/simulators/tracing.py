@@ -63,7 +63,7 @@ class SimulatorTrace:
             if source.capacities:
                 pool = ScorePool(source.scores_in(point), source.capacities, scores_taken, places)
                 supply = ScoreSupply(seed, dtype, effects, pool)
-            generator = TracedGenerator(supply, Tape(*tape))
+            generator = TracedGenerator(supply, Tape(*tape), effects)
             return simulator.with_generator(compiler.adapt(function), point, args, generator)
 
         with effects.tracking():

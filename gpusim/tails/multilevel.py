@@ -160,7 +160,9 @@ class MultilevelSplitter:
         program.particles = self._run.layout
         self._select = TableKernel("set level", context, program.select, examples)
         program.selections = self._select.layout
-        self._clone = TableKernel("clone paths", context, program.clone, examples)
+        self._clone = TableKernel(
+            "clone paths", context, program.clone, examples, self._start.layout
+        )
         self._horizon = chain.horizon
 
     def replicates(
@@ -264,10 +266,10 @@ class _SplittingProgram:
         seed, zero = self._seed(lane, values), np.zeros((), INT32)
         position = first_position(self._chain, seed, self._dtype)
         # No score is at or under this level, so nothing is run again.
-        level = np.full((), np.nan, self._dtype)
+        level, one = (compiler.literal(each, self._dtype) for each in (np.nan, 1))
         origin = _Moment(position.state, zero, position.score)
         return _Parent(
-            _Particle(origin, seed, position.score, zero, position.score, np.ones((), self._dtype)),
+            _Particle(origin, seed, position.score, zero, position.score, one),
             lane.astype(INT32),
             level,
             np.ones((), bool),

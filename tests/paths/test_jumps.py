@@ -82,7 +82,7 @@ def test_a_continuous_average_of_a_process_with_jumps():
 @pytest.mark.long
 @pytest.mark.parametrize("times", [[60], np.linspace(0, 60, 13)], ids=["one step", "twelve"])
 def test_ruin_between_the_times_is_seen(times):
-    """By Lundberg's formula, ruin has the chance exp(-u / 2) / 2, and comes after (u / 2 + 1) / 2."""
+    """By Lundberg's formula, ruin has the chance exp(-u / 2) / 2, and comes after u / 2 + 1."""
     process = INSURER.with_maximum().with_crossing(above=3).with_passage_time(above=3)
     with np.errstate(invalid="ignore"):
         _, top, chance, time = gs.sample(process.at(times, warn_of_bias=False), 100_000, seed=1)[
@@ -91,7 +91,7 @@ def test_ruin_between_the_times_is_seen(times):
     np.testing.assert_array_equal(top > 3, chance == 1)
     np.testing.assert_array_equal(top > 3, np.isfinite(time))
     assert abs(chance.mean() - math.exp(-1.5) / 2) < 4 * st.sem(chance)
-    assert abs(time[top > 3].mean() - 1.25) < 4 * st.sem(time[top > 3])
+    assert abs(time[top > 3].mean() - 2.5) < 4 * st.sem(time[top > 3])
 
 
 @pytest.mark.long

@@ -144,9 +144,9 @@ def without_replacement(rng):
     return few[0], few[2], np.prod(whole + 1) / 120, 10 in list(weighted)
 
 
-@mean_is(0.25 * 3 - 0.75)
+@mean_is(0.25 * 7 - 0.75)
 def named_outcomes(rng):
-    return 3 if rng.choice(["win", "lose"], p=[0.25, 0.75]) == "win" else -1
+    return 7 if rng.choice(["win", "lose"], p=[0.25, 0.75]) == "win" else -1
 
 
 @mean_is([0.5 * 2 + 0.5 * 3, 0.5 * 8 + 0.5 * 10])

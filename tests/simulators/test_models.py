@@ -230,7 +230,8 @@ def past_the_table(rng):
 
 def fails_late(rng):
     total = sum(rng.normal() for _ in range(5000))
-    assert total < 220, "too far"
+    if total > 220:
+        raise ArithmeticError("too far")
     return total
 
 
@@ -238,7 +239,7 @@ def fails_late(rng):
     ("simulator", "error", "text"),
     [
         (past_the_table, IndexError, r"raised this at the last 12 of 1\d draws: random 0\."),
-        (fails_late, AssertionError, "too far.*\n.*the last 12 of 5,000 draws"),
+        (fails_late, ArithmeticError, "too far.*\n.*the last 12 of 5,000 draws"),
         (lambda rng: rng.normal(0, rng.normal(3.3)), ValueError, "scale < 0\n.*: normal -0."),
         (lambda rng: np.log(rng.normal(3.3)), ValueError, "returned nan at the draws: normal -0."),
         (lambda rng: rng.choice(2, p=[0.5, min(rng.normal(3.8), 0.5)]), ValueError, "robabilit"),
@@ -273,6 +274,18 @@ def test_a_failure_in_plain_python_names_a_generator_that_repeats_it(monkeypatch
 def test_a_trace_that_differs_from_the_function_is_not_used(simulator):
     with warns("plain_python", about="when traced"):
         assert_within_error(gs.expectation(simulator, n=1000, seed=1, backend="numpy"), 0)
+
+
+@pytest.mark.long
+def test_a_long_loop_with_no_source_runs_as_python():
+    simulator = eval("lambda rng: sum(rng.random() for _ in range(2000))")
+    with warns("plain_python", about="code of their own"):
+        assert_within_error(gs.expectation(simulator, n=100, seed=1), 1000)
+
+
+def test_draws_after_a_branch_that_is_followed_path_by_path():
+    simulator = eval("lambda rng: rng.gamma(2.0) if rng.random() < 0.5 else rng.gamma(4.0)")
+    assert_within_error(gs.expectation(simulator, n=5000, seed=1, backend="numpy"), 3)
 
 
 def test_a_second_generator_is_refused():
@@ -330,12 +343,12 @@ def test_the_tail_of_a_compound_poisson_sum(f, inputs, level, counts, shape):
 @pytest.mark.long
 def test_a_search_takes_more_scores_when_the_tail_needs_them():
     def total(rng):
-        return rng.normal(1, 0.1, size=rng.poisson(0.01)).sum()
+        return rng.normal(1, 0.1, size=6 * rng.poisson(1e-4)).sum()
 
     k = np.arange(1, 60)
-    exact = st.poisson.pmf(k, 0.01) @ st.norm.sf(16.5, k, 0.1 * np.sqrt(k))
+    exact = st.poisson.pmf(k, 1e-4) @ st.norm.sf(12.3, 6 * k, 0.1 * np.sqrt(6 * k))
     assert_within_error(
-        gs.tail_probability(total, above=16.5, rtol=0.1, seed=1), exact, at_most=0.12 * exact
+        gs.tail_probability(total, above=12.3, rtol=0.1, seed=1), exact, at_most=0.12 * exact
     )
 
 

@@ -45,7 +45,10 @@ def trace_call(
     if not all(control_flow.is_known_in(node, control_flow.open_loop()) for node in nodes):
         raise TraceError("a value leaves gs.scan other than as its result; return it from the step")
     if state is None or state.has_forked:
-        nodes = control_flow.share_repeats(nodes, start)
+        # A loop that was copied for the result alone would share its counter with the original.
+        shared = control_flow.share_repeats([*nodes, *(a.node for a in effects.arrays())], start)
+        nodes = shared[: len(nodes)]
+        effects.set_arrays([Tracer(node) for node in shared[len(nodes) :]])
     if not is_alone:
         failures.pass_on(dict(zip(block.failures, nodes[1:], strict=True)))
     return build.checked(nodes[0], failures.any_of(nodes[1:]))

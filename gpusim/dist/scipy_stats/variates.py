@@ -4,6 +4,8 @@ It makes the very calls to the generator that SciPy would, so that a sample can 
 the user's own function. `_rvs` is the method by which SciPy lets a family define its draws.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +28,18 @@ def is_traced_generator(value: Any) -> bool:
     return isinstance(value, np.random.Generator) and hasattr(value, "__gpusim_reachable__")
 
 
+def _has_own(family: Any, method: str) -> bool:
+    owner = next(kind for kind in type(family).__mro__ if method in vars(kind))
+    return owner.__name__ not in GENERIC_CLASSES
+
+
+def _are_allowed(family: Any, shapes: list[Any]) -> Any:
+    """SciPy's default check would branch, and so double the paths of the trace at each call."""
+    if _has_own(family, "_argcheck"):
+        return np.all(family._argcheck(*shapes))
+    return functools.reduce(operator.and_, (np.all(each > 0) for each in shapes), np.True_)
+
+
 def univariate_variates(
     family: Any, args: tuple, options: dict[str, Any], quantile: Callable[..., Any]
 ) -> Any:
@@ -45,9 +59,8 @@ def univariate_variates(
     size = size if isinstance(size, tuple) else (size,)
     # With a scale of 0 SciPy draws nothing, which a kernel's record could not show.
     with in_formula():
-        fail_where(~(np.all(family._argcheck(*shapes)) & np.all(np.greater(scale, 0))), None)
-    owner = next(kind for kind in type(family).__mro__ if "_rvs" in vars(kind))
-    if owner.__name__ not in GENERIC_CLASSES:
+        fail_where(~(_are_allowed(family, shapes) & np.all(np.greater(scale, 0))), None)
+    if _has_own(family, "_rvs"):
         with in_formula():
             draws = family._rvs(*shapes, size=size, random_state=rng)
     elif isinstance(shares := rng.uniform(size=size), LazyVector):
