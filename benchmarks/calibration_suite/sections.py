@@ -1,12 +1,13 @@
 """All the cases, in the order of the page."""
 
-from . import chains, fits, lattices, markov, means, paths, several_modes, tails
+from . import chains, fits, lattices, markov, means, paths, several_modes, simulators, tails
 
 SECTIONS = [
     means.EXPECTATIONS,
     means.INTEGRALS,
     means.DENSITIES,
     tails.TAILS,
+    simulators.SIMULATORS,
     tails.CREDIT,
     paths.PATHS,
     chains.MCMC,

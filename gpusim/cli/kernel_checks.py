@@ -18,6 +18,7 @@ from ..estimators.expectation import expectation
 from ..lattice import ising
 from ..paths import path_expectation
 from ..paths.gaussian import GBM
+from ..tails.passage import passage_probability
 from ..tails.probability import tail_probability
 from ..tempering import parallel_tempering
 
@@ -58,6 +59,27 @@ def _while_loop(**options: Any) -> Outcome:
 
     found = expectation(halvings, Normal(0, 10), n=20_000, **options)
     return _against(found, special.ndtr(-(2.0 ** np.arange(12)) / 10).sum(), 0.02)
+
+
+def _queue_step(queue: Any, rng: Any) -> Any:
+    return queue + np.where(rng.random() < 0.3, 1, -1)
+
+
+def _simulator(**options: Any) -> Outcome:
+    def busy_steps(rng: Any) -> Any:
+        queue, steps = 1, 0
+        while queue > 0:
+            queue, steps = _queue_step(queue, rng), steps + 1
+        return steps
+
+    return _against(expectation(busy_steps, n=20_000, **options), 2.5, 0.05)
+
+
+def _passage(**options: Any) -> Outcome:
+    """This is the gambler's ruin."""
+    rules: dict[str, Any] = {"above": 5.5, "until": lambda queue: queue == 0, "rtol": 0.1}
+    exact = (7 / 3 - 1) / ((7 / 3) ** 6 - 1)
+    return _against(passage_probability(_queue_step, 1, **rules, **options), exact, 0.1 * exact)
 
 
 def _large_arrays(**options: Any) -> Outcome:
@@ -129,6 +151,8 @@ FAMILIES: dict[str, Callable[..., Outcome]] = {
     "draws by rejection": _rejection,
     "paths": _paths,
     "a model's while loop": _while_loop,
+    "a simulator": _simulator,
+    "splitting in time": _passage,
     "a matrix in each lane": _large_arrays,
     "HMC on much data": _hmc_on_data,
     "tempering": _tempering,

@@ -15,7 +15,7 @@ from .margins import terms_of_maximum
 Score = Callable[[Array, Array], Array]
 
 
-class _Row(NamedTuple):
+class _PathRow(NamedTuple):
     """This is one row of a node, whose first axis runs over these rows of the path."""
 
     node: Node
@@ -32,7 +32,7 @@ def running_score(function: TracedFunction, scale: float, trends: np.ndarray) ->
     joined = Node("parameter", (), (function.point.size // count + 1,), FLOAT64, "point")
     vector: Array = Tracer(joined)
     number = vector[-1].astype(INT32)
-    known = {function.point: _Row(as_node(vector[:-1].reshape(shape)), range(count))}
+    known = {function.point: _PathRow(as_node(vector[:-1].reshape(shape)), range(count))}
     scores = []
     for node, factor, shift in terms_of_maximum(function, scale):
         if (row := _row_of(node, known, as_node(number))) is None:
@@ -53,7 +53,7 @@ def running_score(function: TracedFunction, scale: float, trends: np.ndarray) ->
     return lambda row, at: score(np.append(row, at.astype(row.dtype)))
 
 
-def _row_of(root: Node, known: dict[Node, _Row], number: Node) -> _Row | None:
+def _row_of(root: Node, known: dict[Node, _PathRow], number: Node) -> _PathRow | None:
     """Return None unless each row of the root is a function of one row of the path."""
     for node in topological_order([root], known):
         if node not in known and any(source in known for source in node.inputs):
@@ -63,21 +63,23 @@ def _row_of(root: Node, known: dict[Node, _Row], number: Node) -> _Row | None:
     return known.get(root)
 
 
-def _row_from_sources(node: Node, known: dict[Node, _Row], number: Node) -> _Row | None:
+def _row_from_sources(node: Node, known: dict[Node, _PathRow], number: Node) -> _PathRow | None:
     sources = [source for source in node.inputs if source in known]
     first, rows = known[sources[0]]
     if node.op == "slice" and node.attr[0].step == 1:
-        return _Row(
+        return _PathRow(
             build.slice_(first, node.attr[1:]), rows[node.attr[0].start : node.attr[0].stop]
         )
     if node.shape[:1] != (len(rows),) or any(known[source].rows != rows for source in sources):
         return None
     if node.op == "reshape":
-        return _Row(build.reshape(first, node.shape[1:]), rows)
+        return _PathRow(build.reshape(first, node.shape[1:]), rows)
     if node.op == "reduce" and 0 not in node.attr[1]:
-        return _Row(build.reduce(node.attr[0], first, [axis - 1 for axis in node.attr[1]]), rows)
+        return _PathRow(
+            build.reduce(node.attr[0], first, [axis - 1 for axis in node.attr[1]]), rows
+        )
     if node.op == "matmul" and node.inputs[1] not in known:
-        return _Row(
+        return _PathRow(
             build.reshape(build.matmul(build.reshape(first, (1, -1)), node.inputs[1]), -1), rows
         )
     is_elementwise = node.op in (*ops.ELEMENTWISE, "cast", "broadcast")
@@ -92,4 +94,4 @@ def _row_from_sources(node: Node, known: dict[Node, _Row], number: Node) -> _Row
         else each
         for each in node.inputs
     )
-    return _Row(Node(node.op, inputs, node.shape[1:], node.dtype), rows)
+    return _PathRow(Node(node.op, inputs, node.shape[1:], node.dtype), rows)

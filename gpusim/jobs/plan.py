@@ -60,21 +60,21 @@ class CaseCall(NamedTuple):
         if "models" in settings:
             arguments["models"] = models_of(values, settings)
         if name := kind.function_parameter:
+            is_given = settings["function"] != "none"
+            function = function_of(values, settings["function"]) if is_given else None
+            takes_rng = "max_steps" in kind.parameters and declared_rng(function) is not None
+            takes_rng &= "rng" not in settings.get("args", ())
+            if has_no_point := kind.may_simulate() and "inputs" not in settings:
+                if not takes_rng:
+                    raise kind.missing("inputs", settings)
+                arguments["inputs"] = None
             arguments[name] = None
-            if settings["function"] != "none":
-                function = function_of(values, settings["function"])
-                takes_rng = "max_steps" in kind.parameters and declared_rng(function) is not None
-                takes_rng &= "rng" not in settings.get("args", ())
-                given = ["rng"] * takes_rng
-                points = int("inputs" in settings or not (takes_rng and kind.may_simulate()))
-                points += kind.name == "passage" and not takes_rng
+            if function is not None:
+                # A step's second parameter gets the generator, whatever it is called.
+                points = (not has_no_point) + (kind.name == "passage" and not takes_rng)
                 arguments[name], arguments["args"] = with_args(
-                    values, function, settings, points, given
+                    values, function, settings, points, ["rng"] * takes_rng
                 )
-        if kind.may_simulate() and "inputs" not in settings:
-            if not takes_rng:
-                raise kind.missing("inputs", settings)
-            arguments["inputs"] = None
         if parts is not None:
             args, is_vectorized = arguments.get("args", ()), settings.get("vectorized") is True
             values = Values(sources, lambda each: of_one_vector(each, parts, args, is_vectorized))

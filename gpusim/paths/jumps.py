@@ -31,7 +31,7 @@ _MOST_JUMPS_IN_A_STEP = 1e6
 _FIRST_MONITOR_SLOT = 2**16
 
 
-class _Jump(NamedTuple):
+class _JumpEvent(NamedTuple):
     # This is the share of the step that has gone when it happens.
     share: Array
     size: Array
@@ -91,7 +91,7 @@ class _JumpDiffusion(Process):
         return value * np.exp(change) if self._is_geometric else value + change
 
     def _over_jumps(
-        self, row: Tree, noise: Array, include: Callable[[Tree, _Jump], Tree], total: Tree
+        self, row: Tree, noise: Array, include: Callable[[Tree, _JumpEvent], Tree], total: Tree
     ) -> Tree:
         """Return the total after `total = include(total, jump)` for each of a step's jumps."""
         (_, _, mean, edge), dtype = row, noise.dtype
@@ -105,7 +105,7 @@ class _JumpDiffusion(Process):
             )
             elapsed = elapsed - special.log_ndtr(scores[0])
             is_due = elapsed < mean
-            new = include(total, _Jump(elapsed / mean, self._size_of_jump(scores[1:]), stream))
+            new = include(total, _JumpEvent(elapsed / mean, self._size_of_jump(scores[1:]), stream))
             return is_due, number + 1, elapsed, choose(is_due, new, total)
 
         start = noise[1] > edge, np.zeros((), INT32), np.zeros((), dtype), total
@@ -131,7 +131,7 @@ class _JumpDiffusion(Process):
         """Between its jumps it is a bridge, whose ends are drawn given the step's own."""
         zero = np.zeros((), noise.dtype)
 
-        def up_to_jump(state: tuple[Tree, Array, Array, Array], jump: _Jump) -> Tree:
+        def up_to_jump(state: tuple[Tree, Array, Array, Array], jump: _JumpEvent) -> Tree:
             held, value, gone, left = state
             span = np.clip((jump.share - gone) / (1 - gone), 0, 1)
             # Each monitor must see one path, but needs noise of its own for its bridges.

@@ -101,8 +101,8 @@ class TracedGenerator(np.random.Generator):
     def _recorded(self, name: str, args: tuple, options: dict, draw: Callable[[], Any]) -> Any:
         if self._effects.take("calls") == _MOST_CALLS:
             raise TooMuchWork(
-                f"over {_MOST_CALLS:,} of its draws would each need code of their own, as in a long "
-                "loop with no source file; draw them at once with size, or put it in a file"
+                f"over {_MOST_CALLS:,} of its draws would each need code of their own, as in a "
+                "long loop with no source file; draw them at once with size, or put it in a file"
             )
         with compiler.in_formula(), np.errstate(all="ignore"):
             result = draw()

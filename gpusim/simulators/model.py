@@ -60,13 +60,15 @@ class SimulatorModel(CompiledModel):
     def _over(self, capacities: Sequence[int]) -> "SimulatorModel":
         """Return a copy that is yet to be traced, whose draws are made from so many scores."""
         other = copy.copy(self)
-        other.source = source = SeededInputs(self.source.inputs, self.source.max_steps, capacities)
-        other._simulator = replace(self._simulator, source=source)
-        other._whole = replace(self._whole, function=other._simulator, point_shape=source.shape)
-        typical = range(len(self._typical))
-        other._typical = draw_samples(self.context.on_host(), KernelView(source).draw, typical)
-        other._points = other._typical[: len(self._points)].astype(float)
+        other._draw_from(SeededInputs(self.source.inputs, self.source.max_steps, capacities))
         return other
+
+    def _draw_from(self, source: SeededInputs) -> None:
+        self.source, self._simulator = source, replace(self._simulator, source=source)
+        self._whole = replace(self._whole, function=self._simulator, point_shape=source.shape)
+        typical = range(len(self._typical))
+        self._typical = draw_samples(self.context.on_host(), KernelView(source).draw, typical)
+        self._points = self._typical[: len(self._points)].astype(float)
 
     def scores_needed(self) -> np.ndarray:
         """Return the scores that some typical samples take, at each place in the code."""

@@ -1,5 +1,6 @@
 """This finds a function's `rng` parameter, and says where its generator goes in a call."""
 
+import dis
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -68,13 +69,13 @@ def why_no_simulator(function: Any, *, has_inputs: bool, count: int) -> str:
 def is_simulator(function: Any, point: Callable[[], list[Any]], count: int, args: Any) -> bool:
     """Return whether a model takes a generator, after `count` points and then its `args`.
 
-    `rng` may also be short for a range, which `args` then supplies. Where the signature allows both
-    readings, the function is tried with a generator, at `point()`.
+    `rng` may also be short for a range, which `args` or a default then supplies. Where the
+    signature allows both readings, the function is tried with a generator, at `point()`.
     """
     if (found := rng_parameter(function, count + len(args))) is None:
         return False
     is_filled = found.position is not None and found.position < count + len(args)
-    if not (is_filled and can_take(function, count + len(args))):
+    if not ((is_filled or count) and can_take(function, count + len(args))):
         return True
     try:
         found.call(function, [*point(), *args], _Tripwire(np.random.PCG64(0)))
@@ -82,7 +83,16 @@ def is_simulator(function: Any, point: Callable[[], list[Any]], count: int, args
         return True
     except Exception:
         return False
-    return True
+    return _reads_rng(function)
+
+
+def _reads_rng(function: Any) -> bool:
+    code = getattr(getattr(function, "py_func", function), "__code__", None)
+    if code is None or "rng" not in code.co_varnames:
+        return True
+    # One instruction may name two variables.
+    names = (each.argval for each in dis.get_instructions(code))
+    return any(each == "rng" or (isinstance(each, tuple) and "rng" in each) for each in names)
 
 
 class _HasDrawn(BaseException):

@@ -104,7 +104,7 @@ class _Particle(NamedTuple):
     copies: Array
 
 
-class _Selection(NamedTuple):
+class _LevelChoice(NamedTuple):
     level: Array
     survivors: Array
     steps: Array
@@ -122,7 +122,7 @@ class Descent(NamedTuple):
     time: np.ndarray
 
 
-class Replicates(NamedTuple):
+class SplitReplicates(NamedTuple):
     """Each field has an entry for each replicate."""
 
     # This is -inf for one that died out.
@@ -173,7 +173,7 @@ class MultilevelSplitter:
         domain: StreamDomain,
         budget: float = math.inf,
         descents: list[Any] | None = None,
-    ) -> Replicates:
+    ) -> SplitReplicates:
         """Run these replicates, of `size` particles each. A result does not depend on the others.
 
         `descents` gains a `Descent` for each round, and then which particles got there.
@@ -215,7 +215,7 @@ class MultilevelSplitter:
             parents = self._clone(groups.lanes, arrays, values)
         if descents is not None:
             descents.append(table.download(lambda both: both[0].top) > above)
-        return Replicates(logs, steps, variances, depths, distinct, arrivals)
+        return SplitReplicates(logs, steps, variances, depths, distinct, arrivals)
 
     def batches(self, numbers: range, batch: int, size: int, above: float) -> Iterator[Any]:
         """Yield the final replicates in these batches, as many at once as fill the hardware."""
@@ -231,7 +231,8 @@ class MultilevelSplitter:
                 yield failure
                 return
             yield from map(
-                Replicates._make, zip(*(np.split(each, len(some)) for each in results), strict=True)
+                SplitReplicates._make,
+                zip(*(np.split(each, len(some)) for each in results), strict=True),
             )
 
 
@@ -314,7 +315,7 @@ class _SplittingProgram:
     def _particle(self, column: Array) -> _Particle:
         return self.particles.load("particles", column)[0]
 
-    def select(self, group: Array, values: dict[str, Array]) -> _Selection:
+    def select(self, group: Array, values: dict[str, Array]) -> _LevelChoice:
         """The ranked particles are chosen by their places, which tell nothing of their fates."""
         first, stride = (
             group * values["size"],
@@ -335,7 +336,7 @@ class _SplittingProgram:
 
         others = np.zeros((), INT64), np.full((), -1, INT64), np.zeros((), self._dtype)
         survivors, others = weighed(group, values, include, others)
-        return _Selection(level, survivors, *others)
+        return _LevelChoice(level, survivors, *others)
 
     def clone(self, lane: Array, values: dict[str, Array]) -> _Parent:
         """Clones come first, so that they fill whole vectors. Survivors take turns as parents."""

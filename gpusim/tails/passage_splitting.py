@@ -13,7 +13,7 @@ from ..engine.random import StreamDomain
 from ..estimators.driver import Stopping
 from .exceedance import ThresholdGroup, bounded_group
 from .limit_state import CountsEvaluations
-from .multilevel import MultilevelSplitter, OverBudget, Replicates, ScoredChain, StepFailed
+from .multilevel import MultilevelSplitter, OverBudget, ScoredChain, SplitReplicates, StepFailed
 from .replicates import Replication
 
 _BATCH = 16
@@ -39,7 +39,7 @@ _MOST_TRACED_PARTICLES = 2**17
 class PassageState:
     # Each replicate has a row, with the log of its estimate.
     logs: np.ndarray
-    # These are as in `Replicates`.
+    # These are as in `SplitReplicates`.
     steps: np.ndarray
     distinct_arrivals: np.ndarray
     arrivals: np.ndarray
@@ -90,7 +90,7 @@ class PassageSplitting(Replication[PassageState]):
         problem.count_final(int(state.steps.sum()))
         return self._judged(state)
 
-    def _pilot(self) -> tuple[Replicates | None, int, float]:
+    def _pilot(self) -> tuple[SplitReplicates | None, int, float]:
         """Return the last pilot, its number of particles, and the log-weight that it reached."""
         problem, pilot, size, depth = self._problem, None, _FEWEST_PARTICLES, 0.0
         # One small replicate shows what a pilot will cost, and whether the paths end at all.
@@ -119,7 +119,7 @@ class PassageSplitting(Replication[PassageState]):
                 return pilot, size, depth
             (count, size), allowed = larger, 3 * allowed
 
-    def _plan(self, pilot: Replicates, size: int) -> None:
+    def _plan(self, pilot: SplitReplicates, size: int) -> None:
         """Size the replicates. The choice must not rest on `n` unless that is too small for it."""
         alive = pilot.logs > -np.inf
         self.log_unit = float(special.logsumexp(pilot.logs) - math.log(len(pilot.logs)))
@@ -224,7 +224,7 @@ class PassageSplitting(Replication[PassageState]):
         )
         return group._replace(stderrs=stderrs, warnings=warnings, is_settled=False)
 
-    def _never_seen(self, pilot: Replicates | None, size: int, depth: float) -> ThresholdGroup:
+    def _never_seen(self, pilot: SplitReplicates | None, size: int, depth: float) -> ThresholdGroup:
         why = "n is too small to go further" if pilot is None else "the score rises no further"
         text = (
             f"no path got there in {self._problem.evaluations:,} steps ({why}), so ci() gives "

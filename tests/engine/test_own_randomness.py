@@ -75,7 +75,7 @@ DRAWING = {
     "dict": lambda x: x + (x > 9 and OPTIONS["rng"].normal()),
     "object": PLANT,
     "method": lambda x: x + (x > 9 and PLANT.breaks()),
-    "partial": functools.partial(given_a_generator, rng=RNG),
+    "partial": functools.partial(lambda x, source: given_a_generator(x, source), source=RNG),
     "rvs": lambda x: x + (x > 9 and st.norm.rvs()),
     "frozen rvs": lambda x: x + (x > 9 and FROZEN.rvs()),
     "rvs with a generator": lambda x: x + (x > 9 and st.norm(1).rvs(random_state=RNG)),

@@ -197,7 +197,7 @@ def zero(x, t):
         (lambda: gs.simulate(Brownian(), [1], 1, substeps=1e7), "a path can have 4,194,304"),
         (lambda: Brownian([0, 0]).with_maximum(), "say which with component="),
         (lambda: Brownian().with_maximum().with_minimum(component=1), "component must be"),
-        (lambda: Brownian().with_crossing(above=1, below=-1), "exactly one of above and below"),
+        (lambda: Brownian().with_crossing(), "exactly one of above and below"),
         (lambda: GBM(1, 0, 1).with_passage_time(below=0), "below must be positive"),
         (lambda: gs.sample([Brownian().at([1]), stats.norm()], 1), "cannot be one of a list"),
     ],

@@ -153,8 +153,8 @@ def named_outcomes(rng):
 def draws_in_both_arms(rng):
     if rng.random() < 0.5:
         x = rng.exponential(2)
-    else:
-        x = rng.normal(3, 1)
+        return x, x * x
+    x = rng.normal(3, 1)
     return x, x * x
 
 

@@ -113,6 +113,7 @@ class Shop:
         (lambda low, high, rng=None: rng.uniform(low, high), None, (1, 5), 3),
         (lambda x, rng, scale=1.0: rng.exponential(scale) + x, st.norm(), (2.0,), 2),
         (lambda x, *, rng: x[-1] ** 2 * rng.random(), gs.processes.Brownian().at([1, 4]), (), 2),
+        (lambda x, rng=None: x + (x > 2 and rng.random() < 2), st.norm(), (), st.norm.sf(2)),
         (Shop().customers, None, (), 3),
     ],
 )
@@ -132,6 +133,14 @@ def test_the_generator_goes_wherever_its_parameter_is(f, inputs, args, exact):
 )
 def test_a_parameter_named_rng_may_still_be_a_range(f, args):
     found = gs.expectation(f, st.uniform(), args=args, n=20_000, seed=1, backend="numpy")
+    assert_within_error(found, 1.5, at_most=0.01)
+
+
+@pytest.mark.parametrize(
+    "f", [lambda x, rng=None: 3 * x, lambda x, rng=None: 3 * x * (rng or (0, 1))[1]]
+)
+def test_an_optional_rng_that_is_no_generator_leaves_a_model_as_it_is(f):
+    found = gs.expectation(f, st.uniform(), vectorized=True, n=20_000, seed=1, backend="numpy")
     assert_within_error(found, 1.5, at_most=0.01)
 
 

@@ -1,6 +1,6 @@
 """The calls whose checkpoints are kept in samples/, which know them by their code: never edit one.
 
-`python -m tests.engine.storage.sample_calls` writes the folder of a new format version.
+`python -m tests.engine.storage.sample_calls` writes those that the current format version lacks.
 """
 
 import json
@@ -36,6 +36,21 @@ def normals(x):
 
 def whole(result):
     return result
+
+
+def queue_step(queue, rng):
+    return queue + (1 if rng.random() < 0.3 else -1)
+
+
+def is_empty(queue):
+    return queue == 0
+
+
+def busy_steps(rng):
+    queue, steps = 1, 0
+    while queue:
+        queue, steps = queue_step(queue, rng), steps + 1
+    return steps
 
 
 MODELS = {
@@ -152,9 +167,16 @@ CALLS = {
         1 / (1 + math.sqrt(2 * math.pi)),
         30_000,
     ),
+    "simulator": (partial(gs.expectation, busy_steps, n=60_000), whole, 2.5, 30_000),
+    "passage": (
+        partial(gs.passage_probability, queue_step, 1, above=7.5, until=is_empty, rtol=0.005),
+        whole,
+        (7 / 3 - 1) / ((7 / 3) ** 8 - 1),
+        2_000_000,
+    ),
 }
 # Earlier formats could not store these.
-FIRST_VERSIONS = {"jumps": 2}
+FIRST_VERSIONS = {"jumps": 2, "simulator": 2, "passage": 2}
 
 
 def stored_names():
@@ -179,8 +201,11 @@ def figures(name, result):
 
 
 def _write(folder):
-    advance, found, executor.LAUNCH_SECONDS = Monitor.advance, {}, 1e-4
+    advance, executor.LAUNCH_SECONDS = Monitor.advance, 1e-4
+    found = json.loads(path.read_text()) if (path := folder / "figures.json").exists() else {}
     for name, (call, _, _, limit) in CALLS.items():
+        if name in found:
+            continue
         left = [limit or math.inf]
 
         def advancing(monitor, work, left=left):
@@ -197,10 +222,10 @@ def _write(folder):
         found[name] = figures(name, result)
     for lock in folder.glob("*.lock"):
         lock.unlink()
-    (folder / "figures.json").write_text(json.dumps(found, indent=1) + "\n")
+    path.write_text(json.dumps(found, indent=1) + "\n")
     (folder / "names.txt").write_text("\n".join(stored_names()) + "\n")
 
 
 if __name__ == "__main__":
-    (new := SAMPLES / f"version-{FORMAT_VERSION}").mkdir()
+    (new := SAMPLES / f"version-{FORMAT_VERSION}").mkdir(exist_ok=True)
     _write(new)
