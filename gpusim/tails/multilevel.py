@@ -130,8 +130,6 @@ class SplitReplicates(NamedTuple):
     steps: np.ndarray
     # With a perfect score, one particle would have this relative variance.
     least_variances: np.ndarray
-    # This is the log of its last weight that was not zero.
-    depths: np.ndarray
     # Its paths that got there are worth so many separate arrivals, and are so many in all.
     distinct_arrivals: np.ndarray
     arrivals: np.ndarray
@@ -182,7 +180,7 @@ class MultilevelSplitter:
         values: dict[str, Any] = {**groups.parameters}
         values |= {"key": key_for(self._context.seed, domain), "above": above}
         values |= {"first_particle": numbers.start * size, "horizon": self._horizon, "round": 0}
-        logs, variances, depths, distinct, arrivals = np.zeros((5, count))
+        logs, variances, distinct, arrivals = np.zeros((4, count))
         steps, is_running = np.zeros(count, INT64), np.ones(count, bool)
         parents, length = self._start(groups.lanes, {}, values), _REFILL
         while True:
@@ -199,7 +197,6 @@ class MultilevelSplitter:
             self._context.monitor.advance(int(taken @ is_running))
             with np.errstate(divide="ignore"):
                 logs += np.log(np.where(is_running, survivors / size, 1))
-            depths = np.where(logs > -np.inf, logs, depths)
             variances += is_running * (size - survivors) / np.maximum(survivors, 1)
             logs[logs < _LOG_SMALLEST_WEIGHT] = -np.inf
             arrivals = np.where(is_running, survivors, arrivals)
@@ -208,14 +205,14 @@ class MultilevelSplitter:
             if not is_running.any():
                 break
             if steps.sum() > budget:
-                raise OverBudget(int(steps.sum()), depths)
+                raise OverBudget(int(steps.sum()))
             values["round"] += 1
             length = taken.sum() / max((size - survivors).sum(), 1)
             arrays = table.bind("particles") | selections.bind("selections") | groups.read
             parents = self._clone(groups.lanes, arrays, values)
         if descents is not None:
             descents.append(table.download(lambda both: both[0].top) > above)
-        return SplitReplicates(logs, steps, variances, depths, distinct, arrivals)
+        return SplitReplicates(logs, steps, variances, distinct, arrivals)
 
     def batches(self, numbers: range, batch: int, size: int, above: float) -> Iterator[Any]:
         """Yield the final replicates in these batches, as many at once as fill the hardware."""

@@ -33,6 +33,8 @@ _MOST_COPIES, _FEWEST_ARRIVALS = 30, 3000
 # those.
 _PATIENCE = 512
 _MOST_TRACED_PARTICLES = 2**17
+# A probability near 1 is still a float in this unit.
+_LOG_SMALLEST_UNIT = -600.0
 
 
 @dataclass
@@ -77,9 +79,9 @@ class PassageSplitting(Replication[PassageState]):
     def run(self, stopping: Stopping) -> ThresholdGroup:
         problem = self._problem
         try:
-            pilot, size, depth = self._pilot()
+            pilot, size = self._pilot()
             if pilot is None or not (pilot.logs > -np.inf).any():
-                return self._never_seen(pilot, size, depth)
+                return self._never_seen(pilot, size)
             self._budget = problem.remaining
             self._plan(pilot, size)
             state = PassageState(np.empty((0, 1)), np.empty(0, int), np.empty(0), np.empty(0))
@@ -90,9 +92,9 @@ class PassageSplitting(Replication[PassageState]):
         problem.count_final(int(state.steps.sum()))
         return self._judged(state)
 
-    def _pilot(self) -> tuple[SplitReplicates | None, int, float]:
-        """Return the last pilot, its number of particles, and the log-weight that it reached."""
-        problem, pilot, size, depth = self._problem, None, _FEWEST_PARTICLES, 0.0
+    def _pilot(self) -> tuple[SplitReplicates | None, int]:
+        """Return the last pilot and its number of particles."""
+        problem, pilot, size = self._problem, None, _FEWEST_PARTICLES
         # One small replicate shows what a pilot will cost, and whether the paths end at all.
         count, allowed = 1, problem.remaining / 2
         while True:
@@ -103,12 +105,8 @@ class PassageSplitting(Replication[PassageState]):
                 latest = self._splitter.replicates(range(count), size, self._above, *arguments)
             except OverBudget as stop:
                 problem.evaluations += stop.args[0]
-                return (
-                    pilot,
-                    size // 4 if pilot else size,
-                    depth if pilot else float(stop.args[1].max()),
-                )
-            pilot, depth, cost = latest, float(latest.depths.max()), int(latest.steps.sum())
+                return pilot, size // 4 if pilot else size
+            pilot, cost = latest, int(latest.steps.sum())
             problem.evaluations += cost
             if descents and descents[-1].any():
                 self.descents, self.traced_size = descents, size
@@ -116,7 +114,7 @@ class PassageSplitting(Replication[PassageState]):
             allowed = _PILOT_SHARE * problem.remaining
             is_affordable = cost * math.prod(larger) / (count * size) <= allowed
             if _spread(pilot.logs) <= _MEASURABLE or size == _MOST_PARTICLES or not is_affordable:
-                return pilot, size, depth
+                return pilot, size
             (count, size), allowed = larger, 3 * allowed
 
     def _plan(self, pilot: SplitReplicates, size: int) -> None:
@@ -216,22 +214,29 @@ class PassageSplitting(Replication[PassageState]):
         text = (
             f"{sign}, so the likeliest ways to the event may have been missed, and the value may "
             "be far too small. Give a score that rises with the chance of getting there, and takes "
-            "in every part of the state that bears on that"
+            "in every part of the state that bears on that. If the event comes of one large jump, "
+            "as with heavy tails, no score helps; use tail_probability on the whole path"
         )
-        stderrs, warnings = (
-            np.maximum(group.stderrs, group.values),
-            [CodedWarning("poor_score", text)],
+        # Whatever the score, the first round's paths are plain draws, which would have shown any
+        # way to the event that is likelier than a few in their number.
+        log_unit = max(self.log_unit, _LOG_SMALLEST_UNIT)
+        values, stderrs = np.exp(self.log_unit - log_unit) * np.array(group[:2])
+        unseen = 2 * math.exp(-log_unit) / (len(state.logs) * self._size)
+        return group._replace(
+            values=values,
+            stderrs=np.maximum(np.maximum(stderrs, values), unseen),
+            log_unit=log_unit,
+            warnings=[CodedWarning("poor_score", text)],
+            is_settled=False,
         )
-        return group._replace(stderrs=stderrs, warnings=warnings, is_settled=False)
 
-    def _never_seen(self, pilot: SplitReplicates | None, size: int, depth: float) -> ThresholdGroup:
+    def _never_seen(self, pilot: SplitReplicates | None, size: int) -> ThresholdGroup:
         why = "n is too small to go further" if pilot is None else "the score rises no further"
         text = (
             f"no path got there in {self._problem.evaluations:,} steps ({why}), so ci() gives "
             "only an upper bound. The score must rise on the way to the event, and `until` must "
             "not hold at the step that gets there"
         )
-        chances = 1 if pilot is None else size / 8
-        return bounded_group(
-            np.ones(1), depth - math.log(chances), CodedWarning("event_not_seen", text)
-        )
+        # Nothing vouches for a score that led no path there, so only the plain paths count.
+        paths = size * (1 if pilot is None else len(pilot.logs))
+        return bounded_group(np.ones(1) / paths, 0.0, CodedWarning("event_not_seen", text))

@@ -202,6 +202,19 @@ def test_a_score_that_hides_a_queue_gives_a_warning_and_a_wide_error(part, seed)
     assert found.stderr > 0.999 * found.value
 
 
+@pytest.mark.parametrize("n", [10**4, 10**6, 10**8])
+@pytest.mark.parametrize(
+    ("shape", "premium", "above", "exact"), [(3, 1, 500, 2.28e-7), (6, 0.4, 40, 4.18e-9)]
+)
+def test_one_large_jump_that_splitting_misses_is_within_the_error(shape, premium, above, exact, n):
+    """The answers are from the forward equation on a grid."""
+    with warns("poor_score", "event_not_seen"):
+        found = gs.passage_probability(
+            lambda x, rng: x + rng.pareto(shape) - premium, 0.0, above=above, steps=30, n=n, seed=1
+        )
+    assert exact < found.ci()[1] < 0.2
+
+
 @pytest.mark.long
 def test_a_score_that_lags_behind_the_state_gives_a_warning():
     def swing(state, rng):
