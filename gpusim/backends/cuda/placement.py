@@ -7,14 +7,22 @@ memory, which is allocated for the threads that run. None of this changes a bit 
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from enum import Enum, auto
 from typing import NamedTuple
 
 from ...compiler.ir.graph import UNROLLED
 from ...compiler.lowering.lower import Lowered
 from ...compiler.lowering.reductions import WARP
-from ...compiler.lowering.scalar import Buffer, ScalarCall, Scope, Statement, Value, Write
+from ...compiler.lowering.scalar import (
+    Buffer,
+    ScalarCall,
+    Scope,
+    Statement,
+    Value,
+    accesses,
+    statements_in,
+)
 
 # This leaves room for spilled registers, within 4 kB.
 MOST_THREAD_BYTES = 2560
@@ -34,25 +42,6 @@ class MemorySpace(Enum):
     # A warp has one copy of an array in these.
     SHARED = auto()
     WARP = auto()
-
-
-def accesses(statement: Statement) -> Iterator[tuple[Buffer, bool]]:
-    """Yield each buffer that the statement itself touches, and whether it writes it."""
-    if isinstance(statement, Value) and isinstance(statement.attr, Buffer):
-        yield statement.attr, False
-    elif isinstance(statement, Write) and isinstance(statement.memory, Buffer):
-        yield statement.memory, True
-    elif isinstance(statement, ScalarCall):
-        yield from ((statement.point, False), (statement.result, True))
-    elif isinstance(statement, Scope) and statement.active is not None:
-        yield statement.active, False
-
-
-def statements_in(scope: Scope) -> Iterator[Statement]:
-    for statement in scope.statements:
-        yield statement
-        if isinstance(statement, Scope):
-            yield from statements_in(statement)
 
 
 def _trips(scope: Scope) -> int:

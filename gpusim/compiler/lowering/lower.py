@@ -9,6 +9,7 @@ from ..ir import ops
 from ..ir.graph import BOOL, UNROLLED, Loop, Node, Shape
 from ..ir.routine import Routine
 from . import elements, reductions
+from .coalescing import coalesce
 from .elements import Element, Index
 from .plan import StoragePlan, is_computed, is_looped_reduction, reduced_shape
 from .reductions import RunningReduction
@@ -408,10 +409,11 @@ class _Lowering:
                 self._copy(updated, source, body)
             if source is not target:
                 staged[target] = source
-        for target, source in staged.items():
+        guards = {target: mask for target in staged if target in self._guarded}
+        for target, source in coalesce(builder, body, staged, guards).items():
             for (at,), inner in elements.each_apart(builder, (target.size,), body):
                 value = builder.read_now(source, at, inner)
-                if target in self._guarded:
+                if target in guards:
                     value = builder.apply("where", mask, value, builder.read_now(target, at, inner))
                 builder.write(target, at, value, inner)
 

@@ -114,13 +114,32 @@ class ScalarCall:
 Statement = Value | Write | ScalarCall | Scope
 
 
+def accesses(statement: Statement) -> Iterator[tuple[Buffer, bool]]:
+    """Yield each buffer that the statement itself touches, and whether it writes it."""
+    if isinstance(statement, Value) and isinstance(statement.attr, Buffer):
+        yield statement.attr, False
+    elif isinstance(statement, Write) and isinstance(statement.memory, Buffer):
+        yield statement.memory, True
+    elif isinstance(statement, ScalarCall):
+        yield from ((statement.point, False), (statement.result, True))
+    elif isinstance(statement, Scope) and statement.active is not None:
+        yield statement.active, False
+
+
+def statements_in(scope: Scope) -> Iterator[Statement]:
+    for statement in scope.statements:
+        yield statement
+        if isinstance(statement, Scope):
+            yield from statements_in(statement)
+
+
 class Builder:
     """The builder puts each operation once, in the outermost scope where its inputs are known."""
 
     def __init__(self) -> None:
         self.root = Scope()
         self.buffers: list[Buffer] = []
-        self._numbers = itertools.count()
+        self._numbers, self._buffer_numbers = itertools.count(), itertools.count()
         self._known: dict[tuple, Value] = {}
         self._versions: Counter[Memory] = Counter()
 
@@ -188,7 +207,7 @@ class Builder:
         return self.position(position)
 
     def buffer(self, size: int, dtype: np.dtype) -> Buffer:
-        self.buffers.append(Buffer(len(self.buffers), size, dtype))
+        self.buffers.append(Buffer(next(self._buffer_numbers), size, dtype))
         return self.buffers[-1]
 
     def open_loop(self, parent: Scope, trips: Position | Buffer) -> Scope:
