@@ -1,7 +1,9 @@
 """These functions save what they can from float32's rounding, and report the rest."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -157,9 +159,21 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def one_thread() -> Any:
-    """Return a context in which BLAS uses one thread, and so always sums in the same order."""
-    return _controller().limit(limits=1)
+_has_one_thread = ContextVar("has_one_thread", default=False)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Let BLAS use one thread, so that it always sums in the same order. Nesting costs nothing."""
+    if _has_one_thread.get():
+        yield
+        return
+    token = _has_one_thread.set(True)
+    try:
+        with _controller().limit(limits=1):
+            yield
+    finally:
+        _has_one_thread.reset(token)
 
 
 def median(rows: np.ndarray) -> np.ndarray:

@@ -71,6 +71,11 @@ class WarmupRound(NamedTuple):
         """Return `progress` for a kernel that took over at this step."""
         return (self.steps.stop - step) / (self.whole.stop - step)
 
+    def may_be_last_until(self, share: float) -> bool:
+        """Return whether this round ends by this share of warm-up, and the next one may not."""
+        # Rounds differ in length by one step at most.
+        return self.progress <= share < self.progress + (len(self.steps) + 2) / len(self.whole)
+
 
 def warmup_rounds(steps: range, chains: int) -> list[WarmupRound]:
     """Cut these steps into rounds, for kernels that are each tuned on so many chains."""

@@ -20,6 +20,7 @@ from ..compiler import INT32, map_leaves
 from ..diagnostics.batch_moments import BatchMoments
 from ..engine import checks
 from ..engine.context import RunContext
+from ..engine.numerics import one_thread
 from ..samplers.kernel import Kernel, Setup, Tuning, started, traits_of
 from ..samplers.schedule import SCHEDULE, WarmupRound
 from ..samplers.selection import KernelChoice
@@ -114,13 +115,16 @@ class TemperingProgram(ChainProgram[TemperingState, SweepCounts, TemperedRun]):
         chains.host.not_at_prior = [(0, _share_not_at_prior(chains.read))]
 
     def adapt(self, chains: _Ladders, round: WarmupRound, counted: SweepCounts) -> None:
-        host, replicas, path = chains.host, chains.read(), self._path
+        host, path = chains.host, self._path
         progress = round.progress_since(host.fallback_from)
+        positions = chains.read(lambda lane: lane.chain.position)
         rungs = [
-            round_of(path.space, progress, counted.sweeps, positions.T, counted.of_rung(rung))
-            for rung, positions in enumerate(replicas.position[1:])
+            round_of(path.space, progress, counted.sweeps, own.T, totals)
+            for own, totals in zip(positions[1:], counted.by_rung(), strict=True)
         ]
-        new = replace(host, tunings=list(map(self._kernel(host).adapt, host.tunings, rungs)))
+        nearest = unmoved = np.arange(len(host.betas))
+        with one_thread():
+            new = replace(host, tunings=list(map(self._kernel(host).adapt, host.tunings, rungs)))
         if new.smoothness and new.smoothness.is_rough(rungs[-1], lambda x: path.slopes_at(x)):
             new.fallback_from = round.steps.stop
             pairs = zip(new.betas[1:], rungs, strict=True)
@@ -131,12 +135,17 @@ class TemperingProgram(ChainProgram[TemperingState, SweepCounts, TemperedRun]):
             # The prior's rung has no tuning to lend, and its replica may have no likelihood.
             nearest[1:] = np.maximum(nearest[1:], 1)
             new.tunings = [new.tunings[rung - 1] for rung in nearest[1:]]
-            replicas = map_leaves(lambda leaf: leaf[nearest], replicas)
-        if round.progress <= SCHEDULE.prior_visits_from:
-            replicas.direction[:] = ladder.NOT_YET_AT_PRIOR
         # What the host evaluates after Ctrl-C is not to be used.
-        if not chains.context.interrupted:
-            chains.state.program = new
+        if chains.context.interrupted:
+            return
+        chains.state.program = new
+        starts_counting = round.may_be_last_until(SCHEDULE.prior_visits_from)
+        is_same = np.array_equal(nearest, unmoved) and self.variant(new) == self.variant(host)
+        # In most rounds the replicas stay as they are, and need not leave the device.
+        if starts_counting or not is_same:
+            replicas = map_leaves(lambda leaf: leaf[nearest], chains.read())
+            if starts_counting:
+                replicas.direction[:] = ladder.NOT_YET_AT_PRIOR
             chains.place(replicas)
 
     def _respaced(

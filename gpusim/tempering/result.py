@@ -119,7 +119,7 @@ def tempered_run(
     steps = len(last) * state.steps
     coldest: Counter[str] = Counter()
     for batch in host.batches:
-        coldest.update(outcome_counts(batch.of_rung(-1)))
+        coldest.update(outcome_counts(batch.by_rung()[-1]))
     evidence = SteppingStoneEstimate(math.nan, math.nan, 1, math.nan, False)
     swap_rates, warnings = np.full(len(host.tunings), math.nan), list(unmet)
     if state.batches is not None:

@@ -51,9 +51,11 @@ class SweepCounts(NamedTuple):
     sweeps: int
     counts: LadderCounters
 
-    def of_rung(self, index: int) -> dict[str, np.ndarray]:
-        """Return the totals of the kernel's statistics, on the rung at this place in `tunings`."""
-        return stats.statistic_totals(map_leaves(lambda leaf: leaf[index], self.counts.local))
+    def by_rung(self) -> list[dict[str, np.ndarray]]:
+        """Return the totals of the kernel's statistics, for each rung but the prior's."""
+        totals = stats.statistic_totals(self.counts.local)
+        rungs = range(totals["accepted"].shape[1])
+        return [{name: each[:, rung] for name, each in totals.items()} for rung in rungs]
 
     def swap_rates(self, *, when_possible: bool = False) -> np.ndarray:
         """No spacing could help a draw of zero likelihood to swap, so those may be left out."""
