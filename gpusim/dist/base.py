@@ -191,7 +191,9 @@ class Distribution(RecordsArguments, abc.ABC):
     def _require_positive(self, *names: str) -> None:
         for name in names:
             value = getattr(self, name)
-            self._require(value > 0, f"{name} must be positive, not {_show(value)}")
+            # To print an array takes far longer than to check it.
+            if holds_tracer(value) or not np.all(value > 0):
+                self._require(value > 0, f"{name} must be positive, not {_show(value)}")
 
     def _where_valid(self, value: Array) -> Array:
         return value if self._is_valid is None else np.where(self._is_valid, value, np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import compiler
 from ..backends.protocol import Arrival, DeviceOutOfMemory
-from ..compiler import BOOL, INT32, INT64, Array, LoopRecord, Shape, Tree, routine
+from ..compiler import BOOL, INT32, INT64, Array, LoopRecord, Tree, routine
 from ..compiler.frontend.tracer import as_node
 from .context import RunContext
 from .executor import LocalExecutor
@@ -45,13 +45,12 @@ def _stepping_routine(
     name: str,
     layout: LaneLayout,
     lanes: int | None,
-    kinds: Mapping[str, tuple[Shape, np.dtype]],
+    parameters: dict[str, Array],
     step: Step,
     restart: Callable[[Tree], Tree],
     *,
     is_looped: bool,
 ) -> routine.Routine:
-    parameters = {key: routine.parameter(key, *kind) for key, kind in kinds.items()}
     lane = routine.lane() + routine.parameter("first_lane", (), INT64)
     first_step = routine.parameter("first_step", (), INT64)
     restarting = routine.parameter("restarting", (), BOOL)
@@ -105,8 +104,8 @@ class Stepper:
         `lanes` is as for `Routine`, and `is_long` as for `RunContext.executor_for`.
         """
         self._context, self.layout = context, LaneLayout(example)
-        kinds = {key: (value.shape, value.dtype) for key, value in parameters.items()}
-        trace = partial(_stepping_routine, name, self.layout, lanes, kinds, step, restart)
+        inputs = routine.parameters_like(parameters)
+        trace = partial(_stepping_routine, name, self.layout, lanes, inputs, step, restart)
         traced = traced_once(partial(trace, is_looped=True))
         self._most_steps = MOST_STEPS_PER_LAUNCH
         if calls_python(traced):

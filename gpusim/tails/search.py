@@ -12,8 +12,8 @@ seen. So each component limit state is also followed on its own. Points are in c
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -260,26 +260,37 @@ _POOR_VARIANCE, _HOPELESS = 30, 100
 _MOST_IN_A_PRODUCT = 256
 
 
-class _ValidationSamples(NamedTuple):
+@dataclass
+class _ValidationSamples:
     """These points are in the event: some weighted particles, and some scaled-sigma draws."""
 
     particles: np.ndarray
     weights: np.ndarray
     explored: np.ndarray
 
+    def __post_init__(self) -> None:
+        self._latest: tuple[object, np.ndarray] = None, np.empty(0)
+
+    def _log_weights(self, fit: ProposalFit) -> np.ndarray:
+        """Return the weights of all the points. One proposal is asked about several times."""
+        if self._latest[0] is not fit.proposal:
+            points = np.hstack([self.particles, self.explored])
+            self._latest = fit.proposal, fit.proposal.log_weights_at(points)
+        return self._latest[1]
+
     def missed_by(self, fit: ProposalFit, margin: float) -> np.ndarray:
         """Return the points that the proposal would seldom draw."""
         points = np.hstack([self.particles, self.explored])
         if not points.size:
             return points
-        return points[:, fit.proposal.log_weights_at(points) > fit.log_weight_at(margin)]
+        return points[:, self._log_weights(fit) > fit.log_weight_at(margin)]
 
     def judged(self, fit: ProposalFit) -> ProposalFit:
         """Under the event's own law, the mean weight is the second moment of the estimate."""
         if not len(self.weights):
             return fit
         log_shares = np.log(self.weights / self.weights.sum())
-        logs = fit.proposal.log_weights_at(self.particles) + log_shares
+        logs = self._log_weights(fit)[: len(log_shares)] + log_shares
         seen = math.expm1(min(log_mean(logs, 1) - fit.log_probability, 700))
         return fit._replace(variance=max(fit.variance, seen))
 
@@ -330,7 +341,7 @@ class ProposalFitter:
             if len(fit.proposal.components) <= known:
                 break
             further = explorer.beyond(fit, objective.level, by_component)
-            validation = validation._replace(explored=further)
+            validation = replace(validation, explored=further)
         # A region that no component is left for, and as near as the rest, holds a real share.
         left = np.square(validation.missed_by(fit, _UNREACHED)).sum(axis=0)
         if np.any(left < np.median(np.square(scores).sum(axis=0))):

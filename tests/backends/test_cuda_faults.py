@@ -10,6 +10,7 @@ import gpusim as gs
 from gpusim import backends
 from gpusim.backends import cache
 from gpusim.backends.cuda import nvrtc
+from gpusim.backends.cuda.backend import CudaBackend
 from gpusim.backends.protocol import DeviceOutOfMemory
 from gpusim.engine import context, stepper
 
@@ -91,7 +92,10 @@ def test_without_numba_cuda_only_what_needs_it_leaves_the_gpu(cuda_on_host, monk
 
 def test_float32_is_suggested_once_for_a_long_run_on_slow_doubles(cuda_on_host, monkeypatch):
     context._suggest_float32.cache_clear()
-    monkeypatch.setattr(cuda_on_host, "has_slow_doubles", True)
+    assert not cuda_on_host.has_slow_doubles
+    monkeypatch.setattr(cuda_on_host.cupy, "double_ratio", 64)
+    workstation = CudaBackend(cuda_on_host.cupy)
+    monkeypatch.setattr(cuda_on_host, "has_slow_doubles", workstation.has_slow_doubles)
     assert_within_error(mean(), 1)
     monkeypatch.setattr(context, "_LONG_SECONDS", 0)
     mean(dtype="float32")

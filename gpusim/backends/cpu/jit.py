@@ -29,6 +29,11 @@ _lock = threading.Lock()
 _library_numbers = itertools.count()
 
 
+@functools.cache
+def _widest_extension(features: str) -> Extension:
+    return next((each for each in Extension if each.value in features.split(",")), Extension.NONE)
+
+
 class CpuTarget(NamedTuple):
     triple: str
     cpu: str
@@ -36,8 +41,7 @@ class CpuTarget(NamedTuple):
 
     @property
     def extension(self) -> Extension:
-        features = self.features.split(",")
-        return next((each for each in Extension if each.value in features), Extension.NONE)
+        return _widest_extension(self.features)
 
     @property
     def width(self) -> int:

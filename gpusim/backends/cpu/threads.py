@@ -44,6 +44,9 @@ def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
 
 def run_on_threads(work: Callable[[int, object], None], threads: int, most: int, held: Any) -> None:
     """Call `work(thread, held)` here and on helpers, which are called off if not yet begun."""
+    if threads == 1:
+        work(0, held)
+        return
     # Each helper holds the arrays, so they outlive it even if this thread is interrupted.
     helpers = [_pool(most, os.getpid()).submit(work, each, held) for each in range(1, threads)]
     work(0, held)
