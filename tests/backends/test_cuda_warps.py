@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import linalg, special
 
 import gpusim as gs
 from cuda_workloads import Workload
@@ -175,6 +175,31 @@ def test_the_choice(model, rows, lanes, is_spread):
     chosen = arranged(plain)
     assert isinstance(chosen, WarpLayout) == is_spread
     assert (chosen.fingerprint != plain.fingerprint) == is_spread
+
+
+@pytest.mark.parametrize("size", [37, pytest.param(150, marks=pytest.mark.long)])
+def test_a_warp_shares_a_cholesky_factorisation_and_its_gradient(cuda_on_host, size):
+    times = np.linspace(0, 10, size)
+    shape, y = np.exp(-np.square(times[:, None] - times)), np.sin(times)
+
+    def log_likelihood(x):
+        root = np.linalg.cholesky(x[0] * shape + x[1] * np.eye(size))
+        white = linalg.solve_triangular(root, y, lower=True)
+        return -0.5 * white @ white - np.log(np.diag(root)).sum()
+
+    def exact(x):
+        """Rasmussen and Williams (2006), equation 5.9."""
+        inverse = np.linalg.inv(x[0] * shape + x[1] * np.eye(size))
+        slopes = (np.outer(inverse @ y, inverse @ y) - inverse) / 2
+        return [log_likelihood(x), np.sum(slopes * shape), np.trace(slopes)]
+
+    both = gs.grad(log_likelihood, with_value=True)
+    made = routine_of(lambda x: np.append(*both(x)), 2, (), 1024)
+    points = np.random.default_rng(0).uniform(0.5, 2, (3, 2))
+    # The stand-in takes a warp's threads in forward and reverse order by turns.
+    for _ in range(2):
+        found = by_warps(cuda_on_host, made, points)
+        np.testing.assert_allclose(found, run_plain(exact, points), rtol=1e-10)
 
 
 def tempered(**options):

@@ -181,6 +181,9 @@ class Loop(NamedTuple):
 
     A masked loop has no `trips`: its first carry says which lanes go on. The results are the last
     carries, and then each of `stacked` from all trips along a new first axis.
+
+    If it `is_parallel`, each trip writes its own part of the first carry, and uses no part that
+    another trip writes.
     """
 
     counter: Node
@@ -190,23 +193,24 @@ class Loop(NamedTuple):
     updated: tuple[Node, ...]
     stacked: tuple[Node, ...]
     record: LoopRecord | None
+    is_parallel: bool = False
 
     def as_node(self) -> Node:
         trips = () if self.trips is None else (self.trips,)
         array, *recorded = self.record or (None,)
         parts = (*self.carries, *self.initial, *self.updated, *self.stacked, *trips, *recorded)
-        attr = (len(self.carries), len(self.stacked), bool(trips), array)
+        attr = (len(self.carries), len(self.stacked), bool(trips), array, self.is_parallel)
         return Node("loop", (self.counter, *parts), (), BOOL, attr)
 
     @classmethod
     def of(cls, node: Node) -> Loop:
-        count, stacks, is_counted, array = node.attr
+        count, stacks, is_counted, array, is_parallel = node.attr
         counter, *rest = node.inputs
         carries, initial, updated = (tuple(rest[i * count : (i + 1) * count]) for i in range(3))
         stacked = tuple(rest[3 * count : 3 * count + stacks])
         trips = rest[3 * count + stacks] if is_counted else None
         record = None if array is None else LoopRecord(array, *rest[-2:])
-        return cls(counter, trips, carries, initial, updated, stacked, record)
+        return cls(counter, trips, carries, initial, updated, stacked, record, is_parallel)
 
     @property
     def fixed_trips(self) -> int | None:

@@ -88,4 +88,5 @@ def _narrowed(loop: Loop, places: list[int], copies: dict[Node, Node]) -> Node:
     if record := loop.record:
         record = record._replace(entry=copies[record.entry], value=copies[record.value])
     trips = loop.trips and copies[loop.trips]
-    return Loop(copies[loop.counter], trips, carries, initial, updated, stacked, record).as_node()
+    parts = (carries, initial, updated, stacked, record, loop.is_parallel and places == [0])
+    return Loop(copies[loop.counter], trips, *parts).as_node()

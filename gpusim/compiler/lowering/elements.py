@@ -111,8 +111,11 @@ def each_position(
     return ((at, inner) for (at,), inner in each_index(builder, (buffer.size,), scope, UNROLLED))
 
 
-def fill(builder: Builder, number: float, buffer: Buffer, scope: Scope) -> None:
+def fill(
+    builder: Builder, number: float, buffer: Buffer, scope: Scope, *, may_share: bool = False
+) -> None:
     for at, inner in each_position(builder, buffer, scope):
+        inner.has_independent_trips |= may_share and inner is not scope
         builder.write(buffer, at, builder.literal(number, buffer.dtype), inner)
 
 

@@ -12,7 +12,7 @@ from . import elements, reductions
 from .coalescing import coalesce
 from .elements import Element, Index
 from .plan import StoragePlan, is_computed, is_looped_reduction, reduced_shape
-from .reductions import RunningReduction
+from .reductions import WARP, RunningReduction
 from .scalar import Buffer, Builder, Position, ScalarCall, Scope, Value, innermost
 
 # It divides a batch of float32 terms, and is a whole number of Philox blocks.
@@ -237,7 +237,8 @@ class _Lowering:
 
     def _fill_scattered(self, node: Node, buffer: Buffer, scope: Scope) -> None:
         builder, (values, rows) = self._builder, node.inputs
-        elements.fill(builder, 0, buffer, scope)
+        # A warp waits at each term that goes into an array which it shares, so they must be few.
+        elements.fill(builder, 0, buffer, scope, may_share=node.size > WARP * values.size)
         is_spread = self._spreads([node], scope)
         for index, inner in self._each(values.shape, scope, is_spread):
             row = builder.clip(self._element(rows, index[:1]), node.shape[0])
@@ -391,6 +392,9 @@ class _Lowering:
         if record := loop.record:
             first_row = builder.times(self._element(record.entry, ()), record.value.size)
             self._copy(record.value, record.array, body, first_row)
+        if loop.is_parallel and [self._memory_of(each) for each in loop.updated] == buffers:
+            # The array is written in place, so no trip ends by copying the whole of it.
+            body.has_independent_trips = True
         self._update_carries(loop, body, mask)
         builder.close_loop(body)
         for buffer in buffers:

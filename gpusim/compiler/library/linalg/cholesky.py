@@ -58,7 +58,7 @@ def _in_tiles(matrix: Array) -> tuple[Array, Array]:
             is_lower = (below > 0) | tiles.lower_mask(old)
             return tiles.with_tile(work, row, column, np.where(is_lower, new, old))
 
-        work = tiles.loop(count - column, subtract_earlier, state[0])
+        work = tiles.parallel_loop(count - column, subtract_earlier, state[0])
         corner = tiles.tile(work, column, column)
         factor, pivots = _unrolled(corner)
         corner = np.where(tiles.lower_mask(corner), factor, corner)
@@ -68,7 +68,8 @@ def _in_tiles(matrix: Array) -> tuple[Array, Array]:
             solved = substitute(factor, tiles.tile(work, row, column))
             return tiles.with_tile(work, row, column, solved)
 
-        work = tiles.loop(count - column - 1, divide, tiles.with_tile(work, column, column, corner))
+        work = tiles.with_tile(work, column, column, corner)
+        work = tiles.parallel_loop(count - column - 1, divide, work)
         return work, tiles.with_tile(state[1], 0, column, pivots[None])
 
     start = tiles.padded(matrix)
@@ -131,17 +132,17 @@ def _symmetric_solution(lower: Array, sides: Array) -> Array:
         rows = tiles.strip(fixed, row)
         corner = tiles.lower_triangle(tiles.tile_of_strip(rows, row))
 
-        def solve_tile(column: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            work = state[0]
+        def left_to_solve(column: Array, work: Array) -> Array:
             known = tiles.product_of_strips(rows, tiles.strip(work, column), row)
-            rest = tiles.tile(work, row, column) - known
-            solved = substitute(corner, rest.T)
-            work = tiles.with_tile(work, column, row, solved)
-            return tiles.with_tile(work, row, column, solved.T), rest
+            return tiles.tile(work, row, column) - known
 
-        # The last trip is for the diagonal, and only what it has left to solve for is used.
-        work, rest = tiles.loop(row + 1, solve_tile, (work, np.zeros_like(corner)))
-        both_sides = tiles.mirrored(tiles.lower_triangle(rest) @ corner.T)
+        def solve_tile(column: Array, work: Array) -> Array:
+            solved = substitute(corner, left_to_solve(column, work).T)
+            work = tiles.with_tile(work, column, row, solved)
+            return tiles.with_tile(work, row, column, solved.T)
+
+        work = tiles.parallel_loop(row, solve_tile, work)
+        both_sides = tiles.mirrored(tiles.lower_triangle(left_to_solve(row, work)) @ corner.T)
         solved = substitute(corner, substitute(corner, both_sides).T)
         return tiles.with_tile(work, row, row, solved)
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...frontend.control_flow import counted_loop, stacking_loop
 from ...frontend.tracer import Array, Number, Tracer, as_node, holds_tracer, literal, quotient
 from ...ir import build
-from ...ir.graph import BOOL, INT32
+from ...ir.graph import BOOL, INT32, Loop
 from ...ir.tree import Tree
 from ..indexing import rows_at
 
@@ -35,6 +35,12 @@ def loop(trips: Number, body: Callable[[Array, Tree], Tree], initial: Tree) -> T
         # Given a literal, the CUDA compiler would take seconds to unroll the loop.
         trips = Tracer(build.constant(trips, INT32, literal=False))
     return counted_loop(trips, lambda trip, carry: body(trip.astype(INT32), carry), initial)
+
+
+def parallel_loop(trips: Array, body: Callable[[Array, Array], Array], matrix: Array) -> Array:
+    """Return `loop`, where no trip uses a tile that another writes. A warp may share the trips."""
+    (node,) = as_node(loop(trips, body, matrix)).inputs
+    return Tracer(Loop.of(node)._replace(is_parallel=True).results()[0])
 
 
 def positions(*shape: int) -> Array:
