@@ -39,7 +39,7 @@ def test_info_says_why_a_back_end_is_unavailable(capsys, monkeypatch):
 @pytest.mark.long
 def test_selftest_passes(backend, capsys):
     assert main(["selftest", "--backend", backend]) == 0, capsys.readouterr().out
-    assert f"{19 if backend == 'numpy' else 21} checks held, 0 did not" in capsys.readouterr().out
+    assert f"{21 if backend == 'numpy' else 23} checks held, 0 did not" in capsys.readouterr().out
 
 
 @pytest.mark.long

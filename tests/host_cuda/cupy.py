@@ -171,11 +171,12 @@ class Kernel:
         packed = [_packed(argument) for argument in arguments]
         assert [each.nbytes for each in packed] == self._sizes
         assert sum(self._sizes) <= _MOST_PARAMETER_BYTES
-        pointers = (ctypes.c_void_p * len(packed))(*(each.ctypes.data for each in packed))
         cupy = self._cupy
         library = self._checked if cupy.accesses is None else self._watched
 
         def launch():
+            # This may run after the call has returned, so it must hold the arguments themselves.
+            pointers = (ctypes.c_void_p * len(packed))(*(each.ctypes.data for each in packed))
             met = library.launch(blocks, threads, next(self._launches) % 2, pointers)
             assert met, "a barrier or shuffle that only some threads reach is undefined"
 
