@@ -86,7 +86,8 @@ def test_a_missing_barrier_would_be_caught(monkeypatch):
 @pytest.mark.long
 @pytest.mark.parametrize("name", LARGE)
 def test_large_calls_fit_a_card_of_8_gb(name):
-    needed, _ = cuda_traffic.memory_needed(LARGE[name])
+    needed, warps = cuda_traffic.memory_needed(LARGE[name])
+    assert warps >= cuda_traffic.MULTIPROCESSORS
     # The driver may also reserve 4 kB for each thread that the device can hold.
     assert needed + 4096 * 2048 * cuda_traffic.MULTIPROCESSORS < 8e9
 
@@ -97,7 +98,7 @@ BUDGETS = {
     "importance sampling": (25, 12, 3, 488),
     "random walk": (210, 120, 115, 32),
     "HMC": (215, 130, 170, 32),
-    "tempering": (25, 150, 42, 256),
+    "tempering": (25, 125, 31, 256),
     "Asian paths": (23, 7, 0.2, 488),
     "Ising": (290, 14, 0.4, 256),
 }
