@@ -33,7 +33,7 @@ def _claims(rng: np.random.Generator) -> float:
 
 _COUNTS = np.arange(1, 200)
 SIMULATORS.add(
-    "Compound Poisson sum at 2e-8",
+    "Compound Poisson sum at 3e-8",
     against(st.poisson.pmf(_COUNTS, 3) @ st.gamma.sf(30, _COUNTS), gs.tail_probability, "tail"),
     _claims,
     above=30,
