@@ -238,7 +238,7 @@ class SeededStream(Stream):
 
 
 def seed_from(scores: Array) -> list[Array]:
-    """Return two words from three normal scores, which have other words if they move at all.
+    """Return the two words of a seed, which are a hash of three normal scores.
 
     The last bits of a float64 are left out, since back ends round them differently.
     """

@@ -73,7 +73,7 @@ class WarmupRound(NamedTuple):
 
     def may_be_last_until(self, share: float) -> bool:
         """Return whether this round ends by this share of warm-up, and the next one may not."""
-        # Rounds differ in length by one step at most.
+        # The next round is at most one step longer, and another step allows for rounding.
         return self.progress <= share < self.progress + (len(self.steps) + 2) / len(self.whole)
 
 

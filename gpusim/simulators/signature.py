@@ -87,6 +87,7 @@ def is_simulator(function: Any, point: Callable[[], list[Any]], count: int, args
 
 
 def _reads_rng(function: Any) -> bool:
+    """Return False only if the function's own code shows that it never uses `rng`."""
     code = getattr(getattr(function, "py_func", function), "__code__", None)
     if code is None or "rng" not in code.co_varnames:
         return True

@@ -81,7 +81,7 @@ def successful_paths(
 
     stepper = Stepper("record paths", context, start.state, parameters(0), step, is_long=None)
     stepper.start(len(histories), start.state)
-    records, is_there = DrawBuffer(width, len(histories), dtype), np.zeros(len(histories), bool)
+    is_there = np.zeros(len(histories), bool)
     parts = [
         np.broadcast_to(np.append(start.state, start.score)[:, None], (1, width, len(histories)))
     ]

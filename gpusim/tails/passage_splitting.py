@@ -33,7 +33,7 @@ _MOST_COPIES, _FEWEST_ARRIVALS = 30, 3000
 # those.
 _PATIENCE = 512
 _MOST_TRACED_PARTICLES = 2**17
-# A probability near 1 is still a float in this unit.
+# In a smaller unit than this, an error near 1 would overflow.
 _LOG_SMALLEST_UNIT = -600.0
 
 

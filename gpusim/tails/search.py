@@ -272,7 +272,7 @@ class _ValidationSamples:
         self._latest: tuple[object, np.ndarray] = None, np.empty(0)
 
     def _log_weights(self, fit: ProposalFit) -> np.ndarray:
-        """Return the weights of all the points. One proposal is asked about several times."""
+        """Return each point's log-weight. The latest are kept, since several checks need them."""
         if self._latest[0] is not fit.proposal:
             points = np.hstack([self.particles, self.explored])
             self._latest = fit.proposal, fit.proposal.log_weights_at(points)

@@ -13,7 +13,7 @@ from .scalar import Buffer, Builder, Scope, Statement, Value, Write, accesses
 
 
 class _Access(NamedTuple):
-    # It is within this one of the statements of the loop's body.
+    # This is the index of the statement of the loop's body that holds the access.
     place: int
     scope: Scope
     statement: Statement
@@ -22,10 +22,10 @@ class _Access(NamedTuple):
 def coalesce(
     builder: Builder, body: Scope, copies: Mapping[Buffer, Buffer], guards: Mapping[Buffer, Value]
 ) -> dict[Buffer, Buffer]:
-    """Return the copies that must still end the body, which like `copies` are sources by target.
+    """Remove what copies it can from the end of a loop's body, and return those that are left.
 
-    The other sources, which nothing outside the body may use, are replaced by their targets. A
-    target with a guard keeps its values in the lanes where that is false.
+    `copies` maps each target to its source. Where one is removed, the body writes to the target in
+    place of the source. A target with a guard keeps its values in the lanes where that is false.
     """
     left = dict(copies)
     # Shorter arrays are in registers, where a copy costs nothing.
@@ -73,7 +73,7 @@ def _can_share_memory(body: Scope, new: list[_Access], old: list[_Access]) -> bo
 
 
 def _are_trips_independent(inner: Scope, body: Scope) -> bool:
-    """Return whether loops lie between these, and each is over elements and not over terms."""
+    """Return whether `inner` is a loop in the body, and every loop down to it is element-wise."""
     is_plain = inner is not body and inner.has_independent_trips and not inner.is_spread
     parent = inner.parent
     return (
