@@ -14,7 +14,7 @@ _MOVED = {
     "diagnostics.segments": ("diagnostics.batch_moments", "Segments=BatchMoments"),
     "diagnostics.transients": ("diagnostics.drift", "Stationarity"),
     "dist.composition": ("dist.compound", "Composition"),
-    "dist.copula": ("dist.compound", "GaussianCopula"),
+    "dist.copula": ("dist.copulas", "GaussianCopula"),
     "dist.exponential": ("dist.elementary", "Exponential Gumbel Pareto Rayleigh Weibull"),
     "dist.inversion": ("dist.transformed", "Inversion"),
     "dist.mixture": ("dist.compound", "Mixture"),

@@ -1,8 +1,10 @@
 """These distributions can be drawn from, and used inside models. Conventions are SciPy's."""
 
+from .archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from .base import Distribution
 from .categories import Categorical, Dirichlet, Multinomial
-from .compound import Composition, GaussianCopula, Mixture
+from .compound import Composition, Mixture
+from .copulas import GaussianCopula, StudentCopula
 from .counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
 from .elementary import (
     Cauchy,
@@ -32,14 +34,17 @@ __all__ = [
     "Categorical",
     "Cauchy",
     "ChiSquared",
+    "ClaytonCopula",
     "Composition",
     "Dirichlet",
     "Distribution",
     "Exponential",
+    "FrankCopula",
     "Gamma",
     "GaussianCopula",
     "Geometric",
     "Gumbel",
+    "GumbelCopula",
     "InverseGamma",
     "Inversion",
     "Laplace",
@@ -53,6 +58,7 @@ __all__ = [
     "Pareto",
     "Poisson",
     "Rayleigh",
+    "StudentCopula",
     "StudentT",
     "Tabulated",
     "Transformed",

@@ -37,8 +37,10 @@ class Unbounded(NamedTuple):
     spread: Array
 
 
-def quantile_table(describe: Callable[[np.ndarray], Unbounded], count: int) -> PiecewiseByMember:
-    """Return each member's `y` as a function of its normal score.
+def quantile_table(
+    describe: Callable[[np.ndarray], Unbounded], count: int, last_score: float = _LAST_SCORE
+) -> PiecewiseByMember:
+    """Return each member's `y` as a function of its normal score, out to `last_score` each way.
 
     `describe` takes an array of members' numbers, and describes those members as components.
     """
@@ -47,12 +49,12 @@ def quantile_table(describe: Callable[[np.ndarray], Unbounded], count: int) -> P
         members = np.tile(np.arange(count), len(edges) - 1)
         starts, stops = edges[:-1].ravel(), edges[1:].ravel()
         outermost = special.ndtri_exp(describe(np.arange(count)).log_cdf(edges[[0, -1]]))
-        if not (np.abs(outermost) > _LAST_SCORE).all():
+        if not (np.abs(outermost) > last_score).all():
             raise NoTable("a tail is too long")
         done = []
         for _ in range(_MOST_ROUNDS):
             ends = special.ndtri_exp(describe(members).log_cdf(np.stack([starts, stops])))
-            is_needed = ~((ends[1] < -_LAST_SCORE) | (ends[0] > _LAST_SCORE))
+            is_needed = ~((ends[1] < -last_score) | (ends[0] > last_score))
             members, starts, stops = members[is_needed], starts[is_needed], stops[is_needed]
             y = starts + (stops - starts) * (NODES[:, None] + 1) / 2
             scores = special.ndtri_exp(describe(members).log_cdf(y))

@@ -1,4 +1,4 @@
-"""Mixtures, compositions and copulas are built from other distributions."""
+"""Mixtures and compositions are built from other distributions."""
 
 import math
 from collections.abc import Callable
@@ -20,10 +20,11 @@ from ..compiler import (
 from ..engine import checks
 from ..engine.random import Stream
 from .base import Distribution, MassAtBound
-from .categories import Categorical, OverCategories, check_last_axis
-from .convert import Independent, as_distribution, as_scalar_distribution
-from .multivariate_normal import MultivariateNormal
-from .normal import Normal
+from .categories import Categorical, OverCategories
+from .convert import Independent, as_distribution
+
+# Released pickles look for GaussianCopula in this module.
+from .copulas import Copula, GaussianCopula  # noqa: F401
 from .quadrature import SMALLEST_TAIL
 from .special_functions import refined_log_tail
 from .univariate import Univariate
@@ -208,74 +209,11 @@ class Composition(Distribution):
         return np.where(of_first > -np.inf, of_first + of_second, of_first)
 
 
-class GaussianCopula(Distribution):
-    """A draw is a vector with these `marginals`, whose normal scores have this `correlation`.
-
-    Nataf (1962). With a discrete marginal it can be drawn from, but has no `logpdf`.
-    """
-
-    _parameter_names = ("correlation", "marginals")
-
-    def __init__(self, correlation: Any, marginals: Any) -> None:
-        if not isinstance(marginals, list | tuple):
-            raise TypeError("marginals must be a list of distributions")
-        numbered = enumerate(marginals)
-        self.marginals = [as_scalar_distribution(f"marginals[{i}]", m) for i, m in numbered]
-        self.correlation = checks.finite_array("correlation", correlation)
-        self.shape = (len(marginals),)
-        if self.correlation.shape != self.shape * 2:
-            raise ValueError(
-                f"correlation must have shape {self.shape * 2} to match marginals, not "
-                f"{self.correlation.shape}"
-            )
-        is_unit = abs(np.diag(self.correlation) - 1) < 1e-8
-        self._require(is_unit, "correlation must have ones on its diagonal")
-        try:
-            self._scores = MultivariateNormal(np.zeros(self.shape), self.correlation)
-        except ValueError as error:
-            raise ValueError(str(error).replace("cov", "correlation")) from None
-        self.is_discrete = all(marginal.is_discrete for marginal in self.marginals)
-
-    def _draw(self, stream: Stream) -> Array:
-        return self._through_marginals(self._scores._draw(stream))
-
-    def _from_scores(self, scores: Array) -> Array:
-        return self._through_marginals(self._scores._from_scores(scores))
-
-    def _through_marginals(self, scores: Array) -> Array:
-        return Independent(list(self.marginals))._from_normal(scores)
-
-    @property
-    def _has_jumps(self) -> bool:
-        return any(marginal._has_jumps for marginal in self.marginals)
-
-    def _unresolved_mass(self, dtype: np.dtype) -> float:
-        return sum(marginal._unresolved_mass(dtype) for marginal in self.marginals)
-
-    @property
-    def _dimension(self) -> int:
-        return self._scores._dimension
-
-    def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
-        masses = [marginal._masses_at_bounds(dtype) for marginal in self.marginals]
-        return [each._replace(element=i) for i, own in enumerate(masses) for each in own]
-
-    def _logpdf(self, x: Array) -> Array:
-        check_last_axis(x, self.shape)
-        if any(marginal.is_discrete for marginal in self.marginals):
-            raise TypeError("a copula with a discrete marginal has no logpdf")
-        scores = np.stack([m._to_normal(x[..., i]) for i, m in enumerate(self.marginals)], axis=-1)
-        # A marginal's end has an infinite score, which would turn a density of zero into NaN.
-        scores = np.where(np.isinf(scores), np.clip(scores, -40, 40), scores)
-        dependence = self._scores.logpdf(scores) - Normal().logpdf(scores).sum(axis=-1)
-        return dependence + sum(m.logpdf(x[..., i]) for i, m in enumerate(self.marginals))
-
-
 def support_of(law: Distribution) -> np.ndarray:
     """Return a row of low ends and one of high. Where they are not known, they are left open."""
     if isinstance(law, Independent):
         return np.hstack([support_of(each) for each in law._members])
-    if isinstance(law, GaussianCopula):
+    if isinstance(law, Copula):
         return np.hstack([support_of(each) for each in law.marginals])
     if isinstance(law, Composition):
         return np.hstack([support_of(each) for each in law._parts])

@@ -139,6 +139,10 @@ class DensityTable:
     def log_density_inside(self) -> _Piecewise:
         return self._log_density
 
+    @property
+    def score_inside(self) -> _Piecewise:
+        return self._score
+
     def score(self, x: Array) -> Array:
         return np.where(x <= self._low, -np.inf, np.where(x >= self._high, np.inf, self._score(x)))
 

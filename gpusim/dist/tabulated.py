@@ -160,11 +160,21 @@ class _TabulatedTogether(Distribution):
     def _logpdf(self, x: Array) -> Array:
         if not holds_tracer(x):
             return np.stack([m.logpdf(x[..., i]) for i, m in enumerate(self._members)], axis=-1)
-        z = (x - self._loc) / self._scale
-        low, high = np.transpose([each._table.ends for each in self._members])
+        z, (low, high) = (x - self._loc) / self._scale, self._table_ends
         logs = PiecewiseByMember.of([table.log_density_inside for table in self._tables])
         is_outside = (z < low) | (z > high) | np.isinf(z)
         return np.where(is_outside, -np.inf, logs(z, self._which)) - np.log(self._scale)
+
+    def _log_probability(self, x: Array, upper: bool) -> Array:
+        """Return the logarithm of each member's tail, at its own element of the last axis."""
+        z, (low, high) = (x - self._loc) / self._scale, self._table_ends
+        inside = PiecewiseByMember.of([table.score_inside for table in self._tables])
+        scores = np.where(z <= low, -np.inf, np.where(z >= high, np.inf, inside(z, self._which)))
+        return special.log_ndtr(-scores if upper else scores)
+
+    @property
+    def _table_ends(self) -> np.ndarray:
+        return np.transpose([each._table.ends for each in self._members])
 
     @property
     def _has_jumps(self) -> bool:

@@ -40,8 +40,12 @@ def mean_of(inputs, f=lambda x: x, **options):
             gs.dist.Mixture([st.norm(), st.norm(4)]),
         ),
         ('"own.py:inputs"', gs.dist.Gumbel(3)),
+        (
+            '{dist = "ClaytonCopula", theta = 2, marginals = ["expon", {dist = "norm", size = 2}]}',
+            gs.dist.ClaytonCopula(2, [st.expon(), st.norm(), st.norm()]),
+        ),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_distribution_is_the_one_of_that_name(desk, written, meant):
     desk.write("cov.csv", "2;0,5\n0,5;1\n")
