@@ -180,3 +180,94 @@ def harder() -> dict[str, Problem]:
         "corner of a cube": Problem(total, [st.uniform()] * 6, 5.99, 0.01**6 / 720),
         "8 gammas": Problem(total, [st.gamma(0.5)] * 8, 50, special.gammaincc(4, 50)),
     }
+
+
+def grid_links(side: int) -> list[tuple[int, int]]:
+    """Return the links of a square grid whose nodes are numbered by rows."""
+    across = [(node, node + 1) for node in range(side * side) if (node + 1) % side]
+    return across + [(node, node + side) for node in range(side * (side - 1))]
+
+
+def are_cut_apart(side: int, first: int, second: int) -> Callable[[Any], Any]:
+    """Return whether two nodes of a grid are cut apart, as a function of which links fail."""
+    links, nodes = grid_links(side), side * side
+
+    def f(has_failed: Any) -> Any:
+        is_reached, count, earlier = np.zeros(nodes), 1.0, 0.0
+        is_reached[first] = 1
+        while count > earlier:
+            for link, (a, b) in enumerate(links):
+                joined = np.maximum(is_reached[a], is_reached[b]) * (1 - has_failed[link])
+                is_reached[a] = np.maximum(is_reached[a], joined)
+                is_reached[b] = np.maximum(is_reached[b], joined)
+            count, earlier = is_reached.sum(), count
+        return is_reached[second] == 0
+
+    return f
+
+
+def _tail_of_weighted_count(weights: np.ndarray, chances: np.ndarray, level: int) -> float:
+    masses = np.ones(1)
+    for weight, chance in zip(weights, chances, strict=True):
+        masses = (1 - chance) * np.pad(masses, (0, weight)) + chance * np.pad(masses, (weight, 0))
+    return masses[level + 1 :].sum()
+
+
+def _chance_of_a_run(count: int, length: int, chance: float) -> float:
+    """Return the probability that so many neighbours in a row all fail."""
+    steps = np.eye(length + 1, k=1) * chance
+    steps[:length, 0], steps[length, length] = 1 - chance, 1
+    return np.linalg.matrix_power(steps, count)[0, length]
+
+
+@functools.cache
+def discrete() -> dict[str, Problem]:
+    """These functions take one point at a time."""
+    rare, tail = st.bernoulli(0.001), st.binom.sf
+    weights, chances = 1 + np.arange(60) % 7, np.geomspace(1e-4, 1e-2, 60)
+    return {
+        "7 of 100": Problem(np.sum, [rare] * 100, 6.5, tail(6, 100, 0.001)),
+        # Four cuts of four links each make up all but 0.5% of it.
+        "5 x 5 grid": Problem(are_cut_apart(5, 6, 18), [rare] * 40, 0.5, 4.020056e-12),
+        "12 of 1,000": Problem(np.sum, [rare] * 1000, 11.5, tail(11, 1000, 0.001)),
+        "3 of 20, in any of 5": Problem(
+            lambda x: np.any(x.reshape(5, 20).sum(axis=1) >= 3),
+            [st.bernoulli(1e-4)] * 100,
+            0.5,
+            _either(*[tail(2, 20, 1e-4)] * 5),
+        ),
+        "3 neighbours of 100": Problem(
+            lambda x: np.max(x[2:] * x[1:-1] * x[:-2]),
+            [rare] * 100,
+            0.5,
+            _chance_of_a_run(100, 3, 0.001),
+        ),
+        "lost capacity": Problem(
+            lambda x: weights @ x,
+            [*map(st.bernoulli, chances)],
+            30.5,
+            _tail_of_weighted_count(weights, chances, 30),
+        ),
+        "30 rare Poissons": Problem(np.sum, [st.poisson(0.01)] * 30, 8.5, st.poisson.sf(8, 0.3)),
+    }
+
+
+def oscillator(steps: int = 1500, dt: float = 0.01) -> Callable[[Any], Any]:
+    """Return the largest displacement of a damped linear oscillator, under a load at each step."""
+    frequency, damping, force = 2 * math.pi, 0.05, math.sqrt(2 * math.pi / dt)
+
+    def f(loads: Any) -> Any:
+        x, v, peak = 0.0, 0.0, 0.0
+        for step in range(steps):
+            v += dt * (force * loads[step] - 2 * damping * frequency * v - frequency**2 * x)
+            x += dt * v
+            peak = max(peak, abs(x))
+        return peak
+
+    return f
+
+
+def field_factor(size: int = 1000, length: float = 0.2) -> np.ndarray:
+    """Return the Cholesky factor of a field on the unit interval, with exponential correlation."""
+    places = np.linspace(0, 1, size)
+    return np.linalg.cholesky(np.exp(-abs(places[:, None] - places) / length))

@@ -57,6 +57,7 @@ if TYPE_CHECKING:
     from .lattice.ising import IsingRun, ising
     from .loading import load
     from .paths import PathEstimate, brownian, path_expectation, simulate
+    from .tails.approximations import ApproximateTail
     from .tails.passage import PassageEstimate, passage_probability
     from .tails.probability import tail_probability
     from .tails.quantiles import QuantileEstimate, expected_shortfall, quantile
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
     from .tempering import TemperedRun, parallel_tempering
 
 __all__ = [
+    "ApproximateTail",
     "CheckpointError",
     "Estimate",
     "ImportanceEstimate",
@@ -138,6 +140,7 @@ _NAMES_BY_MODULE = {
     "lattice": ["IsingGroundState", "IsingRun", "ising", "ising_ground_state"],
     "loading": ["load"],
     "paths": ["PathEstimate", "brownian", "path_expectation", "simulate"],
+    "tails.approximations": ["ApproximateTail"],
     "tails.passage": ["PassageEstimate", "passage_probability"],
     "tails.probability": ["tail_probability"],
     "tails.result": ["TailEstimate"],

@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 # docs/warnings.md explains each. A code is never removed, and never changes its meaning.
 WarningCode = Literal[
+    "approximation",
     "autocorrelation_too_long",
     "beyond_float_range",
     "bias_not_shrinking",
@@ -71,13 +72,16 @@ WarningCode = Literal[
     "remembered_start",
     "rhat",
     "rival_optimum",
+    "rough_design_point",
     "rounding",
+    "search_cut_short",
     "short_proposal",
     "slow_doubles",
     "splitting_misses_region",
     "steps_too_long",
     "stranded_chains",
     "stuck_chains",
+    "surrogate_in_doubt",
     "target_not_met",
     "threshold_tie",
     "time_step_bias",

@@ -63,3 +63,17 @@ def test_the_limit_theorems_hold_for_an_exponential_and_fail_for_a_cauchy():
     assert_within_error(found["estimates"]["exponential"], 1, at_most=0.002)
     assert not found["estimates"]["exponential"].warnings
     assert found["estimates"]["Cauchy"].warnings
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:f runs as plain Python")
+def test_an_outside_solver_is_called_a_few_hundred_times(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_path(str(ROOT / "examples" / "outside_solver.py"), run_name="__main__")
+    # The deflection is a product of powers of the inputs, and so is lognormal.
+    median = 96 * (np.log(2) - 5 / 8) * 8e3 * 3**3 / (210e9 * 0.1 * 0.2**3)
+    spread = np.linalg.norm([0.25, 0.05, 3 * 0.01, 0.02, 3 * 0.02])
+    exact = st.lognorm(spread, scale=median).sf(found["LIMIT"])
+    assert found["first"].value == pytest.approx(exact, rel=0.01)
+    assert_within_error(found["p"], exact, at_most=0.05 * exact)
+    assert found["first"].n + found["p"].n < 400

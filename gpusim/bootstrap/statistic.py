@@ -16,8 +16,9 @@ from ..compiler import INT32, INT64, UINT32, Array, apply_to_rows, literal, rout
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import SampleMap, evaluate_on_host
-from ..engine.model import CompiledModel, VectorPart, of_one_vector
+from ..engine.model import CompiledModel
 from ..engine.random import Stream, StreamDomain, derived_seed
+from ..engine.unpacking import VectorPart, of_one_vector
 
 # A row is chosen by 32 bits, which beyond this would favour some rows by more than 1 in 64.
 _MOST_ROWS = 2**26

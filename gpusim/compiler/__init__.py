@@ -16,7 +16,13 @@ from .frontend.control_flow import (
     stacking_loop,
 )
 from .frontend.effects import Effects
-from .frontend.external import External, call_on_rows, why_tracing_failed
+from .frontend.external import (
+    External,
+    call_on_rows,
+    note_calls,
+    tallying_calls,
+    why_tracing_failed,
+)
 from .frontend.failures import fail_where, ignoring_failures
 from .frontend.function import TracedFunction, scan
 from .frontend.inspection import is_installed

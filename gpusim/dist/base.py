@@ -148,6 +148,13 @@ class Distribution(RecordsArguments, abc.ABC):
         """Return whether `_from_scores` is discontinuous."""
         return bool(self._discrete_parts.any())
 
+    def _jumps(self, count: int) -> np.ndarray:
+        """Return a row for each score, of the places where it changes a discrete input of its own.
+
+        A row has up to `count` on each side of the median, and NaN for the rest.
+        """
+        return np.full((self._score_count, 2 * count), np.nan)
+
     def _unresolved_mass(self, dtype: np.dtype) -> float:
         """Return the probability of the scores too far out for `_from_scores` to be right."""
         return 0.0
@@ -266,6 +273,10 @@ class KernelView:
     def steps(self) -> PathSteps | None:
         """Return how to make a draw step by step, if it is a path."""
         return self._distribution._steps
+
+    def jumps(self, count: int) -> np.ndarray:
+        """Return where each score changes a discrete input of its own: so many a side, or NaN."""
+        return self._distribution._jumps(count)
 
     def draw(self, stream: Stream) -> Array:
         """Return one draw, in the stream's type of float even if it is a whole number."""

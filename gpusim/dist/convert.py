@@ -94,6 +94,13 @@ class Independent(Distribution):
     def _has_jumps(self) -> bool:
         return any(member._has_jumps for member in self._members)
 
+    def _jumps(self, count: int) -> np.ndarray:
+        places = _consecutive([member._score_count for member in self._members])
+        jumps = super()._jumps(count)
+        for (group, _), numbers in zip(self._groups, self._numbers, strict=True):
+            jumps[np.concatenate([places[i] for i in numbers])] = group._jumps(count)
+        return jumps
+
     def _unresolved_mass(self, dtype: np.dtype) -> float:
         return sum(group._unresolved_mass(dtype) for group, _ in self._groups)
 

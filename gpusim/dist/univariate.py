@@ -228,6 +228,24 @@ class Univariate(Distribution):
         each = float(np.finfo(dtype).tiny) if self._has_traced_quantile else SMALLEST_TAIL
         return each * self._score_count
 
+    def _jumps(self, count: int) -> np.ndarray:
+        if not self.is_discrete or self._score_count != math.prod(self.shape):
+            return super()._jumps(count)
+        low = high = self.ppf(np.full(self.shape, 0.5))
+        edges = []
+        with np.errstate(all="ignore"):
+            for _ in range(count):
+                below, above = self.cdf(low - 1), self.sf(high)
+                edges += [
+                    np.where(below > 0, self._to_normal(low - 1), np.nan),
+                    np.where(above > 0, self._to_normal(high), np.nan),
+                ]
+                if not (np.any(below > 0) or np.any(above > 0)):
+                    continue
+                low = np.where(below > 0, self.ppf(np.maximum(below, 1e-300) * (1 - 1e-9)), low)
+                high = np.where(above > 0, self.isf(np.maximum(above, 1e-300) * (1 - 1e-9)), high)
+        return np.reshape(edges, (2 * count, -1)).T
+
     def _to_normal(self, x: Array) -> Array:
         return scores_of(self.cdf(x), self.sf(x))
 

@@ -13,8 +13,10 @@ import numpy as np
 
 from ..compiler import INT64, map_leaves, routine
 from . import block_tree
+from .accumulators import Moments
 from .block_tree import BlockReducer, BlockTree, LaneSummary, Observation, Summary, TopSamples
 from .context import RunContext
+from .lane_map import SampleMap
 from .random import Stream, StreamDomain, key_for, key_parameter
 from .results.estimate import ConvergenceTrace
 from .stepper import StepIndex, Stepper
@@ -56,7 +58,8 @@ def blocks_for(samples: int) -> int:
     return tier * TIER_BLOCKS + within
 
 
-_FIRST_CHECK = 2**14
+_FIRST_CHECK, _FIRST_COSTLY_CHECK = 2**14, 2**8
+_LEAST_BATCH, _GREATEST_BATCH = 32, 2**14
 
 
 class SamplingSchedule(NamedTuple):
@@ -71,11 +74,15 @@ class SamplingSchedule(NamedTuple):
     doubles_from: int | None = None
     # The evaluations of the search that found this way to sample, if it could have missed some.
     pilots: int = 0
+    # Whether each sample is so costly that it is a block of its own.
+    is_costly: bool = False
 
     def first_check(self) -> int:
-        return max(_FIRST_CHECK, self.doubles_from or 0)
+        return _FIRST_COSTLY_CHECK if self.is_costly else max(_FIRST_CHECK, self.doubles_from or 0)
 
     def next_check(self, count: int, needed: int) -> int:
+        if self.is_costly:
+            return math.ceil(min(max(needed, 1.02 * count + _LEAST_BATCH), 1.5 * count))
         if self.doubles_from:
             return self.doubles_from << (count // self.doubles_from).bit_length()
         # An early estimate of the need is rough, so the run at most quadruples between checks.
@@ -109,16 +116,20 @@ class Average:
         self._schedule = schedule
         self._watched = watched
         self._read = read
-        self._runner = BlockRunner(context, observe, schedule.budget, schedule.replicates)
-        self.state = AverageState(blocks_for(schedule.first_check()))
+        self._runner: BlockRunner | SampleRunner
+        if schedule.is_costly:
+            self._runner = SampleRunner(context, observe)
+        else:
+            self._runner = BlockRunner(context, observe, schedule.budget, schedule.replicates)
+        self.state = AverageState(self._runner.blocks_for(schedule.first_check()))
         self._is_valid = True
 
     def run(self) -> Summary:
         """Summarise each replicate, along the last axis. Ctrl-C or an invalid sample stops it."""
         context, schedule = self._context, self._schedule
-        last = blocks_for(schedule.budget)
-        whole = last - (block_at(last).first_index > schedule.budget)
-        label = ("mean", self._runner.term_names, schedule.replicates)
+        last = self._runner.blocks_for(schedule.budget)
+        whole = last - (self._runner.samples_before(last) > schedule.budget)
+        label = (self._runner.name, self._runner.term_names, schedule.replicates)
         with (
             context.running(schedule.budget, "samples", lambda _: self.history()),
             np.errstate(all="ignore"),
@@ -135,7 +146,7 @@ class Average:
 
     def _progress(self) -> tuple[int, AverageState]:
         """Return the samples that are worth saving, and the state."""
-        return block_at(self.state.tree.blocks).first_index * self._is_valid, self.state
+        return self._runner.samples_before(self.state.tree.blocks) * self._is_valid, self.state
 
     def _add(self, stop: int) -> None:
         state = self.state
@@ -158,7 +169,7 @@ class Average:
                     return True
                 needed = int(min(count * ratio * ratio, schedule.budget))
                 self._context.monitor.expect(needed)
-                state.next_check = blocks_for(schedule.next_check(count, needed))
+                state.next_check = self._runner.blocks_for(schedule.next_check(count, needed))
             if state.tree.blocks >= stop:
                 break
             self._add(stop if schedule.shortfall is None else min(state.next_check, stop))
@@ -178,6 +189,12 @@ _MOST_LAUNCH_BYTES = 2**28
 
 class BlockRunner:
     """This runs consecutive blocks side by side."""
+
+    name, blocks_for = "mean", staticmethod(blocks_for)
+
+    @staticmethod
+    def samples_before(block: int) -> int:
+        return block_at(block).first_index
 
     def __init__(
         self,
@@ -261,3 +278,42 @@ class BlockRunner:
         lanes = count * block_tree.BLOCK_LANES
         taken = self._stepper.advance(range(steps), parameters, lanes=lanes)
         return count if taken else 0
+
+
+class SampleRunner:
+    """This does as `BlockRunner` does for blocks of one sample, so that no call is wasted."""
+
+    name = "mean by samples"
+    blocks_for = samples_before = int
+
+    def __init__(self, context: RunContext, observe: Callable[[Stream], Observation]) -> None:
+        def summary(stream: Stream, _: dict) -> Summary:
+            observation = observe(stream)
+            return LaneSummary.empty(observation).add(observation, np.zeros((), INT64)).summary()
+
+        self._context, self._samples = context, SampleMap(context, summary)
+        self.term_names = list(self._samples.layout.fields.moments)
+
+    def summaries(
+        self, blocks: range, watched: tuple[str, ...]
+    ) -> Iterator[tuple[Summary, TopSamples]]:
+        while blocks:
+            # Ctrl-C leaves a batch out of the result, so each is a small part of the run.
+            some = blocks[: min(max(blocks.start // 2, _FIRST_COSTLY_CHECK), _GREATEST_BATCH)]
+            try:
+                batch = self._samples.take(some, StreamDomain.FINAL)
+            except KeyboardInterrupt:
+                self._context.monitor.interrupted = True
+                return
+            indices = np.where(batch.invalid_index < 0, -1, np.array(some))
+            sizes = {name: _log2_sizes(batch.moments[name]) for name in watched}
+            with_replicates = map_leaves(lambda leaf: leaf[..., None, :], batch)
+            yield (
+                with_replicates._replace(invalid_index=indices[None]),
+                TopSamples(len(some), len(some), sizes),
+            )
+            blocks = blocks[len(some) :]
+
+
+def _log2_sizes(single: Moments) -> np.ndarray:
+    return (single.exponent + np.log2(single.largest)).reshape(-1, single.largest.shape[-1])

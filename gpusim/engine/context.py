@@ -27,6 +27,7 @@ from .trace_cache import hides_from_traces
 # A function can be run in these ways, from the quickest to the slowest.
 ROUTES = ("traced", "numba", "python")
 _LONG_SECONDS = 30.0
+_WHOLE_BATCH = 2**16
 
 State = TypeVar("State")
 
@@ -75,7 +76,7 @@ class RunContext:
         # This is the slowest route that any of the call's functions took.
         self.route = ROUTES[0]
         self.warnings: tuple[CodedWarning, ...] = ()
-        self._is_silent = self.is_on_host = False
+        self._is_silent = self.is_on_host = self._sends_only_calls = False
         # Workers check each function that is not traced by its name, itself, points and values.
         self.probes: list[tuple] = []
         for other, reason in passed_over.items():
@@ -85,6 +86,11 @@ class RunContext:
 
     def took_route(self, route: str) -> None:
         self.route = max(self.route, route, key=ROUTES.index)
+
+    def send_only_calls(self) -> None:
+        """Keep all kernels here, and launch them whole, so that calls come in large batches."""
+        self._sends_only_calls = True
+        self.probes.clear()
 
     @property
     def planned_route(self) -> str:
@@ -152,6 +158,7 @@ class RunContext:
 
     def launch_sizer(self) -> LaunchSizer:
         fewest_lanes = 1 if self.route == "python" else self.backend.fewest_lanes
+        fewest_lanes = _WHOLE_BATCH if self._sends_only_calls else fewest_lanes
         return LaunchSizer(self.monitor, fewest_lanes, wait=self._wait)
 
     def _wait(self) -> None:
@@ -169,7 +176,9 @@ class RunContext:
         `is_long=None` it always stays here.
         """
         is_worth_sending = is_long or (is_long is not None and self.route == "python")
-        return DaskExecutor(self, work) if self.cluster and is_worth_sending else LocalExecutor()
+        if self.cluster and is_worth_sending and not self._sends_only_calls:
+            return DaskExecutor(self, work)
+        return LocalExecutor()
 
     def on_host(self) -> "RunContext":
         """Return a context with the same random numbers that compiles nothing, for a few draws."""

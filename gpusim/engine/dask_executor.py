@@ -143,6 +143,42 @@ class DaskExecutor:
             self._context.monitor.advance(work)
             yield from outputs
 
+    def as_completed(
+        self, task: Callable[[Any], Output], items: Any, is_even: bool = False
+    ) -> Iterator[tuple[range, Output]]:
+        """Yield parts of the items with `task(items[part])`, in the order in which they finish.
+
+        With `is_even`, each of the cluster's threads gets one part. Ctrl-C cuts the results short.
+        """
+        running: dict[Any, range] = {}
+        rest, finished = range(len(items)), threading.Event()
+        share = -(-len(items) // self.width)
+        try:
+            while rest or running:
+                with self._saving_on_failure():
+                    while rest and len(running) < 2 * self.width:
+                        timely = min(self._sizer.work, -(-len(rest) // self.width))
+                        part = rest[: share if is_even else timely]
+                        future = self._submit(task.__func__, (items[part.start : part.stop],))  # type: ignore[attr-defined]
+                        future.add_done_callback(lambda _: finished.set())
+                        running[future], rest = part, rest[len(part) :]
+                    finished.wait(_SECONDS_BETWEEN_LOOKS)
+                    finished.clear()
+                    done = [future for future in running if future.done()]
+                # Those that have succeeded go first, so that a failure loses none of them.
+                for future in sorted(done, key=lambda each: each.status != "finished"):
+                    with self._saving_on_failure():
+                        output, seconds = future.result()
+                    part = running.pop(future)
+                    future.release()
+                    self._sizer.took(len(part), seconds)
+                    yield part, output
+                if self._context.monitor.pause():
+                    return
+        finally:
+            for future in running:
+                future.release()
+
     def remote_work(self, remaining: int) -> int:
         return 0 if remaining <= self._work_to_keep else self._sizer.work
 

@@ -169,42 +169,41 @@ def evaluate(
     backend: Backend, function: Callable[[Array], Array], points: np.ndarray
 ) -> np.ndarray:
     """Return a traced function's value at each of a few points, in one launch."""
-    return _evaluate(function, points, lambda _: backend)
+    return PointMap(function, points.shape[1:], points.dtype, backend)(points)
 
 
 def evaluate_on_host(function: Callable[[Array], Array], points: np.ndarray) -> np.ndarray:
     """Return what `evaluate` does, without compiling anything but a graph with long loops."""
-
-    def quickest(applied: routine.Routine) -> Backend:
-        compiling = backends.probe("cpu") if is_slow_to_interpret(applied.nodes) else ""
-        return backends.reference() if isinstance(compiling, str) else compiling
-
-    return _evaluate(function, points, quickest)
+    return PointMap(function, points.shape[1:], points.dtype)(points)
 
 
-def _evaluate(
-    function: Callable[[Array], Array],
-    points: np.ndarray,
-    backend_for: Callable[[routine.Routine], Backend],
-) -> np.ndarray:
-    shape, dtype = points.shape[1:], points.dtype
+class PointMap:
+    """This is `evaluate` for repeated use, or `evaluate_on_host` if it is given no back end."""
 
-    def trace() -> tuple[routine.Routine, Shape, np.dtype]:
-        result = as_node(function(routine.load("points", 0, shape, dtype)))
-        return (
-            routine.Routine("evaluate", [routine.Store("values", 0, result)]),
-            result.shape,
-            result.dtype,
-        )
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        shape: Shape,
+        dtype: np.dtype,
+        backend: Backend | None = None,
+    ) -> None:
+        def trace() -> tuple[routine.Routine, Shape, np.dtype]:
+            result = as_node(function(routine.load("points", 0, shape, dtype)))
+            stores = [routine.Store("values", 0, result)]
+            return routine.Routine("evaluate", stores), result.shape, result.dtype
 
-    applied, result_shape, result_dtype = traced_once(trace)
-    backend = backend_for(applied)
-    uploaded = backend.upload(points.reshape(len(points), math.prod(shape)).T)
-    values = backend.empty(math.prod(result_shape), len(points), result_dtype)
-    StoppableKernel(backend, applied).launch(
-        len(points), {"points": uploaded, "values": values}, {}
-    )
-    return backend.download(values).T.reshape(len(points), *result_shape)
+        applied, self._shape, self._dtype = traced_once(trace)
+        if backend is None:
+            compiling = backends.probe("cpu") if is_slow_to_interpret(applied.nodes) else ""
+            backend = backends.reference() if isinstance(compiling, str) else compiling
+        self._backend, self._kernel = backend, StoppableKernel(backend, applied)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        backend, count = self._backend, len(points)
+        uploaded = backend.upload(points.reshape(count, math.prod(points.shape[1:])).T)
+        values = backend.empty(math.prod(self._shape), count, self._dtype)
+        self._kernel.launch(count, {"points": uploaded, "values": values}, {})
+        return backend.download(values).T.reshape(count, *self._shape)
 
 
 @hides_from_traces("_kernel", "_sizer")

@@ -2,28 +2,27 @@
 
 import inspect
 import linecache
-import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
 from .. import compiler
 from ..backends.numba_link import CannotLink
 from ..coded_warnings import WarningCode
-from ..compiler import BOOL, FLOAT64, INT64, Array, External, Shape, TracedFunction, TraceError
+from ..compiler import BOOL, FLOAT64, INT64, Array, External, TracedFunction, TraceError
 from ..compiler.frontend.external import (
     Label,
     describe_point,
     is_repeat,
     not_repeatable,
+    note_calls,
     quiet_callbacks,
 )
 from ..compiler.frontend.tracer import Tracer, as_node
-from ..compiler.frontend.watched_integers import watched
 from ..compiler.ir import build
 from ..compiler.ir.graph import Node
 from . import checks
@@ -33,17 +32,17 @@ from .fallback import KernelHasNoValue, reason_not_to_trace
 from .lane_map import evaluate, evaluate_on_host, is_redrawing
 from .randomness import RandomnessSearch, shared_generator_states
 from .trace_cache import hides_from_traces
+from .unpacking import CALL_SOURCE, unwrapped
 
 _CHECKED_POINTS, _REPEATED_POINTS = 8, 2
 _USUAL_AGREEMENT = 1e-6
 # Samplers ask for the gradients of the functions with these names.
 _DENSITIES = ("logp", "loglik")
-_CALL_SOURCE = "<the call of the function>"
 
 
 @hides_from_traces(
     *("_function", "_whole", "_points", "_expected", "_identity", "_randomness"),
-    "_generator_states",
+    *("_generator_states", "_unchecked"),
 )
 class CompiledModel:
     """`graph` computes `function(x, *args)`. `points` are typical values of x, one to a row.
@@ -65,16 +64,19 @@ class CompiledModel:
         vectorized: bool = False,
         takes_integers: bool = False,
         describe: Callable[[np.ndarray], str] = describe_point,
+        is_sparing: bool = False,
     ) -> None:
+        """One that `is_sparing` checks a function that stays in plain Python at only one point."""
         function, args = checks.function(name, function), checks.further_arguments(args)
         self.name, self.context = name, context
         setting = os.environ.get("GPUSIM_ROUTE") or ROUTES[0]
         self._quickest = checks.choice("GPUSIM_ROUTE", setting, ROUTES)
         self._agreement = _USUAL_AGREEMENT
-        self._points = points[:_CHECKED_POINTS].astype(float)
+        self._points = points[: 1 if is_sparing else _CHECKED_POINTS].astype(float)
+        self._unchecked = points[len(self._points) : _CHECKED_POINTS].astype(float)
         self._whole = External(function, args, points.shape[1:], (), "", vectorized, takes_integers)
         self._function = function
-        self._randomness = RandomnessSearch(_unwrapped(function), self._own_arguments())
+        self._randomness = RandomnessSearch(unwrapped(function), self._own_arguments())
         self._whole = self._as_external(replace(self._whole, label=Label(name, describe)))
         # A checkpoint knows the function by this graph, if that is not the one that runs.
         self._identity: TracedFunction | None = None
@@ -82,7 +84,7 @@ class CompiledModel:
         self._failure_reason, self._has_warned = "", False
         # Called first on plain arrays, so that a bug surfaces as itself, with the user's traceback.
         try:
-            self._expected = first_values = self._call_repeatably()
+            self._expected = self._call_repeatably()
         except TypeError as error:
             if not can_take(function, 1 + len(args)):
                 error.add_note(
@@ -108,7 +110,7 @@ class CompiledModel:
         # A run that resumes goes on as it began, though the function may now take another route.
         self.began_traced = is_traced
         if (checkpoint := context.phases.checkpoint) is not None:
-            checkpoint.check_values(name, self._points, self._values_at_first, first_values)
+            checkpoint.check_values(name, self._points, self._values_at_first, self._expected)
             graph = (self._identity or self.graph) if is_traced else None
             self.began_traced = checkpoint.check_graph(name, graph)
 
@@ -195,9 +197,9 @@ class CompiledModel:
 
     def _with_line(self, reason: str) -> str:
         """Return a reason with the line that it names, or else with the function's first line."""
-        function = _unwrapped(self._function)
+        function = unwrapped(self._function)
         code = getattr(getattr(function, "py_func", function), "__code__", None)
-        reason = reason.partition(f"\n  at {_CALL_SOURCE}")[0]
+        reason = reason.partition(f"\n  at {CALL_SOURCE}")[0]
         if "\n  at " in reason or code is None:
             return reason
         text = linecache.getline(code.co_filename, code.co_firstlineno).strip()
@@ -208,11 +210,25 @@ class CompiledModel:
         first = self._values_at_first(self._points)
         # Only now, since the first call may draw data once and keep them.
         self._generator_states = (before, self._randomness.states())
+        checkpoint = self.context.phases.checkpoint
+        # An earlier run's value at this point serves as well as another call.
+        if not (len(self._unchecked) and checkpoint and checkpoint.is_resumed):
+            self._check_repeats(first)
+        return first
+
+    def _check_repeats(self, values: np.ndarray) -> None:
         again = self._values_at_first(self._points[:_REPEATED_POINTS])
-        if not is_repeat(first[:_REPEATED_POINTS], again):
+        if not is_repeat(values[:_REPEATED_POINTS], again):
             self._refuse_random_numbers(is_traced=False)
             raise not_repeatable(self.name)
-        return first
+
+    def _check_all_points(self) -> None:
+        """A function that can be compiled is cheap, so no more calls need be spared."""
+        if len(self._unchecked):
+            self._points = np.concatenate([self._points, self._unchecked])
+            self._unchecked = self._unchecked[:0]
+            self._expected = self._values_at_first(self._points)
+            self._check_repeats(self._expected)
 
     def _refuse_random_numbers(self, *, is_traced: bool) -> None:
         """Tracing runs every branch, so a generator that it leaves alone is never drawn from."""
@@ -234,6 +250,7 @@ class CompiledModel:
         self._check_may_trace()
 
         def of_one_point(x: Array, *args: Any) -> Array:
+            note_calls()
             x = x.astype(INT64) if whole.takes_integers else x
             function = compiler.adapt(whole.function)
             return function(x[None], *args)[0] if whole.vectorized else function(x, *args)
@@ -268,6 +285,8 @@ class CompiledModel:
         return graph
 
     def _traced_difference(self, graph: TracedFunction) -> str | None:
+        if not graph.has_calls:
+            self._check_all_points()
         if difference := self._difference(evaluate_on_host(graph, self._points)):
             if self._agreement > _USUAL_AGREEMENT:
                 difference = f"its ODE may be stiff or chaotic, since {difference}"
@@ -281,7 +300,8 @@ class CompiledModel:
 
         def called(x: Array) -> Array:
             value = external.apply(x)
-            if self._expected.dtype != BOOL:
+            # One point does not show that all values are booleans.
+            if self._expected.dtype != BOOL or len(self._unchecked):
                 return value
             is_not_boolean = np.any((value != 0) & (value != 1))
             return Tracer(build.checked(as_node(value > 0.5), as_node(is_not_boolean)))
@@ -298,6 +318,7 @@ class CompiledModel:
         cost = ", and leaves samplers without a gradient" * (is_whole and self.name in _DENSITIES)
         try:
             linked = graph.replacing({call: self._link(call) for call in calls})
+            self._check_all_points()
             values = evaluate(self.context.backend, linked, self._points)
             if difference := self._difference(values):
                 raise CannotLink(f"{difference} when compiled")
@@ -315,7 +336,7 @@ class CompiledModel:
             )
             return graph
         self.context.took_route("numba")
-        is_users_choice = all(hasattr(_unwrapped(c.attr.function), "py_func") for c in calls)
+        is_users_choice = all(hasattr(unwrapped(c.attr.function), "py_func") for c in calls)
         if self._quickest == "traced" and not is_users_choice:
             self._warn_once(
                 "compiled_by_numba",
@@ -349,9 +370,10 @@ class CompiledModel:
             raise CannotLink("GPUSIM_ROUTE is 'python'")
         if self._why_not_numba:
             raise CannotLink(self._why_not_numba)
-        if external.function is self._whole.function:
-            self._check_args_are_only_read()
         linked = self.context.backend.link(external)
+        if external.function is self._whole.function:
+            self._check_all_points()
+            self._check_args_are_only_read()
         return lambda inputs: Node(
             "linked_call", (*inputs, *linked.arguments), call.shape, call.dtype, linked
         )
@@ -397,12 +419,6 @@ def fails(result: Array) -> Array:
     return cast(Array, np.isnan(result.astype(FLOAT64)).any())
 
 
-def _unwrapped(function: Any) -> Any:
-    """Return the user's function, from what `of_one_vector` made of it."""
-    is_wrapper = getattr(getattr(function, "__code__", None), "co_filename", "") == _CALL_SOURCE
-    return function.__globals__["function"] if is_wrapper else function
-
-
 def can_take(function: Callable[..., Any], count: int) -> bool:
     try:
         inspect.signature(function).bind(*range(count))
@@ -412,51 +428,3 @@ def can_take(function: Callable[..., Any], count: int) -> bool:
         # Some built-in functions have no signature.
         pass
     return True
-
-
-_CONVERSIONS = {"f": "{}", "i": "{}.astype(np.int64)", "b": "{} != 0"}
-_CONVERSIONS["discrete"] = f"watched({_CONVERSIONS['i']})"
-
-
-class VectorPart(NamedTuple):
-    shape: Shape
-    # Of the type that the function gets: "f", "i" or "b", or "discrete" for integers whose type
-    # gpusim chose, and which must therefore not overflow in silence.
-    kind: str = "f"
-
-
-def of_one_vector(
-    function: Callable[..., Any],
-    parts: Sequence[VectorPart] | Mapping[str, VectorPart],
-    args: Any,
-    vectorized: bool = False,
-    rng: Any = None,
-) -> Callable[..., Any]:
-    """Return the function as one of a flat vector, in which the parts lie one after another.
-
-    Each part is an argument, or with names they make one dict. The result is written as source,
-    since numba compiles neither a loop over unlike arrays, nor a call with both a dict of them and
-    `*args`. With a simulator's `RngParameter`, it passes a generator on.
-    """
-    rows, start, texts = ":, " if vectorized else "", 0, []
-    for shape, kind in parts.values() if isinstance(parts, Mapping) else parts:
-        stop = start + math.prod(shape)
-        text = f"x[{rows}{start}:{stop}]" if shape else f"x[{rows}{start}]"
-        if len(shape) > 1:
-            text += f".reshape({(-1,) * vectorized + shape})"
-        start = stop
-        texts.append(_CONVERSIONS[kind].format(text))
-    passed = ", ".join(texts)
-    if isinstance(parts, Mapping):
-        passed = "{" + ", ".join(map("{!r}: {}".format, parts, texts)) + "}"
-    rest = "".join(f", argument{number}" for number in range(len(checks.further_arguments(args))))
-    # Under a name of gpusim's own, tracing would take it for a library's function.
-    scope = {"__name__": "gpusim_unpacking", "np": np, "function": function, "watched": watched}
-    source = f"lambda x{rest}: function({passed}{rest})"
-    if rng is not None:
-        given = [passed, *rest.split(", ")[1:]]
-        call = rng.call(
-            lambda *texts, rng="": ", ".join(texts) + ", rng=rng" * bool(rng), given, "rng"
-        )
-        source = f"lambda x{rest}, *, rng: function({call})"
-    return eval(compile(source, _CALL_SOURCE, "eval"), scope)

@@ -113,6 +113,32 @@ class Phases:
         """Return the saved state of this class, for choices that must suit it, or None."""
         return None if self.checkpoint is None else self.checkpoint.saved_state(kind)
 
+    def slot(self, *label: Any) -> "StepSlot":
+        """Return a place for work that is saved between its steps, and not at any pause."""
+        return StepSlot(self, [*self._labels, *label])
+
+    def saved_calls(self, digests: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return which rows of digests the checkpoint has the model's values for, and those."""
+        if self.checkpoint is None:
+            return np.zeros(len(digests), bool), np.empty((0, digests.shape[1]))
+        return self.checkpoint.journal.look_up(digests)
+
+    def keep_calls(self, digests: np.ndarray, values: np.ndarray) -> None:
+        if (checkpoint := self.checkpoint) is not None and checkpoint.has_begun:
+            with self._going_on_after_failure():
+                checkpoint.journal.add(digests, values)
+
+    def forget_calls(self, digests: np.ndarray) -> None:
+        if (checkpoint := self.checkpoint) is not None and checkpoint.has_begun:
+            checkpoint.journal.forget(digests)
+            self.save_steps()
+
+    def save_steps(self) -> None:
+        """Write the checkpoint with the work that it has been given, whatever is under way."""
+        if (checkpoint := self.checkpoint) is not None:
+            with self._going_on_after_failure():
+                checkpoint.save(lambda: None)
+
     def check_storable(self, value: Any, description: str) -> None:
         """Raise TypeError before any work if a checkpoint could not hold this value."""
         if self.checkpoint is not None:
@@ -137,14 +163,35 @@ class Phases:
             keep_phase()
             return self._monitor.result_so_far()
 
+        with self._going_on_after_failure():
+            checkpoint.save(update)
+
+    @contextmanager
+    def _going_on_after_failure(self) -> Iterator[None]:
         could_not, self._cannot_save = self._cannot_save, False
         try:
-            checkpoint.save(update)
+            yield
         except CheckpointError as error:
             self._cannot_save = True
             if not could_not:
                 text = f"{error} The run goes on, and will try again."
                 warn_about_system(CodedWarning("checkpoint_not_saved", text), RuntimeWarning)
+
+
+class StepSlot:
+    """`saved` is what an earlier run kept here, or None."""
+
+    def __init__(self, phases: Phases, label: list[Any]) -> None:
+        self._phases, self._key, self.saved = phases, "", None
+        if phases.checkpoint is not None:
+            self._key, _, self.saved = phases.checkpoint.open_phase(label, 0)
+
+    def keep(self, work: int, state: Callable[[], Any]) -> None:
+        """Keep this state, which took so much work, in place of the last."""
+        if (checkpoint := self._phases.checkpoint) is not None:
+            checkpoint.keep_phase(self._key, 0, work, state())
+            if checkpoint.is_due:
+                self._phases.save_steps()
 
 
 Options = ParamSpec("Options")

@@ -146,15 +146,23 @@ def model_of_draws(
     points: np.ndarray,
     args: Any,
     vectorized: Any,
+    *,
+    is_sparing: bool = False,
 ) -> CompiledModel:
     vectorized = checks.flag("vectorized", vectorized)
     if isinstance(source, SeededInputs):
         if vectorized:
             raise ValueError(f"{name} takes rng, and so runs one trial; leave out vectorized=True")
         return SimulatorModel(context, name, function, source, points, args)
-    is_whole = source.is_discrete
     model = CompiledModel(
-        context, name, function, points, args, vectorized=vectorized, takes_integers=is_whole
+        context,
+        name,
+        function,
+        points,
+        args,
+        vectorized=vectorized,
+        takes_integers=source.is_discrete,
+        is_sparing=is_sparing,
     )
     return KernelView(source).guarded(model)
 
@@ -252,8 +260,15 @@ class Stopping:
         return float(np.max(np.nan_to_num(ratio, nan=math.inf, posinf=math.inf)))
 
     def warnings(
-        self, value: Any, stderr: Any, count: int, interrupted: bool, may_be_zero: bool = True
+        self,
+        value: Any,
+        stderr: Any,
+        count: int,
+        interrupted: bool,
+        may_be_zero: bool = True,
+        cure: str | None = None,
     ) -> list[CodedWarning]:
+        """`cure` is what to say in place of the samples that the tolerance would need."""
         warnings = []
         if interrupted:
             text = f"interrupted after {count:,} samples; this is the estimate so far"
@@ -261,7 +276,7 @@ class Stopping:
         if self.has_tolerance and (ratio := self.shortfall(value, stderr)) > 1:
             asked = " or ".join(f"{name}={v:g}" for name, v in self._given.items() if v is not None)
             near_zero = may_be_zero and not self._atol and np.any(np.abs(value) <= 3 * stderr)
-            cure = (
+            cure = cure or (
                 "the value may be zero, which only atol can settle"
                 if near_zero or (may_be_zero and math.isinf(ratio))
                 else f"it needs about n={count * ratio * ratio:.2g}"

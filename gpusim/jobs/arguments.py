@@ -13,8 +13,8 @@ import numpy as np
 from ..compiler import is_installed
 from ..dist.convert import as_distribution
 from ..engine import checks
-from ..engine.model import VectorPart
 from ..engine.results.formatting import listing
+from ..engine.unpacking import VectorPart
 from ..simulators.signature import parameters_of
 from .data import ArrayFile
 from .data.table import DataTable

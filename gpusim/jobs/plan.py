@@ -14,10 +14,10 @@ from .. import backends
 from ..coded_warnings import MonteCarloWarning
 from ..engine.context import usable_backend
 from ..engine.dask_executor import Cluster
-from ..engine.model import of_one_vector
 from ..engine.phases import only_checking
 from ..engine.results.formatting import listing
 from ..engine.storage.files import CheckpointError
+from ..engine.unpacking import of_one_vector
 from ..simulators.signature import declared_rng, rng_parameter
 from .arguments import Values, described, function_of, models_of, named_inputs, with_args
 from .document import Document, for_json, identity, with_parameters

@@ -20,6 +20,7 @@ from ..lattice.ising import AVERAGES, sound_magnetization
 from ..paths import PathEstimate
 from ..reversible_jump.result import JumpRun
 from ..samplers.space import labels_of
+from ..tails.approximations import ApproximateTail
 from ..tails.result import TailEstimate
 from ..tempering import TemperedRun
 from .document import for_json
@@ -110,6 +111,12 @@ def _of_tail(result: TailEstimate) -> Iterator[Figure]:
             half = 1.96 * error
             name = f"log_{figure.quantity}"
             yield Figure(name, figure.at, log, error, log - half, log + half, figure.n)
+    if isinstance(result, ApproximateTail):
+        for place, at in np.ndenumerate(result.thresholds):
+            for name in ("reliability_index", "design_point", "importance_factors"):
+                values = np.asarray(getattr(result, name))[place]
+                for label, value in zip(labels_of(name, values.shape), values.flat, strict=True):
+                    yield Figure(label, float(at), float(value), *[math.nan] * 3, int(result.n))
 
 
 def _of_chains(run: Run) -> Iterator[Figure]:

@@ -16,8 +16,9 @@ from ..compiler import FLOAT64, Array, TracedFunction, TraceError, Tree, differe
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import evaluate_on_host
-from ..engine.model import CompiledModel, VectorPart, describe_point, of_one_vector
+from ..engine.model import CompiledModel, describe_point
 from ..engine.numerics import triangular_product
+from ..engine.unpacking import VectorPart, of_one_vector
 from .process import Process, correlation_factor
 from .time_stepping import TimeGrid
 

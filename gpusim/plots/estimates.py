@@ -249,7 +249,9 @@ def _draw_probabilities(
     seen = np.array([at for at in np.argsort(x) if is_seen[at]], int)
     if seen.size:
         panel.plot(x[seen], heights[seen], ".-", color=MAIN, linewidth=1, label="estimate")
-        panel.vlines(x[seen], lows[seen], highs[seen], color=MAIN, label=interval)
+    # An approximation has no interval.
+    if (known := seen[np.isfinite(relative[seen])]).size:
+        panel.vlines(x[known], lows[known], highs[known], color=MAIN, label=interval)
     if (unseen := logs == -np.inf).any():
         panel.plot(x[unseen], highs[unseen], "v", color=ALARM, label="never seen: a bound")
     name = f"P(f {'>' if result.side == 'above' else '<'} threshold)"

@@ -13,11 +13,12 @@ import numpy as np
 from ..compiler import INT64, Array, Shape, as_tracer, gather, map_leaves
 from ..engine import checks
 from ..engine.context import RunContext
-from ..engine.model import CompiledModel, VectorPart, describe_point, of_one_vector
+from ..engine.model import CompiledModel, describe_point
 from ..engine.numerics import innermost
 from ..engine.random import MAX_LANES
 from ..engine.results.estimate import plain
 from ..engine.results.formatting import listing
+from ..engine.unpacking import VectorPart, of_one_vector
 
 _FEWEST_IN_A_TAIL = 8
 

@@ -129,6 +129,7 @@ class SimulatorModel(CompiledModel):
         traces: list[SimulatorTrace] = []
 
         def graph() -> TracedFunction:
+            compiler.note_calls()
             args, dtype = self._whole.args, self.context.dtype
             traces.append(SimulatorTrace(self._simulator, args, dtype, self._places, strategies))
             return traces[-1].graph

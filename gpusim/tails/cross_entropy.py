@@ -6,11 +6,11 @@ Kurtz and Song (2013), Structural Safety 42.
 
 import abc
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..coded_warnings import CodedWarning
 from ..estimators.weights import log_mean, tempered
 from .limit_state import TailProblem
 from .normal_mixture import NormalMixture, clustered, draws_to_fit, most_components
@@ -96,11 +96,14 @@ def _by_excess(excesses: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
 
 _ELITE = 0.1
 _MOST_IDLE_ROUNDS = 8
-_MOST_ROUNDS = 8
+# After the second number of rounds, a frugal search goes on only while the variance falls.
+_MOST_ROUNDS, _FRUGAL_ROUNDS = 8, 2
 # A proposal with this relative variance needs no more work, and one that gains less has converged.
 _GOOD_ENOUGH, _WORTHWHILE_GAIN = 8, 0.7
-_EVEN_SHARE = 0.02
-_FEWEST_ELITE = 4
+# Weights are even if none has over this share of their squares, or that of so many of the draws.
+_EVEN_SHARE, _EVEN_DRAWS = 0.02, 40
+_FEWEST_ELITE, _FEWEST_TO_MEASURE = 4, 10
+_LOG_MARGIN = math.log(10)
 
 
 def _refuse_nan(
@@ -116,19 +119,44 @@ def _refuse_nan(
 class MultilevelCrossEntropy:
     """It raises a level, round by round, as far as the best of the last round's draws."""
 
+    _batch: WeightedDraws
+    # Its draws are too like those of the final stage to be a check on them.
+    log_estimate = -math.inf
+
     def __init__(self, proposer: ProposalSampler, negligible: float) -> None:
         self._negligible = negligible
         self._proposer, self._problem = proposer, proposer.problem
         self.level: float | None = None
-        self.is_stalled = False
+        self.is_stalled, self._idle = False, 0
+        # This is of the highest level that enough of the weights have measured.
+        self._log_measured = 0.0
+
+    def begin(self) -> None:
+        """Make the particles plain draws."""
         self._draw(NormalMixture.standard(self._problem.dimension))
         scores, values = self._batch[:2]
         self.particles = Particles(scores, values, np.full(len(values), 1 / len(values)), 0.0)
 
     @property
-    def chances(self) -> float:
-        """Return what `SubsetSimulation.chances` does."""
-        return max(len(self.particles.values) / 8, 1) if self.is_stalled else 1
+    def log_upper(self) -> float:
+        """Return what `SubsetSimulation.log_upper` does."""
+        return min(self._log_measured + _LOG_MARGIN, 0)
+
+    @property
+    def log_bound(self) -> float:
+        """Return what `SubsetSimulation.log_bound` does."""
+        is_measured = self.is_stalled and self._log_measured == self.particles.log_probability
+        chances = max(len(self.particles.values) / 8, 1) if is_measured else 1
+        return min(self._log_measured, 0) - math.log(chances)
+
+    def state(self) -> tuple:
+        """Return all that `restore` needs."""
+        numbers = self.level, self.is_stalled, self._idle, self._log_measured
+        return self.particles, self._batch, numbers
+
+    def restore(self, state: tuple) -> None:
+        self.particles, self._batch = Particles(*state[0]), WeightedDraws(*state[1])
+        self.level, self.is_stalled, self._idle, self._log_measured = state[2]
 
     def _draw(self, mixture: NormalMixture, tilt: float = -math.inf) -> None:
         size = self._proposer.affordable(mixture.draws_to_fit)
@@ -136,23 +164,26 @@ class MultilevelCrossEntropy:
         self._batch = self._proposer.batch(mixture, max(level, tilt), size)
         _refuse_nan(self._problem, self._batch, level, self._negligible)
 
-    def reach(self, threshold: float, deepest: float, reserve: int) -> bool:
-        """Raise the level as `SubsetSimulation.reach` does."""
-        idle, dtype = 0, self._problem.context.dtype
-        while self.level is None or self.level < threshold:
-            self.is_stalled = self.is_stalled or idle == _MOST_IDLE_ROUNDS
+    def is_above(self, threshold: float) -> bool:
+        return self.level is not None and self.level >= threshold
+
+    def climb(self, threshold: float, deepest: float, reserve: int) -> Iterator[None]:
+        """Raise the level as `SubsetSimulation.climb` does."""
+        dtype = self._problem.context.dtype
+        while not self.is_above(threshold):
+            self.is_stalled = self.is_stalled or self._idle == _MOST_IDLE_ROUNDS
             if self.is_stalled or self.particles.log_probability <= deepest + 0.1:
-                return False
+                return
             if self._problem.remaining * 7 // 8 < reserve + 16:
-                return False
-            idle = 0 if self._rise(threshold, deepest) else idle + 1
+                return
+            self._idle = idle = 0 if self._rise(threshold, deepest) else self._idle + 1
             scores, _, weights, log_probability, _ = self.particles
             self._problem.check_particles(scores)
             room = most_components(len(scores)) // 4
             # A problem that can tilt its own draws may yet get past a value that they all share.
             tilt = min(self._batch.values.min(), threshold) if idle else -math.inf
             self._draw(clustered(scores, weights, log_probability, room, dtype), tilt)
-        return True
+            yield
 
     def _rise(self, threshold: float, deepest: float) -> bool:
         scores, values, log_weights, _ = self._batch
@@ -173,6 +204,8 @@ class MultilevelCrossEntropy:
         weights, _ = tempered(logs, draws_to_fit(len(scores), len(logs)))
         log_probability = log_mean(logs, len(values))
         self.particles = Particles(scores[:, is_elite], values[is_elite], weights, log_probability)
+        if 2 * log_mean(logs, 1) - log_mean(2 * logs, 1) > math.log(_FEWEST_TO_MEASURE):
+            self._log_measured = log_probability
         self.level = level if has_risen else self.level
         return has_risen
 
@@ -184,20 +217,12 @@ class ProposalFit(NamedTuple):
     # Of one draw, over the square of its mean.
     variance: float
     draws: int
+    # Those of the draws that were in the event.
+    hits: Particles | None = None
 
     def log_weight_at(self, multiple: float) -> float:
         """Return the log of this multiple of a typical weight under the event's own law."""
         return self.log_probability + math.log(multiple * (1 + self.variance))
-
-    def warnings(self, samples: int) -> list[CodedWarning]:
-        """A run too short to meet the heavy weights cannot see that it has missed them."""
-        if samples > 20 * self.variance:
-            return []
-        text = (
-            "no proposal was found that covers the tail well enough for this many samples, so the "
-            "value may be too small and the standard error cannot be trusted"
-        )
-        return [CodedWarning("poor_proposal", text)]
 
 
 def refine_proposal(
@@ -211,9 +236,9 @@ def refine_proposal(
 
     One whose variance is above `hopeless` is given up.
     """
-    problem, previous = proposer.problem, math.inf
-    for _ in range(_MOST_ROUNDS):
-        size = proposer.affordable(proposal.draws_to_fit)
+    problem, previous = proposer.problem, 0.0
+    for number in range(_MOST_ROUNDS):
+        size = proposer.affordable(proposal.draws_to_fit, previous)
         batch = proposer.batch(proposal, objective.level, size)
         objective.revise(batch.values, batch.log_weights)
         _refuse_nan(problem, batch, objective.level, negligible)
@@ -224,13 +249,17 @@ def refine_proposal(
         log_probability = log_mean(log_weights, size)
         logs = log_weights + objective.log_objective_weights(values, log_weights)
         variance = math.expm1(log_mean(2 * logs, size) - 2 * log_mean(logs, size))
+        # A few heavy weights would leave later fits nothing to go by.
+        found = Particles(scores, values, tempered(log_weights, len(hits) / 8)[0], log_probability)
         if variance > hopeless:
             break
         proposal, is_near = proposal.refitted(scores, logs, sources, problem.context.dtype)
-        has_converged = is_near and variance > _WORTHWHILE_GAIN * previous
-        is_even = 2 * logs.max() - log_mean(2 * logs, 1) < math.log(_EVEN_SHARE)
+        is_near |= problem.effort.is_frugal and number >= _FRUGAL_ROUNDS
+        has_converged = is_near and variance > _WORTHWHILE_GAIN * previous > 0
+        even_share = max(_EVEN_SHARE, _EVEN_DRAWS / size)
+        is_even = 2 * logs.max() - log_mean(2 * logs, 1) < math.log(even_share)
         is_done = objective.is_settled and (has_converged or (variance < _GOOD_ENOUGH and is_even))
         if is_done or problem.remaining < 4 * size:
             break
         previous = variance
-    return ProposalFit(proposal, log_probability, variance, size)
+    return ProposalFit(proposal, log_probability, variance, size, found)

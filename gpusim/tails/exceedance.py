@@ -18,7 +18,14 @@ from ..engine.block_tree import LargestSamples, Observation, Summary, pooled
 from ..engine.lane_map import SampleMap, draw_samples
 from ..engine.random import Stream, StreamDomain
 from ..engine.results.estimate import ConvergenceTrace
-from ..engine.results.intervals import BinomialInterval, BoundInterval, Interval, StudentInterval
+from ..engine.results.intervals import (
+    BinomialInterval,
+    BoundInterval,
+    Interval,
+    SkewedInterval,
+    StudentInterval,
+)
+from ..engine.trace_cache import hides_from_traces
 from ..estimators import conclusions
 from ..estimators.conclusions import MeanEstimate
 from ..estimators.driver import Stopping, run_estimator
@@ -45,6 +52,8 @@ class ThresholdGroup(NamedTuple):
     pareto_k: float = math.nan
     history: ConvergenceTrace | None = None
     largest: LargestSamples | None = None
+    # Whether the errors are not those of sampling alone, and so say nothing of how many would do.
+    is_widened: bool = False
 
 
 def bounded_group(bounds: np.ndarray, log_unit: float, *warnings: CodedWarning) -> ThresholdGroup:
@@ -53,18 +62,28 @@ def bounded_group(bounds: np.ndarray, log_unit: float, *warnings: CodedWarning) 
     return ThresholdGroup(values, bounds, log_unit, BoundInterval(), "bound", 0, list(warnings))
 
 
+class Weighting(NamedTuple):
+    """This is what the final stage should know of weighted draws."""
+
+    # A NaN whose weight has a smaller logarithm than this is not an error.
+    log_negligible: float
+    # It does not stop with fewer draws than this.
+    least_samples: float = 0
+
+
+@hides_from_traces("_weighting")
 class _Exceedance:
     def __init__(
         self,
         problem: TailProblem,
         draw: Callable[[Stream], Outcome],
         thresholds: np.ndarray,
-        log_negligible: float | None,
+        weighting: Weighting | None,
         rtol: float,
     ) -> None:
-        self._rtol = rtol
+        self._rtol, self._weighting = rtol, weighting
         self._problem, self._draw, dtype = problem, draw, problem.context.dtype
-        self._log_negligible = None if log_negligible is None else argument(log_negligible, dtype)
+        self._log_negligible = weighting and argument(weighting.log_negligible, dtype)
         # Padded to a power of two, so that groups of about one size share a kernel.
         padding = (1 << (len(thresholds) - 1).bit_length()) - len(thresholds)
         with np.errstate(over="ignore"):
@@ -86,17 +105,20 @@ class _Exceedance:
 
     def conclude(self, replicates: Summary) -> MeanEstimate:
         """Return the estimate in the units of the moments, so that nothing underflows."""
-        summary, is_weighted = pooled(replicates), self._log_negligible is not None
+        summary, is_weighted = pooled(replicates), self._weighting is not None
         moments, count = summary.moments["hits"], int(summary.count)
         dtype = self._problem.context.dtype
         mean = conclusions.mean_of(moments, count, dtype, is_weighted=is_weighted)
-        if is_weighted:
+        if self._weighting is not None:
             # Where one draw counts for much, others like it may be still to come.
             jump = moments.largest / count
             is_even = moments.largest**2 < _SETTLED_SHARE * moments.squares
             is_settled = bool(np.all(is_even | (jump < _TRIFLING * self._rtol * moments.mean)))
-            stderr, interval = np.hypot(mean.stderr, 2 * jump), StudentInterval(count - 1, 0.0)
-            return MeanEstimate(mean.value, stderr, interval, mean.warnings, is_settled)
+            is_settled &= count > self._weighting.least_samples
+            # The skewness of the mean is at most the largest draw's part in its error.
+            skewness = float(np.max(jump / mean.stderr)) / 2
+            interval = SkewedInterval(StudentInterval(count - 1, 0.0), skewness)
+            return MeanEstimate(mean.value, mean.stderr, interval, mean.warnings, is_settled)
         stderr = np.where(moments.largest == 0, 1 / count, mean.stderr)
         return mean._replace(stderr=stderr, interval=BinomialInterval(count))
 
@@ -107,14 +129,15 @@ def sample_group(
     thresholds: np.ndarray,
     stopping: Stopping,
     budget: int,
-    log_negligible: float | None = None,
+    weighting: Weighting | None = None,
 ) -> ThresholdGroup:
-    """Weighted draws come with the log of the weight under which a NaN is not an error."""
-    estimator = _Exceedance(problem, draw, thresholds, log_negligible, stopping.rtol)
+    estimator = _Exceedance(problem, draw, thresholds, weighting, stopping.rtol)
     size = len(thresholds)
-    is_weighted = log_negligible is not None
+    is_weighted = weighting is not None
     watched = ("hits",) if is_weighted else ()
-    schedule = SamplingSchedule(budget, pilots=problem.pilots if is_weighted else 0)
+    schedule = SamplingSchedule(
+        budget, pilots=problem.pilots if is_weighted else 0, is_costly=problem.is_costly
+    )
 
     def read(replicates: Summary) -> tuple[np.ndarray, np.ndarray]:
         hits = pooled(replicates).moments["hits"]

@@ -9,21 +9,38 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..coded_warnings import CodedWarning
-from ..compiler import FLOAT32, Array, may_be_capped, rests_on_nan
+from ..compiler import (
+    BOOL,
+    FLOAT32,
+    FLOAT64,
+    Array,
+    TracedFunction,
+    branches_of_maximum,
+    may_be_capped,
+    parameter,
+    rests_on_nan,
+    tallying_calls,
+)
 from ..dist.base import Distribution, KernelView
 from ..engine import checks
 from ..engine.context import RunContext
-from ..engine.lane_map import SampleMap, evaluate_on_host
+from ..engine.costly_calls import CALLS_OF_A_CHECK, CostlyCalls
+from ..engine.lane_map import PointMap, SampleMap, evaluate_on_host
 from ..engine.model import CompiledModel
 from ..engine.numerics import rounding_warning
 from ..engine.random import Stream, StreamDomain
 from ..engine.trace_cache import hides_from_traces
 from ..estimators import driver
 from ..estimators.driver import MOST_SEARCHED_DIMENSIONS, Integrand
+from .cells import ScoreCells
+from .effort import THOROUGH
 from .path_chain import PathChain
 
 _CHECKED_POINTS, _PILOT_DRAWS = 256, 2**14
 _TOLERABLE_ROUNDING = 0.01
+_MOST_RELAXED = 256
+# With more inputs than this, even a few evaluations are worth compiling for.
+_MOST_INTERPRETED = 128
 
 
 class Outcome(NamedTuple):
@@ -39,7 +56,7 @@ class SearchOutgrown(Exception):
     """The problem has changed its scores, or given them up, so its search must start again."""
 
 
-@hides_from_traces("budget", "evaluations", "_finals")
+@hides_from_traces("budget", "evaluations", "_finals", "set_up_calls")
 class CountsEvaluations:
     """This keeps one estimate's count of its model's evaluations."""
 
@@ -47,11 +64,12 @@ class CountsEvaluations:
     unresolved_mass = 0.0
 
     def __init__(self, context: RunContext) -> None:
-        self.context = context
+        # The calls that went on checking a costly model count too.
+        self.context, self.set_up_calls = context, 0
 
     def begin(self, budget: int, sign: int = 1) -> None:
         """Start counting evaluations for one estimate."""
-        self.budget, self.evaluations, self.sign = budget, 0, sign
+        self.budget, self.evaluations, self.sign = budget, self.set_up_calls, sign
         self._finals = 0
 
     def count_final(self, evaluations: int) -> None:
@@ -71,7 +89,7 @@ class CountsEvaluations:
         return []
 
 
-@hides_from_traces("typical_points")
+@hides_from_traces("typical_points", "effort")
 class TailProblem(CountsEvaluations, abc.ABC):
     """What the user calls the value is `sign * value + offset`."""
 
@@ -86,10 +104,13 @@ class TailProblem(CountsEvaluations, abc.ABC):
     may_tie = False
     # A value that passes a threshold by only this share of it is taken to equal it.
     slack = 0.0
+    # Whether its calls go into plain Python, to be counted and saved one by one.
+    is_costly = False
 
     def __init__(self, context: RunContext, source: Distribution) -> None:
         super().__init__(context)
         self.source, self.dimension = source, KernelView(source).score_count
+        self.effort = THOROUGH
 
     @property
     def unresolved_mass(self) -> float:  # type: ignore[override]
@@ -158,13 +179,37 @@ class LimitState(TailProblem):
         vectorized: bool,
         *,
         may_search: bool = True,
+        spares_calls: bool = False,
     ) -> None:
+        """With `spares_calls`, a model in plain Python is taken to be costly."""
         super().__init__(context, source)
         # A path may yet turn out to need no search.
         if may_search and KernelView(source).steps is None:
             self.check_dimension()
         points = driver.typical_points(context, source)
-        model = driver.model_of_draws(context, "f", f, source, points, args, vectorized)
+        # A run that an earlier release began goes on as it was.
+        checkpoint = context.phases.checkpoint
+        is_new = checkpoint is None or not checkpoint.is_resumed
+        self.spares_calls = spares_calls and context.phases.agreed("spares calls", is_new)
+        with tallying_calls() as tally:
+            model = driver.model_of_draws(
+                context, "f", f, source, points, args, vectorized, is_sparing=self.spares_calls
+            )
+            self._take(source, model, points)
+        if self.is_costly:
+            # One more may check a worker's copy of the model.
+            count = tally.count + 1 + CALLS_OF_A_CHECK * source.is_discrete
+            self.set_up_calls = context.phases.agreed("set-up calls", count)
+
+    def _take(self, source: Distribution, model: CompiledModel, points: np.ndarray) -> None:
+        context = self.context
+        self._calls: CostlyCalls | None = None
+        if self.spares_calls and context.planned_route == "python":
+            self.is_costly = True
+            # Python computes in float64, and checks of float32 would only cost calls.
+            context.dtype, points = FLOAT64, points.astype(float)
+            if context.route == "python" and context.probes:
+                self._calls = CostlyCalls(context, context.probes[-1])
         if model.graph.result.size != 1:
             raise ValueError(
                 f"f must return one number, and returns shape {model.graph.result.shape}; for "
@@ -181,10 +226,52 @@ class LimitState(TailProblem):
         self.function, self.typical_points = integrand.function, points
         result: Array = integrand.function.output
         value: Array = np.where(rests_on_nan(result), np.nan, result.reshape(()).astype(float))
-        self._guarded = integrand.function.with_output(value)
+        self._guarded = self._through_calls(integrand.function.with_output(value))
         is_capped = may_be_capped(self.function)
         self.may_tie = is_capped or integrand.may_jump or KernelView(source).has_jumps
         self.offset = float(np.reshape(integrand.offset, ()))
+
+    def _through_calls(self, graph: TracedFunction) -> TracedFunction:
+        return graph if self._calls is None else self._calls.through(graph)
+
+    def point_map(self, function: Callable[[Array], Array], extra: int = 0) -> PointMap:
+        """Return a function of the scores and so many more numbers, to be run in float64."""
+        shape = (self.dimension + extra,)
+        if self._calls is not None:
+            # A gradient that the user gave is a call as well.
+            row = parameter("row", shape, FLOAT64)
+            function = self._through_calls(TracedFunction.between(row, function(row)))
+        is_large = self.dimension > _MOST_INTERPRETED and self.context.route != "python"
+        return PointMap(function, shape, FLOAT64, self.context.backend if is_large else None)
+
+    @cached_property
+    def cells(self) -> ScoreCells | None:
+        """Return the values of the discrete inputs that have only a few likely ones, or None."""
+        return ScoreCells.of(self.source) if KernelView(self.source).has_jumps else None
+
+    @property
+    def can_relax(self) -> bool:
+        """Return whether to widen the scores at a plateau. Narrowing many again takes long."""
+        cells = self.cells
+        return self.dimension - (0 if cells is None else cells.is_discrete.sum()) <= _MOST_RELAXED
+
+    def require_continuous_inputs(self, method: str) -> None:
+        if KernelView(self.source).has_jumps:
+            raise ValueError(
+                f'method="{method}" needs inputs that are continuous, and no mixture or simulator; '
+                'use method="auto"'
+            )
+        if self.failure_reason:
+            raise ValueError(f'{self.failure_reason}, so only method="plain" can be used')
+        self.check_dimension()
+
+    def component_margins(self, level: float) -> TracedFunction | None:
+        """Return a series system's margins, of which one is positive above this level, or None."""
+        graph = self.function
+        parts = [] if self.is_costly else branches_of_maximum(graph, self.sign, -level)
+        if sum(part.size for part in parts) < 2 - (graph.result.dtype == BOOL):
+            return None
+        return graph.with_output(np.concatenate(parts))
 
     def plain(self, stream: Stream) -> Outcome:
         x = KernelView(self.source).draw(stream)
@@ -201,7 +288,10 @@ class LimitState(TailProblem):
         return self._guarded(x) if self.sign > 0 else -self._guarded(x)
 
     def explain_failure(self, point: np.ndarray) -> str | None:
-        return self._integrand.explain_failure(point)
+        if self._calls is None:
+            return self._integrand.explain_failure(point)
+        self._calls.raise_failure_near(point)
+        return "f returned nan, or failed in an earlier run,"
 
     @cached_property
     def path_chain(self) -> PathChain | None:

@@ -147,6 +147,10 @@ class NormalMixture(NamedTuple):
         shares = np.concatenate([(1 - share) * self.shares, share * other.shares])
         return NormalMixture(self.components + other.components, shares)
 
+    def widened(self, factor: float) -> "NormalMixture":
+        wider = [each._replace(spreads=factor * each.spreads) for each in self.components]
+        return self._replace(components=wider)
+
     @property
     def draws_to_fit(self) -> int:
         dimension = len(self.components[0].mean)

@@ -28,8 +28,9 @@ from ..engine.results.intervals import ComponentIntervals, StudentInterval
 from ..estimators.conclusions import MeanEstimate, effective_size, in_plain_units, mean_of
 from ..estimators.driver import Stopping, run_estimator
 from ..simulators.inputs import DEFAULT_MAX_STEPS
-from .cross_entropy import QUANTILE_MARGIN, ExcessObjective, ProposalFit, QuantileObjective
+from .cross_entropy import QUANTILE_MARGIN, ExcessObjective, QuantileObjective
 from .limit_state import Outcome, SearchOutgrown, TailProblem
+from .plan import Plan
 from .ranking import QuantileSampler, RiskMeasure
 from .search import TailSearch, why_no_search
 from .simulated import limit_state_of
@@ -232,7 +233,7 @@ def estimate_level(problem: TailProblem, request: RiskRequest, stopping: Stoppin
 
 def _attempt_level(problem: TailProblem, request: RiskRequest, stopping: Stopping) -> RiskMeasure:
     is_lower = request.below < request.above and not request.wants_mean
-    tail, fit = request.below if is_lower else request.above, None
+    tail, plan = request.below if is_lower else request.above, None
     problem.begin(stopping.budget)
     if request.method == "importance" and (failure_reason := why_no_search(problem)):
         raise ValueError(f'{failure_reason}, so only method="plain" can be used')
@@ -241,7 +242,7 @@ def _attempt_level(problem: TailProblem, request: RiskRequest, stopping: Stoppin
     # Finding out whether there can be a search may take long, so it is asked last.
     if may_search and is_extreme and not why_no_search(problem):
         problem.begin(stopping.budget, -1 if is_lower else 1)
-        ranking, fit = _importance_sampler(problem, tail, request.wants_mean, stopping)
+        ranking, plan = _importance_sampler(problem, tail, request.wants_mean, stopping)
     else:
         ranking = QuantileSampler(problem, problem.plain, request.above, request.wants_mean)
 
@@ -249,8 +250,8 @@ def _attempt_level(problem: TailProblem, request: RiskRequest, stopping: Stoppin
         return may_search and request.wants_mean and not why_no_search(problem)
 
     measure = ranking.until(stopping, stops_at_tie=looks_beyond)
-    if fit is not None:
-        measure.warnings.extend(_proposal_warnings(problem, tail, fit, measure))
+    if plan is not None:
+        measure.warnings.extend(_proposal_warnings(problem, tail, plan, measure))
     tie = ranking.tie if request.wants_mean and not problem.context.interrupted else None
     if tie is not None and problem.remaining > _LEAST_TO_GO_BEYOND and looks_beyond():
         measure = _beyond(problem, tie, tail, stopping, measure)
@@ -261,20 +262,22 @@ def _attempt_level(problem: TailProblem, request: RiskRequest, stopping: Stoppin
 
 def _importance_sampler(
     problem: TailProblem, tail: float, wants_mean: bool, stopping: Stopping
-) -> tuple[QuantileSampler, ProposalFit]:
-    search = TailSearch(problem, stopping, by_subsets=True)
-    search.raise_level_to(math.inf, math.log(min(QUANTILE_MARGIN * tail, 0.5)))
-    particles = search.level_search.particles
-    objective = QuantileObjective(tail, particles.values.min(), problem.context.dtype, wants_mean)
-    fit = search.proposal(particles, objective)
-    draw = search.proposer.sampler(fit.proposal, objective.level)
-    return QuantileSampler(problem, draw, tail, wants_mean, search.negligible), fit
+) -> tuple[QuantileSampler, Plan]:
+    search, dtype = TailSearch(problem, stopping, "subset"), problem.context.dtype
+    plan = search.plan_at_depth(
+        math.log(min(QUANTILE_MARGIN * tail, 0.5)),
+        lambda least: QuantileObjective(tail, least, dtype, wants_mean),
+    )
+    assert plan.proposal is not None
+    draw = search.proposer.sampler(plan.proposal, float(plan.thresholds[0]))
+    return QuantileSampler(problem, draw, tail, wants_mean, search.negligible), plan
 
 
 def _proposal_warnings(
-    problem: TailProblem, tail: float, fit: ProposalFit, measure: RiskMeasure
+    problem: TailProblem, tail: float, plan: Plan, measure: RiskMeasure
 ) -> list[CodedWarning]:
-    warnings = [] if measure.warnings else fit.warnings(measure.samples)
+    warnings = [] if measure.warnings else plan.proposal_warnings(measure.samples)
+    warnings += plan.warnings
     if (unresolved := problem.unresolved_mass) > 1e-3 * tail:
         text = (
             f"an input is not resolved in {problem.context.dtype} beyond a tail of "
@@ -347,17 +350,15 @@ def shortfall_beyond(
 
     If no value above the quantile can be found, a bound on the probability of one instead.
     """
-    search = TailSearch(problem, stopping, by_subsets=True)
-    if (particles := search.particles_above(quantile)) is None:
-        return math.exp(search.log_bound)
-    fit = search.proposal(particles, ExcessObjective(quantile))
-    draw = search.proposer.sampler(fit.proposal, quantile)
-    rough = max(fit.log_probability, particles.log_probability)
-    estimator = _MeanExcess(problem, draw, quantile, tail, rough + math.log(search.negligible))
+    search = TailSearch(problem, stopping, "subset")
+    if (plan := search.plan_beyond(ExcessObjective(quantile))).proposal is None:
+        return math.exp(plan.rough.log_upper)
+    draw = search.proposer.sampler(plan.proposal, quantile)
+    estimator = _MeanExcess(problem, draw, quantile, tail, plan.log_negligible(search.negligible))
     schedule = SamplingSchedule(max(problem.remaining, 2), pilots=problem.pilots)
     with problem.context.phases.labelled(quantile):
         mean, summary = run_estimator(problem.context, stopping, estimator, schedule)
     count = int(summary.count)
     problem.count_final(count)
-    mean = mean._replace(warnings=mean.warnings or fit.warnings(count))
+    mean = mean._replace(warnings=mean.warnings or plan.proposal_warnings(count))
     return mean, float(effective_size(summary.moments["excess"], count)), count

@@ -18,6 +18,7 @@ from .exceedance import ThresholdGroup
 from .limit_state import CountsEvaluations
 
 _SMALLEST = float(np.finfo(float).smallest_subnormal)
+_BEYOND_ANY_BUDGET = ("poor_score", "splitting_misses_region")
 _LOG_SMALLEST_NORMAL = math.log(np.finfo(float).tiny)
 
 
@@ -31,7 +32,7 @@ class TailEstimate(Estimate):
         log_value: Its natural logarithm, which serves below the range of a float.
         log_stderr: The standard error of that logarithm, which is the relative error.
         method: What gave it: "plain", "importance", "subset", "splitting" for paths that were
-            split in time, or "bound" if it was never seen.
+            split in time, "form", "sorm", "surrogate", or "bound" if it was never seen.
         gain: How many plain draws each evaluation of the final stage was worth.
         ess: The effective number of weighted draws or split paths in the event; otherwise NaN.
         pareto_k: With importance sampling, the tail index of their weights; otherwise NaN.
@@ -45,6 +46,10 @@ class TailEstimate(Estimate):
     gain: Any
     ess: Any
     pareto_k: Any
+
+    def ci(self, level: float = 0.95) -> tuple[Any, Any]:
+        low, high = super().ci(level)
+        return low, plain(np.minimum(high, 1))
 
     def _keys(self) -> tuple[str, Any]:
         return self.side, self.thresholds
@@ -116,10 +121,11 @@ def joined_estimate(
     # That the tolerance is unmet goes without saying for an event that was never seen.
     worst = relative[is_seen].max(initial=0)
     of_groups = dict.fromkeys(warning for group in groups for warning in group.warnings)
-    # Nor would a larger budget meet it with a poor score.
-    worst *= all(warning.code != "poor_score" for warning in of_groups)
+    # Nor would a larger budget meet it where the method does not suit the event.
+    worst *= all(warning.code not in _BEYOND_ANY_BUDGET for warning in of_groups)
+    cure = "raise n" if any(group.is_widened for group in groups) else None
     context.warn_of(
-        *stopping.warnings(1.0, worst, problem.evaluations, context.interrupted, may_be_zero=False),
+        *stopping.warnings(1.0, worst, problem.evaluations, context.interrupted, False, cure),
         *of_groups,
     )
     is_doubtful = of_groups or stopping.shortfall(1.0, worst) > 1

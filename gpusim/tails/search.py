@@ -1,390 +1,305 @@
-"""The search finds a tail, fits a proposal to it, and looks for regions that the fit missed.
+"""A search finds a tail, fits a proposal to it, and looks for regions that the fit missed.
 
-Subset simulation follows the function uphill, so it misses a region that the function gives no hint
-of. Draws with an inflated variance fall into such regions whatever the function does on the way
-(Sun, Li, Liu, Luo and Gu, 2015, "Fast statistical analysis of rare circuit failure events via
-scaled-sigma sampling").
-
-When `f` is the largest of several margins, subset simulation follows whichever is largest near the
-origin. One in other units, or one that is steep, may hold most of the probability and never be
-seen. So each component limit state is also followed on its own. Points are in columns.
+It tries the cheaper ways first, and the result of each is checked by draws that it did not choose.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
-from scipy import special
 
-from ..compiler import BOOL, Array, argument, branches_of_maximum, rows_at
-from ..dist.base import KernelView
-from ..engine.lane_map import evaluate_on_host
+from ..coded_warnings import CodedWarning
 from ..estimators.driver import Stopping
-from ..estimators.random_search import random_search
-from ..estimators.weights import log_mean, tempered
-from .cross_entropy import MultilevelCrossEntropy, Objective, ProposalFit, refine_proposal
+from .cross_entropy import MultilevelCrossEntropy, Objective, ProposalFit, ThresholdsObjective
+from .first_order import FirstOrderFitter, has_slopes
+from .fitting import POOR_VARIANCE, ProposalFitter
 from .limit_state import LimitState, TailProblem
-from .normal_mixture import Component, NormalMixture, clustered, most_components
-from .proposals import ProductProposal, ProposalSampler
-from .subset_simulation import Particles, SubsetChains, SubsetSimulation, SubsetTuning
-
-# Scores, and their values.
-Points = tuple[np.ndarray, np.ndarray]
-
-# As multiples of the event's distance from the origin.
-_SPREADS = np.array([0.6, 0.35, 1.2])
-_BLIND_DISTANCES = (4, 8, 24, 100)
-_MOST_SETTLED = 512
-_STEPS_AT_ONCE, _MOST_STEPS = 32, 384
-_NEGLIGIBLE_SHARE = 1e-4
-
-
-def distance_of(log_probability: float) -> float:
-    """Return how far from the origin a flat boundary with this probability lies, or at least 2."""
-    return max(-float(special.ndtri_exp(min(log_probability, -1))), 2.0)
-
-
-def wide_mixture(dimension: int, distance: float) -> NormalMixture:
-    """Half is wide in all inputs. The rest is wide in few, as when one heavy tail is the cause."""
-    spreads, origin = np.maximum(distance * _SPREADS, 1.3)[:, None], np.zeros(dimension)
-    groups = min(dimension, most_components(dimension) - 1)
-    in_group = np.arange(dimension) % groups == np.arange(groups)[:, None]
-    components = [Component.around(origin, spreads)]
-    components += [Component.around(origin, np.where(row, 2 * spreads, 1)) for row in in_group]
-    return NormalMixture(components, np.append(0.5, np.full(groups, 0.5 / groups)))
-
-
-class ScaledSigmaSampler:
-    def __init__(
-        self,
-        problem: LimitState,
-        proposer: ProposalSampler,
-        subset_chains: Callable[[], SubsetChains],
-    ) -> None:
-        self._problem, self._proposer, self._subset_chains = problem, proposer, subset_chains
-
-    def _scattered(self, level: float, distance: float) -> Points:
-        """Return wide draws that are above the level, or NaN."""
-        dimension = self._problem.dimension
-        size = min(self._proposer.affordable(), 2**22 // dimension + 256)
-        batch = self._proposer.batch(wide_mixture(dimension, distance), level, size)
-        return _selected(batch[:2], ~(batch.values <= level))
-
-    def by_component(self, level: float) -> Points:
-        """Return points of the event, found by following each component limit state."""
-        scores = search_component_limit_states(self._problem, level)
-        if not scores.size:
-            return scores, np.empty(0)
-        # Steps of no length tell which of them are in the event.
-        subset_chains = self._subset_chains()
-        subset_chains.start(scores.shape[1], (scores, np.full(scores.shape[1], -np.inf)))
-        subset_chains.walk(4, level, SubsetTuning.even(len(scores), 0), accepts_nan=True)
-        points = subset_chains.points
-        return _selected(points, points[1] > level)
-
-    def beyond(self, fit: ProposalFit, level: float, also: Points) -> np.ndarray:
-        """Return points of the event that could matter, and that the mixture may not cover."""
-        distance = distance_of(fit.log_probability)
-        scattered = self._scattered(level, distance)
-        points = np.hstack([also[0], scattered[0]]), np.append(also[1], scattered[1])
-        uncovered = _selected(points, _is_uncovered(points[0], fit.proposal))
-        scores, _ = self._settled(uncovered, level, distance)
-        return scores[:, _could_matter(scores, fit.log_probability)]
-
-    def search_without_guide(self, level: float, log_bound: float) -> Points | None:
-        """Return any points above a level that was not reached, and would else get this bound."""
-        by_component = self.by_component(level)
-        for distance in _BLIND_DISTANCES:
-            scores, values = self._scattered(level, distance)
-            hits = _selected((scores, values), values > level)
-            if len(by_component[1]) or len(hits[1]):
-                points = np.hstack([by_component[0], hits[0]]), np.append(by_component[1], hits[1])
-                return self._settled(points, level, distance)
-            scores, values = self._settled((scores, values), level, distance)
-            if (is_bad := np.isnan(values) & _could_matter(scores, log_bound)).any():
-                raise self._problem.failure_at_scores(scores[:, is_bad.argmax()])
-        return None
-
-    def _settled(self, points: Points, level: float, distance: float) -> Points:
-        """Let wide draws walk to the likeliest part of the regions that they fell in."""
-        rounds = math.ceil(min(8 * distance**2, _MOST_STEPS) / _STEPS_AT_ONCE)
-        affordable = max(self._problem.remaining, 0) // (8 * rounds * _STEPS_AT_ONCE)
-        points = _selected(points, slice(min(affordable, _MOST_SETTLED)))
-        tuning = SubsetTuning.even(self._problem.dimension, 2 / distance)
-        for _ in range(rounds if len(points[1]) else 0):
-            subset_chains = self._subset_chains()
-            subset_chains.start(len(points[1]), points)
-            subset_chains.walk(_STEPS_AT_ONCE, level, tuning, accepts_nan=True)
-            points, tuning = subset_chains.points, tuning.adapted(subset_chains.acceptance_rates)
-        return points
-
-
-def _selected(points: Points, chosen: np.ndarray | slice) -> Points:
-    return points[0][:, chosen], points[1][chosen]
-
-
-def _is_uncovered(scores: np.ndarray, mixture: NormalMixture) -> np.ndarray:
-    """Return which points do not lie behind one of the components, as seen from the origin."""
-    means = np.array([component.mean for component in mixture.components])
-    lengths = np.linalg.norm(means, axis=1)[:, None]
-    return ~((lengths > 1.5) & (means @ scores > lengths * (lengths - 1))).any(axis=0)
-
-
-def _could_matter(scores: np.ndarray, log_probability: float) -> np.ndarray:
-    """Return whether all that lies as far from the origin has a probability worth counting."""
-    half, squares = len(scores) / 2, np.square(scores).sum(axis=0) / 2
-    # Chernoff's bound on the chi-squared tail, which does not underflow.
-    ratio = np.maximum(squares / half, 1)
-    return half * (1 - ratio + np.log(ratio)) > log_probability + math.log(_NEGLIGIBLE_SHARE)
-
-
-_STEPS = 192
-_WALKS_PER_COMPONENT, _MOST_WALKS = 16, 1024
-# By the end, falling short by a margin's own spread costs this much log-density.
-_LOG_FINAL_PRESSURE = 12.0
-
-
-def search_component_limit_states(problem: LimitState, level: float) -> np.ndarray:
-    """Return the scores at the ends of walks that each press one margin above the level.
-
-    They are only candidates, which may not be in the event.
-    """
-    graph, context = problem.function, problem.context
-    parts = branches_of_maximum(graph, problem.sign, -level)
-    count, is_boolean = sum(part.size for part in parts), graph.result.dtype == BOOL
-    walks = min(_WALKS_PER_COMPONENT * count, _MOST_WALKS, problem.remaining // (8 * _STEPS))
-    if count < 2 - is_boolean or not walks:
-        return np.empty((problem.dimension, 0))
-    margins = graph.with_output(np.concatenate(parts))
-    spreads = np.nan_to_num(_spreads(evaluate_on_host(margins, problem.typical_points)))
-    units = np.where(spreads > 0, spreads, 1)
-
-    def shortfall(scores: Array, walk: Array) -> Array:
-        values = margins(KernelView(problem.source).from_scores(scores))
-        in_units = values / argument(units, context.dtype)
-        return np.minimum(rows_at(in_units, walk % count, context.dtype), 0)
-
-    def log_density(scores: Array, margin: Array, progress: Array) -> Array:
-        return np.exp(_LOG_FINAL_PRESSURE * progress) * margin - 0.5 * (scores @ scores)
-
-    problem.evaluations += walks * _STEPS
-    starts, scales = np.zeros((problem.dimension, walks)), np.ones(problem.dimension)
-    return random_search(context, shortfall, log_density, starts, scales, _STEPS).point
-
-
-def _spreads(values: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        ranked = np.sort(values.astype(float), axis=0)
-        return ranked[len(ranked) * 5 // 6] - ranked[len(ranked) // 6]
-
+from .normal_mixture import MOST_ROTATED, NormalMixture
+from .plan import Plan, RoughEstimate, SavedSearch
+from .proposals import ProposalSampler, TabledProposal
+from .scaled_sigma import ScaledSigmaSampler
+from .subset_chains import SubsetChains
+from .subset_simulation import Particles, SubsetSimulation
+from .subspace import SubspaceProposal
 
 # The levels go below 1e-120 only once a wide draw has shown that the event can happen at all.
 _USUAL_DEPTH, _GREATEST_DEPTH = -276, -20_000
-# Under this budget a search would leave nothing for an estimate.
-_LEAST_BUDGET = 2000
+# Under the first of these budgets, levels would leave nothing for an estimate. A frugal search can
+# take fewer, but not under the second.
+LEAST_FOR_LEVELS, _LEAST_FOR_DESIGN_POINTS = 2000, 50
+# Under the first budget, refitting a proposal is the cheaper way to climb. Discrete inputs suit it
+# so badly that they take it only under the second.
+_LEAST_FOR_SUBSETS, _LEAST_TO_RELAX = 20_000, 4500
+# Thresholds share a proposal while each keeps this share of the lowest one's probability.
+_GROUP_SHARE = 0.1
+# From this many inputs, a fit that follows the gradients is tried first. It is then taken if its
+# variance is under the second number, as is a fit at design points.
+_MANY_INPUTS, _USABLE_VARIANCE = 64, 300
+# With no more discrete inputs than this among others, normals are tried first.
+_FEW_DISCRETE = 3
+# A first-order probability is seldom too small by more than this factor.
+_LOG_FIRST_ORDER_MARGIN = math.log(30)
+CUT_SHORT = CodedWarning(
+    "search_cut_short",
+    "n is too small for a search for other ways to the event, so a whole region of it may be "
+    "missing from the value and its error",
+)
 
 
-def why_no_search(problem: TailProblem) -> str | None:
-    if problem.budget < _LEAST_BUDGET:
-        return f"n is under the {_LEAST_BUDGET:,} that a search for the tail needs"
+def may_use_design_points(problem: TailProblem) -> bool:
+    return problem.effort.is_frugal and isinstance(problem, LimitState) and has_slopes(problem)
+
+
+def why_no_search(problem: TailProblem, by_design_points: bool = False) -> str | None:
+    is_cheap = by_design_points and may_use_design_points(problem)
+    if problem.budget < (least := _LEAST_FOR_DESIGN_POINTS if is_cheap else LEAST_FOR_LEVELS):
+        return f"n is under the {least:,} that a search for the tail needs"
     return problem.failure_reason
 
 
 class TailSearch:
-    def __init__(self, problem: TailProblem, stopping: Stopping, *, by_subsets: bool) -> None:
+    """`method` is one of `tail_probability`'s, and says which ways the search may take."""
+
+    def __init__(self, problem: TailProblem, stopping: Stopping, method: str) -> None:
         self._problem = problem
         if isinstance(problem, LimitState):
             problem.check_dimension()
         # The weight, over the probability, under which a NaN could not show in the result.
         self.negligible = min(0.1 * (stopping.rtol or 1e-4), 1e-3)
-        self.level_search: SubsetSimulation | MultilevelCrossEntropy
-        if by_subsets and isinstance(problem, LimitState):
-            self.level_search = SubsetSimulation(problem)
+        is_free = method in ("auto", "importance")
+        self.uses_design_points = is_free and may_use_design_points(problem)
+        is_short = is_free and problem.effort.is_frugal and problem.budget < _LEAST_FOR_SUBSETS
+        if isinstance(problem, LimitState) and problem.cells is not None:
+            is_short &= problem.budget < _LEAST_TO_RELAX
+        self._levels: SubsetSimulation | MultilevelCrossEntropy
+        if isinstance(problem, LimitState) and method != "cross_entropy" and not is_short:
+            self._levels = SubsetSimulation(problem)
         else:
-            self.level_search = MultilevelCrossEntropy(self.proposer, self.negligible)
+            self._levels = MultilevelCrossEntropy(self.proposer, self.negligible)
+        self._has_begun = False
+        self._design_points: list[np.ndarray] = []
+        self._keep: Callable[[], None] = lambda: None
+        self._reserve = 0
 
     @cached_property
     def proposer(self) -> ProposalSampler:
         return ProposalSampler(self._problem)
 
     @cached_property
-    def explorer(self) -> ScaledSigmaSampler | None:
-        problem, level_search = self._problem, self.level_search
-        if not isinstance(problem, LimitState):
+    def subset_chains(self) -> SubsetChains:
+        if isinstance(self._levels, SubsetSimulation):
+            return self._levels.subset_chains
+        assert isinstance(self._problem, LimitState)
+        return SubsetChains(self._problem)
+
+    @cached_property
+    def _explorer(self) -> ScaledSigmaSampler | None:
+        if not isinstance(problem := self._problem, LimitState):
             return None
-        if isinstance(level_search, SubsetSimulation):
-            return ScaledSigmaSampler(problem, self.proposer, lambda: level_search.subset_chains)
-        subset_chains = cache(lambda: SubsetChains(problem))
-        return ScaledSigmaSampler(problem, self.proposer, subset_chains)
+        return ScaledSigmaSampler(problem, self.proposer, lambda: self.subset_chains)
+
+    @cached_property
+    def _first_order(self) -> FirstOrderFitter:
+        assert isinstance(self._problem, LimitState)
+        return FirstOrderFitter(self._problem, self.proposer, self.negligible)
 
     @property
-    def log_bound(self) -> float:
-        """Return the log-probability that one sighting would have given an unseen event."""
-        level_search = self.level_search
-        return min(level_search.particles.log_probability, 0) - math.log(level_search.chances)
+    def levels(self) -> SubsetSimulation | MultilevelCrossEntropy:
+        """Return the search by levels, whose particles begin as plain draws."""
+        if not self._has_begun:
+            self._levels.begin()
+            self._has_begun = True
+        return self._levels
 
-    def raise_level_to(self, threshold: float, deepest: float) -> bool:
-        return self.level_search.reach(threshold, deepest, self._problem.remaining // 4)
+    def plain_values(self) -> np.ndarray:
+        """Return the values of some plain draws, which show whether the event is rare."""
+        if not self.uses_design_points:
+            return self.levels.particles.values
+        problem, origin = self._problem, NormalMixture.standard(self._problem.dimension)
+        size = max(min(problem.effort.round // 8, problem.remaining // 12), 1)
+        batch = self.proposer.batch(origin, -math.inf, size)
+        if (is_nan := np.isnan(batch.values)).any():
+            raise problem.failure_at_scores(batch.scores[:, is_nan.argmax()])
+        return batch.values
 
-    def particles_above(self, threshold: float) -> Particles | None:
-        """Return particles above the threshold, or None if no value above it can be found."""
-        if self.raise_level_to(threshold, _USUAL_DEPTH):
-            return self.level_search.particles
-        points = self.explorer and self.explorer.search_without_guide(threshold, self.log_bound)
-        if not points or not len(points[1]):
-            self._problem.check_rounding(self.level_search.particles.scores)
+    def _state(self) -> tuple:
+        has_chains = isinstance(self._levels, SubsetSimulation) or "subset_chains" in vars(self)
+        steps = self.subset_chains.steps_taken if has_chains else None
+        levels = self._levels.state() if self._has_begun else None
+        return levels, steps, self.proposer.drawn, self.uses_design_points, self._design_points
+
+    def _restore(self, state: tuple) -> None:
+        levels, steps, self.proposer.drawn, self.uses_design_points, self._design_points = state
+        if levels is not None:
+            self._levels.restore(levels)
+            self._has_begun = True
+        if steps is not None:
+            self.subset_chains.steps_taken = steps
+
+    def _saved(self, label: tuple, search: Callable[[], Plan]) -> Plan:
+        """Return the search's plan. A checkpoint keeps that, and each level on the way to it."""
+        saved, self._reserve = SavedSearch(self._problem, label), self._problem.remaining // 4
+        if (resumed := saved.resumed()) is not None:
+            self._restore(resumed[0])
+            if resumed[1] is not None:
+                return Plan.from_plain(resumed[1])
+        self._keep = lambda: saved.keep(lambda: (self._state(), None))
+        plan = search()
+        saved.keep(lambda: (self._state(), plan))
+        return plan
+
+    def plan_for(self, thresholds: np.ndarray) -> Plan:
+        """Return a plan for the lowest of these thresholds, and for those that are near it."""
+
+        def search() -> Plan:
+            if self.uses_design_points:
+                if (plan := self._by_design_points(thresholds)) is not None:
+                    return plan
+                self.uses_design_points = False
+            if (particles := self._particles_above(float(thresholds[0]))) is None:
+                return self._never_seen(thresholds)
+            group = _neighbours(thresholds, particles)
+            return self._by_particles(particles, ThresholdsObjective(group), group)
+
+        return self._saved(("thresholds", thresholds, self.uses_design_points), search)
+
+    def plan_beyond(self, objective: Objective) -> Plan:
+        """Return a plan for what lies above the objective's level."""
+
+        def search() -> Plan:
+            level = np.array([objective.level])
+            if (particles := self._particles_above(objective.level)) is None:
+                return self._never_seen(level)
+            return self._by_particles(particles, objective, level)
+
+        return self._saved(("beyond", objective.level), search)
+
+    def plan_at_depth(self, depth: float, objective: Callable[[float], Objective]) -> Plan:
+        """Return a plan for the tail of this log-probability, whose level is its threshold.
+
+        `objective` gets the least value of the particles there.
+        """
+
+        def search() -> Plan:
+            self._climb(math.inf, depth)
+            particles = self.levels.particles
+            aim = objective(particles.values.min())
+            plan = self._by_particles(particles, aim, np.empty(0))
+            return plan._replace(thresholds=np.array([aim.level]))
+
+        return self._saved(("depth", depth), search)
+
+    def _by_design_points(self, thresholds: np.ndarray) -> Plan | None:
+        """Return a plan with a proposal at the design points, unless levels promise better."""
+        fitter, group = self._first_order, thresholds[:1]
+        fit = fitter.at_design_points(ThresholdsObjective(group), self._design_points)
+        search, can_climb = fitter.search, self._problem.remaining >= LEAST_FOR_LEVELS
+        if fit is None:
+            return None if can_climb else Plan(thresholds, RoughEstimate(-math.inf, 0.0))
+        # Only a normal that spreads along a ring of design points covers all of it.
+        has_looked = search.has_looked and (
+            isinstance(fit.proposal, SubspaceProposal) or not search.is_full
+        )
+        # Levels would fare no better on a budget that has cut the scouts short.
+        is_best = has_looked or (search.is_out_of_evaluations and not search.has_unresolved)
+        if can_climb and not (is_best and fit.variance < _USABLE_VARIANCE):
             return None
-        if not self.level_search.is_stalled and self.raise_level_to(threshold, _GREATEST_DEPTH):
-            return self.level_search.particles
+        if fit.hits and len(group := _neighbours(thresholds, fit.hits)) > 1:
+            fit = fitter.refined(fit.proposal, ThresholdsObjective(group))
+        self._design_points = [each.scores for each in search.notable_points()]
+        log_upper = min(max(fit.log_probability, search.log_mass) + _LOG_FIRST_ORDER_MARGIN, 0)
+        if has_looked:
+            return self._plan(group, RoughEstimate(-math.inf, log_upper), fit)
+        rough = RoughEstimate(-math.inf, log_upper, *search.unseen())
+        return self._plan(group, rough, fit, warnings=(CUT_SHORT,))
+
+    def _climb(self, threshold: float, deepest: float, *, is_saved: bool = True) -> bool:
+        for _ in self.levels.climb(threshold, deepest, self._reserve):
+            if is_saved:
+                self._keep()
+        return self.levels.is_above(threshold)
+
+    def _particles_above(self, threshold: float) -> Particles | None:
+        """Return particles above the threshold, or None if no value above it can be found."""
+        if self._climb(threshold, _USUAL_DEPTH):
+            return self.levels.particles
+        points = self._explorer and self._explorer.search_without_guide(
+            threshold, self.levels.log_bound
+        )
+        if not points or not len(points[1]):
+            self._problem.check_rounding(self.levels.particles.scores)
+            return None
+        self._reserve = self._problem.remaining // 4
+        if not self.levels.is_stalled and self._climb(threshold, _GREATEST_DEPTH, is_saved=False):
+            return self.levels.particles
         scores, values = points
         # Nothing has measured the probability yet, so it is guessed from the distance.
         guess = -0.5 * max(np.median(np.square(scores).sum(axis=0)) - len(scores), 4)
         return Particles(scores, values, np.full(len(values), 1 / len(values)), guess - 2)
 
-    def proposal_fitter(self, objective: Objective) -> "ProposalFitter":
-        return ProposalFitter(self.proposer, objective, self.negligible)
-
-    def proposal(self, particles: Particles, objective: Objective) -> ProposalFit:
-        fitter = self.proposal_fitter(objective)
-        return fitter.augmented(fitter.fit(particles), particles, self.explorer)
-
-
-_MOST_EXTENSIONS = 4
-_MOST_VALIDATION_SAMPLES = 1024
-# Weights this many times the typical one mark places that a proposal covers badly, or not at all.
-_UNCOVERED, _UNREACHED = 30, 1000
-_NEWCOMERS_SHARE = 0.3
-_POOR_VARIANCE, _HOPELESS = 30, 100
-_MOST_IN_A_PRODUCT = 256
-
-
-@dataclass
-class _ValidationSamples:
-    """These points are in the event: some weighted particles, and some scaled-sigma draws."""
-
-    particles: np.ndarray
-    weights: np.ndarray
-    explored: np.ndarray
-
-    def __post_init__(self) -> None:
-        self._latest: tuple[object, np.ndarray] = None, np.empty(0)
-
-    def _log_weights(self, fit: ProposalFit) -> np.ndarray:
-        """Return each point's log-weight. The latest are kept, since several checks need them."""
-        if self._latest[0] is not fit.proposal:
-            points = np.hstack([self.particles, self.explored])
-            self._latest = fit.proposal, fit.proposal.log_weights_at(points)
-        return self._latest[1]
-
-    def missed_by(self, fit: ProposalFit, margin: float) -> np.ndarray:
-        """Return the points that the proposal would seldom draw."""
-        points = np.hstack([self.particles, self.explored])
-        if not points.size:
-            return points
-        return points[:, self._log_weights(fit) > fit.log_weight_at(margin)]
-
-    def judged(self, fit: ProposalFit) -> ProposalFit:
-        """Under the event's own law, the mean weight is the second moment of the estimate."""
-        if not len(self.weights):
-            return fit
-        log_shares = np.log(self.weights / self.weights.sum())
-        logs = self._log_weights(fit)[: len(log_shares)] + log_shares
-        seen = math.expm1(min(log_mean(logs, 1) - fit.log_probability, 700))
-        return fit._replace(variance=max(fit.variance, seen))
-
-
-class ProposalFitter:
-    """This fits a proposal that covers all that is known of an event."""
-
-    def __init__(self, proposer: ProposalSampler, objective: Objective, negligible: float) -> None:
-        self._proposer, self._problem = proposer, proposer.problem
-        self._objective = objective
-        self._negligible = negligible
-        self._dtype = proposer.problem.context.dtype
-
-    def fit(self, particles: Particles) -> ProposalFit:
-        """Return a mixture with a component for each cluster of particles, once refined."""
-        scores, _, weights, log_probability, copies = particles
-        self._problem.check_rounding(scores)
-        room = most_components(len(scores)) // 2
-        mixture = clustered(scores, weights, log_probability, room, self._dtype, copies)
-        return refine_proposal(self._proposer, mixture, self._objective, self._negligible)
-
-    def augmented(
-        self, fit: ProposalFit, particles: Particles, explorer: ScaledSigmaSampler | None
-    ) -> ProposalFit:
-        """Return the fit with components added for the regions that it covers badly.
-
-        Its variance allows for points of the event that its own draws may never have reached.
-        """
-        (scores, values, weights, *_), objective = particles, self._objective
-        if fit.log_probability == -math.inf:
-            return fit
-        if explorer is None:
-            return self._augmented_by_weights(fit)
-        chosen = np.flatnonzero(values > objective.level)
-        chosen = chosen[:: max(1, len(chosen) // _MOST_VALIDATION_SAMPLES)]
-        by_component = explorer.by_component(objective.level)
-        explored = explorer.beyond(fit, objective.level, by_component)
-        validation = _ValidationSamples(scores[:, chosen], weights[chosen], explored)
-        if (other := self._product(fit, particles, validation)) is not None:
-            return other
-        for _ in range(_MOST_EXTENSIONS):
-            known, missed = len(fit.proposal.components), validation.missed_by(fit, _UNCOVERED)
-            if not missed.size or known == most_components(len(scores)):
-                break
-            even = np.full(missed.shape[1], 1 / missed.shape[1])
-            room = most_components(len(scores)) - known
-            fit = self._joined(fit, clustered(missed, even, fit.log_probability, room, self._dtype))
-            if len(fit.proposal.components) <= known:
-                break
-            further = explorer.beyond(fit, objective.level, by_component)
-            validation = replace(validation, explored=further)
-        # A region that no component is left for, and as near as the rest, holds a real share.
-        left = np.square(validation.missed_by(fit, _UNREACHED)).sum(axis=0)
-        if np.any(left < np.median(np.square(scores).sum(axis=0))):
-            return fit._replace(variance=math.inf)
-        return validation.judged(fit)
-
-    def _joined(self, fit: ProposalFit, added: NormalMixture) -> ProposalFit:
-        joined = fit.proposal.joined(added, _NEWCOMERS_SHARE)
-        wider = refine_proposal(self._proposer, joined, self._objective, self._negligible)
-        return wider if wider.log_probability > -math.inf else fit
-
-    def _augmented_by_weights(self, fit: ProposalFit) -> ProposalFit:
-        """Where scores do not settle the value, wide draws cannot walk, so they are weighed."""
-        for _ in range(_MOST_EXTENSIONS):
-            wide = wide_mixture(self._problem.dimension, distance_of(fit.log_probability))
-            batch = self._proposer.batch(wide, self._objective.level, self._proposer.affordable())
-            scores, _, logs, _ = (each[..., batch.values > self._objective.level] for each in batch)
-            if not len(logs):
-                break
-            as_drawn = logs - wide.log_weights_at(scores) + fit.proposal.log_weights_at(scores)
-            is_missed = as_drawn > fit.log_weight_at(_UNCOVERED)
-            known = len(fit.proposal.components)
-            mass = log_mean(logs[is_missed], len(batch.values)) - fit.log_probability
-            if mass < math.log(self._negligible) or known == most_components(len(scores)):
-                break
-            mean = scores[:, is_missed] @ tempered(logs[is_missed], min(is_missed.sum() / 2, 2))[0]
-            fit = self._joined(fit, NormalMixture([Component.around(mean, np.ones(1))], np.ones(1)))
-        return fit
-
-    def _product(
-        self, fit: ProposalFit, particles: Particles, validation: _ValidationSamples
-    ) -> ProposalFit | None:
-        """Return a product proposal, if the mixture is poor and that is clearly better."""
-        if fit.variance < _POOR_VARIANCE or not 1 < self._problem.dimension <= _MOST_IN_A_PRODUCT:
-            return None
-        rival = validation.judged(fit).variance
-        product = ProductProposal.around(particles, distance_of(fit.log_probability), self._dtype)
-        if self._proposer.affordable(product.draws_to_fit) < product.draws_to_fit // 2:
-            return None
-        refined = refine_proposal(
-            self._proposer, product, self._objective, self._negligible, _HOPELESS * rival
+    def _never_seen(self, thresholds: np.ndarray) -> Plan:
+        why = "f rises no further" if self.levels.is_stalled else "the search went no deeper"
+        text = (
+            f"the event never happened in {self._problem.evaluations:,} evaluations ({why}), so "
+            "ci() gives only an upper bound; a small region that f gives no hint of could be missed"
         )
-        if refined.variance > rival / 2 or validation.missed_by(refined, _UNREACHED).size:
-            return None
-        refined = validation.judged(refined)
-        return refined if refined.variance < rival / 2 else None
+        warnings = (CodedWarning("event_not_seen", text),)
+        return Plan(thresholds, RoughEstimate(-math.inf, self.levels.log_bound), warnings=warnings)
+
+    def _by_particles(self, particles: Particles, objective: Objective, group: np.ndarray) -> Plan:
+        self._problem.check_rounding(particles.scores)
+        fit, levels = self._best_fit(particles, objective), self.levels
+        warnings = (CUT_SHORT,) if self._explorer and self._explorer.is_cut_short else ()
+        if particles is not levels.particles:
+            fit = fit._replace(log_probability=max(fit.log_probability, particles.log_probability))
+            rough = RoughEstimate(-math.inf, min(levels.log_bound + math.log(3), 0))
+            return self._plan(group, rough, fit, warnings=warnings)
+        steps = list(levels.intermediates) if isinstance(levels, SubsetSimulation) else None
+        rough = RoughEstimate(levels.log_estimate, levels.log_upper)
+        return self._plan(group, rough, fit, intermediates=steps, warnings=warnings)
+
+    def _best_fit(self, particles: Particles, objective: Objective) -> ProposalFit:
+        """Return the first fit that is good enough, or else the best."""
+        fits = []
+        for way, good_enough in self._ways_to_fit(particles, objective):
+            if (fit := way()) is not None:
+                fits.append(fit)
+                if fit.variance <= good_enough:
+                    break
+        return min(fits, key=lambda each: each.variance)
+
+    def _ways_to_fit(
+        self, particles: Particles, objective: Objective
+    ) -> list[tuple[Callable[[], ProposalFit | None], float]]:
+        """Return them in the order to try them, each with a variance that is good enough."""
+        problem, explorer = self._problem, self._explorer
+        fitter = ProposalFitter(self.proposer, objective, self.negligible)
+        by_clusters = (
+            lambda: fitter.augmented(fitter.fit(particles), particles, explorer),
+            POOR_VARIANCE,
+        )
+        if not isinstance(problem, LimitState) or explorer is None:
+            return [by_clusters]
+        if (cells := problem.cells) is not None:
+            by_values = partial(fitter.categorical, particles, cells, explorer), _USABLE_VARIANCE
+            if cells.is_atom.all():
+                return [by_values]
+            is_first = cells.is_discrete.sum() > _FEW_DISCRETE
+            return [by_values, by_clusters] if is_first else [by_clusters, by_values]
+        if problem.dimension <= MOST_ROTATED or not has_slopes(problem):
+            return [by_clusters]
+        by_slopes = partial(self._first_order.at_particles, particles, objective), _USABLE_VARIANCE
+        is_first = problem.dimension >= _MANY_INPUTS
+        return [by_slopes, by_clusters] if is_first else [by_clusters, by_slopes]
+
+    def _plan(self, group: np.ndarray, rough: RoughEstimate, fit: ProposalFit, **rest: Any) -> Plan:
+        proposal = TabledProposal.of(fit.proposal, self._problem.context.dtype)
+        return Plan(group, rough, proposal, fit.log_probability, fit.variance, fit.draws, **rest)
+
+
+def _neighbours(thresholds: np.ndarray, particles: Particles) -> np.ndarray:
+    """Return the lowest threshold, which the particles are above, and those that are near it."""
+    shares = (particles.values > thresholds[:, None]) @ particles.weights
+    return thresholds[: max(1, int(np.count_nonzero(shares >= _GROUP_SHARE)))]

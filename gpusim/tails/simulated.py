@@ -34,10 +34,13 @@ def limit_state_of(
     max_steps: Any,
     *,
     may_search: bool,
+    spares_calls: bool = False,
 ) -> LimitState:
     source = driver.source_of(context, f, inputs, args, max_steps)
     kind = SimulatedLimitState if isinstance(source, SeededInputs) else LimitState
-    return kind(context, f, source, args, vectorized, may_search=may_search)
+    return kind(
+        context, f, source, args, vectorized, may_search=may_search, spares_calls=spares_calls
+    )
 
 
 @hides_from_traces("_reason")
@@ -45,6 +48,8 @@ class SimulatedLimitState(LimitState):
     """Until `failure_reason` is asked for, it has no scores for the simulator's draws."""
 
     model: SimulatorModel
+    # Trials would outgrow their scores.
+    can_relax = False
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)

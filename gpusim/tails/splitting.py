@@ -15,10 +15,11 @@ import numpy as np
 
 from ..engine.random import StreamDomain
 from ..estimators.driver import Stopping
-from . import subset_simulation
 from .exceedance import ThresholdGroup
 from .limit_state import TailProblem
 from .replicates import FEWEST_REPLICATES, Replication
+from .subset_chains import FailedAt, SubsetChains, SubsetTuning, systematic_resample
+from .subset_simulation import IntermediateThreshold
 
 _STEPS = 16
 _MOST_CHAINS, _FEWEST_CHAINS = 1024, 8
@@ -33,8 +34,8 @@ def cost_of_splitting(log_probability: float) -> float:
 
 
 class _Replicator(NamedTuple):
-    subset_chains: subset_simulation.SubsetChains
-    intermediates: list[subset_simulation.IntermediateThreshold]
+    subset_chains: SubsetChains
+    intermediates: list[IntermediateThreshold]
     steps: list[int]
     chains: int
     thresholds: np.ndarray
@@ -42,12 +43,18 @@ class _Replicator(NamedTuple):
     def replicates(self, count: int, first_step: int) -> tuple[np.ndarray, int]:
         """Return the log of each one's estimate for each threshold, and the next unused step."""
         subset_chains, shape, logs = self.subset_chains, (count, self.chains), np.zeros(count)
-        level, tuning = None, subset_simulation.SubsetTuning.even(subset_chains.dimension, 1)
+        level, scale = None, self.intermediates[0].tuning.scale
+        tuning = SubsetTuning.even(subset_chains.dimension, 1)._replace(scale=scale)
         subset_chains.steps_taken = first_step
         subset_chains.start(count * self.chains)
         for intermediate, steps in zip(self.intermediates, self.steps, strict=True):
             subset_chains.walk(
-                steps, level, tuning, next_level=intermediate.level, domain=StreamDomain.SPLITTING
+                steps,
+                level,
+                tuning,
+                next_level=intermediate.level,
+                next_scale=intermediate.tuning.scale,
+                domain=StreamDomain.SPLITTING,
             )
             passes = subset_chains.passes.reshape(shape)
             with np.errstate(divide="ignore"):
@@ -55,9 +62,12 @@ class _Replicator(NamedTuple):
             # A replicate that has died out counts as zero, and its chains idle on.
             passes[~passes.any(axis=1)] = 1
             offsets = subset_chains.spares.reshape(shape)[:, :1]
-            chosen = subset_simulation.systematic_resample(passes, offsets)
+            chosen = systematic_resample(passes, offsets)
             scores, values = subset_chains.passed_points
-            subset_chains.start(count * self.chains, (scores[:, chosen], values[chosen]))
+            scores = subset_chains.rescaled(
+                scores[:, chosen], tuning.scale, intermediate.tuning.scale
+            )
+            subset_chains.start(count * self.chains, (scores, values[chosen]))
             level, tuning = intermediate.level, intermediate.tuning
         if len(self.thresholds) == 1:
             return logs[:, None], subset_chains.steps_taken
@@ -72,7 +82,7 @@ class _Replicator(NamedTuple):
         try:
             for number in numbers:
                 yield self.replicates(min(size, total - number * size), first_step + number * steps)
-        except subset_simulation.FailedAt as failure:
+        except FailedAt as failure:
             # A worker reports it in turn, since a run that stops in time never meets it.
             yield failure
 
@@ -91,21 +101,25 @@ class Splitting(Replication[SplittingState]):
     def __init__(
         self,
         problem: TailProblem,
-        level_search: subset_simulation.SubsetSimulation,
+        subset_chains: SubsetChains,
+        intermediates: list[IntermediateThreshold],
         thresholds: np.ndarray,
         budget: int,
     ) -> None:
-        """Subset simulation has just reached the first of the thresholds."""
+        """The intermediate thresholds end at the first of the thresholds."""
         self._problem = problem
-        self._subset_chains = level_search.subset_chains
+        self._subset_chains = subset_chains
         self._thresholds = thresholds
-        self._intermediates, self._budget = list(level_search.intermediates), budget
+        self._intermediates, self._budget = intermediates, budget
         each = budget // (FEWEST_REPLICATES * _STEPS * (len(self._intermediates) + 1))
-        self._chains = max(min(each, _MOST_CHAINS), _FEWEST_CHAINS)
-        needed = (
-            _PASSES_ON_A_PLATEAU / (each.share * _MOST_CHAINS) for each in self._intermediates
-        )
-        self._steps = [min(max(_STEPS, math.ceil(steps)), 2**14) for steps in needed]
+        most = problem.effort.particles // 4 if problem.is_costly else _MOST_CHAINS
+        self._chains = max(min(each, most, _MOST_CHAINS), _FEWEST_CHAINS)
+        self._steps, level = [], None
+        for step in intermediates:
+            # A step that only narrows the scores keeps every chain, however small its share.
+            needed = _PASSES_ON_A_PLATEAU / (step.share * _MOST_CHAINS) * (step.level != level)
+            self._steps.append(min(max(_STEPS, math.ceil(needed)), 2**14))
+            level = step.level
         self.log_unit = sum(math.log(each.share) for each in self._intermediates)
         self._cost = self._chains * (sum(self._steps) + _STEPS * (len(thresholds) > 1))
 
@@ -145,7 +159,7 @@ class Splitting(Replication[SplittingState]):
             cost=lambda numbers: len(numbers) * size * self._cost,
         )
         for batch in batches:
-            if isinstance(batch, subset_simulation.FailedAt):
+            if isinstance(batch, FailedAt):
                 raise problem.failure_at_scores(batch.args[0])
             state = SplittingState(np.vstack([state.logs, batch[0]]), batch[1])
             yield state

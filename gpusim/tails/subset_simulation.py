@@ -2,246 +2,37 @@
 
 It is a search, which picks its levels as it goes. Estimates come later, from fresh samples.
 
-Both of its moves leave the standard normal unchanged, so a proposal is accepted if it stays above
-the level. One is the conditional sampling of Papaioannou, Betz, Zwirglmaier and Straub (2015),
-"MCMC algorithms for subset simulation". The other draws a run of inputs afresh, which mixes far
-better where one input decides the value, or where inputs are discrete.
+Where values tie, as those of a network or a count of rare failures do, there are no levels to pick.
+The scores are then widened until the event is common, and narrowed again step by step: Xian and
+Wang (2024), "Relaxation-based importance sampling for structural reliability analysis".
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
-from ..compiler import Array, Tree, argument
-from ..engine.context import RunContext
-from ..engine.random import Stream, StreamDomain, key_for
-from ..engine.stepper import StepIndex, Stepper
-from ..engine.trace_cache import hides_from_traces
 from .limit_state import LimitState
-from .normal_mixture import MOST_ROTATED
+from .subset_chains import SubsetChains, SubsetTuning, systematic_resample
 
-_REFRESH_SHARE = 0.25
-_WANTED_ACCEPTANCE = 0.35
-
-
-class SubsetTuning(NamedTuple):
-    """A step's typical size along each of `axes` is `step_size * spreads`."""
-
-    step_size: float
-    # How many inputs are drawn afresh at once.
-    run: float
-    spreads: np.ndarray
-    axes: np.ndarray | None
-
-    @classmethod
-    def even(cls, dimension: int, step_size: float) -> "SubsetTuning":
-        axes = np.eye(dimension) if dimension <= MOST_ROTATED else None
-        run = max(1, dimension * min(step_size, 1) ** 2 / 2)
-        return cls(step_size, run, np.ones(dimension), axes)
-
-    def shaped_like(self, points: np.ndarray) -> "SubsetTuning":
-        """Return a tuning with small steps where the points, in columns, are close together."""
-        if self.axes is None:
-            spreads, axes = points.std(axis=1), None
-            # Noise in the spreads would only slow the chains down.
-            spreads = np.where(spreads < 0.5 * np.median(spreads), spreads, np.median(spreads))
-        else:
-            centred = (points - points.mean(axis=1, keepdims=True)) / math.sqrt(points.shape[1])
-            axes, spreads, _ = np.linalg.svd(centred, full_matrices=False)
-        # Too few points, or copies of one, have no shape to go by.
-        is_alike = len(spreads) == len(self.spreads)
-        is_informative = is_alike and spreads.min() > 1e-3 * self.spreads.min()
-        return self._replace(spreads=np.minimum(spreads, 1), axes=axes) if is_informative else self
-
-    def adapted(self, rates: np.ndarray) -> "SubsetTuning":
-        """`rates` are the acceptance rates of the two moves."""
-        steps, runs = np.clip(rates / _WANTED_ACCEPTANCE, 0.2, 2)
-        step_size = min(self.step_size * steps, 2 / self.spreads.min())
-        run = float(np.clip(self.run * runs, 1, len(self.spreads)))
-        return self._replace(step_size=step_size, run=run)
-
-
-class _SubsetState(NamedTuple):
-    scores: Array
-    value: Array
-    # How many of the steps ended above the next level, and one of those chosen at random.
-    passes: Array
-    passed_scores: Array
-    passed_value: Array
-    # Of each of the two moves.
-    accepted: Array
-    # A uniform number that nothing else depends on.
-    spare: Array
-
-
-class FailedAt(Exception):
-    """This carries the scores at which a worker found the model to be NaN."""
-
-
-@dataclass
-class _RemoteProblem:
-    context: RunContext
-    dimension: int
-    evaluations: int = 0
-    failure_at_scores = FailedAt
-
-
-@hides_from_traces("_keys")
-class SubsetChains:
-    """Scores are in columns, here and in what is read back."""
-
-    def __init__(self, problem: LimitState) -> None:
-        self._problem: Any = problem
-        self.dimension, self.steps_taken = problem.dimension, 0
-        dtype = problem.context.dtype
-        vector, scalar = (np.zeros(shape, dtype) for shape in (problem.dimension, ()))
-        pair = np.zeros(2, scalar.dtype)
-        self._blank = _SubsetState(vector, scalar, scalar, vector, scalar, pair, scalar)
-        domains = (StreamDomain.WARMUP, StreamDomain.SPLITTING)
-        self._keys = {p: key_for(problem.context.seed, p) for p in domains}
-        tuning = SubsetTuning.even(problem.dimension, 1)
-        example = self._parameters(None, 0.0, tuning, StreamDomain.WARMUP, False)
-        context = problem.context
-        self._stepper = Stepper("walk", context, self._blank, example, self._step, is_long=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A worker gets the kernel, and not the model that it was traced from."""
-        problem = _RemoteProblem(self._problem.context, self._problem.dimension)
-        return vars(self) | {"_problem": problem}
-
-    def _parameters(
-        self,
-        level: float | None,
-        next_level: float,
-        tuning: SubsetTuning,
-        domain: StreamDomain,
-        accepts_nan: bool,
-    ) -> dict[str, np.ndarray]:
-        numbers: dict = {"level": 0 if level is None else level, "next_level": next_level}
-        numbers |= {"strides": tuning.step_size * tuning.spreads, "run": tuning.run}
-        numbers |= {} if tuning.axes is None else {"axes": tuning.axes}
-        with np.errstate(over="ignore"):
-            dtype = self._problem.context.dtype
-            floats = {name: np.asarray(n, dtype) for name, n in numbers.items()}
-        flags = {"is_free": np.array(level is None), "accepts_nan": np.array(accepts_nan)}
-        return floats | flags | {"key": self._keys[domain]}
-
-    def _step(
-        self, state: _SubsetState, step_index: StepIndex, settings: dict[str, Array]
-    ) -> tuple[_SubsetState, None]:
-        dimension, dtype = self._problem.dimension, self._problem.context.dtype
-        stream = Stream(settings["key"], step_index.lane, step_index.step, dtype)
-        noise = stream.normal((dimension,))
-        kind, size, start, choice, spare = stream.uniform((5,), coarse=True)
-        # Sizes vary, since one that suits one region of an event may not suit another.
-        jitter = np.exp(2 * size - 1)
-        step_sizes = np.minimum(settings["strides"] * jitter, 1)
-        along = state.scores @ settings["axes"] if "axes" in settings else state.scores
-        pull = step_sizes / (1 + np.sqrt(1 - step_sizes * step_sizes))
-        move = step_sizes * (noise - pull * along)
-        nearby = state.scores + (settings["axes"] @ move if "axes" in settings else move)
-        places = argument(np.arange(dimension), dtype) - np.floor(start * dimension)
-        is_in_run = np.where(places < 0, places + dimension, places) < settings["run"] * jitter
-        refreshes = kind < _REFRESH_SHARE
-        is_fresh = settings["is_free"] | (refreshes & is_in_run)
-        proposal = np.where(is_fresh, noise, np.where(refreshes, state.scores, nearby))
-        proposed = self._problem.value(proposal)
-        # A chain that meets a NaN stays there to be reported, unless it accepts NaN.
-        is_stuck = np.isnan(state.value) & ~settings["accepts_nan"]
-        moves = (settings["is_free"] | ~(proposed <= settings["level"])) & ~is_stuck
-        scores = np.where(moves, proposal, state.scores)
-        value = np.where(moves, proposed, state.value)
-        is_past = value > settings["next_level"]
-        passes = state.passes + is_past
-        is_chosen = is_past & (choice * passes <= 1)
-        passed_scores = np.where(is_chosen, scores, state.passed_scores)
-        passed_value = np.where(is_chosen, value, state.passed_value)
-        accepted = state.accepted + np.stack([moves & ~refreshes, moves & refreshes])
-        return _SubsetState(
-            scores, value, passes, passed_scores, passed_value, accepted, spare
-        ), None
-
-    def start(self, lanes: int, points: tuple[np.ndarray, np.ndarray] | None = None) -> None:
-        """Start at these scores and values. Without any, the first walk must be a free one."""
-        self._lanes, self._steps_here = lanes, 0
-        first = self._blank
-        if points is not None:
-            first = first._replace(scores=points[0], value=points[1])
-        self._stepper.start(lanes, first)
-
-    def walk(
-        self,
-        steps: int,
-        level: float | None,
-        tuning: SubsetTuning,
-        *,
-        next_level: float = math.inf,
-        domain: StreamDomain = StreamDomain.WARMUP,
-        accepts_nan: bool = False,
-    ) -> None:
-        """Take steps above the level. With no level, each step is an independent draw."""
-        taken = range(self.steps_taken, self.steps_taken + steps)
-        parameters = self._parameters(level, next_level, tuning, domain, accepts_nan)
-        if self._stepper.advance(taken, parameters) < steps:
-            raise KeyboardInterrupt
-        self.steps_taken, self._steps_here = taken.stop, self._steps_here + steps
-        self._problem.evaluations += steps * self._lanes
-        if not accepts_nan and (is_nan := np.isnan(self.values)).any():
-            raise self._problem.failure_at_scores(self.points[0][:, is_nan.argmax()])
-
-    def _read(self, *names: str) -> Tree:
-        parts = self._stepper.state.download(lambda s: tuple(getattr(s, name) for name in names))
-        return tuple(each.astype(float, copy=False) for each in parts)
-
-    @property
-    def values(self) -> np.ndarray:
-        return self._read("value")[0]
-
-    @property
-    def points(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._read("scores", "value")
-
-    @property
-    def passed_points(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._read("passed_scores", "passed_value")
-
-    @property
-    def passes(self) -> np.ndarray:
-        return self._read("passes")[0]
-
-    @property
-    def spares(self) -> np.ndarray:
-        return self._read("spare")[0]
-
-    @property
-    def acceptance_rates(self) -> np.ndarray:
-        tried = np.array([1 - _REFRESH_SHARE, _REFRESH_SHARE]) * self._steps_here
-        return self._read("accepted")[0].mean(axis=1) / tried
-
-
-def systematic_resample(weights: np.ndarray, offsets: np.ndarray | float = 0.5) -> np.ndarray:
-    """Return flat indices that refill each row from itself, in proportion to its weights.
-
-    Systematic resampling (Kitagawa, 1996), which is unbiased if each row's offset is uniform.
-    """
-    running = np.cumsum(weights, axis=-1, dtype=float)
-    size = weights.shape[-1]
-    ends = np.minimum(np.floor(running / running[..., -1:] * size + offsets), size)
-    return np.repeat(np.arange(weights.size), np.diff(ends, prepend=0).astype(int).ravel())
-
-
-_MOST_PARTICLES = 4096
 _FEWEST_PARTICLES = 64
-_MOST_HELD_SCORES = 2**21
-_BUDGET_PER_PARTICLE = 400
-_STEPS = 8
+_MOST_HELD_SCORES = 2**20
+_BUDGET_PER_PARTICLE_STEP = 50
 _SURVIVING = 0.2
 _COPIES = 6
 # Below 1e-40 only importance sampling can finish the job, and it needs no fine ladder.
 _STEEP_BELOW, _SURVIVING_WHEN_STEEP = -92, 0.03
 _MOST_STEPS_ON_A_PLATEAU, _STEPS_PER_CHANCE = 512, 64
+# The scores are widened by the first of these at which this share of the draws is in the event.
+_SCALES, _COMMON = (1.25, 1.6, 2.0, 2.6, 3.4, 4.5, 6.0, 9.0), 0.02
+# With discrete inputs, they are widened once ties leave less than this share above a level.
+_SURVIVING_AMONG_TIES = 0.06
+# Each narrowing keeps this share of the effective number of particles.
+_KEPT_IN_NARROWING, _PARTICLES_TO_CHOOSE_BY = 0.4, 512
+# A weight must be well within the range of float32.
+_LEAST_LOG_WEIGHT = -40
 
 
 class Particles(NamedTuple):
@@ -258,10 +49,14 @@ class Particles(NamedTuple):
 
 class IntermediateThreshold(NamedTuple):
     level: float
-    # The share of the level below that lies above this level.
+    # Its probability over that of the one before.
     share: float
     # What moves well above it.
     tuning: SubsetTuning
+
+
+def intermediates_from(plain: list) -> list[IntermediateThreshold]:
+    return [IntermediateThreshold(level, share, SubsetTuning(*t)) for level, share, t in plain]
 
 
 def surviving_share(log_probability: float, deepest: float, usual: float) -> float:
@@ -271,70 +66,174 @@ def surviving_share(log_probability: float, deepest: float, usual: float) -> flo
 
 
 class SubsetSimulation:
+    particles: Particles
+
     def __init__(self, problem: LimitState) -> None:
         self._problem, self.subset_chains = problem, SubsetChains(problem)
-        most = min(_MOST_PARTICLES, max(_MOST_HELD_SCORES // problem.dimension, 256))
-        affordable = max(problem.budget // _BUDGET_PER_PARTICLE, _FEWEST_PARTICLES)
-        self._size = size = min(most, affordable)
+        effort = problem.effort
+        most = min(effort.particles, max(_MOST_HELD_SCORES // problem.dimension, 256))
+        affordable = problem.budget // (_BUDGET_PER_PARTICLE_STEP * effort.steps)
+        self._size = min(most, max(affordable, _FEWEST_PARTICLES))
         self._tuning = SubsetTuning.even(problem.dimension, 0.7)
         self.intermediates: list[IntermediateThreshold] = []
         # Whether the values have stopped rising.
         self.is_stalled = False
         # About how many independent points were looked at in vain for a higher value.
         self.chances = 1.0
-        self.subset_chains.start(size)
+        # The sum of the levels' relative errors: Au and Beck's bound for correlated levels.
+        self._errors = 0.0
+        # The scores have been widened for this threshold, and the second is the state before that.
+        self._relaxed_for, self._unrelaxed = math.nan, ()
+
+    def begin(self, scale: float = 1.0) -> None:
+        """Make the particles plain draws, with scores that are so many times as wide."""
+        self._tuning = SubsetTuning.even(self._problem.dimension, 0.7)._replace(scale=scale)
+        self.subset_chains.start(self._size)
         self.subset_chains.walk(1, None, self._tuning)
-        self.particles = Particles(*self.subset_chains.points, np.full(size, 1 / size), 0.0)
+        weights = np.full(self._size, 1 / self._size)
+        self.particles = Particles(*self.subset_chains.points, weights, 0.0)
+        self.intermediates, self._errors = [], 0.0
+
+    def state(self) -> tuple:
+        """Return all that `restore` needs."""
+        numbers = self.is_stalled, self.chances, self._errors, self._relaxed_for
+        return self.particles, self._tuning, list(self.intermediates), numbers, self._unrelaxed
+
+    def restore(self, state: tuple) -> None:
+        particles, tuning, intermediates, numbers, self._unrelaxed = state
+        self.particles, self._tuning = Particles(*particles), SubsetTuning(*tuning)
+        self.intermediates = intermediates_from(intermediates)
+        self.is_stalled, self.chances, self._errors, self._relaxed_for = numbers
 
     @property
     def level(self) -> float | None:
         return self.intermediates[-1].level if self.intermediates else None
 
-    def reach(self, threshold: float, deepest: float, reserve: int) -> bool:
+    @property
+    def log_estimate(self) -> float:
+        return self.particles.log_probability
+
+    @property
+    def log_upper(self) -> float:
+        """Return a log-probability that the level's own is unlikely to exceed."""
+        return min(self.log_estimate + max(self._errors, math.log(3)), 0)
+
+    @property
+    def log_bound(self) -> float:
+        """Return the log-probability that one sighting would have given an unseen event."""
+        return min(self.log_estimate, 0) - math.log(self.chances)
+
+    def _has_passed(self, threshold: float) -> bool:
+        return self.level is not None and self.level >= threshold
+
+    def is_above(self, threshold: float) -> bool:
+        return self._has_passed(threshold) and self._tuning.scale == 1
+
+    @property
+    def _steps(self) -> int:
+        """Return the steps at each level. Narrowing needs more, since it bears on every score."""
+        return self._problem.effort.steps * (1 if self._tuning.scale == 1 else 2)
+
+    def climb(self, threshold: float, deepest: float, reserve: int) -> Iterator[None]:
         """Raise the level to `threshold`, or until the log of the probability is `deepest`.
 
-        It also stops if only `reserve` evaluations are left.
+        It yields after each level, and also stops if only `reserve` evaluations are left.
         """
-        while self.level is None or self.level < threshold:
-            _, values, _, log_probability, _ = self.particles
-            if self.is_stalled or log_probability <= deepest + 0.1:
-                return False
-            if self._problem.remaining - reserve < (_STEPS + 1) * self._size:
-                return False
-            share = surviving_share(log_probability, deepest, _SURVIVING)
-            rank = self._size - 1 - min(max(round(share * self._size), 4), self._size - 1)
-            self._rise_to(min(float(np.partition(values, rank)[rank]), threshold), reserve)
+        while not self.is_above(threshold):
+            is_spent = self._problem.remaining - reserve < (self._steps + 1) * self._size
+            if self.is_stalled or is_spent or self.particles.log_probability <= deepest + 0.1:
+                if self._tuning.scale == 1:
+                    return
+                self.restore(self._unrelaxed)
+            elif self._has_passed(threshold):
+                self._narrow()
+            else:
+                self._rise(threshold, deepest, reserve)
             self._problem.check_particles(self.particles.scores)
-        return True
+            yield
 
-    def _rise_to(self, level: float, reserve: int) -> None:
-        scores, values, weights, log_probability, _ = self.particles
-        passes, steps = (values > level).astype(float), 1
+    def _rise(self, threshold: float, deepest: float, reserve: int) -> None:
+        scores, values, _, log_probability, _ = self.particles
+        share = surviving_share(log_probability, deepest, _SURVIVING)
+        rank = self._size - 1 - min(max(round(share * self._size), 4), self._size - 1)
+        level = float(np.fmin(np.partition(values, rank)[rank], threshold))
+        passes, steps = (~(values <= level)).astype(float), 1
+        fewest = _SURVIVING_AMONG_TIES if self._problem.cells else 1 / _FEWEST_PARTICLES
+        if passes.mean() < min(fewest, share / 2) and self._relax(threshold, reserve):
+            return
         if passes.sum() < self._size / _FEWEST_PARTICLES:
             passes, steps = self._cross_plateau(level, reserve)
             if not passes.any():
-                self.is_stalled = steps >= _MOST_STEPS_ON_A_PLATEAU
+                self.is_stalled = steps >= _MOST_STEPS_ON_A_PLATEAU or self._tuning.scale > 1
                 self.chances = max(self._size * steps / _STEPS_PER_CHANCE, self.chances)
                 return
             scores, values = self.subset_chains.passed_points
-        share, chosen = passes.sum() / (steps * self._size), systematic_resample(passes)
-        tuning = self._tuning.shaped_like(scores[:, passes > 0])
+        self._move_on(level, self._tuning.scale, (scores, values), passes / steps)
+
+    def _move_on(
+        self, level: float, scale: float, points: tuple[np.ndarray, np.ndarray], weights: np.ndarray
+    ) -> None:
+        """Resample the points by these weights, and let them walk at the next level and scale."""
+        (scores, values), chosen, steps = points, systematic_resample(weights), self._steps
+        kept = scores[:, np.unique(chosen)] / scale
+        tuning = self._tuning.shaped_like(kept)._replace(scale=scale)
         self.subset_chains.start(self._size, (scores[:, chosen], values[chosen]))
-        self.subset_chains.walk(_STEPS, level, tuning)
+        self.subset_chains.walk(steps, level, tuning)
         self._tuning = tuning.adapted(self.subset_chains.acceptance_rates)
-        self.chances = 1.0
+        self.chances, share = 1.0, float(weights.mean())
+        self._errors += math.sqrt(_COPIES * weights.var() / self._size) / share
         self.intermediates.append(IntermediateThreshold(level, share, self._tuning))
-        log_above = log_probability + math.log(share)
-        self.particles = Particles(*self.subset_chains.points, weights, log_above, _COPIES)
+        log_above = self.particles.log_probability + math.log(share)
+        even = self.particles.weights
+        self.particles = Particles(*self.subset_chains.points, even, log_above, _COPIES)
 
     def _cross_plateau(self, level: float, reserve: int) -> tuple[np.ndarray, int]:
         """Where values tie, too few lie above the level. So walk on, and collect those that do."""
         self.subset_chains.start(self._size, self.particles[:2])
         steps, passes = 0, np.zeros(self._size)
-        while steps < _MOST_STEPS_ON_A_PLATEAU and np.count_nonzero(passes) < self._size / 32:
-            spare = (self._problem.remaining - reserve) // self._size - _STEPS
-            if (more := min(max(steps, _STEPS), spare)) < 1:
+        most = _MOST_STEPS_ON_A_PLATEAU if self._tuning.scale == 1 else _STEPS_PER_CHANCE
+        while steps < most and np.count_nonzero(passes) < self._size / 32:
+            spare = (self._problem.remaining - reserve) // self._size - self._steps
+            if (more := min(max(steps, self._steps), spare)) < 1:
                 break
             self.subset_chains.walk(more, self.level, self._tuning, next_level=level)
             steps, passes = steps + more, self.subset_chains.passes
         return passes, steps
+
+    def _relax(self, threshold: float, reserve: int) -> bool:
+        """Begin again with wider scores if those bring the event nearer, and return whether so."""
+        problem, least = self._problem, 12 * self._steps * self._size
+        is_new = self._tuning.scale == 1 and self._relaxed_for != threshold < math.inf
+        if not (is_new and problem.can_relax and problem.remaining - reserve > least):
+            return False
+        self._relaxed_for, self._unrelaxed = threshold, ()
+        before, best = self.state(), (float(np.median(self.particles.values)), ())
+        for scale in _SCALES:
+            self.begin(scale)
+            top = np.sort(np.nan_to_num(self.particles.values, nan=-np.inf, neginf=-np.inf))
+            if (reached := float(top[-max(int(_COMMON * self._size), 4)])) > best[0] or (
+                top[-4] > threshold > best[0]
+            ):
+                best = reached, self.state()
+            if reached > threshold:
+                break
+        self.restore(best[1] or before)
+        self._unrelaxed = before if best[1] else ()
+        return bool(best[1])
+
+    def _narrow(self) -> None:
+        (scores, values, *_), scale, chains = self.particles, self._tuning.scale, self.subset_chains
+        some = scores[:, :: max(len(values) // _PARTICLES_TO_CHOOSE_BY, 1)]
+
+        def excess(narrower: float) -> float:
+            weights = np.exp((logs := chains.log_ratios(some, scale, narrower)) - logs.max())
+            kept = weights.mean() ** 2 / np.square(weights).mean()
+            return min(kept - _KEPT_IN_NARROWING, logs.max() - _LEAST_LOG_WEIGHT)
+
+        narrower = 1.0 if excess(1.0) > 0 else optimize.brentq(excess, 1, scale, rtol=1e-3)
+        narrower = min(narrower, max(0.998 * scale, 1.0))
+        weights = np.exp(chains.log_ratios(scores, scale, narrower))
+        assert self.level is not None
+        self._move_on(
+            self.level, narrower, (chains.rescaled(scores, scale, narrower), values), weights
+        )

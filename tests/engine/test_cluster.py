@@ -363,3 +363,24 @@ def test_ctrl_c_is_heard_while_a_result_that_was_lost_waits_for_a_worker():
             client.nthreads()
         job.monitor.pause = iter([False, False, False, True]).__next__
         assert not shared._has_finished(future)
+
+
+@pytest.mark.may_warn("plain_python")
+@pytest.mark.parametrize("options", [{}, {"method": "surrogate"}])
+def test_a_costly_models_calls_are_shared_out_and_counted(options, client, tmp_path):
+    def solver(x):
+        x = np.array(memoryview(x))
+        with open(tmp_path / str(os.getpid()), "ab") as log:
+            log.write(b".")
+        return x.sum()
+
+    options |= {"above": 7, "rtol": 0.1, "seed": 1}
+    found = gs.tail_probability(
+        solver, [st.norm()] * 3, client=client, checkpoint=tmp_path / "a" / "run.npz", **options
+    )
+    calls = {int(log.name): log.stat().st_size for log in tmp_path.iterdir() if log.is_file()}
+    assert calls[os.getpid()] == 2
+    assert len(calls) == 4
+    assert sum(calls.values()) <= found.n
+    alone = gs.tail_probability(solver, [st.norm()] * 3, **options)
+    assert (found.value, found.stderr, found.n) == (alone.value, alone.stderr, alone.n)

@@ -10,7 +10,7 @@ import scipy.stats as st
 
 import gpusim as gs
 from benchmarks.tail_problems import STANDARD, harder, normals, total
-from gpusim.tails import probability, search
+from gpusim.tails import final_stage, search
 from gpusim.tails.cross_entropy import ProposalFit
 from gpusim.tails.normal_mixture import NormalMixture
 
@@ -72,7 +72,8 @@ def test_cross_entropy_finds_a_region_that_its_levels_miss():
 
 def test_splitting_owns_up_to_a_region_that_it_cannot_find():
     with warns("splitting_misses_region"):
-        estimate(harder()["ambush"], method="subset", rtol=0.1)
+        found = estimate(harder()["ambush"], method="subset", rtol=0.1)
+    assert found.ci()[1] > harder()["ambush"].exact
 
 
 def test_plain_counts_the_draws_of_sample():
@@ -96,7 +97,7 @@ def test_auto_turns_to_splitting_when_weights_are_poor(monkeypatch):
 
 
 def test_auto_turns_to_splitting_when_a_proposal_breaks_its_promise(monkeypatch):
-    monkeypatch.setattr(probability, "_PATIENCE", 0.01)
+    monkeypatch.setattr(final_stage, "_PATIENCE", 0.01)
     found = gs.tail_probability(total, normals(4), above=8, rtol=0.02, seed=1)
     assert found.method == "subset"
     assert_right(found, TAIL(4), 0.02)
@@ -185,7 +186,7 @@ def test_a_budget_is_kept_and_an_unmet_tolerance_is_reported():
     assert found.n <= 10**4
     assert_right(found, TAIL(5), 0.2)
     with warns("event_not_seen"):
-        found = gs.tail_probability(total, normals(4), above=30, n=3000, seed=1)
+        found = gs.tail_probability(total, normals(4), above=30, n=3000, method="subset", seed=1)
     assert found.n <= 3000
     assert found.ci()[1] > TAIL(15)
     assert gs.tail_probability(total, normals(4), above=10, rtol=None, n=10**5, seed=1).n == 10**5
@@ -287,7 +288,7 @@ def test_inputs_without_a_quantile_function_are_drawn_plainly():
         ({"above": 1, "below": -1}, "both tails"),
         ({"above": math.nan}, "above must be finite"),
         ({"below": []}, "below is empty"),
-        ({"above": 1, "method": "form"}, "method must be one of"),
+        ({"above": 1, "method": "taylor"}, "method must be one of"),
         ({"above": 1, "rtol": 0}, "rtol must be positive"),
         ({"above": 1, "method": "subset", "n": 100}, "n is under"),
         ({"above": 1, "f": lambda x: x}, "f must return one number"),

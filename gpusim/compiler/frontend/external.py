@@ -1,13 +1,15 @@
 """A graph calls a function that could not be traced through these nodes."""
 
 import linecache
+import math
 import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +22,29 @@ from .tracer import Array, Tracer, as_node
 from .watched_integers import Wrapped, overflow_error, watched, wraps_unwatched
 
 _SMALLEST_RECHECKED_BATCH = 64
+
+
+@dataclass
+class CallTally:
+    count: int = 0
+
+
+_tally: ContextVar[CallTally | None] = ContextVar("tally", default=None)
+
+
+@contextmanager
+def tallying_calls() -> Iterator[CallTally]:
+    """Count the points at which users' functions are called in this block."""
+    token = _tally.set(tally := CallTally())
+    try:
+        yield tally
+    finally:
+        _tally.reset(token)
+
+
+def note_calls(count: int = 1) -> None:
+    if (tally := _tally.get()) is not None:
+        tally.count += count
 
 
 def is_repeat(first: np.ndarray, second: np.ndarray) -> bool:
@@ -64,6 +89,12 @@ class Label:
 UNNAMED = Label()
 
 
+class CallOutcomes(NamedTuple):
+    # Each point has a flat row, which is NaN if the function raised.
+    values: np.ndarray
+    errors: dict[int, Exception]
+
+
 @dataclass(frozen=True, eq=False)
 class External:
     """This calls `function(x, *args)` in float64, whatever the run's precision."""
@@ -87,13 +118,56 @@ class External:
         wanted = points[is_needed].astype(int if self.takes_integers else float)
         if len(wanted):
             results = self._on_rows(wanted)
-            if results.size != values[is_needed].size:
-                raise ValueError(
-                    f"the function returned shape {self.result_shape}, and then {results.shape[1:]}"
-                )
+            self._check_size(results)
             self._check_repeatable(wanted, results)
             values[is_needed] = results.reshape(len(wanted), *self.result_shape)
         return values
+
+    def _check_size(self, results: np.ndarray) -> None:
+        if results[0].size != math.prod(self.result_shape):
+            raise ValueError(
+                f"the function returned shape {self.result_shape}, and then {results.shape[1:]}"
+            )
+
+    def attempts(self, points: np.ndarray) -> CallOutcomes:
+        """Call the function once at each row and no more, and return its values and exceptions.
+
+        Only a vectorized function that raises is called again, on each half of its batch.
+        """
+        points = points.astype(int if self.takes_integers else float)
+        found = CallOutcomes(np.full((len(points), math.prod(self.result_shape)), np.nan), {})
+        rows = range(len(points))
+        waiting = [rows] if self.vectorized else [range(row, row + 1) for row in reversed(rows)]
+        with np.errstate(all="ignore"):
+            while waiting:
+                some = slice((rows := waiting.pop()).start, rows.stop)
+                try:
+                    results = _checked_numbers(self._attempt(points[some]))
+                except (Exception, KeyboardInterrupt) as error:
+                    if len(rows) == 1:
+                        self.label.note_point(error, points[rows.start])
+                    if isinstance(error, KeyboardInterrupt):
+                        raise
+                    if len(rows) == 1:
+                        found.errors[rows.start] = error
+                    else:
+                        waiting += rows[len(rows) // 2 :], rows[: len(rows) // 2]
+                else:
+                    self._check_size(results)
+                    found.values[some] = results.reshape(len(rows), -1)
+        return found
+
+    def _attempt(self, points: np.ndarray) -> np.ndarray:
+        if not self.vectorized:
+            return _call_once(self.function, points[0], self.args)[None]
+        return _checked_rows(_call_once(self.function, points, self.args), points)
+
+    def check_for_overflow(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Raise an error if these values, at points of integers, seem to rest on an overflow."""
+        with np.errstate(all="ignore"):
+            _check_extremes_for_overflow(
+                self.function, self.args, points.astype(int), values, self.vectorized, self.label
+            )
 
     def on_rows(self, points: np.ndarray) -> np.ndarray:
         """Return what the function returns at each row, or raise what it raises."""
@@ -221,6 +295,10 @@ def _on_batch(
         if (point := _failing_row(function, args, points, type(error))) is not None:
             label.note_point(error, point)
         raise
+    return _checked_rows(values, points)
+
+
+def _checked_rows(values: np.ndarray, points: np.ndarray) -> np.ndarray:
     if values.shape[:1] != (len(points),):
         raise ValueError(
             "with vectorized=True the function must return a row for each point; given "
@@ -249,9 +327,19 @@ def _failing_row(
 
 
 def _check_extremes_for_overflow(
-    call: Callable[[np.ndarray], Any], points: np.ndarray, values: np.ndarray, label: Label
+    function: Callable[..., Any],
+    args: Sequence[Any],
+    points: np.ndarray,
+    values: np.ndarray,
+    vectorized: bool,
+    label: Label,
 ) -> None:
     """Repeat in floats the points that are likeliest to have overflowed, which costs little."""
+
+    def call(x: np.ndarray) -> Any:
+        note_calls()
+        return function(x[None], *args)[0] if vectorized else function(x, *args)
+
     sizes = np.log1p(np.abs(points.reshape(len(points), -1).astype(float)))
     results = np.nan_to_num(values.reshape(len(points), -1)[:, 0].astype(float), nan=-np.inf)
     largest = {sizes.sum(axis=1).argmax(), sizes.max(axis=1).argmax()}
@@ -272,17 +360,19 @@ def call_on_rows(
 
     An exception gains a note of the point that raised it.
     """
-
-    def at_one(x: np.ndarray) -> Any:
-        return function(x[None], *args)[0] if vectorized else function(x, *args)
-
+    note_calls(len(points))
     with np.errstate(all="ignore"):
         values = (_on_batch if vectorized else _on_each)(function, args, points, label)
-        if values.dtype == object and all(isinstance(v, int | float) for v in values.flat):
-            # Python's integers have grown past 64 bits.
-            values = values.astype(float)
-        if points.dtype.kind == "i" and values.dtype.kind in "biuf" and values.size:
-            _check_extremes_for_overflow(at_one, points, values, label)
+        values = _checked_numbers(values)
+        if points.dtype.kind == "i":
+            _check_extremes_for_overflow(function, args, points, values, vectorized, label)
+    return values
+
+
+def _checked_numbers(values: np.ndarray) -> np.ndarray:
+    if values.dtype == object and all(isinstance(v, int | float) for v in values.flat):
+        # Python's integers have grown past 64 bits.
+        values = values.astype(float)
     if values.dtype.kind not in "biuf" or values.size == 0:
         shown = next((v for v in values.flat if not isinstance(v, int | float)), values[0])
         is_none = np.asarray(shown).tolist() is None

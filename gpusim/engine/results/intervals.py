@@ -131,3 +131,15 @@ class ComponentIntervals:
             pair = interval.bounds(np.asarray(value)[own], np.asarray(stderr)[own], level)
             ends[:, own] = [np.broadcast_to(end, own.sum()) for end in pair]
         return ends[0], ends[1]
+
+
+@dataclass(frozen=True, eq=False)
+class ExtendedInterval:
+    """This is another interval, whose upper end is raised by what its samples could not see."""
+
+    interval: Interval
+    unseen: float
+
+    def bounds(self, value: Any, stderr: Any, level: float) -> tuple[Any, Any]:
+        low, high = self.interval.bounds(value, stderr, level)
+        return low, high + self.unseen

@@ -1,7 +1,7 @@
 """A checkpoint knows what its file held, what it should hold, and when to write it.
 
 A call that resumes runs again from its start. Each long phase finds its saved state by a label that
-says what the phase computes, and goes on from there. Searches and pilots are simply repeated.
+says what the phase computes, and goes on from there. Brief pilots are simply repeated.
 """
 
 import dataclasses
@@ -26,6 +26,7 @@ from ..layout import DrawBuffer, LaneTable
 from ..results.estimate import ConvergenceTrace
 from ..results.result import ChainResult
 from . import archive, draws
+from .calls import CallJournal
 from .codec import Unstorable, copy_state
 from .draws import OnDisk
 from .files import CheckpointError, is_locked, resolved
@@ -41,6 +42,8 @@ _WAIT_PER_WRITING = 200
 _MOST_NAMED = 5
 # A phase whose search has changed is begun again, unless it has outweighed that by so much.
 _WORTH_KEEPING = 30
+# The calls of a costly model are stored as a phase with this key.
+_CALLS = "calls"
 
 
 class AlreadyFinished(Exception):
@@ -67,6 +70,7 @@ class Checkpoint:
         self.is_unchanged = self._calls_models = self._began_untraced = False
         # Places that the model's own calls change.
         self._scratch: set[str] = set()
+        self.journal = CallJournal(path)
         if path.exists():
             self._read()
 
@@ -74,7 +78,8 @@ class Checkpoint:
         with archive.reading(self.path) as stored:
             manifest, state = stored.manifest, stored.state()
             # One that holds no work binds nobody to its model, which may well have been at fault.
-            if state["stages"] or manifest["finished"]:
+            self.journal.read(state["stages"].get(_CALLS, {}).get("state"))
+            if state["stages"] or manifest["finished"] or len(self.journal.calls().values):
                 self._stored, self.result = manifest, stored.result()
                 self._phases, self._agreed = state["stages"], state["agreed"]
                 self._scratch = set(manifest["scratch"])
@@ -187,7 +192,14 @@ class Checkpoint:
             raise AlreadyFinished(*warned)
         self._header["identity"] = stored.get("identity", self._identity)
         self._began = self._due = time.monotonic()
+        if not stored:
+            # Any journal is left from a run whose checkpoint has been removed.
+            self.journal.clear()
         self.save(lambda: None)
+
+    @property
+    def is_resumed(self) -> bool:
+        return bool(self._stored)
 
     @property
     def has_begun(self) -> bool:
@@ -233,8 +245,11 @@ class Checkpoint:
                 self._scratch |= workspaces(self._identity, identity_of(self._arguments))
             header = self._header | {"effort": self._effort, "finished": is_finished}
             header["scratch"] = sorted(self._scratch)
+            if len((calls := self.journal.calls()).values) or _CALLS in self._phases:
+                self._phases[_CALLS] = {"pilots": 0, "work": 0, "state": calls}
             state = {"stages": self._phases, "agreed": self._agreed}
             archive.write(self.path, header, {"result": self.result, "state": state})
+            self.journal.clear()
         except Unstorable as error:
             raise CheckpointError(f"cannot write {self.path}: {error}.") from None
         finally:
@@ -244,6 +259,7 @@ class Checkpoint:
             self._due = now + (wait if self._interval is None else self._interval)
 
     def close(self) -> None:
+        self.journal.close()
         if self._records is not None:
             self._records.close()
 

@@ -36,6 +36,10 @@ _RESULTS = {
     ),
     "PathEstimate": ("paths.levels.PathEstimate", f"{_ESTIMATE} gain gains bias levels"),
     "TailEstimate": ("tails.result.TailEstimate", _TAIL),
+    "ApproximateTail": (
+        "tails.approximations.ApproximateTail",
+        f"{_TAIL} design_point reliability_index importance_factors design_points",
+    ),
     "PassageEstimate": ("tails.passage.PassageEstimate", f"{_TAIL} paths path_scores"),
     "QuantileEstimate": (
         "tails.quantiles.QuantileEstimate",
@@ -68,6 +72,7 @@ _PARTS_OF_RESULTS = {
     "binomial": ("engine.results.intervals.BinomialInterval", "trials"),
     "share": ("engine.results.intervals.ShareInterval", "degrees_of_freedom"),
     "bound": ("engine.results.intervals.BoundInterval", ""),
+    "extended": ("engine.results.intervals.ExtendedInterval", "interval unseen"),
     "components": ("engine.results.intervals.ComponentIntervals", "intervals owners"),
     "biased": ("paths.levels.IntervalForLimit", "student bias bias_stderr"),
     "order": ("tails.order_statistics.OrderInterval", "window is_weighted sign offset"),
@@ -112,6 +117,8 @@ _STATES = {
         "tails.passage_splitting.PassageState",
         "logs steps distinct_arrivals arrivals",
     ),
+    "search_step": ("tails.plan.SearchStep", "budget evaluations state"),
+    "calls": ("engine.storage.calls.SavedCalls", "digests values"),
     "quantile_state": ("tails.ranking.QuantileState", "window=buffer history"),
     "chain_state": (
         "chains.program.ChainState",

@@ -53,6 +53,11 @@ def busy_steps(rng):
     return steps
 
 
+def outside_sum(x):
+    """Neither tracing nor numba can follow this."""
+    return float(np.sum(np.array(memoryview(x))))
+
+
 MODELS = {
     "one": gs.reversible_jump.Model(normals, [0.0]),
     "two": gs.reversible_jump.Model(normals, [0.0, 0.0]),
@@ -174,9 +179,35 @@ CALLS = {
         (7 / 3 - 1) / ((7 / 3) ** 8 - 1),
         2_000_000,
     ),
+    "costly": (
+        partial(gs.tail_probability, outside_sum, PAIR, above=5, rtol=0.03),
+        whole,
+        st.norm(0, 2**0.5).sf(5),
+        3000,
+    ),
+    "cut_short": (
+        partial(gs.tail_probability, np.sum, PAIR, above=5, n=200),
+        whole,
+        st.norm(0, 2**0.5).sf(5),
+        None,
+    ),
+    "surrogate": (
+        partial(gs.tail_probability, np.sum, PAIR, above=5, method="surrogate", rtol=0.05),
+        whole,
+        st.norm(0, 2**0.5).sf(5),
+        16,
+    ),
+    "form": (
+        partial(gs.tail_probability, np.sum, PAIR, above=5, method="form"),
+        whole,
+        st.norm(0, 2**0.5).sf(5),
+        None,
+    ),
 }
 # Earlier formats could not store these.
-FIRST_VERSIONS = {"jumps": 2, "simulator": 2, "passage": 2}
+FIRST_VERSIONS = dict.fromkeys(
+    ("jumps", "simulator", "passage", "costly", "cut_short", "surrogate", "form"), 2
+)
 
 
 def stored_names():

@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -40,12 +41,14 @@ def test_it_opens_with_the_figures_that_it_had(version, name):
 
 
 @each_sample
+@pytest.mark.filterwarnings("ignore:f runs as plain Python|FORM is an approximation")
 def test_it_resumes(version, name, tmp_path, meter):
     path = shutil.copytree(SAMPLES / f"version-{version}", tmp_path / "copy") / f"{name}.npz"
     call, estimate, exact, done = CALLS[name]
     if name in ("warming", "mcmc", "tempering", "jumps"):
         require_its_python(path)
-    found = call(checkpoint=path)
+    with warnings.catch_warnings(action="ignore" if name == "cut_short" else None):
+        found = call(checkpoint=path)
     assert not found.interrupted
     assert_within_error(estimate(found), exact)
     resumed = meter.work

@@ -1,0 +1,57 @@
+"""A search is thorough where evaluations are cheap, and frugal where they are dear or few."""
+
+from typing import NamedTuple
+
+
+class SearchEffort(NamedTuple):
+    is_frugal: bool
+    # The particles of subset simulation, and the steps that each takes at a level.
+    particles: int
+    steps: int
+    # The draws in a round of fitting, and the share that it takes of what a proposal asks for.
+    round: int
+    share_of_wanted: float
+    # The scaled-sigma draws that look for other design points, and the most that are followed up
+    # at once by their gradients, or by Markov chains.
+    scouts: int
+    descents: int
+    settled: int
+    # The most design points, and the share of the probability that new ones must add to be news.
+    regions: int
+    notable_share: float
+
+
+THOROUGH = SearchEffort(False, 4096, 8, 8192, 1.0, 1024, 128, 512, 512, 0.003)
+
+# A thorough search takes about 200,000 evaluations, and shrinks well to half of that.
+_LEAST_THOROUGH_BUDGET = 10**5
+_LOOSEST_TOLERANCE, _BUDGET_FOR_LEAST, _MOST_SCALE = 0.1, 5000, 8
+
+
+def frugal_scale(budget: int, rtol: float, is_costly: bool) -> int:
+    """Return the size of a frugal search as a multiple of the least, or 0 for a thorough one.
+
+    A tighter tolerance makes the final stage longer, so that a better proposal is worth more, and
+    lets a smaller region matter.
+    """
+    if budget >= _LEAST_THOROUGH_BUDGET and not is_costly:
+        return 0
+    wanted = _LOOSEST_TOLERANCE / rtol if rtol and is_costly else _MOST_SCALE
+    return max(int(min(wanted, budget / _BUDGET_FOR_LEAST, _MOST_SCALE)), 1)
+
+
+def effort_at(scale: int) -> SearchEffort:
+    if not scale:
+        return THOROUGH
+    return SearchEffort(
+        True,
+        256 * scale,
+        4,
+        256 * scale,
+        scale / 8,
+        128 * scale,
+        4,
+        16 * scale,
+        40 + 8 * scale,
+        0.01 / scale**0.5,
+    )
