@@ -1,4 +1,4 @@
-"""OpenTURNS's subset sampling, with a vectorised model."""
+"""OpenTURNS's subset sampling, and its importance sampling after FORM, with a vectorised model."""
 
 import math
 from typing import Any
@@ -22,18 +22,44 @@ def _marginal(frozen: Any) -> Any:
     return ot.Uniform(*map(float, frozen.support()))
 
 
-def subset_sampling(problem: Problem, seed: int) -> tuple[float, float, int]:
-    """An estimate, its own standard error, and the evaluations that it took."""
-    ot.RandomGenerator.SetSeed(seed)
+def _event(problem: Problem) -> tuple[Any, Any, Any]:
+    """Return the model, the law of its inputs, and the event."""
     model = ot.PythonFunction(
         len(problem.inputs), 1, func_sample=lambda x: problem.f(np.asarray(x).T)[:, None]
     )
-    inputs = ot.RandomVector(ot.JointDistribution([_marginal(each) for each in problem.inputs]))
-    event = ot.ThresholdEvent(ot.CompositeRandomVector(model, inputs), ot.Greater(), problem.above)
+    law = ot.JointDistribution([_marginal(each) for each in problem.inputs])
+    output = ot.CompositeRandomVector(model, ot.RandomVector(law))
+    return model, law, ot.ThresholdEvent(output, ot.Greater(), problem.above)
+
+
+def subset_sampling(problem: Problem, seed: int) -> tuple[float, float, int]:
+    """An estimate, its own standard error, and the evaluations that it took."""
+    ot.RandomGenerator.SetSeed(seed)
+    model, _, event = _event(problem)
     algorithm = ot.SubsetSampling(event)
     # A block must be no larger than the tenth that seeds the chains, or each takes only one step.
     algorithm.setMaximumOuterSampling(10)
     algorithm.setBlockSize(POINTS_PER_LEVEL // 10)
+    algorithm.run()
+    result = algorithm.getResult()
+    evaluations = model.getEvaluationCallsNumber()
+    return result.getProbabilityEstimate(), result.getStandardDeviation(), evaluations
+
+
+def form_and_importance_sampling(
+    problem: Problem, seed: int, rtol: float
+) -> tuple[float, float, int]:
+    """Return what `subset_sampling` does, for draws about the design point that FORM finds."""
+    ot.RandomGenerator.SetSeed(seed)
+    model, law, event = _event(problem)
+    solver = ot.AbdoRackwitz()
+    solver.setStartingPoint(law.getMean())
+    form = ot.FORM(solver, event)
+    form.run()
+    algorithm = ot.PostAnalyticalImportanceSampling(form.getResult())
+    algorithm.setMaximumCoefficientOfVariation(rtol)
+    algorithm.setMaximumOuterSampling(2000)
+    algorithm.setBlockSize(50)
     algorithm.run()
     result = algorithm.getResult()
     evaluations = model.getEvaluationCallsNumber()

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.stats as st
 from scipy import integrate, optimize, special
 
-from benchmarks.tail_problems import Problem
+from tail_problems import Problem
 
 _DIMENSIONS = (2, 3, 5, 8, 12, 20, 35, 60)
 

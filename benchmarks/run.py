@@ -17,6 +17,9 @@ NAMES = (
     *(
         "simulators",
         "tails",
+        "tail_calls",
+        "tail_inputs",
+        "tail_coverage",
         "credit",
         "posteriors",
         "tempering",

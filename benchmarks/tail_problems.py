@@ -271,3 +271,29 @@ def field_factor(size: int = 1000, length: float = 0.2) -> np.ndarray:
     """Return the Cholesky factor of a field on the unit interval, with exponential correlation."""
     places = np.linspace(0, 1, size)
     return np.linalg.cholesky(np.exp(-abs(places[:, None] - places) / length))
+
+
+def oscillator_rows(steps: int = 1500, dt: float = 0.01) -> np.ndarray:
+    """Return the matrix that takes the loads of `oscillator` to its displacement at each step."""
+    x, v, response = 0.0, math.sqrt(2 * math.pi * dt), []
+    for _ in range(steps):
+        response.append(x := x + dt * v)
+        v -= dt * (0.2 * math.pi * v + 4 * math.pi**2 * x)
+    gaps = np.subtract.outer(np.arange(steps), np.arange(steps))
+    return np.where(gaps >= 0, np.array(response)[gaps], 0)
+
+
+def tail_of_largest(rows: np.ndarray, level: float, draws: int = 20_000) -> tuple[float, float]:
+    """Return P(max(rows @ z) > level) for standard normal z, and its standard error.
+
+    Au and Beck (2001), "First excursion probabilities for linear systems by very efficient
+    importance sampling".
+    """
+    rng, spreads = np.random.default_rng(0), np.linalg.norm(rows, axis=1)
+    chances = st.norm.sf(level / spreads)
+    chosen = rng.choice(len(rows), draws, p=chances / chances.sum())
+    z, units = rng.normal(size=(draws, rows.shape[1])), rows[chosen] / spreads[chosen, None]
+    depths = st.norm.isf(rng.random(draws) * chances[chosen])
+    z += (depths - np.sum(z * units, axis=1))[:, None] * units
+    terms = chances.sum() / np.sum(z @ rows.T > level, axis=1)
+    return terms.mean(), st.sem(terms)

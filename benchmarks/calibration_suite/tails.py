@@ -5,13 +5,13 @@ import scipy.stats as st
 
 import gpusim as gs
 
-from ..tail_problems import STANDARD
+from ..tail_problems import STANDARD, discrete
 from .cases import Section, against, read
 
 TAILS = Section(
     "Tails and quantiles",
     """The named problems are those of `benchmarks/tail_problems.py`, with probabilities from 4e-3
-    to 8e-7. The others are sums: of 5 exponentials, and of 2 Poisson counts. Answers
+    to 4e-12. The others are sums: of 5 exponentials, and of 2 Poisson counts. Answers
     are closed forms or quadrature.""",
 )
 
@@ -28,6 +28,37 @@ for problem, name, options in (
     f, inputs, above, exact = STANDARD[problem]
     run = against(exact, gs.tail_probability, "probability")
     TAILS.add(f"{problem}, {name}", run, f, inputs, above=above, **options)
+
+
+def _in_plain_python(f):
+    """Return the function in a form that neither tracing nor numba can follow."""
+    return lambda x: f(np.array(memoryview(x)))
+
+
+for problem, name, options in (
+    ("RP8", "`rtol=0.1`", {"rtol": 0.1}),
+    ("RP111", "`rtol=0.1`", {"rtol": 0.1}),
+    ("RP8", "`n=500`", {"n": 500}),
+    ("RP22", "surrogate, `rtol=0.05`", {"method": "surrogate", "rtol": 0.05}),
+):
+    f, inputs, above, exact = STANDARD[problem]
+    run = against(exact, gs.tail_probability, "probability")
+    name = f"{problem} in plain Python, {name}"
+    TAILS.add(name, run, _in_plain_python(f), inputs, above=above, **options)
+
+for problem in ("7 of 100", "5 x 5 grid"):
+    f, inputs, above, exact = discrete()[problem]
+    run = against(exact, gs.tail_probability, "probability")
+    TAILS.add(f"Rare failures, {problem}, `rtol=0.05`", run, f, inputs, above=above, rtol=0.05)
+
+TAILS.add(
+    "Clayton copula, three lower tails, `rtol=0.03`",
+    against((3 * 1e-7**-2 - 2) ** -0.5, gs.tail_probability, "probability"),
+    np.max,
+    gs.dist.ClaytonCopula(2, [st.norm()] * 3),
+    below=st.norm.ppf(1e-7),
+    rtol=0.03,
+)
 
 TAILS.add(
     "Exponentials, a curve below, `rtol=0.03`",

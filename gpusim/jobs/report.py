@@ -112,11 +112,12 @@ def _of_tail(result: TailEstimate) -> Iterator[Figure]:
             name = f"log_{figure.quantity}"
             yield Figure(name, figure.at, log, error, log - half, log + half, figure.n)
     if isinstance(result, ApproximateTail):
+        nan = math.nan
         for place, at in np.ndenumerate(result.thresholds):
             for name in ("reliability_index", "design_point", "importance_factors"):
                 values = np.asarray(getattr(result, name))[place]
                 for label, value in zip(labels_of(name, values.shape), values.flat, strict=True):
-                    yield Figure(label, float(at), float(value), *[math.nan] * 3, int(result.n))
+                    yield Figure(label, float(at), float(value), nan, nan, nan, int(result.n))
 
 
 def _of_chains(run: Run) -> Iterator[Figure]:

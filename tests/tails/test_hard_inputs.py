@@ -9,7 +9,16 @@ from scipy import special
 
 import gpusim as gs
 from benchmarks.random_tail_problems import KINDS, random_problem
-from benchmarks.tail_problems import discrete, field_factor, harder, normals, oscillator, total
+from benchmarks.tail_problems import (
+    discrete,
+    field_factor,
+    harder,
+    normals,
+    oscillator,
+    oscillator_rows,
+    tail_of_largest,
+    total,
+)
 from gpusim.tails import final_stage
 
 from ..support import assert_within_error, codes_of
@@ -93,24 +102,10 @@ def test_few_of_a_thousand_directions_matter():
 
 @pytest.mark.long
 def test_an_oscillator_under_many_loads():
-    """The answer is by Au and Beck's (2001) sampling of the half-spaces, one for each step."""
-    steps, dt, level, rng = 500, 0.01, 1.8, np.random.default_rng(0)
-    x, v, response = 0.0, math.sqrt(2 * math.pi * dt), []
-    for _ in range(steps):
-        response.append(x := x + dt * v)
-        v -= dt * (0.2 * math.pi * v + 4 * math.pi**2 * x)
-    gaps = np.subtract.outer(np.arange(steps), np.arange(steps))
-    rows = np.where(gaps >= 0, np.array(response)[gaps], 0)
-    spreads = np.linalg.norm(rows, axis=1)
-    chances = TAIL(level / spreads)
-    chosen = rng.choice(steps, 20_000, p=chances / chances.sum())
-    loads, units = rng.normal(size=(20_000, steps)), rows[chosen] / spreads[chosen, None]
-    depths = st.norm.isf(rng.random(20_000) * chances[chosen])
-    loads += (depths - np.sum(loads * units, axis=1))[:, None] * units
-    terms = 2 * chances.sum() / np.sum(abs(loads @ rows.T) > level, axis=1)
-
-    found = gs.tail_probability(oscillator(steps), normals(steps), above=level, rtol=0.03, seed=1)
-    assert abs(found.value - terms.mean()) < 4 * math.hypot(found.stderr, st.sem(terms))
+    rows = oscillator_rows(500)
+    wanted, error = tail_of_largest(np.vstack([rows, -rows]), 1.8)
+    found = gs.tail_probability(oscillator(500), normals(500), above=1.8, rtol=0.03, seed=1)
+    assert abs(found.value - wanted) < 4 * math.hypot(found.stderr, error)
     assert (found.method, found.n < 3e5) == ("importance", True)
 
 
