@@ -4,7 +4,7 @@ It knows nothing of Monte Carlo. Methods import only the names that are listed h
 arrays and functions, but never a graph's nodes. Only the engine and the back ends look inside.
 """
 
-from .autodiff import differentiate, variable
+from .autodiff import differentiate, differentiate_beside, variable
 from .frontend.capture import STRATEGIES, call_site, captured, in_formula
 from .frontend.control_flow import (
     counted_loop,

@@ -17,7 +17,7 @@ from .frontend.control_flow import stacking_loop
 from .frontend.tracer import Array, Tracer, as_node
 from .ir import build, ops
 from .ir.graph import BOOL, INT32, UNROLLED, Loop, Node, TraceError, topological_order
-from .ir.tree import Tree
+from .ir.tree import Tree, leaves, with_leaves
 from .loop_tapes import LoopBody, Recall, State, back_from_checkpoints, saving_carries
 
 _CHOOSING = ("where", "minimum", "maximum", "slice", "take", "loop", "accumulate", "update")
@@ -27,12 +27,18 @@ _STEEP = ("sqrt", "cbrt", "power")
 
 def value_and_gradient(result: Node, point: Node) -> tuple[Array, Array]:
     """Return a copy of the scalar `result` that shares the gradient's work, and the gradient."""
+    return _with_gradient(result, point, [])[:2]
+
+
+def _with_gradient(
+    result: Node, point: Node, others: list[Node]
+) -> tuple[Array, Array, list[Node]]:
     with capture.capturing(None), failures.ignoring_failures():
-        (result,) = saving_carries([result], _dependents([result], [point]))
+        result, *others = saving_carries([result, *others], _dependents([result], [point]))
         (gradient,) = _pull_back([result], [np.ones_like(Tracer(result))], [point])
     if result.op == "checked":
         failures.note_failure(result.inputs[1], None)
-    return Tracer(result), gradient
+    return Tracer(result), gradient, others
 
 
 def _dependents(roots: Sequence[Node], sources: Sequence[Node]) -> set[Node]:
@@ -243,3 +249,12 @@ def variable(x: Array) -> Array:
 def differentiate(y: Array, x: Array) -> tuple[Array, Array]:
     """Return the number `y` and its gradient by `x`, from which it was computed."""
     return value_and_gradient(as_node(y), as_node(x))
+
+
+def differentiate_beside(y: Array, x: Array, others: Tree) -> tuple[Array, Array, Tree]:
+    """Return what `differentiate` does, and copies of other values that came from the same work.
+
+    A loop is rewritten to keep what its gradient needs, and a graph cannot hold both versions.
+    """
+    value, gradient, nodes = _with_gradient(as_node(y), as_node(x), [*map(as_node, leaves(others))])
+    return value, gradient, with_leaves(others, map(Tracer, nodes))

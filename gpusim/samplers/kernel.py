@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..coded_warnings import CodedWarning
-from ..compiler import Array, Flag, Number, Tree, choose, differentiate, variable
+from ..compiler import Array, Flag, Number, Tree, choose, differentiate_beside, variable
 from ..engine.storage.identity import RecordsArguments
 from .random import Random
 from .space import Space
@@ -73,7 +73,7 @@ class Target:
         """Return the point with its gradient, in which anything not finite has become zero."""
         marked = variable(position)
         log_density, extra = self._evaluate(marked)
-        log_density, gradient = differentiate(log_density, marked)
+        log_density, gradient, extra = differentiate_beside(log_density, marked, extra)
         return Point(position, log_density, np.where(np.isfinite(gradient), gradient, 0), extra)
 
     def values(self, point: Point) -> Any:

@@ -191,3 +191,18 @@ def test_functions_that_cannot_be_traced():
     with warns("plain_python"):
         run = small_run(lambda x: st.norm.logpdf(as_plain(x), 2, 0.1), vectorized=True, **options)
     assert_within_error(run.log_evidence, NARROW_EVIDENCE, at_most=0.1)
+
+
+def _halved_by_a_loop(x):
+    return gs.scan(lambda y, _: (y * 0.5**0.25 + 0 * np.sin(y), None), x, length=4)[0]
+
+
+@pytest.mark.long
+def test_loops_in_the_prior_and_the_likelihood_have_gradients():
+    prior = gs.dist.Composition(st.norm(), lambda a: gs.dist.Normal(_halved_by_a_loop(a), 1))
+    run = gs.parallel_tempering(
+        lambda x: -2 * _halved_by_a_loop(x[0]) ** 2, prior, method="hmc", chains=64, seed=1
+    )
+    assert_within_error(run.log_evidence, -0.5 * np.log(2), at_most=0.01)
+    weighted = gs.importance_sample(lambda x: x[1] ** 2, prior, prior, n=10**5, seed=1)
+    assert_within_error(weighted, 1.25, at_most=0.02)

@@ -248,6 +248,15 @@ def open_loop() -> Node | None:
     return _open_loop.get()
 
 
+@contextmanager
+def outside_loops() -> Iterator[None]:
+    token = _open_loop.set(None)
+    try:
+        yield
+    finally:
+        _open_loop.reset(token)
+
+
 def new_counter(enclosing: Node | None, number: int | None = None) -> Node:
     """`number` marks a loop that `Effects.on_trip` watches, which may be very long."""
     return Node("counter", () if enclosing is None else (enclosing,), (), INT32, number)

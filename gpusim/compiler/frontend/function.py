@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 import traceback
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -83,7 +84,9 @@ class TracedFunction:
             traced.other_strategies = [s for s in later if state.has_rolled or s != "unrolled"]
             return traced
 
-        with failures.inside(None):
+        # Its loops are set inside those of the caller only when it is applied.
+        is_apart = capture.current() is None
+        with failures.inside(None), control_flow.outside_loops() if is_apart else nullcontext():
             return capture.captured(trace, strategies)
 
     @classmethod
