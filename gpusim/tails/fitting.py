@@ -148,10 +148,8 @@ class ProposalFitter:
         """Return a mixture over the inputs' values, with parts added for what wide draws find."""
         level, is_discrete = self._objective.level, cells.is_discrete
         fit = self._refined(CategoricalMixture.around(particles, cells))
-        validation, values = (
-            ValidationSamples.of(particles, level),
-            fit.proposal.of_discrete_axes().cells,
-        )
+        validation = ValidationSamples.of(particles, level)
+        values = fit.proposal.of_discrete_axes().cells
         usual = np.median(values.log_probabilities_at(validation.particles[is_discrete]))
         for left in reversed(range(_MOST_EXTENSIONS + 1)):
             if fit.log_probability == -math.inf:

@@ -53,10 +53,8 @@ class Kriging(NamedTuple):
     @classmethod
     def fitted(cls, points: np.ndarray, values: np.ndarray, start: np.ndarray) -> "Kriging":
         """Return the fit whose parameters are found from `start`."""
-        points, usual = (
-            points / _UNIT,
-            np.quantile(np.abs(values), 0.75) or np.abs(values).max() or 1,
-        )
+        points = points / _UNIT
+        usual = np.quantile(np.abs(values), 0.75) or np.abs(values).max() or 1
         gaps = np.square(points[:, None] - points)
 
         def loss(parameters: np.ndarray, width: float) -> tuple[float, np.ndarray]:

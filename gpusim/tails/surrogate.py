@@ -1,96 +1,55 @@
 """Active learning calls a costly model only where its sign is in doubt and matters.
 
-A Kriging surrogate stands in for the limit state, and the fused search for a tail runs on that.
-Echard, Gayton and Lemaire (2011), "AK-MCS: an active learning reliability method", with the bounds
-of Dubourg, Sudret and Bourinet (2011), "Reliability-based design optimization using kriging
-surrogates and subset simulation". Points are rows of normal scores.
+A Kriging surrogate stands in for the limit state: Echard, Gayton and Lemaire (2011), "AK-MCS: an
+active learning reliability method". Points are rows of normal scores.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
-from typing import NamedTuple
+from dataclasses import astuple, dataclass, field
 
 import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
 from ..coded_warnings import CodedWarning
-from ..compiler import FLOAT64, TracedFunction, argument, arguments, parameter
-from ..dist.normal import Normal
+from ..compiler import FLOAT64
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.lane_map import draw_samples
+from ..engine.phases import StepSlot
 from ..engine.random import StreamDomain
 from ..engine.results.estimate import ConvergenceTrace
 from ..engine.results.intervals import StudentInterval
 from ..estimators.driver import Stopping
-from ..estimators.weights import log_mean
 from .descent import ROUGH, OutOfEvaluations
 from .design_points import DesignPointSearch
 from .effort import effort_at
-from .exceedance import ThresholdGroup, Ties, bounded_group
-from .final_stage import FinalStage, with_unseen
+from .exceedance import ThresholdGroup, bounded_group
+from .final_stage import with_unseen
 from .gradients import ScoreFunction
-from .kriging import Kriging, first_parameters, traced_prediction
-from .limit_state import LimitState, TailProblem
+from .kriging import Kriging, first_parameters
+from .limit_state import LimitState
 from .plan import SearchStep
 from .scaled_sigma import distance_of, log_unseen, scouting_radius
-from .search import CUT_SHORT, TailSearch
-from .subset_chains import systematic_resample
+from .search import CUT_SHORT
+from .surrogate_event import DEVIATIONS, EventBounds, assessed, likeliest_event
 
 DEFAULT_CALLS = 500
 # Kriging's work grows as the cube of the points, and it needs ever more of them for more inputs.
 _MOST_POINTS, _MOST_INPUTS = 1000, 100
-# The event is taken to lie between where the mean is this many deviations above zero, and below.
-_DEVIATIONS = 2.0
-_SEARCH_BUDGET, _POOL, _CANDIDATES = 4 * 10**5, 2**13, 512
+_CANDIDATES = 512
 # A batch is this share of the points so far, so that a cluster has some work to share.
 _LEAST_BATCH, _GROWTH = 4, 0.12
-_SCOUTS = 32
+_SCOUTS, _FARTHEST_SCOUTED = 32, 12
 _GREATEST_DOUBT = 0.3
-# Its own sampling error is kept to this share of the tolerance.
+# The error of sampling the surrogate is kept to this share of the tolerance.
 _SAMPLING_SHARE = 0.3
 _ERRORS_REMEMBERED = 12
-_MOST_SAMPLES = 10**8
 # A surrogate says nothing of scores that lie farther out than its points do.
-_UNSEEN = math.log(1e-30)
-
-
-class _SurrogateLimitState(LimitState):
-    """The value is a surrogate's mean, plus so many standard deviations."""
-
-    def __init__(self, context: RunContext, model: Kriging, deviations: float | None) -> None:
-        dimension = model.points.shape[1]
-        TailProblem.__init__(self, context, Normal(np.zeros(dimension)))
-        point = parameter("point", (dimension,), FLOAT64)
-        added = None if deviations is None else argument(deviations, FLOAT64)
-        value = traced_prediction(arguments(model.tables()), point, added)
-        self.function = self._guarded = TracedFunction.between(point, value)
-        self._calls = None
-
-    def component_margins(self, level: float) -> None:
-        return None
-
-
-class _EventBounds(NamedTuple):
-    """These are the log-probabilities of the least event, the likeliest and the greatest."""
-
-    low: float
-    middle: float
-    high: float
-
-    @property
-    def doubt(self) -> float:
-        """Return the surrogate's standard error, as a share of the likeliest probability."""
-        if self.middle == -math.inf:
-            return math.inf
-        below, above = (
-            -math.expm1(self.low - self.middle),
-            math.expm1(min(self.high - self.middle, 700)),
-        )
-        return max(below, above) / _DEVIATIONS
+_LOG_LEAST = math.log(1e-30)
 
 
 @dataclass
@@ -98,28 +57,25 @@ class _Learning:
     """This is all that is known, and so all that a checkpoint needs."""
 
     points: np.ndarray
-    values: np.ndarray
     # These are the surrogate's, from its last fit.
     parameters: np.ndarray
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
     # These are its latest errors of prediction, in its own standard deviations.
-    errors: np.ndarray
-    # For each level that has had scouts, this is the log of a bound on what they may have missed.
-    unseen: dict[float, float]
-    # Each design point that scouts have led to has a row: its level and its distance.
-    found: np.ndarray
-    # Each fit so far has a row: its level, the evaluations and the three bounds.
-    history: np.ndarray
+    errors: np.ndarray = field(default_factory=lambda: np.empty(0))
+    # The rest are by level. This is the log of a bound on what the latest scouts may have missed.
+    unseen: dict[float, float] = field(default_factory=dict)
+    # These are the distances of the design points that scouts have led to.
+    distances: dict[float, list[float]] = field(default_factory=dict)
+    # Each fit so far has the evaluations and the three bounds.
+    history: dict[float, list[tuple]] = field(default_factory=dict)
 
 
 class ActiveLearner:
     def __init__(self, problem: LimitState, stopping: Stopping) -> None:
         problem.require_continuous_inputs("surrogate")
         checks.dimensions("inputs", problem.dimension, _MOST_INPUTS, ' for method="surrogate"')
-        self._problem, self._stopping, problem.effort = (
-            problem,
-            stopping,
-            effort_at(1)._replace(descents=2),
-        )
+        problem.effort = effort_at(1)._replace(descents=2)
+        self._problem, self._rtol = problem, stopping.rtol
         self._function, self._first_size = ScoreFunction.of(problem), 2 * problem.dimension + 8
         if stopping.budget < (least := problem.set_up_calls + self._first_size + _LEAST_BATCH):
             raise ValueError(
@@ -129,10 +85,7 @@ class ActiveLearner:
         context = problem.context
         self._inner = RunContext(context.seed, context.backend.name, FLOAT64, False).silenced()
         nothing = np.empty((0, problem.dimension))
-        start = first_parameters(problem.dimension)
-        self._known = _Learning(
-            nothing, np.empty(0), start, np.empty(0), {}, np.empty((0, 2)), np.empty((0, 5))
-        )
+        self._known = _Learning(nothing, first_parameters(problem.dimension))
 
     def groups(self, levels: np.ndarray) -> Iterator[ThresholdGroup]:
         """Yield an estimate for each level. Each uses the calls that were made for the others."""
@@ -140,23 +93,20 @@ class ActiveLearner:
         for left, level in zip(range(len(levels), 0, -1), levels.tolist(), strict=True):
             before, slot = problem.evaluations, problem.context.phases.slot("surrogate", level)
             reserve = max(problem.remaining - self._first_size, 0) * (left - 1) // left
-            if slot.saved is not None:
-                problem.evaluations, self._known = (
-                    slot.saved.evaluations,
-                    _Learning(*slot.saved.state),
-                )
-
-            def keep() -> None:
-                spent = problem.evaluations
-                slot.keep(spent, lambda: SearchStep(problem.budget, spent, astuple(self._known)))  # noqa: B023
-
+            if slot.saved is not None and slot.saved.evaluations > problem.evaluations:
+                problem.evaluations = slot.saved.evaluations
+                self._known = _Learning(*slot.saved.state)
             if not len(self._known.values):
                 self._call_first_design()
-                keep()
-            with problem.context.monitor.showing(lambda _, level=level: self._history(level)):  # type: ignore[misc]
+                self._keep(slot)
+            with problem.context.monitor.showing(functools.partial(self._history, level)):
                 while (result := self._round(level, reserve)) is None:
-                    keep()
+                    self._keep(slot)
             yield self._estimate(level, *result)._replace(evaluations=problem.evaluations - before)
+
+    def _keep(self, slot: StepSlot) -> None:
+        budget, spent = self._problem.budget, self._problem.evaluations
+        slot.keep(spent, lambda: SearchStep(budget, spent, astuple(self._known)))
 
     def _directions(self, count: int) -> np.ndarray:
         first = len(self._known.values) << 16
@@ -172,10 +122,8 @@ class ActiveLearner:
         """It reaches far out, since a surrogate knows nothing of where it has no points."""
         dimension = self._problem.dimension
         radii = max(6, 2.2 * math.sqrt(dimension)) * np.linspace(0.4, 1, _CANDIDATES)
-        origin, candidates = (
-            np.zeros((1, dimension)),
-            self._directions(_CANDIDATES) * radii[:, None],
-        )
+        origin = np.zeros((1, dimension))
+        candidates = self._directions(_CANDIDATES) * radii[:, None]
         self._call(np.vstack([origin, _spread_out(candidates, origin, self._first_size - 1)]))
         values = self._known.values
         if np.isnan(values[0]):
@@ -188,55 +136,55 @@ class ActiveLearner:
 
     def _call(self, points: np.ndarray) -> np.ndarray:
         known, values = self._known, self._function.values(points)
-        known.points, known.values = (
-            np.vstack([known.points, points]),
-            np.append(known.values, values),
-        )
+        known.points = np.vstack([known.points, points])
+        known.values = np.append(known.values, values)
         return values
 
-    def _round(self, level: float, reserve: int) -> tuple[Kriging, _EventBounds] | None:
+    def _round(self, level: float, reserve: int) -> tuple[Kriging, EventBounds] | None:
         """Fit the surrogate, and call the model once more; or return the fit, if it is the last."""
         problem, known = self._problem, self._known
-        is_sound = ~np.isnan(known.values)
-        margins = known.values[is_sound] - level
-        largest = np.abs(margins[np.isfinite(margins)]).max()
-        model = Kriging.fitted(
-            known.points[is_sound], margins.clip(-largest, largest), known.parameters
-        )
+        model = self._fitted(level)
         # A surrogate whose predictions have been worse than it said is believed less.
         caution = math.sqrt(max(np.mean(known.errors**2), 1)) if len(known.errors) else 1.0
-        bounds, doubtful = self._assessed(model, caution)
+        bounds, doubtful = assessed(self._inner, model, caution)
         distance = distance_of(bounds.middle if bounds.middle > -math.inf else bounds.high)
-        radii = np.where(is_sound, np.inf, np.linalg.norm(known.points, axis=1))
+        radii = np.where(np.isnan(known.values), np.linalg.norm(known.points, axis=1), np.inf)
         if radii.min() < distance:
             raise problem.failure_at_scores(known.points[radii.argmin()])
         room = min(problem.remaining - reserve, _MOST_POINTS - len(known.values))
-        earlier = known.history[known.history[:, 0] == level]
-        is_met = (
-            self._is_met(bounds)
-            and len(earlier)
-            and self._is_met(_EventBounds(*earlier[-1, 2:]), 2)
-        )
-        is_settled, is_clear = is_met or not len(doubtful), known.unseen.get(level) == -math.inf
+        is_settled = self._is_met(level, bounds) or not len(doubtful)
+        is_clear = known.unseen.get(level) == -math.inf
         if room < 1 or (is_settled and is_clear) or problem.context.interrupted:
             return model, bounds
         # The last calls are scouts, unless some have already found nothing.
         kept = 0 if is_clear else min(_SCOUTS, problem.budget // 4)
         size = min(max(_LEAST_BATCH, int(_GROWTH * len(known.values))), room - kept)
-        row = [level, problem.evaluations, *bounds]
+        row = (problem.evaluations, *bounds)
         try:
             if not is_clear and (is_settled or size < 1):
-                self._scout(model, level, min(distance, 12), min(_SCOUTS, room))
+                self._scout(model, level, min(distance, _FARTHEST_SCOUTED), min(_SCOUTS, room))
             else:
                 self._learn(model, level, _most_telling(model, doubtful, size))
         except KeyboardInterrupt:
             problem.context.monitor.interrupted = True
             return model, bounds
-        known.parameters, known.history = model.parameters, np.vstack([known.history, row])
+        known.parameters = model.parameters
+        known.history.setdefault(level, []).append(row)
         return None
 
-    def _is_met(self, bounds: _EventBounds, slack: float = 1.0) -> bool:
-        return bounds.doubt < slack * self._stopping.rtol * math.sqrt(1 - _SAMPLING_SHARE**2)
+    def _fitted(self, level: float) -> Kriging:
+        known = self._known
+        is_sound = ~np.isnan(known.values)
+        margins = known.values[is_sound] - level
+        largest = np.abs(margins[np.isfinite(margins)]).max()
+        finite = margins.clip(-largest, largest)
+        return Kriging.fitted(known.points[is_sound], finite, known.parameters)
+
+    def _is_met(self, level: float, bounds: EventBounds) -> bool:
+        """One fit may be sure by chance, so the one before must have been nearly so."""
+        most = self._rtol * math.sqrt(1 - _SAMPLING_SHARE**2)
+        earlier = [EventBounds(*row[1:]) for row in self._known.history.get(level, [])[-1:]]
+        return bounds.doubt < most and any(each.doubt < 2 * most for each in earlier)
 
     def _learn(self, model: Kriging, level: float, points: np.ndarray) -> None:
         values, (means, deviations) = self._call(points), model.predicted(points)
@@ -249,20 +197,16 @@ class ActiveLearner:
     def _scout(self, model: Kriging, level: float, distance: float, count: int) -> None:
         """Call the model far out where the surrogate sees no event, in case it is surely wrong."""
         known, dimension = self._known, self._problem.dimension
-        candidates = self._directions(4 * _CANDIDATES) * (
-            radius := scouting_radius(distance, dimension)
-        )
+        radius = scouting_radius(distance, dimension)
+        candidates = radius * self._directions(4 * _CANDIDATES)
         means, deviations = model.predicted(candidates)
-        safe = candidates[np.argsort(means / deviations > -1, kind="stable")]
-        safe = safe[: max(np.count_nonzero(means < -deviations), count)]
+        scouts = candidates[np.argsort(means > -deviations, kind="stable")[:count]]
         is_first, before = level not in known.unseen, len(known.values)
-        hits = int(np.count_nonzero(self._call(safe[:count]) > level))
+        hits = int(np.count_nonzero(self._call(scouts) > level))
         is_clear = not hits and count >= _SCOUTS / 2
         known.unseen[level] = -math.inf if is_clear else log_unseen(hits, count, radius, dimension)
         is_new = np.arange(len(known.values)) >= before
-        is_open = np.where(
-            np.isnan(known.values), is_new | is_first, is_new & (known.values > level)
-        )
+        is_open = (np.isnan(known.values) & (is_new | is_first)) | (is_new & (known.values > level))
         self._follow_up(level, known.points[is_open], known.values[is_open] - level)
 
     def _follow_up(self, level: float, points: np.ndarray, margins: np.ndarray) -> None:
@@ -279,94 +223,50 @@ class ActiveLearner:
         found = np.reshape([each.scores for each in search.points], (-1, problem.dimension))
         found = found[: problem.remaining]
         distances = np.linalg.norm(found[self._call(1.02 * found) > level], axis=1)
-        known.found = np.vstack([known.found, np.column_stack([0 * distances + level, distances])])
+        known.distances.setdefault(level, []).extend(distances.tolist())
 
-    def _assessed(self, model: Kriging, caution: float) -> tuple[_EventBounds, np.ndarray]:
-        """Return the bounds, and points that are drawn by how much their doubt matters."""
-        greatest = _SurrogateLimitState(self._inner, model, _DEVIATIONS * caution)
-        greatest.begin(_SEARCH_BUDGET)
-        search = TailSearch(greatest, self._stopping, "importance")
-        plan = search.plan_for(np.zeros(1))
-        if plan.proposal is None:
-            return _EventBounds(-math.inf, -math.inf, plan.rough.log_upper), np.empty((0, 0))
-        pool = search.proposer.tabled_batch(plan.proposal, 0.0, _POOL)
-        means, deviations = model.predicted(points := pool.scores.T)
-        ratios = means / (caution * deviations)
-        limits = (_DEVIATIONS, 0, -_DEVIATIONS)
-        bounds = _EventBounds(
-            *(log_mean(pool.log_weights[ratios > each], _POOL) for each in limits)
-        )
-        # The proposal does not cover what lies outside the greatest event.
-        logs = np.where(
-            ratios > -_DEVIATIONS - 1, pool.log_weights + special.log_ndtr(-abs(ratios)), -np.inf
-        )
-        if not logs.max() > bounds.high - 20:
-            return bounds, np.empty((0, 0))
-        chosen = systematic_resample(np.exp(logs - logs.max()))[:: _POOL // _CANDIDATES]
-        return bounds, points[chosen]
+    def _history(self, level: float, last: EventBounds | None) -> ConvergenceTrace | None:
+        rows = self._known.history.get(level, [])
+        rows = rows if last is None else [*rows, (self._problem.evaluations, *last)]
+        figures = [(n, *np.exp([middle, high])) for n, _, middle, high in rows]
+        with_errors = [(n, value, (high - value) / DEVIATIONS) for n, value, high in figures]
+        return ConvergenceTrace.of(with_errors) if rows else None
 
-    def _history(self, level: float, last: _EventBounds | None = None) -> ConvergenceTrace | None:
-        rows = [row[1:] for row in self._known.history if row[0] == level]
-        rows += [] if last is None else [np.array([self._problem.evaluations, *last])]
-        figures = [(int(n), *np.exp([middle, high])) for n, _, middle, high in rows]
-        return (
-            ConvergenceTrace.of([(n, p, (most - p) / _DEVIATIONS) for n, p, most in figures])
-            if rows
-            else None
-        )
-
-    def _estimate(self, level: float, model: Kriging, bounds: _EventBounds) -> ThresholdGroup:
+    def _estimate(self, level: float, model: Kriging, bounds: EventBounds) -> ThresholdGroup:
         """Return the probability of the surrogate's event, with its doubt added to the error."""
-        count, unseen = len(self._known.values), self._known.unseen.get(level, 0.0)
+        known, unseen = self._known, self._known.unseen.get(level, 0.0)
+        name = f"the surrogate of {len(known.values):,} points"
         warnings = [CUT_SHORT] * (unseen > -math.inf)
-        likeliest, zero = _SurrogateLimitState(self._inner, model, None), np.zeros(1)
-        stopping = Stopping(_MOST_SAMPLES, _SAMPLING_SHARE * (self._stopping.rtol or 0.01), None)
-        likeliest.begin(stopping.budget)
-        search = TailSearch(likeliest, stopping, "auto")
-        final = FinalStage(likeliest, stopping, "auto", Ties(likeliest, zero))
-        if bounds.middle > math.log(0.1):
-            group: ThresholdGroup | None = final.by_plain_draws(zero, 1)
-        else:
-            group = (
-                final.by_plan(search, search.plan_for(zero), 1) if bounds.high > _UNSEEN else None
-            )
-        if group is None or not group.values[0]:
-            text = (
-                f"the surrogate of {count:,} calls shows no such event, so ci() gives only an "
-                "upper bound; a region that f gives no hint of could be missed"
-            )
-            log_bound = max(bounds.high, unseen, _UNSEEN)
-            return bounded_group(
-                np.ones(1), log_bound, CodedWarning("event_not_seen", text), *warnings
-            )
-        log_unit = max(
-            bounds.high, log_value := math.log(group.values[0]) + float(np.ravel(group.log_unit)[0])
+        rtol = _SAMPLING_SHARE * (self._rtol or 0.01)
+        group = (
+            likeliest_event(self._inner, model, bounds, rtol) if bounds.high > _LOG_LEAST else None
         )
+        if group is None:
+            text = (
+                f"{name} shows no such event, so ci() gives only an upper bound; a region that f "
+                "gives no hint of could be missed"
+            )
+            warnings.append(CodedWarning("event_not_seen", text))
+            return bounded_group(np.ones(1), max(bounds.high, unseen, _LOG_LEAST), *warnings)
+        log_value = math.log(group.values[0]) + float(np.ravel(group.log_unit)[0])
+        log_unit = max(bounds.high, log_value)
         value = math.exp(log_value - log_unit)
-        doubt = value * bounds.doubt if bounds.doubt < 1 else max(1 - value, value) / _DEVIATIONS
-        if not (self._known.values > level).any() or not (self._known.values <= level).any():
-            text = "no call of f has been on both sides of the threshold, so the value is a guess"
+        doubt = value * bounds.doubt if bounds.doubt < 1 else max(1 - value, value) / DEVIATIONS
+        if not ((known.values > level).any() and (known.values <= level).any()):
+            text = "all calls of f fell on one side of the threshold, so the value is a guess"
             warnings.append(CodedWarning("surrogate_in_doubt", text))
             doubt = max(doubt, 5 * value)
         elif bounds.doubt > _GREATEST_DOUBT:
-            text = f"the surrogate of {count:,} calls is still in much doubt; raise n"
-            warnings.append(CodedWarning("surrogate_in_doubt", text))
-        # A design point's plane may hold more than the surrogate has learnt of.
-        distances = self._known.found[self._known.found[:, 0] == level, 1]
+            warnings.append(CodedWarning("surrogate_in_doubt", f"{name} is still in much doubt"))
+        distances = np.array(known.distances.get(level, []))
         if unseen > -math.inf:
+            # A design point's plane may hold more than the surrogate has learnt of.
             unseen = float(np.logaddexp.reduce([unseen, *special.log_ndtr(-distances)]))
         stderr = math.hypot(value * group.stderrs[0] / group.values[0], doubt)
-        group = ThresholdGroup(
-            np.array([value]),
-            np.array([stderr]),
-            log_unit,
-            StudentInterval(math.inf, lowest=0.0),
-            "surrogate",
-            0,
-            group.warnings + warnings,
-            history=self._history(level, bounds),
-            is_widened=True,
-        )
+        figures = np.array([value]), np.array([stderr]), log_unit
+        interval, history = StudentInterval(math.inf, lowest=0.0), self._history(level, bounds)
+        group = ThresholdGroup(*figures, interval, "surrogate", 0, group.warnings + warnings)
+        group = group._replace(history=history, is_widened=True)
         return with_unseen(group, unseen, is_suspected=bool(len(distances)) or unseen == 0)
 
 
