@@ -14,6 +14,7 @@ from . import capture
 from .capture import check_key, check_method, check_not_table, is_column, note_column
 from .composite import BINARY_OPERATORS, Composite, claimant, define_operators
 from .memory import ArrayMemory
+from .text import refuse_unless_message
 
 # This is a NumPy array or a tracer, since code that is written against NumPy runs on either.
 Array: TypeAlias = np.ndarray
@@ -155,6 +156,7 @@ class Tracer(ArrayMemory):
     __int__ = __index__ = __float__
 
     def __repr__(self) -> str:
+        refuse_unless_message()
         return f"<traced {self.dtype}{list(self.shape)}>"
 
     def __format__(self, specification: str) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..frontend import tracer
 from ..frontend.python_numbers import as_python, python_flag
+from ..frontend.text import refuse_unless_message
 from ..frontend.tracer import Array, Tracer
 from ..ir import build
 from ..ir.graph import FLOAT32, FLOAT64, Node, Shape, TraceError
@@ -143,6 +144,7 @@ class ComplexArray(CompositeArray):
         return bool(self != 0)
 
     def __repr__(self) -> str:
+        refuse_unless_message()
         return f"<traced {self.dtype}{list(self.shape)}>"
 
 

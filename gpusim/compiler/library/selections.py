@@ -16,6 +16,7 @@ import numpy as np
 from ..frontend import capture, failures, tracer
 from ..frontend.composite import Composite, claimant
 from ..frontend.python_numbers import as_python, to_int
+from ..frontend.text import refuse_unless_message
 from ..frontend.tracer import UFUNCS, Array, Tracer
 from ..ir import ops
 from ..ir.graph import BOOL, Node, TraceError
@@ -162,6 +163,7 @@ class Selection(CompositeArray):
         raise unknown_size("it has no truth value")
 
     def __repr__(self) -> str:
+        refuse_unless_message()
         return f"<selection from {self.candidates!r}>"
 
 
