@@ -21,6 +21,7 @@ from .storage.calls import digests_of
 
 _MOST_REMEMBERED = 2**20
 _MOST_FAILED_BATCHES = 64
+_FIRST_OUTAGE_CHECK = 8
 # A check for overflow makes at most this many calls, and takes this share of those that are saved.
 CALLS_OF_A_CHECK, _SHARE_FOR_CHECKS = 8, 1 / 16
 
@@ -37,7 +38,12 @@ class CostlyCalls:
 
     def __init__(self, context: RunContext, probe: tuple) -> None:
         """`probe` is the model's entry in `RunContext.probes`."""
-        self.context, self._probe = context, probe if context.cluster else None
+        self.context, self._probe = context, probe
+        self._has_checked_workers = False
+        # These calls went on telling an outage from points at which the model has no value.
+        self.extra_calls = 0
+        self._failed_in_turn: list[np.ndarray] = []
+        self._outage_after = _FIRST_OUTAGE_CHECK
         self._functions: dict[tuple, _CostlyFunction] = {}
         self.failed: deque[_FailedBatch] = deque(maxlen=_MOST_FAILED_BATCHES)
         context.send_only_calls()
@@ -56,9 +62,9 @@ class CostlyCalls:
 
     def check_workers(self) -> None:
         """Raise an error if the cluster's copy of the model differs. Only the first call checks."""
-        if self._probe is None:
+        if self._has_checked_workers:
             return
-        (name, external, points, expected), self._probe = self._probe, None
+        (name, external, points, expected), self._has_checked_workers = self._probe, True
         executor = DaskExecutor(self.context, external)
         for _, (values, errors) in executor.as_completed(external.attempts, points[:1]):
             if errors:
@@ -69,6 +75,22 @@ class CostlyCalls:
                     "same packages and files as the client, and make every random quantity one of "
                     "its inputs"
                 )
+
+    def note_returned(self, digests: np.ndarray, errors: dict[int, Exception]) -> None:
+        """After many exceptions in turn, end the run if the model fails where it once worked."""
+        if not errors:
+            self._failed_in_turn.clear()
+            return
+        worked = [row for row in range(len(digests)) if row not in errors]
+        if worked:
+            self._failed_in_turn.clear()
+        self._failed_in_turn.extend(digests[max(worked, default=-1) + 1 :])
+        if len(self._failed_in_turn) >= self._outage_after:
+            self.extra_calls, self._outage_after = self.extra_calls + 1, 4 * self._outage_after
+            _, external, points, _ = self._probe
+            if external.attempts(points[:1]).errors:
+                self.context.phases.forget_calls(np.concatenate(self._failed_in_turn))
+                raise errors[max(errors)]
 
     def raise_failure_near(self, point: np.ndarray) -> None:
         """Raise what the model raised at the failed point nearest to this one, if it raised.
@@ -83,8 +105,11 @@ class CostlyCalls:
             gaps = [np.abs(b.points - point).reshape(len(b.points), -1).sum(1) for b in batches]
         gaps = [np.nan_to_num(each, nan=np.inf) for each in gaps]
         number = int(np.argmin([each.min() for each in gaps]))
-        self.context.phases.forget_calls(np.vstack([b.digests for b in batches[number:]]))
-        if error := batches[number].errors[int(gaps[number].argmin())]:
+        error = batches[number].errors[int(gaps[number].argmin())]
+        # An earlier run's failure may be one of many, and only calling again can tell.
+        forgotten = [each.digests.ravel() for each in batches[number if error else 0 :]]
+        self.context.phases.forget_calls(np.concatenate([*forgotten, *self._failed_in_turn]))
+        if error:
             raise error
 
 
@@ -100,6 +125,8 @@ class _CostlyFunction:
         self._remembered: dict[int, np.ndarray] = {}
         # These calls were counted against the budget, and not made.
         self._spare = float(CALLS_OF_A_CHECK)
+        # Only a point larger than any so far is checked for overflow.
+        self._largest_checked = 0.0
 
     def __repr__(self) -> str:
         return repr(self._external)
@@ -126,7 +153,9 @@ class _CostlyFunction:
         found = self._values(points[rows], digests[rows])
         remembered.update(zip(digests[rows, 0].tolist(), found, strict=True))
         self._spare += _SHARE_FOR_CHECKS * (len(points) - len(rows))
-        if rows and self._spare >= CALLS_OF_A_CHECK:
+        size = np.abs(points[rows]).reshape(len(rows), points[0].size).sum(axis=1).max(initial=0)
+        if size > self._largest_checked and self._spare >= CALLS_OF_A_CHECK:
+            self._largest_checked = size
             with tallying_calls() as tally:
                 self._external.check_for_overflow(points[rows], found)
             self._spare -= tally.count
@@ -144,6 +173,7 @@ class _CostlyFunction:
                 values[done], called = found, called + len(done)
                 errors |= {int(done[place]): error for place, error in raised.items()}
                 phases.keep_calls(digests[done], found)
+                self._calls.note_returned(digests[done], raised)
                 monitor.advance(len(done))
         finally:
             # Whatever asked for these values reports them as its own work, once it has them all.

@@ -182,6 +182,7 @@ _HARMLESS = (
     "no_gradient",
     "on_another_backend",
     "plain_python",
+    "approximation",
     "read_log_value",
 )
 

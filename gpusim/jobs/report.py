@@ -112,12 +112,11 @@ def _of_tail(result: TailEstimate) -> Iterator[Figure]:
             name = f"log_{figure.quantity}"
             yield Figure(name, figure.at, log, error, log - half, log + half, figure.n)
     if isinstance(result, ApproximateTail):
-        nan = math.nan
-        for place, at in np.ndenumerate(result.thresholds):
-            for name in ("reliability_index", "design_point", "importance_factors"):
-                values = np.asarray(getattr(result, name))[place]
-                for label, value in zip(labels_of(name, values.shape), values.flat, strict=True):
-                    yield Figure(label, float(at), float(value), nan, nan, nan, int(result.n))
+        pairs = (np.ravel(each).tolist() for each in (result.thresholds, result.reliability_index))
+        for at, index in zip(*pairs, strict=True):
+            yield Figure(
+                "reliability_index", at, index, math.inf, -math.inf, math.inf, int(result.n)
+            )
 
 
 def _of_chains(run: Run) -> Iterator[Figure]:

@@ -129,7 +129,7 @@ def approximate_tail(
         thresholds=plain(thresholds),
         side="above" if sign > 0 else "below",
         **dict.fromkeys(("gain", "ess", "pareto_k"), nothing),
-        n=problem.evaluations,
+        n=problem.evaluations + problem.extra_calls,
         _pilots=problem.evaluations,
         _interval=StudentInterval(math.inf, lowest=0.0),
         **context.record(),
@@ -149,20 +149,24 @@ def _approximation(problem: LimitState, level: float, method: str) -> _Approxima
         if not 0 < (size := np.linalg.norm(gradient)) < math.inf:
             raise _no_design_point(method)
         curvatures = _curvatures(fine, origin[0], gradient / size) if method == "sorm" else ()
-        log_value = _log_behind_paraboloid(0.0, np.asarray(curvatures))
+        log_value = _log_behind_paraboloid(0.0, np.nan_to_num(np.asarray(curvatures), neginf=0))
         return _Approximation(log_value, origin, 0.0, gradient / size, [])
     if side < 0:
         search = DesignPointSearch(ScoreFunction.of(problem, side), -level, ROUGH)
         search.at_origin = -at_origin
     search.from_origin(by_components=side > 0)
-    if method == "sorm" and not fine.has_graph_gradient:
-        search.reserve = problem.dimension * (problem.dimension + 2)
-    search.reserve += 4 * fine.cost_of_gradient + 16
+    has_second_differences = method == "sorm" and not fine.has_graph_gradient
+    search.reserve = (
+        4 * fine.cost_of_gradient
+        + 16
+        + has_second_differences * problem.dimension * (problem.dimension + 2)
+    )
     search.scout()
     if not any(each.is_converged for each in search.notable_points()):
         raise OutOfEvaluations if search.is_out_of_evaluations else _no_design_point(method)
     polishing = [_polished(each, search.at_origin, fine) for each in search.notable_points()]
     points = sorted(descent.run_together(fine, side * level, polishing, 0), key=_distance)
+    fine.refuse_failure_within(points[0].distance + 1)
     warnings = _warnings(points) + [CUT_SHORT] * search.is_out_of_evaluations
     if search.is_full:
         text = "there are more design points than were followed, so the value may be far too small"
@@ -223,11 +227,13 @@ def _with_curvature(
     for at, point in enumerate(points):
         if point.is_converged and not point.is_corner:
             curvatures = _curvatures(fine, point.scores, point.scores / point.distance)
-            logs[at] = _log_behind_paraboloid(point.distance, curvatures)
             lowest[at] = point.distance * curvatures.min(initial=0)
-    is_kept = lowest >= min(_SADDLE, lowest.max())
+            # No paraboloid suits a saddle, or a kink that differences take for one.
+            if lowest[at] >= _SADDLE:
+                logs[at] = _log_behind_paraboloid(point.distance, curvatures)
+    is_kept = (lowest >= _SADDLE) | (lowest.max() < _SADDLE)
     if (lowest[is_kept] < _NEARLY_A_RING).any():
-        text = "the boundary is about as near all along a ridge, so SORM may be far out"
+        text = "the boundary has a ridge or a kink at a design point, so SORM may be far out"
         warnings.append(CodedWarning("rough_design_point", text))
     return [each for each, kept in zip(points, is_kept, strict=True) if kept], logs[is_kept]
 
@@ -257,8 +263,9 @@ def _curvatures(function: ScoreFunction, point: np.ndarray, normal: np.ndarray) 
         second = (ahead + behind - 2 * values[0])[1:] / _CURVATURE_STEP**2
         hessian = np.diag(second[:count])
         hessian[rows, columns] = second[count:] - second[rows] - second[columns]
+    function.refuse_failure_within(float(np.linalg.norm(point)) + 1)
     if not (np.isfinite(hessian).all() and slope > 0):
-        raise _no_design_point("sorm")
+        return np.full(count, -np.inf)
     return np.linalg.eigvalsh(-(hessian + hessian.T) / (2 * slope))
 
 

@@ -64,6 +64,8 @@ class CategoricalMixture(NamedTuple):
     def around(cls, particles: Particles, cells: ScoreCells) -> "CategoricalMixture":
         """Neighbouring particles have the same ancestors, so one half tests a fit to the other."""
         scores, _, weights, _, copies = particles
+        if len(weights) < 2:
+            scores, weights = np.tile(scores, 2), np.full(2, 0.5)
         cells, half = cells.with_others_cut(scores), len(weights) // 2
         counts = weights / (weights @ weights) / copies
         parts = (slice(half), slice(half, None), slice(None))

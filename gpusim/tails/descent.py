@@ -71,9 +71,11 @@ class _Plane(NamedTuple):
 
 
 def _tangent(point: np.ndarray, margin: float) -> Descent[_Plane | None]:
+    if not math.isfinite(margin):
+        return None
     gradient = yield Slope(point, margin)
     largest = np.abs(gradient).max()
-    if not (0 < largest < math.inf and math.isfinite(margin)):
+    if not 0 < largest < math.inf:
         return None
     size = largest * np.linalg.norm(gradient / largest)
     return _Plane(gradient / size, float(gradient @ point - margin) / size, size)

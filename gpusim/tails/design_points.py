@@ -28,7 +28,9 @@ _MOST_LOOKS = 12
 _CANDIDATES_EACH, _MOST_FOR_CANDIDATES = 8, 32
 # A descent that aims nearer than this to a known design point would only find it again.
 _SAME_POINT = 1.0
-_SHRINKAGE = 0.8
+_SHRINKAGE, _ASIDE = 0.8, 0.2
+# A failed call ends the run if it is no farther out than this, beyond the nearest design point.
+_NEAR_ENOUGH_TO_MATTER = 0.5
 # A scout this near to a design point's plane is explained by a slight curvature.
 _SLACK = 0.3
 # A design point is kept if its plane has this share of the probability. A curved boundary may hold
@@ -66,6 +68,8 @@ class DesignPointSearch:
         # The log of the probability as far as it has been measured, which planes only suggest.
         self.log_measured: float | None = None
         self._log_added, self._drawn = -math.inf, 0
+        # This is the latest point at which a descent has come into the event.
+        self._entered: np.ndarray | None = None
         # The search leaves this many evaluations.
         self.reserve = 0
 
@@ -92,16 +96,24 @@ class DesignPointSearch:
 
     def from_origin(self, others: Sequence[np.ndarray] = (), *, by_components: bool = True) -> None:
         """Descend from the origin, from these other starts, and up each component's own margin."""
-        dimension = self._problem.dimension
-        starts = np.reshape(others, (-1, dimension))[: self._problem.remaining // 16]
-        margins = [self.at_origin, *(self._function.values(starts) - self._level)]
+        problem, later_reserve = self._problem, self.reserve
+        # At the origin itself, like components tie and symmetric functions have no slope.
+        aside = _ASIDE * np.sin(np.arange(1.0, problem.dimension + 1) ** 2)
+        aside *= min(1, 1 / np.linalg.norm(aside))
+        starts = np.vstack([aside, *others[: problem.remaining // 16]])
         try:
-            for start in map(Slope, [np.zeros(dimension), *starts], margins):
+            # Without a first design point nothing can be done, so that may take most of the budget.
+            self.reserve = min(later_reserve, problem.remaining // 8)
+            for start in map(Slope, starts, self._function.values(starts) - self._level):
                 self._descend([start])
+                self.reserve = min(later_reserve, problem.remaining // 2)
             if by_components:
                 self.follow_up(*self._by_component())
         except OutOfEvaluations:
             self.is_out_of_evaluations = True
+            if not self.points and self._entered is not None:
+                self._add(DesignPoint(self._entered, False))
+        self.reserve = min(later_reserve, problem.remaining // 2)
 
     def _by_component(self) -> tuple[np.ndarray, np.ndarray]:
         """Return points of the event, which a margin in other units may hide from the function."""
@@ -253,11 +265,14 @@ class DesignPointSearch:
     def _descend(self, starts: list[Slope]) -> None:
         descents = [self._descent(each) for each in starts]
         descent.run_together(self._function, self._level, descents, self.reserve)
+        nearest = math.sqrt(self._squares.min()) if self.points else _BLIND_DISTANCES[0]
+        self._function.refuse_failure_within(nearest + _NEAR_ENOUGH_TO_MATTER)
 
     def _descent(self, start: Slope) -> Descent[None]:
         inside = (yield from descent.enter(*start)) if start.margin <= 0 else start
         if inside is None:
             return
+        self._entered = inside.point
         found = yield from descent.slide(inside, self.at_origin, self._precision, self._is_known)
         self.is_concave |= bool(
             start.margin > 0 and not self._is_explained(start.point[None])[0] and found is None
@@ -284,7 +299,10 @@ class DesignPointSearch:
         """
         point, is_needed = rough.scores * 1.05, np.ones(len(rough.scores), bool)
         if (margin := (yield point)) <= 0:
-            point, margin = rough.scores, math.nan
+            point = 1.001 * rough.scores
+            if (margin := (yield point)) <= 0:
+                # A call has failed at this one point, which says nothing of the event.
+                return None
         # Halves are tried first, so that few needed scores among many cost few evaluations.
         waiting = [np.argsort(np.abs(point))]
         while waiting and is_needed.sum() - sum(map(len, waiting)) <= 2 * _MOST_PRUNED_INPUTS:

@@ -28,15 +28,16 @@ _LEAST_THOROUGH_BUDGET = 10**5
 _LOOSEST_TOLERANCE, _BUDGET_FOR_LEAST, _MOST_SCALE = 0.1, 5000, 8
 
 
-def frugal_scale(budget: int, rtol: float, is_costly: bool) -> int:
+def frugal_scale(budget: int, rtol: float, is_costly: bool, is_discrete: bool) -> int:
     """Return the size of a frugal search as a multiple of the least, or 0 for a thorough one.
 
     A tighter tolerance makes the final stage longer, so that a better proposal is worth more, and
-    lets a smaller region matter.
+    lets a smaller region matter. Discrete inputs need many particles to keep all of their regions,
+    and most of those are at points that have been called before.
     """
     if budget >= _LEAST_THOROUGH_BUDGET and not is_costly:
         return 0
-    wanted = _LOOSEST_TOLERANCE / rtol if rtol and is_costly else _MOST_SCALE
+    wanted = _LOOSEST_TOLERANCE / rtol if rtol and is_costly and not is_discrete else _MOST_SCALE
     return max(int(min(wanted, budget / _BUDGET_FOR_LEAST, _MOST_SCALE)), 1)
 
 

@@ -3,6 +3,7 @@
 Points are in rows here, as normal scores. The work is done in float64.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from functools import cached_property
@@ -34,6 +35,8 @@ class ScoreFunction:
         is_central: bool = False,
     ) -> None:
         self.problem, self._function, self._is_central = problem, function, is_central
+        self._nearest_failure: np.ndarray | None = None
+        self._failure_distance = math.inf
         # The latest gradients, which show the directions that matter.
         self.seen: deque[np.ndarray] = deque(maxlen=_MOST_SEEN)
 
@@ -90,7 +93,16 @@ class ScoreFunction:
         return found
 
     def values(self, points: np.ndarray, parts: np.ndarray | int = 0) -> np.ndarray:
-        return self._apply(self._values, points, parts) if len(points) else np.empty(0)
+        values = self._apply(self._values, points, parts) if len(points) else np.empty(0)
+        for point in points[np.isnan(values)]:
+            if point @ point < self._failure_distance**2:
+                self._nearest_failure, self._failure_distance = point, float(np.linalg.norm(point))
+        return values
+
+    def refuse_failure_within(self, distance: float) -> None:
+        """Raise the model's error, if it has failed at a point nearer than this to the origin."""
+        if self._nearest_failure is not None and self._failure_distance < distance:
+            raise self.problem.failure_at_scores(self._nearest_failure)
 
     def gradients(
         self, points: np.ndarray, values: np.ndarray, parts: np.ndarray | int = 0

@@ -85,6 +85,9 @@ class Kriging(NamedTuple):
     def warped(self, values: np.ndarray) -> np.ndarray:
         return np.arcsinh(values / self.width)
 
+    def unwarped(self, warped: np.ndarray) -> np.ndarray:
+        return self.width * np.sinh(warped.clip(-100, 100))
+
     def _between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         scales, weights = np.exp(-self.parameters[:-3]), np.exp(self.parameters[-3:])
         a, b = first * scales, second * scales

@@ -62,6 +62,8 @@ class CountsEvaluations:
 
     # This is the probability of inputs that are too far out to be drawn rightly.
     unresolved_mass = 0.0
+    # These real calls were not asked for by the algorithm, but come out of its budget.
+    extra_calls = 0
 
     def __init__(self, context: RunContext) -> None:
         # The calls that went on checking a costly model count too.
@@ -82,7 +84,7 @@ class CountsEvaluations:
 
     @property
     def remaining(self) -> int:
-        return self.budget - self.evaluations
+        return self.budget - self.evaluations - self.extra_calls
 
     def advice(self) -> list[CodedWarning]:
         """Return what else to try, after a search that has left the answer in doubt."""
@@ -230,6 +232,10 @@ class LimitState(TailProblem):
         is_capped = may_be_capped(self.function)
         self.may_tie = is_capped or integrand.may_jump or KernelView(source).has_jumps
         self.offset = float(np.reshape(integrand.offset, ()))
+
+    @property
+    def extra_calls(self) -> int:  # type: ignore[override]
+        return 0 if self._calls is None else self._calls.extra_calls
 
     def _through_calls(self, graph: TracedFunction) -> TracedFunction:
         return graph if self._calls is None else self._calls.through(graph)

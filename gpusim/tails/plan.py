@@ -98,8 +98,9 @@ class SavedSearch:
         problem.evaluations = saved.evaluations
         return saved.state
 
-    def keep(self, state: Callable[[], Any]) -> None:
-        budget, spent = self._problem.budget, self._problem.evaluations
+    def keep(self, state: Callable[[], Any], serves_any_budget: bool = False) -> None:
+        spent = self._problem.evaluations
+        budget = _AMPLE * spent if serves_any_budget else self._problem.budget
         self._slot.keep(spent, lambda: SearchStep(budget, spent, _plain(state())))
 
 

@@ -104,7 +104,9 @@ def tail_probability(
     )
     if method in ("form", "sorm"):
         return approximate_tail(problem, thresholds, sign, stopping, method)
-    scale = frugal_scale(stopping.budget, stopping.rtol, problem.is_costly) * problem.spares_calls
+    is_discrete = problem.is_costly and method != "plain" and problem.cells is not None
+    scale = frugal_scale(stopping.budget, stopping.rtol, problem.is_costly, is_discrete)
+    scale *= problem.spares_calls
     # A costly run that resumes with a tighter tolerance keeps its search, and so its calls.
     problem.effort = effort_at(
         context.phases.agreed("effort", scale) if problem.is_costly else scale

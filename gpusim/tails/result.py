@@ -149,7 +149,7 @@ def joined_estimate(
         method=methods if methods.ndim else str(methods),
         thresholds=plain(thresholds),
         side="above" if sign > 0 else "below",
-        n=problem.evaluations,
+        n=problem.evaluations + problem.extra_calls,
         _history=_joined_trace(groups, len(owners)).at(places),
         _largest=next((group.largest for group in groups[::-1] if group.largest), None),
         _pilots=problem.evaluations - final,

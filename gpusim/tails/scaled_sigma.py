@@ -129,10 +129,15 @@ class ScaledSigmaSampler:
 
     def _settled(self, points: Points, level: float, distance: float) -> Points:
         """Let wide draws walk to the likeliest part of the regions that they fell in."""
-        rounds = math.ceil(min(8 * distance**2, _MOST_STEPS) / _STEPS_AT_ONCE)
-        affordable = max(self._problem.remaining, 0) // (8 * rounds * _STEPS_AT_ONCE)
-        self.is_cut_short |= affordable < min(len(points[1]), _FEWEST_SETTLED)
-        points = _selected(points, slice(min(affordable, self._problem.effort.settled)))
+        problem, steps = self._problem, min(8 * distance**2, _MOST_STEPS)
+        most, fewest = problem.effort.settled, _FEWEST_SETTLED
+        if problem.effort.is_frugal and problem.cells is not None and problem.cells.is_atom.all():
+            # Discrete inputs settle sooner, and have more regions.
+            steps, most, fewest = min(steps, _MOST_STEPS / 4), 2 * most, 6 * fewest
+        rounds = math.ceil(steps / _STEPS_AT_ONCE)
+        affordable = max(problem.remaining, 0) // (8 * rounds * _STEPS_AT_ONCE)
+        self.is_cut_short |= affordable < min(len(points[1]), fewest)
+        points = _selected(points, slice(min(affordable, most)))
         tuning = SubsetTuning.even(self._problem.dimension, 2 / distance)
         for _ in range(rounds if len(points[1]) else 0):
             subset_chains = self._subset_chains()

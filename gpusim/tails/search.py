@@ -39,6 +39,8 @@ _GROUP_SHARE = 0.1
 _MANY_INPUTS, _USABLE_VARIANCE = 64, 300
 # With no more discrete inputs than this among others, normals are tried first.
 _FEW_DISCRETE = 3
+# Fewer particles than this easily lose one of a network's cuts.
+_FEWEST_FOR_CUTS = 512
 # A first-order probability is seldom too small by more than this factor.
 _LOG_FIRST_ORDER_MARGIN = math.log(30)
 CUT_SHORT = CodedWarning(
@@ -119,6 +121,9 @@ class TailSearch:
             return self.levels.particles.values
         problem, origin = self._problem, NormalMixture.standard(self._problem.dimension)
         size = max(min(problem.effort.round // 8, problem.remaining // 12), 1)
+        if problem.is_costly:
+            # The search that follows is then the same under a larger budget.
+            size = problem.context.phases.agreed("plain draws", size)
         batch = self.proposer.batch(origin, -math.inf, size)
         if (is_nan := np.isnan(batch.values)).any():
             raise problem.failure_at_scores(batch.scores[:, is_nan.argmax()])
@@ -147,7 +152,8 @@ class TailSearch:
                 return Plan.from_plain(resumed[1])
         self._keep = lambda: saved.keep(lambda: (self._state(), None))
         plan = search()
-        saved.keep(lambda: (self._state(), plan))
+        is_complete = self.uses_design_points and plan.draws > 0 and not plan.warnings
+        saved.keep(lambda: (self._state(), plan), is_complete and self._problem.is_costly)
         return plan
 
     def plan_for(self, thresholds: np.ndarray) -> Plan:
@@ -251,13 +257,22 @@ class TailSearch:
     def _by_particles(self, particles: Particles, objective: Objective, group: np.ndarray) -> Plan:
         self._problem.check_rounding(particles.scores)
         fit, levels = self._best_fit(particles, objective), self.levels
-        warnings = (CUT_SHORT,) if self._explorer and self._explorer.is_cut_short else ()
+        is_cut_short = self._explorer is not None and self._explorer.is_cut_short
+        if isinstance(self._problem, LimitState) and self._problem.cells is not None:
+            is_cut_short |= (
+                self._problem.effort.is_frugal and len(particles.values) < _FEWEST_FOR_CUTS
+            )
+        warnings = (CUT_SHORT,) * is_cut_short
         if particles is not levels.particles:
             fit = fit._replace(log_probability=max(fit.log_probability, particles.log_probability))
             rough = RoughEstimate(-math.inf, min(levels.log_bound + math.log(3), 0))
+            rough = rough._replace(log_unseen=rough.log_upper) if warnings else rough
             return self._plan(group, rough, fit, warnings=warnings)
         steps = list(levels.intermediates) if isinstance(levels, SubsetSimulation) else None
         rough = RoughEstimate(levels.log_estimate, levels.log_upper)
+        if warnings:
+            # Few particles may all have come from one of many regions.
+            rough = rough._replace(log_unseen=min(levels.log_upper + math.log(3), 0))
         return self._plan(group, rough, fit, intermediates=steps, warnings=warnings)
 
     def _best_fit(self, particles: Particles, objective: Objective) -> ProposalFit:

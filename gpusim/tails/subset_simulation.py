@@ -208,12 +208,11 @@ class SubsetSimulation:
             return False
         self._relaxed_for, self._unrelaxed = threshold, ()
         before, best = self.state(), (float(np.median(self.particles.values)), ())
+        common = max(int(_COMMON * self._size), min(_FEWEST_PARTICLES, self._size // 8))
         for scale in _SCALES:
             self.begin(scale)
             top = np.sort(np.nan_to_num(self.particles.values, nan=-np.inf, neginf=-np.inf))
-            if (reached := float(top[-max(int(_COMMON * self._size), 4)])) > best[0] or (
-                top[-4] > threshold > best[0]
-            ):
+            if (reached := float(top[-common])) > best[0] or (top[-4] > threshold > best[0]):
                 best = reached, self.state()
             if reached > threshold:
                 break

@@ -48,6 +48,7 @@ _GREATEST_DOUBT = 0.3
 # The error of sampling the surrogate is kept to this share of the tolerance.
 _SAMPLING_SHARE = 0.3
 _ERRORS_REMEMBERED = 12
+_FEWEST_TO_SHOW_ROUNDING, _SHORT_OF_BOUNDARY = 6, 0.97
 # A surrogate says nothing of scores that lie farther out than its points do.
 _LOG_LEAST = math.log(1e-30)
 
@@ -154,7 +155,8 @@ class ActiveLearner:
         room = min(problem.remaining - reserve, _MOST_POINTS - len(known.values))
         is_settled = self._is_met(level, bounds) or not len(doubtful)
         is_clear = known.unseen.get(level) == -math.inf
-        if room < 1 or (is_settled and is_clear) or problem.context.interrupted:
+        is_idle = problem.evaluations in [row[0] for row in known.history.get(level, [])[-2:-1]]
+        if room < 1 or is_idle or (is_settled and is_clear) or problem.context.interrupted:
             return model, bounds
         # The last calls are scouts, unless some have already found nothing.
         kept = 0 if is_clear else min(_SCOUTS, problem.budget // 4)
@@ -172,13 +174,37 @@ class ActiveLearner:
         known.history.setdefault(level, []).append(row)
         return None
 
+    def _margins(self, level: float) -> np.ndarray:
+        """Return the values over the level. For rounded values, it lies midway between two."""
+        values = self._known.values
+        distinct = np.unique(values[np.isfinite(values)])
+        unit = np.diff(distinct).min()
+        steps = (distinct - distinct[0]) / unit
+        if len(distinct) >= _FEWEST_TO_SHOW_ROUNDING and np.allclose(
+            steps, np.rint(steps), 0, 1e-6
+        ):
+            is_coarse = steps[-1] < 1e6
+            cell = math.floor((level - distinct[0]) / unit + 1e-6)
+            level = distinct[0] + unit * (cell + 0.5) if is_coarse else level
+        largest = np.abs(distinct - level).max()
+        return np.clip(values - level, -largest, largest)
+
     def _fitted(self, level: float) -> Kriging:
-        known = self._known
-        is_sound = ~np.isnan(known.values)
-        margins = known.values[is_sound] - level
-        largest = np.abs(margins[np.isfinite(margins)]).max()
-        finite = margins.clip(-largest, largest)
-        return Kriging.fitted(known.points[is_sound], finite, known.parameters)
+        """A value at which the model is clipped is replaced by what is expected beyond it.
+
+        Schmee and Hahn (1979), "A simple method for regression analysis with censored data".
+        """
+        known, margins = self._known, self._margins(level)
+        is_sound, sides = ~np.isnan(margins), _clipped_sides(margins)
+        is_free = is_sound & (sides == 0)
+        if sides.any() and np.count_nonzero(is_free) > self._problem.dimension + 2:
+            model = Kriging.fitted(known.points[is_free], margins[is_free], known.parameters)
+            means, deviations = model.predicted(known.points)
+            gaps = sides * (model.warped(margins) - means) / deviations
+            mills = np.sqrt(2 / np.pi) / special.erfcx(gaps / math.sqrt(2))
+            beyond = model.unwarped(means + sides * deviations * mills)
+            margins = np.where(sides == 0, margins, beyond)
+        return Kriging.fitted(known.points[is_sound], margins[is_sound], known.parameters)
 
     def _is_met(self, level: float, bounds: EventBounds) -> bool:
         """One fit may be sure by chance, so the one before must have been nearly so."""
@@ -187,10 +213,16 @@ class ActiveLearner:
         return bounds.doubt < most and any(each.doubt < 2 * most for each in earlier)
 
     def _learn(self, model: Kriging, level: float, points: np.ndarray) -> None:
+        margins = self._margins(level)
+        if margins[0] < 0 and _clipped_sides(margins).max() > 0:
+            # A clipped value does not say how far past the boundary it is, so half stay short.
+            points[::2] *= _SHORT_OF_BOUNDARY
         values, (means, deviations) = self._call(points), model.predicted(points)
         if (is_nan := np.isnan(values)).any():
             raise self._problem.failure_at_scores(points[is_nan.argmax()])
-        errors = np.clip((model.warped(values - level) - means) / deviations, -10, 10)
+        margins, new = self._margins(level), slice(-len(points), None)
+        errors = np.clip((model.warped(margins[new]) - means) / deviations, -10, 10)
+        errors = errors[_clipped_sides(margins)[new] * errors >= 0]
         kept = max(_ERRORS_REMEMBERED, len(errors))
         self._known.errors = np.append(self._known.errors, errors)[-kept:]
 
@@ -200,7 +232,9 @@ class ActiveLearner:
         radius = scouting_radius(distance, dimension)
         candidates = radius * self._directions(4 * _CANDIDATES)
         means, deviations = model.predicted(candidates)
-        scouts = candidates[np.argsort(means > -deviations, kind="stable")[:count]]
+        safe = candidates[means < -deviations]
+        # In one dimension there are only two directions, and the event may lie in both.
+        scouts = safe[np.sort(np.unique(safe, axis=0, return_index=True)[1])][:count]
         is_first, before = level not in known.unseen, len(known.values)
         hits = int(np.count_nonzero(self._call(scouts) > level))
         is_clear = not hits and count >= _SCOUTS / 2
@@ -268,6 +302,12 @@ class ActiveLearner:
         group = ThresholdGroup(*figures, interval, "surrogate", 0, group.warnings + warnings)
         group = group._replace(history=history, is_widened=True)
         return with_unseen(group, unseen, is_suspected=bool(len(distances)) or unseen == 0)
+
+
+def _clipped_sides(values: np.ndarray) -> np.ndarray:
+    """Return 1 where several values share the greatest, -1 for the least, and otherwise 0."""
+    is_greatest, is_least = values == np.nanmax(values), values == np.nanmin(values)
+    return is_greatest * int(is_greatest.sum() > 1) - is_least * int(is_least.sum() > 1)
 
 
 def _spread_out(candidates: np.ndarray, others: np.ndarray, count: int) -> np.ndarray:

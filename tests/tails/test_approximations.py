@@ -171,3 +171,28 @@ def test_a_surrogate_does_not_overlook_a_way_to_fail_in_other_units():
         seed=1,
     )
     assert found.ci()[0] <= TAIL(5) + TAIL(5.5) <= found.ci()[1]
+
+
+@pytest.mark.long
+@pytest.mark.may_warn("tolerance_not_met")
+@pytest.mark.parametrize(
+    ("f", "below", "exact"),
+    [
+        (lambda x: np.maximum(4 - total(x) / 2, 0), 1e-9, TAIL(4)),
+        (lambda x: np.round(4 - total(x) / 2, 1), 0, TAIL(4.05)),
+    ],
+    ids=["clipped", "rounded"],
+)
+def test_a_surrogate_of_values_that_tie(f, below, exact):
+    options = {"method": "surrogate", "rtol": 0.05, "n": 100, "seed": 1}
+    found = gs.tail_probability(f, normals(4), below=below, **options)
+    assert found.value == pytest.approx(exact, rel=0.1)
+    assert_within_error(found, exact, at_most=0.4 * exact)
+
+
+def test_a_surrogate_of_one_input_that_fails_on_both_sides():
+    found = gs.tail_probability(
+        lambda x: (x + 4) * (4.1 - x), st.norm(), below=0, method="surrogate", rtol=0.05, seed=1
+    )
+    assert_within_error(found, TAIL(4) + TAIL(4.1), at_most=0.05 * found.value)
+    assert found.n < 50

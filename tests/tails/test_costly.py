@@ -30,7 +30,7 @@ class Solver:
         type(self).entered += 1
         x = as_plain(x)
         if len(type(self).points) in type(self).fails_at:
-            type(self).fails_at = ()
+            type(self).fails_at = type(self).fails_at[1:]
             raise OSError("no licence is free")
         type(self).points.append(x.tobytes())
         return self.f(x)
@@ -104,7 +104,7 @@ def test_n_is_a_hard_cap_and_the_interval_holds_under_it(name):
             assert low[0] <= problem.exact <= high[0], (n, method)
 
 
-@pytest.mark.may_warn("plain_python", "tolerance_not_met")
+@pytest.mark.may_warn("plain_python", "tolerance_not_met", "poor_proposal")
 def test_a_search_that_is_too_small_says_so_and_allows_for_what_it_missed():
     problem = harder()["8 turned faces"]
     with warns("search_cut_short"):
@@ -201,6 +201,44 @@ def test_a_call_that_fails_loses_nothing(options, failing, tmp_path):
     assert set(Solver.points) == wanted
     assert len(Solver.points) == len(wanted) + 2
     assert not path.with_name("run.npz.calls").exists()
+
+
+@pytest.mark.filterwarnings("ignore:FORM is an approximation")
+@pytest.mark.parametrize(
+    ("inputs", "options", "failing"),
+    [
+        (normals(3), {"rtol": 0.1}, 120),
+        (normals(3), {"method": "form"}, 30),
+        ([st.bernoulli(0.01)] * 9, {"rtol": 0.1}, 60),
+    ],
+)
+def test_an_outage_ends_the_run_at_once_and_loses_nothing(inputs, options, failing, tmp_path):
+    options |= {"above": 4.5, "seed": 1}
+    unbroken, solver = gs.tail_probability(Solver(np.sum), inputs, **options), Solver(np.sum)
+    Solver.fails_at = [failing] * 40
+    with pytest.raises(OSError, match="no licence"):
+        gs.tail_probability(solver, inputs, checkpoint=tmp_path / "run.npz", **options)
+    assert Solver.fails_at
+    Solver.fails_at = ()
+    found = gs.tail_probability(solver, inputs, checkpoint=tmp_path / "run.npz", **options)
+    assert (found.value, found.n) == (unbroken.value, unbroken.n)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
+@pytest.mark.parametrize("n", [2000, 3000, 10_000])
+def test_a_network_on_a_small_budget_allows_for_the_cuts_that_it_has_lost(n):
+    chances = np.array([1e-3, 2e-3, 1e-3, 3e-3, 1.5e-3, 2e-3])
+    inputs, exact = [*map(st.bernoulli, chances.repeat(2))], 1 - np.prod(1 - chances**2)
+    for seed in range(8):
+        solver = Solver(lambda x: np.any(x[::2] * x[1::2]))
+        found = gs.tail_probability(solver, inputs, above=0.5, rtol=0.1, n=n, seed=seed)
+        assert found.ci(0.999)[0] <= exact <= found.ci(0.999)[1]
+
+
+def test_the_first_design_point_may_take_most_of_the_budget():
+    found = gs.tail_probability(Solver(np.sum), normals(400), above=80, rtol=0.2, n=1500, seed=1)
+    assert_within_error(found, TAIL(4), at_most=0.2 * found.value)
 
 
 KILLED = """
