@@ -46,17 +46,25 @@ def subset_sampling(problem: Problem, seed: int) -> tuple[float, float, int]:
     return result.getProbabilityEstimate(), result.getStandardDeviation(), evaluations
 
 
+def _form(solver: Any, law: Any, event: Any) -> Any:
+    solver.setStartingPoint(law.getMean())
+    algorithm = ot.FORM(solver, event)
+    algorithm.run()
+    return algorithm.getResult()
+
+
 def form_and_importance_sampling(
     problem: Problem, seed: int, rtol: float
 ) -> tuple[float, float, int]:
     """Return what `subset_sampling` does, for draws about the design point that FORM finds."""
     ot.RandomGenerator.SetSeed(seed)
     model, law, event = _event(problem)
-    solver = ot.AbdoRackwitz()
-    solver.setStartingPoint(law.getMean())
-    form = ot.FORM(solver, event)
-    form.run()
-    algorithm = ot.PostAnalyticalImportanceSampling(form.getResult())
+    try:
+        form = _form(ot.AbdoRackwitz(), law, event)
+    except (RuntimeError, TypeError):
+        # This one needs no gradient at the start.
+        form = _form(ot.Cobyla(), law, event)
+    algorithm = ot.PostAnalyticalImportanceSampling(form)
     algorithm.setMaximumCoefficientOfVariation(rtol)
     algorithm.setMaximumOuterSampling(2000)
     algorithm.setBlockSize(50)

@@ -5,6 +5,7 @@ invariant second-moment code format"; Tvedt (1990), "Distribution of quadratic f
 space: application to structural reliability".
 """
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -164,8 +165,10 @@ def _approximation(problem: LimitState, level: float, method: str) -> _Approxima
     search.scout()
     if not any(each.is_converged for each in search.notable_points()):
         raise OutOfEvaluations if search.is_out_of_evaluations else _no_design_point(method)
-    polishing = [_polished(each, search.at_origin, fine) for each in search.notable_points()]
-    points = sorted(descent.run_together(fine, side * level, polishing, 0), key=_distance)
+    points = search.notable_points()
+    with contextlib.suppress(OutOfEvaluations):
+        polishing = [_polished(each, search.at_origin, fine) for each in points]
+        points = _distinct(descent.run_together(fine, side * level, polishing, 0))
     fine.refuse_failure_within(points[0].distance + 1)
     warnings = _warnings(points) + [CUT_SHORT] * search.is_out_of_evaluations
     if search.is_full:
@@ -181,8 +184,13 @@ def _approximation(problem: LimitState, level: float, method: str) -> _Approxima
     return _Approximation(log_value, scores, side * points[0].distance, normals[0], warnings)
 
 
-def _distance(point: DesignPoint) -> float:
-    return point.distance
+def _distinct(points: list[DesignPoint]) -> list[DesignPoint]:
+    """Return them the nearest first, without those that have come to the same place."""
+    kept: list[DesignPoint] = []
+    for point in sorted(points, key=lambda each: each.distance):
+        if all(np.linalg.norm(point.scores - each.scores) > point.distance / 10 for each in kept):
+            kept.append(point)
+    return kept
 
 
 def _no_design_point(method: str) -> ValueError:
@@ -194,7 +202,9 @@ def _no_design_point(method: str) -> ValueError:
 
 def _polished(rough: DesignPoint, at_origin: float, fine: ScoreFunction) -> Descent[DesignPoint]:
     """Return the design point to more digits, or else as it was."""
-    precision = Precision(1e-4, 2e-3, 0.0 if fine.has_graph_gradient else 0.004)
+    precision = Precision(
+        1e-4, 2e-3, 0.0 if fine.has_graph_gradient else 0.004, takes_corners=False
+    )
     for factor in (1.01, 1.1) if rough.is_converged else ():
         if (margin := (yield (start := factor * rough.scores))) > 0:
             break

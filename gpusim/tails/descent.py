@@ -56,6 +56,8 @@ class Precision(NamedTuple):
     # Gradients are taken this share of the radius inside the event. A finite difference that left
     # it could meet another component of a series system, whose margin is in other units.
     depth: float
+    # Whether to look for a corner. A sharp bend looks like one, until it is seen from close by.
+    takes_corners: bool = True
 
 
 ROUGH = Precision(0.01, 0.15, 0.008)
@@ -188,28 +190,35 @@ def slide(
             break
         # A plane that cuts off this point of the event shows that the event is not convex there.
         planes = _with_face([p for p in planes if p.normal @ here.point > p.offset - 0.1], plane)
+        planes = planes if precision.takes_corners else [plane]
         radius, better = float(np.linalg.norm(here.point)), None
         for trial in range(_MOST_TRIALS):
             if is_known(aim := _nearest_behind(planes)):
                 return None
             gap = aim * (radius / np.linalg.norm(aim)) - here.point
-            if np.linalg.norm(gap) < precision.across:
-                return DesignPoint(aim, True, _is_corner(planes, aim))
             if not trial:
-                is_smooth = earlier is not None and len(planes) == 1
-                step = _step_length(here.point, gap, *earlier) if is_smooth else 1.0  # type: ignore[misc]
+                step = (
+                    _step_length(here.point, gap, *earlier) if earlier and len(planes) == 1 else 1.0
+                )
+            # Along a flat valley, the gradient points only a little way towards the design point.
+            if np.linalg.norm(gap) * max(step, 1) < precision.across:
+                return DesignPoint(aim, True, _is_corner(planes, aim))
             tried = here.point + step * gap
             tried *= radius / np.linalg.norm(tried)
             # At a corner, the margin need not rise as fast as the distance falls.
             if (found := (yield tried)) > (here.margin if len(planes) == 1 else 0):
                 better = Slope(tried, found)
                 break
-            other = (yield from _tangent(tried, found)) if trial % 2 else None
+            other = (
+                (yield from _tangent(tried, found))
+                if trial % 2 and precision.takes_corners
+                else None
+            )
             is_new_face = other is not None and other.normal @ plane.normal < _SAME_FACE
             planes = _with_face(planes, other) if other and is_new_face else planes
             step = 1.0 if is_new_face else step / 2.5
         if better is None:
-            is_near = bool(np.linalg.norm(gap) < _NEARLY_THERE)
+            is_near = bool(np.linalg.norm(gap) < min(_NEARLY_THERE, 50 * precision.across))
             return DesignPoint(aim if is_near else here.point, is_near, _is_corner(planes, aim))
         earlier = here.point, gap
         guess = max(each.offset * radius / max(each.normal @ tried, 1e-9) for each in planes)
@@ -226,7 +235,7 @@ def _step_length(point: np.ndarray, gap: np.ndarray, *earlier: np.ndarray) -> fl
     moved, turned = point - earlier[0], earlier[1] - gap
     if moved @ turned <= 0:
         return 2.0
-    return float(np.clip(moved @ turned / (turned @ turned), 0.05, 4))
+    return float(np.clip(moved @ turned / (turned @ turned), 0.05, 12))
 
 
 def _is_corner(planes: list[_Plane], point: np.ndarray) -> bool:

@@ -28,6 +28,7 @@ _MOST_LOOKS = 12
 _CANDIDATES_EACH, _MOST_FOR_CANDIDATES = 8, 32
 # A descent that aims nearer than this to a known design point would only find it again.
 _SAME_POINT = 1.0
+_LOG_OWN_SHARE = math.log(0.1)
 _SHRINKAGE, _ASIDE = 0.8, 0.2
 # A failed call ends the run if it is no farther out than this, beyond the nearest design point.
 _NEAR_ENOUGH_TO_MATTER = 0.5
@@ -140,11 +141,11 @@ class DesignPointSearch:
         """Send out scouts until they find nothing new, or the evaluations are spent."""
         problem, blind = self._problem, iter(_BLIND_DISTANCES)
         self.has_looked = False
-        for _ in range(_MOST_LOOKS):
+        for looks in range(_MOST_LOOKS + 1):
             distance = -special.ndtri_exp(min(self.log_mass, -1)) if self.points else next(blind, 0)
             count = min(problem.effort.scouts, (problem.remaining - self.reserve) // 2)
             self.is_out_of_evaluations |= count < FEWEST_SCOUTS
-            if len(self.notable_points()) >= problem.effort.regions:
+            if len(self.notable_points()) >= problem.effort.regions or looks == _MOST_LOOKS:
                 self.has_looked = self.is_concave = self._is_connected()
                 self.is_full = True
                 return
@@ -174,6 +175,8 @@ class DesignPointSearch:
 
     def _is_connected(self) -> bool:
         """Return whether the latest points lie among the earlier, as on a ring of design points."""
+        if len(self.points) < 4:
+            return False
         earlier, latest = np.split(self._known, [len(self.points) * 3 // 4])
         return bool(np.quantile(cdist(latest, earlier).min(axis=1), 0.75) < _NEIGHBOURING)
 
@@ -284,8 +287,11 @@ class DesignPointSearch:
 
     def _add(self, point: DesignPoint) -> None:
         if not self._is_known(point.scores):
+            # Most of what lies behind it is behind such a neighbour too, and was measured with it.
+            is_beside = (self._gaps(point.scores) < 2 * _SAME_POINT).any()
+            log_mass = log_masses([point])[0] + _LOG_OWN_SHARE * is_beside
+            self._log_added = float(np.logaddexp(self._log_added, log_mass))
             self.assume([*self.points, point])
-            self._log_added = float(np.logaddexp(self._log_added, log_masses([point])[0]))
         elif (
             point.distance
             < self.points[at := int(self._gaps(point.scores).argmin())].distance - 0.02

@@ -17,7 +17,8 @@ from ..estimators.weights import tempered
 from .normal_mixture import LAYER_SHARES, evened
 
 _FIRST_SPREAD, _LEAST_SPREAD = 0.6, 0.3
-_DRAWS_FOR_EACH, _FEWEST_TO_REFIT = 48, 32
+_DRAWS_FOR_EACH = 48
+_FEWEST_FOR_EACH, _FEWEST_TO_REFIT = 5, 32
 # The old shares count for this much of the new, since a round has few draws of each component.
 _MEMORY = 0.25
 
@@ -74,7 +75,9 @@ class HalfSpaceMixture(NamedTuple):
         masses = np.bincount(sources, ratios, len(self.means)) / ratios.sum()
         means, along, across = (each.copy() for each in self[:3])
         unsettled = 0.0
-        for number in np.flatnonzero(np.bincount(sources) >= _FEWEST_TO_REFIT):
+        # Few draws in the event show a poor fit, unless they are shared among many components.
+        fewest = min(_FEWEST_FOR_EACH * len(self.means), _FEWEST_TO_REFIT)
+        for number in np.flatnonzero(np.bincount(sources) >= fewest):
             own = np.flatnonzero(sources == number)
             weights, power = tempered(log_weights[own], min(len(own) / 3, 40))
             fitted = _fitted(scores[:, own], weights, means[number], along[number])
