@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from .effort import THOROUGH
 from .limit_state import LimitState
 from .subset_chains import SubsetChains, SubsetTuning, systematic_resample
 
@@ -121,7 +122,9 @@ class SubsetSimulation:
     @property
     def log_bound(self) -> float:
         """Return the log-probability that one sighting would have given an unseen event."""
-        return min(self.log_estimate, 0) - math.log(self.chances)
+        # Few particles may put a level's probability far too low.
+        is_rough = self._size < THOROUGH.particles // 4 and bool(self.intermediates)
+        return min(self.log_upper if is_rough else self.log_estimate, 0) - math.log(self.chances)
 
     def _has_passed(self, threshold: float) -> bool:
         return self.level is not None and self.level >= threshold

@@ -10,6 +10,7 @@ from scipy import special
 import gpusim as gs
 from benchmarks.random_tail_problems import KINDS, random_problem
 from benchmarks.tail_problems import (
+    STANDARD,
     discrete,
     field_factor,
     harder,
@@ -182,3 +183,12 @@ def test_a_search_is_saved_level_by_level(call, options, interrupt_at, tmp_path,
     work.clear()
     call(total, normals(4), checkpoint=path, **options | {"rtol": 0.5})
     assert sum(work) < 20_000
+
+
+@pytest.mark.may_warn("event_not_seen")
+def test_a_bound_from_few_particles_allows_for_their_error():
+    problem = STANDARD["RP110"]
+    thresholds = problem.above + np.array([-2, 0, 0.3, 1, 5])
+    found = estimate(problem, above=thresholds, n=4598, method="subset", rtol=None, seed=136)
+    assert found.value[1] == 0
+    assert found.ci()[1][1] > problem.exact
