@@ -17,16 +17,20 @@ _SHOWING = ("print", "pprint", "warn", "debug", "info", "warning", "error", "log
 def refuse_unless_message() -> None:
     """Raise `TraceError` if a user's code may compute with the text that it is asking for."""
     frame = None if capture.current() is None else sys._getframe(2)
+    is_users = False
     while frame is not None:
         if capture.is_ours(frame):
             if not frame.f_globals["__name__"].startswith(_GO_BETWEENS):
-                return
+                break
         elif package_of(frame.f_globals) not in LIBRARIES:
+            # A message may be put together by other functions, such as a logging library's.
             source = "".join(linecache.getlines(frame.f_code.co_filename))
-            if frame.f_lineno not in _lines_of_messages(source):
-                raise TraceError("it turns a traced value into text")
-            return
+            if frame.f_lineno in _lines_of_messages(source):
+                return
+            is_users = True
         frame = frame.f_back
+    if is_users:
+        raise TraceError("it turns a traced value into text")
 
 
 @functools.lru_cache(maxsize=16)
