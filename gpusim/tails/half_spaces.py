@@ -14,7 +14,7 @@ from scipy import special
 from ..compiler import INT32, Array, argument, counted_loop, rows_at
 from ..engine.random import Stream
 from ..estimators.weights import tempered
-from .normal_mixture import LAYER_SHARES, evened
+from .normal_mixture import LAYER_SHARES, evened, layer_edges
 
 _FIRST_SPREAD, _LEAST_SPREAD = 0.6, 0.3
 _DRAWS_FOR_EACH = 48
@@ -113,9 +113,7 @@ class HalfSpaceMixture(NamedTuple):
         for name, rows in self._rows().items():
             tables[name] = np.ones((room, *rows.shape[1:]), dtype)
             tables[name][: len(rows)] = rows
-        edges = np.full(room * len(LAYER_SHARES) - 1, np.inf, dtype)
-        shares = np.outer(self.shares, LAYER_SHARES)
-        edges[: shares.size - 1] = np.cumsum(shares)[:-1]
+        edges = layer_edges(np.outer(self.shares, LAYER_SHARES), room, dtype)
         return tables | {"edges": edges, "count": np.array(len(self.means), INT32)}
 
     @staticmethod

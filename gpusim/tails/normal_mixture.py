@@ -91,6 +91,13 @@ def most_components(dimension: int) -> int:
     return max(8, min(_MOST_COMPONENTS, 2**20 // dimension**2))
 
 
+def layer_edges(shares: np.ndarray, room: int, dtype: np.dtype) -> np.ndarray:
+    """Return the cumulative shares that choose a layer, padded for `room` components."""
+    edges = np.full(room * len(LAYER_SHARES) - 1, np.inf, dtype)
+    edges[: shares.size - 1] = np.cumsum(shares)[:-1]
+    return edges
+
+
 def evened(masses: np.ndarray) -> np.ndarray:
     """Return shares that starve no component, so that one that was underrated can show it."""
     return (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(masses)
@@ -195,8 +202,7 @@ class NormalMixture(NamedTuple):
         for name, rows in stacked.items():
             tables[name] = np.zeros((room, *rows.shape[1:]), dtype)
             tables[name][: len(rows)] = rows
-        edges = np.full(room * len(LAYER_SHARES) - 1, np.inf, dtype)
-        edges[: shares.size - 1] = np.cumsum(shares)[:-1]
+        edges = layer_edges(shares, room, dtype)
         return tables | {"edges": edges, "count": np.array(len(means), INT32)}
 
     @staticmethod

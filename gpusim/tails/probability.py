@@ -28,8 +28,9 @@ _METHODS = (
     *("auto", "plain", "importance", "cross_entropy", "subset", "splitting"),
     *("form", "sorm", "surrogate"),
 )
-# A group of thresholds is not begun with fewer evaluations than the first two of these.
-_LEAST_FOR_DESIGN_POINTS, _LEAST_FOR_LEVELS, _LEAST_TO_SPLIT = 16, 500, 10**5
+# A group of thresholds is not begun with fewer evaluations left than these.
+_LEAST_LEFT_FOR_DESIGN_POINTS, _LEAST_LEFT_FOR_LEVELS = 16, 500
+_LEAST_TO_SPLIT = 10**5
 
 
 @resumable("tail_probability")
@@ -179,7 +180,7 @@ def _estimate_groups(
 
     while waiting := len(thresholds):
         if problem.remaining < (
-            _LEAST_FOR_DESIGN_POINTS if search.uses_design_points else _LEAST_FOR_LEVELS
+            _LEAST_LEFT_FOR_DESIGN_POINTS if search.uses_design_points else _LEAST_LEFT_FOR_LEVELS
         ):
             return
         # 2. A search finds the event above the lowest threshold that is left, and fits a proposal.
