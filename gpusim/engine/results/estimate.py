@@ -35,6 +35,7 @@ class Estimate(Result):
     _largest: Any = None
     # For the figures so far of a tail or a quantile: the thresholds or levels.
     _at: Any = None
+    _derivatives: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "value", plain(self.value))

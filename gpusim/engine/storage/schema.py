@@ -13,7 +13,7 @@ FORMAT_VERSION = 2
 _RESULT = "warnings seed backend route interrupted"
 _ESTIMATE = (
     f"{_RESULT} value stderr n interval=_interval pilots=_pilots history=_history "
-    "largest=_largest at=_at"
+    "largest=_largest at=_at derivatives=_derivatives"
 )
 _TAIL = f"{_ESTIMATE} thresholds side log_value log_stderr method gain ess pareto_k"
 _RUN = (
