@@ -120,6 +120,7 @@ def migrated(part: str, decoded: Any, version: int) -> Any:
     """Return a checkpoint's "result" or "state", as the present format has it."""
     if version == 1:
         return _result_from_1(decoded) if part == "result" else _state_from_1(decoded)
+    # Format 3 only adds fields that have defaults.
     return decoded
 
 

@@ -8,7 +8,7 @@ follows. Changing a stored name takes a new format version and a migration.
 import importlib
 from typing import Any, NamedTuple
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _RESULT = "warnings seed backend route interrupted"
 _ESTIMATE = (
