@@ -7,6 +7,7 @@ points goes to any cluster, and each value goes to any checkpoint as it returns.
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,10 @@ from ..compiler.ir.graph import Node
 from .context import RunContext
 from .dask_executor import DaskExecutor
 from .executor import LaunchSizer
-from .storage.calls import digests_of
+from .storage.calls import SavedCalls, digests_of
 
 _MOST_REMEMBERED = 2**20
+_MOST_RECALLED = 2**18
 _MOST_FAILED_BATCHES = 64
 _FIRST_OUTAGE_CHECK = 8
 # A check for overflow makes at most this many calls, and takes this share of those that are saved.
@@ -46,7 +48,39 @@ class CostlyCalls:
         self._outage_after = _FIRST_OUTAGE_CHECK
         self._functions: dict[tuple, _CostlyFunction] = {}
         self.failed: deque[_FailedBatch] = deque(maxlen=_MOST_FAILED_BATCHES)
+        self._latest: deque[SavedCalls] = deque()
+        self._latest_count = 0
+        self.is_recalling = False
         context.send_only_calls()
+
+    @contextmanager
+    def recalling(self) -> Iterator[None]:
+        """In here the model is never called. A value that is no longer known is NaN."""
+        self.is_recalling = True
+        try:
+            yield
+        finally:
+            self.is_recalling = False
+
+    def keep_latest(self, digests: np.ndarray, values: np.ndarray) -> None:
+        self._latest.append(SavedCalls(digests.ravel(), values.ravel()))
+        self._latest_count += values.size
+        while self._latest_count - len(self._latest[0].values) >= _MOST_RECALLED:
+            self._latest_count -= len(self._latest.popleft().values)
+
+    def recalled(self, digests: np.ndarray) -> np.ndarray:
+        """Return the values with these rows of digests, from the latest calls or a checkpoint."""
+        values = np.full(digests.shape, np.nan)
+        is_saved, saved = self.context.phases.saved_calls(digests)
+        values[is_saved] = saved
+        if self._latest:
+            known, latest = map(np.concatenate, zip(*self._latest, strict=True))
+            order = np.argsort(known)
+            places = order[
+                np.minimum(np.searchsorted(known, digests, sorter=order), len(known) - 1)
+            ]
+            values = np.where(known[places] == digests, latest[places], values)
+        return values
 
     def through(self, graph: TracedFunction) -> TracedFunction:
         """Return the graph with its calls into Python made here."""
@@ -140,7 +174,12 @@ class _CostlyFunction:
             _, firsts, copies = np.unique(digests[:, 0], return_index=True, return_inverse=True)
             rows = np.sort(firsts)
             evaluate = self._remembered_or_new if self._external.takes_integers else self._values
-            found = evaluate(wanted[rows], digests[rows])
+            if self._calls.is_recalling:
+                found = self._calls.recalled(digests[rows])
+            else:
+                self._calls.keep_latest(
+                    digests[rows], found := evaluate(wanted[rows], digests[rows])
+                )
             values[is_needed] = found[np.searchsorted(rows, firsts)[copies]]
         return values.reshape(len(points), *self._external.result_shape)
 

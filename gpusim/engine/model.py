@@ -32,7 +32,7 @@ from .fallback import KernelHasNoValue, reason_not_to_trace
 from .lane_map import evaluate, evaluate_on_host, is_redrawing
 from .randomness import RandomnessSearch, shared_generator_states
 from .trace_cache import hides_from_traces
-from .unpacking import CALL_SOURCE, unwrapped
+from .unpacking import CALL_SOURCE, named_shapes, unwrapped
 
 _CHECKED_POINTS, _REPEATED_POINTS = 8, 2
 _USUAL_AGREEMENT = 1e-6
@@ -75,7 +75,7 @@ class CompiledModel:
         self._points = points[: 1 if is_sparing else _CHECKED_POINTS].astype(float)
         self._unchecked = points[len(self._points) : _CHECKED_POINTS].astype(float)
         self._whole = External(function, args, points.shape[1:], (), "", vectorized, takes_integers)
-        self._function = function
+        self._function, self.named_shapes = function, named_shapes(function)
         self._randomness = RandomnessSearch(unwrapped(function), self._own_arguments())
         self._whole = self._as_external(replace(self._whole, label=Label(name, describe)))
         # A checkpoint knows the function by this graph, if that is not the one that runs.

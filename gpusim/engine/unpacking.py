@@ -48,6 +48,7 @@ def of_one_vector(
     rest = "".join(f", argument{number}" for number in range(len(checks.further_arguments(args))))
     # Under a name of gpusim's own, tracing would take it for a library's function.
     scope = {"__name__": "gpusim_unpacking", "np": np, "function": function, "watched": watched}
+    scope["shapes"] = {k: v.shape for k, v in parts.items()} if isinstance(parts, Mapping) else {}
     source = f"lambda x{rest}: function({passed}{rest})"
     if rng is not None:
         given = [passed, *rest.split(", ")[1:]]
@@ -56,6 +57,11 @@ def of_one_vector(
         )
         source = f"lambda x{rest}, *, rng: function({call})"
     return eval(compile(source, CALL_SOURCE, "eval"), scope)
+
+
+def named_shapes(function: Any) -> dict[str, Shape]:
+    """Return the shape of each named part of the vector, if `of_one_vector` made the function."""
+    return {} if unwrapped(function) is function else function.__globals__["shapes"]
 
 
 def unwrapped(function: Any) -> Any:

@@ -6,7 +6,7 @@ Where the value often equals a threshold, rounding can decide the answer: three 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,8 @@ class ThresholdGroup(NamedTuple):
     largest: LargestSamples | None = None
     # Whether the errors are not those of sampling alone, and so say nothing of how many would do.
     is_widened: bool = False
+    # This gives weighted draws of each threshold's event, if the method has any.
+    draws: Any = None
 
 
 def bounded_group(bounds: np.ndarray, log_unit: float, *warnings: CodedWarning) -> ThresholdGroup:
@@ -92,7 +94,7 @@ class _Exceedance:
         self.explain_failure = problem.explain_failure
 
     def observe(self, stream: Stream) -> Observation:
-        value, log_weight, _ = self._draw(stream)
+        value, log_weight = self._draw(stream)[:2]
         # A NaN that is too unlikely to matter counts as the event.
         hits, is_nan = ~(value <= self._thresholds), np.isnan(value)
         if log_weight is None:

@@ -50,6 +50,8 @@ class Outcome(NamedTuple):
     log_weight: Array | None
     # The draw of the inputs.
     point: Array
+    # The normal scores that a proposal made it from.
+    scores: Array | None = None
 
 
 class SearchOutgrown(Exception):
@@ -236,6 +238,10 @@ class LimitState(TailProblem):
     @property
     def extra_calls(self) -> int:  # type: ignore[override]
         return 0 if self._calls is None else self._calls.extra_calls
+
+    @property
+    def costly_calls(self) -> CostlyCalls | None:
+        return self._calls
 
     def _through_calls(self, graph: TracedFunction) -> TracedFunction:
         return graph if self._calls is None else self._calls.through(graph)

@@ -126,6 +126,6 @@ class ProposalSampler:
 
         def draw(stream: Stream) -> Outcome:
             drawn, point = self._draw(family, stream, tables)
-            return Outcome(drawn.values, drawn.log_weights, point)
+            return Outcome(drawn.values, drawn.log_weights, point, drawn.scores)
 
         return draw

@@ -322,7 +322,8 @@ class _MeanExcess:
         self._limits = np.array([quantile, log_negligible], problem.context.dtype)
 
     def observe(self, stream: Stream) -> Observation:
-        (value, log_weight, _), (quantile, negligible) = self._draw(stream), argument(self._limits)
+        value, log_weight = self._draw(stream)[:2]
+        quantile, negligible = argument(self._limits)
         assert log_weight is not None
         is_usable = value < math.inf
         excess = np.where(is_usable & (value > quantile), value - quantile, 0)

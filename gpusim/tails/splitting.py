@@ -26,6 +26,7 @@ _MOST_CHAINS, _FEWEST_CHAINS = 1024, 8
 _MOST_HELD_SCORES = 2**21
 _AT_ONCE = 8
 _PASSES_ON_A_PLATEAU = 64
+_MOST_END_SCORES = 2**20
 
 
 def cost_of_splitting(log_probability: float) -> float:
@@ -76,12 +77,26 @@ class _Replicator(NamedTuple):
         with np.errstate(divide="ignore"):
             return logs[:, None] + np.log(shares), subset_chains.steps_taken
 
-    def batches(self, numbers: range, size: int, total: int, first_step: int) -> Iterator[Any]:
-        """Yield `replicates` for these batches of a size, out of so many replicates in all."""
+    def _ends(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the scores and values of evenly spaced chains, by (..., replicate, chain)."""
+        scores, values = self.subset_chains.points
+        most = min(max(_MOST_END_SCORES // (FEWEST_REPLICATES * len(scores)), 8), 256)
+        kept = np.arange(len(values)).reshape(count, -1)[:, :: -(-self.chains // most)]
+        return scores[:, kept], values[kept]
+
+    def batches(
+        self, numbers: range, size: int, total: int, first_step: int, with_ends: int
+    ) -> Iterator[Any]:
+        """Yield `replicates` for these batches of a size, out of so many replicates in all.
+
+        The batches that hold the first `with_ends` replicates also give their `_ends`.
+        """
         steps = sum(self.steps) + _STEPS * (len(self.thresholds) > 1)
         try:
             for number in numbers:
-                yield self.replicates(min(size, total - number * size), first_step + number * steps)
+                count = min(size, total - number * size)
+                batch = self.replicates(count, first_step + number * steps)
+                yield *batch, (self._ends(count),) if number * size < with_ends else ()
         except FailedAt as failure:
             # A worker reports it in turn, since a run that stops in time never meets it.
             yield failure
@@ -93,6 +108,8 @@ class SplittingState:
     logs: np.ndarray
     # This is the first step whose random numbers are unused.
     next_step: int
+    # Each of the first batches has the scores and values at which some of its chains ended.
+    ends: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
 
 class Splitting(Replication[SplittingState]):
@@ -136,13 +153,13 @@ class Splitting(Replication[SplittingState]):
         # Wherever and whenever the replicates ran, a later search goes on from here.
         problem.evaluations, self._subset_chains.steps_taken = searched, state.next_step
         problem.count_final(len(state.logs) * self._cost)
-        return self._concluded(state)
+        return self._concluded(state)._replace(draws=state)
 
     def _evaluations(self, state: SplittingState, count: int) -> int:
         return count * self._cost
 
     def _resumed(self, fresh: SplittingState, saved: SplittingState) -> SplittingState:
-        return SplittingState(saved.logs, max(fresh.next_step, saved.next_step))
+        return SplittingState(saved.logs, max(fresh.next_step, saved.next_step), saved.ends)
 
     def _later_states(self, state: SplittingState) -> Iterator[SplittingState]:
         problem, replicates = self._problem, self._budget // self._cost - len(state.logs)
@@ -156,10 +173,13 @@ class Splitting(Replication[SplittingState]):
             size,
             replicates,
             state.next_step,
+            FEWEST_REPLICATES - len(state.logs) if state.ends or not len(state.logs) else 0,
             cost=lambda numbers: len(numbers) * size * self._cost,
         )
         for batch in batches:
             if isinstance(batch, FailedAt):
                 raise problem.failure_at_scores(batch.args[0])
-            state = SplittingState(np.vstack([state.logs, batch[0]]), batch[1])
+            state = SplittingState(
+                np.vstack([state.logs, batch[0]]), batch[1], state.ends + batch[2]
+            )
             yield state

@@ -299,8 +299,9 @@ class ActiveLearner:
         stderr = math.hypot(value * group.stderrs[0] / group.values[0], doubt)
         figures = np.array([value]), np.array([stderr]), log_unit
         interval, history = StudentInterval(math.inf, lowest=0.0), self._history(level, bounds)
-        group = ThresholdGroup(*figures, interval, "surrogate", 0, group.warnings + warnings)
-        group = group._replace(history=history, is_widened=True)
+        warnings, draws = group.warnings + warnings, group.draws
+        group = ThresholdGroup(*figures, interval, "surrogate", 0, warnings)
+        group = group._replace(history=history, is_widened=True, draws=draws)
         return with_unseen(group, unseen, is_suspected=bool(len(distances)) or unseen == 0)
 
 

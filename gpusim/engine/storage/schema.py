@@ -112,7 +112,7 @@ _ACCUMULATORS = {
 _STATES = {
     "average_state": ("engine.averaging.AverageState", "next_check tree top_samples"),
     "block_tree": ("engine.block_tree.BlockTree", "blocks waiting beginnings backlog"),
-    "splitting_state": ("tails.splitting.SplittingState", "logs next_step"),
+    "splitting_state": ("tails.splitting.SplittingState", "logs next_step ends"),
     "passage_state": (
         "tails.passage_splitting.PassageState",
         "logs steps distinct_arrivals arrivals",
