@@ -124,7 +124,8 @@ class CompiledModel:
 
     def _values_at_first(self, points: np.ndarray) -> np.ndarray:
         """Return the function's values, for checks that come before it is compiled."""
-        return self.call(points)
+        # A costly model is checked for overflow later, once its budget is known to allow that.
+        return self._whole.on_rows(points, checks_overflow=not len(self._unchecked))
 
     @cached_property
     def constant_parts(self) -> np.ndarray:

@@ -33,7 +33,7 @@ from ..engine.trace_cache import hides_from_traces
 from ..estimators import driver
 from ..estimators.driver import MOST_SEARCHED_DIMENSIONS, Integrand
 from .cells import ScoreCells
-from .effort import THOROUGH
+from .effort import THOROUGH, effort_at, frugal_scale
 from .path_chain import PathChain
 
 _CHECKED_POINTS, _PILOT_DRAWS = 256, 2**14
@@ -73,8 +73,13 @@ class CountsEvaluations:
 
     def begin(self, budget: int, sign: int = 1) -> None:
         """Start counting evaluations for one estimate."""
-        self.budget, self.evaluations, self.sign = budget, self.set_up_calls, sign
+        self.budget, self.evaluations, self.sign = budget, min(self.set_up_calls, budget), sign
         self._finals = 0
+
+    @property
+    def is_spent(self) -> bool:
+        """Return whether the budget has no room for the two draws that an error needs."""
+        return self.remaining < 2
 
     def count_final(self, evaluations: int) -> None:
         self.evaluations, self._finals = self.evaluations + evaluations, self._finals + evaluations
@@ -183,9 +188,8 @@ class LimitState(TailProblem):
         vectorized: bool,
         *,
         may_search: bool = True,
-        spares_calls: bool = False,
     ) -> None:
-        """With `spares_calls`, a model in plain Python is taken to be costly."""
+        """A model in plain Python is taken to be costly."""
         super().__init__(context, source)
         # A path may yet turn out to need no search.
         if may_search and KernelView(source).steps is None:
@@ -194,7 +198,8 @@ class LimitState(TailProblem):
         # A run that an earlier release began goes on as it was.
         checkpoint = context.phases.checkpoint
         is_new = checkpoint is None or not checkpoint.is_resumed
-        self.spares_calls = spares_calls and context.phases.agreed("spares calls", is_new)
+        self.spares_calls = context.phases.agreed("spares calls", is_new)
+        self._may_search = may_search
         with tallying_calls() as tally:
             model = driver.model_of_draws(
                 context, "f", f, source, points, args, vectorized, is_sparing=self.spares_calls
@@ -204,6 +209,15 @@ class LimitState(TailProblem):
             # One more may check a worker's copy of the model.
             count = tally.count + 1 + CALLS_OF_A_CHECK * source.is_discrete
             self.set_up_calls = context.phases.agreed("set-up calls", count)
+
+    def choose_effort(self, budget: int, rtol: float) -> None:
+        """Size the search for this budget, and for this tolerance on a probability."""
+        is_discrete = self.is_costly and self._may_search and self.cells is not None
+        scale = frugal_scale(budget, rtol, self.is_costly, is_discrete) * self.spares_calls
+        # A costly run that resumes with a tighter tolerance keeps its search, and so its calls.
+        self.effort = effort_at(
+            self.context.phases.agreed("effort", scale) if self.is_costly else scale
+        )
 
     def _take(self, source: Distribution, model: CompiledModel, points: np.ndarray) -> None:
         context = self.context

@@ -15,7 +15,6 @@ from ..engine.phases import resumable
 from ..estimators.driver import Stopping
 from ..simulators.inputs import DEFAULT_MAX_STEPS
 from .approximations import approximate_tail
-from .effort import effort_at, frugal_scale
 from .exceedance import ThresholdGroup, Ties, bounded_group
 from .final_stage import GREATEST_TRUSTED_VARIANCE, FinalStage
 from .limit_state import LimitState, SearchOutgrown, TailProblem
@@ -94,24 +93,11 @@ def tail_probability(
     name, value, sign = ("above", above, 1) if below is None else ("below", below, -1)
     thresholds = checks.finite_array(name, value)
     problem = limit_state_of(
-        context,
-        f,
-        inputs,
-        args,
-        vectorized,
-        max_steps,
-        may_search=method != "plain",
-        spares_calls=True,
+        context, f, inputs, args, vectorized, max_steps, may_search=method != "plain"
     )
     if method in ("form", "sorm"):
         return approximate_tail(problem, thresholds, sign, stopping, method)
-    is_discrete = problem.is_costly and method != "plain" and problem.cells is not None
-    scale = frugal_scale(stopping.budget, stopping.rtol, problem.is_costly, is_discrete)
-    scale *= problem.spares_calls
-    # A costly run that resumes with a tighter tolerance keeps its search, and so its calls.
-    problem.effort = effort_at(
-        context.phases.agreed("effort", scale) if problem.is_costly else scale
-    )
+    problem.choose_effort(stopping.budget, stopping.rtol)
     return estimate_tail(problem, thresholds, sign, stopping, method)
 
 
@@ -151,6 +137,8 @@ def _estimate_groups(
     problem: TailProblem, thresholds: np.ndarray, stopping: Stopping, method: str, ties: Ties
 ) -> Iterator[ThresholdGroup]:
     """Yield the estimates for each group of neighbouring thresholds, from the lowest upwards."""
+    if problem.is_spent:
+        return
     if method == "surrogate":
         assert isinstance(problem, LimitState)
         yield from ActiveLearner(problem, stopping).groups(thresholds)
@@ -202,7 +190,8 @@ def _estimate_groups(
 
 def _unknown(count: int, done: list[ThresholdGroup], is_spent: bool) -> ThresholdGroup:
     """Return a bound for higher thresholds, which are no likelier than the last that was done."""
-    text = "n was spent before the highest thresholds were reached, so ci() gives only a bound"
+    when = "before the highest thresholds were reached" if done else "before any sampling"
+    text = f"n was spent {when}, so ci() gives only a bound"
     warnings = [CodedWarning("event_not_seen", text)] * is_spent
     if not done:
         return bounded_group(np.ones(count), 0.0, *warnings)

@@ -24,7 +24,7 @@ from ..engine.numerics import one_thread
 from ..engine.phases import resumable
 from ..engine.random import Stream
 from ..engine.results.estimate import ConvergenceTrace, Estimate, plain
-from ..engine.results.intervals import ComponentIntervals, StudentInterval
+from ..engine.results.intervals import ComponentIntervals, ExtendedInterval, StudentInterval
 from ..estimators.conclusions import MeanEstimate, effective_size, in_plain_units, mean_of
 from ..estimators.driver import Stopping, run_estimator
 from ..simulators.inputs import DEFAULT_MAX_STEPS
@@ -36,6 +36,8 @@ from .search import TailSearch, why_no_search
 from .simulated import limit_state_of
 
 _METHODS = ("auto", "plain", "importance")
+# A tail's probability changes about this many times as fast as its quantile, in relative terms.
+_TAIL_ELASTICITY = 10
 _NOT_REACHED = RiskMeasure(
     math.nan,
     math.inf,
@@ -121,6 +123,7 @@ def quantile(
     problem = limit_state_of(
         context, f, inputs, args, vectorized, max_steps, may_search=method != "plain"
     )
+    problem.choose_effort(stopping.budget, _TAIL_ELASTICITY * stopping.rtol)
     return estimate_risk(problem, q, upper, stopping, method, wants_mean=False)
 
 
@@ -159,6 +162,7 @@ def expected_shortfall(
     problem = limit_state_of(
         context, f, inputs, args, vectorized, max_steps, may_search=method != "plain"
     )
+    problem.choose_effort(stopping.budget, _TAIL_ELASTICITY * stopping.rtol)
     return estimate_risk(problem, q, upper, stopping, method, wants_mean=True)
 
 
@@ -190,6 +194,7 @@ def estimate_risk(
             try:
                 with context.phases.labelled(below, above):
                     measures.append(estimate_level(problem, request, stopping))
+                problem.set_up_calls = 0
             except KeyboardInterrupt:
                 if not measures:
                     raise
@@ -215,6 +220,8 @@ def estimate_risk(
 
 _EXTREME = 1e-3
 _LEAST_TO_GO_BEYOND = 2000
+_DOUBTS_OF_A_SEARCH = ("search_cut_short", "poor_proposal")
+_LOG_LEAST_MARGIN = math.log(4)
 
 
 class RiskRequest(NamedTuple):
@@ -235,6 +242,10 @@ def _attempt_level(problem: TailProblem, request: RiskRequest, stopping: Stoppin
     is_lower = request.below < request.above and not request.wants_mean
     tail, plan = request.below if is_lower else request.above, None
     problem.begin(stopping.budget)
+    if problem.is_spent:
+        text = "n was spent on checking f, so nothing is known of the quantile; raise n"
+        warnings = [CodedWarning("few_tail_samples", text)]
+        return _NOT_REACHED._replace(warnings=warnings, evaluations=problem.evaluations)
     if request.method == "importance" and (failure_reason := why_no_search(problem)):
         raise ValueError(f'{failure_reason}, so only method="plain" can be used')
     may_search = request.method != "plain" and (problem.can_turn or not is_lower)
@@ -252,10 +263,11 @@ def _attempt_level(problem: TailProblem, request: RiskRequest, stopping: Stoppin
     measure = ranking.until(stopping, stops_at_tie=looks_beyond)
     if plan is not None:
         measure.warnings.extend(_proposal_warnings(problem, tail, plan, measure))
+        measure = _with_unseen(measure, plan, tail, problem.sign * ranking.mean_excess)
     tie = ranking.tie if request.wants_mean and not problem.context.interrupted else None
     if tie is not None and problem.remaining > _LEAST_TO_GO_BEYOND and looks_beyond():
         measure = _beyond(problem, tie, tail, stopping, measure)
-    count = problem.evaluations
+    count = problem.evaluations + problem.extra_calls
     warnings = stopping.warnings(measure.value, measure.stderr, count, problem.context.interrupted)
     return measure._replace(warnings=warnings + measure.warnings, evaluations=count)
 
@@ -263,7 +275,7 @@ def _attempt_level(problem: TailProblem, request: RiskRequest, stopping: Stoppin
 def _importance_sampler(
     problem: TailProblem, tail: float, wants_mean: bool, stopping: Stopping
 ) -> tuple[QuantileSampler, Plan]:
-    search, dtype = TailSearch(problem, stopping, "subset"), problem.context.dtype
+    search, dtype = TailSearch(problem, stopping, "importance"), problem.context.dtype
     plan = search.plan_at_depth(
         math.log(min(QUANTILE_MARGIN * tail, 0.5)),
         lambda least: QuantileObjective(tail, least, dtype, wants_mean),
@@ -285,6 +297,16 @@ def _proposal_warnings(
         )
         warnings.append(CodedWarning("unresolved_tail", text))
     return warnings
+
+
+def _with_unseen(measure: RiskMeasure, plan: Plan, tail: float, mean_excess: float) -> RiskMeasure:
+    """Return the measure, with an interval that allows for what a doubtful search has missed."""
+    if all(each.code not in _DOUBTS_OF_A_SEARCH for each in measure.warnings):
+        return measure
+    log_most = max(plan.rough.log_upper, plan.rough.log_unseen)
+    log_ratio = max(log_most - math.log(QUANTILE_MARGIN * tail), _LOG_LEAST_MARGIN)
+    unseen = float(np.nan_to_num(mean_excess * log_ratio))
+    return measure._replace(interval=ExtendedInterval(measure.interval, unseen))
 
 
 def _beyond(
@@ -356,7 +378,8 @@ def shortfall_beyond(
         return math.exp(plan.rough.log_upper)
     draw = search.proposer.sampler(plan.proposal, quantile)
     estimator = _MeanExcess(problem, draw, quantile, tail, plan.log_negligible(search.negligible))
-    schedule = SamplingSchedule(max(problem.remaining, 2), pilots=problem.pilots)
+    budget = max(problem.remaining, 2)
+    schedule = SamplingSchedule(budget, pilots=problem.pilots, is_costly=problem.is_costly)
     with problem.context.phases.labelled(quantile):
         mean, summary = run_estimator(problem.context, stopping, estimator, schedule)
     count = int(summary.count)

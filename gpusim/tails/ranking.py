@@ -81,6 +81,12 @@ class QuantileSampler:
         is_thin = buffer.above[buffer.values == buffer.quantile][0] < _THIN_SHARE * buffer.expected
         return buffer.quantile if is_thin and self._error_of_quantile() == 0 else None
 
+    @property
+    def mean_excess(self) -> float:
+        """Return how far the quantile would move, roughly, if its tail were e times as likely."""
+        buffer = self._state.buffer
+        return buffer.excess()[0] / buffer.expected
+
     def until(self, stopping: Stopping, stops_at_tie: Callable[[], bool]) -> RiskMeasure:
         problem, context = self._problem, self._problem.context
         budget, pilots = max(problem.remaining, 2), problem.pilots * self._is_weighted
@@ -109,7 +115,8 @@ class QuantileSampler:
             context.phase(label, lambda: (self._state.buffer.count, self._state), pilots) as saved,
         ):
             self._state = saved or self._state
-            for piece in () if is_done() else self._filter.pieces(self._state.buffer, budget):
+            pieces = self._filter.pieces(self._state.buffer, budget, problem.is_costly)
+            for piece in () if is_done() else pieces:
                 self._add(piece)
                 if is_done():
                     break
@@ -188,7 +195,7 @@ class QuantileSampler:
         return max((high - low) / (2 * special.ndtri(0.975)), reach / _WIDE)
 
 
-_FIRST_PIECE, _LARGEST_PIECE = 2**14, 2**20
+_FIRST_PIECE, _FIRST_COSTLY_PIECE, _LARGEST_PIECE = 2**14, 2**7, 2**20
 
 
 class FilteredDraws(NamedTuple):
@@ -205,11 +212,11 @@ class _PiecePlan:
     They decide the order of the buffer's sums, so nothing but the route may size them.
     """
 
-    def __init__(self, start: int, stop: int, largest: int, low: float) -> None:
+    def __init__(self, start: int, stop: int, first: int, largest: int, low: float) -> None:
         self._stop = stop
         self._largest = largest
         self._edges = [start]
-        while (size := max(self._edges[-1] // 2, _FIRST_PIECE)) < largest:
+        while (size := max(self._edges[-1] // 2, first)) < largest:
             self._edges.append(self._edges[-1] + size)
         # Values under this cannot matter. It rises as the pieces come in.
         self.low = low
@@ -243,13 +250,21 @@ class TailFilter:
         self._sample_map = SampleMap(context, lambda stream, _: draw(stream)[:2], is_long=None)
         self._executor = context.executor_for(self)
 
-    def pieces(self, buffer: OrderStatisticBuffer, budget: int) -> Iterator[FilteredDraws]:
+    def pieces(
+        self, buffer: OrderStatisticBuffer, budget: int, is_costly: bool
+    ) -> Iterator[FilteredDraws]:
         """Yield those that follow the buffer's draws. Ctrl-C may cut the last one short."""
         largest = _FIRST_PIECE if self._context.route == "python" else _LARGEST_PIECE
-        plan = _PiecePlan(buffer.count, budget, largest, buffer.low)
-        for piece in self._executor.stream(self._pieces, plan.numbers, plan, cost=plan.draws_in):
-            yield piece
-            plan.low = buffer.low
+        first = _FIRST_COSTLY_PIECE if is_costly else _FIRST_PIECE
+        plan = _PiecePlan(buffer.count, budget, first, largest, buffer.low)
+        pieces = self._executor.stream(self._pieces, plan.numbers, plan, cost=plan.draws_in)
+        try:
+            for piece in pieces:
+                yield piece
+                plan.low = buffer.low
+        except KeyboardInterrupt:
+            # A costly model stops between two calls, and the pieces so far still give a result.
+            self._context.monitor.interrupted = True
 
     def _pieces(self, numbers: range, plan: _PiecePlan) -> Iterator[FilteredDraws]:
         for number in numbers:

@@ -34,13 +34,10 @@ def limit_state_of(
     max_steps: Any,
     *,
     may_search: bool,
-    spares_calls: bool = False,
 ) -> LimitState:
     source = driver.source_of(context, f, inputs, args, max_steps)
     kind = SimulatedLimitState if isinstance(source, SeededInputs) else LimitState
-    return kind(
-        context, f, source, args, vectorized, may_search=may_search, spares_calls=spares_calls
-    )
+    return kind(context, f, source, args, vectorized, may_search=may_search)
 
 
 @hides_from_traces("_reason")

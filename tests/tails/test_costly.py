@@ -241,6 +241,48 @@ def test_the_first_design_point_may_take_most_of_the_budget():
     assert_within_error(found, TAIL(4), at_most=0.2 * found.value)
 
 
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
+@pytest.mark.parametrize("inputs", [normals(3), [st.poisson(3)] * 3], ids=["normal", "discrete"])
+@pytest.mark.parametrize("n", [2, 3, 6, 7, 9, 16, 30])
+def test_n_caps_the_calls_however_small_it_is(inputs, n):
+    options = {"n": n, "seed": 1, "backend": "numpy"}
+    found = gs.tail_probability(Solver(np.sum), inputs, above=30, **options)
+    assert len(Solver.points) <= found.n <= n
+    assert found.ci()[1] > 0.1
+    found = gs.quantile(Solver(np.sum), inputs, 0.5, **options)
+    assert len(Solver.points) <= found.n <= n
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
+@pytest.mark.parametrize("n", [2000, 3000, 10_000])
+def test_a_quantile_keeps_to_n_and_allows_for_the_regions_that_it_has_missed(n):
+    exact = st.norm.isf(-math.expm1(math.log1p(-1e-6) / 4))
+    for seed in range(3):
+        options = {"n": n, "seed": seed, "backend": "numpy"}
+        upper = gs.quantile(Solver(np.max), normals(4), 1e-6, upper=True, **options)
+        assert Solver.entered <= upper.n <= n
+        lower = gs.quantile(Solver(np.min), normals(4), 1e-6, **options)
+        assert upper.ci(0.9999)[0] < exact < upper.ci(0.9999)[1]
+        assert lower.ci(0.9999)[0] < -exact < lower.ci(0.9999)[1]
+        # The least budget that gets a search may give only a bound.
+        assert n == 2000 or np.isfinite([upper.ci(), lower.ci()]).all()
+
+
+def test_a_shortfall_takes_few_calls_and_a_failure_loses_none(tmp_path):
+    options = {"upper": True, "rtol": 0.01, "seed": 1, "checkpoint": tmp_path / "run.npz"}
+    solver = Solver(np.sum)
+    Solver.fails_at = (500,) * 20
+    with pytest.raises(OSError, match="no licence"):
+        gs.expected_shortfall(solver, normals(4), 1e-5, backend="numpy", **options)
+    Solver.fails_at = ()
+    found = gs.expected_shortfall(solver, normals(4), 1e-5, backend="numpy", **options)
+    assert_within_error(found, 2 * st.norm.pdf(st.norm.isf(1e-5)) / 1e-5)
+    known = Solver.points[0]
+    others = [each for each in Solver.points if each != known]
+    assert len(set(others)) == len(others) <= found.n < 15_000
+
+
 KILLED = """
 import os, warnings, numpy as np, scipy.stats as st, gpusim as gs
 warnings.simplefilter("ignore")

@@ -169,10 +169,12 @@ class External:
                 self.function, self.args, points.astype(int), values, self.vectorized, self.label
             )
 
-    def on_rows(self, points: np.ndarray) -> np.ndarray:
+    def on_rows(self, points: np.ndarray, *, checks_overflow: bool = True) -> np.ndarray:
         """Return what the function returns at each row, or raise what it raises."""
         points = points.astype(int if self.takes_integers else float)
-        return call_on_rows(self.function, self.args, points, self.vectorized, self.label)
+        return call_on_rows(
+            self.function, self.args, points, self.vectorized, self.label, checks_overflow
+        )
 
     def _on_rows(self, points: np.ndarray) -> np.ndarray:
         try:
@@ -355,6 +357,7 @@ def call_on_rows(
     points: np.ndarray,
     vectorized: bool,
     label: Label = UNNAMED,
+    checks_overflow: bool = True,
 ) -> np.ndarray:
     """Return what a function returns on plain arrays, with a row for each point.
 
@@ -364,7 +367,7 @@ def call_on_rows(
     with np.errstate(all="ignore"):
         values = (_on_batch if vectorized else _on_each)(function, args, points, label)
         values = _checked_numbers(values)
-        if points.dtype.kind == "i":
+        if checks_overflow and points.dtype.kind == "i":
             _check_extremes_for_overflow(function, args, points, values, vectorized, label)
     return values
 

@@ -135,11 +135,14 @@ class ComponentIntervals:
 
 @dataclass(frozen=True, eq=False)
 class ExtendedInterval:
-    """This is another interval, whose upper end is raised by what its samples could not see."""
+    """This is another interval, whose upper end is raised by what its samples could not see.
+
+    If `unseen` is negative, the lower end is lowered instead.
+    """
 
     interval: Interval
     unseen: float
 
     def bounds(self, value: Any, stderr: Any, level: float) -> tuple[Any, Any]:
         low, high = self.interval.bounds(value, stderr, level)
-        return low, high + self.unseen
+        return low + min(self.unseen, 0), high + max(self.unseen, 0)
