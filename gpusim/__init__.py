@@ -58,6 +58,7 @@ if TYPE_CHECKING:
     from .loading import load
     from .paths import PathEstimate, brownian, path_expectation, simulate
     from .tails.approximations import ApproximateTail
+    from .tails.explanation import FailureRegion
     from .tails.passage import PassageEstimate, passage_probability
     from .tails.probability import tail_probability
     from .tails.quantiles import QuantileEstimate, expected_shortfall, quantile
@@ -68,6 +69,7 @@ __all__ = [
     "ApproximateTail",
     "CheckpointError",
     "Estimate",
+    "FailureRegion",
     "ImportanceEstimate",
     "IntegralEstimate",
     "IsingGroundState",
@@ -141,6 +143,7 @@ _NAMES_BY_MODULE = {
     "loading": ["load"],
     "paths": ["PathEstimate", "brownian", "path_expectation", "simulate"],
     "tails.approximations": ["ApproximateTail"],
+    "tails.explanation": ["FailureRegion"],
     "tails.passage": ["PassageEstimate", "passage_probability"],
     "tails.probability": ["tail_probability"],
     "tails.result": ["TailEstimate"],

@@ -14,15 +14,18 @@ from .estimates import exceedance, running_estimate, weights
 from .everything import figures
 from .lattices import lattice, phase_curves, swap_rates
 from .passages import passage_paths
+from .regions import failure_regions, importance_factors
 
 __all__ = [
     "autocorrelation",
     "chain_means",
     "convergence",
     "exceedance",
+    "failure_regions",
     "fan",
     "figures",
     "histogram",
+    "importance_factors",
     "lattice",
     "marginals",
     "pairs",

@@ -19,11 +19,12 @@ from .densities import histogram, marginals, pairs
 from .estimates import exceedance, running_estimate, weights
 from .lattices import lattice, phase_curves, swap_rates
 from .passages import passage_paths
+from .regions import failure_regions, importance_factors
 from .sheet import NothingToPlot, figure_type
 
 _PLOTS: dict[type, tuple[Callable[[Any], Any], ...]] = {
     Estimate: (running_estimate, weights),
-    TailEstimate: (exceedance,),
+    TailEstimate: (exceedance, importance_factors, failure_regions),
     PassageEstimate: (passage_paths,),
     QuantileEstimate: (exceedance,),
     LossDistribution: (exceedance, histogram),

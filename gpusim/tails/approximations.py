@@ -7,15 +7,15 @@ space: application to structural reliability".
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import integrate, linalg, optimize, special
 
-from ..coded_warnings import CodedWarning
-from ..dist.base import KernelView
-from ..engine.lane_map import draw_samples, evaluate_on_host
+from ..coded_warnings import CodedWarning, warn
+from ..engine.lane_map import draw_samples
 from ..engine.numerics import one_thread
 from ..engine.results.estimate import plain
 from ..engine.results.intervals import StudentInterval
@@ -24,8 +24,23 @@ from . import descent
 from .descent import ROUGH, Descent, DesignPoint, OutOfEvaluations, Precision, Slope
 from .design_points import FEWEST_SCOUTS, DesignPointSearch
 from .effort import effort_at
+from .event_draws import ScoreMap
+from .explanation import (
+    Explanation,
+    Points,
+    Regions,
+    WeightedPoints,
+    failure_region,
+    generator_for,
+    importance_factors,
+    names_of,
+    room_for_points,
+    thinned,
+)
 from .gradients import ScoreFunction
 from .limit_state import LimitState
+from .paraboloids import Paraboloid, draws_of_union, draws_outside
+from .regions import ScoredRegion
 from .result import TailEstimate
 from .search import CUT_SHORT
 
@@ -35,7 +50,6 @@ _CURVATURE_STEP = 0.1
 # The distance times the curvature is -1 on a ring of design points, and less at a saddle.
 _SADDLE, _NEARLY_A_RING = -1.05, -0.9
 _UNION_DRAWS = 2**16
-_MOST_FOR_A_JACOBIAN = 2048
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -52,10 +66,17 @@ class ApproximateTail(TailEstimate):
         design_points: All that were found, along a first axis and the nearest first.
     """
 
-    design_point: Any
-    reliability_index: Any
-    importance_factors: Any
-    design_points: Any
+    # These are stored, where any other estimate works them out.
+    design_point: Any = field()
+    reliability_index: Any = field()
+    importance_factors: Any = field()
+    design_points: Any = field()
+
+    def samples(self, k: int, *, seed: int | None = None) -> np.ndarray:
+        drawn = super().samples(k, seed=seed)
+        text = f"these are draws of {self._name}'s approximation, and some may not be in the event"
+        warn(CodedWarning("approximation", text))
+        return drawn
 
     def _text(self, at: int, spec: str) -> str:
         return f"{np.ravel(self.value)[at]:{spec or '.4g'}} ({self._name} approximation)"
@@ -68,7 +89,8 @@ class ApproximateTail(TailEstimate):
         return [self._text(at, ""), "not known"]
 
     def _remarks(self) -> list[str]:
-        if np.ndim(self.value):
+        """One from an earlier release has no regions to show."""
+        if np.ndim(self.value) or self._explanation is not None:
             return []
         shown = np.array2string(np.asarray(self.design_point), precision=5, threshold=12)
         count = len(self.design_points)
@@ -78,11 +100,11 @@ class ApproximateTail(TailEstimate):
 
 class _Approximation(NamedTuple):
     log_value: float
-    # These are rows of scores, the nearest first.
-    points: np.ndarray
-    reliability_index: float
-    # This is the unit vector towards the first.
-    normal: np.ndarray
+    # The nearest comes first, and each has the shape that stands for it.
+    regions: list[ScoredRegion]
+    shapes: list[Paraboloid]
+    # It is -1 if those are the ways out of the event.
+    side: int
     warnings: list[CodedWarning]
 
 
@@ -109,7 +131,11 @@ def approximate_tail(
     )
     others = dict.fromkeys(warning for each in found for warning in each.warnings)
     context.warn_of(CodedWarning("approximation", text), *others)
-    inputs = [evaluate_on_host(KernelView(problem.source).from_scores, f.points) for f in found]
+    to_inputs, nearest = ScoreMap(problem.source), [each.regions[0] for each in found]
+    inputs = [
+        to_inputs(np.array([r.scores for r in each.regions])).reshape(-1, *problem.source.shape)
+        for each in found
+    ]
     places = places.reshape(thresholds.shape)
 
     def shaped(each: Any) -> Any:
@@ -123,8 +149,8 @@ def approximate_tail(
         log_value=logs,
         log_stderr=unknown,
         design_point=shaped([each[0] for each in inputs]),
-        reliability_index=shaped([each.reliability_index for each in found]),
-        importance_factors=shaped([_importance_factors(problem, each) for each in found]),
+        reliability_index=shaped([each.side * each.regions[0].distance for each in found]),
+        importance_factors=shaped([importance_factors(to_inputs, *each[:2]) for each in nearest]),
         design_points=[inputs[at] for at in places.flat] if places.ndim else inputs[0],
         method=np.full(places.shape, method) if places.ndim else method,
         thresholds=plain(thresholds),
@@ -132,6 +158,7 @@ def approximate_tail(
         **dict.fromkeys(("gain", "ess", "pareto_k"), nothing),
         n=problem.evaluations + problem.extra_calls,
         _pilots=problem.evaluations,
+        _explanation=_explanation(problem, found, places),
         _interval=StudentInterval(math.inf, lowest=0.0),
         **context.record(),
     )
@@ -149,9 +176,14 @@ def _approximation(problem: LimitState, level: float, method: str) -> _Approxima
         gradient = fine.gradients(origin, np.array([level]))[0]
         if not 0 < (size := np.linalg.norm(gradient)) < math.inf:
             raise _no_design_point(method)
-        curvatures = _curvatures(fine, origin[0], gradient / size) if method == "sorm" else ()
-        log_value = _log_behind_paraboloid(0.0, np.nan_to_num(np.asarray(curvatures), neginf=0))
-        return _Approximation(log_value, origin, 0.0, gradient / size, [])
+        shape = Paraboloid.plane(gradient / size, 0.0)
+        if method == "sorm":
+            shape = _curved(fine, shape, origin[0])
+            shape = shape._replace(curvatures=np.nan_to_num(shape.curvatures, neginf=0))
+        region = ScoredRegion(origin[0], shape.normal, 0.0)
+        return _Approximation(
+            _log_behind_paraboloid(0.0, shape.curvatures), [region], [shape], 1, []
+        )
     if side < 0:
         search = DesignPointSearch(ScoreFunction.of(problem, side), -level, ROUGH)
         search.at_origin = -at_origin
@@ -174,14 +206,17 @@ def _approximation(problem: LimitState, level: float, method: str) -> _Approxima
     if search.is_full:
         text = "there are more design points than were followed, so the value may be far too small"
         warnings.append(CodedWarning("rough_design_point", text))
-    logs = special.log_ndtr(-np.array([each.distance for each in points]))
+    shapes = [Paraboloid.plane(each.scores / each.distance, each.distance) for each in points]
     if method == "sorm":
-        points, logs = _with_curvature(fine, points, logs, warnings)
-    scores = np.array([each.scores for each in points])
-    normals = scores / np.linalg.norm(scores, axis=1, keepdims=True)
-    log_value = _log_of_union(problem, normals, logs)
+        points, shapes = _with_curvature(fine, points, shapes, warnings)
+    logs = np.array([_log_behind_paraboloid(each.distance, each.curvatures) for each in shapes])
+    log_value, shares = _log_of_union(problem, np.array([each.normal for each in shapes]), logs)
     log_value = log_value if side > 0 else float(np.log(-np.expm1(min(log_value, -1e-17))))
-    return _Approximation(log_value, scores, side * points[0].distance, normals[0], warnings)
+    regions = [
+        ScoredRegion(p.scores, shape.normal, p.distance, share, p.is_corner or not p.is_converged)
+        for p, shape, share in zip(points, shapes, shares, strict=True)
+    ]
+    return _Approximation(log_value, regions, shapes, side, warnings)
 
 
 def _distinct(points: list[DesignPoint]) -> list[DesignPoint]:
@@ -230,32 +265,37 @@ def _warnings(points: list[DesignPoint]) -> list[CodedWarning]:
 
 
 def _with_curvature(
-    fine: ScoreFunction, points: list[DesignPoint], logs: np.ndarray, warnings: list[CodedWarning]
-) -> tuple[list[DesignPoint], np.ndarray]:
-    """Return the points that are no saddles, and the log-probability behind their paraboloids."""
-    logs, lowest = logs.copy(), np.zeros(len(points))
+    fine: ScoreFunction,
+    points: list[DesignPoint],
+    planes: list[Paraboloid],
+    warnings: list[CodedWarning],
+) -> tuple[list[DesignPoint], list[Paraboloid]]:
+    """Return the points that are no saddles, and their paraboloids."""
+    shapes, lowest = list(planes), np.zeros(len(points))
     for at, point in enumerate(points):
         if point.is_converged and not point.is_corner:
-            curvatures = _curvatures(fine, point.scores, point.scores / point.distance)
-            lowest[at] = point.distance * curvatures.min(initial=0)
+            curved = _curved(fine, planes[at], point.scores)
+            lowest[at] = point.distance * curved.curvatures.min(initial=0)
             # No paraboloid suits a saddle, or a kink that differences take for one.
             if lowest[at] >= _SADDLE:
-                logs[at] = _log_behind_paraboloid(point.distance, curvatures)
+                shapes[at] = curved
     is_kept = (lowest >= _SADDLE) | (lowest.max() < _SADDLE)
     if (lowest[is_kept] < _NEARLY_A_RING).any():
         text = "the boundary has a ridge or a kink at a design point, so SORM may be far out"
         warnings.append(CodedWarning("rough_design_point", text))
-    return [each for each, kept in zip(points, is_kept, strict=True) if kept], logs[is_kept]
+    kept = np.flatnonzero(is_kept)
+    return [points[at] for at in kept], [shapes[at] for at in kept]
 
 
-def _curvatures(function: ScoreFunction, point: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """Return the boundary's principal curvatures, which are positive where the event is convex."""
+def _curved(function: ScoreFunction, plane: Paraboloid, point: np.ndarray) -> Paraboloid:
+    """Return the plane with the boundary's curvatures, which are positive where it is convex."""
+    normal = plane.normal
     tangents, count = linalg.null_space(normal[None]).T, len(point) - 1
     cost = 2 * count + 1 if function.has_graph_gradient else (count + 1) * count + 3
     if cost > function.problem.remaining:
         raise OutOfEvaluations
     if not count:
-        return np.empty(0)
+        return plane
     if function.has_graph_gradient:
         steps = 1e-3 * tangents
         points = point + np.vstack([0 * normal, steps, -steps])
@@ -275,8 +315,9 @@ def _curvatures(function: ScoreFunction, point: np.ndarray, normal: np.ndarray) 
         hessian[rows, columns] = second[count:] - second[rows] - second[columns]
     function.refuse_failure_within(float(np.linalg.norm(point)) + 1)
     if not (np.isfinite(hessian).all() and slope > 0):
-        return np.full(count, -np.inf)
-    return np.linalg.eigvalsh(-(hessian + hessian.T) / (2 * slope))
+        return plane._replace(curvatures=np.full(count, -np.inf), axes=tangents)
+    curvatures, axes = np.linalg.eigh(-(hessian + hessian.T) / (2 * slope))
+    return plane._replace(curvatures=curvatures, axes=axes.T @ tangents)
 
 
 def _log_behind_paraboloid(distance: float, curvatures: np.ndarray) -> float:
@@ -299,14 +340,16 @@ def _log_behind_paraboloid(distance: float, curvatures: np.ndarray) -> float:
     return min(float(exponent(saddle)) + math.log(total / math.pi), 0.0)
 
 
-def _log_of_union(problem: LimitState, normals: np.ndarray, logs: np.ndarray) -> float:
-    """Return the log-probability of a union of half-spaces, each with its own given.
+def _log_of_union(
+    problem: LimitState, normals: np.ndarray, logs: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return the log-probability of a union of half-spaces with these, and the share of each.
 
     Owen, Maximov and Chertkov (2019), "Importance sampling the union of rare events". It is exact
     for half-spaces that do not meet, and else good to about a part in a thousand.
     """
     if len(logs) == 1:
-        return float(logs[0])
+        return float(logs[0]), np.ones(1)
     cosines, offsets = normals @ normals.T, -special.ndtri_exp(logs)
     sizes, axes = np.linalg.eigh(cosines)
     count = max(_UNION_DRAWS // len(logs), 256)
@@ -319,26 +362,34 @@ def _log_of_union(problem: LimitState, normals: np.ndarray, logs: np.ndarray) ->
         depths = -special.ndtri_exp(log_own + log_ranks)
         moved = along + (depths - along[:, at])[:, None] * cosines[at]
         shares.append(np.mean(1 / np.maximum((moved > offsets).sum(axis=1), 1)))
-    return min(float(special.logsumexp(logs, b=shares)), 0.0)
+    return min(float(special.logsumexp(logs, b=shares)), 0.0), special.softmax(
+        logs + np.log(shares)
+    )
 
 
-def _importance_factors(problem: LimitState, found: _Approximation) -> np.ndarray:
-    """Return the squares of the gradient by the inputs, each in units of its own spread there.
+def _explanation(
+    problem: LimitState, found: list[_Approximation], places: np.ndarray
+) -> Explanation:
+    inputs, seed = ScoreMap(problem.source), problem.context.seed
+    room = room_for_points(max(inputs.size, inputs.dimension), len(found))
 
-    For independent inputs they are those of the unit normal. Der Kiureghian (2005), "First- and
-    second-order reliability methods".
-    """
-    point, shape, factors = found.points[0], problem.source.shape, found.normal
-    if problem.dimension <= _MOST_FOR_A_JACOBIAN:
-        steps = 1e-4 * np.eye(problem.dimension)
-        from_scores = KernelView(problem.source).from_scores
-        ahead, behind = np.split(
-            evaluate_on_host(from_scores, point + np.vstack([steps, -steps])), 2
-        )
-        jacobian = (ahead - behind).reshape(problem.dimension, -1)
-        jacobian /= np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
-        if jacobian.shape[0] != jacobian.shape[1] or np.count_nonzero(jacobian) > len(jacobian):
-            factors = np.linalg.lstsq(jacobian, found.normal, rcond=1e-6)[0]
-    elif problem.dimension != math.prod(shape):
-        return np.full(shape, np.nan)
-    return (factors**2 / (factors @ factors)).reshape(shape)
+    def regions(of: _Approximation) -> Regions:
+        return [failure_region(inputs, each, of.side) for each in of.regions]
+
+    def draws(of: _Approximation) -> Points:
+        rng, shares = generator_for(seed, 1), np.array([each.share for each in of.regions])
+        if of.side > 0:
+            scores, logs = draws_of_union(of.shapes, shares, 2 * room, rng)
+        else:
+            scores, logs = draws_outside(of.shapes, 2 * room, rng)
+        if not len(logs):
+            return "hardly anything is left between the planes at its design points"
+        kept, weights = thinned(logs, room, rng)
+        return WeightedPoints.of(inputs(scores[kept]), weights, problem.source)
+
+    return Explanation(
+        [partial(regions, each) for each in found],
+        [partial(draws, each) for each in found],
+        places,
+        names_of(problem),
+    )

@@ -54,7 +54,7 @@ class ThresholdGroup(NamedTuple):
     largest: LargestSamples | None = None
     # Whether the errors are not those of sampling alone, and so say nothing of how many would do.
     is_widened: bool = False
-    # This gives weighted draws of each threshold's event, if the method has any.
+    # This is a `RepeatedDraws` or a `SplitDraws`, if the method has draws of the event.
     draws: Any = None
 
 

@@ -12,7 +12,10 @@ from ..coded_warnings import CodedWarning
 from ..engine.random import Stream
 from ..engine.results.intervals import ExtendedInterval, StudentInterval
 from ..estimators.driver import Stopping
+from ..simulators.inputs import SeededInputs
+from .event_draws import RepeatedDraws, SplitDraws
 from .exceedance import ThresholdGroup, Ties, Weighting, bounded_group, sample_group
+from .explanation import inputs_of
 from .limit_state import CountsEvaluations, Outcome, TailProblem
 from .multilevel import MultilevelSplitter
 from .passage_splitting import PassageSplitting
@@ -74,7 +77,9 @@ class FinalStage:
     def by_plain_draws(self, thresholds: np.ndarray, waiting: int) -> ThresholdGroup:
         draw, budget = self._problem.plain, self._share_of_budget(len(thresholds), waiting)
         group = sample_group(self._problem, draw, thresholds, self._stopping, budget)
-        return self._with_ties(group, draw, thresholds)
+        shares = group.values * np.exp(group.log_unit)
+        draws = RepeatedDraws(self._problem, None, thresholds, group.evaluations, shares)
+        return self._with_ties(self._with_draws(group, draws), draw, thresholds)
 
     def by_plan(self, search: TailSearch, plan: Plan, waiting: int) -> ThresholdGroup | None:
         """Return the estimate, or None if design points have misled, and levels should be tried."""
@@ -86,6 +91,13 @@ class FinalStage:
         budget = self._share_of_budget(len(plan.thresholds), waiting)
         if (group := self._weighted_or_split(search, plan, draw, budget)) is None:
             return None
+        if group.method == "subset":
+            group = group._replace(draws=SplitDraws(group.draws, plan.thresholds))
+        else:
+            draws = RepeatedDraws(self._problem, draw, plan.thresholds, group.evaluations)
+            has_more = waiting > len(plan.thresholds)
+            may_change = has_more and isinstance(self._problem.source, SeededInputs)
+            group = self._with_draws(group, draws, may_change)
         group = _with_doubt(group, plan)
         group = group._replace(warnings=[*group.warnings, *plan.warnings])
         return self._with_ties(group, draw, plan.thresholds)
@@ -112,6 +124,16 @@ class FinalStage:
 
     def _share_of_budget(self, count: int, waiting: int) -> int:
         return max(self._problem.remaining * count // waiting, 2)
+
+    def _with_draws(
+        self, group: ThresholdGroup, draws: RepeatedDraws, may_change: bool = False
+    ) -> ThresholdGroup:
+        """Draws are made again only when they are read, unless they could not be by then."""
+        problem = self._problem
+        is_urgent = (may_change or problem.is_costly) and not problem.context.interrupted
+        if is_urgent and inputs_of(problem) is not None:
+            draws.secure()
+        return group._replace(draws=draws)
 
     def _with_ties(
         self, group: ThresholdGroup, draw: Callable[[Stream], Outcome], thresholds: np.ndarray

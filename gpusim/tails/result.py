@@ -4,27 +4,48 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..coded_warnings import CodedWarning, warn
+from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.numerics import one_thread
 from ..engine.results.estimate import ConvergenceTrace, Estimate, plain
-from ..engine.results.formatting import with_error
+from ..engine.results.formatting import Report, as_text, with_error
 from ..engine.results.intervals import ComponentIntervals, StudentInterval
 from ..estimators.driver import Stopping
 from .exceedance import ThresholdGroup
+from .explanation import Explanation, FailureRegion, Regions, generator_for
 from .limit_state import CountsEvaluations
+from .sampled_event import explanation_of
+from .summary import with_regions
 
 _SMALLEST = float(np.finfo(float).smallest_subnormal)
 _BEYOND_ANY_BUDGET = ("poor_score", "splitting_misses_region")
 _LOG_SMALLEST_NORMAL = math.log(np.finfo(float).tiny)
+_NOT_KEPT = "an earlier release made it, and kept no draws; repeat the call without its checkpoint"
+_ROUGH = CodedWarning(
+    "rough_design_point",
+    "the draws leave the design point only roughly known, as they do at a corner or a jump, or "
+    "with too few for the inputs; samples() shows the event itself",
+)
+
+
+class NotExplained(ValueError, AttributeError):
+    """This is also an `AttributeError`, so that `hasattr` tells whether there is a design point."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TailEstimate(Estimate):
     """This is an `Estimate` of a tail probability. With several thresholds, each field is an array.
+
+    It also says how the event happens, by `design_point`, `reliability_index`, `regions`,
+    `importance_factors` and `samples`. Those are worked out from the run's draws when they are
+    first read. Where they have no meaning they raise a `ValueError` that says why, or are NaN for
+    those of several thresholds that lack them.
 
     Attributes:
         thresholds: The threshold, as it was given.
@@ -46,6 +67,97 @@ class TailEstimate(Estimate):
     gain: Any
     ess: Any
     pareto_k: Any
+    _explanation: Any = None
+
+    @cached_property
+    def design_point(self) -> Any:
+        """Return the event's likeliest point in standard normal space, in the inputs' units."""
+        return self._of_nearest("design_point")
+
+    @cached_property
+    def reliability_index(self) -> Any:
+        """Return the design point's distance from the median inputs, in standard normal space.
+
+        It is negative if those are in the event, and the point is then the likeliest way out.
+        Hasofer and Lind (1974), "Exact and invariant second-moment code format".
+        """
+        return self._of_nearest("reliability_index")
+
+    @cached_property
+    def importance_factors(self) -> Any:
+        """Return each input's share in the reliability index. They sum to 1."""
+        return self._of_nearest("importance_factors")
+
+    @cached_property
+    def design_points(self) -> Any:
+        """Return every region's design point, along a first axis and the nearest first.
+
+        Several thresholds give a flat list of those.
+        """
+        found = self._regions()
+        shape = next(np.shape(each[0].design_point) for each in found if each)
+        points = [np.reshape([r.design_point for r in each], (-1, *shape)) for each in found]
+        return points if np.ndim(self.thresholds) else points[0]
+
+    @property
+    def regions(self) -> Any:
+        """Return a `FailureRegion` for each way to the event, the nearest first.
+
+        Several thresholds give a flat list of such lists.
+        """
+        found = self._regions()
+        return found if np.ndim(self.thresholds) else found[0]
+
+    def samples(self, k: int, *, seed: int | None = None) -> np.ndarray:
+        """Return `k` draws of the inputs given the event, after the axes of any thresholds.
+
+        They are resampled from weighted draws that the result holds, and a warning says if those
+        are worth fewer than `k`. FORM and SORM give draws of their own planes or paraboloids.
+
+        Args:
+            k: How many to return for each threshold.
+            seed: This chooses among the draws. By default it is the run's.
+        """
+        k, explanation = checks.count("k", k), explanation_in(self)
+        rng = generator_for(self.seed if seed is None else checks.count("seed", seed, least=0), 0)
+        held = [explanation.draws_at(place) for place in explanation.places.flat]
+        if not (found := [each for each in held if not isinstance(each, str)]):
+            raise ValueError(f"this estimate has no draws of its event, since {held[0]}")
+        shape = (k, *found[0].points.shape[1:])
+        size = 8 * len(held) * math.prod(shape)
+        checks.fits_in_memory(f"k={k:,} draws", size, "ask for fewer")
+        if k > round((poorest := min(found, key=lambda each: each.effective_size)).effective_size):
+            text = (
+                f"k={k:,} is more than the result holds: its {len(poorest.weights):,} distinct "
+                f"draws of the event are worth {poorest.effective_size:,.0f}, so some are repeated"
+            )
+            warn(CodedWarning("low_ess", text))
+        drawn = [
+            np.full(shape, np.nan) if isinstance(e, str) else e.resampled(k, rng) for e in held
+        ]
+        return np.reshape(drawn, np.shape(self.thresholds) + shape)
+
+    def summary(self) -> str:
+        """Return the figures as text, with the design points and any warnings."""
+        return as_text(self)
+
+    def _regions(self) -> list[list[FailureRegion]]:
+        found = regions_of(self)
+        if all(isinstance(each, str) for each in found):
+            raise NotExplained(f"this estimate has no design point, since {found[0]}")
+        return [[] if isinstance(each, str) else list(each) for each in found]
+
+    def _of_nearest(self, name: str) -> Any:
+        found = self._regions()
+        if any(each[0].is_rough for each in found if each):
+            warn(_ROUGH)
+        blank = next(getattr(each[0], name) for each in found if each) * np.nan
+        figures = [getattr(each[0], name) if each else blank for each in found]
+        return plain(np.reshape(figures, np.shape(self.thresholds) + np.shape(blank)))
+
+    def _report(self) -> Report:
+        labels = explanation_in(self).labels
+        return with_regions(super()._report(), regions_of(self), labels, self.thresholds)
 
     def ci(self, level: float = 0.95) -> tuple[Any, Any]:
         low, high = super().ci(level)
@@ -73,6 +185,16 @@ class TailEstimate(Estimate):
             return None
         decade, rest = divmod(log_value / math.log(10), 1)
         return 10**rest, 10**rest * np.ravel(self.log_stderr)[at], int(decade)
+
+
+def explanation_in(estimate: TailEstimate) -> Explanation:
+    return estimate._explanation or Explanation.lacking(_NOT_KEPT, np.shape(estimate.thresholds))
+
+
+def regions_of(estimate: TailEstimate) -> list[Regions]:
+    """Return the regions at each of the flattened thresholds, or else why there are none."""
+    explanation = explanation_in(estimate)
+    return [explanation.regions_at(place) for place in explanation.places.flat]
 
 
 @contextmanager
@@ -154,6 +276,7 @@ def joined_estimate(
         _largest=next((group.largest for group in groups[::-1] if group.largest), None),
         _pilots=problem.evaluations - final,
         _interval=ComponentIntervals(tuple(group.interval for group in groups), owners[places]),
+        _explanation=explanation_of(problem, groups, places, value),
         **context.record(),
     )
 

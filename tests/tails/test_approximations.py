@@ -94,7 +94,7 @@ def test_thresholds_on_both_sides_of_the_median_and_at_it():
     np.testing.assert_allclose(found.value, TAIL(thresholds), rtol=1e-6)
     np.testing.assert_allclose(found.reliability_index, thresholds, atol=1e-6)
     assert found.design_point.shape == found.importance_factors.shape == (2, 2, 4)
-    assert list(gs.plots.figures(found)) == ["exceedance"]
+    assert list(gs.plots.figures(found)) == ["exceedance", "importance_factors", "failure_regions"]
 
 
 def test_importance_factors_of_dependent_inputs_do_not_depend_on_their_order():

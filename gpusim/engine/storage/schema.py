@@ -15,7 +15,10 @@ _ESTIMATE = (
     f"{_RESULT} value stderr n interval=_interval pilots=_pilots history=_history "
     "largest=_largest at=_at derivatives=_derivatives"
 )
-_TAIL = f"{_ESTIMATE} thresholds side log_value log_stderr method gain ess pareto_k"
+_TAIL = (
+    f"{_ESTIMATE} thresholds side log_value log_stderr method gain ess pareto_k "
+    "explanation=_explanation"
+)
 _RUN = (
     f"{_RESULT} mean std ess rhat expected converged acceptance_rate divergences stranded "
     "restarted last tuning method chains space=_space labels=_labels verdict=_convergence "
@@ -82,6 +85,7 @@ _PARTS_OF_RESULTS = {
     ),
     "history": ("engine.results.estimate.ConvergenceTrace", "n value stderr"),
     "largest": ("engine.block_tree.LargestSamples", "log_ratios count"),
+    "explanation": ("tails.explanation.Explanation", "regions draws places names"),
     "level": ("paths.levels.LevelRecord", "steps n mean variance"),
     "bounds": ("samplers.space.Bounds", "low high is_discrete"),
     "space": ("samplers.space.Space", "shapes is_named bounds labels"),

@@ -1,0 +1,73 @@
+"""A tail's summary shows where its event happens, and which inputs matter there."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..engine.results.formatting import Report, ReportRows
+from .explanation import FailureRegion, Regions
+
+_MOST_INPUTS, _MOST_NAMED, _MOST_REGIONS, _MOST_THRESHOLDS = 12, 3, 8, 20
+
+
+def leading_inputs(regions: Sequence[FailureRegion], most: int) -> np.ndarray:
+    """Return the places of at most so many inputs, by their greatest factor in these regions."""
+    factors = np.array([np.ravel(each.importance_factors) for each in regions])
+    return np.argsort(-np.nan_to_num(factors).max(axis=0), kind="stable")[:most]
+
+
+def likeliest_regions(regions: Sequence[FailureRegion], most: int) -> list[int]:
+    """Return the places of the nearest region and of those with the greatest shares, in order."""
+    others = sorted(range(1, len(regions)), key=lambda at: -regions[at].share)
+    return [0, *sorted(others[: most - 1])]
+
+
+def with_regions(
+    report: Report, found: list[Regions], labels: list[str], thresholds: Any
+) -> Report:
+    """Return the report with what is known of each threshold's regions."""
+    lines = list(report.remarks)
+    if all(isinstance(each, str) for each in found):
+        return report
+    if np.ndim(thresholds):
+        pairs = [
+            p for p in zip(np.ravel(thresholds), found, strict=True) if not isinstance(p[1], str)
+        ]
+        for threshold, regions in pairs[:: -(-len(pairs) // _MOST_THRESHOLDS)]:
+            assert not isinstance(regions, str)
+            count = f", the nearest of {len(regions)} regions" * (len(regions) > 1)
+            lines.append(f"at {threshold:.12g}{count}: {_described(regions[0], labels)}")
+        return report._replace(remarks=lines)
+    (regions,) = found
+    assert not isinstance(regions, str)
+    nearest, shown = regions[0], leading_inputs(regions[:1], _MOST_INPUTS)
+    point, factors = np.ravel(nearest.design_point), np.ravel(nearest.importance_factors)
+    rows = [[labels[at], f"{point[at]:.5g}", f"{factors[at]:.1%}"] for at in shown]
+    if rest := len(labels) - len(rows):
+        rows.append([f"{rest:,} others", "", f"{max(1 - factors[shown].sum(), 0):.1%}"])
+    if len(regions) == 1:
+        lines.append(_index(nearest))
+    for at in likeliest_regions(regions, _MOST_REGIONS) if len(regions) > 1 else ():
+        share = f"{regions[at].share:.1%} of the probability"
+        lines.append(
+            f"region {at + 1} of {len(regions)}, {share}: {_described(regions[at], labels)}"
+        )
+    if (unlisted := 1 - sum(each.share for each in regions)) > 0.01:
+        lines.append(
+            f"{unlisted:.0%} of the probability is in further regions, which are not listed"
+        )
+    table = ReportRows(["input", "design point", "importance"], len(rows), rows.__getitem__)
+    return report._replace(rows=report.rows or table, remarks=lines)
+
+
+def _index(region: FailureRegion) -> str:
+    index = region.reliability_index
+    return f"reliability index {f'{index:.2g} (rough)' if region.is_rough else f'{index:.3f}'}"
+
+
+def _described(region: FailureRegion, labels: list[str]) -> str:
+    point, factors = np.ravel(region.design_point), np.ravel(region.importance_factors)
+    leading = [at for at in leading_inputs([region], _MOST_NAMED) if factors[at] >= 0.005]
+    inputs = [f"{labels[at]} = {point[at]:.5g} ({factors[at]:.0%})" for at in leading]
+    return ", ".join([_index(region), *inputs])
