@@ -49,6 +49,7 @@ def print_reports(reports: Sequence[CaseReport], wants_json: bool) -> None:
 
 
 _MOST_ROWS_OF_A_CASE = 60
+_MOST_REGIONS, _MOST_INPUTS = 4, 6
 _MOST_CHARACTERS = 40
 
 
@@ -66,7 +67,28 @@ def results_table(reports: Sequence[CaseReport]) -> str:
     if not keys:
         columns = columns[1:]
     right = {at for at, column in enumerate(columns) if column[0] in ("std", "ess", "rhat", "n")}
-    return "\n".join([*aligned(list(zip(*columns, strict=True)), right), *_remarks(reports)])
+    table = aligned(list(zip(*columns, strict=True)), right)
+    return "\n".join([*table, *_regions_table(reports), *_remarks(reports)])
+
+
+def _regions_table(reports: Sequence[CaseReport]) -> list[str]:
+    """Return the lines that show each tail's nearest regions, and the inputs that matter there."""
+    of_region = ["threshold", "region", "share", "reliability index"]
+    rows = [["case", *of_region, "input", "design point", "importance"]]
+    for report in reports:
+        own = []
+        for each in (each for each in report.regions if each.region <= _MOST_REGIONS):
+            index = format(each.reliability_index, ".1f" if each.is_rough else ".3f")
+            start = [f"{each.at:.12g}", str(each.region), f"{each.share:.1%}"]
+            start.append(index + " (rough)" * each.is_rough)
+            for name, factor in list(each.importance_factors.items())[:_MOST_INPUTS]:
+                if start[0] or factor >= 0.001:
+                    own.append([*start, name, f"{each.design_point[name]:.5g}", f"{factor:.1%}"])
+                    start = [""] * len(start)
+        for place, cells in enumerate(own[:_MOST_ROWS_OF_A_CASE]):
+            rows.append([str(report.case.number) * (place == 0), *cells])
+    rows = rows if reports[0].case.parameters else [row[1:] for row in rows]
+    return ["", *aligned(rows), ""] if len(rows) > 1 else []
 
 
 def _rows(figures: Sequence[Figure]) -> list[list[str]]:

@@ -25,6 +25,7 @@ from ..tails.result import TailEstimate
 from ..tempering import TemperedRun
 from .document import for_json
 from .folder import Case, CaseEntry, stored_case
+from .regions import RegionRecord, region_records
 
 # The keys of a job that give its figures their `at`.
 KEYS_OF_AT = ("above", "below", "q", "beta")
@@ -166,13 +167,15 @@ class CaseReport(NamedTuple):
     meaning_of_at: str
     seed: int | None
     backend: str | None
+    regions: list[RegionRecord]
 
     @classmethod
     def of(cls, case: Case, call: str, arguments: Collection[str]) -> "CaseReport":
         result = case.result
         figures = list(figures_of(result, call, arguments))
         seed, backend = getattr(result, "seed", None), getattr(result, "backend", None)
-        return cls(case._replace(result=None), figures, meaning_of_at(call), seed, backend)
+        regions = list(region_records(result))
+        return cls(case._replace(result=None), figures, meaning_of_at(call), seed, backend, regions)
 
 
 def stored_report(checkpoint: Path, entry: CaseEntry) -> CaseReport:
@@ -194,10 +197,8 @@ def as_json(reports: Sequence[CaseReport]) -> dict[str, Any]:
                 "status": each.case.status,
                 "seed": each.seed,
                 "backend": each.backend,
-                "estimates": [
-                    {key: _if_finite(value) for key, value in figure._asdict().items()}
-                    for figure in each.figures
-                ],
+                "estimates": [_if_finite(figure._asdict()) for figure in each.figures],
+                "regions": [_if_finite(region._asdict()) for region in each.regions],
                 "warnings": list(each.case.warnings),
                 "warning_codes": [warning.code for warning in each.case.warnings],
                 "error": each.case.error,
@@ -208,6 +209,8 @@ def as_json(reports: Sequence[CaseReport]) -> dict[str, Any]:
 
 
 def _if_finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _if_finite(each) for key, each in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -225,6 +228,20 @@ def write_csv(reports: Sequence[CaseReport], file: IO[bytes]) -> None:
         rows: list[Any] = report.figures or [[None] * len(Figure._fields)]
         for figure in rows:
             writer.writerow(map(_cell, [*start, *figure, notes]))
+    text.detach()
+
+
+def write_regions_csv(reports: Sequence[CaseReport], file: IO[bytes]) -> None:
+    """Write a row for each input in each failure region."""
+    text = io.TextIOWrapper(file, "utf-8-sig", newline="")
+    writer, keys = csv.writer(text), list(reports[0].case.parameters)
+    of_input = ["input", "design_point", "importance_factor"]
+    writer.writerow(["case", *(f"sweep.{k}" for k in keys), *RegionRecord._fields[:-2], *of_input])
+    for report in reports:
+        start = [report.case.number, *(report.case.parameters[key] for key in keys)]
+        for *figures, point, factors in report.regions:
+            for name, value in point.items():
+                writer.writerow(map(_cell, [*start, *figures, name, value, factors[name]]))
     text.detach()
 
 

@@ -15,7 +15,7 @@ from .arguments import described
 from .document import Document
 from .folder import CSV_NAME, NAME, CaseEntry, FolderRecord
 from .plan import CaseCall, JobPlan
-from .report import CaseReport, stored_report, write_csv
+from .report import CaseReport, stored_report, write_csv, write_regions_csv
 from .sources import Sources
 
 # Rewriting the record and the CSV after each of thousands of cases would outlast the cases.
@@ -112,6 +112,8 @@ class Runner:
         try:
             self.plan.record.write(folder)
             write_whole(folder / CSV_NAME, partial(write_csv, self.reports))
+            if (regions := folder / "regions.csv").exists() or any(r.regions for r in self.reports):
+                write_whole(regions, partial(write_regions_csv, self.reports))
             self.save_error = None
         except OSError as error:
             self.save_error = str(error)
