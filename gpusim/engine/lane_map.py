@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import backends
-from ..backends.protocol import Backend, HostMemory
+from ..backends.protocol import Backend, HostMemory, LaneArray
 from ..compiler import (
     INT32,
     INT64,
@@ -131,6 +131,20 @@ class SampleMap:
         if self._context.interrupted:
             raise KeyboardInterrupt
         return map_leaves(lambda *parts: np.concatenate(parts, axis=-1), *chunks)
+
+    def take_rows(
+        self, indices: range, domain: StreamDomain, parameters: Mapping[str, Any] | None = None
+    ) -> list[LaneArray]:
+        """Return the leaves that `take` would, as lane arrays in the back end's memory."""
+        context = self._context
+        if context.route == "python" or self.samples_per_lane > 1:
+            # Workers may make the draws, or they must be put in order, so they pass the host.
+            drawn = leaves(self.take(indices, domain, parameters))
+            return [context.backend.upload(each.reshape(-1, len(indices))) for each in drawn]
+        table, _ = self.in_table(indices, domain, parameters)
+        if context.interrupted:
+            raise KeyboardInterrupt
+        return [table.arrays[field.dtype][field.rows] for field in leaves(self.layout.fields)]
 
 
 def _in_order_of_samples(leaf: np.ndarray) -> np.ndarray:

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from ..compiler import INT32, Array, argument, counted_loop, rows_at
+from ..compiler import INT32, Array, rows_at
 from ..engine.random import Stream
 from ..estimators.weights import tempered
 from .cells import ScoreCells
-from .normal_mixture import evened
+from .mixture_tables import evened, log_sum_over, padded
 from .subset_simulation import Particles
+from .weighted_sums import RoundSums
 
 _DEFENCE_SHARES = (0.05, 0.05)
 # More parts must bring the proposal this many nats nearer to the best one.
@@ -122,9 +123,12 @@ class CategoricalMixture(NamedTuple):
     def draws_to_fit(self) -> int:
         return _DRAWS_FOR_EACH * len(self.shares)
 
-    def refitted(
-        self, scores: np.ndarray, log_weights: np.ndarray, sources: np.ndarray, dtype: np.dtype
-    ) -> tuple["CategoricalMixture", bool]:
+    @property
+    def frames(self) -> None:
+        return None
+
+    def refitted(self, sums: RoundSums, dtype: np.dtype) -> tuple["CategoricalMixture", bool]:
+        scores, log_weights, _ = sums.wanted_hits()
         if len(log_weights) < _FEWEST_TO_REFIT:
             return self, True
         weights, power = tempered(log_weights, len(log_weights) / 10)
@@ -174,11 +178,8 @@ class CategoricalMixture(NamedTuple):
             "steps": np.diff(logs, axis=-1),
             "bases": np.log(shares) + logs[..., 0].sum(axis=-1),
         }
-        tables = {"count": np.array(len(shares), INT32)}
-        for name, some in rows.items():
-            room = _room(self.cells) + len(_DEFENCE_SHARES)
-            tables[name] = np.full((room, *some.shape[1:]), 2, dtype)
-            tables[name][: len(some)] = some
+        tables = padded(rows, _room(self.cells) + len(_DEFENCE_SHARES), dtype, 2)
+        tables["count"] = np.array(len(shares), INT32)
         if self.cells.is_atom.all():
             middles = -sides * special.ndtri(np.where(masses > 0, beyond + masses / 2, 0.5))
             return tables | {"middles": middles.astype(dtype)}
@@ -204,14 +205,11 @@ class CategoricalMixture(NamedTuple):
             scores = -sides * special.ndtri(beyond + stream.uniform((dimension,)) * masses)
         flags = is_above.astype(dtype).ravel()
 
-        def add(number: Array, running: tuple[Array, Array]) -> tuple[Array, Array]:
+        def log_term(number: Array) -> Array:
             base, steps = (rows_at(tables[name], number, dtype) for name in ("bases", "steps"))
-            top = np.maximum(running[0], term := base + steps.ravel() @ flags)
-            return top, running[1] * np.exp(running[0] - top) + np.exp(term - top)
+            return base + steps.ravel() @ flags
 
-        start = (argument(np.finfo(dtype).min), argument(0, dtype))
-        top, total = counted_loop(tables["count"], add, start)
-        return scores, -top - np.log(total), source
+        return scores, -log_sum_over(tables["count"], log_term, dtype), source
 
 
 def _room(cells: ScoreCells) -> int:

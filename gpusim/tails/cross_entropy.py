@@ -4,95 +4,21 @@ Rubinstein (1997), "Optimization of computer simulation models with rare events"
 Kurtz and Song (2013), Structural Safety 42.
 """
 
-import abc
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..estimators.weights import log_mean, tempered
+from ..estimators.weights import tempered
+from .clustering import clustered
 from .limit_state import TailProblem
-from .normal_mixture import NormalMixture, clustered, draws_to_fit, most_components
-from .proposals import Proposal, ProposalSampler, WeightedDraws
+from .normal_mixture import NormalMixture, draws_to_fit, most_components
+from .objectives import Objective
+from .point_tables import PointTable
+from .proposals import Proposal, ProposalSampler
 from .subset_simulation import Particles, surviving_share
-
-# A quantile's proposal covers this many times its tail, so that both sides of it are seen.
-QUANTILE_MARGIN = 3
-
-
-class Objective(abc.ABC):
-    # Only values above this matter.
-    level: float
-    # Whether the last round left the level where it should be.
-    is_settled = True
-
-    def revise(self, values: np.ndarray, log_weights: np.ndarray) -> None:  # noqa: B027
-        """Learn from a round of draws."""
-
-    @abc.abstractmethod
-    def log_objective_weights(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-        """Return how much each value above the level is wanted, beyond its probability."""
-
-
-class ThresholdsObjective(Objective):
-    """The thresholds are in increasing order, and each is wanted to the same relative error."""
-
-    def __init__(self, thresholds: np.ndarray) -> None:
-        self._thresholds, self.level = thresholds, float(thresholds[0])
-
-    def log_objective_weights(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-        passed = np.searchsorted(self._thresholds, values)
-        weights = np.exp(log_weights - log_weights.max())
-        masses = np.cumsum(np.bincount(passed, weights, len(self._thresholds) + 1)[::-1])[-2::-1]
-        shares = np.maximum(masses / masses[0], 1e-3)
-        return 0.5 * np.log(np.cumsum(shares**-2.0))[passed - 1]
-
-
-class QuantileObjective(Objective):
-    def __init__(self, probability: float, least: float, dtype: np.dtype, wants_mean: bool) -> None:
-        self._log_wanted = math.log(QUANTILE_MARGIN * probability)
-        self._dtype, self._wants_mean = dtype, wants_mean
-        self._put_level_under(least)
-
-    def _put_level_under(self, value: float) -> None:
-        self.level = float(np.nextafter(self._dtype.type(value), self._dtype.type(-np.inf)))
-
-    def revise(self, values: np.ndarray, log_weights: np.ndarray) -> None:
-        order = np.argsort(-np.nan_to_num(values, nan=np.inf), kind="stable")
-        masses = np.logaddexp.accumulate(log_weights[order]) - math.log(len(values))
-        # A step at a time, so that most draws still count and some lie beyond the level.
-        wanted, count = int(np.searchsorted(masses, self._log_wanted)), len(values)
-        value = values[order[min(max(wanted, count // 20), count * 9 // 10)]]
-        self.is_settled = wanted < count and value == values[order[wanted]]
-        if not np.isnan(value):
-            self._put_level_under(value)
-
-    def log_objective_weights(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-        if self._wants_mean:
-            return _by_excess(values - self.level, log_weights)
-        return np.zeros(len(values))
-
-
-class ExcessObjective(Objective):
-    """This objective is the mean of what lies beyond a fixed level."""
-
-    def __init__(self, level: float) -> None:
-        self.level = level
-
-    def log_objective_weights(self, values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-        return _by_excess(values - self.level, log_weights)
-
-
-def _by_excess(excesses: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-    excesses = np.nan_to_num(excesses, posinf=0)
-    if not excesses.any():
-        return excesses
-    with np.errstate(divide="ignore"):
-        logs = np.log(excesses)
-    log_usual = log_mean(log_weights + logs, 1) - log_mean(log_weights, 1)
-    return np.logaddexp(0, logs - log_usual)
-
+from .weighted_sums import RoundSums
 
 _ELITE = 0.1
 _MOST_IDLE_ROUNDS = 8
@@ -104,22 +30,22 @@ _GOOD_ENOUGH, _WORTHWHILE_GAIN = 8, 0.7
 _EVEN_SHARE, _EVEN_DRAWS = 0.02, 40
 _FEWEST_ELITE, _FEWEST_TO_MEASURE = 4, 10
 _LOG_MARGIN = math.log(10)
+# At most so many of a level's draws cross to the host, to be cut into clusters.
+_MOST_CLUSTERED = 8192
 
 
-def _refuse_nan(
-    problem: TailProblem, batch: WeightedDraws, level: float, negligible: float
-) -> None:
+def _refuse_nan(problem: TailProblem, sums: RoundSums, negligible: float) -> None:
     """A NaN is an error unless its weight is under `negligible` times the level's probability."""
-    unusable = np.where(np.isnan(batch.values), batch.log_weights, -np.inf)
-    log_probability = log_mean(batch.log_weights[~(batch.values <= level)], len(unusable))
-    if unusable.max() > log_probability + math.log(negligible):
-        raise problem.failure_at_scores(batch.scores[:, unusable.argmax()])
+    if sums.log_heaviest_nan > sums.log_probability + math.log(negligible):
+        scores, values, log_weights = sums.hits()
+        heaviest = np.where(np.isnan(values), log_weights, -np.inf).argmax()
+        raise problem.failure_at_scores(scores[:, heaviest])
 
 
 class MultilevelCrossEntropy:
     """It raises a level, round by round, as far as the best of the last round's draws."""
 
-    _batch: WeightedDraws
+    _draws: PointTable
     # Its draws are too like those of the final stage to be a check on them.
     log_estimate = -math.inf
 
@@ -134,8 +60,16 @@ class MultilevelCrossEntropy:
     def begin(self) -> None:
         """Make the particles plain draws."""
         self._draw(NormalMixture.standard(self._problem.dimension))
-        scores, values = self._batch[:2]
+        scores, values, _ = self._draws.sample(_MOST_CLUSTERED)
         self.particles = Particles(scores, values, np.full(len(values), 1 / len(values)), 0.0)
+
+    def values(self) -> np.ndarray:
+        """Return the particles' values, on the host."""
+        return self.particles.values
+
+    def some_scores(self, most: int) -> np.ndarray:
+        """Return those of up to so many of the particles, on the host."""
+        return self.particles.scores[:, :: -(-len(self.particles.values) // most)]
 
     @property
     def log_upper(self) -> float:
@@ -152,17 +86,17 @@ class MultilevelCrossEntropy:
     def state(self) -> tuple:
         """Return all that `restore` needs."""
         numbers = self.level, self.is_stalled, self._idle, self._log_measured
-        return self.particles, self._batch, numbers
+        return self.particles, self._draws.on_host(), numbers
 
     def restore(self, state: tuple) -> None:
-        self.particles, self._batch = Particles(*state[0]), WeightedDraws(*state[1])
+        self.particles, self._draws = Particles(*state[0]), self._proposer.uploaded(state[1])
         self.level, self.is_stalled, self._idle, self._log_measured = state[2]
 
     def _draw(self, mixture: NormalMixture, tilt: float = -math.inf) -> None:
         size = self._proposer.affordable(mixture.draws_to_fit)
         level = -math.inf if self.level is None else self.level
-        self._batch = self._proposer.batch(mixture, max(level, tilt), size)
-        _refuse_nan(self._problem, self._batch, level, self._negligible)
+        self._draws = self._proposer.table(mixture, max(level, tilt), size)
+        _refuse_nan(self._problem, RoundSums(self._draws._replace(level=level)), self._negligible)
 
     def is_above(self, threshold: float) -> bool:
         return self.level is not None and self.level >= threshold
@@ -178,34 +112,38 @@ class MultilevelCrossEntropy:
                 return
             self._idle = idle = 0 if self._rise(threshold, deepest) else self._idle + 1
             scores, _, weights, log_probability, _ = self.particles
-            self._problem.check_particles(scores)
             room = most_components(len(scores)) // 4
             # A problem that can tilt its own draws may yet get past a value that they all share.
-            tilt = min(self._batch.values.min(), threshold) if idle else -math.inf
+            tilt = min(self._least_value(), threshold) if idle else -math.inf
             self._draw(clustered(scores, weights, log_probability, room, dtype), tilt)
             yield
 
+    def _least_value(self) -> float:
+        return float(self._draws.order_statistics([self._draws.size - 1]).read()[0, 0])
+
     def _rise(self, threshold: float, deepest: float) -> bool:
-        scores, values, log_weights, _ = self._batch
+        size = self._draws.size
         share = surviving_share(self.particles.log_probability, deepest, _ELITE)
-        ranked = np.sort(np.nan_to_num(values, nan=np.inf, posinf=np.inf, neginf=-np.inf))
-        kept = min(max(round(share * len(values)), _FEWEST_ELITE), len(values) - 1)
-        level = min(float(ranked[-kept - 1]), threshold)
+        kept = min(max(round(share * size), _FEWEST_ELITE), size - 1)
+        ranked = self._draws.order_statistics([kept, 0]).read()[:2]
+        (at_share, highest), (_, second) = np.where(np.isnan(ranked), np.inf, ranked).tolist()
+        level = min(at_share, threshold)
         level = level if self.level is None else max(level, self.level)
-        if ranked[-1] <= level:
+        if highest <= level:
             # The best values tie, so the level goes just under them.
-            level = float(ranked[ranked < ranked[-1]].max(initial=-np.inf))
-        is_elite = ~(values <= level)
-        if not is_elite.any() or (self.level is not None and level < self.level):
+            level = second
+        if self.level is not None and level < self.level:
+            return False
+        sums = RoundSums(self._draws._replace(level=level))
+        if not (count := sums.counts.sum()):
             return False
         is_higher = self.level is None or level > self.level
-        has_risen = (is_higher) and not (is_elite.all() and level < threshold)
-        logs = log_weights[is_elite]
+        has_risen = is_higher and not (count == size and level < threshold)
+        scores, values, logs = sums.draws.sample(_MOST_CLUSTERED)
         weights, _ = tempered(logs, draws_to_fit(len(scores), len(logs)))
-        log_probability = log_mean(logs, len(values))
-        self.particles = Particles(scores[:, is_elite], values[is_elite], weights, log_probability)
-        if 2 * log_mean(logs, 1) - log_mean(2 * logs, 1) > math.log(_FEWEST_TO_MEASURE):
-            self._log_measured = log_probability
+        self.particles = Particles(scores, values, weights, sums.log_probability)
+        if sums.log_effective > math.log(_FEWEST_TO_MEASURE):
+            self._log_measured = sums.log_probability
         self.level = level if has_risen else self.level
         return has_risen
 
@@ -217,8 +155,17 @@ class ProposalFit(NamedTuple):
     # Of one draw, over the square of its mean.
     variance: float
     draws: int
-    # Those of the draws that were in the event.
-    hits: Particles | None = None
+    # These are of the draws that were in the event, if any were.
+    sums: RoundSums | None = None
+
+    def hits(self) -> Particles | None:
+        """Return those of the draws that were in the event, on the host, if there were any."""
+        if self.sums is None:
+            return None
+        scores, values, log_weights = self.sums.hits()
+        # A few heavy weights would leave later fits nothing to go by.
+        weights, _ = tempered(log_weights, len(values) / 8)
+        return Particles(scores, values, weights, self.sums.log_probability)
 
     def log_weight_at(self, multiple: float) -> float:
         """Return the log of this multiple of a typical weight under the event's own law."""
@@ -239,27 +186,23 @@ def refine_proposal(
     problem, previous = proposer.problem, 0.0
     for number in range(_MOST_ROUNDS):
         size = proposer.affordable(proposal.draws_to_fit, previous)
-        batch = proposer.batch(proposal, objective.level, size)
-        objective.revise(batch.values, batch.log_weights)
-        _refuse_nan(problem, batch, objective.level, negligible)
-        hits = np.flatnonzero(~(batch.values <= objective.level))
-        if not len(hits):
+        draws = proposer.table(proposal, objective.level, size)
+        objective.revise(draws)
+        draws = draws._replace(level=objective.level)
+        sums = RoundSums(draws, objective.log_wanted(draws), proposal.frames)
+        _refuse_nan(problem, sums, negligible)
+        if sums.log_probability == -math.inf:
             return ProposalFit(proposal, -math.inf, math.inf, size)
-        scores, values, log_weights, sources = (each[..., hits] for each in batch)
-        log_probability = log_mean(log_weights, size)
-        logs = log_weights + objective.log_objective_weights(values, log_weights)
-        variance = math.expm1(log_mean(2 * logs, size) - 2 * log_mean(logs, size))
-        # A few heavy weights would leave later fits nothing to go by.
-        found = Particles(scores, values, tempered(log_weights, len(hits) / 8)[0], log_probability)
+        variance = max(math.expm1(math.log(size) - sums.log_effective), 0.0)
         if variance > hopeless:
             break
-        proposal, is_near = proposal.refitted(scores, logs, sources, problem.context.dtype)
+        proposal, is_near = proposal.refitted(sums, problem.context.dtype)
         is_near |= problem.effort.is_frugal and number >= _FRUGAL_ROUNDS
         has_converged = is_near and variance > _WORTHWHILE_GAIN * previous > 0
         even_share = max(_EVEN_SHARE, _EVEN_DRAWS / size)
-        is_even = 2 * logs.max() - log_mean(2 * logs, 1) < math.log(even_share)
+        is_even = 2 * sums.log_largest - sums.log_squares < math.log(even_share)
         is_done = objective.is_settled and (has_converged or (variance < _GOOD_ENOUGH and is_even))
         if is_done or problem.remaining < 4 * size:
             break
         previous = variance
-    return ProposalFit(proposal, log_probability, variance, size, found)
+    return ProposalFit(proposal, sums.log_probability, variance, size, sums)

@@ -11,14 +11,16 @@ import numpy as np
 from scipy import special
 
 from ..dist.base import KernelView
-from .cross_entropy import Objective, ProposalFit, refine_proposal
+from .clustering import clustered
+from .cross_entropy import ProposalFit, refine_proposal
 from .descent import ROUGH, DesignPoint
 from .design_points import DesignPointSearch, log_masses
 from .fitting import ValidationSamples
 from .gradients import ScoreFunction, unit_normals
 from .half_spaces import HalfSpaceMixture, most_half_spaces
 from .limit_state import LimitState
-from .normal_mixture import clustered, most_components
+from .normal_mixture import most_components
+from .objectives import Objective
 from .proposals import Proposal, ProposalSampler
 from .scaled_sigma import distance_of
 from .subset_chains import systematic_resample
@@ -78,7 +80,7 @@ class FirstOrderFitter:
             return ProposalFit(mixture, search.log_mass, 1 + points[0].distance, 0)
         fit, planned = self.refined(mixture, objective), distance_of(search.log_mass)
         # An event that is far smaller than its planes' may have rivals farther out than was looked.
-        if fit.hits and distance_of(fit.log_probability) > planned + 0.5:
+        if fit.sums and distance_of(fit.log_probability) > planned + 0.5:
             search.measured(fit.log_probability)
             search.reserve = self._problem.remaining // 2
             search.scout()
@@ -133,15 +135,15 @@ class FirstOrderFitter:
         A concave boundary has heavy weights that a short round seldom meets, so it is then tried
         whenever the budget is ample.
         """
-        is_concave, hits = self.search.is_concave and self._problem.effort.is_frugal, fit.hits
+        is_concave = self.search.is_concave and self._problem.effort.is_frugal
         if is_concave:
             fit = fit._replace(proposal=fit.proposal.widened())
         is_ample = self._problem.remaining > _ROUNDS_IN_AMPLE_BUDGET * self._problem.effort.round
-        if hits is None or (fit.variance < _GOOD_VARIANCE and not (is_concave and is_ample)):
+        if fit.variance < _GOOD_VARIANCE and not (is_concave and is_ample):
             return fit
         if self._proposer.affordable() < 2 * _FEWEST_TO_REFINE:
             return fit
-        if (basis := self._basis(fit, hits)) is None:
+        if (hits := fit.hits()) is None or (basis := self._basis(fit, hits)) is None:
             return fit
         room, dtype = most_components(basis.shape[1]) // 4, self._problem.context.dtype
         mixture = clustered(basis.T @ hits.scores, hits.weights, fit.log_probability, room, dtype)

@@ -11,8 +11,10 @@ import numpy as np
 from ..estimators.weights import log_mean, tempered
 from .categorical_mixture import CategoricalMixture
 from .cells import ScoreCells
-from .cross_entropy import Objective, ProposalFit, refine_proposal
-from .normal_mixture import Component, NormalMixture, clustered, most_components
+from .clustering import clustered
+from .cross_entropy import ProposalFit, refine_proposal
+from .normal_mixture import Component, NormalMixture, most_components
+from .objectives import Objective
 from .product import ProductProposal
 from .proposals import Proposal, ProposalSampler
 from .scaled_sigma import ScaledSigmaSampler, distance_of, wide_mixture

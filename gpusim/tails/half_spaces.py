@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..compiler import INT32, Array, argument, counted_loop, rows_at
+from ..compiler import INT32, Array, rows_at
 from ..engine.random import Stream
 from ..estimators.weights import tempered
-from .normal_mixture import LAYER_SHARES, evened, layer_edges
+from .mixture_tables import LAYER_SHARES, evened, layer_edges, log_sum_over, padded
+from .weighted_sums import RoundSums
 
 _FIRST_SPREAD, _LEAST_SPREAD = 0.6, 0.3
 _DRAWS_FOR_EACH = 48
@@ -67,10 +68,13 @@ class HalfSpaceMixture(NamedTuple):
     def draws_to_fit(self) -> int:
         return _DRAWS_FOR_EACH * len(self.means)
 
-    def refitted(
-        self, scores: np.ndarray, log_weights: np.ndarray, sources: np.ndarray, dtype: np.dtype
-    ) -> tuple["HalfSpaceMixture", bool]:
+    @property
+    def frames(self) -> None:
+        return None
+
+    def refitted(self, sums: RoundSums, dtype: np.dtype) -> tuple["HalfSpaceMixture", bool]:
         """Refit each component to its own draws, as far as they show more than noise."""
+        scores, log_weights, sources = sums.wanted_hits()
         ratios = np.exp(log_weights - log_weights.max())
         masses = np.bincount(sources, ratios, len(self.means)) / ratios.sum()
         means, along, across = (each.copy() for each in self[:3])
@@ -109,10 +113,8 @@ class HalfSpaceMixture(NamedTuple):
         return -special.logsumexp(terms, axis=(1, 2))
 
     def tables(self, dtype: np.dtype) -> dict[str, np.ndarray]:
-        room, tables = most_half_spaces(self.means.shape[1]), {}
-        for name, rows in self._rows().items():
-            tables[name] = np.ones((room, *rows.shape[1:]), dtype)
-            tables[name][: len(rows)] = rows
+        room = most_half_spaces(self.means.shape[1])
+        tables = padded(self._rows(), room, dtype, 1)
         edges = layer_edges(np.outer(self.shares, LAYER_SHARES), room, dtype)
         return tables | {"edges": edges, "count": np.array(len(self.means), INT32)}
 
@@ -128,15 +130,11 @@ class HalfSpaceMixture(NamedTuple):
         scores = across * noise + shift * direction
         squares = scores @ scores
 
-        def add(number: Array, running: tuple[Array, Array]) -> tuple[Array, Array]:
+        def log_terms(number: Array) -> Array:
             row = {name: rows_at(tables[name], number, dtype) for name in _OF_EACH}
-            terms = _log_terms(row, row["directions"] @ scores, squares)
-            top = np.maximum(running[0], terms.max())
-            return top, running[1] * np.exp(running[0] - top) + np.exp(terms - top).sum()
+            return _log_terms(row, row["directions"] @ scores, squares)
 
-        start = (argument(np.finfo(dtype).min), argument(0, dtype))
-        top, total = counted_loop(tables["count"], add, start)
-        return scores, -top - np.log(total), source
+        return scores, -log_sum_over(tables["count"], log_terms, dtype), source
 
 
 _OF_EACH = ("directions", "centres", "along", "across", "log_peaks")

@@ -8,13 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler import INT32, Array, argument, arguments, counted_loop, rows_at
-from ..engine.lane_map import evaluate_on_host
+from ..compiler import INT32, Array, rows_at
 from ..engine.random import Stream
-from ..estimators.weights import tempered
-
-# Up to here a normal has a full covariance. Beyond, too few draws could not fit one.
-MOST_ROTATED = 16
+from .mixture_tables import LAYER_SHARES, evened, layer_edges, log_sum_over, padded
+from .weighted_sums import MOST_ROTATED, ComponentFrames, PointMoments, RoundSums
 
 
 class FittedNormal(NamedTuple):
@@ -23,32 +20,21 @@ class FittedNormal(NamedTuple):
     variances: np.ndarray
 
 
-def fit_normal_to(
-    points: np.ndarray, weights: np.ndarray, dtype: np.dtype, copies: int = 1
-) -> FittedNormal:
-    """`weights` sum to 1. As many points as `copies` are worth one independent one."""
-    dimension, size = len(points), max(1 / (weights @ weights) / copies, 1)
-    mean = points @ weights
-    centred = points - mean[:, None]
-    if dimension > MOST_ROTATED:
+def fit_normal_to(moments: PointMoments, dtype: np.dtype, copies: int = 1) -> FittedNormal:
+    """Return a normal for these points, of which `copies` are worth one independent one."""
+    mean, axes, variances, _ = moments
+    dimension, size = len(mean), max(moments.size / copies, 1)
+    if axes is None:
         if size < 8:
             denoised = _denoised(mean, np.full(dimension, 1 / size))
             return FittedNormal(denoised, None, np.ones(dimension))
-        variances = np.square(centred, out=centred) @ weights * (size / (size - 1))
-        variances = np.maximum(variances, _finest(mean, dtype))
+        variances = np.maximum(variances * (size / (size - 1)), _finest(mean, dtype))
         logs = _denoised(np.log(variances) + 1 / size, np.full(dimension, 2 / (size - 2)))
         return FittedNormal(_denoised(mean, variances / size), None, np.exp(logs))
     if size < 2 * dimension + 4:
         return FittedNormal(mean, np.eye(dimension), np.ones(dimension))
-    variances, axes = np.linalg.eigh(
-        (centred * weights) @ centred.T * (size / (size - dimension - 2))
-    )
-    if variances[0] < 1e-10 * variances[-1]:
-        # Squaring loses a direction this narrow.
-        axes, spreads, _ = np.linalg.svd(centred * np.sqrt(weights), full_matrices=False)
-        variances = spreads**2
     finest = _finest(np.abs(axes.T) @ np.abs(mean), dtype)
-    return FittedNormal(mean, axes, np.maximum(variances, finest))
+    return FittedNormal(mean, axes, np.maximum(variances * (size / (size - dimension - 2)), finest))
 
 
 def _finest(mean: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -71,43 +57,21 @@ def _denoised(estimates: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return np.where(is_usual, centre + kept * (estimates - centre), estimates)
 
 
-def draws_to_fit(dimension: int, available: int) -> float:
+def draws_to_fit(dimension: int, available: float) -> float:
     """Return the effective number of draws that tempering should leave."""
     return min(available / 2, 40 + dimension * (8 if dimension <= MOST_ROTATED else 1.5))
 
 
-LAYER_SHARES = np.array([0.6, 0.2, 0.2])
 _MOST_COMPONENTS = 128
 # A direction with less variance than this is one in which the region is narrow.
 _NARROW = 0.5
-_EVEN_SHARE = 0.15
 _FEWEST_TO_REFIT = 4
 # Components whose means are nearer than this have found the same region.
 _SAME_REGION = 1.0
-_STRAY = 3
 
 
 def most_components(dimension: int) -> int:
     return max(8, min(_MOST_COMPONENTS, 2**20 // dimension**2))
-
-
-def layer_edges(shares: np.ndarray, room: int, dtype: np.dtype) -> np.ndarray:
-    """Return the cumulative shares that choose a layer, padded for `room` components."""
-    edges = np.full(room * len(LAYER_SHARES) - 1, np.inf, dtype)
-    edges[: shares.size - 1] = np.cumsum(shares)[:-1]
-    return edges
-
-
-def evened(masses: np.ndarray) -> np.ndarray:
-    """Return shares that starve no component, so that one that was underrated can show it."""
-    return (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(masses)
-
-
-def without_strays(owners: np.ndarray, points: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Give a point that is far nearer to another mean to that one. A few would spoil a variance."""
-    squares = np.square(means).sum(axis=1)[:, None] - 2 * means @ points
-    is_stray = squares[owners, np.arange(len(owners))] > squares.min(axis=0) + _STRAY**2
-    return np.where(is_stray, squares.argmin(axis=0), owners)
 
 
 class Component(NamedTuple):
@@ -163,21 +127,27 @@ class NormalMixture(NamedTuple):
         dimension = len(self.components[0].mean)
         return len(self.components) * dimension * (48 if dimension <= MOST_ROTATED else 16)
 
-    def refitted(
-        self, scores: np.ndarray, log_weights: np.ndarray, sources: np.ndarray, dtype: np.dtype
-    ) -> tuple["NormalMixture", bool]:
-        """Refit each component to its own draws, so that a poor one is mended, not outweighed."""
-        sources = without_strays(sources, scores, np.array([c.mean for c in self.components]))
-        ratios = np.exp(log_weights - log_weights.max())
-        masses = np.bincount(sources, ratios, len(self.components)) / ratios.sum()
+    @property
+    def frames(self) -> ComponentFrames:
+        means, axes, _ = zip(*self.components, strict=True)
+        dimension, turned = len(means[0]), None if axes[0] is None else np.array(axes)
+        limits = most_components(dimension), draws_to_fit(dimension, math.inf)
+        return ComponentFrames(np.array(means), turned, *limits)
+
+    def refitted(self, sums: RoundSums, dtype: np.dtype) -> tuple["NormalMixture", bool]:
+        """Refit each component to its own draws, so that a poor one is mended, not outweighed.
+
+        This is a step of stochastic EM (Celeux and Diebolt, 1985), since the component that gave a
+        draw has the law that an E-step would compute.
+        """
+        masses = np.exp(sums.log_masses - sums.log_total)
         kept: list[Component] = []
         kept_masses, unsettled = np.zeros(len(masses)), 0.0
         for number in np.argsort(-masses, kind="stable"):
-            component, own = self.components[number], np.flatnonzero(sources == number)
-            if len(own) >= _FEWEST_TO_REFIT:
-                weights, power = tempered(log_weights[own], draws_to_fit(len(scores), len(own)))
-                component = Component.defended(*fit_normal_to(scores[:, own], weights, dtype))
-                unsettled += (power < 1) * masses[number]
+            component = self.components[number]
+            if sums.counts[number] >= _FEWEST_TO_REFIT:
+                component = Component.defended(*fit_normal_to(sums.moments(number), dtype))
+                unsettled += (sums.powers[number] < 1) * masses[number]
             gaps = [np.linalg.norm(component.mean - other.mean) for other in kept]
             if min(gaps, default=math.inf) < _SAME_REGION * component.spreads[0].max().clip(max=1):
                 kept_masses[np.argmin(gaps)] += masses[number]
@@ -187,21 +157,27 @@ class NormalMixture(NamedTuple):
         return NormalMixture(kept, evened(kept_masses[: len(kept)])), unsettled < 0.5
 
     def log_weights_at(self, scores: np.ndarray) -> np.ndarray:
-        tables = arguments(self.tables(scores.dtype))
-        return evaluate_on_host(lambda point: _log_weight(tables, point), scores.T)
+        logs = np.full(scores.shape[1], -np.inf)
+        for (mean, axes, spreads), peaks in zip(self.components, self._log_peaks(), strict=True):
+            steps = scores - mean[:, None]
+            squares = np.square(steps if axes is None else axes.T @ steps)
+            terms = peaks[:, None] - 0.5 * spreads**-2.0 @ squares
+            top = np.maximum(terms.max(axis=0), logs)
+            logs = top + np.log(np.exp(logs - top) + np.exp(terms - top).sum(axis=0))
+        return -0.5 * np.square(scores).sum(axis=0) - logs
+
+    def _log_peaks(self) -> np.ndarray:
+        """Return the log of each layer's share times its greatest density, but for a constant."""
+        spreads = np.array([each.spreads for each in self.components])
+        return np.log(np.outer(self.shares, LAYER_SHARES)) - np.log(spreads).sum(axis=-1)
 
     def tables(self, dtype: np.dtype) -> dict[str, np.ndarray]:
         means, axes, spreads = zip(*self.components, strict=True)
         room, deviations = most_components(len(means[0])), np.array(spreads)
-        shares = np.outer(self.shares, LAYER_SHARES)
-        log_peaks = np.log(shares) - np.log(deviations).sum(axis=-1)
         stacked = {"means": np.array(means), "spreads": deviations}
-        stacked |= {"inverse_spreads": 1 / deviations, "log_peaks": log_peaks}
+        stacked |= {"inverse_spreads": 1 / deviations, "log_peaks": self._log_peaks()}
         stacked |= {} if axes[0] is None else {"axes": np.array(axes)}
-        tables = {}
-        for name, rows in stacked.items():
-            tables[name] = np.zeros((room, *rows.shape[1:]), dtype)
-            tables[name][: len(rows)] = rows
+        tables, shares = padded(stacked, room, dtype), np.outer(self.shares, LAYER_SHARES)
         edges = layer_edges(shares, room, dtype)
         return tables | {"edges": edges, "count": np.array(len(means), INT32)}
 
@@ -221,101 +197,11 @@ class NormalMixture(NamedTuple):
 def _log_weight(tables: dict[str, Array], scores: Array) -> Array:
     dtype = scores.dtype
 
-    def add(number: Array, running: tuple[Array, Array]) -> tuple[Array, Array]:
+    def log_terms(number: Array) -> Array:
         step = scores - rows_at(tables["means"], number, dtype)
         if "axes" in tables:
             step = step @ rows_at(tables["axes"], number, dtype)
         scaled = rows_at(tables["inverse_spreads"], number, dtype) * step
-        terms = rows_at(tables["log_peaks"], number, dtype) - 0.5 * np.sum(scaled * scaled, axis=1)
-        top = np.maximum(running[0], terms.max())
-        return top, running[1] * np.exp(running[0] - top) + np.exp(terms - top).sum()
+        return rows_at(tables["log_peaks"], number, dtype) - 0.5 * np.sum(scaled * scaled, axis=1)
 
-    start = (argument(np.finfo(dtype).min), argument(0, dtype))
-    top, total = counted_loop(tables["count"], add, start)
-    return -0.5 * (scores @ scores) - top - np.log(total)
-
-
-_FEWEST_TO_SPLIT = 6
-_POWER_ITERATIONS = 10
-_MEANS_ITERATIONS = 4
-# A convex region has no variance above 1 (Brascamp and Lieb, 1976), so more means it is not one.
-_NOT_CONVEX = 1.25
-# The divergence from the best proposal, in nats, that is not worth another component.
-_TOLERATED_DIVERGENCE = 1.5
-
-
-def clustered(
-    points: np.ndarray,
-    weights: np.ndarray,
-    log_probability: float,
-    room: int,
-    dtype: np.dtype,
-    copies: int = 1,
-) -> NormalMixture:
-    """Return a component for each region of an event of this probability, up to `room`.
-
-    A cluster is cut in two while it is not convex and one normal fits it badly (Boley, 1998,
-    "Principal direction divisive partitioning").
-    """
-    tolerated = _TOLERATED_DIVERGENCE
-    if len(points) > MOST_ROTATED:
-        # Without axes of its own, a normal cannot be as thin as the layer that a tail is.
-        tolerated += 0.5 * math.log(1 - 2 * min(log_probability, 0))
-    means: list[np.ndarray] = []
-    waiting, owners = [np.arange(len(weights))], np.zeros(len(weights), int)
-    while waiting:
-        members = waiting.pop(0)
-        own, mass = points[:, members], weights[members].sum()
-        shares = weights[members] / mass
-        normal = fit_normal_to(own, shares, dtype, copies)
-        divergence = -log_probability - math.log(mass) - _mean_log_ratio(normal, own, shares)
-        has_room = len(means) + len(waiting) + 2 <= room
-        side = _halves(own, shares, copies) if has_room and divergence > tolerated else None
-        if side is None:
-            owners[members] = len(means)
-            means.append(normal.mean)
-        else:
-            waiting += [members[side], members[~side]]
-    if len(means) == 1:
-        return NormalMixture([Component.defended(*normal)], np.ones(1))
-    owners = without_strays(owners, points, np.array(means))
-    masses = np.bincount(owners, weights)
-    normals = (
-        fit_normal_to(points[:, owners == number], weights[owners == number] / mass, dtype, copies)
-        for number, mass in enumerate(masses)
-        if mass
-    )
-    components = [Component.defended(*each) for each in normals]
-    return NormalMixture(components, evened(masses[masses > 0]))
-
-
-def _mean_log_ratio(normal: FittedNormal, points: np.ndarray, weights: np.ndarray) -> float:
-    """Return the mean log-ratio to the standard normal, which at best is -log(probability)."""
-    steps = points - normal.mean[:, None]
-    steps = steps if normal.axes is None else normal.axes.T @ steps
-    distance = np.square(steps) @ weights @ (1 / normal.variances)
-    squares = (np.square(points) @ weights).sum()
-    return 0.5 * float(squares - distance - np.log(normal.variances).sum())
-
-
-def _halves(points: np.ndarray, weights: np.ndarray, copies: int) -> np.ndarray | None:
-    """Return which of two clusters each point is in, or None if all may be in one convex set."""
-    size = 1 / (weights @ weights) / copies
-    if size < _FEWEST_TO_SPLIT:
-        return None
-    centred = points - (points @ weights)[:, None]
-    axis = centred[:, np.einsum("ij,ij->j", centred, centred).argmax()]
-    for _ in range(_POWER_ITERATIONS):
-        if not axis.any():
-            return None
-        axis = centred @ (weights * (axis / np.linalg.norm(axis) @ centred))
-    # Noise alone gives this much (Marchenko and Pastur, 1967).
-    if np.linalg.norm(axis) < _NOT_CONVEX * (1 + math.sqrt(len(points) / size)) ** 2:
-        return None
-    side = axis @ centred > 0
-    for _ in range(_MEANS_ITERATIONS):
-        if not (weights @ side and weights @ ~side):
-            return None
-        first, second = (centred @ (weights * part) / (weights @ part) for part in (side, ~side))
-        side = (first - second) @ centred > 0.5 * (first @ first - second @ second)
-    return side if weights @ side and weights @ ~side else None
+    return -0.5 * (scores @ scores) - log_sum_over(tables["count"], log_terms, dtype)

@@ -12,7 +12,7 @@ from .proposals import TabledProposal
 from .subset_simulation import IntermediateThreshold, intermediates_from
 
 # A release whose search keeps other things raises this, and then searches afresh.
-_LAYOUT = 1
+_LAYOUT = 2
 # No step of a search was held back by a budget that is this many times what all of them spent.
 _AMPLE = 64
 POOR_PROPOSAL = CodedWarning(

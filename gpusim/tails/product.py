@@ -16,6 +16,7 @@ from ..compiler import INT32, Array, rows_at
 from ..engine.random import Stream
 from ..estimators.weights import tempered
 from .subset_simulation import Particles
+from .weighted_sums import RoundSums
 
 _CELLS = 128
 _LEAST_REACH = 6.0
@@ -85,9 +86,12 @@ class ProductProposal(NamedTuple):
     def draws_to_fit(self) -> int:
         return max(2**13, 512 * self.kinds)
 
-    def refitted(
-        self, scores: np.ndarray, log_weights: np.ndarray, sources: np.ndarray, dtype: np.dtype
-    ) -> tuple["ProductProposal", bool]:
+    @property
+    def frames(self) -> None:
+        return None
+
+    def refitted(self, sums: RoundSums, dtype: np.dtype) -> tuple["ProductProposal", bool]:
+        scores, log_weights, _ = sums.wanted_hits()
         if len(log_weights) < _FEWEST_TO_REFIT:
             return self, True
         weights, power = tempered(log_weights, min(len(log_weights) / 6, 1000))

@@ -1,20 +1,23 @@
 """Proposals give weighted draws in standard normal space, in a kernel or for the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from ..compiler import Array, arguments
 from ..engine.lane_map import SampleMap
+from ..engine.lane_summaries import ShortKernels
 from ..engine.random import Stream, StreamDomain
 from ..engine.trace_cache import hides_from_traces
 from .categorical_mixture import CategoricalMixture
 from .half_spaces import HalfSpaceMixture
 from .limit_state import Outcome, TailProblem
 from .normal_mixture import NormalMixture
+from .point_tables import PointTable, WeightedDraws
 from .product import ProductProposal
 from .subspace import SubspaceProposal
+from .weighted_sums import ComponentFrames, RoundSums
 
 
 class Proposal(Protocol):
@@ -32,9 +35,11 @@ class Proposal(Protocol):
 
     def log_weights_at(self, scores: np.ndarray) -> np.ndarray: ...
 
-    def refitted(
-        self, scores: np.ndarray, log_weights: np.ndarray, sources: np.ndarray, dtype: np.dtype
-    ) -> tuple[Self, bool]:
+    @property
+    def frames(self) -> ComponentFrames | None:
+        """Return what to sum its draws' moments about, or None if a fit needs the draws."""
+
+    def refitted(self, sums: RoundSums, dtype: np.dtype) -> tuple[Self, bool]:
         """Return a fit to its own draws, and whether they were near enough to reach it at once."""
 
 
@@ -63,21 +68,12 @@ class TabledProposal(NamedTuple):
             return cls(family, proposal.tables(dtype))
 
 
-class WeightedDraws(NamedTuple):
-    """The draws are in columns."""
-
-    scores: np.ndarray
-    values: np.ndarray
-    log_weights: np.ndarray
-    # The part of the proposal that gave each.
-    sources: np.ndarray
-
-
-@hides_from_traces("drawn", "_sample_maps")
+@hides_from_traces("drawn", "_sample_maps", "_kernels")
 class ProposalSampler:
     def __init__(self, problem: TailProblem) -> None:
         self.problem, self.drawn = problem, 0
         self._sample_maps: dict[tuple, SampleMap] = {}
+        self._kernels = ShortKernels(problem.context)
 
     def _tables(self, proposal: TabledProposal, level: float) -> dict[str, np.ndarray]:
         with np.errstate(over="ignore"):
@@ -101,21 +97,42 @@ class ProposalSampler:
         least = max(wanted * effort.share_of_wanted, effort.round, _EFFECTIVE_DRAWS * variance)
         return max(int(min(max(wanted, problem.usual_round), least, most)), 1)
 
-    def batch(self, proposal: Proposal, level: float, size: int) -> WeightedDraws:
-        return self.tabled_batch(
-            TabledProposal.of(proposal, self.problem.context.dtype), level, size
-        )
-
-    def tabled_batch(self, tabled: TabledProposal, level: float, size: int) -> WeightedDraws:
+    def _next_round(
+        self, tabled: TabledProposal, level: float, size: int
+    ) -> tuple[SampleMap, tuple[range, StreamDomain, dict[str, np.ndarray]]]:
+        """Return the kernel and the arguments that make so many new draws."""
         context, indices = self.problem.context, range(self.drawn, self.drawn + size)
         family, tables = tabled.family, self._tables(tabled, level)
         if (key := (family, *(each.shape for each in tables.values()))) not in self._sample_maps:
             self._sample_maps[key] = SampleMap(
                 context, lambda stream, inputs: self._draw(family, stream, inputs)[0], tables
             )
-        batch = self._sample_maps[key].take(indices, StreamDomain.PILOT, tables)
-        self.drawn = indices.stop
+        return self._sample_maps[key], (indices, StreamDomain.PILOT, tables)
+
+    def _count(self, size: int) -> None:
+        self.drawn += size
         self.problem.evaluations += size
+
+    def table(self, proposal: Proposal, level: float, size: int) -> PointTable:
+        """Return so many new draws in the back end's memory. Its members are above the level."""
+        tabled = TabledProposal.of(proposal, self.problem.context.dtype)
+        sample_map, request = self._next_round(tabled, level, size)
+        scores, values, log_weights, sources = sample_map.take_rows(*request)
+        self._count(size)
+        return PointTable(self._kernels, scores, values, log_weights, sources, level)
+
+    def uploaded(self, draws: Sequence[np.ndarray]) -> PointTable:
+        return PointTable.uploaded(self._kernels, *draws)
+
+    def batch(self, proposal: Proposal, level: float, size: int) -> WeightedDraws:
+        """Return so many new draws on the host."""
+        tabled = TabledProposal.of(proposal, self.problem.context.dtype)
+        return self.tabled_batch(tabled, level, size)
+
+    def tabled_batch(self, tabled: TabledProposal, level: float, size: int) -> WeightedDraws:
+        sample_map, request = self._next_round(tabled, level, size)
+        batch = sample_map.take(*request)
+        self._count(size)
         return batch._replace(
             **{n: getattr(batch, n).astype(float, copy=False) for n in WeightedDraws._fields[:3]}
         )

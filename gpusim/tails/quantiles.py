@@ -28,8 +28,8 @@ from ..engine.results.intervals import ComponentIntervals, ExtendedInterval, Stu
 from ..estimators.conclusions import MeanEstimate, effective_size, in_plain_units, mean_of
 from ..estimators.driver import Stopping, run_estimator
 from ..simulators.inputs import DEFAULT_MAX_STEPS
-from .cross_entropy import QUANTILE_MARGIN, ExcessObjective, QuantileObjective
 from .limit_state import Outcome, SearchOutgrown, TailProblem
+from .objectives import QUANTILE_MARGIN, ExcessObjective, QuantileObjective
 from .plan import Plan
 from .ranking import QuantileSampler, RiskMeasure
 from .search import TailSearch, why_no_search

@@ -12,17 +12,21 @@ seen. So each component limit state is also followed on its own. Points are in c
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..compiler import Array, argument, rows_at
+from ..compiler import FLOAT64, Array, argument, rows_at
 from ..dist.base import KernelView
 from ..engine.lane_map import evaluate_on_host
+from ..engine.lane_summaries import KernelInputs
 from ..estimators.random_search import random_search
 from .cross_entropy import ProposalFit
 from .limit_state import LimitState
+from .mixture_tables import padded
 from .normal_mixture import Component, NormalMixture, most_components
+from .point_tables import PointTable
 from .proposals import ProposalSampler
 from .subset_chains import SubsetChains, SubsetTuning
 
@@ -80,13 +84,16 @@ class ScaledSigmaSampler:
         # Whether the budget has been too small for a look that can be trusted.
         self.is_cut_short = False
 
-    def _scattered(self, level: float, distance: float) -> Points:
-        """Return wide draws that are above the level, or NaN."""
+    def _scattered(self, level: float, distance: float) -> PointTable:
+        """Return wide draws, whose members are above the level, or NaN."""
         dimension = self._problem.dimension
         size = min(self._proposer.affordable(), 2**22 // dimension + 256)
         self.is_cut_short |= size < _FEWEST_SCATTERED
-        batch = self._proposer.batch(wide_mixture(dimension, distance), level, size)
-        return _selected(batch[:2], ~(batch.values <= level))
+        return self._proposer.table(wide_mixture(dimension, distance), level, size)
+
+    def _some_of(self, draws: PointTable) -> Points:
+        """Return as many of the members as could be followed up, on the host."""
+        return draws.sample(max(self._settling(0)[1:]))[:2]
 
     def by_component(self, level: float) -> Points:
         """Return points of the event, found by following each component limit state."""
@@ -103,21 +110,24 @@ class ScaledSigmaSampler:
     def beyond(self, fit: ProposalFit, level: float, also: Points) -> np.ndarray:
         """Return points of the event that could matter, and that the mixture may not cover."""
         distance = distance_of(fit.log_probability)
-        scattered = self._scattered(level, distance)
-        points = np.hstack([also[0], scattered[0]]), np.append(also[1], scattered[1])
-        uncovered = _selected(points, _is_uncovered(points[0], fit.proposal))
+        planes = _planes_before(fit.proposal)
+        scattered = self._some_of(_uncovered(self._scattered(level, distance), planes))
+        also = _selected(also, _is_uncovered(also[0].T, planes))
+        uncovered = np.hstack([also[0], scattered[0]]), np.append(also[1], scattered[1])
         scores, _ = self._settled(uncovered, level, distance)
         return scores[:, could_matter(scores, fit.log_probability)]
 
     def settled_in_event(self, level: float, distance: float) -> np.ndarray:
         """Return points of the event that wide draws have led to."""
-        return self._settled(self._scattered(level, distance), level, distance)[0]
+        return self._settled(self._some_of(self._scattered(level, distance)), level, distance)[0]
 
     def search_without_guide(self, level: float, log_bound: float) -> Points | None:
         """Return any points above a level that was not reached, and would else get this bound."""
         by_component = self.by_component(level)
         for distance in _BLIND_DISTANCES:
-            scores, values = self._scattered(level, distance)
+            # A few hits may lie among many a NaN, so all of these draws are looked at.
+            scores, values, _, _ = self._scattered(level, distance).on_host()
+            scores, values = _selected((scores, values), ~(values <= level))
             hits = _selected((scores, values), values > level)
             if len(by_component[1]) or len(hits[1]):
                 points = np.hstack([by_component[0], hits[0]]), np.append(by_component[1], hits[1])
@@ -127,35 +137,58 @@ class ScaledSigmaSampler:
                 raise self._problem.failure_at_scores(scores[:, is_bad.argmax()])
         return None
 
-    def _settled(self, points: Points, level: float, distance: float) -> Points:
-        """Let wide draws walk to the likeliest part of the regions that they fell in."""
+    def _settling(self, distance: float) -> tuple[float, int, int]:
+        """Return the steps that wide draws take, the most that may, and the fewest to trust."""
         problem, steps = self._problem, min(8 * distance**2, _MOST_STEPS)
         most, fewest = problem.effort.settled, _FEWEST_SETTLED
         if problem.effort.is_frugal and problem.cells is not None and problem.cells.is_atom.all():
             # Discrete inputs settle sooner, and have more regions.
-            steps, most, fewest = min(steps, _MOST_STEPS / 4), 2 * most, 6 * fewest
+            return min(steps, _MOST_STEPS / 4), 2 * most, 6 * fewest
+        return steps, most, fewest
+
+    def _settled(self, points: Points, level: float, distance: float) -> Points:
+        """Let wide draws walk to the likeliest part of the regions that they fell in."""
+        problem, (steps, most, fewest) = self._problem, self._settling(distance)
         rounds = math.ceil(steps / _STEPS_AT_ONCE)
         affordable = max(problem.remaining, 0) // (8 * rounds * _STEPS_AT_ONCE)
         self.is_cut_short |= affordable < min(len(points[1]), fewest)
         points = _selected(points, slice(min(affordable, most)))
-        tuning = SubsetTuning.even(self._problem.dimension, 2 / distance)
-        for _ in range(rounds if len(points[1]) else 0):
-            subset_chains = self._subset_chains()
-            subset_chains.start(len(points[1]), points)
-            subset_chains.walk(_STEPS_AT_ONCE, level, tuning, accepts_nan=True)
-            points, tuning = subset_chains.points, tuning.adapted(subset_chains.acceptance_rates)
-        return points
+        if not len(points[1]):
+            return points
+        chains, tuning = self._subset_chains(), SubsetTuning.even(problem.dimension, 2 / distance)
+        chains.start(len(points[1]), points)
+        for _ in range(rounds):
+            tuning = tuning.adapted(chains.walk(_STEPS_AT_ONCE, level, tuning, accepts_nan=True))
+        return chains.points
 
 
 def _selected(points: Points, chosen: np.ndarray | slice) -> Points:
     return points[0][:, chosen], points[1][chosen]
 
 
-def _is_uncovered(scores: np.ndarray, mixture: NormalMixture) -> np.ndarray:
-    """Return which points do not lie behind one of the components, as seen from the origin."""
+def _planes_before(mixture: NormalMixture) -> dict[str, np.ndarray]:
+    """Return a plane a little way before each component, as seen from the origin."""
     means = np.array([component.mean for component in mixture.components])
-    lengths = np.linalg.norm(means, axis=1)[:, None]
-    return ~((lengths > 1.5) & (means @ scores > lengths * (lengths - 1))).any(axis=0)
+    lengths = np.linalg.norm(means, axis=1)
+    planes = {"normals": means, "offsets": np.where(lengths > 1.5, lengths * (lengths - 1), np.inf)}
+    room = most_components(means.shape[1]) if len(means) > 1 else 1
+    # No point is behind a plane whose normal is zero.
+    return padded(planes, room, FLOAT64)
+
+
+def _is_uncovered(rows: Array, planes: Any) -> Array:
+    return ~(rows @ planes["normals"].T > planes["offsets"]).any(axis=-1)
+
+
+def _uncovered(draws: PointTable, planes: dict[str, np.ndarray]) -> PointTable:
+    """Return the draws, with only those as members that lie behind none of the planes."""
+    arrays = {"scores": draws.scores, "values": draws.values}
+    values = draws.kernels.table(_hide_covered, draws.size, arrays, planes)
+    return draws._replace(values=values)
+
+
+def _hide_covered(given: KernelInputs) -> Array:
+    return np.where(_is_uncovered(given.load("scores"), given), given.load("values"), -np.inf)
 
 
 def could_matter(scores: np.ndarray, log_probability: float) -> np.ndarray:

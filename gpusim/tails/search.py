@@ -12,17 +12,20 @@ import numpy as np
 
 from ..coded_warnings import CodedWarning
 from ..estimators.driver import Stopping
-from .cross_entropy import MultilevelCrossEntropy, Objective, ProposalFit, ThresholdsObjective
+from .cross_entropy import MultilevelCrossEntropy, ProposalFit
 from .first_order import FirstOrderFitter, has_slopes
 from .fitting import POOR_VARIANCE, ProposalFitter
 from .limit_state import LimitState, TailProblem
-from .normal_mixture import MOST_ROTATED, NormalMixture
+from .normal_mixture import NormalMixture
+from .objectives import Objective, ThresholdsObjective
 from .plan import Plan, RoughEstimate, SavedSearch
 from .proposals import ProposalSampler, TabledProposal
 from .scaled_sigma import ScaledSigmaSampler
+from .simulated import SimulatedLimitState
 from .subset_chains import SubsetChains
 from .subset_simulation import Particles, SubsetSimulation
 from .subspace import SubspaceProposal
+from .weighted_sums import MOST_ROTATED
 
 # The levels go below 1e-120 only once a wide draw has shown that the event can happen at all.
 _USUAL_DEPTH, _GREATEST_DEPTH = -276, -20_000
@@ -41,6 +44,7 @@ _MANY_INPUTS, _USABLE_VARIANCE = 64, 300
 _FEW_DISCRETE = 3
 # Fewer particles than this easily lose one of a network's cuts.
 _FEWEST_FOR_CUTS = 512
+_CHECKED_PARTICLES = 64
 # A first-order probability is seldom too small by more than this factor.
 _LOG_FIRST_ORDER_MARGIN = math.log(30)
 CUT_SHORT = CodedWarning(
@@ -118,7 +122,7 @@ class TailSearch:
     def plain_values(self) -> np.ndarray:
         """Return the values of some plain draws, which show whether the event is rare."""
         if not self.uses_design_points:
-            return self.levels.particles.values
+            return self.levels.values()
         problem, origin = self._problem, NormalMixture.standard(self._problem.dimension)
         size = max(min(problem.effort.round // 8, problem.remaining // 12), 1)
         if problem.is_costly:
@@ -212,7 +216,8 @@ class TailSearch:
         is_best = has_looked or (search.is_out_of_evaluations and not search.has_unresolved)
         if can_climb and not (is_best and fit.variance < _USABLE_VARIANCE):
             return None
-        if fit.hits and len(group := _neighbours(thresholds, fit.hits)) > 1:
+        hits = fit.hits() if len(thresholds) > 1 else None
+        if hits and len(group := _neighbours(thresholds, hits)) > 1:
             fit = fitter.refined(fit.proposal, ThresholdsObjective(group))
         self._design_points = [each.scores for each in search.notable_points()]
         log_upper = min(max(fit.log_probability, search.log_mass) + _LOG_FIRST_ORDER_MARGIN, 0)
@@ -223,6 +228,9 @@ class TailSearch:
 
     def _climb(self, threshold: float, deepest: float, *, is_saved: bool = True) -> bool:
         for _ in self.levels.climb(threshold, deepest, self._reserve):
+            # Only a simulator can outgrow its scores.
+            if isinstance(self._problem, SimulatedLimitState):
+                self._problem.check_particles(self.levels.some_scores(_CHECKED_PARTICLES))
             if is_saved:
                 self._keep()
         return self.levels.is_above(threshold)

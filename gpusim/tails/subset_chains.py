@@ -7,18 +7,22 @@ far better where one input decides the value, or where inputs are discrete.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler import Array, Tree, argument
+from ..backends.protocol import LaneArray
+from ..compiler import Array, Flag, Tree, argument
 from ..engine.context import RunContext
+from ..engine.lane_summaries import PARTS, KernelInputs, ShortKernels, over_columns
 from ..engine.random import Stream, StreamDomain, key_for
 from ..engine.stepper import StepIndex, Stepper
 from ..engine.trace_cache import hides_from_traces
 from .limit_state import LimitState
-from .normal_mixture import MOST_ROTATED
+from .point_tables import PointTable, RunningTotals
+from .weighted_sums import MOST_ROTATED, PointMoments
 
 # This share of the steps draw a run afresh, which is the better move where values tie.
 _REFRESH_SHARE, _REFRESH_SHARE_AMONG_TIES = 0.25, 0.75
@@ -42,18 +46,14 @@ class SubsetTuning(NamedTuple):
         run = max(1, dimension * min(step_size, 1) ** 2 / 2)
         return cls(step_size, run, np.ones(dimension), axes)
 
-    def shaped_like(self, points: np.ndarray) -> "SubsetTuning":
-        """Return a tuning with small steps where the points, in columns, are close together."""
-        if self.axes is None:
-            spreads, axes = points.std(axis=1), None
+    def shaped_like(self, points: PointMoments) -> "SubsetTuning":
+        """Return a tuning with small steps where the points are close together."""
+        spreads, axes = np.sqrt(points.variances) / self.scale, points.axes
+        if axes is None:
             # Noise in the spreads would only slow the chains down.
             spreads = np.where(spreads < 0.5 * np.median(spreads), spreads, np.median(spreads))
-        else:
-            centred = (points - points.mean(axis=1, keepdims=True)) / math.sqrt(points.shape[1])
-            axes, spreads, _ = np.linalg.svd(centred, full_matrices=False)
         # Too few points, or copies of one, have no shape to go by.
-        is_alike = len(spreads) == len(self.spreads)
-        is_informative = is_alike and spreads.min() > 1e-3 * self.spreads.min()
+        is_informative = spreads.min() > 1e-3 * self.spreads.min()
         return self._replace(spreads=np.minimum(spreads, 1), axes=axes) if is_informative else self
 
     def adapted(self, rates: np.ndarray) -> "SubsetTuning":
@@ -79,16 +79,32 @@ def _log_ratio(tables: dict[str, Array], scores: Array) -> Array:
 
 
 class _SubsetState(NamedTuple):
+    """Resampling writes the first three fields, and a walk needs none of the others."""
+
     scores: Array
     value: Array
     # The steps that ended above the next level, weighted for the next scale, and one of them.
     passes: Array
     passed_scores: Array
     passed_value: Array
-    # Of each of the two moves.
+    # Of each of the two moves, in the latest walk.
     accepted: Array
     # A uniform number that nothing else depends on.
     spare: Array
+
+
+def _with_none_accepted(state: _SubsetState) -> _SubsetState:
+    return state._replace(accepted=np.zeros(2))
+
+
+def _count_moves(given: KernelInputs) -> Array:
+    """Return the lane's part of the accepted moves of each kind, and of the chains at a NaN."""
+
+    def add(column: Array, counts: Flag, total: Array) -> Array:
+        terms = np.append(given.load("accepted", column), np.isnan(given.load("values", column)))
+        return total + np.where(counts, terms, 0)
+
+    return over_columns(given, lambda _: True, add, np.zeros(3))
 
 
 class FailedAt(Exception):
@@ -103,7 +119,7 @@ class _RemoteProblem:
     failure_at_scores = FailedAt
 
 
-@hides_from_traces("_keys", "_cells")
+@hides_from_traces("_keys", "_cells", "kernels")
 class SubsetChains:
     """Scores are in columns, here and in what is read back."""
 
@@ -120,7 +136,10 @@ class SubsetChains:
         tuning = SubsetTuning.even(problem.dimension, 1)
         example = self._parameters(None, (0.0, 1.0), tuning, StreamDomain.WARMUP, False)
         context = problem.context
-        self._stepper = Stepper("walk", context, self._blank, example, self._step, is_long=False)
+        self._stepper = Stepper(
+            "walk", context, self._blank, example, self._step, _with_none_accepted, is_long=False
+        )
+        self.kernels = ShortKernels(context)
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker gets the kernel, and not the model that it was traced from."""
@@ -206,13 +225,23 @@ class SubsetChains:
 
     def start(self, lanes: int, points: tuple[np.ndarray, np.ndarray] | None = None) -> None:
         """Start at these scores and values. Without any, the first walk must be a free one."""
-        self._lanes, self._steps_here = lanes, 0
         first = self._blank
         if points is not None:
             first = first._replace(scores=points[0], value=points[1])
         self._stepper.start(lanes, first)
 
+    def start_at_clones(self, lanes: int, ancestors: RunningTotals) -> None:
+        """Start at points that are resampled from these, without their leaving the back end."""
+        self._stepper.start(lanes)
+        ancestors.resampled(lanes, self._rows(slice(self.dimension + 2)))
+
     def walk(
+        self, steps: int, level: float | None, tuning: SubsetTuning, **options: Any
+    ) -> np.ndarray:
+        """Take the steps of `begin_walk`, and return the acceptance rates of the two moves."""
+        return self.begin_walk(steps, level, tuning, **options)()
+
+    def begin_walk(
         self,
         steps: int,
         level: float | None,
@@ -222,21 +251,46 @@ class SubsetChains:
         next_scale: float | None = None,
         domain: StreamDomain = StreamDomain.WARMUP,
         accepts_nan: bool = False,
-    ) -> None:
+    ) -> Callable[[], np.ndarray]:
         """Take steps above the level. With no level, each step is an independent draw.
 
         Widened scores go where the model may not work, so a NaN there counts as the event.
+
+        Returns:
+            A function that gives the acceptance rates, or raises the error for a NaN. What it needs
+            crosses to the host with any summaries that are begun before it is called.
         """
-        accepts_nan, self._refreshing = accepts_nan or tuning.scale > 1, self._refresh_share(tuning)
+        accepts_nan, refreshing = accepts_nan or tuning.scale > 1, self._refresh_share(tuning)
         following = next_level, next_scale or tuning.scale
         taken = range(self.steps_taken, self.steps_taken + steps)
         parameters = self._parameters(level, following, tuning, domain, accepts_nan)
         if self._stepper.advance(taken, parameters) < steps:
             raise KeyboardInterrupt
-        self.steps_taken, self._steps_here = taken.stop, self._steps_here + steps
-        self._problem.evaluations += steps * self._lanes
-        if not accepts_nan and (is_nan := np.isnan(self.values)).any():
-            raise self._problem.failure_at_scores(self.points[0][:, is_nan.argmax()])
+        ends, self.steps_taken = self.table, taken.stop
+        self._problem.evaluations += steps * ends.size
+        accepted = self._rows(self._stepper.layout.fields.accepted.rows)
+        arrays = {"accepted": accepted, "values": ends.values}
+        counts = self.kernels.summary(_count_moves, PARTS, arrays, {"columns": ends.size})
+
+        def rates() -> np.ndarray:
+            totals = counts.read().sum(axis=1)
+            if totals[2] and not accepts_nan:
+                first = np.isnan(ends.read(ends.values)).argmax()
+                raise self._problem.failure_at_scores(ends.read_scores()[:, first])
+            return totals[:2] / (np.array([1 - refreshing, refreshing]) * steps * ends.size)
+
+        return rates
+
+    def _rows(self, rows: slice) -> LaneArray:
+        return self._stepper.state.arrays[self._problem.context.dtype][rows]
+
+    @property
+    def table(self) -> PointTable:
+        """Return the chains where they lie. A further walk from the same start overwrites them."""
+        fields = self._stepper.layout.fields
+        return PointTable(
+            self.kernels, self._rows(fields.scores.rows), self._rows(fields.value.rows)
+        )
 
     def _read(self, *names: str) -> Tree:
         parts = self._stepper.state.download(lambda s: tuple(getattr(s, name) for name in names))
@@ -261,11 +315,6 @@ class SubsetChains:
     @property
     def spares(self) -> np.ndarray:
         return self._read("spare")[0]
-
-    @property
-    def acceptance_rates(self) -> np.ndarray:
-        tried = np.array([1 - self._refreshing, self._refreshing]) * self._steps_here
-        return self._read("accepted")[0].mean(axis=1) / tried
 
 
 def systematic_resample(weights: np.ndarray, offsets: np.ndarray | float = 0.5) -> np.ndarray:

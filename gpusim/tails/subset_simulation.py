@@ -8,7 +8,7 @@ Wang (2024), "Relaxation-based importance sampling for structural reliability an
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,9 @@ from scipy import optimize
 
 from .effort import THOROUGH
 from .limit_state import LimitState
-from .subset_chains import SubsetChains, SubsetTuning, systematic_resample
+from .point_tables import PointTable, RunningTotals
+from .subset_chains import SubsetChains, SubsetTuning
+from .weighted_sums import ComponentFrames, MomentSums
 
 _FEWEST_PARTICLES = 64
 _MOST_HELD_SCORES = 2**20
@@ -67,7 +69,11 @@ def surviving_share(log_probability: float, deepest: float, usual: float) -> flo
 
 
 class SubsetSimulation:
-    particles: Particles
+    """The particles stay in the back end's memory, where each level is chosen and cloned."""
+
+    _table: PointTable
+    # This is of the present level.
+    log_estimate: float
 
     def __init__(self, problem: LimitState) -> None:
         self._problem, self.subset_chains = problem, SubsetChains(problem)
@@ -85,34 +91,61 @@ class SubsetSimulation:
         self._errors = 0.0
         # The scores have been widened for this threshold, and the second is the state before that.
         self._relaxed_for, self._unrelaxed = math.nan, ()
+        self._particles: Particles | None = None
+        # The next survivors' moments are summed about the mean of the last ones.
+        self._centre = np.zeros(problem.dimension)
+        # This gives the latest walk's acceptance rates, until the tuning has been adapted to them.
+        self._rates: Callable[[], np.ndarray] | None = None
 
     def begin(self, scale: float = 1.0) -> None:
         """Make the particles plain draws, with scores that are so many times as wide."""
         self._tuning = SubsetTuning.even(self._problem.dimension, 0.7)._replace(scale=scale)
         self.subset_chains.start(self._size)
         self.subset_chains.walk(1, None, self._tuning)
-        weights = np.full(self._size, 1 / self._size)
-        self.particles = Particles(*self.subset_chains.points, weights, 0.0)
+        self._hold(self.subset_chains.table, 0.0)
         self.intermediates, self._errors = [], 0.0
+        self._centre = np.zeros(self._problem.dimension)
+
+    def _hold(self, table: PointTable, log_estimate: float) -> None:
+        self._table, self.log_estimate = table, log_estimate
+        self._particles = self._rates = None
+
+    def values(self) -> np.ndarray:
+        """Return the particles' values, on the host."""
+        return self._table.read(self._table.values)
+
+    @property
+    def particles(self) -> Particles:
+        """Return them on the host."""
+        if self._particles is None:
+            self._adapt()
+            even, copies = np.full(self._size, 1 / self._size), _COPIES if self.intermediates else 1
+            scores = self._table.read_scores()
+            self._particles = Particles(scores, self.values(), even, self.log_estimate, copies)
+        return self._particles
+
+    def some_scores(self, most: int) -> np.ndarray:
+        """Return those of up to so many of the particles, on the host."""
+        return self._table.sample(most)[0]
 
     def state(self) -> tuple:
         """Return all that `restore` needs."""
+        self._adapt()
         numbers = self.is_stalled, self.chances, self._errors, self._relaxed_for
-        return self.particles, self._tuning, list(self.intermediates), numbers, self._unrelaxed
+        steps = self._tuning, self._centre, list(self.intermediates)
+        return self.particles, *steps, numbers, self._unrelaxed
 
     def restore(self, state: tuple) -> None:
-        particles, tuning, intermediates, numbers, self._unrelaxed = state
-        self.particles, self._tuning = Particles(*particles), SubsetTuning(*tuning)
+        plain, tuning, self._centre, intermediates, numbers, self._unrelaxed = state
+        particles, self._tuning = Particles(*plain), SubsetTuning(*tuning)
+        self._hold(self._uploaded(particles.scores, particles.values), particles.log_probability)
+        self._particles = particles
         self.intermediates = intermediates_from(intermediates)
         self.is_stalled, self.chances, self._errors, self._relaxed_for = numbers
 
     @property
     def level(self) -> float | None:
         return self.intermediates[-1].level if self.intermediates else None
-
-    @property
-    def log_estimate(self) -> float:
-        return self.particles.log_probability
 
     @property
     def log_upper(self) -> float:
@@ -144,51 +177,66 @@ class SubsetSimulation:
         """
         while not self.is_above(threshold):
             is_spent = self._problem.remaining - reserve < (self._steps + 1) * self._size
-            if self.is_stalled or is_spent or self.particles.log_probability <= deepest + 0.1:
+            if self.is_stalled or is_spent or self.log_estimate <= deepest + 0.1:
                 if self._tuning.scale == 1:
-                    return
+                    break
                 self.restore(self._unrelaxed)
             elif self._has_passed(threshold):
                 self._narrow()
             else:
                 self._rise(threshold, deepest, reserve)
-            self._problem.check_particles(self.particles.scores)
             yield
+        self._adapt()
+
+    def _uploaded(self, *arrays: np.ndarray) -> PointTable:
+        return PointTable.uploaded(self.subset_chains.kernels, *arrays)
+
+    def _adapt(self) -> None:
+        """Adapt the tuning to the latest walk. That waits, to share a copy with the next level."""
+        if self._rates is not None:
+            self._tuning, self._rates = self._tuning.adapted(self._rates()), None
+            self.intermediates[-1] = self.intermediates[-1]._replace(tuning=self._tuning)
+
+    def _summed(self, survivors: PointTable) -> tuple[RunningTotals, MomentSums]:
+        axes = self._tuning.axes
+        frames = ComponentFrames(self._centre[None], None if axes is None else axes[None])
+        return survivors.running_totals(by_weight=True), MomentSums(survivors, frames)
 
     def _rise(self, threshold: float, deepest: float, reserve: int) -> None:
-        scores, values, _, log_probability, _ = self.particles
-        share = surviving_share(log_probability, deepest, _SURVIVING)
-        rank = self._size - 1 - min(max(round(share * self._size), 4), self._size - 1)
-        level = float(np.fmin(np.partition(values, rank)[rank], threshold))
-        passes, steps = (~(values <= level)).astype(float), 1
+        share = surviving_share(self.log_estimate, deepest, _SURVIVING)
+        ranked = self._table.order_statistics(
+            [min(max(round(share * self._size), 4), self._size - 1)]
+        )
+        survivors, sums = self._summed(self._table._replace(level=threshold, ranked=ranked))
+        self._adapt()
+        level, passed = float(np.fmin(ranked.read()[0, 0], threshold)), sums.total / self._size
         fewest = _SURVIVING_AMONG_TIES if self._problem.cells else 1 / _FEWEST_PARTICLES
-        if passes.mean() < min(fewest, share / 2) and self._relax(threshold, reserve):
+        if passed < min(fewest, share / 2) and self._relax(threshold, reserve):
             return
-        if passes.sum() < self._size / _FEWEST_PARTICLES:
+        if passed < 1 / _FEWEST_PARTICLES:
             passes, steps = self._cross_plateau(level, reserve)
             if not passes.any():
                 self.is_stalled = steps >= _MOST_STEPS_ON_A_PLATEAU or self._tuning.scale > 1
                 self.chances = max(self._size * steps / _STEPS_PER_CHANCE, self.chances)
                 return
-            scores, values = self.subset_chains.passed_points
-        self._move_on(level, self._tuning.scale, (scores, values), passes / steps)
+            with np.errstate(divide="ignore"):
+                logs = np.log(passes / steps)
+            survivors, sums = self._summed(self._uploaded(*self.subset_chains.passed_points, logs))
+        self._move_on(level, self._tuning.scale, survivors, sums)
 
     def _move_on(
-        self, level: float, scale: float, points: tuple[np.ndarray, np.ndarray], weights: np.ndarray
+        self, level: float, scale: float, survivors: RunningTotals, sums: MomentSums
     ) -> None:
-        """Resample the points by these weights, and let them walk at the next level and scale."""
-        (scores, values), chosen, steps = points, systematic_resample(weights), self._steps
-        kept = scores[:, np.unique(chosen)] / scale
-        tuning = self._tuning.shaped_like(kept)._replace(scale=scale)
-        self.subset_chains.start(self._size, (scores[:, chosen], values[chosen]))
-        self.subset_chains.walk(steps, level, tuning)
-        self._tuning = tuning.adapted(self.subset_chains.acceptance_rates)
-        self.chances, share = 1.0, float(weights.mean())
-        self._errors += math.sqrt(_COPIES * weights.var() / self._size) / share
+        """Resample the survivors, and let them walk at the next level and scale."""
+        chains, steps, moments = self.subset_chains, self._steps, sums.moments()
+        self._tuning = self._tuning._replace(scale=scale).shaped_like(moments)
+        chains.start_at_clones(self._size, survivors)
+        rates = chains.begin_walk(steps, level, self._tuning)
+        self.chances, self._centre, share = 1.0, moments.mean, sums.total / self._size
+        self._errors += math.sqrt(_COPIES * max(1 / moments.size - 1 / self._size, 0))
         self.intermediates.append(IntermediateThreshold(level, share, self._tuning))
-        log_above = self.particles.log_probability + math.log(share)
-        even = self.particles.weights
-        self.particles = Particles(*self.subset_chains.points, even, log_above, _COPIES)
+        self._hold(chains.table, self.log_estimate + math.log(share))
+        self._rates = rates
 
     def _cross_plateau(self, level: float, reserve: int) -> tuple[np.ndarray, int]:
         """Where values tie, too few lie above the level. So walk on, and collect those that do."""
@@ -224,6 +272,7 @@ class SubsetSimulation:
         return bool(best[1])
 
     def _narrow(self) -> None:
+        self._adapt()
         (scores, values, *_), scale, chains = self.particles, self._tuning.scale, self.subset_chains
         some = scores[:, :: max(len(values) // _PARTICLES_TO_CHOOSE_BY, 1)]
 
@@ -234,8 +283,7 @@ class SubsetSimulation:
 
         narrower = 1.0 if excess(1.0) > 0 else optimize.brentq(excess, 1, scale, rtol=1e-3)
         narrower = min(narrower, max(0.998 * scale, 1.0))
-        weights = np.exp(chains.log_ratios(scores, scale, narrower))
+        logs = chains.log_ratios(scores, scale, narrower)
+        weighted = self._uploaded(chains.rescaled(scores, scale, narrower), values, logs)
         assert self.level is not None
-        self._move_on(
-            self.level, narrower, (chains.rescaled(scores, scale, narrower), values), weights
-        )
+        self._move_on(self.level, narrower, *self._summed(weighted))

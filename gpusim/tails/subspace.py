@@ -11,7 +11,8 @@ import numpy as np
 
 from ..compiler import Array
 from ..engine.random import Stream
-from .normal_mixture import MOST_ROTATED, NormalMixture
+from .normal_mixture import NormalMixture
+from .weighted_sums import MOST_ROTATED, ComponentFrames, RoundSums
 
 # These bound what the directions that are left out may add to the divergence, in nats.
 _WANTED_LOSS, _GREATEST_LOSS = 0.1, 2.0
@@ -35,10 +36,12 @@ class SubspaceProposal(NamedTuple):
     def draws_to_fit(self) -> int:
         return self.mixture.draws_to_fit
 
-    def refitted(
-        self, scores: np.ndarray, log_weights: np.ndarray, sources: np.ndarray, dtype: np.dtype
-    ) -> tuple["SubspaceProposal", bool]:
-        mixture, is_near = self.mixture.refitted(self.basis.T @ scores, log_weights, sources, dtype)
+    @property
+    def frames(self) -> ComponentFrames:
+        return self.mixture.frames._replace(basis=self.basis)
+
+    def refitted(self, sums: RoundSums, dtype: np.dtype) -> tuple["SubspaceProposal", bool]:
+        mixture, is_near = self.mixture.refitted(sums, dtype)
         return self._replace(mixture=mixture), is_near
 
     def log_weights_at(self, scores: np.ndarray) -> np.ndarray:
