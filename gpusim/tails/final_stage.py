@@ -216,7 +216,7 @@ def _with_doubt(group: ThresholdGroup, plan: Plan) -> ThresholdGroup:
         log_rough, log_upper = -math.inf, max(log_upper, plan.log_probability + _LOG_DISCORD)
     elif not codes.intersection(_DOUBTS) or _is_near_anyway(group, plan, logs[0]):
         return with_unseen(group, log_unseen, suspects_more)
-    if math.isfinite(gap := abs(logs[0] - log_rough)):
+    if math.isfinite(gap := abs(float(logs[0]) - float(log_rough))):
         # Two independent estimates that agree are unlikely to be far out together.
         log_upper = max(logs[0], log_rough) + min(log_upper - log_rough, gap) + _LOG_LEAST_MARGIN
     log_errors = np.where(logs > -math.inf, log_errors, -math.inf)
