@@ -9,9 +9,10 @@ import numpy as np
 
 from .mixture_tables import evened
 from .normal_mixture import Component, FittedNormal, NormalMixture, fit_normal_to
-from .weighted_sums import MOST_ROTATED, STRAY, PointMoments
+from .weighted_sums import MOST_ROTATED, PointMoments
 
 _FEWEST_TO_SPLIT = 6
+_STRAY = 3
 _POWER_ITERATIONS = 10
 _MEANS_ITERATIONS = 4
 # A convex region has no variance above 1 (Brascamp and Lieb, 1976), so more means it is not one.
@@ -69,7 +70,7 @@ def clustered(
 def _without_strays(owners: np.ndarray, points: np.ndarray, means: np.ndarray) -> np.ndarray:
     """Give a point that is far nearer to another mean to that one. A few would spoil a variance."""
     squares = np.square(means).sum(axis=1)[:, None] - 2 * means @ points
-    is_stray = squares[owners, np.arange(len(owners))] > squares.min(axis=0) + STRAY**2
+    is_stray = squares[owners, np.arange(len(owners))] > squares.min(axis=0) + _STRAY**2
     return np.where(is_stray, squares.argmin(axis=0), owners)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.protocol import LaneArray
-from ..compiler import FLOAT64, INT64, Array, Flag, argument, counted_loop, rows_at
+from ..compiler import FLOAT64, Array, Flag, argument, rows_at
 from ..engine.lane_summaries import (
     PARTS,
     KernelInputs,
@@ -24,8 +24,6 @@ from .point_tables import PointTable, is_member, log_weight
 
 # Up to here a normal has a full covariance. Beyond, too few draws could not fit one.
 MOST_ROTATED = 16
-# A point is given to another mean if its squared distance from that is less by this squared.
-STRAY = 3
 # The weights are summed at each of these powers. Twice each of the later ones is among them too,
 # and the two sums give the effective number of the points.
 _POWERS = np.concatenate([2.0 ** np.arange(1, -4.5, -0.5), 2.0 ** np.arange(-5, -13, -1), [0.0]])
@@ -156,8 +154,8 @@ class RoundSums:
             basis = {"basis": frames.basis}
             along = kernels.table(_project, draws.size, {"scores": draws.scores}, basis)
             wanted = wanted._replace(scores=along)
-        if frames is not None and count > 1:
-            owners = arrays["owners"] = _owners(wanted, frames)
+        if count > 1:
+            owners = arrays["owners"] = draws.sources
         arrays["log_wanted"] = wanted.log_weights
         parts = kernels.table(_sum_powers, count * PARTS, arrays, parameters)
         limit = {"effective": 0.0 if frames is None else float(frames.effective)}
@@ -200,28 +198,6 @@ def _log_sum(logs: np.ndarray) -> float:
 def _project(given: KernelInputs) -> Array:
     scores = given.load("scores")
     return (scores.astype(FLOAT64) @ given["basis"]).astype(scores.dtype)
-
-
-def _owners(draws: PointTable, frames: ComponentFrames) -> LaneArray:
-    arrays = {"scores": draws.scores, "sources": draws.sources}
-    parameters = {"centres": frames.tables()["centres"], "count": len(frames.centres)}
-    return draws.kernels.table(_assign_draws, draws.size, arrays, parameters)
-
-
-def _assign_draws(given: KernelInputs) -> Array:
-    """Return a draw's source, unless it is far nearer to another. A few would spoil a variance."""
-    scores, source = given.load("scores").astype(FLOAT64), given.load("sources")[0].astype(INT64)
-
-    def compare(number: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        least, nearest, own = state
-        step = scores - rows_at(given["centres"], number, FLOAT64)
-        square = step @ step
-        nearest = np.where(square < least, number, nearest)
-        return np.minimum(least, square), nearest, np.where(number == source, square, own)
-
-    start = np.float64(np.inf), source, np.float64(0)
-    least, nearest, own = counted_loop(given["count"], compare, start)
-    return np.where(own > least + STRAY**2, nearest, source)[None]
 
 
 def _over_members(given: KernelInputs, add: Any, start: Any) -> Any:

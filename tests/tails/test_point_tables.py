@@ -91,9 +91,8 @@ def test_a_rounds_sums_are_those_of_each_components_own_draws(backend, dimension
     scores, values = rng.normal(size=(dimension, size)) + centres[owners].T, rng.normal(size=size)
     # The first component's weights are even enough, and the others' must be tempered.
     logs = rng.normal(size=size) * np.array([0.1, 3, 60])[owners] - 2000
-    sources = np.where(np.arange(size) % 50, owners, 0)
     values[[7, 8]] = np.nan
-    table = table_of(backend, scores, values, logs, sources)._replace(level=-0.5)
+    table = table_of(backend, scores, values, logs, owners)._replace(level=-0.5)
     axes = np.tile(np.eye(4), (3, 1, 1)) if dimension == 4 else None
     sums = RoundSums(table, None, ComponentFrames(centres, axes, 8, 90))
 
