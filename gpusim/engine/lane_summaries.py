@@ -71,7 +71,7 @@ class _SummaryBuffer:
         return self._host[span]
 
 
-class LaneSummary(NamedTuple):
+class DeviceSummary(NamedTuple):
     """Later kernels may load `array` without waiting for the host to read it."""
 
     array: LaneArray
@@ -140,7 +140,7 @@ class ShortKernels:
         arrays: Mapping[str, LaneArray],
         parameters: Mapping[str, Any],
         records: LaneArray | None = None,
-    ) -> LaneSummary:
+    ) -> DeviceSummary:
         """Return what the lanes give, in float64, for the host. A loop may write to `records`."""
         kernel, rows, dtype = self._compiled(function, arrays, parameters)
         assert dtype == FLOAT64
@@ -151,9 +151,9 @@ class ShortKernels:
         out, buffer.used = buffer.array[:, span].reshape(rows, lanes), span.stop
         written = {"out": out} | ({} if records is None else {"records": records})
         kernel.launch(lanes, {**arrays, **written}, parameters)
-        return LaneSummary(out, buffer, span)
+        return DeviceSummary(out, buffer, span)
 
-    def totals(self, parts: LaneArray) -> LaneSummary:
+    def totals(self, parts: LaneArray) -> DeviceSummary:
         """Return each row's sum for each group of `PARTS` lanes, as one row in that order."""
         flat = parts.reshape(1, -1)
         return self.summary(_add_parts, flat.shape[1] // PARTS, {"parts": flat}, {})

@@ -17,7 +17,7 @@ from ..compiler import (
     rows_at,
     stacking_loop,
 )
-from ..engine.lane_summaries import PARTS, KernelInputs, LaneSummary, ShortKernels
+from ..engine.lane_summaries import PARTS, KernelInputs, DeviceSummary, ShortKernels
 
 # Values are padded to a power of two that is at least this, so that few kernels rank them all.
 _FEWEST_RANKED = 4096
@@ -46,7 +46,7 @@ class PointTable(NamedTuple):
     # A level of NaN leaves no point out.
     level: float = np.nan
     # This is from `order_statistics`. The level is its first value, if that is lower.
-    ranked: LaneSummary | None = None
+    ranked: DeviceSummary | None = None
 
     @classmethod
     def uploaded(cls, kernels: ShortKernels, *arrays: np.ndarray) -> "PointTable":
@@ -85,7 +85,7 @@ class PointTable(NamedTuple):
         }
         return {"values": self.values, "log_weights": logs, "ranked": ranked[:1]}, parameters
 
-    def order_statistics(self, counts: Sequence[int]) -> LaneSummary:
+    def order_statistics(self, counts: Sequence[int]) -> DeviceSummary:
         """Return the least values of all the points that have at most these counts above them.
 
         A NaN is the highest value. Each column has the value, the next lower one, and the count of
@@ -93,11 +93,11 @@ class PointTable(NamedTuple):
         """
         return self._ranked({"limits": np.array(counts, np.int64)})
 
-    def weighted_order_statistic(self, log_mass: float) -> LaneSummary:
+    def weighted_order_statistic(self, log_mass: float) -> DeviceSummary:
         """Return the same for a weight in place of a count, in units of that weight."""
         return self._ranked({"limits": np.ones(1), "log_mass": log_mass})
 
-    def _ranked(self, wanted: dict[str, Any]) -> LaneSummary:
+    def _ranked(self, wanted: dict[str, Any]) -> DeviceSummary:
         """Each order statistic is found by one lane, which gets its own copy of the values."""
         room, lanes = max(_FEWEST_RANKED, 1 << (self.size - 1).bit_length()), len(wanted["limits"])
         arrays, parameters = self.bound()
@@ -129,7 +129,7 @@ class RunningTotals(NamedTuple):
 
     points: PointTable
     running: LaneArray
-    of_runs: LaneSummary
+    of_runs: DeviceSummary
 
     @property
     def total(self) -> float:

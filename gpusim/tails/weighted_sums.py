@@ -14,7 +14,7 @@ from ..compiler import FLOAT64, Array, Flag, argument, rows_at
 from ..engine.lane_summaries import (
     PARTS,
     KernelInputs,
-    LaneSummary,
+    DeviceSummary,
     group_of,
     over_columns,
     over_parts,
@@ -93,7 +93,7 @@ class MomentSums:
         points: PointTable,
         frames: ComponentFrames,
         owners: LaneArray | None = None,
-        tempering: LaneSummary | None = None,
+        tempering: DeviceSummary | None = None,
     ) -> None:
         """`owners` has each point's component, and `tempering` is from `_choose_powers`."""
         kernels, (arrays, parameters) = points.kernels, points.bound()
