@@ -218,7 +218,9 @@ def test_a_tighter_tolerance_goes_on_from_the_work_done(name, tighter, path, met
     first = call(seed=1, checkpoint=path)
     meter.stop_after(np.inf)
     found = call(checkpoint=path, **tighter)
-    assert_within_error(found, exact, at_most=0.75 * first.stderr)
+    # The fewest replicates may by chance have met the tighter tolerance at one of the thresholds.
+    at_most = np.maximum(0.75 * first.stderr, tighter.get("rtol", 0) * found.value)
+    assert_within_error(found, exact, at_most=at_most)
     assert meter.work < found.n - 0.5 * (first.n - first._pilots)
 
 
