@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.protocol import LaneArray
 from ..compiler import FLOAT64, Array, rows_at
-from ..engine.lane_summaries import KernelInputs, ShortFunction
+from ..engine.lane_summaries import KernelInputs, LaneArray, ShortFunction
 from ..estimators.weights import log_mean
 from .point_tables import PointTable
 

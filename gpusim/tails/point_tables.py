@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.protocol import LaneArray
 from ..compiler import (
     FLOAT64,
     INT32,
@@ -17,7 +16,7 @@ from ..compiler import (
     rows_at,
     stacking_loop,
 )
-from ..engine.lane_summaries import PARTS, KernelInputs, DeviceSummary, ShortKernels
+from ..engine.lane_summaries import PARTS, DeviceSummary, KernelInputs, LaneArray, ShortKernels
 
 # Values are padded to a power of two that is at least this, so that few kernels rank them all.
 _FEWEST_RANKED = 4096

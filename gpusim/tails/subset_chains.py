@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.protocol import LaneArray
 from ..compiler import Array, Flag, Tree, argument
 from ..engine.context import RunContext
-from ..engine.lane_summaries import PARTS, KernelInputs, ShortKernels, over_columns
+from ..engine.lane_summaries import PARTS, KernelInputs, LaneArray, ShortKernels, over_columns
 from ..engine.random import Stream, StreamDomain, key_for
 from ..engine.stepper import StepIndex, Stepper
 from ..engine.trace_cache import hides_from_traces

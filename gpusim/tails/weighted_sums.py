@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.protocol import LaneArray
 from ..compiler import FLOAT64, Array, Flag, argument, rows_at
 from ..engine.lane_summaries import (
     PARTS,
-    KernelInputs,
     DeviceSummary,
+    KernelInputs,
+    LaneArray,
     group_of,
     over_columns,
     over_parts,
