@@ -155,23 +155,31 @@ def on_host() -> Iterator[tuple[Profile, ...]]:
         _profiles.reset(token)
 
 
-@contextmanager
-def _timed(record: Callable[[Profile, float], None]) -> Iterator[None]:
-    """Give each open profile the seconds spent in here, and nothing of what is done meanwhile."""
-    began = time.perf_counter()
-    with on_host() as profiles:
-        try:
-            yield
-        finally:
-            for each in profiles:
-                record(each, time.perf_counter() - began)
+class _Timed:
+    """This gives each open profile the seconds spent in it, and nothing of what is done meanwhile.
+
+    Every launch enters one, and a class is quicker to enter than a generator.
+    """
+
+    def __init__(self, record: Callable[[Profile, float], None]) -> None:
+        self._record = record
+
+    def __enter__(self) -> None:
+        self._hidden, self._token = _profiles.get(), _profiles.set(())
+        self._began = time.perf_counter()
+
+    def __exit__(self, *_: object) -> None:
+        seconds = time.perf_counter() - self._began
+        _profiles.reset(self._token)
+        for each in self._hidden:
+            self._record(each, seconds)
 
 
 def compiling() -> AbstractContextManager[None]:
     def record(profile: Profile, seconds: float) -> None:
         profile.compile_seconds += seconds
 
-    return _timed(record)
+    return _Timed(record)
 
 
 def launching(
@@ -186,7 +194,7 @@ def launching(
             kernel.blocks = max(kernel.blocks, grid.blocks)
             profile._multiprocessors = grid.multiprocessors
 
-    return _timed(record)
+    return _Timed(record)
 
 
 def note_copy(size: int) -> None:

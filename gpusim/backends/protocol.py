@@ -154,7 +154,7 @@ class ArgumentBlock:
         offsets, size = layout(arguments)
         self.words = np.zeros(size // 8, np.uint64)
         self._parameters = []
-        # The words that each parameter lies in.
+        # These are the runs of words in which parameters lie side by side.
         self.parameter_words: list[slice] = []
         for node, offset in offsets.items():
             order: Any = "F" if node in by_column else "C"
@@ -163,7 +163,9 @@ class ArgumentBlock:
                 field[...] = node.value
             else:
                 self._parameters.append((node.attr, field))
-                self.parameter_words.append(slice(offset // 8, -(-(offset + field.nbytes) // 8)))
+                runs, start = self.parameter_words, offset // 8
+                start = runs.pop().start if runs and runs[-1].stop >= start else start
+                runs.append(slice(start, -(-(offset + field.nbytes) // 8)))
 
     def update(self, parameters: Mapping[str, Any]) -> None:
         for name, field in self._parameters:

@@ -104,6 +104,20 @@ def test_float32_is_suggested_once_for_a_long_run_on_slow_doubles(cuda_on_host, 
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize(("ratio", "is_slow"), [(2, False), (3, False), (32, True), (None, False)])
+def test_slow_doubles_are_read_under_the_runtimes_own_name(
+    cuda_on_host, monkeypatch, ratio, is_slow
+):
+    """CuPy names each attribute as the runtime does, and leaves out any that the driver refuses."""
+    from cuda.bindings.runtime import cudaDeviceAttr
+
+    name = cudaDeviceAttr.cudaDevAttrSingleToDoublePrecisionPerfRatio.name
+    device = cuda_on_host.cupy.cuda.Device(0)
+    device.attributes = {name.removeprefix("cudaDevAttr"): ratio} if ratio else {}
+    monkeypatch.setattr(cuda_on_host.cupy.cuda, "Device", lambda _: device)
+    assert CudaBackend(cuda_on_host.cupy).has_slow_doubles == is_slow
+
+
 def test_a_kernel_that_leaves_the_cache_is_unloaded(cuda_on_host, monkeypatch):
     monkeypatch.setattr(cache, "_MOST_LOADED", 2)
     monkeypatch.setattr(cuda_on_host._cache, "_loaded", type(cuda_on_host._cache._loaded)())

@@ -9,6 +9,7 @@ loops does better by blocks of rows, which also share their loads and stores.
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import math
 import time
 import weakref
@@ -143,7 +144,8 @@ class CpuKernel:
         if code.seconds < SECONDS_BEFORE_TUNING:
             return code, width
         if code not in _gains:
-            _gains[code] = tuning_options(self._routine, self._target.registers)
+            with profiling.compiling():
+                _gains[code] = tuning_options(self._routine, self._target.registers)
         fills_wide_vectors = lanes >= FEWEST_WIDE_VECTORS * 2 * width * self._threads
         if _gains[code].from_width and fills_wide_vectors:
             width *= 2
@@ -157,7 +159,7 @@ class CpuKernel:
         self, lanes: int, arrays: Mapping[str, np.ndarray], parameters: Mapping[str, Any]
     ) -> None:
         self._arguments.update(parameters)
-        described = describe_arrays(self._names, arrays, lambda array: array.ctypes.data)
+        described = describe_arrays(self._names, arrays, lambda array: _address(array[:1]))
         code, width = self._code_for(lanes)
         if len(self._scratch) < (needed := self._threads * code.scratch_bytes + ALIGNMENT):
             self._scratch = np.empty(needed, np.uint8)
@@ -166,13 +168,12 @@ class CpuKernel:
         threads = 1 if is_brief else min(self._threads, vectors)
         share = width * max(1, vectors // (self._threads * _SHARES_PER_THREAD))
         next_lane = np.zeros(1, np.int64)
-
-        first_byte = -scratch.ctypes.data % ALIGNMENT
+        first_byte = -_address(scratch) % ALIGNMENT
 
         def work(thread: int, _held: object) -> None:
-            start = scratch.ctypes.data + first_byte + thread * code.scratch_bytes
-            words = self._arguments.words.ctypes.data
-            code.run(lanes, share, words, described.ctypes.data, start, next_lane.ctypes.data)
+            start = _address(scratch) + first_byte + thread * code.scratch_bytes
+            words = _address(self._arguments.words)
+            code.run(lanes, share, words, _address(described), start, _address(next_lane))
 
         began = time.perf_counter()
         with profiling.launching(self._routine.name, lanes):
@@ -211,6 +212,15 @@ class CpuKernel:
             if lanes := [lane for lane in headers[:, 1].tolist() if lane >= 0]:
                 note_stopped_lane(interrupt, min(lanes))
             raise
+
+
+def _address(contiguous: np.ndarray) -> int:
+    """Return what `.ctypes.data` does, in a third of the time."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(contiguous.data))
+    except (TypeError, ValueError):
+        # The array is empty, or cannot be written.
+        return contiguous.ctypes.data
 
 
 def compile_entry(entry: NumbaEntry) -> Any:

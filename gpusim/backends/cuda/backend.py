@@ -298,13 +298,17 @@ class CudaKernel:
             backend.run_until_stopped(function, shape, arguments, self._stop)
 
     def _update_bulk(self, parameters: Mapping[str, Any]) -> None:
-        """Send only the parameters that have changed, and none of the data between them."""
+        """Send the parameters that have changed, and none of the data between them.
+
+        Those that lie side by side go in one copy.
+        """
         words = self._bulk.words
         sent = [(at, words[at].copy()) for at in self._bulk.parameter_words]
         self._bulk.update(parameters)
         for at, old in sent:
-            if not np.array_equal(words[at], old):
-                self._backend.overwrite(self._bulk_on_device[:, at], words[None, at])
+            if len(changed := np.flatnonzero(words[at] != old)):
+                span = slice(at.start + changed[0], at.start + changed[-1] + 1)
+                self._backend.overwrite(self._bulk_on_device[:, span], words[None, span])
 
 
 def as_struct(words: np.ndarray) -> np.ndarray:
