@@ -14,6 +14,7 @@ from scipy import special
 
 from ..coded_warnings import CodedWarning
 from ..compiler import Array, TracedFunction
+from ..dist import MultivariateNormal, Normal, StudentT
 from ..dist.base import Distribution, KernelView
 from ..dist.convert import as_distribution, describes_distribution
 from ..engine.accumulators import Moments
@@ -143,6 +144,8 @@ def support_warnings(
     `moments` are the moments of the run's own terms, in units of `exp(log_unit)`: by default, the
     weights' offset.
     """
+    if _reaches_everywhere(weights.proposal):
+        return []
     with np.errstate(all="ignore"):
         probes, log_shares = _unreachable_probes(context, weights)
         if not len(probes):
@@ -169,6 +172,12 @@ def support_warnings(
         "was counted, and the standard error does not allow for it"
     )
     return [CodedWarning("missed_support", text)]
+
+
+def _reaches_everywhere(proposal: Distribution) -> bool:
+    """Return True for the commonest proposals, whose probes would be much of a short run's time."""
+    is_singular = KernelView(proposal).dimension < math.prod(proposal.shape)
+    return type(proposal) in (Normal, StudentT, MultivariateNormal) and not is_singular
 
 
 def _unreachable_probes(context: RunContext, weights: Weights) -> tuple[np.ndarray, ...]:
