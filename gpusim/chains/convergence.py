@@ -38,7 +38,7 @@ def check_convergence(
     with np.errstate(all="ignore"):
         whole = batches.regrouped(1)
         mean, variance = whole.mean_and_variance()
-        stderr, degrees_of_freedom = batches.standard_error()
+        stderr, degrees_of_freedom = batches.standard_error(whole)
         is_constant = variance == 0
         stderr = np.where(is_constant, np.nan, stderr)
         ess, rhat, std = variance / stderr**2, batches.split_rhat(), np.sqrt(variance)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, Generic
 
 import numpy as np
@@ -12,14 +13,18 @@ from ..compiler import Array, Tree, leaves, map_leaves
 from ..diagnostics.batch_moments import BatchMoments, batch_lengths, shortened
 from ..engine.accumulators import ShiftedSums
 from ..engine.context import RunContext
-from ..engine.lane_pooling import LanePooler, Pooled
 from ..engine.layout import DrawBuffer
 from ..engine.random import Stream, StreamDomain, key_for
 from ..engine.stepper import StepIndex, Stepper
 from ..engine.storage.codec import copy_state
+from ..samplers.kernel import Kernel, Tuning
 from ..samplers.schedule import SCHEDULE, warmup_rounds
+from ..samplers.space import Space
 from .options import StoppingRule, checked_draws
 from .program import ChainProgram, ChainState, Counted, Host, LaneState, LaneTransition, SomeResult
+from .rounds import RoundReader, TunedChain
+
+_CHAINS_AT_A_TIME = 2048
 
 
 def run_chains(
@@ -100,15 +105,25 @@ class _LaneReader:
 
     def __init__(self, context: RunContext, stepper: Stepper) -> None:
         self._context, self._stepper = context, stepper
-        self._pooler: LanePooler | None = None
+        self._readers: dict[range, RoundReader] = {}
 
     def __call__(self, part: Callable[[LaneState], Tree] = lambda lane: lane.chain) -> Tree:
         return self._stepper.state.download(part)
 
-    def pooled(self, select: Callable[[LaneState], Pooled], fewest: int) -> Pooled:
-        if self._pooler is None:
-            self._pooler = LanePooler(self._context, self._stepper.layout, select, fewest)
-        return self._pooler(self._stepper.state)
+    def rounds(
+        self,
+        select: Callable[[LaneState], TunedChain],
+        kernel: Kernel,
+        tuning: Tuning,
+        space: Space,
+        lanes: range | None = None,
+    ) -> RoundReader:
+        lanes = lanes or range(self._stepper.state.lanes)
+        if lanes not in self._readers:
+            self._readers[lanes] = RoundReader(
+                self._context, self._stepper, lanes, select, kernel, tuning, space
+            )
+        return self._readers[lanes]
 
 
 class Chains(Generic[Host, Counted]):
@@ -190,17 +205,21 @@ class Chains(Generic[Host, Counted]):
         """Tell the progress bar that warm-up will take so many steps in all."""
         self.context.monitor.expect(self._program.warmup_lanes * steps + self.sampling_work)
 
-    def warm_until(self, step: int, *, reports_errors: bool = True) -> Counted | None:
+    def _warm_steps(self, stop: int) -> int:
+        """Take warm-up's steps up to this one, and return how many were taken."""
+        steps = range(self.state.warmup_steps, stop)
+        taken = self._stepper.advance(steps, self._parameters(StreamDomain.WARMUP))
+        self.state.warmup_steps += taken
+        return taken
+
+    def warm_until(self, step: int) -> Counted | None:
         """Take warm-up's steps up to this one, and return what the program counted in them.
 
         That is None if there were none to take, or after Ctrl-C.
         """
-        state = self.state
-        steps = range(state.warmup_steps, step)
-        if not (taken := self._stepper.advance(steps, self._parameters(StreamDomain.WARMUP))):
+        if not (taken := self._warm_steps(step)):
             return None
-        state.warmup_steps += taken
-        counted = self._program.count(state, taken, self.read, reports_errors)
+        counted = self._program.count(self.state, taken, self.read, True)
         return None if self.context.interrupted else counted
 
     def adapt(self, steps: range, chains_per_kernel: int) -> None:
@@ -210,10 +229,12 @@ class Chains(Generic[Host, Counted]):
                 continue
             is_tuned = round.progress > SCHEDULE.errors_count_from
             reports_errors = is_tuned or not self._program.uses_gradient(self.host)
-            counted = self.warm_until(round.steps.stop, reports_errors=reports_errors)
-            if counted is None:
+            if not (taken := self._warm_steps(round.steps.stop)):
                 return
-            self._program.adapt(self, round, counted)
+            if self.context.interrupted:
+                self._program.count(self.state, taken, self.read, reports_errors)
+                return
+            self._program.adapt(self, round, reports_errors)
 
     def sample(self, draws: int) -> None:
         """Add so many draws to each chain, or else those that are planned, until Ctrl-C."""
@@ -245,10 +266,17 @@ class Chains(Generic[Host, Counted]):
 
     def latest_moments(self, draws: int) -> BatchMoments:
         """Return the moments of the steps just taken, of which so many were kept, as one batch."""
-        with np.errstate(all="ignore"):
-            each = (sums.mean_and_squares(draws) for sums in self.read(lambda lane: lane.moments))
-            means, squares = zip(*each, strict=True)
-        return BatchMoments(np.array([draws]), np.vstack(means)[None], np.vstack(squares)[None])
+        moments = self.read(lambda lane: lane.moments)
+        ends = np.cumsum([0, *(sums.shift.size // self.lanes for sums in moments)])
+        means, squares = np.empty((2, 1, ends[-1], self.lanes))
+        # The intermediate arrays of so many chains stay in the cache.
+        for start in range(0, self.lanes, _CHAINS_AT_A_TIME):
+            some = np.s_[..., start : start + _CHAINS_AT_A_TIME]
+            for sums, rows in zip(moments, map(slice, ends, ends[1:]), strict=True):
+                with np.errstate(all="ignore"):
+                    both = map_leaves(itemgetter(some), sums).mean_and_squares(draws)
+                means[0, rows][some], squares[0, rows][some] = both
+        return BatchMoments(np.array([draws]), means, squares)
 
     def under_way(self) -> ChainState[Host]:
         """Return the state for a checkpoint to copy, with the round or batch that is under way."""

@@ -15,7 +15,7 @@ from ..compiler import Array
 from ..engine import checks
 from ..engine.accumulators import ErrorRecord
 from ..engine.context import RunContext
-from ..engine.lane_pooling import Pooled
+from ..engine.numerics import one_thread
 from ..engine.phases import resumable
 from ..engine.random import Stream
 from ..engine.results.formatting import listing
@@ -24,15 +24,18 @@ from ..samplers import statistics as stats
 from ..samplers.kernel import Kernel, Point, Setup, Tuning, is_usable, kernel_warnings, traits_of
 from ..samplers.random import Random
 from ..samplers.schedule import WarmupRound
-from ..samplers.selection import KernelChoice, SmoothnessCheck, chains_to_adapt, check_method
+from ..samplers.selection import KernelChoice, SmoothnessCheck, check_method
 from ..samplers.space import Space, read_init
 from ..samplers.statistics import TUNING_PREFIX, KernelStatistics
+from ..samplers.summaries import adapted
 from .convergence import interruption_warning, invalid_density_warning, step_warnings
 from .driver import Chains, run_chains
 from .initialization import initial_points, recent_acceptances, with_outliers_reset
 from .options import ChainOptions, StoppingRule, checked_draws, checked_warmup
 from .posterior import Expect, Posterior, kernels_for, near, observed, observed_shapes
 from .program import ChainProgram, ChainState, LaneState, ReadLanes, StepOutput
+from .round_sums import ChainTotals
+from .rounds import RoundReader, TunedChain
 from .run import ChainOutput, Run, build_run
 
 # The state, its sums and their copies take so many numbers for each coordinate of each chain.
@@ -41,8 +44,8 @@ _WORKING_COPIES = 48
 _RECORDED = ("acceptance_rate", "diverging", "energy", "n_steps")
 _MOST_SHARE_AT_A_BOUND, _VALUES_CHECKED_FOR_BOUNDS = 1e-4, 2**21
 _MOST_MASS_LOST = 1e-3
-# A summary holds these beside the kernel's statistics.
-_UNUSABLE, _POSITION = "chain.unusable", "chain.position"
+# A kernel's own checks are of the typical chain, which so many show well enough.
+_CHAINS_CHECKED = 4096
 
 
 @resumable("mcmc")
@@ -144,6 +147,9 @@ class McmcState:
     invalid_position: np.ndarray | None = None
 
 
+_McmcChains = Chains[McmcState, ChainTotals]
+
+
 class McmcCounters(NamedTuple):
     statistics: KernelStatistics
     # This counts the steps that tried a point with a density of NaN or +inf, or at which `expect`
@@ -201,18 +207,12 @@ class McmcTransition:
         return StepOutput(move.point, counters, quantities, np.concatenate([quantities[0], *notes]))
 
 
-def _summary(lane: LaneState) -> Pooled:
-    """Return what warm-up and the result need of a chain after some steps."""
-    named = {name: each.total() for name, each in lane.counters.statistics.items()}
-    totals = {name: value for name, value in named.items() if not stats.is_last_value(name)}
-    samples = {name: value for name, value in named.items() if stats.is_last_value(name)}
-    return Pooled(
-        totals | {_UNUSABLE: lane.counters.invalid.number},
-        samples | {_POSITION: lane.chain.position},
-    )
+def _tuned_chain(lane: LaneState) -> TunedChain:
+    """The further count is that of the steps which tried an unusable point."""
+    return TunedChain(lane.chain.position, lane.counters.statistics, lane.counters.invalid.number)
 
 
-class McmcProgram(ChainProgram[McmcState, Pooled, Run]):
+class McmcProgram(ChainProgram[McmcState, ChainTotals, Run]):
     name = "chains"
 
     def __init__(
@@ -246,14 +246,26 @@ class McmcProgram(ChainProgram[McmcState, Pooled, Run]):
     def uses_gradient(self, host: McmcState) -> bool:
         return traits_of(self._kernel(host)).uses_gradient
 
+    def _reader(self, host: McmcState, read: ReadLanes) -> RoundReader:
+        return read.rounds(_tuned_chain, self._kernel(host), host.tuning, self._posterior.space)
+
     def count(
         self, state: ChainState[McmcState], steps: int, read: ReadLanes, reports_errors: bool
-    ) -> Pooled:
-        chains, kernel = self.options.chains, self._kernel(state.program)
-        pooled = read.pooled(_summary, chains_to_adapt(kernel, self.size) or chains)
-        totals, unusable = pooled.totals, int(pooled.totals.pop(_UNUSABLE).sum())
-        evaluations = totals["evaluations"].sum() if "evaluations" in totals else steps * chains
-        state.counts.update(evaluations=int(evaluations), unusable=unusable)
+    ) -> ChainTotals:
+        totals = self._reader(state.program, read).totals()
+        self._add_counts(state, totals, steps, read, reports_errors)
+        return totals
+
+    def _add_counts(
+        self,
+        state: ChainState[McmcState],
+        totals: ChainTotals,
+        steps: int,
+        read: ReadLanes,
+        reports_errors: bool,
+    ) -> None:
+        state.counts["evaluations"] += totals.evaluations(steps)
+        state.counts["unusable"] += (unusable := int(totals.others))
         if reports_errors and unusable:
             for position in read(lambda lane: lane.counters.invalid).examples():
                 own = self._posterior.own_log_density(position)
@@ -262,30 +274,32 @@ class McmcProgram(ChainProgram[McmcState, Pooled, Run]):
                     continue
                 if own != -math.inf:
                     state.program.invalid_position = position
-        return pooled
 
-    def warm_up(self, chains: Chains[McmcState, Pooled]) -> None:
+    def warm_up(self, chains: _McmcChains) -> None:
         chains.adapt(range(self.planned_warmup), self.options.chains)
 
-    def adapt(self, chains: Chains[McmcState, Pooled], round: WarmupRound, counted: Pooled) -> None:
-        host, posterior = chains.host, self._posterior
-        positions, accepted = counted.samples.pop(_POSITION).T, counted.totals["accepted"]
-        if len(accepted) < self.options.chains:
+    def adapt(self, chains: _McmcChains, round: WarmupRound, reports_errors: bool) -> None:
+        host, posterior, steps = chains.host, self._posterior, len(round.steps)
+        progress, smoothness = round.progress_since(host.fallback_from), host.smoothness
+        is_watching = smoothness is not None and bool(smoothness.due)
+        with one_thread():
+            reader = self._reader(host, chains.read)
+            (report,) = reader.reports([host.tuning], progress, steps, with_glimpse=is_watching)
+            host.tuning = adapted(self._kernel(host), host.tuning, report.seen)
+        self._add_counts(chains.state, report.totals, steps, chains.read, reports_errors)
+        accepted = report.accepted
+        if accepted is None and round.precedes_reset:
             accepted = chains.read(lambda lane: lane.counters.statistics["accepted"]).total()
-        of_one_chain = {name: total / counted.sizes for name, total in counted.totals.items()}
-        sums = stats.with_lanes_first(of_one_chain | counted.samples)
-        progress = round.progress_since(host.fallback_from)
-        seen = stats.round_of(posterior.space, progress, len(round.steps), positions, sums)
-        host.tuning = self._kernel(host).adapt(host.tuning, seen)
-        host.recently_accepted = recent_acceptances(host.recently_accepted, accepted)
+        if accepted is not None:
+            host.recently_accepted = recent_acceptances(host.recently_accepted, accepted)
         points_at = partial(posterior.points, with_gradient=True)
-        is_rough = host.smoothness is not None and host.smoothness.is_rough(seen, points_at)
+        is_rough = smoothness and report.glimpse and smoothness.is_rough(report.glimpse, points_at)
         # What the host evaluates after Ctrl-C is not to be used.
         if is_rough and not chains.context.interrupted:
-            host.fallback_from = round.steps.stop
-            setup = Setup(seen.positions, posterior.log_densities, posterior.space)
+            host.fallback_from, point = round.steps.stop, chains.read()
+            setup = Setup(point.position.T.astype(float), posterior.log_densities, posterior.space)
             host.tuning = self._kernel(host).start(setup)
-            chains.place(chains.read()._replace(gradient=None))
+            chains.place(point._replace(gradient=None))
         if round.resets_outliers and posterior.has_density:
             old = chains.read()
             kernel = self._kernel(host)
@@ -295,8 +309,10 @@ class McmcProgram(ChainProgram[McmcState, Pooled, Run]):
                 chains.place(new)
         chains.state.counts["host_evaluations"] += posterior.take_evaluations()
 
-    def end_batch(self, state: ChainState[McmcState], counted: Pooled, read: ReadLanes) -> None:
-        state.counts.update(stats.outcome_counts(counted.totals))
+    def end_batch(
+        self, state: ChainState[McmcState], counted: ChainTotals, read: ReadLanes
+    ) -> None:
+        state.counts.update(stats.outcome_counts(counted.statistics))
 
     def result(
         self,
@@ -344,7 +360,7 @@ class McmcProgram(ChainProgram[McmcState, Pooled, Run]):
         if state.batches is None:
             return []
         host, space = state.program, self._posterior.space
-        means = np.hstack(list(state.batches.means[:, : space.size])).T
+        means = np.hstack(list(state.batches.means[:, : space.size, :_CHAINS_CHECKED])).T
         positions = space.bounds.unconstrain(means)
         return kernel_warnings(self._kernel(host), host.tuning, space, positions)
 

@@ -19,12 +19,14 @@ from ..compiler import Array, Shape, Tree
 from ..diagnostics.batch_moments import BatchMoments
 from ..engine.accumulators import ShiftedSums
 from ..engine.context import RunContext
-from ..engine.lane_pooling import Pooled
 from ..engine.random import Stream
 from ..engine.results.result import ChainResult
 from ..engine.stepper import StepIndex
+from ..samplers.kernel import Kernel, Tuning
 from ..samplers.schedule import WarmupRound
+from ..samplers.space import Space
 from .options import ChainOptions
+from .rounds import RoundReader, TunedChain
 
 if TYPE_CHECKING:
     from .driver import Chains
@@ -42,8 +44,15 @@ class ReadLanes(Protocol):
     def __call__(self, part: Callable[[LaneState], Tree] = ...) -> Tree:
         """Return the part that this function selects, of every lane."""
 
-    def pooled(self, select: Callable[[LaneState], Pooled], fewest: int) -> Pooled:
-        """Return what a `LanePooler` does. A transition is always read by the same arguments."""
+    def rounds(
+        self,
+        select: Callable[[LaneState], TunedChain],
+        kernel: Kernel,
+        tuning: Tuning,
+        space: Space,
+        lanes: range | None = None,
+    ) -> RoundReader:
+        """Return the reader of these lanes, or of all. It is made once for each transition."""
 
 
 class LaneState(NamedTuple):
@@ -169,8 +178,13 @@ class ChainProgram(abc.ABC, Generic[Host, Counted, SomeResult]):
         """Return whether a step may follow a trajectory, which can overflow until it is tuned."""
 
     @abc.abstractmethod
-    def adapt(self, chains: Chains[Host, Counted], round: WarmupRound, counted: Counted) -> None:
-        """Change the tuning, and perhaps the chains, after one round of `Chains.adapt`."""
+    def adapt(
+        self, chains: Chains[Host, Counted], round: WarmupRound, reports_errors: bool
+    ) -> None:
+        """Change the tuning, and perhaps the chains, after one round of `Chains.adapt`.
+
+        It first adds the round's evaluations and errors to the state, as `count` would.
+        """
 
     @abc.abstractmethod
     def end_batch(self, state: ChainState[Host], counted: Counted, read: ReadLanes) -> None:

@@ -49,15 +49,22 @@ class BatchMoments(NamedTuple):
         ends, wanted = np.cumsum(self.lengths)[:-1], np.arange(1, groups) * self.draws / groups
         cuts = np.unique(np.abs(ends - wanted[:, None]).argmin(axis=1)) + 1
         parts = np.split(np.arange(len(self.lengths)), cuts)
-        lengths, means, squares = [], [], []
-        for part in parts:
-            sizes, first = self.lengths[part, None, None], self.means[part[0]]
-            mean = first + (sizes * (self.means[part] - first)).sum(axis=0) / sizes.sum()
-            lengths.append(sizes.sum())
-            means.append(mean)
-            between = sizes * (self.means[part] - mean) ** 2
-            squares.append((self.squares[part] + between).sum(axis=0))
-        return BatchMoments(np.array(lengths), np.array(means), np.array(squares))
+        lengths = np.array([self.lengths[part].sum() for part in parts])
+        means, squares = np.zeros((2, len(parts), *self.means.shape[1:]))
+        # With many chains, each new array of this size costs more than the arithmetic in it.
+        gap = np.empty(self.means.shape[1:])
+        for part, length, mean, square in zip(parts, lengths, means, squares, strict=True):
+            first = self.means[part[0]]
+            for batch in part:
+                np.subtract(self.means[batch], first, out=gap)
+                mean += np.multiply(self.lengths[batch], gap, out=gap)
+            mean /= length
+            mean += first
+            for batch in part:
+                np.square(np.subtract(self.means[batch], mean, out=gap), out=gap)
+                gap *= self.lengths[batch]
+                square += np.add(self.squares[batch], gap, out=gap)
+        return BatchMoments(lengths, means, squares)
 
     @classmethod
     def concatenated(cls, parts: Iterable["BatchMoments"]) -> "BatchMoments":
@@ -86,16 +93,16 @@ class BatchMoments(NamedTuple):
         total = squares.sum(axis=-1) + self.draws * self.chains * distances.var(axis=-1)
         return means[:, 0] + distances.mean(axis=-1), total / (self.draws * self.chains - 1)
 
-    def standard_error(self) -> tuple[np.ndarray, int]:
+    def standard_error(self, whole: "BatchMoments | None" = None) -> tuple[np.ndarray, int]:
         """Return the error of the mean, with its degrees of freedom.
 
         It comes from the spread of whole chains, which are independent whatever their
         autocorrelation. Few chains are cut into batches: Geyer (1992), "Practical Markov chain
-        Monte Carlo".
+        Monte Carlo". `whole` is `regrouped(1)`, if the caller has that already.
         """
-        batches = self.regrouped(-(-_FEWEST_BATCHES // self.chains))
+        whole, pieces = whole or self.regrouped(1), -(-_FEWEST_BATCHES // self.chains)
+        batches = whole if pieces == 1 else self.regrouped(pieces)
         count = len(batches.lengths) * self.chains
-        whole = batches if len(batches.lengths) == 1 else self
         distances = batches.means - whole.mean_and_variance()[0][:, None]
         spread = (batches.lengths[:, None, None] * distances**2).sum(axis=(0, 2))
         return np.sqrt(spread / (count - 1) / (self.draws * self.chains)), count - 1

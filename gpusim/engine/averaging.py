@@ -14,7 +14,8 @@ import numpy as np
 from ..compiler import INT64, map_leaves, routine
 from . import block_tree
 from .accumulators import Moments
-from .block_tree import BlockReducer, BlockTree, LaneSummary, Observation, Summary, TopSamples
+from .block_reducer import BlockReducer
+from .block_tree import BlockTree, LaneSummary, Observation, Subtrees, Summary, TopSamples
 from .context import RunContext
 from .lane_map import SampleMap
 from .random import Stream, StreamDomain, key_for, key_parameter
@@ -114,13 +115,12 @@ class Average:
     ) -> None:
         self._context = context
         self._schedule = schedule
-        self._watched = watched
         self._read = read
         self._runner: BlockRunner | SampleRunner
         if schedule.is_costly:
-            self._runner = SampleRunner(context, observe)
+            self._runner = SampleRunner(context, observe, watched)
         else:
-            self._runner = BlockRunner(context, observe, schedule.budget, schedule.replicates)
+            self._runner = BlockRunner(context, observe, schedule, watched)
         self.state = AverageState(self._runner.blocks_for(schedule.first_check()))
         self._is_valid = True
 
@@ -151,10 +151,10 @@ class Average:
     def _add(self, stop: int) -> None:
         state = self.state
         blocks = range(state.tree.blocks, stop if self._is_valid else 0)
-        for batch, top_samples in self._runner.summaries(blocks, self._watched):
-            state.tree.extend(batch)
+        for subtrees, top_samples in self._runner.summaries(blocks):
+            state.tree.add(subtrees)
             state.top_samples = state.top_samples.merge(top_samples)
-            if (batch.invalid_index >= 0).any():
+            if (subtrees.summaries.invalid_index >= 0).any():
                 self._is_valid = False
                 break
 
@@ -200,10 +200,11 @@ class BlockRunner:
         self,
         context: RunContext,
         observe: Callable[[Stream], Observation],
-        budget: int,
-        replicates: int,
+        schedule: SamplingSchedule,
+        watched: tuple[str, ...],
     ) -> None:
-        self._context, self._budget, self._replicates = context, budget, replicates
+        self._context, self._is_watching = context, bool(watched)
+        self._budget, self._replicates = schedule.budget, schedule.replicates
         self._key = key_for(context.seed, StreamDomain.FINAL)
 
         def trace_example() -> LaneSummary:
@@ -225,7 +226,7 @@ class BlockRunner:
 
         settings = self._parameters(0, 1)
         self._stepper = Stepper("average", context, empty, settings, step, lambda _: empty)
-        self._reducer = BlockReducer(context, self._stepper.layout)
+        self._reducer = BlockReducer(context, self._stepper.layout, watched)
         self.term_names = list(empty.running_sums)
         self._most_blocks = 0
         self._executor = context.executor_for(self)
@@ -246,24 +247,28 @@ class BlockRunner:
         sizes["block_size"] = block.steps * block_tree.BLOCK_LANES
         return {"key": self._key} | {name: np.array(size, INT64) for name, size in sizes.items()}
 
-    def summaries(
-        self, blocks: range, watched: tuple[str, ...]
-    ) -> Iterator[tuple[Summary, TopSamples]]:
+    def summaries(self, blocks: range) -> Iterator[tuple[Subtrees, TopSamples]]:
         """Yield summaries of these blocks, some at a time, with the first tier's largest samples.
 
         Ctrl-C cuts them short.
         """
-        return self._executor.stream(self._summaries, blocks, watched, cost=_samples_in)
+        return self._executor.stream(self._summaries, blocks, cost=_samples_in)
 
-    def _summaries(
-        self, blocks: range, watched: tuple[str, ...]
-    ) -> Iterator[tuple[Summary, TopSamples]]:
+    def _summaries(self, blocks: range) -> Iterator[tuple[Subtrees, TopSamples]]:
         while blocks and (count := self._launch(blocks)):
-            table, top_samples = self._stepper.state, TopSamples.empty()
-            if watched and blocks.start < TIER_BLOCKS:
-                top_samples = TopSamples.of_lanes(table, count * block_tree.BLOCK_LANES, watched)
-            yield self._reducer.reduce(table, count, self._replicates), top_samples
-            blocks = blocks[count:]
+            done, blocks = blocks[:count], blocks[count:]
+            is_watched = self._is_watching and done.start < TIER_BLOCKS
+            subtrees, sizes = self._reducer.reduce(
+                self._stepper.state, done, self._replicates, with_sizes=is_watched
+            )
+            yield subtrees, self._top_samples(done, sizes) if is_watched else TopSamples.empty()
+
+    def _top_samples(self, blocks: range, log2_sizes: dict[str, np.ndarray]) -> TopSamples:
+        samples = min(_samples_in(blocks), self._budget - block_at(blocks.start).first_index)
+        # The budget may end so early in the last block that some of its lanes have no sample.
+        idle = max(0, block_tree.BLOCK_LANES - (samples - _samples_in(blocks[:-1])))
+        lanes = len(blocks) * block_tree.BLOCK_LANES - idle
+        return TopSamples.empty().merge(TopSamples(lanes, samples, log2_sizes))
 
     def _launch(self, wanted: range) -> int:
         """Run the first few of these blocks side by side, and return how many; 0 after Ctrl-C."""
@@ -273,6 +278,9 @@ class BlockRunner:
         block_size = block.steps * block_tree.BLOCK_LANES
         timely = max(self._fewest_blocks, self._stepper.sizer.work // (block_size))
         count = int(min(timely, self._most_blocks, block.alike, len(wanted)))
+        if count < len(wanted):
+            # A launch that ends where a large subtree does leaves the host few nodes to merge.
+            count -= (wanted.start + count) % (1 << (count.bit_length() - 1))
         steps = min(block.steps, -(-(self._budget - block.first_index) // block_tree.BLOCK_LANES))
         parameters = self._parameters(wanted.start, count)
         lanes = count * block_tree.BLOCK_LANES
@@ -286,17 +294,21 @@ class SampleRunner:
     name = "mean by samples"
     blocks_for = samples_before = int
 
-    def __init__(self, context: RunContext, observe: Callable[[Stream], Observation]) -> None:
+    def __init__(
+        self,
+        context: RunContext,
+        observe: Callable[[Stream], Observation],
+        watched: tuple[str, ...],
+    ) -> None:
         def summary(stream: Stream, _: dict) -> Summary:
             observation = observe(stream)
             return LaneSummary.empty(observation).add(observation, np.zeros((), INT64)).summary()
 
         self._context, self._samples = context, SampleMap(context, summary)
+        self._watched = watched
         self.term_names = list(self._samples.layout.fields.moments)
 
-    def summaries(
-        self, blocks: range, watched: tuple[str, ...]
-    ) -> Iterator[tuple[Summary, TopSamples]]:
+    def summaries(self, blocks: range) -> Iterator[tuple[Subtrees, TopSamples]]:
         while blocks:
             # Ctrl-C leaves a batch out of the result, so each is a small part of the run.
             some = blocks[: min(max(blocks.start // 2, _FIRST_COSTLY_CHECK), _GREATEST_BATCH)]
@@ -306,10 +318,10 @@ class SampleRunner:
                 self._context.monitor.interrupted = True
                 return
             indices = np.where(batch.invalid_index < 0, -1, np.array(some))
-            sizes = {name: _log2_sizes(batch.moments[name]) for name in watched}
+            sizes = {name: _log2_sizes(batch.moments[name]) for name in self._watched}
             with_replicates = map_leaves(lambda leaf: leaf[..., None, :], batch)
             yield (
-                with_replicates._replace(invalid_index=indices[None]),
+                Subtrees(with_replicates._replace(invalid_index=indices[None])),
                 TopSamples(len(some), len(some), sizes),
             )
             blocks = blocks[len(some) :]

@@ -1,17 +1,12 @@
 """Summaries of independent samples are merged pairwise, in an order that never changes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler import FLOAT64, INT32, INT64, Array, Flag, leaves, map_leaves, routine
+from ..compiler import FLOAT64, INT32, INT64, Array, Flag, leaves, map_leaves
 from .accumulators import Moments, ScaledSums, Term
-from .context import RunContext
-from .host_calls import compile_routine
-from .layout import LaneLayout, LaneTable
-from .trace_cache import traced_once
 
 BLOCK_LANES = 256
 _BACKLOG_BYTES = 2**17
@@ -66,50 +61,12 @@ class LaneSummary(NamedTuple):
         return Summary(self.count.astype(INT64), self.invalid_index, moments)
 
 
-class BlockReducer:
-    """This merges the lanes of each block on the device, pairwise and in a fixed order.
+class Subtrees(NamedTuple):
+    """These are nodes of a `BlockTree` that cover consecutive blocks, along the last axis."""
 
-    Of `b` blocks side by side, lane `i` belongs to block `i % b`.
-    """
-
-    def __init__(self, context: RunContext, running_sums: LaneLayout) -> None:
-        def summarizing() -> tuple[routine.Routine, LaneLayout]:
-            summary = running_sums.load("sums").summary()
-            layout = LaneLayout(summary)
-            return routine.Routine("summarize", layout.stores("out", summary)), layout
-
-        summarize, layout = traced_once(summarizing)
-
-        def merging() -> routine.Routine:
-            merged = layout.load("left").merge(layout.load("right"))
-            return routine.Routine("merge", layout.stores("out", merged))
-
-        self._context, self.layout = context, layout
-        self._summarize = compile_routine(context, summarize)
-        self._merge = compile_routine(context, traced_once(merging))
-
-    def start(self, lanes: int) -> None:
-        sizes = (lanes, lanes // 2)
-        self._tables = tuple(self.layout.empty(self._context.backend, n) for n in sizes)
-
-    def reduce(self, running_sums: LaneTable, blocks: int, replicates: int) -> Summary:
-        """Return a summary of each replicate in each block, which are the last two axes.
-
-        Halving merges lanes whose places in a block are equal modulo a power of two. So stopping
-        early leaves the samples apart by their index modulo `replicates`.
-        """
-        lanes, (source, target) = blocks * BLOCK_LANES, self._tables
-        self._summarize.launch(lanes, running_sums.bind("sums") | source.bind("out"), {})
-        while lanes > blocks * replicates:
-            lanes //= 2
-            if lanes == blocks * replicates:
-                target = self.layout.empty(self._context.backend, lanes)
-            arrays = source.bind("left") | source.bind("right", lanes) | target.bind("out")
-            self._merge.launch(lanes, arrays, {})
-            source, target = target, source
-        return map_leaves(
-            lambda leaf: leaf.reshape(*leaf.shape[:-1], replicates, blocks), source.download()
-        )
+    summaries: Summary
+    # Each covers two to the power of this many blocks. Without these, each is one block.
+    levels: tuple[int, ...] | None = None
 
 
 @dataclass
@@ -139,6 +96,23 @@ class BlockTree:
         # Each level costs a round of NumPy calls, so many batches are better merged at once.
         if sum(leaf.nbytes for leaf in leaves(self.backlog)) > _BACKLOG_BYTES:
             self._merge_backlog()
+
+    def add(self, subtrees: Subtrees) -> None:
+        """Take in the next blocks, as `extend` would take them one by one."""
+        if subtrees.levels is None:
+            self.extend(subtrees.summaries)
+            return
+        self._merge_backlog()
+        waiting = [_columns(self.waiting, slice(i, i + 1)) for i in range(self.blocks.bit_count())]
+        for place, level in enumerate(subtrees.levels):
+            node = _columns(subtrees.summaries, slice(place, place + 1))
+            carries, self.blocks = self.blocks >> level, self.blocks + (1 << level)
+            while carries & 1:
+                node, carries = waiting.pop(0).merge(node), carries >> 1
+            if not waiting:
+                self.beginnings = node if self.beginnings is None else joined(self.beginnings, node)
+            waiting.insert(0, node)
+        self.waiting = joined(*waiting)
 
     def _merge_backlog(self) -> None:
         if (batch := self.backlog) is None:
@@ -212,23 +186,6 @@ class TopSamples(NamedTuple):
     @classmethod
     def empty(cls) -> "TopSamples":
         return cls(0, 0, {})
-
-    @classmethod
-    def of_lanes(cls, table: LaneTable, lanes: int, names: Sequence[str]) -> "TopSamples":
-        """Read them from the first lanes of a table of `LaneSummary`."""
-
-        def wanted(summary: LaneSummary) -> tuple:
-            sums = {name: summary.running_sums[name] for name in names}
-            return summary.count, {name: (s.exponent, s.largest) for name, s in sums.items()}
-
-        counts, largest = table.download(wanted)
-        logs = {
-            k: e[..., :lanes] + np.log2(m[..., :lanes], dtype=float)
-            for k, (e, m) in largest.items()
-        }
-        sizes = {name: each.reshape(-1, lanes) for name, each in logs.items()}
-        every = cls(int(np.count_nonzero(counts[:lanes])), int(counts[:lanes].sum()), sizes)
-        return cls.empty().merge(every)
 
     def merge(self, other: "TopSamples") -> "TopSamples":
         kept = dict(self.log2_sizes)

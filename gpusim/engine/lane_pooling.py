@@ -2,88 +2,99 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backends.protocol import CompiledKernel
-from ..compiler import BOOL, FLOAT64, Array, Tree, choose, map_leaves, routine
+from ..compiler import BOOL, FLOAT64, Tree, choose, map_leaves, routine
 from .context import RunContext
 from .host_calls import compile_routine
 from .layout import LaneLayout, LaneTable
 from .trace_cache import traced_once
 
 
+class LaneHalver:
+    """This merges each lane in the first half of a table with its partner in the second."""
+
+    def __init__(
+        self, context: RunContext, layout: LaneLayout, merge: Callable[[Tree, Tree], Tree]
+    ) -> None:
+        def trace() -> routine.Routine:
+            left, has_partner = layout.load("left"), routine.parameter("has_partner", (), BOOL)
+            merged = choose(has_partner, merge(left, layout.load("right")), left)
+            return routine.Routine("merge", layout.stores("out", merged))
+
+        self._kernel = compile_routine(context, traced_once(trace))
+
+    def __call__(self, source: LaneTable, lanes: int, target: LaneTable) -> None:
+        """Halve the first `lanes` of the source. Of an odd number, the middle one is copied."""
+        pairs = lanes // 2
+        arrays = source.bind("left") | source.bind("right", lanes - pairs) | target.bind("out")
+        self._kernel.launch(pairs, arrays, {"has_partner": True})
+        if lanes % 2:
+            arrays = source.bind("left", pairs) | source.bind("right") | target.bind("out", pairs)
+            self._kernel.launch(1, arrays, {"has_partner": False})
+
+
 class Pooled(NamedTuple):
     """This describes groups of lanes, whose first members are the first lanes."""
 
     # These are added up over each group.
-    totals: dict[str, Array]
+    totals: Tree
     # These are those of each group's first member.
-    samples: dict[str, Array]
-    # The lanes in each group.
-    sizes: Any = None
+    samples: Tree
+
+
+def _added(left: Tree, right: Tree) -> Tree:
+    return map_leaves(np.add, left, right)
 
 
 class LanePooler:
-    """This halves the lanes, in a fixed order, for as long as `fewest` of them are left.
+    """This halves so many lanes, in a fixed order, for as long as `fewest` of them are left.
 
-    `select` takes a lane's state to what is wanted of it. That arrives as float64, in one copy.
+    `select` takes a lane's state to what is wanted of it. That goes to `table`, in float64.
     """
 
     def __init__(
-        self, context: RunContext, state: LaneLayout, select: Callable[[Tree], Pooled], fewest: int
+        self,
+        context: RunContext,
+        state: LaneLayout,
+        select: Callable[[Tree], Pooled],
+        lanes: int,
+        fewest: int,
     ) -> None:
-        self._context, self._state, self._select, self._fewest = context, state, select, fewest
-        self._summarize, self._layout = self._compiled(with_samples=True)
-        self._tables: list[LaneTable] = []
+        def compiled(*, with_samples: bool) -> tuple[CompiledKernel, LaneLayout]:
+            """The totals come first, so they lie in the same rows with samples or without."""
 
-    def _compiled(self, *, with_samples: bool) -> tuple[CompiledKernel, LaneLayout]:
-        """The totals and sizes come first, so they lie in the same rows with samples or without."""
-        state, select = self._state, self._select
+            def trace() -> tuple[routine.Routine, LaneLayout]:
+                totals, samples = select(state.load("state"))
+                chosen = Pooled(totals, samples if with_samples else None)
+                chosen = map_leaves(lambda leaf: leaf.astype(FLOAT64), chosen)
+                layout = LaneLayout(chosen)
+                return routine.Routine("summarize", layout.stores("out", chosen)), layout
 
-        def trace() -> tuple[routine.Routine, LaneLayout]:
-            totals, samples, _ = select(state.load("state"))
-            chosen = (totals, np.ones(()), samples if with_samples else None)
-            chosen = map_leaves(lambda leaf: leaf.astype(FLOAT64), chosen)
-            layout = LaneLayout(chosen)
-            return routine.Routine("summarize", layout.stores("out", chosen)), layout
+            traced, layout = traced_once(trace)
+            return compile_routine(context, traced), layout
 
-        traced, layout = traced_once(trace)
-        return compile_routine(self._context, traced), layout
-
-    def _make_room(self, lanes: int) -> None:
-        """There is a table of totals for each halving, and a last one with the samples too."""
         counts = [lanes]
-        while counts[-1] >= 2 * self._fewest:
+        while counts[-1] >= 2 * fewest:
             counts.append(-(-counts[-1] // 2))
-        backend, self._tables = self._context.backend, []
+        self._summarize, layout = compiled(with_samples=True)
+        self.table = layout.unbroken(context.backend, counts[-1])
+        # There is a table of totals for each halving.
+        self._larger: list[LaneTable] = []
         if len(counts) > 1:
-            self._total, layout = self._compiled(with_samples=False)
+            self._total, layout = compiled(with_samples=False)
+            self._halve = LaneHalver(context, layout, _added)
+            self._larger = [layout.empty(context.backend, count) for count in counts[:-1]]
 
-            def trace() -> routine.Routine:
-                left, has_partner = layout.load("left"), routine.parameter("has_partner", (), BOOL)
-                merged = choose(has_partner, map_leaves(np.add, left, layout.load("right")), left)
-                return routine.Routine("merge", layout.stores("out", merged))
-
-            self._merge = compile_routine(self._context, traced_once(trace))
-            self._tables = [layout.empty(backend, count) for count in counts[:-1]]
-        self._tables.append(self._layout.empty(backend, counts[-1]))
-
-    def __call__(self, state: LaneTable) -> Pooled:
-        """Return the groups on the host, as the last axis of each array."""
-        if not self._tables or self._tables[0].lanes != state.lanes:
-            self._make_room(state.lanes)
-        first, last = self._tables[0], self._tables[-1]
-        self._summarize.launch(last.lanes, state.bind("state") | last.bind("out"), {})
-        if first is not last:
-            self._total.launch(first.lanes, state.bind("state") | first.bind("out"), {})
-        for whole, half in itertools.pairwise(self._tables):
-            pairs = whole.lanes // 2
-            arrays = whole.bind("left") | whole.bind("right", half.lanes) | half.bind("out")
-            self._merge.launch(pairs, arrays, {"has_partner": True})
-            if half.lanes > pairs:
-                arrays = whole.bind("left", pairs) | whole.bind("right") | half.bind("out", pairs)
-                self._merge.launch(1, arrays, {"has_partner": False})
-        totals, sizes, samples = last.download()
-        return Pooled(totals, samples, sizes)
+    def __call__(self, state: LaneTable, first_lane: int = 0) -> LaneTable:
+        """Pool the state's lanes from this one on, and return `table`."""
+        arrays = state.bind("state", first_lane)
+        self._summarize.launch(self.table.lanes, arrays | self.table.bind("out"), {})
+        if self._larger:
+            self._total.launch(self._larger[0].lanes, arrays | self._larger[0].bind("out"), {})
+        for whole, half in itertools.pairwise([*self._larger, self.table]):
+            self._halve(whole, whole.lanes, half)
+        return self.table

@@ -22,7 +22,7 @@ class _Field:
     shape: Shape
     dtype: np.dtype
 
-    @property
+    @functools.cached_property
     def rows(self) -> slice:
         return slice(self.first_row, self.first_row + math.prod(self.shape))
 
@@ -63,8 +63,20 @@ class LaneLayout:
             for field, value in zip(leaves(self.fields), leaves(values), strict=True)
         ]
 
+    def unpacked(self, column: np.ndarray) -> Tree:
+        """Return the leaves in one lane's column on the host, if they are all of its type."""
+        return map_leaves(lambda field: column[field.rows].reshape(field.shape), self.fields)
+
     def empty(self, backend: Backend, lanes: int) -> LaneTable:
         arrays = {dtype: backend.empty(rows, lanes, dtype) for dtype, rows in self.rows.items()}
+        return LaneTable(self, backend, arrays, lanes)
+
+    def unbroken(self, backend: Backend, lanes: int) -> LaneTable:
+        """Return an empty table with no gaps between its rows, whose arrays can be reshaped."""
+        arrays = {
+            dtype: backend.empty(1, rows * lanes, dtype).reshape(rows, lanes)
+            for dtype, rows in self.rows.items()
+        }
         return LaneTable(self, backend, arrays, lanes)
 
     def upload(self, backend: Backend, values: Tree, lanes: int) -> LaneTable:
@@ -94,9 +106,17 @@ class LaneTable:
     def on_host(self) -> dict[np.dtype, np.ndarray]:
         return {dtype: self.backend.download(array) for dtype, array in self.arrays.items()}
 
+    def reshaped(self, lanes: int) -> LaneTable:
+        """Return an unbroken table's memory cut into so many lanes, to be bound but not read."""
+        arrays = {dtype: array.reshape(-1, lanes) for dtype, array in self.arrays.items()}
+        return LaneTable(self.layout, self.backend, arrays, lanes)
+
     def bind(self, role: str, first_lane: int = 0) -> dict[str, LaneArray]:
         """Return the arrays for a launch that starts at this lane."""
-        return {_name(role, dtype): array[:, first_lane:] for dtype, array in self.arrays.items()}
+        return {
+            _name(role, dtype): array[:, first_lane:] if first_lane else array
+            for dtype, array in self.arrays.items()
+        }
 
     def download(self, part: Callable[[Tree], Tree] = lambda whole: whole) -> Tree:
         """Return the leaves, or a part of them, with the lanes as their last axis."""

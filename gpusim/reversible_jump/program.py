@@ -7,6 +7,7 @@ jumps are fitted. Then the chains jump until they have forgotten which model the
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..chains.initialization import recent_acceptances, with_outliers_reset
 from ..chains.options import ChainOptions
 from ..chains.posterior import Posterior
 from ..chains.program import ChainProgram, ChainState, LaneState, ReadLanes
+from ..chains.rounds import RoundReport, TunedChain, report_on_host
 from ..coded_warnings import CodedWarning
 from ..compiler import INT32, Tree, map_leaves
 from ..diagnostics.batch_moments import BatchMoments
@@ -24,12 +26,21 @@ from ..engine.context import RunContext
 from ..samplers import statistics as stats
 from ..samplers.kernel import Point, traits_of
 from ..samplers.schedule import SCHEDULE, WarmupRound
+from ..samplers.selection import FEWEST_TO_SUMMARIZE
+from ..samplers.summaries import adapted
 from . import sweep
 from .analysis import JumpAnalysis
 from .models import TUNING_STEPS, TracedModel, padded_size
 from .proposals import JumpProposer, JumpState, PilotDraws
 from .result import JumpRun
-from .sweep import JumpCounters, JumpCounts, JumpProgramState, JumpStep, JumpWarmupState
+from .sweep import (
+    JumpCounters,
+    JumpCounts,
+    JumpProgramState,
+    JumpStep,
+    JumpWarmupState,
+    tuned_chain,
+)
 
 _MOST_TUNING_STEPS = 15 * TUNING_STEPS
 _MOST_FITTED_CHAINS = 1024
@@ -188,16 +199,53 @@ class JumpProgram(ChainProgram[JumpProgramState, JumpCounters, JumpRun]):
             chains.expect_warmup(warmup.tuning_stop + _USUAL_WARMUP)
         warmup.first_models = chains.read(lambda lane: lane.chain.model)
 
-    def adapt(self, chains: _JumpChains, round: WarmupRound, counted: JumpCounters) -> None:
-        host, points = chains.host, self._blocks(chains.read())
-        accepted = host.warmup.recently_accepted
-        for model, (each, point) in enumerate(zip(self._models, points, strict=True)):
-            if each.kernel is not None:
-                totals = stats.statistic_totals(self._of_block(model, counted.statistics[model]))
-                steps = len(round.steps)
-                seen = stats.round_of(each.space, round.progress, steps, point.position.T, totals)
-                host.tunings[model] = each.kernel.adapt(host.tunings[model], seen)
-                accepted[model] = recent_acceptances(accepted[model], totals["accepted"])
+    def _reports(
+        self, chains: _JumpChains, round: WarmupRound, reports_errors: bool
+    ) -> dict[int, RoundReport]:
+        """Return a report for each model that has a kernel, and count what its chains did."""
+        state, steps, reports = chains.state, len(round.steps), {}
+        tuned = [(m, each, each.kernel) for m, each in enumerate(self._models) if each.kernel]
+        if self._block < FEWEST_TO_SUMMARIZE:
+            # Small blocks may be many, and cross more cheaply all at once than by a kernel each.
+            counters = self.count(state, steps, chains.read, reports_errors)
+            positions = chains.read(lambda lane: lane.chain.position)
+            for model, each, _ in tuned:
+                own = TunedChain(positions[: each.space.size], counters.statistics[model], None)
+                own = self._of_block(model, own)
+                reports[model] = report_on_host(own, each.space, round.progress, steps)
+            return reports
+        for model, each, kernel in tuned:
+            select, tuning = (
+                partial(tuned_chain, model, each.space.size),
+                chains.host.tunings[model],
+            )
+            lanes = range(model * self._block, (model + 1) * self._block)
+            reader = chains.read.rounds(select, kernel, tuning, each.space, lanes)
+            (reports[model],) = reader.reports([tuning], round.progress, steps)
+        totals = [report.totals for report in reports.values()]
+        if any(each.others for each in totals):
+            self.count(state, steps, chains.read, reports_errors)
+        else:
+            state.counts["evaluations"] += sum(each.evaluations(steps) for each in totals)
+        return reports
+
+    def _accepted(self, chains: _JumpChains, model: int) -> np.ndarray:
+        sums = chains.read(lambda lane: lane.counters.statistics[model]["accepted"])
+        return self._of_block(model, sums).total()
+
+    def adapt(self, chains: _JumpChains, round: WarmupRound, reports_errors: bool) -> None:
+        host, accepted = chains.host, chains.host.warmup.recently_accepted
+        for model, report in self._reports(chains, round, reports_errors).items():
+            kernel = self._models[model].kernel
+            assert kernel is not None
+            host.tunings[model] = adapted(kernel, host.tunings[model], report.seen)
+            if report.accepted is not None or round.precedes_reset:
+                latest = (
+                    self._accepted(chains, model) if report.accepted is None else report.accepted
+                )
+                accepted[model] = recent_acceptances(accepted[model], latest)
+        needs_points = round.resets_outliers or round.progress > SCHEDULE.pilot_draws_from
+        points = self._blocks(chains.read()) if needs_points else []
         if round.progress > SCHEDULE.pilot_draws_from:
             some = [map_leaves(lambda x: x[..., :_MOST_FITTED_CHAINS].copy(), p) for p in points]
             host.warmup.pilot_draws.append(some)

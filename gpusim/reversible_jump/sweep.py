@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..chains.posterior import Posterior
-from ..chains.program import StepOutput
+from ..chains.program import LaneState, StepOutput
+from ..chains.rounds import TunedChain
 from ..compiler import INT32, INT64, Array, Shape, argument, choose, rows_at
 from ..engine.accumulators import ErrorRecord
 from ..engine.random import Stream
@@ -92,6 +93,14 @@ class JumpProgramState:
     jump_counts: JumpCounts
     # Each kind of error that the user should know of has its model or jump, and a position.
     errors: dict[str, tuple[int, np.ndarray]] = field(default_factory=dict)
+
+
+def tuned_chain(model: int, size: int, lane: LaneState) -> TunedChain:
+    """Return what adaptation reads of a chain that stays in this model, with its unusable steps."""
+    counters = lane.counters
+    return TunedChain(
+        lane.chain.position[:size], counters.statistics[model], counters.unusable.number
+    )
 
 
 def tuning_prefix(model: int) -> str:

@@ -89,6 +89,10 @@ class Block(Kernel):
     def _differentiates(self) -> bool:
         return self._kernel._differentiates
 
+    @property
+    def _adapts_to_groups(self) -> bool:
+        return self._kernel._adapts_to_groups
+
 
 def _part(joined: Mapping[str, Any], number: int) -> dict[str, Any]:
     return without_prefix(f"{number}.", joined)
@@ -149,6 +153,10 @@ class _CompositeKernel(Kernel):
     @property
     def _differentiates(self) -> bool:
         return any(kernel._differentiates for kernel in self._kernels)
+
+    @property
+    def _adapts_to_groups(self) -> bool:
+        return super()._adapts_to_groups and all(each._adapts_to_groups for each in self._kernels)
 
     @staticmethod
     def _outcome(point: Point, tried: Point, parts: list[dict], kernels_run: int) -> Transition:

@@ -13,9 +13,10 @@ from ..engine import checks
 from ..engine.numerics import median, one_thread
 from . import adaptation
 from .adaptation import LARGEST_STEP
-from .kernel import Kernel, Point, Round, Setup, Target, Transition, Tuning, accept_or_reject
+from .kernel import Point, Round, Setup, Target, Transition, Tuning, accept_or_reject
 from .random import Random
 from .schedule import SCHEDULE
+from .summaries import RoundSummary, SummarizedKernel
 
 # An error in the energy that only an unstable trajectory makes.
 DIVERGENCE = 1000
@@ -71,10 +72,11 @@ _HIGHEST_RATE = 0.97
 _RARE = 3e-5
 
 
-class GradientKernel(Kernel):
+class GradientKernel(SummarizedKernel):
     """A step draws a momentum, takes as many leapfrog steps as a subclass says, and decides."""
 
     needs_gradient = _moves_freely = True
+    _vectors, _outliers = adaptation.METRIC_VECTORS, adaptation.METRIC_OUTLIERS
     _usual_rate: float
 
     def __init__(self, step_size: float | None, mass: Any, acceptance: float | None) -> None:
@@ -147,46 +149,55 @@ class GradientKernel(Kernel):
         moved = outcome.point._replace(gradient=None) if point.gradient is None else outcome.point
         return Transition(moved, outcome.accepted, tried, statistics)
 
+    def _learns_metric(self, progress: float) -> bool:
+        return self._learns_mass and progress <= SCHEDULE.metric_until
+
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
+        scatter = None
+        if self._learns_metric(round.progress):
+            tuning, scatter = adaptation.with_latest_points(tuning, round)
+        return self._adapted(tuning, RoundSummary.of(round, _centre(round.positions), scatter))
+
+    def _adapted(self, tuning: Tuning, summary: RoundSummary) -> Tuning:
+        progress = summary.progress
         if self._step_size is None:
-            tuning = self._with_step_size(self._with_wanted_rate(tuning, round), round)
-        if self._learns_mass and round.progress <= SCHEDULE.metric_until:
-            tuning = adaptation.with_learned_metric(tuning, round)
-            if not round.acceptance.any() and round.acceptance.size * round.steps > 4:
-                tuning = tuning | {"factor": _shrunk(tuning)}
-        is_careful = self._learns_mass and round.progress < SCHEDULE.gradient_scaled_steps_until
-        steep = _STEEP * math.sqrt(round.positions.shape[1]) if is_careful else math.inf
+            tuning = self._with_step_size(self._with_wanted_rate(tuning, summary), summary)
+        if summary.scatter is not None and self._learns_metric(progress):
+            factor = adaptation.learned_metric(tuning["factor"], summary.scatter, progress)
+            is_stuck = not summary.means["accepted"] and summary.chains * summary.steps > 4
+            tuning = tuning | {"factor": _shrunk(factor) if is_stuck else factor}
+        is_careful = self._learns_mass and progress < SCHEDULE.gradient_scaled_steps_until
+        steep = _STEEP * math.sqrt(len(summary.centre)) if is_careful else math.inf
         return tuning | {"steep": steep}
 
     def _settled(self, tuning: Tuning) -> Tuning:
         return tuning | {"steep": math.inf}
 
-    def _with_wanted_rate(self, tuning: Tuning, round: Round) -> Tuning:
+    def _with_wanted_rate(self, tuning: Tuning, summary: RoundSummary) -> Tuning:
         """Shorter steps reach the narrow places where trajectories diverge, or chains stick."""
-        is_due = SCHEDULE.adaptive_acceptance_from < round.progress <= SCHEDULE.settling_from
+        is_due = SCHEDULE.adaptive_acceptance_from < summary.progress <= SCHEDULE.settling_from
         if self._acceptance is not None or not is_due:
             return tuning
-        is_troubled = round.statistics["diverging"].mean() > _RARE
+        is_troubled = summary.means["diverging"] > _RARE
         # Only many steps without a divergence show that they are rare.
-        relief = 1 + 0.02 * min(1, round.steps * len(round.positions) * _RARE * 3)
+        relief = 1 + 0.02 * min(1, summary.steps * summary.chains * _RARE * 3)
         rejections = (1 - tuning["_wanted"]) * (0.85 if is_troubled else relief)
-        return tuning | {"_wanted": float(np.clip(1 - rejections, self._usual_rate, _HIGHEST_RATE))}
+        return tuning | {"_wanted": _clipped(1 - rejections, self._usual_rate, _HIGHEST_RATE)}
 
-    def _with_step_size(self, tuning: Tuning, round: Round) -> Tuning:
-        means, steps = round.statistics, round.steps * len(round.positions)
-        gain, tuning = adaptation.adaptation_gain(round, tuning)
+    def _with_step_size(self, tuning: Tuning, summary: RoundSummary) -> Tuning:
+        means, steps = summary.means, summary.steps * summary.chains
+        gain, tuning = adaptation.adaptation_gain(summary, tuning)
         change = 1.0
-        if informative := means["telling"].mean():
-            rate = min(means["telling_chance"].mean() / informative, 1.0)
+        if informative := means["telling"]:
+            rate = min(means["telling_chance"] / informative, 1.0)
             # The error in the energy goes with the square of the step, or a higher power.
             change = adaptation.scale_change(rate, informative * steps, tuning["_wanted"]) ** 0.35
-        step_size = tuning["step_size"] * self._limited(change, round) ** gain
-        limit = LARGEST_STEP
-        return tuning | {"step_size": float(np.clip(step_size, 1 / limit, limit))}
+        step_size = tuning["step_size"] * self._limited(change, summary) ** gain
+        return tuning | {"step_size": _clipped(step_size, 1 / LARGEST_STEP, LARGEST_STEP)}
 
-    def _limited(self, change: float, round: Round) -> float:
+    def _limited(self, change: float, summary: RoundSummary) -> float:
         """Shorter steps are the only way to hit the support's boundary less often."""
-        return min(change, _change_for_boundary_hits(round))
+        return min(change, _change_for_boundary_hits(summary))
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
         factor = tuning["factor"]
@@ -194,14 +205,17 @@ class GradientKernel(Kernel):
         return {"step_size": tuning["step_size"], "inverse_mass": inverse_mass}
 
 
-def _shrunk(tuning: Tuning) -> np.ndarray:
+def _clipped(number: float, low: float, high: float) -> float:
+    return float(min(max(number, low), high))
+
+
+def _shrunk(factor: np.ndarray) -> np.ndarray:
     """Chains that cannot move tell nothing of the scales, except that they are smaller."""
-    factor = tuning["factor"] / 10
-    return factor if np.abs(factor).max() > 1 / LARGEST_STEP else tuning["factor"]
+    return factor / 10 if np.abs(factor).max() > 10 / LARGEST_STEP else factor
 
 
-def _change_for_boundary_hits(round: Round) -> float:
-    boundary_hits = round.statistics["walls"].mean()
+def _change_for_boundary_hits(summary: RoundSummary) -> float:
+    boundary_hits = summary.means["walls"]
     return math.inf if boundary_hits == 0 else (_MOST_BOUNDARY_HITS / boundary_hits) ** 0.5
 
 
@@ -248,7 +262,7 @@ class HMC(GradientKernel):
     def start(self, setup: Setup) -> Tuning:
         tuning = super().start(setup)
         length = self._length or 2 * tuning["step_size"]
-        frame = _frame(tuning["factor"], setup.positions)
+        frame = _frame(tuning["factor"], _centre(setup.positions))
         return tuning | {"length": length, "max_steps": float(self._max_steps), **frame}
 
     def _follow(
@@ -283,20 +297,22 @@ class HMC(GradientKernel):
         change = kinetic(after) - kinetic(before)
         return {"chees": change * change, "slope": 2 * duration * change * (after @ last.momentum)}
 
-    def adapt(self, tuning: Tuning, round: Round) -> Tuning:
-        tuning = super().adapt(tuning, round)
+    def _adapted(self, tuning: Tuning, summary: RoundSummary) -> Tuning:
+        tuning = super()._adapted(tuning, summary)
         if self._length is None:
             # The chains are quicker to learn the scales than to cross them in short steps.
-            most = min(self._max_steps, 4 + (64 * round.progress) ** 2)
-            length = tuning["length"] * _change_of_length(round)
-            length = np.clip(length, 1 / LARGEST_STEP, most * tuning["step_size"] / _LONGEST)
-            tuning = tuning | {"length": float(length)}
+            most = min(self._max_steps, 4 + (64 * summary.progress) ** 2)
+            length = tuning["length"] * _change_of_length(summary)
+            longest = most * tuning["step_size"] / _LONGEST
+            tuning = tuning | {"length": _clipped(length, 1 / LARGEST_STEP, longest)}
         if self._step_size is None:
             # A step longer than every trajectory would be tuned without any effect.
             tuning = tuning | {"step_size": min(tuning["step_size"], _LONGEST * tuning["length"])}
-        return tuning | _frame(tuning["factor"], round.positions, tuning["centre"])
+        # Few chains pool several rounds for a centre.
+        centre, pull = tuning["centre"], summary.chains / (summary.chains + 10)
+        return tuning | _frame(tuning["factor"], centre + pull * (summary.centre - centre))
 
-    def _limited(self, change: float, round: Round) -> float:
+    def _limited(self, change: float, summary: RoundSummary) -> float:
         return change
 
     def describe(self, tuning: Tuning) -> dict[str, Any]:
@@ -306,29 +322,25 @@ class HMC(GradientKernel):
         return super().describe(tuning) | own
 
 
-def _frame(factor: np.ndarray, positions: np.ndarray, centre: Any = None) -> Tuning:
-    """Return the criterion's coordinates. Few chains pool several rounds for a centre."""
-    middle, pull = median(positions[:1024].T), len(positions) / (len(positions) + 10)
+def _centre(positions: np.ndarray) -> np.ndarray:
+    return median(positions[:1024].T)
+
+
+def _frame(factor: np.ndarray, centre: np.ndarray) -> Tuning:
+    """Return the criterion's coordinates."""
     with one_thread():
         whitening = np.tril(np.linalg.inv(factor)) if factor.ndim == 2 else 1 / factor
-    moved = middle if centre is None else centre + pull * (middle - centre)
-    return {"whitening": whitening, "centre": moved}
+    return {"whitening": whitening, "centre": centre}
 
 
-def _change_of_length(round: Round) -> float:
-    both = np.stack([round.statistics["chees"], round.statistics["slope"]])
-    chees, slope = both if np.isfinite(both).all() else np.nan_to_num(both)
-    with np.errstate(all="ignore"):
-        # The criterion is a fourth power, which one distant chain would otherwise rule. So it
-        # is capped at its 98th percentile, which a sort finds far more quickly than np.quantile.
-        weights = np.sort(chees)[int(0.98 * (len(chees) - 1))] / chees
-        weights = np.where(np.isnan(weights), 0, np.minimum(1, weights))
-        gain = (weights * slope).sum() / (weights * chees).sum()
-    steps = round.steps * len(chees)
-    pace = (0.3 if round.progress < SCHEDULE.settling_from else 0.1) * steps / (steps + 30)
-    is_known = np.isfinite(gain)
-    change = math.exp(pace * (np.clip(gain, -2, 2) - _WORTHWHILE_GAIN)) if is_known else 1.0
-    return min(change, _change_for_boundary_hits(round))
+def _change_of_length(summary: RoundSummary) -> float:
+    assert summary.criterion is not None
+    chees, slope = summary.criterion.tolist()
+    steps = summary.steps * summary.chains
+    pace = (0.3 if summary.progress < SCHEDULE.settling_from else 0.1) * steps / (steps + 30)
+    is_known = chees != 0 and math.isfinite(gain := slope / chees)
+    change = math.exp(pace * (_clipped(gain, -2, 2) - _WORTHWHILE_GAIN)) if is_known else 1.0
+    return min(change, _change_for_boundary_hits(summary))
 
 
 class MALA(GradientKernel):

@@ -184,6 +184,11 @@ class Kernel(RecordsArguments):
     def _differentiates(self) -> bool:
         return self.needs_gradient
 
+    @property
+    def _adapts_to_groups(self) -> bool:
+        """Return whether a round may show a group of chains as one. A user's `adapt` sees all."""
+        return getattr(self.adapt, "__module__", "").startswith(f"{__package__}.")
+
 
 class KernelTraits(NamedTuple):
     """These are the facts about a kernel that the chains need."""

@@ -1,7 +1,6 @@
 """Random-walk Metropolis has a normal proposal that is tuned across chains."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,16 @@ from ..engine import checks
 from ..engine.numerics import median, one_thread
 from . import adaptation, kernel
 from .adaptation import LARGEST_STEP, OPTIMAL_SCALE
-from .kernel import Kernel, LogDensities, Point, Round, Setup, Target, Transition, Tuning
+from .kernel import LogDensities, Point, Round, Setup, Target, Transition, Tuning
 from .random import Random
 from .space import Space
+from .summaries import RoundSummary, SummarizedKernel
 
 # The mean of many draws should be much nearer to the centre than one draw, and never this far.
 _FURTHEST_MEAN = 2
 
 
-class RandomWalk(Kernel):
+class RandomWalk(SummarizedKernel):
     """This is the Metropolis algorithm with normal steps.
 
     Their shape follows the chains' covariance: Haario, Saksman and Tamminen (2001), "An adaptive
@@ -38,6 +38,7 @@ class RandomWalk(Kernel):
 
     name = "random_walk"
     _moves_freely = True
+    _outliers = adaptation.POSITION_OUTLIERS
 
     def __init__(
         self,
@@ -96,12 +97,17 @@ class RandomWalk(Kernel):
     def adapt(self, tuning: Tuning, round: Round) -> Tuning:
         if not self._tune:
             return tuning
-        round = replace(round, steps=round.steps * self._count)
-        rate, (chains, size) = round.acceptance.mean(), round.positions.shape
-        gain, tuning = adaptation.adaptation_gain(round, tuning)
-        tuning = adaptation.with_learned_covariance(tuning, round, rate * round.steps)
+        return self._adapted(tuning, adaptation.summary_of_positions(round, tuning))
+
+    def _adapted(self, tuning: Tuning, summary: RoundSummary) -> Tuning:
+        if not self._tune:
+            return tuning
+        summary = summary._replace(steps=summary.steps * self._count)
+        rate, size = summary.means["accepted"], len(summary.centre)
+        gain, tuning = adaptation.adaptation_gain(summary, tuning)
+        tuning = adaptation.with_learned_covariance(tuning, summary, rate * summary.steps)
         wanted = self._acceptance or adaptation.optimal_acceptance_rate(size)
-        change = adaptation.scale_change(rate, round.steps * chains, wanted)
+        change = adaptation.scale_change(rate, summary.steps * summary.chains, wanted)
         factor = tuning["factor"] * change**gain
         is_finite = 1 / LARGEST_STEP < np.abs(factor).max() < LARGEST_STEP
         return tuning | {"factor": factor} if is_finite else tuning

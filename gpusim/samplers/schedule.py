@@ -11,6 +11,7 @@ _SHORTEST_ROUND = 5
 # Each round shows one position of each chain, so few chains need more rounds.
 _FEWEST_ROUNDS, _MOST_ROUNDS = 100, 1000
 _POSITIONS_WANTED = 4000
+_ROUNDS_BEFORE_RESET = 3
 
 
 class WarmupSchedule(NamedTuple):
@@ -61,6 +62,8 @@ class WarmupRound(NamedTuple):
     whole: range
     # Whether outlying chains are reset after it.
     resets_outliers: bool
+    # Whether it is among the last few up to a reset, which show the chains that hardly move.
+    precedes_reset: bool
 
     @property
     def progress(self) -> float:
@@ -83,4 +86,8 @@ def warmup_rounds(steps: range, chains: int) -> list[WarmupRound]:
     count = min(count, -(-len(steps) // _SHORTEST_ROUND))
     resets = {round(share * count) for share in SCHEDULE.outlier_resets} - {count}
     ends = [0, *(len(steps) * (done + 1) // count for done in range(count))]
-    return [WarmupRound(steps[ends[k] : ends[k + 1]], steps, k + 1 in resets) for k in range(count)]
+    watched = {reset - back for reset in resets for back in range(_ROUNDS_BEFORE_RESET)}
+    return [
+        WarmupRound(steps[ends[k] : ends[k + 1]], steps, k + 1 in resets, k + 1 in watched)
+        for k in range(count)
+    ]

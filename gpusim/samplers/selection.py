@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .adaptation import enough_chains
+from .adaptation import MOST_DENSE_DIMENSIONS, enough_chains
 from .component_wise import ComponentWise
 from .composition import Cycle
 from .differential_evolution import DifferentialEvolution
 from .hamiltonian import HMC, MALA
-from .kernel import Kernel, Point, Round
+from .kernel import Kernel, Point, Round, Tuning
 from .random_walk import RandomWalk
 from .schedule import SCHEDULE
 from .slice import Slice
 from .space import Space
+from .summaries import SummarizedKernel, SummaryPlan
 
 _BY_NAME: dict[str, Callable[[], Kernel]] = {
     kind.name: kind for kind in (RandomWalk, ComponentWise, Slice, DifferentialEvolution, MALA, HMC)
@@ -32,6 +33,8 @@ _MOST_BOUNDARY_HITS = 0.02
 _MOVES_PER_DIMENSION, _MOST_MOVES = 0.4, 32
 # In more dimensions, kinks and edges slow HMC less than the lack of a gradient slows the others.
 _MOST_DIMENSIONS_WITHOUT_GRADIENT = 16
+# Fewer chains must pool their points over several rounds, and those are hardly larger than sums.
+FEWEST_TO_SUMMARIZE, _CHAINS_PER_DIMENSION = 256, 4
 
 
 def check_method(method: Any) -> None:
@@ -76,7 +79,16 @@ def chains_to_adapt(kernel: Kernel, size: int) -> int | None:
 
     It is then enough that each of those has the mean statistics of a group of chains.
     """
-    return enough_chains(size) if type(kernel) in (RandomWalk, MALA, HMC) else None
+    return enough_chains(size) if kernel._adapts_to_groups else None
+
+
+def summary_plan(kernel: Kernel, tuning: Tuning, chains: int) -> SummaryPlan | None:
+    """Return how a device should summarise a round of so many chains, or None if it should not."""
+    if not isinstance(kernel, SummarizedKernel) or type(kernel) not in (RandomWalk, MALA, HMC):
+        return None
+    dense_size = len(tuning["factor"]) * (tuning["factor"].ndim - 1)
+    is_worthwhile = chains >= max(FEWEST_TO_SUMMARIZE, _CHAINS_PER_DIMENSION * dense_size)
+    return SummaryPlan.of(kernel) if is_worthwhile and dense_size <= MOST_DENSE_DIMENSIONS else None
 
 
 def _can_differentiate(has_gradient: Callable[[], bool]) -> bool:

@@ -81,7 +81,8 @@ class Slice(Kernel):
         gain, tuning = adaptation.adaptation_gain(round, tuning)
         change = np.clip(_WIDTH_IN_MOVES * round.statistics["move"].mean(axis=0), 1e-3, None)
         old = tuning["factor"]
-        tuning = adaptation.with_learned_covariance(tuning, round, round.steps * len(old))
+        summary = adaptation.summary_of_positions(round, tuning)
+        tuning = adaptation.with_learned_covariance(tuning, summary, round.steps * len(old))
         # The widths were measured in the old directions, and keep their length in the new ones.
         kept = old / tuning["factor"] if old.ndim == 1 else np.diag(old) / np.diag(tuning["factor"])
         width = tuning["width"] * change**gain * kept

@@ -6,6 +6,7 @@ The first ladder is spaced from draws of the prior, which are also its first rep
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,21 +16,33 @@ from ..chains.driver import Chains
 from ..chains.options import ChainOptions
 from ..chains.posterior import Expect
 from ..chains.program import ChainProgram, ChainState, ReadLanes
+from ..chains.rounds import RoundReport
 from ..coded_warnings import CodedWarning
 from ..compiler import INT32, map_leaves
 from ..diagnostics.batch_moments import BatchMoments
 from ..engine import checks
+from ..engine.accumulators import ErrorRecord
 from ..engine.context import RunContext
 from ..engine.numerics import one_thread
 from ..samplers.kernel import Kernel, Setup, Tuning, started, traits_of
 from ..samplers.schedule import SCHEDULE, WarmupRound
 from ..samplers.selection import KernelChoice
-from ..samplers.statistics import TUNING_PREFIX, round_of, tuning_arguments, with_prefix
+from ..samplers.statistics import TUNING_PREFIX, tuning_arguments, with_prefix
+from ..samplers.summaries import adapted
 from . import ladder
 from .ladder import NOT_YET_AT_PRIOR
 from .path import AnnealingPath
 from .result import TemperedRun, evidence_from, tempered_run
-from .sweep import LadderCounters, LadderState, LadderSweep, Settling, SweepCounts, TemperingState
+from .sweep import (
+    LadderCounters,
+    LadderState,
+    LadderSweep,
+    Settling,
+    SweepCounts,
+    TemperingState,
+    rates_of_swaps,
+    tuned_rungs,
+)
 
 USUAL_TUNING = 1000
 _WORTHWHILE_GROWTH = 1.2
@@ -91,17 +104,22 @@ class TemperingProgram(ChainProgram[TemperingState, SweepCounts, TemperedRun]):
         self, state: ChainState[TemperingState], steps: int, read: ReadLanes, reports_errors: bool
     ) -> SweepCounts:
         counters: LadderCounters = read(lambda lane: lane.counters)
-        sweeps, local = steps * self.options.chains, counters.local.get("evaluations")
+        local, sweeps = counters.local.get("evaluations"), steps * self.options.chains
         moves = sweeps * len(state.program.tunings) if local is None else int(local.total().sum())
-        failures = int(counters.failures.number.sum())
-        state.counts.update(evaluations=sweeps + moves, failures=failures)
-        for position in counters.failures.examples() if reports_errors else ():
+        state.counts.update(
+            evaluations=sweeps + moves, failures=int(counters.failures.number.sum())
+        )
+        if reports_errors:
+            self._explain(state, counters.failures)
+        return SweepCounts(steps, counters)
+
+    def _explain(self, state: ChainState[TemperingState], failures: ErrorRecord) -> None:
+        for position in failures.examples():
             own = self._path.call(values := self._path.values(position))
             if math.isfinite(own) and self._expect and self._expect.is_at_fault(values):
                 continue
             if own != -math.inf:
                 state.program.invalid_values = values
-        return SweepCounts(steps, counters)
 
     def warm_up(self, chains: _Ladders) -> None:
         warmup = self._warmup
@@ -114,24 +132,43 @@ class TemperingProgram(ChainProgram[TemperingState, SweepCounts, TemperedRun]):
         chains.host.settling = None
         chains.host.not_at_prior = [(0, _share_not_at_prior(chains.read))]
 
-    def adapt(self, chains: _Ladders, round: WarmupRound, counted: SweepCounts) -> None:
-        host, path = chains.host, self._path
+    def _reports(
+        self, chains: _Ladders, round: WarmupRound, reports_errors: bool
+    ) -> list[RoundReport]:
+        """Return a report for each rung but the prior's, and add up their evaluations."""
+        host, steps = chains.host, len(round.steps)
+        reader = chains.read.rounds(
+            tuned_rungs, self._kernel(host), host.tunings[0], self._path.space
+        )
         progress = round.progress_since(host.fallback_from)
-        positions = chains.read(lambda lane: lane.chain.position)
-        rungs = [
-            round_of(path.space, progress, counted.sweeps, own.T, totals)
-            for own, totals in zip(positions[1:], counted.by_rung(), strict=True)
-        ]
+        is_watching = host.smoothness is not None and bool(host.smoothness.due)
+        rungs = reader.reports(host.tunings, progress, steps, with_glimpse=is_watching)
+        moves = sum(rung.totals.evaluations(steps) for rung in rungs)
+        failures, sweeps = int(rungs[0].totals.others.failures), steps * self.options.chains
+        chains.state.counts.update(evaluations=sweeps + moves, failures=failures)
+        if reports_errors and failures:
+            self._explain(chains.state, chains.read(lambda lane: lane.counters.failures))
+        return rungs
+
+    def adapt(self, chains: _Ladders, round: WarmupRound, reports_errors: bool) -> None:
+        rungs = self._reports(chains, round, reports_errors)
+        host, path, glimpse = chains.host, self._path, rungs[-1].glimpse
         nearest = unmoved = np.arange(len(host.betas))
         with one_thread():
-            new = replace(host, tunings=list(map(self._kernel(host).adapt, host.tunings, rungs)))
-        if new.smoothness and new.smoothness.is_rough(rungs[-1], lambda x: path.slopes_at(x)):
+            adapt = partial(adapted, self._kernel(host))
+            new = replace(host, tunings=list(map(adapt, host.tunings, (r.seen for r in rungs))))
+        if (
+            new.smoothness
+            and glimpse
+            and new.smoothness.is_rough(glimpse, lambda x: path.slopes_at(x))
+        ):
             new.fallback_from = round.steps.stop
-            pairs = zip(new.betas[1:], rungs, strict=True)
-            setups = [setup_of(path, beta, seen.positions) for beta, seen in pairs]
-            new.tunings = list(map(self._kernel(new).start, setups))
+            pairs = zip(new.betas, chains.read(lambda lane: lane.chain.position), strict=True)
+            setups = [setup_of(path, beta, positions.T) for beta, positions in pairs]
+            new.tunings = list(map(self._kernel(new).start, setups[1:]))
         if self._respaces and round.progress <= SCHEDULE.ladder_until:
-            new.betas, nearest = self._respaced(new, counted, round.progress)
+            swaps = len(round.steps) * self.options.chains
+            new.betas, nearest = self._respaced(new, rungs, swaps, round.progress)
             # The prior's rung has no tuning to lend, and its replica may have no likelihood.
             nearest[1:] = np.maximum(nearest[1:], 1)
             new.tunings = [new.tunings[rung - 1] for rung in nearest[1:]]
@@ -149,15 +186,17 @@ class TemperingProgram(ChainProgram[TemperingState, SweepCounts, TemperedRun]):
             chains.place(replicas)
 
     def _respaced(
-        self, host: TemperingState, counted: SweepCounts, progress: float
+        self, host: TemperingState, reports: list[RoundReport], swaps: int, progress: float
     ) -> ladder.Respacing:
-        rejections, rungs = 1 - counted.swap_rates(when_possible=True), len(host.betas)
+        """Return the next ladder, after a round that offered each pair so many swaps."""
+        chances = np.array([each.totals.others.chances for each in reports])
+        rejections = 1 - rates_of_swaps(chances, swaps, reports[0].totals.others.possible)
+        rungs = len(host.betas)
         if host.growth_due and progress >= host.growth_due[0]:
             host.growth_due = host.growth_due[1:]
             wanted = ladder.rungs_for(rejections)
             if wanted > _WORTHWHILE_GROWTH * rungs:
                 rungs = min(-(-wanted // _RUNGS_AT_A_TIME) * _RUNGS_AT_A_TIME, _MOST_RUNGS)
-        swaps = counted.sweeps * self.options.chains
         # Later rounds are averaged, so that the noise of the last is not frozen in.
         pace = 1 if progress < SCHEDULE.ladder_growth[-1] else 0.3
         gain = swaps / (swaps + _SWAPS_TO_TRUST) * (pace)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..chains.posterior import Expect, observed, observed_shapes
-from ..chains.program import StepOutput
+from ..chains.program import LaneState, StepOutput
+from ..chains.rounds import TunedChain
 from ..compiler import INT64, Array, Tree, map_leaves
 from ..diagnostics.batch_moments import BatchMoments
 from ..engine.accumulators import ErrorRecord, LogSum, Sum
@@ -58,12 +59,37 @@ class SweepCounts(NamedTuple):
         return [{name: each[:, rung] for name, each in totals.items()} for rung in rungs]
 
     def swap_rates(self, *, when_possible: bool = False) -> np.ndarray:
-        """No spacing could help a draw of zero likelihood to swap, so those may be left out."""
-        totals = self.counts.chances.total().sum(axis=-1)
-        tries = np.full(len(totals), self.sweeps * len(self.counts.possible))
-        if when_possible:
-            tries[0] = self.counts.possible.sum()
-        return np.where(tries > 0, totals / np.maximum(tries, 1), 1)
+        swaps = self.sweeps * len(self.counts.possible)
+        possible = self.counts.possible.sum() if when_possible else swaps
+        return rates_of_swaps(self.counts.chances.total().sum(axis=-1), swaps, possible)
+
+
+def rates_of_swaps(chances: np.ndarray, swaps: int, possible: float) -> np.ndarray:
+    """Return each pair's rate, from its total chance in so many swaps.
+
+    No spacing could help a draw of zero likelihood to swap, so the hottest pair may count only the
+    `possible` ones.
+    """
+    tries = np.append(possible, np.full(len(chances) - 1, swaps))
+    return np.where(tries > 0, chances / np.maximum(tries, 1), 1)
+
+
+class RungCounts(NamedTuple):
+    """These go with a rung's statistics in warm-up. The last two are those of the whole ladder."""
+
+    # This sums the chances of a swap with the next hotter rung.
+    chances: Array
+    possible: Array
+    failures: Array
+
+
+def tuned_rungs(lane: LaneState) -> TunedChain:
+    """Return what adaptation reads of a ladder, for each rung but the prior's."""
+    counters, chances = lane.counters, lane.counters.chances.total()
+    whole = (
+        np.broadcast_to(n, chances.shape) for n in (counters.possible, counters.failures.number)
+    )
+    return TunedChain(lane.chain.position[1:], counters.local, RungCounts(chances, *whole))
 
 
 class Settling(NamedTuple):

@@ -15,11 +15,10 @@ def test_each_lane_counts_once_and_the_first_lanes_are_the_samples(backend, lane
     layout = LaneLayout((np.zeros(3), np.zeros((), np.int64)))
     values = np.random.default_rng(0).integers(1000, size=(3, lanes)).astype(float)
     table = layout.upload(context.backend, (values, np.arange(lanes)), lanes)
-    pooler = LanePooler(context, layout, lambda lane: Pooled({"x": lane[0]}, {"n": lane[1]}), 10)
-    pooled = pooler(table)
-    assert pooled.totals["x"].sum(axis=1).tolist() == values.sum(axis=1).tolist()
-    assert pooled.samples["n"].tolist() == list(range(groups))
-    assert pooled.sizes.sum() == lanes
+    pooler = LanePooler(context, layout, lambda lane: Pooled(lane[0], lane[1]), lanes, 10)
+    pooled = pooler(table).download()
+    assert pooled.totals.sum(axis=1).tolist() == values.sum(axis=1).tolist()
+    assert pooled.samples.tolist() == list(range(groups))
 
 
 @pytest.mark.parametrize(("method", "rate"), [("random_walk", 0.337), ("hmc", 0.8)])
@@ -33,12 +32,14 @@ def test_many_chains_are_tuned_and_counted_as_few_are(method, rate):
 
 
 @pytest.mark.filterwarnings("ignore::gpusim.MonteCarloWarning")
-def test_a_users_kernel_adapts_to_every_chain():
+@pytest.mark.parametrize("wrap", [lambda own: own, lambda own: gs.samplers.Cycle(own.on(0))])
+def test_a_users_kernel_adapts_to_every_chain(wrap):
     class Watched(gs.samplers.RandomWalk):
         def adapt(self, tuning, round):
             seen.add((len(round.positions), len(round.acceptance)))
             return tuning
 
     seen = set()
-    gs.mcmc(lambda x: -x * x, 0.0, method=Watched(), chains=5000, draws=4, warmup=10, seed=1)
+    options = {"chains": 5000, "draws": 4, "warmup": 10, "seed": 1}
+    gs.mcmc(lambda x: -x @ x, np.zeros(1), method=wrap(Watched()), **options)
     assert seen == {(5000, 5000)}
