@@ -9,7 +9,9 @@ import os
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import gpusim as gs
@@ -22,11 +24,9 @@ from gpusim.engine.executor import LaunchSizer
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests.host_cuda import HostCudaBackend
-from tests.host_cuda.cupy import StandInCupy
+from tests.host_cuda.cupy import Kernel, StandInCupy
 
 MULTIPROCESSORS = 132
-# In full, these would take the stand-in many minutes.
-SHORTENED = {"tempering": {"warmup": 50, "draws": 16}, "Ising": {"sweeps": 40}}
 MAIN_KERNELS = ("walk", "average", "chains", "tempering", "ising")
 
 
@@ -49,10 +49,41 @@ def on_large_device(memory=8 * 10**9):
             yield backend.cupy
 
 
+@contextlib.contextmanager
+def computing_on_cpu():
+    """Count the stand-in's launches, but let `cpu` do their work, in the device's arrays.
+
+    The stand-in would take many minutes over a default call. Ising's own kernels are not run at
+    all, since what is launched and copied for them does not depend on the spins.
+    """
+    cpu, compile_for_cuda, pending = backends.select("cpu"), HostCudaBackend.compile, []
+
+    def compile_for_both(backend, routine):
+        counted, computed = compile_for_cuda(backend, routine), cpu.compile(routine)
+
+        def launch(lanes, arrays, parameters):
+            plain = {name: array._values for name, array in arrays.items()}
+            pending[:] = [partial(computed.launch, lanes, plain, parameters)] if lanes else []
+            counted.launch(lanes, arrays, parameters)
+
+        return SimpleNamespace(launch=launch)
+
+    def compute(*_):
+        """The work is done inside the counted launch, since a profile's advice goes by time."""
+        if pending:
+            pending.pop()()
+
+    with (
+        mock.patch.object(HostCudaBackend, "compile", compile_for_both),
+        mock.patch.object(Kernel, "__call__", compute),
+    ):
+        yield
+
+
 def traffic(name):
     """A default call's profile, and the blocks in the widest grid of its main kernel."""
-    with on_large_device(), gs.profile() as profile:
-        CALLS[name](seed=1, backend="cuda", progress=False, **SHORTENED.get(name, {}))
+    with computing_on_cpu(), on_large_device(), gs.profile() as profile:
+        CALLS[name](seed=1, backend="cuda", progress=False)
     return profile, next(profile.kernels[n] for n in MAIN_KERNELS if n in profile.kernels).blocks
 
 
@@ -77,8 +108,7 @@ def main():
     rows = []
     for name in CALLS:
         profile, blocks = traffic(name)
-        title = ", ".join([name, *(f"`{k}={v}`" for k, v in SHORTENED.get(name, {}).items())])
-        rows.append([title, profile.launches, profile.copies, profile.bytes_copied / 1e6, blocks])
+        rows.append([name, profile.launches, profile.copies, profile.bytes_copied / 1e6, blocks])
     heads = ["Default call", "Launches", "Copies", "MB copied", "Blocks"]
     needs = {name: memory_needed(workload) for name, workload in LARGE.items()}
     large = [[name, size / 1e9, warps] for name, (size, warps) in needs.items()]

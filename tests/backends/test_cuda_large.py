@@ -95,12 +95,12 @@ def test_large_calls_fit_a_card_of_8_gb(name):
 # The most launches, copies and megabytes, and the fewest blocks.
 BUDGETS = {
     "tail, RP8": (25, 60, 10, 128),
-    "importance sampling": (25, 12, 3, 488),
-    "random walk": (210, 120, 115, 32),
-    "HMC": (215, 130, 170, 32),
-    "tempering": (25, 125, 31, 256),
-    "Asian paths": (23, 7, 0.2, 488),
-    "Ising": (290, 14, 0.4, 256),
+    "importance sampling": (28, 8, 0.55, 488),
+    "random walk": (610, 130, 101, 32),
+    "HMC": (665, 140, 129, 32),
+    "tempering": (700, 450, 52, 256),
+    "Asian paths": (28, 7, 0.15, 488),
+    "Ising": (2510, 13, 0.35, 256),
 }
 
 
