@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..tails.result import TailEstimate, explanation_in, regions_of
+from ..tails.result import TailEstimate, explanation_in
 from ..tails.summary import leading_inputs, likeliest_regions
 
 # The result itself has all of them.
@@ -28,9 +28,12 @@ class RegionRecord(NamedTuple):
 def region_records(result: Any) -> Iterator[RegionRecord]:
     if not isinstance(result, TailEstimate):
         return
-    labels = explanation_in(result).labels
-    for at, regions in zip(np.ravel(result.thresholds).tolist(), regions_of(result), strict=True):
-        if isinstance(regions, str):
+    explanation = explanation_in(result)
+    labels, stored = explanation.labels, explanation.stored_places
+    for at, place in zip(
+        np.ravel(result.thresholds).tolist(), explanation.places.flat, strict=True
+    ):
+        if place not in stored or isinstance(regions := explanation.regions_at(place), str):
             continue
         for number in likeliest_regions(regions, _MOST_REGIONS):
             region = regions[number]

@@ -239,7 +239,8 @@ def write_regions_csv(reports: Sequence[CaseReport], file: IO[bytes]) -> None:
     writer.writerow(["case", *(f"sweep.{k}" for k in keys), *RegionRecord._fields[:-2], *of_input])
     for report in reports:
         start = [report.case.number, *(report.case.parameters[key] for key in keys)]
-        for *figures, point, factors in report.regions:
+        for *figures, is_rough, point, factors in report.regions:
+            figures.append(int(is_rough))
             for name, value in point.items():
                 writer.writerow(map(_cell, [*start, *figures, name, value, factors[name]]))
     text.detach()

@@ -127,7 +127,7 @@ def failure_regions(
         if len(pair) == 1:
             panel.hist(draws[:, pair[0]], 60, alpha=0.6, **look)
         else:
-            panel.scatter(*draws[:, pair].T, s=5, alpha=0.3, linewidths=0, **look)
+            panel.scatter(*draws[:, pair].T, s=7, alpha=0.35, linewidths=0, **look)
         for colour, (entry, region) in zip(LINES, event.regions.items(), strict=False):
             point = np.ravel(region.design_point)[list(pair)]
             if len(pair) == 1:

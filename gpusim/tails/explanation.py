@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..compiler import Shape
-from ..dist.base import Distribution
+from ..dist.base import Distribution, KernelView
 from ..engine.numerics import one_thread
 from ..engine.random import derived_seed
 from ..engine.results.estimate import plain
@@ -23,6 +23,8 @@ from .regions import ScoredRegion
 MOST_FOR_A_JACOBIAN = 2048
 # A result holds at most so many draws for a threshold, and about so many numbers in all.
 _MOST_HELD, _FEWEST_HELD, _MOST_NUMBERS = 2**13, 64, 2**20
+_MOST_STORED = 32
+_NOT_STORED = f"a stored curve explains only {_MOST_STORED} of its thresholds"
 
 
 class FailureRegion(NamedTuple):
@@ -99,6 +101,11 @@ class Explanation:
         """Return a name for each element of a flattened draw."""
         return [label for name, shape in self.names.items() for label in labels_of(name, shape)]
 
+    @property
+    def stored_places(self) -> list[int]:
+        """On a long curve, explaining every threshold would take far longer than the run."""
+        return evenly_spaced(len(self._draws), _MOST_STORED)
+
     def regions_at(self, place: int) -> Regions:
         return _worked_out(self._regions, place)
 
@@ -106,8 +113,10 @@ class Explanation:
         return _worked_out(self._draws, place)
 
     def to_stored(self) -> dict[str, Any]:
-        """Work everything out. Plain tuples and arrays hold it, and none of the model."""
-        pairs = [(self.regions_at(at), self.draws_at(at)) for at in range(len(self._draws))]
+        """Work it out. Plain tuples and arrays hold it, and none of the model."""
+        pairs: list[tuple[Regions, Points]] = [(_NOT_STORED, _NOT_STORED)] * len(self._draws)
+        for at in self.stored_places:
+            pairs[at] = self.regions_at(at), self.draws_at(at)
         return {
             "regions": [r if isinstance(r, str) else _in_columns(r) for r, _ in pairs],
             "draws": [each if isinstance(each, str) else tuple(each) for _, each in pairs],
@@ -128,6 +137,11 @@ class Explanation:
         return self.from_stored, tuple(self.to_stored().values())
 
 
+def evenly_spaced(count: int, most: int) -> list[int]:
+    """Return at most so many of `range(count)`, with both of its ends."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
 def _worked_out(items: list[Any], place: int) -> Any:
     if callable(work := items[place]):
         try:
@@ -135,6 +149,9 @@ def _worked_out(items: list[Any], place: int) -> Any:
                 items[place] = work()
         except NoDraws as reason:
             items[place] = str(reason)
+        except np.linalg.LinAlgError as error:
+            # This must not cost a finished run its checkpoint.
+            items[place] = f"the fit to its draws broke down ({error})"
     return items[place]
 
 
@@ -213,8 +230,12 @@ def importance_factors(inputs: ScoreMap, point: np.ndarray, normal: np.ndarray) 
     """
     shape, factors = inputs.source.shape, normal
     if inputs.dimension <= MOST_FOR_A_JACOBIAN:
-        steps = 1e-4 * np.eye(inputs.dimension)
-        jacobian = np.subtract(*np.split(inputs(point + np.vstack([steps, -steps])), 2))
+        steps = np.vstack([np.eye(inputs.dimension), -np.eye(inputs.dimension)])
+        jacobian = np.subtract(*np.split(inputs(point + 1e-4 * steps), 2))
+        if KernelView(inputs.source).has_jumps:
+            # A discrete input moves only over a long step.
+            across = np.subtract(*np.split(inputs(point + steps), 2))
+            jacobian = np.where(jacobian.any(axis=0), jacobian, across)
         jacobian /= np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
         moves = jacobian != 0
         if (moves.sum(axis=1) > 1).any():

@@ -19,7 +19,7 @@ _POINTS_PER_TERM = 2.5
 # A surface that leaves less than this share of the variance needs no more terms.
 EXACT = 1e-7
 _USELESS = 0.3
-_RIDGE = 1e-12
+_RIDGE, _LARGEST = 1e-12, 1e150
 _NONE = np.empty(0, int)
 
 
@@ -89,6 +89,7 @@ def fitted_surface(
     _, which, counts = np.unique(margins, return_inverse=True, return_counts=True)
     # A value that many draws share has been clipped or rounded, and does not say how far they are.
     is_telling = np.isfinite(margins) & (counts[which] <= max(len(margins) / 50, 2))
+    is_telling &= points is None or (np.abs(points) < _LARGEST).all(axis=1)
     fit: Callable[[SurfaceTerms, np.ndarray, np.ndarray], ResponseSurface] = _by_least_squares
     most = _MOST_TERMS
     if is_telling.mean() > 0.25:
@@ -164,7 +165,8 @@ def _regression(
     residuals, mix = y - x @ slopes, np.eye(y.shape[1])[0]
     left = residuals.T @ residuals
     if left[0, 0] > EXACT / 100:
-        other = linalg.eigh(left + 1e-13 * np.eye(len(left)), y.T @ y + 1e-13 * np.eye(len(left)))
+        ridge = 1e-13 * np.eye(len(left))
+        other = linalg.eigh(left + ridge, y.T @ y + ridge, check_finite=False)
         share, best = other[0][0], other[1][:, 0]
         rises = np.diff(y[np.argsort(y[:, 0])] @ best)
         if share < left[0, 0] / 2 and np.abs(rises).sum() < 1.001 * abs(rises.sum()):

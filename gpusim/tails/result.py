@@ -18,7 +18,7 @@ from ..engine.results.formatting import Report, as_text, with_error
 from ..engine.results.intervals import ComponentIntervals, StudentInterval
 from ..estimators.driver import Stopping
 from .exceedance import ThresholdGroup
-from .explanation import Explanation, FailureRegion, Regions, generator_for
+from .explanation import Explanation, FailureRegion, generator_for
 from .limit_state import CountsEvaluations
 from .sampled_event import explanation_of
 from .summary import with_regions
@@ -142,7 +142,8 @@ class TailEstimate(Estimate):
         return as_text(self)
 
     def _regions(self) -> list[list[FailureRegion]]:
-        found = regions_of(self)
+        explanation = explanation_in(self)
+        found = [explanation.regions_at(place) for place in explanation.places.flat]
         if all(isinstance(each, str) for each in found):
             raise NotExplained(f"this estimate has no design point, since {found[0]}")
         return [[] if isinstance(each, str) else list(each) for each in found]
@@ -156,8 +157,8 @@ class TailEstimate(Estimate):
         return plain(np.reshape(figures, np.shape(self.thresholds) + np.shape(blank)))
 
     def _report(self) -> Report:
-        labels = explanation_in(self).labels
-        return with_regions(super()._report(), regions_of(self), labels, self.thresholds)
+        report = with_regions(super()._report(), explanation_in(self), self.thresholds)
+        return report._replace(headline=report.headline or f"{self.side} each threshold")
 
     def ci(self, level: float = 0.95) -> tuple[Any, Any]:
         low, high = super().ci(level)
@@ -189,12 +190,6 @@ class TailEstimate(Estimate):
 
 def explanation_in(estimate: TailEstimate) -> Explanation:
     return estimate._explanation or Explanation.lacking(_NOT_KEPT, np.shape(estimate.thresholds))
-
-
-def regions_of(estimate: TailEstimate) -> list[Regions]:
-    """Return the regions at each of the flattened thresholds, or else why there are none."""
-    explanation = explanation_in(estimate)
-    return [explanation.regions_at(place) for place in explanation.places.flat]
 
 
 @contextmanager

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..engine.results.formatting import Report, ReportRows
-from .explanation import FailureRegion, Regions
+from .explanation import Explanation, FailureRegion, evenly_spaced
 
-_MOST_INPUTS, _MOST_NAMED, _MOST_REGIONS, _MOST_THRESHOLDS = 12, 3, 8, 20
+_MOST_INPUTS, _MOST_NAMED, _MOST_REGIONS, _MOST_THRESHOLDS = 12, 3, 8, 8
 
 
 def leading_inputs(regions: Sequence[FailureRegion], most: int) -> np.ndarray:
@@ -23,26 +23,22 @@ def likeliest_regions(regions: Sequence[FailureRegion], most: int) -> list[int]:
     return [0, *sorted(others[: most - 1])]
 
 
-def with_regions(
-    report: Report, found: list[Regions], labels: list[str], thresholds: Any
-) -> Report:
-    """Return the report with what is known of each threshold's regions."""
-    lines = list(report.remarks)
-    if all(isinstance(each, str) for each in found):
-        return report
+def with_regions(report: Report, explanation: Explanation, thresholds: Any) -> Report:
+    """Return the report with the regions at its threshold, or at a few of them."""
+    lines, labels = list(report.remarks), explanation.labels
     if np.ndim(thresholds):
-        pairs = [
-            p for p in zip(np.ravel(thresholds), found, strict=True) if not isinstance(p[1], str)
-        ]
-        for threshold, regions in pairs[:: -(-len(pairs) // _MOST_THRESHOLDS)]:
-            assert not isinstance(regions, str)
-            count = f", the nearest of {len(regions)} regions" * (len(regions) > 1)
-            lines.append(f"at {threshold:.12g}{count}: {_described(regions[0], labels)}")
+        for at in evenly_spaced(np.size(thresholds), _MOST_THRESHOLDS):
+            if not isinstance(regions := explanation.regions_at(explanation.places.flat[at]), str):
+                count = f", the nearest of {len(regions)} regions" * (len(regions) > 1)
+                where = f"at {np.ravel(thresholds)[at]:.12g}{count}"
+                lines.append(f"{where}: {_described(regions[0], labels)}")
         return report._replace(remarks=lines)
-    (regions,) = found
-    assert not isinstance(regions, str)
+    if isinstance(regions := explanation.regions_at(0), str):
+        return report
     nearest, shown = regions[0], leading_inputs(regions[:1], _MOST_INPUTS)
     point, factors = np.ravel(nearest.design_point), np.ravel(nearest.importance_factors)
+    if len(labels) > _MOST_INPUTS:
+        shown = shown[: max(np.count_nonzero(factors[shown] >= 5e-4), 1)]
     rows = [[labels[at], f"{point[at]:.5g}", f"{factors[at]:.1%}"] for at in shown]
     if rest := len(labels) - len(rows):
         rows.append([f"{rest:,} others", "", f"{max(1 - factors[shown].sum(), 0):.1%}"])

@@ -61,6 +61,18 @@ def test_the_same_bits(name, client, uninterrupted, workers_used):
     assert len(set(workers_used)) == 3
 
 
+@pytest.mark.long
+@pytest.mark.may_warn("plain_python")
+@pytest.mark.parametrize(
+    ("f", "method"), [(np.sum, "subset"), (lambda x: float(memoryview(x)[0]), "auto")]
+)
+def test_a_tails_regions_and_draws(f, method, client, workers_used):
+    options = {"above": 3, "rtol": 0.1, "method": method, "seed": 1}
+    found = [gs.tail_probability(f, NORMALS, client=each, **options) for each in (client, None)]
+    np.testing.assert_equal(*((each.regions, each.samples(9)) for each in found))
+    assert workers_used
+
+
 def test_brief_rounds_stay_on_a_client_that_is_like_its_workers(
     client, uninterrupted, workers_used, monkeypatch
 ):

@@ -170,6 +170,16 @@ def test_a_resumed_run_gives_the_same(f, options, work, tmp_path, interrupt_at):
     np.testing.assert_equal(figures(resumed), expected)
 
 
+@pytest.mark.long
+def test_a_stored_curve_explains_some_of_its_thresholds():
+    thresholds = np.linspace(0.1, 1, 40)
+    live = tail(lambda x: x, NORMAL, above=thresholds, method="plain")
+    stored = pickle.loads(pickle.dumps(live)).design_point
+    np.testing.assert_allclose(live.design_point, thresholds, atol=1e-6)
+    assert np.count_nonzero(stored == live.design_point) == 32
+    assert np.count_nonzero(np.isnan(stored[1:-1])) == 8
+
+
 def test_bits_do_not_depend_on_launch_sizes_or_threads(monkeypatch):
     expected = figures(tail(np.max, normals(2), above=4, backend="cpu"))
     force_launch_sizes(monkeypatch, [600, 3000, 50_000])
