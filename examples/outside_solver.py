@@ -11,6 +11,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import numpy as np
 import scipy.stats as st
 
 import gpusim as gs
@@ -45,4 +46,5 @@ if __name__ == "__main__":
     for row in zip(INPUTS, first.design_point, first.importance_factors, strict=True):
         print("  {:8} {:10.4g} {:6.1%}".format(*row))
     p = gs.tail_probability(**problem, method="surrogate", rtol=0.05, checkpoint="beam.npz")
-    print(f"{p} from {p.n} calls")
+    print(f"{p} from {p.n} calls; reliability index {p.reliability_index:.3f}")
+    print(f"the median load among the failures is {np.median(p.samples(1000)[:, 0]):.0f} N")
