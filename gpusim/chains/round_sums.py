@@ -22,6 +22,7 @@ from ..compiler import (
     counted_loop,
     literal,
     map_leaves,
+    quotient,
     routine,
     rows_at,
     stacking_loop,
@@ -70,7 +71,13 @@ def _sizes(*names: str) -> list[Array]:
     return [routine.parameter(name, (), INT64) for name in names]
 
 
-def _chain_at(member: Array, batch: Any, chains: Array) -> tuple[Array, Array]:
+def _divided(count: Array, divisor: Array) -> tuple[Array, Array]:
+    """Return `divmod` of numbers that are not negative, without its checks of the signs."""
+    whole = quotient(count, divisor)
+    return whole, count - whole * divisor
+
+
+def _chain_at(member: Array, batch: Any, chains: Any) -> tuple[Array, Array]:
     """Return the chain that is this member of this batch, and whether there is one.
 
     Each batch takes a chain from each of `BATCH` stretches, so that it is a fair sample even of
@@ -83,11 +90,11 @@ def _chain_at(member: Array, batch: Any, chains: Array) -> tuple[Array, Array]:
 
 def _finding_medians() -> routine.Routine:
     """Each lane has a row of the chains, and the rows lie end to end."""
-    (chains,) = _sizes("chains")
+    first = routine.lane() * routine.parameter("chains", (), INT64)
+    sample = routine.parameter("sample", (BATCH,), INT64)
 
     def member(trip: Array, _: None) -> tuple[None, Array]:
-        column = routine.lane() * chains + _chain_at(trip, 0, chains)[0]
-        return None, routine.load("rows", 0, (), FLOAT64, column)
+        return None, routine.load("rows", 0, (), FLOAT64, first + rows_at(sample, trip, INT64))
 
     ranked = np.sort(stacking_loop(literal(BATCH, INT32), member, None)[1])
     middle = 0.5 * (ranked[BATCH // 2 - 1] + ranked[BATCH // 2])
@@ -100,8 +107,8 @@ def _whitening(pooled: LaneLayout, shape: tuple[int, ...]) -> tuple[routine.Rout
     `shape` is that of all the sets' whitenings.
     """
     (chains, batches), sets = _sizes("chains", "batches"), shape[0]
-    member, rest = divmod(routine.lane(), sets * batches)
-    number, batch = divmod(rest, batches) if sets > 1 else (literal(0, INT64), rest)
+    member, rest = _divided(routine.lane(), sets * batches)
+    number, batch = _divided(rest, batches) if sets > 1 else (literal(0, INT64), rest)
     chain, is_there = _chain_at(member, batch, chains)
     totals, vectors = pooled.load("pooled", number * chains + chain)
     medians = routine.load("medians", 0, vectors.shape, FLOAT64, number)
@@ -123,7 +130,7 @@ def _summing(
     (batches,) = _sizes("batches")
     layout = _reshaped(whitened, lambda shape: (*shape, BATCH))
     own: _WhitenedChain = layout.load("whitened")
-    sample: _WhitenedChain = layout.load("whitened", routine.lane() // batches * batches)
+    sample: _WhitenedChain = layout.load("whitened", quotient(routine.lane(), batches) * batches)
     is_there, criterion = own.totals.chains > 0, None
     is_kept = summaries.is_typical(own.norms, sample.norms, rule) & is_there
     if CRITERION[0] in own.totals.statistics:
@@ -138,7 +145,7 @@ def _summing(
 def _adding() -> routine.Routine:
     """Each lane adds `terms` neighbours. Rows lie end to end, and each has `width` lanes."""
     width, stride = _sizes("width", "stride")
-    row, place = divmod(routine.lane(), width)
+    row, place = _divided(routine.lane(), width)
 
     def add(trip: Array, total: Array) -> Array:
         return total + routine.load("rows", 0, (), FLOAT64, row * stride + place + trip)
@@ -182,6 +189,7 @@ class RoundSummer:
         self._add = compile_routine(context, traced_once(_adding))
         self._backend, self._sets, self._size = backend, sets, size
         self._sizes = {"chains": chains, "batches": batches}
+        self._sample = {"chains": chains, "sample": _chain_at(np.arange(BATCH), 0, chains)[0]}
 
         # All that crosses lies in one row: the sums, the medians, and then the first positions.
         self._sums_end = self._layout.rows[FLOAT64] * sets
@@ -208,7 +216,7 @@ class RoundSummer:
         """Return the sums of the table as it now stands, in one copy."""
         sets, sizes, arrays = self._sets, self._sizes, self._arrays
         batches, stop = sizes["batches"], self._medians_end
-        self._find_medians.launch(stop - self._sums_end, arrays["medians"], sizes)
+        self._find_medians.launch(stop - self._sums_end, arrays["medians"], self._sample)
         parameters = {"whitening": whitenings, **sizes}
         self._whiten.launch(BATCH * sets * batches, arrays["whiten"], parameters)
         self._scatter.launch(sets * batches, arrays["scatter"], sizes)

@@ -216,11 +216,9 @@ class CpuKernel:
 
 def _address(contiguous: np.ndarray) -> int:
     """Return what `.ctypes.data` does, in a third of the time."""
-    try:
+    if contiguous.size and contiguous.flags.writeable:
         return ctypes.addressof(ctypes.c_char.from_buffer(contiguous.data))
-    except (TypeError, ValueError):
-        # The array is empty, or cannot be written.
-        return contiguous.ctypes.data
+    return contiguous.ctypes.data
 
 
 def compile_entry(entry: NumbaEntry) -> Any:
