@@ -13,7 +13,7 @@ from scipy import optimize, special
 # The plane lies this far in front of the cluster's mean, which takes in all of a half-space.
 _DEPTH = 0.75
 FEWEST_DRAWS = 6
-_MOST_SHIFTS, _POWER_STEPS = 16, 8
+_MOST_SHIFTS, _POWER_STEPS, _HEAVIEST = 16, 8, 4
 
 
 class DrawCluster(NamedTuple):
@@ -63,6 +63,8 @@ def tightest_cluster(scores: np.ndarray, weights: np.ndarray) -> DrawCluster:
     Each start is moved by mean shift: Fukunaga and Hostetler (1975), "The estimation of the
     gradient of a density function, with applications in pattern recognition".
     """
+    # One heavy draw would pull every start to itself. Clusters need no unbiased weights.
+    weights = np.minimum(weights, _HEAVIEST * np.quantile(weights, 0.75))
     best = DrawCluster.of(scores, weights)
     if len(scores) < 2 * FEWEST_DRAWS:
         return best

@@ -32,7 +32,7 @@ _ROUGH_VARIANCE, _ROUGH_DEVIANCE, _ROUGH_DISTANCE = 0.01, 0.1, 0.08
 # A mean is rough if noise moves it by more than this.
 _ROUGH_NOISE = 0.15
 # Rough design points are of one region unless their directions differ by 60 degrees.
-_SAME_COSINE = 0.5
+_SAME_COSINE, _DEEPEST = 0.5, 2.0
 _SLACK, _DOUBT, _LOG_HOLLOW = 0.02, 0.25, math.log(20)
 
 
@@ -79,6 +79,8 @@ class RegionSearch:
         is_guessed: list[bool] = []
         is_open, repeats = np.ones(len(self._hits), bool), 0
         is_explained = ~is_open
+        # This is the weight of the draws that led to each.
+        claims: list[float] = []
         while len(found) < MOST_REGIONS and repeats < _MOST_REPEATS:
             cluster = tightest_cluster(self._hits[is_open], self._weights[is_open])
             is_own = is_open & (self._hits @ cluster.direction > cluster.front)
@@ -89,6 +91,7 @@ class RegionSearch:
             if twin is None:
                 found.append(region)
                 is_guessed.append(fitted is None)
+                claims.append(float(self._weights @ is_own))
             elif found[twin].is_rough and not region.is_rough and fitted is not None:
                 found[twin], is_guessed[twin] = region, False
             if fitted is not None and not region.is_rough:
@@ -102,7 +105,7 @@ class RegionSearch:
                 break
         is_left_out = is_open & (len(found) == MOST_REGIONS)
         shared = self._shared(found, is_guessed, is_left_out)
-        kept = np.flatnonzero(_are_credible(shared, is_guessed))
+        kept = np.flatnonzero(_are_credible(shared, is_guessed, np.array(claims)))
         if len(kept) < len(found) and not any(shared[at].is_rough for at in kept):
             is_left_out = ~is_explained
         shared = self._shared(
@@ -182,6 +185,10 @@ class RegionSearch:
                 anchor, found = nearer, None
             elif is_settled or (is_exact and moved < reach):
                 break
+        if found is not None and found[0].is_rough:
+            # A poor surface may have a zero anywhere, and its own draws must lie near that.
+            depth = (cluster.mean - found[0].scores) @ cluster.direction
+            return found if abs(depth) < _DEEPEST else None
         return found
 
     def _nearer_draw(self, region: ScoredRegion) -> np.ndarray | None:
@@ -211,12 +218,15 @@ class RegionSearch:
         return is_in & (self._hits @ region.normal > min(front, region.distance - 0.5))
 
 
-def _are_credible(regions: list[ScoredRegion], is_guessed: list[bool]) -> np.ndarray:
+def _are_credible(
+    regions: list[ScoredRegion], is_guessed: list[bool], shares: np.ndarray
+) -> np.ndarray:
     """Stray draws of several regions have a mean near the origin, with little behind it."""
-    shares, distances = np.array([(each.share, each.distance) for each in regions]).T
+    distances = np.array([each.distance for each in regions])
     fullness = np.log(shares) - special.log_ndtr(-distances)
     is_weak = np.array([each.is_rough for each in regions]) & (is_guessed | (shares < 0.01))
-    return ~is_weak | (fullness >= fullness[shares.argmax()] - _LOG_HOLLOW)
+    standard = (shares if is_weak.all() else np.where(is_weak, -1, shares)).argmax()
+    return ~is_weak | (fullness >= fullness[standard] - _LOG_HOLLOW)
 
 
 def _are_one(first: ScoredRegion, second: ScoredRegion) -> bool:

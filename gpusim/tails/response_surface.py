@@ -199,13 +199,16 @@ def _by_trimming(
     if (count := int(_SHARE_KEPT * len(rows))) < 2 * terms.size + 16:
         return None
     last = math.inf
-    for _ in range(_CONCENTRATIONS):
+    for step in range(_CONCENTRATIONS):
         surface, mix = _regression(terms, columns[rows], responses[rows])
         fitted = surface.constant + columns @ surface.slopes
         residuals = responses @ mix - fitted
-        if not EXACT < surface.unexplained < 0.8 * last:
+        # The margin that is wanted lies under the others, so the first steps keep the lowest draws.
+        is_early = step < _CONCENTRATIONS // 2
+        if surface.unexplained < EXACT or not (is_early or surface.unexplained < 0.8 * last):
             break
-        rows, last = np.argsort(np.abs(residuals), kind="stable")[:count], surface.unexplained
+        order = np.argsort(residuals if is_early else np.abs(residuals), kind="stable")
+        rows, last = order[:count], surface.unexplained
     is_below = residuals < -max(4 * surface.residual, 1e-3 * fitted.std())
     return surface if surface.unexplained < to_beat / 100 and is_below.mean() < 0.01 else None
 

@@ -172,6 +172,16 @@ def test_regions_among_many_inputs():
 
 
 @pytest.mark.long
+def test_thirty_regions_are_each_fitted_apart_from_their_neighbours():
+    limits = 4.5 + 0.01 * np.arange(30)
+    found = tail(lambda x: np.max(x - limits), normals(30), above=0, backend="cpu", rtol=0.01)
+    np.testing.assert_allclose(found.design_point, 4.5 * np.eye(30)[0], atol=1e-3)
+    inputs = found.design_points.argmax(axis=1)
+    np.testing.assert_allclose(found.design_points, np.diag(limits)[inputs], atol=0.05)
+    assert sorted(inputs) == list(range(30))
+
+
+@pytest.mark.long
 def test_more_inputs_than_a_surface_can_have_give_a_rough_point_and_say_so():
     direction = unit(2500)
     found = tail(lambda x: direction @ x, normals(2500), above=4, backend="cpu")
