@@ -5,6 +5,7 @@ arrays and functions, but never a graph's nodes. Only the engine and the back en
 """
 
 from .autodiff import differentiate, differentiate_beside, variable
+from .continuity import Breaks, may_jump_in, nan_where
 from .frontend.capture import STRATEGIES, call_site, captured, in_formula
 from .frontend.control_flow import (
     counted_loop,
@@ -104,6 +105,7 @@ from .library.transforms import expm1_over, log1p_over
 from .library.ufuncs import fma, primitive, without_gradient
 from .loop_flattening import best_round, with_refilled_lanes
 from .margins import branches_of_maximum
+from .perturbation import ConstantSlopes, Linearization, NotSmooth
 from .queries import (
     apply_to_rows,
     constant_parts,

@@ -84,6 +84,11 @@ class ClaytonCopula(ArchimedeanCopula):
             return super()._range()
         return self.theta > -1, "above -1", "for a Kendall's tau, give 2 * tau / (1 - tau)"
 
+    @property
+    def _density_jumps(self) -> np.ndarray | None:
+        """The corner that a negative theta leaves empty moves with it."""
+        return super()._density_jumps if self.theta > 0 else None
+
     def _by_sign(
         self, positive: Callable[[Array], Array], negative: Callable[[Array], Array], logits: Array
     ) -> Array:

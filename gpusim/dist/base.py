@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -36,6 +36,10 @@ class MassAtBound(NamedTuple):
     mass: float
     drawn: float
     end: float
+
+
+# This gives any distribution's draw, always from the same random numbers.
+Drawing = Callable[["Distribution"], Array]
 
 
 class PathSteps(Protocol):
@@ -181,6 +185,28 @@ class Distribution(RecordsArguments, abc.ABC):
     def _masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         return []
 
+    @property
+    def _density_jumps(self) -> np.ndarray | None:
+        """Return all the places where the density may jump, or None if they are not known."""
+        return None
+
+    def _has_density_ratio(self, other: "Distribution") -> bool:
+        own, others = self._density_jumps, other._density_jumps
+        return own is not None and others is not None and np.array_equal(own, others)
+
+    def _held_draw(self, other: "Distribution", draw: Drawing) -> Array:
+        return draw(self)
+
+    def _log_ratio(self, other: "Distribution", draw: Drawing) -> Array:
+        x = draw(self)
+        return other._joint_logpdf(x) - self._joint_logpdf(x)
+
+    def _can_match_draw(self, other: "Distribution") -> bool:
+        return False
+
+    def _matched_draw(self, anchor: "Distribution", other: "Distribution", draw: Drawing) -> Array:
+        raise TraceError(f"the random numbers behind a draw of {type(self).__name__} are not known")
+
     def __repr__(self) -> str:
         shown = (f"{name}={_show(getattr(self, name))}" for name in self._parameter_names)
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -298,6 +324,26 @@ class KernelView:
         """Return the log-density of one whole draw."""
         return self._distribution._joint_logpdf(x)
 
+    def has_density_ratio(self, other: Distribution) -> bool:
+        """Return whether another of its kind has a smooth density against it, on one support."""
+        return self._distribution._has_density_ratio(other)
+
+    def held_draw(self, other: Distribution, draw: Drawing) -> Array:
+        """Return its own draw, with the other's value for any part that is not random."""
+        return self._distribution._held_draw(other, draw)
+
+    def log_ratio(self, other: Distribution, draw: Drawing) -> Array:
+        """Return the log of the other's density over its own, at that draw."""
+        return self._distribution._log_ratio(other, draw)
+
+    def can_match_draw(self, other: Distribution) -> bool:
+        """Return whether `matched_draw` can take the other as its anchor."""
+        return self._distribution._can_match_draw(other)
+
+    def matched_draw(self, anchor: Distribution, other: Distribution, draw: Drawing) -> Array:
+        """Return the other's draw from the random numbers at which the anchor's is the held one."""
+        return self._distribution._matched_draw(anchor, other, draw)
+
     def check_draws(self, draws: np.ndarray) -> None:
         """Raise an error if one of these rows of plain draws went wrong in the making."""
         self._distribution._check_draws(draws)
@@ -317,6 +363,12 @@ class KernelView:
     def masses_at_bounds(self, dtype: np.dtype) -> list[MassAtBound]:
         """Return the draws that floats cannot tell from an end of the support."""
         return self._distribution._masses_at_bounds(dtype)
+
+
+def joined_density_jumps(members: Sequence[Distribution]) -> np.ndarray | None:
+    """Return the places where any of their densities may jump, or None if some are not known."""
+    known = [edges for member in members if (edges := member._density_jumps) is not None]
+    return np.concatenate(known) if len(known) == len(members) else None
 
 
 def _without_gaps(x: np.ma.MaskedArray) -> np.ndarray:

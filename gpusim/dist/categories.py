@@ -163,6 +163,7 @@ class Multinomial(OverCategories):
 
     is_discrete = True
     _parameter_names = ("n", "p")
+    _density_jumps = np.empty(0)
 
     def __init__(self, n: Any, p: Any = None, *, logits: Any = None) -> None:
         is_number = not holds_tracer(n) and not np.ndim(n)
@@ -220,6 +221,7 @@ class Dirichlet(Distribution):
     """
 
     _parameter_names = ("alpha",)
+    _density_jumps = np.empty(0)
 
     def __init__(self, alpha: Any) -> None:
         self.alpha = _with_last_axis("alpha", checks.finite_array("alpha", alpha))

@@ -19,7 +19,7 @@ from ..compiler import (
 )
 from ..engine import checks
 from ..engine.random import Stream
-from .base import Distribution, MassAtBound
+from .base import Distribution, MassAtBound, joined_density_jumps
 from .categories import Categorical, OverCategories
 from .convert import Independent, as_distribution
 
@@ -99,6 +99,11 @@ class Mixture(Univariate, OverCategories):
         if any((parts != first).any() for parts in others):
             raise ValueError("a mixture of discrete and continuous components has no density")
         return first
+
+    @property
+    def _density_jumps(self) -> np.ndarray | None:
+        is_mixed = self._has_atoms and not self.is_discrete
+        return None if is_mixed else joined_density_jumps(self.components)
 
     @property
     def _has_atoms(self) -> bool:

@@ -11,7 +11,7 @@ from ..coded_warnings import CodedWarning, warn
 from ..compiler import Array, gather
 from ..engine.random import Stream
 from . import elementary
-from .base import Distribution, MassAtBound
+from .base import Distribution, Drawing, MassAtBound
 from .categories import Dirichlet, Multinomial
 from .counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
 from .gamma import Beta, Gamma, InverseGamma
@@ -39,8 +39,8 @@ class Independent(Distribution):
     def __init__(self, members: list[Distribution]) -> None:
         if alone := [member for member in members if not member._can_be_joined]:
             raise TypeError(f"{alone[0]!r} cannot be one of a list; pass it on its own")
-        self._members = members
-        places = _consecutive([math.prod(member.shape) for member in members])
+        self._members, self._sizes = members, [math.prod(member.shape) for member in members]
+        places = _consecutive(self._sizes)
         self.shape = (sum(map(len, places)),)
         self.is_discrete = all(member.is_discrete for member in members)
         self._numbers = _by_family(members)
@@ -117,8 +117,32 @@ class Independent(Distribution):
         parts = [g._joint_logpdf(gather(x, places).reshape(g.shape)) for g, places in self._groups]
         return sum(parts[1:], parts[0])
 
+    def _changed(self, other: Distribution) -> dict[int, Distribution]:
+        """Return the other list's members that may differ from these, by their numbers."""
+        pairs = enumerate(zip(self._members, cast(Independent, other)._members, strict=True))
+        return {number: new for number, (old, new) in pairs if new is not old}
+
+    def _has_density_ratio(self, other: Distribution) -> bool:
+        changed = self._changed(other)
+        return all(self._members[at]._has_density_ratio(new) for at, new in changed.items())
+
+    def _log_ratio(self, other: Distribution, draw: Drawing) -> Array:
+        changed, places = self._changed(other), _consecutive(self._sizes)
+        x = gather(draw(self), np.concatenate([places[at] for at in changed]))
+        old, new = Independent([self._members[at] for at in changed]), [*changed.values()]
+        return Independent(new)._joint_logpdf(x) - old._joint_logpdf(x)
+
     def __repr__(self) -> str:
         return repr(self._members)
+
+
+def with_new_members(source: Distribution, old: Any, new: Any) -> Distribution:
+    """Return `new` as a distribution, with the members of `source` that `old` shares with it."""
+    if not (isinstance(source, Independent) and isinstance(new, list | tuple)):
+        return source if new is old else as_distribution("inputs", new)
+    return Independent(
+        [with_new_members(*each) for each in zip(source._members, old, new, strict=True)]
+    )
 
 
 def _by_family(members: list[Distribution]) -> list[list[int]]:
@@ -190,7 +214,7 @@ _VECTORS_FROM_SCIPY: dict[str, Callable[[Any], Distribution]] = {
 }
 
 
-def _is_from_scipy(value: Any) -> bool:
+def is_from_scipy(value: Any) -> bool:
     return any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
 
 
@@ -198,7 +222,7 @@ def describes_distribution(value: Any) -> bool:
     """Return whether the value is meant as a distribution, and not as a log-density."""
     value = unwrapped(value)
     is_class = isinstance(value, type) and issubclass(value, Distribution)
-    return is_class or _is_from_scipy(value) or not callable(value)
+    return is_class or is_from_scipy(value) or not callable(value)
 
 
 def as_distribution(name: str, value: Any) -> Distribution:
@@ -212,7 +236,7 @@ def as_distribution(name: str, value: Any) -> Distribution:
     if getattr(value, "numargs", None) == 0 and not type(value).__name__.endswith("_gen"):
         # Such as rv_histogram(...), which is one distribution and has no parameters to be given.
         value = value()
-    if _is_from_scipy(value) and not callable(value):
+    if is_from_scipy(value) and not callable(value):
         return _from_scipy(name, value)
     if callable(value) and describes_distribution(value):
         raise TypeError(f"{name} is a whole family of distributions; call it with its parameters")

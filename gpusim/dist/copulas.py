@@ -25,7 +25,7 @@ from ..compiler import (
 )
 from ..engine import checks
 from ..engine.random import Stream
-from .base import Distribution, MassAtBound
+from .base import Distribution, MassAtBound, joined_density_jumps
 from .batched_tables import Unbounded, quantile_table
 from .categories import check_last_axis
 from .convert import Independent, as_scalar_distribution
@@ -85,6 +85,11 @@ class Copula(Distribution):
 
     def _through_marginals(self, scores: Array) -> Array:
         return self._where_valid(Independent(list(self.marginals))._from_normal(scores))
+
+    @property
+    def _density_jumps(self) -> np.ndarray | None:
+        is_continuous = not any(marginal._has_atoms for marginal in self.marginals)
+        return joined_density_jumps(self.marginals) if is_continuous else None
 
     @property
     def _has_jumps(self) -> bool:

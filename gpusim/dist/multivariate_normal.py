@@ -154,6 +154,10 @@ class MultivariateNormal(Distribution):
         rank = self.shape[-1] - (0 if self._null_space is None else len(self._null_space))
         return rank * math.prod(self.shape[:-1])
 
+    @property
+    def _density_jumps(self) -> np.ndarray | None:
+        return np.empty(0) if self._null_space is None else None
+
     def _draw(self, stream: Stream) -> Array:
         return self._draw_with_logpdf(stream)[0]
 

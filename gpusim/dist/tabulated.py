@@ -112,6 +112,10 @@ class Tabulated(Univariate):
     def _unresolved_mass(self, dtype: np.dtype) -> float:
         return self.smallest_tail
 
+    @property
+    def _density_jumps(self) -> None:
+        """SciPy does not say where a density jumps, as that of a histogram does."""
+
     def _log_density(self, z: Array) -> Array:
         if holds_tracer(z):
             return self._table.log_density(z)

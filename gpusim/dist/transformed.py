@@ -56,6 +56,8 @@ class Transformed(Univariate):
     _is_scaled = False
     _family = None
     shape = ()
+    # The user's function may make the density jump anywhere.
+    _density_jumps = None
 
     def __init__(
         self, base: Any, forward: Callable[[Any], Any], inverse: Callable[[Any], Any]
@@ -146,6 +148,7 @@ class Inversion(Univariate):
     _family = None
     # As it does wherever the cdf is flat.
     _has_jumps = True
+    _density_jumps = None
     shape = ()
 
     def __init__(

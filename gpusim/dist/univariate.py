@@ -145,6 +145,10 @@ class Univariate(Distribution):
         return at_bounds
 
     @property
+    def _density_jumps(self) -> np.ndarray | None:
+        return np.concatenate([np.ravel(self._placed(end)) for end in self._ends])
+
+    @property
     def _has_atoms(self) -> bool:
         return self.is_discrete
 

@@ -193,6 +193,12 @@ class RunContext:
         other._is_silent = True
         return other
 
+    def aside(self) -> "RunContext":
+        """Return a silent copy with no checkpoint, for a model that is made from a checked one."""
+        other = self.silenced()
+        other.phases, other.probes = Phases(None, self.monitor), []
+        return other
+
     def for_worker(self) -> Callable[[], "RunContext"]:
         """Return a function that a worker calls to make a context like this one."""
         assert self.cluster is not None

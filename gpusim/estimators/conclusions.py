@@ -34,6 +34,8 @@ class MeanEstimate(NamedTuple):
     # Worked out only if it is called.
     history: Callable[[], ConvergenceTrace | None] = lambda: None
     top_samples: TopSamples = TopSamples.empty()
+    # The moments of every term, with the replicates along a last axis.
+    replicates: Any = None
 
 
 def sum_of_squares(moments: Moments, count: int) -> Any:

@@ -209,7 +209,9 @@ def run_estimator(
         point = draw_samples(context.on_host(), estimator.failed_point, range(index, index + 1))[0]
         raise failure_at(context, index, point, estimator.explain_failure(point))
     concluded = estimator.conclude(replicates)
-    estimate = concluded._replace(history=average.history, top_samples=average.state.top_samples)
+    estimate = concluded._replace(
+        history=average.history, top_samples=average.state.top_samples, replicates=replicates
+    )
     return estimate, pooled(replicates)
 
 

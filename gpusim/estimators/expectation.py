@@ -30,9 +30,14 @@ from ..engine.trace_cache import hides_from_traces
 from ..simulators.inputs import DEFAULT_MAX_STEPS
 from . import driver
 from .conclusions import MeanEstimate, in_plain_units, mean_of
+from .derivatives.family import Family, Movable, Randomness, payoff_of
+from .derivatives.models import MovableModel, requests_of, typical_value
+from .derivatives.result import derivative_fields, found_derivatives
+from .derivatives.selection import Derivatives, as_terms
+from .derivatives.settings import ModelWithArguments
 from .driver import Integrand, Stopping
 from .reduction.options import ReductionPlan
-from .reduction.reduced import ReducedEstimate, ReducedMean
+from .reduction.reduced import ReducedEstimate, ReducedMean, check_has_scores
 from .reduction.samples import Controls, Sampler
 
 
@@ -46,6 +51,7 @@ def expectation(
     atol: float | None = None,
     method: Any = "plain",
     controls: Any = None,
+    derivatives: Any = None,
     args: Sequence[Any] = (),
     vectorized: bool = False,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -73,6 +79,9 @@ def expectation(
         method: "plain", "antithetic", "stratified", "neyman", "latin_hypercube", "sobol", "halton",
             an object from `gpusim.methods`, or a list of these to combine.
         controls: Control variates, as `(function, mean)` pairs or `gpusim.methods.Control` objects.
+        derivatives: Paths of settings, such as "inputs.0.loc" or "args.0", or pairs of them for
+            second derivatives. Each gives an `Estimate` in the result's `derivatives`, under its
+            path, or under its key if this is a dict. The call then runs in float64.
         args: Further arguments, such as data, for `f` and for any control or conditional.
         vectorized: Whether those functions take many draws at once, along a first axis.
         max_steps: The most trips that a simulator may make round one loop, or the most draws if it
@@ -82,6 +91,7 @@ def expectation(
     context = RunContext(seed, backend, dtype, progress, checkpoint, client)
     plan = ReductionPlan.of(method, controls)
     stopping = Stopping(n, rtol, atol, plan.usual_count)
+    requests = requests_of(context, derivatives)
 
     # 1. Trace `f`, and check it at the first few draws.
     source = driver.source_of(context, f, inputs, args, max_steps)
@@ -92,9 +102,12 @@ def expectation(
 
     # 2. Average it until the rule is met, plainly or with each technique applied in turn.
     mean = Mean(context, source, points, model_of)
+    integrand = mean.integrand("f", f)
+    movable = MovableModel(context, ModelWithArguments(f, args), inputs, source, points, vectorized)
+    slopes = mean.derivatives(integrand, movable, requests, plan)
     if plan.is_plain:
-        return Estimate(**mean.plain(mean.integrand("f", f), stopping))
-    return ReducedEstimate(**mean.reduced(mean.integrand("f", f), stopping, plan))
+        return Estimate(**mean.plain(integrand, stopping, slopes))
+    return ReducedEstimate(**mean.reduced(integrand, stopping, plan, slopes))
 
 
 @hides_from_traces("points")
@@ -115,31 +128,72 @@ class Mean:
         self.context.warn_of(*integrand.warnings, *at_bounds)
         return integrand
 
-    def plain(self, f: Integrand, stopping: Stopping) -> dict[str, Any]:
+    def derivatives(
+        self,
+        f: Integrand,
+        movable: Movable,
+        requests: dict[Any, tuple[str, ...]],
+        plan: ReductionPlan,
+    ) -> Derivatives | None:
+        """Return the estimators of these derivatives, for samples that are placed as planned."""
+        if not requests:
+            return None
+        randomness, payoff = Randomness.by_index(), payoff_of(f)
+        if plan.design or plan.is_antithetic:
+            check_has_scores(self.source)
+            randomness = Randomness.by_scores(KernelView(self.source).score_count)
+        family = Family(self.context, movable, randomness, self.source, payoff)
+        return Derivatives(family, requests, typical_value(payoff, self.points))
+
+    def plain(
+        self, f: Integrand, stopping: Stopping, derivatives: Derivatives | None = None
+    ) -> dict[str, Any]:
         context = self.context
-        estimator = PlainMean(self.source, f, context.dtype)
+        estimator = PlainMean(self.source, f, context.dtype, derivatives)
         mean, summary = driver.run_estimator(context, stopping, estimator)
         count = int(summary.count)
         context.warn_of(*stopping.warnings(mean.value, mean.stderr, count, context.interrupted))
         context.warn_of(*mean.warnings)
-        return driver.estimate_fields(context, mean, count)
+        found = found_derivatives(derivatives, mean.replicates)
+        return driver.estimate_fields(context, mean, count) | derivative_fields(
+            context, found, count
+        )
 
-    def reduced(self, f: Integrand, stopping: Stopping, plan: ReductionPlan) -> dict[str, Any]:
+    def reduced(
+        self,
+        f: Integrand,
+        stopping: Stopping,
+        plan: ReductionPlan,
+        derivatives: Derivatives | None = None,
+    ) -> dict[str, Any]:
         numbered = enumerate(plan.controls)
         functions = [self.integrand(f"controls[{i}]", c.function) for i, c in numbered]
         conditional = (
             None if plan.conditional is None else self.integrand("conditional", plan.conditional)
         )
         controls = Controls(plan.controls, functions) if functions else None
-        sampler = Sampler(self.source, f, conditional, controls, plan.is_antithetic)
+        sampler = Sampler(self.source, f, conditional, controls, plan.is_antithetic, derivatives)
         return ReducedMean(self.context, sampler, plan.design, stopping, self.points).run()[0]
 
 
 class PlainMean:
-    def __init__(self, source: Distribution, integrand: Integrand, dtype: np.dtype) -> None:
+    def __init__(
+        self,
+        source: Distribution,
+        integrand: Integrand,
+        dtype: np.dtype,
+        derivatives: Derivatives | None = None,
+    ) -> None:
         self._source, self._integrand, self._dtype = source, integrand, dtype
+        self._derivatives = derivatives
 
     def observe(self, stream: Stream) -> Observation:
+        if self._derivatives is not None:
+            payoff, view = payoff_of(self._integrand), KernelView(self._source)
+            own, slopes = self._derivatives.at(
+                stream.sample_index, lambda: payoff(view.draw(stream))
+            )
+            return Observation(as_terms({"f": own} | slopes), ~np.isfinite(own).all())
         value, is_invalid = self._integrand.evaluate(KernelView(self._source).draw(stream))
         return Observation({"f": Term(value.astype(self._dtype))}, is_invalid)
 

@@ -12,11 +12,12 @@ import numpy as np
 
 from ..coded_warnings import CodedWarning
 from ..compiler import BOOL, FLOAT64, Array, TracedFunction, constant_parts, parameter, take_rows
-from ..dist.base import Distribution
+from ..dist.base import Distribution, Drawing
 from ..engine import checks
 from ..engine.model import CompiledModel
 from ..engine.numerics import one_thread
 from ..engine.random import Stream
+from .reweighting import Follower, LogRatio
 from .time_stepping import NO_NOISE, Dynamics, IntervalSteps, Mirrored, TimeGrid, TimeLoop
 
 
@@ -70,6 +71,26 @@ class Paths(Distribution):
     def _has_jumps(self) -> bool:
         return self._dynamics._has_jumps
 
+    def _has_density_ratio(self, other: Distribution) -> bool:
+        return self._dynamics._has_density and _dynamics_of(other)._has_density
+
+    _can_match_draw = _has_density_ratio
+
+    def _held_draw(self, other: Distribution, draw: Drawing) -> Array:
+        path, dynamics = draw(self), _dynamics_of(other)
+        if other is self or not self._grid.shows_start:
+            return path
+        start = dynamics._value(dynamics._start(NO_NOISE, path.dtype))
+        return np.concatenate([start[None], path[1:]])
+
+    def _log_ratio(self, other: Distribution, draw: Drawing) -> Array:
+        dynamics = LogRatio(self._dynamics, _dynamics_of(other))
+        return draw(Paths(dynamics, self._grid, self._construction))[-1]
+
+    def _matched_draw(self, anchor: Distribution, other: Distribution, draw: Drawing) -> Array:
+        dynamics = Follower(self._dynamics, _dynamics_of(anchor), _dynamics_of(other))
+        return draw(Paths(dynamics, self._grid, self._construction))
+
     def _watched(self, values: Array) -> Array:
         """Return in columns the elements that must be finite, of values along a first axis."""
         flat, wanted = values.reshape(len(values), -1), self._dynamics._must_be_finite
@@ -103,6 +124,11 @@ class Paths(Distribution):
 
     def _guarded(self, model: CompiledModel) -> CompiledModel:
         return PathModel(self, lambda x, f: f(x), model)
+
+
+def _dynamics_of(paths: Distribution) -> Dynamics:
+    assert isinstance(paths, Paths)
+    return paths._dynamics
 
 
 class PathModel(CompiledModel):

@@ -10,6 +10,8 @@ from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.phases import resumable
 from ..engine.results.estimate import Estimate
+from ..estimators.derivatives.models import requests_of
+from ..estimators.derivatives.settings import ModelWithArguments
 from ..estimators.driver import Stopping
 from ..estimators.reduction.options import ReductionPlan
 from .levels import Level, Multilevel, PathEstimate, measured_bias, no_bias
@@ -40,6 +42,7 @@ def path_expectation(
     continuous: bool = False,
     bias: bool | None = None,
     construction: str = "auto",
+    derivatives: Any = None,
     args: Sequence[Any] = (),
     vectorized: bool = False,
     checkpoint: str | os.PathLike | None = None,
@@ -72,6 +75,8 @@ def path_expectation(
             says if it is plainly larger than the sampling error.
         construction: How the noise is built: "increments", "bridge" or "pca". "auto" takes the
             bridge for a `method` that places its points, such as "sobol", and else increments.
+        derivatives: As for `expectation`, with paths such as "process.x0" or "args.0". They are
+            those of the mean at these steps, and cannot be had from a multilevel run.
         args: Further arguments, such as data, for `payoff` and for any control or conditional.
         vectorized: Whether those functions take many paths at once, along a first axis.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
@@ -82,6 +87,10 @@ def path_expectation(
     stopping = Stopping(n, rtol, atol, (plan or ReductionPlan.of("plain")).usual_count)
     if checks.flag("continuous", continuous) and grid.substeps > 1:
         raise ValueError("with continuous=True, give more times in place of substeps")
+    if (requests := requests_of(context, derivatives)) and plan is None:
+        raise ValueError(
+            'method="multilevel" gives no derivatives; choose the steps, and another method'
+        )
 
     # 1. Trace the payoff with the time loop, as a function of one whole path.
     problem = PathProblem(
@@ -91,7 +100,7 @@ def path_expectation(
         construction=construction,
         drift_change=drift_change,
         is_continuous=bool(continuous),
-        args=args,
+        model=ModelWithArguments(payoff, args),
         vectorized=vectorized,
         may_refine=plan is None,
     )
@@ -99,7 +108,7 @@ def path_expectation(
     # 2. Sum corrections over ever finer steps, or average at these steps and measure the bias.
     if plan is None:
         return Multilevel(problem, payoff, stopping).run()
-    return _at_one_level(problem, payoff, plan, stopping, bias)
+    return _at_one_level(problem, payoff, plan, stopping, bias, requests)
 
 
 def _plan(method: Any, controls: Any, bias: Any) -> ReductionPlan | None:
@@ -125,19 +134,21 @@ def _at_one_level(
     plan: ReductionPlan,
     stopping: Stopping,
     wants_bias: bool | None,
+    requests: dict[Any, tuple[str, ...]],
 ) -> PathEstimate:
     context, mean = problem.context, problem.mean
     integrand = mean.integrand("payoff", payoff)
     is_measured = wants_bias is not False and not problem.is_exact
     # Traced first, so that a payoff that cannot take finer grids wastes no run.
     corrections = [Level.of_correction(problem, payoff, level) for level in (1, 2) if is_measured]
+    derivatives = mean.derivatives(integrand, problem, requests, plan)
     fields: dict[str, Any]
     with context.running(0, "samples"):
         # Only the reduced mean looks at the tails of what it averages, as weights need.
         if plan.is_plain and not problem.is_weighted:
-            fields = mean.plain(integrand, stopping) | {"gain": 1.0, "gains": {}}
+            fields = mean.plain(integrand, stopping, derivatives) | {"gain": 1.0, "gains": {}}
         else:
-            fields = mean.reduced(integrand, stopping, plan)
+            fields = mean.reduced(integrand, stopping, plan, derivatives)
         bias = no_bias(context, fields["value"]) if problem.is_exact else None
         if is_measured:
             count = fields["n"]

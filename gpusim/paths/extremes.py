@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..compiler import Array, Tree, masked_loop, traced_as
+from ..compiler import Array, Tree, masked_loop, traced_as, without_gradient
 from ..engine import checks
 from ..engine.storage.identity import RecordsArguments
 
@@ -114,6 +114,11 @@ class Extreme(PathMonitor):
         return further(held, further(top, bridge.value))
 
 
+def _is_positive(x: Array) -> Array:
+    """Return a condition on which two formulae meet, at a kink that a derivative may pass over."""
+    return without_gradient(x) > 0
+
+
 class Crossing(PathMonitor):
     name = "with_crossing"
 
@@ -130,13 +135,13 @@ class Crossing(PathMonitor):
 
     def step(self, held: Tree, bridge: Bridge, noise: Array) -> Tree:
         # The chance of crossing, and not of surviving, so that a small one keeps its digits.
-        return np.where((chance := self.chance_in(bridge)) < 1, held + (1 - held) * chance, 1)
+        chance = self.chance_in(bridge)
+        return np.where(_is_positive(1 - chance), held + (1 - held) * chance, 1)
 
     def chance_in(self, bridge: Bridge) -> Array:
         before, after = self._level - bridge.begin, self._level - bridge.end
-        return np.where(
-            (before > 0) & (after > 0), np.exp(-2 * before * after / bridge.variance), 1
-        )
+        is_clear = _is_positive(before) & _is_positive(after)
+        return np.where(is_clear, np.exp(-2 * before * after / bridge.variance), 1)
 
 
 # A bridge whose variance is this many squared widths stays inside with a chance under 1e-16.
@@ -171,8 +176,8 @@ class TwoCrossings(PathMonitor):
         mirrored = bridge._replace(begin=-bridge.begin, end=-bridge.end)
         first, second = self._first.chance_in(bridge), self._second.chance_in(mirrored)
         apart = (1 - first) * (1 - second)
-        lack = (first * second - self._chance_of_both(bridge, apart > 0)) / apart
-        lack = np.where(apart > 0, np.clip(lack, 0, 1), 0)
+        lack = (first * second - self._chance_of_both(bridge, _is_positive(apart))) / apart
+        lack = np.where(_is_positive(apart), np.clip(lack, 0, 1), 0)
         crossed = (
             self._first.step(held[0], bridge, noise),
             self._second.step(held[1], mirrored, noise),
@@ -183,7 +188,7 @@ class TwoCrossings(PathMonitor):
         """Return minus infinity where the bridge cannot stay between them."""
         width = traced_as(self._first._level + self._second._level, bridge.end.dtype)
         before, after = self._first._level - bridge.begin, self._first._level - bridge.end
-        is_hopeless = bridge.variance > _HOPELESS_VARIANCE * width * width
+        is_hopeless = _is_positive(bridge.variance - _HOPELESS_VARIANCE * width * width)
 
         def image(a: Array, b: Array) -> Array:
             return np.exp(-2 * a * b / bridge.variance)
@@ -195,7 +200,7 @@ class TwoCrossings(PathMonitor):
             lost = image(shift + before, shift + after) + image(far - before, far - after)
             # The next terms are at most about this.
             return (
-                image(far, shift) > np.finfo(width.dtype).eps * gained,
+                _is_positive(image(far, shift) - np.finfo(width.dtype).eps * gained),
                 far,
                 total + gained - lost,
             )

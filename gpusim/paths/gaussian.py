@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..compiler import Array, Tree, fma, primitive, traced_as
+from ..compiler import Array, Tree, fma, primitive, solve_lower, traced_as
 from ..engine.numerics import triangular_product
 from .process import Process, components, correlation_factor, lower_factor, require_positive
 
 # Where the operation `exp_near_zero` holds.
 _NEAR_ZERO = 0.35
+# A component with less noise of its own than this is fixed by the others, to rounding.
+_LEAST_OWN_NOISE = 1e-6
 
 
 class _Gaussian(Process):
@@ -39,6 +41,22 @@ class _Gaussian(Process):
         spread, mean = row
         mixed = noise if self._mixing is None else triangular_product(self._mixing, noise)
         return fma(spread, mixed.reshape(self.shape), mean)
+
+    @property
+    def _has_density(self) -> bool:
+        is_regular = self._mixing is None or self._mixing.diagonal().min() > _LEAST_OWN_NOISE
+        return bool(is_regular and self.volatility.all())
+
+    def _log_volumes(self, dt: np.ndarray) -> np.ndarray:
+        mixing = 0 if self._mixing is None else np.log(self._mixing.diagonal()).sum()
+        return np.log(self._spreads(dt)).reshape(len(dt), -1).sum(axis=1) + mixing
+
+    def _noise_of(self, increment: Array, row: Tree) -> Array:
+        """Return the noise for which `_increment` gives this."""
+        mixed = np.ravel((increment - row[1]) / row[0])
+        if self._mixing is None:
+            return mixed
+        return triangular_product(np.tril(np.linalg.inv(self._mixing)), mixed)
 
 
 class Brownian(_Gaussian):
@@ -66,6 +84,9 @@ class Brownian(_Gaussian):
     def _step(self, state: Array, t: Array, row: Tree, noise: Array) -> Array:
         return state + self._increment(row, noise)
 
+    def _noise_between(self, old: Array, new: Array, row: Tree) -> Array:
+        return self._noise_of(new - old, row)
+
 
 class GBM(_Gaussian):
     """This is geometric Brownian motion: dX = drift X dt + volatility X dW.
@@ -91,6 +112,9 @@ class GBM(_Gaussian):
 
     def _step(self, state: Array, t: Array, row: Tree, noise: Array) -> Array:
         return state * primitive(self._exp, self._increment(row, noise))
+
+    def _noise_between(self, old: Array, new: Array, row: Tree) -> Array:
+        return self._noise_of(np.log(new / old), row)
 
     def _within(self, dt: float, noise: float) -> "GBM":
         """Short steps need no reduction of the exponent's range, which is half the work of exp."""
@@ -143,3 +167,13 @@ class OrnsteinUhlenbeck(_Gaussian):
         spread, scale, pull = row
         mixed = scale * noise if self._mixing is None else triangular_product(scale, noise)
         return state + fma(pull, self.theta - state, spread * mixed.reshape(self.shape))
+
+    def _log_volumes(self, dt: np.ndarray) -> np.ndarray:
+        spreads, scale, _ = self._coefficients(dt)
+        own = scale if self._mixing is None else np.diagonal(scale, axis1=1, axis2=2)
+        return np.log(spreads.reshape(len(dt), -1) * own.reshape(len(dt), -1)).sum(axis=1)
+
+    def _noise_between(self, old: Array, new: Array, row: Tree) -> Array:
+        spread, scale, pull = row
+        mixed = np.ravel((new - old - pull * (self.theta - old)) / spread)
+        return mixed / scale if self._mixing is None else solve_lower(scale, mixed)

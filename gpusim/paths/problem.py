@@ -5,8 +5,8 @@ Importance sampling changes the drift: Girsanov (1960), Theory of Probability an
 bias.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from ..engine.context import RunContext
 from ..engine.lane_map import draw_samples, evaluate_on_host
 from ..engine.model import CompiledModel
 from ..engine.trace_cache import hides_from_traces
+from ..estimators.derivatives.family import Payoff, payoff_of
+from ..estimators.derivatives.settings import ModelWithArguments, Settings
 from ..estimators.driver import Integrand
 from ..estimators.expectation import Mean
 from .distribution import PathModel, Paths
@@ -30,7 +32,7 @@ _TYPICAL_POINTS, _CHECKED_POINTS = 64, 8
 _MOST_STEPS_ON_HOST = 2048
 
 
-@hides_from_traces("_points")
+@hides_from_traces("_points", "settings")
 class PathProblem:
     """A draw is a path, with a column for its likelihood ratio if the drift is changed."""
 
@@ -43,22 +45,22 @@ class PathProblem:
         construction: str,
         drift_change: Any,
         is_continuous: bool,
-        args: Sequence[Any],
+        model: ModelWithArguments,
         vectorized: Any,
         may_refine: bool,
     ) -> None:
         """If it `may_refine`, steps that are too long to be stable are shortened."""
         self.context, self._grid, self._is_continuous = context, grid, is_continuous
-        self._args, self._vectorized = args, checks.flag("vectorized", vectorized)
+        self._args, self._vectorized = model.args, checks.flag("vectorized", vectorized)
+        self.settings = Settings(process=process, args=model)
         self._process = process = process._compiled(context, grid)
         self.is_exact = process._is_exact and not is_continuous
         if may_refine and not self.is_exact:
             most = max((MOST_STEPS // (64 * grid.steps)).bit_length() - 1, 0)
             self._grid = grid = self.grid_at(min(halvings_to_stability(process, grid), most))
         self.is_weighted = drift_change is not None
-        self._dynamics = (
-            Drifted(context, process, grid, drift_change) if self.is_weighted else process
-        )
+        self._drift_change, self._construction = drift_change, construction
+        self._dynamics = self._drifted(context, process)
         source = Paths(self._dynamics, grid, construction)
         context.warn_of(*step_rounding_warnings(context, process, grid))
         drawing = context.on_host() if grid.steps <= _MOST_STEPS_ON_HOST else context
@@ -71,6 +73,23 @@ class PathProblem:
             self._points,
             lambda name, f: PathModel(source, self._counted, self._model(name, f, self._points)),
         )
+
+    def _drifted(self, context: RunContext, process: Process) -> Dynamics:
+        change = self._drift_change
+        return process if change is None else Drifted(context, process, self._grid, change)
+
+    def source_at(self, arguments: Mapping[str, Any]) -> Paths:
+        """Return the paths of the process among these arguments, in place of its own."""
+        context = self.context.aside()
+        dynamics = self._drifted(context, arguments["process"]._compiled(context, self._grid))
+        return Paths(dynamics, self._grid, self._construction)
+
+    def payoff_at(self, model: ModelWithArguments) -> Payoff:
+        context, source = self.context.aside(), cast(Paths, self.mean.source)
+        compiled = self._compiled(context, "payoff", model, self._points)
+        self.context.took_route(context.route)
+        guarded = PathModel(source, self._counted, compiled)
+        return payoff_of(Integrand(guarded, self._points, may_shift=False))
 
     def grid_at(self, level: int) -> TimeGrid:
         finer = self._grid.with_more_times if self._is_continuous else self._grid.with_more_steps
@@ -88,11 +107,17 @@ class PathProblem:
 
     def _model(self, name: str, f: Any, draws: np.ndarray) -> CompiledModel:
         if (key := (name, draws.shape[1])) not in self._models:
-            paths = np.array([self._path_in(draw) for draw in draws[:_CHECKED_POINTS]])
-            self._models[key] = CompiledModel(
-                self.context, name, f, paths, self._args, vectorized=self._vectorized
-            )
+            model = ModelWithArguments(f, self._args)
+            self._models[key] = self._compiled(self.context, name, model, draws)
         return self._models[key]
+
+    def _compiled(
+        self, context: RunContext, name: str, model: ModelWithArguments, draws: np.ndarray
+    ) -> CompiledModel:
+        paths = np.array([self._path_in(draw) for draw in draws[:_CHECKED_POINTS]])
+        return CompiledModel(
+            context, name, model.function, paths, model.args, vectorized=self._vectorized
+        )
 
     def _stretched(self, level: int) -> np.ndarray:
         """Return typical draws with as many times as a level has, to check a trace at."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..compiler import Array, Tree, traced_as
+from ..compiler import Array, Tree, traced_as, without_gradient
 from ..engine import checks
 from .process import Process, require_positive
 
@@ -43,7 +43,7 @@ class _QuadraticExponential(NamedTuple):
         scaled = factor * self.mean
         doubled = 2 * scaled * self.spread
         ratio = self.chance * scaled / (self.chance - scaled)
-        exponential = np.where(scaled < self.chance, ratio, np.nan)
+        exponential = np.where(without_gradient(scaled - self.chance) < 0, ratio, np.nan)
         logarithm = np.log1p(np.where(self.is_quadratic, -doubled, exponential))
         quadratic = scaled * (doubled - self.spread) / (1 - doubled) - 0.5 * logarithm
         return np.where(self.is_quadratic, quadratic, logarithm - scaled)
@@ -84,7 +84,9 @@ class CIR(Process):
         centre = np.sqrt(np.maximum(1 - 0.5 * ratio, 0))
         spread = 0.5 * ratio / (1 + centre)
         chance = 2 / (1 + ratio)
-        return _QuadraticExponential(mean, ratio <= _LAST_QUADRATIC, centre, spread, chance)
+        # Both forms have the same mean and variance, so a derivative can pass over the switch.
+        is_quadratic = without_gradient(ratio) <= _LAST_QUADRATIC
+        return _QuadraticExponential(mean, is_quadratic, centre, spread, chance)
 
     def _step(self, state: Array, t: Array, row: Tree, noise: Array) -> Array:
         return self._law(state, row).drawn(noise[0])[0]

@@ -47,6 +47,19 @@ class Dynamics(RecordsArguments, abc.ABC):
     def _value(self, state: Tree) -> Array:
         return state
 
+    @property
+    def _has_density(self) -> bool:
+        """Return whether a step is one to one in its noise, so that it has the next two methods."""
+        return False
+
+    def _noise_between(self, old: Tree, new: Tree, row: Tree) -> Array:
+        """Return the noise with which a step goes from one state to another."""
+        raise NotImplementedError
+
+    def _log_volumes(self, dt: np.ndarray) -> np.ndarray:
+        """Return the log of each step's Jacobian by its noise, less any term in the new state."""
+        raise NotImplementedError
+
     def _within(self, dt: float, noise: float) -> "Dynamics":
         """Return the same dynamics, perhaps by a quicker formula that holds up to these sizes."""
         return self

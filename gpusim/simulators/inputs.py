@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
 from ..compiler import INT64, UINT32, Array
-from ..dist.base import Distribution, KernelView, MassAtBound
+from ..dist.base import Distribution, Drawing, KernelView, MassAtBound
 from ..engine import checks
 from ..engine.random import Stream, seed_from
 
@@ -68,6 +68,16 @@ class SeededInputs(Distribution):
 
     def scores_in(self, point: Array) -> Array:
         return point[self._size + SEED_SIZE :]
+
+    def _has_density_ratio(self, other: Distribution) -> bool:
+        inputs, view = cast(SeededInputs, other).inputs, self._views[0]
+        return inputs is not None and view.steps is None and view.has_density_ratio(inputs)
+
+    def _log_ratio(self, other: Distribution, draw: Drawing) -> Array:
+        inputs = cast(SeededInputs, other).inputs
+        assert inputs is not None
+        x = draw(self)[: self._size].reshape(inputs.shape)
+        return self._views[0].log_ratio(inputs, lambda _: x)
 
     def is_sound(self, point: Array) -> Any:
         """Return whether the inputs are a draw that `check_draws` would pass."""

@@ -41,6 +41,11 @@ class Estimate(Result):
         object.__setattr__(self, "value", plain(self.value))
         object.__setattr__(self, "stderr", plain(self.stderr))
 
+    @property
+    def derivatives(self) -> dict[Any, "Estimate"]:
+        """Return an `Estimate` of each derivative that was asked for, under its path or pair."""
+        return dict(self._derivatives or {})
+
     def ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """Return the low and high ends of a confidence interval."""
         level = checks.fraction("level", level, 0.95)
@@ -161,11 +166,19 @@ def report_of(estimate: Any) -> Report:
 
     facts = [f"{name} {each:{_EXTRAS[name]}}" for name, each in extras.items() if not np.ndim(each)]
     remarks = [", ".join([f"{estimate.n:,} evaluations", *facts]), *estimate._remarks()]
+    remarks += [
+        f"Derivative by {name_of_derivative(key)}: {each} ({each.method.replace('_', ' ')})"
+        for key, each in estimate.derivatives.items()
+    ]
     if shapes == [()] and not is_named:
         where, answer, interval = row(0)
         headline = f"{key} {where}: {answer}" if key else answer
         return Report(headline, None, [f"95% interval: {interval}", *remarks])
     return Report("", ReportRows([key, "value", "95% interval", *own], size, row), remarks)
+
+
+def name_of_derivative(key: Any) -> str:
+    return " and ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 def _is_missing(figure: Any) -> bool:

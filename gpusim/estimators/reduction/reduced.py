@@ -9,7 +9,7 @@ import numpy as np
 
 from ...coded_warnings import CodedWarning
 from ...compiler import INT64, Array, argument
-from ...dist.base import KernelView
+from ...dist.base import Distribution, KernelView
 from ...engine.averaging import SamplingSchedule
 from ...engine.block_tree import BLOCK_LANES, Observation, Summary, pooled
 from ...engine.context import RunContext
@@ -19,6 +19,7 @@ from ...engine.results.estimate import Estimate, plain
 from ...engine.results.intervals import StudentInterval
 from .. import conclusions
 from ..conclusions import MeanEstimate
+from ..derivatives.result import derivative_fields, found_derivatives
 from ..driver import Stopping, estimate_fields, failure_at, run_estimator, why_no_scores
 from . import designs
 from .designs import Design, LatinHypercubeDesign, Placed, Strata, StratifiedDesign
@@ -92,6 +93,11 @@ class ReducedEstimate(Estimate):
     gains: dict[str, Any]
 
 
+def check_has_scores(source: Distribution) -> None:
+    if reason := why_no_scores(source):
+        raise ValueError(f'{reason}, so only method="plain" and controls can be used')
+
+
 class ReducedMean:
     def __init__(
         self,
@@ -104,8 +110,8 @@ class ReducedMean:
     ) -> None:
         """This runs any pilot. `points` are typical draws, and `spent` of the budget is gone."""
         self._context, self._sampler, self._stopping = context, sampler, stopping
-        if (design or sampler.points_each > 1) and (reason := why_no_scores(sampler.source)):
-            raise ValueError(f'{reason}, so only method="plain" and controls can be used')
+        if design or sampler.points_each > 1:
+            check_has_scores(sampler.source)
         strata = None
         if isinstance(design, Stratified):
             strata = Strata(design, KernelView(sampler.source).score_count)
@@ -160,6 +166,10 @@ class ReducedMean:
         mean, deviation = stages.mean(summary, self._last), stages.deviation(summary, self._last)
         ess = int(summary.count) * (mean / np.maximum(np.hypot(mean, deviation), 1e-300)) ** 2
         fields = estimate_fields(context, reduced, count, self._pilots)
+        found = found_derivatives(
+            self._sampler.derivatives, reduced.replicates, by_replicates=self._design is not None
+        )
+        fields |= derivative_fields(context, found, count)
         gain = plain(math.prod(gains.values()))
         return (fields | {"gain": gain, "gains": gains}, ess, tail.pareto_k)
 

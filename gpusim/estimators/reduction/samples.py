@@ -4,7 +4,7 @@ Control variates take their coefficients from a pilot run, so that the additive 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from ...engine.numerics import one_thread
 from ...engine.random import Stream
 from ...engine.results.estimate import plain
 from ..conclusions import rounding_of, sum_of_squares
+from ..derivatives.selection import Derivatives
 from ..driver import Integrand
 from .options import Control
 
@@ -101,6 +102,8 @@ class ReducedSample(NamedTuple):
     is_invalid: Array | np.bool_
     # What f was given. Of an antithetic pair, the one that failed, if either did.
     point: Array
+    # The terms of any derivatives, to which no control or conditional applies.
+    slopes: Mapping[str, Array] = {}
 
     @property
     def last(self) -> Array:
@@ -115,6 +118,7 @@ class Sampler:
         conditional: Integrand | None,
         controls: Controls | None,
         is_antithetic: bool,
+        derivatives: Derivatives | None = None,
     ) -> None:
         if conditional is not None and conditional.shape != f.shape:
             raise ValueError(
@@ -122,7 +126,7 @@ class Sampler:
             )
         self.source, self.f, self.controls = source, f, controls
         self._conditional, self._is_antithetic = conditional, is_antithetic
-        self.averaged = conditional or f
+        self.averaged, self.derivatives = conditional or f, derivatives
         self.points_each = 2 if is_antithetic else 1
         is_used = (True, conditional is not None, is_antithetic, controls is not None)
         self.stage_names = list(compress(_STAGES, is_used))
@@ -135,12 +139,14 @@ class Sampler:
         if not self._is_antithetic:
             view = KernelView(source)
             x = view.draw(stream) if scores is None else view.from_scores(scores)
-            return self._at_point(x)
+            return self._at_point(x, stream.sample_index if scores is None else scores)
+        if scores is None and self.derivatives is not None:
+            scores = stream.normal((KernelView(source).score_count,))
         if scores is None:
             pair = KernelView(source).mirrored_draws(stream)
         else:
             pair = KernelView(source).from_scores(scores), KernelView(source).from_scores(-scores)
-        first, second = map(self._at_point, pair)
+        first, second = map(self._at_point, pair, (scores, None if scores is None else -scores))
         return ReducedSample(
             first.stages | {"antithetic": 0.5 * first.last + 0.5 * second.last},
             None
@@ -148,15 +154,18 @@ class Sampler:
             else 0.5 * first.errors + 0.5 * second.errors,
             first.is_invalid | second.is_invalid,
             np.where(first.is_invalid, first.point, second.point),
+            {name: 0.5 * own + 0.5 * second.slopes[name] for name, own in first.slopes.items()},
         )
 
-    def _at_point(self, x: Array) -> ReducedSample:
+    def _at_point(self, x: Array, randomness: Any) -> ReducedSample:
+        """`randomness` is the sample's index, or the scores that gave the draw."""
         outputs, failures = zip(*(each.evaluate(x) for each in self.functions), strict=True)
         values = [value.astype(x.dtype) for value in outputs]
         names = ["plain"] if self._conditional is None else ["plain", "rao_blackwell"]
         errors = self.controls.errors(values[len(names) :]) if self.controls else None
         stages = dict(zip(names, values, strict=False))
-        return ReducedSample(stages, errors, np.any(np.stack(failures)), self.f.argument(x))
+        slopes = self.derivatives.at(randomness, lambda: values[0])[1] if self.derivatives else {}
+        return ReducedSample(stages, errors, np.any(np.stack(failures)), self.f.argument(x), slopes)
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         failing = (each for each in self.functions[1:] if each.fails_at(point))
@@ -195,7 +204,9 @@ class TechniqueMoments:
             terms[name] = Term(distance if weight is None else distance * weight)
             if weight is not None:
                 terms[f"{name} spread"] = Term(distance * np.sqrt(weight))
-        return terms
+        return terms | {
+            k: Term(v if weight is None else v * weight) for k, v in sample.slopes.items()
+        }
 
     def mean(self, summary: Summary, name: str) -> Any:
         """Return the mean at this stage, less its integrand's offset."""

@@ -1,0 +1,200 @@
+"""A traced function is differentiated by numbers that were plain when it was traced.
+
+Such a number, like a volatility, reaches the graph only through its constants, after any amount of
+work on the host. So the function is traced again with the number a little to each side, which gives
+the slope of every constant to about eight digits. Reverse mode does the rest, for all at once.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .autodiff import differentiate, variable
+from .continuity import Breaks, breaks_in
+from .frontend.control_flow import stacking_loop
+from .frontend.function import TracedFunction
+from .frontend.tracer import Array, Tracer, as_node, literal
+from .ir import build, ops
+from .ir.graph import FLOAT64, INT32, Node
+from .ir.routine import argument
+from .library.indexing import gather
+
+# Over a step, a constant's second difference may be this share of its first.
+_STRAIGHT = 1e-3
+_ROUNDING = 16 * float(np.finfo(float).eps)
+# The third probe must agree with the other two to this share.
+_AGREEMENT = 1e-5
+
+
+class NotSmooth(Exception):
+    """The graph's structure changes with the numbers, or its constants are not smooth in them."""
+
+    def __init__(self, is_structural: bool) -> None:
+        super().__init__()
+        self.is_structural = is_structural
+
+
+class ConstantSlopes(NamedTuple):
+    """Each element of a constant moves at this rate with the number that owns it."""
+
+    # The constant's place among the graph's nodes.
+    place: int
+    rates: np.ndarray
+    owners: np.ndarray
+
+
+def _structure_of(node: Node, places: dict[Node, int]) -> tuple:
+    is_made_anew = node.op in (*ops.ANNOTATIONS, "counter")
+    detail = id(node.attr) if node.op in ops.CALLS else None if is_made_anew else node.attr
+    return node.op, node.shape, node.dtype, detail, [places[each] for each in node.inputs]
+
+
+def _structure(function: TracedFunction) -> list[tuple]:
+    places = {node: place for place, node in enumerate(function.nodes)}
+    return [_structure_of(node, places) for node in function.nodes]
+
+
+class Linearization:
+    """This holds a function's graph at some numbers, and finds how its constants move with them.
+
+    `trace` gives the graph at any numbers.
+    """
+
+    def __init__(self, trace: Callable[[np.ndarray], TracedFunction], numbers: np.ndarray) -> None:
+        self._trace, self._numbers, self.function = trace, numbers, trace(numbers)
+        self._structure = _structure(self.function)
+
+    def _changes(self, move: np.ndarray) -> dict[int, np.ndarray]:
+        """Return the central difference of each constant that changes over this move."""
+        ahead, behind = (self._trace(self._numbers + sign * move) for sign in (1, -1))
+        if not self._structure == _structure(ahead) == _structure(behind):
+            raise NotSmooth(is_structural=True)
+        changes = {}
+        graphs = (each.nodes for each in (self.function, ahead, behind))
+        for place, nodes in enumerate(zip(*graphs, strict=True)):
+            if nodes[0].op != "constant" or nodes[0] is nodes[1] is nodes[2]:
+                continue
+            here, after, before = (node.value for node in nodes)
+            is_moved = ((after != here) | (before != here)) & ~np.isnan(here.astype(float))
+            if not is_moved.any():
+                continue
+            if here.dtype.kind != "f":
+                raise NotSmooth(is_structural=False)
+            with np.errstate(invalid="ignore"):
+                first = np.where(is_moved, (after - before) / 2, 0)
+                second = np.where(
+                    is_moved, abs(after - 2 * here + before) - _ROUNDING * abs(here), 0
+                )
+            if not (np.isfinite(first).all() and second.max() <= _STRAIGHT * abs(first).max()):
+                raise NotSmooth(is_structural=False)
+            changes[place] = first
+        return changes
+
+    def slopes(self, which: np.ndarray, steps: np.ndarray) -> list[ConstantSlopes]:
+        """Return the constants' slopes by these numbers, from steps of these sizes.
+
+        Three probes serve any count of them, if each element of a constant follows only one.
+        """
+
+        def changes(weights: np.ndarray) -> dict[int, np.ndarray]:
+            move = np.zeros(len(self._numbers))
+            move[which] = steps * weights
+            return self._changes(move)
+
+        count = len(which)
+        found = _of_single_owners(changes, count) if count > 3 else None
+        if found is None:
+            found = [
+                ConstantSlopes(place, change, np.full(change.shape, number))
+                for number, weights in enumerate(np.eye(count))
+                for place, change in changes(weights).items()
+            ]
+        return [ConstantSlopes(at, change / steps[own], which[own]) for at, change, own in found]
+
+    def breaks(self, slopes: Sequence[ConstantSlopes]) -> Breaks:
+        """Return how the function may break as these constants move."""
+        moving = [self.function.nodes[each.place] for each in slopes]
+        return breaks_in(self.function.result, moving)
+
+    def with_jacobian(self, slopes: Sequence[ConstantSlopes], which: np.ndarray) -> TracedFunction:
+        """Return the function to a table, of each element of the result and its derivatives.
+
+        They are by the numbers in `which`, which is sorted and holds all the owners of `slopes`.
+        """
+        function, by_place = self.function, defaultdict(list)
+        for each in slopes:
+            by_place[each.place].append(each._replace(owners=np.searchsorted(which, each.owners)))
+
+        def row(weights: Array | None) -> Array:
+            shift = variable(argument(np.zeros(len(which))))
+            moved = {
+                function.nodes[place]: _shifted(function.nodes[place], own, shift)
+                for place, own in by_place.items()
+            }
+            copy = function.with_output(function(function.input))
+            values = copy.replacing(moved).output.astype(FLOAT64).ravel()
+            value, gradient = differentiate(
+                values[0] if weights is None else values @ weights, shift
+            )
+            return np.append(value, gradient)
+
+        if (size := function.result.size) == 1:
+            return function.with_output(row(None)[None])
+        units = np.arange(size)
+        table = stacking_loop(
+            literal(size, INT32), lambda trip, _: (None, row((units == trip).astype(FLOAT64))), None
+        )[1]
+        return function.with_output(table)
+
+
+def _of_single_owners(
+    changes: Callable[[np.ndarray], dict[int, np.ndarray]], count: int
+) -> list[ConstantSlopes] | None:
+    """Tell each element's owner by the ratio of two probes, and check that by a third."""
+    labels, check = (
+        1 - np.arange(count) / (2 * count),
+        np.random.default_rng(0).uniform(0.5, 1, count),
+    )
+    even, labelled, checked = changes(np.ones(count)), changes(labels), changes(check)
+    if not even.keys() == labelled.keys() == checked.keys():
+        return None
+    found = []
+    for place, change in even.items():
+        ratios = np.divide(labelled[place], change, out=np.ones_like(change), where=change != 0)
+        owners = np.clip(np.rint((1 - ratios) * 2 * count), 0, count - 1).astype(int)
+        for weights, probe in ((labels, labelled), (check, checked)):
+            if not np.allclose(probe[place], change * weights[owners], _AGREEMENT, 0):
+                return None
+        found.append(ConstantSlopes(place, change, owners))
+    return found
+
+
+# A constant with more owners of each element than this takes its slopes as a matrix.
+_MOST_TERMS = 4
+
+
+def _shifted(
+    constant: Node, slopes: list[ConstantSlopes], shift: Array
+) -> Callable[[tuple[Node, ...]], Node]:
+    """Return the maker of a constant that moves with `shift`, which is zero."""
+    total: Array = Tracer(build.constant(constant.value, constant.dtype, literal=False))
+    if len(slopes) > _MOST_TERMS:
+        matrix = np.zeros((constant.size, len(shift)))
+        for _, rates, owners in slopes:
+            matrix[np.arange(constant.size), owners.ravel()] += rates.ravel()
+        total = total + (argument(matrix) @ shift).reshape(constant.shape)
+        return lambda _: as_node(total)
+    for _, rates, owners in slopes:
+        total = total + argument(rates, FLOAT64) * _gathered(shift, owners, rates != 0)
+    return lambda _: as_node(total)
+
+
+def _gathered(shift: Array, owners: np.ndarray, counts: np.ndarray) -> Array:
+    """Return each element's owner, and let broadcasting repeat them along an axis if it can."""
+    owners = np.where(counts, owners, -1)
+    for axis in range(owners.ndim):
+        common = owners.max(axis, keepdims=True)
+        owners = common if ((owners == common) | (owners < 0)).all() else owners
+    return gather(shift, np.maximum(owners, 0).ravel()).reshape(owners.shape)

@@ -1,0 +1,66 @@
+"""A call's inputs and its function are made again, at other settings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...compiler import FLOAT64
+from ...dist.base import Distribution
+from ...dist.convert import with_new_members
+from ...engine.context import RunContext
+from ...engine.lane_map import evaluate_on_host
+from ...simulators.inputs import SeededInputs
+from ..driver import Integrand, model_of_draws
+from .family import Payoff, payoff_of
+from .settings import ModelWithArguments, Settings, checked_requests
+
+
+def requests_of(context: RunContext, derivatives: Any) -> dict[Any, tuple[str, ...]]:
+    """Return the derivatives that a call asks for. Any put the whole call in float64.
+
+    Their slopes come from small differences, which float32 would round away.
+    """
+    requests = {} if derivatives is None else checked_requests(derivatives)
+    if requests:
+        context.dtype = FLOAT64
+    return requests
+
+
+class MovableModel:
+    """This is a function of random inputs. `points` are typical draws of their `source`."""
+
+    def __init__(
+        self,
+        context: RunContext,
+        model: ModelWithArguments,
+        inputs: Any,
+        source: Distribution,
+        points: np.ndarray,
+        vectorized: Any,
+    ) -> None:
+        self.settings = Settings(inputs=inputs, args=model)
+        self._context, self._inputs, self._source = context, inputs, source
+        self._points, self._vectorized = points, vectorized
+
+    def source_at(self, arguments: Mapping[str, Any]) -> Distribution:
+        source = self._source
+        if not isinstance(source, SeededInputs):
+            return with_new_members(source, self._inputs, arguments["inputs"])
+        assert source.inputs is not None
+        inputs = with_new_members(source.inputs, self._inputs, arguments["inputs"])
+        return SeededInputs(inputs, source.max_steps)
+
+    def payoff_at(self, model: ModelWithArguments, errors_as_nan: bool = False) -> Payoff:
+        context, points = self._context.aside(), self._points
+        compiled = model_of_draws(
+            context, "f", model.function, self._source, points, model.args, self._vectorized
+        )
+        self._context.took_route(context.route)
+        return payoff_of(Integrand(compiled, points, may_shift=False, errors_as_nan=errors_as_nan))
+
+
+def typical_value(payoff: Payoff, points: np.ndarray) -> np.ndarray:
+    """Return the mean of the payoff's finite values at these draws."""
+    values = np.ma.masked_invalid(evaluate_on_host(payoff, points))
+    return np.ma.filled(values.mean(axis=0), 0.0) + np.zeros(values.shape[1:])

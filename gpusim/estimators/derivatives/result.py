@@ -1,0 +1,141 @@
+"""The averages of a derivative's terms become an estimate of their own."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...coded_warnings import CodedWarning, reworded
+from ...compiler import FLOAT64, Shape, map_leaves
+from ...engine.block_tree import Summary, pooled
+from ...engine.context import RunContext
+from ...engine.results.estimate import Estimate, name_of_derivative
+from ...engine.results.intervals import StudentInterval
+from ..conclusions import MeanEstimate, in_plain_units, mean_of
+from .selection import Derivatives, PlannedDerivative
+
+# The slopes of a graph's constants are right to these shares, in a first and a second derivative.
+_ACCURACY = {1: 1e-6, 2: 1e-4}
+# Doubling the steps of a method of fourth order adds this many times its bias.
+_BIASES_IN_CHECK = 15
+_SIGNIFICANT = 3
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DerivativeEstimate(Estimate):
+    """This is an `Estimate` of a derivative, with the value's axes and then those of its settings.
+
+    Attributes:
+        method: What gave it: "pathwise", "likelihood_ratio", "mixed" for both in turn, or
+            "differences" on common random numbers.
+        bias: An `Estimate` of how far a step or a bandwidth puts `value` above the derivative, or
+            None if the method has no bias. One that is plainly there is allowed for in `stderr`.
+    """
+
+    method: str
+    bias: Estimate | None = None
+
+    def _remarks(self) -> list[str]:
+        return [] if self.bias is None else [f"Bias: {self.bias}"]
+
+
+class FoundDerivative(NamedTuple):
+    value: np.ndarray
+    stderr: np.ndarray
+    degrees_of_freedom: float
+    method: str
+    warnings: list[CodedWarning]
+    # The bias and its error, along a first axis.
+    bias: np.ndarray | None = None
+
+    def with_check(self, check: np.ndarray, error: np.ndarray, biases: float) -> "FoundDerivative":
+        """Return it with the bias that a coarser estimate, this much higher, implies.
+
+        A gap that is plainly there may not fall as fast as it should, so all of it joins the error.
+        """
+        stderr = np.hypot(self.stderr, np.where(abs(check) > _SIGNIFICANT * error, check, 0))
+        return self._replace(stderr=stderr, bias=np.stack([check, error]) / biases)
+
+    def estimate(self, context: RunContext, count: int) -> DerivativeEstimate:
+        shared: dict[str, Any] = context.record() | {"n": count, "warnings": tuple(self.warnings)}
+        shared["_interval"] = StudentInterval(self.degrees_of_freedom)
+        bias = None
+        if self.bias is not None:
+            bias = Estimate(value=self.bias[0], stderr=self.bias[1], **shared)
+        return DerivativeEstimate(
+            value=self.value, stderr=self.stderr, method=self.method, bias=bias, **shared
+        )
+
+
+def found_derivatives(
+    derivatives: Derivatives | None, replicates: Summary, *, by_replicates: bool = False
+) -> dict[Any, FoundDerivative]:
+    """Return each derivative. Where samples are not independent, replicates give the errors."""
+    if derivatives is None:
+        return {}
+    return {
+        key: _found(plan, derivatives.shape, replicates, by_replicates)
+        for key, plan in derivatives.plans.items()
+    }
+
+
+def _found(
+    plan: PlannedDerivative, shape: Shape, replicates: Summary, by_replicates: bool
+) -> FoundDerivative:
+    summary = pooled(replicates)
+    count, groups = int(summary.count), replicates.count.shape[-1]
+
+    def mean_of_term(term: str) -> MeanEstimate:
+        def own(leaf: np.ndarray) -> np.ndarray:
+            return leaf[:, plan.columns].reshape(shape + plan.columns.shape + leaf.shape[2:])
+
+        moments = map_leaves(own, summary.moments[term])
+        mean = mean_of(moments, count, FLOAT64, is_exact=np.bool_(plan.is_smooth))
+        if by_replicates:
+            each = map_leaves(own, replicates.moments[term])
+            spread = each.in_units_of(moments.exponent[..., None]).mean.std(axis=-1, ddof=1)
+            # All replicates may miss one sliver alike, so the error is at least one sample's part.
+            least = 0 if plan.is_smooth else moments.largest / count
+            mean = mean._replace(stderr=np.maximum(spread / math.sqrt(groups), least))
+        is_blind = (moments.largest == 0) & (not plan.is_smooth)
+        mean = in_plain_units(mean, np.where(moments.largest == 0, 0, moments.exponent))
+        doubts = [w for w in mean.warnings if w.code == "dominated_variance"]
+        doubts += [_NEVER_MOVED] * bool(is_blind.any())
+        return mean._replace(stderr=np.where(is_blind, 1 / count, mean.stderr), warnings=doubts)
+
+    with np.errstate(all="ignore"):
+        mean = mean_of_term(plan.term)
+        stderr = np.maximum(mean.stderr, _ACCURACY[len(plan.paths)] * np.abs(mean.value))
+        degrees = (groups if by_replicates else count) - 1
+        found = FoundDerivative(mean.value, stderr, degrees, plan.method, mean.warnings)
+        if plan.check is not None:
+            found = found.with_check(*mean_of_term(plan.check)[:2], _BIASES_IN_CHECK)
+    return found
+
+
+_NEVER_MOVED = CodedWarning(
+    "no_variation",
+    "no sample changed with the setting, so the error is only a guess: it allows for a slope of 1 "
+    "in one more sample",
+)
+_NOT_FINITE = CodedWarning(
+    "invalid_values", "it was not finite in some samples, though the value was, so it is unknown"
+)
+
+
+def derivative_fields(
+    context: RunContext, found: Mapping[Any, FoundDerivative], count: int
+) -> dict[str, Any]:
+    """Raise the derivatives' warnings, and return the fields that they give a result."""
+    estimates = {}
+    for key, each in found.items():
+        if (is_unknown := ~np.isfinite(each.value)).any():
+            stderr = np.where(is_unknown, math.inf, each.stderr)
+            each = each._replace(stderr=stderr, warnings=each.warnings or [_NOT_FINITE])
+        name = name_of_derivative(key)
+        warnings = [reworded(w, f"the derivative by {name}: {w}") for w in each.warnings]
+        context.warn_of(*warnings)
+        estimates[key] = each._replace(warnings=warnings).estimate(context, count)
+    return {"_derivatives": estimates or None} | context.record()
