@@ -190,6 +190,13 @@ class Distribution(RecordsArguments, abc.ABC):
         """Return all the places where the density may jump, or None if they are not known."""
         return None
 
+    @property
+    def _has_smooth_density(self) -> bool:
+        """Return whether the density has no kink between those places, nor has any member's."""
+        parts = (getattr(self, name) for name in self._parameter_names)
+        members = (each for part in parts if isinstance(part, list) for each in part)
+        return all(member._has_smooth_density for member in members)
+
     def _has_density_ratio(self, other: "Distribution") -> bool:
         own, others = self._density_jumps, other._density_jumps
         return own is not None and others is not None and np.array_equal(own, others)
@@ -323,6 +330,11 @@ class KernelView:
     def joint_logpdf(self, x: Array) -> Array:
         """Return the log-density of one whole draw."""
         return self._distribution._joint_logpdf(x)
+
+    @property
+    def has_smooth_density(self) -> bool:
+        """Return whether its density has no kink, inside its support."""
+        return self._distribution._has_smooth_density
 
     def has_density_ratio(self, other: Distribution) -> bool:
         """Return whether another of its kind has a smooth density against it, on one support."""

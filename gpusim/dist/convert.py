@@ -122,6 +122,10 @@ class Independent(Distribution):
         pairs = enumerate(zip(self._members, cast(Independent, other)._members, strict=True))
         return {number: new for number, (old, new) in pairs if new is not old}
 
+    @property
+    def _has_smooth_density(self) -> bool:
+        return all(member._has_smooth_density for member in self._members)
+
     def _has_density_ratio(self, other: Distribution) -> bool:
         changed = self._changed(other)
         return all(self._members[at]._has_density_ratio(new) for at, new in changed.items())

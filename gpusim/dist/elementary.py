@@ -195,6 +195,8 @@ def log1p_square(z: Array) -> Array:
 class Laplace(LocationScale, Symmetric):
     """Its density is exp(-|x - loc| / scale) / (2 scale)."""
 
+    _has_smooth_density = False
+
     def _log_density(self, z: Array) -> Array:
         return -abs(z) - math.log(2)
 

@@ -69,6 +69,10 @@ class SeededInputs(Distribution):
     def scores_in(self, point: Array) -> Array:
         return point[self._size + SEED_SIZE :]
 
+    @property
+    def _has_smooth_density(self) -> bool:
+        return all(view.has_smooth_density for view in self._views)
+
     def _has_density_ratio(self, other: Distribution) -> bool:
         inputs, view = cast(SeededInputs, other).inputs, self._views[0]
         return inputs is not None and view.steps is None and view.has_density_ratio(inputs)

@@ -26,7 +26,7 @@ _FIRST_SHARE, _FACTOR, _MOST_TRIALS = 0.02, 3, 24
 # A step suits if the mean square of the change across it is between these shares of the variance.
 # For a digital payoff the larger is a step of an eighth of a standard deviation.
 _LEAST_CHANGE, _MOST_CHANGE = 0.04, 0.2
-_SMALL_CHANGE = 1e-5
+_SMALL_CHANGE = 3e-6
 _MOST_GROWTHS = 8
 
 
@@ -76,16 +76,19 @@ def _stacked(functions: Sequence[Table]) -> Table:
 def small_difference(family: Family, shifted: Shifted, element: int) -> Table:
     """Return the slope of a smooth function, over a step that is too small to bias it."""
     numbers, refusal = family.settings.numbers, None
+    here = shifted(numbers)
     steps = [float(each[0]) for each in small_steps(numbers[[element]])]
     for step in (*steps, steps[-1] / 100):
         try:
-            both = _stacked([shifted(_moved(numbers, [element], [s])) for s in (step, -step)])
+            ahead, behind = (shifted(_moved(numbers, [element], [s])) for s in (step, -step))
         except REFUSALS as error:
             refusal = error
             continue
-        change = Pilot.of(family, both, _FEW_SAMPLES).share_changed(is_centred=False)
-        if family.context.phases.agreed(("small step", element, step), change < _SMALL_CHANGE):
-            return lambda point: np.subtract(*both(point)) / (2 * step)
+        # A step that is far too long gives no weight to any sample, on either side.
+        pilot = Pilot.of(family, _stacked([ahead, here]), _FEW_SAMPLES)
+        is_small = pilot.share_changed(is_centred=False) < _SMALL_CHANGE
+        if family.context.phases.agreed(("small step", int(element), step), is_small):
+            return lambda point: (ahead(point) - behind(point)) / (2 * step)
     raise CannotMove from refusal
 
 

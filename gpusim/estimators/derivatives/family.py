@@ -103,6 +103,10 @@ class Family:
         other = self._moved_source(numbers, [setting])
         return other is self._source or KernelView(self._source).has_density_ratio(other)
 
+    @property
+    def has_smooth_density(self) -> bool:
+        return KernelView(self._source).has_smooth_density
+
     def at_fixed_draw(self, numbers: np.ndarray, moving: Collection[Setting]) -> TracedFunction:
         """Return the value with the draw held fixed, so that only its weight need move."""
         other = self._moved_source(numbers, moving)

@@ -140,9 +140,9 @@ class LikelihoodRatio:
         return self.value.is_without(Breaks.JUMPS, setting) and setting.path in self.weight.slopes
 
     def is_smooth_in(self, setting: Setting) -> bool:
-        """A log-density seems to jump at the ends of its support, which are known not to move."""
+        """The graph of a log-density has choices that are no breaks, so it is not asked."""
         is_smooth = self.value.is_without(Breaks.JUMPS | Breaks.KINKS, setting)
-        return is_smooth and self.weight.is_without(Breaks.KINKS, setting)
+        return is_smooth and self.applies_to(setting) and self._family.has_smooth_density
 
     def slopes(self, settings: Sequence[Setting]) -> Callable[[Array, Array], Array]:
         """Return the function from a point and its value to the slopes by all their elements."""
