@@ -48,8 +48,8 @@ class _Gaussian(Process):
         return bool(is_regular and self.volatility.all())
 
     def _log_volumes(self, dt: np.ndarray) -> np.ndarray:
-        mixing = 0 if self._mixing is None else np.log(self._mixing.diagonal()).sum()
-        return np.log(self._spreads(dt)).reshape(len(dt), -1).sum(axis=1) + mixing
+        own = 1 if self._mixing is None else self._mixing.diagonal()
+        return np.log(self._spreads(dt).reshape(len(dt), -1) * own)
 
     def _noise_of(self, increment: Array, row: Tree) -> Array:
         """Return the noise for which `_increment` gives this."""
@@ -171,7 +171,7 @@ class OrnsteinUhlenbeck(_Gaussian):
     def _log_volumes(self, dt: np.ndarray) -> np.ndarray:
         spreads, scale, _ = self._coefficients(dt)
         own = scale if self._mixing is None else np.diagonal(scale, axis1=1, axis2=2)
-        return np.log(spreads.reshape(len(dt), -1) * own.reshape(len(dt), -1)).sum(axis=1)
+        return np.log(spreads.reshape(len(dt), -1) * own.reshape(len(dt), -1))
 
     def _noise_between(self, old: Array, new: Array, row: Tree) -> Array:
         spread, scale, pull = row

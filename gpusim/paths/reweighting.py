@@ -45,7 +45,7 @@ class LogRatio(_Matched):
 
     def _step(self, state: Tree, t: Array, row: Tree, noise: Array) -> Tree:
         both, other = self._matched(state[0], t, row[0], noise)
-        return both, state[1] + row[1] + 0.5 * ((noise - other) * (noise + other)).sum()
+        return both, state[1] + (row[1] + 0.5 * (noise - other) * (noise + other)).sum()
 
     def _value(self, state: Tree) -> Array:
         return state[1]

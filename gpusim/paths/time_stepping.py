@@ -57,7 +57,10 @@ class Dynamics(RecordsArguments, abc.ABC):
         raise NotImplementedError
 
     def _log_volumes(self, dt: np.ndarray) -> np.ndarray:
-        """Return the log of each step's Jacobian by its noise, less any term in the new state."""
+        """Return a row for each step, whose sum is the log of its Jacobian by its noise.
+
+        A term that depends only on the new state is left out.
+        """
         raise NotImplementedError
 
     def _within(self, dt: float, noise: float) -> "Dynamics":
