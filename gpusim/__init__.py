@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from .engine.differentiation import grad, with_gradient
     from .engine.results.estimate import Estimate, NamedEstimate
     from .engine.storage.files import CheckpointError
+    from .estimators.derivatives.result import DerivativeEstimate
     from .estimators.expectation import expectation, sample, samples_needed
     from .estimators.importance import ImportanceEstimate, importance_sample
     from .estimators.integral import IntegralEstimate, integrate
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ApproximateTail",
     "CheckpointError",
+    "DerivativeEstimate",
     "Estimate",
     "FailureRegion",
     "ImportanceEstimate",
@@ -135,6 +137,7 @@ _NAMES_BY_MODULE = {
     "engine.differentiation": ["grad", "with_gradient"],
     "engine.results.estimate": ["Estimate", "NamedEstimate"],
     "engine.storage.files": ["CheckpointError"],
+    "estimators.derivatives.result": ["DerivativeEstimate"],
     "estimators.expectation": ["expectation", "sample", "samples_needed"],
     "estimators.importance": ["ImportanceEstimate", "importance_sample"],
     "estimators.integral": ["IntegralEstimate", "integrate"],

@@ -26,6 +26,7 @@ from ..tails.limit_state import Outcome, TailProblem
 from ..tails.probability import estimate_tail
 from ..tails.quantiles import QuantileEstimate, estimate_risk
 from ..tails.result import TailEstimate
+from ..tails.risk_extras import Extras
 
 # An intercept beyond this is certainty, in either link.
 _CERTAIN = 1e4
@@ -163,7 +164,7 @@ class Loss(TailProblem):
         self._portfolio = portfolio
         self._exposures = argument(portfolio.exposures, context.dtype)
         at_risk = np.where(portfolio.intercepts > -math.inf, portfolio.exposures, 0)
-        self.ceiling = float(at_risk.sum())
+        self.ceiling, self.component_sizes = float(at_risk.sum()), at_risk
         self.may_tie = bool((at_risk % np.spacing(context.dtype.type(self.ceiling))).any())
         # Three losses of 0.1 add up to more than 0.3.
         self.slack = self.may_tie * len(portfolio) * float(np.finfo(float).eps)
@@ -177,10 +178,11 @@ class Loss(TailProblem):
     def plain(self, stream: Stream) -> Outcome:
         factors = KernelView(self.source).draw(stream)
         defaults = stream.uniform((len(self._portfolio),)) < self._portfolio._probabilities(factors)
-        return Outcome(self._total(defaults), None, factors)
+        return self._outcome(defaults, None, factors)
 
-    def _total(self, defaults: Array) -> Array:
-        return np.where(defaults, self._exposures, 0).sum()
+    def _outcome(self, defaults: Array, log_weight: Array | None, factors: Array) -> Outcome:
+        losses = np.where(defaults, self._exposures, 0)
+        return Outcome(losses.sum(), log_weight, factors, components=losses)
 
     def at_scores(self, scores: Array, stream: Stream, level: Array) -> Outcome:
         factors = KernelView(self.source).from_scores(scores)
@@ -191,7 +193,7 @@ class Loss(TailProblem):
         # Obligor by obligor, since the two sums of the usual formula would cancel.
         sign = 2 * defaults.astype(stream.dtype) - 1
         log_ratio = special.log_expit(sign * odds) - special.log_expit(sign * twisted)
-        return Outcome(self._total(defaults), log_ratio.sum(), factors)
+        return self._outcome(defaults, log_ratio.sum(), factors)
 
     def _twist(self, odds: Array, level: Array) -> Array:
         """Return the exponential twist that brings the mean loss up to `level`, or else 0.
@@ -273,6 +275,7 @@ def value_at_risk(
     rtol: float | None = None,
     atol: float | None = None,
     method: str = "importance",
+    contributions: bool = False,
     checkpoint: str | os.PathLike | None = None,
     client: Any = None,
     seed: int | None = None,
@@ -288,13 +291,16 @@ def value_at_risk(
         portfolio: A `Portfolio`.
         q, upper, n, rtol, atol: As for `gpusim.quantile`, but with 1e5 scenarios by default.
         method: "importance", as in `tail_probability`, or "plain". Levels under 0.5 are plain.
+        contributions: Whether to estimate each obligor's mean loss, given that the whole loss is at
+            this level. These add up to the value, and are the result's `contributions`.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
     context = RunContext(seed, backend, dtype, progress, checkpoint, client)
     stopping = Stopping(n, rtol, atol, _USUAL_COUNT)
     checks.choice("method", method, _METHODS)
+    extras = Extras.of(context, contributions)
     loss = Loss(context, checked_portfolio(portfolio))
-    return estimate_risk(loss, q, upper, stopping, method, wants_mean=False)
+    return estimate_risk(loss, q, upper, stopping, method, extras, wants_mean=False)
 
 
 @resumable("credit.expected_shortfall")
@@ -307,6 +313,7 @@ def expected_shortfall(
     rtol: float | None = None,
     atol: float | None = None,
     method: str = "importance",
+    contributions: bool = False,
     checkpoint: str | os.PathLike | None = None,
     client: Any = None,
     seed: int | None = None,
@@ -318,10 +325,12 @@ def expected_shortfall(
 
     Args:
         portfolio, q, upper, n, rtol, atol, method: As for `value_at_risk`.
+        contributions: Whether to estimate each obligor's mean loss in those largest losses.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
     context = RunContext(seed, backend, dtype, progress, checkpoint, client)
     stopping = Stopping(n, rtol, atol, _USUAL_COUNT)
     checks.choice("method", method, _METHODS)
+    extras = Extras.of(context, contributions)
     loss = Loss(context, checked_portfolio(portfolio))
-    return estimate_risk(loss, q, upper, stopping, method, wants_mean=True)
+    return estimate_risk(loss, q, upper, stopping, method, extras, wants_mean=True)

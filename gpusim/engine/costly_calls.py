@@ -50,6 +50,7 @@ class CostlyCalls:
         self.failed: deque[_FailedBatch] = deque(maxlen=_MOST_FAILED_BATCHES)
         self._latest: deque[SavedCalls] = deque()
         self._latest_count = 0
+        self.most_recalled: float = _MOST_RECALLED
         self.is_recalling = False
         context.send_only_calls()
 
@@ -65,7 +66,7 @@ class CostlyCalls:
     def keep_latest(self, digests: np.ndarray, values: np.ndarray) -> None:
         self._latest.append(SavedCalls(digests.ravel(), values.ravel()))
         self._latest_count += values.size
-        while self._latest_count - len(self._latest[0].values) >= _MOST_RECALLED:
+        while self._latest_count - len(self._latest[0].values) >= self.most_recalled:
             self._latest_count -= len(self._latest.popleft().values)
 
     def recalled(self, digests: np.ndarray) -> np.ndarray:

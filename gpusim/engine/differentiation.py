@@ -1,7 +1,9 @@
 """These functions give the gradients of users' functions."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -21,11 +23,27 @@ from .lane_map import evaluate_on_host
 from .storage.identity import RecordsArguments
 
 
+_jumping: ContextVar[list[Any] | None] = ContextVar("jumping", default=None)
+
+
+@contextmanager
+def watching_gradients() -> Iterator[list[Any]]:
+    """Collect the place of each traced `grad` whose function may jump."""
+    token = _jumping.set(places := list[Any]())
+    try:
+        yield places
+    finally:
+        _jumping.reset(token)
+
+
 def grad(f: Callable[..., Any], *, with_value: bool = False) -> Callable[..., Any]:
     """Return the gradient of `f(x, *args)` by `x`, as a function of the same arguments.
 
     It works on plain arrays and inside models, by reverse-mode differentiation (Linnainmaa, 1976).
     A NaN or an infinity in a branch that is not taken never reaches it.
+
+    Its mean is not the mean's gradient if `f` jumps, so an estimator then warns. Its own
+    `derivatives` are right there.
 
     Args:
         f: A function that returns one number. It must be traceable, or come from `with_gradient`.
@@ -48,6 +66,10 @@ def _traced(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Array, Array]:
         raise ValueError(
             f"f must return one number to have a gradient, and returns shape {result.shape}"
         )
+    if (jumping := _jumping.get()) is not None and compiler.may_jump_in(
+        Tracer(result), Tracer(point)
+    ):
+        jumping.append(compiler.call_site())
     return value_and_gradient(build.cast(build.reshape(result, ()), point.dtype), point)
 
 

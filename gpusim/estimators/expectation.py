@@ -33,7 +33,7 @@ from .conclusions import MeanEstimate, in_plain_units, mean_of
 from .derivatives.family import Family, Movable, Randomness, payoff_of
 from .derivatives.models import MovableModel, requests_of, typical_value
 from .derivatives.result import derivative_fields, found_derivatives
-from .derivatives.selection import Derivatives, as_terms
+from .derivatives.selection import Derivatives
 from .derivatives.settings import ModelWithArguments
 from .driver import Integrand, Stopping
 from .reduction.options import ReductionPlan
@@ -103,7 +103,8 @@ def expectation(
     # 2. Average it until the rule is met, plainly or with each technique applied in turn.
     mean = Mean(context, source, points, model_of)
     integrand = mean.integrand("f", f)
-    movable = MovableModel(context, ModelWithArguments(f, args), inputs, source, points, vectorized)
+    model = ModelWithArguments(f, args, has_point=inputs is not None)
+    movable = MovableModel(context, model, inputs, source, points, vectorized)
     slopes = mean.derivatives(integrand, movable, requests, plan)
     if plan.is_plain:
         return Estimate(**mean.plain(integrand, stopping, slopes))
@@ -193,7 +194,8 @@ class PlainMean:
             own, slopes = self._derivatives.at(
                 stream.sample_index, lambda: payoff(view.draw(stream))
             )
-            return Observation(as_terms({"f": own} | slopes), ~np.isfinite(own).all())
+            terms = {name: Term(each) for name, each in ({"f": own} | slopes).items()}
+            return Observation(terms, ~np.isfinite(own).all())
         value, is_invalid = self._integrand.evaluate(KernelView(self._source).draw(stream))
         return Observation({"f": Term(value.astype(self._dtype))}, is_invalid)
 

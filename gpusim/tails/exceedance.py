@@ -56,6 +56,8 @@ class ThresholdGroup(NamedTuple):
     is_widened: bool = False
     # This is a `RepeatedDraws` or a `SplitDraws`, if the method has draws of the event.
     draws: Any = None
+    # Any derivatives that were asked for, by their keys.
+    derivatives: Any = None
 
 
 def bounded_group(bounds: np.ndarray, log_unit: float, *warnings: CodedWarning) -> ThresholdGroup:

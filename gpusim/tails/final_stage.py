@@ -16,11 +16,13 @@ from ..simulators.inputs import SeededInputs
 from .event_draws import RepeatedDraws, SplitDraws
 from .exceedance import ThresholdGroup, Ties, Weighting, bounded_group, sample_group
 from .explanation import inputs_of
-from .limit_state import CountsEvaluations, Outcome, TailProblem
+from .limit_state import CountsEvaluations, LimitState, Outcome, TailProblem
 from .multilevel import MultilevelSplitter
 from .passage_splitting import PassageSplitting
 from .plan import POOR_PROPOSAL, Plan
+from .probability_derivatives import derivatives_of_group
 from .search import LEAST_FOR_LEVELS, TailSearch
+from .second_pass import DerivativeRequests, FinalSamples
 from .splitting import Splitting, cost_of_splitting
 
 _CHEAP_PLAIN_RUN = 10**6
@@ -48,7 +50,15 @@ class FinalStage:
     `waiting` is the number of thresholds that are still to be done, with the group's own.
     """
 
-    def __init__(self, problem: TailProblem, stopping: Stopping, method: str, ties: Ties) -> None:
+    def __init__(
+        self,
+        problem: TailProblem,
+        stopping: Stopping,
+        method: str,
+        ties: Ties,
+        requests: DerivativeRequests | None = None,
+    ) -> None:
+        self._requests = requests
         self._problem, self._stopping, self._method, self._ties = problem, stopping, method, ties
         self._splitter: MultilevelSplitter | None = None
 
@@ -77,6 +87,7 @@ class FinalStage:
     def by_plain_draws(self, thresholds: np.ndarray, waiting: int) -> ThresholdGroup:
         draw, budget = self._problem.plain, self._share_of_budget(len(thresholds), waiting)
         group = sample_group(self._problem, draw, thresholds, self._stopping, budget)
+        group = self._with_derivatives(group, FinalSamples(draw, group.evaluations), thresholds)
         shares = group.values * np.exp(group.log_unit)
         draws = RepeatedDraws(self._problem, None, thresholds, group.evaluations, shares)
         return self._with_ties(self._with_draws(group, draws), draw, thresholds)
@@ -94,6 +105,8 @@ class FinalStage:
         if group.method == "subset":
             group = group._replace(draws=SplitDraws(group.draws, plan.thresholds))
         else:
+            samples = FinalSamples(draw, group.evaluations, plan.log_negligible(search.negligible))
+            group = self._with_derivatives(group, samples, plan.thresholds)
             draws = RepeatedDraws(self._problem, draw, plan.thresholds, group.evaluations)
             has_more = waiting > len(plan.thresholds)
             may_change = has_more and isinstance(self._problem.source, SeededInputs)
@@ -134,6 +147,15 @@ class FinalStage:
         if is_urgent and inputs_of(problem) is not None:
             draws.secure()
         return group._replace(draws=draws)
+
+    def _with_derivatives(
+        self, group: ThresholdGroup, samples: FinalSamples, thresholds: np.ndarray
+    ) -> ThresholdGroup:
+        if self._requests is None:
+            return group
+        assert isinstance(self._problem, LimitState)
+        found = derivatives_of_group(self._problem, self._requests, samples, thresholds)
+        return group._replace(derivatives=found)
 
     def _with_ties(
         self, group: ThresholdGroup, draw: Callable[[Stream], Outcome], thresholds: np.ndarray

@@ -1,6 +1,7 @@
 """A tail problem is a random value, as a function of standard normal scores."""
 
 import abc
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -52,6 +53,8 @@ class Outcome(NamedTuple):
     point: Array
     # The normal scores that a proposal made it from.
     scores: Array | None = None
+    # The parts that the value is the sum of, if it has any.
+    components: Array | None = None
 
 
 class SearchOutgrown(Exception):
@@ -66,6 +69,7 @@ class CountsEvaluations:
     unresolved_mass = 0.0
     # These real calls were not asked for by the algorithm, but come out of its budget.
     extra_calls = 0
+    sign = 1
 
     def __init__(self, context: RunContext) -> None:
         # The calls that went on checking a costly model count too.
@@ -115,6 +119,8 @@ class TailProblem(CountsEvaluations, abc.ABC):
     slack = 0.0
     # Whether its calls go into plain Python, to be counted and saved one by one.
     is_costly = False
+    # The most that each component of the value can be, or zero where that is not known.
+    component_sizes: np.ndarray
 
     def __init__(self, context: RunContext, source: Distribution) -> None:
         super().__init__(context)
@@ -136,6 +142,10 @@ class TailProblem(CountsEvaluations, abc.ABC):
     @abc.abstractmethod
     def at_scores(self, scores: Array, stream: Stream, level: Array) -> Outcome:
         """Any randomness beyond the scores may be tilted towards values above `level`."""
+
+    @property
+    def costly_calls(self) -> CostlyCalls | None:
+        return None
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         return None
@@ -178,6 +188,7 @@ class LimitState(TailProblem):
     """A limit state is a user's function of the inputs, which the scores determine."""
 
     can_turn = True
+    _has_components = False
 
     def __init__(
         self,
@@ -188,9 +199,11 @@ class LimitState(TailProblem):
         vectorized: bool,
         *,
         may_search: bool = True,
+        has_components: bool = False,
     ) -> None:
-        """A model in plain Python is taken to be costly."""
+        """A model in plain Python is taken to be costly. One that `has_components` is summed."""
         super().__init__(context, source)
+        self._has_components = has_components
         # A path may yet turn out to need no search.
         if may_search and KernelView(source).steps is None:
             self.check_dimension()
@@ -228,7 +241,7 @@ class LimitState(TailProblem):
             context.dtype, points = FLOAT64, points.astype(float)
             if context.route == "python" and context.probes:
                 self._calls = CostlyCalls(context, context.probes[-1])
-        if model.graph.result.size != 1:
+        if model.graph.result.size != 1 and not self._has_components:
             raise ValueError(
                 f"f must return one number, and returns shape {model.graph.result.shape}; for "
                 "several ways to fail, take their np.max or np.min"
@@ -242,12 +255,27 @@ class LimitState(TailProblem):
         self.source, self.model, self.dimension = source, model, KernelView(source).score_count
         self._integrand = integrand = Integrand(model, points, may_shift=True, errors_as_nan=True)
         self.function, self.typical_points = integrand.function, points
-        result: Array = integrand.function.output
+        if self._has_components:
+            parts = integrand.function.output.astype(float)
+            self._components = self._through_calls(self.function.with_output(parts))
+            self.function = self.function.with_output(parts.sum())
+            self.component_sizes = np.zeros(parts.shape)
+        result: Array = self.function.output
         value: Array = np.where(rests_on_nan(result), np.nan, result.reshape(()).astype(float))
         self._guarded = self._through_calls(integrand.function.with_output(value))
         is_capped = may_be_capped(self.function)
         self.may_tie = is_capped or integrand.may_jump or KernelView(source).has_jumps
         self.offset = float(np.reshape(integrand.offset, ()))
+
+    def with_model(self, model: CompiledModel) -> "LimitState":
+        """Return a copy whose value is that of a model like the one for `for_plain_draws`."""
+        other = copy.copy(self)
+        other._use(self.source, model, self.typical_points)
+        return other
+
+    def for_plain_draws(self) -> "LimitState":
+        """Return the limit state whose source and model make the plain draws."""
+        return self
 
     @property
     def extra_calls(self) -> int:  # type: ignore[override]
@@ -256,6 +284,11 @@ class LimitState(TailProblem):
     @property
     def costly_calls(self) -> CostlyCalls | None:
         return self._calls
+
+    def keep_all_calls(self) -> None:
+        """Remember every value of a costly model, for a second pass over its samples."""
+        if self._calls is not None:
+            self._calls.most_recalled = math.inf
 
     def _through_calls(self, graph: TracedFunction) -> TracedFunction:
         return graph if self._calls is None else self._calls.through(graph)
@@ -300,17 +333,20 @@ class LimitState(TailProblem):
         return graph.with_output(np.concatenate(parts))
 
     def plain(self, stream: Stream) -> Outcome:
-        x = KernelView(self.source).draw(stream)
-        return Outcome(self._at(x), None, x)
+        return self._outcome(KernelView(self.source).draw(stream))
 
     def at_scores(self, scores: Array, stream: Stream, level: Array) -> Outcome:
-        x = KernelView(self.source).from_scores(scores)
-        return Outcome(self._at(x), None, x)
+        return self._outcome(KernelView(self.source).from_scores(scores))
+
+    def _outcome(self, x: Array) -> Outcome:
+        components = self.sign * self._components(x) if self._has_components else None
+        return Outcome(self.at_draw(x), None, x, components=components)
 
     def value(self, scores: Array) -> Array:
-        return self._at(KernelView(self.source).from_scores(scores))
+        return self.at_draw(KernelView(self.source).from_scores(scores))
 
-    def _at(self, x: Array) -> Array:
+    def at_draw(self, x: Array) -> Array:
+        """Return the value at a draw of the inputs, or NaN where the model fails."""
         return self._guarded(x) if self.sign > 0 else -self._guarded(x)
 
     def explain_failure(self, point: np.ndarray) -> str | None:
@@ -347,7 +383,7 @@ class LimitState(TailProblem):
         return draws.take(range(_PILOT_DRAWS), StreamDomain.PLAIN_PILOT)
 
     def in_float64(self, point: np.ndarray) -> float:
-        return float(evaluate_on_host(self._at, point[None].astype(float))[0])
+        return float(evaluate_on_host(self.at_draw, point[None].astype(float))[0])
 
     def check_rounding(self, scores: np.ndarray) -> None:
         is_known = any(each.code == "rounding" for each in self.context.warnings)

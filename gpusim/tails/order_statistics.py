@@ -111,6 +111,12 @@ class OrderStatisticBuffer:
         total, squares = self._at_or_above(self._place(self.expected))
         return float(total**2 / max(squares, 1e-300))
 
+    @property
+    def effective_size_at_quantile(self) -> float:
+        """Return how many draws those that equal the quantile are worth."""
+        total, squares = self._sums[:, min(self._place(self.expected), len(self.values) - 1)]
+        return float(total**2 / max(squares, 1e-300))
+
     def excess(self) -> tuple[float, float]:
         """Return the sums of `weight * (value - quantile)` above it, and of their squares."""
         shift, is_above = self.quantile - self._origin, self.values > self.quantile

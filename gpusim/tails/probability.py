@@ -1,6 +1,7 @@
 """`tail_probability` estimates the chance of a rare event, with no proposal from the user."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -12,21 +13,23 @@ from ..coded_warnings import CodedWarning
 from ..engine import checks
 from ..engine.context import RunContext
 from ..engine.phases import resumable
+from ..engine.results.formatting import listing
+from ..estimators.derivatives.result import derivative_fields
 from ..estimators.driver import Stopping
 from ..simulators.inputs import DEFAULT_MAX_STEPS
 from .approximations import approximate_tail
 from .exceedance import ThresholdGroup, Ties, bounded_group
 from .final_stage import GREATEST_TRUSTED_VARIANCE, FinalStage
 from .limit_state import LimitState, SearchOutgrown, TailProblem
+from .probability_derivatives import joined_derivatives
 from .result import TailEstimate, joined_estimate, showing_groups
 from .search import TailSearch, why_no_search
+from .second_pass import DerivativeRequests
 from .simulated import limit_state_of
 from .surrogate import DEFAULT_CALLS, ActiveLearner
 
-_METHODS = (
-    *("auto", "plain", "importance", "cross_entropy", "subset", "splitting"),
-    *("form", "sorm", "surrogate"),
-)
+_BY_INDEPENDENT_DRAWS = ("auto", "plain", "importance", "cross_entropy")
+_METHODS = (*_BY_INDEPENDENT_DRAWS, "subset", "splitting", "form", "sorm", "surrogate")
 # A group of thresholds is not begun with fewer evaluations left than these.
 _LEAST_LEFT_FOR_DESIGN_POINTS, _LEAST_LEFT_FOR_LEVELS = 16, 500
 _LEAST_TO_SPLIT = 10**5
@@ -42,6 +45,7 @@ def tail_probability(
     n: int | None = None,
     rtol: float | None = 0.01,
     method: str = "auto",
+    derivatives: Any = None,
     args: Sequence[Any] = (),
     vectorized: bool = False,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -77,6 +81,8 @@ def tail_probability(
             to split a process's paths in time, if `f` is their running maximum or minimum. For a
             very costly `f`, "surrogate" learns a Kriging model of it, and "form" and "sorm" give an
             `ApproximateTail`, which has design points and no error bar.
+        derivatives: Paths of settings, as for `expectation`, for first derivatives. They need
+            independent draws, so "auto" then never splits.
         args: Further arguments for `f`, such as data.
         vectorized: Whether `f` takes many draws at once, along a first axis.
         max_steps: As for `expectation`.
@@ -92,21 +98,36 @@ def tail_probability(
         )
     name, value, sign = ("above", above, 1) if below is None else ("below", below, -1)
     thresholds = checks.finite_array(name, value)
+    requests = DerivativeRequests.of(context, derivatives, f, inputs, args, vectorized)
+    if requests and method not in _BY_INDEPENDENT_DRAWS:
+        raise ValueError(
+            f'method="{method}" gives no derivatives; use one of {listing(_BY_INDEPENDENT_DRAWS)}'
+        )
     problem = limit_state_of(
         context, f, inputs, args, vectorized, max_steps, may_search=method != "plain"
     )
     if method in ("form", "sorm"):
         return approximate_tail(problem, thresholds, sign, stopping, method)
     problem.choose_effort(stopping.budget, stopping.rtol)
-    return estimate_tail(problem, thresholds, sign, stopping, method)
+    if requests:
+        requests.prepare(problem)
+        problem.keep_all_calls()
+    return estimate_tail(problem, thresholds, sign, stopping, method, requests)
 
 
 def estimate_tail(
-    problem: TailProblem, thresholds: np.ndarray, sign: int, stopping: Stopping, method: str
+    problem: TailProblem,
+    thresholds: np.ndarray,
+    sign: int,
+    stopping: Stopping,
+    method: str,
+    requests: DerivativeRequests | None = None,
 ) -> TailEstimate:
     """Return the estimate at every threshold. Ctrl-C leaves only a bound for the highest."""
     context = problem.context
     problem.begin(stopping.budget, sign)
+    if requests and method == "auto":
+        method = "plain" if why_no_search(problem, True) else "importance"
     levels, places = np.unique(problem.sign * (thresholds - problem.offset), return_inverse=True)
     places = places.reshape(thresholds.shape)
     ties = Ties(problem, levels)
@@ -117,7 +138,7 @@ def estimate_tail(
         try:
             while len(left := possible[sum(len(group.values) for group in groups) :]):
                 with contextlib.suppress(SearchOutgrown):
-                    for group in _estimate_groups(problem, left, stopping, method, ties):
+                    for group in _estimate_groups(problem, left, stopping, method, ties, requests):
                         groups.append(group)
                     break
         except KeyboardInterrupt:
@@ -130,11 +151,20 @@ def estimate_tail(
         groups.append(
             bounded_group(np.zeros(impossible), 0.0, CodedWarning("impossible_event", text))
         )
-    return joined_estimate(problem, groups, thresholds, places, sign, stopping)
+    estimate = joined_estimate(problem, groups, thresholds, places, sign, stopping)
+    if requests is None:
+        return estimate
+    found = joined_derivatives(requests, groups, places)
+    return dataclasses.replace(estimate, **derivative_fields(context, found, estimate.n))
 
 
 def _estimate_groups(
-    problem: TailProblem, thresholds: np.ndarray, stopping: Stopping, method: str, ties: Ties
+    problem: TailProblem,
+    thresholds: np.ndarray,
+    stopping: Stopping,
+    method: str,
+    ties: Ties,
+    requests: DerivativeRequests | None,
 ) -> Iterator[ThresholdGroup]:
     """Yield the estimates for each group of neighbouring thresholds, from the lowest upwards."""
     if problem.is_spent:
@@ -143,7 +173,7 @@ def _estimate_groups(
         assert isinstance(problem, LimitState)
         yield from ActiveLearner(problem, stopping).groups(thresholds)
         return
-    final = FinalStage(problem, stopping, method, ties)
+    final = FinalStage(problem, stopping, method, ties, requests)
     reason = functools.partial(why_no_search, problem, method in ("auto", "importance"))
 
     # 1. Events that plain draws often meet need no search.

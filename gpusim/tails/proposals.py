@@ -81,11 +81,11 @@ class ProposalSampler:
 
     def _draw(
         self, family: str, stream: Stream, tables: dict[str, Array]
-    ) -> tuple[WeightedDraws, Array]:
+    ) -> tuple[WeightedDraws, Outcome]:
         scores, log_weight, source = _FAMILIES[family].draw(tables, stream)
         outcome = self.problem.at_scores(scores, stream, tables["level"])
         total = log_weight if outcome.log_weight is None else log_weight + outcome.log_weight
-        return WeightedDraws(scores, outcome.value, total, source), outcome.point
+        return WeightedDraws(scores, outcome.value, total, source), outcome
 
     def affordable(self, wanted: int = 0, variance: float = 0.0) -> int:
         """Return the draws for a round that wants this many, as memory and the budget allow.
@@ -142,7 +142,7 @@ class ProposalSampler:
         family, tables = proposal.family, arguments(self._tables(proposal, level))
 
         def draw(stream: Stream) -> Outcome:
-            drawn, point = self._draw(family, stream, tables)
-            return Outcome(drawn.values, drawn.log_weights, point, drawn.scores)
+            drawn, outcome = self._draw(family, stream, tables)
+            return outcome._replace(log_weight=drawn.log_weights, scores=drawn.scores)
 
         return draw

@@ -32,12 +32,10 @@ from .limit_state import Outcome, SearchOutgrown, TailProblem
 from .objectives import QUANTILE_MARGIN, ExcessObjective, QuantileObjective
 from .plan import Plan
 from .ranking import QuantileSampler, RiskMeasure
+from .risk_extras import Extras
 from .search import TailSearch, why_no_search
-from .simulated import limit_state_of
 
 _METHODS = ("auto", "plain", "importance")
-# A tail's probability changes about this many times as fast as its quantile, in relative terms.
-_TAIL_ELASTICITY = 10
 _NOT_REACHED = RiskMeasure(
     math.nan,
     math.inf,
@@ -61,6 +59,8 @@ class QuantileEstimate(Estimate):
         method: What gave it: "plain" or "importance".
         ess: The effective number of draws in the tail.
         pareto_k: The tail index of what was averaged there; NaN for a plain quantile.
+        contributions: If they were asked for, an `Estimate` of what each component of the loss
+            gives. They add up to the value, along the last axes.
     """
 
     q: Any
@@ -69,6 +69,10 @@ class QuantileEstimate(Estimate):
     ess: Any
     pareto_k: Any
     _is_shortfall: bool
+    contributions: Estimate | None = None
+
+    def _remarks(self) -> list[str]:
+        return [] if self.contributions is None else [f"Contributions: {self.contributions}"]
 
     def _keys(self) -> tuple[str, Any]:
         return "upper q" if self.upper else "q", self.q
@@ -89,6 +93,8 @@ def quantile(
     rtol: float | None = None,
     atol: float | None = None,
     method: str = "auto",
+    derivatives: Any = None,
+    contributions: bool = False,
     args: Sequence[Any] = (),
     vectorized: bool = False,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -113,6 +119,9 @@ def quantile(
             1 - 1e-30 cannot.
         n, rtol, atol: As for `expectation`, for each level.
         method: "plain", "importance", or "auto" for the second in tails under 1e-3.
+        derivatives: Paths of settings, as for `expectation`, for first derivatives.
+        contributions: Whether `f` returns the components of the loss, which is then their sum. The
+            result's `contributions` say how much of it each one gives. The call runs in float64.
         args: Further arguments for `f`, such as data.
         vectorized: Whether `f` takes many draws at once, along a first axis.
         max_steps: As for `expectation`.
@@ -120,11 +129,9 @@ def quantile(
     """
     context = RunContext(seed, backend, dtype, progress, checkpoint, client)
     stopping = Stopping(n, rtol, atol)
-    problem = limit_state_of(
-        context, f, inputs, args, vectorized, max_steps, may_search=method != "plain"
-    )
-    problem.choose_effort(stopping.budget, _TAIL_ELASTICITY * stopping.rtol)
-    return estimate_risk(problem, q, upper, stopping, method, wants_mean=False)
+    extras = Extras.of(context, contributions, derivatives, f, inputs, args, vectorized)
+    problem = extras.limit_state(context, stopping, method, f, inputs, args, vectorized, max_steps)
+    return estimate_risk(problem, q, upper, stopping, method, extras, wants_mean=False)
 
 
 @resumable("expected_shortfall")
@@ -138,6 +145,8 @@ def expected_shortfall(
     rtol: float | None = None,
     atol: float | None = None,
     method: str = "auto",
+    derivatives: Any = None,
+    contributions: bool = False,
     args: Sequence[Any] = (),
     vectorized: bool = False,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -154,20 +163,26 @@ def expected_shortfall(
     Rockafellar and Uryasev (2002), "Conditional value-at-risk for general loss distributions".
 
     Args:
-        f, inputs, q, upper, n, rtol, atol, method, args, vectorized, max_steps: As for `quantile`.
+        f, inputs, q, upper, n, rtol, atol, method, derivatives, contributions, args, vectorized,
+            max_steps: As for `quantile`.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
     context = RunContext(seed, backend, dtype, progress, checkpoint, client)
     stopping = Stopping(n, rtol, atol)
-    problem = limit_state_of(
-        context, f, inputs, args, vectorized, max_steps, may_search=method != "plain"
-    )
-    problem.choose_effort(stopping.budget, _TAIL_ELASTICITY * stopping.rtol)
-    return estimate_risk(problem, q, upper, stopping, method, wants_mean=True)
+    extras = Extras.of(context, contributions, derivatives, f, inputs, args, vectorized)
+    problem = extras.limit_state(context, stopping, method, f, inputs, args, vectorized, max_steps)
+    return estimate_risk(problem, q, upper, stopping, method, extras, wants_mean=True)
 
 
 def estimate_risk(
-    problem: TailProblem, q: Any, upper: Any, stopping: Stopping, method: str, *, wants_mean: bool
+    problem: TailProblem,
+    q: Any,
+    upper: Any,
+    stopping: Stopping,
+    method: str,
+    extras: Extras,
+    *,
+    wants_mean: bool,
 ) -> QuantileEstimate:
     checks.choice("method", method, _METHODS)
     context, levels = problem.context, checks.finite_array("q", q)
@@ -190,7 +205,7 @@ def estimate_risk(
     )
     with context.running(0, "samples"), shown, one_thread():
         for below, above in pairs:
-            request = RiskRequest(below, above, wants_mean, method)
+            request = RiskRequest(below, above, wants_mean, method, extras)
             try:
                 with context.phases.labelled(below, above):
                     measures.append(estimate_level(problem, request, stopping))
@@ -214,7 +229,7 @@ def estimate_risk(
         n=int(joined("evaluations").sum()),
         _pilots=int((joined("evaluations") - joined("samples")).sum()),
         _interval=ComponentIntervals(tuple(each.interval for each in measures), owners),
-        **context.record(),
+        **extras.fields(problem, measures, owners, int(joined("evaluations").sum())),
     )
 
 
@@ -230,6 +245,7 @@ class RiskRequest(NamedTuple):
     above: float
     wants_mean: bool
     method: str
+    extras: Extras
 
 
 def estimate_level(problem: TailProblem, request: RiskRequest, stopping: Stopping) -> RiskMeasure:
@@ -258,7 +274,9 @@ def _attempt_level(problem: TailProblem, request: RiskRequest, stopping: Stoppin
         ranking = QuantileSampler(problem, problem.plain, request.above, request.wants_mean)
 
     def looks_beyond() -> bool:
-        return may_search and request.wants_mean and not why_no_search(problem)
+        # Contributions must add up to a shortfall from the same samples.
+        is_alone = request.wants_mean and not any(request.extras)
+        return may_search and is_alone and not why_no_search(problem)
 
     measure = ranking.until(stopping, stops_at_tie=looks_beyond)
     if plan is not None:
@@ -267,6 +285,8 @@ def _attempt_level(problem: TailProblem, request: RiskRequest, stopping: Stoppin
     tie = ranking.tie if request.wants_mean and not problem.context.interrupted else None
     if tie is not None and problem.remaining > _LEAST_TO_GO_BEYOND and looks_beyond():
         measure = _beyond(problem, tie, tail, stopping, measure)
+    if any(request.extras):
+        measure = request.extras.added_to(measure, ranking, problem.sign)
     count = problem.evaluations + problem.extra_calls
     warnings = stopping.warnings(measure.value, measure.stderr, count, problem.context.interrupted)
     return measure._replace(warnings=warnings + measure.warnings, evaluations=count)

@@ -6,7 +6,7 @@ import bisect
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -19,9 +19,12 @@ from ..engine.results.estimate import ConvergenceTrace
 from ..engine.results.intervals import Interval, StudentInterval
 from ..estimators import conclusions
 from ..estimators.conclusions import ParetoTail
+from ..estimators.derivatives.result import FoundDerivative
 from ..estimators.driver import Stopping, failure_at
 from .limit_state import Outcome, TailProblem
 from .order_statistics import OrderInterval, OrderStatisticBuffer
+from .risk_derivatives import RiskSlopes, Window
+from .second_pass import FinalSamples
 
 # An error is trusted from this many effective draws in the tail.
 _FEWEST_IN_TAIL = 50
@@ -44,6 +47,8 @@ class RiskMeasure(NamedTuple):
     samples: int = 0
     evaluations: int = 0
     history: ConvergenceTrace | None = None
+    derivatives: dict[Any, FoundDerivative] | None = None
+    contributions: FoundDerivative | None = None
 
 
 @dataclass
@@ -64,7 +69,7 @@ class QuantileSampler:
     ) -> None:
         """Weighted draws come with the share of the tail under which a NaN is not an error."""
         self._problem, self._draw, self._tail = problem, draw, tail
-        self._wants_mean = wants_mean
+        self._wants_mean, self._negligible = wants_mean, negligible
         self._filter = TailFilter(problem.context, draw, tail, wants_mean, negligible)
         self._is_weighted = negligible is not None
         self._state = QuantileState(OrderStatisticBuffer(1.0 if self._is_weighted else tail))
@@ -86,6 +91,13 @@ class QuantileSampler:
         """Return how far the quantile would move, roughly, if its tail were e times as likely."""
         buffer = self._state.buffer
         return buffer.excess()[0] / buffer.expected
+
+    def slopes(self) -> RiskSlopes:
+        """Return the estimator of derivatives and contributions, from the samples so far."""
+        buffer, tail, share = self._state.buffer, self._tail, self._negligible
+        window = Window.of(buffer, self._error_of_quantile(), min(tail, 1 - tail) / tail)
+        samples = FinalSamples(self._draw, buffer.count, share and math.log(share) + math.log(tail))
+        return RiskSlopes(self._problem, samples, window, tail, self._wants_mean)
 
     def until(self, stopping: Stopping, stops_at_tie: Callable[[], bool]) -> RiskMeasure:
         problem, context = self._problem, self._problem.context

@@ -5,13 +5,14 @@ Plain draws need no scores, and so come from the simulator's own, quicker kernel
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..coded_warnings import CodedWarning
 from ..compiler import TraceError
 from ..engine.context import RunContext
+from ..engine.model import CompiledModel
 from ..engine.random import Stream
 from ..engine.trace_cache import hides_from_traces
 from ..estimators import driver
@@ -34,10 +35,13 @@ def limit_state_of(
     max_steps: Any,
     *,
     may_search: bool,
+    has_components: bool = False,
 ) -> LimitState:
     source = driver.source_of(context, f, inputs, args, max_steps)
     kind = SimulatedLimitState if isinstance(source, SeededInputs) else LimitState
-    return kind(context, f, source, args, vectorized, may_search=may_search)
+    return kind(
+        context, f, source, args, vectorized, may_search=may_search, has_components=has_components
+    )
 
 
 @hides_from_traces("_reason")
@@ -53,10 +57,18 @@ class SimulatedLimitState(LimitState):
         self._unscored = copy.copy(self)
         self._reason: str | None = None
 
-    def plain(self, stream: Stream) -> Outcome:
+    def for_plain_draws(self) -> LimitState:
         unscored = copy.copy(self._unscored)
-        unscored.sign = self.sign
-        return LimitState.plain(unscored, stream)
+        unscored.sign, unscored._unscored = self.sign, self._unscored
+        return unscored
+
+    def with_model(self, model: CompiledModel) -> LimitState:
+        if self.model is not self._unscored.model:
+            model = cast(SimulatorModel, model).with_scores(self.model.source.capacities)[0]
+        return super().with_model(model)
+
+    def plain(self, stream: Stream) -> Outcome:
+        return LimitState.plain(self.for_plain_draws(), stream)
 
     def explain_failure(self, point: np.ndarray) -> str | None:
         is_unscored = point.shape == self._unscored.source.shape

@@ -46,7 +46,11 @@ _RESULTS = {
     "PassageEstimate": ("tails.passage.PassageEstimate", f"{_TAIL} paths path_scores"),
     "QuantileEstimate": (
         "tails.quantiles.QuantileEstimate",
-        f"{_ESTIMATE} q upper method ess pareto_k is_shortfall=_is_shortfall",
+        f"{_ESTIMATE} q upper method ess pareto_k is_shortfall=_is_shortfall contributions",
+    ),
+    "DerivativeEstimate": (
+        "estimators.derivatives.result.DerivativeEstimate",
+        f"{_ESTIMATE} method bias",
     ),
     "LossDistribution": ("credit.fourier.LossDistribution", f"{_RESULT} losses pmf tail"),
     "Run": ("chains.run.Run", _RUN),

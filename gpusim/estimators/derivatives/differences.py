@@ -23,11 +23,21 @@ Shifted = Callable[[np.ndarray], Table]
 
 _PILOT_SAMPLES, _FEW_SAMPLES = 4096, 256
 _FIRST_SHARE, _FACTOR, _MOST_TRIALS = 0.02, 3, 24
-# A step suits if the mean square of the change across it is between these shares of the variance.
-# For a digital payoff the larger is a step of an eighth of a standard deviation.
-_LEAST_CHANGE, _MOST_CHANGE = 0.04, 0.2
 _SMALL_CHANGE = 3e-6
 _MOST_GROWTHS = 8
+
+
+class StepLimits(NamedTuple):
+    # The mean square of the change across a step is between these shares of the variance.
+    least_change: float
+    most_change: float
+    # Four times the step may change the slope by this share.
+    curvature: float
+
+
+# For a digital payoff, the first allows an eighth of a standard deviation. The second is for a run
+# that is too short to see a bias of a part in a thousand.
+FINE_STEPS, COARSE_STEPS = StepLimits(0.04, 0.2, 0.01), StepLimits(0.15, 0.5, 0.3)
 
 
 class CannotMove(Exception):
@@ -92,7 +102,7 @@ def small_difference(family: Family, shifted: Shifted, element: int) -> Table:
     raise CannotMove from refusal
 
 
-def wide_step(family: Family, shifted: Shifted, element: int) -> float:
+def wide_step(family: Family, shifted: Shifted, element: int, limits: StepLimits) -> float:
     """Return a step over which many samples change, and their mean is still nearly straight."""
     numbers, refusal = family.settings.numbers, None
     step, growths = _FIRST_SHARE * (abs(numbers[element]) or 1), 0
@@ -106,22 +116,24 @@ def wide_step(family: Family, shifted: Shifted, element: int) -> float:
         ahead, behind = pilot.values[:2]
         varies = np.ptp(ahead * pilot.weights, axis=-1).any()
         change = pilot.share_changed(is_centred=bool(varies))
-        if not (np.isfinite(pilot.values).all() and change <= _MOST_CHANGE) or _is_curved(pilot):
+        is_short = change < limits.least_change and (ahead != behind).mean() < 0.5
+        is_sound = np.isfinite(pilot.values).all() and change <= limits.most_change
+        if not is_sound or _is_curved(pilot, limits.curvature):
             step, growths = step / _FACTOR, _MOST_GROWTHS
-        elif growths < _MOST_GROWTHS and change < _LEAST_CHANGE and (ahead != behind).mean() < 0.5:
+        elif growths < _MOST_GROWTHS and is_short:
             step, growths = step * _FACTOR, growths + 1
         else:
-            return float(family.context.phases.agreed(("step", element), step))
+            return float(family.context.phases.agreed(("step", element, *limits), step))
     raise CannotMove from refusal
 
 
-def _is_curved(pilot: Pilot) -> bool:
+def _is_curved(pilot: Pilot, tolerance: float) -> bool:
     """Return whether the slope plainly changes with the step, by more than its own error."""
     values = pilot.values * pilot.weights
     near, far = (values[0] - values[1]) / 2, (values[4] - values[5]) / 8
     gap, root = np.abs((far - near).mean(axis=-1)), math.sqrt(len(pilot.weights))
     errors = np.maximum(4 * (far - near).std(axis=-1), 2 * near.std(axis=-1)) / root
-    return bool(np.any(gap > np.maximum(errors, 0.01 * np.abs(near.mean(axis=-1)))))
+    return bool(np.any(gap > np.maximum(errors, tolerance * np.abs(near.mean(axis=-1)))))
 
 
 def extrapolated(

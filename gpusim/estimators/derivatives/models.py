@@ -10,6 +10,7 @@ from ...dist.base import Distribution
 from ...dist.convert import with_new_members
 from ...engine.context import RunContext
 from ...engine.lane_map import evaluate_on_host
+from ...engine.model import CompiledModel
 from ...simulators.inputs import SeededInputs
 from ..driver import Integrand, model_of_draws
 from .family import Payoff, payoff_of
@@ -43,21 +44,27 @@ class MovableModel:
         self._context, self._inputs, self._source = context, inputs, source
         self._points, self._vectorized = points, vectorized
 
-    def source_at(self, arguments: Mapping[str, Any]) -> Distribution:
-        source = self._source
+    def source_at(
+        self, arguments: Mapping[str, Any], like: Distribution | None = None
+    ) -> Distribution:
+        """A simulator's source has the scores of the one that it is to be `like`."""
+        source = like or self._source
         if not isinstance(source, SeededInputs):
             return with_new_members(source, self._inputs, arguments["inputs"])
         assert source.inputs is not None
         inputs = with_new_members(source.inputs, self._inputs, arguments["inputs"])
-        return SeededInputs(inputs, source.max_steps)
+        return SeededInputs(inputs, source.max_steps, source.capacities)
 
-    def payoff_at(self, model: ModelWithArguments, errors_as_nan: bool = False) -> Payoff:
-        context, points = self._context.aside(), self._points
+    def compiled(self, model: ModelWithArguments) -> CompiledModel:
+        context = self._context.aside()
         compiled = model_of_draws(
-            context, "f", model.function, self._source, points, model.args, self._vectorized
+            context, "f", model.function, self._source, self._points, model.args, self._vectorized
         )
         self._context.took_route(context.route)
-        return payoff_of(Integrand(compiled, points, may_shift=False, errors_as_nan=errors_as_nan))
+        return compiled
+
+    def payoff_at(self, model: ModelWithArguments) -> Payoff:
+        return payoff_of(Integrand(self.compiled(model), self._points, may_shift=False))
 
 
 def typical_value(payoff: Payoff, points: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The averages of a derivative's terms become an estimate of their own."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from ..conclusions import MeanEstimate, in_plain_units, mean_of
 from .selection import Derivatives, PlannedDerivative
 
 # The slopes of a graph's constants are right to these shares, in a first and a second derivative.
-_ACCURACY = {1: 1e-6, 2: 1e-4}
+ACCURACY = {1: 1e-6, 2: 1e-4}
 # Doubling the steps of a method of fourth order adds this many times its bias.
 _BIASES_IN_CHECK = 15
 _SIGNIFICANT = 3
@@ -49,6 +50,33 @@ class FoundDerivative(NamedTuple):
     warnings: list[CodedWarning]
     # The bias and its error, along a first axis.
     bias: np.ndarray | None = None
+
+    @classmethod
+    def unknown(cls, shape: Shape, warning: CodedWarning) -> "FoundDerivative":
+        return cls(np.full(shape, math.nan), np.full(shape, math.inf), math.inf, "", [warning])
+
+    @classmethod
+    def joined(cls, parts: Sequence["FoundDerivative"]) -> "FoundDerivative":
+        """Return the parts one after another, along their first axis."""
+        values, stderrs, degrees, methods, warnings, biases = zip(*parts, strict=True)
+        bias = None
+        if any(each is not None for each in biases):
+            pairs = zip(biases, values, strict=True)
+            bias = np.concatenate(
+                [np.zeros((2, *v.shape)) if b is None else b for b, v in pairs], 1
+            )
+        distinct = list(dict.fromkeys(itertools.chain(*warnings)))
+        figures = np.concatenate(values), np.concatenate(stderrs), min(degrees)
+        return cls(*figures, next(filter(None, methods), "none"), distinct, bias)
+
+    def at(self, places: Any) -> "FoundDerivative":
+        """Return it indexed so."""
+        bias = None if self.bias is None else np.stack([each[places] for each in self.bias])
+        return self._replace(value=self.value[places], stderr=self.stderr[places], bias=bias)
+
+    def times(self, sign: int) -> "FoundDerivative":
+        bias = None if self.bias is None else np.stack([sign * self.bias[0], self.bias[1]])
+        return self._replace(value=sign * self.value, bias=bias)
 
     def with_check(self, check: np.ndarray, error: np.ndarray, biases: float) -> "FoundDerivative":
         """Return it with the bias that a coarser estimate, this much higher, implies.
@@ -107,7 +135,7 @@ def _found(
 
     with np.errstate(all="ignore"):
         mean = mean_of_term(plan.term)
-        stderr = np.maximum(mean.stderr, _ACCURACY[len(plan.paths)] * np.abs(mean.value))
+        stderr = np.maximum(mean.stderr, ACCURACY[len(plan.paths)] * np.abs(mean.value))
         degrees = (groups if by_replicates else count) - 1
         found = FoundDerivative(mean.value, stderr, degrees, plan.method, mean.warnings)
         if plan.check is not None:
@@ -129,13 +157,20 @@ def derivative_fields(
     context: RunContext, found: Mapping[Any, FoundDerivative], count: int
 ) -> dict[str, Any]:
     """Raise the derivatives' warnings, and return the fields that they give a result."""
-    estimates = {}
-    for key, each in found.items():
-        if (is_unknown := ~np.isfinite(each.value)).any():
-            stderr = np.where(is_unknown, math.inf, each.stderr)
-            each = each._replace(stderr=stderr, warnings=each.warnings or [_NOT_FINITE])
-        name = name_of_derivative(key)
-        warnings = [reworded(w, f"the derivative by {name}: {w}") for w in each.warnings]
-        context.warn_of(*warnings)
-        estimates[key] = each._replace(warnings=warnings).estimate(context, count)
+    estimates = {
+        key: finished(context, each, count, f"the derivative by {name_of_derivative(key)}")
+        for key, each in found.items()
+    }
     return {"_derivatives": estimates or None} | context.record()
+
+
+def finished(
+    context: RunContext, found: FoundDerivative, count: int, subject: str
+) -> DerivativeEstimate:
+    """Raise its warnings, which begin with this subject, and return it as a result."""
+    if (is_unknown := ~np.isfinite(found.value)).any():
+        stderr = np.where(is_unknown, math.inf, found.stderr)
+        found = found._replace(stderr=stderr, warnings=found.warnings or [_NOT_FINITE])
+    warnings = [reworded(each, f"{subject}: {each}") for each in found.warnings]
+    context.warn_of(*warnings)
+    return found._replace(warnings=warnings).estimate(context, count)

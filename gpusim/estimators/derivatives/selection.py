@@ -2,20 +2,36 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...compiler import Array, Breaks, NotSmooth, Shape, TracedFunction
-from ...engine.accumulators import Term, Weight
-from .differences import CannotMove, Shifted, extrapolated, small_difference, wide_step
+from .differences import (
+    COARSE_STEPS,
+    FINE_STEPS,
+    CannotMove,
+    Shifted,
+    extrapolated,
+    small_difference,
+    wide_step,
+)
 from .family import Family
 from .settings import Setting
-from .unbiased import REFUSALS, Differentiated, LikelihoodRatio, Table, elements_of
+from .unbiased import (
+    REFUSALS,
+    Differentiated,
+    LikelihoodRatio,
+    Table,
+    elements_of,
+    has_density_ratio,
+)
 
 # Each element takes up to six more copies of the model in the kernel.
 _MOST_DIFFERENCED = 16
+_LONG_RUN = 2**18
 _ANY_BREAK = Breaks.JUMPS | Breaks.KINKS
 
 
@@ -40,6 +56,7 @@ class Derivatives:
     """This gives the terms for the derivatives of a family's mean, whose value has this `shape`.
 
     If the model `is_costly`, it must be called no more often than the estimate itself needs.
+    `samples` is how many will be averaged, if that is known.
     """
 
     def __init__(
@@ -49,13 +66,15 @@ class Derivatives:
         baseline: np.ndarray,
         *,
         is_costly: bool = False,
+        samples: float = math.inf,
     ) -> None:
+        self._limits = COARSE_STEPS if samples < _LONG_RUN else FINE_STEPS
         self._family, self._baseline, self._is_costly = family, baseline, is_costly
         self.shape: Shape = baseline.shape
         paths = dict.fromkeys(itertools.chain(*requests.values()))
         self._settings = named = {path: family.settings.named(path) for path in paths}
         self._numbers = family.settings.numbers
-        self._pathwise = self._pathwise_form(list(named.values()))
+        self._pathwise = pathwise_form(family, list(named.values()))
         self._shared: TracedFunction | None = None
         self._weighted: Callable[[Array, Array], Array] | None = None
         self._others: dict[str, Table] = {}
@@ -66,27 +85,6 @@ class Derivatives:
             if own[1:]:
                 plans[own] = self._second(*map(named.__getitem__, own))
         self.plans = {key: plans[own] for key, own in requests.items()}
-
-    def _pathwise_form(self, settings: list[Setting]) -> Differentiated:
-        for setting in settings:
-            if self._is_costly and setting.place[0] == "args":
-                raise self._too_costly(setting)
-        try:
-            return Differentiated(self._family.pathwise, self._numbers, settings)
-        except REFUSALS:
-            for setting in settings:
-                try:
-                    self._family.check(self._numbers, setting)
-                except REFUSALS as error:
-                    raise _cannot_move(setting, error) from error
-            raise
-
-    def _too_costly(self, setting: Setting) -> ValueError:
-        return ValueError(
-            f"derivatives: {setting.path} would take differences, and so seven times the calls of "
-            "a model in plain Python. Only the parameters of inputs that leave their support as it "
-            "is come with no further calls."
-        )
 
     @functools.cached_property
     def _ratio(self) -> LikelihoodRatio:
@@ -181,14 +179,16 @@ class Derivatives:
         inner: Setting | None = None,
     ) -> PlannedDerivative:
         if self._is_costly:
-            raise self._too_costly(axes[0])
+            raise _too_costly(axes[0])
         self._check_size(axes)
         steps = {}
         for setting in axes:
             for element in setting.which.flat:
                 try:
                     if element not in steps:
-                        steps[element] = wide_step(self._family, shifted, int(element))
+                        steps[element] = wide_step(
+                            self._family, shifted, int(element), self._limits
+                        )
                 except CannotMove as failure:
                     raise _cannot_move(setting, failure.__cause__) from failure.__cause__
         parts = [
@@ -229,8 +229,32 @@ class Derivatives:
         return own, terms
 
 
-def as_terms(values: Mapping[str, Array], weight: Weight | None = None) -> dict[str, Term]:
-    return {name: Term(value, weight) for name, value in values.items()}
+def pathwise_form(family: Family, settings: list[Setting]) -> Differentiated:
+    """Return the value at fixed random numbers, or refuse a setting that cannot be moved."""
+    try:
+        return Differentiated(family.pathwise, family.settings.numbers, settings)
+    except REFUSALS:
+        check_can_move(family, settings, is_costly=False)
+        raise
+
+
+def check_can_move(family: Family, settings: list[Setting], is_costly: bool) -> None:
+    """Raise an error if a setting must stay as it is, or would cost a costly model more calls."""
+    for setting in settings:
+        if is_costly and (setting.place[0] == "args" or not has_density_ratio(family, setting)):
+            raise _too_costly(setting)
+        try:
+            family.check(family.settings.numbers, setting)
+        except REFUSALS as error:
+            raise _cannot_move(setting, error) from error
+
+
+def _too_costly(setting: Setting) -> ValueError:
+    return ValueError(
+        f"derivatives: {setting.path} would take differences, and so seven times the calls of a "
+        "model in plain Python. Only the parameters of inputs that leave their support as it is "
+        "come with no further calls."
+    )
 
 
 def _cannot_move(setting: Setting, reason: BaseException | None) -> ValueError:

@@ -13,6 +13,7 @@ from ...dist.convert import as_distribution, is_from_scipy
 from ...dist.tabulated import is_frozen_univariate, parameters_of
 from ...engine.results.formatting import listing
 from ...engine.storage.identity import RecordsArguments, given_arguments
+from ...engine.unpacking import unwrapped
 from ...simulators import signature
 
 _MOST_CHOICES = 24
@@ -32,6 +33,8 @@ class Members(NamedTuple):
 class ModelWithArguments(NamedTuple):
     function: Any
     args: Sequence[Any]
+    # A simulator may have none before its further arguments.
+    has_point: bool = True
 
 
 @functools.singledispatch
@@ -80,14 +83,13 @@ def members_by_arguments(value: RecordsArguments) -> Members:
 def _of_model(model: ModelWithArguments) -> Members:
     function, in_order = model.function, _of_sequence(tuple(model.args))
     keywords = function.keywords if isinstance(function, functools.partial) else {}
-    names = [each.name for each in signature.parameters_of(function) if each.name != "rng"]
-    # A simulator may have no point before its further arguments.
-    further = names[len(names) > len(in_order.parts) :]
+    parameters = signature.parameters_of(unwrapped(function))
+    further = [each.name for each in parameters if each.name != "rng"][model.has_point :]
 
     def rebuilt(new: dict[str, Any]) -> ModelWithArguments:
         by_name = {name: new.pop(name) for name in keywords if name in new}
         bound = functools.partial(function, **by_name) if by_name else function
-        return ModelWithArguments(bound, in_order.rebuilt(new))
+        return model._replace(function=bound, args=in_order.rebuilt(new))
 
     synonyms = dict(zip(further, in_order.parts, strict=False))
     return Members({**in_order.parts, **keywords}, rebuilt, synonyms)

@@ -131,7 +131,7 @@ class LikelihoodRatio:
 
     def __init__(self, family: Family, settings: Sequence[Setting], baseline: np.ndarray) -> None:
         numbers, self._baseline = family.settings.numbers, baseline.reshape(-1, 1)
-        moving = [each for each in settings if _has_density_ratio(family, each)]
+        moving = [each for each in settings if has_density_ratio(family, each)]
         self.value = Differentiated(family.at_fixed_draw, numbers, moving)
         self.weight = Differentiated(family.log_ratio, numbers, moving)
         self._family, self._moving = family, moving
@@ -174,7 +174,7 @@ class LikelihoodRatio:
         return lambda point: np.exp(log_weight(point)) * table(point)[:, 1:]
 
 
-def _has_density_ratio(family: Family, setting: Setting) -> bool:
+def has_density_ratio(family: Family, setting: Setting) -> bool:
     which, numbers = elements_of([setting]), family.settings.numbers
     for steps in small_steps(numbers[which]):
         moved = numbers.copy()
