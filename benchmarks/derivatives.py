@@ -48,7 +48,10 @@ def cases() -> dict[str, tuple[Callable[..., Any], list[str]]]:
         ),
         "Basket of 100, independent": (partial(price, call, basket(None), [1.0]), every),
         "Basket of 100, correlated": (partial(price, call, basket(0.3), [1.0]), every),
-        "Asian basket of 100, 12 steps": (partial(price, asian, basket(0.3), monthly, n=2e5), every),
+        "Asian basket of 100, 12 steps": (
+            partial(price, asian, basket(0.3), monthly, n=2e5),
+            every,
+        ),
         "Digital basket of 100": (partial(price, digital, basket(0.3), [1.0]), _OF_GBM),
     }
 

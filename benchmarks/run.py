@@ -20,6 +20,7 @@ NAMES = (
         "tail_calls",
         "tail_inputs",
         "tail_coverage",
+        "derivatives",
         "credit",
         "posteriors",
         "tempering",

@@ -33,6 +33,7 @@ WarningCode = Literal[
     "few_visits",
     "frozen_spins",
     "gpu_unusable",
+    "gradient_of_jump",
     "heavy_tails",
     "ill_conditioned",
     "impossible_event",

@@ -1,6 +1,17 @@
 """All the cases, in the order of the page."""
 
-from . import chains, fits, lattices, markov, means, paths, several_modes, simulators, tails
+from . import (
+    chains,
+    derivatives,
+    fits,
+    lattices,
+    markov,
+    means,
+    paths,
+    several_modes,
+    simulators,
+    tails,
+)
 
 SECTIONS = [
     means.EXPECTATIONS,
@@ -10,6 +21,7 @@ SECTIONS = [
     simulators.SIMULATORS,
     tails.CREDIT,
     paths.PATHS,
+    derivatives.DERIVATIVES,
     chains.MCMC,
     chains.DIAGNOSTICS,
     several_modes.TEMPERING,

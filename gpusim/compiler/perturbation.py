@@ -24,7 +24,7 @@ from .library.indexing import gather
 # Over a step, a constant's second difference may be this share of its first.
 _STRAIGHT = 1e-3
 _ROUNDING = 16 * float(np.finfo(float).eps)
-# The third probe must agree with the other two to this share.
+# The change over other steps must be as predicted, to this share.
 _AGREEMENT = 1e-5
 
 
@@ -43,6 +43,14 @@ class ConstantSlopes(NamedTuple):
     place: int
     rates: np.ndarray
     owners: np.ndarray
+
+
+class _Differences(NamedTuple):
+    """These are a constant's central differences, and how much of them rounding may explain."""
+
+    first: np.ndarray
+    second: np.ndarray
+    rounding: np.ndarray
 
 
 def _structure_of(node: Node, places: dict[Node, int]) -> tuple:
@@ -67,49 +75,53 @@ class Linearization:
         self._structure = _structure(self.function)
 
     def _changes(self, move: np.ndarray) -> dict[int, np.ndarray]:
-        """Return the central difference of each constant that changes over this move."""
-        ahead, behind = (self._trace(self._numbers + sign * move) for sign in (1, -1))
-        if not self._structure == _structure(ahead) == _structure(behind):
+        """Return the change in each constant that changes over this move."""
+        other = self._trace(self._numbers + move)
+        if _structure(other) != self._structure:
             raise NotSmooth(is_structural=True)
         changes = {}
-        graphs = (each.nodes for each in (self.function, ahead, behind))
-        for place, nodes in enumerate(zip(*graphs, strict=True)):
-            if nodes[0].op != "constant" or nodes[0] is nodes[1] is nodes[2]:
+        for place, (old, new) in enumerate(zip(self.function.nodes, other.nodes, strict=True)):
+            if old.op != "constant" or old is new or old.value.tobytes() == new.value.tobytes():
                 continue
-            here, after, before = (node.value for node in nodes)
-            is_moved = ((after != here) | (before != here)) & ~np.isnan(here.astype(float))
-            if not is_moved.any():
-                continue
-            if here.dtype.kind != "f":
+            if old.dtype.kind != "f":
                 raise NotSmooth(is_structural=False)
-            with np.errstate(invalid="ignore"):
-                first = np.where(is_moved, (after - before) / 2, 0)
-                second = np.where(
-                    is_moved, abs(after - 2 * here + before) - _ROUNDING * abs(here), 0
-                )
-            if not (np.isfinite(first).all() and second.max() <= _STRAIGHT * abs(first).max()):
-                raise NotSmooth(is_structural=False)
-            changes[place] = first
+            is_moved = (new.value != old.value) & ~(np.isnan(old.value) & np.isnan(new.value))
+            changes[place] = np.subtract(new.value, old.value, np.zeros(old.shape), where=is_moved)
         return changes
+
+    def _differences(self, move: np.ndarray) -> dict[int, _Differences]:
+        ahead, behind, found = self._changes(move), self._changes(-move), {}
+        for place in ahead.keys() | behind.keys():
+            value = self.function.nodes[place].value
+            after, before = (each.get(place, np.zeros(value.shape)) for each in (ahead, behind))
+            if not np.isfinite([after, before]).all():
+                raise NotSmooth(is_structural=False)
+            rounding = _ROUNDING * np.abs(np.nan_to_num(value, posinf=0, neginf=0))
+            found[place] = own = _Differences((after - before) / 2, after + before, rounding)
+            if np.max(abs(own.second) - rounding) > _STRAIGHT * np.abs(own.first).max():
+                raise NotSmooth(is_structural=False)
+        return dict(sorted(found.items()))
 
     def slopes(self, which: np.ndarray, steps: np.ndarray) -> list[ConstantSlopes]:
         """Return the constants' slopes by these numbers, from steps of these sizes.
 
-        Three probes serve any count of them, if each element of a constant follows only one.
+        Four traces serve any count of them, if each element of a constant follows only one.
         """
 
-        def changes(weights: np.ndarray) -> dict[int, np.ndarray]:
-            move = np.zeros(len(self._numbers))
-            move[which] = steps * weights
-            return self._changes(move)
+        def move(weights: np.ndarray) -> np.ndarray:
+            whole = np.zeros(len(self._numbers))
+            whole[which] = steps * weights
+            return whole
 
-        count = len(which)
-        found = _of_single_owners(changes, count) if count > 3 else None
+        count, found = len(which), None
+        if count > 2:
+            even = self._differences(move(np.ones(count)))
+            found = _of_single_owners(even, lambda weights: self._changes(move(weights)), count)
         if found is None:
             found = [
-                ConstantSlopes(place, change, np.full(change.shape, number))
-                for number, weights in enumerate(np.eye(count))
-                for place, change in changes(weights).items()
+                ConstantSlopes(place, own.first, np.full(own.first.shape, number))
+                for number in range(count)
+                for place, own in self._differences(move(np.arange(count) == number)).items()
             ]
         return [ConstantSlopes(at, change / steps[own], which[own]) for at, change, own in found]
 
@@ -150,24 +162,27 @@ class Linearization:
 
 
 def _of_single_owners(
-    changes: Callable[[np.ndarray], dict[int, np.ndarray]], count: int
+    even: dict[int, _Differences],
+    changes: Callable[[np.ndarray], dict[int, np.ndarray]],
+    count: int,
 ) -> list[ConstantSlopes] | None:
-    """Tell each element's owner by the ratio of two probes, and check that by a third."""
-    labels, check = (
-        1 - np.arange(count) / (2 * count),
-        np.random.default_rng(0).uniform(0.5, 1, count),
-    )
-    even, labelled, checked = changes(np.ones(count)), changes(labels), changes(check)
+    """Tell each element's owner by its change over uneven steps, and check that by other steps."""
+    labels = 1 - np.arange(count) / (2 * count)
+    check = np.random.default_rng(0).uniform(0.5, 1, count)
+    labelled, checked, found = changes(labels), changes(check), []
     if not even.keys() == labelled.keys() == checked.keys():
         return None
-    found = []
-    for place, change in even.items():
-        ratios = np.divide(labelled[place], change, out=np.ones_like(change), where=change != 0)
-        owners = np.clip(np.rint((1 - ratios) * 2 * count), 0, count - 1).astype(int)
-        for weights, probe in ((labels, labelled), (check, checked)):
-            if not np.allclose(probe[place], change * weights[owners], _AGREEMENT, 0):
+    for place, (first, second, rounding) in even.items():
+        shares = np.ones(first.shape)
+        # A change is quadratic in the step, and nearly linear.
+        for _ in range(3):
+            np.divide(labelled[place], first + shares * second / 2, shares, where=first != 0)
+        owners = np.clip(np.rint((1 - shares) * 2 * count), 0, count - 1).astype(int)
+        for weights, probe in ((labels[owners], labelled), (check[owners], checked)):
+            misfit = abs(probe[place] - weights * (first + weights * second / 2))
+            if np.any(misfit > _AGREEMENT * abs(first) + rounding):
                 return None
-        found.append(ConstantSlopes(place, change, owners))
+        found.append(ConstantSlopes(place, first, owners))
     return found
 
 

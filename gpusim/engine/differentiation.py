@@ -22,16 +22,15 @@ from . import checks
 from .lane_map import evaluate_on_host
 from .storage.identity import RecordsArguments
 
-
-_jumping: ContextVar[list[Any] | None] = ContextVar("jumping", default=None)
+_jumping: ContextVar[list[Callable] | None] = ContextVar("jumping", default=None)
 
 
 @contextmanager
-def watching_gradients() -> Iterator[list[Any]]:
-    """Collect the place of each traced `grad` whose function may jump."""
-    token = _jumping.set(places := list[Any]())
+def watching_gradients() -> Iterator[list[Callable]]:
+    """Collect each function whose gradient is traced, and that may jump."""
+    token = _jumping.set(functions := list[Callable]())
     try:
-        yield places
+        yield functions
     finally:
         _jumping.reset(token)
 
@@ -69,7 +68,7 @@ def _traced(f: Callable[..., Any], x: Any, args: tuple) -> tuple[Array, Array]:
     if (jumping := _jumping.get()) is not None and compiler.may_jump_in(
         Tracer(result), Tracer(point)
     ):
-        jumping.append(compiler.call_site())
+        jumping.append(f)
     return value_and_gradient(build.cast(build.reshape(result, ()), point.dtype), point)
 
 

@@ -27,6 +27,7 @@ from ..compiler.ir import build
 from ..compiler.ir.graph import Node
 from . import checks
 from .context import ROUTES, RunContext
+from .differentiation import watching_gradients
 from .endless_loops import with_marked_point
 from .fallback import KernelHasNoValue, reason_not_to_trace
 from .lane_map import evaluate, evaluate_on_host, is_redrawing
@@ -52,6 +53,8 @@ class CompiledModel:
     """
 
     _why_not_numba = ""
+    # Whether it takes `gs.grad` of a function that may jump.
+    has_gradient_of_jump = False
 
     def __init__(
         self,
@@ -98,8 +101,9 @@ class CompiledModel:
                 error.add_note(f"{name} gets one point, of shape {shape}, and no table of them.")
             raise
         try:
-            with quiet_callbacks():
+            with quiet_callbacks(), watching_gradients() as jumping:
                 self.graph = self._traced()
+            self.has_gradient_of_jump = bool(jumping)
         except TraceError as failure_reason:
             self._refuse_random_numbers(is_traced=False)
             self.graph = self._linked(self._called_whole(str(failure_reason)))

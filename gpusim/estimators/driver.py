@@ -55,6 +55,13 @@ class Integrand:
             model.name, graph, points, model.context.phases, may_shift=may_shift
         )
         self.warnings = [rounding_warning(model.name)] if is_coarse(self.function, points) else []
+        if model.has_gradient_of_jump:
+            text = (
+                f"{model.name} takes gs.grad of a function that may jump, as a payoff with a "
+                "barrier does, or the slope of one with a kink. The mean of that gradient leaves "
+                "the jumps out, and is not the gradient of the mean; for that, give derivatives="
+            )
+            self.warnings.append(CodedWarning("gradient_of_jump", text))
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """Return the value, a boolean or in the precision of `x`, and whether it is unusable."""

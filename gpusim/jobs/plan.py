@@ -20,6 +20,7 @@ from ..engine.storage.files import CheckpointError
 from ..engine.unpacking import of_one_vector
 from ..simulators.signature import declared_rng, rng_parameter
 from .arguments import Values, described, function_of, models_of, named_inputs, with_args
+from .derivatives import derivatives_of
 from .document import Document, for_json, identity, with_parameters
 from .folder import CaseEntry, FolderRecord, checkpoint_of, versions
 from .kinds import Kind
@@ -36,6 +37,7 @@ _READ_APART = (
     "portfolio",
     "models",
     "seed",
+    "derivatives",
 )
 
 
@@ -53,7 +55,9 @@ class CaseCall(NamedTuple):
         if "inputs" in settings:
             inputs = values.of("inputs", "inputs", settings["inputs"])
             if isinstance(inputs, dict):
-                inputs, parts = named_inputs(inputs)
+                members, parts = named_inputs(inputs)
+                # A derivative knows a distribution's parameters by the job's own names for them.
+                inputs = [inputs[name] for name in parts] if "derivatives" in settings else members
             arguments["inputs"] = inputs
         if "portfolio" in settings:
             arguments["portfolio"] = portfolio_of(values, settings["portfolio"])
@@ -84,6 +88,8 @@ class CaseCall(NamedTuple):
         for key, value in settings.items():
             if key not in _READ_APART:
                 arguments[key] = values.of(key, key, value)
+        if "derivatives" in settings:
+            arguments["derivatives"] = derivatives_of(settings)
         return cls(kind, arguments)
 
     def __call__(self, **options: Any) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..chains.run import Run
 from ..credit import LossDistribution
-from ..engine.results.estimate import Estimate, EstimateDetails, NamedEstimate
+from ..engine.results.estimate import Estimate, EstimateDetails, NamedEstimate, name_of_derivative
 from ..engine.storage.checkpoint import checkpoint_status
 from ..lattice import IsingRun
 from ..lattice.ising import AVERAGES, sound_magnetization
@@ -80,6 +80,19 @@ def figures_of(result: Any, call: str, arguments: Collection[str]) -> Iterator[F
             and np.any(result.bias.stderr)
         ):
             yield from _of("time_step_bias", result.bias)
+    if isinstance(result, Estimate):
+        yield from _of_derivatives(result)
+
+
+def _of_derivatives(result: Estimate) -> Iterator[Figure]:
+    at = getattr(result, "thresholds", getattr(result, "q", None))
+    parts = {"contribution": getattr(result, "contributions", None)}
+    for key, each in result.derivatives.items():
+        name = f"derivative by {name_of_derivative(key)}"
+        parts |= {name: each, f"bias of {name}": getattr(each, "bias", None)}
+    for name, part in parts.items():
+        if part is not None:
+            yield from _of(name, part, at)
 
 
 def _quantity(call: str, arguments: Collection[str]) -> str:
@@ -94,10 +107,8 @@ def _of(name: str, estimate: Estimate, at: Any = None) -> Iterator[Figure]:
     with np.errstate(all="ignore"):
         columns = [estimate.value, estimate.stderr, *estimate.ci()]
     numbers = zip(*(np.broadcast_to(each, shape).ravel().tolist() for each in columns), strict=True)
-    if at is None:
-        places = [(label, None) for label in labels_of(name, shape)]
-    else:
-        places = [(name, each) for each in np.ravel(at).tolist()]
+    labels = labels_of(name, shape[np.ndim(at) :])
+    places = [(label, each) for each in np.ravel(at).tolist() for label in labels]
     for (label, place), (value, stderr, low, high) in zip(places, numbers, strict=True):
         yield Figure(label, place, value, stderr, low, high, int(estimate.n))
 

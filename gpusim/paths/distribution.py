@@ -141,6 +141,7 @@ class PathModel(CompiledModel):
         self.name, self._paths, self._formula, self._models = models[0].name, paths, formula, models
         self.context = models[0].context
         self.began_traced = all(model.began_traced for model in models)
+        self.has_gradient_of_jump = any(model.has_gradient_of_jump for model in models)
         x = parameter("point", paths.shape, FLOAT64)
         value = formula(x, *(model.graph for model in models))
         is_start = np.zeros(paths.shape, bool)

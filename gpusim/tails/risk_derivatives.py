@@ -171,7 +171,10 @@ class RiskSlopes:
         surplus = (means["beyond"] - means["beyond"][0]) * (not self._wants_mean)
         near, far = (window.mean_at(means, name, surplus) for name in ("near", "far"))
         if self._wants_mean:
-            near, far = (means["beyond, columns"] + (1 - means["beyond"]) * m for m in (near, far))
+            beyond, share = means["beyond, columns"], means["beyond"]
+            # The samples at the quantile only make up the rest, and there may be next to none.
+            near, far = (np.where(np.isnan(each), beyond / share, each) for each in (near, far))
+            near, far = (beyond + (1 - share) * each for each in (near, far))
         found = sums.found(near, far if means["far"][0, 0] > 0 else None, "pathwise")
         # A column may be zero in all but a rare sample, as one obligor's loss is.
         usual = np.abs(found.value).mean() or 1

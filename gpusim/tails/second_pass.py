@@ -20,9 +20,9 @@ from ..engine.block_tree import Observation, Summary
 from ..engine.context import RunContext
 from ..engine.random import Stream
 from ..estimators.derivatives.family import Family, Payoff, Randomness
-from ..estimators.derivatives.models import MovableModel, requests_of
+from ..estimators.derivatives.models import MovableModel, requests_of, settings_of
 from ..estimators.derivatives.selection import check_can_move
-from ..estimators.derivatives.settings import ModelWithArguments, Settings
+from ..estimators.derivatives.settings import ModelWithArguments
 from .limit_state import LimitState, Outcome, TailProblem
 
 INTERRUPTED = CodedWarning("interrupted", "the run was interrupted before it was estimated")
@@ -109,7 +109,7 @@ class DerivativeRequests(NamedTuple):
 
     def shapes(self) -> dict[Any, Shape]:
         """Return the shape of each one's setting, or raise an error if it names none."""
-        settings = Settings(inputs=self.inputs, args=self.model)
+        settings = settings_of(self.model, self.inputs)
         return {key: settings.named(paths[0]).which.shape for key, paths in self.paths.items()}
 
     def prepare(self, problem: LimitState) -> None:

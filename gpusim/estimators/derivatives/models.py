@@ -11,6 +11,7 @@ from ...dist.convert import with_new_members
 from ...engine.context import RunContext
 from ...engine.lane_map import evaluate_on_host
 from ...engine.model import CompiledModel
+from ...engine.unpacking import named_shapes
 from ...simulators.inputs import SeededInputs
 from ..driver import Integrand, model_of_draws
 from .family import Payoff, payoff_of
@@ -28,6 +29,12 @@ def requests_of(context: RunContext, derivatives: Any) -> dict[Any, tuple[str, .
     return requests
 
 
+def settings_of(model: ModelWithArguments, inputs: Any) -> Settings:
+    """Return a call's settings. Inputs that a job has named go by those names."""
+    names = named_shapes(model.function)
+    return Settings(inputs=dict(zip(names, inputs, strict=True)) if names else inputs, args=model)
+
+
 class MovableModel:
     """This is a function of random inputs. `points` are typical draws of their `source`."""
 
@@ -40,7 +47,7 @@ class MovableModel:
         points: np.ndarray,
         vectorized: Any,
     ) -> None:
-        self.settings = Settings(inputs=inputs, args=model)
+        self.settings = settings_of(model, inputs)
         self._context, self._inputs, self._source = context, inputs, source
         self._points, self._vectorized = points, vectorized
 
@@ -48,11 +55,12 @@ class MovableModel:
         self, arguments: Mapping[str, Any], like: Distribution | None = None
     ) -> Distribution:
         """A simulator's source has the scores of the one that it is to be `like`."""
-        source = like or self._source
+        source, new = like or self._source, arguments["inputs"]
+        new = list(new.values()) if isinstance(new, dict) else new
         if not isinstance(source, SeededInputs):
-            return with_new_members(source, self._inputs, arguments["inputs"])
+            return with_new_members(source, self._inputs, new)
         assert source.inputs is not None
-        inputs = with_new_members(source.inputs, self._inputs, arguments["inputs"])
+        inputs = with_new_members(source.inputs, self._inputs, new)
         return SeededInputs(inputs, source.max_steps, source.capacities)
 
     def compiled(self, model: ModelWithArguments) -> CompiledModel:
