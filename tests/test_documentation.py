@@ -21,6 +21,7 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 LONG_PAGES = {
     "annealing.md",
     "credit.md",
+    "derivatives.md",
     "paths.md",
     "reversible_jump.md",
     "tails.md",

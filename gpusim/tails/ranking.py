@@ -23,7 +23,7 @@ from ..estimators.derivatives.result import FoundDerivative
 from ..estimators.driver import Stopping, failure_at
 from .limit_state import Outcome, TailProblem
 from .order_statistics import OrderInterval, OrderStatisticBuffer
-from .risk_derivatives import RiskSlopes, Window
+from .risk_derivatives import RiskSlopes, QuantileWindow
 from .second_pass import FinalSamples
 
 # An error is trusted from this many effective draws in the tail.
@@ -95,7 +95,7 @@ class QuantileSampler:
     def slopes(self) -> RiskSlopes:
         """Return the estimator of derivatives and contributions, from the samples so far."""
         buffer, tail, share = self._state.buffer, self._tail, self._negligible
-        window = Window.of(buffer, self._error_of_quantile(), min(tail, 1 - tail) / tail)
+        window = QuantileWindow.of(buffer, self._error_of_quantile(), min(tail, 1 - tail) / tail)
         samples = FinalSamples(self._draw, buffer.count, share and math.log(share) + math.log(tail))
         return RiskSlopes(self._problem, samples, window, tail, self._wants_mean)
 

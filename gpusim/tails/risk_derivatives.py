@@ -44,7 +44,7 @@ _AT_A_TIE = CodedWarning(
 Means = Mapping[str, np.ndarray]
 
 
-class Window(NamedTuple):
+class QuantileWindow(NamedTuple):
     """These samples stand for the loss being at its quantile. A wider window checks them."""
 
     quantile: float
@@ -53,7 +53,7 @@ class Window(NamedTuple):
     is_atom: bool
 
     @classmethod
-    def of(cls, buffer: OrderStatisticBuffer, error: float, smaller_share: float) -> "Window":
+    def of(cls, buffer: OrderStatisticBuffer, error: float, smaller_share: float) -> "QuantileWindow":
         """`error` is the quantile's, and `smaller_share` the nearer end's mass over the tail's."""
         if buffer.effective_size_at_quantile >= _FEWEST or not error:
             return cls(buffer.quantile, 4 * error if math.isfinite(error) else 0.0, True)
@@ -98,7 +98,7 @@ class Window(NamedTuple):
         return totals / mass + slope * (place - first / mass)
 
 
-class _Jackknife:
+class _JackknifeMeans:
     """Each term's mean has a last axis: first of all the replicates, and then of all but each."""
 
     def __init__(self, replicates: Summary) -> None:
@@ -135,7 +135,7 @@ class RiskSlopes:
         self,
         problem: TailProblem,
         samples: FinalSamples,
-        window: Window,
+        window: QuantileWindow,
         tail: float,
         wants_mean: bool,
     ) -> None:
@@ -144,7 +144,7 @@ class RiskSlopes:
 
     def _averaged(
         self, terms: Callable[[Stream, Outcome], Mapping[str, Array]], *label: Any
-    ) -> _Jackknife | None:
+    ) -> _JackknifeMeans | None:
         summary = averaged_again(
             self._problem,
             self._samples,
@@ -153,7 +153,7 @@ class RiskSlopes:
             log_unit=math.log(self._tail),
             replicates=min(_REPLICATES, 1 << (self._samples.count.bit_length() - 1)),
         )
-        return None if summary is None else _Jackknife(summary)
+        return None if summary is None else _JackknifeMeans(summary)
 
     @np.errstate(all="ignore")
     def _conditional_means(
