@@ -22,7 +22,7 @@ from ..engine.results.intervals import StudentInterval
 from ..estimators.driver import Stopping
 from . import descent
 from .descent import ROUGH, Descent, DesignPoint, OutOfEvaluations, Precision, Slope
-from .design_points import FEWEST_SCOUTS, DesignPointSearch
+from .design_points import FEWEST_WIDE_DRAWS, DesignPointSearch
 from .effort import effort_at
 from .event_draws import ScoreMap
 from .explanation import (
@@ -44,7 +44,7 @@ from .regions import ScoredRegion
 from .result import TailEstimate
 from .search import CUT_SHORT
 
-_COSTLY_EFFORT = effort_at(1)._replace(scouts=FEWEST_SCOUTS + 16, descents=2)
+_COSTLY_EFFORT = effort_at(1)._replace(wide_draws=FEWEST_WIDE_DRAWS + 16, descents=2)
 # Second differences need a longer step than first ones, in standard deviations.
 _CURVATURE_STEP = 0.1
 # The distance times the curvature is -1 on a ring of design points, and less at a saddle.
@@ -194,7 +194,7 @@ def _approximation(problem: LimitState, level: float, method: str) -> _Approxima
         + 16
         + has_second_differences * problem.dimension * (problem.dimension + 2)
     )
-    search.scout()
+    search.explore()
     if not any(each.is_converged for each in search.notable_points()):
         raise OutOfEvaluations if search.is_out_of_evaluations else _no_design_point(method)
     points = search.notable_points()

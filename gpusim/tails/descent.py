@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy import optimize
 
-from .gradients import ScoreFunction
+from .gradients import ScoreFunction, unit_normals
 
 _MOST_STEPS, _MOST_TRIALS = 40, 5
 _LONGEST_FIRST_STEP, _FARTHEST = 3.0, 38.0
@@ -76,11 +76,11 @@ def _tangent(point: np.ndarray, margin: float) -> Descent[_Plane | None]:
     if not math.isfinite(margin):
         return None
     gradient = yield Slope(point, margin)
-    largest = np.abs(gradient).max()
-    if not 0 < largest < math.inf:
+    is_sound, normals = unit_normals(gradient[None])
+    if not is_sound[0]:
         return None
-    size = largest * np.linalg.norm(gradient / largest)
-    return _Plane(gradient / size, float(gradient @ point - margin) / size, size)
+    normal, slope = normals[0], float(normals[0] @ gradient)
+    return _Plane(normal, float(normal @ point) - margin / slope, slope)
 
 
 def _with_face(planes: list[_Plane], new: _Plane) -> list[_Plane]:

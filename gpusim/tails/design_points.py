@@ -18,13 +18,13 @@ from ..engine.random import StreamDomain
 from . import descent
 from .descent import Descent, DesignPoint, OutOfEvaluations, Precision, Slope
 from .gradients import ScoreFunction
-from .scaled_sigma import could_matter, log_unseen, scouting_radius
+from .scaled_sigma import could_matter, log_unseen, radius_of_wide_draws
 
 _BLIND_DISTANCES = (3.0, 6.0, 12.0)
-# So many scouts, of which about a tenth fall behind a plane, miss it once in a hundred times.
-FEWEST_SCOUTS = 48
+# So many wide draws, of which about a tenth fall behind a plane, miss it once in a hundred times.
+FEWEST_WIDE_DRAWS = 48
 _MOST_LOOKS = 12
-# In few dimensions, a scout that is moved keeps little of its length, so there are spare ones.
+# In few dimensions, a wide draw that is moved keeps little of its length, so there are spare ones.
 _CANDIDATES_EACH, _MOST_FOR_CANDIDATES = 8, 32
 # A descent that aims nearer than this to a known design point would only find it again.
 _SAME_POINT = 1.0
@@ -32,7 +32,7 @@ _LOG_OWN_SHARE = math.log(0.1)
 _SHRINKAGE, _ASIDE = 0.8, 0.2
 # A failed call ends the run if it is no farther out than this, beyond the nearest design point.
 _NEAR_ENOUGH_TO_MATTER = 0.5
-# A scout this near to a design point's plane is explained by a slight curvature.
+# A wide draw this near to a design point's plane is explained by a slight curvature.
 _SLACK = 0.3
 # A design point is kept if its plane has this share of the probability. A curved boundary may hold
 # far more than its plane does.
@@ -52,7 +52,7 @@ class DesignPointSearch:
 
     Attributes:
         points: All that have been found, or given.
-        has_looked: Whether a last batch of scouts showed nothing that was notable and new.
+        has_looked: Whether a last batch of wide draws showed nothing that was notable and new.
         has_unresolved: Whether a region is known whose design point could not be found.
         is_out_of_evaluations: Whether the budget has ended any part of the search.
         is_concave: Whether the event bulges out in front of its design points' tangent planes.
@@ -65,7 +65,7 @@ class DesignPointSearch:
         self.assume([])
         self.has_looked = self.has_unresolved = self.is_out_of_evaluations = False
         self.is_concave = self.is_full = False
-        self._latest_scouts = self._known, 0, 0.0
+        self._latest_draws = self._known, 0, 0.0
         # The log of the probability as far as it has been measured, which planes only suggest.
         self.log_measured: float | None = None
         self._log_added, self._drawn = -math.inf, 0
@@ -137,40 +137,40 @@ class DesignPointSearch:
         margins = self._function.values(points) - self._level
         return points[~(margins <= 0)], margins[~(margins <= 0)]
 
-    def scout(self) -> None:
-        """Send out scouts until they find nothing new, or the evaluations are spent."""
+    def explore(self) -> None:
+        """Make scaled-sigma draws until they find nothing new, or the evaluations are spent."""
         problem, blind = self._problem, iter(_BLIND_DISTANCES)
         self.has_looked = False
         for looks in range(_MOST_LOOKS + 1):
             distance = -special.ndtri_exp(min(self.log_mass, -1)) if self.points else next(blind, 0)
-            count = min(problem.effort.scouts, (problem.remaining - self.reserve) // 2)
-            self.is_out_of_evaluations |= count < FEWEST_SCOUTS
+            count = min(problem.effort.wide_draws, (problem.remaining - self.reserve) // 2)
+            self.is_out_of_evaluations |= count < FEWEST_WIDE_DRAWS
             if len(self.notable_points()) >= problem.effort.regions or looks == _MOST_LOOKS:
                 self.has_looked = self.is_concave = self._is_connected()
                 self.is_full = True
                 return
             if not distance or count < 4:
                 return
-            radius = scouting_radius(float(distance), problem.dimension)
+            radius = radius_of_wide_draws(float(distance), problem.dimension)
             try:
-                hits, margins = self._in_event(self._scouts(count, radius))
-                self._latest_scouts = hits, count, radius
+                hits, margins = self._in_event(self._wide_draws(count, radius))
+                self._latest_draws = hits, count, radius
                 is_news = self.follow_up(hits, margins)
             except OutOfEvaluations:
                 self.is_out_of_evaluations = True
                 return
             if self.has_unresolved or (self.points and not is_news):
-                self.has_looked = count >= FEWEST_SCOUTS and not self.has_unresolved
+                self.has_looked = count >= FEWEST_WIDE_DRAWS and not self.has_unresolved
                 return
 
     def unseen(self) -> tuple[float, bool]:
         """Return a bound on the log-probability of a region that no design point stands for.
 
-        With it comes whether the scouts have met such a region, or have been too few to tell.
+        With it comes whether the wide draws have met such a region, or have been too few to tell.
         """
-        hits, count, radius = self._latest_scouts
+        hits, count, radius = self._latest_draws
         unexplained = int(np.count_nonzero(~self._is_explained(hits)))
-        is_suspected = bool(unexplained) or count < FEWEST_SCOUTS / 3
+        is_suspected = bool(unexplained) or count < FEWEST_WIDE_DRAWS / 3
         return log_unseen(unexplained, count, radius, self._problem.dimension), is_suspected
 
     def _is_connected(self) -> bool:
@@ -180,7 +180,7 @@ class DesignPointSearch:
         earlier, latest = np.split(self._known, [len(self.points) * 3 // 4])
         return bool(np.quantile(cdist(latest, earlier).min(axis=1), 0.75) < _NEIGHBOURING)
 
-    def _scouts(self, count: int, radius: float) -> np.ndarray:
+    def _wide_draws(self, count: int, radius: float) -> np.ndarray:
         """Return draws in all directions, at about this radius.
 
         Those behind a known plane would show nothing, so they are left out, or else moved.

@@ -13,7 +13,7 @@ class SearchEffort(NamedTuple):
     share_of_wanted: float
     # The scaled-sigma draws that look for other design points, and the most that are followed up
     # at once by their gradients, or by Markov chains.
-    scouts: int
+    wide_draws: int
     descents: int
     settled: int
     # The most design points, and the share of the probability that new ones must add to be news.
@@ -21,7 +21,18 @@ class SearchEffort(NamedTuple):
     notable_share: float
 
 
-THOROUGH = SearchEffort(False, 4096, 8, 8192, 1.0, 1024, 128, 512, 512, 0.003)
+THOROUGH = SearchEffort(
+    is_frugal=False,
+    particles=4096,
+    steps=8,
+    round=8192,
+    share_of_wanted=1.0,
+    wide_draws=1024,
+    descents=128,
+    settled=512,
+    regions=512,
+    notable_share=0.003,
+)
 
 # A thorough search takes about 200,000 evaluations, and shrinks well to half of that.
 _LEAST_THOROUGH_BUDGET = 10**5
@@ -45,14 +56,14 @@ def effort_at(scale: int) -> SearchEffort:
     if not scale:
         return THOROUGH
     return SearchEffort(
-        True,
-        256 * scale,
-        4,
-        256 * scale,
-        scale / 8,
-        128 * scale,
-        4,
-        16 * scale,
-        40 + 8 * scale,
-        0.01 / scale**0.5,
+        is_frugal=True,
+        particles=256 * scale,
+        steps=4,
+        round=256 * scale,
+        share_of_wanted=scale / 8,
+        wide_draws=128 * scale,
+        descents=4,
+        settled=16 * scale,
+        regions=40 + 8 * scale,
+        notable_share=0.01 / scale**0.5,
     )

@@ -71,7 +71,7 @@ class FirstOrderFitter:
         if not search.at_origin < 0:
             return None
         search.from_origin(starts)
-        search.scout()
+        search.explore()
         if not (points := search.notable_points()):
             return None
         mixture = self._behind(points)
@@ -83,7 +83,7 @@ class FirstOrderFitter:
         if fit.sums and distance_of(fit.log_probability) > planned + 0.5:
             search.measured(fit.log_probability)
             search.reserve = self._problem.remaining // 2
-            search.scout()
+            search.explore()
             if added := search.notable_points(but_for=points):
                 joined = fit.proposal.joined(self._behind(added), _NEWCOMERS_SHARE)
                 fit = self.refined(joined, objective)
@@ -109,7 +109,7 @@ class FirstOrderFitter:
         search.assume(known := [DesignPoint(each, True) for each in planes])
         search.measured(particles.log_probability)
         search.from_origin()
-        search.scout()
+        search.explore()
         if not search.has_looked:
             return None
         if added := search.notable_points(but_for=known):

@@ -47,17 +47,17 @@ def distance_of(log_probability: float) -> float:
     return max(-float(special.ndtri_exp(min(log_probability, -1))), 2.0)
 
 
-def scouting_radius(distance: float, dimension: int) -> float:
+def radius_of_wide_draws(distance: float, dimension: int) -> float:
     """Return the radius of a sphere of which a tenth or more is behind a plane at this distance."""
     return max(distance + 1.5, 0.8 * distance * math.sqrt(dimension))
 
 
-def log_unseen(hits: int, scouts: int, radius: float, dimension: int) -> float:
-    """Return a bound on the log-probability of a half-space that took so many of these scouts.
+def log_unseen(hits: int, draws: int, radius: float, dimension: int) -> float:
+    """Return a bound on the log-probability of a half-space that took so many of these draws.
 
-    It is at 90%, for scouts in all directions at this radius.
+    It is at 90%, for draws in all directions at this radius.
     """
-    if hits >= scouts or (share := special.betaincinv(hits + 1, scouts - hits, 0.9)) >= 0.5:
+    if hits >= draws or (share := special.betaincinv(hits + 1, draws - hits, 0.9)) >= 0.5:
         return 0.0
     square = special.betaincinv(0.5, (dimension - 1) / 2, 1 - 2 * share) if dimension > 1 else 1
     return float(special.log_ndtr(-radius * math.sqrt(square)))

@@ -212,7 +212,7 @@ class TailSearch:
         has_looked = search.has_looked and (
             isinstance(fit.proposal, SubspaceProposal) or not search.is_full
         )
-        # Levels would fare no better on a budget that has cut the scouts short.
+        # Levels would fare no better on a budget that has cut the wide draws short.
         is_best = has_looked or (search.is_out_of_evaluations and not search.has_unresolved)
         if can_climb and not (is_best and fit.variance < _USABLE_VARIANCE):
             return None

@@ -33,7 +33,7 @@ from .gradients import ScoreFunction
 from .kriging import Kriging, first_parameters
 from .limit_state import LimitState
 from .plan import SearchStep
-from .scaled_sigma import distance_of, log_unseen, scouting_radius
+from .scaled_sigma import distance_of, log_unseen, radius_of_wide_draws
 from .search import CUT_SHORT
 from .surrogate_event import DEVIATIONS, EventBounds, assessed, likeliest_event
 
@@ -43,7 +43,7 @@ _MOST_POINTS, _MOST_INPUTS = 1000, 100
 _CANDIDATES = 512
 # A batch is this share of the points so far, so that a cluster has some work to share.
 _LEAST_BATCH, _GROWTH = 4, 0.12
-_SCOUTS, _FARTHEST_SCOUTED = 32, 12
+_WIDE_DRAWS, _FARTHEST_EXPLORED = 32, 12
 _GREATEST_DOUBT = 0.3
 # The error of sampling the surrogate is kept to this share of the tolerance.
 _SAMPLING_SHARE = 0.3
@@ -63,9 +63,9 @@ class _Learning:
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
     # These are its latest errors of prediction, in its own standard deviations.
     errors: np.ndarray = field(default_factory=lambda: np.empty(0))
-    # The rest are by level. This is the log of a bound on what the latest scouts may have missed.
+    # The rest are by level. This is the log of a bound on what wide draws may have missed.
     unseen: dict[float, float] = field(default_factory=dict)
-    # These are the distances of the design points that scouts have led to.
+    # These are the distances of the design points that wide draws have led to.
     distances: dict[float, list[float]] = field(default_factory=dict)
     # Each fit so far has the evaluations and the three bounds.
     history: dict[float, list[tuple]] = field(default_factory=dict)
@@ -158,13 +158,15 @@ class ActiveLearner:
         is_idle = problem.evaluations in [row[0] for row in known.history.get(level, [])[-2:-1]]
         if room < 1 or is_idle or (is_settled and is_clear) or problem.context.interrupted:
             return model, bounds
-        # The last calls are scouts, unless some have already found nothing.
-        kept = 0 if is_clear else min(_SCOUTS, problem.budget // 4)
+        # The last calls are wide draws, unless some have already found nothing.
+        kept = 0 if is_clear else min(_WIDE_DRAWS, problem.budget // 4)
         size = min(max(_LEAST_BATCH, int(_GROWTH * len(known.values))), room - kept)
         row = (problem.evaluations, *bounds)
         try:
             if not is_clear and (is_settled or size < 1):
-                self._scout(model, level, min(distance, _FARTHEST_SCOUTED), min(_SCOUTS, room))
+                self._explore(
+                    model, level, min(distance, _FARTHEST_EXPLORED), min(_WIDE_DRAWS, room)
+                )
             else:
                 self._learn(model, level, _most_telling(model, doubtful, size))
         except KeyboardInterrupt:
@@ -226,18 +228,18 @@ class ActiveLearner:
         kept = max(_ERRORS_REMEMBERED, len(errors))
         self._known.errors = np.append(self._known.errors, errors)[-kept:]
 
-    def _scout(self, model: Kriging, level: float, distance: float, count: int) -> None:
+    def _explore(self, model: Kriging, level: float, distance: float, count: int) -> None:
         """Call the model far out where the surrogate sees no event, in case it is surely wrong."""
         known, dimension = self._known, self._problem.dimension
-        radius = scouting_radius(distance, dimension)
+        radius = radius_of_wide_draws(distance, dimension)
         candidates = radius * self._directions(4 * _CANDIDATES)
         means, deviations = model.predicted(candidates)
         safe = candidates[means < -deviations]
         # In one dimension there are only two directions, and the event may lie in both.
-        scouts = safe[np.sort(np.unique(safe, axis=0, return_index=True)[1])][:count]
+        chosen = safe[np.sort(np.unique(safe, axis=0, return_index=True)[1])][:count]
         is_first, before = level not in known.unseen, len(known.values)
-        hits = int(np.count_nonzero(self._call(scouts) > level))
-        is_clear = not hits and count >= _SCOUTS / 2
+        hits = int(np.count_nonzero(self._call(chosen) > level))
+        is_clear = not hits and count >= _WIDE_DRAWS / 2
         known.unseen[level] = -math.inf if is_clear else log_unseen(hits, count, radius, dimension)
         is_new = np.arange(len(known.values)) >= before
         is_open = (np.isnan(known.values) & (is_new | is_first)) | (is_new & (known.values > level))

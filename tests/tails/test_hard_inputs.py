@@ -112,7 +112,7 @@ def test_an_oscillator_under_many_loads():
 
 @pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 1])
-def test_no_region_is_lost_when_most_scouts_fall_in_known_ones(seed):
+def test_no_region_is_lost_when_most_wide_draws_fall_in_known_ones(seed):
     problem = harder()["100 Paretos"]
     assert_within_error(estimate(problem, rtol=0.01, seed=seed), problem.exact, at_most=5e-11)
 
