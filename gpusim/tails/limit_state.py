@@ -188,7 +188,6 @@ class LimitState(TailProblem):
     """A limit state is a user's function of the inputs, which the scores determine."""
 
     can_turn = True
-    _has_components = False
 
     def __init__(
         self,
@@ -203,16 +202,21 @@ class LimitState(TailProblem):
     ) -> None:
         """A model in plain Python is taken to be costly. One that `has_components` is summed."""
         super().__init__(context, source)
-        self._has_components = has_components
+        self._may_search, self._has_components = may_search, has_components
+        self._calls: CostlyCalls | None = None
         # A path may yet turn out to need no search.
         if may_search and KernelView(source).steps is None:
             self.check_dimension()
+        self._compile(f, args, vectorized)
+
+    def _compile(self, f: Callable[..., Any], args: Sequence[Any], vectorized: bool) -> None:
+        """Make the value that of a user's function, which takes the best route that it can."""
+        context, source = self.context, self.source
         points = driver.typical_points(context, source)
         # A run that an earlier release began goes on as it was.
         checkpoint = context.phases.checkpoint
         is_new = checkpoint is None or not checkpoint.is_resumed
         self.spares_calls = context.phases.agreed("spares calls", is_new)
-        self._may_search = may_search
         with tallying_calls() as tally:
             model = driver.model_of_draws(
                 context, "f", f, source, points, args, vectorized, is_sparing=self.spares_calls
@@ -234,7 +238,6 @@ class LimitState(TailProblem):
 
     def _take(self, source: Distribution, model: CompiledModel, points: np.ndarray) -> None:
         context = self.context
-        self._calls: CostlyCalls | None = None
         if self.spares_calls and context.planned_route == "python":
             self.is_costly = True
             # Python computes in float64, and checks of float32 would only cost calls.

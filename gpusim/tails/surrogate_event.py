@@ -5,7 +5,9 @@ using kriging surrogates and subset simulation". Points are rows of normal score
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,7 +20,7 @@ from ..estimators.weights import log_mean
 from .exceedance import ThresholdGroup, Ties
 from .final_stage import FinalStage
 from .kriging import Kriging, traced_prediction
-from .limit_state import LimitState, TailProblem
+from .limit_state import LimitState
 from .search import TailSearch
 from .subset_chains import systematic_resample
 
@@ -33,13 +35,14 @@ class _SurrogateLimitState(LimitState):
     """The value is a surrogate's mean, plus so many standard deviations."""
 
     def __init__(self, context: RunContext, model: Kriging, deviations: float | None) -> None:
-        dimension = model.points.shape[1]
-        TailProblem.__init__(self, context, Normal(np.zeros(dimension)))
-        point = parameter("point", (dimension,), FLOAT64)
         added = None if deviations is None else argument(deviations, FLOAT64)
-        value = traced_prediction(arguments(model.tables()), point, added)
-        self.function = self._guarded = TracedFunction.between(point, value)
-        self._calls = None
+        mean = partial(traced_prediction, arguments(model.tables()), deviations=added)
+        super().__init__(context, mean, Normal(np.zeros(model.points.shape[1])), (), False)
+
+    def _compile(self, f: Callable[..., Any], args: Sequence[Any], vectorized: bool) -> None:
+        """The function is our own, so it needs none of the checks and routes of a user's."""
+        point = parameter("point", (self.dimension,), FLOAT64)
+        self.function = self._guarded = TracedFunction.between(point, f(point))
 
     def component_margins(self, level: float) -> None:
         return None
