@@ -178,28 +178,29 @@ def group_of(given: KernelInputs) -> Array:
 
 def over_columns(
     given: KernelInputs,
-    is_member: Callable[[Array], Flag],
     add: Callable[[Array, Flag, Tree], Tree],
     start: Tree,
-    *,
-    is_sparse: bool = False,
+    is_wanted: Callable[[Array], Array] | None = None,
 ) -> Tree:
     """Return the lane's part of a sum over the columns, of which there are `given["columns"]`.
 
-    `add` gets a column, whether it is a member, and the sum so far. With `is_sparse` it is run only
-    for members, which saves time where those are few.
+    `add` gets a column, whether it exists, and the sum so far. Columns that are not wanted are
+    passed over with no further work.
     """
+    first, columns = given.lane & (PARTS - 1), given["columns"]
+    if is_wanted is None:
 
-    def visit(trip: Array, total: Tree) -> Tree:
-        column = trip * PARTS + (given.lane & (PARTS - 1))
-        counts = (column < given["columns"]) & is_member(column)
-        if not is_sparse:
-            return add(column, counts, total)
-        # The column is carried, or the work on it would be moved out of the loop.
+        def visit(trip: Array, total: Tree) -> Tree:
+            return add(column := first + trip * PARTS, column < columns, total)
+
+        return counted_loop((columns + PARTS - 1) >> _LOG_PARTS, visit, start)
+
+    def next_from(column: Array) -> Array:
         return masked_loop(
-            lambda state: state[0] >= 0,
-            lambda state: (-1 - state[0], add(state[0], True, state[1])),
-            (np.where(counts, column, -1), total),
-        )[1]
+            lambda at: (at < columns) & ~is_wanted(at), lambda at: at + PARTS, column
+        )
 
-    return counted_loop((given["columns"] + PARTS - 1) >> _LOG_PARTS, visit, start)
+    def take(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return next_from(state[0] + PARTS), add(state[0], True, state[1])
+
+    return masked_loop(lambda state: state[0] < columns, take, (next_from(first), start))[1]

@@ -1,11 +1,12 @@
 """Proposals give weighted draws in standard normal space, in a kernel or for the host."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ..compiler import Array, arguments
+from ..compiler import Array, Shape, arguments
 from ..engine.lane_map import SampleMap
 from ..engine.lane_summaries import ShortKernels
 from ..engine.random import Stream, StreamDomain
@@ -68,6 +69,14 @@ class TabledProposal(NamedTuple):
             return cls(family, proposal.tables(dtype))
 
 
+def _unpacked(packed: Array, shapes: Sequence[tuple[str, Shape]]) -> dict[str, Array]:
+    tables, start = {}, 0
+    for name, shape in shapes:
+        tables[name] = packed[start : start + math.prod(shape)].reshape(shape)
+        start += math.prod(shape)
+    return tables
+
+
 @hides_from_traces("drawn", "_sample_maps", "_kernels")
 class ProposalSampler:
     def __init__(self, problem: TailProblem) -> None:
@@ -103,11 +112,17 @@ class ProposalSampler:
         """Return the kernel and the arguments that make so many new draws."""
         context, indices = self.problem.context, range(self.drawn, self.drawn + size)
         family, tables = tabled.family, self._tables(tabled, level)
-        if (key := (family, *(each.shape for each in tables.values()))) not in self._sample_maps:
-            self._sample_maps[key] = SampleMap(
-                context, lambda stream, inputs: self._draw(family, stream, inputs)[0], tables
-            )
-        return self._sample_maps[key], (indices, StreamDomain.PILOT, tables)
+        shapes = tuple((name, table.shape) for name, table in tables.items() if name != "count")
+        # The tables cross to a device in one copy, as one parameter.
+        parameters = {"packed": np.concatenate([tables[name].ravel() for name, _ in shapes])}
+        parameters |= {"count": tables["count"]} if "count" in tables else {}
+
+        def draw(stream: Stream, inputs: dict[str, Array]) -> WeightedDraws:
+            return self._draw(family, stream, inputs | _unpacked(inputs["packed"], shapes))[0]
+
+        if (family, shapes) not in self._sample_maps:
+            self._sample_maps[family, shapes] = SampleMap(context, draw, parameters)
+        return self._sample_maps[family, shapes], (indices, StreamDomain.PILOT, parameters)
 
     def _count(self, size: int) -> None:
         self.drawn += size

@@ -103,7 +103,7 @@ def _count_moves(given: KernelInputs) -> Array:
         terms = np.append(given.load("accepted", column), np.isnan(given.load("values", column)))
         return total + np.where(counts, terms, 0)
 
-    return over_columns(given, lambda _: True, add, np.zeros(3))
+    return over_columns(given, add, np.zeros(3))
 
 
 class FailedAt(Exception):
@@ -229,6 +229,11 @@ class SubsetChains:
             first = first._replace(scores=points[0], value=points[1])
         self._stepper.start(lanes, first)
 
+    def draw_afresh(self, lanes: int, tuning: SubsetTuning) -> None:
+        """Start at independent draws, with nothing sent to the back end."""
+        self._stepper.start(lanes)
+        self.walk(1, None, tuning)
+
     def start_at_clones(self, lanes: int, ancestors: RunningTotals) -> None:
         """Start at points that are resampled from these, without their leaving the back end."""
         self._stepper.start(lanes)
@@ -262,7 +267,9 @@ class SubsetChains:
         accepts_nan, refreshing = accepts_nan or tuning.scale > 1, self._refresh_share(tuning)
         following = next_level, next_scale or tuning.scale
         taken = range(self.steps_taken, self.steps_taken + steps)
-        parameters = self._parameters(level, following, tuning, domain, accepts_nan)
+        # One independent draw cannot move on from a NaN, and so need not look at its start.
+        is_one_draw = level is None and steps == 1
+        parameters = self._parameters(level, following, tuning, domain, accepts_nan or is_one_draw)
         if self._stepper.advance(taken, parameters) < steps:
             raise KeyboardInterrupt
         ends, self.steps_taken = self.table, taken.stop

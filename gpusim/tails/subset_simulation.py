@@ -100,8 +100,7 @@ class SubsetSimulation:
     def begin(self, scale: float = 1.0) -> None:
         """Make the particles plain draws, with scores that are so many times as wide."""
         self._tuning = SubsetTuning.even(self._problem.dimension, 0.7)._replace(scale=scale)
-        self.subset_chains.start(self._size)
-        self.subset_chains.walk(1, None, self._tuning)
+        self.subset_chains.draw_afresh(self._size, self._tuning)
         self._hold(self.subset_chains.table, 0.0)
         self.intermediates, self._errors = [], 0.0
         self._centre = np.zeros(self._problem.dimension)

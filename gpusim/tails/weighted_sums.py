@@ -4,12 +4,13 @@ Points are in columns. The sums are in float64, whatever the points' type.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler import FLOAT64, Array, Flag, argument, rows_at
+from ..compiler import FLOAT64, Array, Flag, Tree, argument, rows_at
 from ..engine.lane_summaries import (
     PARTS,
     DeviceSummary,
@@ -200,15 +201,18 @@ def _project(given: KernelInputs) -> Array:
     return (scores.astype(FLOAT64) @ given["basis"]).astype(scores.dtype)
 
 
-def _over_members(given: KernelInputs, add: Any, start: Any) -> Any:
+def _over_members(
+    given: KernelInputs, add: Callable[[Array, Flag, Tree], Tree], start: Tree
+) -> Tree:
     """Return the lane's part of a sum over the members that its component owns."""
 
-    def is_own(column: Array) -> Array:
-        if "owners" not in given:
-            return is_member(given, column)
-        return is_member(given, column) & (given.load("owners", column)[0] == group_of(given))
+    def add_member(column: Array, exists: Flag, total: Tree) -> Tree:
+        return add(column, exists & is_member(given, column), total)
 
-    return over_columns(given, is_own, add, start, is_sparse="owners" in given)
+    def is_own(column: Array) -> Array:
+        return given.load("owners", column)[0] == group_of(given)
+
+    return over_columns(given, add_member, start, is_own if "owners" in given else None)
 
 
 def _sum_powers(given: KernelInputs) -> Array:
