@@ -4,8 +4,8 @@ The columns are dealt to a fixed number of lanes, whose sums are then added in o
 depend on neither the threads nor the device's size, and a summary does not grow with the table.
 """
 
+import functools
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ import numpy as np
 from ..backends.protocol import Backend, CompiledKernel, LaneArray
 from ..compiler import FLOAT64, Array, Flag, Tree, counted_loop, masked_loop, routine
 from .context import RunContext
-from .trace_cache import traced_once
 
 # Each sum is begun by this many lanes.
 _LOG_PARTS = 7
@@ -45,10 +44,12 @@ class KernelInputs:
         return self.load(name, column)[0].astype(FLOAT64)
 
 
-# It gives the vector that a lane writes.
+# It is defined at the top of a module, and gives the vector that a lane writes.
 ShortFunction = Callable[[KernelInputs], Array]
 
 
+# A function sees only what its key describes, so one trace serves every call.
+@functools.lru_cache(maxsize=256)
 def _traced(
     function: ShortFunction, arrays: tuple, parameters: tuple
 ) -> tuple[routine.Routine, int, np.dtype]:
@@ -111,7 +112,7 @@ class ShortKernels:
             ),
         )
         if key not in self._kernels:
-            traced, rows, dtype = traced_once(partial(_traced, *key))
+            traced, rows, dtype = _traced(*key)
             self._kernels[key] = self.backend.compile(traced), rows, dtype
         return self._kernels[key]
 

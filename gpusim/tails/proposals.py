@@ -79,10 +79,10 @@ def _unpacked(packed: Array, shapes: Sequence[tuple[str, Shape]]) -> dict[str, A
 
 @hides_from_traces("drawn", "_sample_maps", "_kernels")
 class ProposalSampler:
-    def __init__(self, problem: TailProblem) -> None:
+    def __init__(self, problem: TailProblem, kernels: ShortKernels) -> None:
         self.problem, self.drawn = problem, 0
         self._sample_maps: dict[tuple, SampleMap] = {}
-        self._kernels = ShortKernels(problem.context)
+        self._kernels = kernels
 
     def _tables(self, proposal: TabledProposal, level: float) -> dict[str, np.ndarray]:
         with np.errstate(over="ignore"):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..coded_warnings import CodedWarning
+from ..engine.lane_summaries import ShortKernels
 from ..estimators.driver import Stopping
 from .cross_entropy import MultilevelCrossEntropy, ProposalFit
 from .first_order import FirstOrderFitter, has_slopes
@@ -69,7 +70,7 @@ class TailSearch:
     """`method` is one of `tail_probability`'s, and says which ways the search may take."""
 
     def __init__(self, problem: TailProblem, stopping: Stopping, method: str) -> None:
-        self._problem = problem
+        self._problem, self._kernels = problem, ShortKernels(problem.context)
         if isinstance(problem, LimitState):
             problem.check_dimension()
         # The weight, over the probability, under which a NaN could not show in the result.
@@ -81,7 +82,7 @@ class TailSearch:
             is_short &= problem.budget < _LEAST_TO_RELAX
         self._levels: SubsetSimulation | MultilevelCrossEntropy
         if isinstance(problem, LimitState) and method != "cross_entropy" and not is_short:
-            self._levels = SubsetSimulation(problem)
+            self._levels = SubsetSimulation(problem, self._kernels)
         else:
             self._levels = MultilevelCrossEntropy(self.proposer, self.negligible)
         self._has_begun = False
@@ -91,14 +92,14 @@ class TailSearch:
 
     @cached_property
     def proposer(self) -> ProposalSampler:
-        return ProposalSampler(self._problem)
+        return ProposalSampler(self._problem, self._kernels)
 
     @cached_property
     def subset_chains(self) -> SubsetChains:
         if isinstance(self._levels, SubsetSimulation):
             return self._levels.subset_chains
         assert isinstance(self._problem, LimitState)
-        return SubsetChains(self._problem)
+        return SubsetChains(self._problem, self._kernels)
 
     @cached_property
     def _explorer(self) -> ScaledSigmaSampler | None:

@@ -122,7 +122,7 @@ class _RemoteProblem:
 class SubsetChains:
     """Scores are in columns, here and in what is read back."""
 
-    def __init__(self, problem: LimitState) -> None:
+    def __init__(self, problem: LimitState, kernels: ShortKernels) -> None:
         self._problem: Any = problem
         self.dimension, self.steps_taken = problem.dimension, 0
         self._cells = problem.cells
@@ -138,7 +138,7 @@ class SubsetChains:
         self._stepper = Stepper(
             "walk", context, self._blank, example, self._step, _with_none_accepted, is_long=False
         )
-        self.kernels = ShortKernels(context)
+        self.kernels = kernels
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker gets the kernel, and not the model that it was traced from."""

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from ..engine.lane_summaries import ShortKernels
 from .effort import THOROUGH
 from .limit_state import LimitState
 from .point_tables import PointTable, RunningTotals
@@ -75,8 +76,8 @@ class SubsetSimulation:
     # This is of the present level.
     log_estimate: float
 
-    def __init__(self, problem: LimitState) -> None:
-        self._problem, self.subset_chains = problem, SubsetChains(problem)
+    def __init__(self, problem: LimitState, kernels: ShortKernels) -> None:
+        self._problem, self.subset_chains = problem, SubsetChains(problem, kernels)
         effort = problem.effort
         most = min(effort.particles, max(_MOST_HELD_SCORES // problem.dimension, 256))
         affordable = problem.budget // (_BUDGET_PER_PARTICLE_STEP * effort.steps)

@@ -30,6 +30,7 @@ MOST_ROTATED = 16
 _POWERS = np.concatenate([2.0 ** np.arange(1, -4.5, -0.5), 2.0 ** np.arange(-5, -13, -1), [0.0]])
 _UNTEMPERED = 2
 _DOUBLED = [int(np.abs(_POWERS - 2 * power).argmin()) for power in _POWERS[_UNTEMPERED:]]
+_NARROWEST = 1e-10
 _LOWEST = float(np.finfo(float).min)
 
 
@@ -51,7 +52,7 @@ class PointMoments(NamedTuple):
         if len(points) > MOST_ROTATED:
             return cls(mean, None, np.square(centred, out=centred) @ weights, size)
         variances, axes = np.linalg.eigh((centred * weights) @ centred.T)
-        if variances[0] < 1e-10 * variances[-1]:
+        if variances[0] < _NARROWEST * variances[-1]:
             # Squaring loses a direction this narrow, unless it lies along an axis.
             turned = axes.T @ centred
             axes, variances = _principal(axes, (turned * weights) @ turned.T)
@@ -60,6 +61,10 @@ class PointMoments(NamedTuple):
 
 def _principal(frame: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the principal axes and the variances, from a covariance along the frame's columns."""
+    variances, axes = np.linalg.eigh(covariance)
+    if variances[0] > _NARROWEST * variances[-1]:
+        return frame @ axes, variances
+    # Correlations keep the digits of a narrow direction that lies near one of the frame's.
     spreads = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     shares, axes = np.linalg.eigh(np.clip(covariance / spreads / spreads[:, None], -1, 1))
     axes, spreads, _ = np.linalg.svd((frame * spreads) @ (axes * np.sqrt(shares.clip(0))))
@@ -114,9 +119,9 @@ class MomentSums:
 
     def moments(self, component: int = 0) -> PointMoments:
         """Return those of a component that has some points."""
-        (total, squares), sums = np.split(self._of(component), [2])
-        centre, size = self._frames.centres[component], float(total / squares * total)
-        shift, seconds = np.split(sums / total, [len(centre)])
+        sums, centre = self._of(component), self._frames.centres[component]
+        size, means = float(sums[0] / sums[1] * sums[0]), sums[2:] / sums[0]
+        shift, seconds = means[: len(centre)], means[len(centre) :]
         if self._frames.axes is None:
             return PointMoments(centre + shift, None, np.maximum(seconds - shift**2, 0), size)
         frame = self._frames.axes[component]

@@ -80,7 +80,7 @@ def test_a_variance_keeps_its_digits_beside_ones_that_are_1e20_times_as_large(ba
     frames = ComponentFrames(scores[:, :1].T, axes[None])
     found = MomentSums(table_of(backend, scores, scores[0]), frames).moments()
     spreads = np.linalg.svd(scores - scores.mean(axis=1, keepdims=True), compute_uv=False)
-    np.testing.assert_allclose(found.variances, spreads**2 / 500, rtol=1e-4)
+    np.testing.assert_allclose(np.sort(found.variances)[::-1], spreads**2 / 500, rtol=1e-4)
 
 
 @pytest.mark.long
