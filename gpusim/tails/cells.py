@@ -4,11 +4,12 @@ Where a score lies within such a cell changes nothing. Weights that ignore it va
 by the Rao-Blackwell theorem. Points are in columns.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from ..compiler import Array
 from ..dist.base import Distribution, KernelView
 
 _MOST_EDGES = 7
@@ -90,12 +91,24 @@ class ScoreCells(NamedTuple):
             logs = np.log(self.masses(other) / self.masses(scale))
         return np.where(self.is_atom & np.isfinite(logs), logs, 0)
 
-    def rescaled(self, scores: np.ndarray, scale: float, other: float) -> np.ndarray:
-        """Return scores of the other scale that are at the same quantiles of the same atoms."""
-        numbers = self.numbers_of(scores)
-        places = numbers + self.is_atom.shape[1] * np.arange(len(scores))[:, None]
-        sides, beyond, masses = (each.ravel()[places] for each in self.tails(scale))
-        within = np.clip((special.ndtr(-sides * scores / scale) - beyond) / masses, 1e-6, 1 - 1e-6)
-        _, beyond, masses = (each.ravel()[places] for each in self.tails(other))
-        moved = -sides * other * special.ndtri(beyond + within * masses)
-        return np.where(self.is_atom.ravel()[places], moved, scores)
+    def rescaling(self, scale: float, other: float) -> np.ndarray:
+        """Return the table that `rescaled` needs."""
+        return np.stack([*self.tails(scale), *self.tails(other)[1:]])
+
+
+def in_own_cells(edges: Array, table: Array, rows: Array) -> Array:
+    """Return each score's entry of a table of the cells, for a traced point or for rows of them."""
+    chosen = table[:, 0]
+    for edge in range(edges.shape[1]):
+        chosen = np.where(rows > edges[:, edge], table[:, edge + 1], chosen)
+    return chosen
+
+
+def rescaled(tables: Any, rows: Array) -> Array:
+    """Return scores of the second scale that are at the same quantiles of the same atoms."""
+    (scale, other), edges = tables["scales"], tables["edges"]
+    own = (in_own_cells(edges, each, rows) for each in tables["rescaling"])
+    sides, beyond, masses, new_beyond, new_masses = own
+    within = np.clip((special.ndtr(-sides * rows / scale) - beyond) / masses, 1e-6, 1 - 1e-6)
+    moved = -sides * other * special.ndtri(new_beyond + within * new_masses)
+    return np.where(in_own_cells(edges, tables["is_atom"], rows) > 0, moved, rows)

@@ -60,7 +60,7 @@ class MultilevelCrossEntropy:
     def begin(self) -> None:
         """Make the particles plain draws."""
         self._draw(NormalMixture.standard(self._problem.dimension))
-        scores, values, _ = self._draws.sample(_MOST_CLUSTERED)
+        scores, values, _ = self._draws._replace(level=math.nan).sample(_MOST_CLUSTERED)
         self.particles = Particles(scores, values, np.full(len(values), 1 / len(values)), 0.0)
 
     def values(self) -> np.ndarray:

@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler import Array, Flag, Tree, argument
+from ..compiler import FLOAT64, Array, Flag, Tree, argument
 from ..engine.context import RunContext
 from ..engine.lane_summaries import PARTS, KernelInputs, LaneArray, ShortKernels, over_columns
 from ..engine.random import Stream, StreamDomain, key_for
 from ..engine.stepper import StepIndex, Stepper
 from ..engine.trace_cache import hides_from_traces
+from .cells import in_own_cells, rescaled
 from .limit_state import LimitState
 from .point_tables import PointTable, RunningTotals
 from .weighted_sums import MOST_ROTATED, PointMoments
@@ -63,18 +64,24 @@ class SubsetTuning(NamedTuple):
         return self._replace(step_size=step_size, run=run)
 
 
-def _log_ratio(tables: dict[str, Array], scores: Array) -> Array:
+def _log_ratio(tables: Any, scores: Array) -> Array:
     """Return the log of the scores' probability at the next scale over that at the present one."""
     constant, slope = tables["log_ratio"]
     terms = constant - slope * scores * scores
     if "edges" in tables:
-        is_atom, of_atom = tables["is_atom"][:, 0], tables["of_atoms"][:, 0]
-        for edge in range(tables["edges"].shape[1]):
-            is_above = scores > tables["edges"][:, edge]
-            is_atom = np.where(is_above, tables["is_atom"][:, edge + 1], is_atom)
-            of_atom = np.where(is_above, tables["of_atoms"][:, edge + 1], of_atom)
+        is_atom, of_atom = (
+            in_own_cells(tables["edges"], tables[name], scores) for name in ("is_atom", "of_atoms")
+        )
         terms = np.where(is_atom > 0, of_atom, terms)
     return terms.sum(axis=-1)
+
+
+def _narrow_scores(given: KernelInputs) -> Array:
+    """Return a point as it should be at the next scale, and then the log of its weight."""
+    scores = given.load("scores")
+    wide = scores.astype(FLOAT64)
+    moved = rescaled(given, wide) if "edges" in given else wide
+    return np.append(moved, _log_ratio(given, wide)).astype(scores.dtype)
 
 
 class _SubsetState(NamedTuple):
@@ -180,7 +187,19 @@ class SubsetChains:
         """Return the points as they should be at the other scale, once they have been weighted."""
         if self._cells is None or scale == other:
             return scores
-        return self._cells.rescaled(scores, scale, other)
+        return rescaled(self._narrowing(scale, other), scores.T).T
+
+    def narrowed(self, points: PointTable, scale: float, other: float) -> PointTable:
+        """Return the points at the other scale with their weights, in the back end's memory."""
+        arrays, tables = {"scores": points.scores}, self._narrowing(scale, other)
+        rows = self.kernels.table(_narrow_scores, points.size, arrays, tables)
+        return points._replace(scores=rows[:-1], log_weights=rows[-1:])
+
+    def _narrowing(self, scale: float, other: float) -> dict[str, np.ndarray]:
+        tables = self._ratio_tables(scale, other) | {"scales": np.array([scale, other])}
+        if self._cells is not None:
+            tables["rescaling"] = self._cells.rescaling(scale, other)
+        return tables
 
     def _refresh_share(self, tuning: SubsetTuning) -> float:
         has_ties = self._cells is not None or tuning.scale > 1

@@ -258,11 +258,11 @@ class SubsetSimulation:
         if not (is_new and problem.can_relax and problem.remaining - reserve > least):
             return False
         self._relaxed_for, self._unrelaxed = threshold, ()
-        before, best = self.state(), (float(np.median(self.particles.values)), ())
+        before, best = self.state(), (float(np.median(self.values())), ())
         common = max(int(_COMMON * self._size), min(_FEWEST_PARTICLES, self._size // 8))
         for scale in _SCALES:
             self.begin(scale)
-            top = np.sort(np.nan_to_num(self.particles.values, nan=-np.inf, neginf=-np.inf))
+            top = np.sort(np.nan_to_num(self.values(), nan=-np.inf, neginf=-np.inf))
             if (reached := float(top[-common])) > best[0] or (top[-4] > threshold > best[0]):
                 best = reached, self.state()
             if reached > threshold:
@@ -273,8 +273,8 @@ class SubsetSimulation:
 
     def _narrow(self) -> None:
         self._adapt()
-        (scores, values, *_), scale, chains = self.particles, self._tuning.scale, self.subset_chains
-        some = scores[:, :: max(len(values) // _PARTICLES_TO_CHOOSE_BY, 1)]
+        scale, chains = self._tuning.scale, self.subset_chains
+        some = self.some_scores(_PARTICLES_TO_CHOOSE_BY)
 
         def excess(narrower: float) -> float:
             weights = np.exp((logs := chains.log_ratios(some, scale, narrower)) - logs.max())
@@ -283,7 +283,6 @@ class SubsetSimulation:
 
         narrower = 1.0 if excess(1.0) > 0 else optimize.brentq(excess, 1, scale, rtol=1e-3)
         narrower = min(narrower, max(0.998 * scale, 1.0))
-        logs = chains.log_ratios(scores, scale, narrower)
-        weighted = self._uploaded(chains.rescaled(scores, scale, narrower), values, logs)
+        weighted = chains.narrowed(self._table, scale, narrower)
         assert self.level is not None
         self._move_on(self.level, narrower, *self._summed(weighted))
