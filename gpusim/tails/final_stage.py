@@ -232,10 +232,10 @@ def _with_doubt(group: ThresholdGroup, plan: Plan) -> ThresholdGroup:
         logs, log_errors = np.log([group.values, group.stderrs]) + group.log_unit
     warnings = [each for each in group.warnings if each.code != "no_variation"]
     codes = {each.code for each in warnings}
-    if logs[0] < 2 * log_rough - log_upper - _LOG_DISCORD or logs[0] == -math.inf:
-        warnings = warnings or [POOR_PROPOSAL]
-    elif "splitting_misses_region" in codes:
+    if "splitting_misses_region" in codes:
         log_rough, log_upper = -math.inf, max(log_upper, plan.log_probability + _LOG_DISCORD)
+    elif logs[0] < 2 * log_rough - log_upper - _LOG_DISCORD or logs[0] == -math.inf:
+        warnings = warnings or [POOR_PROPOSAL]
     elif not codes.intersection(_DOUBTS) or _is_near_anyway(group, plan, logs[0]):
         return with_unseen(group, log_unseen, suspects_more)
     if math.isfinite(gap := abs(float(logs[0]) - float(log_rough))):
