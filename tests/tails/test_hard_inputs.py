@@ -182,7 +182,8 @@ def test_a_search_is_saved_level_by_level(call, options, interrupt_at, tmp_path,
     assert sum(work) < unbroken.n - stop / 2
     work.clear()
     call(total, normals(4), checkpoint=path, **options | {"rtol": 0.5})
-    assert sum(work) < 20_000
+    # Only the plain draws are made again, and those that describe each threshold's regions.
+    assert sum(work) < 20_000 + 2**14 * np.size(options.get("above", []))
 
 
 @pytest.mark.may_warn("event_not_seen")

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import pytest
 import scipy.stats as st
 
 import gpusim as gs
