@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.protocol import LaneArray
 from ..compiler import (
     FLOAT64,
     INT32,
@@ -199,7 +198,7 @@ class RoundSummer:
         whitened = of_chain.unbroken(backend, BATCH * lanes)
         by_batch = self._layout.unbroken(backend, lanes)
         rows = pooled.arrays[FLOAT64][fields.samples.rows].reshape(1, -1)
-        self._arrays: dict[str, dict[str, LaneArray]] = {
+        self._arrays = {
             "medians": {"rows": rows, "out": medians},
             "whiten": pooled.reshaped(sets * chains).bind("pooled")
             | {"medians": medians.reshape(-1, sets)}
