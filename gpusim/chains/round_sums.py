@@ -53,7 +53,7 @@ class ChainTotals(NamedTuple):
         return int(self.statistics.get("evaluations", steps * self.chains).sum())
 
 
-class RoundSums(NamedTuple):
+class ChainSums(NamedTuple):
     totals: ChainTotals
     scatter: Scatter
     criterion: Array | None
@@ -136,7 +136,7 @@ def _summing(
         both, of_sample = _criterion(own.totals), _criterion(sample.totals)
         criterion = summaries.capped_criterion(both, of_sample, is_there)
     totals = map_leaves(lambda total: total.sum(axis=-1), own.totals)
-    sums = RoundSums(totals, summaries.scatter_of(own.white, is_kept, is_dense=is_dense), criterion)
+    sums = ChainSums(totals, summaries.scatter_of(own.white, is_kept, is_dense=is_dense), criterion)
     layout = LaneLayout(sums)
     return routine.Routine(_NAME, layout.stores("out", sums), lanes), layout
 
@@ -160,7 +160,7 @@ def _reshaped(layout: LaneLayout, change: Any) -> LaneLayout:
 class SummedRound(NamedTuple):
     """This holds each set's sums and median position, and perhaps some of the last's positions."""
 
-    sums: list[RoundSums]
+    sums: list[ChainSums]
     centres: np.ndarray
     # These have a row for each of the first chains.
     positions: np.ndarray | None
