@@ -147,13 +147,14 @@ class ActiveLearner:
         model = self._fitted(level)
         # A surrogate whose predictions have been worse than it said is believed less.
         caution = math.sqrt(max(np.mean(known.errors**2), 1)) if len(known.errors) else 1.0
-        bounds, doubtful = assessed(self._inner, model, caution)
+        is_unseen = not (known.values > level).any()
+        bounds, doubtful = assessed(self._inner, model, caution, is_unseen)
         distance = distance_of(bounds.middle if bounds.middle > -math.inf else bounds.high)
         radii = np.where(np.isnan(known.values), np.linalg.norm(known.points, axis=1), np.inf)
         if radii.min() < distance:
             raise problem.failure_at_scores(known.points[radii.argmin()])
         room = min(problem.remaining - reserve, _MOST_POINTS - len(known.values))
-        is_settled = self._is_met(level, bounds) or not len(doubtful)
+        is_settled = (self._is_met(level, bounds) and not is_unseen) or not len(doubtful)
         is_clear = known.unseen.get(level) == -math.inf
         is_idle = problem.evaluations in [row[0] for row in known.history.get(level, [])[-2:-1]]
         if room < 1 or is_idle or (is_settled and is_clear) or problem.context.interrupted:

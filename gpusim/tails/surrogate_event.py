@@ -65,10 +65,13 @@ class EventBounds(NamedTuple):
         return max(below, above) / DEVIATIONS
 
 
-def assessed(context: RunContext, model: Kriging, caution: float) -> tuple[EventBounds, np.ndarray]:
+def assessed(
+    context: RunContext, model: Kriging, caution: float, is_unseen: bool
+) -> tuple[EventBounds, np.ndarray]:
     """Return the bounds, and points that are drawn by how much their doubt matters.
 
-    The surrogate's standard deviations are multiplied by `caution`.
+    The surrogate's standard deviations are multiplied by `caution`. If no call has met the event
+    and the surrogate has no doubt, the points are drawn from its event, to put it to the test.
     """
     greatest, none = _SurrogateLimitState(context, model, DEVIATIONS * caution), np.empty((0, 0))
     greatest.begin(_SEARCH_BUDGET)
@@ -85,7 +88,9 @@ def assessed(context: RunContext, model: Kriging, caution: float) -> tuple[Event
     log_chances = np.where(ratios > -DEVIATIONS - 1, special.log_ndtr(-abs(ratios)), -np.inf)
     logs = pool.log_weights + log_chances
     if not logs.max() > bounds.high + _LOG_NO_DOUBT:
-        return bounds, none
+        if not is_unseen or bounds.middle == -math.inf:
+            return bounds, none
+        logs = np.where(ratios > 0, pool.log_weights, -np.inf)
     chosen = systematic_resample(np.exp(logs - logs.max()))[:: _POOL // _DOUBTFUL]
     return bounds, pool.scores.T[chosen]
 

@@ -141,6 +141,14 @@ def test_a_surrogate_needs_few_calls(name, monkeypatch):
 
 
 @pytest.mark.long
+def test_a_surrogate_that_is_sure_from_its_first_calls_still_meets_the_event():
+    # No call of the first design reaches the event, and a plane leaves the surrogate in no doubt.
+    options = {"above": 5 * 10**0.5, "method": "surrogate", "rtol": 0.05, "seed": 2}
+    found = gs.tail_probability(total, normals(10), **options)
+    assert_within_error(found, st.norm.sf(5), at_most=0.05 * found.value)
+
+
+@pytest.mark.long
 def test_a_surrogate_on_every_back_end_and_at_several_thresholds(backend):
     options = {"method": "surrogate", "rtol": 0.1, "seed": 1, "backend": backend}
     found = gs.tail_probability(total, normals(2), below=[-6, 1], **options)
