@@ -27,18 +27,19 @@ _STEEP = ("sqrt", "cbrt", "power")
 
 def value_and_gradient(result: Node, point: Node) -> tuple[Array, Array]:
     """Return a copy of the scalar `result` that shares the gradient's work, and the gradient."""
-    return _with_gradient(result, point, [])[:2]
+    value, (gradient,), _ = _with_gradients(result, [point], [])
+    return value, gradient
 
 
-def _with_gradient(
-    result: Node, point: Node, others: list[Node]
-) -> tuple[Array, Array, list[Node]]:
+def _with_gradients(
+    result: Node, points: list[Node], others: list[Node]
+) -> tuple[Array, list[Array], list[Node]]:
     with capture.capturing(None), failures.ignoring_failures():
-        result, *others = saving_carries([result, *others], _dependents([result], [point]))
-        (gradient,) = _pull_back([result], [np.ones_like(Tracer(result))], [point])
+        result, *others = saving_carries([result, *others], _dependents([result], points))
+        gradients = _pull_back([result], [np.ones_like(Tracer(result))], points)
     if result.op == "checked":
         failures.note_failure(result.inputs[1], None)
-    return Tracer(result), gradient, others
+    return Tracer(result), gradients, others
 
 
 def _dependents(roots: Sequence[Node], sources: Sequence[Node]) -> set[Node]:
@@ -251,10 +252,16 @@ def differentiate(y: Array, x: Array) -> tuple[Array, Array]:
     return value_and_gradient(as_node(y), as_node(x))
 
 
+def differentiate_by_each(y: Array, xs: Sequence[Array]) -> tuple[Array, list[Array]]:
+    """Return the number `y` and its gradient by each of several arrays, from one pass."""
+    return _with_gradients(as_node(y), [*map(as_node, xs)], [])[:2]
+
+
 def differentiate_beside(y: Array, x: Array, others: Tree) -> tuple[Array, Array, Tree]:
     """Return what `differentiate` does, and copies of other values that came from the same work.
 
     A loop is rewritten to keep what its gradient needs, and a graph cannot hold both versions.
     """
-    value, gradient, nodes = _with_gradient(as_node(y), as_node(x), [*map(as_node, leaves(others))])
+    beside = [*map(as_node, leaves(others))]
+    value, (gradient,), nodes = _with_gradients(as_node(y), [as_node(x)], beside)
     return value, gradient, with_leaves(others, map(Tracer, nodes))

@@ -7,16 +7,17 @@ the slope of every constant to about eight digits. Reverse mode does the rest, f
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .autodiff import differentiate, variable
+from .autodiff import differentiate_by_each, variable
 from .continuity import Breaks, breaks_in
 from .frontend.control_flow import stacking_loop
 from .frontend.function import TracedFunction
-from .frontend.tracer import Array, Tracer, as_node, literal
-from .ir import build, ops
+from .frontend.tracer import Array, as_node, literal
+from .ir import ops
 from .ir.graph import FLOAT64, INT32, Node
 from .ir.routine import argument
 from .library.indexing import gather
@@ -130,27 +131,31 @@ class Linearization:
         moving = [self.function.nodes[each.place] for each in slopes]
         return breaks_in(self.function.result, moving)
 
-    def with_jacobian(self, slopes: Sequence[ConstantSlopes], which: np.ndarray) -> TracedFunction:
+    def with_jacobian(
+        self, groups: Sequence[tuple[np.ndarray, list[ConstantSlopes]]]
+    ) -> TracedFunction:
         """Return the function to a table, of each element of the result and its derivatives.
 
-        They are by the numbers in `which`, which is sorted and holds all the owners of `slopes`.
+        Each group has some numbers, in order, and the slopes that they own. The derivatives are by
+        all those numbers, in order.
         """
-        function, by_place = self.function, defaultdict(list)
-        for each in slopes:
-            by_place[each.place].append(each._replace(owners=np.searchsorted(which, each.owners)))
+        function = self.function
+        order = np.argsort(np.concatenate([which for which, _ in groups]))
 
         def row(weights: Array | None) -> Array:
-            shift = variable(argument(np.zeros(len(which))))
-            moved = {
-                function.nodes[place]: _shifted(function.nodes[place], own, shift)
-                for place, own in by_place.items()
-            }
-            copy = function.with_output(function(function.input))
-            values = copy.replacing(moved).output.astype(FLOAT64).ravel()
-            value, gradient = differentiate(
-                values[0] if weights is None else values @ weights, shift
+            shifts = [variable(argument(np.zeros(len(which)))) for which, _ in groups]
+            moved: dict[Node, Array] = {}
+            for shift, (which, slopes) in zip(shifts, groups, strict=True):
+                for place, change in _changes_with(shift, which, slopes).items():
+                    node = function.nodes[place]
+                    moved[node] = moved.get(node, argument(node.value)) + change
+            makers = {node: partial(_as_it_is, as_node(new)) for node, new in moved.items()}
+            copy = function.with_output(function(function.input)).replacing(makers)
+            values = copy.output.astype(FLOAT64).ravel()
+            value, parts = differentiate_by_each(
+                values[0] if weights is None else values @ weights, shifts
             )
-            return np.append(value, gradient)
+            return np.append(value, gather(np.concatenate(parts), order))
 
         if (size := function.result.size) == 1:
             return function.with_output(row(None)[None])
@@ -186,29 +191,34 @@ def _of_single_owners(
     return found
 
 
-# A constant with more owners of each element than this takes its slopes as a matrix.
-_MOST_TERMS = 4
+def _as_it_is(node: Node, _: tuple[Node, ...]) -> Node:
+    return node
 
 
-def _shifted(
-    constant: Node, slopes: list[ConstantSlopes], shift: Array
-) -> Callable[[tuple[Node, ...]], Node]:
-    """Return the maker of a constant that moves with `shift`, which is zero."""
-    total: Array = Tracer(build.constant(constant.value, constant.dtype, literal=False))
-    if len(slopes) > _MOST_TERMS:
-        matrix = np.zeros((constant.size, len(shift)))
-        for _, rates, owners in slopes:
-            matrix[np.arange(constant.size), owners.ravel()] += rates.ravel()
-        total = total + (argument(matrix) @ shift).reshape(constant.shape)
-        return lambda _: as_node(total)
-    for _, rates, owners in slopes:
-        total = total + argument(rates, FLOAT64) * _gathered(shift, owners, rates != 0)
-    return lambda _: as_node(total)
+def _changes_with(
+    shift: Array, which: np.ndarray, slopes: list[ConstantSlopes]
+) -> dict[int, Array]:
+    """Return how each constant changes as these numbers move by `shift`, which is zero."""
+    by_place, changes = defaultdict(list), {}
+    for place, rates, owners in slopes:
+        by_place[place].append((rates, np.where(rates != 0, np.searchsorted(which, owners), -1)))
+    for place, pairs in by_place.items():
+        rates, owners = map(np.array, zip(*pairs, strict=True))
+        if np.count_nonzero(rates, axis=0).max() <= 1:
+            changes[place] = argument(rates.sum(axis=0)) * _gathered(shift, owners.max(axis=0))
+            continue
+        matrix = np.zeros((rates[0].size, len(which)))
+        np.add.at(
+            matrix,
+            (np.arange(len(matrix)), owners.reshape(len(pairs), -1)),
+            rates.reshape(len(pairs), -1),
+        )
+        changes[place] = (argument(matrix) @ shift).reshape(rates[0].shape)
+    return changes
 
 
-def _gathered(shift: Array, owners: np.ndarray, counts: np.ndarray) -> Array:
-    """Return each element's owner, and let broadcasting repeat them along an axis if it can."""
-    owners = np.where(counts, owners, -1)
+def _gathered(shift: Array, owners: np.ndarray) -> Array:
+    """Return the shift of each element's owner, in a shape that broadcasts. -1 stands for any."""
     for axis in range(owners.ndim):
         common = owners.max(axis, keepdims=True)
         owners = common if ((owners == common) | (owners < 0)).all() else owners

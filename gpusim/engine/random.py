@@ -142,10 +142,13 @@ class Stream:
         each = 1 if is_coarse else self._words_per_uniform
         return self.words(each * math.prod(shape)).reshape(each, *shape)
 
+    def _words_for_normals(self, count: int) -> int:
+        """A pair takes a uniform for its radius, and one word for its angle."""
+        return (self._words_per_uniform + 1) * -(-count // 2)
+
     def normal(self, shape: Shape = ()) -> Array:
         size = math.prod(shape)
-        pairs = -(-size // 2)
-        words = self.words((self._words_per_uniform + 1) * pairs).reshape(-1, pairs)
+        words = self.words(self._words_for_normals(size)).reshape(-1, -(-size // 2))
         return np.concatenate(normal_pair_from(words, self.dtype))[:size].reshape(shape)
 
     def integers(self, span: Any, shape: Shape = ()) -> Array:
@@ -270,9 +273,7 @@ def normal_rows(stream: Stream, rows: int, shape: Shape) -> Callable[[Array], Ar
 
     It can be read inside any loop. The stream goes on after it.
     """
-    trial = stream._from_slot(0)
-    trial.normal(shape)
-    first, each = stream._slot, trial._slot
+    first, each = stream._slot, -(-stream._words_for_normals(math.prod(shape)) // _WORDS_IN_A_BLOCK)
     if rows * each >= _SLOTS // 2:
         raise ValueError("one sample would need too many random numbers; take fewer steps")
     stream._slot = first + rows * each

@@ -3,6 +3,7 @@
 Plain Monte Carlo is from Metropolis and Ulam (1949), "The Monte Carlo method".
 """
 
+import contextlib
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -30,6 +31,7 @@ from ..engine.trace_cache import hides_from_traces
 from ..simulators.inputs import DEFAULT_MAX_STEPS
 from . import driver
 from .conclusions import MeanEstimate, in_plain_units, mean_of
+from .derivatives.batches import FEWEST_FOR_BATCHES, batch_means
 from .derivatives.family import Family, Movable, Randomness, payoff_of
 from .derivatives.models import MovableModel, requests_of, typical_value
 from .derivatives.result import derivative_fields, found_derivatives
@@ -150,12 +152,19 @@ class Mean:
         self, f: Integrand, stopping: Stopping, derivatives: Derivatives | None = None
     ) -> dict[str, Any]:
         context = self.context
-        estimator = PlainMean(self.source, f, context.dtype, derivatives)
-        mean, summary = driver.run_estimator(context, stopping, estimator)
-        count = int(summary.count)
+        together = PlainMean(self.source, f, context.dtype, derivatives)
+        is_wide = derivatives is not None and derivatives.size >= FEWEST_FOR_BATCHES
+        is_apart = is_wide and context.planned_route != "python"
+        estimator = PlainMean(self.source, f, context.dtype) if is_apart else together
+        with context.running(0, "samples") if is_apart else contextlib.nullcontext():
+            mean, summary = driver.run_estimator(context, stopping, estimator)
+            count = int(summary.count)
+            slopes = mean.replicates
+            if is_apart:
+                slopes = batch_means(context, lambda s: together.with_slopes(s)[1], count)
         context.warn_of(*stopping.warnings(mean.value, mean.stderr, count, context.interrupted))
         context.warn_of(*mean.warnings)
-        found = found_derivatives(derivatives, mean.replicates)
+        found = found_derivatives(derivatives, slopes)
         return driver.estimate_fields(context, mean, count) | derivative_fields(
             context, found, count
         )
@@ -188,12 +197,15 @@ class PlainMean:
         self._source, self._integrand, self._dtype = source, integrand, dtype
         self._derivatives = derivatives
 
+    def with_slopes(self, stream: Stream) -> tuple[Array, dict[str, Array]]:
+        """Return a sample's value, which is NaN if it fails, and the terms of its derivatives."""
+        assert self._derivatives is not None
+        payoff, view = payoff_of(self._integrand), KernelView(self._source)
+        return self._derivatives.at(stream.sample_index, lambda: payoff(view.draw(stream)))
+
     def observe(self, stream: Stream) -> Observation:
         if self._derivatives is not None:
-            payoff, view = payoff_of(self._integrand), KernelView(self._source)
-            own, slopes = self._derivatives.at(
-                stream.sample_index, lambda: payoff(view.draw(stream))
-            )
+            own, slopes = self.with_slopes(stream)
             terms = {name: Term(each) for name, each in ({"f": own} | slopes).items()}
             return Observation(terms, ~np.isfinite(own).all())
         value, is_invalid = self._integrand.evaluate(KernelView(self._source).draw(stream))

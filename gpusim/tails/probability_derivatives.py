@@ -17,7 +17,7 @@ from ..estimators.derivatives.result import FoundDerivative, found_derivatives
 from ..estimators.derivatives.selection import Derivatives
 from .exceedance import ThresholdGroup
 from .limit_state import LimitState, Outcome
-from .second_pass import INTERRUPTED, DerivativeRequests, FinalSamples, averaged_again
+from .second_pass import DerivativeRequests, FinalSamples, averaged_again
 
 _UNSETTLED = CodedWarning(
     "poor_proposal", "the probability itself was not seen or is in doubt, so this is unknown"
@@ -26,8 +26,8 @@ _UNSETTLED = CodedWarning(
 
 def derivatives_of_group(
     problem: LimitState, requests: DerivativeRequests, samples: FinalSamples, levels: np.ndarray
-) -> dict[Any, FoundDerivative] | None:
-    """Return the derivatives at these levels, or None after Ctrl-C."""
+) -> dict[Any, FoundDerivative]:
+    """Return the derivatives at these levels."""
 
     def is_hit(value: Array) -> Array:
         return (~(value <= argument(levels, FLOAT64))).astype(FLOAT64)
@@ -46,7 +46,7 @@ def derivatives_of_group(
         return derivatives.at(point, lambda: is_hit(outcome.value))[1]
 
     summary = averaged_again(problem, samples, terms, (levels,))
-    return None if summary is None else found_derivatives(derivatives, summary)
+    return found_derivatives(derivatives, summary)
 
 
 def joined_derivatives(
@@ -59,8 +59,7 @@ def joined_derivatives(
         for group in groups:
             found = (group.derivatives or {}).get(key)
             if found is None:
-                warning = _UNSETTLED if group.method == "bound" else INTERRUPTED
-                found = FoundDerivative.unknown((len(group.values), *shape), warning)
+                found = FoundDerivative.unknown((len(group.values), *shape), _UNSETTLED)
             elif (is_doubtful := (group.values == 0) | group.is_widened).any():
                 is_doubtful = is_doubtful.reshape(-1, *(1,) * len(shape))
                 stderr = np.where(is_doubtful, math.inf, found.stderr)

@@ -23,7 +23,7 @@ from ..estimators.derivatives.result import FoundDerivative
 from ..estimators.driver import Stopping, failure_at
 from .limit_state import Outcome, TailProblem
 from .order_statistics import OrderInterval, OrderStatisticBuffer
-from .risk_derivatives import RiskSlopes, QuantileWindow
+from .risk_derivatives import QuantileWindow, RiskSlopes
 from .second_pass import FinalSamples
 
 # An error is trusted from this many effective draws in the tail.

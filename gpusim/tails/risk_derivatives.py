@@ -17,12 +17,12 @@ from ..compiler import FLOAT64, Array, Breaks, argument
 from ..engine.block_tree import Summary, pooled
 from ..engine.random import Stream
 from ..estimators.conclusions import effective_size
-from ..estimators.derivatives.result import ACCURACY, FoundDerivative
+from ..estimators.derivatives.result import ACCURACY, INTERRUPTED, FoundDerivative
 from ..estimators.derivatives.selection import Derivatives, pathwise_form
 from ..estimators.derivatives.unbiased import elements_of
 from .limit_state import LimitState, Outcome, TailProblem
 from .order_statistics import OrderStatisticBuffer
-from .second_pass import INTERRUPTED, DerivativeRequests, FinalSamples, averaged_again
+from .second_pass import DerivativeRequests, FinalSamples, averaged_again
 
 _REPLICATES = 32
 # A pass keeps sums of at most so many columns in each lane.
@@ -53,7 +53,9 @@ class QuantileWindow(NamedTuple):
     is_atom: bool
 
     @classmethod
-    def of(cls, buffer: OrderStatisticBuffer, error: float, smaller_share: float) -> "QuantileWindow":
+    def of(
+        cls, buffer: OrderStatisticBuffer, error: float, smaller_share: float
+    ) -> "QuantileWindow":
         """`error` is the quantile's, and `smaller_share` the nearer end's mass over the tail's."""
         if buffer.effective_size_at_quantile >= _FEWEST or not error:
             return cls(buffer.quantile, 4 * error if math.isfinite(error) else 0.0, True)

@@ -10,22 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..coded_warnings import CodedWarning
 from ..compiler import Array, Shape
 from ..dist.base import Distribution
 from ..engine import checks
 from ..engine.accumulators import Term, Weight
-from ..engine.averaging import Average, SamplingSchedule
+from ..engine.averaging import SamplingSchedule
 from ..engine.block_tree import Observation, Summary
 from ..engine.context import RunContext
 from ..engine.random import Stream
+from ..estimators.derivatives.batches import further_pass
 from ..estimators.derivatives.family import Family, Payoff, Randomness
 from ..estimators.derivatives.models import MovableModel, requests_of, settings_of
 from ..estimators.derivatives.selection import check_can_move
 from ..estimators.derivatives.settings import ModelWithArguments
 from .limit_state import LimitState, Outcome, TailProblem
-
-INTERRUPTED = CodedWarning("interrupted", "the run was interrupted before it was estimated")
 
 
 class FinalSamples(NamedTuple):
@@ -52,7 +50,6 @@ def averaged_again(
 
     Each term is multiplied by its sample's weight, over `exp(log_unit)`.
     """
-    context = problem.context
 
     def observe(stream: Stream) -> Observation:
         outcome = samples.draw(stream)
@@ -71,15 +68,8 @@ def averaged_again(
 
     calls = problem.costly_calls
     schedule = SamplingSchedule(samples.count, replicates=replicates, pilots=problem.pilots)
-    with (
-        contextlib.nullcontext() if calls is None else calls.recalling(),
-        context.phases.labelled("second pass", *label),
-        contextlib.suppress(KeyboardInterrupt),
-    ):
-        summary = None if context.interrupted else Average(context, observe, schedule).run()
-        return None if context.interrupted else summary
-    context.monitor.interrupted = True
-    return None
+    with contextlib.nullcontext() if calls is None else calls.recalling():
+        return further_pass(problem.context, observe, schedule, "second pass", *label)
 
 
 class DerivativeRequests(NamedTuple):

@@ -264,3 +264,14 @@ def test_they_are_shown_stored_and_resumed(tmp_path):
             (k, d.value, d.stderr, d.ci(), d.method) for k, d in whole.derivatives.items()
         ]
     assert f"Derivative by args.0: {whole.derivatives['args.0']}" in whole._repr_html_()
+
+
+def test_many_derivatives_take_their_errors_from_batches(backend):
+    sizes = np.linspace(1, 2, 50)
+    run = mean(lambda x: x @ x, D.Normal(0, sizes), n=20_001, seed=1, backend=backend)
+    alone, found = run(), run(derivatives=["inputs.scale", "inputs.scale.7"])
+    assert (found.value, found.stderr) == (alone.value, alone.stderr)
+    slopes = found.derivatives["inputs.scale"]
+    assert_within_error(slopes, 2 * sizes)
+    np.testing.assert_allclose(slopes.stderr, 2 * sizes * np.sqrt(2 / 20_000), rtol=0.1)
+    assert found.derivatives["inputs.scale.7"].value == slopes.value[7]

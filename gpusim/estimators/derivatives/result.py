@@ -22,6 +22,7 @@ ACCURACY = {1: 1e-6, 2: 1e-4}
 # Doubling the steps of a method of fourth order adds this many times its bias.
 _BIASES_IN_CHECK = 15
 _SIGNIFICANT = 3
+INTERRUPTED = CodedWarning("interrupted", "the run was interrupted before it was estimated")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -98,11 +99,16 @@ class FoundDerivative(NamedTuple):
 
 
 def found_derivatives(
-    derivatives: Derivatives | None, replicates: Summary, *, by_replicates: bool = False
+    derivatives: Derivatives | None, replicates: Summary | None, *, by_replicates: bool = False
 ) -> dict[Any, FoundDerivative]:
     """Return each derivative. Where samples are not independent, replicates give the errors."""
     if derivatives is None:
         return {}
+    if replicates is None:
+        return {
+            key: FoundDerivative.unknown(derivatives.shape + plan.columns.shape, INTERRUPTED)
+            for key, plan in derivatives.plans.items()
+        }
     return {
         key: _found(plan, derivatives.shape, replicates, by_replicates)
         for key, plan in derivatives.plans.items()

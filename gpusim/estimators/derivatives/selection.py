@@ -211,6 +211,11 @@ class Derivatives:
         paths = tuple(each.path for each in asked)
         return PlannedDerivative(paths, method, term, columns.reshape(shape))
 
+    @property
+    def size(self) -> int:
+        """Return how many numbers the derivatives have in all."""
+        return math.prod(self.shape) * sum(plan.columns.size for plan in self.plans.values())
+
     def at(self, point: Array, value: Callable[[], Array]) -> tuple[Array, dict[str, Array]]:
         """Return a sample's value and its terms. `value` is called unless the terms give it."""
         terms = {}

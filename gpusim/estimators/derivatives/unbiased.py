@@ -89,20 +89,22 @@ class Differentiated:
 
     def table(self, settings: Sequence[Setting]) -> TracedFunction:
         """Return the function to the value, and its slopes by `elements_of(settings)`."""
-        constants, done = [], np.empty(0, int)
-        for setting in settings:
-            # Two paths may name one number.
-            constants += _restricted(
-                self.slopes[setting.path].constants, np.setdiff1d(setting.which, done)
-            )
-            done = np.union1d(done, setting.which)
-        return self._graph.with_jacobian(constants, done)
+        groups, done = [], np.empty(0, int)
+        for alike in _alike(settings):
+            before, constants = done, []
+            for setting in alike:
+                # Two paths may name one number.
+                own = np.setdiff1d(setting.which, done)
+                constants += _restricted(self.slopes[setting.path].constants, own)
+                done = np.union1d(done, own)
+            groups += [(np.setdiff1d(done, before), constants)] * (len(done) > len(before))
+        return self._graph.with_jacobian(groups)
 
     def table_at(self, numbers: np.ndarray, setting: Setting, trace: Trace | None = None) -> Table:
         """Return the `table` of one setting at other numbers, or of another form."""
         graph = Linearization(lambda at: (trace or self.trace)(at, self._moving), numbers)
         which = elements_of([setting])
-        return graph.with_jacobian(graph.slopes(which, self.slopes[setting.path].steps), which)
+        return graph.with_jacobian([(which, graph.slopes(which, self.slopes[setting.path].steps))])
 
 
 def elements_of(settings: Sequence[Setting]) -> np.ndarray:
