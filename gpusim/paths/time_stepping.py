@@ -280,8 +280,12 @@ class TimeLoop:
                     values.append(dynamics._value(state))
             return state, np.stack(values[:-1] if grid.shows_start else values[1:])
 
-        trips = compiler.literal(self._trips, INT32)
-        stack = compiler.stacking_loop(trips, body, dynamics._start(start, dtype))[1]
+        first = dynamics._start(start, dtype)
+        if self._trips == 1:
+            # The gradient of a loop takes each step again, and that of plain code need not.
+            stack = body(compiler.literal(0, INT32), first)[1]
+        else:
+            stack = compiler.stacking_loop(compiler.literal(self._trips, INT32), body, first)[1]
         # The last trip may run past the end, where it repeats the last interval.
         return stack.reshape(-1, *dynamics.shape)[: len(grid.times)]
 
