@@ -81,7 +81,7 @@ def test_float32_kernels_hold_no_double_arithmetic(tmp_path, monkeypatch):
         gs.expectation(np.sum, NORMALS, method=method, n=1000, **options)
     # Sums are merged, a search's points are ranked and summed, and a model is checked in float64.
     of_search = ("spread", "select", "accumulate", "clone", "add_parts", "count_moves", "hide")
-    in_float64 = ("sum", "merge", "eval", *of_search, "choose_powers", "by_")
+    in_float64 = ("sum", "merge", "eval", *of_search, "choose_powers", "by_", "narrow")
     graphs = [p for p in tmp_path.glob("*.graph") if not p.name.startswith(in_float64)]
     assert {p.name.partition("-")[0] for p in graphs} == {
         "sample",
