@@ -8,7 +8,7 @@ against that, so a function that is called continuous is so.
 import enum
 import functools
 import math
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -37,12 +37,15 @@ class _Facts(NamedTuple):
     motion: _Motion = _Motion.STILL
     breaks: Breaks = Breaks.NONE
     is_random: bool = False
+    # Whether moving may take it out of a function's domain.
+    may_be_nan: bool = False
 
 
 def _joined(*facts: _Facts) -> _Facts:
     breaks = functools.reduce(Breaks.__or__, (each.breaks for each in facts), Breaks.NONE)
     motion = max((each.motion for each in facts), default=_Motion.STILL)
-    return _Facts(motion, breaks, any(each.is_random for each in facts))
+    flags = any(each.is_random for each in facts), any(each.may_be_nan for each in facts)
+    return _Facts(motion, breaks, *flags)
 
 
 _STEPS = (
@@ -53,6 +56,10 @@ _STEPS = (
 _EXTREMES = ("minimum", "maximum")
 _KINKED = (*_EXTREMES, "fabs", "hypot", "sort", "sqrt", "cbrt")
 _CHOOSING = (*_EXTREMES, *ops.VIEWS, "concatenate", "where", "sort", "checked")
+_WITH_A_DOMAIN = (
+    *("sqrt", "log", "log2", "log10", "log1p", "power", "ndtri"),
+    *("arcsin", "arccos", "arccosh", "arctanh"),
+)
 _NOT_RANDOM = ("constant", "iota", "counter", "empty")
 
 
@@ -73,7 +80,7 @@ def nan_where(has_failed: Array, value: Array) -> Array:
 
 class _Analysis:
     def __init__(self, result: Node, moving: set[Node]) -> None:
-        self._moving, self._algebra = moving, _Algebra()
+        self._moving, self._algebra = moving, _Algebra(self._never_changes)
         self.facts: dict[Node, _Facts] = {}
         nodes = topological_order([result])
         loops = [Loop.of(node) for node in nodes if node.op == "loop"]
@@ -145,9 +152,15 @@ class _Analysis:
         read = np.unique(np.searchsorted(ends, node.attr[joined.attr], "right"))
         return _joined(*(self.facts[joined.inputs[place]] for place in read))
 
+    def _never_changes(self, node: Node) -> bool:
+        """Return whether it tests for a NaN or an infinity that moving cannot bring about."""
+        facts = _joined(*(self.facts[each] for each in node.inputs))
+        is_exposed = facts.may_be_nan or Breaks.JUMPS in facts.breaks
+        return _tests_for_nan_or_infinity(node) and not is_exposed
+
     def _of_operation(self, node: Node, inputs: list[_Facts]) -> _Facts:
         facts = _joined(*inputs)
-        if _tests_for_nan_or_infinity(node):
+        if self._never_changes(node):
             return _Facts(is_random=facts.is_random)
         if not facts.motion:
             return facts
@@ -162,9 +175,12 @@ class _Analysis:
             return _Facts(_Motion.FREE, facts.breaks | Breaks.JUMPS, facts.is_random)
         if Breaks.JUMPS in facts.breaks and (sides := self._algebra.sides_that_meet(node)):
             facts = _joined(*(self.facts[each] for each in sides))
-            return _Facts(_Motion.FREE, facts.breaks | Breaks.KINKS, facts.is_random)
+            return facts._replace(motion=_Motion.FREE, breaks=facts.breaks | Breaks.KINKS)
+        if op == "divide" and facts.is_random and self._algebra.may_cancel_at_a_kink(node):
+            return facts._replace(motion=_Motion.FREE, breaks=facts.breaks | Breaks.JUMPS)
         if op not in _CHOOSING:
             facts = self._computed(inputs, node.op in (*ops.ELEMENTWISE, "cast"))
+        facts = facts._replace(may_be_nan=facts.may_be_nan or op in _WITH_A_DOMAIN)
         is_kinked = op in _KINKED and facts.is_random
         return facts._replace(breaks=facts.breaks | Breaks.KINKS) if is_kinked else facts
 
@@ -184,7 +200,8 @@ _DEEPEST = 8
 class _Algebra:
     """This finds the choices that are continuous, such as `x - k if x > k else 0`."""
 
-    def __init__(self) -> None:
+    def __init__(self, never_changes: Callable[[Node], bool]) -> None:
+        self._never_changes = never_changes
         self._numbers: dict[Node, int] = {}
         self._expressions: dict[Hashable, int] = {}
 
@@ -196,7 +213,7 @@ class _Algebra:
             condition, branches = flags[0].inputs[0], [n for n in node.inputs if n is not flags[0]]
         else:
             return []
-        if (comparison := _comparison_in(condition)) is None or not branches:
+        if (comparison := self._comparison_in(condition)) is None or not branches:
             return []
         gap = _less(self._linear(comparison.inputs[0]), self._linear(comparison.inputs[1]))
         forms = [self._linear(each) for each in branches]
@@ -204,6 +221,32 @@ class _Algebra:
             self._vanishes(each, gap) for each in branches
         )
         return [*branches, *comparison.inputs] if meets else []
+
+    def _comparison_in(self, condition: Node) -> Node | None:
+        """Return the one comparison that decides a condition, apart from any that never change."""
+        if condition.op in ops.COMPARISONS:
+            return condition
+        if condition.op not in ("invert", "bitwise_or", "bitwise_and"):
+            return None
+        others = [each for each in condition.inputs if not self._never_changes(each)]
+        return self._comparison_in(others[0]) if len(others) == 1 else None
+
+    def may_cancel_at_a_kink(self, quotient: Node) -> bool:
+        """Return whether both sides may vanish together, as those of `abs(x) / x` do."""
+        above, below = (list(self._factors(each, False, _DEEPEST)) for each in quotient.inputs)
+        return any(
+            (is_kinked or other_is) and any(form.values()) and _is_multiple(form, other)
+            for form, is_kinked in above
+            for other, other_is in below
+        )
+
+    def _factors(self, node: Node, is_kinked: bool, depth: int) -> Iterator[tuple[_Linear, bool]]:
+        """Yield what it may vanish with, and whether that is through a kink."""
+        yield self._linear(node), is_kinked
+        kinks = node.op in ("where", *_KINKED)
+        if depth and (kinks or node.op in ("multiply", "negative", "power")):
+            for each in node.inputs[node.op == "where" :]:
+                yield from self._factors(each, is_kinked or kinks, depth // 2)
 
     def _vanishes(self, node: Node, gap: _Linear, depth: int = _DEEPEST) -> bool:
         if _is_multiple(self._linear(node), gap):
@@ -241,16 +284,6 @@ class _Algebra:
 
 def _is_indicator(node: Node) -> bool:
     return node.op == "cast" and node.inputs[0].dtype == BOOL
-
-
-def _comparison_in(condition: Node) -> Node | None:
-    """Return the one comparison that decides a condition, apart from any tests for NaN."""
-    if condition.op in ops.COMPARISONS:
-        return condition
-    if condition.op not in ("invert", "bitwise_or", "bitwise_and"):
-        return None
-    others = [each for each in condition.inputs if not _tests_for_nan_or_infinity(each)]
-    return _comparison_in(others[0]) if len(others) == 1 else None
 
 
 def _less(first: _Linear, second: _Linear, times: float = 1) -> _Linear:

@@ -150,7 +150,7 @@ class Heston(Process):
         correction = law.log_mean_of_exp(lean + 0.5 * own) + 0.5 * own * (old + law.mean)
         # It does not exist for a long step with a positive rho and a high variance.
         plain = uncorrected[0] + uncorrected[1] * old - lean * law.mean
-        correction = np.where(np.isnan(correction), plain, correction)
+        correction = np.where(np.isnan(without_gradient(correction)), plain, correction)
         change = growth + (lean * excess - correction) + np.sqrt(own * (old + new)) * noise[0]
         return price * np.exp(change), new
 

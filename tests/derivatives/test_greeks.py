@@ -35,6 +35,7 @@ def test_a_call_on_every_back_end(backend, dtype):
     "payoff",
     [
         lambda s, k: max(s[-1] - k, 0),
+        lambda s, k: np.fmax(s[-1], k) - k,
         lambda s, k: s[-1] - k if s[-1] > k else 0.0,
         lambda s, k: np.where(k >= s[-1], k, s[-1]) - k,
         lambda s, k: (s[-1] > k) * (s[-1] - k),
@@ -57,6 +58,12 @@ def test_a_choice_whose_sides_meet_is_continuous(payoff):
         lambda s: (np.sign(s[-1] - 100) + 1) / 2,
         lambda s: np.maximum(s[-1] - 100, 0) != 0,
         lambda s: min(int(s[-1] / 100), 1),
+        lambda s: (1 + (s[-1] - 100) / abs(s[-1] - 100)) / 2,
+        lambda s: max(s[-1] - 100, 0) / (s[-1] - 100),
+        lambda s: 0.5 + 0.5 * np.sqrt((100 - s[-1]) ** 2) / (s[-1] - 100),
+        lambda s: np.isfinite(np.where(s[-1] > 100, 1, np.inf)),
+        lambda s: np.nan_to_num(1 + 0 * np.sqrt(s[-1] - 100)),
+        lambda s: np.fmax(1 + 0 * np.log(s[-1] - 100), 0),
     ],
 )
 def test_no_way_to_write_a_digital_gets_the_pathwise_zero(payoff):

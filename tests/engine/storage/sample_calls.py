@@ -19,6 +19,7 @@ from gpusim.engine.monitor import Monitor
 from gpusim.engine.storage.schema import FORMAT_VERSION, STORED_TYPES
 
 SAMPLES = Path(__file__).with_name("samples")
+SLOPES = ["inputs.loc", ("inputs.loc", "inputs.scale")]
 PAIR = [st.norm(), gs.dist.Normal(0, 1)]
 
 
@@ -203,11 +204,27 @@ CALLS = {
         st.norm(0, 2**0.5).sf(5),
         None,
     ),
+    "derivatives": (
+        partial(gs.expectation, np.heaviside, st.norm(), args=(0,), n=60_000, derivatives=SLOPES),
+        lambda r: r.derivatives["inputs.loc"],
+        st.norm.pdf(0),
+        30_000,
+    ),
+    "contributions": (
+        partial(gs.quantile, np.positive, PAIR, 0.9, n=20_000, contributions=True),
+        lambda r: r.contributions,
+        st.norm(0, 2**0.5).ppf([0.9, 0.9]) / 2,
+        None,
+    ),
 }
-# Earlier formats could not store these.
-FIRST_VERSIONS = dict.fromkeys(
-    ("jumps", "simulator", "passage", "costly", "cut_short", "surrogate", "form"), 2
-)
+_NEW_IN_2 = ("jumps", "simulator", "passage", "costly", "cut_short", "surrogate", "form")
+_NEW_IN_3 = ("derivatives", "contributions")
+# Each format has samples of what it could store. Format 3 has only those that it changed.
+NAMES_BY_VERSION = {
+    1: [name for name in CALLS if name not in _NEW_IN_2 + _NEW_IN_3],
+    2: [name for name in CALLS if name not in _NEW_IN_3],
+    3: ["splitting", "costly", "cut_short", "form", *_NEW_IN_3],
+}
 
 
 def stored_names():
@@ -235,7 +252,7 @@ def _write(folder):
     advance, executor.LAUNCH_SECONDS = Monitor.advance, 1e-4
     found = json.loads(path.read_text()) if (path := folder / "figures.json").exists() else {}
     for name, (call, _, _, limit) in CALLS.items():
-        if name in found:
+        if name in found or name not in NAMES_BY_VERSION[FORMAT_VERSION]:
             continue
         left = [limit or math.inf]
 

@@ -13,11 +13,11 @@ from gpusim.engine.storage.schema import FORMAT_VERSION
 
 from ...support import assert_within_error
 from . import migration_calls
-from .sample_calls import CALLS, FIRST_VERSIONS, SAMPLES, figures
+from .sample_calls import CALLS, NAMES_BY_VERSION, SAMPLES, figures
 
 each_sample = pytest.mark.parametrize(
     ("version", "name"),
-    [(v, name) for name in CALLS for v in range(FIRST_VERSIONS.get(name, 1), FORMAT_VERSION + 1)],
+    [(v, name) for v in range(1, FORMAT_VERSION + 1) for name in NAMES_BY_VERSION[v]],
 )
 
 
