@@ -38,7 +38,7 @@ class StreamDomain(enum.IntEnum):
     SPLITTING = 5
     RANDOM_SEARCH = 6
     PLAIN_PILOT = 7
-    SCOUTING = 8
+    SCALED_SIGMA = 8
 
 
 @functools.lru_cache(maxsize=64)

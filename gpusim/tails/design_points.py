@@ -192,7 +192,7 @@ class DesignPointSearch:
             self._problem.context.on_host(),
             lambda stream: stream.normal((dimension + 1,)),
             range(first, first + size),
-            StreamDomain.SCOUTING,
+            StreamDomain.SCALED_SIGMA,
         ).astype(float)
         radii = radius * (0.85 + 0.4 * special.ndtr(noise[:, -1:]))
         drawn = noise[:, :-1] * radii / np.linalg.norm(noise[:, :-1], axis=1, keepdims=True)

@@ -115,7 +115,7 @@ class ActiveLearner:
             self._inner.on_host(),
             lambda stream: stream.normal((self._problem.dimension,)),
             range(first, first + count),
-            StreamDomain.SCOUTING,
+            StreamDomain.SCALED_SIGMA,
         )
         return noise / np.linalg.norm(noise, axis=1, keepdims=True)
 

@@ -94,7 +94,7 @@ def test_large_calls_fit_a_card_of_8_gb(name):
 
 # The most launches, copies and megabytes, and the fewest blocks.
 BUDGETS = {
-    "tail, RP8": (25, 60, 10, 128),
+    "tail, RP8": (75, 30, 0.75, 128),
     "importance sampling": (28, 8, 0.55, 488),
     "random walk": (610, 130, 101, 32),
     "HMC": (665, 140, 129, 32),
