@@ -2,7 +2,7 @@
 
 Such a number, like a volatility, reaches the graph only through its constants, after any amount of
 work on the host. So the function is traced again with the number a little to each side, which gives
-the slope of every constant to about eight digits. Reverse mode does the rest, for all at once.
+the slope of every constant to six digits or more. Reverse mode does the rest, for all at once.
 """
 
 from collections import defaultdict
@@ -27,6 +27,8 @@ _STRAIGHT = 1e-3
 _ROUNDING = 16 * float(np.finfo(float).eps)
 # The change over other steps must be as predicted, to this share.
 _AGREEMENT = 1e-5
+# A step this many times as long magnifies any noise in the first, as a solver's tolerance leaves.
+_FAR = 30
 
 
 class NotSmooth(Exception):
@@ -74,6 +76,8 @@ class Linearization:
     def __init__(self, trace: Callable[[np.ndarray], TracedFunction], numbers: np.ndarray) -> None:
         self._trace, self._numbers, self.function = trace, numbers, trace(numbers)
         self._structure = _structure(self.function)
+        # For each set of numbers, the constants that any step in them has changed.
+        self._seen_to_move: dict[bytes, set[int]] = defaultdict(set)
 
     def _changes(self, move: np.ndarray) -> dict[int, np.ndarray]:
         """Return the change in each constant that changes over this move."""
@@ -87,6 +91,7 @@ class Linearization:
             if old.dtype.kind != "f":
                 raise NotSmooth(is_structural=False)
             is_moved = (new.value != old.value) & ~(np.isnan(old.value) & np.isnan(new.value))
+            self._seen_to_move[(move != 0).tobytes()].add(place)
             changes[place] = np.subtract(new.value, old.value, np.zeros(old.shape), where=is_moved)
         return changes
 
@@ -101,12 +106,32 @@ class Linearization:
             found[place] = own = _Differences((after - before) / 2, after + before, rounding)
             if np.max(abs(own.second) - rounding) > _STRAIGHT * np.abs(own.first).max():
                 raise NotSmooth(is_structural=False)
-        return dict(sorted(found.items()))
+        return self._corrected(move, dict(sorted(found.items())))
+
+    def _corrected(
+        self, move: np.ndarray, found: dict[int, _Differences]
+    ) -> dict[int, _Differences]:
+        """Return the differences less their cubic term, if they foretell a far longer step."""
+        try:
+            far = self._changes(_FAR * move)
+        except NotSmooth as failure:
+            raise NotSmooth(is_structural=False) from failure
+        # One that stays put over a short step, and not over a longer one, moves by stairs.
+        if self._seen_to_move[(move != 0).tobytes()] - found.keys():
+            raise NotSmooth(is_structural=False)
+        for place, (first, second, rounding) in found.items():
+            cubic = far.get(place, 0) - _FAR * (first + _FAR * second / 2)
+            misfit = np.max(abs(cubic) - _FAR**2 * rounding)
+            slope, bend = np.abs(first).max(), _FAR * np.abs(second).max()
+            if not misfit * slope <= _FAR * (_AGREEMENT * slope**2 + bend**2):
+                raise NotSmooth(is_structural=False)
+            found[place] = _Differences(first - cubic / (_FAR**3 - _FAR), second, rounding)
+        return found
 
     def slopes(self, which: np.ndarray, steps: np.ndarray) -> list[ConstantSlopes]:
         """Return the constants' slopes by these numbers, from steps of these sizes.
 
-        Four traces serve any count of them, if each element of a constant follows only one.
+        Five traces serve any count of them, if each element of a constant follows only one.
         """
 
         def move(weights: np.ndarray) -> np.ndarray:
@@ -166,6 +191,7 @@ class Linearization:
         return function.with_output(table)
 
 
+@np.errstate(all="ignore")
 def _of_single_owners(
     even: dict[int, _Differences],
     changes: Callable[[np.ndarray], dict[int, np.ndarray]],

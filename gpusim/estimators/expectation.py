@@ -37,6 +37,7 @@ from .derivatives.models import MovableModel, requests_of, typical_value
 from .derivatives.result import derivative_fields, found_derivatives
 from .derivatives.selection import Derivatives
 from .derivatives.settings import ModelWithArguments
+from .derivatives.steepness import hides_a_jump
 from .driver import Integrand, Stopping
 from .reduction.options import ReductionPlan
 from .reduction.reduced import ReducedEstimate, ReducedMean, check_has_scores
@@ -145,8 +146,9 @@ class Mean:
         if plan.design or plan.is_antithetic:
             check_has_scores(self.source)
             randomness = Randomness.by_scores(KernelView(self.source).score_count)
-        family = Family(self.context, movable, randomness, self.source, payoff)
-        return Derivatives(family, requests, typical_value(payoff, self.points))
+        family = Family(self.context, movable, randomness, self.source, payoff, self.points)
+        baseline, is_steep = typical_value(payoff, self.points), hides_a_jump(payoff, self.points)
+        return Derivatives(family, requests, baseline, is_steep=is_steep)
 
     def plain(
         self, f: Integrand, stopping: Stopping, derivatives: Derivatives | None = None

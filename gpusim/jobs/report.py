@@ -88,7 +88,7 @@ def _of_derivatives(result: Estimate) -> Iterator[Figure]:
     at = getattr(result, "thresholds", getattr(result, "q", None))
     parts = {"contribution": getattr(result, "contributions", None)}
     for key, each in result.derivatives.items():
-        name = f"derivative by {name_of_derivative(key)}"
+        name = name_of_derivative(key)
         parts |= {name: each, f"bias of {name}": getattr(each, "bias", None)}
     for name, part in parts.items():
         if part is not None:

@@ -113,7 +113,8 @@ class _JackknifeMeans:
             rest = (total - sums) / (counts.sum() - counts)
             self.means[name] = np.concatenate([total / counts.sum(), rest], axis=-1)
         self.groups = len(counts)
-        near = pooled(replicates).moments["near"]
+        self.pooled = pooled(replicates)
+        near = self.pooled.moments["near"]
         self.samples_near = float(effective_size(near, int(counts.sum()))[0])
 
     def figures(self, statistic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -177,7 +178,9 @@ class RiskSlopes:
             # The samples at the quantile only make up the rest, and there may be next to none.
             near, far = (np.where(np.isnan(each), beyond / share, each) for each in (near, far))
             near, far = (beyond + (1 - share) * each for each in (near, far))
-        found = sums.found(near, far if means["far"][0, 0] > 0 else None, "pathwise")
+        # Without a tie, the samples at the quantile have no part in a shortfall's value.
+        is_checked = means["far"][0, 0] > 0 and (window.is_atom or not self._wants_mean)
+        found = sums.found(near, far if is_checked else None, "pathwise")
         # A column may be zero in all but a rare sample, as one obligor's loss is.
         usual = np.abs(found.value).mean() or 1
         unseen = np.where(sizes > 0, sizes, usual * (found.value == 0)) / max(sums.samples_near, 1)
@@ -258,7 +261,7 @@ class RiskSlopes:
                 )
             elif sums.samples_near < _FEWEST and not self._wants_mean:
                 each = each._replace(warnings=[_FEW_NEAR])
-            found[key] = each
+            found[key] = each.unless(derivatives.is_unexplored(plan, sums.pooled))
         return found
 
     def _of_slopes(self, means: Means, slopes: np.ndarray, name: str) -> np.ndarray:

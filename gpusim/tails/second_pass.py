@@ -124,9 +124,8 @@ class DerivativeRequests(NamedTuple):
 
             randomness = Randomness.by_scores(problem.dimension)._replace(of_stream=of_stream)
         movable = _MovableLimitState(problem, self, of_value)
-        return Family(
-            problem.context, movable, randomness, problem.source, movable.payoff_of(problem.at_draw)
-        )
+        payoff, points = movable.payoff_of(problem.at_draw), problem.typical_points
+        return Family(problem.context, movable, randomness, problem.source, payoff, points)
 
 
 class _MovableLimitState:

@@ -263,7 +263,7 @@ def test_they_are_shown_stored_and_resumed(tmp_path):
         assert [(k, d.value, d.stderr, d.ci(), d.method) for k, d in other.derivatives.items()] == [
             (k, d.value, d.stderr, d.ci(), d.method) for k, d in whole.derivatives.items()
         ]
-    assert f"Derivative by args.0: {whole.derivatives['args.0']}" in whole._repr_html_()
+    assert f"derivative by args.0: {whole.derivatives['args.0']}" in whole._repr_html_()
 
 
 def test_many_derivatives_take_their_errors_from_batches(backend):

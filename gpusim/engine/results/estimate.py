@@ -167,7 +167,7 @@ def report_of(estimate: Any) -> Report:
     facts = [f"{name} {each:{_EXTRAS[name]}}" for name, each in extras.items() if not np.ndim(each)]
     remarks = [", ".join([f"{estimate.n:,} evaluations", *facts]), *estimate._remarks()]
     remarks += [
-        f"Derivative by {name_of_derivative(key)}: {each} ({each.method.replace('_', ' ')})"
+        f"The {name_of_derivative(key)}: {each} ({each.method.replace('_', ' ')})"
         for key, each in estimate.derivatives.items()
     ]
     if shapes == [()] and not is_named:
@@ -178,7 +178,9 @@ def report_of(estimate: Any) -> Report:
 
 
 def name_of_derivative(key: Any) -> str:
-    return " and ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+    """Return what to call the derivative by a path or a pair, or one that the user has named."""
+    name = " and ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+    return f"derivative by {name}" if "." in name else f"derivative {name}"
 
 
 def _is_missing(figure: Any) -> bool:

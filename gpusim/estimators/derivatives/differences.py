@@ -22,9 +22,9 @@ from .unbiased import REFUSALS, Table, small_steps
 Shifted = Callable[[np.ndarray], Table]
 
 _PILOT_SAMPLES, _FEW_SAMPLES = 4096, 256
-_FIRST_SHARE, _FACTOR, _MOST_TRIALS = 0.02, 3, 24
-_SMALL_CHANGE = 3e-6
-_MOST_GROWTHS = 8
+_FIRST_SHARE, _FACTOR, _LEAST_SHARE = 0.02, 3, 1e-10
+_SMALL_CHANGE = 1e-4
+_MOST_GROWTHS = 16
 
 
 class StepLimits(NamedTuple):
@@ -41,7 +41,7 @@ FINE_STEPS, COARSE_STEPS = StepLimits(0.04, 0.2, 0.01), StepLimits(0.15, 0.5, 0.
 
 
 class CannotMove(Exception):
-    """The model refuses a number on one side of its value, for the reason in `__cause__`."""
+    """No step suits the number at this place. Any refusal by the model is its `__cause__`."""
 
 
 class Pilot(NamedTuple):
@@ -65,9 +65,9 @@ class Pilot(NamedTuple):
             )
         return cls(values.reshape(len(values), -1, count), weights)
 
-    def share_changed(self, is_centred: bool) -> float:
-        """Return the mean square of the gap between the first two rows, over their own."""
-        ahead, behind = self.values[:2] * self.weights
+    def share_changed(self, row: int, is_centred: bool) -> float:
+        """Return the mean square of the gap between the first row and this one, over their own."""
+        ahead, behind = self.values[[0, row]] * self.weights
         centre = (ahead + behind).mean(axis=-1, keepdims=True) / 2 * is_centred
         own = np.square(ahead - centre).sum(axis=-1) + np.square(behind - centre).sum(axis=-1)
         return float(np.max(np.square(ahead - behind).sum(axis=-1) / np.maximum(own, 1e-300)))
@@ -87,7 +87,8 @@ def small_difference(family: Family, shifted: Shifted, element: int) -> Table:
     """Return the slope of a smooth function, over a step that is too small to bias it."""
     numbers, refusal = family.settings.numbers, None
     here = shifted(numbers)
-    steps = [float(each[0]) for each in small_steps(numbers[[element]])]
+    # These are longer than those that gave the slopes, whose noise they magnify.
+    steps = [10 * float(each[0]) for each in small_steps(numbers[[element]])]
     for step in (*steps, steps[-1] / 100):
         try:
             ahead, behind = (shifted(_moved(numbers, [element], [s])) for s in (step, -step))
@@ -96,27 +97,28 @@ def small_difference(family: Family, shifted: Shifted, element: int) -> Table:
             continue
         # A step that is far too long gives no weight to any sample, on either side.
         pilot = Pilot.of(family, _stacked([ahead, here]), _FEW_SAMPLES)
-        is_small = pilot.share_changed(is_centred=False) < _SMALL_CHANGE
+        is_small = pilot.share_changed(1, is_centred=False) < _SMALL_CHANGE
         if family.context.phases.agreed(("small step", int(element), step), is_small):
             return lambda point: (ahead(point) - behind(point)) / (2 * step)
-    raise CannotMove from refusal
+    raise CannotMove(element) from refusal
 
 
 def wide_step(family: Family, shifted: Shifted, element: int, limits: StepLimits) -> float:
     """Return a step over which many samples change, and their mean is still nearly straight."""
     numbers, refusal = family.settings.numbers, None
-    step, growths = _FIRST_SHARE * (abs(numbers[element]) or 1), 0
-    for _ in range(_MOST_TRIALS):
+    step, growths = _FIRST_SHARE * max(abs(numbers[element]), 1), 0
+    here = shifted(numbers)
+    while step > _LEAST_SHARE * (abs(numbers[element]) or _FIRST_SHARE):
         try:
             shifts = (_moved(numbers, [element], [k * step]) for k in (1, -1, 2, -2, 4, -4))
-            pilot = Pilot.of(family, _stacked([*map(shifted, shifts)]), _PILOT_SAMPLES)
+            pilot = Pilot.of(family, _stacked([*map(shifted, shifts), here]), _PILOT_SAMPLES)
         except REFUSALS as error:
             refusal, step, growths = error, step / _FACTOR, _MOST_GROWTHS
             continue
-        ahead, behind = pilot.values[:2]
-        varies = np.ptp(ahead * pilot.weights, axis=-1).any()
-        change = pilot.share_changed(is_centred=bool(varies))
-        is_short = change < limits.least_change and (ahead != behind).mean() < 0.5
+        varies = bool(np.ptp(pilot.values[-1] * pilot.weights, axis=-1).any())
+        # Steps that are far too long may end in like values, which are unlike those between them.
+        change = max(pilot.share_changed(row, is_centred=varies) for row in (1, -1))
+        is_short = change < limits.least_change
         is_sound = np.isfinite(pilot.values).all() and change <= limits.most_change
         if not is_sound or _is_curved(pilot, limits.curvature):
             step, growths = step / _FACTOR, _MOST_GROWTHS
@@ -124,7 +126,7 @@ def wide_step(family: Family, shifted: Shifted, element: int, limits: StepLimits
             step, growths = step * _FACTOR, growths + 1
         else:
             return float(family.context.phases.agreed(("step", element, *limits), step))
-    raise CannotMove from refusal
+    raise CannotMove(element) from refusal
 
 
 def _is_curved(pilot: Pilot, tolerance: float) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 from ...compiler import FLOAT64, INT64, Array, TracedFunction, nan_where, parameter
 from ...dist.base import Distribution, KernelView
 from ...engine.context import RunContext
-from ...engine.random import Stream, key_parameter
+from ...engine.lane_map import SampleMap
+from ...engine.random import Stream, StreamDomain, key_parameter
 from ..driver import Integrand
 from .settings import ModelWithArguments, Setting, Settings
 
@@ -31,6 +32,10 @@ class Randomness(NamedTuple):
     def by_scores(cls, count: int) -> "Randomness":
         scores = parameter("scores", (count,), FLOAT64)
         return cls(scores, lambda stream: (stream.normal((count,)), None))
+
+    def plain_point(self, stream: Stream) -> Array:
+        """Return a point whose draw follows the inputs' own law."""
+        return stream.normal(self.point.shape) if self.point.shape else stream.sample_index
 
     def draw(self, source: Distribution) -> Array:
         """Return the draw of this source at the point."""
@@ -67,7 +72,10 @@ class Family:
         randomness: Randomness,
         source: Distribution,
         payoff: Payoff,
+        points: np.ndarray,
     ) -> None:
+        """`points` are typical draws of the source."""
+        self.points = points
         self.context, self.settings, self.randomness = context, movable.settings, randomness
         self._movable, self._source, self._payoff = movable, source, payoff
         self._payoffs: dict[tuple, Payoff] = {}
@@ -98,6 +106,11 @@ class Family:
         x = self.randomness.draw(self._moved_source(numbers, moving))
         return self._traced(self._moved_payoff(numbers, moving)(x))
 
+    def of_draw(self, numbers: np.ndarray, moving: Collection[Setting]) -> TracedFunction:
+        """Return the value as a function of the draw itself."""
+        x = parameter("point", self.points.shape[1:], FLOAT64)
+        return TracedFunction.between(x, self._moved_payoff(numbers, moving)(x))
+
     def has_density_ratio(self, numbers: np.ndarray, setting: Setting) -> bool:
         """Return whether the draws at these numbers are the given ones, weighted."""
         other = self._moved_source(numbers, [setting])
@@ -106,6 +119,15 @@ class Family:
     @property
     def has_smooth_density(self) -> bool:
         return KernelView(self._source).has_smooth_density
+
+    @property
+    def has_discrete_draws(self) -> bool:
+        return KernelView(self._source).has_jumps
+
+    def plain_pilot(self, function: Callable[[Array], Array], count: int) -> np.ndarray:
+        """Return the function's values at so many plain points, along a last axis."""
+        draws = SampleMap(self.context, lambda s, _: function(self.randomness.plain_point(s)))
+        return draws.take(range(count), StreamDomain.PILOT)
 
     def at_fixed_draw(self, numbers: np.ndarray, moving: Collection[Setting]) -> TracedFunction:
         """Return the value with the draw held fixed, so that only its weight need move."""

@@ -18,7 +18,7 @@ from ..conclusions import MeanEstimate, in_plain_units, mean_of
 from .selection import Derivatives, PlannedDerivative
 
 # The slopes of a graph's constants are right to these shares, in a first and a second derivative.
-ACCURACY = {1: 1e-6, 2: 1e-4}
+ACCURACY = {1: 1e-5, 2: 1e-3}
 # Doubling the steps of a method of fourth order adds this many times its bias.
 _BIASES_IN_CHECK = 15
 _SIGNIFICANT = 3
@@ -79,6 +79,13 @@ class FoundDerivative(NamedTuple):
         bias = None if self.bias is None else np.stack([sign * self.bias[0], self.bias[1]])
         return self._replace(value=sign * self.value, bias=bias)
 
+    def unless(self, is_unexplored: np.ndarray) -> "FoundDerivative":
+        """Return it with no claim to precision where it rests on draws that were never made."""
+        if not is_unexplored.any():
+            return self
+        stderr = np.where(is_unexplored, math.inf, self.stderr)
+        return self._replace(stderr=stderr, warnings=[*self.warnings, _NEVER_DRAWN])
+
     def with_check(self, check: np.ndarray, error: np.ndarray, biases: float) -> "FoundDerivative":
         """Return it with the bias that a coarser estimate, this much higher, implies.
 
@@ -109,16 +116,22 @@ def found_derivatives(
             key: FoundDerivative.unknown(derivatives.shape + plan.columns.shape, INTERRUPTED)
             for key, plan in derivatives.plans.items()
         }
+    summary = pooled(replicates)
     return {
-        key: _found(plan, derivatives.shape, replicates, by_replicates)
+        key: _found(plan, derivatives.shape, summary, replicates, by_replicates).unless(
+            derivatives.is_unexplored(plan, summary)
+        )
         for key, plan in derivatives.plans.items()
     }
 
 
 def _found(
-    plan: PlannedDerivative, shape: Shape, replicates: Summary, by_replicates: bool
+    plan: PlannedDerivative,
+    shape: Shape,
+    summary: Summary,
+    replicates: Summary,
+    by_replicates: bool,
 ) -> FoundDerivative:
-    summary = pooled(replicates)
     count, groups = int(summary.count), replicates.count.shape[-1]
 
     def mean_of_term(term: str) -> MeanEstimate:
@@ -154,6 +167,11 @@ _NEVER_MOVED = CodedWarning(
     "no sample changed with the setting, so the error is only a guess: it allows for a slope of 1 "
     "in one more sample",
 )
+_NEVER_DRAWN = CodedWarning(
+    "event_not_seen",
+    "it rests on a rare value of an input that was never drawn, so it is unknown; raise n, or "
+    "compare runs with that input fixed at each of its values",
+)
 _NOT_FINITE = CodedWarning(
     "invalid_values", "it was not finite in some samples, though the value was, so it is unknown"
 )
@@ -164,7 +182,7 @@ def derivative_fields(
 ) -> dict[str, Any]:
     """Raise the derivatives' warnings, and return the fields that they give a result."""
     estimates = {
-        key: finished(context, each, count, f"the derivative by {name_of_derivative(key)}")
+        key: finished(context, each, count, f"the {name_of_derivative(key)}")
         for key, each in found.items()
     }
     return {"_derivatives": estimates or None} | context.record()

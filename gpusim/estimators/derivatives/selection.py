@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...compiler import Array, Breaks, NotSmooth, Shape, TracedFunction
+from ...engine.block_tree import Summary
 from .differences import (
     COARSE_STEPS,
     FINE_STEPS,
@@ -32,6 +33,7 @@ from .unbiased import (
 # Each element takes up to six more copies of the model in the kernel.
 _MOST_DIFFERENCED = 16
 _LONG_RUN = 2**18
+_RARE = "large scores"
 _ANY_BREAK = Breaks.JUMPS | Breaks.KINKS
 
 
@@ -56,7 +58,8 @@ class Derivatives:
     """This gives the terms for the derivatives of a family's mean, whose value has this `shape`.
 
     If the model `is_costly`, it must be called no more often than the estimate itself needs.
-    `samples` is how many will be averaged, if that is known.
+    `samples` is how many will be averaged, if that is known. If it `is_steep`, it counts as having
+    jumps that its graph does not show.
     """
 
     def __init__(
@@ -67,9 +70,11 @@ class Derivatives:
         *,
         is_costly: bool = False,
         samples: float = math.inf,
+        is_steep: bool = False,
     ) -> None:
         self._limits = COARSE_STEPS if samples < _LONG_RUN else FINE_STEPS
         self._family, self._baseline, self._is_costly = family, baseline, is_costly
+        self._is_steep = is_steep
         self.shape: Shape = baseline.shape
         paths = dict.fromkeys(itertools.chain(*requests.values()))
         self._settings = named = {path: family.settings.named(path) for path in paths}
@@ -85,39 +90,53 @@ class Derivatives:
             if own[1:]:
                 plans[own] = self._second(*map(named.__getitem__, own))
         self.plans = {key: plans[own] for key, own in requests.items()}
+        by_ratio = (plan.paths for plan in plans.values() if plan.method == "likelihood_ratio")
+        scored = [named[path] for path in dict.fromkeys(itertools.chain(*by_ratio))]
+        if scored and (rare := self._ratio.rare_scores(scored)) is not None:
+            self._others[_RARE], self._scored = rare, elements_of(scored)
 
     @functools.cached_property
     def _ratio(self) -> LikelihoodRatio:
         return LikelihoodRatio(self._family, list(self._settings.values()), self._baseline)
 
     def _is_pathwise(self, setting: Setting) -> bool:
-        return self._pathwise.is_without(Breaks.JUMPS, setting) and not self._is_costly
+        is_barred = self._is_costly or self._is_steep
+        return not is_barred and self._pathwise.is_without(Breaks.JUMPS, setting)
+
+    def _is_weighted(self, setting: Setting) -> bool:
+        """The likelihood ratio still differentiates whatever moves while the draw is held."""
+        ratio = self._ratio
+        return ratio.applies_to(setting) and not (self._is_steep and ratio.value.moves([setting]))
 
     def _first(self, settings: list[Setting]) -> dict[tuple, PlannedDerivative]:
         pathwise = [each for each in settings if self._is_pathwise(each)]
         rest = [each for each in settings if not self._is_pathwise(each)]
-        weighted = [each for each in rest if self._ratio.applies_to(each)]
+        weighted = [each for each in rest if self._is_weighted(each)]
         plans = {}
         for method, own in (("pathwise", pathwise), ("likelihood_ratio", weighted)):
             for each in own:
                 columns = np.searchsorted(elements_of(own), each.which)
-                is_smooth = self._pathwise.is_without(_ANY_BREAK, each)
+                is_smooth = method == "pathwise" and self._pathwise.is_without(_ANY_BREAK, each)
                 plans[(each.path,)] = PlannedDerivative(
                     (each.path,), method, method, columns, is_smooth
                 )
         self._shared = self._pathwise.table(pathwise) if pathwise else None
         self._weighted = self._ratio.slopes(weighted) if weighted else None
         for each in rest:
-            if not self._ratio.applies_to(each):
-                plans[(each.path,)] = self._by_differences(self._values(each), [each], [each])
+            if not self._is_weighted(each):
+                plans[(each.path,)] = self._of_values(each)
         return plans
 
-    def _values(self, *moving: Setting) -> Shifted:
+    def _of_values(self, *moving: Setting) -> PlannedDerivative:
         def shifted(numbers: np.ndarray) -> Table:
             function = self._family.pathwise(numbers, moving)
             return lambda point: function(point).reshape(-1, 1)
 
-        return shifted
+        try:
+            return self._by_differences(shifted, moving, moving)
+        except CannotMove as failure:
+            setting = next(each for each in moving if failure.args[0] in each.which)
+            raise _cannot_move(setting, failure.__cause__) from failure.__cause__
 
     def _pathwise_slopes(self, setting: Setting) -> Shifted:
         def shifted(numbers: np.ndarray) -> Table:
@@ -145,23 +164,23 @@ class Derivatives:
             if self._is_pathwise(inner):
                 try:
                     return self._by_differences(self._pathwise_slopes(inner), pair, [outer], inner)
-                except NotSmooth:
+                except (CannotMove, NotSmooth):
                     continue
-        return self._by_differences(self._values(*pair), pair, pair)
+        return self._of_values(*pair)
 
     def _smooth_slopes(self, method: str, inner: Setting, outer: Setting) -> Shifted | None:
         """Return this estimator of the slopes by `inner`, if it is smooth in `outer`."""
         if method == "pathwise":
             applies = self._is_pathwise(inner) and self._pathwise.is_without(_ANY_BREAK, outer)
             return self._pathwise_slopes(inner) if applies else None
-        if not self._ratio.is_smooth_in(outer):
+        if not (self._is_weighted(outer) and self._ratio.is_smooth_in(outer)):
             return None
         if method == "mixed":
             applies = self._is_pathwise(inner) and self._family.can_match(self._settings.values())
             mixed = functools.partial(self._ratio.mixed_at, pathwise=self._pathwise, setting=inner)
             return mixed if applies else None
         weighted = functools.partial(self._ratio.slopes_at, setting=inner)
-        return weighted if self._ratio.applies_to(inner) else None
+        return weighted if self._is_weighted(inner) else None
 
     def _check_size(self, settings: Sequence[Setting]) -> None:
         if (count := np.prod([each.which.size for each in settings])) > _MOST_DIFFERENCED:
@@ -181,16 +200,10 @@ class Derivatives:
         if self._is_costly:
             raise _too_costly(axes[0])
         self._check_size(axes)
-        steps = {}
-        for setting in axes:
-            for element in setting.which.flat:
-                try:
-                    if element not in steps:
-                        steps[element] = wide_step(
-                            self._family, shifted, int(element), self._limits
-                        )
-                except CannotMove as failure:
-                    raise _cannot_move(setting, failure.__cause__) from failure.__cause__
+        steps = {
+            int(element): wide_step(self._family, shifted, int(element), self._limits)
+            for element in elements_of(axes)
+        }
         parts = [
             extrapolated(self._numbers, shifted, elements, [steps[each] for each in elements])
             for elements in itertools.product(*(each.which.flat for each in axes))
@@ -216,6 +229,14 @@ class Derivatives:
         """Return how many numbers the derivatives have in all."""
         return math.prod(self.shape) * sum(plan.columns.size for plan in self.plans.values())
 
+    def is_unexplored(self, plan: PlannedDerivative, summary: Summary) -> np.ndarray:
+        """Return which of its columns rest on rare draws of which the samples have none."""
+        if plan.method != "likelihood_ratio" or _RARE not in summary.moments:
+            return np.zeros(plan.columns.shape, bool)
+        is_unseen = summary.moments[_RARE].largest[0] == 0
+        places = (np.searchsorted(self._scored, self._settings[path].which) for path in plan.paths)
+        return functools.reduce(np.logical_or.outer, [is_unseen[each] for each in places])
+
     def at(self, point: Array, value: Callable[[], Array]) -> tuple[Array, dict[str, Array]]:
         """Return a sample's value and its terms. `value` is called unless the terms give it."""
         terms = {}
@@ -237,10 +258,12 @@ class Derivatives:
 def pathwise_form(family: Family, settings: list[Setting]) -> Differentiated:
     """Return the value at fixed random numbers, or refuse a setting that cannot be moved."""
     try:
-        return Differentiated(family.pathwise, family.settings.numbers, settings)
+        form = Differentiated(family.pathwise, family.settings.numbers, settings)
     except REFUSALS:
         check_can_move(family, settings, is_costly=False)
         raise
+    form.drop_ill_conditioned(family)
+    return form
 
 
 def check_can_move(family: Family, settings: list[Setting], is_costly: bool) -> None:
@@ -263,7 +286,7 @@ def _too_costly(setting: Setting) -> ValueError:
 
 
 def _cannot_move(setting: Setting, reason: BaseException | None) -> ValueError:
-    why = reason or "the model is not finite there, or changes too fast"
+    why = reason or "the mean has a kink or a jump right at this value, or is not finite near it"
     cure = f"; try one element, as in {setting.path}{'.0' * setting.which.ndim}" * (
         setting.which.size > 1
     )

@@ -202,6 +202,12 @@ def checked_requests(derivatives: Any) -> dict[Any, tuple[str, ...]]:
         derivatives = [derivatives]
     if not isinstance(derivatives, Mapping | list | tuple):
         raise TypeError(f"derivatives must be a list of paths, {example}, not {derivatives!r}")
+    if (
+        isinstance(derivatives, tuple)
+        and len(derivatives) == 2
+        and derivatives[0] == derivatives[1]
+    ):
+        raise TypeError(f"for a second derivative, put the pair in a list: [{derivatives!r}]")
     requests = {}
     labelled = derivatives.items() if isinstance(derivatives, Mapping) else None
     for key, request in labelled or ((None, each) for each in derivatives):

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiler import Array, Breaks, ConstantSlopes, Linearization, NotSmooth, TracedFunction
+from ...engine.lane_map import evaluate_on_host
 from .family import Family
 from .settings import Setting
 
@@ -25,6 +26,9 @@ REFUSALS = (ValueError, TypeError, ArithmeticError, IndexError)
 # Central differences over this share of a number are right to about its square.
 SMALL_STEP = 1e-4
 _FEWEST_TOGETHER = 4
+_CHECKED_POINTS, _AGREEMENT = 16, 3e-5
+# A score is large if it is this many times the median one.
+_LARGE_SCORE, _PILOT_SCORES, _PLAINLY = 30, 4096, 5
 
 
 def small_steps(numbers: np.ndarray) -> Iterator[np.ndarray]:
@@ -80,6 +84,18 @@ class Differentiated:
             self._breaks[places] = self._graph.breaks(own)
         return Slopes(own, self._breaks[places], steps)
 
+    def drop_ill_conditioned(self, family: Family) -> None:
+        """Forget the slopes by any argument whose terms cancel, as in `(1 - exp(-r)) / r` near 0.
+
+        That magnifies the error in each. A difference of the whole model shows it.
+        """
+        for setting in self._moving:
+            own = self.slopes.get(setting.path)
+            if setting.place[0] != "args" or own is None or own.breaks & Breaks.JUMPS:
+                continue
+            if len(own.constants) > 1 and not _agrees_with_difference(family, setting, own.steps):
+                del self.slopes[setting.path]
+
     def is_without(self, breaks: Breaks, setting: Setting) -> bool:
         """Return whether it has slopes by this setting, and none of these breaks."""
         return setting.path in self.slopes and not self.slopes[setting.path].breaks & breaks
@@ -100,11 +116,47 @@ class Differentiated:
             groups += [(np.setdiff1d(done, before), constants)] * (len(done) > len(before))
         return self._graph.with_jacobian(groups)
 
-    def table_at(self, numbers: np.ndarray, setting: Setting, trace: Trace | None = None) -> Table:
-        """Return the `table` of one setting at other numbers, or of another form."""
+    def table_at(
+        self,
+        numbers: np.ndarray,
+        setting: Setting,
+        trace: Trace | None = None,
+        *,
+        is_checked: bool = True,
+    ) -> Table:
+        """Return the `table` of one setting at other numbers, or of another form.
+
+        If it `is_checked`, a jump there raises `NotSmooth`.
+        """
         graph = Linearization(lambda at: (trace or self.trace)(at, self._moving), numbers)
         which = elements_of([setting])
-        return graph.with_jacobian([(which, graph.slopes(which, self.slopes[setting.path].steps))])
+        slopes = graph.slopes(which, self.slopes[setting.path].steps)
+        # A jump may have no size at the given numbers, and open as another setting moves.
+        if is_checked and Breaks.JUMPS in graph.breaks(slopes):
+            raise NotSmooth(is_structural=True)
+        return graph.with_jacobian([(which, slopes)])
+
+
+def _agrees_with_difference(family: Family, setting: Setting, steps: np.ndarray) -> bool:
+    """Return whether the slopes at typical draws foretell how the model changes over the steps."""
+    numbers, which = family.settings.numbers, elements_of([setting])
+    graph = Linearization(lambda at: family.of_draw(at, [setting]), numbers)
+    move, points = np.zeros(len(numbers)), family.points[:_CHECKED_POINTS]
+    move[which] = steps
+    try:
+        table = graph.with_jacobian([(which, graph.slopes(which, steps))])
+    except NotSmooth:
+        return False
+    foretold = evaluate_on_host(table, points)[..., 1:] @ steps
+    ahead, behind = (
+        evaluate_on_host(family.of_draw(numbers + side * move, [setting]), points)
+        for side in (1, -1)
+    )
+    with np.errstate(invalid="ignore"):
+        change, size = (each.reshape(foretold.shape) for each in ((ahead - behind) / 2, ahead))
+        misfit = abs(change - foretold) - _AGREEMENT * abs(foretold) - 1e-13 * abs(size)
+    # One of the draws may lie within a step of a kink.
+    return bool(np.count_nonzero((misfit > 0).any(axis=-1)) <= 1)
 
 
 def elements_of(settings: Sequence[Setting]) -> np.ndarray:
@@ -135,6 +187,7 @@ class LikelihoodRatio:
         numbers, self._baseline = family.settings.numbers, baseline.reshape(-1, 1)
         moving = [each for each in settings if has_density_ratio(family, each)]
         self.value = Differentiated(family.at_fixed_draw, numbers, moving)
+        self.value.drop_ill_conditioned(family)
         self.weight = Differentiated(family.log_ratio, numbers, moving)
         self._family, self._moving = family, moving
 
@@ -157,9 +210,29 @@ class LikelihoodRatio:
 
         return estimator
 
+    def rare_scores(self, settings: Sequence[Setting]) -> Table | None:
+        """Return the function that flags a sample's large scores, if those settle any slope.
+
+        A score has a mean of zero. If the usual ones have not, as for a part that seldom fails,
+        then rare ones make up the rest, and a run that draws none of them knows nothing. A column
+        that needs none is always flagged.
+        """
+        if not self._family.has_discrete_draws:
+            return None
+        table = self.weight.table(settings)
+        scores = self._family.plain_pilot(lambda point: table(point)[0, 1:], _PILOT_SCORES)
+        limits = _LARGE_SCORE * np.median(np.abs(scores), axis=-1)
+        usual = np.where(abs(scores) <= limits[:, None], scores, 0)
+        is_needed = abs(usual.mean(axis=-1)) > _PLAINLY * usual.std(axis=-1) / _PILOT_SCORES**0.5
+        least = self._family.context.phases.agreed("large scores", np.where(is_needed, limits, -1))
+        if (least < 0).all():
+            return None
+        return lambda point: (abs(table(point)[:, 1:]) > least).astype(float)
+
     def slopes_at(self, numbers: np.ndarray, setting: Setting) -> Table:
         """Return the estimator of the slopes at other numbers, from the same draws."""
-        value, weight = (each.table_at(numbers, setting) for each in (self.value, self.weight))
+        value = self.value.table_at(numbers, setting)
+        weight = self.weight.table_at(numbers, setting, is_checked=False)
 
         def estimator(point: Array) -> Array:
             own, logs = value(point), weight(point)
