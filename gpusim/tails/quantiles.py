@@ -163,8 +163,8 @@ def expected_shortfall(
     Rockafellar and Uryasev (2002), "Conditional value-at-risk for general loss distributions".
 
     Args:
-        f, inputs, q, upper, n, rtol, atol, method, derivatives, contributions, args, vectorized,
-            max_steps: As for `quantile`.
+        f, inputs, q, upper, n, rtol, atol, method: As for `quantile`.
+        derivatives, contributions, args, vectorized, max_steps: As for `quantile`.
         checkpoint, client, seed, backend, dtype, progress: See `help(gpusim)`.
     """
     context = RunContext(seed, backend, dtype, progress, checkpoint, client)
