@@ -93,8 +93,10 @@ def test_no_process_brings_double_arithmetic_into_float32(tmp_path, monkeypatch)
         )
     gs.brownian([1, 2], 1, end=1, **options)
     graphs = [path.read_text() for path in tmp_path.glob("[sa][av]*.graph")]
-    # Those that call the user's own function only explain a failed draw, on the host.
-    graphs = [graph for graph in graphs if "= call " not in graph]
+    # Those that call the user's own function, or are cut at such a call, only explain a failed
+    # draw, on the host.
+    marks = ("= call ", "needed[0:] =", "'results0'")
+    graphs = [graph for graph in graphs if not any(mark in graph for mark in marks)]
     assert len(graphs) > 15
     assert not any("f64" in graph for graph in graphs)
 
