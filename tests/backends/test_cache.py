@@ -52,7 +52,7 @@ def test_a_second_process_compiles_nothing(tmp_path):
 @pytest.mark.long
 def test_damaged_entries_are_compiled_again_and_replaced(tmp_path):
     value, _ = run_job(tmp_path)
-    cut, flipped, swapped = sorted(tmp_path.iterdir())
+    cut, flipped, swapped, *_ = sorted(tmp_path.iterdir())
     whole = cut.read_bytes()
     cut.write_bytes(whole[: len(whole) // 2])
     flipped.write_bytes(flipped.read_bytes()[:-1] + b"?")
