@@ -16,7 +16,7 @@ from ...compiler import Array
 from ...engine.lane_map import SampleMap
 from ...engine.random import Stream, StreamDomain
 from .family import Family
-from .unbiased import REFUSALS, Table, small_steps
+from .unbiased import REFUSALS, Table, perturbed, small_steps
 
 # From numbers to the function of a point that is to be differenced.
 Shifted = Callable[[np.ndarray], Table]
@@ -73,12 +73,6 @@ class Pilot(NamedTuple):
         return float(np.max(np.square(ahead - behind).sum(axis=-1) / np.maximum(own, 1e-300)))
 
 
-def _moved(numbers: np.ndarray, elements: Sequence[int], steps: Sequence[float]) -> np.ndarray:
-    moved = numbers.copy()
-    np.add.at(moved, list(elements), steps)
-    return moved
-
-
 def _stacked(functions: Sequence[Table]) -> Table:
     return lambda point: np.stack([each(point) for each in functions])
 
@@ -91,7 +85,7 @@ def small_difference(family: Family, shifted: Shifted, element: int) -> Table:
     steps = [10 * float(each[0]) for each in small_steps(numbers[[element]])]
     for step in (*steps, steps[-1] / 100):
         try:
-            ahead, behind = (shifted(_moved(numbers, [element], [s])) for s in (step, -step))
+            ahead, behind = (shifted(perturbed(numbers, [element], [s])) for s in (step, -step))
         except REFUSALS as error:
             refusal = error
             continue
@@ -110,7 +104,7 @@ def wide_step(family: Family, shifted: Shifted, element: int, limits: StepLimits
     here = shifted(numbers)
     while step > _LEAST_SHARE * (abs(numbers[element]) or _FIRST_SHARE):
         try:
-            shifts = (_moved(numbers, [element], [k * step]) for k in (1, -1, 2, -2, 4, -4))
+            shifts = (perturbed(numbers, [element], [k * step]) for k in (1, -1, 2, -2, 4, -4))
             pilot = Pilot.of(family, _stacked([*map(shifted, shifts), here]), _PILOT_SAMPLES)
         except REFUSALS as error:
             refusal, step, growths = error, step / _FACTOR, _MOST_GROWTHS
@@ -145,7 +139,7 @@ def extrapolated(
 
     The check is what doubling the steps adds, which is 15 times the bias if the mean is smooth.
     """
-    at = functools.cache(lambda shifts: shifted(_moved(numbers, elements, shifts)))
+    at = functools.cache(lambda shifts: shifted(perturbed(numbers, elements, shifts)))
     is_repeated = len(set(elements)) < len(elements)
     stencils = []
     for size in (1, 2, 4):

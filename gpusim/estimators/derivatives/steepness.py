@@ -6,7 +6,8 @@ from ...compiler import FLOAT64, may_jump_in, parameter
 from ...engine.lane_map import PointMap
 from .family import Payoff
 
-# A line is cut into so many pieces, and the oddest of them again, for so many rounds.
+# A line is cut into pieces, and each round cuts again the one whose rise is furthest from the
+# median rise.
 _PIECES, _ROUNDS = 8, 4
 # In a round, a kink's part in a piece falls to an eighth, and a jump's stays.
 _STAYING, _NOTABLE_SHARE = 0.5, 1e-3
@@ -27,8 +28,8 @@ def hides_a_jump(payoff: Payoff, points: np.ndarray) -> bool:
             values = evaluate(marks.reshape(-1, *x.shape)).reshape(_PIECES + 1, len(lines), -1)
             spread = np.std(np.nan_to_num(values), axis=(0, 1)) if spread is None else spread
             rises = np.diff(values, axis=0)
-            oddness = np.nan_to_num(abs(rises - np.median(rises, axis=0)) / spread).max(axis=-1)
-            oddest = oddness.argmax(axis=0)
-            starts, ends = marks[oddest, lines], marks[oddest + 1, lines]
-            sizes.append(oddness[oddest, lines])
+            outlying = np.nan_to_num(abs(rises - np.median(rises, axis=0)) / spread).max(axis=-1)
+            worst = outlying.argmax(axis=0)
+            starts, ends = marks[worst, lines], marks[worst + 1, lines]
+            sizes.append(outlying[worst, lines])
     return bool(np.any(sizes[-1] > np.maximum(_STAYING * sizes[-2], _NOTABLE_SHARE)))

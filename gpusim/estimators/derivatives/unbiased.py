@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...compiler import Array, Breaks, ConstantSlopes, Linearization, NotSmooth, TracedFunction
 from ...engine.lane_map import evaluate_on_host
@@ -37,6 +38,13 @@ def small_steps(numbers: np.ndarray) -> Iterator[np.ndarray]:
     yield SMALL_STEP * np.maximum(sizes, 1)
     for share in (1, 1e-2, 1e-4)[int(np.all((sizes >= 1) | (sizes == 0))) :]:
         yield share * SMALL_STEP * np.where(sizes > 0, sizes, 1)
+
+
+def perturbed(numbers: np.ndarray, elements: ArrayLike, steps: ArrayLike) -> np.ndarray:
+    """Return a copy of the numbers, with each step added to its element."""
+    moved = numbers.copy()
+    np.add.at(moved, np.asarray(elements), steps)
+    return moved
 
 
 class Slopes(NamedTuple):
@@ -138,23 +146,22 @@ class Differentiated:
 
 
 def _agrees_with_difference(family: Family, setting: Setting, steps: np.ndarray) -> bool:
-    """Return whether the slopes at typical draws foretell how the model changes over the steps."""
+    """Return whether the slopes at typical draws predict how the model changes over the steps."""
     numbers, which = family.settings.numbers, elements_of([setting])
     graph = Linearization(lambda at: family.of_draw(at, [setting]), numbers)
-    move, points = np.zeros(len(numbers)), family.points[:_CHECKED_POINTS]
-    move[which] = steps
+    points = family.points[:_CHECKED_POINTS]
     try:
         table = graph.with_jacobian([(which, graph.slopes(which, steps))])
     except NotSmooth:
         return False
-    foretold = evaluate_on_host(table, points)[..., 1:] @ steps
+    predicted = evaluate_on_host(table, points)[..., 1:] @ steps
     ahead, behind = (
-        evaluate_on_host(family.of_draw(numbers + side * move, [setting]), points)
+        evaluate_on_host(family.of_draw(perturbed(numbers, which, side * steps), [setting]), points)
         for side in (1, -1)
     )
     with np.errstate(invalid="ignore"):
-        change, size = (each.reshape(foretold.shape) for each in ((ahead - behind) / 2, ahead))
-        misfit = abs(change - foretold) - _AGREEMENT * abs(foretold) - 1e-13 * abs(size)
+        change, size = (each.reshape(predicted.shape) for each in ((ahead - behind) / 2, ahead))
+        misfit = abs(change - predicted) - _AGREEMENT * abs(predicted) - 1e-13 * abs(size)
     # One of the draws may lie within a step of a kink.
     return bool(np.count_nonzero((misfit > 0).any(axis=-1)) <= 1)
 
@@ -252,10 +259,8 @@ class LikelihoodRatio:
 def has_density_ratio(family: Family, setting: Setting) -> bool:
     which, numbers = elements_of([setting]), family.settings.numbers
     for steps in small_steps(numbers[which]):
-        moved = numbers.copy()
-        moved[which] += steps
         try:
-            return family.has_density_ratio(moved, setting)
+            return family.has_density_ratio(perturbed(numbers, which, steps), setting)
         except REFUSALS:
             continue
     return False
